@@ -1,0 +1,8 @@
+"""The `stationd` command. Each subcommand is the function of its name in the module of its name."""
+
+from stationd.cli.base import Commands
+
+
+def main() -> None:
+    names = ["run", "check", "solve", "status", "ledger", "prices", "ocpp"]
+    Commands(__name__, names, "Run an EV charging station for profit.").run()

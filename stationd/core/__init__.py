@@ -1,0 +1,1 @@
+"""The controller: no I/O, no clock, no randomness."""

@@ -1,0 +1,1 @@
+"""The host of the controller: MQTT, storage, metrics and the web page."""

@@ -1,0 +1,25 @@
+"""Faults that a person can mend. The command line prints their text, and no traceback."""
+
+import importlib.util
+
+
+class StationError(Exception):
+    exit_code = 1
+
+
+class SettingsError(StationError):
+    """A wrong call or wrong settings."""
+
+    exit_code = 2
+
+
+class InputError(StationError):
+    """A file or message that cannot be read."""
+
+
+def require_extra(extra: str, module: str) -> None:
+    if importlib.util.find_spec(module) is None:
+        raise StationError(
+            f"this needs the '{extra}' extra ({module} is missing): "
+            f"run  pip install '.[{extra}]'  in the stationd checkout"
+        )

@@ -1,0 +1,127 @@
+"""Every MQTT payload, declared once. Topics are under `<prefix>/<station id>/`."""
+
+from datetime import datetime
+from decimal import Decimal
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+VisitId = Annotated[str, Meta(min_length=1, max_length=64)]
+PortState = Literal["available", "occupied", "charging", "finished", "faulted", "offline"]
+Reason = Literal["admitted", "gate", "wait", "full", "closed", "no_ports", "expired", "unavailable"]
+Outcome = Literal["completed", "left", "no_show", "interrupted"]
+CostSource = Literal["feed", "schedule", "fallback"]
+
+# Money goes out as JSON numbers, with the exact digits of the books.
+encode = msgspec.json.Encoder(decimal_format="number").encode
+
+
+class Arrival(Struct, frozen=True, omit_defaults=True):
+    id: VisitId
+    energy_kwh: Annotated[float, Meta(gt=0)] | None = None
+    port: Annotated[int, Meta(ge=1)] | None = None
+    ts: Annotated[datetime, Meta(tz=True)] | None = None
+
+
+class Departure(Struct, frozen=True):
+    id: VisitId
+
+
+class PortStatus(Struct, frozen=True, omit_defaults=True):
+    state: PortState
+    id: VisitId | None = None
+    leg: Annotated[int, Meta(ge=1, le=1_000_000)] | None = None
+    energy_kwh: Annotated[float, Meta(ge=0, le=100_000)] | None = None
+    valid_for_s: Annotated[float, Meta(gt=0, le=1e9)] | None = None
+
+    def __post_init__(self) -> None:
+        if self.id is None and self.state in ("charging", "finished"):
+            raise ValueError(f"the state {self.state} needs an id")
+
+
+class Slot(Struct, frozen=True, array_like=True):
+    """A market price between two Unix times, before any surcharge."""
+
+    start_s: float
+    end_s: float
+    price_per_kwh: Decimal
+
+
+class Prices(Struct, frozen=True):
+    """What a `tariff` message says, in the station's currency: a price from now, or slots in time order."""
+
+    price_per_kwh: Decimal | None = None
+    slots: tuple[Slot, ...] = ()
+
+
+class Decision(Struct, frozen=True):
+    id: str
+    admitted: bool
+    reason: Reason
+    price_per_kwh: Decimal | None = None
+    energy_kwh: Decimal | None = None
+    position: int | None = None
+    wait_s: float | None = None
+    retry_after_s: float | None = None
+    repeat: bool = False
+
+
+class Assignment(Struct, frozen=True, omit_defaults=True):
+    id: str | None
+    leg: int | None = None
+    energy_kwh: Decimal | None = None
+    price_per_kwh: Decimal | None = None
+
+
+class Plan(Struct, frozen=True):
+    policy: str
+    open: bool
+    sub_processes: int | None
+    spacing_s: float | None
+    tau: float | None
+    wait_limit_s: float | None
+    energy_kwh: float | None
+    price_per_kwh: float | None
+    energy_cost_per_kwh: float
+    cost_source: CostSource
+    arrivals_per_hour: float
+    admit_probability: float
+    mean_wait_s: float
+    profit_per_hour: float
+    margin_per_hour: float
+    ports: int
+
+
+class Waiting(Struct, frozen=True):
+    id: str
+    position: int
+    wait_s: float | None
+
+
+class Queue(Struct, frozen=True):
+    waiting: list[Waiting]
+
+
+class Receipt(Struct, frozen=True):
+    id: str
+    outcome: Outcome
+    port: int | None
+    energy_kwh: Decimal
+    price_per_kwh: Decimal
+    amount: Decimal
+    vat: Decimal
+    currency: str
+    energy_cost: Decimal
+    wait_s: float
+    estimated: bool
+    closed_at: datetime
+    arrived_at: datetime
+    wait_penalty: Decimal
+    profit: Decimal
+
+
+class Error(Struct, frozen=True):
+    topic: str
+    id: str | None
+    error: str

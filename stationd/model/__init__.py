@@ -1,0 +1,1 @@
+"""Mathematics only: demand, the gate, waits and the solver."""

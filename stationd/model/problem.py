@@ -1,0 +1,35 @@
+"""What the solver is asked, and what it answers. Both are stored in the journal."""
+
+from msgspec import Struct
+
+from stationd.model.demand import Demand
+from stationd.settings.rules import Admission, Pricing
+
+
+class Problem(Struct, frozen=True, kw_only=True):
+    ports: int  # those that work now
+    parking_places: int
+    port_power_kw: float
+    changeover_s: float
+    arrivals_per_hour: float
+    energy_cv: float
+    energy_cost_per_kwh: float
+    demand: Demand
+    pricing: Pricing
+    admission: Admission
+
+
+class Solution(Struct, frozen=True, kw_only=True):
+    """A closed station has no price. Fields that the policy does not use are None."""
+
+    open: bool
+    price_per_kwh: float | None = None  # as posted: VAT included, the float nearest to its decimal
+    energy_kwh: float | None = None
+    sub_processes: int | None = None
+    spacing_s: float | None = None
+    tau: float | None = None
+    wait_limit_s: float | None = None
+    admit_probability: float = 0
+    mean_wait_s: float = 0
+    profit_per_hour: float = 0
+    margin_per_hour: float = 0  # the cash margin: profit before the wait penalty

@@ -1,0 +1,25 @@
+"""What the sections share. A `description` tells the operator which values are allowed."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+Positive = Annotated[float, Meta(gt=0, description="a number above 0")]
+NotNegative = Annotated[float, Meta(ge=0, description="a number, 0 or more")]
+Count = Annotated[int, Meta(ge=1, description="a whole number, 1 or more")]
+TcpPort = Annotated[int, Meta(ge=1, le=65535, description="a TCP port, 1 to 65535")]
+Text = Annotated[str, Meta(min_length=1, description="some text")]
+# The reader resolves these against the settings file's folder.
+FilePath = Annotated[str, Meta(min_length=1, description="a path", extra={"path": True})]
+
+
+class Section(Struct, frozen=True, kw_only=True):
+    pass
+
+
+class Conflict(ValueError):
+    """Raised by a section's `__post_init__`; `key` (dotted, from that section) finds the line."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(problem)
+        self.key = key

@@ -1,0 +1,162 @@
+"""The settings that the controller obeys. They are stored in the journal, so they hold no secrets."""
+
+import math
+from decimal import Decimal
+from typing import Annotated, Literal
+from zoneinfo import ZoneInfo
+
+from msgspec import Meta, field
+
+from stationd.settings.base import Conflict, Count, NotNegative, Positive, Section, Text
+
+Policy = Literal["joap", "wait_limit", "greedy", "qba"]
+Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+TimeOfDay = Annotated[
+    str, Meta(pattern=r"^(([01]?\d|2[0-3]):[0-5]\d|24:00)\Z", description='a time such as "07:30"')
+]
+Month = Annotated[int, Meta(ge=1, le=12, description="a month, 1 to 12")]
+Cost = Annotated[float, Meta(ge=-1e6, le=1e6, description="a price per kWh; it may be negative")]
+Price = Annotated[float, Meta(ge=0, le=1e6, description="a price per kWh, 0 or more")]
+StationId = Annotated[
+    str, Meta(pattern=r"^\w[\w.-]{0,63}\Z", description="up to 64 letters, digits, '-', '_' or '.'")
+]
+Currency = Annotated[str, Meta(pattern=r"^[A-Z]{3}\Z", description="an ISO 4217 code such as EUR")]
+Topic = Annotated[str, Meta(pattern=r"^[^+#\x00-\x1f]+\Z", description="one topic, without + or #")]
+
+
+def minute_of_day(time: str) -> int:
+    hours, minutes = time.split(":")
+    return int(hours) * 60 + int(minutes)
+
+
+def _check_table(key: str, table: object) -> None:
+    if isinstance(table, dict):
+        minutes = [minute_of_day(time) % 1440 for time in table]
+        if not minutes or len(set(minutes)) < len(minutes):
+            raise Conflict(key, "needs at least one time of day, and each time only once")
+
+
+class Site(Section, frozen=True):
+    id: StationId
+    ports: Annotated[int, Meta(ge=1, le=200, description="a whole number from 1 to 200")]
+    port_power_kw: Positive
+    parking_places: Annotated[int, Meta(ge=1, le=10_000, description="1 to 10000 cars")] | None = None
+    changeover_s: NotNegative = 0
+    claim_timeout_s: Positive = 300
+    timezone: Text = "UTC"
+    currency: Currency = "EUR"
+
+    def __post_init__(self) -> None:
+        try:
+            ZoneInfo(self.timezone)
+        except (KeyError, ValueError, OSError):
+            raise Conflict("timezone", "is no known time zone; use a name such as Europe/Helsinki") from None
+        if self.places < self.ports:
+            raise Conflict("parking_places", f"counts charging cars too; make it {self.ports} or more")
+
+    @property
+    def places(self) -> int:
+        return self.parking_places or 10 * self.ports
+
+
+class Observed(Section, frozen=True):
+    price_per_kwh: Positive
+    energy_kwh: Positive
+
+
+class Drivers(Section, frozen=True):
+    arrivals_per_hour: NotNegative | dict[TimeOfDay, NotNegative]
+    battery_kwh: Annotated[float, Meta(gt=0, le=10_000, description="above 0, at most 10000")] = 100
+    elasticity_per_kwh: Positive = 0.05
+    full_battery_utility: Positive | None = None
+    observed: Observed | None = None
+    energy_cv: Annotated[float, Meta(ge=0, le=3, description="a number from 0 to 3")] = 0
+
+    def __post_init__(self) -> None:
+        _check_table("arrivals_per_hour", self.arrivals_per_hour)
+        if self.observed and self.full_battery_utility:
+            raise Conflict("observed", "and full_battery_utility both set the demand curve; keep one")
+        if not self.observed and not self.full_battery_utility:
+            raise Conflict(
+                "full_battery_utility",
+                "is missing; add it, or  observed: {price_per_kwh: 0.55, energy_kwh: 11.3}",
+            )
+        if self.observed and self.observed.energy_kwh > self.battery_kwh:
+            raise Conflict("observed.energy_kwh", "is more than battery_kwh; lower it or raise that")
+        if self.observed and self.observed.energy_kwh * self.elasticity_per_kwh > 20:
+            raise Conflict("elasticity_per_kwh", "times observed.energy_kwh must be 20 or less; lower it")
+
+
+class Pricing(Section, frozen=True):
+    wait_penalty_per_minute: Annotated[float, Meta(ge=0, le=1e9, description="a number, 0 or more")] = 0.4
+    min_price_per_kwh: Price = 0
+    max_price_per_kwh: Price | None = None
+    fixed_price_per_kwh: Price | None = None
+    step: Annotated[float, Meta(ge=1e-9, le=1e6, description="a number above 0, such as 0.01")] = 0.01
+    vat_percent: Annotated[float, Meta(ge=0, le=100, description="a number from 0 to 100")] = 0
+    when_unprofitable: Literal["close", "sell"] = "close"
+
+    def __post_init__(self) -> None:
+        low, high, fixed = self.min_price_per_kwh, self.max_price_per_kwh, self.fixed_price_per_kwh
+        if high is not None and high < low:
+            raise Conflict("max_price_per_kwh", f"is below min_price_per_kwh ({low:g}); change one")
+        if fixed is not None and not low <= fixed <= (math.inf if high is None else high):
+            raise Conflict(
+                "fixed_price_per_kwh", "is outside min_price_per_kwh and max_price_per_kwh; change one"
+            )
+        step = Decimal(repr(self.step))
+        lowest = math.ceil(Decimal(repr(low)) / step) * step
+        if fixed is None and high is not None and lowest > Decimal(repr(high)):
+            raise Conflict(
+                "step", "has no multiple between min_price_per_kwh and max_price_per_kwh; make it finer"
+            )
+
+
+class Pin(Section, frozen=True):
+    sub_processes: Annotated[Count, Meta(le=100_000)]
+    spacing_s: NotNegative
+
+
+class Admission(Section, frozen=True):
+    policy: Policy = "joap"
+    tau: Literal["auto"] | Positive = "auto"
+    pin: Pin | None = None
+
+    def __post_init__(self) -> None:
+        if self.pin and self.tau != "auto":
+            raise Conflict("pin", "and tau both set the spacing; remove one")
+
+
+class Period(Section, frozen=True):
+    """One row of a time-of-use table. It runs past midnight when `to` is not after `from`."""
+
+    price_per_kwh: Cost
+    start: TimeOfDay = field(default="00:00", name="from")
+    end: TimeOfDay = field(default="24:00", name="to")
+    days: tuple[Weekday, ...] | None = None
+    months: tuple[Month, ...] | None = None
+
+
+class Tariff(Section, frozen=True):
+    fallback_per_kwh: Cost
+    surcharge_per_kwh: Cost = 0
+    stale_after_s: Positive = 7200
+    unit: Text | None = None
+    topic: Topic | None = None
+    schedule: tuple[Period, ...] | dict[TimeOfDay, Cost] | None = None
+
+    def __post_init__(self) -> None:
+        _check_table("schedule", self.schedule)
+
+
+class Learning(Section, frozen=True):
+    enabled: bool = True
+
+
+class Rules(Section, frozen=True, kw_only=True):
+    station: Site
+    drivers: Drivers
+    tariff: Tariff
+    pricing: Pricing = Pricing()
+    admission: Admission = Admission()
+    learning: Learning = Learning()
