@@ -1,0 +1,6 @@
+import click
+
+
+@click.group()
+def prices() -> None:
+    """Read market prices from a file or URL."""

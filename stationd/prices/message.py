@@ -1,0 +1,106 @@
+"""The `tariff` message, in and out. The daemon imports this, so the general readers load only on demand."""
+
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from decimal import Decimal
+
+import msgspec
+
+from stationd.errors import InputError
+from stationd.messages import Prices, Slot
+from stationd.prices.units import check_unit
+
+MAX_SLOTS = 20_000
+
+
+class _Slot(msgspec.Struct):
+    start: str
+    end: str
+    price: float
+
+
+class _Tariff(msgspec.Struct):
+    unit: str | None = None
+    price: float | None = None
+    slots: list[_Slot] | None = None
+
+
+_decode = msgspec.json.Decoder(_Tariff | float).decode
+
+
+def read_tariff(payload: bytes, *, currency: str, unit: str | None) -> Prices:
+    """Strict. `unit` serves messages that state none."""
+    try:
+        message = _decode(payload)
+    except (ValueError, RecursionError, msgspec.DecodeError) as error:
+        raise InputError(f"not a tariff message: {error}") from None
+    if not isinstance(message, _Tariff):
+        message = _Tariff(price=message)
+    if (message.price is None) == (not message.slots):
+        raise InputError("a tariff message needs either a price or some slots, and not both")
+    stated = unit if message.unit is None else message.unit
+    if stated is None:
+        raise InputError(
+            f'the price has no unit; add "unit": "{currency}/MWh" or the like, or set tariff.unit'
+        )
+    per_kwh = check_unit(stated, currency).per_kwh
+    if not message.slots:
+        return Prices(price_per_kwh=per_kwh(Decimal(repr(message.price))))
+    _check_count(len(message.slots))
+    return Prices(
+        slots=in_order(
+            Slot(_instant_s(slot.start), _instant_s(slot.end), per_kwh(Decimal(repr(slot.price))))
+            for slot in message.slots
+        )
+    )
+
+
+def read_followed(payload: bytes, *, currency: str, unit: str | None, timezone: str) -> Prices:
+    """Whatever another system publishes: any format that `stationd prices show` reads, or a single price."""
+    return read_tariff(payload, currency=currency, unit=unit)
+
+
+def tariff_message(slots: Iterable[Slot], currency: str) -> dict[str, object]:
+    return {
+        "unit": f"{currency}/kWh",
+        "slots": [
+            {"start": iso(slot.start_s), "end": iso(slot.end_s), "price": slot.price_per_kwh}
+            for slot in slots
+        ],
+    }
+
+
+def in_order(slots: Iterable[Slot]) -> tuple[Slot, ...]:
+    """Sorts, and drops what is said twice. Two prices for one moment are an error."""
+    ordered: list[Slot] = []
+    for slot in sorted(slots, key=lambda slot: slot.start_s):
+        if slot.end_s <= slot.start_s:
+            raise InputError(f"the slot from {iso(slot.start_s)} must end after it starts")
+        if not ordered or slot.start_s >= ordered[-1].end_s:
+            ordered.append(slot)
+        elif slot.price_per_kwh != ordered[-1].price_per_kwh:
+            raise InputError(f"slots overlap: there are two different prices for {iso(slot.start_s)}")
+        elif slot.end_s > ordered[-1].end_s:
+            ordered.append(Slot(ordered[-1].end_s, slot.end_s, slot.price_per_kwh))
+    return tuple(ordered)
+
+
+def iso(time_s: float) -> str:
+    return datetime.fromtimestamp(time_s, UTC).isoformat()
+
+
+def _check_count(count: int) -> None:
+    if count > MAX_SLOTS:
+        raise InputError(f"{count} slots are too many for one message; send at most {MAX_SLOTS} at a time")
+
+
+def _instant_s(text: str) -> float:
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"{text[:40]!r} is no ISO 8601 time, such as 2026-01-31T13:00:00+01:00") from None
+    if moment.tzinfo is None:
+        raise InputError(f"the time {text[:40]!r} has no offset; add one, such as Z or +01:00")
+    if not 1970 <= moment.year < 3000:
+        raise InputError(f"the time {text[:40]!r} is outside the years 1970 to 2999")
+    return moment.timestamp()

@@ -1,0 +1,91 @@
+"""Units of price, as feeds and people spell them."""
+
+import re
+from decimal import Decimal
+
+from msgspec import Struct
+
+from stationd.errors import InputError
+
+MAX_PRICE_PER_KWH = 100_000  # above any real price in any currency
+
+_CODES = "EUR GBP SEK NOK DKK ISK CHF PLN CZK HUF RON BGN RSD UAH USD CAD AUD NZD JPY KRW CNY INR BRL MXN ZAR"
+_WHOLE = {code.lower(): code for code in _CODES.split()} | {
+    "€": "EUR", "euro": "EUR", "euros": "EUR", "£": "GBP", "zł": "PLN", "kč": "CZK", "ft": "HUF",
+    "lei": "RON", "kr": "SEK NOK DKK ISK", "$": "USD CAD AUD NZD MXN SGD",
+}  # fmt: skip
+_HUNDREDTHS = dict.fromkeys(["c", "ct", "cts", "cent", "cents", "¢", "snt", "senti", "centimes"], "") | {
+    "c€": "EUR", "€c": "EUR", "ct€": "EUR", "€ct": "EUR", "eurocent": "EUR", "eurct": "EUR", "p": "GBP",
+    "pence": "GBP", "gbx": "GBP", "öre": "SEK NOK DKK", "øre": "NOK DKK SEK", "ore": "SEK NOK DKK",
+    "rp": "CHF", "rappen": "CHF", "gr": "PLN",
+}  # fmt: skip
+_KWH = {"wh": Decimal("0.001"), "kwh": Decimal(1), "mwh": Decimal(1000)}
+_CENT = Decimal("0.01")
+
+
+class Unit(Struct, frozen=True):
+    """As much of a unit as is known. No `currencies` means whichever the station uses."""
+
+    currencies: tuple[str, ...] = ()
+    money: Decimal | None = None  # 1, or 0.01 for cents
+    energy_kwh: Decimal | None = None
+
+    def completed_by(self, other: "Unit") -> "Unit":
+        shared = tuple(code for code in self.currencies if code in other.currencies)
+        return Unit(
+            shared or self.currencies or other.currencies,
+            self.money or other.money,
+            self.energy_kwh or other.energy_kwh,
+        )
+
+    def check_currency(self, currency: str) -> None:
+        if self.currencies and currency not in self.currencies:
+            raise InputError(
+                f"the prices are in {' or '.join(self.currencies)} but the station's currency is {currency}; "
+                f"use a source in {currency}"
+            )
+
+    def per_kwh(self, price: Decimal) -> Decimal:
+        assert self.money and self.energy_kwh
+        converted = price * self.money / self.energy_kwh
+        if abs(converted) > MAX_PRICE_PER_KWH:
+            raise InputError(f"{converted:.6g} a kWh is too large to be a price")
+        return converted + 0  # no negative zero
+
+
+def _money(word: str) -> Unit | None:
+    if word == "GBp" or word.lower() in _HUNDREDTHS:
+        return Unit(tuple(_HUNDREDTHS.get(word.lower(), "GBP").split()), _CENT)
+    return Unit(tuple(_WHOLE[word.lower()].split()), Decimal(1)) if word.lower() in _WHOLE else None
+
+
+def find_unit(text: str) -> Unit:
+    """Whatever a heading or a key, such as `Price [ct/kWh]` or `SpotPriceDKK`, says about its unit."""
+    text = re.sub(r"(?i)([km]wh)", lambda match: f" {match[1].lower()} ", text)
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{3})(?=[A-Z][a-z])", " ", text)
+    words = re.findall(r"(?i)ct?€|€ct?\b|[€£$¢]|[^\W\d_]+", text)
+    energy = next((_KWH[word.lower()] for word in words if word.lower() in _KWH), None)
+    # A lone letter is money only in a rate, such as p/kWh.
+    moneys = [_money(word) for word in words if energy or len(word) > 1 or not word.isalpha()]
+    unit = Unit(energy_kwh=energy)
+    for money in sorted(filter(None, moneys), key=lambda found: found.money != _CENT):
+        unit = unit.completed_by(money)
+    return unit
+
+
+def parse_unit(text: str) -> Unit:
+    """A whole unit and nothing else."""
+    match = re.fullmatch(r"(?i)([^/]{1,12}?)\.?(?: ?/ ?| per )([km]?wh)", text.strip())
+    if match and match[2].lower() in _KWH:
+        money = _money(match[1])
+        if money is None and re.fullmatch("[A-Za-z]{3}", match[1]):
+            money = Unit((match[1].upper(),), Decimal(1))
+        if money:
+            return Unit(money.currencies, money.money, _KWH[match[2].lower()])
+    raise InputError(f"{text[:40]!r} is no unit of price; use one such as EUR/MWh, EUR/kWh or c/kWh")
+
+
+def check_unit(unit: str, currency: str) -> Unit:
+    parsed = parse_unit(unit)
+    parsed.check_currency(currency)
+    return parsed
