@@ -1,0 +1,104 @@
+"""Meter readings, receipts and the running totals."""
+
+from bisect import bisect_left
+from datetime import UTC, datetime
+from decimal import Decimal
+
+from msgspec import Struct, field
+
+from stationd.core.events import Now
+from stationd.core.money import FINE, ZERO, exact, minor_unit, rounded
+from stationd.core.tariff import Tariff
+from stationd.core.visits import Leg, Visit
+from stationd.messages import Outcome, Receipt
+from stationd.settings.rules import Rules
+
+WAIT_BUCKETS_S = (0, 10, 30, 60, 120, 300, 600, 1200, 1800, 3600)
+
+
+class Money(Struct):
+    """Sums of receipts."""
+
+    visits: int = 0
+    energy_kwh: Decimal = ZERO
+    revenue: Decimal = ZERO  # without VAT
+    vat: Decimal = ZERO
+    energy_cost: Decimal = ZERO
+    energy_credit: Decimal = ZERO  # of visits whose energy cost less than nothing
+    wait_penalty: Decimal = ZERO
+
+    @property
+    def margin(self) -> Decimal:
+        return self.revenue - self.energy_cost + self.energy_credit
+
+    @property
+    def profit(self) -> Decimal:
+        return self.margin - self.wait_penalty
+
+    def add(self, receipt: Receipt) -> None:
+        self.visits += 1
+        self.energy_kwh += receipt.energy_kwh
+        self.revenue += receipt.amount - receipt.vat
+        self.vat += receipt.vat
+        self.energy_cost += max(receipt.energy_cost, ZERO)
+        self.energy_credit += max(-receipt.energy_cost, ZERO)
+        self.wait_penalty += receipt.wait_penalty
+
+
+class Totals(Struct):
+    money: Money = field(default_factory=Money)
+    arrivals: dict[str, int] = {}  # by the decision's reason
+    outcomes: dict[str, int] = {}
+    troubles: dict[str, int] = {}
+    waits: list[int] = field(default_factory=lambda: [0] * (len(WAIT_BUCKETS_S) + 1))
+    wait_sum_s: float = 0
+
+    def add_wait(self, wait_s: float) -> None:
+        self.waits[bisect_left(WAIT_BUCKETS_S, wait_s)] += 1
+        self.wait_sum_s += wait_s
+
+
+def count(counts: dict[str, int], key: str) -> None:
+    counts[key] = counts.get(key, 0) + 1
+
+
+def take_reading(leg: Leg, energy_kwh: Decimal, tariff: Tariff, now_s: float) -> None:
+    """Meters glitch downwards, so the highest reading stands."""
+    if energy_kwh >= leg.energy_kwh:
+        mark = tariff.mark(now_s)
+        leg.energy_cost += (energy_kwh - leg.energy_kwh) * tariff.mean_cost_per_kwh(leg.mark, mark)
+        leg.energy_kwh, leg.mark = energy_kwh, mark
+
+
+def take_final_reading(leg: Leg, energy_kwh: Decimal, battery_kwh: float) -> None:
+    """A closing reading also overrules a higher one that no battery could have taken."""
+    if 0 < energy_kwh < leg.energy_kwh and leg.energy_kwh > battery_kwh:
+        leg.energy_cost *= energy_kwh / leg.energy_kwh
+        leg.energy_kwh = energy_kwh
+    leg.final = energy_kwh == leg.energy_kwh
+
+
+def make_receipt(visit: Visit, outcome: Outcome, rules: Rules, now: Now) -> Receipt:
+    coin, vat_percent = minor_unit(rules.station.currency), exact(rules.pricing.vat_percent)
+    energy_kwh, wait_s, last = visit.energy_kwh, round(visit.wait_s, 3), visit.last_started_leg
+    amount = rounded(energy_kwh * visit.price_per_kwh, coin)
+    vat = rounded(amount * vat_percent / (100 + vat_percent), coin)
+    energy_cost = rounded(sum([leg.energy_cost for leg in visit.legs], ZERO), FINE)
+    wait_penalty = rounded(exact(wait_s) * exact(rules.pricing.wait_penalty_per_minute) / 60, FINE)
+    return Receipt(
+        id=visit.id,
+        outcome=outcome,
+        port=visit.legs[-1].port if visit.legs else None,
+        energy_kwh=energy_kwh,
+        price_per_kwh=visit.price_per_kwh,
+        amount=amount,
+        vat=vat,
+        currency=rules.station.currency,
+        energy_cost=energy_cost,
+        wait_s=wait_s,
+        estimated=last is not None and not last.final,
+        closed_at=datetime.fromtimestamp(now.wall_s, UTC),
+        arrived_at=datetime.fromtimestamp(visit.arrived_wall_s, UTC),
+        wait_penalty=wait_penalty,
+        profit=amount - vat - energy_cost - wait_penalty,
+    )

@@ -1,0 +1,91 @@
+"""What goes into the controller and what comes out.
+
+Events are stored in the journal by tag and field order: add fields at the end, with defaults.
+"""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from stationd.messages import Assignment, CostSource, Decision, PortStatus, Prices, Receipt
+from stationd.model.problem import Problem, Solution
+from stationd.settings.rules import Rules
+
+
+class Now(Struct, frozen=True, array_like=True):
+    steady_s: float  # never jumps or runs back, also across restarts: for the gate, waits and time-outs
+    wall_s: float  # Unix time, which may jump: for prices, the time of day and receipts
+
+
+class _Event(Struct, frozen=True, array_like=True, tag=str.lower):
+    pass
+
+
+class Arrived(_Event, frozen=True):
+    id: str
+    energy_kwh: float | None = None
+    port: int | None = None
+    age_s: float = 0
+
+
+class Departed(_Event, frozen=True):
+    id: str
+
+
+class Reported(_Event, frozen=True):
+    port: int
+    status: PortStatus
+    maybe_old: bool = False  # retained or redelivered
+    closed: bool = False  # it names a visit that already has its receipt
+
+
+class Priced(_Event, frozen=True):
+    prices: Prices
+
+
+class Question(Struct, frozen=True):
+    problem: Problem
+    cost_source: CostSource
+
+
+class Planned(_Event, frozen=True):
+    question: Question
+    solution: Solution
+
+
+class Configured(_Event, frozen=True):
+    rules: Rules
+
+
+class Connected(_Event, frozen=True):
+    """The station can hear and be heard again."""
+
+
+class Disconnected(_Event, frozen=True):
+    """The broker, the daemon or its storage is gone: silence proves nothing from here on."""
+
+
+class Tick(_Event, frozen=True):
+    """Time has passed."""
+
+
+Event = Arrived | Departed | Reported | Priced | Planned | Configured | Connected | Disconnected | Tick
+
+Trouble = Literal["fault", "silence", "unassigned_charging"]
+
+
+class Assigned(Struct, frozen=True):
+    port: int
+    assignment: Assignment
+
+
+class Alert(Struct, frozen=True):
+    trouble: Trouble
+    port: int
+
+
+class Refused(Struct, frozen=True):
+    problem: str
+
+
+Effect = Decision | Receipt | Assigned | Alert | Refused

@@ -1,0 +1,27 @@
+"""Decimal arithmetic for the books."""
+
+from decimal import ROUND_HALF_UP, Decimal
+
+ZERO = Decimal(0)
+# Costs and penalties are never invoiced, so they keep more digits than a coin has.
+FINE = Decimal("0.000001")
+
+# ISO 4217; every other currency has two decimals.
+_MINOR_UNITS = {
+    **dict.fromkeys(["BIF", "CLP", "DJF", "GNF", "ISK", "JPY", "KMF", "KRW", "PYG"], Decimal(1)),
+    **dict.fromkeys(["RWF", "UGX", "VND", "VUV", "XAF", "XOF", "XPF"], Decimal(1)),
+    **dict.fromkeys(["BHD", "IQD", "JOD", "KWD", "LYD", "OMR", "TND"], Decimal("0.001")),
+}
+
+
+def exact(number: float) -> Decimal:
+    """The decimal that was written, not the binary float nearest to it."""
+    return Decimal(repr(number))
+
+
+def rounded(amount: Decimal, unit: Decimal) -> Decimal:
+    return amount.quantize(unit, ROUND_HALF_UP) + ZERO  # the sum turns -0 into 0
+
+
+def minor_unit(currency: str) -> Decimal:
+    return _MINOR_UNITS.get(currency, Decimal("0.01"))

@@ -1,0 +1,24 @@
+"""All that the controller remembers. A snapshot is this as JSON: add fields only with defaults."""
+
+from msgspec import Struct, field
+
+from stationd.core.billing import Totals
+from stationd.core.events import Now, Planned
+from stationd.core.policies import Gate
+from stationd.core.ports import Port
+from stationd.core.tariff import TariffState
+from stationd.core.visits import Visit
+from stationd.settings.rules import Rules
+
+
+class State(Struct):
+    rules: Rules
+    now: Now  # of the last event
+    connected: bool = False
+    plan: Planned | None = None
+    gate: Gate = field(default_factory=Gate)
+    tariff: TariffState = field(default_factory=TariffState)
+    ports: dict[int, Port] = {}
+    visits: dict[str, Visit] = {}  # the open ones
+    queue: list[str] = []
+    totals: Totals = field(default_factory=Totals)

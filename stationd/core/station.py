@@ -1,0 +1,149 @@
+"""The controller: events in, effects out. The same events at the same times give the same effects."""
+
+import math
+
+from msgspec.structs import replace
+
+from stationd.core import events
+from stationd.core.billing import count
+from stationd.core.calendar import Calendar
+from stationd.core.chargers import Chargers
+from stationd.core.events import Effect, Event, Now, Question
+from stationd.core.money import exact
+from stationd.core.planning import configured_problem, plan_message
+from stationd.core.policies import POLICIES, Candidate, Verdict
+from stationd.core.service import Service
+from stationd.core.state import State
+from stationd.core.tariff import MAX_KNOWN_SLOTS, Tariff
+from stationd.core.visits import Visit
+from stationd.messages import Decision, Plan
+
+EXPIRES_AFTER_S = 120
+
+
+class Station:
+    """The host solves `question` whenever `needs_plan`, and hands the answer back as a `Planned` event."""
+
+    def __init__(self, state: State) -> None:
+        self.state = state
+        self._effects: list[Effect] = []
+        self._assemble()
+        self._ask()
+
+    def _assemble(self) -> None:
+        state = self.state
+        self.calendar = Calendar(state.rules)
+        self.tariff = Tariff(state.tariff, state.rules.tariff, self.calendar)
+        self.service = Service(state, self.tariff, self._effects)
+        self._chargers = Chargers(self.service)
+
+    def question_at(self, wall_s: float) -> Question:
+        """What the solver will be asked at that time, as far as is known now."""
+        cost_per_kwh, source, _ = self.tariff.cost_at(wall_s, self.state.now)
+        problem = configured_problem(
+            self.state.rules,
+            energy_cost_per_kwh=float(cost_per_kwh),
+            arrivals_per_hour=self.calendar.arrivals_per_hour(wall_s),
+        )
+        # With no port at work nobody is admitted, and the plan shows what the whole station would do.
+        return Question(replace(problem, ports=self.service.ports.working or problem.ports), source)
+
+    def _ask(self) -> None:
+        self.question = self.question_at(self.state.now.wall_s)
+        self._asked_with_ports = self.service.ports.working
+        self.needs_plan = self.state.plan is None or self.state.plan.question != self.question
+
+    @property
+    def plan(self) -> Plan | None:
+        plan = self.state.plan
+        return plan and plan_message(plan.question.problem, plan.solution, plan.question.cost_source)
+
+    def due_s(self, now: Now) -> float:
+        """The steady time at which a `Tick` has work to do."""
+        return min(self.tariff.due_s(now), self.service.ports.due_s if self.state.connected else math.inf)
+
+    def handle(self, event: Event, now: Now) -> list[Effect]:
+        state, service = self.state, self.service
+        last_s, state.now = state.now.steady_s, now
+        if self.tariff.due_s(now) <= now.steady_s:
+            self._review(last_s)
+        while state.connected and service.ports.due_s <= now.steady_s:
+            self._chargers.fire_first_timer()
+            service.dispatch()
+        self._apply(event)
+        self.service.dispatch()
+        if self.service.ports.working != self._asked_with_ports:
+            self._ask()
+        effects = self._effects.copy()
+        self._effects.clear()
+        return effects
+
+    def _review(self, last_s: float) -> None:
+        self.tariff.review(last_s, self.state.now)
+        self._ask()
+
+    def _apply(self, event: Event) -> None:
+        state = self.state
+        match event:
+            case events.Reported():
+                self._chargers.report(event)
+            case events.Arrived():
+                self._effects.append(self._decide(event))
+            case events.Departed() if event.id in state.visits:
+                self.service.depart(state.visits[event.id])
+            case events.Planned():
+                state.plan, self.needs_plan = event, event.question != self.question
+            case events.Priced():
+                if not self.tariff.add(event.prices, state.now):
+                    problem = f"with those already known, this is more than {MAX_KNOWN_SLOTS} slots"
+                    self._effects.append(events.Refused(problem))
+                self._review(state.now.steady_s)
+            case events.Configured():
+                state.rules = event.rules
+                self._assemble()
+                self._review(state.now.steady_s)
+            case events.Connected():
+                state.connected = True
+                self._chargers.restart_timers()
+            case events.Disconnected():
+                state.connected = False
+
+    def judge(self, energy_kwh: float, stands_at: int | None, now_s: float) -> tuple[Verdict, float | None]:
+        """Whether such a car would be admitted now, and its wait. Changes nothing."""
+        state = self.state
+        if state.plan is None or not state.plan.solution.open:
+            return Verdict("closed"), None
+        if not self.service.ports.working:
+            return Verdict("no_ports"), None
+        if len(state.visits) >= state.rules.station.places:
+            return Verdict("full"), None
+        candidate = Candidate(now_s, energy_kwh, self.service.promise_s(stands_at, now_s))
+        policy = POLICIES[state.plan.question.problem.admission.policy]
+        return policy(state.plan, state.gate, candidate), candidate.wait_s
+
+    @property
+    def planned_kwh(self) -> float:
+        """What a driver who names no energy gets: the plan's, to the watt-hour."""
+        return max(round((self.state.plan and self.state.plan.solution.energy_kwh) or 0, 3), 0.001)
+
+    def _decide(self, arrival: events.Arrived) -> Decision:
+        state, now = self.state, self.state.now
+        assert arrival.id not in state.visits, "the host answers repeated ids"
+        energy_kwh = min(arrival.energy_kwh or self.planned_kwh, state.rules.drivers.battery_kwh)
+        verdict, wait_s = self.judge(energy_kwh, arrival.port, now.steady_s)
+        if arrival.age_s > EXPIRES_AFTER_S:
+            verdict = Verdict("expired")
+        count(state.totals.arrivals, verdict.reason)
+        if verdict.reason != "admitted":
+            # Rounded up, so that a driver who comes back on time is not refused again.
+            retry_s = verdict.retry_after_s and math.ceil(verdict.retry_after_s * 1000) / 1000
+            return Decision(arrival.id, False, verdict.reason, retry_after_s=retry_s)
+        assert state.plan and state.plan.solution.price_per_kwh is not None and wait_s is not None
+        price = exact(state.plan.solution.price_per_kwh)
+        number = state.totals.arrivals["admitted"]
+        visit = Visit(arrival.id, number, price, exact(energy_kwh), now.wall_s, now.steady_s, arrival.port)
+        at_once = not state.queue and self.service.ports.free_for(arrival.port)
+        state.gate.record(now.steady_s, state.plan.solution.sub_processes or 0)
+        self.service.join(visit)
+        position = 0 if at_once else len(state.queue)
+        return Decision(visit.id, True, "admitted", price, visit.requested_kwh, position, round(wait_s, 3))

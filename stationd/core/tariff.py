@@ -1,0 +1,137 @@
+"""What energy costs at each moment, and what it has cost over time.
+
+`integral` is the running integral of the cost over steady time. The mean cost between two meter readings is
+the difference of two such marks over the time between them, so no history of prices needs keeping.
+"""
+
+import math
+from bisect import bisect_right
+from decimal import Decimal
+from operator import attrgetter
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from stationd.core.calendar import Calendar
+from stationd.core.events import Now
+from stationd.core.money import ZERO, exact
+from stationd.messages import CostSource, Prices
+from stationd.settings import rules
+
+MAX_KNOWN_SLOTS = 20_000
+# Past slots are kept this long in case the clock is ahead and steps back.
+KEEP_PAST_S = 2 * 86_400
+_end_s = attrgetter("end_s")
+
+
+class Known(Struct, frozen=True, array_like=True):
+    start_s: float
+    end_s: float
+    price_per_kwh: Decimal
+    message: int  # of two prices for one moment, the later message wins
+
+
+class Mark(Struct, frozen=True, array_like=True):
+    steady_s: float
+    integral: Decimal
+
+
+class TariffState(Struct):
+    slots: list[Known] = []  # in wall time, sorted, never overlapping
+    single: Known | None = None  # in steady time, so that setting the clock does not age it
+    messages: int = 0
+    mark: Mark = Mark(0, ZERO)
+    cost_per_kwh: Decimal = ZERO  # in force since `mark`
+    source: CostSource = "fallback"
+    holds_from_s: float = 0  # the span of wall time in which the cost needs no review
+    holds_until_s: float = 0
+
+
+def _merged(old: list[Known], new: list[Known]) -> list[Known]:
+    """`new`, and whatever parts of `old` it leaves uncovered."""
+    kept = []
+    for slot in old:
+        start_s, index = slot.start_s, bisect_right(new, slot.start_s, key=_end_s)
+        while index < len(new) and new[index].start_s < slot.end_s:
+            if new[index].start_s > start_s:
+                kept.append(replace(slot, start_s=start_s, end_s=new[index].start_s))
+            start_s, index = new[index].end_s, index + 1
+        if start_s < slot.end_s:
+            kept.append(replace(slot, start_s=start_s))
+    return sorted(kept + new, key=_end_s)
+
+
+class Tariff:
+    def __init__(self, state: TariffState, settings: rules.Tariff, calendar: Calendar) -> None:
+        self.state, self._settings, self._calendar = state, settings, calendar
+
+    def add(self, prices: Prices, now: Now) -> bool:
+        """False, with nothing changed, if that would be more slots than are kept."""
+        state, number, past_s = self.state, self.state.messages + 1, now.wall_s - KEEP_PAST_S
+        new = [Known(s.start_s, s.end_s, s.price_per_kwh, number) for s in prices.slots]
+        slots = [slot for slot in _merged(state.slots, new) if slot.end_s > past_s] if new else state.slots
+        if len(slots) > MAX_KNOWN_SLOTS:
+            return False
+        state.slots, state.messages = slots, number
+        if prices.price_per_kwh is not None:
+            end_s = now.steady_s + self._settings.stale_after_s
+            state.single = Known(now.steady_s, end_s, prices.price_per_kwh, number)
+        return True
+
+    def due_s(self, now: Now) -> float:
+        """The steady time of the next review."""
+        state = self.state
+        if not state.holds_from_s <= now.wall_s < state.holds_until_s:
+            return now.steady_s
+        due_s = now.steady_s + max(state.holds_until_s - now.wall_s, 1e-6)
+        return min(due_s, state.single.end_s) if state.single else due_s
+
+    def review(self, last_s: float, now: Now) -> None:
+        """Brings the cost up to `now`, through every change since the steady time `last_s`."""
+        state = self.state
+        integral, wall_s = self.mark(last_s).integral, now.wall_s - (now.steady_s - last_s)
+        while wall_s < now.wall_s:
+            cost_per_kwh, _, until_s = self.cost_at(wall_s, now)
+            until_s = min(until_s, now.wall_s)
+            integral += cost_per_kwh * Decimal(until_s - wall_s)
+            wall_s = until_s
+        if state.single and state.single.end_s <= now.steady_s:
+            state.single = None
+        state.mark, state.holds_from_s = Mark(now.steady_s, integral), now.wall_s
+        state.cost_per_kwh, state.source, state.holds_until_s = self.cost_at(now.wall_s, now)
+
+    def mark(self, steady_s: float) -> Mark:
+        last = self.state.mark
+        return Mark(steady_s, last.integral + self.state.cost_per_kwh * Decimal(steady_s - last.steady_s))
+
+    def mean_cost_per_kwh(self, start: Mark, end: Mark) -> Decimal:
+        # Marks closer than a millisecond would divide rounding errors.
+        if start.steady_s >= self.state.mark.steady_s or end.steady_s - start.steady_s < 1e-3:
+            return self.state.cost_per_kwh
+        return (end.integral - start.integral) / Decimal(end.steady_s - start.steady_s)
+
+    def cost_at(self, wall_s: float, now: Now) -> tuple[Decimal, CostSource, float]:
+        """The all-in cost at a wall time, where it comes from, and until when it holds at least."""
+        slots, single = self.state.slots, self.state.single
+        until_s, found = self._calendar.next_edge_s(wall_s), None
+        if (index := bisect_right(slots, wall_s, key=_end_s)) < len(slots):
+            found = slots[index] if slots[index].start_s <= wall_s else None
+            until_s = min(until_s, found.end_s if found else slots[index].start_s)
+        if single and wall_s < (single_end_s := now.wall_s + (single.end_s - now.steady_s)):
+            until_s = min(until_s, single_end_s)
+            found = found if found and found.message > single.message else single
+        if found:
+            return found.price_per_kwh + exact(self._settings.surcharge_per_kwh), "feed", until_s
+        if (scheduled := self._calendar.scheduled_cost_per_kwh(wall_s)) is not None:
+            return exact(scheduled), "schedule", until_s
+        return exact(self._settings.fallback_per_kwh), "fallback", until_s
+
+    def known_ahead_s(self, now: Now) -> float:
+        """How long the feed covers, from now, without a gap."""
+        single = self.state.single
+        reach_s = now.wall_s + max(single.end_s - now.steady_s if single else -math.inf, 0)
+        for slot in self.state.slots:
+            if slot.start_s > reach_s:
+                break
+            reach_s = max(reach_s, slot.end_s)
+        return reach_s - now.wall_s
