@@ -1,0 +1,162 @@
+"""The steady state of the queue, simulated for many candidate rules at once.
+
+Time is counted in mean service times, so a result holds for any price, power and arrival rate with the same
+load. Each candidate runs as several lanes side by side, and one NumPy call advances every lane by one car.
+
+Arrivals have no memory, so refused cars need no simulating. The next admitted car comes an exponential time
+after the first moment at which it would be let in, and that moment is the latest of: the last admission,
+the n-th last admission plus the spacing, a parking place coming free, and the wait falling to its limit.
+
+The draws are one whole period of a small Lehmer generator, cut into lanes. A whole period holds each value
+once and has no chance correlations, so it errs less than as many independent draws. All candidates get the
+same draws, which makes the differences between them more exact than their levels.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stationd.model import spread
+from stationd.model.erlang import Floats, admit_probability
+
+Times = NDArray[np.float32]
+
+# A prime near 2**key, and a primitive root of it.
+_GENERATORS = {
+    12: (4093, 219), 13: (8191, 884), 14: (16381, 572), 15: (32749, 219), 16: (65521, 17364),
+    17: (131071, 43165), 18: (262139, 92717), 19: (524287, 283741), 20: (1048573, 380985),
+    21: (2097143, 360889), 22: (4194301, 914334),
+}  # fmt: skip
+_BLOCK = 32  # cars between resets of the clock, which keep float32 exact enough
+_SLICES = 4096
+
+
+class Run(NamedTuple):
+    ports: int
+    room: int  # places to wait in
+    cars_log2: int
+    lane_log2: int  # cars in one lane. A quarter as many come before them, uncounted
+
+
+class Outcome(NamedTuple):
+    """One entry for each candidate."""
+
+    admitted: Floats  # share of arrivals
+    wait: Floats  # of the admitted, in mean service times
+    full: Floats  # share of arrivals refused only for want of a parking place
+    size: Floats  # mean request of the admitted over that of all
+
+
+def _draws(run: Run, load: Floats, cv: Floats) -> Iterator[tuple[bool, Times, Times]]:
+    """Blocks of (whether they count, times between arrivals, Gamma variables), by car, candidate and lane."""
+    prime, root = _GENERATORS[run.cars_log2]
+    length = 2**run.lane_log2
+    warm_up = length // 4
+    firsts = np.array([pow(root, car - warm_up, prime) for car in range(0, prime, length)])
+    powers = np.array([pow(root, car, prime) for car in range(_BLOCK)])[:, None]
+    apart = pow(root, prime * 3 // 8, prime)
+    exponential = spread.slices(1.0, _SLICES).astype(np.float32)
+    spreads, which = np.unique(cv, return_inverse=True)
+    gamma = np.array([spread.slices(float(each), _SLICES) for each in spreads], np.float32)
+    mean_gap = np.repeat(1 / (load * run.ports), len(firsts)).astype(np.float32)
+    for car in range(-warm_up, length, _BLOCK):
+        states = powers * firsts % prime
+        gaps = np.tile(exponential[states * _SLICES // prime], len(load))
+        gaps *= mean_gap
+        sizes = gamma[:, states * apart % prime * _SLICES // prime].swapaxes(0, 1).take(which, axis=1)
+        yield car >= 0, gaps, sizes.reshape(_BLOCK, -1)
+        firsts = firsts * pow(root, _BLOCK, prime) % prime
+
+
+class _Ports:
+    """When each port comes free, soonest first, for every lane."""
+
+    def __init__(self, ports: int, lanes: int) -> None:
+        self.free = np.zeros((ports, lanes), np.float32)
+        self.soonest: Times = self.free[0]
+        self._later = np.empty((ports - 1, lanes), np.float32)
+        self._head, self._tail, self._last = self.free[:-1], self.free[1:], self.free[-1]
+
+    def hold_soonest(self, until: Times) -> None:
+        # An insertion into a sorted list, without branches.
+        np.minimum(self._tail, until, out=self._later)
+        np.maximum(self._last, until, out=self._last)
+        np.maximum(self._head, self._later, out=self._head)
+
+
+def _settled_gate(sub_processes: int, spacing: Floats, rate: Floats, lanes: int) -> Times:
+    """When each sub-process reopens, in the steady state. A busy gate forgets its start very slowly."""
+    span = sub_processes / (rate * admit_probability(sub_processes, rate * spacing))
+    ages = np.sort(np.random.default_rng(0).random((sub_processes, 1, lanes), np.float32), axis=0)[::-1]
+    ages = ages - ages[-1]
+    reopens = spacing.astype(np.float32)[:, None] - ages * span.astype(np.float32)[:, None]
+    return reopens.reshape(sub_processes, -1)
+
+
+def simulate(run: Run, load: Floats, cv: Floats, sub_processes: int, setting: Floats) -> Outcome:
+    """`setting` is the gate's tau, or with no sub-processes the wait limit."""
+    lanes = 2 ** (run.cars_log2 - run.lane_log2)
+    width = len(load) * lanes
+    ports = _Ports(run.ports, width)
+    if sub_processes:
+        setting = setting * sub_processes / run.ports
+    reopens = _settled_gate(sub_processes, setting, load * run.ports, lanes) if sub_processes else None
+    delay = np.repeat(setting, lanes).astype(np.float32)
+    starts = np.zeros((run.room, width), np.float32)
+    totals = np.zeros((4, width))
+    car = 0
+    for counts, gaps, services in _draws(run, load, cv):
+        now, waited, parked_out = np.zeros((3, width), np.float32)
+        for gap, service in zip(gaps, services, strict=True):
+            gate = ports.soonest - delay if reopens is None else reopens[car % sub_processes]
+            place = starts[car % run.room] if run.room else ports.soonest
+            ready = np.maximum(now, gate)
+            now = np.maximum(ready, place)
+            parked_out += now - ready
+            now += gap
+            np.add(now, delay, out=gate)
+            start = np.maximum(now, ports.soonest, out=place)
+            waited += start - now
+            ports.hold_soonest(start + service)
+            car += 1
+        for times in (ports.free, starts) if reopens is None else (ports.free, starts, reopens):
+            times -= now
+        if counts:
+            totals += (now, gaps.sum(axis=0), waited, parked_out)
+    elapsed, inviting, wait, full = totals.reshape(4, -1, lanes).sum(axis=2)
+    return Outcome(inviting / elapsed, wait / 2**run.cars_log2, full / elapsed, np.ones(len(load)))
+
+
+def simulate_greedy(run: Run, load: Floats, cv: Floats, worth: Floats, changeover: float) -> Outcome:
+    """A car gets in if its wait is under `worth` times its relative size, so each arrival takes a step."""
+    lanes = 2 ** (run.cars_log2 - run.lane_log2)
+    width = len(load) * lanes
+    ports = _Ports(run.ports, width)
+    patience = np.repeat(worth, lanes).astype(np.float32)
+    starts = np.zeros(max(run.room, 1) * width, np.float32)
+    oldest = np.arange(width)
+    totals = np.zeros((3, width))
+    for counts, gaps, sizes in _draws(run, load, cv / (1 - changeover)):
+        now, admitted, waited, sold = np.zeros((4, width), np.float32)
+        for gap, size in zip(gaps, sizes, strict=True):
+            now += gap
+            start = np.maximum(now, ports.soonest)
+            place = starts.take(oldest) if run.room else start
+            wait = start - now
+            enters = (wait <= patience * size) & (place <= now)
+            starts[oldest] = place + enters * (start - place)
+            oldest += enters * width
+            oldest -= (oldest >= len(starts)) * len(starts)
+            admitted += enters
+            waited += wait * enters
+            sold += size * enters
+            ports.hold_soonest(start + enters * (changeover + (1 - changeover) * size))
+        ports.free -= now
+        starts.reshape(-1, width)[:] -= now
+        if counts:
+            totals += (admitted, waited, sold)
+    cars, waits, energy = totals.reshape(3, -1, lanes).sum(axis=2)
+    cars = np.maximum(cars, 1)
+    return Outcome(cars / 2**run.cars_log2, waits / cars, np.zeros(len(load)), energy / cars)

@@ -1,0 +1,53 @@
+"""How drivers differ: a Gamma variable of mean 1, without SciPy, which the daemon has no room for."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from stationd.model.erlang import Floats
+
+NO_SPREAD = 1e-3  # a smaller cv counts as none
+_STEPS = np.linspace(0, 1, 2049)
+
+
+def _distribution(cv: float) -> tuple[Floats, Floats]:
+    """Rising values and their probabilities, on a grid even in the cube root: there Gamma is near normal."""
+    shape = cv**-2
+    low = max(1 - cv**2 / 9 - 2.2 * cv, 0)
+    roots = low + (1 + 2.2 * cv - low) * _STEPS
+    values = ((roots[1:] + roots[:-1]) / 2) ** 3
+    # Weighing by value first avoids the density's pole at 0. What is then missing belongs there.
+    log_weights = (shape + 2 / 3) * np.log(values) - shape * values
+    weights = np.exp(log_weights - log_weights.max())
+    chances = weights / weights.sum() / values
+    chances[0] = max(1 - chances[1:].sum(), 0)
+    return values, chances
+
+
+@lru_cache(maxsize=16)
+def slices(cv: float, count: int) -> Floats:
+    """The means of `count` equally likely slices of the distribution, rising."""
+    if cv < NO_SPREAD:
+        return np.ones(count)
+    values, chances = _distribution(cv)
+    below, mass = np.cumsum(np.append(0, chances)), np.cumsum(np.append(0, chances * values))
+    return np.diff(np.interp(np.linspace(0, 1, count + 1), below, mass)) * count
+
+
+@lru_cache(maxsize=4)
+def _cut_moments(cv: float) -> tuple[Floats, Floats, Floats]:
+    values, chances = _distribution(cv)
+    above = np.maximum(1 - np.cumsum(chances), 0)
+    mean = np.cumsum(chances * values) + above * values
+    square = np.cumsum(chances * values**2) + above * values**2
+    return values, mean, np.sqrt(np.maximum(square - mean**2, 0))
+
+
+def requests_kwh(energy_kwh: Floats, cv: float, battery_kwh: float) -> tuple[Floats, Floats]:
+    """The mean and the standard deviation of min(energy x Gamma, battery)."""
+    if cv < NO_SPREAD:
+        return energy_kwh, np.zeros_like(energy_kwh)
+    values, mean, deviation = _cut_moments(math.floor(cv * 1000 + 0.5) / 1000)
+    cut = battery_kwh / energy_kwh
+    return energy_kwh * np.interp(cut, values, mean), energy_kwh * np.interp(cut, values, deviation)
