@@ -1,6 +1,8 @@
 """The `tariff` message, in and out. The daemon imports this, so the general readers load only on demand."""
 
+import re
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import UTC, datetime
 from decimal import Decimal
 
@@ -11,6 +13,7 @@ from stationd.messages import Prices, Slot
 from stationd.prices.units import check_unit
 
 MAX_SLOTS = 20_000
+_FOREIGN_KEY = re.compile(rb'"(?!(?:unit|price|slots|start|end)")\w+"\s*:')
 
 
 class _Slot(msgspec.Struct):
@@ -57,7 +60,19 @@ def read_tariff(payload: bytes, *, currency: str, unit: str | None) -> Prices:
 
 def read_followed(payload: bytes, *, currency: str, unit: str | None, timezone: str) -> Prices:
     """Whatever another system publishes: any format that `stationd prices show` reads, or a single price."""
-    return read_tariff(payload, currency=currency, unit=unit)
+    # Another system's object may have a `price` too, with its unit or its forecast under other keys.
+    if not _FOREIGN_KEY.search(payload):
+        with suppress(InputError):
+            return read_tariff(payload, currency=currency, unit=unit)
+    from stationd.prices.columns import Hints
+    from stationd.prices.followed import read_payload
+
+    try:
+        prices = read_payload(payload, Hints(currency=currency, default_unit=unit, default_timezone=timezone))
+    except RecursionError:
+        raise InputError("the message is nested too deeply") from None
+    _check_count(len(prices.slots))
+    return prices
 
 
 def tariff_message(slots: Iterable[Slot], currency: str) -> dict[str, object]:

@@ -1,34 +1,37 @@
-"""Reads prices from a file."""
+"""Reads prices from a file or a URL."""
 
-import csv
 from datetime import datetime
-from decimal import Decimal
-from pathlib import Path
 
-from msgspec import Struct
+from stationd.errors import InputError, SettingsError
+from stationd.prices import fetch
+from stationd.prices.columns import Hints
+from stationd.prices.entsoe import read_xml
+from stationd.prices.series import PriceSeries, read_series
+from stationd.prices.units import parse_unit
+from stationd.tables.files import read_file
+from stationd.tables.read import read_tables
+from stationd.tables.zones import flag_zone
 
-from stationd.messages import Slot
-from stationd.prices.message import in_order
-from stationd.prices.units import find_unit
-
-
-class PriceSeries(Struct, frozen=True):
-    currency: str
-    slots: tuple[Slot, ...]
-    notes: tuple[str, ...] = ()
+__all__ = ["PriceSeries", "read_prices"]
 
 
-def read_prices(
-    source: str,
-    *,
-    unit: str | None = None,
-    area: str | None = None,
-    timezone: str | None = None,
-    currency: str | None = None,
-) -> PriceSeries:
-    header, *rows = csv.reader(Path(source).read_text().splitlines())
-    found = find_unit(unit or header[2])
-    found.check_currency(currency or found.currencies[0])
-    when = datetime.fromisoformat
-    slots = (Slot(when(a).timestamp(), when(b).timestamp(), found.per_kwh(Decimal(p))) for a, b, p in rows)
-    return PriceSeries(found.currencies[0], in_order(slots))
+def read_prices(source: str, **known: str | None) -> PriceSeries:
+    """The keywords are the fields of `Hints`. With `currency`, any other currency is refused."""
+    hints = Hints(**known)
+    zone_name = hints.timezone or hints.default_timezone
+    zone = flag_zone(zone_name) if zone_name else None
+    try:
+        if hints.unit:
+            parse_unit(hints.unit)
+    except InputError as error:
+        raise SettingsError(f"--unit {error}") from None
+    is_url = fetch.is_url(source)
+    try:
+        data = (
+            fetch.fetch(fetch.with_dates(source, datetime.now(zone).date())) if is_url else read_file(source)
+        )
+        return read_series(read_tables(data, read_xml), hints)
+    except InputError as error:
+        if is_url:
+            raise InputError(f"{fetch.shown(source)}: {fetch.without_secrets(str(error), source)}") from None
+        raise InputError(f"{source}: {error}") from None

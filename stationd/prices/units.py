@@ -11,16 +11,16 @@ MAX_PRICE_PER_KWH = 100_000  # above any real price in any currency
 
 _CODES = "EUR GBP SEK NOK DKK ISK CHF PLN CZK HUF RON BGN RSD UAH USD CAD AUD NZD JPY KRW CNY INR BRL MXN ZAR"
 _WHOLE = {code.lower(): code for code in _CODES.split()} | {
-    "€": "EUR", "euro": "EUR", "euros": "EUR", "£": "GBP", "zł": "PLN", "kč": "CZK", "ft": "HUF",
+    "€": "EUR", "¤": "EUR", "euro": "EUR", "euros": "EUR", "£": "GBP", "zł": "PLN", "kč": "CZK", "ft": "HUF",
     "lei": "RON", "kr": "SEK NOK DKK ISK", "$": "USD CAD AUD NZD MXN SGD",
 }  # fmt: skip
 _HUNDREDTHS = dict.fromkeys(["c", "ct", "cts", "cent", "cents", "¢", "snt", "senti", "centimes"], "") | {
     "c€": "EUR", "€c": "EUR", "ct€": "EUR", "€ct": "EUR", "eurocent": "EUR", "eurct": "EUR", "p": "GBP",
-    "pence": "GBP", "gbx": "GBP", "öre": "SEK NOK DKK", "øre": "NOK DKK SEK", "ore": "SEK NOK DKK",
+    "pence": "GBP", "gbx": "GBP", "öre": "SEK", "øre": "NOK DKK", "ore": "SEK NOK DKK",
     "rp": "CHF", "rappen": "CHF", "gr": "PLN",
 }  # fmt: skip
 _KWH = {"wh": Decimal("0.001"), "kwh": Decimal(1), "mwh": Decimal(1000)}
-_CENT = Decimal("0.01")
+CENT = Decimal("0.01")
 
 
 class Unit(Struct, frozen=True):
@@ -38,6 +38,20 @@ class Unit(Struct, frozen=True):
             self.energy_kwh or other.energy_kwh,
         )
 
+    def agrees_with(self, whole: "Unit") -> bool:
+        same_money = (
+            not self.currencies or not whole.currencies or set(self.currencies) & set(whole.currencies)
+        )
+        return (
+            bool(same_money)
+            and self.money in (None, whole.money)
+            and self.energy_kwh in (None, whole.energy_kwh)
+        )
+
+    def spelt(self, currency: str) -> str:
+        energy = "MWh" if self.energy_kwh == 1000 else "kWh" if self.energy_kwh == 1 else "Wh"
+        return f"{currency}{' cent' if self.money == CENT else ''}/{energy}"
+
     def check_currency(self, currency: str) -> None:
         if self.currencies and currency not in self.currencies:
             raise InputError(
@@ -54,21 +68,21 @@ class Unit(Struct, frozen=True):
 
 
 def _money(word: str) -> Unit | None:
-    if word == "GBp" or word.lower() in _HUNDREDTHS:
-        return Unit(tuple(_HUNDREDTHS.get(word.lower(), "GBP").split()), _CENT)
+    if word == "GBp" or word.lower() in _HUNDREDTHS:  # GBp is the markets' sign for pence
+        return Unit(tuple(_HUNDREDTHS.get(word.lower(), "GBP").split()), CENT)
     return Unit(tuple(_WHOLE[word.lower()].split()), Decimal(1)) if word.lower() in _WHOLE else None
 
 
 def find_unit(text: str) -> Unit:
     """Whatever a heading or a key, such as `Price [ct/kWh]` or `SpotPriceDKK`, says about its unit."""
-    text = re.sub(r"(?i)([km]wh)", lambda match: f" {match[1].lower()} ", text)
+    text = re.sub(r"(?i)[km]wh|price", lambda match: f" {match[0].lower()} ", text[:300])
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{3})(?=[A-Z][a-z])", " ", text)
-    words = re.findall(r"(?i)ct?€|€ct?\b|[€£$¢]|[^\W\d_]+", text)
+    words = re.findall(r"(?i)ct?€|€ct?\b|[€¤£$¢]|[^\W\d_]+", text)
     energy = next((_KWH[word.lower()] for word in words if word.lower() in _KWH), None)
     # A lone letter is money only in a rate, such as p/kWh.
     moneys = [_money(word) for word in words if energy or len(word) > 1 or not word.isalpha()]
     unit = Unit(energy_kwh=energy)
-    for money in sorted(filter(None, moneys), key=lambda found: found.money != _CENT):
+    for money in sorted(filter(None, moneys), key=lambda found: found.money != CENT):
         unit = unit.completed_by(money)
     return unit
 
@@ -78,8 +92,8 @@ def parse_unit(text: str) -> Unit:
     match = re.fullmatch(r"(?i)([^/]{1,12}?)\.?(?: ?/ ?| per )([km]?wh)", text.strip())
     if match and match[2].lower() in _KWH:
         money = _money(match[1])
-        if money is None and re.fullmatch("[A-Za-z]{3}", match[1]):
-            money = Unit((match[1].upper(),), Decimal(1))
+        if money is None and (code := re.fullmatch("(?i)([a-z]{3})( cents?)?", match[1])):
+            money = Unit((code[1].upper(),), CENT if code[2] else Decimal(1))
         if money:
             return Unit(money.currencies, money.money, _KWH[match[2].lower()])
     raise InputError(f"{text[:40]!r} is no unit of price; use one such as EUR/MWh, EUR/kWh or c/kWh")

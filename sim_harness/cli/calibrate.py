@@ -1,0 +1,32 @@
+"""`stationd-sim calibrate`: settings from a charging log."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+
+from sim_harness.calibrate import fit, settings_text
+from sim_harness.logs import LogOptions, read_log
+from sim_harness.logs.options import log_options
+from stationd.cli.base import json_option, print_json
+
+
+@click.command()
+@click.argument("path", metavar="LOG", type=Path)
+@log_options
+@json_option
+def calibrate(path: Path, log_options: LogOptions, as_json: bool) -> None:
+    """Print a settings file fitted to a charging log.
+
+    LOG is CSV, .xlsx or JSON, and may be packed with gzip or zip.
+    """
+    log = read_log(path, log_options)
+    found = fit(log)
+    text = settings_text(path.name, log, found)
+    click.echo("\n".join(log.notes), err=True)
+    if as_json:
+        figures = {name: value for name, value in asdict(found).items() if name != "sources"}
+        totals = {"sessions": log.sessions, "energy_kwh": log.energy_kwh, "timezone": log.timezone}
+        print_json(totals | figures | {"notes": log.notes, "settings": text})
+    else:
+        click.echo(text.encode(), nl=False)  # settings are UTF-8 whatever the terminal is

@@ -1,0 +1,143 @@
+"""Decides what each column of a log means, from its heading in any common European language."""
+
+import re
+from dataclasses import dataclass
+
+from sim_harness.logs.amounts import duration_s
+from sim_harness.logs.options import ROLES
+from stationd.errors import InputError, SettingsError
+from stationd.prices.units import find_unit
+from stationd.tables.numbers import read_numbers, split_number
+from stationd.tables.periods import END, START, Period, When, find_period, is_date_only, is_dated
+from stationd.tables.table import Column, Table, prefer, quote
+
+_DELIVERED = (
+    r"deliver|charged|supplied|geladen|geliefert|abgegeben|geleverd|livre|delivre|erogat|suministr|added"
+)
+_ENERGY = rf"energ|\b[km]?wh\b|consum|consom|verbr[au]|f[oa]rbru|kulutus|menge|volum|usage|zuzycie|spotreba|{_DELIVERED}"
+_NOT_DELIVERED = (
+    r"request|\breq\b|demand|angefordert|needed|target|capa[cz]it|kapazit|batter|pri[cjsx]|preis|pre[cz]|cost|kost"
+    r"|cout|tarif|\bfee|\brate\b|\bper\b|solar|green|\bpv\b|\bsoc\b|ghg|co2|saving|percent|\b(max|min|avg|id)\b"
+    r"|limit|estimat|\bkw\b|discharg|cumul|lifetime|\btime\b|\bkm\b|\bmiles?\b"
+)
+_METER = r"meter|zahler|compteur|\bindex|contador|contatore|lectura|lettura|ma[e]?ler|matar|mittari|reading"
+_DURATION = (
+    r"durat|dauer|duree|duur|duraci|duraca|varighe|varaktig|kesto|\bstay|standzeit|(total|connected) ?time"
+)
+_CHARGING = r"charg(e|ing) ?(time|durat)|lade ?(zeit|dauer|tid)|laad ?(tijd|duur)|laddtid|latausaika|te?mps de \w*charge"
+_PORT = (
+    r"evse|\bcp\b|charge ?(point|box)|charger|station|\bccs\b|ladep[ul]|ladesaule|laadp[au]|laddp|borne|\bpdc\b"
+    r"|point ?de ?charge|punto|cargador|colonnina|wallbox|loadpoint|latauspiste|^port( ?(id|number))?$"
+)
+_NOT_PORT = r"type|model|group|session|transaction|event|address|power|owner|operator|city"
+
+
+@dataclass
+class Roles:
+    period: Period
+    energy: list[Column]  # one column, or a meter's first and last reading
+    stay: Column | None
+    charging: Column | None
+    port: Column | None
+    zone: Column | None
+
+
+def split_flag(flag: str, text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise SettingsError(f"{flag} {text!r} needs the form NAME=VALUE")
+    return name.strip(), value.strip()
+
+
+def column_named(table: Table, name: str) -> Column:
+    if column := table.named(name):
+        return column
+    raise SettingsError(f"the log has no column {name!r}; it has {quote(*table.headings)}")
+
+
+def _given(table: Table, flags: tuple[str, ...]) -> dict[str, list[Column]]:
+    given = {}
+    for role, name in (split_flag("--column", flag) for flag in flags):
+        if role not in ROLES or (not name and role in ("start", "energy")):
+            raise SettingsError(f"--column needs ROLE=COLUMN, with one of the roles {', '.join(ROLES)}")
+        parts = [name] if name in table.headings else name.split("+", 1)
+        given[role] = [column_named(table, part) for part in parts if name]
+    return given
+
+
+def _energy(table: Table, notes: list[str]) -> list[Column]:
+    def in_cells(column: Column) -> bool:
+        return column.mostly(lambda cell: (n := split_number(cell)) and re.fullmatch("(?i)[km]?wh", n.unit))
+
+    def is_reading(column: Column) -> bool:
+        return column.says(f"{START}|{END}|initial") and not column.says(_DELIVERED + "|spend|extend")
+
+    numeric = [
+        column
+        for column in table.columns
+        if column.mostly(split_number)
+        and not column.says(_NOT_DELIVERED)
+        and not find_unit(column.name).money
+    ]
+    energies = [column for column in numeric if column.says(_ENERGY) or in_cells(column)]
+    amounts = [
+        c for c in energies if not is_reading(c) and not (c.says(_METER) and not c.says(r"diff|total|used"))
+    ]
+    if amounts:
+        amounts = prefer(
+            amounts,
+            lambda column: find_unit(column.name).energy_kwh or in_cells(column) or column.says("energ"),
+            lambda column: column.says(_DELIVERED),
+            lambda column: column.says("total|gesamt"),
+            lambda column: column.says("kwh"),
+        )
+        best = max(amounts, key=lambda column: sum(filter(None, read_numbers(column))))
+        if others := [column.name for column in amounts if column is not best]:
+            notes.append(f"The energy could also be {quote(*others)}; if so, give --column energy=COLUMN.")
+        return [best]
+    readings = [c for c in numeric if (c.says(_METER) or c in energies) and is_reading(c) and not is_dated(c)]
+    last = [column for column in readings if column.says(END)]
+    first = [column for column in readings if column not in last]
+    return [first[0], last[0]] if first and last else []
+
+
+def _period(table: Table, given: dict[str, list[Column]]) -> Period:
+    found = find_period(table, prefer_utc=False)
+    start = When(*given["start"]) if "start" in given else found.start if found else None
+    if start is None:
+        raise InputError(
+            f"has no start times among {quote(*table.headings)}; name them with --column start=COLUMN"
+        )
+    if start.clock is None and start.day.mostly(bool) and is_dated(start.day) and is_date_only(start.day):
+        raise InputError(
+            f"has dates in {quote(start.day.name)} but no times of day; "
+            "if another column has them, give --column start=DATE+TIME"
+        )
+    if "end" not in given:
+        return Period(start, found.end if found else None)
+    if len(given["end"]) == 1 and start.clock and not is_dated(given["end"][0]):
+        return Period(start, When(start.day, given["end"][0]))
+    return Period(start, When(*given["end"]) if given["end"] else None)
+
+
+def find_roles(table: Table, flags: tuple[str, ...], notes: list[str]) -> Roles:
+    given = _given(table, flags)
+    period = _period(table, given)
+    energy = given.get("energy") or _energy(table, notes)
+    if not energy:
+        raise InputError(f"has no energy among {quote(*table.headings)}; name it with --column energy=COLUMN")
+    times = [*period.start.columns, *(period.end.columns if period.end else ())]
+    rest = sorted((c for c in table.columns if c not in times and c.sample), key=lambda column: column.words)
+    lengths = [
+        c for c in rest if not c.says("idle|park|block") and c.mostly(lambda cell: duration_s(cell, c.words))
+    ]
+    charging = given.get("charging", [column for column in lengths if column.says(_CHARGING)])
+    stays = [column for column in lengths if column.says(_DURATION) and column not in charging]
+    ports = [column for column in rest if column.says(_PORT) and not column.says(f"{_NOT_PORT}|{_ENERGY}")]
+    ports = [column for column in ports if len(set(column.cells)) <= len(table.lines) / 2]
+    ports = given.get("port", sorted(ports, key=lambda column: -len(set(column.cells))))
+    zones = prefer(
+        [c for c in rest if c.says(r"time ?zone|zeitzone|^tz$")], lambda column: column.says(START)
+    )
+    stay, charge, port, zone = (next(iter(found), None) for found in (stays, charging, ports, zones))
+    return Roles(period, energy, None if period.end or "end" in given else stay, charge, port, zone)

@@ -1,0 +1,42 @@
+"""Payloads of a topic that another system publishes."""
+
+from stationd.errors import InputError
+from stationd.messages import Prices
+from stationd.prices.columns import Hints, choose_unit
+from stationd.prices.entsoe import read_xml
+from stationd.prices.series import priced_periods, read_series
+from stationd.tables.documents import flatten, parse_json
+from stationd.tables.files import decode
+from stationd.tables.numbers import read_numbers, split_number
+from stationd.tables.read import is_json, text_tables
+from stationd.tables.table import Column, Table, quote
+
+_PRICE_KEYS = ("price", "state", "value", "current_price", "attributes.current_price")
+
+
+def read_payload(payload: bytes, hints: Hints) -> Prices:
+    """Text only: nothing is unpacked inside the daemon."""
+    text = decode(payload).strip()
+    bare = text.strip('"')
+    if split_number(bare):
+        return _single({"price": bare}, hints)
+    tables = text_tables(text, read_xml)
+    document = parse_json(text) if is_json(text) and not priced_periods(tables) else None
+    if isinstance(document, dict):
+        return _single(flatten(document), hints)
+    if not tables:
+        raise InputError(f"{quote(text)} is no price")
+    return Prices(slots=read_series(tables, hints).slots)
+
+
+def _single(record: dict[str, str], hints: Hints) -> Prices:
+    columns = {key: Column(key.removeprefix("attributes."), [cell]) for key, cell in record.items()}
+    price = next((columns[key] for key in _PRICE_KEYS if key in columns), None)
+    if price is None:
+        raise InputError("holds neither prices with times nor a price, state or value")
+    if not split_number(price.cells[0]):
+        raise InputError(f"{quote(price.cells[0])} is no price")
+    unit = choose_unit(Table(list(columns.values()), [1]), price, [0], hints, [])
+    (value,) = read_numbers(price, unclear="ask" if unit.energy_kwh == 1000 else "fraction")
+    assert value is not None
+    return Prices(price_per_kwh=unit.per_kwh(value))

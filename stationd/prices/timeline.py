@@ -1,0 +1,83 @@
+"""Gives each row its place in real time, across the changes of the clock."""
+
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Sequence
+from datetime import datetime, timedelta, tzinfo
+from itertools import pairwise
+
+from stationd.messages import Slot
+from stationd.tables.periods import wall
+
+HOUR_S = 3600
+
+
+def _readings_s(moment: datetime, zone: tzinfo) -> tuple[float, float]:
+    """Equal on ordinary days; rising when the hour comes twice; falling when it is skipped."""
+    local = moment if moment.tzinfo else moment.replace(tzinfo=zone)
+    return local.timestamp(), local.replace(fold=1).timestamp()
+
+
+def is_skipped(moment: datetime, zone: tzinfo) -> bool:
+    first_s, second_s = _readings_s(moment, zone)
+    return first_s > second_s
+
+
+def starts_s(starts: Sequence[datetime], zone: tzinfo, series: Sequence[str]) -> list[float]:
+    """A local time that comes twice in a series is summer time first, unless the newest row comes first."""
+    rising = sum((wall(a) < wall(b)) - (wall(a) > wall(b)) for a, b in pairwise(starts)) >= 0
+    instants, seen = [0.0] * len(starts), set()
+    for row in range(len(starts))[:: 1 if rising else -1]:
+        first_s, second_s = _readings_s(starts[row], zone)
+        instants[row] = max(first_s, second_s) if (series[row], first_s) in seen else first_s
+        seen.add((series[row], instants[row]))
+    return instants
+
+
+def end_s(start: datetime, start_s: float, end: datetime, zone: tzinfo) -> float | None:
+    """Publishers label the ends around a clock change in every way; the nearest reading is the true one."""
+    readings = list(_readings_s(end, zone))
+    if end.tzinfo is None and start.tzinfo is None and end - start <= timedelta(hours=1):
+        readings.append(start_s + (end - start).total_seconds())
+    found_s = min((reading for reading in readings if reading > start_s), default=None)
+    if found_s is not None and found_s - start_s > 600 and -found_s % 900 <= 60:
+        return found_s + -found_s % 900  # 00:59 and 00:59:59 mean up to 01:00
+    return found_s
+
+
+def near_clock_change(time_s: float, zone: tzinfo) -> bool:
+    before, after = (datetime.fromtimestamp(time_s + shift_s, zone) for shift_s in (-2 * HOUR_S, 2 * HOUR_S))
+    return before.utcoffset() != after.utcoffset()
+
+
+def lengths_s(instants: Sequence[float]) -> dict[float, float]:
+    """For rows with no end. A price lasts until the next, but never across a hole in a regular series."""
+    ordered = sorted(set(instants))
+    gaps = [b - a for a, b in pairwise(ordered)]
+    if not gaps:
+        return {}
+    counts = Counter(gaps)
+    usual = min(counts, key=lambda gap: (-counts[gap], gap))
+    if min(gaps) > HOUR_S or (usual > HOUR_S and counts[usual] > 1):
+        daily = usual == 24 * HOUR_S
+        lengths = [usual if daily and gap > 25 * HOUR_S else gap for gap in gaps]
+        return dict(zip(ordered, [*lengths, usual], strict=True))
+    lengths, current = [], min(usual, HOUR_S)
+    for gap, following in zip(gaps, [*gaps[1:], None], strict=True):
+        if gap < current or (gap == following and gap <= HOUR_S):
+            current = gap
+        lengths.append(current)
+    return dict(zip(ordered, [*lengths, current], strict=True))
+
+
+def coarsest(slots: Sequence[Slot]) -> list[Slot]:
+    """Where hourly and quarter-hourly auctions cover one time, the hourly one is the day-ahead price."""
+    kept: list[Slot] = []
+    for length_s in sorted({slot.end_s - slot.start_s for slot in slots}, reverse=True):
+        taken = sorted(kept, key=lambda slot: slot.start_s)
+        for slot in slots:
+            if slot.end_s - slot.start_s == length_s:
+                before = bisect_left(taken, slot.end_s, key=lambda other: other.start_s)
+                if not before or taken[before - 1].end_s <= slot.start_s:
+                    kept.append(slot)
+    return kept

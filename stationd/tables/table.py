@@ -1,0 +1,103 @@
+"""A table of text, and the ways to ask what its headings mean."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+T = TypeVar("T")
+BLANKS = frozenset(
+    spelling
+    for word in ["", "-", "--", "–", "—", "n/a", "n/e", "na", "#n/a", "NaN", "NaT", "null", "None"]
+    for spelling in (word, word.lower(), word.upper())
+)
+_PLAIN = str.maketrans({"ø": "o", "æ": "ae", "ł": "l"})
+
+
+class Typed(str):
+    """A number that its format stored as one, so that its point is surely a decimal point."""
+
+    __slots__ = ()
+
+
+def squeeze(text: str) -> str:
+    """Letters and digits alone, so that two spellings of a name compare equal."""
+    return fold(text).replace(" ", "")
+
+
+def fold(text: str) -> str:
+    """`Début_deCharge (kWh)` becomes `debut de charge kwh`."""
+    text = re.sub(r"(?i)[km]wh|mwst", lambda match: f" {match[0].lower()} ", text[:300])
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", text)
+    letters = unicodedata.normalize("NFKD", text).casefold().translate(_PLAIN)
+    return " ".join(re.findall(r"[^\W_]+", "".join(c for c in letters if not unicodedata.combining(c))))
+
+
+def quote(*texts: str) -> str:
+    """A file's own words for a message: short, and with no control characters."""
+    return ", ".join(repr(text[:70]) for text in texts[:25]) + (" and more" if len(texts) > 25 else "")
+
+
+def prefer(items: Sequence[T], *tests: Callable[[T], object]) -> list[T]:
+    """Narrows by each test in turn, passing over any that would leave nothing."""
+    kept = list(items)
+    for test in tests:
+        kept = [item for item in kept if test(item)] or kept
+    return kept
+
+
+@dataclass(eq=False)
+class Column:
+    name: str
+    cells: Sequence[str]
+
+    @cached_property
+    def words(self) -> str:
+        return fold(self.name)
+
+    def says(self, pattern: str) -> bool:
+        return re.search(pattern, self.words) is not None
+
+    @cached_property
+    def sample(self) -> list[str]:
+        """Some filled cells, from all along the column."""
+        filled = [cell for cell in self.cells if cell not in BLANKS]
+        return filled[:: len(filled) // 60 + 1]
+
+    def mostly(self, test: Callable[[str], object]) -> bool:
+        return 2 * sum(bool(test(cell)) for cell in self.sample) >= max(len(self.sample), 1)
+
+
+@dataclass(eq=False)
+class Table:
+    columns: list[Column]
+    lines: list[int]  # of each row in the file, for messages
+    name: str = ""  # the sheet, or the path in a JSON document
+    title: str = ""  # whatever stands above the headings
+    row_word: str = "line"
+
+    @property
+    def headings(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    def place(self, row: int) -> str:
+        return f"{self.row_word} {self.lines[row]}"
+
+    def named(self, name: str) -> Column | None:
+        alike = [column for column in self.columns if squeeze(column.name) == squeeze(name)]
+        return next(iter(prefer(alike, lambda column: column.name == name)), None)
+
+
+def joined(tables: Iterable[Table]) -> list[Table]:
+    """Sheets or files with the same headings continue each other."""
+    found: dict[tuple[str, ...], Table] = {}
+    for table in tables:
+        first = found.setdefault(tuple(table.headings), table)
+        if first is not table:
+            first.lines += table.lines
+            first.name = " + ".join(filter(None, (first.name, table.name)))
+            for column, more in zip(first.columns, table.columns, strict=True):
+                column.cells = [*column.cells, *more.cells]
+    return list(found.values())
