@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stationd.model import spread
 from stationd.model.erlang import Floats, admit_probability
+from stationd.model.spread import SLICES, Shape, slices
 
 Times = NDArray[np.float32]
 
@@ -30,14 +30,18 @@ _GENERATORS = {
     21: (2097143, 360889), 22: (4194301, 914334),
 }  # fmt: skip
 _BLOCK = 32  # cars between resets of the clock, which keep float32 exact enough
-_SLICES = 4096
 
 
 class Run(NamedTuple):
     ports: int
     room: int  # places to wait in
+    shape: Shape
     cars_log2: int
     lane_log2: int  # cars in one lane. A quarter as many come before them, uncounted
+
+    @property
+    def lanes(self) -> int:
+        return 1 << (self.cars_log2 - self.lane_log2)
 
 
 class Outcome(NamedTuple):
@@ -49,24 +53,25 @@ class Outcome(NamedTuple):
     size: Floats  # mean request of the admitted over that of all
 
 
-def _draws(run: Run, load: Floats, cv: Floats) -> Iterator[tuple[bool, Times, Times]]:
-    """Blocks of (whether they count, times between arrivals, Gamma variables), by car, candidate and lane."""
+def _draws(run: Run, load: Floats, charging: Floats) -> Iterator[tuple[bool, Times, Times, Times]]:
+    """Blocks of (whether they count, times between arrivals, service times, relative requests)."""
     prime, root = _GENERATORS[run.cars_log2]
     length = 2**run.lane_log2
     warm_up = length // 4
     firsts = np.array([pow(root, car - warm_up, prime) for car in range(0, prime, length)])
     powers = np.array([pow(root, car, prime) for car in range(_BLOCK)])[:, None]
     apart = pow(root, prime * 3 // 8, prime)
-    exponential = spread.slices(1.0, _SLICES).astype(np.float32)
-    spreads, which = np.unique(cv, return_inverse=True)
-    gamma = np.array([spread.slices(float(each), _SLICES) for each in spreads], np.float32)
-    mean_gap = np.repeat(1 / (load * run.ports), len(firsts)).astype(np.float32)
+    exponential, requests = (slices(shape).astype(np.float32) for shape in (Shape(1), run.shape))
+    mean_gap = np.repeat(1 / (load * run.ports), run.lanes).astype(np.float32)
+    share = np.repeat(charging, run.lanes).astype(np.float32)
     for car in range(-warm_up, length, _BLOCK):
         states = powers * firsts % prime
-        gaps = np.tile(exponential[states * _SLICES // prime], len(load))
+        gaps = np.tile(exponential[states * SLICES // prime], len(load))
         gaps *= mean_gap
-        sizes = gamma[:, states * apart % prime * _SLICES // prime].swapaxes(0, 1).take(which, axis=1)
-        yield car >= 0, gaps, sizes.reshape(_BLOCK, -1)
+        sizes = np.tile(requests[states * apart % prime * SLICES // prime], len(load))
+        services = sizes * share
+        services += 1 - share
+        yield car >= 0, gaps, services, sizes
         firsts = firsts * pow(root, _BLOCK, prime) % prime
 
 
@@ -89,15 +94,20 @@ class _Ports:
 def _settled_gate(sub_processes: int, spacing: Floats, rate: Floats, lanes: int) -> Times:
     """When each sub-process reopens, in the steady state. A busy gate forgets its start very slowly."""
     span = sub_processes / (rate * admit_probability(sub_processes, rate * spacing))
-    ages = np.sort(np.random.default_rng(0).random((sub_processes, 1, lanes), np.float32), axis=0)[::-1]
+    # Scattered evenly enough, and numpy.random would cost the daemon megabytes.
+    ages = (np.arange(sub_processes * lanes) ** 2 * np.euler_gamma % 1).astype(np.float32)
+    ages = np.sort(ages.reshape(sub_processes, 1, lanes), axis=0)[::-1]
     ages = ages - ages[-1]
     reopens = spacing.astype(np.float32)[:, None] - ages * span.astype(np.float32)[:, None]
     return reopens.reshape(sub_processes, -1)
 
 
-def simulate(run: Run, load: Floats, cv: Floats, sub_processes: int, setting: Floats) -> Outcome:
-    """`setting` is the gate's tau, or with no sub-processes the wait limit."""
-    lanes = 2 ** (run.cars_log2 - run.lane_log2)
+def simulate(run: Run, load: Floats, charging: Floats, sub_processes: int, setting: Floats) -> Outcome:
+    """`charging` is the share of the mean service time that varies with the request.
+
+    `setting` is the gate's tau or, with no sub-processes, the wait limit.
+    """
+    lanes = run.lanes
     width = len(load) * lanes
     ports = _Ports(run.ports, width)
     if sub_processes:
@@ -107,7 +117,7 @@ def simulate(run: Run, load: Floats, cv: Floats, sub_processes: int, setting: Fl
     starts = np.zeros((run.room, width), np.float32)
     totals = np.zeros((4, width))
     car = 0
-    for counts, gaps, services in _draws(run, load, cv):
+    for counts, gaps, services, _ in _draws(run, load, charging):
         now, waited, parked_out = np.zeros((3, width), np.float32)
         for gap, service in zip(gaps, services, strict=True):
             gate = ports.soonest - delay if reopens is None else reopens[car % sub_processes]
@@ -129,18 +139,18 @@ def simulate(run: Run, load: Floats, cv: Floats, sub_processes: int, setting: Fl
     return Outcome(inviting / elapsed, wait / 2**run.cars_log2, full / elapsed, np.ones(len(load)))
 
 
-def simulate_greedy(run: Run, load: Floats, cv: Floats, worth: Floats, changeover: float) -> Outcome:
+def simulate_greedy(run: Run, load: Floats, charging: Floats, worth: Floats) -> Outcome:
     """A car gets in if its wait is under `worth` times its relative size, so each arrival takes a step."""
-    lanes = 2 ** (run.cars_log2 - run.lane_log2)
+    lanes = run.lanes
     width = len(load) * lanes
     ports = _Ports(run.ports, width)
     patience = np.repeat(worth, lanes).astype(np.float32)
     starts = np.zeros(max(run.room, 1) * width, np.float32)
     oldest = np.arange(width)
     totals = np.zeros((3, width))
-    for counts, gaps, sizes in _draws(run, load, cv / (1 - changeover)):
+    for counts, gaps, services, sizes in _draws(run, load, charging):
         now, admitted, waited, sold = np.zeros((4, width), np.float32)
-        for gap, size in zip(gaps, sizes, strict=True):
+        for gap, service, size in zip(gaps, services, sizes, strict=True):
             now += gap
             start = np.maximum(now, ports.soonest)
             place = starts.take(oldest) if run.room else start
@@ -152,7 +162,7 @@ def simulate_greedy(run: Run, load: Floats, cv: Floats, worth: Floats, changeove
             admitted += enters
             waited += wait * enters
             sold += size * enters
-            ports.hold_soonest(start + enters * (changeover + (1 - changeover) * size))
+            ports.hold_soonest(start + enters * service)
         ports.free -= now
         starts.reshape(-1, width)[:] -= now
         if counts:

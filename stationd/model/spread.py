@@ -2,13 +2,32 @@
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from stationd.model.erlang import Floats
 
 NO_SPREAD = 1e-3  # a smaller cv counts as none
+SLICES = 16384
 _STEPS = np.linspace(0, 1, 2049)
+
+
+class Shape(NamedTuple):
+    """The distribution of requests: a Gamma variable with this cv, cut off at `cut` times its mean."""
+
+    cv: float
+    cut: float = math.inf
+
+    def rounded(self) -> "Shape":
+        """A like shape from a short list, so that simulations can be shared."""
+        if self.cv < NO_SPREAD:
+            return Shape(0)
+        cv = 1.15 ** round(math.log(self.cv, 1.15))
+        headroom = (self.cut - 1) / self.cv  # in standard deviations
+        if headroom > 4.5 + 3 * cv:
+            return Shape(cv)
+        return Shape(cv, 1 + cv * math.sinh(round(math.asinh(headroom) * 8) / 8))
 
 
 def _distribution(cv: float) -> tuple[Floats, Floats]:
@@ -26,13 +45,19 @@ def _distribution(cv: float) -> tuple[Floats, Floats]:
 
 
 @lru_cache(maxsize=16)
-def slices(cv: float, count: int) -> Floats:
-    """The means of `count` equally likely slices of the distribution, rising."""
-    if cv < NO_SPREAD:
-        return np.ones(count)
-    values, chances = _distribution(cv)
-    below, mass = np.cumsum(np.append(0, chances)), np.cumsum(np.append(0, chances * values))
-    return np.diff(np.interp(np.linspace(0, 1, count + 1), below, mass)) * count
+def slices(shape: Shape) -> Floats:
+    """The means of equally likely slices of the distribution, scaled to a mean of 1."""
+    if shape.cv < NO_SPREAD:
+        return np.ones(SLICES)
+    values, chances = _distribution(shape.cv)
+    below = np.cumsum(np.append(0, chances))
+    mass = np.cumsum(np.append(0, chances * np.minimum(values, shape.cut)))
+    return np.diff(np.interp(np.linspace(0, 1, SLICES + 1), below, mass / mass[-1])) * SLICES
+
+
+@lru_cache(maxsize=256)
+def cv_after_cut(shape: Shape) -> float:
+    return float(slices(shape).std())
 
 
 @lru_cache(maxsize=4)
@@ -48,6 +73,6 @@ def requests_kwh(energy_kwh: Floats, cv: float, battery_kwh: float) -> tuple[Flo
     """The mean and the standard deviation of min(energy x Gamma, battery)."""
     if cv < NO_SPREAD:
         return energy_kwh, np.zeros_like(energy_kwh)
-    values, mean, deviation = _cut_moments(math.floor(cv * 1000 + 0.5) / 1000)
+    values, mean, deviation = _cut_moments(round(cv, 3))
     cut = battery_kwh / energy_kwh
     return energy_kwh * np.interp(cut, values, mean), energy_kwh * np.interp(cut, values, deviation)
