@@ -1,6 +1,21 @@
 """Settings of the charger bridge."""
 
-from stationd.settings.base import Count, FilePath, Section, TcpPort, Text
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from stationd.settings.base import Conflict, Count, FilePath, Positive, Section, TcpPort, Text
+
+ChargerId = Annotated[
+    str, Meta(pattern=r"^[^/\x00-\x1f]{1,128}\Z", description="the charger's id, without a /")
+]
+CardName = Annotated[
+    str, Meta(pattern=r"^\w[\w.-]{0,39}\Z", description="up to 40 letters, digits, '-', '_' or '.'")
+]
+CardTag = Annotated[
+    str, Meta(pattern=r"^[ -~]{1,20}\Z", description="the card's idTag, up to 20 ASCII characters")
+]
+Seconds = Annotated[int, Meta(ge=1, le=86_400, description="whole seconds, 1 to 86400")]
 
 
 class Charger(Section, frozen=True):
@@ -8,8 +23,47 @@ class Charger(Section, frozen=True):
     password_file: FilePath | None = None
     no_password: bool = False
 
+    def __post_init__(self) -> None:
+        if not self.connectors:
+            raise Conflict("connectors", "is empty; give each connector its station port, as in {1: 1, 2: 2}")
+        if self.password_file and self.no_password:
+            raise Conflict("no_password", "and password_file contradict each other; remove one")
+
+
+class ServerTls(Section, frozen=True):
+    cert_file: FilePath
+    key_file: FilePath | None = None
+
 
 class Ocpp(Section, frozen=True):
     host: Text = "127.0.0.1"
     port: TcpPort = 9000
-    chargers: dict[Text, Charger] = {}
+    tls: ServerTls | None = None
+    chargers: dict[ChargerId, Charger] = {}
+    walk_up: Literal["off", "plug", "card"] = "off"
+    cards: dict[CardName, CardTag] = {}
+    heartbeat_s: Seconds = 30
+    meter_interval_s: Seconds | None = 10
+    stop_timeout_s: Positive = 120
+
+    def __post_init__(self) -> None:
+        taken: dict[int, str] = {}
+        for key, port in self.ports().items():
+            if taken.setdefault(port, key) != key:
+                raise Conflict(key, f"is port {port}, and so is {taken[port]}; give each its own")
+        owners: dict[str, str] = {}
+        for name, tag in self.cards.items():
+            if owners.setdefault(tag.upper(), name) != name:
+                raise Conflict(f"cards.{name}", f"is the same card as {owners[tag.upper()]}; remove one")
+        if self.walk_up == "card" and not self.cards:
+            raise Conflict("walk_up", "is card, but no cards are listed; add  cards: {van-1: 04A1B2C3}")
+        if self.walk_up == "off" and self.cards:
+            raise Conflict("cards", "have no effect while walk_up is off; add  walk_up: card")
+
+    def ports(self) -> dict[str, int]:
+        """Each connector's dotted key, and its station port."""
+        return {
+            f"chargers.{name}.connectors.{connector}": port
+            for name, charger in self.chargers.items()
+            for connector, port in charger.connectors.items()
+        }

@@ -1,0 +1,22 @@
+"""`stationd ocpp`."""
+
+import click
+
+from stationd.cli.base import settings_option
+from stationd.errors import require_extra
+from stationd.settings import Settings
+
+
+@click.command()
+@settings_option
+def ocpp(settings: Settings) -> None:
+    """Drive OCPP 1.6J chargers for the daemon."""
+    require_extra("ocpp", "ocpp")
+    require_extra("ocpp", "websockets")
+    import asyncio
+
+    from stationd import logs
+    from stationd.ocpp.bridge import run
+
+    logs.configure()
+    asyncio.run(run(settings))

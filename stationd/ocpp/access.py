@@ -1,0 +1,83 @@
+"""Who may connect: listed chargers with their passwords, over TLS if configured."""
+
+import base64
+import hmac
+import logging
+import re
+import ssl
+from http import HTTPStatus
+from urllib.parse import unquote
+
+from websockets.asyncio.server import ServerConnection
+from websockets.http11 import Request, Response
+
+from stationd.config import read_secret
+from stationd.errors import SettingsError
+from stationd.ocpp.link import warn_seldom
+from stationd.settings.ocpp import Ocpp, ServerTls
+
+log = logging.getLogger(__name__)
+
+
+def charger_id(request: Request) -> str:
+    """The path's last part: chargers append their id to whatever URL they are given."""
+    return unquote(request.path.partition("?")[0].rstrip("/").rpartition("/")[2])
+
+
+def tls_context(tls: ServerTls) -> ssl.SSLContext:
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(tls.cert_file, tls.key_file, password="")  # never prompt
+    except OSError as error:
+        names = " and ".join(filter(None, (tls.cert_file, tls.key_file)))
+        cause = (
+            "no PEM certificate with its unencrypted key"
+            if isinstance(error, ssl.SSLError)
+            else error.strerror
+        )
+        raise SettingsError(f"ocpp.tls: cannot load {names}: {cause}") from None
+    return context
+
+
+def _passwords(path: str) -> list[bytes]:
+    password = read_secret(path)
+    if not password:
+        raise SettingsError(f"the password file {path} is empty; for no password say  no_password: true")
+    # OCPP 1.6 has AuthorizationKey typed in as hexadecimal and sent as bytes; not every charger agrees.
+    is_key = re.fullmatch(r"([0-9A-Fa-f]{2}){16,20}", password)
+    return [password.encode(), *([bytes.fromhex(password)] if is_key else [])]
+
+
+def _credentials(request: Request) -> bytes:
+    try:
+        (header,) = request.headers.get_all("Authorization")
+        scheme, encoded = header.split()
+        return base64.b64decode(encoded) if scheme.lower() == "basic" else b""
+    except ValueError:
+        return b""
+
+
+class Access:
+    def __init__(self, settings: Ocpp) -> None:
+        self._chargers = settings.chargers
+        self._allowed: dict[str, list[bytes]] = {}
+        for name, charger in settings.chargers.items():
+            passwords = _passwords(charger.password_file) if charger.password_file else []
+            self._allowed[name] = [f"{name}:".encode() + password for password in passwords]
+            if not passwords and not charger.no_password:
+                log.warning("%r will be refused: give it a password_file, or say  no_password: true", name)
+
+    def check(self, socket: ServerConnection, request: Request) -> Response | None:
+        """A response refuses the connection."""
+        name, given, peer = charger_id(request), _credentials(request), socket.remote_address[0]
+        if name not in self._chargers:
+            warn_seldom("/", "refused %r from %s: it is not under ocpp.chargers", name[:128], peer)
+            return socket.respond(HTTPStatus.NOT_FOUND, "Unknown charger\n")
+        if self._chargers[name].no_password or any(
+            hmac.compare_digest(given, x) for x in self._allowed[name]
+        ):
+            return None
+        warn_seldom(name, "refused %r from %s: wrong or missing user name or password", name, peer)
+        response = socket.respond(HTTPStatus.UNAUTHORIZED, "Wrong user name or password\n")
+        response.headers["WWW-Authenticate"] = 'Basic realm="stationd"'
+        return response

@@ -1,0 +1,136 @@
+"""The bridge's MQTT connections.
+
+A connection has one last will, so each port has its own: when the bridge dies, the broker itself makes every
+port `offline` at once. One more connection hears the topics that all ports share.
+"""
+
+import asyncio
+import contextlib
+import logging
+from typing import TypeVar
+
+import aiomqtt
+import msgspec
+
+from stationd.messages import Assignment, PortStatus, encode
+from stationd.mqtt import new_client
+from stationd.ocpp.charger import wait_for
+from stationd.ocpp.link import warn_seldom
+from stationd.ocpp.port import Port
+from stationd.settings import Settings
+
+OFFLINE = encode(PortStatus("offline"))
+LONGEST_PAUSE_S = 2
+Message = TypeVar("Message")
+
+log = logging.getLogger(__name__)
+
+
+class _News(msgspec.Struct):
+    """As much of a decision, receipt or assignment as concerns the other ports."""
+
+    id: str | None
+    admitted: bool = False
+    reason: str = ""
+
+
+class Broker:
+    def __init__(self, settings: Settings, ports: list[Port]) -> None:
+        self._mqtt, self._root, self._ports = settings.mqtt, settings.topic_root, ports
+        self._client_id = f"{self._root}/ocpp"
+        self._reachable = asyncio.Event()
+        new_client(self._mqtt, self._client_id)  # a bad password or certificate file stops the start
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._keep_listening())
+            for port in self._ports:
+                tasks.create_task(self._keep_port(port))
+
+    async def _keep_listening(self) -> None:
+        pause_s, address = 0.1, f"{self._mqtt.host}:{self._mqtt.port}"
+        while True:
+            try:
+                # Persistent, for the receipts and decisions that come while the bridge restarts.
+                async with new_client(self._mqtt, self._client_id, persistent=True) as client:
+                    await self._subscribe(client, "decision", "receipt", "port/+/assignment")
+                    log.info("connected to the broker at %s", address)
+                    self._reachable.set()
+                    pause_s = 0.1
+                    async for message in client.messages:
+                        self._hear_news(message)
+            except aiomqtt.MqttError as error:
+                warn_seldom("/broker", "no connection to the broker at %s: %s; still trying", address, error)
+            self._reachable.clear()
+            await _pause(pause_s)
+            pause_s = min(2 * pause_s, LONGEST_PAUSE_S)
+
+    async def _subscribe(self, client: aiomqtt.Client, *topics: str) -> None:
+        await client.subscribe([(f"{self._root}/{topic}", 1) for topic in topics])
+
+    def _hear_news(self, message: aiomqtt.Message) -> None:
+        topic = message.topic.value.removeprefix(f"{self._root}/")
+        news = _decode(message, _News)
+        if not news or not news.id:
+            return
+        for port in self._ports:
+            if topic == "decision":
+                port.on_decision(news.id, news.admitted, news.reason)
+            elif topic == "receipt":
+                port.on_receipt(news.id)
+            elif topic != f"port/{port.port}/assignment":
+                port.on_called_elsewhere(news.id)
+
+    async def _keep_port(self, port: Port) -> None:
+        will = aiomqtt.Will(f"{self._root}/{port.topic}", OFFLINE, qos=1, retain=True)
+        again = False
+        while True:
+            await self._reachable.wait()
+            try:
+                async with new_client(self._mqtt, f"{self._client_id}/{port.port}", will=will) as client:
+                    await self._serve_port(client, port, again)
+            except* aiomqtt.MqttError as errors:
+                if self._reachable.is_set():
+                    warn_seldom("/port", "port %d lost the broker: %s", port.port, errors.exceptions[0])
+            again = True
+            port.on_availability(None)
+            await _pause(0.5)
+
+    async def _serve_port(self, client: aiomqtt.Client, port: Port, again: bool) -> None:
+        try:
+            await self._subscribe(client, f"port/{port.port}/assignment", "availability")
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._speak(client, port))
+                async for message in client.messages:
+                    if message.topic.value == f"{self._root}/availability":
+                        port.on_availability(message.payload)
+                    elif assignment := _decode(message, Assignment):
+                        # A broker that restarts may come back with what it saved long ago.
+                        port.on_assignment(assignment, maybe_stale=again and message.retain)
+        finally:  # a clean disconnect sends no will
+            with contextlib.suppress(aiomqtt.MqttError):
+                await client.publish(f"{self._root}/{port.topic}", OFFLINE, qos=1, retain=True, timeout=2)
+
+    async def _speak(self, client: aiomqtt.Client, port: Port) -> None:
+        while True:
+            port.wake_broker.clear()
+            for topic, payload in port.messages():
+                await client.publish(
+                    f"{self._root}/{topic}", encode(payload), qos=1, retain=topic == port.topic
+                )
+            await wait_for(port.wake_broker, 1)
+
+
+async def _pause(pause_s: float) -> None:
+    """An MqttError raised while disconnecting takes the place of the cancellation that caused it."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
+    await asyncio.sleep(pause_s)
+
+
+def _decode(message: aiomqtt.Message, kind: type[Message]) -> Message | None:
+    try:
+        return msgspec.json.decode(message.payload, type=kind) if message.payload else None
+    except (ValueError, RecursionError) as error:
+        warn_seldom("/message", "ignored a message on %r: %r", message.topic.value, str(error))
+        return None
