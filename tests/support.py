@@ -137,10 +137,12 @@ class Daemon(Process):
         merged = {name: self.hosts.get(name, {}) | sections.get(name, {}) for name in self.hosts | sections}
         self.path.write_text(settings_text(**merged))
 
-    def start(self, **options):
+    def start(self, wait=True, **options):
         """Returns once the daemon says that it is online."""
         before = self.probe.all("availability").count("online")
         super().start(**options)
+        if not wait:
+            return
         until(
             lambda: self.probe.all("availability").count("online") > before or self.popen.poll() is not None
         )

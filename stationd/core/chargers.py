@@ -1,12 +1,12 @@
 """What a charger's report, or its silence, means for the visit at its port.
 
-Reports come late, twice, or from a broker's old memory, so a report may end a visit only if it is surely about
-that visit. There are three kinds:
+Reports come late, twice, or from a broker's old memory, so a report may end a visit only if it is surely
+about that visit. There are three kinds:
 
 - it names the port's visit and leg: it is believed;
 - it names a closed visit or an earlier leg: it is about the past, and leaves the present visit alone;
-- it names nobody, or a stranger: it is about the port. If it may be old and would disturb a car that is charging,
-  it is held in doubt, and believed only when `claim_timeout_s` passes with no other report.
+- it names nobody, or a stranger: it is about the port. If it may be old and would disturb a car that is
+  charging, it is held in doubt, and believed only when `claim_timeout_s` passes with no other report.
 """
 
 from stationd.core.billing import count, take_final_reading, take_reading

@@ -56,7 +56,7 @@ class Station:
     @property
     def plan(self) -> Plan | None:
         plan = self.state.plan
-        return plan and plan_message(plan.question.problem, plan.solution, plan.question.cost_source)
+        return plan_message(plan.question.problem, plan.solution, plan.question.cost_source) if plan else None
 
     def due_s(self, now: Now) -> float:
         """The steady time at which a `Tick` has work to do."""
@@ -123,8 +123,8 @@ class Station:
 
     @property
     def planned_kwh(self) -> float:
-        """What a driver who names no energy gets: the plan's, to the watt-hour."""
-        return max(round((self.state.plan and self.state.plan.solution.energy_kwh) or 0, 3), 0.001)
+        """What a driver who names no energy gets."""
+        return (self.state.plan.solution.energy_kwh if self.state.plan else None) or 0.0
 
     def _decide(self, arrival: events.Arrived) -> Decision:
         state, now = self.state, self.state.now

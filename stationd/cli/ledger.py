@@ -1,0 +1,66 @@
+import csv
+import math
+import sys
+from datetime import datetime
+from decimal import Decimal
+from zoneinfo import ZoneInfo
+
+import click
+from msgspec.structs import astuple
+
+from stationd.cli.base import json_option, settings_option
+from stationd.errors import SettingsError
+from stationd.messages import Receipt, encode
+from stationd.paths import state_directory
+from stationd.settings import Settings
+
+
+def _unix_s(flag: str, text: str | None, zone: str, default_s: float) -> float:
+    try:
+        if text is None:
+            return default_s
+        time = datetime.fromisoformat(text)
+        return (time if time.tzinfo else time.replace(tzinfo=ZoneInfo(zone))).timestamp()
+    except ValueError:
+        raise SettingsError(
+            f"{flag} {text!r} is no time; write 2026-03-01 or 2026-03-01T08:00+02:00"
+        ) from None
+
+
+def _cell(value: object) -> object:
+    match value:
+        case str() if value.lstrip()[:1] in ("=", "+", "-", "@", "'") or not value[:1].isprintable():
+            return f"'{value}"  # a spreadsheet would run it as a formula
+        case bool():
+            return str(value).lower()
+        case Decimal():
+            return f"{value:f}"
+        case datetime():
+            return value.isoformat()
+    return value
+
+
+@click.command()
+@settings_option
+@click.option("--from", "start", metavar="TIME", help="Visits closed at or after this ISO 8601 date or time.")
+@click.option("--to", "end", metavar="TIME", help="Visits closed before it. Without an offset: station time.")
+@json_option
+def ledger(settings: Settings, start: str | None, end: str | None, as_json: bool) -> None:
+    """Print the receipts, as CSV or JSON. Works while the daemon runs."""
+    from stationd.daemon.reading import read_store
+
+    from_s = _unix_s("--from", start, settings.station.timezone, -math.inf)
+    to_s = _unix_s("--to", end, settings.station.timezone, math.inf)
+    if to_s < from_s:
+        raise SettingsError("--to is before --from")
+    with read_store(state_directory(settings)) as store:
+        receipts = store.receipts(from_s, to_s)
+        if as_json:
+            # Row by row, since years of receipts may not fit in a board's memory.
+            sys.stdout.buffer.write(b"[")
+            sys.stdout.buffer.writelines(b",\n" * bool(n) + encode(each) for n, each in enumerate(receipts))
+            sys.stdout.buffer.write(b"]\n")
+        else:
+            writer = csv.writer(sys.stdout)
+            writer.writerow(Receipt.__struct_fields__)
+            writer.writerows(map(_cell, astuple(receipt)) for receipt in receipts)

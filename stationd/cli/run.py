@@ -1,0 +1,16 @@
+import click
+
+from stationd import logs
+from stationd.cli.base import settings_option
+from stationd.settings import Settings
+
+
+@click.command()
+@settings_option
+@click.pass_context
+def run(context: click.Context, settings: Settings) -> None:
+    """Run the daemon. SIGHUP reloads the settings; SIGTERM stops it."""
+    from stationd.daemon import main
+
+    logs.configure()
+    main.run(settings, context.meta["settings_path"])

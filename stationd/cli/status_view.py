@@ -1,0 +1,76 @@
+"""A station's status, for a terminal."""
+
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from stationd.daemon.status import PortView, Status, Takings
+from stationd.messages import Plan
+
+_COLOURS = {"available": "green", "charging": "cyan", "faulted": "red", "offline": "red", "unknown": "red"}
+_MOST_WAITING = 8
+
+
+def printable(text: str) -> str:
+    """A sender's text, with nothing in it that a terminal would obey."""
+    return text if text.isprintable() else repr(text)
+
+
+def minutes(duration_s: float | None) -> str:
+    if duration_s is None:
+        return "unknown"
+    return f"{duration_s:.0f} s" if duration_s < 90 else f"{duration_s / 60:.0f} min"
+
+
+def _plan_rows(plan: Plan, currency: str) -> list[tuple[str, str]]:
+    cost = f"energy costs {plan.energy_cost_per_kwh:.3f} ({plan.cost_source})"
+    if not plan.open:
+        return [("Price", f"closed; {cost}")]
+    rule = plan.policy
+    if plan.sub_processes:
+        rule += f", at most {plan.sub_processes} cars in any {minutes(plan.spacing_s)}"
+    elif plan.wait_limit_s is not None:
+        rule += f", waits up to {minutes(plan.wait_limit_s)}"
+    traffic = f"{plan.arrivals_per_hour:.1f} cars an hour, {plan.admit_probability:.0%} admitted"
+    return [
+        ("Price", f"{plan.price_per_kwh:g} {currency}/kWh; {cost}"),
+        ("Admission", rule),
+        (
+            "Expected",
+            f"{traffic}, wait {minutes(plan.mean_wait_s)}, profit {plan.profit_per_hour:.2f} an hour",
+        ),
+    ]
+
+
+def _takings(takings: Takings, currency: str) -> str:
+    sales = f"{takings.visits} visits, {takings.energy_kwh:.1f} kWh"
+    return f"profit {takings.profit:.2f} {currency}, cash margin {takings.margin:.2f}; {sales}"
+
+
+def _port(port: PortView) -> Text:
+    line = Text().append(f"{port.state:<10}", _COLOURS.get(port.state, "yellow"))
+    if port.id is not None and port.energy_kwh is not None and port.requested_kwh:
+        done = min(int(10 * port.energy_kwh / port.requested_kwh), 10)
+        line.append(f"{'█' * done:░<10} {port.energy_kwh:.1f} of {port.requested_kwh:.1f} kWh  ")
+        line.append(printable(port.id))
+    return line
+
+
+def render(status: Status) -> RenderableType:
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold", no_wrap=True)
+    for problem in status.health.problems:
+        table.add_row("Problem", Text(problem, "bold red"))
+    rows = _plan_rows(status.plan, status.currency) if status.plan else [("Price", "still being solved")]
+    rows += [
+        ("Today", _takings(status.today, status.currency)),
+        ("In all", _takings(status.total, status.currency)),
+    ]
+    for name, text in rows:
+        table.add_row(name, Text(text))
+    for port in status.ports:
+        table.add_row(f"Port {port.port}", _port(port))
+    cars = [f"{printable(car.id)} ({minutes(car.wait_s)})" for car in status.queue[:_MOST_WAITING]]
+    cars += [f"and {more} more"] if (more := len(status.queue) - len(cars)) else []
+    table.add_row("Queue", Text(", ".join(cars) or "empty"))
+    return Group(Text(f"{status.station}  {status.time:%a %Y-%m-%d %H:%M}", "bold"), table)

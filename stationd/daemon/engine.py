@@ -1,0 +1,281 @@
+"""The daemon without its event loop: store, then publish, then acknowledge.
+
+The asyncio host and the simulator both drive this class. A crash between any two steps is safe: until a
+message is acknowledged the broker delivers it again, and until a decision or receipt is confirmed it stays
+in the outbox.
+
+The one exception saves SD cards. A status that only moves the meter a little is acknowledged at once and
+stored with the next commit; readings are cumulative, so the next one makes up for any that a crash loses.
+"""
+
+import math
+import sqlite3
+from collections import deque
+from pathlib import Path
+
+from stationd.core import events
+from stationd.core.events import Effect, Event, Now, Question
+from stationd.core.state import State
+from stationd.core.station import Station
+from stationd.daemon import limits, wire
+from stationd.daemon.books import Books
+from stationd.daemon.clock import Clock, steady_s_at_start
+from stationd.daemon.database import is_damage
+from stationd.daemon.intake import Intake, Unavailable, supersedes, tariff_digest
+from stationd.daemon.store import Presence, Store
+from stationd.daemon.voice import Voice, log
+from stationd.daemon.wire import Link, Message
+from stationd.errors import InputError, SettingsError
+from stationd.messages import Decision
+from stationd.model.problem import Solution
+from stationd.settings import Settings
+from stationd.settings.rules import Rules
+
+HEARTBEAT_S = 30
+RETRY_STORAGE_S = 0.5
+MAX_UNSAVED_KWH = 1
+MAX_UNSAVED_EVENTS = 2000
+# Mosquitto drops what it cannot queue; after this many messages in one heartbeat it may have.
+FLOOD_MESSAGES = 1000
+
+
+class Engine:
+    def __init__(self, settings: Settings, store: Store, clock: Clock, directory: Path | None = None) -> None:
+        self.store, self._clock, self.directory = store, clock, directory
+        self.books = Books(store, State(settings.rules, Now(0, clock.wall_s())))
+        self.voice = Voice(settings.topic_root, self.books)
+        self.intake = Intake(self.books, self.voice)
+        self.storage_error: str | None = None
+        self._retry_s = 0.0
+        self._held: deque[Message] = deque()
+        self._saved_kwh: dict[int, float] = {}
+        self._sync_topic, self._sync_token = f"{settings.topic_root}/sync", b""
+        self._received = 0
+        self.unavailable = 0  # arrivals told to try again
+
+        presence, last = store.presence(), self.station.state.now
+        if presence and presence.now.steady_s > last.steady_s:
+            last = presence.now
+        self._steady_offset_s = steady_s_at_start(clock, presence, last) - clock.uptime_s()
+        self._latest_s = last.steady_s
+        was_deaf_s = presence.deaf_since_s if presence else None
+        self._deaf_since_s: float | None = last.steady_s if was_deaf_s is None else was_deaf_s
+        self._check_identity(settings.rules)
+        effects = self.books.apply(events.Disconnected(), last) if self.station.state.connected else []
+        effects += self.books.apply(events.Configured(settings.rules), now := self.now())
+        self.books.commit(effects, presence=self._presence(now))
+
+    @property
+    def station(self) -> Station:
+        return self.books.station
+
+    def now(self) -> Now:
+        self._latest_s = max(self._clock.uptime_s() + self._steady_offset_s, self._latest_s)
+        return Now(self._latest_s, self._clock.wall_s())
+
+    def _presence(self, now: Now) -> Presence:
+        return Presence(now, self._clock.boot_id, now.steady_s - self._steady_offset_s, self._deaf_since_s)
+
+    def _check_identity(self, rules: Rules) -> None:
+        state = self.station.state
+        stored, used = state.rules.station, state.totals.arrivals or state.tariff.messages
+        for key in ("id", "currency"):
+            if used and getattr(rules.station, key) != getattr(stored, key):
+                raise SettingsError(
+                    f"station.{key} is {getattr(rules.station, key)}, but the stored books are for "
+                    f"{getattr(stored, key)}; change it back, or set another storage.directory"
+                )
+
+    # What the host calls.
+
+    def configure(self, rules: Rules) -> bool:
+        self._check_identity(rules)
+        followed = self.station.state.rules.tariff.topic
+        if self.storage_error or not self._step(events.Configured(rules), self.now()):
+            return False
+        if self.voice.link and rules.tariff.topic and rules.tariff.topic != followed:
+            self.voice.link.subscribe([rules.tariff.topic])
+        self.voice.repeat_all(self.now().steady_s)
+        return True
+
+    def connected(self, link: Link) -> None:
+        """The host then subscribes to `intake.subscriptions()`, and calls `subscribed`."""
+        now = self.now()
+        if not self.storage_error:
+            self._step(events.Connected(), now)
+        self.voice.link = link
+        self.voice.repeat_all(now.steady_s)
+
+    def subscribed(self) -> None:
+        # The broker delivers in order, so what comes before this token was held for us while we were away.
+        self._sync_token = repr(self.now().steady_s).encode()
+        self.voice.say("sync", self._sync_token)
+        self.voice.say("availability", b"online", retain=True)
+
+    def disconnected(self, *, stopping: bool = False) -> None:
+        now, self.voice.link, self._sync_token = self.now(), None, b""
+        if self._deaf_since_s is None:
+            self._deaf_since_s = now.steady_s
+        if not self.storage_error:
+            # After a clean stop no journal needs replaying, whichever version starts next.
+            self._step(events.Disconnected(), now, presence=True, snapshot=stopping)
+
+    @property
+    def question(self) -> Question | None:
+        """What the solver should work on, if anything."""
+        return self.station.question if self.station.needs_plan and not self.storage_error else None
+
+    def planned(self, question: Question, solution: Solution) -> None:
+        # A slow answer for other ports would be worse than the plan in force.
+        is_useful = (
+            question.problem.ports == self.station.question.problem.ports or not self.station.state.plan
+        )
+        if is_useful and not self.storage_error:
+            self._step(events.Planned(question, solution), self.now())
+
+    def due_in_s(self) -> float:
+        """When `tick` should be called next."""
+        now = self.now()
+        due_s = self._retry_s if self.storage_error else self.station.due_s(now)
+        return min(due_s, self.voice.queue_due_s or math.inf) - now.steady_s
+
+    def tick(self) -> None:
+        now = self.now()
+        if self.storage_error:
+            self._recover(now)
+        elif self.station.due_s(now) <= now.steady_s:
+            self._step(events.Tick(), now)
+        self.voice.queue(now.steady_s)
+
+    def heartbeat(self) -> None:
+        """Every HEARTBEAT_S: stores unsaved readings and the time, and makes up for what a broker dropped."""
+        link, flooded, self._received = self.voice.link, self._received > FLOOD_MESSAGES, 0
+        if link and flooded:
+            link.subscribe([f"{self.voice.root}port/+/status"])
+        now = self.now()
+        if self._sync_token and now.steady_s - float(self._sync_token) >= HEARTBEAT_S:
+            self._deaf_since_s, self._sync_token = None, b""  # it was lost: no backlog takes this long
+        if not self.storage_error:
+            self._step(None, now, presence=True)
+
+    def receive(self, message: Message) -> None:
+        self._received += 1
+        if self.storage_error:
+            self._recover(self.now())
+        if self._handle(message):
+            message.acknowledge()
+        else:
+            self._hold(message)
+
+    # The steps behind them.
+
+    def _handle(self, message: Message) -> bool:
+        """False if the message must wait for the storage."""
+        now, kind = self.now(), self.intake.kind_of(message.topic)
+        if message.topic == self._sync_topic and self._sync_token and message.payload == self._sync_token:
+            self._deaf_since_s, self._sync_token = None, b""
+            if not self.storage_error:
+                self._step(None, now, presence=True)
+        if kind is None or not message.payload:
+            return True
+        try:
+            event = self._read(kind, message, now)
+            if event is None:
+                return True
+            if not self.storage_error and self._step(event, now, message if kind == "tariff" else None):
+                return True
+            # An arrival cannot wait: read again, it is answered `unavailable`.
+            return kind == "arrival" and self._read(kind, message, now) is None
+        except InputError as error:
+            self.voice.refuse(kind, message.topic, wire.id_in(message.payload), str(error), now.steady_s)
+        except Unavailable as cause:
+            self.unavailable += 1
+            self.voice.warn(now.steady_s, "turned an arrival away: %s", cause)
+        return True
+
+    def _read(self, kind: str, message: Message, now: Now) -> Event | None:
+        if kind == "status":
+            return self.intake.status(message, now)
+        if kind == "arrival":
+            held_s = 0 if self._deaf_since_s is None else now.steady_s - self._deaf_since_s
+            return self.intake.arrival(message, now, held_s, can_store=not self.storage_error)
+        return self.intake.departure(message) if kind == "departure" else self.intake.tariff(message)
+
+    def _step(
+        self,
+        event: Event | None,
+        now: Now,
+        tariff: Message | None = None,
+        *,
+        presence: bool = False,
+        snapshot: bool = False,
+    ) -> bool:
+        """Applies, stores and publishes. False, with nothing changed, if it could not be stored."""
+        books, acknowledged = self.books, len(self.books.unsaved)
+        can_wait = isinstance(event, events.Reported) and self._can_wait(event)
+        effects: list[Effect] = books.apply(event, now) if event else []
+        if can_wait and not effects and acknowledged < MAX_UNSAVED_EVENTS:
+            return True
+        refused = effects[-1] if tariff and effects and isinstance(effects[-1], events.Refused) else None
+        try:
+            outgoing = books.commit(
+                effects,
+                presence=self._presence(now) if presence else None,
+                tariff_digest=tariff_digest(tariff) if tariff and not refused else None,
+                snapshot=snapshot,
+            )
+        except sqlite3.OperationalError as error:
+            if is_damage(error):
+                raise
+            books.restore(acknowledged)
+            self._fail(str(error), self.now())
+            return False
+        self._saved_kwh.clear()
+        self.voice.tell(outgoing, effects)
+        if isinstance(event, events.Planned):
+            self.voice.plan()
+        elif not (len(effects) == 1 and isinstance(effects[0], Decision) and not effects[0].admitted):
+            self.voice.queue(now.steady_s)
+        if refused:
+            raise InputError(refused.problem)
+        return True
+
+    def _can_wait(self, event: events.Reported) -> bool:
+        port, status = self.station.state.ports[event.port], event.status
+        last = port.status
+        if not last or "doubt" in port.timers or port.state != status.state:
+            return False
+        if (last.state, last.id, last.leg) != (status.state, status.id, status.leg):
+            return False
+        if status.state != "charging":
+            return status == last
+        saved_kwh = self._saved_kwh.setdefault(event.port, last.energy_kwh or 0)
+        return (status.energy_kwh or 0) - saved_kwh < MAX_UNSAVED_KWH
+
+    def _fail(self, cause: str, now: Now) -> None:
+        if not self.storage_error:
+            self.voice.warn(now.steady_s, "the storage is failing (%s); nobody is admitted meanwhile", cause)
+        self.storage_error, self._retry_s = cause, now.steady_s + RETRY_STORAGE_S
+
+    def _hold(self, message: Message) -> None:
+        """Unacknowledged messages soon stall the broker, so a port's newer reading replaces its older one."""
+        before = next((held for held in reversed(self._held) if held.topic == message.topic), None)
+        if before and supersedes(message, before):
+            self._held.remove(before)
+            before.acknowledge()
+        if len(self._held) < limits.MAX_HELD:
+            self._held.append(message)
+
+    def _recover(self, now: Now) -> None:
+        if now.steady_s < self._retry_s:
+            return
+        # Time-outs stood still meanwhile, as they do while the broker is away.
+        if not self._step(events.Disconnected(), self.station.state.now):
+            return
+        self.storage_error = None
+        if self.voice.link and not self._step(events.Connected(), now):
+            return
+        while self._held and not self.storage_error and self._handle(self._held[0]):
+            self._held.popleft().acknowledge()
+        if not self.storage_error:
+            log.warning("the storage works again")

@@ -1,0 +1,181 @@
+"""Drives the engine from asyncio: the broker connection, timers and the solver."""
+
+import asyncio
+import contextlib
+import random
+import time
+from collections.abc import Callable
+
+import aiomqtt
+
+from stationd.daemon.engine import HEARTBEAT_S, Engine
+from stationd.daemon.link import MqttLink
+from stationd.daemon.metrics import Metrics
+from stationd.daemon.planner import Planner
+from stationd.daemon.voice import log
+from stationd.daemon.wire import Message
+from stationd.errors import SettingsError
+from stationd.mqtt import new_client
+from stationd.notify import notify, watchdog_interval_s
+from stationd.settings import Settings
+
+# Also how soon a jump of the clock is noticed, and how often promised waits are refreshed.
+LONGEST_SLEEP_S = 5.0
+RECONNECT_S = (0.2, 5.0)
+# A stored plan serves until the solver has built its tables, if that takes longer than this.
+WAIT_FOR_PLAN_S = 1.5
+FAREWELL_S = 2
+
+
+class Host:
+    def __init__(
+        self, settings: Settings, engine: Engine, metrics: Metrics, *, rehearsal: bool = False
+    ) -> None:
+        """A rehearsal leaves no session at the broker, and never takes over a real daemon's."""
+        self.engine, self._settings, self._metrics = engine, settings, metrics
+        self._rehearsal = rehearsal
+        self.received = 0
+        self.online = asyncio.Event()
+        self._stopping = asyncio.Event()
+        self._failure: BaseException | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._heartbeat_s = time.monotonic() + HEARTBEAT_S
+        self._sleep_s = min(LONGEST_SLEEP_S, watchdog_interval_s() or LONGEST_SLEEP_S)
+        self._tasks = asyncio.TaskGroup()
+        self.planner = Planner(engine, self._tasks, metrics.solve_seconds.observe)
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    async def run(self) -> None:
+        try:
+            async with self._tasks:
+                self._tasks.create_task(self._stay_connected())
+                await self._stopping.wait()
+                raise self._failure or _Stopped()
+        except ExceptionGroup as group:
+            if not isinstance(error := group.exceptions[0], _Stopped):
+                raise error from None
+            self.engine.disconnected(stopping=True)
+        finally:
+            self._stopping.set()
+            if self._timer:
+                self._timer.cancel()
+
+    def tick(self, first: Callable[[], object] | None = None) -> None:
+        """Does what is due. Whoever changes the engine from outside does so in `first`."""
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+        if self._stopping.is_set():
+            return
+        try:
+            if first:
+                first()
+            self.engine.tick()
+            if time.monotonic() >= self._heartbeat_s:
+                self._heartbeat_s = time.monotonic() + HEARTBEAT_S
+                self.engine.heartbeat()
+            self._follow_up()
+        except Exception as error:
+            self._fail(error)
+        else:
+            # A missing broker or a full disk is no hang, and a restart would not mend it.
+            if not self.planner.hung:
+                notify("WATCHDOG=1")
+
+    def _receive(self, message: Message) -> None:
+        if self._stopping.is_set():
+            return  # unacknowledged, so the broker keeps it for the next start
+        try:
+            started_s = time.perf_counter()
+            self.engine.receive(message)
+            if message.topic.endswith("/arrival"):
+                self._metrics.decision_seconds.observe(time.perf_counter() - started_s)
+            self._follow_up()
+            self.received += 1
+        except Exception as error:
+            self._fail(
+                error
+            )  # aiomqtt would take it for a lost connection, and we would go on with bad state
+
+    def _fail(self, error: Exception) -> None:
+        self._failure = error
+        self._stopping.set()
+
+    def _follow_up(self) -> None:
+        self.planner.poke()
+        loop = asyncio.get_running_loop()
+        at_s = loop.time() + min(self.engine.due_in_s(), self._sleep_s)
+        if self._timer is None or at_s < self._timer.when() - 1e-3:
+            if self._timer:
+                self._timer.cancel()
+            self._timer = loop.call_at(at_s, self.tick)
+
+    async def _first_plan(self) -> None:
+        state, deadline_s = self.engine.station.state, time.monotonic() + WAIT_FOR_PLAN_S
+        stored = state.plan and state.plan.question.problem
+        rules = state.rules.pricing, state.rules.admission
+        will_do = stored and (stored.pricing, stored.admission) == rules
+        self.tick()
+        while self.planner.busy and not (will_do and time.monotonic() > deadline_s):  # noqa: ASYNC110
+            await asyncio.sleep(0.01)
+
+    async def _stay_connected(self) -> None:
+        await self._first_plan()
+        notify("READY=1")
+        broker = f"{self._settings.mqtt.host}:{self._settings.mqtt.port}"
+        delay_s, complaint = RECONNECT_S[0], ""
+        while True:
+            started_s = time.monotonic()
+            try:
+                await self._converse(broker)
+            except (aiomqtt.MqttError, SettingsError) as error:
+                cause = "the connection was lost" if self.online.is_set() else str(error)
+                if cause != complaint or self.online.is_set():
+                    log.warning("no broker at %s: %s; trying again", broker, complaint := cause)
+                    notify(f"STATUS=No broker: {cause}")
+            self.online.clear()
+            if self.engine.voice.link:
+                self.engine.disconnected()
+            if time.monotonic() - started_s > RECONNECT_S[1]:
+                delay_s = RECONNECT_S[0]
+            await asyncio.sleep(delay_s * random.uniform(0.8, 1))
+            delay_s = min(2 * delay_s, RECONNECT_S[1])
+
+    async def _converse(self, broker: str) -> None:
+        root, engine = self._settings.topic_root, self.engine
+        client = new_client(
+            self._settings.mqtt,
+            f"{root}/rehearsal" if self._rehearsal else root,
+            persistent=not self._rehearsal,
+            will=aiomqtt.Will(f"{root}/availability", b"offline", qos=1, retain=True),
+        )
+        link = MqttLink(client)
+        async with client:
+            try:
+                engine.connected(link)
+                link.deliver_to(self._receive)
+                for pattern in await link.subscribe_and_wait(engine.intake.subscriptions()):
+                    log.error("the broker refuses the subscription to %r; check its ACL", pattern)
+                engine.subscribed()
+                self.online.set()
+                log.info("online at %s under %s/", broker, root)
+                notify("STATUS=Online")
+                self._follow_up()
+                await link.until_lost()
+            finally:
+                await self._say_farewell(link)
+
+    async def _say_farewell(self, link: MqttLink) -> None:
+        """A clean disconnection discards the last will, so we say it ourselves."""
+        link.deliver_to(lambda _: None)
+        self.engine.voice.say("availability", b"offline", retain=True)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(FAREWELL_S):
+                while link.connected and link.unconfirmed:  # noqa: ASYNC110
+                    await asyncio.sleep(0.005)
+
+
+class _Stopped(Exception):
+    """Ends the task group."""

@@ -1,0 +1,82 @@
+"""Runs the solver beside the event loop, so that decisions go on under the plan in force."""
+
+import asyncio
+import contextlib
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+
+from stationd.core.events import Question
+from stationd.daemon.engine import Engine
+from stationd.daemon.voice import log
+from stationd.model.problem import Problem, Solution
+from stationd.model.solver import solve
+
+# Solving for a new cost is quicker than this, so the very next car is quoted from it.
+GRACE_S = 0.01
+# Ports report one by one, and each count of ports is a slow solve of its own.
+SETTLE_S = 0.1
+HUNG_AFTER_S = 600
+
+
+def solve_aside(problem: Problem) -> Future[Solution]:
+    """In a thread that a stopping daemon need not wait for."""
+    future: Future[Solution] = Future()
+    future.set_running_or_notify_cancel()
+
+    def work() -> None:
+        try:
+            future.set_result(solve(problem))
+        except Exception:
+            # The cars on site must still be served and billed.
+            log.exception("the solver failed, so the station admits nobody until its inputs change")
+            future.set_result(Solution(open=False))
+
+    threading.Thread(target=work, name="solver", daemon=True).start()
+    return future
+
+
+class Planner:
+    def __init__(self, engine: Engine, tasks: asyncio.TaskGroup, timed: Callable[[float], None]) -> None:
+        self._engine, self._tasks, self._timed = engine, tasks, timed
+        self._busy_since_s: float | None = None
+
+    @property
+    def busy(self) -> bool:
+        return self._busy_since_s is not None
+
+    @property
+    def hung(self) -> bool:
+        return self._busy_since_s is not None and time.monotonic() - self._busy_since_s > HUNG_AFTER_S
+
+    def poke(self) -> None:
+        """Call after anything that may have changed the question."""
+        if self.busy or (question := self._engine.question) is None:
+            return
+        self._busy_since_s, plan = time.monotonic(), self._engine.station.state.plan
+        if plan and plan.question.problem.ports != question.problem.ports:
+            self._tasks.create_task(self._settle())
+            return
+        future = solve_aside(question.problem)
+        with contextlib.suppress(TimeoutError):
+            self._deliver(question, future.result(GRACE_S))
+            return
+        self._tasks.create_task(self._finish(question, future))
+
+    async def _settle(self) -> None:
+        await asyncio.sleep(SETTLE_S)
+        self._busy_since_s = None
+        if question := self._engine.question:
+            self._busy_since_s = time.monotonic()
+            await self._finish(question, solve_aside(question.problem))
+
+    async def _finish(self, question: Question, future: Future[Solution]) -> None:
+        self._deliver(question, await asyncio.wrap_future(future))
+        self.poke()
+
+    def _deliver(self, question: Question, solution: Solution) -> None:
+        assert self._busy_since_s is not None
+        self._timed(time.monotonic() - self._busy_since_s)
+        self._busy_since_s = None
+        self._engine.planned(question, solution)
