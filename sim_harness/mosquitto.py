@@ -1,15 +1,16 @@
-"""A private Mosquitto on a free loopback port, for the demo, benchmarks and tests."""
+"""A private broker on a free loopback port, for the demo, benchmarks and tests."""
 
 import getpass
 import os
 import shutil
 import socket
 import subprocess
+import sys
 import time
 from pathlib import Path
 from typing import Self
 
-from stationd.errors import StationError
+from stationd.errors import StationError, require_extra
 
 
 def find_mosquitto() -> str | None:
@@ -29,29 +30,20 @@ def is_listening(port: int) -> bool:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-class Mosquitto:
-    def __init__(self, directory: Path, options: str = "allow_anonymous true") -> None:
-        self.port = free_port()
-        self._config = directory / "mosquitto.conf"
-        self._log = directory / "mosquitto.log"
+class BrokerProcess:
+    def __init__(self, port: int, command: list[str], log: Path) -> None:
+        self.port, self._command, self._log = port, command, log
         self._process: subprocess.Popen[bytes] | None = None
-        self._config.write_text(
-            f"user {getpass.getuser()}\nset_tcp_nodelay true\nlistener {self.port} 127.0.0.1\n{options}\n"
-        )
 
     def start(self) -> None:
-        program = find_mosquitto()
-        if program is None:
-            raise StationError("this needs Mosquitto: install the package 'mosquitto'")
         with self._log.open("ab") as log:
-            self._process = subprocess.Popen(
-                [program, "-c", str(self._config)], stdout=log, stderr=log, process_group=0
-            )
-        deadline_s = time.monotonic() + 20
+            # In a group of its own, so that Ctrl-C reaches its clients first.
+            self._process = subprocess.Popen(self._command, stdout=log, stderr=log, process_group=0)
+        deadline_s = time.monotonic() + 60
         while not is_listening(self.port):
             if self._process.poll() is not None or time.monotonic() > deadline_s:
                 self.stop()
-                raise StationError(f"Mosquitto did not start: {self._log.read_text()[-300:]}")
+                raise StationError(f"the broker did not start: {self._log.read_text()[-300:]}")
             time.sleep(0.01)
 
     def stop(self) -> None:
@@ -66,3 +58,25 @@ class Mosquitto:
 
     def __exit__(self, *_: object) -> None:
         self.stop()
+
+
+class Mosquitto(BrokerProcess):
+    def __init__(self, directory: Path, options: str = "allow_anonymous true") -> None:
+        if (program := find_mosquitto()) is None:
+            raise StationError("this needs Mosquitto: install the system package 'mosquitto'")
+        port, config = free_port(), directory / "mosquitto.conf"
+        config.write_text(
+            f"user {getpass.getuser()}\nset_tcp_nodelay true\nlistener {port} 127.0.0.1\n{options}\n"
+        )
+        super().__init__(port, [program, "-c", str(config)], directory / "mosquitto.log")
+
+
+class EmbeddedBroker(BrokerProcess):
+    """For the demo alone: amqtt does not deliver again what was not acknowledged."""
+
+    def __init__(self, directory: Path) -> None:
+        require_extra("sim", "amqtt")
+        port = free_port()
+        super().__init__(
+            port, [sys.executable, "-m", "sim_harness.embedded", str(port)], directory / "amqtt.log"
+        )

@@ -1,0 +1,117 @@
+"""A station to watch: the real daemon and a broker, with made-up cars and prices on a fast clock."""
+
+import asyncio
+import contextlib
+import itertools
+import math
+import signal
+import tempfile
+import time
+from collections.abc import Iterator
+from datetime import timedelta
+from decimal import Decimal
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+from msgspec.structs import replace
+from rich.console import Console, Group
+from rich.live import Live
+from rich.text import Text
+
+from sim_harness import traffic
+from sim_harness.live import LiveRun
+from sim_harness.mosquitto import EmbeddedBroker, Mosquitto, find_mosquitto, free_port, is_listening
+from sim_harness.world import Record, Scenario
+from stationd.cli.status_view import minutes, printable, render
+from stationd.daemon import web
+from stationd.daemon.status import status
+from stationd.messages import Slot
+from stationd.settings import Settings
+from stationd.settings.hosts import Http, Mqtt
+
+FRAME_S = 0.25
+LINES_OF_NEWS = 8
+
+
+def _market(start_wall_s: float, days: float, typical_per_kwh: float) -> list[Slot]:
+    """Quarter-hours with two peaks a day."""
+    slots = []
+    for start_s in range(int(start_wall_s), int(start_wall_s + (days + 1) * traffic.DAY_S), 900):
+        hours = (start_s - start_wall_s) / 3600
+        swing = 0.8 * math.sin((hours - 1) * math.pi / 6) + 0.3 * math.sin(hours * 1.7)
+        slots.append(Slot(start_s, start_s + 900, round(Decimal(typical_per_kwh * (1 + swing)), 4)))
+    return slots
+
+
+def _scenario(settings: Settings, days: float) -> Scenario:
+    midnight = traffic.midnight_before(time.time(), ZoneInfo(settings.station.timezone))
+    start_wall_s = (midnight + timedelta(hours=14)).timestamp()  # a busy hour, so that there is much to see
+    cars = traffic.poisson(settings, start_wall_s, days, seed=1)
+    typical_per_kwh = settings.tariff.fallback_per_kwh - settings.tariff.surcharge_per_kwh
+    return Scenario(
+        settings, settings, cars, _market(start_wall_s, days, typical_per_kwh), reading_every_s=30
+    )
+
+
+class _News:
+    """What has happened since it was last asked."""
+
+    def __init__(self, record: Record) -> None:
+        self._record, self._told = record, (0, 0, 0)
+
+    def __iter__(self) -> Iterator[Text]:
+        record, (plans, receipts, decisions) = self._record, self._told
+        self._told = len(record.plans), len(record.receipts), len(record.decisions)
+        for _, plan in record.plans[plans:]:
+            offer = f"price {plan.price_per_kwh:g}" if plan.open else "closed"
+            yield Text(f"new plan: {offer} at cost {plan.energy_cost_per_kwh:.3f}", "magenta")
+        for receipt in itertools.islice(record.receipts.values(), receipts, None):
+            bill = f"{receipt.amount} {receipt.currency} for {receipt.energy_kwh:.1f} kWh"
+            yield Text(f"{printable(receipt.id)} billed {bill} at port {receipt.port}", "cyan")
+        for each in itertools.islice(record.decisions.values(), decisions, None):
+            if each.admitted:
+                terms = f"{each.energy_kwh:.1f} kWh at {each.price_per_kwh}, wait {minutes(each.wait_s)}"
+                yield Text(f"{printable(each.id)} admitted: {terms}", "green")
+            else:
+                yield Text(f"{printable(each.id)} turned away ({each.reason})", "yellow")
+
+
+async def _show(live: LiveRun, speed: float, console: Console, stop: asyncio.Event) -> None:
+    news, lines, end_s = _News(live.world.record), list[Text](), live.scenario.traffic.days * traffic.DAY_S
+    with Live(console=console, auto_refresh=False) as screen:
+        while live.timeline.now_s < end_s and not stop.is_set():
+            started_s, hour = time.monotonic(), live.timeline.now_s // 3600
+            await live.run_until(min(live.timeline.now_s + FRAME_S * speed, end_s))
+            now = status(live.engine)
+            fresh = [Text(f"{now.time:%H:%M} ") + line for line in news]
+            lines = (lines + fresh)[-LINES_OF_NEWS:]
+            if console.is_terminal:
+                screen.update(Group(render(now), Text(), *lines), refresh=True)
+            else:
+                is_due = live.timeline.now_s // 3600 > hour or live.timeline.now_s >= end_s
+                for part in [*fresh, render(now)] if is_due else fresh:
+                    console.print(part)
+            await asyncio.sleep(FRAME_S - (time.monotonic() - started_s))
+
+
+async def _run(settings: Settings, days: float, speed: float, console: Console) -> None:
+    live, stop = LiveRun(_scenario(settings, days)), asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    async with web.serve(settings.http, live.engine, live.metrics), live.running():
+        console.print(f"Live page: http://127.0.0.1:{settings.http.port}/  (also /metrics and /api/status)")
+        console.print(f"Time runs {speed:g} times as fast. Ctrl-C stops it.\n")
+        await _show(live, speed, console, stop)
+
+
+def run_demo(settings: Settings, days: float, speed: float) -> None:
+    """Touches neither the broker nor the state that the settings name."""
+    console = Console(highlight=False, markup=False)
+    with contextlib.ExitStack() as stack:
+        directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        broker = stack.enter_context(Mosquitto(directory) if find_mosquitto() else EmbeddedBroker(directory))
+        http_port = free_port() if is_listening(settings.http.port) else settings.http.port
+        settings = replace(settings, mqtt=Mqtt(port=broker.port), http=Http(port=http_port))
+        name = "Mosquitto" if isinstance(broker, Mosquitto) else "the embedded broker"
+        console.print(f"Topics:    {settings.topic_root}/# on {name} at 127.0.0.1:{broker.port}")
+        asyncio.run(_run(settings, days, speed, console))

@@ -1,0 +1,111 @@
+"""Runs a scenario in memory, and sums up what happened."""
+
+import sqlite3
+from collections.abc import Callable, Iterator
+from decimal import ROUND_HALF_UP, Decimal
+from typing import NamedTuple
+
+import numpy as np
+from msgspec import Struct
+from prometheus_client.parser import text_string_to_metric_families
+
+from sim_harness.rig import Rig
+from sim_harness.traffic import DAY_S
+from sim_harness.world import Record, Scenario, World, car_id
+from stationd.core.billing import Money
+from stationd.core.money import minor_unit
+from stationd.daemon.engine import Engine
+from stationd.daemon.metrics import Metrics
+from stationd.errors import StationError
+
+Progress = Callable[[float], object]  # told the days done so far
+
+
+class Run(NamedTuple):
+    record: Record
+    engine: Engine
+
+
+class Result(Struct):
+    policy: str
+    arrivals: int
+    admitted: int
+    energy_kwh: Decimal
+    revenue: Decimal
+    energy_cost: Decimal
+    wait_penalty: Decimal
+    profit: Decimal
+    margin: Decimal
+    mean_wait_s: float
+    p95_wait_s: float
+
+
+def stages(scenario: Scenario, world: World, progress: Progress | None) -> Iterator[float]:
+    """The times to run to, a day apart. Cars still on site at the end are served and billed too."""
+    day = 0
+    while day < scenario.traffic.days or not world.done:
+        day += 1
+        yield day * DAY_S
+        for error in world.record.errors:
+            raise StationError(f"the daemon refused a simulated message on {error.topic}: {error.error}")
+        if progress:
+            progress(min(day, scenario.traffic.days))
+
+
+def run_in_memory(
+    scenario: Scenario, progress: Progress | None = None, connection: sqlite3.Connection | None = None
+) -> Run:
+    rig = Rig(scenario.settings, scenario.traffic.start_wall_s, connection)
+    world = World(scenario, rig.timeline)
+    link = rig.broker.connect("world", world.hear)
+    link.subscribe(world.subscriptions)
+    world.start(link)
+    for until_s in stages(scenario, world, progress):
+        rig.run_until(until_s)
+    rig.engine.disconnected(stopping=True)
+    return Run(world.record, rig.engine)
+
+
+def result(policy: str, scenario: Scenario, record: Record, skip_days: float = 0) -> Result:
+    """A visit counts for the day of its arrival."""
+    ids = [car_id(index) for index, car in enumerate(scenario.traffic.cars) if car.at_s >= skip_days * DAY_S]
+    receipts, money = [record.receipts[each] for each in ids if each in record.receipts], Money()
+    for receipt in receipts:
+        money.add(receipt)
+    waits_s = [receipt.wait_s for receipt in receipts] or [0]
+    return Result(
+        policy=policy,
+        arrivals=len(ids),
+        admitted=len(receipts),
+        energy_kwh=money.energy_kwh,
+        revenue=money.revenue,
+        energy_cost=money.energy_cost - money.energy_credit,
+        wait_penalty=money.wait_penalty,
+        profit=money.profit,
+        margin=money.margin,
+        mean_wait_s=float(np.mean(waits_s)),
+        p95_wait_s=float(np.percentile(waits_s, 95)),
+    )
+
+
+def audit(run: Run) -> dict[str, dict[str, Decimal]]:
+    """Energy and takings, VAT included, by three witnesses that must agree."""
+    ledger, meters = list(run.engine.store.receipts()), run.record.deliveries
+    families = text_string_to_metric_families(Metrics(run.engine).text().decode())
+    scraped = {s.name: Decimal(repr(s.value)) for family in families for s in family.samples}
+    coin = minor_unit(run.engine.station.state.rules.station.currency)
+    bills = [(each.energy_kwh * each.price_per_kwh).quantize(coin, ROUND_HALF_UP) for each in meters]
+    return {
+        "ledger": {
+            "energy_kwh": sum((each.energy_kwh for each in ledger), Decimal()),
+            "amount": sum((each.amount for each in ledger), Decimal()),
+        },
+        "metrics": {
+            "energy_kwh": scraped["stationd_energy_delivered_joules_total"] / 3_600_000,
+            "amount": scraped["stationd_revenue_total"] + scraped["stationd_vat_total"],
+        },
+        "meters": {
+            "energy_kwh": sum((each.energy_kwh for each in meters), Decimal()),
+            "amount": sum(bills, Decimal()),
+        },
+    }
