@@ -69,18 +69,27 @@ def _stays(visits: Sequence[Visit]) -> list[tuple[Visit, float]]:
     return [(visit, stay_s) for visit, stay_s in stays if 0 < stay_s <= limit_s]
 
 
-def _ports(visits: Sequence[Visit], busy_ports: float) -> tuple[int, str]:
+def _most_at_once(visits: Sequence[Visit]) -> int:
+    """Wrong clocks make a few false overlaps: a thin tail beyond the cliff at the true number of ports."""
     leaving_s: list[float] = []
-    on_site = []
+    found: Counter[int] = Counter()
     for visit, stay_s in _stays(visits):
         while leaving_s and leaving_s[0] <= visit.arrival_s:
             heapq.heappop(leaving_s)
         heapq.heappush(leaving_s, visit.arrival_s + stay_s)
-        on_site.append(len(leaving_s))
-    # A few overlaps come from wrong clocks, and a name that is hardly used from a test or a swap.
-    at_once = sorted(on_site)[-1 - len(on_site) // 200] if on_site else 0
+        found[len(leaving_s)] += 1
+    beyond = total = found.total()
+    for cars in sorted(found):
+        beyond -= found[cars]
+        if beyond <= total / 200 or beyond <= min(total / 50, found[cars] / 10):
+            return cars
+    return 0
+
+
+def _ports(visits: Sequence[Visit], busy_ports: float) -> tuple[int, str]:
+    at_once = _most_at_once(visits)
     uses = Counter(visit.port for visit in visits if visit.port)
-    named = sum(count >= 0.02 * len(visits) / len(uses) for count in uses.values())
+    named = sum(count >= 0.02 * len(visits) / len(uses) for count in uses.values())  # not a test or a swap
     if not at_once and not named:
         return math.ceil(
             2 * busy_ports
@@ -165,6 +174,7 @@ def settings_text(name: str, log: Log, found: Fit) -> str:
     )
     battery_kwh = min(max(100, 10 * math.ceil(max(visit.energy_kwh for visit in log.visits) / 10)), 10_000)
     elasticity = min(0.05, _rounded(5 / found.mean_energy_kwh))  # keeps the curve sane for buses and lorries
+    response_kwh = math.log(1.1) / elasticity
     notes = "\n".join(_comment(note) for note in log.notes)
     return f"""\
 # Settings fitted to {name!a} by stationd-sim calibrate.
@@ -191,7 +201,7 @@ drivers:
     energy_kwh: {found.mean_energy_kwh:g}  # the mean visit
     price_per_kwh: 0.55  # ASSUMED: put here what drivers paid while the log was kept
   energy_cv: {found.energy_cv:g}  # standard deviation of the energy, over its mean
-  elasticity_per_kwh: {elasticity:g}  # ASSUMED: a price 10% higher sells {math.log(1.1) / elasticity:.1f} kWh less a visit
+  elasticity_per_kwh: {elasticity:g}  # ASSUMED: a price 10% higher sells {response_kwh:.1f} kWh less a visit
   battery_kwh: {battery_kwh}  # ASSUMED: the most that one car takes
 
 pricing:

@@ -11,23 +11,29 @@ from stationd.tables.numbers import read_numbers, split_number
 from stationd.tables.periods import END, START, Period, When, find_period, is_date_only, is_dated
 from stationd.tables.table import Column, Table, prefer, quote
 
-_DELIVERED = (
-    r"deliver|charged|supplied|geladen|geliefert|abgegeben|geleverd|livre|delivre|erogat|suministr|added"
+_DELIVERED = r"deliver|charged|supplied|geladen|geliefert|abgegeben|geleverd|livre|erogat|suministr|added"
+_ENERGY = (
+    r"energ|\b[km]?wh\b|consum|consom|verbr[au]|f[oa]rbru|kulutus|menge|volum|usage|zuzycie|spotreba|"
+    + _DELIVERED
 )
-_ENERGY = rf"energ|\b[km]?wh\b|consum|consom|verbr[au]|f[oa]rbru|kulutus|menge|volum|usage|zuzycie|spotreba|{_DELIVERED}"
 _NOT_DELIVERED = (
-    r"request|\breq\b|demand|angefordert|needed|target|capa[cz]it|kapazit|batter|pri[cjsx]|preis|pre[cz]|cost|kost"
-    r"|cout|tarif|\bfee|\brate\b|\bper\b|solar|green|\bpv\b|\bsoc\b|ghg|co2|saving|percent|\b(max|min|avg|id)\b"
-    r"|limit|estimat|\bkw\b|discharg|cumul|lifetime|\btime\b|\bkm\b|\bmiles?\b"
+    r"request|\breq\b|demand|angefordert|needed|target|capa[cz]it|kapazit|batter|pri[cjsx]|preis|pre[cz]"
+    r"|cost|kost|cout|tarif|\bfee|\brate\b|\bper\b|solar|green|\bpv\b|\bsoc\b|ghg|co2|saving|percent|limit"
+    r"|\b(max|min|avg|id|(?<!energy )kw(?! h)|time|km|miles?)\b|estimat|discharg|cumul|lifetime"
 )
-_METER = r"meter|zahler|compteur|\bindex|contador|contatore|lectura|lettura|ma[e]?ler|matar|mittari|reading"
-_DURATION = (
-    r"durat|dauer|duree|duur|duraci|duraca|varighe|varaktig|kesto|\bstay|standzeit|(total|connected) ?time"
+_METER = (
+    r"meter(?!ed)|zahler|compteur|\bindex|contador|contatore|lectura|lettura|mae?ler|matar|mittari|reading"
+    r"|(start|stop) ?value"
 )
-_CHARGING = r"charg(e|ing) ?(time|durat)|lade ?(zeit|dauer|tid)|laad ?(tijd|duur)|laddtid|latausaika|te?mps de \w*charge"
+_DURATION = r"dura[tcz]|dauer|duree|duur|varighe|varaktig|kesto|\bstay|standzeit|(total|connected) ?time"
+_CHARGING = (
+    r"charg(e|ing) ?(time|durat)|lade ?(zeit|dauer|tid)|laad ?(tijd|duur)|laddtid|latausaika"
+    r"|temps de \w*charge"
+)
 _PORT = (
-    r"evse|\bcp\b|charge ?(point|box)|charger|station|\bccs\b|ladep[ul]|ladesaule|laadp[au]|laddp|borne|\bpdc\b"
-    r"|point ?de ?charge|punto|cargador|colonnina|wallbox|loadpoint|latauspiste|^port( ?(id|number))?$"
+    r"evse|\bcp\b|charge ?(point|box)|charger|station|\bccs\b|ladep[ul]|ladesaule|laadp[au]|laddp|borne"
+    r"|\bpdc\b|point ?de ?charge|punto|cargador|colonnina|wallbox|loadpoint|latauspiste"
+    r"|^port( ?(id|number))?$"
 )
 _NOT_PORT = r"type|model|group|session|transaction|event|address|power|owner|operator|city"
 
@@ -120,6 +126,10 @@ def _period(table: Table, given: dict[str, list[Column]]) -> Period:
     return Period(start, When(*given["end"]) if given["end"] else None)
 
 
+def _is_length(column: Column) -> bool:
+    return not column.says("idle|park|block") and column.mostly(lambda cell: duration_s(cell, column.words))
+
+
 def find_roles(table: Table, flags: tuple[str, ...], notes: list[str]) -> Roles:
     given = _given(table, flags)
     period = _period(table, given)
@@ -128,9 +138,7 @@ def find_roles(table: Table, flags: tuple[str, ...], notes: list[str]) -> Roles:
         raise InputError(f"has no energy among {quote(*table.headings)}; name it with --column energy=COLUMN")
     times = [*period.start.columns, *(period.end.columns if period.end else ())]
     rest = sorted((c for c in table.columns if c not in times and c.sample), key=lambda column: column.words)
-    lengths = [
-        c for c in rest if not c.says("idle|park|block") and c.mostly(lambda cell: duration_s(cell, c.words))
-    ]
+    lengths = [column for column in rest if _is_length(column)]
     charging = given.get("charging", [column for column in lengths if column.says(_CHARGING)])
     stays = [column for column in lengths if column.says(_DURATION) and column not in charging]
     ports = [column for column in rest if column.says(_PORT) and not column.says(f"{_NOT_PORT}|{_ENERGY}")]

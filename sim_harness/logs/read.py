@@ -41,9 +41,18 @@ class Log:
     timezone: str  # in which the arrivals have their true hour of day
 
 
+def _rank(table: Table) -> tuple[bool, int, int]:
+    """The largest sheet; in JSON the list of sessions, not the readings inside each."""
+    is_named = table.row_word == "record" and table.name.lower().endswith(
+        ("sessions", "transactions", "cdrs")
+    )
+    depth = len(table.name.split(".")) if table.name and table.row_word == "record" else 0
+    return not is_named, depth, -len(table.lines)
+
+
 def read_log(path: Path | str, options: LogOptions = LogOptions()) -> Log:  # noqa: B008
     try:
-        tables = sorted(read_tables(read_file(path)), key=lambda table: -len(table.lines))
+        tables = sorted(read_tables(read_file(path)), key=_rank)
         failures: list[StationError] = []
         for table in tables:
             notes = [f"Table: {quote(table.name)}."] if len(tables) > 1 or " + " in table.name else []
@@ -101,10 +110,11 @@ def _instants_s(
     moments: Sequence[datetime | None], stated: tzinfo | None, labels: Column | None, local: tzinfo
 ) -> list[float | None]:
     """What the log says of its zone comes before `local`."""
-    zones = [stated or zone_of(label) or local for label in labels.cells] if labels else [stated or local]
+    cells = labels.cells if labels else [""] * len(moments)
+    zones = {label: stated or zone_of(label) or local for label in set(cells)}
     return [
-        moment and (moment if moment.tzinfo else moment.replace(tzinfo=zones[row % len(zones)])).timestamp()
-        for row, moment in enumerate(moments)
+        moment.replace(tzinfo=moment.tzinfo or zones[label]).timestamp() if moment else None
+        for moment, label in zip(moments, cells, strict=True)
     ]
 
 

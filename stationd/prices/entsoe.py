@@ -11,8 +11,6 @@ from defusedxml.ElementTree import fromstring
 from stationd.errors import InputError
 from stationd.tables.table import Column, Table, Typed, quote
 
-MAX_POINTS = 500_000
-_POINTS_PER_CHARACTER = 10  # a few points that repeat must not fill the memory
 _HEADINGS = ("start", "end", "price", "unit", "area", "sequence", "resolution")
 
 
@@ -38,7 +36,7 @@ def read_xml(text: str) -> Table:
         raise InputError("is XML, but no ENTSO-E price document (type A44)")
     every = root.findall("{*}TimeSeries")
     day_ahead = [series for series in every if _text(series, "contract_MarketAgreement.type") in ("A01", "")]
-    rows = []
+    rows, most_points = [], 3000 + len(text) // 50  # a few points that repeat must not fill the memory
     for series in day_ahead or every:
         unit = f"{_text(series, 'currency_Unit.name')}/{_text(series, 'price_Measure_Unit.name')}"
         sequence = _text(series, "classificationSequence_AttributeInstanceComponent.position")
@@ -47,7 +45,7 @@ def read_xml(text: str) -> Table:
             labels = (*about, _text(period, "resolution"))
             for point in _points(period, repeats=_text(series, "curveType") != "A01"):
                 rows.append((*point, *labels))
-                if len(rows) > min(MAX_POINTS, _POINTS_PER_CHARACTER * len(text)):
+                if len(rows) > most_points:
                     raise InputError("has too many points; ask for a shorter period")
     columns = [Column(name, [row[at] for row in rows]) for at, name in enumerate(_HEADINGS)]
     return Table(columns, list(range(1, len(rows) + 1)), row_word="point")

@@ -2,12 +2,13 @@
 
 from stationd.errors import InputError
 from stationd.messages import Prices
-from stationd.prices.columns import Hints, choose_unit
+from stationd.prices.amounts import choose_unit, read_values
+from stationd.prices.columns import Hints
 from stationd.prices.entsoe import read_xml
 from stationd.prices.series import priced_periods, read_series
 from stationd.tables.documents import flatten, parse_json
 from stationd.tables.files import decode
-from stationd.tables.numbers import read_numbers, split_number
+from stationd.tables.numbers import split_number
 from stationd.tables.read import is_json, text_tables
 from stationd.tables.table import Column, Table, quote
 
@@ -34,9 +35,11 @@ def _single(record: dict[str, str], hints: Hints) -> Prices:
     price = next((columns[key] for key in _PRICE_KEYS if key in columns), None)
     if price is None:
         raise InputError("holds neither prices with times nor a price, state or value")
+    no_price = InputError(f"{quote(price.cells[0])} is no price")
     if not split_number(price.cells[0]):
-        raise InputError(f"{quote(price.cells[0])} is no price")
+        raise no_price
     unit = choose_unit(Table(list(columns.values()), [1]), price, [0], hints, [])
-    (value,) = read_numbers(price, unclear="ask" if unit.energy_kwh == 1000 else "fraction")
-    assert value is not None
+    (value,) = read_values(price, unit, hints)
+    if value is None:
+        raise no_price
     return Prices(price_per_kwh=unit.per_kwh(value))

@@ -9,10 +9,10 @@ from msgspec import Struct
 from stationd.errors import InputError
 from stationd.messages import Slot
 from stationd.prices import timeline
-from stationd.prices.columns import Hints, choose_price, choose_rows, choose_table, choose_unit, price_columns
+from stationd.prices.amounts import choose_unit, read_values
+from stationd.prices.columns import Hints, choose_price, choose_rows, choose_table, price_columns
 from stationd.prices.entsoe import resolution_s
 from stationd.prices.message import in_order, iso
-from stationd.tables.numbers import read_numbers
 from stationd.tables.periods import Period, find_period, is_date_only
 from stationd.tables.table import BLANKS, Column, Table, fold, quote
 from stationd.tables.zones import flag_zone, heading_zone, zone_of
@@ -46,7 +46,7 @@ def read_series(tables: list[Table], hints: Hints) -> PriceSeries:
     price = choose_price(table, hints, notes)
     rows = choose_rows(table, price, hints.area, notes)
     unit = choose_unit(table, price, rows, hints, notes)
-    values = read_numbers(price, hints.decimal, "ask" if unit.energy_kwh == 1000 else "fraction")
+    values = read_values(price, unit, hints)
     slots, blank = [], 0
     for row, span in _Spans(table, periods[table], hints, notes).read(rows, price).items():
         if (value := values[row]) is not None:
@@ -139,6 +139,7 @@ class _Spans:
                 or self.period.start.zone
                 or (zone_of(beside.pop()) if len(beside) == 1 else None)
                 or heading_zone("CET" if self.is_central else "")
+                or (UTC if self.table.named("ResolutionCode") else None)  # ENTSO-E's bulk files
                 or flag
                 or heading_zone(self.table.title if re.search("(?i)zone|times", self.table.title) else "")
                 or zone_of(self.hints.default_timezone or "?")

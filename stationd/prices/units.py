@@ -50,7 +50,8 @@ class Unit(Struct, frozen=True):
 
     def spelt(self, currency: str) -> str:
         energy = "MWh" if self.energy_kwh == 1000 else "kWh" if self.energy_kwh == 1 else "Wh"
-        return f"{currency}{' cent' if self.money == CENT else ''}/{energy}"
+        cents = "p" if currency == "GBP" else f"{currency} cent"
+        return f"{cents if self.money == CENT else currency}/{energy}"
 
     def check_currency(self, currency: str) -> None:
         if self.currencies and currency not in self.currencies:

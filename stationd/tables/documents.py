@@ -38,7 +38,7 @@ def _text(value: Any) -> str:
 def flatten(record: Any, prefix: str = "") -> Record:
     if isinstance(record, list):
         record = {f"column {at}": value for at, value in enumerate(record, 1)}
-    flat = {}
+    flat: Record = {}
     for key, value in record.items():
         if isinstance(value, dict):
             flat |= flatten(value, f"{prefix}{key}.")

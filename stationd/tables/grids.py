@@ -8,11 +8,15 @@ from collections.abc import Iterable, Iterator
 from datetime import datetime, time, timedelta
 from html.parser import HTMLParser
 from itertools import groupby, islice
+from typing import TYPE_CHECKING
 
 from stationd.errors import InputError, require_extra
 from stationd.tables.dates import read_any_time
 from stationd.tables.numbers import split_number
 from stationd.tables.table import BLANKS, Column, Table, Typed
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 Row = tuple[int, list[str]]  # with its line
 MAX_CELLS = 30_000_000
@@ -25,7 +29,7 @@ def _is_value(cell: str) -> bool:
     return bool((number and len(number.unit) < 9) or read_any_time(cell.split(" - ")[0]))
 
 
-def _reader(text: str, separator: str, strict: bool = False) -> "csv._reader":
+def _reader(text: str, separator: str, strict: bool = False) -> "Reader":
     return csv.reader(
         io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True, strict=strict
     )
@@ -78,7 +82,7 @@ def sheets(data: bytes) -> list[tuple[str, list[Row]]]:
     try:
         with warnings.catch_warnings(action="ignore"):
             for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
-                sheet.reset_dimensions()  # type: ignore[attr-defined]  # some writers declare a wrong size
+                sheet.reset_dimensions()  # some writers declare a wrong size
                 rows = []
                 for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
                     _check_cells(cells := cells + len(row) + 1)
@@ -127,9 +131,14 @@ def _check_cells(count: int) -> None:
         raise InputError(f"has over {MAX_CELLS:,} cells; export a shorter period or fewer columns")
 
 
+def _has_values(cells: list[str]) -> bool:
+    """One heading among many may be a number."""
+    return 3 * sum(map(_is_value, cells)) >= sum(map(bool, cells)) or any(map(read_any_time, cells))
+
+
 def _text_blocks(top: list[list[str]]) -> Iterator[list[int]]:
     """Each run of rows without values that has values below it."""
-    for has_values, run in groupby(range(len(top)), lambda row: any(map(_is_value, top[row]))):
+    for has_values, run in groupby(range(len(top)), lambda row: _has_values(top[row])):
         block = list(run)
         if not has_values and block[-1] + 1 < len(top):
             yield block
@@ -145,7 +154,11 @@ def _find_headings(top: list[list[str]]) -> range:
     def is_units(row: int) -> bool:
         return all(cell in BLANKS or _UNIT_ROW.fullmatch(cell[:80]) for cell in top[row])
 
-    block = max(_text_blocks(top), key=lambda block: max(map(named, block)), default=None)
+    def merit(block: list[int]) -> tuple[int, bool]:
+        """Data has a time and an amount, where a line such as `Exported;2026-01-31` has one value."""
+        return max(map(named, block)), sum(map(_is_value, top[block[-1] + 1])) > 1
+
+    block = max(_text_blocks(top), key=merit, default=None)
     if block is None or (block[0] > 0 and named(0) > max(map(named, block))):
         return range(0)
     return range(max(block, key=lambda row: (not is_units(row), named(row), row)), block[-1] + 1)

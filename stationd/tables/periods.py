@@ -11,14 +11,17 @@ from stationd.tables.zones import heading_zone
 
 START = (
     r"start|begin|arriv|anfang|ankunft|debut|aanvang|inizio|inici|comienzo|llegada|alku|alkoi|aloit|rozpocz"
-    r"|pocz|zacat|\bconnect(ed|ion)|plug(ged)? ?in|(ein|an)gesteckt|from\b|\b(von|van|fra|fran|desde|dal|od|ab)\b"
+    r"|pocz|zacat|\bconnect(ed|ion)|plug(ged)? ?in|(ein|an)gesteckt|from\b|\b(von|van|fra|fran|desde|od|ab)\b"
 )
 END = (
-    r"\bend|end(e|ed|et|time|date)?\b|stop|finish|depart|disconnect|plug(ged)? ?out|unplug|abfahrt|\bfin(e|al)?\b"
-    r"|eind|\bslut|avslut|\bfim\b|salida|loppu|lopet|paatt|zakon|koniec|konec|(aus|ab)gesteckt|\bdone"
-    r"|\b(valid)?(to|till?|until|bis|tot|hasta)\b"
+    r"\bend(?!ur)|end(e|ed|et|time|date)?\b|stop|finish|depart|disconnect|plug(ged)? ?out|unplug|abfahrt|eind"
+    r"|\bfin(e|al)?\b|\bslut|avslut|\bfim\b|salida|loppu|lopet|paatt|zakon|koniec|konec|(aus|ab)gesteckt"
+    r"|\bdone|\b(valid)?(to|till?|until|bis|tot|hasta)\b"
 )
-TIME = r"time|date|dat[uoa]|zeit|tijd|\btid|aika|fecha|heure|hour|\bh?ora\b|unix|epoch|\b(ts|mtu|period|day|tag)\b"
+TIME = (
+    r"time|date|dat[uoa]|zeit|tijd|\btid|aika|fecha|heure|hour|\bh?ora\b|unix|epoch"
+    r"|\b(ts|mtu|period|day|tag)\b"
+)
 ASIDE = (
     r"updat|modif|estimat|expect|request|plann|invoice|payment|intraday|publi|export|durat|dauer|duree|duur"
 )
