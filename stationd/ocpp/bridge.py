@@ -35,18 +35,13 @@ async def run(settings: Settings) -> None:
         chargers = {name: Charger(settings, store, name) for name in settings.ocpp.chargers}
         broker = Broker(settings, [port for charger in chargers.values() for port in charger.ports.values()])
         async with await _listen(settings.ocpp, access, chargers):
-            connections = asyncio.create_task(broker.run())
-            connections.add_done_callback(lambda _: stop.set())
+            connections = asyncio.create_task(broker.run(stop))
             notify("READY=1")
             while not stop.is_set():
                 notify("WATCHDOG=1")
                 await wait_for(stop, watchdog_interval_s() or 3600)
             notify("STOPPING=1")
-            while not connections.done():  # aiomqtt's time-outs can swallow a cancellation
-                connections.cancel()
-                await asyncio.wait([connections], timeout=3)
-            if not connections.cancelled():
-                connections.result()
+            await connections
 
 
 def _check(settings: Settings) -> None:
@@ -78,7 +73,7 @@ async def _listen(settings: Ocpp, access: Access, chargers: dict[str, Charger]) 
             max_size=MAX_FRAME_BYTES,
             max_queue=4,
             ping_interval=settings.heartbeat_s / 2,
-            ping_timeout=settings.heartbeat_s / 2,
+            ping_timeout=max(settings.heartbeat_s / 2, 10),
             close_timeout=1,
             backlog=256,
         )

@@ -41,11 +41,19 @@ class Broker:
         self._reachable = asyncio.Event()
         new_client(self._mqtt, self._client_id)  # a bad password or certificate file stops the start
 
-    async def run(self) -> None:
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._keep_listening())
-            for port in self._ports:
-                tasks.create_task(self._keep_port(port))
+    async def run(self, stop: asyncio.Event) -> None:
+        """Until `stop` is set. A connection's task ends only by a bug, which then ends the bridge."""
+        keepers = [self._keep_listening(), *map(self._keep_port, self._ports)]
+        tasks = [asyncio.create_task(each) for each in keepers]
+        for task in tasks:
+            task.add_done_callback(lambda _: stop.set())
+        await stop.wait()
+        # aiomqtt can swallow a cancellation, or raise its own error in its place.
+        while pending := [task for task in tasks if task.cancel()]:
+            await asyncio.wait(pending, timeout=2)
+        for task in tasks:
+            if not task.cancelled():
+                task.result()
 
     async def _keep_listening(self) -> None:
         pause_s, address = 0.1, f"{self._mqtt.host}:{self._mqtt.port}"
@@ -62,7 +70,7 @@ class Broker:
             except aiomqtt.MqttError as error:
                 warn_seldom("/broker", "no connection to the broker at %s: %s; still trying", address, error)
             self._reachable.clear()
-            await _pause(pause_s)
+            await asyncio.sleep(pause_s)
             pause_s = min(2 * pause_s, LONGEST_PAUSE_S)
 
     async def _subscribe(self, client: aiomqtt.Client, *topics: str) -> None:
@@ -94,7 +102,7 @@ class Broker:
                     warn_seldom("/port", "port %d lost the broker: %s", port.port, errors.exceptions[0])
             again = True
             port.on_availability(None)
-            await _pause(0.5)
+            await asyncio.sleep(0.5)
 
     async def _serve_port(self, client: aiomqtt.Client, port: Port, again: bool) -> None:
         try:
@@ -112,20 +120,14 @@ class Broker:
                 await client.publish(f"{self._root}/{port.topic}", OFFLINE, qos=1, retain=True, timeout=2)
 
     async def _speak(self, client: aiomqtt.Client, port: Port) -> None:
-        while True:
+        task = asyncio.current_task()
+        while task and not task.cancelling():  # `publish` can swallow the cancellation
             port.wake_broker.clear()
             for topic, payload in port.messages():
                 await client.publish(
                     f"{self._root}/{topic}", encode(payload), qos=1, retain=topic == port.topic
                 )
             await wait_for(port.wake_broker, 1)
-
-
-async def _pause(pause_s: float) -> None:
-    """An MqttError raised while disconnecting takes the place of the cancellation that caused it."""
-    if (task := asyncio.current_task()) and task.cancelling():
-        raise asyncio.CancelledError
-    await asyncio.sleep(pause_s)
 
 
 def _decode(message: aiomqtt.Message, kind: type[Message]) -> Message | None:

@@ -118,9 +118,11 @@ class Connector:
     # What the charger says
 
     def on_connection(self, connected: bool) -> None:
+        self._heard_s = time.monotonic()
+        if not self.connected:  # a connection that takes over leaves no gap
+            self._connected_s = self._heard_s
         self.connected, self.reported, self._sent = connected, False, None
         self.was_cut_off |= not connected
-        self._connected_s = self._heard_s = time.monotonic()
         self.commit()
 
     def on_status(self, status: str) -> None:

@@ -36,6 +36,7 @@ class Transaction(Struct):
     begun_s: float
     energy_wh: int = 0
     running: bool = True
+    announced: bool = False  # it has been reported as `charging`
     metered: bool = False  # its StopTransaction has come
     billed: bool = False  # its visit's receipt has been seen
 

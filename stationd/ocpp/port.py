@@ -71,8 +71,17 @@ class Port(Connector):
 
     def _statuses(self, status: PortStatus) -> list[PortStatus]:
         """Until the daemon is known to listen, no status goes out without the final readings before it."""
-        unbilled = self._unbilled()
-        due = [report("finished", t) for t in unbilled if t.id not in self._told or not self.daemon_online]
+        unbilled, due = self._unbilled(), []
+        for transaction in unbilled:
+            if not transaction.announced:  # the daemon may have taken the call back; this makes it good
+                due.append(report("charging", transaction))
+            if transaction.id not in self._told or not self.daemon_online:
+                left_behind = transaction.call and transaction.call.key != self.memory.assigned
+                faulted = left_behind and status.state == "faulted"
+                due.append(report("faulted" if faulted else "finished", transaction))
+            transaction.announced = True
+        if self.running and status.id:
+            self.running.announced = True
         self._told, self._last, self._renew_s = {t.id for t in unbilled}, status, time.monotonic() + RENEW_S
         return [
             each if each.state == "offline" else replace(each, valid_for_s=VALID_FOR_S)
