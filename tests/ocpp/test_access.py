@@ -1,0 +1,146 @@
+"""Who gets in, and what a bad charger or bad settings are told."""
+
+import base64
+import json
+import sqlite3
+
+import pytest
+import trustme
+from websockets.exceptions import ConnectionClosed
+from websockets.sync.client import connect
+
+from stationd.errors import SettingsError, StationError
+from stationd.ocpp.memory import Memory, Store
+from tests.ocpp.rig import PASSWORD, Refused
+from tests.support import command, make_settings, settings_text
+
+CP1 = {"CP1": {"connectors": {1: 1}, "no_password": True}}
+
+
+def test_only_listed_chargers_with_their_passwords_connect_over_tls(site, tmp_path):
+    authority = trustme.CA()
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "tls.pem")
+    (tmp_path / "key").write_text(b"sixteen byte key".hex())
+    chargers = {
+        "CP 1:a": {"connectors": {1: 1}, "password_file": "password"},
+        "open": {"connectors": {1: 2}, "no_password": True},
+        "forgotten": {"connectors": {1: 3}},
+        "keyed": {"connectors": {1: 4}, "password_file": "key"},
+    }
+    site.configure(chargers=chargers, tls={"cert_file": "tls.pem"})
+    site.start()
+    tls = {
+        "endpoint": f"wss://127.0.0.1:{site.port}/ocpp",
+        "wsOpts": {"ca": authority.cert_pem.bytes().decode()},
+    }
+    for name, password in [("CP 1:a", PASSWORD), ("open", None), ("keyed", "sixteen byte key")]:
+        site.connect(name, password=password, **tls).boot()
+    for name, password, status in [
+        ("CP 1:a", "wrong", "401"), ("CP 1:a", None, "401"), ("keyed", PASSWORD, "401"),
+        ("forgotten", "", "401"), ("forgotten", None, "401"), ("unlisted", PASSWORD, "404"),
+    ]:  # fmt: skip
+        with pytest.raises(Refused, match=status):
+            site.connect(name, password=password, **tls)
+    with pytest.raises(Refused, match="400"):
+        site.connect("open", protocols=["ocpp2.0.1"], **tls)
+    with pytest.raises(Refused):
+        site.connect("open")
+    assert PASSWORD not in site.log.read_text()
+
+
+def test_a_bad_charger_gets_the_protocols_errors_and_disturbs_nobody(site):
+    site.configure()
+    site.start()
+    good = site.connect().boot(1)
+    site.await_state(1, "available")
+    login = {"Authorization": "Basic " + base64.b64encode(f"CP2:{PASSWORD}".encode()).decode()}
+    url = f"ws://127.0.0.1:{site.port}/CP2"
+    with connect(url, subprotocols=["ocpp1.6"], additional_headers=login, proxy=None) as bad:
+
+        def answer(frame):
+            bad.send(frame)
+            return next(reply for reply in map(json.loads, bad) if reply[0] != 2)[:3]
+
+        for ignored in ('[3,"nobody asked",{}]', '[4,"x"]', '[9,"x",{}]'):
+            bad.send(ignored)
+        for frame, code in {
+            '[2,"x","Teleport",{}]': "NotImplemented",
+            '[2,"x","Reset",{"type":"Hard"}]': "NotSupported",
+            '[2,"x","Authorize",{}]': "OccurenceConstraintViolation",
+            '[2,"x","Authorize",{"idTag":7}]': "TypeConstraintViolation",
+            '[2,"x","Authorize",{"idTag":"123456789012345678901"}]': "PropertyConstraintViolation",
+            '[2,"x","Authorize",{"idTag":"\\ud800"}]': "FormationViolation",
+            '[2,"x","Heartbeat",{"extra":1}]': "FormationViolation",
+            '[2,"x","Heartbeat"]': "FormationViolation",
+            '[2,"x","Heartbeat",{': "FormationViolation",
+        }.items():
+            assert answer(frame) == [4, "x", code]
+        for frame in ("hello", "{}", "[]", b"\xff", "[" * 100_000):
+            assert answer(frame) == [4, "-1", "FormationViolation"]
+        stop = {"transactionId": 10**40, "meterStop": 1, "timestamp": "", "transactionData": [{"flawed": 1}]}
+        assert answer(json.dumps([2, "x", "StopTransaction", stop])) == [3, "x", {}]
+        with pytest.raises(ConnectionClosed):
+            bad.send(" " * 300_000)
+            while True:
+                bad.recv(30)
+    good.status("Faulted", 0)
+    site.await_state(1, "faulted")
+    assert site.states(1)[-2:] == ["available", "faulted"]
+
+
+@pytest.mark.parametrize(
+    ("ocpp", "words"),
+    [
+        ({"chargers": CP1 | {"CP2": {"connectors": {1: 1}}}}, "CP2.connectors.1 is port 1, and so is"),
+        ({"chargers": {"CP1": {"connectors": {}}}}, "connectors is empty"),
+        ({"chargers": {"a/b": {"connectors": {1: 1}}}}, "without a /"),
+        ({"chargers": {"CP1": CP1["CP1"] | {"password_file": "x"}}}, "contradict"),
+        ({"walk_up": "card"}, "no cards are listed"),
+        ({"cards": {"van": "AB"}}, "no effect"),
+        ({"walk_up": "card", "cards": {"a": "AB", "b": "ab"}}, "same card as a"),
+    ],
+)
+def test_conflicting_settings(ocpp, words):
+    with pytest.raises(SettingsError, match=words):
+        make_settings(ocpp=ocpp)
+
+
+@pytest.mark.parametrize(
+    ("ocpp", "words"),
+    [
+        ({}, "ocpp.chargers is empty"),
+        ({"chargers": {"CP1": {"connectors": {1: 3}}}}, "is port 3, but station.ports is 2"),
+        ({"chargers": {"CP1": {"connectors": {1: 1}, "password_file": "empty"}}}, "is empty"),
+        ({"chargers": CP1, "tls": {"cert_file": "empty"}}, "ocpp.tls: cannot load"),
+    ],
+)
+def test_the_bridge_does_not_start_on_unusable_settings(tmp_path, ocpp, words):
+    (tmp_path / "empty").write_text("\n")
+    (tmp_path / "station.yaml").write_text(settings_text(ocpp=ocpp, storage={"directory": "state"}))
+    result = command("stationd", "ocpp", "-c", tmp_path / "station.yaml", timeout=60)
+    assert (result.returncode, words in result.stderr) == (2, True), result.stderr
+
+
+def test_the_store_is_private_and_has_one_user(tmp_path):
+    store = Store(tmp_path)
+    store.save("CP1/1", Memory(status="Charging"))
+    assert {path.stat().st_mode & 0o777 for path in tmp_path.iterdir()} == {0o600}
+    with pytest.raises(StationError, match="another `stationd ocpp`"):
+        Store(tmp_path)
+    store.close()
+    assert Store(tmp_path).load("CP1/1").status == "Charging"
+
+
+def test_a_newer_store_is_refused_and_untouched(tmp_path):
+    path = tmp_path / "ocpp.sqlite3"
+    sqlite3.connect(path).execute("PRAGMA user_version = 2").connection.close()
+    before = path.read_bytes()
+    with pytest.raises(StationError, match="newer stationd"):
+        Store(tmp_path)
+    assert path.read_bytes() == before
+
+
+def test_a_corrupt_store_is_set_aside(tmp_path):
+    (tmp_path / "ocpp.sqlite3").write_bytes(b"rubbish" * 1000)
+    assert Store(tmp_path).save("CP1/1", Memory())
+    assert [path.read_bytes() for path in tmp_path.glob("*.corrupt-*")] == [b"rubbish" * 1000]
