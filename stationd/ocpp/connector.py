@@ -49,7 +49,7 @@ class Connector:
         self.memory = store.load(self._name)
         self.connected = self.reported = self.daemon_online = False
         self.was_cut_off = True  # since the last call, so the daemon may have taken it back for that reason
-        self._connected_s = self._status_s = self._heard_s = self._doubt_until_s = 0.0
+        self._settled_s = self._status_s = self._heard_s = self._doubt_until_s = 0.0
         self._sent: Command | None = None
         self._retry_s = 0.0
         self.wake_broker, self.wake_charger = asyncio.Event(), asyncio.Event()
@@ -119,8 +119,8 @@ class Connector:
 
     def on_connection(self, connected: bool) -> None:
         self._heard_s = time.monotonic()
-        if not self.connected:  # a connection that takes over leaves no gap
-            self._connected_s = self._heard_s
+        # A connection that takes over from another leaves no gap in what is known.
+        self._settled_s = self._heard_s + (0 if self.connected else SETTLE_S)
         self.connected, self.reported, self._sent = connected, False, None
         self.was_cut_off |= not connected
         self.commit()
@@ -209,7 +209,7 @@ class Connector:
         if not self.connected:
             return PortStatus("offline")
         unsure = not self.reported or (memory.calls and not memory.assigned)
-        settling = unsure and now_s < self._connected_s + SETTLE_S
+        settling = unsure and now_s < self._settled_s
         if "Faulted" in statuses:
             return report("faulted", running) if running else PortStatus("faulted")
         if running:
@@ -253,7 +253,7 @@ class Connector:
     def _start(self) -> Command | None:
         call, ready = self.wanted, self.status().state in ("available", "occupied")
         if self.memory.resume:  # let the daemon call the car again by itself, if it will
-            quiet_s = time.monotonic() - max(self._connected_s + SETTLE_S, self._status_s)
+            quiet_s = time.monotonic() - max(self._settled_s, self._status_s)
             ready &= self.daemon_online and quiet_s > SETTLE_S
         # A start that the disk does not know of could not be billed after a restart.
         if call and ready and self.memory.status != "Charging" and self._store.save(self._name, self.memory):

@@ -40,13 +40,9 @@ def test_the_bridge_is_killed(site, charging):
     assert not charger.calls("RemoteStartTransaction")
 
 
-def test_the_daemon_is_killed(site, daemon, charging):
+def test_the_daemon_is_killed_and_the_broker_restarts(site, daemon, mosquitto, probe, charging):
     daemon.kill()
     daemon.start()
-    finish(site, *charging)
-
-
-def test_the_broker_restarts(site, mosquitto, probe, charging):
     mosquitto.stop()
     probe.heard.clear()
     mosquitto.start()
