@@ -23,12 +23,20 @@ from stationd.model.spread import SLICES, Shape, slices
 
 Times = NDArray[np.float32]
 
-# A prime near 2**key, and a primitive root of it.
-_GENERATORS = {
-    12: (4093, 219), 13: (8191, 884), 14: (16381, 572), 15: (32749, 219), 16: (65521, 17364),
-    17: (131071, 43165), 18: (262139, 92717), 19: (524287, 283741), 20: (1048573, 380985),
-    21: (2097143, 360889), 22: (4194301, 914334),
-}  # fmt: skip
+# A prime near 2**key, a primitive root of it, and the factor that turns an arrival's draw into its request's.
+# The short ones were picked, from a few dozen each, for agreeing best with long runs.
+GENERATORS = {
+    12: (4093, 3333, 1463),
+    13: (8191, 884, 4918),
+    14: (16381, 572, 10685),
+    15: (32749, 219, 669),
+    16: (65521, 17364, 7669),
+    17: (131071, 43165, 79006),
+    18: (262139, 191149, 19696),
+    19: (524287, 283741, 313293),
+    20: (1048573, 380985, 704248),
+    21: (2097143, 360889, 1242881),
+}
 _BLOCK = 32  # cars between resets of the clock, which keep float32 exact enough
 
 
@@ -55,12 +63,11 @@ class Outcome(NamedTuple):
 
 def _draws(run: Run, load: Floats, charging: Floats) -> Iterator[tuple[bool, Times, Times, Times]]:
     """Blocks of (whether they count, times between arrivals, service times, relative requests)."""
-    prime, root = _GENERATORS[run.cars_log2]
+    prime, root, apart = GENERATORS[run.cars_log2]
     length = 2**run.lane_log2
     warm_up = length // 4
     firsts = np.array([pow(root, car - warm_up, prime) for car in range(0, prime, length)])
     powers = np.array([pow(root, car, prime) for car in range(_BLOCK)])[:, None]
-    apart = pow(root, prime * 3 // 8, prime)
     exponential, requests = (slices(shape).astype(np.float32) for shape in (Shape(1), run.shape))
     mean_gap = np.repeat(1 / (load * run.ports), run.lanes).astype(np.float32)
     share = np.repeat(charging, run.lanes).astype(np.float32)

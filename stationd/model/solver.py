@@ -12,7 +12,7 @@ from stationd.model.offers import Prices, Visits, visits
 from stationd.model.problem import Problem, Solution
 from stationd.model.spread import Shape
 from stationd.model.tables import Table
-from stationd.model.waits import ADMIT_ALL, Prediction, Rule, Traffic, predict, simulated_room
+from stationd.model.waits import ADMIT_ALL, Prediction, Rule, Traffic, predict
 
 CLOSED = Solution(open=False)
 _MOST_PATIENCE = 2000  # service times of waiting that a visit is worth at most, even with no penalty
@@ -72,12 +72,14 @@ def within_reason(problem: Problem) -> Problem:
 
 def _table(problem: Problem, cv: float) -> Table:
     ports, admission = problem.ports, problem.admission
-    station = ports, simulated_room(ports, problem.parking_places), tables.nearest_spread(cv)
+    station = ports, tables.relevant_room(ports, problem.parking_places), tables.nearest_spread(cv)
     if admission.policy == "wait_limit":
         return tables.wait_limits(*station)
     if admission.pin:
         offered = min(max(problem.arrivals_per_hour / 3600 * admission.pin.spacing_s, 1e-6), 1e9)
-        return tables.pinned_gate(*station, admission.pin.sub_processes, 1.05 ** round(math.log(offered, 1.05)))
+        return tables.pinned_gate(
+            *station, admission.pin.sub_processes, 1.05 ** round(math.log(offered, 1.05))
+        )
     return tables.gates(*station, None if admission.tau == "auto" else min(max(admission.tau, 1e-9), 1e6))
 
 
@@ -101,7 +103,9 @@ def _search(problem: Problem, prices: Prices, lowest: float, table: Table) -> tu
     demand, penalty_per_s = problem.demand, problem.pricing.wait_penalty_per_minute / 60
     energies = demand.energy_kwh(lowest) * 0.004**_SWEEP
     for _ in range(3):
-        offered = prices.snapped(demand.max_price_per_kwh * np.exp(-demand.elasticity_per_kwh * energies), lowest)
+        offered = prices.snapped(
+            demand.max_price_per_kwh * np.exp(-demand.elasticity_per_kwh * energies), lowest
+        )
         visit = visits(problem, offered)
         margin = np.maximum(visit.margin, 1e-100)
         patience = margin / np.maximum(penalty_per_s * visit.service_s, margin / _MOST_PATIENCE)

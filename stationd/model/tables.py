@@ -17,7 +17,7 @@ _TAUS = (
 )  # fmt: skip
 _SPREADS = (0, 0.08, 0.17, 0.3, 0.45, 0.6, 0.8, 1, 1.3, 1.7, 2.2, 3)
 _ROWS = np.arange(33.0)
-_MOST_NUMBERS = 600_000  # in one simulation's state: it should fit the processor's cache
+_MOST_NUMBERS = 1_000_000  # in one simulation's state
 
 
 class Table(NamedTuple):
@@ -40,6 +40,11 @@ class Table(NamedTuple):
         return values[:, 0] * _column(beyond), wait * _column(spread), values[:, 2]
 
 
+def relevant_room(ports: int, places: int) -> int:
+    """No good rule lets the queue grow beyond this, so larger car parks share a table."""
+    return min(places - ports, 48 + 3 * ports)
+
+
 def _column(values: Floats) -> Times:
     return values.astype(np.float32)[:, None]
 
@@ -57,7 +62,7 @@ def _log_loads(ports: int) -> Floats:
 def _columns(ports: int, room: int, cv: float, n: int, loads: Floats, settings: Floats) -> Times:
     """`settings` is by load and rule."""
     load, setting = np.repeat(loads, settings.shape[1]), settings.ravel()
-    lane_log2 = max(9, math.ceil(math.log2(16 * ports)))
+    lane_log2 = max(10, math.ceil(math.log2(16 * ports)))
     run = Run(ports, room, Shape(cv), max(12, lane_log2 + 2) + (0 if n else 1), lane_log2)
     batches = math.ceil(len(load) * run.lanes * (2 * ports + room + n + 128) / _MOST_NUMBERS)
     parts = np.array_split(np.array([load, np.ones(len(load)), setting]), batches, axis=1)

@@ -51,7 +51,7 @@ class Prediction(NamedTuple):
     size: float = 1  # mean request of the admitted over that of all
 
 
-def simulated_room(ports: int, places: int) -> int:
+def _simulated_room(ports: int, places: int) -> int:
     """A longer queue than this is met only in overload, where each further place just adds to the wait."""
     return min(places - ports, 256 + 2 * ports)
 
@@ -137,7 +137,7 @@ def predict(ports: int, places: int, rule: Rule, traffic: Traffic, *, direct: bo
     elif rule.varies:
         rule = rule._replace(setting=min(max(rule.setting, 1e-4), 1e3))
     load = min(max(traffic.load, 0.01), 1000)
-    room = simulated_room(ports, places)
+    room = _simulated_room(ports, places)
     method = _at_point if direct else _interpolate
     log_admitted, log_wait, full, size = method(ports, room, rule, traffic._replace(load=load)).tolist()
 
@@ -153,7 +153,12 @@ def predict(ports: int, places: int, rule: Rule, traffic: Traffic, *, direct: bo
 
 
 def mean_wait_s(
-    ports: int, sub_processes: int, spacing_s: float, arrivals_per_hour: float, service_s: float, cv: float = 0
+    ports: int,
+    sub_processes: int,
+    spacing_s: float,
+    arrivals_per_hour: float,
+    service_s: float,
+    cv: float = 0,
 ) -> float:
     """The mean wait behind a gate, with Gamma service times and 10,000 parking places."""
     rule = Rule(sub_processes, spacing_s * ports / (sub_processes * service_s))
