@@ -4,6 +4,7 @@ from bisect import insort
 
 from stationd.core.billing import count, make_receipt
 from stationd.core.events import Assigned, Effect
+from stationd.core.learning.learner import Learner
 from stationd.core.ports import Port, Ports
 from stationd.core.state import State
 from stationd.core.tariff import Tariff
@@ -12,15 +13,13 @@ from stationd.messages import Assignment, Outcome, Waiting
 
 
 class Service:
-    def __init__(self, state: State, tariff: Tariff, effects: list[Effect]) -> None:
+    def __init__(self, state: State, tariff: Tariff, learner: Learner, effects: list[Effect]) -> None:
         self.state, self.tariff, self.effects = state, tariff, effects
         self.ports = Ports(state.ports, state.rules.station.ports)
-        # What forecasts assume.
-        self.port_power_kw = state.rules.station.port_power_kw
-        self.changeover_s = state.rules.station.changeover_s
+        self._learner = learner
 
     def service_s(self, energy_kwh: float) -> float:
-        return energy_kwh / self.port_power_kw * 3600 + self.changeover_s
+        return energy_kwh / self._learner.port_power_kw * 3600 + self._learner.changeover_s
 
     def promise_s(self, stands_at: int | None, now_s: float) -> float:
         """The wait of a car that joined the queue now. Some port must work."""
@@ -75,8 +74,13 @@ class Service:
 
     def _remaining_s(self, visit: Visit, energy_kwh: float) -> float:
         """The time from call to start has used up part of the changeover."""
-        leg = visit.legs[-1]
-        used_s = 0 if leg.started_s is None else min(leg.started_s - leg.called_s, self.changeover_s)
+        leg, changeover_s, after = visit.legs[-1], self._learner.changeover_s, self._learner.share_after
+        if leg.started_s is None:
+            used_s = 0.0
+        elif after is None:
+            used_s = min(leg.started_s - leg.called_s, changeover_s)
+        else:
+            used_s = changeover_s * (1 - after)
         return self.service_s(energy_kwh) - used_s
 
     def _end_wait(self, visit: Visit) -> None:
@@ -121,6 +125,7 @@ class Service:
 
     def _close(self, visit: Visit, outcome: Outcome) -> None:
         state = self.state
+        self._learner.closing(visit, outcome)
         if visit.queued_s is None:
             self._unseat(visit)
         else:

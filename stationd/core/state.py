@@ -4,6 +4,7 @@ from msgspec import Struct, field
 
 from stationd.core.billing import Totals
 from stationd.core.events import Now, Planned
+from stationd.core.learning.memory import Learned
 from stationd.core.policies import Gate
 from stationd.core.ports import Port
 from stationd.core.tariff import TariffState
@@ -22,3 +23,4 @@ class State(Struct):
     visits: dict[str, Visit] = {}  # the open ones
     queue: list[str] = []
     totals: Totals = field(default_factory=Totals)
+    learned: Learned = field(default_factory=Learned)

@@ -9,6 +9,7 @@ from stationd.core.billing import count
 from stationd.core.calendar import Calendar
 from stationd.core.chargers import Chargers
 from stationd.core.events import Effect, Event, Now, Question
+from stationd.core.learning.learner import Learner, reconfigure
 from stationd.core.money import exact
 from stationd.core.planning import configured_problem, plan_message
 from stationd.core.policies import POLICIES, Candidate, Verdict
@@ -34,22 +35,25 @@ class Station:
         state = self.state
         self.calendar = Calendar(state.rules)
         self.tariff = Tariff(state.tariff, state.rules.tariff, self.calendar)
-        self.service = Service(state, self.tariff, self._effects)
+        self.learner = Learner(state, self.calendar)
+        self.service = Service(state, self.tariff, self.learner, self._effects)
         self._chargers = Chargers(self.service)
 
     def question_at(self, wall_s: float) -> Question:
-        """What the solver will be asked at that time, as far as is known now."""
+        """What the solver will be asked at that time, as far as is known now, and trial prices aside."""
         cost_per_kwh, source, _ = self.tariff.cost_at(wall_s, self.state.now)
         problem = configured_problem(
             self.state.rules,
             energy_cost_per_kwh=float(cost_per_kwh),
             arrivals_per_hour=self.calendar.arrivals_per_hour(wall_s),
         )
+        problem = self.learner.corrected(problem, wall_s)
         # With no port at work nobody is admitted, and the plan shows what the whole station would do.
         return Question(replace(problem, ports=self.service.ports.working or problem.ports), source)
 
     def _ask(self) -> None:
-        self.question = self.question_at(self.state.now.wall_s)
+        self._plain = self.question_at(self.state.now.wall_s)
+        self.question = self.learner.question(self._plain)
         self._asked_with_ports = self.service.ports.working
         self.needs_plan = self.state.plan is None or self.state.plan.question != self.question
 
@@ -60,13 +64,16 @@ class Station:
 
     def due_s(self, now: Now) -> float:
         """The steady time at which a `Tick` has work to do."""
-        return min(self.tariff.due_s(now), self.service.ports.due_s if self.state.connected else math.inf)
+        ports_s = self.service.ports.due_s if self.state.connected else math.inf
+        return min(self.tariff.due_s(now), self.learner.due_s, ports_s)
 
     def handle(self, event: Event, now: Now) -> list[Effect]:
         state, service = self.state, self.service
         last_s, state.now = state.now.steady_s, now
         if self.tariff.due_s(now) <= now.steady_s:
             self._review(last_s)
+        if self.learner.is_due:
+            self._learn()
         while state.connected and service.ports.due_s <= now.steady_s:
             self._chargers.fire_first_timer()
             service.dispatch()
@@ -82,31 +89,40 @@ class Station:
         self.tariff.review(last_s, self.state.now)
         self._ask()
 
+    def _learn(self) -> None:
+        self.learner.review()
+        self._ask()
+
     def _apply(self, event: Event) -> None:
         state = self.state
         match event:
             case events.Reported():
                 self._chargers.report(event)
+                self.learner.reported(event.port)
             case events.Arrived():
                 self._effects.append(self._decide(event))
             case events.Departed() if event.id in state.visits:
                 self.service.depart(state.visits[event.id])
             case events.Planned():
-                state.plan, self.needs_plan = event, event.question != self.question
+                state.plan = self.learner.planned(event, self._plain) or state.plan
+                self._ask()
             case events.Priced():
                 if not self.tariff.add(event.prices, state.now):
                     problem = f"with those already known, this is more than {MAX_KNOWN_SLOTS} slots"
                     self._effects.append(events.Refused(problem))
                 self._review(state.now.steady_s)
             case events.Configured():
-                state.rules = event.rules
+                reconfigure(state, event.rules)
                 self._assemble()
+                self.learner.review()
                 self._review(state.now.steady_s)
             case events.Connected():
                 state.connected = True
                 self._chargers.restart_timers()
+                self._learn()
             case events.Disconnected():
                 state.connected = False
+                self._learn()
 
     def judge(self, energy_kwh: float, stands_at: int | None, now_s: float) -> tuple[Verdict, float | None]:
         """Whether such a car would be admitted now, and its wait. Changes nothing."""
@@ -133,6 +149,8 @@ class Station:
         verdict, wait_s = self.judge(energy_kwh, arrival.port, now.steady_s)
         if arrival.age_s > EXPIRES_AFTER_S:
             verdict = Verdict("expired")
+        else:
+            self.learner.arrived(arrival)
         count(state.totals.arrivals, verdict.reason)
         if verdict.reason != "admitted":
             # Rounded up, so that a driver who comes back on time is not refused again.
@@ -142,6 +160,7 @@ class Station:
         price = exact(state.plan.solution.price_per_kwh)
         number = state.totals.arrivals["admitted"]
         visit = Visit(arrival.id, number, price, exact(energy_kwh), now.wall_s, now.steady_s, arrival.port)
+        visit.chose_energy = arrival.energy_kwh is not None
         at_once = not state.queue and self.service.ports.free_for(arrival.port)
         state.gate.record(now.steady_s, state.plan.solution.sub_processes or 0)
         self.service.join(visit)

@@ -32,6 +32,7 @@ class Visit(Struct):
     wait_s: float = 0
     legs: list[Leg] = []
     departed: bool = False
+    chose_energy: bool = False  # the request is the driver's own, not the plan's
 
     @property
     def energy_kwh(self) -> Decimal:

@@ -151,6 +151,8 @@ class Tariff(Section, frozen=True):
 
 class Learning(Section, frozen=True):
     enabled: bool = True
+    explore: bool = True
+    reset: Text | None = None  # each new value forgets what was learned
 
 
 class Rules(Section, frozen=True, kw_only=True):

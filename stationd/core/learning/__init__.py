@@ -1,0 +1,1 @@
+"""Learns traffic, demand and service from the controller's events. docs/learning.md gives the method."""

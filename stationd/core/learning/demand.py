@@ -1,0 +1,145 @@
+"""What drivers buy: the model's curve is a straight line of energy against the logarithm of the price."""
+
+import math
+from copy import copy
+
+import numpy as np
+from msgspec import Struct, field
+
+from stationd.core.learning.evidence import DAY_S, HOUR_S, WEEK_S, Moments, believed, clip, kept
+from stationd.model.demand import Demand
+from stationd.model.spread import requests_kwh
+
+LEAST_VISITS = 25
+KNOWN_WITHIN = 0.12  # a slope with a smaller standard error, as a share of itself, needs no more trials
+_LEVEL_HALF_LIFE_S, _SLOPE_HALF_LIFE_S = WEEK_S, 8 * WEEK_S
+_PARTS = 8  # of a day
+_MOST_SLOPE = 3  # times the first guess, either way
+_MOST_LEVEL = 2.5  # the price at which nobody buys, over the first guess
+_LEAST_KWH = 1e-3
+
+
+def _requests_kwh(wanted_kwh: float, cv: float, battery_kwh: float) -> tuple[float, float]:
+    mean, deviation = requests_kwh(np.array([max(wanted_kwh, _LEAST_KWH)]), cv, battery_kwh)
+    return float(mean[0]), float(deviation[0])
+
+
+def _before_the_cut(mean_kwh: float, deviation_kwh: float, battery_kwh: float) -> tuple[float, float]:
+    """The energy and spread that give these takings once full batteries have cut the largest requests."""
+    wanted_kwh, cv = mean_kwh, min(deviation_kwh / mean_kwh, 3)
+    for _ in range(12):
+        cut_kwh, cut_deviation_kwh = _requests_kwh(wanted_kwh, cv, battery_kwh)
+        if cut_kwh > 0.998 * wanted_kwh or abs(cut_kwh / mean_kwh - 1) < 0.002 or cut_deviation_kwh <= 0:
+            break
+        wanted_kwh = min(wanted_kwh * mean_kwh / cut_kwh, battery_kwh)
+        cv = min(cv * deviation_kwh / mean_kwh * cut_kwh / cut_deviation_kwh, 3)
+    return wanted_kwh, cv
+
+
+class Buying(Struct):
+    """The pairs are the logarithm of the quoted price, and the kWh taken."""
+
+    visits: int = 0
+    latest_kwh: list[float] = []
+    level: Moments = field(default_factory=Moments)
+    # Prices are compared only within one part of the day and one week. Otherwise the night's drivers, or
+    # a season, would pass for an answer to the price.
+    this_week: list[Moments] = field(default_factory=lambda: [Moments() for _ in range(_PARTS)])
+    past_weeks: Moments = field(default_factory=Moments)
+    week_s: float = 0.0
+    unfitted_s: float = 0.0
+    fitted_visits: int = 0
+    # What the last fit found. None means that the first guess stands.
+    curve: Demand | None = None
+    energy_cv: float | None = None
+    slope_error: float | None = None  # as a share of the slope; None while prices tell nothing
+    doubted: bool = False  # the takings do not fit the first guess
+
+    def take(self, price_per_kwh: float, energy_kwh: float, wall_s: float) -> None:
+        self.visits += 1
+        self.latest_kwh = [*self.latest_kwh[-29:], energy_kwh]
+        if len(self.latest_kwh) < 5:
+            return  # nothing yet to tell an absurd reading by
+        energy_kwh = min(energy_kwh, 3.5 * sorted(self.latest_kwh)[-3])
+        log_price = math.log(price_per_kwh)
+        self.level.add(log_price, energy_kwh)
+        self.this_week[int(wall_s % DAY_S * _PARTS / DAY_S) % _PARTS].add(log_price, energy_kwh)
+
+    def age(self, heard_s: float) -> None:
+        self.level.fade(kept(heard_s, _LEVEL_HALF_LIFE_S))
+        self.week_s += heard_s
+        self.unfitted_s += heard_s
+        if self.week_s >= WEEK_S:
+            self.past_weeks, self.week_s = self._within(), 0.0
+            self.past_weeks.fade(kept(WEEK_S, _SLOPE_HALF_LIFE_S))
+            self.this_week = [Moments() for _ in range(_PARTS)]
+
+    def _within(self) -> Moments:
+        pooled = copy(self.past_weeks)
+        for part in self.this_week:
+            pooled.pool(part)
+        return pooled
+
+    @property
+    def fit_is_due(self) -> bool:
+        grown = self.visits > 1.25 * self.fitted_visits
+        return self.visits >= LEAST_VISITS and self.unfitted_s >= (HOUR_S if grown else 6 * HOUR_S)
+
+    def fit(self, guess: Demand, guessed_cv: float) -> None:
+        self.unfitted_s, self.fitted_visits, level = 0.0, self.visits, self.level
+        if level.weight < 2:
+            self.curve, self.energy_cv, self.doubted = None, None, False
+            return
+        battery_kwh, in_force = guess.battery_kwh, self.curve or guess
+        price_per_kwh, mean_kwh = math.exp(level.x), max(level.y, _LEAST_KWH)
+        # The spread about the line that fits best: a wrong elasticity must not pass for drivers who differ.
+        deviation_kwh = level.scatter(min(level.xy / level.xx, 0) if level.xx > 1e-9 else 0)
+        wanted_kwh, cv = _before_the_cut(mean_kwh, deviation_kwh, battery_kwh)
+        cut_kwh, less_kwh = (_requests_kwh(wanted_kwh * x, cv, battery_kwh)[0] for x in (1, 0.99))
+        passed_on = clip((cut_kwh - less_kwh) / (0.01 * wanted_kwh), 0.2, 1)  # of one more kWh wanted
+
+        elasticity = self._elasticity(guess.elasticity_per_kwh, passed_on)
+        if (
+            abs(elasticity / in_force.elasticity_per_kwh - 1) < 0.08
+            and elasticity != guess.elasticity_per_kwh
+        ):
+            elasticity = in_force.elasticity_per_kwh
+        guessed_kwh = min(
+            (math.log(guess.max_price_per_kwh) - level.x) / guess.elasticity_per_kwh, battery_kwh
+        )
+        error_kwh = max(deviation_kwh / passed_on / math.sqrt(level.weight), 0.005 * wanted_kwh)
+        energy_kwh = believed(guessed_kwh, wanted_kwh, error_kwh)
+        self.doubted |= energy_kwh != guessed_kwh
+        if energy_kwh == guessed_kwh and elasticity == guess.elasticity_per_kwh:
+            self.curve = None
+        elif (
+            elasticity != in_force.elasticity_per_kwh
+            or abs(in_force.energy_kwh(price_per_kwh) - energy_kwh) > 0.02 * wanted_kwh
+        ):
+            # Drivers who take the same at any price would otherwise drive it up without end.
+            top = min(level.x + elasticity * energy_kwh, math.log(_MOST_LEVEL * guess.max_price_per_kwh))
+            self.curve = Demand(math.exp(max(top, level.x + 1e-3)), elasticity, battery_kwh)
+        self._fit_spread(guessed_cv, cv)
+
+    def _elasticity(self, guess: float, passed_on: float) -> float:
+        within = self._within()
+        self.slope_error, self.doubted = None, False
+        if within.weight < LEAST_VISITS or within.xx < 1e-6 * within.weight:
+            return guess
+        slope = within.xy / within.xx
+        error = max(within.scatter(slope), 0.05 * self.level.y) / math.sqrt(within.xx)
+        # As shares of the first guess's slope.
+        ratio, error = -slope * guess / passed_on, error * guess / passed_on
+        self.doubted = abs(ratio - 1) > 1.5 * error
+        # However sure it looks, a slope from a few prices is drawn towards the guess.
+        ratio = 1 + (believed(1, ratio, error) - 1) / (1 + (error / 0.6) ** 2)
+        ratio = clip(ratio, 1 / _MOST_SLOPE, _MOST_SLOPE)
+        self.slope_error = error / ratio
+        return guess / ratio
+
+    def _fit_spread(self, guess: float, cv: float) -> None:
+        """A new spread costs the solver new simulations, so it moves in few, clear steps."""
+        error = max(cv * math.sqrt((1 + cv * cv) / (2 * self.level.weight)), 0.03)
+        cv, in_force = believed(guess, cv, error), guess if self.energy_cv is None else self.energy_cv
+        if abs(cv - in_force) > max(0.06, 0.1 * in_force, 1.5 * error):
+            self.energy_cv = None if abs(cv - guess) < 0.05 else round(cv * 20) / 20

@@ -1,0 +1,79 @@
+"""Sums that fade, and the one rule by which evidence overturns a first guess."""
+
+import math
+
+from msgspec import Struct
+
+HOUR_S = 3600
+DAY_S = 24 * HOUR_S
+WEEK_S = 7 * DAY_S
+
+
+def clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+def kept(duration_s: float, half_life_s: float) -> float:
+    """The share of its weight that evidence keeps over this time."""
+    return math.pow(0.5, duration_s / half_life_s)
+
+
+def believed(guess: float, estimate: float, error: float) -> float:
+    """The guess while it is within two standard errors of the estimate; beyond, soon the estimate itself."""
+    gap = estimate - guess
+    return guess if abs(gap) <= 2 * error else estimate - gap * (2 * error / gap) ** 4
+
+
+class Tally(Struct, array_like=True):
+    """Cars that came, and cars that were forecast for the same time."""
+
+    came: float = 0.0
+    forecast: float = 0.0
+
+    def add(self, came: float, forecast: float, keep: float = 1) -> None:
+        self.came, self.forecast = self.came * keep + came, self.forecast * keep + forecast
+
+    @property
+    def ratio(self) -> float:
+        """Two cars on each side keep it sane while there are few."""
+        return (self.came + 2) / (self.forecast + 2)
+
+    @property
+    def believed_ratio(self) -> float:
+        return math.exp(believed(0, math.log(self.ratio), (self.forecast / 2 + self.came / 2 + 1) ** -0.5))
+
+
+class Moments(Struct, array_like=True):
+    """Weighted pairs: their means, and the sums of products about those means."""
+
+    weight: float = 0.0
+    x: float = 0.0
+    y: float = 0.0
+    xx: float = 0.0
+    xy: float = 0.0
+    yy: float = 0.0
+
+    def add(self, x: float, y: float) -> None:
+        dx, dy, self.weight = x - self.x, y - self.y, self.weight + 1
+        self.x += dx / self.weight
+        self.y += dy / self.weight
+        self.xx += dx * (x - self.x)
+        self.xy += dx * (y - self.y)
+        self.yy += dy * (y - self.y)
+
+    def fade(self, keep: float) -> None:
+        self.weight *= keep
+        self.xx *= keep
+        self.xy *= keep
+        self.yy *= keep
+
+    def pool(self, group: "Moments") -> None:
+        """Takes in how a group varies about its own means, which use up one of its pairs."""
+        self.weight += max(group.weight - 1, 0)
+        self.xx += group.xx
+        self.xy += group.xy
+        self.yy += group.yy
+
+    def scatter(self, slope: float) -> float:
+        """The standard deviation of y about a line with this slope."""
+        return math.sqrt(max(self.yy - 2 * slope * self.xy + slope * slope * self.xx, 0) / self.weight)

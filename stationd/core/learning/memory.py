@@ -1,0 +1,29 @@
+"""All that has been learned. It is part of every snapshot: add fields only with defaults."""
+
+from msgspec import Struct, field
+
+from stationd.core.events import Now
+from stationd.core.learning.demand import Buying
+from stationd.core.learning.pace import Pace
+from stationd.core.learning.traffic import Traffic
+from stationd.core.learning.trials import Trials
+
+
+class Quarter(Struct):
+    """Arrivals are counted by the clock's quarter-hours, while the station can hear."""
+
+    start: Now
+    end_s: float
+    cars: int = 0
+
+
+class Learned(Struct):
+    heard_s: float = 0.0
+    hearing_since_s: float = 0.0
+    heard_until_s: float = 0.0
+    quarter: Quarter | None = None  # None while the station is deaf, or learning is off
+    turnout: float = 1.0  # the share of the latest called cars that came
+    traffic: Traffic = field(default_factory=Traffic)
+    buying: Buying = field(default_factory=Buying)
+    pace: Pace = field(default_factory=Pace)
+    trials: Trials = field(default_factory=Trials)
