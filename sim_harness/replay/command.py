@@ -1,0 +1,131 @@
+"""`stationd-sim replay`, from its checked flags to its output."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import get_args
+
+import click
+from msgspec.structs import replace
+
+from sim_harness.replay import inputs, table
+from sim_harness.replay.journal import History, differences, read_history
+from sim_harness.replay.outcomes import FLAT, STATE_SETTINGS, Outcome, run_policy
+from sim_harness.replay.pool import run_all
+from sim_harness.replay.request import Request
+from sim_harness.runs import Result
+from sim_harness.world import Scenario
+from stationd.cli.base import print_json
+from stationd.errors import SettingsError, require_extra
+from stationd.settings import Settings
+from stationd.settings.rules import Policy
+
+
+class Notes(list[str]):
+    """What the user should know about the inputs. It goes to standard error, and into the report."""
+
+    _told = 0
+
+    def tell(self) -> None:
+        for note in self[self._told :]:
+            click.echo(note, err=True)
+        self._told = len(self)
+
+
+def replay(settings: Settings, request: Request, as_json: bool) -> None:
+    if request.report:
+        require_extra("sim", "matplotlib")
+    notes, history, is_exact = Notes(), None, False
+    if request.journal:
+        history = read_history(request.journal, notes)
+        is_exact = _asks_what_happened(settings, request, history, notes)
+        notes.tell()
+        if is_exact:
+            _print_history(history, request.skip_days, as_json)
+            if not request.report:
+                return
+    scenario = inputs.build(settings, request, history, notes)
+    notes.tell()
+    outcomes = _run(scenario, request)
+    recorded = history.result(request.skip_days) if history and not request.max_days else None
+    if not is_exact:
+        _print_outcomes(outcomes, scenario, request, recorded, as_json)
+    if request.state:
+        click.echo(
+            f"Kept the state of {outcomes[0].policy}; use -c {request.state / STATE_SETTINGS}", err=True
+        )
+    if request.report:
+        from sim_harness.report import write_report
+
+        write_report(request, scenario, outcomes, recorded, notes)
+        click.echo(f"Wrote {request.report}", err=True)
+
+
+def _asks_what_happened(settings: Settings, request: Request, history: History, notes: Notes) -> bool:
+    changed = differences(settings.rules, history.rules)
+    if "station.currency" in changed:
+        raise SettingsError(f"station.currency must be the journal's, {history.rules.station.currency}")
+    inputs.check_warm_up(request.skip_days, history.days)
+    if changed:
+        notes.append(f"The settings differ from the daemon's in {', '.join(changed)}.")
+    if changed or request.changes_history:
+        notes.append("So this simulates what would have happened instead, with the journal's arrivals.")
+        return False
+    return True
+
+
+def _run(scenario: Scenario, request: Request) -> list[Outcome]:
+    own = scenario.settings.admission.policy
+    usual = (own,) if request.broker else (own, *get_args(Policy), FLAT)
+    jobs = [
+        partial(
+            run_policy,
+            scenario,
+            policy,
+            request.skip_days,
+            through_broker=bool(request.broker),
+            keep_in=None if index else request.state,
+        )
+        for index, policy in enumerate(dict.fromkeys(request.policies or usual))
+    ]
+    # Runs through a broker share its topics.
+    return run_all("Replaying", jobs, one_by_one=bool(request.broker))
+
+
+def _print_totals(results: Sequence[Result], days: float, currency: str) -> None:
+    click.echo(
+        f"{results[0].arrivals:,} arrivals in {table.span(days)}. "
+        f"Money is in {currency}, without VAT; money and energy are {table.period(days)[1]}.\n"
+    )
+    table.print_table(table.rows(results, days))
+    click.echo("\nProfit is the cash margin less the wait penalty.")
+
+
+def _print_history(history: History, skip_days: float, as_json: bool) -> None:
+    days, result = history.days - skip_days, history.result(skip_days)
+    if as_json:
+        decisions, receipts = history.since(skip_days)
+        print_json({"days": days, "results": [result], "decisions": decisions, "receipts": receipts})
+    else:
+        _print_totals([result], days, history.rules.station.currency)
+
+
+def _print_outcomes(
+    outcomes: Sequence[Outcome], scenario: Scenario, request: Request, recorded: Result | None, as_json: bool
+) -> None:
+    days, results = scenario.traffic.days - request.skip_days, [each.result for each in outcomes]
+    price_per_kwh = next((each.flat_price_per_kwh for each in outcomes if each.policy == FLAT), None)
+    if as_json:
+        document = {"days": days, "results": results, "audit": [each.audit for each in outcomes]}
+        print_json(document | {"flat_price_per_kwh": price_per_kwh, "recorded": recorded})
+        return
+    currency = scenario.settings.station.currency
+    _print_totals(results + ([replace(recorded, policy="recorded")] if recorded else []), days, currency)
+    if price_per_kwh is not None:
+        click.echo(
+            f"flat admits all who find a place, at the best price in hindsight: {price_per_kwh:g} a kWh."
+        )
+    if not request.days:
+        click.echo(
+            "How drivers respond to another price is an assumption of the settings, not a measurement."
+        )
+    click.echo("Audit: in every run the ledger, the metrics and the meters agree on energy and takings.")

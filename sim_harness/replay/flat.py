@@ -1,0 +1,134 @@
+"""The baseline: the single price that would have earned most, with everyone let in who finds a place.
+
+Candidates are screened with a bare first-come, first-served queue. Only the winner goes through the real
+controller, and every reported figure comes from that run.
+"""
+
+import dataclasses
+import heapq
+import math
+from bisect import bisect_right
+from collections.abc import Iterable
+from decimal import Decimal
+
+import numpy as np
+from msgspec.structs import replace
+
+from sim_harness.traffic import DAY_S
+from sim_harness.world import Scenario
+from stationd.core.calendar import Calendar
+from stationd.core.events import Now
+from stationd.core.money import exact
+from stationd.core.planning import configured_demand
+from stationd.core.tariff import Known, Tariff, TariffState
+from stationd.settings.rules import Admission, Learning
+
+TRY_ALL_UP_TO = 300
+_SWEEP = 40
+_HIGHEST_PRICE = 1e6  # that the settings allow
+
+
+def flat_scenario(scenario: Scenario, price_per_kwh: float) -> Scenario:
+    """Hindsight knows the real drivers, so a wrong belief about them cannot make this station close."""
+    settings = scenario.settings
+    pricing = replace(settings.pricing, fixed_price_per_kwh=price_per_kwh, when_unprofitable="sell")
+    settings = replace(
+        settings,
+        drivers=scenario.truth.drivers,
+        pricing=pricing,
+        admission=Admission("qba"),
+        learning=Learning(enabled=False),
+    )
+    return dataclasses.replace(scenario, settings=settings)
+
+
+def cost_steps(scenario: Scenario, until_s: float) -> tuple[list[float], list[float]]:
+    """When the all-in cost may change, in time since the start, and what it is from then on."""
+    rules, start_s = scenario.settings, scenario.traffic.start_wall_s
+    slots = [Known(slot.start_s, slot.end_s, slot.price_per_kwh, 1) for slot in scenario.slots]
+    tariff = Tariff(TariffState(slots), rules.tariff, Calendar(rules))
+    times_s, costs, wall_s = [], [], start_s
+    while wall_s < start_s + until_s:
+        times_s.append(wall_s - start_s)
+        cost_per_kwh, _, wall_s = tariff.cost_at(wall_s, Now(0, wall_s))
+        costs.append(float(cost_per_kwh))
+    return times_s, costs
+
+
+class Screen:
+    """The profit at a flat price, as the controller would find it but for the rounding of each bill."""
+
+    def __init__(self, scenario: Scenario, skip_days: float) -> None:
+        self._rules, self._truth, cars = scenario.settings, scenario.truth, scenario.traffic.cars
+        self.demand = configured_demand(scenario.truth.drivers)
+        self._at_s, self._appetites = [car.at_s for car in cars], np.array([car.appetite for car in cars])
+        self._from_s = skip_days * DAY_S
+        self._counted = np.array(self._at_s) >= self._from_s
+        self._times_s, self._costs = cost_steps(scenario, (scenario.traffic.days + 2) * DAY_S)
+        self._integrals = [0.0, *np.cumsum(np.diff(self._times_s) * self._costs[:-1]).tolist()]
+        self._least_cost = min(self._costs)
+
+    def _integral(self, at_s: float) -> float:
+        step = bisect_right(self._times_s, at_s) - 1
+        return self._integrals[step] + (at_s - self._times_s[step]) * self._costs[step]
+
+    def profit(self, price_per_kwh: float, to_beat: float = -math.inf) -> float:
+        """Gives up with -inf as soon as `to_beat` is out of reach."""
+        site, pricing, station = self._truth.station, self._rules.pricing, self._rules.station
+        if not (average_kwh := self.demand.energy_kwh(price_per_kwh)):
+            return 0
+        energies_kwh = np.round(self._appetites * average_kwh, 3).clip(0.001, self.demand.battery_kwh)
+        net_per_kwh = price_per_kwh / (1 + pricing.vat_percent / 100)
+        # The most that the cars from each one onwards can add: all served at once, at the lowest cost.
+        ceilings = np.cumsum((energies_kwh * self._counted)[::-1])[::-1]
+        ceilings *= max(net_per_kwh - self._least_cost, 0)
+        kw_per_s, penalty_per_s = site.port_power_kw / 3600, pricing.wait_penalty_per_minute / 60
+        free_s, profit, places = [0.0] * min(site.ports, station.ports), 0.0, station.places
+        leaving_s: list[float] = []
+        for at_s, kwh, ceiling in zip(self._at_s, energies_kwh.tolist(), ceilings.tolist(), strict=True):
+            if profit + ceiling < to_beat:
+                return -math.inf
+            while leaving_s and leaving_s[0] <= at_s:
+                heapq.heappop(leaving_s)
+            if len(leaving_s) < places:
+                start_s = max(at_s, free_s[0])
+                end_s = start_s + kwh / kw_per_s
+                heapq.heapreplace(free_s, end_s + site.changeover_s)
+                heapq.heappush(leaving_s, end_s)
+                if at_s >= self._from_s:
+                    cost = (self._integral(end_s) - self._integral(start_s)) * kw_per_s
+                    profit += net_per_kwh * kwh - cost - penalty_per_s * (start_s - at_s)
+        return profit
+
+
+def best_price(scenario: Scenario, skip_days: float = 0) -> float:
+    """Tries every multiple of the step. Where there are very many, sweeps first narrow them down."""
+    screen, pricing = Screen(scenario, skip_days), scenario.settings.pricing
+    step, demand = exact(pricing.step), screen.demand
+    cap = _HIGHEST_PRICE if pricing.max_price_per_kwh is None else pricing.max_price_per_kwh
+    low, allowed = math.ceil(exact(pricing.min_price_per_kwh) / step), math.floor(exact(cap) / step)
+    if low > allowed:  # only a fixed price can have bounds with no multiple between them
+        return pricing.fixed_price_per_kwh or pricing.min_price_per_kwh
+    high = max(min(allowed, math.ceil(exact(demand.max_price_per_kwh) / step) - 1), low)
+    # Below the price at which the average driver fills the battery, the same energy only brings in less.
+    full = demand.max_price_per_kwh * math.exp(-demand.elasticity_per_kwh * demand.battery_kwh)
+    low = min(max(low, math.floor(Decimal(full) / step)), high)
+    profits: dict[int, float] = {}
+
+    def best_of(multiples: Iterable[int]) -> int:
+        for multiple in multiples:
+            if multiple not in profits:
+                profits[multiple] = screen.profit(
+                    float(multiple * step), max(profits.values(), default=-math.inf)
+                )
+        return max(profits, key=lambda multiple: (profits[multiple], multiple))
+
+    while True:
+        # Even in energy, and dearest first: a good profit found early cuts the crowded runs short.
+        spread = np.geomspace(high + 1, low + 1, _SWEEP).tolist()
+        sweep = [min(max(round(value) - 1, low), high) for value in spread]
+        best = best_of(sweep)
+        if high - low < TRY_ALL_UP_TO:
+            return float(best_of(range(low, high + 1)) * step)
+        nearest = min(range(_SWEEP), key=lambda index: abs(sweep[index] - best))
+        high, low = sweep[max(nearest - 2, 0)], sweep[min(nearest + 2, _SWEEP - 1)]

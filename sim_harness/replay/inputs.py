@@ -1,0 +1,145 @@
+"""Builds a replay's scenario from the operator's files, and notes what was taken from them."""
+
+import dataclasses
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from zoneinfo import ZoneInfo
+
+from msgspec.structs import replace
+
+from sim_harness import traffic
+from sim_harness.logs import read_log
+from sim_harness.replay.journal import History
+from sim_harness.replay.request import Request
+from sim_harness.traffic import DAY_S, Traffic
+from sim_harness.world import Scenario
+from stationd import config
+from stationd.core.calendar import Calendar
+from stationd.errors import InputError, SettingsError
+from stationd.messages import Slot
+from stationd.prices.read import read_prices
+from stationd.settings import Settings
+from stationd.settings.rules import Rules
+
+
+def build(settings: Settings, request: Request, history: History | None, notes: list[str]) -> Scenario:
+    if request.broker:
+        host, port = request.broker_address()
+        settings = replace(settings, mqtt=replace(settings.mqtt, host=host, port=port))
+    truth = config.load(request.world) if request.world else settings
+    if truth.station.currency != settings.station.currency:
+        raise SettingsError(f"--world must use the station's currency, {settings.station.currency}")
+    if request.overlay:
+        settings, truth = (traffic.busier(each, request.overlay) for each in (settings, truth))
+    slots = _prices(settings, request, notes)
+    if history:
+        cars = history.traffic(truth, notes)
+    elif request.sessions:
+        cars = _logged(settings, request, notes)
+    else:
+        assert request.days
+        days = min(request.days, request.max_days or request.days)
+        cars = traffic.poisson(truth, _poisson_start_s(settings, slots), days, request.seed)
+    cars = traffic.first_days(cars, request.max_days or cars.days)
+    check_warm_up(request.skip_days, cars.days)
+    if request.align_prices:
+        midnight = traffic.midnight_before(cars.start_wall_s, ZoneInfo(settings.station.timezone))
+        slots = _moved(slots, midnight.timestamp() - slots[0].start_s)
+    if slots:
+        notes.append(_coverage_note(settings, slots, cars))
+    elif history:
+        slots = history.slots()
+    else:
+        notes.append(f"No --prices were given, so energy costs {_stand_in(settings)}.")
+    return Scenario(settings, truth, cars, slots)
+
+
+def check_warm_up(skip_days: float, days: float) -> None:
+    if skip_days and skip_days >= days:
+        raise SettingsError(f"--skip-days {skip_days:g} leaves nothing of a replay of {days:.4g} days")
+
+
+def _prices(settings: Settings, request: Request, notes: list[str]) -> Sequence[Slot]:
+    if not request.prices:
+        return ()
+    shared = request.log_options
+    own = {"unit": request.unit, "area": request.area, "currency": settings.station.currency}
+    own |= {"default_unit": settings.tariff.unit}
+    own |= {"default_timezone": shared.timezone or settings.station.timezone}
+    spelling = {"timezone": shared.timezone, "date_order": shared.date_order, "decimal": shared.decimal}
+    try:
+        series = read_prices(request.prices, **own, **({} if request.sessions else spelling))
+    except (InputError, SettingsError):
+        # These flags describe the log first, so they must not overrule a price file that is clear by itself.
+        if not (request.sessions and any(spelling.values())):
+            raise
+        series = read_prices(request.prices, **own, **spelling)
+    notes += series.notes
+    return series.slots
+
+
+def _logged(settings: Settings, request: Request, notes: list[str]) -> Traffic:
+    assert request.sessions
+    options, zone = request.log_options, settings.station.timezone
+    log = read_log(request.sessions, dataclasses.replace(options, timezone=options.timezone or zone))
+    visits = [(visit.arrival_s, visit.energy_kwh) for visit in log.visits]
+    cars = traffic.from_log(visits, ZoneInfo(zone), request.overlay)
+    mean_kwh = sum(kwh for _, kwh in visits) / len(visits)
+    notes += [*log.notes, f"The log has {len(visits):,} visits, of {mean_kwh:.1f} kWh on average."]
+    if request.overlay:
+        notes.append(
+            f"--overlay {request.overlay} takes {request.overlay} × {cars.days:g} days, and leaves out "
+            f"the {len(visits) - len(cars.cars):,} visits after them."
+        )
+    logged, expected = len(cars.cars) / cars.days, _arrivals_a_day(settings, cars.start_wall_s)
+    if not 0.75 * logged <= expected <= logged / 0.75:
+        notes.append(
+            f"The settings expect {expected:,.1f} cars a day, but the log brings {logged:,.1f}; "
+            "stationd-sim calibrate writes settings that fit it."
+        )
+    return cars
+
+
+def _arrivals_a_day(rules: Rules, start_wall_s: float) -> float:
+    calendar = Calendar(rules)
+    return sum(calendar.arrivals_per_hour(start_wall_s + at_s) for at_s in range(0, DAY_S, 60)) / 60
+
+
+def _poisson_start_s(settings: Settings, slots: Sequence[Slot]) -> float:
+    """The first whole day of the prices; without any, a fixed Monday, so that a seed gives the same cars."""
+    zone = ZoneInfo(settings.station.timezone)
+    if not slots:
+        return datetime(2024, 1, 1, tzinfo=zone).timestamp()
+    whole_day_s = traffic.midnight_before(slots[0].start_s + DAY_S - 1, zone).timestamp()
+    if whole_day_s + DAY_S <= slots[-1].end_s:
+        return whole_day_s
+    return traffic.midnight_before((slots[0].start_s + slots[-1].end_s) / 2, zone).timestamp()
+
+
+def _moved(slots: Sequence[Slot], by_s: float) -> list[Slot]:
+    return [Slot(slot.start_s + by_s, slot.end_s + by_s, slot.price_per_kwh) for slot in slots]
+
+
+def _stand_in(rules: Rules) -> str:
+    fallback = f"the fallback of {rules.tariff.fallback_per_kwh:g} {rules.station.currency}/kWh"
+    return f"what the schedule says, or else {fallback}" if rules.tariff.schedule else fallback
+
+
+def _coverage_note(rules: Rules, slots: Sequence[Slot], cars: Traffic) -> str:
+    """Prices that miss the replay altogether are an error."""
+    start_s, end_s = cars.start_wall_s, cars.start_wall_s + cars.days * DAY_S
+    covered_s = sum(max(min(slot.end_s, end_s) - max(slot.start_s, start_s), 0) for slot in slots)
+    if not covered_s:
+        first, last, start = (
+            datetime.fromtimestamp(s, UTC).date() for s in (slots[0].start_s, slots[-1].end_s, start_s)
+        )
+        raise SettingsError(
+            f"the prices run from {first} to {last}, but the replay starts on {start}; "
+            "add --align-prices to move them there"
+        )
+    if (missing_s := end_s - start_s - covered_s) < 1e-3:
+        return "The prices cover the whole replay."
+    return (
+        f"No price covers {missing_s / (end_s - start_s):.1%} of the time ({missing_s / 3600:,.1f} hours); "
+        f"energy then costs {_stand_in(rules)}."
+    )

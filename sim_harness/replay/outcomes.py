@@ -1,0 +1,128 @@
+"""One policy's run through the real controller: its totals, its audit and what the report plots."""
+
+import asyncio
+import dataclasses
+import math
+import sqlite3
+from collections.abc import Sequence
+from contextlib import closing
+from decimal import Decimal
+from pathlib import Path
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+import yaml
+from msgspec.structs import replace
+
+from sim_harness import runs
+from sim_harness.replay import flat
+from sim_harness.replay.pool import Report
+from sim_harness.world import Record, Scenario, car_id
+from stationd.daemon import database
+from stationd.errors import StationError
+from stationd.model.erlang import Floats
+from stationd.settings.rules import Rules
+
+FLAT = "flat"
+DROVE_ON = "price"  # the reason of a car that saw the posted price and never asked
+STATE_SETTINGS = "station.yaml"
+
+Audit = dict[str, dict[str, Decimal]]
+
+
+class Trace(NamedTuple):
+    """Times are since the start. The first five have one entry for each car; waits are NaN for the refused."""
+
+    at_s: Floats
+    reasons: Sequence[str]
+    profit: Floats
+    energy_kwh: Floats
+    wait_s: Floats
+    plans: Floats  # rows of time, price (NaN while closed) and cost
+    charging: Floats  # rows of start and end
+
+
+class Outcome(NamedTuple):
+    result: runs.Result
+    audit: Audit
+    trace: Trace
+    flat_price_per_kwh: float | None
+
+    @property
+    def policy(self) -> str:
+        return self.result.policy
+
+
+def run_policy(
+    scenario: Scenario,
+    policy: str,
+    skip_days: float,
+    report: Report,
+    *,
+    through_broker: bool = False,
+    keep_in: Path | None = None,
+) -> Outcome:
+    price_per_kwh = None
+    if policy == FLAT:
+        price_per_kwh = flat.best_price(scenario, skip_days)
+        scenario = flat.flat_scenario(scenario, price_per_kwh)
+    else:
+        settings = replace(scenario.settings, admission=replace(scenario.settings.admission, policy=policy))
+        scenario = dataclasses.replace(scenario, settings=settings)
+
+    def progress(days: float) -> None:
+        report(days / scenario.traffic.days)
+
+    with closing(database.in_memory()) as connection:
+        if through_broker:
+            from sim_harness.live import run_through_broker
+
+            run = asyncio.run(run_through_broker(scenario, progress, connection))
+        else:
+            run = runs.run_in_memory(scenario, progress, connection)
+        audit = runs.audit(run)
+        check_audit(policy, audit)
+        if keep_in:
+            _keep(connection, scenario.settings.rules, keep_in)
+    result = runs.result(policy, scenario, run.record, skip_days)
+    return Outcome(result, audit, _trace(scenario, run.record), price_per_kwh)
+
+
+def check_audit(policy: str, audit: Audit) -> None:
+    for witness, figures in audit.items():
+        for name, value in figures.items():
+            booked = audit["ledger"][name]
+            # Prometheus speaks in binary floats; the meters must agree to the last digit.
+            if not (math.isclose(value, booked, rel_tol=1e-12) if witness == "metrics" else value == booked):
+                raise StationError(
+                    f"the audit of {policy} failed: {name} is {booked} in the ledger, but {value} by the "
+                    f"{witness}. This is a fault in stationd; please report it"
+                )
+
+
+def _keep(connection: sqlite3.Connection, rules: Rules, directory: Path) -> None:
+    """The settings go with the database, since a policy or an overlay makes them differ from the user's."""
+    try:
+        with database.lock(directory), closing(database.open_to_write(directory)) as target:
+            connection.backup(target)
+    except sqlite3.Error as error:
+        raise StationError(f"cannot write the state in {directory}: {error}") from None
+    document = msgspec.json.decode(msgspec.json.encode(rules)) | {"storage": {"directory": "."}}
+    (directory / STATE_SETTINGS).write_text(yaml.safe_dump(document, sort_keys=False), encoding="utf-8")
+
+
+def _trace(scenario: Scenario, record: Record) -> Trace:
+    cars = scenario.traffic.cars
+    ids = [car_id(index) for index in range(len(cars))]
+    receipts = [record.receipts.get(each) for each in ids]
+    plans = [(at_s, plan.price_per_kwh, plan.energy_cost_per_kwh) for at_s, plan in record.plans]
+    return Trace(
+        at_s=np.array([car.at_s for car in cars]),
+        reasons=[record.decisions[each].reason if each in record.decisions else DROVE_ON for each in ids],
+        profit=np.array([float(each.profit) if each else 0.0 for each in receipts]),
+        energy_kwh=np.array([float(each.energy_kwh) if each else 0.0 for each in receipts]),
+        wait_s=np.array([each.wait_s if each else math.nan for each in receipts]),
+        plans=np.array(plans, float),
+        charging=np.array([(each.start_s, each.end_s) for each in record.deliveries]).reshape(-1, 2),
+    )

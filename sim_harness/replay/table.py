@@ -1,0 +1,69 @@
+"""A replay's totals as rows of text, for the terminal and the report."""
+
+from collections.abc import Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from sim_harness.replay.outcomes import FLAT
+from sim_harness.runs import Result
+
+
+def number(value: float, signed: bool = False) -> str:
+    """Three figures or so, whatever the currency and the size of the station."""
+    digits = 0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2
+    return f"{value:{'+' if signed else ''}z,.{digits}f}"
+
+
+def span(days: float) -> str:
+    for unit, in_a_day in (("day", 1), ("hour", 24), ("minute", 1440), ("second", 86_400)):
+        if (count := round(days * in_a_day, 1)) >= 1:
+            return f"{count:,g} {unit}{'' if count == 1 else 's'}"
+    return "under a second"
+
+
+def gain(profit: float, baseline: float) -> str:
+    """A share of nothing, or of a loss, would mislead."""
+    if baseline > 0 and profit >= 0:
+        return f"{profit / baseline - 1:+z.1%}"
+    return number(profit - baseline, signed=True)
+
+
+def period(days: float) -> tuple[float, str]:
+    """What totals are divided by, and its name. Less than a day is not scaled up to one."""
+    return (days, "a day") if days >= 1 else (1, "in all")
+
+
+def rows(results: Sequence[Result], days: float) -> list[list[str]]:
+    """The headings, then a row for each result."""
+    divisor, _ = period(days)
+    baseline = next((float(each.profit) / divisor for each in results if each.policy == FLAT), None)
+    table = [["policy", "profit", "over flat", "cash margin", "kWh", "served", "mean wait", "p95 wait"]]
+    for each in results:
+        profit = float(each.profit) / divisor
+        table.append(
+            [
+                each.policy,
+                number(profit),
+                "" if baseline is None or each.policy == FLAT else gain(profit, baseline),
+                number(float(each.margin) / divisor),
+                number(float(each.energy_kwh) / divisor),
+                f"{each.admitted / each.arrivals:.1%}" if each.arrivals else "",
+                f"{each.mean_wait_s / 60:,.1f} min",
+                f"{each.p95_wait_s / 60:,.1f} min",
+            ]
+        )
+    return table if baseline is not None else [row[:2] + row[3:] for row in table]
+
+
+def print_table(table: Sequence[Sequence[str]], text_columns: Sequence[int] = (0,)) -> None:
+    headings, *body = table
+    drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for index, heading in enumerate(headings):
+        drawn.add_column(heading, justify="left" if index in text_columns else "right", overflow="fold")
+    for row in body:
+        drawn.add_row(*row)
+    console = Console(markup=False, highlight=False, emoji=False)
+    console.width = console.width if console.is_terminal else 120
+    console.print(drawn)
