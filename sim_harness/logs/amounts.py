@@ -79,7 +79,8 @@ def read_energies(
 def _row_units(table: Table, column: Column, stated: Decimal | None, forced: bool) -> list[Decimal | None]:
     """None where nothing names a unit, and 0 where the cell is no energy."""
     beside = next((c.cells for c in table.columns if c.says(r"unit$|^einheit|^uom$") and not forced), None)
-    in_cell = {cell: number.unit.lower() for cell in set(column.cells) if (number := split_number(cell))}
+    worded = (cell for cell in set(column.cells) if cell.strip("0123456789.,"))
+    in_cell = {cell: number.unit.lower() for cell in worded if (number := split_number(cell))}
     units = [stated or _KWH.get(unit.lower()) for unit in beside] if beside else [stated] * len(column.cells)
     return [
         (stated if forced else _KWH.get(in_cell[cell], Decimal(0))) if in_cell.get(cell) else unit

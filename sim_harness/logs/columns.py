@@ -13,8 +13,8 @@ from stationd.tables.table import Column, Table, prefer, quote
 
 _DELIVERED = r"deliver|charged|supplied|geladen|geliefert|abgegeben|geleverd|livre|erogat|suministr|added"
 _ENERGY = (
-    r"energ|\b[km]?wh\b|consum|consom|verbr[au]|f[oa]rbru|kulutus|menge|volum|usage|zuzycie|spotreba|"
-    + _DELIVERED
+    r"energ|\b[km]?wh\b|consum|consom|verbr[au]|f[oa]rbru|kulutus|menge|volum|usage|zuzycie|spotreba"
+    r"|watt ?(hour|stund)|" + _DELIVERED
 )
 _NOT_DELIVERED = (
     r"request|\breq\b|demand|angefordert|needed|target|capa[cz]it|kapazit|batter|pri[cjsx]|preis|pre[cz]"
@@ -28,7 +28,7 @@ _METER = (
 _DURATION = r"dura[tcz]|dauer|duree|duur|varighe|varaktig|kesto|\bstay|standzeit|(total|connected) ?time"
 _CHARGING = (
     r"charg(e|ing) ?(time|durat)|lade ?(zeit|dauer|tid)|laad ?(tijd|duur)|laddtid|latausaika"
-    r"|temps de \w*charge"
+    r"|(temps|duree) de \w*charge|tiempo de carga|(tempo|durata) (di )?ricarica"
 )
 _PORT = (
     r"evse|\bcp\b|charge ?(point|box)|charger|station|\bccs\b|ladep[ul]|ladesaule|laadp[au]|laddp|borne"
@@ -71,12 +71,17 @@ def _given(table: Table, flags: tuple[str, ...]) -> dict[str, list[Column]]:
     return given
 
 
+def _total(column: Column) -> float:
+    return sum(float(value) for value in read_numbers(column) if value)
+
+
 def _energy(table: Table, notes: list[str]) -> list[Column]:
     def in_cells(column: Column) -> bool:
         return column.mostly(lambda cell: (n := split_number(cell)) and re.fullmatch("(?i)[km]?wh", n.unit))
 
     def is_reading(column: Column) -> bool:
-        return column.says(f"{START}|{END}|initial") and not column.says(_DELIVERED + "|spend|extend")
+        flows = column.says(rf"{_DELIVERED}|\b(from|to|tot|von|van|fra)\b") and not column.says(_METER)
+        return column.says(f"{START}|{END}|initial") and not flows
 
     numeric = [
         column
@@ -97,7 +102,7 @@ def _energy(table: Table, notes: list[str]) -> list[Column]:
             lambda column: column.says("total|gesamt"),
             lambda column: column.says("kwh"),
         )
-        best = max(amounts, key=lambda column: sum(filter(None, read_numbers(column))))
+        best = max(amounts, key=_total) if len(amounts) > 1 else amounts[0]
         if others := [column.name for column in amounts if column is not best]:
             notes.append(f"The energy could also be {quote(*others)}; if so, give --column energy=COLUMN.")
         return [best]

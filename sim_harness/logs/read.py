@@ -55,7 +55,7 @@ def read_log(path: Path | str, options: LogOptions = LogOptions()) -> Log:  # no
         tables = sorted(read_tables(read_file(path)), key=_rank)
         failures: list[StationError] = []
         for table in tables:
-            notes = [f"Table: {quote(table.name)}."] if len(tables) > 1 or " + " in table.name else []
+            notes = [f"Table: {quote(table.name)}."] if table.name else []
             try:
                 roles = find_roles(table, options.column, notes)
             except StationError as error:
@@ -171,13 +171,13 @@ def _read(table: Table, roles: Roles, options: LogOptions, notes: list[str]) -> 
 
 def _without_outliers(visits: list[Visit], notes: list[str]) -> tuple[Visit, ...]:
     limit_kwh = min(max(10 * median(visit.energy_kwh for visit in visits), 250), 10_000)
-    kept = [v for v in visits if v.energy_kwh <= limit_kwh and _FIRST_S <= v.arrival_s < _LAST_S]
+    kept = [v for v in visits if 0.001 <= v.energy_kwh <= limit_kwh and _FIRST_S <= v.arrival_s < _LAST_S]
     if not kept:
         raise InputError("has only visits with impossible dates or energies")
     if len(kept) < len(visits):
         notes.append(
             f"Set aside {len(visits) - len(kept):,} of those as faults: "
-            f"over {limit_kwh:,.0f} kWh, or dated before 2005 or after 2098."
+            f"under 1 Wh, over {limit_kwh:,.0f} kWh, or dated before 2005 or after 2098."
         )
     if repeats := len(kept) - len(set(kept)):
         notes.append(f"Kept {repeats:,} that repeat another row's times and energy; they may be duplicates.")

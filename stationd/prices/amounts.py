@@ -20,11 +20,16 @@ _IMPLIED = {
 }
 
 
+def _unit_of(text: str) -> Unit:
+    unit = find_unit(text)
+    return Unit((text,), Decimal(1)) if unit == Unit() and re.fullmatch("[A-Z]{3}", text) else unit
+
+
 def _stated_unit(table: Table, price: Column, rows: list[int]) -> Unit:
     """The nearest statement wins: the cell, its row, the heading, the title, the publisher's habit."""
 
     def said_by(name: str, texts: set[str]) -> Unit:
-        units = {find_unit(text) for text in texts} - {Unit()}
+        units = {_unit_of(text) for text in texts} - {Unit()}
         if len(units) > 1:
             raise InputError(f"mixes units or currencies in {quote(name)}: {quote(*sorted(texts))}")
         return units.pop() if units else Unit()

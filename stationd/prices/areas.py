@@ -21,7 +21,7 @@ SE3 10Y1001A1001A46L; SE4 Sweden4 Schweden4 10Y1001A1001A47J; SI Slovenia Slowen
 _CODES = {squeeze(name): zone.split()[0] for zone in _ZONES.split(";") for name in zone.split()}
 _FILLER = re.compile(
     r"\b(entry ?per ?area|bzn|price|preis|pris|day ?ahead|auction|auktion|spot|per|[km]wh|eur|ct?|gbp"
-    r"|dkk|nok|sek|\w*auflosungen|berechnete|original|calculated|resolutions)\b"
+    r"|dkk|nok|sek|euro|\w*auflosungen|berechnete|original|calculated|resolutions)\b"
 )
 
 
@@ -32,7 +32,7 @@ def area_key(name: str) -> str:
 
 
 def is_zone(name: str) -> bool:
-    return area_key(name) in _CODES.values()
+    return area_key(name) in _CODES.values() or name.upper().startswith("BZN|")
 
 
 def matching(area: str, names: Iterable[str]) -> list[str]:

@@ -12,12 +12,15 @@ from stationd.tables.numbers import split_number
 from stationd.tables.read import is_json, text_tables
 from stationd.tables.table import Column, Table, quote
 
+_MAX_PARTS = 150_000  # bounds the memory, and still fits the most slots that a message may hold
 _PRICE_KEYS = ("price", "state", "value", "current_price", "attributes.current_price")
 
 
 def read_payload(payload: bytes, hints: Hints) -> Prices:
     """Text only: nothing is unpacked inside the daemon."""
     text = decode(payload).strip()
+    if sum(map(text.count, ",;|\t\r\n[{<")) > _MAX_PARTS:
+        raise InputError("the message holds too many values; send a shorter period")
     bare = text.strip('"')
     if split_number(bare):
         return _single({"price": bare}, hints)

@@ -74,15 +74,21 @@ def _money(word: str) -> Unit | None:
     return Unit(tuple(_WHOLE[word.lower()].split()), Decimal(1)) if word.lower() in _WHOLE else None
 
 
+def _word(match: re.Match[str]) -> str:
+    return f" {re.sub('[^a-z]', '', match[0].lower())} "
+
+
 def find_unit(text: str) -> Unit:
     """Whatever a heading or a key, such as `Price [ct/kWh]` or `SpotPriceDKK`, says about its unit."""
-    text = re.sub(r"(?i)[km]wh|price", lambda match: f" {match[0].lower()} ", text[:300])
+    text = re.sub(r"(?i)([km]|(?<![a-z])[km][ _.·]?)w[ ·]?h|price", _word, text[:300])
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{3})(?=[A-Z][a-z])", " ", text)
     words = re.findall(r"(?i)ct?€|€ct?\b|[€¤£$¢]|[^\W\d_]+", text)
     energy = next((_KWH[word.lower()] for word in words if word.lower() in _KWH), None)
     # A lone letter is money only in a rate, such as p/kWh.
     moneys = [_money(word) for word in words if energy or len(word) > 1 or not word.isalpha()]
     unit = Unit(energy_kwh=energy)
+    if not any(moneys) and (code := re.search(r"\b([A-Z]{3}) ?/ [km]wh", text)):
+        moneys = [Unit((code[1],), Decimal(1))]
     for money in sorted(filter(None, moneys), key=lambda found: found.money != CENT):
         unit = unit.completed_by(money)
     return unit

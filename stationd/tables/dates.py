@@ -30,6 +30,7 @@ _CLOCK = re.compile(
     r" ?(?:(?P<half>[ap])\.? ?m\.?|uhr|h)? ?(?P<zone>[-+(a-z].*)?",
     re.IGNORECASE,
 )
+_CLOCK_FIRST = re.compile(r"(\d\d?:[\d:]+(?: ?[AP]M)?),? (\d+[-/. ].*\d{2})")
 _EPOCH = re.compile(r"([12]\d{9})(?:\.(\d+)|(\d{3})(?:\d{3}){0,2}(?:\.0+)?)?")
 _SERIAL = re.compile(r"(3[7-9]|[4-6]\d)\d{3}([.,]\d+)?")
 _SPREADSHEET_ZERO = datetime.fromisoformat("1899-12-30")
@@ -76,7 +77,9 @@ def _read_date(text: str, order: str) -> date | None:
         order = "ymd"
     year, month, day = (parts[order.index(letter)] for letter in "ymd")
     try:
-        found_date = date(int(year) + (2000 if len(year) == 2 else 0), int(month), int(day))
+        found_date = date(
+            int(year) + (2000 if len(year) > 1 and int(year) < 100 else 0), int(month), int(day)
+        )
     except ValueError:
         return None
     return found_date if 1970 <= found_date.year < 3000 else None
@@ -86,7 +89,10 @@ def read_time(cell: str, order: str) -> datetime | None:
     """Naive unless the cell has an offset. Unix times and spreadsheet serial numbers count too."""
     if len(cell) > 80:
         return None
-    if match := _DATE.fullmatch(_tidy(cell)):
+    text = _tidy(cell)
+    if clock_first := _CLOCK_FIRST.fullmatch(text):
+        text = f"{clock_first[2]} {clock_first[1]}"
+    if match := _DATE.fullmatch(text):
         day, clock = _read_date(match["date"], order), read_clock(match["clock"] or "0")
         if day and clock:
             return clock.on(day)

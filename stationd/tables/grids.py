@@ -131,14 +131,18 @@ def _check_cells(count: int) -> None:
         raise InputError(f"has over {MAX_CELLS:,} cells; export a shorter period or fewer columns")
 
 
-def _has_values(cells: list[str]) -> bool:
-    """One heading among many may be a number."""
-    return 3 * sum(map(_is_value, cells)) >= sum(map(bool, cells)) or any(map(read_any_time, cells))
+def _is_data(cells: list[str], last: list[str]) -> bool:
+    """One heading among many may be a number, and a row that lacks its values still looks like the last."""
+    return (
+        3 * sum(map(_is_value, cells)) >= sum(map(bool, cells))
+        or any(read_any_time(cell.split(" - ")[0]) for cell in cells)
+        or (cells != last and any(a == b and a not in BLANKS for a, b in zip(cells, last, strict=False)))
+    )
 
 
 def _text_blocks(top: list[list[str]]) -> Iterator[list[int]]:
     """Each run of rows without values that has values below it."""
-    for has_values, run in groupby(range(len(top)), lambda row: _has_values(top[row])):
+    for has_values, run in groupby(range(len(top)), lambda row: _is_data(top[row], top[-1])):
         block = list(run)
         if not has_values and block[-1] + 1 < len(top):
             yield block
@@ -175,7 +179,7 @@ def grid_table(all_rows: Iterable[Row], name: str = "") -> Table | None:
     head = _find_headings(top)
     heading = top[head.start] if head else None
     body = [row for row in rows[head.stop :] if row[1] != heading and not row[1][0].startswith("# ")]
-    width = max((len(cells) for _, cells in body), default=0)
+    width = max(len(heading or ()), max((len(cells) for _, cells in body), default=0))
     _check_cells(width * len(body))
     if heading and sum(map(bool, heading)) > 1:
         _check_width(body, len(heading))

@@ -15,6 +15,7 @@ _NUMBER = re.compile(
     r"(?P<digits>\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d+)?|[.,]?\d[\d.,]*)(?P<power>[eE][-+]?\d{1,3})?"
     r"(?P<minus>-)? ?(?P<after>[^\d\s().,:/+-][^\d()]{0,15})?(?(open)\))"
 )
+_COMMON = re.compile(r"-?[0-9]{1,15}(?:[.,][0-9]{1,2})?")  # most cells, and quick to tell
 _SPELLINGS = {
     ".": re.compile(r"([1-9]\d{0,2}(,\d{3})+|\d*)(\.\d*)?"),
     ",": re.compile(r"([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?"),
@@ -30,6 +31,8 @@ class Written(NamedTuple):
 
 
 def split_number(cell: str) -> Written | None:
+    if _COMMON.fullmatch(cell):
+        return Written(cell, "," if "," in cell else "." if "." in cell else ".,", "")
     plain = cell if cell.isascii() else re.sub("[−–]", "-", unicodedata.normalize("NFKC", cell))
     match = _NUMBER.fullmatch(plain) if len(plain) < 60 else None
     if not match:

@@ -11,21 +11,22 @@ from stationd.tables.zones import heading_zone
 
 START = (
     r"start|begin|arriv|anfang|ankunft|debut|aanvang|inizio|inici|comienzo|llegada|alku|alkoi|aloit|rozpocz"
-    r"|pocz|zacat|\bconnect(ed|ion)|plug(ged)? ?in|(ein|an)gesteckt|from\b|\b(von|van|fra|fran|desde|od|ab)\b"
+    r"|pocz|zacat|\bconexi|"
+    r"\bconnect(ed|ion)|plug(ged)? ?in|(ein|an)gesteckt|from\b|\b(von|van|fra|fran|desde|od|ab)\b"
 )
 END = (
     r"\bend(?!ur)|end(e|ed|et|time|date)?\b|stop|finish|depart|disconnect|plug(ged)? ?out|unplug|abfahrt|eind"
     r"|\bfin(e|al)?\b|\bslut|avslut|\bfim\b|salida|loppu|lopet|paatt|zakon|koniec|konec|(aus|ab)gesteckt"
-    r"|\bdone|\b(valid)?(to|till?|until|bis|tot|hasta)\b"
+    r"|\bdone|desconexi|\b(valid)?(to|till?|until|bis|tot|hasta)\b"
 )
 TIME = (
-    r"time|date|dat[uoa]|zeit|tijd|\btid|aika|fecha|heure|hour|\bh?ora\b|unix|epoch"
+    r"time|date|dat[uoa]|zeit|tijd|\btid|aika|fecha|heure|hour|\bh?ora\b|unix|epoch|utc"
     r"|\b(ts|mtu|period|day|tag)\b"
 )
 ASIDE = (
     r"updat|modif|estimat|expect|request|plann|invoice|payment|intraday|publi|export|durat|dauer|duree|duur"
 )
-_RANGE = re.compile(r"(.*\d.*?)\s(?:[-–—]|to|bis)\s(\d.*|\w{3} \d.*)|(.{16,})/(\d{4}-.*)")
+_RANGE = re.compile(r"(.{6,}?)\s(?:[-–—]|to|bis)\s(\d.*|\w{3} \d.*)|(.{16,})/(\d{4}-.*)")
 _CLOCK_RANGE = re.compile(r"(\d\d?(?:[:.]\d\d){0,2})\D{0,2}[-–]\D{0,2}(\d\d?(?:[:.]\d\d){0,2})")
 
 
@@ -121,8 +122,11 @@ def _halves(cell: str) -> tuple[str, str] | None:
     if match := _CLOCK_RANGE.fullmatch(cell):
         first, second = (half if len(half) > 2 else f"{half}:00" for half in match.groups())
         return (first, second) if read_clock(first) and read_clock(second) else None
-    match = _RANGE.fullmatch(cell) if len(cell) < 120 and not read_any_time(cell) else None
-    return (match[1] or match[3], match[2] or match[4]) if match else None
+    match = _RANGE.fullmatch(cell) if len(cell) < 120 else None
+    if match is None:
+        return None
+    first, second = match[1] or match[3], match[2] or match[4]
+    return (first, second) if ":" in first or not read_any_time(cell) else None  # not `31.01.2026 - 08:00`
 
 
 def _split_ranges(columns: Sequence[Column]) -> list[Column]:

@@ -29,7 +29,10 @@ def squeeze(text: str) -> str:
 
 def fold(text: str) -> str:
     """`Début_deCharge (kWh)` becomes `debut de charge kwh`."""
-    text = re.sub(r"(?i)[km]wh|mwst", lambda match: f" {match[0].lower()} ", text[:300])
+    text = re.sub(
+        r"(?i)(?:([km])|(?<![a-z])([km])[ _])wh", lambda m: f" {(m[1] or m[2]).lower()}wh ", text[:300]
+    )
+    text = text.replace("MwSt", "mwst")
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", text)
     letters = unicodedata.normalize("NFKD", text).casefold().translate(_PLAIN)
     return " ".join(re.findall(r"[^\W_]+", "".join(c for c in letters if not unicodedata.combining(c))))

@@ -32,7 +32,7 @@ def zone_of(text: str) -> tzinfo | None:
     if (match := re.fullmatch(rf"(?i)(?:utc|gmt)? ?{_OFFSET}", text)) and int(match[2]) <= 14:
         offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
         return timezone(-offset if match[1] == "-" else offset)
-    for spelling in (text, text.title()):
+    for spelling in (text, text.title()) if re.fullmatch(r"[A-Za-z][\w/+-]{1,40}", text) else ():
         try:
             return ZoneInfo(spelling)
         except (KeyError, ValueError, OSError):

@@ -46,6 +46,9 @@ HEADINGS = [
 LAYOUTS = {heading: table(heading, "{s};{e};{k}") for heading in HEADINGS} | {
     "watt-hours": table("Arrival;Departure;Energy capacity (Wh);Energy (Wh)", "{s};{e};60000;{w}"),
     "grouped watt-hours": f"Start;Ende;Energie (Wh)\n{A};{B};12.500\n{C};{D};7.000",
+    "spaced unit": table("Start;End;Energy K Wh", "{s};{e};{k}"),
+    "empty first row": table("Start;End;kWh;Site;Plug\nnever;never;none;Depot;CCS", "{s};{e};{k};Depot;CCS"),
+    "time first": "Start,End,Energy from grid\n8:30 14/3/25,9:15 14/3/25,12.5\n23:40 14/3/25,0:10 15/3/25,7",
     "no unit": table("start;stop;energy", "{s};{e};{w}"),
     "meter": table("Start;Ende;Zählerstand Start (Wh);Zählerstand Ende (Wh)", "{s};{e};100000;1{w:05}"),
     "meter and amount": table(

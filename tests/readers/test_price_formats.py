@@ -275,6 +275,8 @@ REFUSALS = [
     (SMARD, {"area": "DE/AT/LU"}, "no prices for the area"),
     (ENERGINET, {}, "--area.*DK1.*DK2"),
     (xml([(1, 1)]), {"area": "SE3"}, "no area 'SE3'"),
+    (f"start,end,price,BZN|FI\n{T0},{T1},1", {"area": "SE3"}, "no area 'SE3'.*BZN"),
+    (f"start,end,EUR/MWh,Currency\n{T0},{T1},1,TRY", {"currency": "EUR"}, "in TRY but"),
     (AMBIGUOUS, {}, "--date-order"),
     (PLAIN.replace("-12.5", '"1,234"'), {}, "--decimal"),
     (PLAIN.replace("-12.5", "-12,5"), {}, "line 3 has more cells"),

@@ -113,7 +113,12 @@ def test_a_followed_forecast_takes_the_stations_zone_and_unit():
 
 @pytest.mark.parametrize(
     ("message", "cause"),
-    [(b"unavailable", "no price"), ({"state": "unknown"}, "no price"), (b"41.17", "tariff.unit")],
+    [
+        (b"unavailable", "no price"),
+        ({"state": "unknown"}, "no price"),
+        (b"41.17", "tariff.unit"),
+        ([[1]] * 80_000, "too many values"),
+    ],
 )
 def test_a_followed_topic_is_never_guessed_at(message, cause):
     with pytest.raises(InputError, match=cause):
