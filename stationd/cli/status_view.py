@@ -4,6 +4,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from stationd.core.learning.report import Lessons
 from stationd.daemon.status import PortView, Status, Takings
 from stationd.messages import Plan
 
@@ -42,6 +43,15 @@ def _plan_rows(plan: Plan, currency: str) -> list[tuple[str, str]]:
     ]
 
 
+def _learning(learning: Lessons) -> Table:
+    table = Table("", "configured", "learned", "cars", "", box=None, padding=(0, 2, 0, 0), header_style="dim")
+    for name, each in learning.estimates.items():
+        table.add_row(
+            name, f"{each.configured:.4g}", f"{each.learned:.4g}", f"{each.cars:.0f}", Text(each.note)
+        )
+    return table
+
+
 def _takings(takings: Takings, currency: str) -> str:
     sales = f"{takings.visits} visits, {takings.energy_kwh:.1f} kWh"
     return f"profit {takings.profit:.2f} {currency}, cash margin {takings.margin:.2f}; {sales}"
@@ -73,4 +83,8 @@ def render(status: Status) -> RenderableType:
     cars = [f"{printable(car.id)} ({minutes(car.wait_s)})" for car in status.queue[:_MOST_WAITING]]
     cars += [f"and {more} more"] if (more := len(status.queue) - len(cars)) else []
     table.add_row("Queue", Text(", ".join(cars) or "empty"))
+    if status.learning:
+        table.add_row("Learning", _learning(status.learning))
+        if change := status.learning.trial_price_ratio - 1:
+            table.add_row("Trial", f"the price is {change:+.1%} from the best one, to see what drivers do")
     return Group(Text(f"{status.station}  {status.time:%a %Y-%m-%d %H:%M}", "bold"), table)

@@ -90,8 +90,8 @@ class Station:
         self._ask()
 
     def _learn(self) -> None:
-        self.learner.review()
-        self._ask()
+        if self.learner.review():
+            self._ask()
 
     def _apply(self, event: Event) -> None:
         state = self.state

@@ -13,6 +13,7 @@ from prometheus_client.registry import Collector
 
 from stationd.core.billing import WAIT_BUCKETS_S
 from stationd.core.events import Trouble
+from stationd.core.learning.report import lessons
 from stationd.daemon.engine import Engine
 from stationd.daemon.intake import KINDS
 from stationd.daemon.status import damaged_files
@@ -108,6 +109,25 @@ def _plan(engine: Engine) -> Iterator[Metric]:
         yield _one(name, text, value, currency=currency)
 
 
+def _learning(engine: Engine) -> Iterator[Metric]:
+    if (learning := lessons(engine.station)) is None:
+        return
+    for name, text, estimate, scale in (
+        ("arrivals_per_second", "The arrival rate for this hour.", learning.arrivals_per_hour, 1 / 3600),
+        ("energy_joules", "What the average driver buys at the usual price.", learning.energy_kwh, 3.6e6),
+        ("elasticity_per_kwh", "The demand curve's elasticity.", learning.elasticity_per_kwh, 1),
+        ("energy_spread_ratio", "How much drivers differ: energy_cv.", learning.energy_cv, 1),
+        ("port_power_watts", "The mean power while charging.", learning.port_power_kw, 1000),
+        ("changeover_seconds", "The time a visit holds its port without charging.", learning.changeover_s, 1),
+    ):
+        values = {"configured": estimate.configured * scale, "learned": estimate.learned * scale}
+        yield _each(f"learning_{name}", text, "source", tuple(values), values)
+    cars = {name: estimate.cars for name, estimate in learning.estimates.items()}
+    yield _each("learning_evidence_cars", "Cars behind each value, as faded.", "quantity", tuple(cars), cars)
+    text = "The posted price over the best one: 1 unless a price is being tried."
+    yield _one("learning_trial_price_ratio", text, learning.trial_price_ratio)
+
+
 def _health(engine: Engine) -> Iterator[Metric]:
     yield _one("broker_connected", "1 while connected to the broker.", engine.voice.link is not None)
     yield _one("storage_ok", "1 while the state can be stored.", not engine.storage_error)
@@ -128,7 +148,9 @@ class Metrics(Collector):
         self._registry.register(self)
 
     def collect(self) -> Iterator[Metric]:
-        families = [family for part in (_traffic, _money, _plan, _health) for family in part(self._engine)]
+        families = [
+            family for part in (_traffic, _money, _plan, _learning, _health) for family in part(self._engine)
+        ]
         for collector in (self.solve_seconds, self.decision_seconds, self._process):
             families += collector.collect()
         station = {"station": self._engine.station.state.rules.station.id}

@@ -6,6 +6,7 @@ from decimal import Decimal
 from msgspec import Struct
 
 from stationd.core.billing import Money
+from stationd.core.learning.report import Lessons, lessons
 from stationd.core.ports import Port
 from stationd.core.station import Station
 from stationd.daemon.database import files_set_aside
@@ -59,6 +60,7 @@ class Status(Struct):
     queue: list[Waiting]
     today: Takings
     total: Takings
+    learning: Lessons | None = None  # None while it is off
 
 
 def damaged_files(engine: Engine) -> list[str]:
@@ -118,4 +120,5 @@ def status(engine: Engine) -> Status:
         queue=station.service.waiting(now.steady_s),
         today=_takings(today),
         total=_takings(state.totals.money),
+        learning=lessons(station),
     )

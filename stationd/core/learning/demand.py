@@ -70,11 +70,12 @@ class Buying(Struct):
         self.week_s += heard_s
         self.unfitted_s += heard_s
         if self.week_s >= WEEK_S:
-            self.past_weeks, self.week_s = self._within(), 0.0
+            self.past_weeks, self.week_s = self.within(), 0.0
             self.past_weeks.fade(kept(WEEK_S, _SLOPE_HALF_LIFE_S))
             self.this_week = [Moments() for _ in range(_PARTS)]
 
-    def _within(self) -> Moments:
+    def within(self) -> Moments:
+        """What can be compared to find the slope."""
         pooled = copy(self.past_weeks)
         for part in self.this_week:
             pooled.pool(part)
@@ -122,7 +123,7 @@ class Buying(Struct):
         self._fit_spread(guessed_cv, cv)
 
     def _elasticity(self, guess: float, passed_on: float) -> float:
-        within = self._within()
+        within = self.within()
         self.slope_error, self.doubted = None, False
         if within.weight < LEAST_VISITS or within.xx < 1e-6 * within.weight:
             return guess

@@ -120,8 +120,23 @@ class Learner:
     def is_due(self) -> bool:
         return self._state.now.steady_s >= self.due_s - 2 * _SLACK_S
 
-    def review(self) -> None:
-        """Closes the quarter-hour, and opens the next. Also call when hearing or learning starts or stops."""
+    def review(self) -> bool:
+        """Call when due, and when hearing or learning starts or stops. True if the question has changed."""
+        learned, local = self._learned, self._calendar.local(self._state.now.wall_s)
+
+        def in_force() -> tuple[object, ...]:
+            buying, trials, factor = (
+                learned.buying,
+                learned.trials,
+                learned.traffic.factor_at(local, soon=True),
+            )
+            return factor, learned.pace.planned, buying.curve, buying.energy_cv, trials.side, trials.discounts
+
+        before = in_force()
+        self._next_quarter()
+        return in_force() != before
+
+    def _next_quarter(self) -> None:
         learned, now, last = self._learned, self._state.now, self._learned.quarter
         if last:
             self._close(last)

@@ -73,4 +73,4 @@ class Pace(Struct):
         guess = site.port_power_kw, site.changeover_s
         (power_kw, changeover_s), (old_kw, old_s) = self.in_force(site), self.planned or guess
         if abs(power_kw / old_kw - 1) > 0.02 or abs(changeover_s - old_s) > 0.02 * self.charging.y:
-            self.planned = power_kw, changeover_s
+            self.planned = float(f"{power_kw:.4g}"), float(f"{changeover_s:.4g}")
