@@ -83,19 +83,28 @@ def _draws(run: Run, load: Floats, charging: Floats) -> Iterator[tuple[bool, Tim
 
 
 class _Ports:
-    """When each port comes free, soonest first, for every lane."""
+    """When each port comes free, soonest first, for every lane.
+
+    One block of cars can reach only that many ports, so the others are sorted in once a block.
+    """
 
     def __init__(self, ports: int, lanes: int) -> None:
-        self.free = np.zeros((ports, lanes), np.float32)
-        self.soonest: Times = self.free[0]
-        self._later = np.empty((ports - 1, lanes), np.float32)
-        self._head, self._tail, self._last = self.free[:-1], self.free[1:], self.free[-1]
+        self._free = np.zeros((ports, lanes), np.float32)
+        self.soonest: Times = self._free[0]
+        near = self._free[:_BLOCK]
+        self._head, self._tail, self._last = near[:-1], near[1:], near[-1]
+        self._later = np.empty_like(self._tail)
 
     def hold_soonest(self, until: Times) -> None:
         # An insertion into a sorted list, without branches.
         np.minimum(self._tail, until, out=self._later)
         np.maximum(self._last, until, out=self._last)
         np.maximum(self._head, self._later, out=self._head)
+
+    def end_block(self, now: Times) -> None:
+        self._free -= now
+        if len(self._free) > _BLOCK:
+            self._free.sort(axis=0)
 
 
 def _settled_gate(sub_processes: int, spacing: Floats, rate: Floats, lanes: int) -> Times:
@@ -138,8 +147,10 @@ def simulate(run: Run, load: Floats, charging: Floats, sub_processes: int, setti
             waited += start - now
             ports.hold_soonest(start + service)
             car += 1
-        for times in (ports.free, starts) if reopens is None else (ports.free, starts, reopens):
-            times -= now
+        ports.end_block(now)
+        starts -= now
+        if reopens is not None:
+            reopens -= now
         if counts:
             totals += (now, gaps.sum(axis=0), waited, parked_out)
     elapsed, inviting, wait, full = totals.reshape(4, -1, lanes).sum(axis=2)
@@ -170,7 +181,7 @@ def simulate_greedy(run: Run, load: Floats, charging: Floats, worth: Floats) -> 
             waited += wait * enters
             sold += size * enters
             ports.hold_soonest(start + enters * service)
-        ports.free -= now
+        ports.end_block(now)
         starts.reshape(-1, width)[:] -= now
         if counts:
             totals += (admitted, waited, sold)

@@ -165,5 +165,5 @@ def _evaluate(problem: Problem, price: float, rule: Rule) -> Solution:
         admit_probability=admitted,
         mean_wait_s=wait * service_s,
         profit_per_hour=cars_per_hour * (margin * size - penalty_per_s * wait * service_s) or 0.0,
-        margin_per_hour=cars_per_hour * margin * size or 0.0,
+        margin_per_hour=cars_per_hour * (margin * size) or 0.0,
     )

@@ -62,15 +62,22 @@ def _log_loads(ports: int) -> Floats:
 def _columns(ports: int, room: int, cv: float, n: int, loads: Floats, settings: Floats) -> Times:
     """`settings` is by load and rule."""
     load, setting = np.repeat(loads, settings.shape[1]), settings.ravel()
+    passes = admit_probability(n, load * setting * n) if n else np.ones(len(load))
+    # Two kinds of case need no simulation: ports to spare at all times, and a long queue that is always full.
+    idle = load * passes < 1 - 4.5 / math.sqrt(ports)
+    swamped = (load * passes > 1.15) & (n > 0 and room >= max(3 * ports, 24))
+    admitted, wait = passes.copy(), swamped * room / ports
+
     lane_log2 = max(10, math.ceil(math.log2(16 * ports)))
-    run = Run(ports, room, Shape(cv), max(12, lane_log2 + 2) + (0 if n else 1), lane_log2)
-    batches = math.ceil(len(load) * run.lanes * (2 * ports + room + n + 128) / _MOST_NUMBERS)
-    parts = np.array_split(np.array([load, np.ones(len(load)), setting]), batches, axis=1)
-    admitted, wait, full, _ = np.hstack([simulate(run, part[0], part[1], n, part[2]) for part in parts])
-    passes = admitted
-    if n:
-        passes = admit_probability(n, load * setting * n)
-        admitted = np.where(full > PARKING_BINDS, np.minimum(admitted, passes), passes)
+    run = Run(ports, room, Shape(cv), lane_log2 + (2 if n else 3), lane_log2)
+    cases = np.flatnonzero(~idle & ~swamped)
+    batch = _MOST_NUMBERS // (run.lanes * (ports + room + n + 160))
+    for first in range(0, len(cases), batch):
+        part = cases[first : first + batch]
+        outcome = simulate(run, load[part], np.ones(len(part)), n, setting[part])
+        exact = (outcome.full <= PARKING_BINDS) & (n > 0)
+        admitted[part] = np.where(exact, passes[part], np.minimum(outcome.admitted, passes[part]))
+        wait[part] = outcome.wait
     logs = np.log([np.minimum(admitted, 1 / load), wait + NO_WAIT, load * passes]).astype(np.float32)
     return logs.reshape(3, len(loads), -1).swapaxes(0, 1)
 
