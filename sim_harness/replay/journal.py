@@ -70,7 +70,7 @@ class History:
         )
 
     def result(self, skip_days: float) -> runs.Result:
-        """Summed as a simulation's receipts are. A visit that is still open is admitted, but has no money yet."""
+        """Summed as in a simulation. A visit that is still open counts as admitted, with no money yet."""
         decisions, receipts = self.since(skip_days)
         billed = Scenario(
             Settings(**asdict(self.rules)), self.rules, Traffic(0, 0, [Car(0, 1)] * len(receipts))

@@ -32,7 +32,7 @@ Audit = dict[str, dict[str, Decimal]]
 
 
 class Trace(NamedTuple):
-    """Times are since the start. The first five have one entry for each car; waits are NaN for the refused."""
+    """Times are since the start. The first five have an entry for each car; a refused one waits NaN."""
 
     at_s: Floats
     reasons: Sequence[str]
@@ -126,3 +126,14 @@ def _trace(scenario: Scenario, record: Record) -> Trace:
         plans=np.array(plans, float),
         charging=np.array([(each.start_s, each.end_s) for each in record.deliveries]).reshape(-1, 2),
     )
+
+
+def busy_ports(charging: Floats, edges_s: Floats) -> Floats:
+    """The mean number of cars charging between each two edges."""
+
+    def time_since(moments_s: Floats) -> Floats:
+        ordered = np.sort(moments_s)
+        passed = ordered.searchsorted(edges_s)
+        return np.asarray(passed * edges_s - np.append(0, ordered.cumsum())[passed])
+
+    return np.diff(time_since(charging[:, 0]) - time_since(charging[:, 1])) / np.diff(edges_s)

@@ -1,0 +1,115 @@
+"""Puts the page together. All text is escaped here, and nowhere else."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from importlib import metadata, resources
+
+from sim_harness.replay import table
+from sim_harness.replay.outcomes import Outcome
+from sim_harness.replay.request import Request
+from sim_harness.report import words
+from sim_harness.report.charts import charts
+from sim_harness.report.study import Study, study
+from sim_harness.runs import Result
+from sim_harness.world import Scenario
+
+_POLICIES = {
+    "joap": "sets the price, and admits through a gate that spaces cars out",
+    "wait_limit": "sets the price, and admits while the promised wait is short",
+    "greedy": "ignores congestion in its price, and admits a car if its margin covers its own wait",
+    "qba": "ignores congestion in its price, and admits while there is a parking place",
+    "flat": "keeps one price, and admits while there is a parking place",
+}
+
+
+def _tag(name: str, text: str) -> str:
+    return f"<{name}>{escape(text)}</{name.split()[0]}>"
+
+
+def _each(name: str, texts: Iterable[str]) -> str:
+    return "".join(_tag(name, text) for text in texts)
+
+
+def _table(rows: Sequence[Sequence[str]]) -> str:
+    body = "".join(f"<tr>{_tag('th scope=row', row[0])}{_each('td', row[1:])}</tr>\n" for row in rows[1:])
+    head = f"<thead><tr>{_each('th scope=col', rows[0])}</tr></thead>"
+    return f'<div class="scroll" tabindex="0"><table>{head}<tbody>\n{body}</tbody></table></div>'
+
+
+def render(found: Study, request: Request, recorded: Result | None, notes: Sequence[str]) -> str:
+    style = resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8")
+    policy, money = found.lead.policy, f"{found.currency} {table.period(found.days)[1]}"
+    tiles = "".join(
+        f"<div>{_tag('dt', label)}<dd>{_tag('b', ours)} {_tag('span', f'flat: {flat}')}</dd></div>"
+        for label, ours, flat in words.tiles(found)
+    )
+    figures = "\n".join(
+        f"<figure>{_tag(f'h3 id={name}', chart.title)}{chart.svg}{_tag('figcaption', chart.caption)}</figure>"
+        for name, chart in charts(found)
+    )
+    meanings = " ".join(f"{_tag('b', each.policy)} {_POLICIES[each.policy]}." for each in found.outcomes)
+    return f"""<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+  content="default-src 'none'; style-src 'unsafe-inline'; img-src data:">
+<link rel="icon" href="data:,">
+{_tag("title", f"What {found.scenario.settings.station.id} would have earned")}
+<style>
+{style}</style>
+</head>
+<body>
+<header>
+{_tag("p class=context", words.heading(found))}
+{_tag("h1", words.answer(found))}
+{_tag("p id=verdict", " ".join(words.verdict(found)))}
+<dl>{tiles}</dl>
+</header>
+<main>
+<section class="charts" aria-label="Charts">
+{figures}
+</section>
+<section id="policies">
+<h2>Every policy, on the same arrivals</h2>
+{_table(table.rows([each.result for each in found.outcomes], found.days))}
+<p class="aside">Money is in {money}, without VAT. Profit is the cash margin less the wait penalty.
+{meanings}</p>
+</section>
+<section id="sensitivity">
+<h2>How sure is the gain?</h2>
+<p>A log cannot show how drivers respond to price. So the replay is repeated with drivers who buy the same
+{found.anchor.energy_kwh:.3g} kWh at {found.anchor.price_per_kwh:.3g} {found.currency}, but cut back half
+or twice as much when the price rises. Gains are those of {policy} over flat, in {money}. Flat always gets the
+best price for the true drivers; {policy} runs once with settings that describe them, and once with the
+settings unchanged.</p>
+{_table(words.sensitivity(found))}
+{_tag("p class=aside", words.uncertainty(found))}
+</section>
+<section id="assumptions">
+<h2>Assumptions</h2>
+<ul>{_each("li", words.assumptions(found, request))}</ul>
+</section>
+<section id="inputs">
+<h2>What was read</h2>
+<ul>{_each("li", [*words.sources(request, recorded, found), *notes])}</ul>
+</section>
+</main>
+<footer>Made by stationd {escape(metadata.version("stationd"))}, with the controller that runs a real station.
+In every run the ledger, the metrics and the chargers' meters agreed on energy and takings.</footer>
+</body>
+</html>
+"""
+
+
+def write_report(
+    request: Request,
+    scenario: Scenario,
+    outcomes: Sequence[Outcome],
+    recorded: Result | None,
+    notes: Sequence[str],
+) -> None:
+    assert request.report
+    page = render(study(scenario, request.skip_days, outcomes), request, recorded, notes)
+    request.report.write_text(page, encoding="utf-8", errors="replace")  # a file's name may not be Unicode
