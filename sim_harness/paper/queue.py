@@ -1,0 +1,119 @@
+"""A bare first-come, first-served queue, for the experiments that need millions of cars.
+
+It decides with the controller's own admission rules, but has no messages, chargers or books.
+"""
+
+import heapq
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from stationd.core.events import Planned, Question
+from stationd.core.planning import configured_problem
+from stationd.core.policies import POLICIES, Candidate, Gate
+from stationd.model.erlang import Floats
+from stationd.model.offers import Prices
+from stationd.model.problem import Problem, Solution
+from stationd.model.solver import solve
+from stationd.settings.rules import Admission, Policy, Rules
+
+WARM_UP_S = 4 * 3600
+
+
+class Served(NamedTuple):
+    """Of the cars that came after the warm-up."""
+
+    admitted: float  # share
+    profit: float
+    mean_wait_s: float
+    charging: Floats  # rows of start and end
+
+
+def steady_problem(rules: Rules, policy: Policy) -> Problem:
+    rate = rules.drivers.arrivals_per_hour
+    assert not isinstance(rate, dict)
+    problem = configured_problem(
+        rules, energy_cost_per_kwh=rules.tariff.fallback_per_kwh, arrivals_per_hour=rate
+    )
+    return replace(problem, admission=Admission(policy))
+
+
+def planned(problem: Problem, solution: Solution) -> Planned:
+    return Planned(Question(problem, "fallback"), solution)
+
+
+def at_price(problem: Problem, price_per_kwh: float) -> Planned:
+    """For greedy and qba, whose plan is only a price."""
+    energy_kwh = problem.demand.energy_kwh(price_per_kwh)
+    return planned(problem, Solution(open=energy_kwh > 0, price_per_kwh=price_per_kwh, energy_kwh=energy_kwh))
+
+
+@lru_cache(maxsize=4096)
+def usual_plan(problem: Problem) -> Planned:
+    if problem.admission.policy == "joap":
+        return planned(problem, solve(problem))
+    return at_price(problem, Prices(problem).uncongested())
+
+
+def arrivals_s(rate_per_hour: float, hours: float, *seed: int) -> list[float]:
+    """Poisson, for a warm-up and then that many hours."""
+    random, length_s = np.random.default_rng(seed), WARM_UP_S + hours * 3600
+    times_s: list[float] = np.sort(
+        random.uniform(0, length_s, random.poisson(rate_per_hour * length_s / 3600))
+    ).tolist()
+    return times_s
+
+
+def serve(times_s: Sequence[float], plans: Sequence[Planned], each_s: float = math.inf) -> Served:
+    """The plans follow each other, `each_s` apart. All drivers are alike, as in the paper."""
+    station = plans[0].question.problem
+    admits, gate = POLICIES[station.admission.policy], Gate()
+    free_s, penalty_per_s = [0.0] * station.ports, station.pricing.wait_penalty_per_minute / 60
+    leaving_s: list[float] = []
+    charging, margin, waited_s = [], 0.0, 0.0
+    for at_s in times_s:
+        plan = plans[int(at_s // each_s)]
+        while leaving_s and leaving_s[0] <= at_s:
+            heapq.heappop(leaving_s)
+        solution, start_s = plan.solution, max(at_s, free_s[0])
+        if not solution.open or len(leaving_s) >= station.parking_places:
+            continue
+        energy_kwh = round(solution.energy_kwh or 0, 3)
+        if admits(plan, gate, Candidate(at_s, energy_kwh, start_s - at_s)).reason != "admitted":
+            continue
+        gate.record(at_s, solution.sub_processes or 0)
+        heapq.heapreplace(free_s, end_s := start_s + energy_kwh / station.port_power_kw * 3600)
+        heapq.heappush(leaving_s, end_s)
+        if at_s >= WARM_UP_S:
+            charging.append((start_s, end_s))
+            margin += ((solution.price_per_kwh or 0) - plan.question.problem.energy_cost_per_kwh) * energy_kwh
+            waited_s += start_s - at_s
+    arrivals = len(times_s) - int(np.searchsorted(times_s, WARM_UP_S))
+    return Served(
+        len(charging) / max(arrivals, 1),
+        margin - penalty_per_s * waited_s,
+        waited_s / max(len(charging), 1),
+        np.reshape(charging, (-1, 2)),
+    )
+
+
+def best_plan(problem: Problem, hours: float, seed: int) -> Planned:
+    """A baseline at its own best price, found coarse to fine on other cars than it is then judged on."""
+    prices, step = Prices(problem), problem.pricing.step
+    times_s = arrivals_s(problem.arrivals_per_hour, hours, seed, 0)
+
+    @lru_cache
+    def profit(price_per_kwh: float) -> float:
+        return serve(times_s, [at_price(problem, price_per_kwh)]).profit
+
+    best = max(
+        map(prices.posted, np.arange(prices.uncongested(), prices.high + step, 12 * step).tolist()),
+        key=profit,
+    )
+    for stride, reach in ((3, 3), (1, 2)):
+        best = max([prices.posted(best + k * stride * step) for k in range(-reach, reach + 1)], key=profit)
+    return at_price(problem, best)
