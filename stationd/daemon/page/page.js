@@ -1,0 +1,173 @@
+"use strict";
+// Whatever comes from the daemon goes in as text, never as markup.
+
+const EVERY_MS = 2000, PATIENCE_MS = 5000, MANY_PORTS = 18, MOST_ROWS = 300;
+const STATES = {
+  available: "Free", called: "Drive in", charging: "Charging", finished: "Finished",
+  occupied: "Occupied", faulted: "Out of order", offline: "Offline",
+};
+const REFUSALS = {
+  gate: "Busy just now", wait: "Busy just now", full: "The station is full",
+  closed: "Not selling just now", no_ports: "No port is working",
+};
+const $ = (selector) => document.querySelector(selector);
+
+function make(tag, className, ...children) {
+  const element = Object.assign(document.createElement(tag), { className });
+  element.append(...children);
+  return element;
+}
+
+// Times come in the station's zone, which need not be the browser's.
+const clock = (iso) => iso.slice(11, 16);
+const percent = (share) => `${Math.round(share * 100)}%`;
+const car = (view, name) => (view.operator ? name : `…${name}`);
+
+function duration(seconds) {
+  const minutes = Math.ceil(seconds / 60);
+  if (seconds < 60) return `${Math.ceil(seconds)} s`;
+  return minutes < 100 ? `${minutes} min` : `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
+}
+
+function money(view, amount, mostDigits = 0) {
+  const coin = new Intl.NumberFormat("en", { style: "currency", currency: view.currency });
+  const digits = coin.resolvedOptions().minimumFractionDigits;
+  return amount.toLocaleString("en", {
+    minimumFractionDigits: digits, maximumFractionDigits: Math.max(digits, mostDigits),
+  });
+}
+
+function verdict({ admitted, reason, wait_s, retry_after_s }) {
+  if (admitted) return ["yes", "Come in", wait_s >= 1 ? `The wait is about ${duration(wait_s)}` : "No wait"];
+  const answer = REFUSALS[reason] ?? "Cannot take cars just now";
+  return retry_after_s ? ["soon", answer, `Try again in ${duration(retry_after_s)}`] : ["no", answer, ""];
+}
+
+function showNow(view) {
+  const open = view.price_per_kwh !== null, price = open ? money(view, view.price_per_kwh, 8) : "Closed";
+  Object.assign($("#price"), { textContent: price, className: price.length > 5 ? "long" : "" });
+  $("#unit").textContent = open ? `${view.currency}/kWh${view.includes_vat ? " with VAT" : ""}` : "";
+  [$("#verdict").className, $("#answer").textContent, $("#detail").textContent] = verdict(view.next_car);
+}
+
+function showForecast(view) {
+  const prices = view.forecast.map((hour) => hour.price_per_kwh).filter((price) => price !== null);
+  const lowest = Math.min(...prices), highest = Math.max(...prices);
+  const notes = ["a forecast; your price is set on arrival"];
+  if (view.forecast.some((hour) => hour.is_guess)) notes.push("dashed: less certain");
+  if (view.operator) notes.push("yellow: cost");
+  $("#forecast-note").textContent = view.forecast.length ? notes.join(" · ") : "working out the forecast…";
+  $("#forecast").replaceChildren(...view.forecast.map(({ start, price_per_kwh: price, is_guess }, index) => {
+    const kind = is_guess ? "guess" : price === lowest && lowest < highest ? "cheapest" : "";
+    const label = make("b", "", price === null ? "closed" : money(view, price, 8));
+    label.style.fontSize = `${Math.min(1, 5 / label.textContent.length)}em`;
+    const bar = make("li", kind, label, make("i", ""), make("time", "", clock(start)));
+    bar.style.setProperty("--height", price > 0 ? price / highest : 0);
+    if (view.operator) bar.append(make("span", "cost", money(view, view.operator.costs_per_kwh[index], 3)));
+    return bar;
+  }));
+}
+
+function showPorts(view) {
+  const count = view.ports.length, many = count > MANY_PORTS, list = $("#ports");
+  const inState = (state) => view.ports.filter((port) => port.state === state).length;
+  const rows = many ? Math.ceil(Math.sqrt(count / 3.2)) : Math.ceil(count / 6), columns = Math.ceil(count / rows);
+  list.className = many ? "many" : "";
+  list.style.setProperty("--columns", columns);
+  list.style.setProperty("--scale", many ? Math.min(1.3, 6 / rows) : Math.min(2, 5.4 / columns, 2.4 / rows));
+  list.replaceChildren(...view.ports.map(({ port, state, car: name, done }) => {
+    const who = name === undefined ? "" : car(view, name);
+    const head = make("b", "", port, make("span", "done", done === undefined ? "" : percent(done)));
+    const tile = make("li", state, head, make("span", "state", STATES[state]), make("span", "car", who), make("i", ""));
+    tile.style.setProperty("--done", done ?? 0);
+    tile.title = `${STATES[state]} ${who}`;
+    return tile;
+  }));
+  $("#ports-note").textContent = `${inState("available")} of ${count} free`;
+  const legend = many ? Object.keys(STATES).filter(inState) : [];
+  $("#legend").replaceChildren(...legend.map((state) => make("li", state, `■ ${STATES[state]} ${inState(state)}`)));
+}
+
+function showQueue(view) {
+  const row = (kind, place, name, wait) =>
+    make("li", kind, place, make("span", "car", car(view, name)), make("span", "wait", wait));
+  const called = view.ports.filter((port) => port.state === "called");
+  const rows = [
+    ...called.map((port) => row("called", "", port.car, `Go to port ${port.port}`)),
+    ...view.queue.map(({ car: name, wait_s }, index) =>
+      row("", make("b", "", index + 1), name, wait_s === null ? "wait unknown" : duration(wait_s))),
+  ];
+  const list = (shown) => {
+    const note = !rows.length ? "Nobody is waiting" : shown < rows.length && `and ${rows.length - shown} more`;
+    $("#queue").replaceChildren(...rows.slice(0, shown), ...(note ? [make("li", "note", note)] : []));
+  };
+  $("#queue-note").textContent = view.queue.length ? `${view.queue.length} waiting` : "";
+  list(MOST_ROWS);
+  // Nobody can scroll a wall display, so the last row that fits gives way to a count of the rest.
+  const { bottom } = $("#queue").getBoundingClientRect();
+  const firstCut = rows.findIndex((each) => each.getBoundingClientRect().bottom > bottom + 1);
+  if (firstCut > 0) list(firstCut - 1);
+}
+
+function showFacts(selector, facts) {
+  const known = Object.entries(facts).filter(([, value]) => value);
+  $(selector).hidden = !known.length;
+  $(`${selector} dl`).replaceChildren(
+    ...known.map(([name, value]) => make("div", "", make("dt", "", name), make("dd", "", value))));
+}
+
+function showOperator(view) {
+  const { plan, today, total, prices_known_ahead_s } = view.operator;
+  const amount = (value, digits) => `${money(view, value, digits)} ${view.currency}`;
+  showFacts("#plan", !plan ? {} : {
+    "Policy": plan.policy,
+    [`Cost a kWh (${plan.cost_source})`]: amount(plan.energy_cost_per_kwh, 4),
+    "Prices known for": prices_known_ahead_s && duration(prices_known_ahead_s),
+    "Gate": plan.sub_processes && `${plan.sub_processes} in ${duration(plan.spacing_s)}`,
+    "Wait limit": plan.wait_limit_s && duration(plan.wait_limit_s),
+    "Arrivals": `${plan.arrivals_per_hour.toFixed(1)} an hour`,
+    "Admitted": percent(plan.admit_probability),
+    "Mean wait": duration(plan.mean_wait_s),
+    "Average sale": plan.energy_kwh && `${plan.energy_kwh.toFixed(1)} kWh`,
+    "Profit an hour": amount(plan.profit_per_hour),
+  });
+  showFacts("#takings", {
+    "Profit": amount(today.profit),
+    "Visits": `${today.visits} · ${Math.round(today.energy_kwh)} kWh`,
+    "Revenue": amount(today.revenue),
+    "Energy cost": amount(today.energy_cost),
+    "Wait penalty": amount(today.wait_penalty),
+    "Profit, all time": amount(total.profit),
+  });
+}
+
+function alarm(text) {
+  if ($("#alarm").textContent !== text) Object.assign($("#alarm"), { textContent: text, hidden: !text });
+}
+
+function show(view) {
+  document.documentElement.classList.toggle("operator", Boolean(view.operator));
+  document.body.classList.remove("lost");
+  $("main").hidden = false;
+  alarm(view.operator?.problems.map((problem) => `Problem: ${problem}.`).join(" ") ?? "");
+  document.title = $("#station").textContent = view.station;
+  $("#clock").textContent = clock(view.time);
+  for (const part of [showNow, showForecast, showPorts, showQueue]) part(view);
+  if (view.operator) showOperator(view);
+}
+
+async function refresh() {
+  try {
+    // Through origin and path, since a browser refuses to fetch from an address that holds a login.
+    const url = new URL(document.body.dataset.url, location.origin + location.pathname);
+    const response = await fetch(url, { signal: AbortSignal.timeout(PATIENCE_MS) });
+    show(await response.json());
+  } catch {
+    const since = $("#clock").textContent;
+    document.body.classList.add("lost");
+    alarm(`No connection to the station${since && ` since ${since}`}. Trying again…`);
+  }
+  setTimeout(refresh, EVERY_MS);
+}
+
+refresh();
