@@ -1,0 +1,206 @@
+# Each case lists every alert that fires, so a station that is not named must stay quiet.
+rule_files: [stationd.rules.yml]
+tests:
+  - name: a daemon that is down, and not one that missed a scrape
+    interval: 1m
+    input_series:
+      - {series: 'up{job="stationd", station="a"}', values: 1 0x9}
+      - {series: 'up{job="stationd", station="b"}', values: 1 1 1 1 0 1x5}
+      - {series: 'up{job="other", station="c"}', values: 0x9}
+    promql_expr_test:
+      - eval_time: 2m
+        expr: &firing count by (alertname, station) (ALERTS{alertstate="firing"})
+        exp_samples: []
+      - eval_time: 4m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdDown", station="a"}', value: 1}
+
+  - name: a job that is not scraped at all
+    interval: 1m
+    input_series:
+      - {series: 'up{job="other"}', values: 1x9}
+    promql_expr_test:
+      - eval_time: 4m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdDown"}', value: 1}
+
+  - name: restarts in a row, and not one
+    interval: 1m
+    input_series:
+      - &up {series: 'up{job="stationd"}', values: 1x120}
+      - {series: 'process_start_time_seconds{job="stationd", station="a"}', values: 0+60x5}
+      - {series: 'process_start_time_seconds{job="stationd", station="b"}', values: 0 0 120x3}
+    promql_expr_test:
+      - eval_time: 5m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdRestarting", station="a"}', value: 1}
+
+  - name: a broker that is lost, and not one that restarts
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_broker_connected{station="a"}', values: 1 0x9}
+      - {series: 'stationd_broker_connected{station="b"}', values: 1 1 1 1 0 1x5}
+    promql_expr_test:
+      - eval_time: 4m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdBrokerLost", station="a"}', value: 1}
+
+  - name: storage that fails on and off, until it recovers
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_storage_ok{station="a"}', values: 1 0 1 0 1x9}
+      - {series: 'stationd_storage_ok{station="b"}', values: 1x13}
+    promql_expr_test:
+      - eval_time: 4m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdStorageFailing", station="a"}', value: 1}
+      - {eval_time: 10m, expr: *firing, exp_samples: []}
+
+  - name: a database set aside
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_storage_corrupt_files{station="a"}', values: 0 1 1}
+      - {series: 'stationd_storage_corrupt_files{station="b"}', values: 0 0 0}
+    promql_expr_test:
+      - eval_time: 2m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdDatabaseCorrupt", station="a"}', value: 1}
+
+  - name: day-ahead prices that end, and not a station without a feed
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_prices_known_ahead_seconds{station="a"}', values: 126000 21900-60x30}
+      - {series: 'stationd_prices_known_ahead_seconds{station="b"}', values: 126000 39600-60x30}
+      - {series: 'stationd_prices_known_ahead_seconds{station="c"}', values: 0x31}
+    promql_expr_test:
+      - {eval_time: 10m, expr: *firing, exp_samples: []}
+      - eval_time: 20m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdPricesRunningOut", station="a"}', value: 1}
+
+  - name: a single price that is not renewed, and not one renewed hourly
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_prices_known_ahead_seconds{station="a"}', values: 7200-60x119}
+      - {series: 'stationd_prices_known_ahead_seconds{station="b"}', values: 7200-60x59 7200-60x59}
+    promql_expr_test:
+      - {eval_time: 59m, expr: *firing, exp_samples: []}
+      - eval_time: 110m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdPricesRunningOut", station="a"}', value: 1}
+
+  - name: the fallback, and a schedule only in place of a feed
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_cost_source{station="a", source="fallback"}', values: 1x20}
+      - {series: 'stationd_cost_source{station="b", source="schedule"}', values: 1x20}
+      - {series: 'stationd_price_messages_total{station="b"}', values: 3x20}
+      - {series: 'stationd_cost_source{station="c", source="schedule"}', values: 1x20}
+      - {series: 'stationd_cost_source{station="c", source="fallback"}', values: 0x20}
+      - {series: 'stationd_price_messages_total{station="c"}', values: 0x20}
+    promql_expr_test:
+      - {eval_time: 10m, expr: *firing, exp_samples: []}
+      - eval_time: 16m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdOnFallbackCost", station="a"}', value: 1}
+          - {labels: '{alertname="StationdOnFallbackCost", station="b"}', value: 1}
+
+  - name: ports that are out of order, and not one that is idle
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_port_state_seconds{station="a", port="1", state="faulted"}', values: 0+60x15}
+      - {series: 'stationd_port_state_seconds{station="b", port="1", state="offline"}', values: 0+60x15}
+      - {series: 'stationd_port_state_seconds{station="c", port="1", state="unknown"}', values: 0+60x15}
+      - {series: 'stationd_port_state_seconds{station="d", port="1", state="available"}', values: 0+60x15}
+    promql_expr_test:
+      - {eval_time: 9m, expr: *firing, exp_samples: []}
+      - eval_time: 11m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdPortOutOfOrder", station="a"}', value: 1}
+          - {labels: '{alertname="StationdPortOutOfOrder", station="b"}', value: 1}
+          - {labels: '{alertname="StationdPortOutOfOrder", station="c"}', value: 1}
+
+  - name: ports that are stuck, and not a slow charge
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_port_state_seconds{station="a", port="1", state="finished"}', values: 7000+60x9}
+      - {series: 'stationd_port_state_seconds{station="b", port="1", state="charging"}', values: 43000+60x9}
+      - {series: 'stationd_port_state_seconds{station="c", port="1", state="charging"}', values: 20000+60x9}
+    promql_expr_test:
+      - {eval_time: 1m, expr: *firing, exp_samples: []}
+      - eval_time: 5m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdPortStuck", station="a"}', value: 1}
+          - {labels: '{alertname="StationdPortStuck", station="b"}', value: 1}
+
+  - name: charging that nobody assigned
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_port_troubles_total{station="a", trouble="unassigned_charging"}', values: 0 0 1x40}
+      - {series: 'stationd_port_troubles_total{station="b", trouble="fault"}', values: 0 0 1x40}
+    promql_expr_test:
+      - eval_time: 3m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdUnassignedCharging", station="a"}', value: 1}
+      - {eval_time: 40m, expr: *firing, exp_samples: []}
+
+  - name: waits of 20 minutes where 2 were planned, and not where 10 were, nor for three cars
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_wait_seconds_count{station="a"}', values: 0+1x60}
+      - {series: 'stationd_wait_seconds_sum{station="a"}', values: 0+1200x60}
+      - {series: 'stationd_plan_mean_wait_seconds{station="a"}', values: 120x60}
+      - {series: 'stationd_wait_seconds_count{station="b"}', values: 0+1x60}
+      - {series: 'stationd_wait_seconds_sum{station="b"}', values: 0+1200x60}
+      - {series: 'stationd_plan_mean_wait_seconds{station="b"}', values: 600x60}
+      - {series: 'stationd_wait_seconds_count{station="c"}', values: 0 3x59}
+      - {series: 'stationd_wait_seconds_sum{station="c"}', values: 0 3600x59}
+      - {series: 'stationd_plan_mean_wait_seconds{station="c"}', values: 120x60}
+    promql_expr_test:
+      - {eval_time: 15m, expr: *firing, exp_samples: []}
+      - eval_time: 60m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdWaitsAbovePlan", station="a"}', value: 1}
+
+  - name: a loss in the plan or on the receipts, and not one that negative prices make up for
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_plan_margin_per_second{station="a"}', values: -0.01+0x30}
+      - {series: 'stationd_plan_margin_per_second{station="c"}', values: 0x30}
+      - {series: 'stationd_revenue_total{station="b"}', values: 0+2x30}
+      - {series: 'stationd_energy_cost_total{station="b"}', values: 0+3x30}
+      - {series: 'stationd_energy_credit_total{station="b"}', values: 0x30}
+      - {series: 'stationd_revenue_total{station="c"}', values: 0+2x30}
+      - {series: 'stationd_energy_cost_total{station="c"}', values: 0+3x30}
+      - {series: 'stationd_energy_credit_total{station="c"}', values: 0+2x30}
+    promql_expr_test:
+      - {eval_time: 10m, expr: *firing, exp_samples: []}
+      - eval_time: 20m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdSellingAtALoss", station="a"}', value: 1}
+          - {labels: '{alertname="StationdSellingAtALoss", station="b"}', value: 1}

@@ -1,0 +1,109 @@
+# After a change:  promtool test rules stationd.rules.test.yml
+groups:
+  - name: stationd
+    rules:
+      - alert: StationdDown
+        expr: up{job="stationd"} == 0 or absent(up{job="stationd"})
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The daemon of {{ or $labels.station $labels.instance $labels.job }} does not answer"
+          action: Check the board's power and network, then read `systemctl status stationd`.
+
+      - alert: StationdRestarting
+        expr: changes(process_start_time_seconds{job="stationd"}[30m]) > 3
+        labels: {severity: warning}
+        annotations:
+          summary: "The daemon of {{ $labels.station }} keeps restarting"
+          action: Look in `journalctl -u stationd` for the watchdog, the memory cap or a crash.
+
+      - alert: StationdBrokerLost
+        expr: stationd_broker_connected == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.station }} has no broker, so no car gets an answer"
+          action: "`systemctl status stationd` gives the cause; check the broker, the password and the certificate."
+
+      - alert: StationdStorageFailing
+        # A nearly full disk fails on and off, which `== 0` with a `for` would miss.
+        expr: min_over_time(stationd_storage_ok[5m]) == 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.station }} cannot store its state, and admits nobody meanwhile"
+          action: Free some space or replace the card. The daemon recovers by itself; do not delete its files.
+
+      - alert: StationdDatabaseCorrupt
+        expr: stationd_storage_corrupt_files > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.station }} set a corrupt database aside and began new books"
+          action: Check the card, recover the old books from a backup, then move the `.corrupt-` files away.
+
+      - alert: StationdPricesRunningOut
+        # Six hours suit a day-ahead feed. One that only ever gives the present price is judged by its own reach.
+        expr: |
+          0 < stationd_prices_known_ahead_seconds
+            < clamp_max(max_over_time(stationd_prices_known_ahead_seconds[2d]) / 4, 6 * 3600)
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The prices of {{ $labels.station }} end in {{ $value | humanizeDuration }}"
+          action: Read `journalctl -u stationd-prices`, or check whatever else feeds the prices.
+
+      - alert: StationdOnFallbackCost
+        # A schedule is a fallback too, once the station has had a feed.
+        expr: |
+          stationd_cost_source{source="fallback"} == 1
+            or stationd_cost_source{source="schedule"} == 1 and ignoring (source) stationd_price_messages_total > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.station }} has no market price, and uses its {{ $labels.source }} cost"
+          action: Mend the price feed. If your cost is fixed, give it as `tariff.schedule`.
+
+      - alert: StationdPortOutOfOrder
+        expr: stationd_port_state_seconds{state=~"faulted|offline|unknown"} > 10 * 60
+        labels: {severity: warning}
+        annotations:
+          summary: "Port {{ $labels.port }} of {{ $labels.station }} is {{ $labels.state }}"
+          action: Check the charger, its network and the OCPP bridge. `unknown` means that it has never reported.
+
+      - alert: StationdPortStuck
+        expr: |
+          stationd_port_state_seconds{state=~"finished|occupied"} > 2 * 3600
+            or stationd_port_state_seconds{state="charging"} > 12 * 3600
+        labels: {severity: warning}
+        annotations:
+          summary: "Port {{ $labels.port }} of {{ $labels.station }} has been {{ $labels.state }} for {{ $value | humanizeDuration }}"
+          action: Have the car moved. If there is none, restart the charger.
+
+      - alert: StationdUnassignedCharging
+        expr: increase(stationd_port_troubles_total{trouble="unassigned_charging"}[30m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A port of {{ $labels.station }} charged a car that will get no bill"
+          action: The log names the port. Switch off that charger's free vending and local authorisation.
+
+      - alert: StationdWaitsAbovePlan
+        # One rush is no fault, so this takes three hours, ten cars and a wide margin.
+        expr: |
+          increase(stationd_wait_seconds_sum[3h]) / (increase(stationd_wait_seconds_count[3h]) >= 10)
+            > 2 * max_over_time(stationd_plan_mean_wait_seconds[3h]) + 5 * 60
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Cars wait {{ $value | humanizeDuration }} at {{ $labels.station }}, far longer than planned"
+          action: Look for blocked or slow ports, and compare `port_power_kw` and `changeover_s` with real visits.
+
+      - alert: StationdSellingAtALoss
+        # By the plan, or by the receipts. Both are cash: the wait penalty is left out.
+        expr: |
+          stationd_plan_margin_per_second < 0
+            or increase(stationd_energy_cost_total[1h])
+              > increase(stationd_revenue_total[1h]) + increase(stationd_energy_credit_total[1h])
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.station }} sells energy for less than it costs"
+          action: "Check the feed's unit and the surcharge; raise the price or its cap, or set `when_unprofitable: close`."
