@@ -16,6 +16,7 @@ _LEVEL_HALF_LIFE_S, _SLOPE_HALF_LIFE_S = WEEK_S, 8 * WEEK_S
 _PARTS = 8  # of a day
 _MOST_SLOPE = 3  # times the first guess, either way
 _MOST_LEVEL = 2.5  # the price at which nobody buys, over the first guess
+_CLIMB = 0.05
 _LEAST_KWH = 1e-3
 
 
@@ -36,6 +37,17 @@ def _before_the_cut(mean_kwh: float, deviation_kwh: float, battery_kwh: float) -
     return wanted_kwh, cv
 
 
+def _curve(guess: Demand, log_price: float, energy_kwh: float, elasticity: float) -> Demand:
+    """Through this point. Without a limit, drivers who take the same at any price would raise it for ever."""
+    room = math.log(_MOST_LEVEL * guess.max_price_per_kwh) - log_price
+    rise = max(min(elasticity * energy_kwh, room), 1e-3)
+    return Demand(math.exp(log_price + rise), min(elasticity, rise / energy_kwh), guess.battery_kwh)
+
+
+def _parts() -> list[Moments]:
+    return [Moments() for _ in range(_PARTS)]
+
+
 class Buying(Struct):
     """The pairs are the logarithm of the quoted price, and the kWh taken."""
 
@@ -44,7 +56,7 @@ class Buying(Struct):
     level: Moments = field(default_factory=Moments)
     # Prices are compared only within one part of the day and one week. Otherwise the night's drivers, or
     # a season, would pass for an answer to the price.
-    this_week: list[Moments] = field(default_factory=lambda: [Moments() for _ in range(_PARTS)])
+    this_week: list[Moments] = field(default_factory=_parts)
     past_weeks: Moments = field(default_factory=Moments)
     week_s: float = 0.0
     unfitted_s: float = 0.0
@@ -53,6 +65,7 @@ class Buying(Struct):
     curve: Demand | None = None
     energy_cv: float | None = None
     slope_error: float | None = None  # as a share of the slope; None while prices tell nothing
+    nearly_full: bool = False  # the average driver's battery
     doubted: bool = False  # the takings do not fit the first guess
 
     def take(self, price_per_kwh: float, energy_kwh: float, wall_s: float) -> None:
@@ -72,7 +85,7 @@ class Buying(Struct):
         if self.week_s >= WEEK_S:
             self.past_weeks, self.week_s = self.within(), 0.0
             self.past_weeks.fade(kept(WEEK_S, _SLOPE_HALF_LIFE_S))
-            self.this_week = [Moments() for _ in range(_PARTS)]
+            self.this_week = _parts()
 
     def within(self) -> Moments:
         """What can be compared to find the slope."""
@@ -86,52 +99,60 @@ class Buying(Struct):
         grown = self.visits > 1.25 * self.fitted_visits
         return self.visits >= LEAST_VISITS and self.unfitted_s >= (HOUR_S if grown else 6 * HOUR_S)
 
-    def fit(self, guess: Demand, guessed_cv: float) -> None:
+    def fit(self, guess: Demand, guessed_cv: float, *, explore: bool) -> None:
         self.unfitted_s, self.fitted_visits, level = 0.0, self.visits, self.level
         if level.weight < 2:
             self.curve, self.energy_cv, self.doubted = None, None, False
             return
-        battery_kwh, in_force = guess.battery_kwh, self.curve or guess
-        price_per_kwh, mean_kwh = math.exp(level.x), max(level.y, _LEAST_KWH)
         # The spread about the line that fits best: a wrong elasticity must not pass for drivers who differ.
         deviation_kwh = level.scatter(min(level.xy / level.xx, 0) if level.xx > 1e-9 else 0)
-        wanted_kwh, cv = _before_the_cut(mean_kwh, deviation_kwh, battery_kwh)
-        cut_kwh, less_kwh = (_requests_kwh(wanted_kwh * x, cv, battery_kwh)[0] for x in (1, 0.99))
+        wanted_kwh, cv = _before_the_cut(max(level.y, _LEAST_KWH), deviation_kwh, guess.battery_kwh)
+        self._fit_spread(guessed_cv, cv)
+        cut_kwh, less_kwh = (_requests_kwh(wanted_kwh * x, cv, guess.battery_kwh)[0] for x in (1, 0.99))
         passed_on = clip((cut_kwh - less_kwh) / (0.01 * wanted_kwh), 0.2, 1)  # of one more kWh wanted
-
+        error_kwh = max(deviation_kwh / passed_on / math.sqrt(level.weight), 0.002 * wanted_kwh)
+        self.nearly_full = wanted_kwh > 0.85 * guess.battery_kwh
+        if self.nearly_full:
+            self.this_week = _parts()  # some may lie on the flat end of the curve, and would bend the line
         elasticity = self._elasticity(guess.elasticity_per_kwh, passed_on)
-        if (
-            abs(elasticity / in_force.elasticity_per_kwh - 1) < 0.08
-            and elasticity != guess.elasticity_per_kwh
-        ):
-            elasticity = in_force.elasticity_per_kwh
-        guessed_kwh = min(
-            (math.log(guess.max_price_per_kwh) - level.x) / guess.elasticity_per_kwh, battery_kwh
-        )
-        error_kwh = max(deviation_kwh / passed_on / math.sqrt(level.weight), 0.005 * wanted_kwh)
+        # 1 if drivers fill their batteries; 0 or less if they surely do not.
+        full = 1 - (guess.battery_kwh - wanted_kwh) / min(2.5 * error_kwh, 0.2 * wanted_kwh)
+        if full > 0:
+            self._climb(guess, wanted_kwh, cv, full * _CLIMB if explore else 0)
+        else:
+            self._fit_curve(guess, elasticity, wanted_kwh, error_kwh)
+
+    def _climb(self, guess: Demand, wanted_kwh: float, cv: float, step: float) -> None:
+        """Full batteries show only that drivers would pay at least this much. A higher price shows more."""
+        in_force = self.curve or guess
+        curve = _curve(guess, self.level.x + step, wanted_kwh, in_force.elasticity_per_kwh)
+        if curve.max_price_per_kwh > in_force.max_price_per_kwh:
+            self.curve = curve
+        # Few are kept, so that the next step soon shows.
+        self.level.fade(min(max(LEAST_VISITS, 1000 * cv * cv) / self.level.weight, 1))
+
+    def _fit_curve(self, guess: Demand, elasticity: float, wanted_kwh: float, error_kwh: float) -> None:
+        level, in_force = self.level, self.curve or guess
+        guessed_kwh = (math.log(guess.max_price_per_kwh) - level.x) / guess.elasticity_per_kwh
         energy_kwh = believed(guessed_kwh, wanted_kwh, error_kwh)
-        self.doubted |= energy_kwh != guessed_kwh
-        if energy_kwh == guessed_kwh and elasticity == guess.elasticity_per_kwh:
+        self.doubted = (energy_kwh, elasticity) != (guessed_kwh, guess.elasticity_per_kwh)
+        if not self.doubted:
             self.curve = None
         elif (
-            elasticity != in_force.elasticity_per_kwh
-            or abs(in_force.energy_kwh(price_per_kwh) - energy_kwh) > 0.02 * wanted_kwh
+            abs(elasticity / in_force.elasticity_per_kwh - 1) > 0.08
+            or abs(in_force.energy_kwh(math.exp(level.x)) - energy_kwh) > 0.02 * wanted_kwh
         ):
-            # Drivers who take the same at any price would otherwise drive it up without end.
-            top = min(level.x + elasticity * energy_kwh, math.log(_MOST_LEVEL * guess.max_price_per_kwh))
-            self.curve = Demand(math.exp(max(top, level.x + 1e-3)), elasticity, battery_kwh)
-        self._fit_spread(guessed_cv, cv)
+            self.curve = _curve(guess, level.x, max(energy_kwh, _LEAST_KWH), elasticity)
 
     def _elasticity(self, guess: float, passed_on: float) -> float:
         within = self.within()
-        self.slope_error, self.doubted = None, False
+        self.slope_error = None
         if within.weight < LEAST_VISITS or within.xx < 1e-6 * within.weight:
             return guess
         slope = within.xy / within.xx
         error = max(within.scatter(slope), 0.05 * self.level.y) / math.sqrt(within.xx)
         # As shares of the first guess's slope.
         ratio, error = -slope * guess / passed_on, error * guess / passed_on
-        self.doubted = abs(ratio - 1) > 1.5 * error
         # However sure it looks, a slope from a few prices is drawn towards the guess.
         ratio = 1 + (believed(1, ratio, error) - 1) / (1 + (error / 0.6) ** 2)
         ratio = clip(ratio, 1 / _MOST_SLOPE, _MOST_SLOPE)

@@ -184,7 +184,8 @@ class Learner:
             top, elasticity = (
                 clip(x, 1e-12, 1e12) for x in (curve.max_price_per_kwh, curve.elasticity_per_kwh)
             )
-            learned.buying.fit(Demand(top, elasticity, curve.battery_kwh), rules.drivers.energy_cv)
+            guess = Demand(top, elasticity, curve.battery_kwh)
+            learned.buying.fit(guess, rules.drivers.energy_cv, explore=self.explores)
         learned.trials.choose_side(learned.buying, learned.heard_s, wall_s)
 
     # The evidence.

@@ -36,7 +36,7 @@ class Trials(Struct):
         known = buying.slope_error is not None and buying.slope_error < KNOWN_WITHIN
         # Each part of the day takes the other side on the next day.
         turn = int(wall_s // DAY_S + wall_s % DAY_S // _TURN_S)
-        if known or buying.visits < _LEAST_VISITS or heard_s < _LEAST_HEARD_S:
+        if known or buying.nearly_full or buying.visits < _LEAST_VISITS or heard_s < _LEAST_HEARD_S:
             self.side = 0
         else:
             self.side = (1, -1)[turn % 2] if buying.doubted else _RARELY[turn % len(_RARELY)]
