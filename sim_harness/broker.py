@@ -108,6 +108,7 @@ class Broker:
         self.in_transit: deque[Callable[[], object]] = deque()
         self._sessions: dict[str, _Session] = {}
         self._routes: dict[str, list[_Session]] = {}
+        self.tap: Callable[[str, bytes], object] | None = None  # sees every publication
 
     def settle(self) -> None:
         in_transit = self.in_transit
@@ -135,6 +136,10 @@ class Broker:
             self.offer(session, session.queued.popleft())
         return connection
 
+    def held_for(self, client_id: str) -> list[Packet]:
+        session = self._sessions.get(client_id)
+        return [*session.in_flight.values(), *session.queued] if session else []
+
     def restart(self, *, forget: bool) -> None:
         for session in self._sessions.values():
             if session.connection:
@@ -145,6 +150,8 @@ class Broker:
             self.retained.clear()
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
+        if self.tap:
+            self.tap(topic, payload)
         if retain and payload:
             self.retained[topic] = payload
         elif retain:

@@ -8,7 +8,7 @@ from sim_harness.timeline import BoardClock, Timeline
 from stationd.daemon import database
 from stationd.daemon.engine import Engine
 from stationd.daemon.store import Store
-from stationd.daemon.wire import Message
+from stationd.daemon.wire import Link, Message
 from stationd.model.solver import solve
 from stationd.settings import Settings
 
@@ -34,12 +34,17 @@ class Rig:
     def connect(self) -> None:
         root, engine = self.settings.topic_root, self.engine
         will = (f"{root}/availability", b"offline", True)
-        self.link = self.broker.connect(
-            root, self.receive, persistent=True, will=will, lost=engine.disconnected
-        )
-        engine.connected(self.link)
+        self.link = self.broker.connect(root, self.receive, persistent=True, will=will, lost=self.lost)
+        engine.connected(self.wire(self.link))
         self.link.subscribe(engine.intake.subscriptions())
         engine.subscribed()
+
+    def lost(self) -> None:
+        self.engine.disconnected()
+
+    def wire(self, connection: Connection) -> Link:
+        """What lies between the engine and the broker."""
+        return connection
 
     def kill(self) -> None:
         """As SIGKILL does: what was not committed is gone."""

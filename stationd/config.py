@@ -14,7 +14,8 @@ import msgspec
 import yaml
 from msgspec import inspect as types
 
-from stationd.errors import SettingsError
+from stationd.errors import InputError, SettingsError
+from stationd.prices.units import check_unit
 from stationd.settings import Settings
 from stationd.settings.base import Conflict
 
@@ -46,7 +47,13 @@ def parse(text: str | bytes, path: Path = Path("settings")) -> Settings:
         raise SettingsError(f"{path}: nested too deeply to be a settings file") from None
     if root is None:
         raise SettingsError(f"{path}: is empty; start from an example in config/")
-    settings: Settings = _Reader(path).read(root, types.type_info(Settings), "")
+    reader = _Reader(path)
+    settings: Settings = reader.read(root, types.type_info(Settings), "")
+    if settings.tariff.unit:
+        try:
+            check_unit(settings.tariff.unit, settings.station.currency)
+        except InputError as error:
+            raise reader.error("tariff.unit", f"cannot be used: {error}") from None
     return settings
 
 

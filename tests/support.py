@@ -57,30 +57,18 @@ def until(condition, timeout_s=60):
     return result
 
 
-class Probe:
-    """Hears everything under a station's topics, and speaks as kiosk, charger and feed."""
+class Heard:
+    """The messages under a station's topics."""
 
-    def __init__(self, port, root="stationd/test"):
-        self.root, self.heard, ready = root, [], []
-        self.client = paho.Client(paho.CallbackAPIVersion.VERSION2)
-        self.client.on_connect = lambda *_: self.client.subscribe(f"{root}/#", 1)
-        self.client.on_subscribe = lambda *_: ready.append(True)
-        self.client.on_message = self._hear
-        self.client.reconnect_delay_set(0.05, 0.2)
-        self.client.connect("127.0.0.1", port)
-        self.client.loop_start()
-        until(lambda: ready)
+    def __init__(self, root):
+        self.root, self.heard = root, []
 
-    def _hear(self, _client, _data, message):
+    def hear(self, topic, data):
         try:
-            payload = json.loads(message.payload)
+            payload = json.loads(data)
         except (ValueError, RecursionError):
-            payload = message.payload.decode(errors="replace")
-        self.heard.append((message.topic.removeprefix(f"{self.root}/"), payload))
-
-    def send(self, topic, payload, retain=False):
-        data = payload if isinstance(payload, bytes) else json.dumps(payload)
-        self.client.publish(f"{self.root}/{topic}", data, 1, retain).wait_for_publish(20)
+            payload = data.decode(errors="replace")
+        self.heard.append((topic.removeprefix(f"{self.root}/"), payload))
 
     def all(self, topic, **fields):
         return [
@@ -89,6 +77,26 @@ class Probe:
             if heard == topic
             and all(isinstance(payload, dict) and payload.get(k) == v for k, v in fields.items())
         ]
+
+
+class Probe(Heard):
+    """Listens on a real broker, and speaks as kiosk, charger and feed."""
+
+    def __init__(self, port, root="stationd/test"):
+        super().__init__(root)
+        ready = []
+        self.client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+        self.client.on_connect = lambda *_: self.client.subscribe(f"{root}/#", 1)
+        self.client.on_subscribe = lambda *_: ready.append(True)
+        self.client.on_message = lambda _client, _data, message: self.hear(message.topic, message.payload)
+        self.client.reconnect_delay_set(0.05, 0.2)
+        self.client.connect("127.0.0.1", port)
+        self.client.loop_start()
+        until(lambda: ready)
+
+    def send(self, topic, payload, retain=False):
+        data = payload if isinstance(payload, bytes) else json.dumps(payload)
+        self.client.publish(f"{self.root}/{topic}", data, 1, retain).wait_for_publish(20)
 
     def expect(self, topic, **fields):
         """Waits for a message with these fields, and gives the latest."""

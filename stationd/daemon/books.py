@@ -22,7 +22,6 @@ class Books:
 
     def restore(self, keep_unsaved: int = 0) -> None:
         """Goes back to what is stored, and the first `keep_unsaved` events since."""
-        self.store.rollback()
         snapshot = self.store.snapshot()
         assert snapshot
         self._seq, state = snapshot

@@ -32,7 +32,8 @@ from stationd.settings import Settings
 from stationd.settings.rules import Rules
 
 HEARTBEAT_S = 30
-RETRY_STORAGE_S = 0.5
+RETRY_STORAGE_S = 0.5  # when a message needs it
+RETRY_STORAGE_UNASKED_S = 4
 MAX_UNSAVED_KWH = 1
 MAX_UNSAVED_EVENTS = 2000
 # Mosquitto drops what it cannot queue; after this many messages in one heartbeat it may have.
@@ -136,7 +137,7 @@ class Engine:
     def due_in_s(self) -> float:
         """When `tick` should be called next."""
         now = self.now()
-        due_s = self._retry_s if self.storage_error else self.station.due_s(now)
+        due_s = self._retry_s + RETRY_STORAGE_UNASKED_S if self.storage_error else self.station.due_s(now)
         return min(due_s, self.voice.queue_due_s or math.inf) - now.steady_s
 
     def tick(self) -> None:
@@ -227,7 +228,9 @@ class Engine:
         except sqlite3.OperationalError as error:
             if is_damage(error):
                 raise
-            books.restore(acknowledged)
+            self.store.rollback()
+            if event:
+                books.restore(acknowledged)
             self._fail(str(error), self.now())
             return False
         self._saved_kwh.clear()
@@ -267,7 +270,8 @@ class Engine:
             self._held.append(message)
 
     def _recover(self, now: Now) -> None:
-        if now.steady_s < self._retry_s:
+        # A write with no event comes first, since it has nothing to undo.
+        if now.steady_s < self._retry_s or not self._step(None, now, presence=True):
             return
         # Time-outs stood still meanwhile, as they do while the broker is away.
         if not self._step(events.Disconnected(), self.station.state.now):

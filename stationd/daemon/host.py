@@ -50,8 +50,10 @@ class Host:
     async def run(self) -> None:
         try:
             async with self._tasks:
-                self._tasks.create_task(self._stay_connected())
+                connection = self._tasks.create_task(self._stay_connected())
                 await self._stopping.wait()
+                while connection.cancel():  # aiomqtt can swallow a cancellation while it connects
+                    await asyncio.wait([connection], timeout=FAREWELL_S + 0.5)
                 raise self._failure or _Stopped()
         except ExceptionGroup as group:
             if not isinstance(error := group.exceptions[0], _Stopped):

@@ -105,12 +105,13 @@ class Intake:
         return events.Reported(number, status, message.retained or message.redelivered, closed)
 
     def tariff(self, message: Message) -> Event:
-        wire.check_bounds(message.payload, limits.MAX_TARIFF_BYTES)
+        is_own = message.topic in self._kinds
+        wire.check_bounds(message.payload, limits.MAX_TARIFF_BYTES if is_own else limits.MAX_FOLLOWED_BYTES)
         if message.retained and self._books.store.has_tariff(tariff_digest(message)):
             return events.Tick()  # no news, but storing its digest again keeps it remembered
         rules = self._books.station.state.rules
         currency, unit, zone = rules.station.currency, rules.tariff.unit, rules.station.timezone
-        if message.topic in self._kinds:
+        if is_own:
             return events.Priced(read_tariff(message.payload, currency=currency, unit=unit))
         return events.Priced(read_followed(message.payload, currency=currency, unit=unit, timezone=zone))
 

@@ -1,8 +1,13 @@
 """Every setting, declared once. `stationd.config` reads them from YAML."""
 
+import re
+
+from stationd.settings.base import Conflict
 from stationd.settings.hosts import Http, Mqtt, Storage
 from stationd.settings.ocpp import Ocpp
 from stationd.settings.rules import Rules
+
+_OWN_TOPICS = "arrival|departure|decision|plan|queue|receipt|error|availability|sync|port/.*"
 
 
 class Settings(Rules, frozen=True, kw_only=True):
@@ -10,6 +15,11 @@ class Settings(Rules, frozen=True, kw_only=True):
     http: Http = Http()
     storage: Storage = Storage()
     ocpp: Ocpp = Ocpp()
+
+    def __post_init__(self) -> None:
+        own = f"{re.escape(self.topic_root)}/({_OWN_TOPICS})"
+        if self.tariff.topic and re.fullmatch(own, self.tariff.topic):
+            raise Conflict("tariff.topic", "is one of the station's own topics; name the price feed's")
 
     @property
     def rules(self) -> Rules:

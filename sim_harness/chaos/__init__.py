@@ -1,0 +1,1 @@
+"""The production engine under seeded faults, watched by checkers that know only the contract."""

@@ -1,0 +1,123 @@
+"""A daemon that can die before any statement, publication or acknowledgement, and whose disk can fill."""
+
+import math
+import sqlite3
+from collections.abc import Callable
+from functools import partial
+from random import Random
+from typing import Any
+
+from msgspec.structs import replace
+
+from sim_harness.broker import Connection
+from sim_harness.chaos.checks import Checks
+from sim_harness.rig import Rig
+from stationd.daemon import database
+from stationd.daemon.engine import HEARTBEAT_S
+from stationd.daemon.wire import Link, Message
+from stationd.settings import Settings
+
+
+class Crash(BaseException):
+    pass
+
+
+class _Disk(sqlite3.Connection):
+    before: Callable[[str], None] = staticmethod(lambda _: None)
+
+    def execute(self, sql: str, parameters: Any = (), /) -> sqlite3.Cursor:
+        self.before(sql)
+        return super().execute(sql, parameters)
+
+
+class _Socket:
+    """What the daemon sends is on its way for a while, and is lost if the connection ends first."""
+
+    def __init__(self, board: "Board", connection: Connection) -> None:
+        self._board, self._connection = board, connection
+        self.subscribe, self.unconfirmed = connection.subscribe, 0
+
+    def publish(
+        self, topic: str, payload: bytes, retain: bool = False, confirmed: Callable[[], Any] | None = None
+    ) -> None:
+        self._board.step_towards_crash()
+        self._board.checks.said(topic, payload)
+        self._board.broker.in_transit.append(
+            partial(self._connection.publish, topic, payload, retain, confirmed)
+        )
+
+
+class Board(Rig):
+    def __init__(self, settings: Settings, start_wall_s: float, random: Random) -> None:
+        self._random, self._disk = random, database.in_memory(_Disk)
+        self.steps_to_crash, self.disk_full, self.broker_up = math.inf, False, True
+        self.crashes = 0
+        self.checks = Checks(settings, lambda: self.timeline.now_s)
+        super().__init__(settings, start_wall_s, self._disk)
+        self._disk.before = self._before_statement
+        self._beat()
+
+    @property
+    def online(self) -> bool:
+        return self.running and self.link is not None and self.link.is_open
+
+    def step_towards_crash(self) -> None:
+        self.steps_to_crash -= 1
+        if self.steps_to_crash <= 0:
+            self.steps_to_crash = math.inf
+            raise Crash
+
+    def _before_statement(self, sql: str) -> None:
+        self.step_towards_crash()
+        if self.disk_full and (sql == "COMMIT" or (sql.startswith("INSERT") and self._random.random() < 0.5)):
+            raise sqlite3.OperationalError("database or disk is full")
+
+    def wire(self, connection: Connection) -> Link:
+        return _Socket(self, connection)
+
+    def receive(self, message: Message) -> None:
+        def acknowledge() -> None:
+            self.step_towards_crash()
+            self.broker.in_transit.append(message.acknowledge)
+
+        self.checks.delivered(message.topic, message.payload)
+        super().receive(replace(message, acknowledge=acknowledge))
+
+    def connect(self) -> None:
+        if self.running and self.broker_up and not self.online:
+            super().connect()
+
+    def lost(self) -> None:
+        if self.running and self.engine.voice.link and not self.online:
+            super().lost()
+            self.timeline.after(self._random.uniform(0.1, 5), self.connect)
+
+    def _beat(self) -> None:
+        self.timeline.after(HEARTBEAT_S, self._beat)
+        if self.running:
+            self.engine.heartbeat()
+
+    def _revive(self, reboot: bool) -> None:
+        if reboot:
+            self.clock.reboot()
+            self.checks.rebooted()
+        try:
+            self.start()
+        except sqlite3.OperationalError:  # it refuses to start on a full disk, and systemd tries again
+            self.store.rollback()
+            self.timeline.after(30, partial(self._revive, False))
+
+    def run_until(self, until_s: float) -> None:
+        while True:
+            try:
+                return super().run_until(until_s)
+            except Crash:
+                self.crashes += 1
+                self.kill()
+                down_s = self._random.choice([0, 1, 20, 200, 900]) * self._random.random()
+                self.timeline.after(down_s, partial(self._revive, self._random.random() < 0.3))
+
+    def settle(self) -> None:
+        super().settle()
+        if self.online and not self.engine.storage_error:
+            self.checks.at_rest()

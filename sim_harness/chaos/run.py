@@ -1,0 +1,168 @@
+"""One seed: a station, its traffic, two hours of faults, and then calm."""
+
+import logging
+from collections import Counter
+from datetime import UTC, datetime
+from functools import partial
+from random import Random
+
+import msgspec
+
+from sim_harness.chaos.actors import Kiosk, Site, UnrulyCharger
+from sim_harness.chaos.board import Board
+from sim_harness.chaos.checks import Violation, require
+from stationd.core.station import Station
+from stationd.messages import encode
+from stationd.settings import Settings
+
+START_WALL_S = datetime(2026, 10, 24, 23, 10, tzinfo=UTC).timestamp()  # the clocks go back that night
+STORM_S = 2 * 3600
+CALM_S = 8 * 3600
+
+
+def _settings(random: Random) -> Settings:
+    admission = random.choice(
+        [{"policy": name} for name in ("joap", "wait_limit", "greedy", "qba")]
+        + [{"pin": {"sub_processes": random.randint(1, 4), "spacing_s": random.choice([200, 600, 1200])}}]
+    )
+    station = {"id": "chaos", "ports": random.randint(1, 3), "port_power_kw": 60, "parking_places": 8}
+    station |= {"changeover_s": 60, "claim_timeout_s": random.choice([120, 300]), "timezone": "Europe/Berlin"}
+    document = {
+        "station": station,
+        "drivers": {"arrivals_per_hour": 10, "observed": {"price_per_kwh": 0.6, "energy_kwh": 8}},
+        "pricing": {"vat_percent": random.choice([0, 19]), "when_unprofitable": "sell"},
+        "admission": admission,
+        "tariff": {"fallback_per_kwh": 0.2, "stale_after_s": 1800},
+        "learning": {"enabled": random.random() < 0.5},
+    }
+    return msgspec.convert(document, Settings)
+
+
+class Storm:
+    def __init__(self, seed: int) -> None:
+        self.random = random = Random(seed)
+        self.board = board = Board(_settings(random), START_WALL_S, random)
+        board.broker.tap = board.checks.published
+        self.site = site = Site(board, random)
+        self.kiosk = Kiosk(site)
+        self.chargers = [UnrulyCharger(site, n + 1) for n in range(board.settings.station.ports)]
+        self.faults: Counter[str] = Counter()
+        self._old_retained: dict[str, bytes] = {}
+        for client in (self.kiosk, *self.chargers):
+            client.connect()
+        for number in range(random.randint(10, 30)):
+            board.timeline.at(random.uniform(1, STORM_S), partial(self.kiosk.arrive, f"car-{number}"))
+        kinds = [name for name in dir(self) if name.startswith("fault_")]
+        # Each seed has its own mix: rare bugs hide when every kind of fault is always present.
+        for name in random.choices(kinds, [random.random() ** 2 for _ in kinds], k=random.randint(5, 40)):
+            board.timeline.at(random.uniform(1, STORM_S), getattr(self, name))
+            self.faults[name.removeprefix("fault_")] += 1
+
+    def fault_crash(self) -> None:
+        self.board.steps_to_crash = self.random.randint(1, 40)
+
+    def fault_crash_at_arrival(self) -> None:
+        self.board.steps_to_crash = self.random.randint(1, 15)
+        self.kiosk.arrive(f"car-{len(self.kiosk.arrivals)}-unlucky")
+
+    def fault_network(self) -> None:
+        if self.board.link:
+            self.board.broker.in_transit.append(self.board.link.drop)
+        self.fault_price()
+
+    def fault_broker_restart(self) -> None:
+        board, forget = self.board, self.random.random() < 0.5
+        retained, self._old_retained = self._old_retained, dict(board.broker.retained)
+        held = [payload for _, payload, _ in board.broker.held_for(board.settings.topic_root)]
+        board.broker.restart(forget=forget)
+        if forget:
+            board.broker.retained.update(retained)
+            board.checks.broker_forgot(held)
+            # A charger that stays away cannot contradict an old status in time.
+            away = [each for each in self.chargers if each.away_until_s > board.timeline.now_s]
+            board.checks.half_told.update(each.job.id for each in away if each.job)
+        if board.broker_up:
+            board.broker_up = False
+            board.timeline.after(
+                self.random.choice([1, 60, 600]) * self.random.random(), self._broker_returns
+            )
+
+    def _broker_returns(self) -> None:
+        self.board.broker_up = True
+        self.board.timeline.after(self.random.uniform(0, 5), self.board.connect)
+
+    def fault_clock_jump(self) -> None:
+        self.board.checks.clock_was_set = True
+        self.board.clock.error_s = self.random.choice([0, 3600, -3600, 90, -START_WALL_S])
+
+    def fault_full_disk(self) -> None:
+        self.board.disk_full = True
+        self.board.timeline.after(
+            self.random.uniform(0, 600), partial(setattr, self.board, "disk_full", False)
+        )
+
+    def fault_charger_breaks(self) -> None:
+        self.random.choice(self.chargers).break_down()
+
+    def fault_charger_cut_off(self) -> None:
+        self.random.choice(self.chargers).cut(self.random.uniform(0, 1200))
+
+    def fault_stranger(self) -> None:
+        self.random.choice(self.chargers).be_taken()
+
+    def fault_price(self) -> None:
+        if self.board.broker_up:
+            price = {"unit": "EUR/kWh", "price": self.random.choice([-0.1, 0, 0.15, 0.45])}
+            self.board.broker.publish(f"{self.site.root}tariff", encode(price), self.random.random() < 0.5)
+
+    def _drain(self, until_s: float) -> None:
+        board, checks = self.board, self.board.checks
+        while board.timeline.now_s < until_s:
+            board.run_until(board.timeline.now_s + 300)
+            admitted = sum(decision["admitted"] for decision in checks.decisions.values())
+            if admitted == len(checks.receipts) and not self.site.plugged:
+                return
+
+    def run(self) -> None:
+        board, checks = self.board, self.board.checks
+        board.run_until(STORM_S)
+        self.site.calm, board.steps_to_crash, board.clock.error_s = True, float("inf"), 0
+        board.run_until(STORM_S + 3000)  # the last faults run their course
+        self._drain(STORM_S + CALM_S)
+        self.kiosk.arrive("last")
+        self._drain(STORM_S + 2 * CALM_S)
+        station = board.engine.station
+        money = station.state.totals.money
+        checks.at_end(
+            self.kiosk.arrivals, list(board.store.receipts()), (money.energy_kwh, money.revenue + money.vat)
+        )
+        last = checks.receipts.get("last") or checks.decisions["last"]
+        is_served = last.get("outcome") == "completed" or last.get("reason") == "gate"
+        require(is_served, "once faults stop, everyone is served", last)
+        self._check_journal(station)
+
+    def _check_journal(self, live: Station) -> None:
+        self.board.engine.heartbeat()
+        oldest = self.board.store.snapshot(oldest=True)
+        assert oldest
+        again = Station(oldest[1])
+        for now, event in self.board.store.journal(oldest[0]):
+            again.handle(event, now)
+        require(again.state == live.state, "the journal replays to the same state", "it differs")
+
+
+def run_seed(seed: int) -> tuple[str | None, Counter[str]]:
+    """What went wrong, if anything, and counts of what happened."""
+    storm = Storm(seed)
+    try:
+        storm.run()
+        problem = None
+    except Violation as violation:
+        problem = str(violation)
+    except Exception as error:
+        logging.getLogger("stationd").debug("the seed crashed", exc_info=True)
+        problem = f"the daemon never stops: {error!r}"
+    checks = storm.board.checks
+    counts = Counter(visits=len(checks.receipts), crashes=storm.board.crashes)
+    counts["visits_half_told"] = len(checks.half_told & checks.receipts.keys())
+    return problem and f"{problem} (at {storm.board.timeline.now_s:.0f} s)", counts + storm.faults

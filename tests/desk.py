@@ -1,0 +1,88 @@
+"""The production engine in virtual time, seen through its topics."""
+
+import json
+from datetime import datetime
+
+from sim_harness.rig import Rig
+from tests.support import Heard, make_settings
+
+START = "2026-06-01T10:00:00+00:00"
+
+
+def unix_s(text):
+    return datetime.fromisoformat(text).timestamp()
+
+
+class Desk(Heard):
+    """Unless told otherwise: two free ports of 60 kW, everyone admitted at 0.50, energy at 0.30."""
+
+    def __init__(self, start=START, connection=None, free=True, **sections):
+        super().__init__("stationd/test")
+        self.rig = Rig(self.settings(**sections), unix_s(start), connection)
+        self.listen()
+        for port in range(1, self.rig.settings.station.ports + 1) if free else ():
+            self.report(port, "available")
+
+    @staticmethod
+    def settings(**sections):
+        usual = {"admission": {"policy": "qba"}, "pricing": {"fixed_price_per_kwh": 0.5}}
+        usual["pricing"] |= {"when_unprofitable": "sell"} if "pin" in sections.get("admission", {}) else {}
+        station = {"port_power_kw": 60} | sections.get("station", {})
+        return make_settings(**usual | sections | {"station": station})
+
+    def listen(self):
+        def hear(message):
+            self.hear(message.topic, message.payload)
+            message.acknowledge()
+
+        self.rig.broker.connect("desk", hear).subscribe([f"{self.root}/#"])
+        self.rig.settle()
+
+    def send(self, topic, payload, retain=False):
+        data = payload if isinstance(payload, bytes) else json.dumps(payload).encode()
+        self.rig.broker.publish(f"{self.root}/{topic}", data, retain)
+        self.rig.settle()
+
+    def arrive(self, visit_id, energy_kwh=12, **fields):
+        self.send("arrival", {"id": visit_id, "energy_kwh": energy_kwh, **fields})
+        return self.last("decision", id=visit_id)
+
+    def report(self, port, state, visit_id=None, energy_kwh=None, **fields):
+        status = {"state": state, "id": visit_id, "energy_kwh": energy_kwh, **fields}
+        self.send(f"port/{port}/status", status, retain=True)
+
+    def wait(self, seconds):
+        self.rig.run_until(self.rig.timeline.now_s + seconds)
+
+    def restart(self, down_s=0):
+        self.rig.kill()
+        self.wait(down_s)
+        self.rig.start()
+        self.rig.settle()
+
+    def restart_broker(self, retained):
+        """It comes back with no sessions, and with these retained messages."""
+        self.rig.broker.restart(forget=True)
+        self.rig.settle()
+        for topic, payload in retained.items():
+            self.send(topic, payload, retain=True)
+        self.listen()
+        self.rig.connect()
+        self.rig.settle()
+
+    def last(self, topic, **fields):
+        found = self.all(topic, **fields)
+        return found[-1] if found else None
+
+    def assigned(self, port):
+        return self.last(f"port/{port}/assignment")["id"]
+
+    def waiting(self):
+        return [car["id"] for car in self.last("queue")["waiting"]]
+
+    def receipt(self, visit_id, *fields):
+        (receipt,) = self.all("receipt", id=visit_id)
+        return tuple(receipt[field] for field in fields)
+
+    def cost(self):
+        return self.last("plan")["energy_cost_per_kwh"], self.last("plan")["cost_source"]

@@ -1,0 +1,120 @@
+"""A slice of the chaos run, and planted bugs that its checkers must catch."""
+
+import json
+
+import pytest
+from msgspec.structs import replace
+
+from sim_harness.chaos.run import run_seed
+from stationd.core import billing, chargers, policies, ports, service
+from stationd.daemon import books, engine, intake, store
+from tests.support import command
+
+
+def test_a_slice_of_seeds_has_no_violation():
+    result = command("stationd-sim", "chaos", "--seeds", 100, "--jobs", 1, "--json")
+    found = json.loads(result.stdout)
+    assert (result.returncode, found["violations"]) == (0, [])
+    assert found["counts"]["crashes"] > 100
+    assert found["counts"]["visits_half_told"] < found["counts"]["visits"] / 10
+
+
+def test_a_seed_replays_exactly():
+    assert run_seed(3) == run_seed(3)
+
+
+def jump_the_queue(self, visit):
+    self.state.visits[visit.id] = visit
+    self.state.queue.insert(0, visit.id)
+
+
+def acknowledge_first(original):
+    def receive(self, message):
+        message.acknowledge()
+        self.voice.link._board.broker.in_transit.pop()()
+        original(self, message)
+
+    return receive
+
+
+def forget_the_gate(original):
+    def restore(self, *args):
+        original(self, *args)
+        self.station.state.gate.admitted_s.clear()
+        self.store.put_snapshot(self._seq, self.station.state)
+
+    return restore
+
+
+def bill_at_the_new_price(original):
+    def make_receipt(visit, outcome, rules, now):
+        return original(
+            replace(visit, price_per_kwh=visit.price_per_kwh + (visit.wait_s > 0)), outcome, rules, now
+        )
+
+    return make_receipt
+
+
+def count_the_last_leg_only(original):
+    return lambda visit, *args: original(replace(visit, legs=visit.legs[-1:]), *args)
+
+
+def believe_old_statuses(original):
+    return lambda *args: replace(original(*args), maybe_old=False)
+
+
+def call_to_a_busy_port(original):
+    def free_for(self, stands_at):
+        busy = [port for port in self.by_number.values() if port.state == "charging" and port.visit_id]
+        return original(self, stands_at) or (busy[0] if busy else None)
+
+    return free_for
+
+
+def swap(new):
+    return lambda _: new
+
+
+BUGS = {
+    "last come, first served": (service.Service, "join", swap(jump_the_queue), "FIFO"),
+    "acknowledged before stored": (
+        engine.Engine,
+        "receive",
+        acknowledge_first,
+        "books equal|everyone is served",
+    ),
+    "no outbox": (books.Books, "undelivered", swap(lambda _: []), "one receipt|only open"),
+    "gate lost at restart": (books.Books, "restore", forget_the_gate, "gate's bound"),
+    "gate one too wide": (
+        policies.Gate,
+        "opens_in_s",
+        lambda f: lambda s, n, *a: f(s, n + 1, *a),
+        "gate's bound",
+    ),
+    "quote not kept": (service, "make_receipt", bill_at_the_new_price, "quote is the bill"),
+    "a leg unbilled": (service, "make_receipt", count_the_last_leg_only, "books equal"),
+    "old status believed": (intake.Intake, "status", believe_old_statuses, "one car a port|books equal"),
+    "two cars a port": (ports.Ports, "free_for", call_to_a_busy_port, "one car a port"),
+    "time-outs run on": (
+        chargers.Chargers,
+        "restart_timers",
+        swap(lambda _: None),
+        "whole time-out|books equal",
+    ),
+    "no-shows wait for ever": (service.Service, "abandon", swap(lambda *_: None), "everyone is served"),
+    "refusals forgotten": (
+        store.Store,
+        "put_decision",
+        lambda f: lambda s, d, t: f(s, d, t) if d.admitted else s._put_outgoing("decision", store.encode(d)),
+        "one answer",
+    ),
+    "totals drift": (billing.Money, "add", lambda f: lambda s, r: r.estimated or f(s, r), "totals equal"),
+}
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_a_planted_bug_is_caught(bug, monkeypatch):
+    owner, name, spoil, invariants = BUGS[bug]
+    monkeypatch.setattr(owner, name, spoil(getattr(owner, name)))
+    problems = (run_seed(seed)[0] or "" for seed in range(300))
+    assert any(word in problem.split(":")[0] for problem in problems for word in invariants.split("|"))
