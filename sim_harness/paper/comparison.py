@@ -123,7 +123,7 @@ def _admission(by_penalty: dict[float, list[dict[str, Measured]]]) -> Experiment
         "The same runs as for profit.",
         rows,
         "The price sets how long a car holds a port, and so how many fit. The paper's shares for the "
-        "baselines lie between those at our two prices. JoAP's plan comes from true waits here, not from "
-        "formula (12).",
+        "baselines lie between those at our two prices. JoAP is solved on true waits here, not on formula "
+        "(12), and then earns most by selling more to each of fewer drivers.",
         panels,
     )

@@ -18,9 +18,10 @@ from sim_harness.traffic import DAY_S
 from sim_harness.world import Scenario
 from stationd.core.calendar import Calendar
 from stationd.core.events import Now
-from stationd.core.money import exact
+from stationd.core.money import exact, minor_unit
 from stationd.core.planning import configured_demand
 from stationd.core.tariff import Known, Tariff, TariffState
+from stationd.model.erlang import Floats
 from stationd.settings.rules import Admission, Learning
 
 TRY_ALL_UP_TO = 300
@@ -56,7 +57,7 @@ def cost_steps(scenario: Scenario, until_s: float) -> tuple[list[float], list[fl
 
 
 class Screen:
-    """The profit at a flat price, as the controller would find it but for the rounding of each bill."""
+    """The profit at a flat price, as the controller would find it."""
 
     def __init__(self, scenario: Scenario, skip_days: float) -> None:
         self._rules, self._truth, cars = scenario.settings, scenario.truth, scenario.traffic.cars
@@ -72,20 +73,27 @@ class Screen:
         step = bisect_right(self._times_s, at_s) - 1
         return self._integrals[step] + (at_s - self._times_s[step]) * self._costs[step]
 
+    def _in_coins(self, amounts: Floats) -> Floats:
+        """Half up, also where binary floats leave a tie a hair short."""
+        coin = float(minor_unit(self._rules.station.currency))
+        return np.floor(amounts / coin + 0.5000001) * coin
+
     def profit(self, price_per_kwh: float, to_beat: float = -math.inf) -> float:
         """Gives up with -inf as soon as `to_beat` is out of reach."""
         site, pricing, station = self._truth.station, self._rules.pricing, self._rules.station
         if not (average_kwh := self.demand.energy_kwh(price_per_kwh)):
             return 0
         energies_kwh = np.round(self._appetites * average_kwh, 3).clip(0.001, self.demand.battery_kwh)
-        net_per_kwh = price_per_kwh / (1 + pricing.vat_percent / 100)
+        amounts = self._in_coins(energies_kwh * price_per_kwh)
+        revenues = amounts - self._in_coins(amounts * pricing.vat_percent / (100 + pricing.vat_percent))
         # The most that the cars from each one onwards can add: all served at once, at the lowest cost.
-        ceilings = np.cumsum((energies_kwh * self._counted)[::-1])[::-1]
-        ceilings *= max(net_per_kwh - self._least_cost, 0)
+        best_margins = np.maximum(revenues - self._least_cost * energies_kwh, 0) * self._counted
+        ceilings = np.cumsum(best_margins[::-1])[::-1]
         kw_per_s, penalty_per_s = site.port_power_kw / 3600, pricing.wait_penalty_per_minute / 60
         free_s, profit, places = [0.0] * min(site.ports, station.ports), 0.0, station.places
         leaving_s: list[float] = []
-        for at_s, kwh, ceiling in zip(self._at_s, energies_kwh.tolist(), ceilings.tolist(), strict=True):
+        columns = (column.tolist() for column in (energies_kwh, revenues, ceilings))
+        for at_s, kwh, revenue, ceiling in zip(self._at_s, *columns, strict=True):
             if profit + ceiling < to_beat:
                 return -math.inf
             while leaving_s and leaving_s[0] <= at_s:
@@ -97,7 +105,7 @@ class Screen:
                 heapq.heappush(leaving_s, end_s)
                 if at_s >= self._from_s:
                     cost = (self._integral(end_s) - self._integral(start_s)) * kw_per_s
-                    profit += net_per_kwh * kwh - cost - penalty_per_s * (start_s - at_s)
+                    profit += revenue - cost - penalty_per_s * (start_s - at_s)
         return profit
 
 

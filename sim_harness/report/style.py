@@ -23,7 +23,6 @@ def styled() -> AbstractContextManager[Any]:
         "svg.fonttype": "none",
         "svg.hashsalt": "stationd",
         "text.color": INK,
-        "text.parse_math": False,
         "axes.labelcolor": "#52606d",
         "axes.edgecolor": "#9aa5b1",
         "axes.spines.top": False,

@@ -20,7 +20,8 @@ def heading(study: Study) -> str:
     site = study.scenario.settings.station
     start = datetime.fromtimestamp(study.scenario.traffic.start_wall_s, ZoneInfo(site.timezone)).date()
     warm_up = f", after a warm-up of {span(study.skip_days)}" if study.skip_days else ""
-    return f"{site.id} · {study.lead.result.arrivals:,} arrivals · {span(study.days)} from {start}{warm_up}"
+    when = f"{span(study.days)} from {start.day} {start:%B %Y}{warm_up}"
+    return f"{site.id} · {study.lead.result.arrivals:,} arrivals · {when}"
 
 
 def answer(study: Study) -> str:
