@@ -36,7 +36,8 @@ def check(settings: Settings) -> None:
     click.echo()
     print_rows(plan_rows(problem, solve(problem), currency, source))
     click.echo()
-    print_rows([_traffic(day), _policies(day, currency)])
+    print_rows([_traffic(day)])
+    print_rows([_policies(day, currency)])  # apart, since it takes a while at a large station
     asyncio.run(_warn_of_unreadable_files(settings.mqtt))
 
 
@@ -129,7 +130,7 @@ def _policies(day: Day, currency: str) -> Row:
     rivals = {
         f"admission.policy: {policy}": replace(configured, policy=policy)
         for policy in get_args(Policy)
-        if policy != configured.policy
+        if policy not in (configured.policy, "qba")  # that is wait_limit with its limit switched off
     }
     if configured.policy == "joap" and configured != Admission():
         rivals[f"joap without admission.{'pin' if configured.pin else 'tau'}"] = Admission()

@@ -71,7 +71,7 @@ class Prices:
         demand = self._problem.demand
         cost = self._problem.energy_cost_per_kwh * self._with_vat / demand.max_price_per_kwh
         # With x = elasticity * energy the margin peaks where (1 - x) exp(-x) = cost. That side is convex and
-        # falls until x = 2, so Newton's method climbs to the root from 0. Beyond, only a full battery can win.
+        # falls until x = 2, so Newton's method climbs to the root from 0. Beyond, only a full battery wins.
         x, full = 0.0, demand.elasticity_per_kwh * demand.battery_kwh
         while x < 2 and (change := (1 - x - cost * math.exp(x)) / (2 - x)) > 1e-12:
             x += change

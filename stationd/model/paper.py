@@ -48,7 +48,7 @@ def admission_gaps(ports: int, sub_processes: int, spacing_s: float, arrivals_pe
 
 
 def phase_type_means_s(gaps: Gaps) -> tuple[complex, complex]:
-    """The means of the two exponentials in (11). They are real only if the variance is twice the mean squared."""
+    """The means of the two exponentials in (11). They are real only if variance >= 2 * mean**2."""
     half_apart_s = cmath.sqrt(gaps.variance_s2 / 2 - gaps.mean_s**2)
     return gaps.mean_s + half_apart_s, gaps.mean_s - half_apart_s
 
@@ -61,7 +61,7 @@ def mean_wait_s(
     service_s: float,
     unit_s: float = MINUTE_S,
 ) -> float:
-    """Theorem 1, worked in `unit_s` and read as a time in that unit. It is huge where the queue is unstable."""
+    """Theorem 1, worked in `unit_s` and read as a time in that unit. Huge if the queue is unstable."""
     if arrivals_per_hour < 1e-12:
         return 0.0
     gaps = admission_gaps(ports, sub_processes, spacing_s, arrivals_per_hour)

@@ -24,18 +24,17 @@ from stationd.model.spread import SLICES, Shape, slices
 Times = NDArray[np.float32]
 
 # A prime near 2**key, a primitive root of it, and the factor that turns an arrival's draw into its request's.
-# The short ones were picked, from a few dozen each, for agreeing best with long runs.
+# Some factors tie the two draws together, so each was picked from many for agreeing with known results.
 GENERATORS = {
     12: (4093, 3333, 1463),
     13: (8191, 884, 4918),
     14: (16381, 572, 10685),
     15: (32749, 219, 669),
-    16: (65521, 17364, 7669),
-    17: (131071, 43165, 79006),
+    16: (65521, 17364, 53018),
     18: (262139, 191149, 19696),
-    19: (524287, 283741, 313293),
-    20: (1048573, 380985, 704248),
-    21: (2097143, 360889, 1242881),
+    19: (524287, 283741, 351133),
+    20: (1048573, 380985, 636279),
+    21: (2097143, 360889, 2086289),
 }
 _BLOCK = 32  # cars between resets of the clock, which keep float32 exact enough
 
@@ -114,7 +113,7 @@ def _settled_gate(sub_processes: int, spacing: Floats, rate: Floats, lanes: int)
     ages = (np.arange(sub_processes * lanes) ** 2 * np.euler_gamma % 1).astype(np.float32)
     ages = np.sort(ages.reshape(sub_processes, 1, lanes), axis=0)[::-1]
     ages = ages - ages[-1]
-    reopens = spacing.astype(np.float32)[:, None] - ages * span.astype(np.float32)[:, None]
+    reopens: Times = spacing.astype(np.float32)[:, None] - ages * span.astype(np.float32)[:, None]
     return reopens.reshape(sub_processes, -1)
 
 

@@ -111,7 +111,7 @@ def _search(problem: Problem, prices: Prices, lowest: float, table: Table) -> tu
         patience = margin / np.maximum(penalty_per_s * visit.service_s, margin / _MOST_PATIENCE)
         earnings = _earnings(problem, table, visit, patience)
         best = int((earnings.max(axis=1) * margin).argmax())
-        # Neighbours may round to the same price, so the next sweep spans all of those, and one more each side.
+        # Neighbours may round to the same price, so the next sweep spans those and one more each side.
         same = np.flatnonzero(offered == offered[best])
         first, last = max(same[0] - 1, 0), min(same[-1] + 1, len(energies) - 1)
         if offered[last] - offered[first] < 2.5 * problem.pricing.step:

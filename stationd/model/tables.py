@@ -9,7 +9,7 @@ import numpy as np
 from stationd.model.erlang import Floats, admit_probability
 from stationd.model.simulation import Run, Times, simulate
 from stationd.model.spread import Shape
-from stationd.model.waits import LONGEST_GATE, NO_WAIT, PARKING_BINDS, Rule
+from stationd.model.waits import LONGEST_GATE, NO_WAIT, PARKING_BINDS, Rule, idle_load
 
 _TAUS = (
     0.1, 0.4, 0.55, 0.65, 0.72, 0.78, 0.83, 0.87, 0.9, 0.925, 0.95, 0.975,
@@ -56,7 +56,8 @@ def nearest_spread(cv: float) -> float:
 def _log_loads(ports: int) -> Floats:
     """From 1/55 to 55, and closest around 1, where waits change fastest."""
     scale = 0.2 / ports**0.35
-    return np.multiply(scale, np.sinh(np.linspace(-1, 1, len(_ROWS)) * math.asinh(4 / scale)))
+    reach = math.asinh(4 / scale)
+    return np.array([scale * math.sinh(x) for x in np.linspace(-reach, reach, len(_ROWS))])
 
 
 def _columns(ports: int, room: int, cv: float, n: int, loads: Floats, settings: Floats) -> Times:
@@ -64,7 +65,7 @@ def _columns(ports: int, room: int, cv: float, n: int, loads: Floats, settings: 
     load, setting = np.repeat(loads, settings.shape[1]), settings.ravel()
     passes = admit_probability(n, load * setting * n) if n else np.ones(len(load))
     # Two kinds of case need no simulation: ports to spare at all times, and a long queue that is always full.
-    idle = load * passes < 1 - 4.5 / math.sqrt(ports)
+    idle = load * passes < idle_load(ports)
     swamped = (load * passes > 1.15) & (n > 0 and room >= max(3 * ports, 24))
     admitted, wait = passes.copy(), swamped * room / ports
 

@@ -51,6 +51,11 @@ class Prediction(NamedTuple):
     size: float = 1  # mean request of the admitted over that of all
 
 
+def idle_load(ports: int) -> float:
+    """Below this load a large station finds all its ports busy for under one arrival in 100,000."""
+    return 1 - 4.5 / math.sqrt(ports)
+
+
 def _simulated_room(ports: int, places: int) -> int:
     """A longer queue than this is met only in overload, where each further place just adds to the wait."""
     return min(places - ports, 256 + 2 * ports)
@@ -81,7 +86,9 @@ def _measure(ports: int, room: int, rule: Rule, shape: Shape, points: Floats, ca
 def _cell(ports: int, room: int, rule: Rule, shape: Shape, axes: tuple[Nodes, ...]) -> tuple[Floats, bool]:
     """The outcomes at a cell's nodes, and whether the waits bend little enough to be interpolated."""
     points = np.array([(math.exp(x), 1 + y, rule.setting * math.exp(z)) for x, y, z in product(*axes)])
-    cars_log2 = (15 if rule.greedy else 18) + (ports > 8) + (ports > 64)
+    cars_log2 = 18 + (ports > 8) + (ports > 64)
+    if rule.greedy:  # three times the nodes, and slower steps
+        cars_log2 = 16 if ports <= 8 else 18
     outcomes = _measure(ports, room, rule, shape, points, cars_log2)
     cube = outcomes[1].reshape([len(nodes) for nodes in axes])
     bend = max(np.abs(np.diff(cube, 2, axis)).max(initial=0) for axis in range(len(axes)))
@@ -118,7 +125,8 @@ def _interpolate(ports: int, room: int, rule: Rule, traffic: Traffic) -> Floats:
         outcomes, smooth = _cell(ports, room, key, shape, axes)
         if smooth:
             break
-    return outcomes @ np.array([a * b * c for a, b, c in product(*weights)])
+    values: Floats = outcomes @ [a * b * c for a, b, c in product(*weights)]
+    return values
 
 
 @lru_cache(maxsize=256)
@@ -130,7 +138,7 @@ def _at_point(ports: int, room: int, rule: Rule, traffic: Traffic) -> Floats:
 def predict(ports: int, places: int, rule: Rule, traffic: Traffic, *, direct: bool = False) -> Prediction:
     """`direct` spends one longer simulation on just this point, which no nearby question can use."""
     passes = rule.passes(traffic.load)
-    if traffic.load < 1e-9:
+    if traffic.load < 1e-9 or traffic.load * passes < idle_load(ports):
         return Prediction(passes, 0.0)
     if rule.sub_processes and passes > 1 - 1e-7:
         rule = ADMIT_ALL
