@@ -134,7 +134,8 @@ class Buying(Struct):
     def _fit_curve(self, guess: Demand, elasticity: float, wanted_kwh: float, error_kwh: float) -> None:
         level, in_force = self.level, self.curve or guess
         guessed_kwh = (math.log(guess.max_price_per_kwh) - level.x) / guess.elasticity_per_kwh
-        energy_kwh = believed(guessed_kwh, wanted_kwh, error_kwh)
+        # The error grows with the energy, so a few small takings look surer than they are.
+        energy_kwh = believed(guessed_kwh, wanted_kwh, error_kwh * clip(guessed_kwh / wanted_kwh, 1, 2))
         self.doubted = (energy_kwh, elasticity) != (guessed_kwh, guess.elasticity_per_kwh)
         if not self.doubted:
             self.curve = None

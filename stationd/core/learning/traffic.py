@@ -98,7 +98,8 @@ class Traffic(Struct):
             pattern *= _shrunk(came, guessed * pattern, group_of)
         self.pattern = np.maximum(pattern * total.believed_ratio / total.ratio, 1e-4).round(4).tolist()
         if self.heard_s < 2 * DAY_S:
-            self.days = Tally()  # the pattern still moves as fast as a trend could
+            # The pattern still moves as fast as a trend could.
+            self.days.forecast = self.days.came
         self.trend = clip(self.days.believed_ratio, 1 / _MOST_TREND, _MOST_TREND)
 
     def forget_rush(self) -> None:

@@ -15,7 +15,7 @@ _TURN_S = 6 * HOUR_S
 _LEAST_VISITS, _LEAST_HEARD_S = 100, 2 * DAY_S
 _MOST_PRICE, _ENERGY = 0.05, 0.08  # a trial moves the price by at most the one, to move energy by the other
 _LEAST_PROFIT = 0.97  # as predicted, over the best plan's
-_RARELY = (1, 0, 0, 0, -1, 0, 0, 0)
+_OFTEN, _RARELY = (1, 0, -1, 0), (1, 0, 0, 0, -1, 0, 0, 0)
 _SEARCH_STEP, _SEARCH_STEPS, _SEARCH_EVERY_S = 0.05, 6, 12 * HOUR_S
 _MISSED_CARS, _FOUND_CARS = 15, 40
 
@@ -34,12 +34,13 @@ class Trials(Struct):
 
     def choose_side(self, buying: Buying, heard_s: float, wall_s: float) -> None:
         known = buying.slope_error is not None and buying.slope_error < KNOWN_WITHIN
-        # Each part of the day takes the other side on the next day.
+        # The turns move on by one each day, so each part of the day gets both sides.
         turn = int(wall_s // DAY_S + wall_s % DAY_S // _TURN_S)
         if known or buying.nearly_full or buying.visits < _LEAST_VISITS or heard_s < _LEAST_HEARD_S:
             self.side = 0
         else:
-            self.side = (1, -1)[turn % 2] if buying.doubted else _RARELY[turn % len(_RARELY)]
+            sides = _OFTEN if buying.doubted else _RARELY
+            self.side = sides[turn % len(sides)]
 
     def listen(self, heard_s: float, cars: int, guessed: float) -> None:
         """Takes in a while in which the station was open."""
