@@ -52,7 +52,8 @@ def slices(shape: Shape) -> Floats:
     values, chances = _distribution(shape.cv)
     below = np.cumsum(np.append(0, chances))
     mass = np.cumsum(np.append(0, chances * np.minimum(values, shape.cut)))
-    return np.diff(np.interp(np.linspace(0, 1, SLICES + 1), below, mass / mass[-1] * SLICES))
+    means: Floats = np.diff(np.interp(np.linspace(0, 1, SLICES + 1), below, mass / mass[-1] * SLICES))
+    return means
 
 
 @lru_cache(maxsize=256)

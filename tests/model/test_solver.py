@@ -52,15 +52,19 @@ def test_predictions_hold_for_every_policy(policy, changes):
 
 
 def test_no_nearby_plan_earns_more_at_a_large_station():
-    problem = station(ports=40, port_power_kw=50, arrivals_per_hour=400, energy_cv=0.3, max_price_per_kwh=1.6)
+    # A mild penalty would keep the ports 99% busy, and then no run of this length could measure the wait.
+    problem = station(
+        ports=40, port_power_kw=50, arrivals_per_hour=400, energy_cv=0.3, max_price_per_kwh=1.6,
+        wait_penalty_per_minute=3,
+    )  # fmt: skip
     plan = solve(problem)
-    measured = simulate(problem, plan, 60_000)
+    measured = simulate(problem, plan)
     assert plan.mean_wait_s == pytest.approx(measured.mean_wait_s, rel=0.05, abs=2)
     for count, spacing in [(1, 0.95), (1, 1.05), (0.5, 0.5), (2, 2)]:
         other = replace(
             plan, sub_processes=round(plan.sub_processes * count), spacing_s=plan.spacing_s * spacing
         )
-        assert measured.profit_per_hour > 0.99 * simulate(problem, other, 60_000).profit_per_hour
+        assert measured.profit_per_hour > 0.99 * simulate(problem, other).profit_per_hour
 
 
 def assert_sound(problem, plan):
