@@ -19,7 +19,7 @@ T = TypeVar("T")
 Report = Callable[[float], object]  # told the share of a job that is done
 Job = Callable[[Report], T]
 
-MOST_WORKERS = 4  # each holds a whole run in memory
+MOST_WORKERS = 5  # each holds a whole run in memory
 _shares: Any = None  # in a worker: the array that its parent reads
 
 
@@ -48,7 +48,9 @@ def _cores() -> int:
 
 
 def run_all(label: str, jobs: Sequence[Job[T]], *, one_by_one: bool = False) -> list[T]:
-    workers = 1 if one_by_one else min(len(jobs), _cores(), MOST_WORKERS)
+    cores = 1 if one_by_one else _cores()
+    # One worker more keeps an odd last job from running alone.
+    workers = min(len(jobs), cores + bool(len(jobs) % cores), MOST_WORKERS)
     console = Console(stderr=True)
     # No refreshing thread, since the workers may be forked.
     with Progress(
