@@ -199,7 +199,7 @@ def test_it_fits_a_wall_and_a_phone(new_site, page, monkeypatch, ports, cars):
         page.goto(site.url + path)
         expect(page.locator("#ports li")).to_have_count(ports)
         overflowing = page.eval_on_selector_all(
-            "html, section, ol, #ports:not(.many) li, #forecast li",
+            "html, section, ol, #ports:not(.many) li, .many b, #forecast li",
             """all => all.filter(e => e.scrollWidth > e.clientWidth + 1
                 || e.scrollHeight > e.clientHeight + 1 && (innerWidth > 800 || e.tagName != "HTML")
             ).map(e => e.id || e.tagName)""",

@@ -71,10 +71,10 @@ function showForecast(view) {
 function showPorts(view) {
   const count = view.ports.length, many = count > MANY_PORTS, list = $("#ports");
   const inState = (state) => view.ports.filter((port) => port.state === state).length;
-  const rows = many ? Math.ceil(Math.sqrt(count / 3.2)) : Math.ceil(count / 6), columns = Math.ceil(count / rows);
+  const rows = many ? Math.ceil(Math.sqrt(count / 2)) : Math.ceil(count / 6), columns = Math.ceil(count / rows);
   list.className = many ? "many" : "";
   list.style.setProperty("--columns", columns);
-  list.style.setProperty("--scale", many ? Math.min(1.3, 6 / rows) : Math.min(2, 5.4 / columns, 2.4 / rows));
+  list.style.setProperty("--scale", many ? Math.min(1.3, 5.8 / rows) : Math.min(2, 5.4 / columns, 2.4 / rows));
   list.replaceChildren(...view.ports.map(({ port, state, car: name, done }) => {
     const who = name === undefined ? "" : car(view, name);
     const head = make("b", "", port, make("span", "done", done === undefined ? "" : percent(done)));
