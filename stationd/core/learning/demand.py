@@ -3,12 +3,11 @@
 import math
 from copy import copy
 
-import numpy as np
 from msgspec import Struct, field
 
 from stationd.core.learning.evidence import DAY_S, HOUR_S, WEEK_S, Moments, believed, clip, kept
+from stationd.core.learning.takings import LEAST_KWH, Takings, takings_in
 from stationd.model.demand import Demand
-from stationd.model.spread import requests_kwh
 
 LEAST_VISITS = 25
 KNOWN_WITHIN = 0.12  # a slope with a smaller standard error, as a share of itself, needs no more trials
@@ -17,24 +16,6 @@ _PARTS = 8  # of a day
 _MOST_SLOPE = 3  # times the first guess, either way
 _MOST_LEVEL = 2.5  # the price at which nobody buys, over the first guess
 _CLIMB = 0.05
-_LEAST_KWH = 1e-3
-
-
-def _requests_kwh(wanted_kwh: float, cv: float, battery_kwh: float) -> tuple[float, float]:
-    mean, deviation = requests_kwh(np.array([max(wanted_kwh, _LEAST_KWH)]), cv, battery_kwh)
-    return float(mean[0]), float(deviation[0])
-
-
-def _before_the_cut(mean_kwh: float, deviation_kwh: float, battery_kwh: float) -> tuple[float, float]:
-    """The energy and spread that give these takings once full batteries have cut the largest requests."""
-    wanted_kwh, cv = mean_kwh, min(deviation_kwh / mean_kwh, 3)
-    for _ in range(12):
-        cut_kwh, cut_deviation_kwh = _requests_kwh(wanted_kwh, cv, battery_kwh)
-        if cut_kwh > 0.998 * wanted_kwh or abs(cut_kwh / mean_kwh - 1) < 0.002 or cut_deviation_kwh <= 0:
-            break
-        wanted_kwh = min(wanted_kwh * mean_kwh / cut_kwh, battery_kwh)
-        cv = min(cv * deviation_kwh / mean_kwh * cut_kwh / cut_deviation_kwh, 3)
-    return wanted_kwh, cv
 
 
 def _curve(guess: Demand, log_price: float, energy_kwh: float, elasticity: float) -> Demand:
@@ -67,6 +48,7 @@ class Buying(Struct):
     slope_error: float | None = None  # as a share of the slope; None while prices tell nothing
     nearly_full: bool = False  # the average driver's battery
     doubted: bool = False  # the takings do not fit the first guess
+    slope_doubted: bool = False  # it looks wrong, whether or not that is sure yet
 
     def take(self, price_per_kwh: float, energy_kwh: float, wall_s: float) -> None:
         self.visits += 1
@@ -104,59 +86,59 @@ class Buying(Struct):
         if level.weight < 2:
             self.curve, self.energy_cv, self.doubted = None, None, False
             return
-        # The spread about the line that fits best: a wrong elasticity must not pass for drivers who differ.
-        deviation_kwh = level.scatter(min(level.xy / level.xx, 0) if level.xx > 1e-9 else 0)
-        wanted_kwh, cv = _before_the_cut(max(level.y, _LEAST_KWH), deviation_kwh, guess.battery_kwh)
+        takings = takings_in(level, guess.battery_kwh)
+        wanted_kwh, cv, error_kwh, _ = takings
         self._fit_spread(guessed_cv, cv)
-        cut_kwh, less_kwh = (_requests_kwh(wanted_kwh * x, cv, guess.battery_kwh)[0] for x in (1, 0.99))
-        passed_on = clip((cut_kwh - less_kwh) / (0.01 * wanted_kwh), 0.2, 1)  # of one more kWh wanted
-        error_kwh = max(deviation_kwh / passed_on / math.sqrt(level.weight), 0.002 * wanted_kwh)
         self.nearly_full = wanted_kwh > 0.85 * guess.battery_kwh
         if self.nearly_full:
             self.this_week = _parts()  # some may lie on the flat end of the curve, and would bend the line
-        elasticity = self._elasticity(guess.elasticity_per_kwh, passed_on)
         # 1 if drivers fill their batteries; 0 or less if they surely do not.
         full = 1 - (guess.battery_kwh - wanted_kwh) / min(2.5 * error_kwh, 0.2 * wanted_kwh)
         if full > 0:
-            self._climb(guess, wanted_kwh, cv, full * _CLIMB if explore else 0)
+            self._climb(guess, takings, full * _CLIMB if explore else 0)
         else:
-            self._fit_curve(guess, elasticity, wanted_kwh, error_kwh)
+            self._fit_curve(guess, takings)
 
-    def _climb(self, guess: Demand, wanted_kwh: float, cv: float, step: float) -> None:
+    def _climb(self, guess: Demand, takings: Takings, step: float) -> None:
         """Full batteries show only that drivers would pay at least this much. A higher price shows more."""
         in_force = self.curve or guess
-        curve = _curve(guess, self.level.x + step, wanted_kwh, in_force.elasticity_per_kwh)
+        curve = _curve(guess, self.level.x + step, takings.wanted_kwh, in_force.elasticity_per_kwh)
         if curve.max_price_per_kwh > in_force.max_price_per_kwh:
             self.curve = curve
         # Few are kept, so that the next step soon shows.
-        self.level.fade(min(max(LEAST_VISITS, 1000 * cv * cv) / self.level.weight, 1))
+        self.level.fade(min(max(LEAST_VISITS, 1000 * takings.cv**2) / self.level.weight, 1))
 
-    def _fit_curve(self, guess: Demand, elasticity: float, wanted_kwh: float, error_kwh: float) -> None:
-        level, in_force = self.level, self.curve or guess
-        guessed_kwh = (math.log(guess.max_price_per_kwh) - level.x) / guess.elasticity_per_kwh
+    def _fit_curve(self, guess: Demand, takings: Takings) -> None:
+        log_price, wanted_kwh, in_force = self.level.x, takings.wanted_kwh, self.curve or guess
+        guessed_kwh = (math.log(guess.max_price_per_kwh) - log_price) / guess.elasticity_per_kwh
         # The error grows with the energy, so a few small takings look surer than they are.
-        energy_kwh = believed(guessed_kwh, wanted_kwh, error_kwh * clip(guessed_kwh / wanted_kwh, 1, 2))
-        self.doubted = (energy_kwh, elasticity) != (guessed_kwh, guess.elasticity_per_kwh)
-        if not self.doubted:
+        error_kwh = takings.error_kwh * clip(guessed_kwh / wanted_kwh, 1, 2)
+        energy_kwh = believed(guessed_kwh, wanted_kwh, error_kwh)
+        self.doubted = abs(guessed_kwh - wanted_kwh) > 3 * error_kwh
+        elasticity = self._fit_slope(guess.elasticity_per_kwh, takings.passed_on)
+        if (energy_kwh, elasticity) == (guessed_kwh, guess.elasticity_per_kwh):
             self.curve = None
         elif (
             abs(elasticity / in_force.elasticity_per_kwh - 1) > 0.08
-            or abs(in_force.energy_kwh(math.exp(level.x)) - energy_kwh) > 0.02 * wanted_kwh
+            or abs(in_force.energy_kwh(math.exp(log_price)) - energy_kwh) > 0.02 * wanted_kwh
         ):
-            self.curve = _curve(guess, level.x, max(energy_kwh, _LEAST_KWH), elasticity)
+            self.curve = _curve(guess, log_price, max(energy_kwh, LEAST_KWH), elasticity)
 
-    def _elasticity(self, guess: float, passed_on: float) -> float:
+    def _fit_slope(self, guess: float, passed_on: float) -> float:
+        """Gives the elasticity."""
         within = self.within()
-        self.slope_error = None
+        self.slope_error, self.slope_doubted = None, False
         if within.weight < LEAST_VISITS or within.xx < 1e-6 * within.weight:
             return guess
         slope = within.xy / within.xx
         error = max(within.scatter(slope), 0.05 * self.level.y) / math.sqrt(within.xx)
         # As shares of the first guess's slope.
         ratio, error = -slope * guess / passed_on, error * guess / passed_on
-        # However sure it looks, a slope from a few prices is drawn towards the guess.
-        ratio = 1 + (believed(1, ratio, error) - 1) / (1 + (error / 0.6) ** 2)
-        ratio = clip(ratio, 1 / _MOST_SLOPE, _MOST_SLOPE)
+        # A wrong slope is dear, so it takes more than two errors; most of all if the guess fits otherwise.
+        change = believed(1, ratio, error * (1.15 if self.doubted else 1.5)) - 1
+        self.slope_doubted = abs(ratio - 1) > 1.3 * error
+        self.doubted |= abs(ratio - 1) > 2.3 * error
+        ratio = clip(1 + change / (1 + (error / 0.45) ** 2), 1 / _MOST_SLOPE, _MOST_SLOPE)
         self.slope_error = error / ratio
         return guess / ratio
 

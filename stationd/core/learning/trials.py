@@ -13,9 +13,12 @@ from stationd.model.problem import Problem
 
 _TURN_S = 6 * HOUR_S
 _LEAST_VISITS, _LEAST_HEARD_S = 100, 2 * DAY_S
-_MOST_PRICE, _ENERGY = 0.05, 0.08  # a trial moves the price by at most the one, to move energy by the other
+_MOST_PRICE = 0.05
 _LEAST_PROFIT = 0.97  # as predicted, over the best plan's
-_OFTEN, _RARELY = (1, 0, -1, 0), (1, 0, 0, 0, -1, 0, 0, 0)
+# Turn by turn, the share of its energy that a trial means to take from a visit. Neither list fits a whole
+# number of days, so each part of the day gets both sides.
+_RARELY = [0.08, 0.0, 0.0, 0.0, -0.08, 0.0, 0.0, 0.0, 0.0]
+_KEENLY, _KEEN_S = [*[0.12] * 4, 0.0, *[-0.12] * 4, 0.0], 18 * DAY_S
 _SEARCH_STEP, _SEARCH_STEPS, _SEARCH_EVERY_S = 0.05, 6, 12 * HOUR_S
 _MISSED_CARS, _FOUND_CARS = 15, 40
 
@@ -23,7 +26,8 @@ _MISSED_CARS, _FOUND_CARS = 15, 40
 class Trials(Struct):
     """The solver is asked twice: for the best plan, which is kept here, and then for the trial's price."""
 
-    side: int = 0  # above the best price, or below
+    side: float = 0.0  # above the best price, or below
+    keen_until_s: float = 0.0  # in time heard
     best: Planned | None = None
     too_dear: Question | None = None  # a trial that would have cost too much
     # Drivers who find the price too high never arrive, so a curve guessed far too high gives no evidence.
@@ -33,14 +37,17 @@ class Trials(Struct):
     missed_cars: float = 0.0
 
     def choose_side(self, buying: Buying, heard_s: float, wall_s: float) -> None:
+        """Trials cost the same whenever they are made, so a guess found wrong gets most of them at once."""
         known = buying.slope_error is not None and buying.slope_error < KNOWN_WITHIN
-        # The turns move on by one each day, so each part of the day gets both sides.
-        turn = int(wall_s // DAY_S + wall_s % DAY_S // _TURN_S)
         if known or buying.nearly_full or buying.visits < _LEAST_VISITS or heard_s < _LEAST_HEARD_S:
-            self.side = 0
+            self.side = 0.0
+            return
+        if not buying.doubted:
+            sides = _RARELY
         else:
-            sides = _OFTEN if buying.doubted else _RARELY
-            self.side = sides[turn % len(sides)]
+            self.keen_until_s = self.keen_until_s or heard_s + _KEEN_S
+            sides = _KEENLY if heard_s < self.keen_until_s or buying.slope_doubted else _RARELY
+        self.side = sides[int(wall_s // _TURN_S) % len(sides)]
 
     def listen(self, heard_s: float, cars: int, guessed: float) -> None:
         """Takes in a while in which the station was open."""
@@ -70,7 +77,7 @@ class Trials(Struct):
 
     def _price(self, problem: Problem, best: float) -> float:
         prices, demand, step = Prices(problem), problem.demand, problem.pricing.step
-        share = self.side * min(_ENERGY * demand.elasticity_per_kwh * demand.energy_kwh(best), _MOST_PRICE)
+        share = self.side * demand.elasticity_per_kwh * demand.energy_kwh(best)
         if self.discounts:
             cost_per_kwh = problem.energy_cost_per_kwh * (1 + problem.pricing.vat_percent / 100)
             change = -min(self.discounts * _SEARCH_STEP * best, max(0.9 * (best - cost_per_kwh), 0))
