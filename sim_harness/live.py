@@ -15,6 +15,7 @@ from collections.abc import AsyncIterator, Callable
 import aiomqtt
 from msgspec.structs import replace
 
+from sim_harness.lines import MqttLine
 from sim_harness.runs import Progress, Run, stages
 from sim_harness.timeline import BoardClock, Timeline
 from sim_harness.world import Scenario, World
@@ -115,6 +116,7 @@ class LiveRun:
     def __init__(self, scenario: Scenario, connection: sqlite3.Connection | None = None) -> None:
         self.scenario, self.timeline = scenario, Timeline(scenario.traffic.start_wall_s)
         self.world = World(scenario, self.timeline)
+        self._line = MqttLine(self.world)
         self.engine = Engine(
             scenario.settings, Store(connection or database.in_memory()), BoardClock(self.timeline)
         )
@@ -123,13 +125,14 @@ class LiveRun:
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        host, world = self._host, self.world
-        async with _peer(self.scenario.settings, world.subscriptions, world.hear) as self._peer:
+        host, line = self._host, self._line
+        async with _peer(self.scenario.settings, line.subscriptions, line.hear) as self._peer:
             self._task = asyncio.create_task(host.run())
             try:
                 await self._while_hosted(lambda: host.online.is_set() and host.received)
                 self._received_before = host.received
-                world.start(self._peer.link)
+                line.link = self._peer.link
+                self.world.start(line)
                 await self._settle()
                 yield
             finally:
@@ -144,7 +147,7 @@ class LiveRun:
     def _is_quiet(self) -> bool:
         link, heard = self.engine.voice.link, self._host.received - self._received_before
         return (
-            heard >= self.world.sent
+            heard >= self._line.sent
             and not self._host.planner.busy
             and link is not None
             and not link.unconfirmed
@@ -152,8 +155,8 @@ class LiveRun:
 
     async def _settle(self) -> None:
         sent = None
-        while sent != self.world.sent:
-            sent = self.world.sent
+        while sent != self._line.sent:
+            sent = self._line.sent
             await self._while_hosted(self._is_quiet)
             await self._peer.drain()
 

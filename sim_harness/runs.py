@@ -1,4 +1,4 @@
-"""Runs a scenario in memory, and sums up what happened."""
+"""Runs a scenario without a real broker, and sums up what happened."""
 
 import sqlite3
 from collections.abc import Callable, Iterator
@@ -9,7 +9,9 @@ import numpy as np
 from msgspec import Struct
 from prometheus_client.parser import text_string_to_metric_families
 
+from sim_harness.lines import DirectLine, MqttLine
 from sim_harness.rig import Rig
+from sim_harness.timeline import Timeline
 from sim_harness.traffic import DAY_S
 from sim_harness.world import Record, Scenario, World, car_id
 from stationd.core.billing import Money
@@ -52,18 +54,34 @@ def stages(scenario: Scenario, world: World, progress: Progress | None) -> Itera
             progress(min(day, scenario.traffic.days))
 
 
+def set_up(scenario: Scenario, connection: sqlite3.Connection | None = None) -> tuple[Rig, World]:
+    rig = Rig(scenario.settings, scenario.traffic.start_wall_s, connection)
+    world = World(scenario, rig.timeline)
+    line = MqttLine(world)
+    line.link = rig.broker.connect("world", line.hear)
+    line.link.subscribe(line.subscriptions)
+    world.start(line)
+    return rig, world
+
+
 def run_in_memory(
     scenario: Scenario, progress: Progress | None = None, connection: sqlite3.Connection | None = None
 ) -> Run:
-    rig = Rig(scenario.settings, scenario.traffic.start_wall_s, connection)
-    world = World(scenario, rig.timeline)
-    link = rig.broker.connect("world", world.hear)
-    link.subscribe(world.subscriptions)
-    world.start(link)
+    rig, world = set_up(scenario, connection)
     for until_s in stages(scenario, world, progress):
         rig.run_until(until_s)
     rig.engine.disconnected(stopping=True)
     return Run(world.record, rig.engine)
+
+
+def run_directly(scenario: Scenario, progress: Progress | None = None) -> Record:
+    """The controller alone, with no broker or database: the same outcome, several times as fast."""
+    world = World(scenario, timeline := Timeline(scenario.traffic.start_wall_s))
+    line = DirectLine(world, timeline)
+    world.start(line)
+    for until_s in stages(scenario, world, progress):
+        line.run_until(until_s)
+    return world.record
 
 
 def result(policy: str, scenario: Scenario, record: Record, skip_days: float = 0) -> Result:

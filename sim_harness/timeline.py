@@ -7,6 +7,8 @@ from collections.abc import Callable
 
 # Time must move, even when rounding leaves a timer a hair short of due.
 SHORTEST_STEP_S = 1e-6
+# A car that comes on the hour gets that hour's price, whichever way the rounding falls.
+TIE_S = 1e-5
 
 
 class Timeline:
@@ -29,10 +31,12 @@ class Timeline:
         if min(due_s, next_s) > until_s:
             self.now_s = max(until_s, self.now_s)
             return False
-        if due_s <= next_s:
+        if due_s <= next_s + TIE_S:
             self.now_s, action = due_s, tick
         else:
-            self.now_s, _, action = heapq.heappop(self._actions)
+            action = heapq.heappop(self._actions)[2]
+            if next_s > self.now_s:
+                self.now_s = next_s
         action()
         return True
 

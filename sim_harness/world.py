@@ -1,24 +1,19 @@
-"""Drivers, chargers and a price feed, which know the daemon only through its topics."""
+"""Drivers, chargers and a price feed, which know the daemon only through its messages."""
 
 from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-
-from msgspec.json import Decoder
+from typing import Protocol
 
 from sim_harness.chargers import AVAILABLE, Charger, Delivery
 from sim_harness.timeline import Timeline
 from sim_harness.traffic import DAY_S, Traffic
 from stationd.core.planning import configured_demand
-from stationd.daemon.wire import Link, Message
-from stationd.messages import Arrival, Assignment, Decision, Error, Plan, Receipt, Slot, encode
-from stationd.prices.message import tariff_message
+from stationd.messages import Arrival, Decision, Error, Plan, PortStatus, Receipt, Slot
 from stationd.settings import Settings
 from stationd.settings.rules import Rules
 
-_ASSIGNMENT, _DECISION, _RECEIPT = Decoder(Assignment), Decoder(Decision), Decoder(Receipt)
-_PLAN, _ERROR = Decoder(Plan), Decoder(Error)
 _SLOTS_A_MESSAGE = 2000
 
 
@@ -41,93 +36,87 @@ class Record:
     deliveries: list[Delivery] = field(default_factory=list)
     errors: list[Error] = field(default_factory=list)
 
+    def forget(self) -> None:
+        """Keeps a long run's memory flat."""
+        for kept in (self.decisions, self.receipts, self.deliveries):
+            kept.clear()
+        del self.plans[:-1]
+
 
 def car_id(index: int) -> str:
     return f"car-{index}"
 
 
+class Line(Protocol):
+    """How the world reaches the station."""
+
+    def arrive(self, arrival: Arrival) -> None: ...
+    def report(self, port: int, status: PortStatus) -> None: ...
+    def offer(self, slots: Sequence[Slot]) -> None: ...
+
+
 class World:
     def __init__(self, scenario: Scenario, timeline: Timeline) -> None:
-        self.record, self.sent = Record(), 0
-        self._scenario, self._timeline = scenario, timeline
-        self._root = root = f"{scenario.settings.topic_root}/"
+        self.record, self.scenario, self._timeline = Record(), scenario, timeline
+        self.chargers: dict[int, Charger] = {}
         self._demand = configured_demand(scenario.truth.drivers)
         self._cars_to_come, self._unanswered, self._on_site = len(scenario.traffic.cars), 0, 0
-        self._ports = range(1, min(scenario.truth.station.ports, scenario.settings.station.ports) + 1)
-        self._chargers = {
-            f"{root}port/{number}/assignment": Charger(
-                scenario.truth.station,
-                timeline,
-                partial(self._send, f"port/{number}/status", retain=True),
-                self.record.deliveries,
-                scenario.reading_every_s,
-            )
-            for number in self._ports
-        }
         self._next_slot = bisect_left(scenario.slots, timeline.start_wall_s, key=lambda slot: slot.end_s)
-
-    @property
-    def subscriptions(self) -> list[str]:
-        return [self._root + topic for topic in ("plan", "decision", "receipt", "error", "port/+/assignment")]
+        self._average_kwh: float | None = None  # at the posted price
 
     @property
     def done(self) -> bool:
         return not (self._cars_to_come or self._unanswered or self._on_site)
 
-    def start(self, link: Link) -> None:
-        self._link = link
-        for number in self._ports:
-            self._send(f"port/{number}/status", AVAILABLE, retain=True)
+    def start(self, line: Line) -> None:
+        self._line, scenario = line, self.scenario
+        for port in range(1, min(scenario.truth.station.ports, scenario.settings.station.ports) + 1):
+            report, meter = partial(line.report, port), self.record.deliveries
+            self.chargers[port] = Charger(
+                scenario.truth.station, self._timeline, report, meter, scenario.reading_every_s
+            )
+            report(AVAILABLE)
         self._publish_prices()
         self._expect_car(0)
 
-    def hear(self, message: Message) -> None:
-        record, topic = self.record, message.topic.removeprefix(self._root)
-        if charger := self._chargers.get(message.topic):
-            charger.obey(_ASSIGNMENT.decode(message.payload))
-        elif topic == "decision":
-            decision = _DECISION.decode(message.payload)
-            if record.decisions.setdefault(decision.id, decision) is decision:
-                self._unanswered -= 1
-                self._on_site += decision.admitted
-        elif topic == "receipt":
-            receipt = _RECEIPT.decode(message.payload)
-            self._on_site -= record.receipts.setdefault(receipt.id, receipt) is receipt
-        elif topic == "plan":
-            record.plans.append((self._timeline.now_s, _PLAN.decode(message.payload)))
-        elif topic == "error":
-            record.errors.append(_ERROR.decode(message.payload))
-        message.acknowledge()
+    def hear_plan(self, plan: Plan) -> None:
+        self.record.plans.append((self._timeline.now_s, plan))
+        self._average_kwh = (
+            None if plan.price_per_kwh is None else self._demand.energy_kwh(plan.price_per_kwh)
+        )
 
-    def _send(self, topic: str, document: object, retain: bool = False) -> None:
-        self.sent += 1
-        self._link.publish(self._root + topic, encode(document), retain)
+    def hear_decision(self, decision: Decision) -> None:
+        if self.record.decisions.setdefault(decision.id, decision) is decision:
+            self._unanswered -= 1
+            self._on_site += decision.admitted
+
+    def hear_receipt(self, receipt: Receipt) -> None:
+        self._on_site -= self.record.receipts.setdefault(receipt.id, receipt) is receipt
 
     def _expect_car(self, index: int) -> None:
-        if index < len(cars := self._scenario.traffic.cars):
+        if index < len(cars := self.scenario.traffic.cars):
             self._timeline.at(cars[index].at_s, partial(self._arrive, index))
 
     def _arrive(self, index: int) -> None:
         """The driver reads the posted price first, and drives on if it is too high to buy anything."""
         self._cars_to_come -= 1
         self._expect_car(index + 1)
-        price_per_kwh, energy_kwh = self.record.plans[-1][1].price_per_kwh, None
-        if price_per_kwh is not None:
-            if not (average_kwh := self._demand.energy_kwh(price_per_kwh)):
-                return
-            wanted_kwh = round(self._scenario.traffic.cars[index].appetite * average_kwh, 3)
-            energy_kwh = min(max(wanted_kwh, 0.001), self._demand.battery_kwh)
+        energy_kwh = self._average_kwh
+        if energy_kwh == 0:
+            return
+        if energy_kwh is not None:
+            wanted_wh = round(1000 * self.scenario.traffic.cars[index].appetite * energy_kwh)
+            energy_kwh = min((wanted_wh or 1) / 1000, self._demand.battery_kwh)
         self._unanswered += 1
-        self._send("arrival", Arrival(car_id(index), energy_kwh))
+        self._line.arrive(Arrival(car_id(index), energy_kwh))
 
     def _publish_prices(self) -> None:
         """Day by day, as a day-ahead market does."""
-        slots, timeline = self._scenario.slots, self._timeline
+        slots, timeline = self.scenario.slots, self._timeline
         horizon_s = timeline.start_wall_s + timeline.now_s + 2 * DAY_S
         end = bisect_left(slots, horizon_s, self._next_slot, key=lambda slot: slot.start_s)
         for first in range(self._next_slot, end, _SLOTS_A_MESSAGE):
-            batch = slots[first : min(first + _SLOTS_A_MESSAGE, end)]
-            self._send("tariff", tariff_message(batch, self._scenario.settings.station.currency))
+            self._line.offer(slots[first : min(first + _SLOTS_A_MESSAGE, end)])
         self._next_slot = end
         if end < len(slots):
             timeline.after(DAY_S, self._publish_prices)

@@ -3,30 +3,23 @@
 import asyncio
 import contextlib
 import json
-import os
 import statistics
-import subprocess
-import sys
-import tempfile
 import time
-from collections.abc import Iterator
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 import aiomqtt
-import yaml
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.typing import Subprotocol
 
-from sim_harness.mosquitto import Mosquitto, free_port, is_listening
+from sim_harness.mosquitto import free_port
+from sim_harness.processes import ROOT, Process, memory_mib, stage
 from stationd.errors import StationError
 
 CHARGERS, CONNECTORS, CARS = 100, (1, 2), 600
 PORTS = CHARGERS * len(CONNECTORS)
 ENERGY_KWH, SAMPLE_WH, SAMPLE_S = 10, 2000, 1
 IDLE_S, GIVE_UP_S = 5, 300
-ROOT = "stationd/bench"
 
 
 class _Charger:
@@ -87,7 +80,7 @@ def _stamp() -> dict[str, str]:
     return {"timestamp": datetime.now(UTC).isoformat()}
 
 
-def _settings(mqtt_port: int, ocpp_port: int) -> dict[str, Any]:
+def _settings(ocpp_port: int) -> dict[str, Any]:
     chargers = {
         f"CP{n}": {
             "connectors": {c: n * len(CONNECTORS) + c for c in CONNECTORS},
@@ -100,36 +93,8 @@ def _settings(mqtt_port: int, ocpp_port: int) -> dict[str, Any]:
         "drivers": {"arrivals_per_hour": 100, "full_battery_utility": 50},
         "tariff": {"fallback_per_kwh": 0.3},
         "admission": {"policy": "qba"},
-        "mqtt": {"port": mqtt_port},
-        "http": {"port": free_port()},
-        "storage": {"directory": "state"},
         "ocpp": {"port": ocpp_port, "chargers": chargers},
     }
-
-
-@contextlib.contextmanager
-def _stationd(command: str, settings: Path, port: int) -> Iterator[int]:
-    """Gives the process id, once it listens on the port."""
-    log = settings.with_name(f"{command}.log")
-    argv = [sys.executable, "-c", "from stationd.cli import main; main()", command, "-c", str(settings)]
-    with log.open("wb") as output, subprocess.Popen(argv, stdout=output, stderr=output) as process:
-        try:
-            while not is_listening(port):
-                if process.poll() is not None:
-                    raise StationError(f"stationd {command} did not start: {log.read_text()[-300:]}")
-                time.sleep(0.05)
-            yield process.pid
-        finally:
-            process.terminate()
-
-
-def _cpu_s(pid: int) -> float:
-    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
-    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
-
-
-def _peak_mib(pid: int) -> float:
-    return int(Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
 
 
 async def _collect(
@@ -146,7 +111,7 @@ async def _collect(
     return list(found.values())
 
 
-async def _drive(mqtt_port: int, ocpp_port: int, pid: int) -> dict[str, float]:
+async def _drive(mqtt_port: int, ocpp_port: int, bridge: Process) -> dict[str, float]:
     answers_s: list[float] = []
     async with (
         asyncio.timeout(GIVE_UP_S),
@@ -165,9 +130,9 @@ async def _drive(mqtt_port: int, ocpp_port: int, pid: int) -> dict[str, float]:
         await _collect(client, "port/+/status", PORTS, "state", "available")
         await client.unsubscribe(f"{ROOT}/port/+/status")
         await client.subscribe(f"{ROOT}/receipt", 1)
-        before_s = _cpu_s(pid)
+        before_s = bridge.cpu_s()
         await asyncio.sleep(IDLE_S)
-        idle_s = _cpu_s(pid)
+        idle_s = bridge.cpu_s()
         answers_s.clear()
         for car in range(CARS):
             await client.publish(
@@ -182,22 +147,22 @@ async def _drive(mqtt_port: int, ocpp_port: int, pid: int) -> dict[str, float]:
         "exact_receipts": sum(
             each["energy_kwh"] == ENERGY_KWH and not each["estimated"] for each in receipts
         ),
-        "peak_memory_mib": _peak_mib(pid),
+        "peak_memory_mib": memory_mib(bridge.pid),
         "idle_cpu_percent": 100 * (idle_s - before_s) / IDLE_S,
-        "cpu_per_call_ms": 1000 * (_cpu_s(pid) - idle_s) / len(answers_s),
+        "cpu_per_call_ms": 1000 * (bridge.cpu_s() - idle_s) / len(answers_s),
         "answer_p99_ms": 1000 * statistics.quantiles(answers_s, n=100)[-1],
     }
 
 
 def measure() -> dict[str, float]:
-    with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name)) as broker:
-        path, ocpp_port = Path(name) / "station.yaml", free_port()
-        settings = _settings(broker.port, ocpp_port)
-        path.write_text(yaml.safe_dump(settings))
-        path.with_name("password").write_text("bench")
-        with _stationd("run", path, settings["http"]["port"]), _stationd("ocpp", path, ocpp_port) as pid:
+    ocpp_port = free_port()
+    with stage(_settings(ocpp_port)) as site:
+        (site.directory / "password").write_text("bench")
+        with site.stationd() as daemon, site.stationd("ocpp") as bridge:
+            daemon.wait_for_port(site.http_port)
+            bridge.wait_for_port(ocpp_port)
             try:
-                return asyncio.run(_drive(broker.port, ocpp_port, pid))
+                return asyncio.run(_drive(site.mqtt_port, ocpp_port, bridge))
             except TimeoutError:
                 raise StationError(f"not every car was served within {GIVE_UP_S} s") from None
             except ExceptionGroup as errors:

@@ -54,6 +54,7 @@ class Board(Rig):
         self.crashes = 0
         self.checks = Checks(settings, lambda: self.timeline.now_s)
         super().__init__(settings, start_wall_s, self._disk)
+        assert isinstance(self._disk, _Disk)
         self._disk.before = self._before_statement
         self._beat()
 

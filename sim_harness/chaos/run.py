@@ -151,7 +151,7 @@ class Storm:
         require(again.state == live.state, "the journal replays to the same state", "it differs")
 
 
-def run_seed(seed: int) -> tuple[str | None, Counter[str]]:
+def run_seed(seed: int) -> tuple[list[str], Counter[str]]:
     """What went wrong, if anything, and counts of what happened."""
     storm = Storm(seed)
     try:
@@ -165,4 +165,4 @@ def run_seed(seed: int) -> tuple[str | None, Counter[str]]:
     checks = storm.board.checks
     counts = Counter(visits=len(checks.receipts), crashes=storm.board.crashes)
     counts["visits_half_told"] = len(checks.half_told & checks.receipts.keys())
-    return problem and f"{problem} (at {storm.board.timeline.now_s:.0f} s)", counts + storm.faults
+    return [f"{problem} (at {storm.board.timeline.now_s:.0f} s)"] if problem else [], counts + storm.faults

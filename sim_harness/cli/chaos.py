@@ -7,49 +7,69 @@ import click
 
 from stationd import logs
 from stationd.cli.base import json_option, print_json
-from stationd.errors import StationError
+from stationd.errors import SettingsError, StationError
+
+Outcome = tuple[list[str], Counter[str]]  # what went wrong, and counts of what happened
 
 
 def _be_quiet() -> None:
     logging.getLogger("stationd").setLevel(logging.CRITICAL)
 
 
-@click.command()
-@click.option("--seeds", default=200, type=click.IntRange(1), help="How many seeds to run, from 0.")
-@click.option("--seed", type=click.IntRange(0), help="Replay this one seed, with the daemon's log.")
-@click.option("--jobs", default=os.cpu_count() or 1, type=click.IntRange(1), help="Processes to use.")
-@json_option
-def chaos(seeds: int, seed: int | None, jobs: int, as_json: bool) -> None:
-    """Run the daemon's code under seeded faults, and check that nothing is lost or doubled."""
+def _run_seeds(seeds: int, jobs: int) -> dict[int, Outcome]:
     from rich.console import Console
     from rich.progress import track
 
     from sim_harness.chaos.run import run_seed
 
-    if seed is not None:
+    with ProcessPoolExecutor(jobs, initializer=_be_quiet) as pool:
+        console, running = Console(stderr=True), pool.map(run_seed, range(seeds), chunksize=10)
+        shown = track(
+            running, "Seeds", seeds, console=console, transient=True, disable=not console.is_terminal
+        )
+        return dict(enumerate(shown))
+
+
+@click.command()
+@click.option("--seeds", default=200, type=click.IntRange(1), help="How many seeds to run, from 0.")
+@click.option("--seed", type=click.IntRange(0), help="Run this one seed, with the daemon's log.")
+@click.option("--jobs", default=os.cpu_count() or 1, type=click.IntRange(1), help="Processes to use.")
+@click.option(
+    "--kills", type=click.IntRange(1), help="Instead, SIGKILL a real daemon this often (needs Mosquitto)."
+)
+@click.option("--malformed", type=click.IntRange(1), help="Instead, send this many malformed messages.")
+@json_option
+def chaos(
+    seeds: int, seed: int | None, jobs: int, kills: int | None, malformed: int | None, as_json: bool
+) -> None:
+    """Run the daemon's code under seeded faults, and check that nothing is lost or doubled."""
+    from sim_harness.chaos.kills import run_kills
+    from sim_harness.chaos.malformed import run_malformed
+    from sim_harness.chaos.run import run_seed
+
+    _be_quiet()
+    if kills and malformed:
+        raise SettingsError("give --kills or --malformed, not both")
+    if kills or malformed:
+        outcomes = {
+            seed or 0: run_kills(kills, seed or 0) if kills else run_malformed(malformed or 0, seed or 0)
+        }
+    elif seed is not None:
         logs.configure()
         logging.getLogger("stationd").setLevel(logging.DEBUG)
         outcomes = {seed: run_seed(seed)}
     else:
-        with ProcessPoolExecutor(jobs, initializer=_be_quiet) as pool:
-            console, running = Console(stderr=True), pool.map(run_seed, range(seeds), chunksize=10)
-            shown = track(
-                running, "Seeds", seeds, console=console, transient=True, disable=not console.is_terminal
-            )
-            outcomes = dict(enumerate(shown))
+        outcomes = _run_seeds(seeds, jobs)
     violations = [
-        {"seed": number, "problem": problem} for number, (problem, _) in outcomes.items() if problem
+        {"seed": key, "problem": each} for key, (problems, _) in outcomes.items() for each in problems
     ]
-    counts = dict(sorted(sum((each for _, each in outcomes.values()), Counter[str]()).items()))
+    counts = dict(sorted(sum((each for _, each in outcomes.values()), Counter(seeds=len(outcomes))).items()))
     if as_json:
-        print_json({"seeds": len(outcomes), "violations": violations, "counts": counts})
+        print_json({"violations": violations, "counts": counts})
     else:
-        click.echo(f"{len(outcomes)} seeds, {len(violations)} violations")
-        for name, count in counts.items():
+        for name, count in (counts | {"violations": len(violations)}).items():
             click.echo(f"{count:>10,} {name.replace('_', ' ')}")
         for violation in violations[:20]:
             click.echo("seed {seed}: {problem}".format(**violation))
     if violations:
-        raise StationError(
-            f"an invariant broke; replay it with  stationd-sim chaos --seed {violations[0]['seed']}"
-        )
+        raise StationError(f"an invariant broke; add  --seed {violations[0]['seed']}  to run that case again")

@@ -19,6 +19,15 @@ def test_a_slice_of_seeds_has_no_violation():
     assert found["counts"]["visits_half_told"] < found["counts"]["visits"] / 10
 
 
+@pytest.mark.parametrize(
+    ("flag", "number", "counted"), [("--kills", 5, "visits"), ("--malformed", 3000, "messages")]
+)
+def test_a_slice_of_kills_and_of_malformed_messages(needs_mosquitto, flag, number, counted):
+    found = json.loads(command("stationd-sim", "chaos", flag, number, "--json").stdout)
+    assert found["violations"] == []
+    assert found["counts"][counted] >= number
+
+
 def test_a_seed_replays_exactly():
     assert run_seed(3) == run_seed(3)
 
@@ -116,5 +125,5 @@ BUGS = {
 def test_a_planted_bug_is_caught(bug, monkeypatch):
     owner, name, spoil, invariants = BUGS[bug]
     monkeypatch.setattr(owner, name, spoil(getattr(owner, name)))
-    problems = (run_seed(seed)[0] or "" for seed in range(300))
+    problems = (problem for seed in range(300) for problem in run_seed(seed)[0])
     assert any(word in problem.split(":")[0] for problem in problems for word in invariants.split("|"))

@@ -1,0 +1,59 @@
+"""The daemon's idle processor use and its peak memory, at 4 ports and at 200, and under a flood."""
+
+import http.client
+import time
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
+
+from sim_harness.processes import Client, Stage, memory_mib, stage, station_document
+
+IDLE_S = 60
+FLOOD = 100_000
+
+
+def _work(site: Stage, client: Client) -> None:
+    """A year of prices, every page, cars, and a new plan for a fault."""
+    start = datetime.now(UTC)
+    times = [(start + timedelta(hours=hour)).isoformat() for hour in range(8785)]
+    slots = [{"start": times[n], "end": times[n + 1], "price": 20 + n % 200} for n in range(8784)]
+    client.send("tariff", {"unit": "EUR/MWh", "slots": slots})
+    client.expect("plan", "cost_source", "feed")
+    for path in ("/", "/api/display", "/api/status", "/metrics"):
+        with closing(http.client.HTTPConnection("127.0.0.1", site.http_port)) as connection:
+            connection.request("GET", path)
+            connection.getresponse().read()
+    for car in range(3000):
+        client.send("arrival", {"id": f"car-{car}"})
+        client.expect("decision", "id", f"car-{car}")
+    client.send("port/1/status", {"state": "faulted"})
+    client.expect("plan", "ports", len(site.ports) - 1)
+
+
+def _flood_s(client: Client) -> float:
+    """How long a port's report waits behind arrivals sent as fast as a client can."""
+    car = client.latest["port/2/assignment"]["id"]
+    for number in range(FLOOD):
+        client.send("arrival", {"id": f"flood-{number}"}, qos=0)
+        client.listen()
+    started_s = time.monotonic()
+    client.send("port/2/status", {"state": "available", "id": car, "energy_kwh": 1})
+    client.expect("receipt", "id", car)
+    return time.monotonic() - started_s
+
+
+def measure() -> dict[str, float]:
+    figures = {}
+    with stage(station_document()) as site, site.online() as (daemon, client):
+        client.listen(2)
+        before_s = daemon.cpu_s()
+        client.listen(IDLE_S)
+        figures["idle_cpu_percent"] = 100 * (daemon.cpu_s() - before_s) / IDLE_S
+        _work(site, client)
+        figures["peak_4_ports_mib"] = memory_mib(daemon.pid)
+        figures["port_served_after_flood_s"] = _flood_s(client)
+        figures["peak_after_flood_mib"] = memory_mib(daemon.pid)
+    large = station_document(station={"ports": 200}, drivers={"arrivals_per_hour": 700})
+    with stage(large) as site, site.online() as (daemon, client):
+        _work(site, client)
+        figures["peak_200_ports_mib"] = memory_mib(daemon.pid)
+    return figures
