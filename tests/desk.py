@@ -26,7 +26,6 @@ class Desk(Heard):
     @staticmethod
     def settings(**sections):
         usual = {"admission": {"policy": "qba"}, "pricing": {"fixed_price_per_kwh": 0.5}}
-        usual["pricing"] |= {"when_unprofitable": "sell"} if "pin" in sections.get("admission", {}) else {}
         station = {"port_power_kw": 60} | sections.get("station", {})
         return make_settings(**usual | sections | {"station": station})
 

@@ -12,7 +12,7 @@ from stationd.model.offers import Prices, Visits, visits
 from stationd.model.problem import Problem, Solution
 from stationd.model.spread import Shape
 from stationd.model.tables import Table
-from stationd.model.waits import ADMIT_ALL, Prediction, Rule, Traffic, predict
+from stationd.model.waits import ADMIT_ALL, Rule, Traffic, predict
 
 CLOSED = Solution(open=False)
 _MOST_PATIENCE = 2000  # service times of waiting that a visit is worth at most, even with no penalty
@@ -46,7 +46,8 @@ def solve(problem: Problem) -> Solution:
         # Profit would have everyone turned away. Instead, a visit counts as worth a wait of its own length.
         rule = _choose(problem, table, _earnings(problem, table, visit, np.ones(1))[0], 1)
     solution = _evaluate(problem, price, rule)
-    return solution if sell or solution.profit_per_hour >= 0 else CLOSED
+    # The waits behind a pinned gate are the operator's own choice, and no reason to close.
+    return solution if sell or problem.admission.pin or solution.profit_per_hour >= 0 else CLOSED
 
 
 def within_reason(problem: Problem) -> Problem:
@@ -144,15 +145,12 @@ def _evaluate(problem: Problem, price: float, rule: Rule) -> Solution:
     if pin:
         spacing_s = float(pin.spacing_s)
         rule = Rule(pin.sub_processes, min(spacing_s, 1e30) * ports / (pin.sub_processes * service_s), True)
-    elif policy == "greedy" and margin < 1000 * penalty_per_s * service_s and margin > 0:
-        rule = Rule(0, margin / (penalty_per_s * service_s), varies=True, greedy=True)
+    elif policy == "greedy" and max(margin, 0) < 1000 * penalty_per_s * service_s:
+        rule = Rule(0, max(margin, 0) / (penalty_per_s * service_s), varies=True, greedy=True)
 
-    if policy == "greedy" and margin <= 0:
-        admitted, wait, size = Prediction(0.0, 0.0)
-    else:
-        traffic = Traffic(load, cv, Shape(problem.energy_cv, problem.demand.battery_kwh / energy_kwh))
-        direct = pin is not None and problem.pricing.fixed_price_per_kwh is not None
-        admitted, wait, size = predict(ports, problem.parking_places, rule, traffic, direct=direct)
+    traffic = Traffic(load, cv, Shape(problem.energy_cv, problem.demand.battery_kwh / energy_kwh))
+    direct = pin is not None and problem.pricing.fixed_price_per_kwh is not None
+    admitted, wait, size = predict(ports, problem.parking_places, rule, traffic, direct=direct)
     cars_per_hour = problem.arrivals_per_hour * admitted
     return Solution(
         open=True,

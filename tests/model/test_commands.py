@@ -60,7 +60,7 @@ def test_solve_explains_the_same_plan_in_words(run):
         (
             {
                 "pricing": {"fixed_price_per_kwh": 1},
-                "admission": {"pin": {"sub_processes": 9, "spacing_s": 1}},
+                "admission": {"tau": 0.05},
             },
             "wait penalty would outweigh",
         ),

@@ -154,7 +154,7 @@ def test_a_loss_closes_the_station_unless_it_is_told_to_sell(policy):
     assert not solve(station(policy=policy, energy_cost_per_kwh=3)).open
     plan = solve(station(policy=policy, energy_cost_per_kwh=3, when_unprofitable="sell"))
     assert plan.price_per_kwh == 2.39  # the last at which 1 kWh is bought: 2.517 exp(-0.05) = 2.394
-    assert plan.admit_probability == 0 if policy == "greedy" else plan.admit_probability > 0.9
+    assert plan.admit_probability > (0.5 if policy == "greedy" else 0.9)  # greedy then serves idle ports only
     capped = station(policy=policy, energy_cost_per_kwh=3, when_unprofitable="sell", max_price_per_kwh=1.995)
     assert solve(capped).price_per_kwh == 1.99
 
