@@ -1,5 +1,7 @@
 """Payloads of a topic that another system publishes."""
 
+import re
+
 from stationd.errors import InputError
 from stationd.messages import Prices
 from stationd.prices.amounts import choose_unit, read_values
@@ -7,18 +9,23 @@ from stationd.prices.columns import Hints
 from stationd.prices.entsoe import read_xml
 from stationd.prices.series import priced_periods, read_series
 from stationd.tables.documents import flatten, parse_json
-from stationd.tables.files import decode
 from stationd.tables.numbers import split_number
 from stationd.tables.read import is_json, text_tables
 from stationd.tables.table import Column, Table, quote
 
 _MAX_PARTS = 150_000  # bounds the memory, and still fits the most slots that a message may hold
+_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 _PRICE_KEYS = ("price", "state", "value", "current_price", "attributes.current_price")
 
 
 def read_payload(payload: bytes, hints: Hints) -> Prices:
     """Text only: nothing is unpacked inside the daemon."""
-    text = decode(payload).strip()
+    try:
+        text = payload.decode("utf-8-sig").strip()
+    except UnicodeDecodeError:
+        raise InputError("the message is not UTF-8") from None
+    if _CONTROL.search(text):
+        raise InputError("the message holds control characters")
     if sum(map(text.count, ",;|\t\r\n[{<")) > _MAX_PARTS:
         raise InputError("the message holds too many values; send a shorter period")
     bare = text.strip('"')
