@@ -6,7 +6,7 @@ UV := $(or $(shell command -v uv),.tools/bin/uv)
 demo: install
 	@.venv/bin/stationd-sim demo $(ARGS)
 
-test: install
+test: install $(if $(shell command -v npm),tests/ocpp/node_modules)
 	.venv/bin/pytest -n 4 $(ARGS)
 
 lint: install
@@ -17,6 +17,9 @@ lint: install
 
 install: $(UV)
 	@$(UV) sync --quiet --frozen --all-extras
+
+tests/ocpp/node_modules: tests/ocpp/package-lock.json
+	npm ci --silent --no-audit --no-fund --prefix tests/ocpp
 
 .tools/bin/uv:
 	@echo "Installing into .venv; the first time takes a minute."
