@@ -1,11 +1,10 @@
 """Runs the solver beside the event loop, so that decisions go on under the plan in force."""
 
 import asyncio
-import contextlib
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 
 from stationd.core.events import Question
 from stationd.daemon.engine import Engine
@@ -59,10 +58,10 @@ class Planner:
             self._tasks.create_task(self._settle())
             return
         future = solve_aside(question.problem)
-        with contextlib.suppress(TimeoutError):
-            self._deliver(question, future.result(GRACE_S))
-            return
-        self._tasks.create_task(self._finish(question, future))
+        if wait([future], GRACE_S).done:
+            self._deliver(question, future.result())
+        else:
+            self._tasks.create_task(self._finish(question, future))
 
     async def _settle(self) -> None:
         await asyncio.sleep(SETTLE_S)
@@ -73,10 +72,10 @@ class Planner:
 
     async def _finish(self, question: Question, future: Future[Solution]) -> None:
         self._deliver(question, await asyncio.wrap_future(future))
-        self.poke()
 
     def _deliver(self, question: Question, solution: Solution) -> None:
         assert self._busy_since_s is not None
         self._timed(time.monotonic() - self._busy_since_s)
         self._busy_since_s = None
         self._engine.planned(question, solution)
+        self.poke()

@@ -49,9 +49,6 @@ def _check(settings: Settings) -> None:
         raise SettingsError(
             "ocpp.chargers is empty; add one, such as  CP1: {connectors: {1: 1}, password_file: cp1}"
         )
-    for key, port in settings.ocpp.ports().items():
-        if port > settings.station.ports:
-            raise SettingsError(f"ocpp.{key} is port {port}, but station.ports is {settings.station.ports}")
 
 
 async def _listen(settings: Ocpp, access: Access, chargers: dict[str, Charger]) -> Server:

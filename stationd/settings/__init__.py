@@ -20,6 +20,9 @@ class Settings(Rules, frozen=True, kw_only=True):
         own = f"{re.escape(self.topic_root)}/({_OWN_TOPICS})"
         if self.tariff.topic and re.fullmatch(own, self.tariff.topic):
             raise Conflict("tariff.topic", "is one of the station's own topics; name the price feed's")
+        for key, port in self.ocpp.ports().items():
+            if port > self.station.ports:
+                raise Conflict(f"ocpp.{key}", f"is port {port}, but station.ports is {self.station.ports}")
 
     @property
     def rules(self) -> Rules:
