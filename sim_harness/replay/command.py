@@ -76,13 +76,14 @@ def _asks_what_happened(settings: Settings, request: Request, history: History, 
 def _run(scenario: Scenario, request: Request) -> list[Outcome]:
     own = scenario.settings.admission.policy
     usual = (own,) if request.broker else (own, *get_args(Policy), FLAT)
+    # Every route gives the same bills, so only the first policy pays for the database and the metrics.
     jobs = [
         partial(
             run_policy,
             scenario,
             policy,
             request.skip_days,
-            through_broker=bool(request.broker),
+            route="broker" if request.broker else "direct" if index else "engine",
             keep_in=None if index else request.state,
         )
         for index, policy in enumerate(dict.fromkeys(request.policies or usual))
@@ -128,4 +129,4 @@ def _print_outcomes(
         click.echo(
             "How drivers respond to another price is an assumption of the settings, not a measurement."
         )
-    click.echo("Audit: in every run the ledger, the metrics and the meters agree on energy and takings.")
+    click.echo("Audit: in every run the books and the chargers' meters agree on energy and takings.")

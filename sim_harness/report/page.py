@@ -97,7 +97,7 @@ settings unchanged.</p>
 </section>
 </main>
 <footer>Made by stationd {escape(metadata.version("stationd"))}, with the controller that runs a real station.
-In every run the ledger, the metrics and the chargers' meters agreed on energy and takings.</footer>
+In every run the books and the chargers' meters agreed on energy and takings.</footer>
 </body>
 </html>
 """

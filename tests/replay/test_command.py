@@ -9,8 +9,11 @@ from decimal import Decimal
 import pytest
 
 from sim_harness.chargers import Charger
+from sim_harness.replay.outcomes import run_policy
+from sim_harness.traffic import Car, Traffic
+from sim_harness.world import Scenario
 from stationd.errors import SettingsError, StationError
-from tests.support import BIN, command
+from tests.support import BIN, command, make_settings
 
 # At 0.50 the average driver buys 10 kWh, which takes one port ten minutes.
 SIMPLE = {
@@ -90,7 +93,8 @@ def test_the_own_policy_comes_first_and_all_see_the_same_cars(replay):
     assert replay.json("--days", 1, *QBA, "--seed", 1)["results"] != [results[3]]
 
 
-def test_a_meter_that_disagrees_fails_the_audit(replay, monkeypatch):
+@pytest.mark.parametrize("route", ["engine", "direct"])
+def test_a_meter_that_disagrees_fails_the_audit(monkeypatch, route):
     finish = Charger._finish
 
     def miscount(charger, job, energy_kwh):
@@ -98,8 +102,9 @@ def test_a_meter_that_disagrees_fails_the_audit(replay, monkeypatch):
         charger._deliveries[-1] = charger._deliveries[-1]._replace(energy_kwh=energy_kwh + Decimal("0.001"))
 
     monkeypatch.setattr(Charger, "_finish", miscount)
+    scenario = Scenario(settings := make_settings(), settings, Traffic(1.7e9, 1, [Car(60, 1)]))
     with pytest.raises(StationError, match="audit of qba failed"):
-        replay.json("--days", 0.1, *QBA)
+        run_policy(scenario, "qba", 0, lambda _: None, route=route)
 
 
 def test_a_broker_changes_nothing(replay, mosquitto, probe):
