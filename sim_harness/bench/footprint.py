@@ -18,7 +18,7 @@ def _work(site: Stage, client: Client) -> None:
     slots = [{"start": times[n], "end": times[n + 1], "price": 20 + n % 200} for n in range(8784)]
     client.send("tariff", {"unit": "EUR/MWh", "slots": slots})
     client.expect("plan", "cost_source", "feed")
-    for path in ("/", "/api/display", "/api/status", "/metrics"):
+    for path in ("/", "/live.json", "/api/status", "/metrics"):
         with closing(http.client.HTTPConnection("127.0.0.1", site.http_port)) as connection:
             connection.request("GET", path)
             connection.getresponse().read()

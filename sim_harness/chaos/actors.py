@@ -149,6 +149,11 @@ class UnrulyCharger(Client):
     def connected(self) -> None:
         self._report(self._status)
 
+    def untold(self) -> list[str]:
+        """The visits whose end it has yet to report."""
+        unsent = [parse(payload).get("id", "") for _, payload, _ in self._unsent]
+        return [*unsent, self.job.id] if self.job else unsent
+
     def _report(self, status: Document) -> None:
         self._status = status
         self.send(self._status_topic, status | {"valid_for_s": self._valid_for_s}, retain=True)

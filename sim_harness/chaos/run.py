@@ -80,7 +80,7 @@ class Storm:
             board.checks.broker_forgot(held)
             # A charger that stays away cannot contradict an old status in time.
             away = [each for each in self.chargers if each.away_until_s > board.timeline.now_s]
-            board.checks.half_told.update(each.job.id for each in away if each.job)
+            board.checks.half_told.update(visit_id for each in away for visit_id in each.untold())
         if board.broker_up:
             board.broker_up = False
             board.timeline.after(

@@ -262,12 +262,15 @@ class Engine:
 
     def _hold(self, message: Message) -> None:
         """Unacknowledged messages soon stall the broker, so a port's newer reading replaces its older one."""
-        before = next((held for held in reversed(self._held) if held.topic == message.topic), None)
-        if before and supersedes(message, before):
-            self._held.remove(before)
-            before.acknowledge()
-        if len(self._held) < limits.MAX_HELD:
-            self._held.append(message)
+        held = self._held
+        index = next((n for n in reversed(range(len(held))) if held[n].topic == message.topic), None)
+        if index is not None and supersedes(message, held[index]):
+            held[index].acknowledge()
+            held[index] = (
+                message  # in its place, so that a start stays ahead of the departure that followed it
+            )
+        elif len(held) < limits.MAX_HELD:
+            held.append(message)
 
     def _recover(self, now: Now) -> None:
         # A write with no event comes first, since it has nothing to undo.

@@ -1,11 +1,12 @@
 """`stationd run`: opens the state, serves, and handles signals."""
 
 import asyncio
+import ctypes
 import signal
 import sqlite3
 import sys
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from stationd import config
@@ -21,6 +22,8 @@ from stationd.mqtt import new_client
 from stationd.notify import notify
 from stationd.paths import state_directory
 from stationd.settings import Settings
+
+_M_ARENA_MAX = -8
 
 
 def _start_engine(settings: Settings, directory: Path, clock: Clock) -> Engine:
@@ -98,10 +101,17 @@ async def _serve(settings: Settings, path: Path, engine: Engine) -> None:
         notify("STOPPING=1")
 
 
+def _share_one_heap() -> None:
+    """glibc gives the solver's thread a heap of its own, and neither could reuse what the other has freed."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
 def run(settings: Settings, path: Path) -> None:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the loop handles it; by default it kills
     # The event loop gives up the interpreter at each system call, and must get it back from the solver soon.
     sys.setswitchinterval(1e-4)
+    _share_one_heap()
     with open_engine(settings, state_directory(settings), SystemClock()) as engine:
         asyncio.run(_serve(settings, path, engine))
     log.info("stopped")

@@ -17,7 +17,7 @@ _TAUS = (
 )  # fmt: skip
 _SPREADS = (0, 0.08, 0.17, 0.3, 0.45, 0.6, 0.8, 1, 1.3, 1.7, 2.2, 3)
 _ROWS = np.arange(33.0)
-_MOST_NUMBERS = 1_000_000  # in one simulation's state
+_MOST_NUMBERS = 400_000  # in one simulation's state
 
 
 class Table(NamedTuple):

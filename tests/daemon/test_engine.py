@@ -124,6 +124,19 @@ def test_a_full_disk_promises_nothing_loses_nothing_and_recovers():
     assert (desk.arrive("c")["admitted"], desk.last("decision")["repeat"]) == (True, False)
 
 
+def test_a_start_held_by_a_full_disk_stays_ahead_of_the_departure():
+    desk = Desk()
+    desk.arrive("a")
+    desk.rig.store.connection.execute("PRAGMA query_only = ON")
+    desk.report(1, "charging", "a", 0)
+    desk.send("departure", {"id": "a"})
+    desk.report(1, "charging", "a", 3)
+    desk.rig.store.connection.execute("PRAGMA query_only = OFF")
+    desk.wait(5)
+    desk.report(1, "finished", "a", 4)
+    assert desk.receipt("a", "outcome", "energy_kwh") == ("left", 4)
+
+
 @pytest.mark.parametrize(
     ("topic", "payload", "cause"),
     [
