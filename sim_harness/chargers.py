@@ -49,15 +49,16 @@ class Charger:
             self._started_s = self._timeline.now_s
             duration_s = float(assignment.energy_kwh) / self._site.port_power_kw * 3600
             self._timeline.after(duration_s, partial(self._finish, assignment, assignment.energy_kwh))
-            self._read(assignment)
+            self._read(assignment, 0)
 
     def _metered_kwh(self) -> Decimal:
         elapsed_s = self._timeline.now_s - self._started_s
         return Decimal(int(elapsed_s * self._site.port_power_kw / 3.6)) / 1000
 
-    def _read(self, job: Assignment) -> None:
+    def _read(self, job: Assignment, energy_kwh: float | None = None) -> None:
         if job is self._job:
-            self._report(PortStatus("charging", job.id, job.leg, float(self._metered_kwh())))
+            energy_kwh = float(self._metered_kwh()) if energy_kwh is None else energy_kwh
+            self._report(PortStatus("charging", job.id, job.leg, energy_kwh))
             if self._reading_every_s:
                 self._timeline.after(self._reading_every_s, partial(self._read, job))
 

@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Callable, Iterator
-from decimal import ROUND_HALF_UP, Decimal
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +15,13 @@ from sim_harness.timeline import Timeline
 from sim_harness.traffic import DAY_S
 from sim_harness.world import Record, Scenario, World, car_id
 from stationd.core.billing import Money
-from stationd.core.money import minor_unit
+from stationd.core.money import ZERO, exact, minor_unit, rounded
 from stationd.daemon.engine import Engine
 from stationd.daemon.metrics import Metrics
 from stationd.errors import StationError
 
 Progress = Callable[[float], object]  # told the days done so far
+Audit = dict[str, dict[str, Decimal]]
 
 
 class Run(NamedTuple):
@@ -106,24 +107,29 @@ def result(policy: str, scenario: Scenario, record: Record, skip_days: float = 0
     )
 
 
-def audit(run: Run) -> dict[str, dict[str, Decimal]]:
-    """Energy and takings, VAT included, by three witnesses that must agree."""
-    ledger, meters = list(run.engine.store.receipts()), run.record.deliveries
-    families = text_string_to_metric_families(Metrics(run.engine).text().decode())
-    scraped = {s.name: Decimal(repr(s.value)) for family in families for s in family.samples}
-    coin = minor_unit(run.engine.station.state.rules.station.currency)
-    bills = [(each.energy_kwh * each.price_per_kwh).quantize(coin, ROUND_HALF_UP) for each in meters]
+def audit(record: Record, currency: str, engine: Engine | None = None) -> Audit:
+    """Energy and takings, VAT included, by witnesses that must agree.
+
+    Without an engine there are no metrics, and the ledger is the receipts that the controller gave.
+    """
+    coin = minor_unit(currency)
+    receipts = engine.store.receipts() if engine else record.receipts.values()
+    bills = {
+        "ledger": [(each.energy_kwh, each.amount) for each in receipts],
+        "meters": [
+            (each.energy_kwh, rounded(each.energy_kwh * each.price_per_kwh, coin))
+            for each in record.deliveries
+        ],
+    }
+    if engine:
+        families = text_string_to_metric_families(Metrics(engine).text().decode())
+        scraped = {s.name: exact(s.value) for family in families for s in family.samples}
+        energy_kwh = scraped["stationd_energy_delivered_joules_total"] / 3_600_000
+        bills["metrics"] = [(energy_kwh, scraped["stationd_revenue_total"] + scraped["stationd_vat_total"])]
     return {
-        "ledger": {
-            "energy_kwh": sum((each.energy_kwh for each in ledger), Decimal()),
-            "amount": sum((each.amount for each in ledger), Decimal()),
-        },
-        "metrics": {
-            "energy_kwh": scraped["stationd_energy_delivered_joules_total"] / 3_600_000,
-            "amount": scraped["stationd_revenue_total"] + scraped["stationd_vat_total"],
-        },
-        "meters": {
-            "energy_kwh": sum((each.energy_kwh for each in meters), Decimal()),
-            "amount": sum(bills, Decimal()),
-        },
+        witness: {
+            "energy_kwh": sum((kwh for kwh, _ in rows), ZERO),
+            "amount": sum((due for _, due in rows), ZERO),
+        }
+        for witness, rows in bills.items()
     }

@@ -19,16 +19,16 @@ class Timeline:
         self._order = itertools.count()
 
     def at(self, time_s: float, action: Callable[[], object]) -> None:
-        heapq.heappush(self._actions, (max(time_s, self.now_s), next(self._order), action))
+        heapq.heappush(self._actions, (time_s, next(self._order), action))
 
     def after(self, delay_s: float, action: Callable[[], object]) -> None:
-        self.at(self.now_s + delay_s, action)
+        heapq.heappush(self._actions, (self.now_s + delay_s, next(self._order), action))
 
     def step(self, until_s: float, due_in_s: float, tick: Callable[[], object]) -> bool:
         """Runs the next action, or the daemon's `tick` if that is due first. False if `until_s` is sooner."""
         next_s = self._actions[0][0] if self._actions else math.inf
-        due_s = self.now_s + max(due_in_s, SHORTEST_STEP_S)
-        if min(due_s, next_s) > until_s:
+        due_s = self.now_s + (due_in_s if due_in_s > SHORTEST_STEP_S else SHORTEST_STEP_S)
+        if next_s > until_s and due_s > until_s:
             self.now_s = max(until_s, self.now_s)
             return False
         if due_s <= next_s + TIE_S:

@@ -17,7 +17,7 @@ drivers:
 """
 
 
-@pytest.mark.parametrize("name", ["hub", "paper"])
+@pytest.mark.parametrize("name", ["hub", "lochee", "paper"])
 def test_the_examples_pass_check(name):
     result = command("stationd", "check", "-c", ROOT / "config" / f"{name}.yaml")
     assert (result.returncode, result.stderr) == (0, "")

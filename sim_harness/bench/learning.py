@@ -1,7 +1,6 @@
 """What a learning controller earns, over what one earns that is told the truth, on the very same cars."""
 
 import os
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from itertools import product
@@ -14,6 +13,7 @@ from msgspec.structs import replace
 
 from sim_harness import runs, traffic
 from sim_harness.logs import LogOptions, read_log
+from sim_harness.replay.inputs import moved
 from sim_harness.traffic import DAY_S, Car, Traffic
 from sim_harness.world import Record, Scenario, car_id
 from stationd import config
@@ -35,11 +35,6 @@ drivers:
   elasticity_per_kwh: 0.035
   energy_cv: 0.6
 tariff: {fallback_per_kwh: 0.22}
-"""
-_LOCHEE = """
-station: {id: lochee, ports: 4, port_power_kw: 30, changeover_s: 120, timezone: Europe/London}
-drivers: {arrivals_per_hour: 1, observed: {price_per_kwh: 0.55, energy_kwh: 11.3}, energy_cv: 0.6}
-tariff: {surcharge_per_kwh: 0.08, fallback_per_kwh: 0.20}
 """
 
 
@@ -91,7 +86,7 @@ class Trial:
 
     def _run(self, settings: Settings) -> tuple[float, Record]:
         scenario = Scenario(settings, *self._world)
-        record = runs.run_in_memory(scenario).record
+        record = runs.run_directly(scenario)
         return float(runs.result(settings.admission.policy, scenario, record, self._skip_days).profit), record
 
     def judge(self, settings: Settings) -> tuple[float, float]:
@@ -116,19 +111,15 @@ def doubling(truth: Settings, seed: int, days_before: int, judged_days: int) -> 
 
 
 def lochee(sessions: Path, prices: Path, policy: Policy) -> float:
-    """Dundee's Lochee hub at overlay 2: a flat guess, against the log's own mean for each hour of the day."""
-    flat = changed(config.parse(_LOCHEE), "admission", policy=policy)
-    zone = ZoneInfo(flat.station.timezone)
-    log = read_log(sessions, LogOptions(timezone=flat.station.timezone))
+    """Dundee's Lochee hub at overlay 2: a flat guess of one car an hour, against config/lochee.yaml."""
+    known = changed(config.load(shipped_directory() / "config" / "lochee.yaml"), "admission", policy=policy)
+    flat = changed(changed(known, "drivers", arrivals_per_hour=1), "learning", enabled=True)
+    log = read_log(sessions, LogOptions(timezone=known.station.timezone))
     visits = [(visit.arrival_s, visit.energy_kwh) for visit in log.visits]
-    days = traffic.from_log(visits, zone, None).days
-    hours = Counter(datetime.fromtimestamp(wall_s, zone).hour for wall_s, _ in visits)
-    rates = {f"{hour:02}:00": 2 * count / days for hour, count in hours.items()}
-    cars, slots = traffic.from_log(visits, zone, 2), read_prices(str(prices), currency="EUR").slots
-    shift_s = cars.start_wall_s - slots[0].start_s
-    aligned = [Slot(slot.start_s + shift_s, slot.end_s + shift_s, slot.price_per_kwh) for slot in slots]
-    trial = Trial(changed(flat, "drivers", arrivals_per_hour=rates), cars, 14, aligned)
-    return trial.judge(traffic.busier(flat, 2))[0]
+    cars = traffic.from_log(visits, ZoneInfo(known.station.timezone), 2)
+    slots = read_prices(str(prices), currency="EUR").slots
+    aligned = moved(slots, cars.start_wall_s - slots[0].start_s)
+    return Trial(traffic.busier(known, 2), cars, 14, aligned).judge(traffic.busier(flat, 2))[0]
 
 
 def _cases() -> Iterator[tuple[str, float]]:

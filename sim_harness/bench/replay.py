@@ -1,24 +1,37 @@
-"""Arrivals a second of processor time: a replay through the whole engine, and Ciw's bare M/D/4 queue."""
+"""Arrivals a second of processor time: replays with the real controller, and Ciw's bare M/D/4 queue."""
 
 import statistics
 import time
+from collections.abc import Callable
 
 import msgspec
 
 from sim_harness import runs, traffic
-from sim_harness.processes import station_document
+from sim_harness.processes import Document, station_document
 from sim_harness.world import Scenario
 from stationd.errors import require_extra
 from stationd.settings import Settings
 
-DAYS, ARRIVALS_PER_HOUR, TURNS = 30, 12, 5
+DAYS, ARRIVALS_PER_HOUR, SERVICE_HOURS, TURNS = 30, 12, 0.25, 7
+# Ciw's queue as a station: every car is admitted, and takes 25 kWh at 100 kW.
+SAME_QUEUE = station_document(
+    station={"changeover_s": 0, "parking_places": 1000},
+    drivers={
+        "energy_cv": 0,
+        "full_battery_utility": None,
+        "observed": {"price_per_kwh": 0.7, "energy_kwh": 25},
+    },
+    pricing={"fixed_price_per_kwh": 0.7},
+    admission={"policy": "qba"},
+    learning={"enabled": False},
+)
 
 
 def _ciw_per_s() -> float:
     import ciw
 
     ciw.seed(0)
-    arrivals, services = ciw.dists.Exponential(ARRIVALS_PER_HOUR), ciw.dists.Deterministic(0.25)
+    arrivals, services = ciw.dists.Exponential(ARRIVALS_PER_HOUR), ciw.dists.Deterministic(SERVICE_HOURS)
     queue = ciw.Simulation(
         ciw.create_network([arrivals], service_distributions=[services], number_of_servers=[4])
     )
@@ -27,17 +40,28 @@ def _ciw_per_s() -> float:
     return int(queue.nodes[0].number_of_individuals) / (time.process_time() - started_s)
 
 
-def _replay_per_s(scenario: Scenario) -> float:
-    started_s = time.process_time()
-    runs.run_in_memory(scenario)
-    return len(scenario.traffic.cars) / (time.process_time() - started_s)
+def _replay(document: Document, run: Callable[[Scenario], object]) -> Callable[[], float]:
+    settings = msgspec.convert(document, Settings)
+    scenario = Scenario(settings, settings, traffic.poisson(settings, 1.7e9, DAYS, seed=0))
+    run(scenario)  # builds the solver's tables
+
+    def per_s() -> float:
+        started_s = time.process_time()
+        run(scenario)
+        return len(scenario.traffic.cars) / (time.process_time() - started_s)
+
+    return per_s
 
 
 def measure() -> dict[str, float]:
     require_extra("sim", "ciw")
-    settings = msgspec.convert(station_document(drivers={"arrivals_per_hour": ARRIVALS_PER_HOUR}), Settings)
-    scenario = Scenario(settings, settings, traffic.poisson(settings, 1.7e9, DAYS, seed=0))
-    _replay_per_s(scenario)  # builds the solver's tables
-    turns = [(_replay_per_s(scenario), _ciw_per_s()) for _ in range(TURNS)]
-    replay_per_s, ciw_per_s = (statistics.median(each) for each in zip(*turns, strict=True))
-    return {"replay_per_s": replay_per_s, "ciw_per_s": ciw_per_s, "ratio": replay_per_s / ciw_per_s}
+    rivals = {
+        "ciw": _ciw_per_s,
+        "same_queue": _replay(SAME_QUEUE, runs.run_directly),
+        "learning_hub": _replay(station_document(), runs.run_directly),
+        "same_queue_through_engine": _replay(SAME_QUEUE, runs.run_in_memory),
+    }
+    turns = [{name: per_s() for name, per_s in rivals.items()} for _ in range(TURNS)]
+    rates = {name: statistics.median(turn[name] for turn in turns) for name in rivals}
+    ratios = {f"{name}_ratio": rate / rates["ciw"] for name, rate in rates.items() if name != "ciw"}
+    return {f"{name}_per_s": rate for name, rate in rates.items()} | ratios

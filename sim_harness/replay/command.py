@@ -76,14 +76,14 @@ def _asks_what_happened(settings: Settings, request: Request, history: History, 
 def _run(scenario: Scenario, request: Request) -> list[Outcome]:
     own = scenario.settings.admission.policy
     usual = (own,) if request.broker else (own, *get_args(Policy), FLAT)
-    # Every route gives the same bills, so only the first policy pays for the database and the metrics.
+    # Every route gives the same bills, so only a run whose state is kept pays for a database.
     jobs = [
         partial(
             run_policy,
             scenario,
             policy,
             request.skip_days,
-            route="broker" if request.broker else "direct" if index else "engine",
+            route="broker" if request.broker else "engine" if request.state and not index else "direct",
             keep_in=None if index else request.state,
         )
         for index, policy in enumerate(dict.fromkeys(request.policies or usual))

@@ -44,7 +44,7 @@ def build(settings: Settings, request: Request, history: History | None, notes: 
     check_warm_up(request.skip_days, cars.days)
     if request.align_prices:
         midnight = traffic.midnight_before(cars.start_wall_s, ZoneInfo(settings.station.timezone))
-        slots = _moved(slots, midnight.timestamp() - slots[0].start_s)
+        slots = moved(slots, midnight.timestamp() - slots[0].start_s)
     if slots:
         notes.append(_coverage_note(settings, slots, cars))
     elif history:
@@ -116,7 +116,7 @@ def _poisson_start_s(settings: Settings, slots: Sequence[Slot]) -> float:
     return traffic.midnight_before((slots[0].start_s + slots[-1].end_s) / 2, zone).timestamp()
 
 
-def _moved(slots: Sequence[Slot], by_s: float) -> list[Slot]:
+def moved(slots: Sequence[Slot], by_s: float) -> list[Slot]:
     return [Slot(slot.start_s + by_s, slot.end_s + by_s, slot.price_per_kwh) for slot in slots]
 
 

@@ -135,7 +135,7 @@ def _replay(store: Store, seq: int, state: State) -> History:
                 history.receipts.append(((attempt.now if attempt else history.start).steady_s, effect))
         market = None
         if state.tariff.source == "feed":
-            market = state.tariff.cost_per_kwh - exact(state.rules.tariff.surcharge_per_kwh)
+            market = state.tariff.span.cost_per_kwh - exact(state.rules.tariff.surcharge_per_kwh)
         if not history.market or history.market[-1][1] != market:
             history.market.append((now.steady_s, market))
     history.rules, history.end_s = state.rules, state.now.steady_s

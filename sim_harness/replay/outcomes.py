@@ -6,7 +6,6 @@ import math
 import sqlite3
 from collections.abc import Sequence
 from contextlib import closing
-from decimal import Decimal
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -18,8 +17,8 @@ from msgspec.structs import replace
 from sim_harness import runs
 from sim_harness.replay import flat
 from sim_harness.replay.pool import Report
+from sim_harness.runs import Audit
 from sim_harness.world import Record, Scenario, car_id
-from stationd.core.money import ZERO, minor_unit, rounded
 from stationd.daemon import database
 from stationd.errors import StationError
 from stationd.model.erlang import Floats
@@ -29,7 +28,6 @@ FLAT = "flat"
 DROVE_ON = "price"  # the reason of a car that saw the posted price and never asked
 STATE_SETTINGS = "station.yaml"
 
-Audit = dict[str, dict[str, Decimal]]
 # The controller alone; inside the daemon's engine, with its database and metrics; or behind a real broker.
 Route = Literal["direct", "engine", "broker"]
 
@@ -79,7 +77,7 @@ def run_policy(
 
     if route == "direct":
         record = runs.run_directly(scenario, progress)
-        audit = _direct_audit(record, scenario.settings.station.currency)
+        audit = runs.audit(record, scenario.settings.station.currency)
     else:
         with closing(database.in_memory()) as connection:
             if route == "broker":
@@ -88,31 +86,12 @@ def run_policy(
                 run = asyncio.run(run_through_broker(scenario, progress, connection))
             else:
                 run = runs.run_in_memory(scenario, progress, connection)
-            record, audit = run.record, runs.audit(run)
+            record, audit = run.record, runs.audit(run.record, scenario.settings.station.currency, run.engine)
             if keep_in:
                 _keep(connection, scenario.settings.rules, keep_in)
     _check_audit(policy, audit)
     result = runs.result(policy, scenario, record, skip_days)
     return Outcome(result, audit, _trace(scenario, record), price_per_kwh)
-
-
-def _direct_audit(record: Record, currency: str) -> Audit:
-    """The controller alone has no metrics, and its ledger is the receipts that it gave."""
-    coin = minor_unit(currency)
-    bills = {
-        "ledger": [(each.energy_kwh, each.amount) for each in record.receipts.values()],
-        "meters": [
-            (each.energy_kwh, rounded(each.energy_kwh * each.price_per_kwh, coin))
-            for each in record.deliveries
-        ],
-    }
-    return {
-        witness: {
-            "energy_kwh": sum((kwh for kwh, _ in rows), ZERO),
-            "amount": sum((due for _, due in rows), ZERO),
-        }
-        for witness, rows in bills.items()
-    }
 
 
 def _check_audit(policy: str, audit: Audit) -> None:

@@ -8,7 +8,7 @@ from msgspec import Struct, field
 
 from stationd.core.events import Now
 from stationd.core.money import FINE, ZERO, exact, minor_unit, rounded
-from stationd.core.tariff import Tariff
+from stationd.core.tariff import Mark, mean_cost_per_kwh
 from stationd.core.visits import Leg, Visit
 from stationd.messages import Outcome, Receipt
 from stationd.settings.rules import Rules
@@ -40,8 +40,10 @@ class Money(Struct):
         self.energy_kwh += receipt.energy_kwh
         self.revenue += receipt.amount - receipt.vat
         self.vat += receipt.vat
-        self.energy_cost += max(receipt.energy_cost, ZERO)
-        self.energy_credit += max(-receipt.energy_cost, ZERO)
+        if receipt.energy_cost > ZERO:
+            self.energy_cost += receipt.energy_cost
+        else:
+            self.energy_credit -= receipt.energy_cost
         self.wait_penalty += receipt.wait_penalty
 
 
@@ -62,11 +64,10 @@ def count(counts: dict[str, int], key: str) -> None:
     counts[key] = counts.get(key, 0) + 1
 
 
-def take_reading(leg: Leg, energy_kwh: Decimal, tariff: Tariff, now_s: float) -> None:
+def take_reading(leg: Leg, energy_kwh: Decimal, mark: Mark) -> None:
     """Meters glitch downwards, so the highest reading stands."""
     if energy_kwh >= leg.energy_kwh:
-        mark = tariff.mark(now_s)
-        leg.energy_cost += (energy_kwh - leg.energy_kwh) * tariff.mean_cost_per_kwh(leg.mark, mark)
+        leg.energy_cost += (energy_kwh - leg.energy_kwh) * mean_cost_per_kwh(leg.mark, mark)
         leg.energy_kwh, leg.mark = energy_kwh, mark
 
 
@@ -79,12 +80,16 @@ def take_final_reading(leg: Leg, energy_kwh: Decimal, battery_kwh: float) -> Non
 
 
 def make_receipt(visit: Visit, outcome: Outcome, rules: Rules, now: Now) -> Receipt:
-    coin, vat_percent = minor_unit(rules.station.currency), exact(rules.pricing.vat_percent)
+    coin, pricing = minor_unit(rules.station.currency), rules.pricing
     energy_kwh, wait_s, last = visit.energy_kwh, round(visit.wait_s, 3), visit.last_started_leg
-    amount = rounded(energy_kwh * visit.price_per_kwh, coin)
-    vat = rounded(amount * vat_percent / (100 + vat_percent), coin)
-    energy_cost = rounded(sum([leg.energy_cost for leg in visit.legs], ZERO), FINE)
-    wait_penalty = rounded(exact(wait_s) * exact(rules.pricing.wait_penalty_per_minute) / 60, FINE)
+    amount, vat, energy_cost, wait_penalty = rounded(energy_kwh * visit.price_per_kwh, coin), ZERO, ZERO, ZERO
+    for leg in visit.legs:
+        energy_cost += leg.energy_cost
+    energy_cost = rounded(energy_cost, FINE)
+    if pricing.vat_percent:
+        vat = rounded(amount * exact(pricing.vat_percent) / (100 + exact(pricing.vat_percent)), coin)
+    if wait_s:
+        wait_penalty = rounded(exact(wait_s) * exact(pricing.wait_penalty_per_minute) / 60, FINE)
     return Receipt(
         id=visit.id,
         outcome=outcome,

@@ -11,7 +11,7 @@ about that visit. There are three kinds:
 
 from stationd.core.billing import count, take_final_reading, take_reading
 from stationd.core.events import Alert, Reported, Trouble
-from stationd.core.money import exact
+from stationd.core.money import ZERO, exact
 from stationd.core.ports import OUT_OF_ORDER, Port
 from stationd.core.service import Service
 from stationd.core.visits import Leg, Visit
@@ -33,7 +33,8 @@ class Chargers:
         named = state.visits.get(status.id) if status.id else None
         leg = named.leg_at(port.number, status.leg) if named else None
         current = state.visits[port.visit_id] if port.visit_id else None
-        self._notice_stranger(port, status, leg)
+        if status.state == "charging" and leg is None:
+            self._notice_stranger(port, status)
         port.status = status
         port.timers.pop("doubt", None)
         self._expect_next_status(port)
@@ -47,13 +48,12 @@ class Chargers:
             self._about_visit(port, current, status)
         else:
             self._about_port(port, current, event, past=event.closed or leg is not None)
-        if named and leg and named.id in state.visits:
+        if named and leg and named.id in state.visits and not named.charging:
             self._settle_earlier_leg(named, leg)
         self._service.ports.update(port)
 
-    def _notice_stranger(self, port: Port, status: PortStatus, leg: Leg | None) -> None:
-        known = port.status and (port.status.state, port.status.id) == (status.state, status.id)
-        if status.state == "charging" and leg is None and not known:
+    def _notice_stranger(self, port: Port, status: PortStatus) -> None:
+        if not port.status or (port.status.state, port.status.id) != (status.state, status.id):
             self._alert("unassigned_charging", port)
 
     @staticmethod
@@ -67,10 +67,10 @@ class Chargers:
             leg.started_s = now_s
         if leg.started_s is None or (status.energy_kwh is None and not starts):
             return
-        energy_kwh = exact(status.energy_kwh or 0)
+        energy_kwh = exact(status.energy_kwh) if status.energy_kwh else ZERO
         # An old copy of a reading does not show that nothing has flowed since.
         if energy_kwh > leg.energy_kwh or not event.maybe_old:
-            take_reading(leg, energy_kwh, self._service.tariff, now_s)
+            take_reading(leg, energy_kwh, self._service.tariff.mark(now_s))
         if status.state in ("finished", "available", "faulted") and status.energy_kwh is not None:
             take_final_reading(leg, energy_kwh, self._state.rules.drivers.battery_kwh)
         elif energy_kwh == leg.energy_kwh:
@@ -102,7 +102,7 @@ class Chargers:
 
     def _settle_earlier_leg(self, visit: Visit, leg: Leg) -> None:
         """A late reading changes what is still owed."""
-        if visit.charging or (visit.queued_s is None and leg is visit.legs[-1]):
+        if visit.queued_s is None and leg is visit.legs[-1]:
             return
         if not visit.owed_kwh:
             self._service.finish(visit)

@@ -6,6 +6,7 @@ ZERO = Decimal(0)
 # Costs and penalties are never invoiced, so they keep more digits than a coin has.
 FINE = Decimal("0.000001")
 
+_CENT = Decimal("0.01")
 # ISO 4217; every other currency has two decimals.
 _MINOR_UNITS = {
     **dict.fromkeys(["BIF", "CLP", "DJF", "GNF", "ISK", "JPY", "KMF", "KRW", "PYG"], Decimal(1)),
@@ -24,4 +25,4 @@ def rounded(amount: Decimal, unit: Decimal) -> Decimal:
 
 
 def minor_unit(currency: str) -> Decimal:
-    return _MINOR_UNITS.get(currency, Decimal("0.01"))
+    return _MINOR_UNITS.get(currency, _CENT)

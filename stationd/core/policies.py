@@ -21,7 +21,7 @@ class Gate(Struct):
 
     def record(self, now_s: float, sub_processes: int) -> None:
         # Only the last n matter; the rest are for a later plan with a larger n.
-        keep = max(500, 4 * sub_processes)
+        keep = 500 + 4 * sub_processes
         self.admitted_s.append(now_s)
         if len(self.admitted_s) > 2 * keep:
             del self.admitted_s[:-keep]

@@ -29,6 +29,7 @@ class Ports:
     def __init__(self, ports: dict[int, Port], count: int) -> None:
         self.by_number, self._count = ports, count
         self.free: set[int] = set()
+        self.working = 0
         self._working: dict[int, float] = {}
         self._free_at_s: list[float] = []  # of the working ports, sorted
         self._due_s: dict[int, float] = {}
@@ -37,10 +38,6 @@ class Ports:
             ports.setdefault(number, Port(number))
         for port in list(ports.values()):
             self.update(port)
-
-    @property
-    def working(self) -> int:
-        return len(self._working)
 
     def update(self, port: Port) -> None:
         number, in_use = port.number, port.number <= self._count
@@ -52,17 +49,20 @@ class Ports:
             self.free.add(number)
         else:
             self.free.discard(number)
-        if number in self._working:
-            del self._free_at_s[bisect_left(self._free_at_s, self._working.pop(number))]
-        if in_use and port.state not in OUT_OF_ORDER:
-            self._working[number] = port.free_at_s
-            insort(self._free_at_s, port.free_at_s)
+        free_at_s = port.free_at_s if in_use and port.state not in OUT_OF_ORDER else None
+        if free_at_s != self._working.get(number):
+            if number in self._working:
+                del self._free_at_s[bisect_left(self._free_at_s, self._working.pop(number))]
+            if free_at_s is not None:
+                self._working[number] = free_at_s
+                insort(self._free_at_s, free_at_s)
+            self.working = len(self._working)
         was_s = self._due_s.pop(number, None)
         if port.timers:
             due_s = self._due_s[number] = min(port.timers.values())
             self.due_s = min(self.due_s, due_s)
         if was_s == self.due_s:
-            self.due_s = min(self._due_s.values(), default=math.inf)
+            self.due_s = min(self._due_s.values()) if self._due_s else math.inf
 
     def first_due(self) -> tuple[Port, Timer]:
         port = self.by_number[min(number for number, due_s in self._due_s.items() if due_s == self.due_s)]

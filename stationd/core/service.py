@@ -95,8 +95,8 @@ class Service:
         port = self.state.ports[visit.legs[-1].port]
         port.visit_id = None
         port.free_at_s = self.state.now.steady_s + self._remaining_s(visit, 0)
-        for timer in ("claim", "doubt", "give_up"):
-            port.timers.pop(timer, None)
+        if port.timers:
+            port.timers = {timer: due_s for timer, due_s in port.timers.items() if timer == "silence"}
         self.ports.update(port)
         if not visit.departed:
             self.announce(port)

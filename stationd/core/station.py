@@ -72,13 +72,14 @@ class Station:
         last_s, state.now = state.now.steady_s, now
         if self.tariff.due_s(now) <= now.steady_s:
             self._review(last_s)
-        if self.learner.is_due:
+        if state.learned.quarter and self.learner.is_due:
             self._learn()
         while state.connected and service.ports.due_s <= now.steady_s:
             self._chargers.fire_first_timer()
             service.dispatch()
         self._apply(event)
-        self.service.dispatch()
+        if state.queue:
+            self.service.dispatch()
         if self.service.ports.working != self._asked_with_ports:
             self._ask()
         effects = self._effects.copy()
@@ -161,7 +162,7 @@ class Station:
         number = state.totals.arrivals["admitted"]
         visit = Visit(arrival.id, number, price, exact(energy_kwh), now.wall_s, now.steady_s, arrival.port)
         visit.chose_energy = arrival.energy_kwh is not None
-        at_once = not state.queue and self.service.ports.free_for(arrival.port)
+        at_once = not wait_s and not state.queue and self.service.ports.free_for(arrival.port)
         state.gate.record(now.steady_s, state.plan.solution.sub_processes or 0)
         self.service.join(visit)
         position = 0 if at_once else len(state.queue)

@@ -1,7 +1,7 @@
 """What energy costs at each moment, and what it has cost over time.
 
 `integral` is the running integral of the cost over steady time. The mean cost between two meter readings is
-the difference of two such marks over the time between them, so no history of prices needs keeping.
+its difference at their two marks over the time between, so no history of prices needs keeping.
 """
 
 import math
@@ -31,17 +31,35 @@ class Known(Struct, frozen=True, array_like=True):
     message: int  # of two prices for one moment, the later message wins
 
 
+class Span(Struct, frozen=True, array_like=True):
+    """A stretch of steady time with one cost."""
+
+    start_s: float
+    cost_per_kwh: Decimal
+    integral: Decimal  # up to its start
+
+    def integral_at(self, steady_s: float) -> Decimal:
+        return self.integral + self.cost_per_kwh * Decimal(steady_s - self.start_s)
+
+
 class Mark(Struct, frozen=True, array_like=True):
     steady_s: float
-    integral: Decimal
+    span: Span
+
+
+def mean_cost_per_kwh(start: Mark, end: Mark) -> Decimal:
+    # Marks closer than a millisecond would divide rounding errors.
+    if start.steady_s >= end.span.start_s or end.steady_s - start.steady_s < 1e-3:
+        return end.span.cost_per_kwh
+    integral = end.span.integral_at(end.steady_s) - start.span.integral_at(start.steady_s)
+    return integral / Decimal(end.steady_s - start.steady_s)
 
 
 class TariffState(Struct):
     slots: list[Known] = []  # in wall time, sorted, never overlapping
     single: Known | None = None  # in steady time, so that setting the clock does not age it
     messages: int = 0
-    mark: Mark = Mark(0, ZERO)
-    cost_per_kwh: Decimal = ZERO  # in force since `mark`
+    span: Span = Span(0, ZERO, ZERO)
     source: CostSource = "fallback"
     holds_from_s: float = 0  # the span of wall time in which the cost needs no review
     holds_until_s: float = 0
@@ -83,13 +101,13 @@ class Tariff:
         state = self.state
         if not state.holds_from_s <= now.wall_s < state.holds_until_s:
             return now.steady_s
-        due_s = now.steady_s + max(state.holds_until_s - now.wall_s, 1e-6)
+        due_s = now.steady_s + (state.holds_until_s - now.wall_s + 1e-6)  # never rounded down to now
         return min(due_s, state.single.end_s) if state.single else due_s
 
     def review(self, last_s: float, now: Now) -> None:
         """Brings the cost up to `now`, through every change since the steady time `last_s`."""
         state = self.state
-        integral, wall_s = self.mark(last_s).integral, now.wall_s - (now.steady_s - last_s)
+        integral, wall_s = state.span.integral_at(last_s), now.wall_s - (now.steady_s - last_s)
         while wall_s < now.wall_s:
             cost_per_kwh, _, until_s = self.cost_at(wall_s, now)
             until_s = min(until_s, now.wall_s)
@@ -97,18 +115,11 @@ class Tariff:
             wall_s = until_s
         if state.single and state.single.end_s <= now.steady_s:
             state.single = None
-        state.mark, state.holds_from_s = Mark(now.steady_s, integral), now.wall_s
-        state.cost_per_kwh, state.source, state.holds_until_s = self.cost_at(now.wall_s, now)
+        cost_per_kwh, state.source, state.holds_until_s = self.cost_at(now.wall_s, now)
+        state.span, state.holds_from_s = Span(now.steady_s, cost_per_kwh, integral), now.wall_s
 
     def mark(self, steady_s: float) -> Mark:
-        last = self.state.mark
-        return Mark(steady_s, last.integral + self.state.cost_per_kwh * Decimal(steady_s - last.steady_s))
-
-    def mean_cost_per_kwh(self, start: Mark, end: Mark) -> Decimal:
-        # Marks closer than a millisecond would divide rounding errors.
-        if start.steady_s >= self.state.mark.steady_s or end.steady_s - start.steady_s < 1e-3:
-            return self.state.cost_per_kwh
-        return (end.integral - start.integral) / Decimal(end.steady_s - start.steady_s)
+        return Mark(steady_s, self.state.span)
 
     def cost_at(self, wall_s: float, now: Now) -> tuple[Decimal, CostSource, float]:
         """The all-in cost at a wall time, where it comes from, and until when it holds at least."""

@@ -36,11 +36,15 @@ class Visit(Struct):
 
     @property
     def energy_kwh(self) -> Decimal:
-        return sum([leg.energy_kwh for leg in self.legs], ZERO)
+        total_kwh = ZERO
+        for leg in self.legs:
+            total_kwh += leg.energy_kwh
+        return total_kwh
 
     @property
     def owed_kwh(self) -> Decimal:
-        return max(self.requested_kwh - self.energy_kwh, ZERO) if self.legs else self.requested_kwh
+        owed_kwh = self.requested_kwh - self.energy_kwh
+        return owed_kwh if owed_kwh > ZERO else ZERO
 
     @property
     def charging(self) -> bool:
@@ -49,14 +53,21 @@ class Visit(Struct):
 
     @property
     def last_started_leg(self) -> Leg | None:
-        return next((leg for leg in reversed(self.legs) if leg.started_s is not None), None)
+        for leg in reversed(self.legs):
+            if leg.started_s is not None:
+                return leg
+        return None
 
     def leg_at(self, port: int, number: int | None) -> Leg | None:
-        legs = reversed(self.legs) if number is None else self.legs[number - 1 : number]
-        return next((leg for leg in legs if leg.port == port), None)
+        for leg in reversed(self.legs) if number is None else self.legs[number - 1 : number]:
+            if leg.port == port:
+                return leg
+        return None
 
     def assignment(self) -> Assignment:
         if self.departed:
             return Assignment(None)
-        owed_kwh = self.requested_kwh - sum([leg.energy_kwh for leg in self.legs[:-1]], ZERO)
-        return Assignment(self.id, len(self.legs), max(owed_kwh, ZERO), self.price_per_kwh)
+        owed_kwh = self.requested_kwh
+        for leg in self.legs[:-1]:
+            owed_kwh = max(owed_kwh - leg.energy_kwh, ZERO)
+        return Assignment(self.id, len(self.legs), owed_kwh, self.price_per_kwh)

@@ -34,7 +34,7 @@ class Host:
         """A rehearsal leaves no session at the broker, and never takes over a real daemon's."""
         self.engine, self._settings, self._metrics = engine, settings, metrics
         self._rehearsal = rehearsal
-        self.received = 0
+        self.received = 0  # live messages dealt with
         self.online = asyncio.Event()
         self._stopping = asyncio.Event()
         self._failure: BaseException | None = None
@@ -95,7 +95,7 @@ class Host:
             if message.topic.endswith("/arrival"):
                 self._metrics.decision_seconds.observe(time.perf_counter() - started_s)
             self._follow_up()
-            self.received += 1
+            self.received += not message.retained
         except Exception as error:
             self._fail(
                 error

@@ -17,10 +17,10 @@ import pytest
 from msgspec.structs import replace
 
 from sim_harness import live, runs, traffic
+from sim_harness.replay.inputs import moved
 from sim_harness.world import Scenario
 from stationd import config
 from stationd.errors import SettingsError
-from stationd.messages import Slot
 from stationd.prices.read import read_prices
 from tests.support import BIN, ROOT, make_settings, real_file, until
 
@@ -91,8 +91,7 @@ def test_a_week_of_real_arrivals_and_prices_gives_the_same_books_by_every_route(
         ]
     week = traffic.first_days(traffic.from_log(rows, ZoneInfo("Europe/London"), None), 7)
     prices = read_prices(str(real_file("plain/finland_2024_prices.csv"))).slots[:200]
-    shift_s = week.start_wall_s - prices[0].start_s
-    slots = [Slot(slot.start_s + shift_s, slot.end_s + shift_s, slot.price_per_kwh) for slot in prices]
+    slots = moved(prices, week.start_wall_s - prices[0].start_s)
     settings = config.load(ROOT / "config" / "hub.yaml")
     settings = replace(settings, mqtt=replace(settings.mqtt, port=mosquitto.port))
     scenario = Scenario(settings, settings, week, slots)
@@ -104,7 +103,7 @@ def test_a_week_of_real_arrivals_and_prices_gives_the_same_books_by_every_route(
     ]
     assert len(bills[0]) > 400
     assert bills[0] == bills[1] == bills[2]
-    audit = runs.audit(run)
+    audit = runs.audit(run.record, "EUR", run.engine)
     assert audit["ledger"] == audit["meters"] == pytest.approx(audit["metrics"])
     for meter in run.record.deliveries:
         start_s, end_s = week.start_wall_s + meter.start_s, week.start_wall_s + meter.end_s

@@ -40,7 +40,7 @@ def test_totals_are_those_worked_out_by_hand(replay):
         }
     ]  # fmt: skip
     agreed = {"energy_kwh": 30, "amount": 15}
-    assert found["audit"] == [{"ledger": agreed, "metrics": agreed, "meters": agreed}]
+    assert found["audit"] == [{"ledger": agreed, "meters": agreed}]
     assert "No price covers 87.5% of the time (21.0 hours)" in replay.notes
     assert "'energy_kwh'" in replay.notes
 

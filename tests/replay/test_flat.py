@@ -6,7 +6,7 @@ from sim_harness import runs, traffic
 from sim_harness.replay.flat import Screen, best_price, flat_scenario
 from sim_harness.traffic import Car, Traffic
 from sim_harness.world import Scenario
-from tests.support import make_settings, real_file
+from tests.support import ROOT, make_settings, real_file
 
 MONDAY_S = 1_709_510_400
 R_MAX = 50 * 0.05 / (1 - math.exp(-5))  # of the test station
@@ -70,27 +70,12 @@ def test_it_sells_at_a_loss_where_others_close(replay):
     assert qba["admitted"] == 0
 
 
-LOCHEE_RATES = [
-    1.63, 2.03, 1.35, 0.99, 1.34, 1.27, 1.63, 1.57, 1.91, 3.15, 3.57, 4.01,
-    4.11, 4.05, 4.76, 5.18, 4.59, 4.33, 3.67, 3.85, 3.71, 3.20, 2.68, 2.24,
-]  # fmt: skip
-
-
 @pytest.mark.parametrize(
     ("overlay", "days", "expected"),
     [(1, 91, (307, 314, 317)), (2, 42, (449, 479, 516)), (4, 21, (476, 556, 695))],
 )
 def test_lochee_earns_what_an_independent_simulator_found(replay, overlay, days, expected):
-    replay.write_settings(
-        station={"ports": 4, "port_power_kw": 30, "changeover_s": 120, "timezone": "Europe/London"},
-        drivers={
-            "full_battery_utility": None,
-            "observed": {"price_per_kwh": 0.55, "energy_kwh": 11.3},
-            "energy_cv": 0.6,
-            "arrivals_per_hour": {f"{hour:02}:00": rate for hour, rate in enumerate(LOCHEE_RATES)},
-        },
-        tariff={"surcharge_per_kwh": 0.08, "fallback_per_kwh": 0.2},
-    )
+    replay.settings = ROOT / "config" / "lochee.yaml"
     found = replay.json(
         *("--sessions", real_file("plain/lochee_sessions.csv"), "--overlay", overlay),
         *("--prices", real_file("plain/finland_2024_prices.csv"), "--align-prices"),
