@@ -21,7 +21,7 @@ class Arrival(Struct, frozen=True, omit_defaults=True):
     id: VisitId
     energy_kwh: Annotated[float, Meta(gt=0)] | None = None
     port: Annotated[int, Meta(ge=1)] | None = None
-    ts: Annotated[datetime, Meta(tz=True)] | None = None
+    ts: str | None = None  # any form of ISO 8601, which is more than msgspec reads
 
 
 class Departure(Struct, frozen=True):
@@ -119,6 +119,7 @@ class Receipt(Struct, frozen=True):
     arrived_at: datetime
     wait_penalty: Decimal
     profit: Decimal
+    energy_credit: Decimal
 
 
 class Error(Struct, frozen=True):

@@ -52,6 +52,7 @@ def test_files_saved_on_windows(encoding):
         ("  ports", "\tports", ":3: not valid YAML"),
         ("id: test", "id: a/#", ":2: station.id is 'a/#'"),
         ("kw: 50", "kw: .inf", ":4: station.port_power_kw is '.inf'"),
+        ("hour: 6", "hour: 6\nmqtt: {host: 127.0.0..1}", ":10: mqtt.host is '127.0.0..1'"),
         ("kw: 50", "kw: nan", ":4: station.port_power_kw is 'nan'"),
         ("kw: 50", "kw: 50\n  timezone: Mars/Olympus", ":5: station.timezone is no known time zone"),
         ("kw: 50", "kw: 50\n  parking_places: 1", ":5: station.parking_places counts charging cars too"),

@@ -133,9 +133,9 @@ class _Job:
 
 class UnrulyCharger(Client):
     def __init__(self, site: Site, number: int) -> None:
-        self._number, self._status_topic = number, f"port/{number}/status"
+        self._number, self.status_topic = number, f"port/{number}/status"
         has_will = site.random.random() < 0.6
-        will = site.root + self._status_topic, b'{"state":"offline"}', True
+        will = site.root + self.status_topic, b'{"state":"offline"}', True
         super().__init__(site, f"charger-{number}", f"port/{number}/assignment", will if has_will else None)
         self._valid_for_s = None if has_will else 3 * READING_S
         self._power_kw = site.board.settings.station.port_power_kw * site.random.uniform(0.7, 1.2)
@@ -156,7 +156,7 @@ class UnrulyCharger(Client):
 
     def _report(self, status: Document) -> None:
         self._status = status
-        self.send(self._status_topic, status | {"valid_for_s": self._valid_for_s}, retain=True)
+        self.send(self.status_topic, status | {"valid_for_s": self._valid_for_s}, retain=True)
 
     def _pulse(self) -> None:
         site = self.site
@@ -164,7 +164,7 @@ class UnrulyCharger(Client):
         if self.job and self.online and not site.chance(0.1):
             self._report(self._reading("charging", Decimal(0) if site.chance(0.1) else self._meter_kwh()))
             if self._last_final and self._last_final["id"] in site.checks.receipts and site.chance(0.1):
-                self.send(self._status_topic, self._last_final | {"energy_kwh": 99})
+                self.send(self.status_topic, self._last_final | {"energy_kwh": 99})
         elif self._valid_for_s and self.online:
             self._report(self._status)
 

@@ -78,6 +78,9 @@ class Storm:
         if forget:
             board.broker.retained.update(retained)
             board.checks.broker_forgot(held)
+            for charger in self.chargers:  # an old fault is believed, and stops the charge
+                if charger.job and b"faulted" in retained.get(self.site.root + charger.status_topic, b""):
+                    board.checks.half_told.add(charger.job.id)
             # A charger that stays away cannot contradict an old status in time.
             away = [each for each in self.chargers if each.away_until_s > board.timeline.now_s]
             board.checks.half_told.update(visit_id for each in away for visit_id in each.untold())

@@ -152,7 +152,7 @@ def _verify(store: Store, history: History) -> str:
     for visit_id, decision in {each.decision.id: each.decision for each in history.attempts}.items():
         if remembered := store.recall(visit_id):
             checked += 1
-            if msgspec.json.decode(remembered.decision, type=Decision) != decision:
+            if remembered.decision != decision:
                 wrong.append(f"the decision for {visit_id!r}")
     if wrong:
         raise StationError(

@@ -24,7 +24,7 @@ class Money(Struct):
     revenue: Decimal = ZERO  # without VAT
     vat: Decimal = ZERO
     energy_cost: Decimal = ZERO
-    energy_credit: Decimal = ZERO  # of visits whose energy cost less than nothing
+    energy_credit: Decimal = ZERO  # earned at negative prices
     wait_penalty: Decimal = ZERO
 
     @property
@@ -40,10 +40,8 @@ class Money(Struct):
         self.energy_kwh += receipt.energy_kwh
         self.revenue += receipt.amount - receipt.vat
         self.vat += receipt.vat
-        if receipt.energy_cost > ZERO:
-            self.energy_cost += receipt.energy_cost
-        else:
-            self.energy_credit -= receipt.energy_cost
+        self.energy_cost += receipt.energy_cost + receipt.energy_credit
+        self.energy_credit += receipt.energy_credit
         self.wait_penalty += receipt.wait_penalty
 
 
@@ -67,7 +65,10 @@ def count(counts: dict[str, int], key: str) -> None:
 def take_reading(leg: Leg, energy_kwh: Decimal, mark: Mark) -> None:
     """Meters glitch downwards, so the highest reading stands."""
     if energy_kwh >= leg.energy_kwh:
-        leg.energy_cost += (energy_kwh - leg.energy_kwh) * mean_cost_per_kwh(leg.mark, mark)
+        cost = (energy_kwh - leg.energy_kwh) * mean_cost_per_kwh(leg.mark, mark)
+        leg.energy_cost += cost
+        if cost < ZERO:
+            leg.energy_credit -= cost
         leg.energy_kwh, leg.mark = energy_kwh, mark
 
 
@@ -75,6 +76,7 @@ def take_final_reading(leg: Leg, energy_kwh: Decimal, battery_kwh: float) -> Non
     """A closing reading also overrules a higher one that no battery could have taken."""
     if 0 < energy_kwh < leg.energy_kwh and leg.energy_kwh > battery_kwh:
         leg.energy_cost *= energy_kwh / leg.energy_kwh
+        leg.energy_credit *= energy_kwh / leg.energy_kwh
         leg.energy_kwh = energy_kwh
     leg.final = energy_kwh == leg.energy_kwh
 
@@ -83,8 +85,10 @@ def make_receipt(visit: Visit, outcome: Outcome, rules: Rules, now: Now) -> Rece
     coin, pricing = minor_unit(rules.station.currency), rules.pricing
     energy_kwh, wait_s, last = visit.energy_kwh, round(visit.wait_s, 3), visit.last_started_leg
     amount, vat, energy_cost, wait_penalty = rounded(energy_kwh * visit.price_per_kwh, coin), ZERO, ZERO, ZERO
+    credit = ZERO
     for leg in visit.legs:
         energy_cost += leg.energy_cost
+        credit += leg.energy_credit
     energy_cost = rounded(energy_cost, FINE)
     if pricing.vat_percent:
         vat = rounded(amount * exact(pricing.vat_percent) / (100 + exact(pricing.vat_percent)), coin)
@@ -106,4 +110,5 @@ def make_receipt(visit: Visit, outcome: Outcome, rules: Rules, now: Now) -> Rece
         arrived_at=datetime.fromtimestamp(visit.arrived_wall_s, UTC),
         wait_penalty=wait_penalty,
         profit=amount - vat - energy_cost - wait_penalty,
+        energy_credit=credit and rounded(credit, FINE),
     )

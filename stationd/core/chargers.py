@@ -6,7 +6,7 @@ about that visit. There are three kinds:
 - it names the port's visit and leg: it is believed;
 - it names a closed visit or an earlier leg: it is about the past, and leaves the present visit alone;
 - it names nobody, or a stranger: it is about the port. If it may be old and would disturb a car that is
-  charging, it is held in doubt, and believed only when `claim_timeout_s` passes with no other report.
+  charging, it is held in doubt, and believed only when some time passes with no other report.
 """
 
 from stationd.core.billing import count, take_final_reading, take_reading
@@ -19,6 +19,8 @@ from stationd.messages import PortState, PortStatus
 
 # A charger can come back hours late with its true reading; after this long the last one is billed.
 GIVE_UP_S = 24 * 3600
+# If a redelivered status was dealt with before a crash, whatever followed it is redelivered right behind it.
+REDELIVERY_S = 2
 
 
 class Chargers:
@@ -28,11 +30,14 @@ class Chargers:
     def report(self, event: Reported) -> None:
         state, status = self._state, event.status
         port = state.ports.get(event.port)
-        if port is None or (event.maybe_old and port.state == "offline" and status == port.status):
-            return  # a dead charger's retained status does not bring it back
-        named = state.visits.get(status.id) if status.id else None
-        leg = named.leg_at(port.number, status.leg) if named else None
+        if port is None or (status == port.status and event.maybe_old):
+            return  # no news, nor a sign of life
         current = state.visits[port.visit_id] if port.visit_id else None
+        if current and event.billed_kwh is not None:
+            self._about_closed_visit(port, current, status, event.billed_kwh)
+            return
+        named = state.visits.get(status.id) if status.id else None
+        leg = named.leg_of(port.number, status) if named else None
         if status.state == "charging" and leg is None:
             self._notice_stranger(port, status)
         port.status = status
@@ -46,10 +51,12 @@ class Chargers:
             self._set_state(port, status.state)
         elif leg is current.legs[-1]:
             self._about_visit(port, current, status)
-        else:
-            self._about_port(port, current, event, past=event.closed or leg is not None)
+        elif leg is None:
+            self._about_port(port, current, event)
+        elif not current.charging and (status.state, port.state) != ("finished", "available"):
+            self._note_state(port, status.state)  # an earlier leg's, as with a closed visit
         if named and leg and named.id in state.visits and not named.charging:
-            self._settle_earlier_leg(named, leg)
+            self._settle_earlier_leg(named, leg, status)
         self._service.ports.update(port)
 
     def _notice_stranger(self, port: Port, status: PortStatus) -> None:
@@ -85,37 +92,56 @@ class Chargers:
                 self._service.finish(visit)
         self._set_state(port, status.state)
 
-    def _about_port(self, port: Port, visit: Visit, event: Reported, past: bool) -> None:
-        status = event.status
-        if status.state == "offline" or (status.state == "faulted" and not event.maybe_old):
-            self._set_state(port, status.state)
-        elif past:
-            # A driver who was given up as a no-show can still turn up and take the port.
-            if not visit.charging and (status.state, port.state) != ("finished", "available"):
-                self._set_state(port, status.state)
-        elif visit.charging and (event.maybe_old or status.id):
-            port.timers["doubt"] = self._state.now.steady_s + self._state.rules.station.claim_timeout_s
-        else:
+    def _about_closed_visit(self, port: Port, visit: Visit, status: PortStatus, billed_kwh: float) -> None:
+        """It can still tell of the port, which a no-show may take late. The claim time-out then decides."""
+        if status.valid_for_s:
+            port.timers["silence"] = self._state.now.steady_s + status.valid_for_s
+        is_copy = billed_kwh > 0 and (status.energy_kwh or 0) <= billed_kwh
+        is_stale = {"charging": is_copy, "finished": port.state == "available"}.get(status.state, False)
+        if not visit.charging and not is_stale:
             if status.state == "charging":
-                self._service.cut_off(visit)
-            self._set_state(port, status.state)
+                self._notice_stranger(port, status)
+            port.status = status
+            self._note_state(port, status.state)
+        self._service.ports.update(port)
 
-    def _settle_earlier_leg(self, visit: Visit, leg: Leg) -> None:
-        """A late reading changes what is still owed."""
-        if visit.queued_s is None and leg is visit.legs[-1]:
+    def _about_port(self, port: Port, visit: Visit, event: Reported) -> None:
+        status, timeout_s = event.status, self._state.rules.station.claim_timeout_s
+        # Believing a fault loses no money, even if it is long past.
+        is_trusted = status.state == "offline" or (status.state == "faulted" and not event.redelivered)
+        if visit.charging and not is_trusted and (event.maybe_old or status.id):
+            doubt_s = timeout_s if event.retained or status.id else min(timeout_s, REDELIVERY_S)
+            port.timers["doubt"] = self._state.now.steady_s + doubt_s
             return
-        if not visit.owed_kwh:
-            self._service.finish(visit)
-        elif visit.queued_s is None:
-            self._service.announce(self._state.ports[visit.legs[-1].port])
+        if status.state == "charging":
+            self._service.cut_off(visit)
+        self._set_state(port, status.state)
 
-    def _set_state(self, port: Port, new: PortState) -> None:
-        service, now_s, old = self._service, self._state.now.steady_s, port.state
-        if new != old:
-            port.state, port.since_s = new, now_s
+    def _settle_earlier_leg(self, visit: Visit, leg: Leg, status: PortStatus) -> None:
+        """A late reading changes what is still owed."""
+        called_to = self._state.ports[visit.legs[-1].port] if visit.queued_s is None else None
+        if called_to and leg is visit.legs[-1]:
+            return
+        if not visit.owed_kwh and status.state != "charging":
+            self._service.finish(visit)
+        elif called_to:
+            if status.state == "charging":  # it is no no-show while it charges at its old port
+                called_to.timers["claim"] = (
+                    self._state.now.steady_s + self._state.rules.station.claim_timeout_s
+                )
+                self._service.ports.update(called_to)
+            self._service.announce(called_to)
+
+    def _note_state(self, port: Port, new: PortState) -> None:
+        if new != port.state:
+            port.state, port.since_s = new, self._state.now.steady_s
             port.timers.pop("give_up", None)
             if new == "faulted":
                 self._alert("fault", port)
+
+    def _set_state(self, port: Port, new: PortState) -> None:
+        service, now_s, old = self._service, self._state.now.steady_s, port.state
+        self._note_state(port, new)
         if port.visit_id is None:
             if new != old and (old == "available" or old in OUT_OF_ORDER):
                 # Whoever has taken it will stay about as long as other drivers do.
@@ -166,8 +192,8 @@ class Chargers:
         else:
             assert port.visit_id
             visit = self._state.visits[port.visit_id]
-            if timer == "claim" and port.state in ("charging", "finished"):
-                service.cut_off(visit)  # another car was in the way
+            if timer == "claim" and port.state not in ("available", "occupied"):
+                service.cut_off(visit)  # the port could not have served it
             else:
                 service.abandon(visit, "no_show")
         service.ports.update(port)

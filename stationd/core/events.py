@@ -35,8 +35,13 @@ class Departed(_Event, frozen=True):
 class Reported(_Event, frozen=True):
     port: int
     status: PortStatus
-    maybe_old: bool = False  # retained or redelivered
-    closed: bool = False  # it names a visit that already has its receipt
+    retained: bool = False
+    redelivered: bool = False
+    billed_kwh: float | None = None  # if it names a visit that already has its receipt
+
+    @property
+    def maybe_old(self) -> bool:
+        return self.retained or self.redelivered
 
 
 class Priced(_Event, frozen=True):

@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from stationd.core.money import ZERO
 from stationd.core.tariff import Mark
-from stationd.messages import Assignment
+from stationd.messages import Assignment, PortStatus
 
 
 class Leg(Struct):
@@ -17,7 +17,8 @@ class Leg(Struct):
     mark: Mark  # of the last reading
     started_s: float | None = None
     energy_kwh: Decimal = ZERO
-    energy_cost: Decimal = ZERO
+    energy_cost: Decimal = ZERO  # net
+    energy_credit: Decimal = ZERO  # what negative prices took off it
     final: bool = False  # the charger has given its closing reading
 
 
@@ -58,11 +59,17 @@ class Visit(Struct):
                 return leg
         return None
 
-    def leg_at(self, port: int, number: int | None) -> Leg | None:
-        for leg in reversed(self.legs) if number is None else self.legs[number - 1 : number]:
-            if leg.port == port:
-                return leg
-        return None
+    def leg_of(self, port: int, status: PortStatus) -> Leg | None:
+        """Without a number: the latest there, unless that has not begun and this repeats the one before."""
+        found = None
+        for leg in reversed(self.legs) if status.leg is None else self.legs[status.leg - 1 : status.leg]:
+            if leg.port != port:
+                continue
+            if leg.started_s is not None:
+                is_repeat = status.energy_kwh and status.energy_kwh == float(leg.energy_kwh)
+                return leg if is_repeat or not found else found
+            found = found or leg
+        return found
 
     def assignment(self) -> Assignment:
         if self.departed:

@@ -1,5 +1,7 @@
 """The controller made durable: events go into the journal, and their effects into the ledger and outbox."""
 
+from collections.abc import Iterator
+
 from stationd.core.events import Effect, Event, Now, Priced
 from stationd.core.state import State
 from stationd.core.station import Station
@@ -77,5 +79,5 @@ class Books:
         self.delivered.clear()
         return outgoing
 
-    def undelivered(self) -> list[Outgoing]:
-        return [each for each in self.store.outbox() if each.seq not in self.delivered]
+    def undelivered(self, after_seq: int) -> Iterator[Outgoing]:
+        return (each for each in self.store.outbox(after_seq) if each.seq not in self.delivered)

@@ -5,6 +5,7 @@ import os
 import sqlite3
 from contextlib import closing
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -39,7 +40,8 @@ class Damaged(StationError):
 
 def is_damage(error: BaseException) -> bool:
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-    return isinstance(error, Damaged) or code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    is_garbled = "Could not decode to UTF-8" in str(error)  # the sqlite3 module gives this no code
+    return isinstance(error, Damaged) or is_garbled or code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
 def in_memory(factory: type[sqlite3.Connection] = sqlite3.Connection) -> sqlite3.Connection:
@@ -99,19 +101,38 @@ def lock(directory: Path) -> IO[bytes]:
     return file
 
 
+def _create(path: Path) -> None:
+    """Whole or not at all, so that an empty file is always a sign of damage."""
+    draft = path.with_suffix(".new")
+    with open(draft, "wb", opener=partial(os.open, mode=0o600)) as file, closing(in_memory()) as empty:
+        file.write(empty.serialize())  # SQLite's side files will copy this file's mode
+        file.flush()
+        os.fsync(file.fileno())
+    draft.rename(path)
+
+
+def _check(reader: sqlite3.Connection, size_bytes: int) -> None:
+    tables = "SELECT CAST(sql AS BLOB) FROM sqlite_master"
+    with closing(in_memory()) as empty:
+        if not set(empty.execute(tables)) <= set(reader.execute(tables)):
+            raise Damaged("its tables are not those of a stationd database")
+    if size_bytes <= CHECK_UP_TO_BYTES and (found := _pragma(reader, "quick_check(1)")) != "ok":
+        raise Damaged(str(found).splitlines()[-1])
+
+
 def open_to_write(directory: Path) -> sqlite3.Connection:
     path = directory / FILE_NAME
-    os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))  # SQLite's side files copy this mode
+    if not path.exists():
+        _create(path)
+    if not (size_bytes := path.stat().st_size):
+        raise Damaged("it is empty")
     # Judged through a read-only connection, which never folds the write-ahead log into a file that we refuse.
-    with closing(open_to_read(directory)) as reader:
-        is_new = _pragma(reader, "schema_version") == 0
-        if not is_new and _pragma(reader, "application_id") != APPLICATION_ID:
-            raise Damaged("it is not a stationd database")
-        if path.stat().st_size <= CHECK_UP_TO_BYTES and (found := _pragma(reader, "quick_check(1)")) != "ok":
-            raise Damaged(str(found).splitlines()[-1])
+    try:
+        with closing(open_to_read(directory)) as reader:
+            _check(reader, size_bytes)
+    except UnicodeDecodeError:
+        raise Damaged("its tables are unreadable") from None
     connection = sqlite3.connect(path, isolation_level=None, timeout=1)
-    if is_new:
-        connection.executescript(_SCHEMA)
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute("PRAGMA synchronous = FULL")
     connection.execute(f"PRAGMA journal_size_limit = {8 << 20}")

@@ -2,13 +2,9 @@
 
 The asyncio host and the simulator both drive this class. A crash between any two steps is safe: until a
 message is acknowledged the broker delivers it again, and until a decision or receipt is confirmed it stays
-in the outbox.
-
-The one exception saves SD cards. A status that only moves the meter a little is acknowledged at once and
-stored with the next commit; readings are cumulative, so the next one makes up for any that a crash loses.
+in the outbox. thrift.py has the one exception.
 """
 
-import math
 import sqlite3
 from collections import deque
 from pathlib import Path
@@ -23,6 +19,7 @@ from stationd.daemon.clock import Clock, steady_s_at_start
 from stationd.daemon.database import is_damage
 from stationd.daemon.intake import Intake, Unavailable, supersedes, tariff_digest
 from stationd.daemon.store import Presence, Store
+from stationd.daemon.thrift import Thrift
 from stationd.daemon.voice import Voice, log
 from stationd.daemon.wire import Link, Message
 from stationd.errors import InputError, SettingsError
@@ -34,8 +31,6 @@ from stationd.settings.rules import Rules
 HEARTBEAT_S = 30
 RETRY_STORAGE_S = 0.5  # when a message needs it
 RETRY_STORAGE_UNASKED_S = 4
-MAX_UNSAVED_KWH = 1
-MAX_UNSAVED_EVENTS = 2000
 # Mosquitto drops what it cannot queue; after this many messages in one heartbeat it may have.
 FLOOD_MESSAGES = 1000
 
@@ -49,7 +44,7 @@ class Engine:
         self.storage_error: str | None = None
         self._retry_s = 0.0
         self._held: deque[Message] = deque()
-        self._saved_kwh: dict[int, float] = {}
+        self._thrift = Thrift()
         self._sync_topic, self._sync_token = f"{settings.topic_root}/sync", b""
         self._received = 0
         self.unavailable = 0  # arrivals told to try again
@@ -104,7 +99,7 @@ class Engine:
         now = self.now()
         if not self.storage_error:
             self._step(events.Connected(), now)
-        self.voice.link = link
+        self.voice.connect(link)
         self.voice.repeat_all(now.steady_s)
 
     def subscribed(self) -> None:
@@ -138,7 +133,7 @@ class Engine:
         """When `tick` should be called next."""
         now = self.now()
         due_s = self._retry_s + RETRY_STORAGE_UNASKED_S if self.storage_error else self.station.due_s(now)
-        return min(due_s, self.voice.queue_due_s or math.inf) - now.steady_s
+        return min(due_s, self.voice.due_s) - now.steady_s
 
     def tick(self) -> None:
         now = self.now()
@@ -146,7 +141,7 @@ class Engine:
             self._recover(now)
         elif self.station.due_s(now) <= now.steady_s:
             self._step(events.Tick(), now)
-        self.voice.queue(now.steady_s)
+        self.voice.catch_up(now.steady_s)
 
     def heartbeat(self) -> None:
         """Every HEARTBEAT_S: stores unsaved readings and the time, and makes up for what a broker dropped."""
@@ -213,9 +208,11 @@ class Engine:
     ) -> bool:
         """Applies, stores and publishes. False, with nothing changed, if it could not be stored."""
         books, acknowledged = self.books, len(self.books.unsaved)
-        can_wait = isinstance(event, events.Reported) and self._can_wait(event)
+        can_wait = isinstance(event, events.Reported) and self._thrift.can_wait(
+            event, self.station.state.ports[event.port], acknowledged, now.steady_s
+        )
         effects: list[Effect] = books.apply(event, now) if event else []
-        if can_wait and not effects and acknowledged < MAX_UNSAVED_EVENTS:
+        if can_wait and not effects:
             return True
         refused = effects[-1] if tariff and effects and isinstance(effects[-1], events.Refused) else None
         try:
@@ -233,8 +230,8 @@ class Engine:
                 books.restore(acknowledged)
             self._fail(str(error), self.now())
             return False
-        self._saved_kwh.clear()
-        self.voice.tell(outgoing, effects)
+        self._thrift.saved()
+        self.voice.tell(outgoing, effects, now.steady_s)
         if isinstance(event, events.Planned):
             self.voice.plan()
         elif not (len(effects) == 1 and isinstance(effects[0], Decision) and not effects[0].admitted):
@@ -242,18 +239,6 @@ class Engine:
         if refused:
             raise InputError(refused.problem)
         return True
-
-    def _can_wait(self, event: events.Reported) -> bool:
-        port, status = self.station.state.ports[event.port], event.status
-        last = port.status
-        if not last or "doubt" in port.timers or port.state != status.state:
-            return False
-        if (last.state, last.id, last.leg) != (status.state, status.id, status.leg):
-            return False
-        if status.state != "charging":
-            return status == last
-        saved_kwh = self._saved_kwh.setdefault(event.port, last.energy_kwh or 0)
-        return (status.energy_kwh or 0) - saved_kwh < MAX_UNSAVED_KWH
 
     def _fail(self, cause: str, now: Now) -> None:
         if not self.storage_error:
@@ -266,9 +251,8 @@ class Engine:
         index = next((n for n in reversed(range(len(held))) if held[n].topic == message.topic), None)
         if index is not None and supersedes(message, held[index]):
             held[index].acknowledge()
-            held[index] = (
-                message  # in its place, so that a start stays ahead of the departure that followed it
-            )
+            # In its place, so that a start stays ahead of the departure that followed it.
+            held[index] = message
         elif len(held) < limits.MAX_HELD:
             held.append(message)
 

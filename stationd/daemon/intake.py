@@ -3,7 +3,6 @@
 import hashlib
 import re
 
-import msgspec
 from msgspec.structs import replace
 
 from stationd.core import events
@@ -18,7 +17,6 @@ from stationd.prices.message import read_followed, read_tariff
 
 KINDS = ("arrival", "departure", "tariff", "status")
 _STATUS_TOPIC = re.compile(r"port/([^/]*)/status")
-_DECISION = msgspec.json.Decoder(Decision)
 
 
 def tariff_digest(message: Message) -> bytes:
@@ -67,15 +65,16 @@ class Intake:
         if message.retained:
             return None
         arrival, station = wire.decode(wire.ARRIVAL, message.payload), self._books.station
+        sent_s = None if arrival.ts is None else wire.unix_s(arrival.ts)
         if remembered := self._books.store.recall(arrival.id):
-            self._voice.answer(replace(_DECISION.decode(remembered.decision), repeat=True))
+            self._voice.answer(replace(remembered.decision, repeat=True))
             return None
         if arrival.port is not None and arrival.port > station.state.rules.station.ports:
             raise self._no_such_port()
         expected_per_s = station.question.problem.arrivals_per_hour / 3600
         self._arrivals.per_s = max(limits.MIN_ARRIVALS_PER_S, 10 * expected_per_s)
-        if can_store and not self._voice.congested and self._arrivals.take(now.steady_s):
-            age_s = max(now.wall_s - arrival.ts.timestamp(), 0) if arrival.ts else held_s
+        if can_store and self._arrivals.take(now.steady_s):
+            age_s = max(now.wall_s - sent_s, 0) if sent_s is not None else held_s
             return events.Arrived(arrival.id, arrival.energy_kwh, arrival.port, age_s)
         self._voice.answer(Decision(arrival.id, False, "unavailable"))
         cause = "more arrivals than the rate limit allows" if can_store else "the storage is failing"
@@ -93,21 +92,33 @@ class Intake:
         state, number = self._books.station.state, self._ports.get(message.topic, 0)
         if number not in state.ports:
             raise self._no_such_port()
-        status, closed = wire.decode(wire.PORT_STATUS, message.payload), False
-        if status.id and status.id not in state.visits:
-            remembered = self._books.store.recall(status.id)
-            billed_kwh = remembered.billed_kwh if remembered else None
-            closed, is_news = billed_kwh is not None, status != state.ports[number].status
-            is_final = status.state != "charging" and status.energy_kwh is not None
-            if closed and is_news and is_final and status.energy_kwh != billed_kwh and (status.leg or 1) == 1:
-                text = "conflict: port %d reports %s kWh for %r, whose receipt for %s kWh stands"
-                self._voice.warn(now.steady_s, text, number, status.energy_kwh, status.id, billed_kwh)
-        return events.Reported(number, status, message.retained or message.redelivered, closed)
+        status, billed_kwh = wire.decode(wire.PORT_STATUS, message.payload), None
+        if (
+            status.id
+            and status.id not in state.visits
+            and (remembered := self._books.store.recall(status.id))
+        ):
+            billed_kwh = remembered.billed_kwh
+        is_news = status.state != "charging" and status != state.ports[number].status
+        if (
+            is_news
+            and billed_kwh is not None
+            and status.energy_kwh not in (None, billed_kwh)
+            and (status.leg or 1) == 1
+        ):
+            text = "conflict: port %d reports %s kWh for %r, whose receipt for %s kWh stands"
+            self._voice.warn(now.steady_s, text, number, status.energy_kwh, status.id, billed_kwh)
+        return events.Reported(number, status, message.retained, message.redelivered, billed_kwh)
 
     def tariff(self, message: Message) -> Event:
         is_own = message.topic in self._kinds
         wire.check_bounds(message.payload, limits.MAX_TARIFF_BYTES if is_own else limits.MAX_FOLLOWED_BYTES)
-        if message.retained and self._books.store.has_tariff(tariff_digest(message)):
+        store, digest = self._books.store, tariff_digest(message)
+        if (
+            store.has_tariff(digest)
+            if message.retained
+            else message.redelivered and store.latest_tariff() == digest
+        ):
             return events.Tick()  # no news, but storing its digest again keeps it remembered
         rules = self._books.station.state.rules
         currency, unit, zone = rules.station.currency, rules.tariff.unit, rules.station.timezone

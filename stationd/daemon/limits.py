@@ -8,7 +8,7 @@ ARRIVAL_BURST = 20_000
 MIN_ARRIVALS_PER_S = 10
 ERROR_BURST = 50
 ERRORS_PER_S = 1
-MAX_UNCONFIRMED = 1000  # publications that the broker has yet to acknowledge
+MAX_UNCONFIRMED = 500  # publications that the broker has yet to acknowledge
 MAX_HELD = 1000  # messages that wait for the storage to recover
 
 

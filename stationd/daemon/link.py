@@ -7,6 +7,7 @@ from typing import Any
 import aiomqtt
 import paho.mqtt.client as paho
 
+from stationd.daemon.limits import MAX_UNCONFIRMED
 from stationd.daemon.wire import Message
 from stationd.mqtt import paho_of
 
@@ -21,6 +22,7 @@ class MqttLink:
     def __init__(self, client: aiomqtt.Client) -> None:
         self._client, self._paho = client, paho_of(client)
         self._confirmations: dict[int, Callable[[], Any] | None] = {}
+        self._unconfirmable: set[int] = set()  # QoS 0, for which paho also calls back
         self._early: list[Message] = []
         self._receive: Callable[[Message], None] = self._early.append
         self._paho.manual_ack_set(True)
@@ -58,7 +60,13 @@ class MqttLink:
     def publish(
         self, topic: str, payload: bytes, retain: bool = False, confirmed: Callable[[], Any] | None = None
     ) -> None:
-        self._confirmations[self._paho.publish(topic, payload, 1, retain).mid] = confirmed
+        if self.unconfirmed >= MAX_UNCONFIRMED and not (retain or confirmed):
+            # Confirmations are stuck behind a flood, and this answer can be asked for again.
+            self._unconfirmable.add(self._paho.publish(topic, payload, 0).mid)
+            return
+        while (sent := self._paho.publish(topic, payload, 1, retain)).rc == paho.MQTT_ERR_QUEUE_SIZE:
+            pass  # a long flood has brought the packet numbers round to one still in use
+        self._confirmations[sent.mid] = confirmed
 
     def _on_message(self, _client: paho.Client, _data: object, message: paho.MQTTMessage) -> None:
         acknowledge = partial(self._paho.ack, message.mid, message.qos)
@@ -69,5 +77,7 @@ class MqttLink:
         )
 
     def _on_publish(self, _client: paho.Client, _data: object, mid: int, *_: object) -> None:
-        if confirmed := self._confirmations.pop(mid, None):
+        if mid in self._unconfirmable:
+            self._unconfirmable.remove(mid)
+        elif confirmed := self._confirmations.pop(mid, None):
             confirmed()

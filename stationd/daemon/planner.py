@@ -12,7 +12,7 @@ from stationd.daemon.voice import log
 from stationd.model.problem import Problem, Solution
 from stationd.model.solver import solve
 
-# Solving for a new cost is quicker than this, so the very next car is quoted from it.
+# Solving for a new cost is mostly quicker than this, and then the very next car is quoted from it.
 GRACE_S = 0.01
 # Ports report one by one, and each count of ports is a slow solve of its own.
 SETTLE_S = 0.1

@@ -33,7 +33,7 @@ class Presence(Struct):
 
 
 class Remembered(Struct):
-    decision: str
+    decision: Decision
     billed_kwh: float | None
 
 
@@ -60,6 +60,7 @@ class Store:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self.connection = connection
         self._run = connection.execute
+        self._outbox_seq: int = self._run("SELECT max(seq) FROM outbox").fetchone()[0] or 0
 
     def begin(self) -> None:
         self._run("BEGIN")
@@ -112,7 +113,7 @@ class Store:
 
     def recall(self, visit_id: str) -> Remembered | None:
         row = self._run("SELECT decision, billed_kwh FROM ids WHERE id = ?", (visit_id,)).fetchone()
-        return Remembered(*row) if row else None
+        return Remembered(_unpack(row[0], Decision), row[1]) if row else None
 
     def put_decision(self, decision: Decision, now_s: float) -> Outgoing:
         payload, forget_s = encode(decision), None if decision.admitted else now_s + REMEMBER_IDS_S
@@ -133,19 +134,26 @@ class Store:
         return (_unpack(text, Receipt) for (text,) in self._run(query, (from_s, to_s)))
 
     def _put_outgoing(self, topic: str, payload: bytes) -> Outgoing:
-        seq = self._run("INSERT INTO outbox VALUES (NULL, ?, ?)", (topic, payload.decode())).lastrowid
-        assert seq
-        return Outgoing(seq, topic, payload)
+        # SQLite would use a dropped row's number again, and a late confirmation would then drop the new row.
+        self._outbox_seq += 1
+        self._run("INSERT INTO outbox VALUES (?, ?, ?)", (self._outbox_seq, topic, payload.decode()))
+        return Outgoing(self._outbox_seq, topic, payload)
 
-    def outbox(self) -> list[Outgoing]:
-        rows = self._run("SELECT seq, topic, payload FROM outbox ORDER BY seq")
-        return [Outgoing(seq, topic, payload.encode()) for seq, topic, payload in rows]
+    def outbox(self, after_seq: int) -> Iterator[Outgoing]:
+        query = "SELECT seq, topic, CAST(payload AS BLOB) FROM outbox WHERE seq > ? ORDER BY seq LIMIT 100"
+        while rows := self._run(query, (after_seq,)).fetchall():
+            yield from (Outgoing(*row) for row in rows)
+            after_seq = rows[-1][0]
 
     def drop_outgoing(self, seq: int) -> None:
         self._run("DELETE FROM outbox WHERE seq = ?", (seq,))
 
     def has_tariff(self, digest: bytes) -> bool:
         return self._run("SELECT 1 FROM tariffs WHERE digest = ?", (digest,)).fetchone() is not None
+
+    def latest_tariff(self) -> bytes | None:
+        row = self._run("SELECT digest FROM tariffs ORDER BY seq DESC LIMIT 1").fetchone()
+        return row[0] if row else None
 
     def put_tariff(self, digest: bytes) -> None:
         self._run("REPLACE INTO tariffs VALUES (NULL, ?)", (digest,))

@@ -1,7 +1,9 @@
 """All that the daemon says, to the broker and in the log."""
 
 import logging
+import math
 from collections import Counter
+from collections.abc import Iterable
 from functools import partial
 
 from stationd.core.events import Alert, Assigned, Effect
@@ -19,6 +21,7 @@ _TROUBLES = {
     "unassigned_charging": "is charging a car that was not assigned to it",
 }
 _NOBODY_WAITS = encode(Queue([]))
+_CATCH_UP_S = 0.02
 _MAX_ERROR_TOPICS = 1000
 
 
@@ -29,31 +32,51 @@ class Voice:
         self.root = f"{root}/"
         self.link: Link | None = None
         self.refusals: Counter[str] = Counter()
-        self.queue_due_s: float | None = None
+        self.due_s = math.inf  # when `catch_up` has work to do
+        self._sent_seq, self._is_behind = 0, False
         self._books = books
         self._queue, self._queue_rests_until_s = b"", 0.0
         self._plan: Plan | None = None
         self._error_buckets: dict[str, limits.Bucket] = {}
         self._log_bucket = limits.Bucket(limits.ERROR_BURST, limits.ERRORS_PER_S)
 
-    @property
-    def congested(self) -> bool:
-        return self.link is not None and self.link.unconfirmed > limits.MAX_UNCONFIRMED
+    def connect(self, link: Link) -> None:
+        """The whole outbox is sent again."""
+        self.link, self._sent_seq, self._is_behind = link, 0, True
 
     def say(self, topic: str, payload: bytes, retain: bool = False) -> None:
         if self.link:
             self.link.publish(self.root + topic, payload, retain)
 
     def answer(self, decision: Decision) -> None:
-        """A decision that changes nothing. Under a flood it may be dropped, and the sender asks again."""
-        if not self.congested:
-            self.say("decision", encode(decision))
+        """A decision that changes nothing, and so is not stored."""
+        self.say("decision", encode(decision))
 
-    def tell(self, outgoing: list[Outgoing], effects: list[Effect]) -> None:
+    def _send(self, outgoing: Iterable[Outgoing], now_s: float) -> None:
+        """What the broker has no room for waits on disk, not in memory."""
+        for each in outgoing:
+            if self.link is None or self.link.unconfirmed >= limits.MAX_UNCONFIRMED:
+                self._is_behind = True
+                self._catch_up_at(now_s + _CATCH_UP_S)
+                return
+            confirmed = partial(self._books.delivered.add, each.seq)
+            self.link.publish(self.root + each.topic, each.payload, False, confirmed)
+            self._sent_seq = each.seq
+
+    def _catch_up_at(self, due_s: float) -> None:
         if self.link:
-            for each in outgoing:
-                confirmed = partial(self._books.delivered.add, each.seq)
-                self.link.publish(self.root + each.topic, each.payload, False, confirmed)
+            self.due_s = min(self.due_s, due_s)
+
+    def catch_up(self, now_s: float) -> None:
+        self.due_s = math.inf
+        if self._is_behind and self.link:
+            self._is_behind = False
+            self._send(self._books.undelivered(self._sent_seq), now_s)
+        self.queue(now_s)
+
+    def tell(self, outgoing: list[Outgoing], effects: list[Effect], now_s: float) -> None:
+        if not self._is_behind:
+            self._send(outgoing, now_s)
         for effect in effects:
             if isinstance(effect, Assigned):
                 self.say(f"port/{effect.port}/assignment", encode(effect.assignment), retain=True)
@@ -75,10 +98,10 @@ class Voice:
 
     def queue(self, now_s: float) -> None:
         """A long queue makes a long message, which is sent less often."""
-        if now_s < self._queue_rests_until_s:
-            self.queue_due_s = self._queue_rests_until_s
+        if now_s < self._queue_rests_until_s or self._is_behind:
+            self._catch_up_at(max(self._queue_rests_until_s, now_s + _CATCH_UP_S))
             return
-        station, self.queue_due_s = self._books.station, None
+        station = self._books.station
         cars = len(station.state.queue)
         payload = encode(Queue(station.service.waiting(now_s))) if cars else _NOBODY_WAITS
         if payload != self._queue:
@@ -88,14 +111,13 @@ class Voice:
     def repeat_all(self, now_s: float) -> None:
         """The broker may have lost its memory."""
         station = self._books.station
-        self.tell(self._books.undelivered(), [])
+        self._queue, self._queue_rests_until_s = b"", 0
+        self.catch_up(now_s)
         if self._plan:
             self.say("plan", encode(self._plan), retain=True)
         self.plan()
         for port in station.state.ports.values():
             self.say(f"port/{port.number}/assignment", encode(station.service.assignment(port)), retain=True)
-        self._queue, self._queue_rests_until_s = b"", 0
-        self.queue(now_s)
 
     def refuse(self, kind: str, topic: str, visit_id: str | None, problem: str, now_s: float) -> None:
         self.refusals[kind] += 1
@@ -104,7 +126,7 @@ class Voice:
             if len(buckets) >= _MAX_ERROR_TOPICS:
                 del buckets[next(iter(buckets))]
             buckets[topic] = limits.Bucket(limits.ERROR_BURST, limits.ERRORS_PER_S)
-        if buckets[topic].take(now_s) and not self.congested:
+        if buckets[topic].take(now_s):
             self.say("error", encode(Error(topic, visit_id, problem)))
             self.warn(now_s, "refused a message on %r: %r", topic, problem)
 

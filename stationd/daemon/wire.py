@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from datetime import datetime
 from itertools import accumulate
 from typing import Any, Protocol, TypeVar
 
@@ -29,7 +30,7 @@ class Message(Struct):
 
 
 class Link(Protocol):
-    """One connection to a broker. Everything goes at QoS 1."""
+    """One connection to a broker. Messages go at QoS 1."""
 
     @property
     def unconfirmed(self) -> int: ...
@@ -56,6 +57,15 @@ def decode(decoder: msgspec.json.Decoder[T], payload: bytes) -> T:
         raise InputError("the message is not UTF-8") from None
     except msgspec.DecodeError as error:
         raise InputError(str(error)) from None
+
+
+def unix_s(text: str) -> float:
+    try:
+        if (time := datetime.fromisoformat(text)).tzinfo:
+            return time.timestamp()
+    except ValueError:
+        pass
+    raise InputError(f"ts {text[:40]!r} is not an ISO 8601 time with a timezone offset")
 
 
 def id_in(payload: bytes) -> str | None:

@@ -61,7 +61,7 @@ class Port(Connector):
             and now_s >= self._ask_s
         ):
             self._ask_s = now_s + ASK_AGAIN_S
-            yield "arrival", Arrival(walk_up.id, port=self.port, ts=datetime.now(UTC))
+            yield "arrival", Arrival(walk_up.id, port=self.port, ts=datetime.now(UTC).isoformat())
 
     def _untold(self) -> bool:
         return any(each.id not in self._told for each in self._unbilled())

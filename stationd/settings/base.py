@@ -6,8 +6,13 @@ from msgspec import Meta, Struct
 
 Positive = Annotated[float, Meta(gt=0, description="a number above 0")]
 NotNegative = Annotated[float, Meta(ge=0, description="a number, 0 or more")]
+Duration = Annotated[float, Meta(ge=0, le=1e15, description="seconds, 0 or more")]
+Timeout = Annotated[float, Meta(gt=0, le=1e15, description="seconds, above 0")]
 Count = Annotated[int, Meta(ge=1, description="a whole number, 1 or more")]
 TcpPort = Annotated[int, Meta(ge=1, le=65535, description="a TCP port, 1 to 65535")]
+Host = Annotated[
+    str, Meta(pattern=r"^([^\s./]{1,63}\.)*[^\s./]{1,63}\.?\Z", description="a host name or an IP address")
+]
 Text = Annotated[str, Meta(min_length=1, description="some text")]
 # The reader resolves these against the settings file's folder.
 FilePath = Annotated[str, Meta(min_length=1, description="a path", extra={"path": True})]

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from stationd.settings.base import Conflict, FilePath, Section, TcpPort, Text
+from stationd.settings.base import Conflict, FilePath, Host, Section, TcpPort, Text
 
 Prefix = Annotated[
     str,
@@ -27,7 +27,7 @@ class Tls(Section, frozen=True):
 
 
 class Mqtt(Section, frozen=True):
-    host: Text = "127.0.0.1"
+    host: Host = "127.0.0.1"
     port: TcpPort = 1883
     prefix: Prefix = "stationd"
     username: Text | None = None
@@ -40,7 +40,7 @@ class Mqtt(Section, frozen=True):
 
 
 class Http(Section, frozen=True):
-    host: Text = "127.0.0.1"
+    host: Host = "127.0.0.1"
     port: TcpPort = 9847
 
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from stationd.settings.base import Conflict, Count, FilePath, Positive, Section, TcpPort, Text
+from stationd.settings.base import Conflict, Count, FilePath, Host, Positive, Section, TcpPort
 
 ChargerId = Annotated[
     str, Meta(pattern=r"^[^/\x00-\x1f]{1,128}\Z", description="the charger's id, without a /")
@@ -36,7 +36,7 @@ class ServerTls(Section, frozen=True):
 
 
 class Ocpp(Section, frozen=True):
-    host: Text = "127.0.0.1"
+    host: Host = "127.0.0.1"
     port: TcpPort = 9000
     tls: ServerTls | None = None
     chargers: dict[ChargerId, Charger] = {}

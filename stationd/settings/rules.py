@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from msgspec import Meta, field
 
-from stationd.settings.base import Conflict, Count, NotNegative, Positive, Section, Text
+from stationd.settings.base import Conflict, Count, Duration, NotNegative, Positive, Section, Text, Timeout
 
 Policy = Literal["joap", "wait_limit", "greedy", "qba"]
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
@@ -39,10 +39,10 @@ def _check_table(key: str, table: object) -> None:
 class Site(Section, frozen=True):
     id: StationId
     ports: Annotated[int, Meta(ge=1, le=200, description="a whole number from 1 to 200")]
-    port_power_kw: Positive
+    port_power_kw: Annotated[float, Meta(ge=1e-6, description="a number above 0")]
     parking_places: Annotated[int, Meta(ge=1, le=10_000, description="1 to 10000 cars")] | None = None
-    changeover_s: NotNegative = 0
-    claim_timeout_s: Positive = 300
+    changeover_s: Duration = 0
+    claim_timeout_s: Timeout = 300
     timezone: Text = "UTC"
     currency: Currency = "EUR"
 
@@ -114,7 +114,7 @@ class Pricing(Section, frozen=True):
 
 class Pin(Section, frozen=True):
     sub_processes: Annotated[Count, Meta(le=100_000)]
-    spacing_s: NotNegative
+    spacing_s: Duration
 
 
 class Admission(Section, frozen=True):
@@ -140,7 +140,7 @@ class Period(Section, frozen=True):
 class Tariff(Section, frozen=True):
     fallback_per_kwh: Cost
     surcharge_per_kwh: Cost = 0
-    stale_after_s: Positive = 7200
+    stale_after_s: Timeout = 7200
     unit: Text | None = None
     topic: Topic | None = None
     schedule: tuple[Period, ...] | dict[TimeOfDay, Cost] | None = None

@@ -91,7 +91,9 @@ def test_each_refusal_has_its_reason():
     assert desk.arrive("f", ts="2026-06-01T09:57:59Z")["reason"] == "expired"
 
 
-@pytest.mark.parametrize("ts", ["2026-06-01T11:58:01+02:00", "2031-01-01T00:00:00Z"])
+@pytest.mark.parametrize(
+    "ts", ["2026-06-01T11:58:01+02:00", "2026-06-01T12:00+02", "20260601T100000Z", "2031-01-01T00:00:00Z"]
+)
 def test_a_recent_or_future_time_is_accepted(ts):
     assert Desk().arrive("a", ts=ts)["admitted"]
 

@@ -86,7 +86,7 @@ def test_a_departure_stops_the_charge_and_the_bill_waits_for_the_meter(desk):
     assert desk.receipt("a", "outcome", "amount") == ("left", 2)
 
 
-@pytest.mark.parametrize("state", ["available", "faulted", "occupied"])
+@pytest.mark.parametrize("state", ["available", "occupied"])
 def test_an_old_retained_status_does_not_end_a_charge(desk, state):
     desk.restart_broker({"port/1/status": {"state": state}})
     desk.wait(200)
@@ -195,7 +195,7 @@ def test_a_no_show_who_turns_up_late_does_not_cost_the_next_driver_the_place():
     assert desk.waiting() == ["b"]
 
 
-@pytest.mark.parametrize("state", ["available", "occupied", "charging", "finished"])
+@pytest.mark.parametrize("state", get_args(PortState))
 def test_a_status_of_a_closed_visit_never_touches_the_current_one(desk, state):
     desk.report(1, "available", "a", 12)
     desk.report(1, "charging", "b", 3)
@@ -203,6 +203,39 @@ def test_a_status_of_a_closed_visit_never_touches_the_current_one(desk, state):
     desk.wait(1000)
     desk.report(1, "finished", "b", 5)
     assert desk.receipt("b", "outcome", "energy_kwh") == ("completed", 5)
+
+
+def test_an_old_copy_of_a_closed_visits_reading_does_not_block_the_port(desk):
+    desk.report(1, "available", "a", 12)
+    desk.report(1, "charging", "a", 7)
+    desk.wait(301)
+    assert desk.receipt("b", "outcome") == ("no_show",)
+    assert desk.arrive("c")["position"] == 0
+
+
+def test_a_retained_fault_is_believed_at_once(desk):
+    desk.restart_broker({"port/1/status": {"state": "faulted"}})
+    assert desk.waiting() == ["a", "b"]
+
+
+def test_a_status_with_no_leg_sent_again_is_not_billed_twice(desk):
+    for state in ("charging", "faulted", "available", "available"):
+        desk.report(1, state, "a", 8)
+    desk.restart()
+    assert (desk.last("port/1/assignment")["leg"], desk.all("receipt")) == (2, [])
+    desk.report(1, "finished", "a", 4)
+    assert desk.receipt("a", "energy_kwh") == (12,)
+
+
+def test_a_car_that_carries_on_at_its_old_port_is_billed_in_full():
+    desk = Desk()
+    desk.arrive("a", 30)
+    desk.report(1, "faulted", "a", 8)
+    for reading in range(10, 32, 2):
+        desk.wait(120)
+        desk.report(1, "charging", "a", reading, leg=1)
+    desk.report(1, "finished", "a", 30.2, leg=1)
+    assert (desk.receipt("a", "outcome", "energy_kwh"), desk.assigned(2)) == (("completed", 30.2), None)
 
 
 def test_any_two_reports_leave_every_visit_billable_once():

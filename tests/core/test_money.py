@@ -130,6 +130,20 @@ def test_energy_is_costed_at_the_prices_while_it_flowed(down):
     assert desk.receipt("a", "energy_cost") == (4.1,)  # 10 x 0.4, then 1 x 0.4 + 2 x -0.2 + 1 x 0.1
 
 
+def test_cost_and_credit_are_counted_apart():
+    desk = Desk()
+    desk.send("tariff", slots(START, 600, [-0.4, 0.4]))
+    desk.arrive("a")
+    for state, energy_kwh in (("charging", 0), ("charging", 5), ("finished", 10)):
+        desk.report(1, state, "a", energy_kwh)
+        desk.wait(599.9 if energy_kwh == 0 else 0.1)
+        if energy_kwh == 5:
+            desk.report(1, state, "a", energy_kwh)
+            desk.wait(300)
+    money = desk.rig.engine.station.state.totals.money
+    assert (money.energy_cost, money.energy_credit, desk.receipt("a", "energy_cost")) == (2, 2, (0,))
+
+
 @settings(max_examples=60)
 @given(st.integers(1, 99_999), st.sampled_from([("EUR", 100), ("JPY", 1), ("KWD", 1000)]))
 def test_amounts_are_rounded_half_up_to_the_minor_unit(energy_wh, currency):

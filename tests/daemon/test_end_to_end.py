@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import os
 import signal
 import stat
 import time
@@ -12,6 +13,7 @@ import urllib.request
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from sim_harness.processes import stage, station_document
 from tests.support import command, until
 
 OPEN = {"admission": {"policy": "qba"}, "pricing": {"fixed_price_per_kwh": 0.5}}
@@ -194,3 +196,16 @@ def test_commands_explain_what_is_missing(daemon, arguments, code, cause):
     assert (result.returncode, result.stdout) == (code, "")
     assert cause in result.stderr
     assert len(result.stderr.splitlines()) == 1
+
+
+def test_every_arrival_of_a_burst_is_answered(needs_mosquitto):
+    with stage(station_document()) as site, site.online() as (process, client):
+        answered = set()
+        client.on_message = lambda topic, payload: topic == "decision" and answered.add(payload["id"])
+        os.kill(process.pid, signal.SIGSTOP)  # so that the broker's confirmations queue behind them all
+        for number in range(3000):
+            client.send("arrival", {"id": str(number % 2000)})
+        client.send("arrival", {"id": "last"})
+        client.listen(0.5)
+        os.kill(process.pid, signal.SIGCONT)
+        client.until(lambda: len(answered) == 2001)

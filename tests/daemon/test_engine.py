@@ -5,6 +5,7 @@ import json
 import msgspec
 import pytest
 
+from sim_harness.broker import Connection
 from stationd.daemon import limits, store
 from stationd.daemon.status import health
 from stationd.errors import SettingsError
@@ -99,10 +100,38 @@ def test_readings_each_second_are_stored_in_few_commits():
     desk.rig.store.connection.set_trace_callback(statements.append)
     for second in range(600):
         desk.report(1, "charging", "a", round(second / 60, 3))
-    assert statements.count("COMMIT") == 10  # the start, and one for each kWh
+    assert statements.count("COMMIT") <= 1 + 30 + 10  # the start, the first burst, and one for each kWh
     desk.restart()
     desk.report(1, "available")
     assert desk.receipt("a", "energy_kwh") == (9.983,)
+
+
+def test_readings_that_come_seldom_are_all_stored():
+    desk = Desk()
+    desk.arrive("a")
+    for reading in (5, 5.9):
+        desk.report(1, "charging", "a", reading)
+    desk.rig.kill()
+    desk.report(1, "available")
+    desk.restart()
+    assert desk.receipt("a", "energy_kwh") == (5.9,)
+
+
+@pytest.mark.parametrize("was_handled", [False, True])
+def test_a_redelivered_available_ends_only_the_visit_that_it_followed(was_handled, monkeypatch):
+    desk = Desk(station={"ports": 1})
+    desk.arrive("a")
+    desk.arrive("b")
+    desk.report(1, "charging", "a", 5)
+    with monkeypatch.context() as patch:
+        patch.setattr(Connection, "_acknowledge", lambda *_: None)
+        patch.setattr(desk.rig.engine, "receive", desk.rig.engine.receive if was_handled else lambda _: None)
+        desk.report(1, "available")
+        if was_handled:
+            desk.report(1, "charging", "b", 1)
+    desk.restart()
+    desk.wait(10)
+    assert ({receipt["id"] for receipt in desk.all("receipt")}, desk.assigned(1)) == ({"a"}, "b")
 
 
 def test_a_full_disk_promises_nothing_loses_nothing_and_recovers():

@@ -62,12 +62,14 @@ def test_what_was_received_but_not_stored_is_delivered_again(daemon, probe):
     assert probe.expect("receipt", id="a")["outcome"] == "left"
 
 
-@pytest.mark.parametrize("place", ["header", "middle", "snapshot"])
+@pytest.mark.parametrize("place", ["header", "middle", "snapshot", "empty"])
 def test_a_corrupt_database_is_set_aside_whole(daemon, probe, place):
     path = store_one_visit(daemon, probe)
     if place == "snapshot":
         with closing(sqlite3.connect(path)) as connection, connection:
             connection.execute("UPDATE snapshots SET state = x'7801ff'")
+    elif place == "empty":
+        path.write_bytes(b"")
     else:
         with path.open("r+b") as file:
             file.seek(0 if place == "header" else 4096 * 4)

@@ -69,7 +69,7 @@ def count_the_last_leg_only(original):
 
 
 def believe_old_statuses(original):
-    return lambda *args: replace(original(*args), maybe_old=False)
+    return lambda *args: replace(original(*args), retained=False)
 
 
 def call_to_a_busy_port(original):
@@ -92,7 +92,7 @@ BUGS = {
         acknowledge_first,
         "books equal|everyone is served",
     ),
-    "no outbox": (books.Books, "undelivered", swap(lambda _: []), "one receipt|only open"),
+    "no outbox": (books.Books, "undelivered", swap(lambda *_: []), "one receipt|only open"),
     "gate lost at restart": (books.Books, "restore", forget_the_gate, "gate's bound"),
     "gate one too wide": (
         policies.Gate,
