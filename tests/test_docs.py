@@ -72,7 +72,7 @@ def test_every_metric_and_route_is_documented():
     engine = Desk(learning={"enabled": True}).rig.engine
     metrics, documented = Metrics(engine), {name for name, _ in rows(page("metrics"))}
     names = set(re.findall(r"^# TYPE (stationd_\w+)", metrics.text().decode(), re.MULTILINE))
-    routes = {route.canonical for route in web._application(engine, metrics, None).router.resources()}
+    routes = web.routes(engine, metrics, None).keys()
     assert documented == names | routes
     assert all(f'outcome="{reason}"' in metrics.text().decode() for reason in get_args(messages.Reason))
 

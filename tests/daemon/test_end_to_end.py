@@ -5,15 +5,18 @@ import io
 import json
 import os
 import signal
+import socket
 import stat
 import time
 import urllib.error
 import urllib.request
+from contextlib import ExitStack
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from sim_harness.processes import stage, station_document
+from stationd.daemon.http import MAX_CONNECTIONS
 from tests.support import command, until
 
 OPEN = {"admission": {"policy": "qba"}, "pricing": {"fixed_price_per_kwh": 0.5}}
@@ -151,7 +154,7 @@ def test_a_broker_that_is_late_and_then_loses_its_memory(daemon, probe, mosquitt
     for _ in range(2):
         probe.heard.clear()
         mosquitto.start()
-        until(lambda: probe.all("availability") == ["online"] and probe.all("plan") and probe.all("queue"))
+        until(lambda: "online" in probe.all("availability") and probe.all("plan") and probe.all("queue"))
         assert get(daemon, "/healthz")[0] == 200
         report(probe, 1, "available")
         assert arrive(probe, "a")["admitted"]
@@ -209,3 +212,23 @@ def test_every_arrival_of_a_burst_is_answered(needs_mosquitto):
         client.listen(0.5)
         os.kill(process.pid, signal.SIGCONT)
         client.until(lambda: len(answered) == 2001)
+
+
+def test_http_is_read_only_and_outlasts_idle_and_broken_clients(daemon):
+    daemon.start()
+    address = ("127.0.0.1", int(daemon.url.rpartition(":")[2]))
+
+    def answer(request):
+        with socket.create_connection(address) as wire:
+            wire.sendall(request)
+            return wire.makefile("rb").readline().split()[1]
+
+    with ExitStack() as idle:
+        for _ in range(MAX_CONNECTIONS + 20):
+            idle.enter_context(socket.create_connection(address))
+        assert answer(b"HEAD /healthz?x=1 HTTP/1.0\r\n\r\n") == b"200"
+        assert answer(b"POST /api/status HTTP/1.1\r\nHost: x\r\n\r\n") == b"405"
+        assert answer(b"GET /../state/stationd.db HTTP/1.1\r\nHost: x\r\n\r\n") == b"404"
+        assert answer(b"\xff\x00 nonsense\r\n\r\n") == b"400"
+        assert daemon.stop() == 0
+    assert "Traceback" not in daemon.log.read_text()

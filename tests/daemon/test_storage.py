@@ -10,6 +10,7 @@ from contextlib import closing
 
 import pytest
 
+from stationd.daemon.store import Store
 from tests.daemon.test_end_to_end import OPEN, arrive, get, metric, report
 from tests.desk import Desk
 from tests.support import ROOT, command, until
@@ -126,9 +127,10 @@ def test_each_released_format_opens_whole(path):
     connection = sqlite3.connect(":memory:", isolation_level=None)
     with closing(sqlite3.connect(f"{path.as_uri()}?immutable=1", uri=True)) as stored:
         stored.backup(connection)
+    (unsent,) = Store(connection).outbox(0)
+    assert (unsent.topic, json.loads(unsent.payload)["energy_cost"]) == ("receipt", 1.2)
     desk = Desk("2026-06-01T10:30:00Z", connection, free=False, learning={"enabled": True})
     assert [(receipt.id, str(receipt.amount)) for receipt in desk.rig.store.receipts()] == [("done", "6.00")]
-    assert desk.receipt("done", "energy_cost") == (1.2,)
     assert (desk.assigned(1), desk.waiting(), desk.cost()) == ("charging", ["cut", "waiting"], (0.1, "feed"))
     assert desk.arrive("done")["repeat"]
     desk.report(1, "available", "charging", 12)
