@@ -31,8 +31,8 @@ from stationd.settings.rules import Rules
 HEARTBEAT_S = 30
 RETRY_STORAGE_S = 0.5  # when a message needs it
 RETRY_STORAGE_UNASKED_S = 4
-# Mosquitto drops what it cannot queue; after this many messages in one heartbeat it may have.
-FLOOD_MESSAGES = 1000
+# Mosquitto drops a message that has this many queued ahead, so after as many we ask for the ports again.
+BROKER_QUEUE = 1000
 
 
 class Engine:
@@ -142,12 +142,12 @@ class Engine:
         elif self.station.due_s(now) <= now.steady_s:
             self._step(events.Tick(), now)
         self.voice.catch_up(now.steady_s)
+        if self._received >= BROKER_QUEUE and self.voice.link:
+            self._received = 0
+            self.voice.link.subscribe([f"{self.voice.root}port/+/status"])
 
     def heartbeat(self) -> None:
-        """Every HEARTBEAT_S: stores unsaved readings and the time, and makes up for what a broker dropped."""
-        link, flooded, self._received = self.voice.link, self._received > FLOOD_MESSAGES, 0
-        if link and flooded:
-            link.subscribe([f"{self.voice.root}port/+/status"])
+        """Every HEARTBEAT_S: stores unsaved readings and the time."""
         now = self.now()
         if self._sync_token and now.steady_s - float(self._sync_token) >= HEARTBEAT_S:
             self._deaf_since_s, self._sync_token = None, b""  # it was lost: no backlog takes this long
@@ -155,7 +155,7 @@ class Engine:
             self._step(None, now, presence=True)
 
     def receive(self, message: Message) -> None:
-        self._received += 1
+        self._received += not message.retained
         if self.storage_error:
             self._recover(self.now())
         if self._handle(message):

@@ -220,6 +220,18 @@ def test_a_flood_is_refused_without_being_stored_and_the_ports_go_on(monkeypatch
     assert desk.arrive("30")["admitted"]
 
 
+def test_a_status_that_the_broker_dropped_in_a_flood_is_fetched_again():
+    desk = Desk()
+    desk.arrive("a")
+    for _ in range(1100):
+        desk.rig.broker.publish(f"{desk.root}/arrival", b"junk")
+    desk.report(1, "finished", "a", 3)
+    assert desk.rig.engine.station.state.visits
+    desk.rig.engine.tick()
+    desk.rig.settle()
+    assert desk.receipt("a", "energy_kwh") == (3,)
+
+
 @pytest.mark.parametrize(
     "visit_id", ["<script>alert(1)</script>", "a/#", "a\nb\x1b[2J", "\0", "🚗" * 64, "1e3"]
 )
