@@ -65,7 +65,10 @@ def test_the_stated_limits_are_the_real_ones():
     assert f"{limits.MAX_FOLLOWED_BYTES >> 10} KiB on a followed" in stated
     assert f"{limits.ARRIVAL_BURST:,} at once, then {limits.MIN_ARRIVALS_PER_S} a second" in stated
     assert f"{limits.ERROR_BURST} at once, then {limits.ERRORS_PER_S} a second" in stated
-    assert all(f"| {n:,} " in stated for n in (limits.MAX_NESTING, limits.MAX_UNCONFIRMED, MAX_SLOTS))
+    assert all(
+        f"| {n:,} " in stated
+        for n in (limits.MAX_NESTING, limits.MAX_UNCONFIRMED, limits.MAX_HELD, MAX_SLOTS)
+    )
 
 
 def test_every_metric_and_route_is_documented():

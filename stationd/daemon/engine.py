@@ -255,6 +255,11 @@ class Engine:
             held[index] = message
         elif len(held) < limits.MAX_HELD:
             held.append(message)
+        else:
+            message.acknowledge()  # or it would take up the broker's window for good
+            problem = "the storage is failing, and too many messages already wait for it"
+            kind = self.intake.kind_of(message.topic) or ""
+            self.voice.refuse(kind, message.topic, wire.id_in(message.payload), problem, self.now().steady_s)
 
     def _recover(self, now: Now) -> None:
         # A write with no event comes first, since it has nothing to undo.

@@ -153,6 +153,16 @@ def test_a_full_disk_promises_nothing_loses_nothing_and_recovers():
     assert (desk.arrive("c")["admitted"], desk.last("decision")["repeat"]) == (True, False)
 
 
+def test_what_cannot_wait_for_a_full_disk_is_refused(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_HELD", 1)
+    desk = Desk()
+    desk.rig.store.connection.execute("PRAGMA query_only = ON")
+    for price in range(30):
+        desk.send("tariff", {"unit": "c/kWh", "price": price})
+    assert len(desk.all("error")) == 29
+    assert desk.arrive("a")["reason"] == "unavailable"
+
+
 def test_a_start_held_by_a_full_disk_stays_ahead_of_the_departure():
     desk = Desk()
     desk.arrive("a")
