@@ -82,7 +82,7 @@ async def _show(live: LiveRun, speed: float, console: Console, stop: asyncio.Eve
         while live.timeline.now_s < end_s and not stop.is_set():
             started_s, hour = time.monotonic(), live.timeline.now_s // 3600
             await live.run_until(min(live.timeline.now_s + FRAME_S * speed, end_s))
-            now = status(live.engine)
+            now = replace(status(live.engine), learning=None)  # so that it fits 24 lines
             fresh = [Text(f"{now.time:%H:%M} ") + line for line in news]
             lines = (lines + fresh)[-LINES_OF_NEWS:]
             if console.is_terminal:
