@@ -45,14 +45,14 @@ class Result(Struct):
 
 def stages(scenario: Scenario, world: World, progress: Progress | None) -> Iterator[float]:
     """The times to run to, a day apart. Cars still on site at the end are served and billed too."""
-    day = 0
-    while day < scenario.traffic.days or not world.done:
-        day += 1
-        yield day * DAY_S
+    until_s, end_s = 0.0, scenario.traffic.days * DAY_S
+    while until_s < end_s or not world.done:
+        until_s = min(until_s + DAY_S, end_s) if until_s < end_s else until_s + 600
+        yield until_s
         for error in world.record.errors:
             raise StationError(f"the daemon refused a simulated message on {error.topic}: {error.error}")
         if progress:
-            progress(min(day, scenario.traffic.days))
+            progress(min(until_s, end_s) / DAY_S)
 
 
 def set_up(scenario: Scenario, connection: sqlite3.Connection | None = None) -> tuple[Rig, World]:
