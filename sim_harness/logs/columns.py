@@ -10,14 +10,15 @@ from stationd.prices.units import find_unit
 from stationd.tables.numbers import read_numbers, split_number
 from stationd.tables.periods import END, START, Period, When, find_period, is_date_only, is_dated
 from stationd.tables.table import Column, Table, prefer, quote
+from stationd.tables.zones import ZONE
 
 _DELIVERED = r"deliver|charged|supplied|geladen|geliefert|abgegeben|geleverd|livre|erogat|suministr|added"
 _ENERGY = (
     r"energ|\b[km]?wh\b|consum|consom|verbr[au]|f[oa]rbru|kulutus|menge|volum|usage|zuzycie|spotreba"
-    r"|watt ?(hour|stund)|" + _DELIVERED
+    r"|watt ?(hour|stund)|^demand$|" + _DELIVERED
 )
 _NOT_DELIVERED = (
-    r"request|\breq\b|demand|angefordert|needed|target|capa[cz]it|kapazit|batter|pri[cjsx]|preis|pre[cz]"
+    r"request|\breq\b|.demand|demand.|angefordert|needed|target|capa[cz]it|kapazit|batter|pri[cjsx]|preis|pre[cz]"
     r"|cost|kost|cout|tarif|\bfee|\brate\b|\bper\b|solar|green|\bpv\b|\bsoc\b|ghg|co2|saving|percent|limit"
     r"|\b(max|min|avg|id|(?<!energy )kw(?! h)|time|km|miles?)\b|estimat|discharg|cumul|lifetime"
 )
@@ -31,9 +32,9 @@ _CHARGING = (
     r"|(temps|duree) de \w*charge|tiempo de carga|(tempo|durata) (di )?ricarica"
 )
 _PORT = (
-    r"evse|\bcp\b|charge ?(point|box)|charger|station|\bccs\b|ladep[ul]|ladesaule|laadp[au]|laddp|borne"
-    r"|\bpdc\b|point ?de ?charge|punto|cargador|colonnina|wallbox|loadpoint|latauspiste"
-    r"|^port( ?(id|number))?$"
+    r"evse|\bcp(id)?\b|charg(e|ing) ?(point|box)|charger|station|\bccs\b|ladep[ul]|ladesaule"
+    r"|laadp[au]|laddp|borne|\bpdc\b|point ?de ?charge|punto|cargador|colonnina|wallbox"
+    r"|loadpoint|latauspiste|\bladd?[ae]re?\b|^port( ?(id|number))?$"
 )
 _NOT_PORT = r"type|model|group|session|transaction|event|address|power|owner|operator|city"
 
@@ -149,8 +150,6 @@ def find_roles(table: Table, flags: tuple[str, ...], notes: list[str]) -> Roles:
     ports = [column for column in rest if column.says(_PORT) and not column.says(f"{_NOT_PORT}|{_ENERGY}")]
     ports = [column for column in ports if len(set(column.cells)) <= len(table.lines) / 2]
     ports = given.get("port", sorted(ports, key=lambda column: -len(set(column.cells))))
-    zones = prefer(
-        [c for c in rest if c.says(r"time ?zone|zeitzone|^tz$")], lambda column: column.says(START)
-    )
+    zones = prefer([column for column in rest if column.says(ZONE)], lambda column: column.says(START))
     stay, charge, port, zone = (next(iter(found), None) for found in (stays, charging, ports, zones))
     return Roles(period, energy, None if period.end or "end" in given else stay, charge, port, zone)

@@ -135,8 +135,9 @@ def _read(table: Table, roles: Roles, options: LogOptions, notes: list[str]) -> 
     energies = read_energies(table, roles.energy, options, notes)
     starts, ends = period.read(options.date_order, notes)
     timezone = _zone(roles, [start for row in rows if (start := starts[row])], options.timezone, notes)
-    arrivals_s = _instants_s(starts, period.start.zone, roles.zone, ZoneInfo(timezone))
-    end_zone = (period.end and period.end.zone) or period.start.zone
+    start_zone = period.start.zone or (UTC if table.named("CommitMetadata") else None)  # Zaptec's API
+    arrivals_s = _instants_s(starts, start_zone, roles.zone, ZoneInfo(timezone))
+    end_zone = (period.end and period.end.zone) or start_zone
     departures_s = _instants_s(ends, end_zone, roles.zone, ZoneInfo(timezone))
     stays_s, chargings_s = _durations_s(roles.stay, count), _durations_s(roles.charging, count)
 

@@ -14,7 +14,7 @@ _IMPLIED = {
     r"valid ?from.*value ?(ex|in)c|value ?(ex|in)c.*valid ?from": "p/kWh",  # Octopus
     r"delivery ?start(?= ?(ces?t|eet|utc))|entry ?per ?area": "MWh",  # Nord Pool
     r"(spot|day ?ahead) ?price ?(dkk|eur)\b.*price ?area|price ?area.*price ?(dkk|eur)\b": "MWh",  # Energinet
-    r"hour ?(utc|dk)\b.*spot ?price|spot ?price.*hour ?(utc|dk)\b": "MWh",
+    r"^(?=.*(hour ?utc|(hour|time) ?dk)\b).*(spot|day ?ahead) ?price": "MWh",
     r"resolution ?code|\bmtu\b": "MWh",  # ENTSO-E
     r"market ?price.*start ?timestamp|start ?timestamp.*market ?price": "EUR/MWh",  # aWATTar
 }
@@ -56,8 +56,10 @@ def _stated_unit(table: Table, price: Column, rows: list[int]) -> Unit:
         *currencies,
         *(find_unit(unit) for pattern, unit in _IMPLIED.items() if re.search(pattern, headings)),
     ]
-    is_evcc = re.search(r"(^|result\.)rates$|forecast\.grid$", table.name) and price.says(r"^(value|price)$")
-    is_tibber = table.named("startsAt") and price.says(r"^(energy|total)$")
+    is_evcc = re.search(r"(^|result\.)rates$|forecast\.grid$", table.name) and price.says(
+        r"^(value|price|column 3)$"
+    )
+    is_tibber = (table.named("startsAt") or "priceRating" in table.name) and price.says(r"^(energy|total)$")
     if is_evcc or is_tibber:
         statements.append(Unit(money=Decimal(1), energy_kwh=Decimal(1)))
     unit = Unit()

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import product
 
 from stationd.errors import InputError
 from stationd.prices.areas import area_key, is_zone, matching
@@ -13,12 +14,19 @@ from stationd.tables.table import BLANKS, Column, Table, fold, prefer, quote
 _PRICE = r"pri[cjsx]|preis|pre[cz]|hinta|\bcena|tarif|\brate\b|cost|spot|au[ck]tion|\bpun\b|value ?(ex|in)c"
 _OTHER = (
     r"volum|\b[kmg]w\b|load|\bco2|\bid\b|rank|level|sequence|position|exchange|quantity|consum|verbrauch"
-    r"|temperat|percent|^(hour|period|year|month|index|tax|vat)$"
+    r"|temperat|percent|geoid|^(hour|period|year|month|day ?number|index|tax|vat)$"
 )
 WITH_TAX = (
-    r"\b(inc|incl|including|inkl|with|mit) ?(vat|tax|mwst|moms|mva|btw)|inc ?vat|brutto|gross|\bttc\b|total"
+    r"\b(inc|incl|including|inkl|with|mit|sis) ?(vat|tax|mwst|moms|mva|btw|alv)|inc ?vat|brutto|gross"
+    r"|\bttc\b|total"
 )
-_AREA = r"area|zone\b|region|map ?code|\bbzn\b|country|gebiet|omrade"
+_AREA = r"area|zone\b|region|map ?code|\bbzn\b|country|gebiet|omrade|geo ?name"
+# Where one table lists several kinds of price, the kind to leave out: ENTSO-E, Octopus, Nord Pool.
+_OTHER_KIND = {
+    r"^contract ?type$": "intraday",
+    r"^payment ?method$": "non direct debit",
+    "extra ?row": "true",
+}
 
 
 @dataclass(frozen=True)
@@ -94,6 +102,7 @@ def choose_table(tables: list[Table], area: str | None) -> Table:
         lambda table: table.name in named,
         lambda table: not any(other.name.startswith(f"{table.name}.") for other in tables),
         lambda table: not re.search(aside, fold(table.name)),
+        lambda table: table.name,  # a sensor's series, not the list of sensors
         lambda table: any(column.says(_PRICE) for column in table.columns),
     )
     if len(tables) > 1:
@@ -105,8 +114,8 @@ def _area_columns(table: Table) -> list[Column]:
     return [
         column
         for column in table.columns
-        if column.says(_AREA)
-        and not column.says("type|time")
+        if (column.says(_AREA) or all(map(is_zone, column.sample)))
+        and not column.says("type|time|zeit")
         and column.sample
         and not column.mostly(split_number)
     ]
@@ -128,6 +137,10 @@ def choose_rows(table: Table, price: Column, area: str | None, notes: list[str])
         if len({area_key(name) for name in names}) > 1:
             raise _several(names)
         rows = [row for row in rows if column.cells[row] in names or len(labels[column]) == 1]
+    for column, heading in product(table.columns, _OTHER_KIND):
+        if column.says(heading):
+            others = {cell for cell in set(column.cells) if fold(cell) == _OTHER_KIND[heading]}
+            rows = [row for row in rows if column.cells[row] not in others] or rows
     for column in table.columns:
         if column.says(r"^sequence$"):
             ranks = {
@@ -137,6 +150,4 @@ def choose_rows(table: Table, price: Column, area: str | None, notes: list[str])
                 first = min(ranks.values())
                 rows = [row for row in rows if ranks[column.cells[row]] == first]
                 notes.append(f"Of several auctions, took sequence {first}.")
-        if column.says(r"^payment ?method$") and "DIRECT_DEBIT" in column.cells:  # Octopus lists both ways
-            rows = [row for row in rows if column.cells[row] != "NON_DIRECT_DEBIT"]
     return rows

@@ -15,11 +15,12 @@ from stationd.prices.entsoe import resolution_s
 from stationd.prices.message import in_order, iso
 from stationd.tables.periods import Period, find_period, is_date_only
 from stationd.tables.table import BLANKS, Column, Table, fold, quote
-from stationd.tables.zones import flag_zone, heading_zone, zone_of
+from stationd.tables.zones import ZONE, flag_zone, heading_zone, zone_of
 
 # SMARD and Nord Pool's older files: Central European time and day first, without saying so.
 _CENTRAL_EUROPEAN = (
     r"auflosungen|(original|calculated) resolutions|(deutschland|germany) luxemb|elspot|hours sys"
+    r"|is extra row"
 )
 _HOUR_NUMBER = r"^(hours?|hour ending|stunde|h?ora|heure|uur|timm?e|tunti|hodina|godzina|period\w?)$"
 
@@ -83,7 +84,7 @@ class _Spans:
 
     def read(self, rows: list[int], price: Column) -> dict[int, tuple[float, float]]:
         starts = self.readable_starts(rows, price)
-        zone = self.zone(any(start.tzinfo is None for start in starts.values()))
+        zone = self.zone(list(starts.values()))
         for row in [row for row, start in starts.items() if timeline.is_skipped(start, zone)]:
             if price.cells[row] not in BLANKS:
                 raise InputError(
@@ -129,15 +130,16 @@ class _Spans:
             self.notes.append(f"Rows left out for having no time, such as totals: {summaries}.")
         return starts
 
-    def zone(self, needed: bool) -> tzinfo:
+    def zone(self, starts: list[datetime]) -> tzinfo:
         flag = flag_zone(self.hints.timezone) if self.hints.timezone else None
         zone: tzinfo | None = UTC
-        if needed:
-            beside = {c for col in self.table.columns if col.says("time ?zone|^tz$") for c in col.sample}
+        if needed := any(start.tzinfo is None for start in starts):
+            beside = {c for col in self.table.columns if col.says(ZONE) for c in col.sample}
+            named = set(map(zone_of if len(beside) == 1 else heading_zone, beside))  # CET and CEST are one
             zone = (
                 (flag if isinstance(flag, timezone) and flag != UTC else None)
                 or self.period.start.zone
-                or (zone_of(beside.pop()) if len(beside) == 1 else None)
+                or (named.pop() if len(named) == 1 else None)
                 or heading_zone("CET" if self.is_central else "")
                 or (UTC if self.table.named("ResolutionCode") else None)  # ENTSO-E's bulk files
                 or flag
@@ -148,6 +150,8 @@ class _Spans:
             raise InputError(
                 "has local times but no time zone; give it with --timezone, such as Europe/Berlin"
             )
+        if isinstance(zone, timezone) and zone != UTC and flag:  # GMT+1 may head a clock with summer time
+            zone = timeline.steadiest(starts, zone, flag)
         reading = f"in the zone {zone}" if needed else "with their own offsets"
         self.notes.insert(0, f"Times: {quote(*self.period.start.names)}, {reading}.")
         return zone

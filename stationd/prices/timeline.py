@@ -34,9 +34,20 @@ def starts_s(starts: Sequence[datetime], zone: tzinfo, series: Sequence[str]) ->
     return instants
 
 
+def steadiest(starts: Sequence[datetime], *zones: tzinfo) -> tzinfo:
+    """The first of the zones in which the rows follow each other most evenly."""
+
+    def steps(zone: tzinfo) -> int:
+        return len({b - a for a, b in pairwise(sorted(starts_s(starts, zone, [""] * len(starts))))})
+
+    return min(zones, key=steps)
+
+
 def end_s(start: datetime, start_s: float, end: datetime, zone: tzinfo) -> float | None:
     """Publishers label the ends around a clock change in every way; the nearest reading is the true one."""
     readings = list(_readings_s(end, zone))
+    if len(set(_readings_s(start, zone))) > 1:  # 02:45 to 02:00, with no date, was taken for the next day
+        readings += _readings_s(end - timedelta(days=1), zone)
     if end.tzinfo is None and start.tzinfo is None and end - start <= timedelta(hours=1):
         readings.append(start_s + (end - start).total_seconds())
     found_s = min((reading for reading in readings if reading > start_s), default=None)

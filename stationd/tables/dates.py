@@ -22,7 +22,7 @@ _DATE = re.compile(
     r"(?P<date>\d{1,4}(?P<mark>[-/.]) ?\d\d?(?P=mark) ?(?:\d{4}|\d\d?)(?!\d)\.?"
     rf"|\d\d?(?:\.|st|nd|rd|th| de)?[-/ ]?{_WORD}\.?,?(?: de)?[-/ ]?(?:\d{{4}}|\d\d)(?!\d)"
     rf"|{_WORD}\.? \d\d?(?:st|nd|rd|th)?,? \d{{4}}|20\d{{6}})"
-    r"(?:[T_]|,? (?:(?:-|at|um|om|à|klo?\.?) )?|,|(?<=\d{8})|$)(?P<clock>.*)",
+    r"(?:[-T_]|,? (?:(?:-|at|um|om|à|klo?\.?) )?|,|(?<=\d{8})|$)(?P<clock>.*)",
     re.IGNORECASE,
 )
 _CLOCK = re.compile(
@@ -31,6 +31,7 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _CLOCK_FIRST = re.compile(r"(\d\d?:[\d:]+(?: ?[AP]M)?),? (\d+[-/. ].*\d{2})")
+_YEAR_LAST = re.compile(r"^(\w{3} \w{3} \d\d?) (\d\d:.*) (\d{4})$")  # as Unix and Java print it
 _EPOCH = re.compile(r"([12]\d{9})(?:\.(\d+)|(\d{3})(?:\d{3}){0,2}(?:\.0+)?)?")
 _SERIAL = re.compile(r"(3[7-9]|[4-6]\d)\d{3}([.,]\d+)?")
 _SPREADSHEET_ZERO = datetime.fromisoformat("1899-12-30")
@@ -89,7 +90,7 @@ def read_time(cell: str, order: str) -> datetime | None:
     """Naive unless the cell has an offset. Unix times and spreadsheet serial numbers count too."""
     if len(cell) > 80:
         return None
-    text = _tidy(cell)
+    text = _YEAR_LAST.sub(r"\1 \3 \2", _tidy(cell))
     if clock_first := _CLOCK_FIRST.fullmatch(text):
         text = f"{clock_first[2]} {clock_first[1]}"
     if match := _DATE.fullmatch(text):

@@ -41,9 +41,12 @@ def flatten(record: Any, prefix: str = "") -> Record:
     flat: Record = {}
     for key, value in record.items():
         if isinstance(value, dict):
-            flat |= flatten(value, f"{prefix}{key}.")
+            flat |= flatten(value, prefix if key == "node" else f"{prefix}{key}.")  # GraphQL's wrapper
         elif not isinstance(value, list):
             flat[prefix + key] = _text(value)
+        else:  # Nord Pool's older JSON: each cell names its area, or else a day that is not the row's
+            cells = {_text(c.get("Name")): _text(c.get("Value")) for c in value if isinstance(c, dict)}
+            flat |= {prefix + name: cell for name, cell in cells.items() if name[:1].isalpha()}
     return flat
 
 
@@ -53,7 +56,11 @@ def _is_scalar(value: Any) -> bool:
 
 def _own_records(node: Any) -> list[Any]:
     if isinstance(node, list):
-        return [item for item in node if not _is_scalar(item)]
+        return [
+            item
+            for item in node
+            if isinstance(item, dict) or (isinstance(item, list) and all(map(_is_scalar, item)))
+        ]
     if by_time := [(key, value) for key, value in node.items() if key[:1].isdigit() and read_any_time(key)]:
         return [
             {"time": key} | (item if isinstance(item, dict) else {"value": item}) for key, item in by_time
@@ -68,9 +75,11 @@ def _own_records(node: Any) -> list[Any]:
 
 def _collect(node: Any, path: str, inherited: Record, found: dict[str, list[Record]]) -> None:
     if isinstance(node, dict):
+        units = node.get("Units")
+        lone = {"Units": units[0]} if isinstance(units, list) and len(units) == 1 else {}
         inherited = inherited | {
             key: _text(value)
-            for key, value in node.items()
+            for key, value in (node | lone).items()
             if type(value) in (str, bool) and len(inherited) < 20 and _INHERITED.search(key)
         }
     found[path] += [inherited | flatten(record) for record in _own_records(node)]

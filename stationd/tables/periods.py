@@ -17,7 +17,8 @@ START = (
 END = (
     r"\bend(?!ur)|end(e|ed|et|time|date)?\b|stop|finish|depart|disconnect|plug(ged)? ?out|unplug|abfahrt|eind"
     r"|\bfin(e|al)?\b|\bslut|avslut|\bfim\b|salida|loppu|lopet|paatt|zakon|koniec|konec|(aus|ab)gesteckt"
-    r"|\bdone|desconexi|\b(valid)?(to|till?|until|bis|tot|hasta)\b"
+    r"|\bdone|desconexi|deconn|debranch|getrennt|fran?ko[bp]|time out"
+    r"|\b(valid)?(to|till?|until|bis|tot|hasta)\b"
 )
 TIME = (
     r"time|date|dat[uoa]|zeit|tijd|\btid|aika|fecha|heure|hour|\bh?ora\b|unix|epoch|utc"
@@ -26,8 +27,13 @@ TIME = (
 ASIDE = (
     r"updat|modif|estimat|expect|request|plann|invoice|payment|intraday|publi|export|durat|dauer|duree|duur"
 )
-_RANGE = re.compile(r"(.{6,}?)\s(?:[-–—]|to|bis)\s(\d.*|\w{3} \d.*)|(.{16,})/(\d{4}-.*)")
-_CLOCK_RANGE = re.compile(r"(\d\d?(?:[:.]\d\d){0,2})\D{0,2}[-–]\D{0,2}(\d\d?(?:[:.]\d\d){0,2})")
+_RANGE = re.compile(
+    r"(.{6,}?)\s(?:[-–—]|to|bis)\s(\d.*|\w{3} \d.*)"
+    r"|(.{11,}?:\d\d\S*?)[-–/](\d+[-/.]\d.{9,})"
+)
+_HOUR = r"(\d\d?(?:[:.]\d\d)?(?::\d\d)?)"
+_CLOCK_RANGE = re.compile(rf"{_HOUR}\D{{0,2}}[-–]\D{{0,2}}{_HOUR}(?: Uhr)?")
+_DATED_RANGE = re.compile(rf"(.{{8,30}}) {_HOUR} ?[-–] ?{_HOUR}")
 
 
 @dataclass
@@ -129,11 +135,26 @@ def _halves(cell: str) -> tuple[str, str] | None:
     return (first, second) if ":" in first or not read_any_time(cell) else None  # not `31.01.2026 - 08:00`
 
 
+def _dated_halves(cell: str) -> tuple[str, str] | None:
+    match = _DATED_RANGE.fullmatch(cell)
+    clocks = _halves(f"{match[2]}-{match[3]}") if match else None
+    return (f"{match[1]} {clocks[0]}", clocks[1]) if match and clocks else None
+
+
+def _has_dated_ranges(column: Column) -> bool:
+    """`2026-01-31 04:00-05:00` is a range, unless each row's tail could be an American offset."""
+    if not column.mostly(_dated_halves):
+        return False
+    tails = {pair[1] for pair in map(_dated_halves, column.cells) if pair}
+    return len(tails) > 1 and not all(re.fullmatch(r"(0[2-9]|10):[03]0", tail) for tail in tails)
+
+
 def _split_ranges(columns: Sequence[Column]) -> list[Column]:
     split = []
     for column in columns:
-        if column.mostly(_halves):
-            pairs = [_halves(cell) or (cell, "") for cell in column.cells]
+        halves = _dated_halves if _has_dated_ranges(column) else _halves
+        if column.mostly(halves):
+            pairs = [halves(cell) or (cell, "") for cell in column.cells]
             for side, word in enumerate(("start", "end")):
                 half = Column(f"{column.name} ({word})", [pair[side] for pair in pairs])
                 half.words = re.sub(f"{START}|{END}", "", column.words) + f" {word}"
@@ -141,6 +162,16 @@ def _split_ranges(columns: Sequence[Column]) -> list[Column]:
         else:
             split.append(column)
     return split
+
+
+def _joined_date(table: Table) -> list[Column]:
+    parts = [column for name in ("year", "month", "day") if (column := table.named(name))]
+    if len(parts) < 3:
+        return []
+    cells = ["-".join(row) for row in zip(*(part.cells for part in parts), strict=True)]
+    if (hour := table.named("hour")) and (minute := table.named("minute")):
+        cells = [f"{d} {h}:{m:0>2}" for d, h, m in zip(cells, hour.cells, minute.cells, strict=True)]
+    return [Column("year, month, day", cells)]
 
 
 def _ends(column: Column) -> bool:
@@ -156,7 +187,7 @@ def _earliness(when: When) -> float:
 
 def find_period(table: Table, *, prefer_utc: bool) -> Period | None:
     columns = _split_ranges(table.columns)
-    dated = [column for column in columns if is_dated(column)]
+    dated = [column for column in columns if is_dated(column)] or _joined_date(table)
     dated = prefer(dated, lambda column: not column.says(ASIDE))
     clocks = [column for column in columns if column not in dated and _is_clock(column)]
     start_clocks = prefer(

@@ -10,7 +10,7 @@ from typing import TypeVar
 T = TypeVar("T")
 BLANKS = frozenset(
     spelling
-    for word in ["", "-", "--", "–", "—", "n/a", "n/e", "na", "#n/a", "NaN", "NaT", "null", "None"]
+    for word in ["", *"-–—", "--", "n/a", "n/e", "na", "#n/a", "NaN", "NaT", "null", "None", "Infinity"]
     for spelling in (word, word.lower(), word.upper())
 )
 _PLAIN = str.maketrans({"ø": "o", "æ": "ae", "ł": "l"})

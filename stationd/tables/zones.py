@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 from stationd.errors import SettingsError
 
+ZONE = r"time ?zone|zeitzone|^tz$"  # the heading of a column of them
 _HOURS = {
     "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2,
     "eet": 2, "eest": 3,
@@ -21,6 +22,7 @@ _REGIONS = {
     r"utc|\bgmt\b": "UTC",
 }
 _OFFSET = r"([-+])(\d\d?)(?::?([0-5]\d))?"
+_NAMED = re.compile(rf"(?i)(?:utc|gmt) ?{_OFFSET}|(?:europe|america|asia|australia)/\w+")
 
 
 @lru_cache(maxsize=256)
@@ -41,10 +43,9 @@ def zone_of(text: str) -> tzinfo | None:
 
 
 def heading_zone(heading: str) -> tzinfo | None:
-    named = re.search(rf"(?i)(?:utc|gmt) ?{_OFFSET}|(?:europe|america|asia|australia)/\w+", heading)
-    if named:
-        return zone_of(named[0])
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", heading).lower()
+    if len(named := {match[0] for match in _NAMED.finditer(heading)}) == 1:  # not `UTC+1/UTC+2`
+        return zone_of(named.pop())
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", _NAMED.sub("", heading)).lower()
     name = next((name for pattern, name in _REGIONS.items() if re.search(pattern, words)), None)
     return None if name is None else UTC if name == "UTC" else ZoneInfo(name)
 

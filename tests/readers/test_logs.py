@@ -42,6 +42,7 @@ HEADINGS = [
     "Aloitusaika;Lopetusaika;Energia", "Fecha inicio;Fecha fin;Energía (kWh)", "Inizio;Fine;Energia erogata",
     "Início;Fim;Consumo", "Rozpoczęcie;Zakończenie;Zużycie", "STARTTIME;STOPTIME;TOTALENERGY",
     "created;finished;chargedEnergy", "Fra;Til;Forbrug", "Von;Bis;Geladene Energie",
+    "Time In;Time Out;Demand", "Date de branchement;Date de débranchement;Energie",
 ]  # fmt: skip
 LAYOUTS = {heading: table(heading, "{s};{e};{k}") for heading in HEADINGS} | {
     "watt-hours": table("Arrival;Departure;Energy capacity (Wh);Energy (Wh)", "{s};{e};60000;{w}"),
@@ -66,6 +67,13 @@ LAYOUTS = {heading: table(heading, "{s};{e};{k}") for heading in HEADINGS} | {
     "14.3.2025 23.40;15.3.2025 0.10;7",
     "utc heading": "UTCTransactionStart,UTCTransactionStop,TotalEnergy\n"
     "2025-03-14 07:30,2025-03-14 08:15,12.5\n2025-03-14 22:40,2025-03-14 23:10,7",
+    "zaptec in utc": "StartDateTime,EndDateTime,Energy,CommitMetadata\n"
+    "2025-03-14T07:30:00,2025-03-14T08:15:00,12.5,5\n2025-03-14T22:40:00,2025-03-14T23:10:00,7,5",
+    "hyphen before the time": "Beginn;Ende;kWh\n14.03.25-08:30;14.03.25-09:15;12,5\n"
+    "14.03.25-23:40;15.03.25-00:10;7",
+    "year last": "start,end,kWh\nFri Mar 14 08:30:00 CET 2025,Fri Mar 14 09:15:00 2025,12.5\n"
+    "Fri Mar 14 23:40:00 CET 2025,Sat Mar 15 00:10:00 2025,7",
+    "date and range": "Zeitraum;kWh\n14.03.2025 08:30-09:15;12,5\n14.03.2025 23:40-00:10;7",
     "serial": "Start,End,kWh\n45730.354166667,45730.385416667,12.5\n45730.986111111,45731.006944444,7",
     "unix": [
         {"id": 1700000001, "start": unix(a), "stop": unix(b), "kwh": k}
