@@ -44,6 +44,9 @@ class Chargers:
         port.timers.pop("doubt", None)
         self._expect_next_status(port)
         if named and leg:
+            is_start = status.state == "charging" and leg.started_s is None
+            if is_start and (current is not named or leg is not named.legs[-1]):
+                current = self._undo_move(named, leg, current)
             self._read_meter(leg, event)
             if current is None and status.state == "charging" and self._can_resume(named, leg):
                 self._service.resume(current := named, port)
@@ -62,6 +65,17 @@ class Chargers:
     def _notice_stranger(self, port: Port, status: PortStatus) -> None:
         if not port.status or (port.status.state, port.status.id) != (status.state, status.id):
             self._alert("unassigned_charging", port)
+
+    def _undo_move(self, visit: Visit, leg: Leg, current: Visit | None) -> Visit | None:
+        """A car has started at a port that it was moved away from. Gives the port's visit after that."""
+        later = visit.legs[next(n for n, each in enumerate(visit.legs, 1) if each is leg) :]
+        if (current and current.charging) or any(each.started_s is not None for each in later):
+            return current
+        for seated in (current, visit):
+            if seated and seated.queued_s is None:
+                self._service.cut_off(seated)
+        del visit.legs[len(visit.legs) - len(later) :]
+        return None
 
     @staticmethod
     def _can_resume(visit: Visit, leg: Leg) -> bool:

@@ -74,7 +74,10 @@ class Station:
             self._review(last_s)
         if state.learned.quarter and self.learner.is_due:
             self._learn()
-        while state.connected and service.ports.due_s <= now.steady_s:
+        # Deafness is noticed late, so a time-out that falls due with it may have been answered.
+        while (
+            service.ports.due_s <= now.steady_s and state.connected and type(event) is not events.Disconnected
+        ):
             self._chargers.fire_first_timer()
             service.dispatch()
         self._apply(event)

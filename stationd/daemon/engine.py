@@ -5,6 +5,7 @@ message is acknowledged the broker delivers it again, and until a decision or re
 in the outbox. thrift.py has the one exception.
 """
 
+import math
 import sqlite3
 from collections import deque
 from pathlib import Path
@@ -29,6 +30,7 @@ from stationd.settings import Settings
 from stationd.settings.rules import Rules
 
 HEARTBEAT_S = 30
+READY_WITHIN_S = 3  # even if the broker's backlog has not ended
 RETRY_STORAGE_S = 0.5  # when a message needs it
 RETRY_STORAGE_UNASKED_S = 4
 # Mosquitto drops a message that has this many queued ahead, so after as many we ask for the ports again.
@@ -46,7 +48,7 @@ class Engine:
         self._held: deque[Message] = deque()
         self._thrift = Thrift()
         self._sync_topic, self._sync_token = f"{settings.topic_root}/sync", b""
-        self._received = 0
+        self._received, self._ready_by_s = 0, math.inf
         self.unavailable = 0  # arrivals told to try again
 
         presence, last = store.presence(), self.station.state.now
@@ -104,12 +106,19 @@ class Engine:
 
     def subscribed(self) -> None:
         # The broker delivers in order, so what comes before this token was held for us while we were away.
-        self._sync_token = repr(self.now().steady_s).encode()
+        now_s = self.now().steady_s
+        self._sync_token, self._ready_by_s = repr(now_s).encode(), now_s + READY_WITHIN_S
         self.voice.say("sync", self._sync_token)
-        self.voice.say("availability", b"online", retain=True)
+
+    def _be_ready(self) -> None:
+        if self._ready_by_s < math.inf:
+            self._ready_by_s = math.inf
+            self.voice.release_assignments()
+            self.voice.say("availability", b"online", retain=True)
 
     def disconnected(self, *, stopping: bool = False) -> None:
         now, self.voice.link, self._sync_token = self.now(), None, b""
+        self._ready_by_s = math.inf
         if self._deaf_since_s is None:
             self._deaf_since_s = now.steady_s
         if not self.storage_error:
@@ -133,7 +142,7 @@ class Engine:
         """When `tick` should be called next."""
         now = self.now()
         due_s = self._retry_s + RETRY_STORAGE_UNASKED_S if self.storage_error else self.station.due_s(now)
-        return min(due_s, self.voice.due_s) - now.steady_s
+        return min(due_s, self.voice.due_s, self._ready_by_s) - now.steady_s
 
     def tick(self) -> None:
         now = self.now()
@@ -142,6 +151,8 @@ class Engine:
         elif self.station.due_s(now) <= now.steady_s:
             self._step(events.Tick(), now)
         self.voice.catch_up(now.steady_s)
+        if now.steady_s >= self._ready_by_s:
+            self._be_ready()
         if self._received >= BROKER_QUEUE and self.voice.link:
             self._received = 0
             self.voice.link.subscribe([f"{self.voice.root}port/+/status"])
@@ -172,6 +183,7 @@ class Engine:
             self._deaf_since_s, self._sync_token = None, b""
             if not self.storage_error:
                 self._step(None, now, presence=True)
+            self._be_ready()
         if kind is None or not message.payload:
             return True
         try:
@@ -271,7 +283,10 @@ class Engine:
         self.storage_error = None
         if self.voice.link and not self._step(events.Connected(), now):
             return
+        self.voice.hold_assignments()
         while self._held and not self.storage_error and self._handle(self._held[0]):
             self._held.popleft().acknowledge()
+        if self._ready_by_s == math.inf:
+            self.voice.release_assignments()
         if not self.storage_error:
             log.warning("the storage works again")

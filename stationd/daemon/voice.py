@@ -33,7 +33,7 @@ class Voice:
         self.link: Link | None = None
         self.refusals: Counter[str] = Counter()
         self.due_s = math.inf  # when `catch_up` has work to do
-        self._sent_seq, self._is_behind = 0, False
+        self._sent_seq, self._is_behind, self._holding = 0, False, False
         self._books = books
         self._queue, self._queue_rests_until_s = b"", 0.0
         self._plan: Plan | None = None
@@ -43,6 +43,16 @@ class Voice:
     def connect(self, link: Link) -> None:
         """The whole outbox is sent again."""
         self.link, self._sent_seq, self._is_behind = link, 0, True
+        self.hold_assignments()
+
+    def hold_assignments(self) -> None:
+        """While old messages are caught up with: an order made halfway could stop a good charge."""
+        self._holding = True
+
+    def release_assignments(self) -> None:
+        self._holding, station = False, self._books.station
+        for port in station.state.ports.values():
+            self.say(f"port/{port.number}/assignment", encode(station.service.assignment(port)), retain=True)
 
     def say(self, topic: str, payload: bytes, retain: bool = False) -> None:
         if self.link:
@@ -78,7 +88,7 @@ class Voice:
         if not self._is_behind:
             self._send(outgoing, now_s)
         for effect in effects:
-            if isinstance(effect, Assigned):
+            if isinstance(effect, Assigned) and not self._holding:
                 self.say(f"port/{effect.port}/assignment", encode(effect.assignment), retain=True)
         if log.isEnabledFor(logging.WARNING):
             for effect in effects:
@@ -110,14 +120,13 @@ class Voice:
 
     def repeat_all(self, now_s: float) -> None:
         """The broker may have lost its memory."""
-        station = self._books.station
         self._queue, self._queue_rests_until_s = b"", 0
         self.catch_up(now_s)
         if self._plan:
             self.say("plan", encode(self._plan), retain=True)
         self.plan()
-        for port in station.state.ports.values():
-            self.say(f"port/{port.number}/assignment", encode(station.service.assignment(port)), retain=True)
+        if not self._holding:
+            self.release_assignments()
 
     def refuse(self, kind: str, topic: str, visit_id: str | None, problem: str, now_s: float) -> None:
         self.refusals[kind] += 1

@@ -53,6 +53,37 @@ def test_an_arrival_held_through_a_long_outage_expires(down_s, reason):
     assert desk.arrive("fresh")["admitted"]
 
 
+def test_a_fault_that_came_and_went_in_an_outage_does_not_stop_the_charge_that_followed():
+    desk = Desk()
+    desk.arrive("a")
+    desk.rig.kill()
+    for state, car in (("faulted", None), ("available", None), ("charging", "a")):
+        desk.report(1, state, car, leg=car and 1)
+    desk.heard.clear()
+    desk.restart()
+    assert [(each["id"], each["leg"]) for each in desk.all("port/1/assignment")] == [("a", 1)]
+    assert desk.all("port/2/assignment") == [{"id": None}]
+
+
+def test_it_comes_online_even_if_the_broker_drops_its_token(monkeypatch):
+    desk = Desk()
+    publish = desk.rig.broker.publish
+    monkeypatch.setattr(
+        desk.rig.broker, "publish", lambda topic, *rest: "sync" in topic or publish(topic, *rest)
+    )
+    desk.restart()
+    desk.wait(4)
+    assert desk.last("availability") == "online"
+
+
+def test_a_time_out_that_falls_due_as_the_connection_is_lost_does_not_fire():
+    desk = Desk()
+    desk.arrive("a")
+    desk.rig.timeline.now_s += 310
+    desk.rig.engine.disconnected()
+    assert "a" in desk.rig.engine.station.state.visits
+
+
 def test_claims_start_afresh_after_an_outage():
     desk = Desk()
     desk.arrive("a")
