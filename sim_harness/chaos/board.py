@@ -86,6 +86,11 @@ class Board(Rig):
 
     def connect(self) -> None:
         if self.running and self.broker_up and not self.online:
+            station = self.engine.station
+            orders = {
+                number: station.service.assignment(port) for number, port in station.state.ports.items()
+            }
+            self.checks.returned({(number, each.id, each.leg) for number, each in orders.items()})
             super().connect()
 
     def lost(self) -> None:

@@ -44,7 +44,8 @@ class Checks:
         self._admitted_s: list[float] = []
         self._plan: Document = {}
         self._waiting: list[str] = []
-        self._unconfirmed: dict[int, list[tuple[str, int]]] = {}
+        self._unconfirmed: list[tuple[int, str, int]] = []
+        self._passed_over: set[str] = set()
         self._changed, self._subscribed = False, True
 
     def delivered(self, topic: str, payload: bytes) -> None:
@@ -72,8 +73,13 @@ class Checks:
             self.half_told.add(visit_id)
 
     def started(self, port: int, visit_id: str, leg: int) -> None:
-        """A charger began while the daemon was away. Its next word tells whether the order still stood."""
-        self._unconfirmed.setdefault(port, []).append((visit_id, leg))
+        """A charger began while the daemon was away."""
+        self._unconfirmed.append((port, visit_id, leg))
+
+    def returned(self, orders: set[tuple[int, str | None, int | None]]) -> None:
+        """The daemon is back, with these assignments stored. It may have withdrawn one without being heard."""
+        self.half_told.update(start[1] for start in self._unconfirmed if start not in orders)
+        self._unconfirmed.clear()
 
     def rebooted(self) -> None:
         if self.clock_was_set:
@@ -93,11 +99,15 @@ class Checks:
                 self._billed(parse(payload))
             case ["port", number, "assignment"]:
                 self.assignments[int(number)] = assignment = parse(payload)
-                for visit_id, leg in self._unconfirmed.pop(int(number), []):
-                    if (visit_id, leg) != (assignment["id"], assignment.get("leg")):
-                        self.half_told.add(visit_id)
                 if assignment["id"]:
+                    self._check_was_called(assignment["id"], assignment["leg"] > 1)
                     self._called_s.setdefault(assignment["id"], self._now_s())
+
+    def _check_was_called(self, visit_id: str, was_called: bool) -> None:
+        """A call that is made and withdrawn within a backlog is never published, but leaves a leg behind."""
+        if visit_id in self._passed_over:
+            require(was_called, "FIFO", f"a later car was called before {visit_id}")
+            self._passed_over.remove(visit_id)
 
     def _decided(self, decision: Document) -> None:
         visit_id, decision["repeat"] = decision["id"], False
@@ -119,6 +129,7 @@ class Checks:
 
     def _billed(self, receipt: Document) -> None:
         visit_id = receipt["id"]
+        self._check_was_called(visit_id, receipt["port"] is not None)
         require(visit_id in self._order, "one receipt for each admission", f"{visit_id} was never admitted")
         require(
             self.receipts.setdefault(visit_id, receipt) == receipt, "one receipt for each admission", receipt
@@ -146,9 +157,10 @@ class Checks:
             present,
         )
         require(self._waiting == sorted(self._waiting, key=self._order.__getitem__), "FIFO", self._waiting)
-        uncalled = [self._order[each] for each in self._waiting if each not in self._called_s]
-        overtaking = [each for each in self._called_s if uncalled and self._order[each] > uncalled[0]]
-        require(not overtaking, "FIFO", f"{overtaking} called before {self._waiting}")
+        latest = max((self._order[each] for each in self._called_s), default=0)
+        self._passed_over.update(
+            each for each in self._waiting if each not in self._called_s and self._order[each] < latest
+        )
 
     def at_end(self, arrivals: list[str], ledger: list[Receipt], totals: tuple[Decimal, Decimal]) -> None:
         """`totals` are the energy and the takings that the metrics show."""

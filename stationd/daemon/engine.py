@@ -259,13 +259,13 @@ class Engine:
 
     def _hold(self, message: Message) -> None:
         """Unacknowledged messages soon stall the broker, so a port's newer reading replaces its older one."""
-        held = self._held
-        index = next((n for n in reversed(range(len(held))) if held[n].topic == message.topic), None)
-        if index is not None and supersedes(message, held[index]):
-            held[index].acknowledge()
-            # In its place, so that a start stays ahead of the departure that followed it.
-            held[index] = message
-        elif len(held) < limits.MAX_HELD:
+        held, departure = self._held, f"{self.voice.root}departure"
+        # Never across a departure, which must not overtake the start before it, here or after a crash.
+        before = next((each for each in reversed(held) if each.topic in (message.topic, departure)), None)
+        if before and before.topic == message.topic and supersedes(message, before):
+            before.acknowledge()
+            held.remove(before)
+        if len(held) < limits.MAX_HELD:
             held.append(message)
         else:
             message.acknowledge()  # or it would take up the broker's window for good

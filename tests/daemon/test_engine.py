@@ -194,7 +194,8 @@ def test_what_cannot_wait_for_a_full_disk_is_refused(monkeypatch):
     assert desk.arrive("a")["reason"] == "unavailable"
 
 
-def test_a_start_held_by_a_full_disk_stays_ahead_of_the_departure():
+@pytest.mark.parametrize("crash", [False, True])
+def test_a_start_held_by_a_full_disk_stays_ahead_of_the_departure(crash):
     desk = Desk()
     desk.arrive("a")
     desk.rig.store.connection.execute("PRAGMA query_only = ON")
@@ -202,7 +203,7 @@ def test_a_start_held_by_a_full_disk_stays_ahead_of_the_departure():
     desk.send("departure", {"id": "a"})
     desk.report(1, "charging", "a", 3)
     desk.rig.store.connection.execute("PRAGMA query_only = OFF")
-    desk.wait(5)
+    desk.restart() if crash else desk.wait(5)
     desk.report(1, "finished", "a", 4)
     assert desk.receipt("a", "outcome", "energy_kwh") == ("left", 4)
 

@@ -37,6 +37,15 @@ def jump_the_queue(self, visit):
     self.state.queue.insert(0, visit.id)
 
 
+def serve_the_tail(original):
+    def dispatch(self):
+        self.state.queue.reverse()
+        original(self)
+        self.state.queue.reverse()
+
+    return dispatch
+
+
 def acknowledge_first(original):
     def receive(self, message):
         message.acknowledge()
@@ -86,6 +95,7 @@ def swap(new):
 
 BUGS = {
     "last come, first served": (service.Service, "join", swap(jump_the_queue), "FIFO"),
+    "the tail is called": (service.Service, "dispatch", serve_the_tail, "FIFO"),
     "acknowledged before stored": (
         engine.Engine,
         "receive",
