@@ -77,7 +77,7 @@ class Checks:
         self._unconfirmed.append((port, visit_id, leg))
 
     def returned(self, orders: set[tuple[int, str | None, int | None]]) -> None:
-        """The daemon is back, with these assignments stored. It may have withdrawn one without being heard."""
+        """The daemon is back with these assignments, having perhaps withdrawn one unheard."""
         self.half_told.update(start[1] for start in self._unconfirmed if start not in orders)
         self._unconfirmed.clear()
 
