@@ -18,16 +18,16 @@ from rich.console import Console, Group
 from rich.live import Live
 from rich.text import Text
 
-from sim_harness import traffic
-from sim_harness.live import LiveRun
-from sim_harness.mosquitto import EmbeddedBroker, Mosquitto, find_mosquitto, free_port, is_listening
-from sim_harness.world import Record, Scenario
+from sim_harness.hosts.mosquitto import EmbeddedBroker, Mosquitto, find_mosquitto, free_port, is_listening
+from sim_harness.hosts.real_broker import LiveRun
+from sim_harness.world import traffic
+from sim_harness.world.site import Record, Scenario
 from stationd.cli.status_view import minutes, printable, render
-from stationd.daemon import web
-from stationd.daemon.status import status
 from stationd.messages import Slot
 from stationd.settings import Settings
 from stationd.settings.hosts import Http, Mqtt
+from stationd.web import routes
+from stationd.web.status import status
 
 FRAME_S = 0.25
 LINES_OF_NEWS = 8
@@ -98,7 +98,7 @@ async def _run(settings: Settings, days: float, speed: float, console: Console) 
     live, stop = LiveRun(_scenario(settings, days)), asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    async with web.serve(settings.http, live.engine, live.metrics), live.running():
+    async with routes.serve(settings.http, live.engine, live.metrics), live.running():
         console.print(f"Live page: http://127.0.0.1:{settings.http.port}/  (also /metrics and /api/status)")
         console.print(f"Time runs {speed:g} times as fast. Ctrl-C stops it.\n")
         await _show(live, speed, console, stop)

@@ -9,16 +9,17 @@ import numpy as np
 from msgspec import Struct
 from prometheus_client.parser import text_string_to_metric_families
 
-from sim_harness.lines import DirectLine, MqttLine
-from sim_harness.rig import Rig
-from sim_harness.timeline import Timeline
-from sim_harness.traffic import DAY_S
-from sim_harness.world import Record, Scenario, World, car_id
+from sim_harness.hosts.direct import DirectHost
+from sim_harness.hosts.in_memory import InMemoryHost
+from sim_harness.hosts.mqtt_client import MqttClient
+from sim_harness.world.site import Record, Scenario, World, car_id
+from sim_harness.world.timeline import Timeline
+from sim_harness.world.traffic import DAY_S
 from stationd.core.billing import Money
 from stationd.core.money import ZERO, exact, minor_unit, rounded
 from stationd.daemon.engine import Engine
-from stationd.daemon.metrics import Metrics
 from stationd.errors import StationError
+from stationd.web.metrics import Metrics
 
 Progress = Callable[[float], object]  # told the days done so far
 Audit = dict[str, dict[str, Decimal]]
@@ -55,33 +56,33 @@ def stages(scenario: Scenario, world: World, progress: Progress | None) -> Itera
             progress(min(until_s, end_s) / DAY_S)
 
 
-def set_up(scenario: Scenario, connection: sqlite3.Connection | None = None) -> tuple[Rig, World]:
-    rig = Rig(scenario.settings, scenario.traffic.start_wall_s, connection)
-    world = World(scenario, rig.timeline)
-    line = MqttLine(world)
-    line.link = rig.broker.connect("world", line.hear)
-    line.link.subscribe(line.subscriptions)
-    world.start(line)
-    return rig, world
+def set_up(scenario: Scenario, connection: sqlite3.Connection | None = None) -> tuple[InMemoryHost, World]:
+    host = InMemoryHost(scenario.settings, scenario.traffic.start_wall_s, connection)
+    world = World(scenario, host.timeline)
+    client = MqttClient(world)
+    client.mqtt = host.broker.connect("world", client.hear)
+    client.mqtt.subscribe(client.subscriptions)
+    world.start(client)
+    return host, world
 
 
 def run_in_memory(
     scenario: Scenario, progress: Progress | None = None, connection: sqlite3.Connection | None = None
 ) -> Run:
-    rig, world = set_up(scenario, connection)
+    host, world = set_up(scenario, connection)
     for until_s in stages(scenario, world, progress):
-        rig.run_until(until_s)
-    rig.engine.disconnected(stopping=True)
-    return Run(world.record, rig.engine)
+        host.run_until(until_s)
+    host.engine.disconnected(stopping=True)
+    return Run(world.record, host.engine)
 
 
 def run_directly(scenario: Scenario, progress: Progress | None = None) -> Record:
     """The controller alone, with no broker or database: the same outcome, several times as fast."""
     world = World(scenario, timeline := Timeline(scenario.traffic.start_wall_s))
-    line = DirectLine(world, timeline)
-    world.start(line)
+    client = DirectHost(world, timeline)
+    world.start(client)
     for until_s in stages(scenario, world, progress):
-        line.run_until(until_s)
+        client.run_until(until_s)
     return world.record
 
 
@@ -108,7 +109,7 @@ def result(policy: str, scenario: Scenario, record: Record, skip_days: float = 0
 
 
 def audit(record: Record, currency: str, engine: Engine | None = None) -> Audit:
-    """Energy and takings, VAT included, by witnesses that must agree.
+    """Energy and revenue, VAT included, by witnesses that must agree.
 
     Without an engine there are no metrics, and the ledger is the receipts that the controller gave.
     """

@@ -3,7 +3,7 @@ import os
 import pytest
 from hypothesis import settings
 
-from sim_harness.mosquitto import Mosquitto, find_mosquitto, free_port
+from sim_harness.hosts.mosquitto import Mosquitto, find_mosquitto, free_port
 from tests.support import Daemon, Probe
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

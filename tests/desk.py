@@ -3,7 +3,7 @@
 import json
 from datetime import datetime
 
-from sim_harness.rig import Rig
+from sim_harness.hosts.in_memory import InMemoryHost
 from tests.support import Heard, make_settings
 
 START = "2026-06-01T10:00:00+00:00"
@@ -18,9 +18,9 @@ class Desk(Heard):
 
     def __init__(self, start=START, connection=None, free=True, **sections):
         super().__init__("stationd/test")
-        self.rig = Rig(self.settings(**sections), unix_s(start), connection)
+        self.host = InMemoryHost(self.settings(**sections), unix_s(start), connection)
         self.listen()
-        for port in range(1, self.rig.settings.station.ports + 1) if free else ():
+        for port in range(1, self.host.settings.station.ports + 1) if free else ():
             self.report(port, "available")
 
     @staticmethod
@@ -34,13 +34,13 @@ class Desk(Heard):
             self.hear(message.topic, message.payload)
             message.acknowledge()
 
-        self.rig.broker.connect("desk", hear).subscribe([f"{self.root}/#"])
-        self.rig.settle()
+        self.host.broker.connect("desk", hear).subscribe([f"{self.root}/#"])
+        self.host.settle()
 
     def send(self, topic, payload, retain=False):
         data = payload if isinstance(payload, bytes) else json.dumps(payload).encode()
-        self.rig.broker.publish(f"{self.root}/{topic}", data, retain)
-        self.rig.settle()
+        self.host.broker.publish(f"{self.root}/{topic}", data, retain)
+        self.host.settle()
 
     def arrive(self, visit_id, energy_kwh=12, **fields):
         self.send("arrival", {"id": visit_id, "energy_kwh": energy_kwh, **fields})
@@ -51,23 +51,23 @@ class Desk(Heard):
         self.send(f"port/{port}/status", status, retain=True)
 
     def wait(self, seconds):
-        self.rig.run_until(self.rig.timeline.now_s + seconds)
+        self.host.run_until(self.host.timeline.now_s + seconds)
 
     def restart(self, down_s=0):
-        self.rig.kill()
+        self.host.kill()
         self.wait(down_s)
-        self.rig.start()
-        self.rig.settle()
+        self.host.start()
+        self.host.settle()
 
     def restart_broker(self, retained):
         """It comes back with no sessions, and with these retained messages."""
-        self.rig.broker.restart(forget=True)
-        self.rig.settle()
+        self.host.broker.restart(forget=True)
+        self.host.settle()
         for topic, payload in retained.items():
             self.send(topic, payload, retain=True)
         self.listen()
-        self.rig.connect()
-        self.rig.settle()
+        self.host.connect()
+        self.host.settle()
 
     def last(self, topic, **fields):
         found = self.all(topic, **fields)

@@ -7,9 +7,10 @@ import pytest
 from msgspec.inspect import type_info
 
 from stationd import config, messages
-from stationd.daemon import limits, web
-from stationd.daemon.metrics import Metrics
+from stationd.daemon import limits
 from stationd.prices.message import MAX_SLOTS
+from stationd.web import routes
+from stationd.web.metrics import Metrics
 from tests.desk import Desk
 from tests.support import ROOT, make_settings
 
@@ -72,11 +73,11 @@ def test_the_stated_limits_are_the_real_ones():
 
 
 def test_every_metric_and_route_is_documented():
-    engine = Desk(learning={"enabled": True}).rig.engine
+    engine = Desk(learning={"enabled": True}).host.engine
     metrics, documented = Metrics(engine), {name for name, _ in rows(page("metrics"))}
     names = set(re.findall(r"^# TYPE (stationd_\w+)", metrics.text().decode(), re.MULTILINE))
-    routes = web.routes(engine, metrics, None).keys()
-    assert documented == names | routes
+    paths = routes.routes(engine, metrics, None).keys()
+    assert documented == names | paths
     assert all(f'outcome="{reason}"' in metrics.text().decode() for reason in get_args(messages.Reason))
 
 

@@ -5,7 +5,7 @@ import time
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
 
-from sim_harness.processes import Client, Stage, memory_mib, stage, station_document
+from sim_harness.hosts.process import Client, Stage, memory_mib, stage, station_document
 
 IDLE_S = 60
 FLOOD = 100_000

@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from sim_harness.bench import echo
-from sim_harness.processes import Client, Process, stage, station_document
+from sim_harness.hosts.process import Client, Process, stage, station_document
 
 ROUNDS = 1500
 PAUSE_S = 0.003  # lets the last round's other messages pass, as the time between real cars does

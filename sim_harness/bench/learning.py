@@ -11,11 +11,12 @@ from zoneinfo import ZoneInfo
 
 from msgspec.structs import replace
 
-from sim_harness import runs, traffic
-from sim_harness.logs import LogOptions, read_log
+from sim_harness import runs
 from sim_harness.replay.inputs import moved
-from sim_harness.traffic import DAY_S, Car, Traffic
-from sim_harness.world import Record, Scenario, car_id
+from sim_harness.sessions import LogOptions, read_log
+from sim_harness.world import traffic
+from sim_harness.world.site import Record, Scenario, car_id
+from sim_harness.world.traffic import DAY_S, Car, TrafficTrace
 from stationd import config
 from stationd.core.planning import configured_demand
 from stationd.messages import Slot
@@ -72,7 +73,7 @@ def guessed(truth: Settings, error: Error) -> Settings:
     )
 
 
-def poisson(truth: Settings, days: float, seed: int) -> Traffic:
+def poisson(truth: Settings, days: float, seed: int) -> TrafficTrace:
     monday = datetime(2024, 1, 1, tzinfo=ZoneInfo(truth.station.timezone))
     return traffic.poisson(truth, monday.timestamp(), days, seed)
 
@@ -80,7 +81,9 @@ def poisson(truth: Settings, days: float, seed: int) -> Traffic:
 class Trial:
     """One world and its cars, of which those after `skip_days` are judged."""
 
-    def __init__(self, truth: Settings, cars: Traffic, skip_days: float, slots: Sequence[Slot] = ()) -> None:
+    def __init__(
+        self, truth: Settings, cars: TrafficTrace, skip_days: float, slots: Sequence[Slot] = ()
+    ) -> None:
         self._world, self._skip_days = (truth, cars, slots), skip_days
         self._best, _ = self._run(changed(truth, "learning", enabled=False))
 

@@ -12,8 +12,8 @@ import aiomqtt
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.typing import Subprotocol
 
-from sim_harness.mosquitto import free_port
-from sim_harness.processes import ROOT, Process, memory_mib, stage
+from sim_harness.hosts.mosquitto import free_port
+from sim_harness.hosts.process import ROOT, Process, memory_mib, stage
 from stationd.errors import StationError
 
 CHARGERS, CONNECTORS, CARS = 100, (1, 2), 600

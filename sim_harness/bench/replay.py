@@ -6,9 +6,10 @@ from collections.abc import Callable
 
 import msgspec
 
-from sim_harness import runs, traffic
-from sim_harness.processes import Document, station_document
-from sim_harness.world import Scenario
+from sim_harness import runs
+from sim_harness.hosts.process import Document, station_document
+from sim_harness.world import traffic
+from sim_harness.world.site import Scenario
 from stationd.errors import require_extra
 from stationd.settings import Settings
 

@@ -5,7 +5,7 @@ import time
 
 import msgspec
 
-from sim_harness.processes import station_document
+from sim_harness.hosts.process import station_document
 from stationd.core import events
 from stationd.core.state import State
 from stationd.core.station import Station
@@ -23,7 +23,7 @@ def _decision_us(ports: int) -> float:
     )
     station, times_s = Station(State(rules, now)), []
     open_gate = Solution(open=True, price_per_kwh=0.7, energy_kwh=20, sub_processes=2 * ports, spacing_s=0)
-    for event in (events.Connected(), events.Planned(station.question, open_gate)):
+    for event in (events.Connected(), events.Planned(station.plan_request, open_gate)):
         station.handle(event, now)
     for port in range(1, ports + 1):
         station.handle(events.Reported(port, PortStatus("available")), now)

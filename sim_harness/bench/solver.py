@@ -7,7 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import msgspec
 
-from sim_harness.processes import station_document
+from sim_harness.hosts.process import station_document
 from stationd.core.planning import configured_problem
 from stationd.model.solver import solve
 from stationd.settings import Settings

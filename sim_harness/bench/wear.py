@@ -6,12 +6,12 @@ from pathlib import Path
 import msgspec
 
 from sim_harness import runs
-from sim_harness.processes import station_document
-from sim_harness.traffic import DAY_S, Car, Traffic
-from sim_harness.world import Scenario
-from stationd.daemon import database
+from sim_harness.hosts.process import station_document
+from sim_harness.world.site import Scenario
+from sim_harness.world.traffic import DAY_S, Car, TrafficTrace
 from stationd.daemon.engine import HEARTBEAT_S
 from stationd.settings import Settings
+from stationd.storage import database
 
 
 def _written_mib() -> float:
@@ -26,13 +26,13 @@ def _day_mib(cars: list[Car]) -> float:
     settings = msgspec.convert(document, Settings)
     with tempfile.TemporaryDirectory() as name:
         connection = database.open_to_write(Path(name))
-        rig, _ = runs.set_up(
-            Scenario(settings, settings, Traffic(1.7e9, 1, cars), reading_every_s=1), connection
+        host, _ = runs.set_up(
+            Scenario(settings, settings, TrafficTrace(1.7e9, 1, cars), reading_every_s=1), connection
         )
         before_mib = _written_mib()
         for until_s in range(0, DAY_S, HEARTBEAT_S):
-            rig.run_until(until_s)
-            rig.engine.heartbeat()
+            host.run_until(until_s)
+            host.engine.heartbeat()
         connection.close()
         return _written_mib() - before_mib
 

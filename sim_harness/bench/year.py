@@ -8,13 +8,14 @@ from concurrent.futures import ProcessPoolExecutor
 from decimal import Decimal
 from pathlib import Path
 
-from sim_harness import runs, traffic
-from sim_harness.processes import memory_mib, stage, station_document
-from sim_harness.world import Scenario
+from sim_harness import runs
+from sim_harness.hosts.process import memory_mib, stage, station_document
+from sim_harness.world import traffic
+from sim_harness.world.site import Scenario
 from stationd import config
-from stationd.daemon import database
 from stationd.messages import Slot
 from stationd.paths import state_directory
+from stationd.storage import database
 
 
 def _live_a_year(path: Path, days: int) -> dict[str, float]:
@@ -27,10 +28,10 @@ def _live_a_year(path: Path, days: int) -> dict[str, float]:
     (directory := state_directory(settings)).mkdir()
     connection = database.open_to_write(directory)
     connection.execute("PRAGMA synchronous = OFF")  # the disk's speed is not what is measured
-    rig, world = runs.set_up(scenario, connection)
+    host, world = runs.set_up(scenario, connection)
     resident_mib, started_s = [], time.process_time()
     for until_s in runs.stages(scenario, world, None):
-        rig.run_until(until_s)
+        host.run_until(until_s)
         world.record.forget()
         resident_mib.append(memory_mib(os.getpid(), "VmRSS"))
     connection.close()  # with no last snapshot, as after a crash

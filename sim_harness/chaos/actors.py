@@ -7,10 +7,10 @@ from decimal import Decimal
 from functools import partial
 from random import Random
 
-from sim_harness.broker import Connection, Packet
 from sim_harness.chaos.board import Board
 from sim_harness.chaos.checks import Document, parse, require
-from stationd.daemon.wire import Message
+from sim_harness.hosts.memory_broker import Connection, Packet
+from stationd.daemon.transport import Message
 from stationd.messages import encode
 
 RECONNECT_S = 20
@@ -37,28 +37,28 @@ class Client:
     def __init__(self, site: Site, name: str, topic: str, will: Packet | None = None) -> None:
         self.site, self._name, self._topic, self._will = site, name, site.root + topic, will
         self._unsent: deque[Packet] = deque()
-        self._link: Connection | None = None
+        self._mqtt: Connection | None = None
         self.away_until_s = 0.0
 
     @property
     def online(self) -> bool:
-        return self._link is not None and self._link.is_open
+        return self._mqtt is not None and self._mqtt.is_open
 
     def connect(self) -> None:
         site = self.site
         if not site.board.broker_up or site.timeline.now_s < self.away_until_s:
             self._lost()
             return
-        self._link = site.board.broker.connect(self._name, self._receive, will=self._will, lost=self._lost)
+        self._mqtt = site.board.broker.connect(self._name, self._receive, will=self._will, lost=self._lost)
         while self._unsent:
-            self._link.publish(*self._unsent.popleft())
+            self._mqtt.publish(*self._unsent.popleft())
         self.connected()
-        self._link.subscribe([self._topic])
+        self._mqtt.subscribe([self._topic])
 
     def cut(self, duration_s: float) -> None:
-        if self._link and self.online:
+        if self._mqtt and self.online:
             self.away_until_s = self.site.timeline.now_s + duration_s
-            self._link.drop()
+            self._mqtt.drop()
 
     def _lost(self) -> None:
         away_s = max(self.away_until_s - self.site.timeline.now_s, 0)
@@ -67,8 +67,8 @@ class Client:
     def send(self, topic: str, document: object, retain: bool = False) -> None:
         for _ in range(2 if self.site.chance(0.05) else 1):
             packet = self.site.root + topic, encode(document), retain
-            if self._link and self.online:
-                self._link.publish(*packet)
+            if self._mqtt and self.online:
+                self._mqtt.publish(*packet)
             else:
                 self._unsent.append(packet)
 

@@ -9,13 +9,13 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from sim_harness.broker import Connection
 from sim_harness.chaos.checks import Checks
-from sim_harness.rig import Rig
-from stationd.daemon import database
+from sim_harness.hosts.in_memory import InMemoryHost
+from sim_harness.hosts.memory_broker import Connection
 from stationd.daemon.engine import HEARTBEAT_S
-from stationd.daemon.wire import Link, Message
+from stationd.daemon.transport import Message, MqttConnection
 from stationd.settings import Settings
+from stationd.storage import database
 
 
 class Crash(BaseException):
@@ -47,7 +47,7 @@ class _Socket:
         )
 
 
-class Board(Rig):
+class Board(InMemoryHost):
     def __init__(self, settings: Settings, start_wall_s: float, random: Random) -> None:
         self._random, self._disk = random, database.in_memory(_Disk)
         self.steps_to_crash, self.disk_full, self.broker_up = math.inf, False, True
@@ -60,7 +60,7 @@ class Board(Rig):
 
     @property
     def online(self) -> bool:
-        return self.running and self.link is not None and self.link.is_open
+        return self.running and self.mqtt is not None and self.mqtt.is_open
 
     def step_towards_crash(self) -> None:
         self.steps_to_crash -= 1
@@ -73,7 +73,7 @@ class Board(Rig):
         if self.disk_full and (sql == "COMMIT" or (sql.startswith("INSERT") and self._random.random() < 0.5)):
             raise sqlite3.OperationalError("database or disk is full")
 
-    def wire(self, connection: Connection) -> Link:
+    def socket(self, connection: Connection) -> MqttConnection:
         return _Socket(self, connection)
 
     def receive(self, message: Message) -> None:
@@ -88,13 +88,13 @@ class Board(Rig):
         if self.running and self.broker_up and not self.online:
             station = self.engine.station
             orders = {
-                number: station.service.assignment(port) for number, port in station.state.ports.items()
+                number: station.dispatcher.assignment(port) for number, port in station.state.ports.items()
             }
             self.checks.returned({(number, each.id, each.leg) for number, each in orders.items()})
             super().connect()
 
     def lost(self) -> None:
-        if self.running and self.engine.voice.link and not self.online:
+        if self.running and self.engine.publisher.mqtt and not self.online:
             super().lost()
             self.timeline.after(self._random.uniform(0.1, 5), self.connect)
 

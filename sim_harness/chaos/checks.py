@@ -163,7 +163,7 @@ class Checks:
         )
 
     def at_end(self, arrivals: list[str], ledger: list[Receipt], totals: tuple[Decimal, Decimal]) -> None:
-        """`totals` are the energy and the takings that the metrics show."""
+        """`totals` are the energy and the revenue that the metrics show."""
         for visit_id in arrivals:
             require(("decision", visit_id) in self._published, "every arrival is answered", visit_id)
         unserved = self._order.keys() - self.receipts.keys()

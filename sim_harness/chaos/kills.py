@@ -6,8 +6,8 @@ from decimal import Decimal
 from random import Random
 from typing import Any
 
-from sim_harness.processes import Client, Document, Process, stage, station_document
-from stationd.daemon.reading import read_store
+from sim_harness.hosts.process import Client, Document, Process, stage, station_document
+from stationd.storage.reading import read_store
 
 CARS_PER_S = 40
 

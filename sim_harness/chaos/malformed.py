@@ -6,8 +6,8 @@ from random import Random
 
 import msgspec
 
-from sim_harness.processes import ROOT, Document, station_document
-from sim_harness.rig import Rig
+from sim_harness.hosts.in_memory import InMemoryHost
+from sim_harness.hosts.process import ROOT, Document, station_document
 from stationd.settings import Settings
 
 _SLOT = {"start": "2026-01-01T00:00:00Z", "end": "2026-01-01T01:00:00Z", "price": 40}
@@ -84,12 +84,12 @@ def run_malformed(messages: int, seed: int) -> tuple[list[str], Counter[str]]:
     document = station_document(
         station={"ports": 1}, admission={"policy": "qba"}, tariff={"topic": "feed/prices"}
     )
-    rig, random = Rig(msgspec.convert(document, Settings), 1767225600), Random(seed)
+    host, random = InMemoryHost(msgspec.convert(document, Settings), 1767225600), Random(seed)
 
     def send(topic: str, payload: bytes) -> tuple[bytes, int]:
-        rig.broker.publish(topic, payload)
-        rig.settle()
-        return msgspec.json.encode(rig.engine.station.state), rig.store.connection.total_changes
+        host.broker.publish(topic, payload)
+        host.settle()
+        return msgspec.json.encode(host.engine.station.state), host.store.connection.total_changes
 
     send(f"{ROOT}/port/1/status", b'{"state": "available"}')
     send(f"{ROOT}/arrival", b'{"id": "car-0"}')
@@ -97,11 +97,11 @@ def run_malformed(messages: int, seed: int) -> tuple[list[str], Counter[str]]:
     for number in range(1, messages + 1):
         topic, payload = _generate(random)
         try:
-            is_refused = send(topic, payload) == before and rig.engine.voice.refusals.total() == number
+            is_refused = send(topic, payload) == before and host.engine.publisher.refusals.total() == number
         except Exception as error:
             return [f"{payload[:200]!r} on {topic[:60]} raised {error!r}"], Counter(messages=number)
         if not is_refused:
             return [f"{payload[:200]!r} on {topic[:60]} was not refused"], Counter(messages=number)
     send(f"{ROOT}/arrival", b'{"id": "car-2"}')
-    is_served = rig.engine.station.state.queue == ["car-1", "car-2"]
+    is_served = host.engine.station.state.queue == ["car-1", "car-2"]
     return [] if is_served else ["the next good message was not served"], Counter(messages=messages)

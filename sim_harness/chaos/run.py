@@ -66,8 +66,8 @@ class Storm:
         self.kiosk.arrive(f"car-{len(self.kiosk.arrivals)}-unlucky")
 
     def fault_network(self) -> None:
-        if self.board.link:
-            self.board.broker.in_transit.append(self.board.link.drop)
+        if self.board.mqtt:
+            self.board.broker.in_transit.append(self.board.mqtt.drop)
         self.fault_price()
 
     def fault_broker_restart(self) -> None:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import click
 
-from sim_harness.calibrate import fit, settings_text
-from sim_harness.logs import LogOptions, read_log
-from sim_harness.logs.options import log_options
+from sim_harness.sessions import LogOptions, read_log
+from sim_harness.sessions.calibrate import fit, settings_text
+from sim_harness.sessions.options import log_options
 from stationd.cli.base import json_option, print_json
 
 

@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import click
 
-from stationd import logs
+from stationd import logging_setup
 from stationd.cli.base import json_option, print_json
 from stationd.errors import SettingsError, StationError
 
@@ -55,7 +55,7 @@ def chaos(
             seed or 0: run_kills(kills, seed or 0) if kills else run_malformed(malformed or 0, seed or 0)
         }
     elif seed is not None:
-        logs.configure()
+        logging_setup.configure()
         logging.getLogger("stationd").setLevel(logging.DEBUG)
         outcomes = {seed: run_seed(seed)}
     else:

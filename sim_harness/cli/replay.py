@@ -3,8 +3,8 @@ from typing import Any, get_args
 
 import click
 
-from sim_harness.logs.options import log_options
 from sim_harness.replay.request import Request
+from sim_harness.sessions.options import log_options
 from stationd.cli.base import json_option, settings_option
 from stationd.settings import Settings
 from stationd.settings.rules import Policy

@@ -13,8 +13,8 @@ from sim_harness.paper.findings import BEST, Experiment, Panel, Row, percent_ove
 from sim_harness.paper.setup import PENALTIES, PERIODS, Setup
 from sim_harness.replay.outcomes import run_policy
 from sim_harness.replay.pool import Report, run_all
-from sim_harness.traffic import DAY_S, Car, Traffic
-from sim_harness.world import Scenario
+from sim_harness.world.site import Scenario
+from sim_harness.world.traffic import DAY_S, Car, TrafficTrace
 from stationd.settings.rules import Policy
 
 _SCHEMES: dict[str, Policy] = {
@@ -34,7 +34,7 @@ def _measure(setup: Setup, penalty: float, period: int, _: Report) -> dict[str, 
     settings, hours = setup.period(period, penalty), setup.effort.controller_hours
     rate = float(setup.rates_per_hour[4 * period])
     times_s, skip_days = queue.arrivals_s(rate, hours, setup.seed, 1 + period), queue.WARM_UP_S / DAY_S
-    cars = Traffic(_START_WALL_S, skip_days + hours / 24, [Car(at_s, 1) for at_s in times_s])
+    cars = TrafficTrace(_START_WALL_S, skip_days + hours / 24, [Car(at_s, 1) for at_s in times_s])
     measured = {}
     for name, policy in _SCHEMES.items():
         problem, scenario = queue.steady_problem(settings, policy), Scenario(settings, settings, cars)

@@ -3,11 +3,11 @@
 import numpy as np
 from msgspec.structs import replace
 
-from sim_harness import traffic
 from sim_harness.paper import queue
 from sim_harness.paper.findings import Experiment, Panel, Row
 from sim_harness.paper.setup import BASE_LOAD, PENALTIES, Setup
 from sim_harness.replay.outcomes import busy_ports
+from sim_harness.world import traffic
 from stationd.core.events import Planned
 from stationd.model.erlang import Floats
 from stationd.settings.rules import Policy

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from stationd.core.events import Planned, Question
+from stationd.core.events import Planned, PlanRequest
 from stationd.core.planning import configured_problem
 from stationd.core.policies import POLICIES, Candidate, Gate
 from stationd.model.erlang import Floats
@@ -43,7 +43,7 @@ def steady_problem(rules: Rules, policy: Policy) -> Problem:
 
 
 def planned(problem: Problem, solution: Solution) -> Planned:
-    return Planned(Question(problem, "fallback"), solution)
+    return Planned(PlanRequest(problem, "fallback"), solution)
 
 
 def at_price(problem: Problem, price_per_kwh: float) -> Planned:
@@ -70,7 +70,7 @@ def arrivals_s(rate_per_hour: float, hours: float, *seed: int) -> list[float]:
 
 def serve(times_s: Sequence[float], plans: Sequence[Planned], each_s: float = math.inf) -> Served:
     """The plans follow each other, `each_s` apart. All drivers are alike, as in the paper."""
-    station = plans[0].question.problem
+    station = plans[0].plan_request.problem
     admits, gate = POLICIES[station.admission.policy], Gate()
     free_s, penalty_per_s = [0.0] * station.ports, station.pricing.wait_penalty_per_minute / 60
     leaving_s: list[float] = []
@@ -90,7 +90,9 @@ def serve(times_s: Sequence[float], plans: Sequence[Planned], each_s: float = ma
         heapq.heappush(leaving_s, end_s)
         if at_s >= WARM_UP_S:
             charging.append((start_s, end_s))
-            margin += ((solution.price_per_kwh or 0) - plan.question.problem.energy_cost_per_kwh) * energy_kwh
+            margin += (
+                (solution.price_per_kwh or 0) - plan.plan_request.problem.energy_cost_per_kwh
+            ) * energy_kwh
             waited_s += start_s - at_s
     arrivals = len(times_s) - int(np.searchsorted(times_s, WARM_UP_S))
     return Served(

@@ -15,13 +15,13 @@ from stationd.errors import InputError
 from stationd.model.erlang import Floats
 from stationd.paths import shipped_directory
 from stationd.prices.read import read_prices
+from stationd.readers.files import read_file
+from stationd.readers.numbers import read_numbers
+from stationd.readers.periods import find_period, wall
+from stationd.readers.read import read_tables
+from stationd.readers.table import prefer
 from stationd.settings import Settings
 from stationd.settings.rules import Tariff
-from stationd.tables.files import read_file
-from stationd.tables.numbers import read_numbers
-from stationd.tables.periods import find_period, wall
-from stationd.tables.read import read_tables
-from stationd.tables.table import prefer
 
 DAYS = 90  # January to March
 PENALTIES = (0.4, 1.0)  # the paper's low and high, a minute

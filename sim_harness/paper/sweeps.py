@@ -17,7 +17,7 @@ _METHOD = "A bare queue, for {hours:,g} hours of each period of the day, on the 
 
 
 def _served(setup: Setup, period: int, plan: Planned) -> queue.Served:
-    rate = plan.question.problem.arrivals_per_hour
+    rate = plan.plan_request.problem.arrivals_per_hour
     return queue.serve(queue.arrivals_s(rate, setup.effort.queue_hours, setup.seed, 1 + period), [plan])
 
 

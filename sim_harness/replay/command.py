@@ -13,7 +13,7 @@ from sim_harness.replay.outcomes import FLAT, STATE_SETTINGS, Outcome, run_polic
 from sim_harness.replay.pool import run_all
 from sim_harness.replay.request import Request
 from sim_harness.runs import Result
-from sim_harness.world import Scenario
+from sim_harness.world.site import Scenario
 from stationd.cli.base import print_json
 from stationd.errors import SettingsError, require_extra
 from stationd.settings import Settings
@@ -129,4 +129,4 @@ def _print_outcomes(
         click.echo(
             "How drivers respond to another price is an assumption of the settings, not a measurement."
         )
-    click.echo("Audit: in every run the books and the chargers' meters agree on energy and takings.")
+    click.echo("Audit: in every run the books and the chargers' meters agree on energy and revenue.")

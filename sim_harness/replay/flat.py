@@ -14,8 +14,8 @@ from decimal import Decimal
 import numpy as np
 from msgspec.structs import replace
 
-from sim_harness.traffic import DAY_S
-from sim_harness.world import Scenario
+from sim_harness.world.site import Scenario
+from sim_harness.world.traffic import DAY_S
 from stationd.core.calendar import Calendar
 from stationd.core.events import Now
 from stationd.core.money import exact, minor_unit

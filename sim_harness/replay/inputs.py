@@ -7,12 +7,12 @@ from zoneinfo import ZoneInfo
 
 from msgspec.structs import replace
 
-from sim_harness import traffic
-from sim_harness.logs import read_log
 from sim_harness.replay.journal import History
 from sim_harness.replay.request import Request
-from sim_harness.traffic import DAY_S, Traffic
-from sim_harness.world import Scenario
+from sim_harness.sessions import read_log
+from sim_harness.world import traffic
+from sim_harness.world.site import Scenario
+from sim_harness.world.traffic import DAY_S, TrafficTrace
 from stationd import config
 from stationd.core.calendar import Calendar
 from stationd.errors import InputError, SettingsError
@@ -78,7 +78,7 @@ def _prices(settings: Settings, request: Request, notes: list[str]) -> Sequence[
     return series.slots
 
 
-def _logged(settings: Settings, request: Request, notes: list[str]) -> Traffic:
+def _logged(settings: Settings, request: Request, notes: list[str]) -> TrafficTrace:
     assert request.sessions
     options, zone = request.log_options, settings.station.timezone
     log = read_log(request.sessions, dataclasses.replace(options, timezone=options.timezone or zone))
@@ -125,7 +125,7 @@ def _stand_in(rules: Rules) -> str:
     return f"what the schedule says, or else {fallback}" if rules.tariff.schedule else fallback
 
 
-def _coverage_note(rules: Rules, slots: Sequence[Slot], cars: Traffic) -> str:
+def _coverage_note(rules: Rules, slots: Sequence[Slot], cars: TrafficTrace) -> str:
     """Prices that miss the replay altogether are an error."""
     start_s, end_s = cars.start_wall_s, cars.start_wall_s + cars.days * DAY_S
     covered_s = sum(max(min(slot.end_s, end_s) - max(slot.start_s, start_s), 0) for slot in slots)

@@ -11,20 +11,20 @@ import msgspec
 from msgspec.structs import asdict, replace
 
 from sim_harness import runs
-from sim_harness.traffic import DAY_S, Car, Traffic
-from sim_harness.world import Record, Scenario, car_id
+from sim_harness.world.site import Record, Scenario, car_id
+from sim_harness.world.traffic import DAY_S, Car, TrafficTrace
 from stationd.core import events
 from stationd.core.events import Now
 from stationd.core.money import exact
 from stationd.core.planning import configured_demand
 from stationd.core.state import State
 from stationd.core.station import Station
-from stationd.daemon.reading import read_store
-from stationd.daemon.store import Store
 from stationd.errors import StationError
 from stationd.messages import Decision, Receipt, Slot
 from stationd.settings import Settings
 from stationd.settings.rules import Rules
+from stationd.storage.reading import read_store
+from stationd.storage.store import Store
 
 # The controller keeps a limited number of slots, so a very talkative feed is sampled.
 _MANY_PRICES, _SAMPLED_S = 10_000, 30
@@ -73,7 +73,7 @@ class History:
         """Summed as in a simulation. A visit that is still open counts as admitted, with no money yet."""
         decisions, receipts = self.since(skip_days)
         billed = Scenario(
-            Settings(**asdict(self.rules)), self.rules, Traffic(0, 0, [Car(0, 1)] * len(receipts))
+            Settings(**asdict(self.rules)), self.rules, TrafficTrace(0, 0, [Car(0, 1)] * len(receipts))
         )
         record = Record(receipts={car_id(index): each for index, each in enumerate(receipts)})
         result = runs.result(self.rules.admission.policy, billed, record)
@@ -84,7 +84,7 @@ class History:
         moments = [each.now for each in self.attempts] or [self.start]
         return median_high(now.wall_s - now.steady_s for now in moments)
 
-    def traffic(self, truth: Rules, notes: list[str]) -> Traffic:
+    def traffic(self, truth: Rules, notes: list[str]) -> TrafficTrace:
         demand, cars = configured_demand(truth.drivers), []
         for each in self.attempts:
             if each.decision.reason != "expired":
@@ -95,7 +95,7 @@ class History:
             notes.append(f"Arrivals left out of the simulation because they had expired: {expired:,}.")
         if unserved := sum(not receipt.energy_kwh for _, receipt in self.receipts):
             notes.append(f"Admitted drivers who took no energy, but do in the simulation: {unserved:,}.")
-        return Traffic(self.start.steady_s + self._offset_s(), self.days, cars)
+        return TrafficTrace(self.start.steady_s + self._offset_s(), self.days, cars)
 
     def slots(self) -> list[Slot]:
         """The feed's prices as they took effect. The last one stands for the cars still on site."""

@@ -18,11 +18,11 @@ from sim_harness import runs
 from sim_harness.replay import flat
 from sim_harness.replay.pool import Report
 from sim_harness.runs import Audit
-from sim_harness.world import Record, Scenario, car_id
-from stationd.daemon import database
+from sim_harness.world.site import Record, Scenario, car_id
 from stationd.errors import StationError
 from stationd.model.erlang import Floats
 from stationd.settings.rules import Rules
+from stationd.storage import database
 
 FLAT = "flat"
 DROVE_ON = "price"  # the reason of a car that saw the posted price and never asked
@@ -81,7 +81,7 @@ def run_policy(
     else:
         with closing(database.in_memory()) as connection:
             if route == "broker":
-                from sim_harness.live import run_through_broker
+                from sim_harness.hosts.real_broker import run_through_broker
 
                 run = asyncio.run(run_through_broker(scenario, progress, connection))
             else:

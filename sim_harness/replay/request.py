@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from sim_harness.logs.options import LogOptions
+from sim_harness.sessions.options import LogOptions
 from stationd.errors import SettingsError
 
 

@@ -17,7 +17,7 @@ from sim_harness.replay.outcomes import DROVE_ON, Outcome, busy_ports
 from sim_harness.replay.table import number, period
 from sim_harness.report.study import Study
 from sim_harness.report.style import ACCENT, COLOURS, INK, styled
-from sim_harness.traffic import DAY_S
+from sim_harness.world.traffic import DAY_S
 
 _POINTS = 400  # of a line; more would only add bytes
 _REASONS = {

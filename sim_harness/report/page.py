@@ -7,11 +7,11 @@ from importlib import metadata, resources
 from sim_harness.replay import table
 from sim_harness.replay.outcomes import Outcome
 from sim_harness.replay.request import Request
-from sim_harness.report import words
+from sim_harness.report import summary
 from sim_harness.report.charts import charts
 from sim_harness.report.study import Study, study
 from sim_harness.runs import Result
-from sim_harness.world import Scenario
+from sim_harness.world.site import Scenario
 
 _POLICIES = {
     "joap": "sets the price, and admits through a gate that spaces cars out",
@@ -41,7 +41,7 @@ def render(found: Study, request: Request, recorded: Result | None, notes: Seque
     policy, money = found.lead.policy, f"{found.currency} {table.period(found.days)[1]}"
     tiles = "".join(
         f"<div>{_tag('dt', label)}<dd>{_tag('b', ours)} {_tag('span', f'flat: {flat}')}</dd></div>"
-        for label, ours, flat in words.tiles(found)
+        for label, ours, flat in summary.tiles(found)
     )
     figures = "\n".join(
         f"<figure>{_tag(f'h3 id={name}', chart.title)}{chart.svg}{_tag('figcaption', chart.caption)}</figure>"
@@ -62,9 +62,9 @@ def render(found: Study, request: Request, recorded: Result | None, notes: Seque
 </head>
 <body>
 <header>
-{_tag("p class=context", words.heading(found))}
-{_tag("h1", words.answer(found))}
-{_tag("p id=verdict", " ".join(words.verdict(found)))}
+{_tag("p class=context", summary.heading(found))}
+{_tag("h1", summary.answer(found))}
+{_tag("p id=verdict", " ".join(summary.verdict(found)))}
 <dl>{tiles}</dl>
 </header>
 <main>
@@ -84,20 +84,20 @@ def render(found: Study, request: Request, recorded: Result | None, notes: Seque
 or twice as much when the price rises. Gains are those of {policy} over flat, in {money}. Flat always gets the
 best price for the true drivers; {policy} runs once with settings that describe them, and once with the
 settings unchanged.</p>
-{_table(words.sensitivity(found))}
-{_tag("p class=aside", words.uncertainty(found))}
+{_table(summary.sensitivity(found))}
+{_tag("p class=aside", summary.uncertainty(found))}
 </section>
 <section id="assumptions">
 <h2>Assumptions</h2>
-<ul>{_each("li", words.assumptions(found, request))}</ul>
+<ul>{_each("li", summary.assumptions(found, request))}</ul>
 </section>
 <section id="inputs">
 <h2>What was read</h2>
-<ul>{_each("li", [*words.sources(request, recorded, found), *notes])}</ul>
+<ul>{_each("li", [*summary.sources(request, recorded, found), *notes])}</ul>
 </section>
 </main>
 <footer>Made by stationd {escape(metadata.version("stationd"))}, with the controller that runs a real station.
-In every run the books and the chargers' meters agreed on energy and takings.</footer>
+In every run the books and the chargers' meters agreed on energy and revenue.</footer>
 </body>
 </html>
 """

@@ -13,8 +13,8 @@ from sim_harness.replay.outcomes import FLAT, Outcome, run_policy
 from sim_harness.replay.pool import run_all
 from sim_harness.replay.table import period
 from sim_harness.report.gain import Interval, interval
-from sim_harness.traffic import DAY_S
-from sim_harness.world import Scenario
+from sim_harness.world.site import Scenario
+from sim_harness.world.traffic import DAY_S
 from stationd.core.planning import configured_demand
 from stationd.model.erlang import Floats
 from stationd.settings import Settings

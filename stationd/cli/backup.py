@@ -16,7 +16,7 @@ from stationd.settings import Settings
 @click.argument("target", type=Path)
 def backup(settings: Settings, target: Path) -> None:
     """Copy the state and the ledger to the new file TARGET. Works while the daemon runs."""
-    from stationd.daemon.reading import read_store
+    from stationd.storage.reading import read_store
 
     with read_store(state_directory(settings)) as store:
         try:

@@ -47,7 +47,7 @@ def _cell(value: object) -> object:
 @json_option
 def ledger(settings: Settings, start: str | None, end: str | None, as_json: bool) -> None:
     """Print the receipts, as CSV or JSON. Works while the daemon runs."""
-    from stationd.daemon.reading import read_store
+    from stationd.storage.reading import read_store
 
     from_s = _unix_s("--from", start, settings.station.timezone, -math.inf)
     to_s = _unix_s("--to", end, settings.station.timezone, math.inf)

@@ -15,8 +15,8 @@ def ocpp(settings: Settings) -> None:
     require_extra("ocpp", "websockets")
     import asyncio
 
-    from stationd import logs
+    from stationd import logging_setup
     from stationd.ocpp.bridge import run
 
-    logs.configure()
+    logging_setup.configure()
     asyncio.run(run(settings))

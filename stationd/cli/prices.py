@@ -9,9 +9,9 @@ import click
 
 from stationd.cli.base import json_option, print_json, settings_option
 from stationd.prices.message import iso, tariff_message
+from stationd.readers.flags import date_order_option, decimal_option
+from stationd.readers.zones import flag_zone
 from stationd.settings import Settings
-from stationd.tables.flags import date_order_option, decimal_option
-from stationd.tables.zones import flag_zone
 
 if TYPE_CHECKING:
     from stationd.prices.read import PriceSeries

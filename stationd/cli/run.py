@@ -1,6 +1,6 @@
 import click
 
-from stationd import logs
+from stationd import logging_setup
 from stationd.cli.base import settings_option
 from stationd.settings import Settings
 
@@ -10,7 +10,7 @@ from stationd.settings import Settings
 @click.pass_context
 def run(context: click.Context, settings: Settings) -> None:
     """Run the daemon. SIGHUP reloads the settings; SIGTERM stops it."""
-    from stationd.daemon import main
+    from stationd import main
 
-    logs.configure()
+    logging_setup.configure()
     main.run(settings, context.meta["settings_path"])

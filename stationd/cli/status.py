@@ -17,7 +17,7 @@ def status(settings: Settings, as_json: bool) -> None:
     from rich.console import Console
 
     from stationd.cli.status_view import render
-    from stationd.daemon.status import Status
+    from stationd.web.status import Status
 
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.http.host, settings.http.host)
     address = f"{host}:{settings.http.port}"

@@ -5,8 +5,8 @@ from rich.table import Table
 from rich.text import Text
 
 from stationd.core.learning.report import Lessons
-from stationd.daemon.status import PortView, Status, Takings
 from stationd.messages import Plan
+from stationd.web.status import Earnings, PortView, Status
 
 _COLOURS = {"available": "green", "charging": "cyan", "faulted": "red", "offline": "red", "unknown": "red"}
 _MOST_WAITING = 8
@@ -52,9 +52,9 @@ def _learning(learning: Lessons) -> Table:
     return table
 
 
-def _takings(takings: Takings, currency: str) -> str:
-    sales = f"{takings.visits} visits, {takings.energy_kwh:.1f} kWh"
-    return f"profit {takings.profit:.2f} {currency}, cash margin {takings.margin:.2f}; {sales}"
+def _earnings(earnings: Earnings, currency: str) -> str:
+    sales = f"{earnings.visits} visits, {earnings.energy_kwh:.1f} kWh"
+    return f"profit {earnings.profit:.2f} {currency}, cash margin {earnings.margin:.2f}; {sales}"
 
 
 def _port(port: PortView) -> Text:
@@ -73,8 +73,8 @@ def render(status: Status) -> RenderableType:
         table.add_row("Problem", Text(problem, "bold red"))
     rows = _plan_rows(status.plan, status.currency) if status.plan else [("Price", "still being solved")]
     rows += [
-        ("Today", _takings(status.today, status.currency)),
-        ("In all", _takings(status.total, status.currency)),
+        ("Today", _earnings(status.today, status.currency)),
+        ("In all", _earnings(status.total, status.currency)),
     ]
     for name, text in rows:
         table.add_row(name, Text(text))

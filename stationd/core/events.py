@@ -48,13 +48,13 @@ class Priced(_Event, frozen=True):
     prices: Prices
 
 
-class Question(Struct, frozen=True):
+class PlanRequest(Struct, frozen=True):
     problem: Problem
     cost_source: CostSource
 
 
 class Planned(_Event, frozen=True):
-    question: Question
+    plan_request: PlanRequest
     solution: Solution
 
 

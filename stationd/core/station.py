@@ -7,13 +7,13 @@ from msgspec.structs import replace
 from stationd.core import events
 from stationd.core.billing import count
 from stationd.core.calendar import Calendar
-from stationd.core.chargers import Chargers
-from stationd.core.events import Effect, Event, Now, Question
+from stationd.core.dispatcher import Dispatcher
+from stationd.core.events import Effect, Event, Now, PlanRequest
 from stationd.core.learning.learner import Learner, reconfigure
 from stationd.core.money import exact
 from stationd.core.planning import configured_problem, plan_message
 from stationd.core.policies import POLICIES, Candidate, Verdict
-from stationd.core.service import Service
+from stationd.core.port_reports import PortReports
 from stationd.core.state import State
 from stationd.core.tariff import MAX_KNOWN_SLOTS, Tariff
 from stationd.core.visits import Visit
@@ -23,7 +23,7 @@ EXPIRES_AFTER_S = 120
 
 
 class Station:
-    """The host solves `question` whenever `needs_plan`, and hands the answer back as a `Planned` event."""
+    """The host solves `plan_request` whenever `needs_plan`, and answers with a `Planned` event."""
 
     def __init__(self, state: State) -> None:
         self.state = state
@@ -36,10 +36,10 @@ class Station:
         self.calendar = Calendar(state.rules)
         self.tariff = Tariff(state.tariff, state.rules.tariff, self.calendar)
         self.learner = Learner(state, self.calendar)
-        self.service = Service(state, self.tariff, self.learner, self._effects)
-        self._chargers = Chargers(self.service)
+        self.dispatcher = Dispatcher(state, self.tariff, self.learner, self._effects)
+        self._reports = PortReports(self.dispatcher)
 
-    def question_at(self, wall_s: float) -> Question:
+    def plan_request_at(self, wall_s: float) -> PlanRequest:
         """What the solver will be asked at that time, as far as is known now, and trial prices aside."""
         cost_per_kwh, source, _ = self.tariff.cost_at(wall_s, self.state.now)
         problem = configured_problem(
@@ -49,41 +49,47 @@ class Station:
         )
         problem = self.learner.corrected(problem, wall_s)
         # With no port at work nobody is admitted, and the plan shows what the whole station would do.
-        return Question(replace(problem, ports=self.service.ports.working or problem.ports), source)
+        return PlanRequest(replace(problem, ports=self.dispatcher.ports.working or problem.ports), source)
 
     def _ask(self) -> None:
-        self._plain = self.question_at(self.state.now.wall_s)
-        self.question = self.learner.question(self._plain)
-        self._asked_with_ports = self.service.ports.working
-        self.needs_plan = self.state.plan is None or self.state.plan.question != self.question
+        self._plain = self.plan_request_at(self.state.now.wall_s)
+        self.plan_request = self.learner.plan_request(self._plain)
+        self._asked_with_ports = self.dispatcher.ports.working
+        self.needs_plan = self.state.plan is None or self.state.plan.plan_request != self.plan_request
 
     @property
     def plan(self) -> Plan | None:
         plan = self.state.plan
-        return plan_message(plan.question.problem, plan.solution, plan.question.cost_source) if plan else None
+        return (
+            plan_message(plan.plan_request.problem, plan.solution, plan.plan_request.cost_source)
+            if plan
+            else None
+        )
 
     def due_s(self, now: Now) -> float:
         """The steady time at which a `Tick` has work to do."""
-        ports_s = self.service.ports.due_s if self.state.connected else math.inf
+        ports_s = self.dispatcher.ports.due_s if self.state.connected else math.inf
         return min(self.tariff.due_s(now), self.learner.due_s, ports_s)
 
     def handle(self, event: Event, now: Now) -> list[Effect]:
-        state, service = self.state, self.service
+        state, dispatcher = self.state, self.dispatcher
         last_s, state.now = state.now.steady_s, now
         if self.tariff.due_s(now) <= now.steady_s:
             self._review(last_s)
         if state.learned.quarter and self.learner.is_due:
             self._learn()
-        # Deafness is noticed late, so a time-out that falls due with it may have been answered.
+        # A lost connection is noticed late, so a time-out that falls due with it may have been answered.
         while (
-            service.ports.due_s <= now.steady_s and state.connected and type(event) is not events.Disconnected
+            dispatcher.ports.due_s <= now.steady_s
+            and state.connected
+            and type(event) is not events.Disconnected
         ):
-            self._chargers.fire_first_timer()
-            service.dispatch()
+            self._reports.fire_first_timer()
+            dispatcher.dispatch()
         self._apply(event)
         if state.queue:
-            self.service.dispatch()
-        if self.service.ports.working != self._asked_with_ports:
+            self.dispatcher.dispatch()
+        if self.dispatcher.ports.working != self._asked_with_ports:
             self._ask()
         effects = self._effects.copy()
         self._effects.clear()
@@ -101,12 +107,12 @@ class Station:
         state = self.state
         match event:
             case events.Reported():
-                self._chargers.report(event)
+                self._reports.report(event)
                 self.learner.reported(event.port)
             case events.Arrived():
                 self._effects.append(self._decide(event))
             case events.Departed() if event.id in state.visits:
-                self.service.depart(state.visits[event.id])
+                self.dispatcher.depart(state.visits[event.id])
             case events.Planned():
                 state.plan = self.learner.planned(event, self._plain) or state.plan
                 self._ask()
@@ -122,7 +128,7 @@ class Station:
                 self._review(state.now.steady_s)
             case events.Connected():
                 state.connected = True
-                self._chargers.restart_timers()
+                self._reports.restart_timers()
                 self._learn()
             case events.Disconnected():
                 state.connected = False
@@ -133,12 +139,12 @@ class Station:
         state = self.state
         if state.plan is None or not state.plan.solution.open:
             return Verdict("closed"), None
-        if not self.service.ports.working:
+        if not self.dispatcher.ports.working:
             return Verdict("no_ports"), None
         if len(state.visits) >= state.rules.station.places:
             return Verdict("full"), None
-        candidate = Candidate(now_s, energy_kwh, self.service.promise_s(stands_at, now_s))
-        policy = POLICIES[state.plan.question.problem.admission.policy]
+        candidate = Candidate(now_s, energy_kwh, self.dispatcher.promise_s(stands_at, now_s))
+        policy = POLICIES[state.plan.plan_request.problem.admission.policy]
         return policy(state.plan, state.gate, candidate), candidate.wait_s
 
     @property
@@ -165,8 +171,8 @@ class Station:
         number = state.totals.arrivals["admitted"]
         visit = Visit(arrival.id, number, price, exact(energy_kwh), now.wall_s, now.steady_s, arrival.port)
         visit.chose_energy = arrival.energy_kwh is not None
-        at_once = not wait_s and not state.queue and self.service.ports.free_for(arrival.port)
+        at_once = not wait_s and not state.queue and self.dispatcher.ports.free_for(arrival.port)
         state.gate.record(now.steady_s, state.plan.solution.sub_processes or 0)
-        self.service.join(visit)
+        self.dispatcher.join(visit)
         position = 0 if at_once else len(state.queue)
         return Decision(visit.id, True, "admitted", price, visit.requested_kwh, position, round(wait_s, 3))

@@ -1,1 +1,1 @@
-"""The host of the controller: MQTT, storage, metrics and the web page."""
+"""The host of the controller: the engine, and the asyncio loop that drives it."""

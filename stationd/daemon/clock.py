@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Protocol
 
 from stationd.core.events import Now
-from stationd.daemon.store import Presence
+from stationd.storage.store import Presence
 
 # A longer gap between two starts means that one of them had a wrong date.
 LONGEST_BELIEVED_GAP_S = 366 * 86_400

@@ -5,15 +5,15 @@ import contextlib
 import random
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import aiomqtt
 
+from stationd.daemon.connection import PahoConnection
 from stationd.daemon.engine import HEARTBEAT_S, Engine
-from stationd.daemon.link import MqttLink
-from stationd.daemon.metrics import Metrics
 from stationd.daemon.planner import Planner
-from stationd.daemon.voice import log
-from stationd.daemon.wire import Message
+from stationd.daemon.publisher import log
+from stationd.daemon.transport import Message
 from stationd.errors import SettingsError
 from stationd.mqtt import new_client
 from stationd.notify import notify, watchdog_interval_s
@@ -27,12 +27,19 @@ WAIT_FOR_PLAN_S = 1.5
 FAREWELL_S = 2
 
 
+class Timings(NamedTuple):
+    """Each is told a duration in seconds."""
+
+    solved: Callable[[float], None]
+    decided: Callable[[float], None]
+
+
 class Host:
     def __init__(
-        self, settings: Settings, engine: Engine, metrics: Metrics, *, rehearsal: bool = False
+        self, settings: Settings, engine: Engine, timings: Timings, *, rehearsal: bool = False
     ) -> None:
         """A rehearsal leaves no session at the broker, and never takes over a real daemon's."""
-        self.engine, self._settings, self._metrics = engine, settings, metrics
+        self.engine, self._settings, self._timings = engine, settings, timings
         self._rehearsal = rehearsal
         self.received = 0  # live messages dealt with
         self.online = asyncio.Event()
@@ -42,7 +49,7 @@ class Host:
         self._heartbeat_s = time.monotonic() + HEARTBEAT_S
         self._sleep_s = min(LONGEST_SLEEP_S, watchdog_interval_s() or LONGEST_SLEEP_S)
         self._tasks = asyncio.TaskGroup()
-        self.planner = Planner(engine, self._tasks, metrics.solve_seconds.observe)
+        self.planner = Planner(engine, self._tasks, timings.solved)
 
     def stop(self) -> None:
         self._stopping.set()
@@ -93,7 +100,7 @@ class Host:
             started_s = time.perf_counter()
             self.engine.receive(message)
             if message.topic.endswith("/arrival"):
-                self._metrics.decision_seconds.observe(time.perf_counter() - started_s)
+                self._timings.decided(time.perf_counter() - started_s)
             self._follow_up()
             self.received += not message.retained
         except Exception as error:
@@ -116,7 +123,7 @@ class Host:
 
     async def _first_plan(self) -> None:
         state, deadline_s = self.engine.station.state, time.monotonic() + WAIT_FOR_PLAN_S
-        stored = state.plan and state.plan.question.problem
+        stored = state.plan and state.plan.plan_request.problem
         rules = state.rules.pricing, state.rules.admission
         will_do = stored and (stored.pricing, stored.admission) == rules
         self.tick()
@@ -138,7 +145,7 @@ class Host:
                     log.warning("no broker at %s: %s; trying again", broker, complaint := cause)
                     notify(f"STATUS=No broker: {cause}")
             self.online.clear()
-            if self.engine.voice.link:
+            if self.engine.publisher.mqtt:
                 self.engine.disconnected()
             if time.monotonic() - started_s > RECONNECT_S[1]:
                 delay_s = RECONNECT_S[0]
@@ -153,29 +160,29 @@ class Host:
             persistent=not self._rehearsal,
             will=aiomqtt.Will(f"{root}/availability", b"offline", qos=1, retain=True),
         )
-        link = MqttLink(client)
+        mqtt = PahoConnection(client)
         async with client:
             try:
-                engine.connected(link)
-                link.deliver_to(self._receive)
-                for pattern in await link.subscribe_and_wait(engine.intake.subscriptions()):
+                engine.connected(mqtt)
+                mqtt.deliver_to(self._receive)
+                for pattern in await mqtt.subscribe_and_wait(engine.inbound.subscriptions()):
                     log.error("the broker refuses the subscription to %r; check its ACL", pattern)
                 engine.subscribed()
                 self.online.set()
                 log.info("online at %s under %s/", broker, root)
                 notify("STATUS=Online")
                 self._follow_up()
-                await link.until_lost()
+                await mqtt.until_lost()
             finally:
-                await self._say_farewell(link)
+                await self._say_farewell(mqtt)
 
-    async def _say_farewell(self, link: MqttLink) -> None:
+    async def _say_farewell(self, mqtt: PahoConnection) -> None:
         """A clean disconnection discards the last will, so we say it ourselves."""
-        link.deliver_to(lambda _: None)
-        self.engine.voice.say("availability", b"offline", retain=True)
+        mqtt.deliver_to(lambda _: None)
+        self.engine.publisher.say("availability", b"offline", retain=True)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(FAREWELL_S):
-                while link.connected and link.unconfirmed:  # noqa: ASYNC110
+                while mqtt.connected and mqtt.unconfirmed:  # noqa: ASYNC110
                     await asyncio.sleep(0.005)
 
 

@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 
-from stationd.core.events import Question
+from stationd.core.events import PlanRequest
 from stationd.daemon.engine import Engine
-from stationd.daemon.voice import log
+from stationd.daemon.publisher import log
 from stationd.model.problem import Problem, Solution
 from stationd.model.solver import solve
 
@@ -50,32 +50,32 @@ class Planner:
         return self._busy_since_s is not None and time.monotonic() - self._busy_since_s > HUNG_AFTER_S
 
     def poke(self) -> None:
-        """Call after anything that may have changed the question."""
-        if self.busy or (question := self._engine.question) is None:
+        """Call after anything that may have changed the plan request."""
+        if self.busy or (plan_request := self._engine.plan_request) is None:
             return
         self._busy_since_s, plan = time.monotonic(), self._engine.station.state.plan
-        if plan and plan.question.problem.ports != question.problem.ports:
+        if plan and plan.plan_request.problem.ports != plan_request.problem.ports:
             self._tasks.create_task(self._settle())
             return
-        future = solve_aside(question.problem)
+        future = solve_aside(plan_request.problem)
         if wait([future], GRACE_S).done:
-            self._deliver(question, future.result())
+            self._deliver(plan_request, future.result())
         else:
-            self._tasks.create_task(self._finish(question, future))
+            self._tasks.create_task(self._finish(plan_request, future))
 
     async def _settle(self) -> None:
         await asyncio.sleep(SETTLE_S)
         self._busy_since_s = None
-        if question := self._engine.question:
+        if plan_request := self._engine.plan_request:
             self._busy_since_s = time.monotonic()
-            await self._finish(question, solve_aside(question.problem))
+            await self._finish(plan_request, solve_aside(plan_request.problem))
 
-    async def _finish(self, question: Question, future: Future[Solution]) -> None:
-        self._deliver(question, await asyncio.wrap_future(future))
+    async def _finish(self, plan_request: PlanRequest, future: Future[Solution]) -> None:
+        self._deliver(plan_request, await asyncio.wrap_future(future))
 
-    def _deliver(self, question: Question, solution: Solution) -> None:
+    def _deliver(self, plan_request: PlanRequest, solution: Solution) -> None:
         assert self._busy_since_s is not None
         self._timed(time.monotonic() - self._busy_since_s)
         self._busy_since_s = None
-        self._engine.planned(question, solution)
+        self._engine.planned(plan_request, solution)
         self.poke()

@@ -13,7 +13,7 @@ from websockets.http11 import Request, Response
 
 from stationd.config import read_secret
 from stationd.errors import SettingsError
-from stationd.ocpp.link import warn_seldom
+from stationd.ocpp.rpc import warn_seldom
 from stationd.settings.ocpp import Ocpp, ServerTls
 
 log = logging.getLogger(__name__)

@@ -12,7 +12,7 @@ from stationd.errors import SettingsError, StationError
 from stationd.notify import notify, watchdog_interval_s
 from stationd.ocpp.access import Access, charger_id, tls_context
 from stationd.ocpp.broker import Broker
-from stationd.ocpp.charger import Charger, wait_for
+from stationd.ocpp.charge_point import ChargePoint, wait_for
 from stationd.ocpp.memory import Store
 from stationd.paths import state_directory
 from stationd.settings import Settings
@@ -32,7 +32,7 @@ async def run(settings: Settings) -> None:
     for library in ("websockets", "mqtt"):
         logging.getLogger(library).setLevel(logging.CRITICAL)
     with contextlib.closing(Store(state_directory(settings))) as store:
-        chargers = {name: Charger(settings, store, name) for name in settings.ocpp.chargers}
+        chargers = {name: ChargePoint(settings, store, name) for name in settings.ocpp.chargers}
         broker = Broker(settings, [port for charger in chargers.values() for port in charger.ports.values()])
         async with await _listen(settings.ocpp, access, chargers):
             connections = asyncio.create_task(broker.run(stop))
@@ -51,7 +51,7 @@ def _check(settings: Settings) -> None:
         )
 
 
-async def _listen(settings: Ocpp, access: Access, chargers: dict[str, Charger]) -> Server:
+async def _listen(settings: Ocpp, access: Access, chargers: dict[str, ChargePoint]) -> Server:
     async def connected(socket: ServerConnection) -> None:
         assert socket.request
         await chargers[charger_id(socket.request)].serve(socket)

@@ -14,9 +14,9 @@ import msgspec
 
 from stationd.messages import Assignment, PortStatus, encode
 from stationd.mqtt import new_client
-from stationd.ocpp.charger import wait_for
-from stationd.ocpp.link import warn_seldom
+from stationd.ocpp.charge_point import wait_for
 from stationd.ocpp.port import Port
+from stationd.ocpp.rpc import warn_seldom
 from stationd.settings import Settings
 
 OFFLINE = encode(PortStatus("offline"))

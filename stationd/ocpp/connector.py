@@ -21,7 +21,7 @@ from stationd.ocpp.meter import delivered_wh
 from stationd.settings import Settings
 
 SETTLE_S = 2  # for a charger that has just connected to say what happened meanwhile
-DOUBT_S = 10  # for the daemon to correct an assignment that may be out of date
+CORRECTION_S = 10  # for the daemon to correct an assignment that may be out of date
 RETRY_S = {True: 20, False: 5}  # by whether the charger accepted the command
 KEEP_S = 6 * 86_400  # after seven days a visit's id may be used again
 KEEP = 16
@@ -49,7 +49,7 @@ class Connector:
         self.memory = store.load(self._name)
         self.connected = self.reported = self.daemon_online = False
         self.was_cut_off = True  # since the last call, so the daemon may have taken it back for that reason
-        self._settled_s = self._status_s = self._heard_s = self._doubt_until_s = 0.0
+        self._settled_s = self._status_s = self._heard_s = self._correction_until_s = 0.0
         self._sent: Command | None = None
         self._retry_s = 0.0
         self.wake_broker, self.wake_charger = asyncio.Event(), asyncio.Event()
@@ -91,7 +91,7 @@ class Connector:
         if not self.was_cut_off:
             memory.calls = [each for each in memory.calls if each != withdrawn]
         memory.assigned, memory.resume = key, bool(withdrawn and not call and self.was_cut_off)
-        self._doubt_until_s = time.monotonic() + DOUBT_S * maybe_stale
+        self._correction_until_s = time.monotonic() + CORRECTION_S * maybe_stale
         if call:
             self.was_cut_off, self._sent = not self.connected, None
             recent_s = time.time() - KEEP_S
@@ -156,7 +156,7 @@ class Connector:
             memory.calls.remove(call)
             memory.resume, memory.newcomer, memory.walk_up = False, False, None
             memory.unplugged, self._heard_s = memory.status == "Available", time.monotonic()
-            self._doubt_until_s = time.monotonic() + DOUBT_S * (call.key != memory.assigned)
+            self._correction_until_s = time.monotonic() + CORRECTION_S * (call.key != memory.assigned)
             log.info("port %d: visit %r started as transaction %d", self.port, call.id, transaction_id)
         else:
             log.warning("port %d: refused the tag %r", self.port, tag)
@@ -241,10 +241,10 @@ class Connector:
     def _stop(self) -> Command | None:
         transaction, now_s = self.running, time.monotonic()
         if transaction and (call := transaction.call):
-            if now_s < self._doubt_until_s and not self.daemon_online:
-                self._doubt_until_s = now_s + DOUBT_S
+            if now_s < self._correction_until_s and not self.daemon_online:
+                self._correction_until_s = now_s + CORRECTION_S
             full = call.energy_wh is not None and transaction.energy_wh >= call.energy_wh
-            if not full and (call.key == self.memory.assigned or now_s < self._doubt_until_s):
+            if not full and (call.key == self.memory.assigned or now_s < self._correction_until_s):
                 return None
         elif self.memory.status in IN_TRANSACTION:  # a refusal alone does not stop every charger
             transaction = next((each for each in self.memory.transactions if each.running), None)

@@ -6,8 +6,8 @@ from decimal import Decimal
 from stationd.errors import InputError
 from stationd.prices.columns import WITH_TAX, Hints, price_columns
 from stationd.prices.units import CENT, Unit, find_unit, parse_unit
-from stationd.tables.numbers import read_numbers, split_number
-from stationd.tables.table import Column, Table, quote
+from stationd.readers.numbers import read_numbers, split_number
+from stationd.readers.table import Column, Table, quote
 
 # Publishers whose format fixes a unit that it does not spell out, known by their headings.
 _IMPLIED = {

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from stationd.tables.table import fold, squeeze
+from stationd.readers.table import fold, squeeze
 
 _ZONES = """
 AT Austria Österreich 10YAT-APG------L; BE Belgium Belgien 10YBE----------2; CH Switzerland Schweiz

@@ -7,9 +7,9 @@ from itertools import product
 from stationd.errors import InputError
 from stationd.prices.areas import area_key, is_zone, matching
 from stationd.prices.units import find_unit, parse_unit
-from stationd.tables.numbers import split_number
-from stationd.tables.periods import END, START, TIME, is_dated
-from stationd.tables.table import BLANKS, Column, Table, fold, prefer, quote
+from stationd.readers.numbers import split_number
+from stationd.readers.periods import END, START, TIME, is_dated
+from stationd.readers.table import BLANKS, Column, Table, fold, prefer, quote
 
 _PRICE = r"pri[cjsx]|preis|pre[cz]|hinta|\bcena|tarif|\brate\b|cost|spot|au[ck]tion|\bpun\b|value ?(ex|in)c"
 _OTHER = (

@@ -9,7 +9,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
 from stationd.errors import InputError
-from stationd.tables.table import Column, Table, Typed, quote
+from stationd.readers.table import Column, Table, Typed, quote
 
 _HEADINGS = ("start", "end", "price", "unit", "area", "sequence", "resolution")
 

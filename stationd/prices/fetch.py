@@ -12,7 +12,7 @@ from datetime import date, timedelta
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from stationd.errors import InputError
-from stationd.tables.files import check_size
+from stationd.readers.files import check_size
 
 TOKEN_VARIABLE = "STATIOND_PRICES_TOKEN"
 TIMEOUT_S = 15  # of silence

@@ -8,10 +8,10 @@ from stationd.prices.amounts import choose_unit, read_values
 from stationd.prices.columns import Hints
 from stationd.prices.entsoe import read_xml
 from stationd.prices.series import priced_periods, read_series
-from stationd.tables.documents import flatten, parse_json
-from stationd.tables.numbers import split_number
-from stationd.tables.read import is_json, text_tables
-from stationd.tables.table import Column, Table, quote
+from stationd.readers.documents import flatten, parse_json
+from stationd.readers.numbers import split_number
+from stationd.readers.read import is_json, text_tables
+from stationd.readers.table import Column, Table, quote
 
 _MAX_PARTS = 150_000  # bounds the memory, and still fits the most slots that a message may hold
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")

@@ -8,9 +8,9 @@ from stationd.prices.columns import Hints
 from stationd.prices.entsoe import read_xml
 from stationd.prices.series import PriceSeries, read_series
 from stationd.prices.units import parse_unit
-from stationd.tables.files import read_file
-from stationd.tables.read import read_tables
-from stationd.tables.zones import flag_zone
+from stationd.readers.files import read_file
+from stationd.readers.read import read_tables
+from stationd.readers.zones import flag_zone
 
 __all__ = ["PriceSeries", "read_prices"]
 

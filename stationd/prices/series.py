@@ -13,9 +13,9 @@ from stationd.prices.amounts import choose_unit, read_values
 from stationd.prices.columns import Hints, choose_price, choose_rows, choose_table, price_columns
 from stationd.prices.entsoe import resolution_s
 from stationd.prices.message import in_order, iso
-from stationd.tables.periods import Period, find_period, is_date_only
-from stationd.tables.table import BLANKS, Column, Table, fold, quote
-from stationd.tables.zones import ZONE, flag_zone, heading_zone, zone_of
+from stationd.readers.periods import Period, find_period, is_date_only
+from stationd.readers.table import BLANKS, Column, Table, fold, quote
+from stationd.readers.zones import ZONE, flag_zone, heading_zone, zone_of
 
 # SMARD and Nord Pool's older files: Central European time and day first, without saying so.
 _CENTRAL_EUROPEAN = (

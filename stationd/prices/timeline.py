@@ -7,7 +7,7 @@ from datetime import datetime, timedelta, tzinfo
 from itertools import pairwise
 
 from stationd.messages import Slot
-from stationd.tables.periods import wall
+from stationd.readers.periods import wall
 
 HOUR_S = 3600
 

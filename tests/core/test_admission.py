@@ -124,7 +124,7 @@ def test_ports_removed_from_the_settings_finish_their_visits():
     desk = Desk()
     for car in "abc":
         desk.arrive(car)
-    assert desk.rig.engine.configure(desk.settings(station={"ports": 1}).rules)
+    assert desk.host.engine.configure(desk.settings(station={"ports": 1}).rules)
     desk.report(2, "available", "b", 12)
     assert desk.receipt("b", "amount") == (6,)
     assert (desk.assigned(2), desk.waiting(), desk.last("plan")["ports"]) == (None, ["c"], 1)

@@ -140,7 +140,7 @@ def test_cost_and_credit_are_counted_apart():
         if energy_kwh == 5:
             desk.report(1, state, "a", energy_kwh)
             desk.wait(300)
-    money = desk.rig.engine.station.state.totals.money
+    money = desk.host.engine.station.state.totals.money
     assert (money.energy_cost, money.energy_credit, desk.receipt("a", "energy_cost")) == (2, 2, (0,))
 
 

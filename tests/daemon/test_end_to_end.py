@@ -15,8 +15,8 @@ from contextlib import ExitStack
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from sim_harness.processes import stage, station_document
-from stationd.daemon.http import MAX_CONNECTIONS
+from sim_harness.hosts.process import stage, station_document
+from stationd.web.http import MAX_CONNECTIONS
 from tests.support import command, until
 
 OPEN = {"admission": {"policy": "qba"}, "pricing": {"fixed_price_per_kwh": 0.5}}
@@ -219,9 +219,9 @@ def test_http_is_read_only_and_outlasts_idle_and_broken_clients(daemon):
     address = ("127.0.0.1", int(daemon.url.rpartition(":")[2]))
 
     def answer(request):
-        with socket.create_connection(address) as wire:
-            wire.sendall(request)
-            return wire.makefile("rb").readline().split()[1]
+        with socket.create_connection(address) as sock:
+            sock.sendall(request)
+            return sock.makefile("rb").readline().split()[1]
 
     with ExitStack() as idle:
         for _ in range(MAX_CONNECTIONS + 20):

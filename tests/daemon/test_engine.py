@@ -5,17 +5,18 @@ import json
 import msgspec
 import pytest
 
-from sim_harness.broker import Connection
-from stationd.daemon import limits, store
-from stationd.daemon.status import health
+from sim_harness.hosts.memory_broker import Connection
+from stationd.daemon import limits
 from stationd.errors import SettingsError
+from stationd.storage import store
+from stationd.web.status import health
 from tests.desk import Desk
 
 GATED = {"admission": {"pin": {"sub_processes": 1, "spacing_s": 1000}}}
 
 
 def memory(desk):
-    return msgspec.json.encode(desk.rig.engine.station.state)
+    return msgspec.json.encode(desk.host.engine.station.state)
 
 
 def test_one_arrival_delivered_three_times_is_one_visit():
@@ -24,17 +25,17 @@ def test_one_arrival_delivered_three_times_is_one_visit():
     again = [desk.arrive("a", 99)]
     desk.report(1, "available", "a", 12)
     desk.restart(down_s=7 * 86_400)
-    desk.rig.engine.disconnected(stopping=True)  # prunes what is old enough
+    desk.host.engine.disconnected(stopping=True)  # prunes what is old enough
     desk.restart()
     again.append(desk.arrive("a"))
     assert again == [first | {"repeat": True}] * 2
-    assert desk.rig.engine.station.state.totals.arrivals == {"admitted": 1}
+    assert desk.host.engine.station.state.totals.arrivals == {"admitted": 1}
 
 
 def test_a_receipt_made_by_a_timer_goes_out_after_a_crash():
     desk = Desk()
     desk.arrive("a")
-    desk.rig.link.close(clean=False)  # unnoticed by the engine
+    desk.host.mqtt.close(clean=False)  # unnoticed by the engine
     desk.wait(301)
     assert not desk.all("receipt")
     desk.restart()
@@ -45,8 +46,8 @@ def test_a_receipt_made_by_a_timer_goes_out_after_a_crash():
 def test_an_arrival_held_through_a_long_outage_expires(down_s, reason):
     desk = Desk()
     desk.wait(5000)
-    desk.rig.engine.heartbeat()
-    desk.rig.kill()
+    desk.host.engine.heartbeat()
+    desk.host.kill()
     desk.send("arrival", {"id": "held"})
     desk.restart(down_s)
     assert desk.last("decision", id="held")["reason"] == reason
@@ -56,7 +57,7 @@ def test_an_arrival_held_through_a_long_outage_expires(down_s, reason):
 def test_a_fault_that_came_and_went_in_an_outage_does_not_stop_the_charge_that_followed():
     desk = Desk()
     desk.arrive("a")
-    desk.rig.kill()
+    desk.host.kill()
     for state, car in (("faulted", None), ("available", None), ("charging", "a")):
         desk.report(1, state, car, leg=car and 1)
     desk.heard.clear()
@@ -67,9 +68,9 @@ def test_a_fault_that_came_and_went_in_an_outage_does_not_stop_the_charge_that_f
 
 def test_it_comes_online_even_if_the_broker_drops_its_token(monkeypatch):
     desk = Desk()
-    publish = desk.rig.broker.publish
+    publish = desk.host.broker.publish
     monkeypatch.setattr(
-        desk.rig.broker, "publish", lambda topic, *rest: "sync" in topic or publish(topic, *rest)
+        desk.host.broker, "publish", lambda topic, *rest: "sync" in topic or publish(topic, *rest)
     )
     desk.restart()
     desk.wait(4)
@@ -79,9 +80,9 @@ def test_it_comes_online_even_if_the_broker_drops_its_token(monkeypatch):
 def test_a_time_out_that_falls_due_as_the_connection_is_lost_does_not_fire():
     desk = Desk()
     desk.arrive("a")
-    desk.rig.timeline.now_s += 310
-    desk.rig.engine.disconnected()
-    assert "a" in desk.rig.engine.station.state.visits
+    desk.host.timeline.now_s += 310
+    desk.host.engine.disconnected()
+    assert "a" in desk.host.engine.station.state.visits
 
 
 def test_claims_start_afresh_after_an_outage():
@@ -105,9 +106,9 @@ def test_a_jump_of_the_clock_leaves_gate_waits_and_time_outs_alone(start, jump_s
     desk = Desk(start, station={"ports": 1}, admission={"pin": {"sub_processes": 2, "spacing_s": 1000}})
     desk.arrive("a")
     desk.arrive("b")
-    desk.rig.clock.error_s = jump_s
+    desk.host.clock.error_s = jump_s
     if restart:
-        desk.rig.clock.reboot()
+        desk.host.clock.reboot()
         desk.restart()
     desk.wait(299)
     assert (desk.arrive("c")["retry_after_s"], desk.assigned(1)) == (701, "a")
@@ -118,9 +119,9 @@ def test_a_jump_of_the_clock_leaves_gate_waits_and_time_outs_alone(start, jump_s
 def test_the_gate_counts_the_time_that_the_power_was_off():
     desk = Desk(**GATED)
     desk.arrive("a")
-    desk.rig.kill()
+    desk.host.kill()
     desk.wait(400)
-    desk.rig.clock.reboot()
+    desk.host.clock.reboot()
     desk.restart()
     assert desk.arrive("b")["retry_after_s"] == pytest.approx(600, abs=0.002)
 
@@ -128,7 +129,7 @@ def test_the_gate_counts_the_time_that_the_power_was_off():
 def test_readings_each_second_are_stored_in_few_commits():
     desk, statements = Desk(), []
     desk.arrive("a")
-    desk.rig.store.connection.set_trace_callback(statements.append)
+    desk.host.store.connection.set_trace_callback(statements.append)
     for second in range(600):
         desk.report(1, "charging", "a", round(second / 60, 3))
     assert statements.count("COMMIT") <= 1 + 30 + 10  # the start, the first burst, and one for each kWh
@@ -142,7 +143,7 @@ def test_readings_that_come_seldom_are_all_stored():
     desk.arrive("a")
     for reading in (5, 5.9):
         desk.report(1, "charging", "a", reading)
-    desk.rig.kill()
+    desk.host.kill()
     desk.report(1, "available")
     desk.restart()
     assert desk.receipt("a", "energy_kwh") == (5.9,)
@@ -156,7 +157,9 @@ def test_a_redelivered_available_ends_only_the_visit_that_it_followed(was_handle
     desk.report(1, "charging", "a", 5)
     with monkeypatch.context() as patch:
         patch.setattr(Connection, "_acknowledge", lambda *_: None)
-        patch.setattr(desk.rig.engine, "receive", desk.rig.engine.receive if was_handled else lambda _: None)
+        patch.setattr(
+            desk.host.engine, "receive", desk.host.engine.receive if was_handled else lambda _: None
+        )
         desk.report(1, "available")
         if was_handled:
             desk.report(1, "charging", "b", 1)
@@ -169,17 +172,17 @@ def test_a_full_disk_promises_nothing_loses_nothing_and_recovers():
     desk = Desk(station={"ports": 1})
     desk.arrive("a")
     desk.arrive("b")
-    desk.rig.store.connection.execute("PRAGMA query_only = ON")
+    desk.host.store.connection.execute("PRAGMA query_only = ON")
     assert desk.arrive("c")["reason"] == "unavailable"
     for reading in range(100):
         desk.report(1, "charging", "a", reading / 10)
     desk.report(1, "available", "a", 12)
     desk.wait(1000)
     assert (desk.arrive("d")["reason"], desk.arrive("a")["repeat"]) == ("unavailable", True)
-    assert (health(desk.rig.engine).ok, desk.all("receipt"), desk.assigned(1)) == (False, [], "a")
-    desk.rig.store.connection.execute("PRAGMA query_only = OFF")
+    assert (health(desk.host.engine).ok, desk.all("receipt"), desk.assigned(1)) == (False, [], "a")
+    desk.host.store.connection.execute("PRAGMA query_only = OFF")
     desk.wait(5)
-    assert (health(desk.rig.engine).ok, desk.assigned(1)) == (True, "b")
+    assert (health(desk.host.engine).ok, desk.assigned(1)) == (True, "b")
     assert desk.receipt("a", "outcome", "energy_kwh") == ("completed", 12)
     assert (desk.arrive("c")["admitted"], desk.last("decision")["repeat"]) == (True, False)
 
@@ -187,7 +190,7 @@ def test_a_full_disk_promises_nothing_loses_nothing_and_recovers():
 def test_what_cannot_wait_for_a_full_disk_is_refused(monkeypatch):
     monkeypatch.setattr(limits, "MAX_HELD", 1)
     desk = Desk()
-    desk.rig.store.connection.execute("PRAGMA query_only = ON")
+    desk.host.store.connection.execute("PRAGMA query_only = ON")
     for price in range(30):
         desk.send("tariff", {"unit": "c/kWh", "price": price})
     assert len(desk.all("error")) == 29
@@ -198,11 +201,11 @@ def test_what_cannot_wait_for_a_full_disk_is_refused(monkeypatch):
 def test_a_start_held_by_a_full_disk_stays_ahead_of_the_departure(crash):
     desk = Desk()
     desk.arrive("a")
-    desk.rig.store.connection.execute("PRAGMA query_only = ON")
+    desk.host.store.connection.execute("PRAGMA query_only = ON")
     desk.report(1, "charging", "a", 0)
     desk.send("departure", {"id": "a"})
     desk.report(1, "charging", "a", 3)
-    desk.rig.store.connection.execute("PRAGMA query_only = OFF")
+    desk.host.store.connection.execute("PRAGMA query_only = OFF")
     desk.restart() if crash else desk.wait(5)
     desk.report(1, "finished", "a", 4)
     assert desk.receipt("a", "outcome", "energy_kwh") == ("left", 4)
@@ -255,7 +258,7 @@ def test_a_flood_is_refused_without_being_stored_and_the_ports_go_on(monkeypatch
     monkeypatch.setattr(limits, "ARRIVAL_BURST", 30)
     desk = Desk()
     assert [desk.arrive(str(n))["reason"] for n in range(100)][30:] == ["unavailable"] * 70
-    assert desk.rig.store.recall("30") is None
+    assert desk.host.store.recall("30") is None
     desk.report(1, "available", "0", 12)
     assert desk.assigned(1) == "2"
     desk.wait(1)
@@ -266,11 +269,11 @@ def test_a_status_that_the_broker_dropped_in_a_flood_is_fetched_again():
     desk = Desk()
     desk.arrive("a")
     for _ in range(1100):
-        desk.rig.broker.publish(f"{desk.root}/arrival", b"junk")
+        desk.host.broker.publish(f"{desk.root}/arrival", b"junk")
     desk.report(1, "finished", "a", 3)
-    assert desk.rig.engine.station.state.visits
-    desk.rig.engine.tick()
-    desk.rig.settle()
+    assert desk.host.engine.station.state.visits
+    desk.host.engine.tick()
+    desk.host.settle()
     assert desk.receipt("a", "energy_kwh") == (3,)
 
 
@@ -284,7 +287,7 @@ def test_any_id_stays_text(visit_id, caplog):
     desk.report(1, "finished", visit_id, 1)
     desk.restart()
     assert desk.arrive(visit_id)["repeat"]
-    assert [receipt.id for receipt in desk.rig.store.receipts()] == [visit_id]
+    assert [receipt.id for receipt in desk.host.store.receipts()] == [visit_id]
     assert all(message.isprintable() for message in caplog.messages)
 
 
@@ -294,9 +297,9 @@ def test_old_journal_and_ids_are_dropped_but_never_the_ledger(monkeypatch):
     for day in range(30):
         desk.arrive(f"day{day}")
         desk.report(1, "available", f"day{day}", 1)
-        desk.rig.engine.disconnected(stopping=True)
+        desk.host.engine.disconnected(stopping=True)
         desk.restart(down_s=86_400)
-    kept = desk.rig.store
+    kept = desk.host.store
     first_seq, oldest = kept.snapshot(oldest=True)
     assert oldest.now.steady_s == 18 * 86_400
     assert next(kept.journal(first_seq))
@@ -308,7 +311,7 @@ def test_old_journal_and_ids_are_dropped_but_never_the_ledger(monkeypatch):
 def test_books_are_never_continued_for_another_station_or_currency(change):
     desk = Desk()
     desk.arrive("a")
-    desk.rig.settings = desk.settings(station=change)
+    desk.host.settings = desk.settings(station=change)
     with pytest.raises(SettingsError, match="stored books"):
         desk.restart()
 

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.ocpp.rig import Site
+from tests.ocpp.site import Site
 from tests.support import need
 
 HERE = Path(__file__).parent

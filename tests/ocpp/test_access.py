@@ -11,7 +11,7 @@ from websockets.sync.client import connect
 
 from stationd.errors import SettingsError, StationError
 from stationd.ocpp.memory import Memory, Store
-from tests.ocpp.rig import PASSWORD, Refused
+from tests.ocpp.site import PASSWORD, Refused
 from tests.support import command, make_settings, settings_text
 
 CP1 = {"CP1": {"connectors": {1: 1}, "no_password": True}}

@@ -11,7 +11,7 @@ from ocpp.exceptions import InternalError
 from stationd.messages import Assignment
 from stationd.ocpp import connector as connector_module
 from stationd.ocpp import port as port_module
-from stationd.ocpp.charger import Charger
+from stationd.ocpp.charge_point import ChargePoint
 from stationd.ocpp.connector import tag_of
 from stationd.ocpp.memory import Store
 from stationd.ocpp.meter import registers_wh
@@ -24,7 +24,7 @@ class Bench:
     def __init__(self, directory):
         self.now_s, self.store = 1000.0, Store(directory)
         settings = make_settings(ocpp={"walk_up": "plug", "chargers": {"CP1": {"connectors": {1: 1}}}})
-        self.charger = Charger(settings, self.store, "CP1")
+        self.charger = ChargePoint(settings, self.store, "CP1")
         self.port = self.charger.ports[1]
 
     def assign(self, visit, leg=1, maybe_stale=False):

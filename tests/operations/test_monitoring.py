@@ -11,7 +11,7 @@ import jsonschema
 import pytest
 import yaml
 
-from sim_harness.mosquitto import free_port, is_listening
+from sim_harness.hosts.mosquitto import free_port, is_listening
 from tests.support import ROOT, Process, need, real_file, until
 
 PROMETHEUS, GRAFANA = ROOT / "config" / "prometheus", ROOT / "config" / "grafana"

@@ -11,7 +11,7 @@ import paho.mqtt.client as paho
 import pytest
 import trustme
 
-from sim_harness.mosquitto import BrokerProcess, find_mosquitto, free_port
+from sim_harness.hosts.mosquitto import BrokerProcess, find_mosquitto, free_port
 from tests.support import ROOT, Daemon, Process, command, need, until
 
 SHIPPED = ROOT / "config" / "mosquitto"

@@ -8,10 +8,10 @@ from decimal import Decimal
 
 import pytest
 
-from sim_harness.chargers import Charger
 from sim_harness.replay.outcomes import run_policy
-from sim_harness.traffic import Car, Traffic
-from sim_harness.world import Scenario
+from sim_harness.world.chargers import SimulatedCharger
+from sim_harness.world.site import Scenario
+from sim_harness.world.traffic import Car, TrafficTrace
 from stationd.errors import SettingsError, StationError
 from tests.support import BIN, command, make_settings
 
@@ -95,14 +95,14 @@ def test_the_own_policy_comes_first_and_all_see_the_same_cars(replay):
 
 @pytest.mark.parametrize("route", ["engine", "direct"])
 def test_a_meter_that_disagrees_fails_the_audit(monkeypatch, route):
-    finish = Charger._finish
+    finish = SimulatedCharger._finish
 
     def miscount(charger, job, energy_kwh):
         finish(charger, job, energy_kwh)
         charger._deliveries[-1] = charger._deliveries[-1]._replace(energy_kwh=energy_kwh + Decimal("0.001"))
 
-    monkeypatch.setattr(Charger, "_finish", miscount)
-    scenario = Scenario(settings := make_settings(), settings, Traffic(1.7e9, 1, [Car(60, 1)]))
+    monkeypatch.setattr(SimulatedCharger, "_finish", miscount)
+    scenario = Scenario(settings := make_settings(), settings, TrafficTrace(1.7e9, 1, [Car(60, 1)]))
     with pytest.raises(StationError, match="audit of qba failed"):
         run_policy(scenario, "qba", 0, lambda _: None, route=route)
 

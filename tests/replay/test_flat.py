@@ -2,10 +2,11 @@ import math
 
 import pytest
 
-from sim_harness import runs, traffic
+from sim_harness import runs
 from sim_harness.replay.flat import Screen, best_price, flat_scenario
-from sim_harness.traffic import Car, Traffic
-from sim_harness.world import Scenario
+from sim_harness.world import traffic
+from sim_harness.world.site import Scenario
+from sim_harness.world.traffic import Car, TrafficTrace
 from tests.support import ROOT, make_settings, real_file
 
 MONDAY_S = 1_709_510_400
@@ -14,7 +15,7 @@ R_MAX = 50 * 0.05 / (1 - math.exp(-5))  # of the test station
 
 def lone_cars(**sections):
     settings = make_settings(**sections)
-    return Scenario(settings, settings, Traffic(MONDAY_S, 1, [Car(0, 1), Car(40_000, 1)]))
+    return Scenario(settings, settings, TrafficTrace(MONDAY_S, 1, [Car(0, 1), Car(40_000, 1)]))
 
 
 def crowded():

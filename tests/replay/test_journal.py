@@ -5,8 +5,8 @@ from contextlib import closing
 import pytest
 from msgspec import to_builtins
 
-from stationd.daemon import books, database, store
 from stationd.errors import SettingsError, StationError
+from stationd.storage import database, durable, store
 from tests.desk import Desk
 from tests.support import command
 
@@ -22,7 +22,7 @@ def desk(tmp_path):
 
 def journal(replay, desk, *flags, **changes):
     """Replays with the desk's present settings, but for these changes."""
-    rules = to_builtins(desk.rig.settings.rules)
+    rules = to_builtins(desk.host.settings.rules)
     replay.settings.write_text(json.dumps({name: rules[name] | changes.get(name, {}) for name in rules}))
     return replay.json("--journal", replay.directory / "state", *flags)
 
@@ -39,12 +39,12 @@ def eventful(desk):
     charge(desk, "a", 6)
     assert not desk.arrive("refused", 12)["admitted"]
     desk.restart(down_s=900)
-    desk.rig.clock.error_s = -40 * 86_400
+    desk.host.clock.error_s = -40 * 86_400
     desk.send("tariff", {"unit": "EUR/kWh", "price": 0.2})
     charge(desk, "b", 20)
-    desk.rig.clock.error_s = 0
-    desk.rig.settings = desk.settings(**GATE, pricing={"fixed_price_per_kwh": 0.6})
-    desk.rig.engine.configure(desk.rig.settings.rules)
+    desk.host.clock.error_s = 0
+    desk.host.settings = desk.settings(**GATE, pricing={"fixed_price_per_kwh": 0.6})
+    desk.host.engine.configure(desk.host.settings.rules)
     desk.wait(1)
     charge(desk, "c", 10)
     desk.wait(1)
@@ -55,7 +55,7 @@ def test_it_gives_the_daemons_own_answers_through_restart_reload_and_clock_jump(
     desk.arrive("no-show")
     desk.wait(700)
     desk.arrive("still open")
-    before = desk.rig.store.connection.total_changes
+    before = desk.host.store.connection.total_changes
     found = journal(replay, desk)
     for topic in ("decision", "receipt"):  # a crash repeats what it had published last
         assert found[f"{topic}s"] == list({each["id"]: each for each in desk.all(topic)}.values())
@@ -63,7 +63,7 @@ def test_it_gives_the_daemons_own_answers_through_restart_reload_and_clock_jump(
     assert (result["arrivals"], result["admitted"], result["energy_kwh"]) == (6, 5, 36)
     assert (result["revenue"], result["energy_cost"]) == (3 + 10 + 6, 0.6 + 4 + 2)
     assert "exactly: 4 receipts" in replay.notes
-    assert desk.rig.store.connection.total_changes == before
+    assert desk.host.store.connection.total_changes == before
 
 
 def test_another_policy_gets_the_same_drivers_and_costs(replay, desk):
@@ -116,13 +116,13 @@ def test_simulating_the_own_policy_gives_history_again(replay, tmp_path):
 )
 def test_books_that_differ_are_an_error(replay, desk, edit, named):
     eventful(desk)
-    desk.rig.store.connection.execute(edit)
+    desk.host.store.connection.execute(edit)
     with pytest.raises(StationError, match=named):
         journal(replay, desk)
 
 
 def test_a_pruned_journal_says_what_it_lacks(replay, desk, monkeypatch):
-    monkeypatch.setattr(books, "SNAPSHOT_EVERY_EVENTS", 7)
+    monkeypatch.setattr(durable, "SNAPSHOT_EVERY_EVENTS", 7)
     monkeypatch.setattr(store, "KEEP_JOURNAL_EVENTS", 20)
     for number in range(20):
         charge(desk, f"car {number}", 11)

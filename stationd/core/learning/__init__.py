@@ -1,1 +1,1 @@
-"""Learns traffic, demand and service from the controller's events. docs/learning.md gives the method."""
+"""Learns traffic, demand and service time from the controller's events. docs/learning.md gives the method."""

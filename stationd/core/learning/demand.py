@@ -6,7 +6,7 @@ from copy import copy
 from msgspec import Struct, field
 
 from stationd.core.learning.evidence import DAY_S, HOUR_S, WEEK_S, Moments, believed, clip, kept
-from stationd.core.learning.takings import LEAST_KWH, Takings, takings_in
+from stationd.core.learning.wanted_energy import LEAST_KWH, WantedEnergy, wanted_energy
 from stationd.model.demand import Demand
 
 LEAST_VISITS = 25
@@ -47,8 +47,10 @@ class Buying(Struct):
     energy_cv: float | None = None
     slope_error: float | None = None  # as a share of the slope; None while prices tell nothing
     nearly_full: bool = False  # the average driver's battery
-    doubted: bool = False  # the takings do not fit the first guess
-    slope_doubted: bool = False  # it looks wrong, whether or not that is sure yet
+    guess_looks_wrong: bool = field(name="doubted", default=False)  # the sales do not fit the first guess
+    slope_looks_wrong: bool = field(
+        name="slope_doubted", default=False
+    )  # it looks wrong, whether or not that is sure yet
 
     def take(self, price_per_kwh: float, energy_kwh: float, wall_s: float) -> None:
         self.visits += 1
@@ -84,10 +86,10 @@ class Buying(Struct):
     def fit(self, guess: Demand, guessed_cv: float, *, explore: bool) -> None:
         self.unfitted_s, self.fitted_visits, level = 0.0, self.visits, self.level
         if level.weight < 2:
-            self.curve, self.energy_cv, self.doubted = None, None, False
+            self.curve, self.energy_cv, self.guess_looks_wrong = None, None, False
             return
-        takings = takings_in(level, guess.battery_kwh)
-        wanted_kwh, cv, error_kwh, _ = takings
+        wanted = wanted_energy(level, guess.battery_kwh)
+        wanted_kwh, cv, error_kwh, _ = wanted
         self._fit_spread(guessed_cv, cv)
         self.nearly_full = wanted_kwh > 0.85 * guess.battery_kwh
         if self.nearly_full:
@@ -95,27 +97,27 @@ class Buying(Struct):
         # 1 if drivers fill their batteries; 0 or less if they surely do not.
         full = 1 - (guess.battery_kwh - wanted_kwh) / min(2.5 * error_kwh, 0.2 * wanted_kwh)
         if full > 0:
-            self._climb(guess, takings, full * _CLIMB if explore else 0)
+            self._climb(guess, wanted, full * _CLIMB if explore else 0)
         else:
-            self._fit_curve(guess, takings)
+            self._fit_curve(guess, wanted)
 
-    def _climb(self, guess: Demand, takings: Takings, step: float) -> None:
+    def _climb(self, guess: Demand, wanted: WantedEnergy, step: float) -> None:
         """Full batteries show only that drivers would pay at least this much. A higher price shows more."""
         in_force = self.curve or guess
-        curve = _curve(guess, self.level.x + step, takings.wanted_kwh, in_force.elasticity_per_kwh)
+        curve = _curve(guess, self.level.x + step, wanted.wanted_kwh, in_force.elasticity_per_kwh)
         if curve.max_price_per_kwh > in_force.max_price_per_kwh:
             self.curve = curve
         # Few are kept, so that the next step soon shows.
-        self.level.fade(min(max(LEAST_VISITS, 1000 * takings.cv**2) / self.level.weight, 1))
+        self.level.fade(min(max(LEAST_VISITS, 1000 * wanted.cv**2) / self.level.weight, 1))
 
-    def _fit_curve(self, guess: Demand, takings: Takings) -> None:
-        log_price, wanted_kwh, in_force = self.level.x, takings.wanted_kwh, self.curve or guess
+    def _fit_curve(self, guess: Demand, wanted: WantedEnergy) -> None:
+        log_price, wanted_kwh, in_force = self.level.x, wanted.wanted_kwh, self.curve or guess
         guessed_kwh = (math.log(guess.max_price_per_kwh) - log_price) / guess.elasticity_per_kwh
-        # The error grows with the energy, so a few small takings look surer than they are.
-        error_kwh = takings.error_kwh * clip(guessed_kwh / wanted_kwh, 1, 2)
+        # The error grows with the energy, so a few small sales look surer than they are.
+        error_kwh = wanted.error_kwh * clip(guessed_kwh / wanted_kwh, 1, 2)
         energy_kwh = believed(guessed_kwh, wanted_kwh, error_kwh)
-        self.doubted = abs(guessed_kwh - wanted_kwh) > 3 * error_kwh
-        elasticity = self._fit_slope(guess.elasticity_per_kwh, takings.passed_on)
+        self.guess_looks_wrong = abs(guessed_kwh - wanted_kwh) > 3 * error_kwh
+        elasticity = self._fit_slope(guess.elasticity_per_kwh, wanted.passed_on)
         if (energy_kwh, elasticity) == (guessed_kwh, guess.elasticity_per_kwh):
             self.curve = None
         elif (
@@ -127,7 +129,7 @@ class Buying(Struct):
     def _fit_slope(self, guess: float, passed_on: float) -> float:
         """Gives the elasticity."""
         within = self.within()
-        self.slope_error, self.slope_doubted = None, False
+        self.slope_error, self.slope_looks_wrong = None, False
         if within.weight < LEAST_VISITS or within.xx < 1e-6 * within.weight:
             return guess
         slope = within.xy / within.xx
@@ -135,9 +137,9 @@ class Buying(Struct):
         # As shares of the first guess's slope.
         ratio, error = -slope * guess / passed_on, error * guess / passed_on
         # A wrong slope is dear, so it takes more than two errors; most of all if the guess fits otherwise.
-        change = believed(1, ratio, error * (1.15 if self.doubted else 1.5)) - 1
-        self.slope_doubted = abs(ratio - 1) > 1.3 * error
-        self.doubted |= abs(ratio - 1) > 2.3 * error
+        change = believed(1, ratio, error * (1.15 if self.guess_looks_wrong else 1.5)) - 1
+        self.slope_looks_wrong = abs(ratio - 1) > 1.3 * error
+        self.guess_looks_wrong |= abs(ratio - 1) > 2.3 * error
         ratio = clip(1 + change / (1 + (error / 0.45) ** 2), 1 / _MOST_SLOPE, _MOST_SLOPE)
         self.slope_error = error / ratio
         return guess / ratio

@@ -1,7 +1,7 @@
 """Decides what counts as evidence, and puts what was learned into the solver's problem.
 
-Whatever the question depends on is stored, and changes only in `review` and `reconfigure`, after which the
-station asks again. So the question is the same whether or not the process was restarted in between.
+Whatever the plan request depends on is stored, and changes only in `review` and `reconfigure`, after which
+the station asks again. So the request is the same whether or not the process was restarted in between.
 """
 
 import math
@@ -10,12 +10,12 @@ from statistics import fmean
 from msgspec.structs import replace
 
 from stationd.core.calendar import Calendar
-from stationd.core.events import Arrived, Planned, Question
+from stationd.core.events import Arrived, Planned, PlanRequest
+from stationd.core.learning.arrival_rate import WARM_UP_S, ArrivalRate
 from stationd.core.learning.demand import Buying
 from stationd.core.learning.evidence import HOUR_S, clip
 from stationd.core.learning.memory import Learned, Quarter
-from stationd.core.learning.pace import Pace
-from stationd.core.learning.traffic import WARM_UP_S, Traffic
+from stationd.core.learning.service_time import ServiceTime
 from stationd.core.learning.trials import Trials
 from stationd.core.planning import configured_demand
 from stationd.core.ports import OUT_OF_ORDER
@@ -32,7 +32,7 @@ _MOST_CARS_PER_HOUR = 1e9
 
 
 def _guesses(rules: Rules) -> tuple[object, object, object]:
-    """What each of traffic, demand and pace starts from."""
+    """What each of traffic, demand and service time starts from."""
     drivers, site = rules.drivers, rules.station
     return (
         (drivers.arrivals_per_hour, site.timezone),
@@ -47,13 +47,13 @@ def reconfigure(state: State, rules: Rules) -> None:
     if rules.learning.reset not in (None, old.learning.reset):
         state.learned = Learned()
     else:
-        traffic, demand, pace = (a != b for a, b in zip(_guesses(old), _guesses(rules), strict=True))
+        traffic, demand, service_time = (a != b for a, b in zip(_guesses(old), _guesses(rules), strict=True))
         if traffic:
-            learned.traffic, learned.quarter = Traffic(), None
+            learned.arrival_rate, learned.quarter = ArrivalRate(), None
         if demand:
             learned.buying, learned.trials = Buying(), Trials()
-        if pace:
-            learned.pace = Pace()
+        if service_time:
+            learned.service_time = ServiceTime()
     state.rules = rules
 
 
@@ -73,13 +73,13 @@ class Learner:
         rates = rate.values() if isinstance(rate, dict) else [rate]
         # No factor could raise a guess of no cars at all.
         self._least_rate = 0.03 * fmean(min(each, _MOST_CARS_PER_HOUR) for each in rates) or 0.1
-        self._follow_pace()
+        self._follow_service_time()
 
-    def _follow_pace(self) -> None:
+    def _follow_service_time(self) -> None:
         """Sets what promised waits assume."""
-        pace = self._learned.pace if self.enabled else Pace()
-        self.port_power_kw, self.changeover_s = pace.in_force(self._state.rules.station)
-        self.share_after = pace.share_after
+        service_time = self._learned.service_time if self.enabled else ServiceTime()
+        self.port_power_kw, self.changeover_s = service_time.in_force(self._state.rules.station)
+        self.share_after = service_time.share_after
 
     # What the plan uses. These change nothing.
 
@@ -90,12 +90,12 @@ class Learner:
         if not self.enabled:
             return problem
         learned, soon = self._learned, wall_s < self._state.now.wall_s + HOUR_S
-        factor = learned.traffic.factor_at(self._calendar.local(wall_s), soon=soon)
+        factor = learned.arrival_rate.factor_at(self._calendar.local(wall_s), soon=soon)
         if factor < 1:
             problem = replace(problem, arrivals_per_hour=float(f"{problem.arrivals_per_hour * factor:.3g}"))
         elif factor > 1:
             problem = replace(problem, arrivals_per_hour=float(f"{self._guessed_rate(wall_s) * factor:.3g}"))
-        power_kw, changeover_s = learned.pace.planned or (problem.port_power_kw, problem.changeover_s)
+        power_kw, changeover_s = learned.service_time.planned or (problem.port_power_kw, problem.changeover_s)
         cv = learned.buying.energy_cv
         return replace(
             problem,
@@ -105,8 +105,8 @@ class Learner:
             energy_cv=problem.energy_cv if cv is None else cv,
         )
 
-    def question(self, plain: Question) -> Question:
-        return self._learned.trials.question(plain) if self.explores else plain
+    def plan_request(self, plain: PlanRequest) -> PlanRequest:
+        return self._learned.trials.plan_request(plain) if self.explores else plain
 
     # The passing of time.
 
@@ -121,16 +121,23 @@ class Learner:
         return self._state.now.steady_s >= self.due_s - 2 * _SLACK_S
 
     def review(self) -> bool:
-        """Call when due, and when hearing or learning starts or stops. True if the question has changed."""
+        """Call when due, and when hearing or learning starts or stops. True if the request has changed."""
         learned, local = self._learned, self._calendar.local(self._state.now.wall_s)
 
         def in_force() -> tuple[object, ...]:
             buying, trials, factor = (
                 learned.buying,
                 learned.trials,
-                learned.traffic.factor_at(local, soon=True),
+                learned.arrival_rate.factor_at(local, soon=True),
             )
-            return factor, learned.pace.planned, buying.curve, buying.energy_cv, trials.side, trials.discounts
+            return (
+                factor,
+                learned.service_time.planned,
+                buying.curve,
+                buying.energy_cv,
+                trials.side,
+                trials.discounts,
+            )
 
         before = in_force()
         self._next_quarter()
@@ -145,9 +152,9 @@ class Learner:
             return
         if last is None or now.steady_s > last.end_s + _QUARTER_S:
             learned.hearing_since_s = now.steady_s
-            learned.pace.clearing.clear()
+            learned.service_time.clearing.clear()
             if last or now.steady_s > learned.heard_until_s + HOUR_S:
-                learned.traffic.forget_rush()
+                learned.arrival_rate.forget_rush()
         wall_s = now.wall_s + 1  # we may be a moment early
         learned.quarter = Quarter(now, now.steady_s + 1 + _QUARTER_S - wall_s % _QUARTER_S)
         if learned.heard_s >= WARM_UP_S:
@@ -165,20 +172,22 @@ class Learner:
         learned.buying.age(heard_s)
         if self.explores and plan and plan.solution.open and self._some_port_works():
             if quarter.cars and learned.trials.discounts and not learned.trials.cars:
-                learned.traffic = Traffic()  # the silence was the price's doing
+                learned.arrival_rate = ArrivalRate()  # the silence was the price's doing
             learned.trials.listen(heard_s, quarter.cars, guessed)
         if quarter.cars and learned.turnout < 0.5:
-            learned.traffic.forget_rush()  # most of these cars do not exist
+            learned.arrival_rate.forget_rush()  # most of these cars do not exist
         else:
-            learned.traffic.take(self._calendar.local(wall_s), heard_s, quarter.cars, guessed, dated=dated)
+            learned.arrival_rate.take(
+                self._calendar.local(wall_s), heard_s, quarter.cars, guessed, dated=dated
+            )
 
     def _some_port_works(self) -> bool:
         return any(port.state not in OUT_OF_ORDER for port in self._state.ports.values())
 
     def _adopt(self, wall_s: float) -> None:
         learned, rules = self._learned, self._state.rules
-        learned.traffic.factor = learned.traffic.factor_at(self._calendar.local(wall_s), soon=True)
-        learned.pace.review(rules.station)
+        learned.arrival_rate.factor = learned.arrival_rate.factor_at(self._calendar.local(wall_s), soon=True)
+        learned.service_time.review(rules.station)
         if learned.buying.fit_is_due:
             curve = configured_demand(rules.drivers)
             top, elasticity = (
@@ -190,7 +199,7 @@ class Learner:
 
     # The evidence.
 
-    def planned(self, answer: Planned, plain: Question) -> Planned | None:
+    def planned(self, answer: Planned, plain: PlanRequest) -> Planned | None:
         """The plan to put in force, if any."""
         return self._learned.trials.to_post(answer, plain) if self.explores else answer
 
@@ -224,17 +233,17 @@ class Learner:
                 float(visit.price_per_kwh), min(energy_kwh, battery_kwh), visit.arrived_wall_s
             )
         timed = leg.called_s >= learned.hearing_since_s
-        if timed and learned.pace.charged(state.rules.station, energy_kwh, now_s - leg.started_s):
-            learned.pace.clearing[leg.port] = leg.started_s - leg.called_s, now_s
-            self._follow_pace()
+        if timed and learned.service_time.charged(state.rules.station, energy_kwh, now_s - leg.started_s):
+            learned.service_time.clearing[leg.port] = leg.started_s - leg.called_s, now_s
+            self._follow_service_time()
 
     def reported(self, number: int) -> None:
         """After a port's report has been acted on."""
-        pace, port = self._learned.pace, self._state.ports.get(number)
-        if number not in pace.clearing or not self._learned.quarter:
+        service_time, port = self._learned.service_time, self._state.ports.get(number)
+        if number not in service_time.clearing or not self._learned.quarter:
             return
         if port and port.state == "available":
-            pace.cleared(self._state.rules.station, number, self._state.now.steady_s)
-            self._follow_pace()
+            service_time.cleared(self._state.rules.station, number, self._state.now.steady_s)
+            self._follow_service_time()
         elif not port or port.state not in ("finished", "occupied"):
-            del pace.clearing[number]
+            del service_time.clearing[number]

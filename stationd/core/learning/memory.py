@@ -3,9 +3,9 @@
 from msgspec import Struct, field
 
 from stationd.core.events import Now
+from stationd.core.learning.arrival_rate import ArrivalRate
 from stationd.core.learning.demand import Buying
-from stationd.core.learning.pace import Pace
-from stationd.core.learning.traffic import Traffic
+from stationd.core.learning.service_time import ServiceTime
 from stationd.core.learning.trials import Trials
 
 
@@ -21,9 +21,9 @@ class Learned(Struct):
     heard_s: float = 0.0
     hearing_since_s: float = 0.0
     heard_until_s: float = 0.0
-    quarter: Quarter | None = None  # None while the station is deaf, or learning is off
+    quarter: Quarter | None = None  # None while the station is disconnected, or learning is off
     turnout: float = 1.0  # the share of the latest called cars that came
-    traffic: Traffic = field(default_factory=Traffic)
+    arrival_rate: ArrivalRate = field(name="traffic", default_factory=ArrivalRate)
     buying: Buying = field(default_factory=Buying)
-    pace: Pace = field(default_factory=Pace)
+    service_time: ServiceTime = field(name="pace", default_factory=ServiceTime)
     trials: Trials = field(default_factory=Trials)

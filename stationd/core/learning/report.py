@@ -5,9 +5,9 @@ import math
 from msgspec import Struct
 from msgspec.structs import asdict
 
-from stationd.core.learning import demand, pace
+from stationd.core.learning import demand, service_time
+from stationd.core.learning.arrival_rate import WARM_UP_S
 from stationd.core.learning.memory import Learned
-from stationd.core.learning.traffic import WARM_UP_S
 from stationd.core.planning import configured_demand
 from stationd.core.station import Station
 
@@ -40,7 +40,9 @@ def _estimate(configured: float, learned: float, cars: float, lack: str | None, 
 
 
 def _timed(configured: float, learned: float, cars: float) -> Estimate:
-    return _estimate(configured, learned, cars, "too little evidence" if cars < pace.LEAST_VISITS else None)
+    return _estimate(
+        configured, learned, cars, "too little evidence" if cars < service_time.LEAST_VISITS else None
+    )
 
 
 def _trial_price_ratio(station: Station) -> float:
@@ -49,7 +51,7 @@ def _trial_price_ratio(station: Station) -> float:
         plan
         and best
         and station.learner.explores
-        and plan.question.problem.pricing.fixed_price_per_kwh is not None
+        and plan.plan_request.problem.pricing.fixed_price_per_kwh is not None
     ):
         return 1.0
     tried, usual = plan.solution.price_per_kwh, best.solution.price_per_kwh
@@ -68,7 +70,7 @@ def lessons(station: Station) -> Lessons | None:
         return None
     state, learner = station.state, station.learner
     site, drivers, learned = state.rules.station, state.rules.drivers, state.learned
-    traffic, buying, problem = learned.traffic, learned.buying, station.question.problem
+    traffic, buying, problem = learned.arrival_rate, learned.buying, station.plan_request.problem
     guess, visits = configured_demand(drivers), buying.level.weight
     price_per_kwh = (
         math.exp(buying.level.x) if visits else (state.plan and state.plan.solution.price_per_kwh) or 0
@@ -97,8 +99,8 @@ def lessons(station: Station) -> Lessons | None:
             *_slope_notes(learned),
         ),
         _estimate(drivers.energy_cv, problem.energy_cv, visits, too_few),
-        _timed(site.port_power_kw, learner.port_power_kw, learned.pace.charging.weight),
-        _timed(site.changeover_s, learner.changeover_s, learned.pace.changing.weight),
+        _timed(site.port_power_kw, learner.port_power_kw, learned.service_time.charging.weight),
+        _timed(site.changeover_s, learner.changeover_s, learned.service_time.changing.weight),
         usual_price_per_kwh=price_per_kwh,
         trial_price_ratio=_trial_price_ratio(station),
     )

@@ -5,7 +5,7 @@ from decimal import Decimal
 from msgspec import Struct
 from msgspec.structs import replace
 
-from stationd.core.events import Planned, Question
+from stationd.core.events import Planned, PlanRequest
 from stationd.core.learning.demand import KNOWN_WITHIN, Buying
 from stationd.core.learning.evidence import DAY_S, HOUR_S
 from stationd.model.offers import Prices
@@ -29,7 +29,7 @@ class Trials(Struct):
     side: float = 0.0  # above the best price, or below
     keen_until_s: float = 0.0  # in time heard
     best: Planned | None = None
-    too_dear: Question | None = None  # a trial that would have cost too much
+    too_dear: PlanRequest | None = None  # a trial that would have cost too much
     # Drivers who find the price too high never arrive, so a curve guessed far too high gives no evidence.
     discounts: int = 0
     cars: int = 0  # since the last discount
@@ -42,11 +42,11 @@ class Trials(Struct):
         if known or buying.nearly_full or buying.visits < _LEAST_VISITS or heard_s < _LEAST_HEARD_S:
             self.side = 0.0
             return
-        if not buying.doubted:
+        if not buying.guess_looks_wrong:
             sides = _RARELY
         else:
             self.keen_until_s = self.keen_until_s or heard_s + _KEEN_S
-            sides = _KEENLY if heard_s < self.keen_until_s or buying.slope_doubted else _RARELY
+            sides = _KEENLY if heard_s < self.keen_until_s or buying.slope_looks_wrong else _RARELY
         self.side = sides[int(wall_s // _TURN_S) % len(sides)]
 
     def listen(self, heard_s: float, cars: int, guessed: float) -> None:
@@ -63,10 +63,10 @@ class Trials(Struct):
             self.discounts = min(self.discounts + 1, _SEARCH_STEPS)
             self.cars, self.silent_s, self.missed_cars = 0, 0.0, 0.0
 
-    def question(self, plain: Question) -> Question:
+    def plan_request(self, plain: PlanRequest) -> PlanRequest:
         """`plain`, until its answer is known; then the same with the trial's price, if there is one."""
         problem, best = plain.problem, self.best
-        if not (self.side or self.discounts) or best is None or best.question != plain:
+        if not (self.side or self.discounts) or best is None or best.plan_request != plain:
             return plain
         price = best.solution.price_per_kwh
         if price is None or (tried := self._price(problem, price)) == price:
@@ -87,14 +87,14 @@ class Trials(Struct):
             steps = max(min(round(share * best / step), most), -most)
         return prices.posted(float(Decimal(repr(best)) + steps * Decimal(repr(step))))
 
-    def to_post(self, answer: Planned, plain: Question) -> Planned | None:
+    def to_post(self, answer: Planned, plain: PlanRequest) -> Planned | None:
         """What to put in force, given this answer of the solver. None if a trial is to be asked for first."""
-        if answer.question == plain:
+        if answer.plan_request == plain:
             self.best = answer
-            return answer if self.question(plain) == plain else None
-        if self.best and answer.question == self.question(plain):
+            return answer if self.plan_request(plain) == plain else None
+        if self.best and answer.plan_request == self.plan_request(plain):
             least = 0 if self.discounts else _LEAST_PROFIT * self.best.solution.profit_per_hour
             if not answer.solution.open or answer.solution.profit_per_hour < least:
-                self.too_dear = answer.question
+                self.too_dear = answer.plan_request
                 return self.best
         return answer

@@ -1,0 +1,62 @@
+"""The controller alone, with no broker or database."""
+
+from collections import deque
+from collections.abc import Sequence
+
+from sim_harness.world.site import World
+from sim_harness.world.timeline import Timeline
+from stationd.core import events
+from stationd.core.events import Assigned, Event, Now
+from stationd.core.state import State
+from stationd.core.station import Station
+from stationd.messages import (
+    Arrival,
+    Decision,
+    PortStatus,
+    Prices,
+    Receipt,
+    Slot,
+)
+from stationd.model.solver import solve
+
+
+class DirectHost:
+    def __init__(self, world: World, timeline: Timeline) -> None:
+        self._world, self._timeline = world, timeline
+        now = Now(0, timeline.start_wall_s)
+        self._station = Station(State(world.scenario.settings.rules, now))
+        self._inbox: deque[Event] = deque([events.Connected()])
+
+    def arrive(self, arrival: Arrival) -> None:
+        self._inbox.append(events.Arrived(arrival.id, arrival.energy_kwh))
+
+    def report(self, port: int, status: PortStatus) -> None:
+        self._inbox.append(events.Reported(port, status))
+
+    def offer(self, slots: Sequence[Slot]) -> None:
+        self._inbox.append(events.Priced(Prices(slots=tuple(slots))))
+
+    def _tick(self) -> None:
+        self._inbox.append(events.Tick())
+
+    def _settle(self) -> float:
+        """Gives the time until the controller needs a tick."""
+        station, world, inbox, now_s = self._station, self._world, self._inbox, self._timeline.now_s
+        now = Now(now_s, self._timeline.start_wall_s + now_s)
+        while inbox:
+            for effect in station.handle(event := inbox.popleft(), now):
+                if type(effect) is Assigned:
+                    world.chargers[effect.port].obey(effect.assignment)
+                elif type(effect) is Decision:
+                    world.hear_decision(effect)
+                elif type(effect) is Receipt:
+                    world.hear_receipt(effect)
+            if type(event) is events.Planned and station.plan:
+                world.hear_plan(station.plan)
+            if station.needs_plan and not inbox:
+                inbox.append(events.Planned(station.plan_request, solve(station.plan_request.problem)))
+        return station.due_s(now) - now_s
+
+    def run_until(self, until_s: float) -> None:
+        while self._timeline.step(until_s, self._settle(), self._tick):
+            pass

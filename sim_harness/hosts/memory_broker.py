@@ -1,0 +1,185 @@
+"""An MQTT 3.1.1 broker in memory, for QoS 1. The same tests run against it and Mosquitto."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from stationd.daemon.transport import Message
+
+MAX_IN_FLIGHT = 20  # Mosquitto's defaults
+MAX_QUEUED = 1000
+
+Packet = tuple[str, bytes, bool]  # topic, payload, retain flag
+
+
+def matches(pattern: str, topic: str) -> bool:
+    wanted, levels = pattern.split("/"), topic.split("/")
+    if topic.startswith("$") and wanted[0] in ("+", "#"):
+        return False
+    if wanted[-1] == "#":
+        wanted, levels = wanted[:-1], levels[: len(wanted) - 1]
+    return len(wanted) == len(levels) and all(
+        w in ("+", level) for w, level in zip(wanted, levels, strict=True)
+    )
+
+
+@dataclass
+class _Session:
+    persistent: bool
+    patterns: set[str] = field(default_factory=set)
+    in_flight: dict[int, Packet] = field(default_factory=dict)
+    queued: deque[Packet] = field(default_factory=deque)
+    sent: int = 0
+    connection: "Connection | None" = None
+
+
+class Connection:
+    """A client's end. It is the engine's `MqttConnection`. Once closed, all that it is told is lost."""
+
+    def __init__(
+        self,
+        broker: "Broker",
+        session: _Session,
+        receive: Callable[[Message], object],
+        will: Packet | None,
+        lost: Callable[[], object] | None,
+    ) -> None:
+        self.is_open, self.unconfirmed = True, 0
+        self._broker, self._session, self._receive, self._will, self._lost = (
+            broker,
+            session,
+            receive,
+            will,
+            lost,
+        )
+
+    def subscribe(self, patterns: list[str]) -> None:
+        if self.is_open:
+            self._broker.subscribe(self._session, patterns)
+
+    def publish(
+        self, topic: str, payload: bytes, retain: bool = False, confirmed: Callable[[], Any] | None = None
+    ) -> None:
+        if self.is_open:
+            self._broker.publish(topic, payload, retain)
+            if confirmed:
+                self.unconfirmed += 1
+                self._broker.in_transit.append(partial(self._confirm, confirmed))
+
+    def close(self, *, clean: bool = True) -> None:
+        """Unless `clean`, the broker publishes the last will."""
+        if self.is_open:
+            self.is_open = False
+            self._broker.release(self._session)
+            if self._will and not clean:
+                self._broker.publish(*self._will)
+
+    def drop(self, *, with_will: bool = True) -> None:
+        """The broker or the network ends it, and the client finds out."""
+        if self.is_open:
+            self.close(clean=not with_will)
+            if self._lost:
+                self._broker.in_transit.append(self._lost)
+
+    def deliver(self, number: int, packet: Packet, again: bool) -> None:
+        if self.is_open:
+            self._receive(Message(*packet, again, partial(self._acknowledge, number)))
+
+    def _acknowledge(self, number: int) -> None:
+        session = self._session
+        if self.is_open and number in session.in_flight:
+            del session.in_flight[number]
+            if session.queued:
+                self._broker.offer(session, session.queued.popleft())
+
+    def _confirm(self, confirmed: Callable[[], Any]) -> None:
+        if self.is_open:
+            self.unconfirmed -= 1
+            confirmed()
+
+
+class Broker:
+    """Nothing reaches a client until `settle`, or until a caller runs the steps in `in_transit` itself."""
+
+    def __init__(self) -> None:
+        self.retained: dict[str, bytes] = {}
+        self.in_transit: deque[Callable[[], object]] = deque()
+        self._sessions: dict[str, _Session] = {}
+        self._routes: dict[str, list[_Session]] = {}
+        self.tap: Callable[[str, bytes], object] | None = None  # sees every publication
+
+    def settle(self) -> None:
+        in_transit = self.in_transit
+        while in_transit:
+            in_transit.popleft()()
+
+    def connect(
+        self,
+        client_id: str,
+        receive: Callable[[Message], object],
+        *,
+        persistent: bool = False,
+        will: Packet | None = None,
+        lost: Callable[[], object] | None = None,
+    ) -> Connection:
+        if (old := self._sessions.get(client_id)) and old.connection:
+            old.connection.drop()
+        session = old if old and old.persistent and persistent else _Session(persistent)
+        session.connection = connection = Connection(self, session, receive, will, lost)
+        self._sessions[client_id] = session
+        self._routes.clear()
+        for number, packet in session.in_flight.items():
+            self.in_transit.append(partial(connection.deliver, number, packet, True))
+        while session.queued and len(session.in_flight) < MAX_IN_FLIGHT:
+            self.offer(session, session.queued.popleft())
+        return connection
+
+    def held_for(self, client_id: str) -> list[Packet]:
+        session = self._sessions.get(client_id)
+        return [*session.in_flight.values(), *session.queued] if session else []
+
+    def restart(self, *, forget: bool) -> None:
+        for session in self._sessions.values():
+            if session.connection:
+                session.connection.drop(with_will=False)
+        if forget:
+            self._sessions.clear()
+            self._routes.clear()
+            self.retained.clear()
+
+    def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
+        if self.tap:
+            self.tap(topic, payload)
+        if retain and payload:
+            self.retained[topic] = payload
+        elif retain:
+            self.retained.pop(topic, None)
+        if (sessions := self._routes.get(topic)) is None:
+            sessions = [s for s in self._sessions.values() if any(matches(p, topic) for p in s.patterns)]
+            self._routes[topic] = sessions
+        for session in sessions:
+            self.offer(session, (topic, payload, False))
+
+    def subscribe(self, session: _Session, patterns: list[str]) -> None:
+        session.patterns.update(patterns)
+        self._routes.clear()
+        for pattern in patterns:
+            for topic, payload in self.retained.items():
+                if matches(pattern, topic):
+                    self.offer(session, (topic, payload, True))
+
+    def offer(self, session: _Session, packet: Packet) -> None:
+        if session.connection and len(session.in_flight) < MAX_IN_FLIGHT:
+            session.sent += 1
+            session.in_flight[session.sent] = packet
+            self.in_transit.append(partial(session.connection.deliver, session.sent, packet, False))
+        elif len(session.queued) < MAX_QUEUED:
+            session.queued.append(packet)
+
+    def release(self, session: _Session) -> None:
+        session.connection = None
+        if not session.persistent:
+            session.patterns.clear()
+            self._routes.clear()

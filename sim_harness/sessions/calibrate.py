@@ -1,0 +1,213 @@
+"""Fits a station's settings to its log, and writes them with the source of each figure."""
+
+import heapq
+import math
+import re
+import textwrap
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from itertools import pairwise
+from statistics import fmean, median, pstdev
+from zoneinfo import ZoneInfo
+
+from sim_harness.sessions import Log, Visit
+
+MAX_PORTS = 200  # the most that the settings allow
+ASSUMED_POWER_KW = 22
+ASSUMED_CHANGEOVER_S = 120
+
+
+@dataclass(frozen=True)
+class Fit:
+    days: int
+    days_without_data: int
+    ports: int
+    port_power_kw: float
+    changeover_s: int
+    arrivals_per_hour: dict[str, float]
+    mean_energy_kwh: float
+    energy_cv: float
+    dispersion: float | None  # variance over mean of the hourly counts; 1 for Poisson
+    sources: dict[str, str]  # in words, for the figures that logs give in different ways
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")
+
+
+def _days_with_data(arrivals: Sequence[datetime]) -> list[date]:
+    """A week or more without a car, in which ten were due, is a hole in the record."""
+    active = sorted({arrival.date() for arrival in arrivals})
+    usual_gap = median([(b - a).days for a, b in pairwise(active)] or [1])
+    cars_a_day = len(arrivals) / len(active) / usual_gap
+    days = [active[-1]]
+    for day, following in pairwise(active):
+        empty = (following - day).days - 1
+        is_hole = empty >= 7 and empty * cars_a_day >= 10
+        days += [day + timedelta(days=n) for n in range(1 if is_hole else empty + 1)]
+    return sorted(days)
+
+
+def _dispersion(arrivals: Sequence[datetime], days: int) -> float | None:
+    """Pearson's statistic over its degrees of freedom, each hour of the day having its own rate."""
+    if days < 7:
+        return None
+    totals = Counter(arrival.hour for arrival in arrivals)
+    counts = Counter((arrival.date(), arrival.hour) for arrival in arrivals)
+    statistic = sum(n * n * days / totals[hour] for (_, hour), n in counts.items()) - len(arrivals)
+    return round(statistic / (len(totals) * (days - 1)), 2)
+
+
+def _stays(visits: Sequence[Visit]) -> list[tuple[Visit, float]]:
+    """Each visit with its length, but for those that were plainly never closed."""
+    stays = [
+        (visit, visit.departure_s - visit.arrival_s) for visit in visits if visit.departure_s is not None
+    ]
+    limit_s = max(20 * median([stay_s for _, stay_s in stays] or [0]), 6 * 3600)
+    return [(visit, stay_s) for visit, stay_s in stays if 0 < stay_s <= limit_s]
+
+
+def _most_at_once(visits: Sequence[Visit]) -> int:
+    """Wrong clocks make a few false overlaps: a thin tail beyond the cliff at the true number of ports."""
+    leaving_s: list[float] = []
+    found: Counter[int] = Counter()
+    for visit, stay_s in _stays(visits):
+        while leaving_s and leaving_s[0] <= visit.arrival_s:
+            heapq.heappop(leaving_s)
+        heapq.heappush(leaving_s, visit.arrival_s + stay_s)
+        found[len(leaving_s)] += 1
+    beyond = total = found.total()
+    for cars in sorted(found):
+        beyond -= found[cars]
+        if beyond <= total / 200 or beyond <= min(total / 50, found[cars] / 10):
+            return cars
+    return 0
+
+
+def _ports(visits: Sequence[Visit], busy_ports: float) -> tuple[int, str]:
+    at_once = _most_at_once(visits)
+    uses = Counter(visit.port for visit in visits if visit.port)
+    named = sum(count >= 0.02 * len(visits) / len(uses) for count in uses.values())  # not a test or a swap
+    if not at_once and not named:
+        return math.ceil(
+            2 * busy_ports
+        ), "ASSUMED: twice the busiest hour's load; the log has no ends or ports"
+    if named >= at_once:
+        return named, "the ports or chargers that the log names"
+    return at_once, "the most cars on site at once, but for rare overlaps"
+
+
+def _service(visits: Sequence[Visit]) -> tuple[float, int, dict[str, str]]:
+    stays = _stays(visits)
+    timed = [(visit, visit.charging_s) for visit in visits if visit.charging_s]
+    idle_s = [max(stay_s - visit.charging_s, 0) for visit, stay_s in stays if visit.charging_s]
+    changeover_s, changeover = ASSUMED_CHANGEOVER_S, "ASSUMED: from one car's leaving to the next one's start"
+    if len(timed) >= len(visits) / 2:
+        power = "energy over charging time; not the nameplate"
+        if idle_s:
+            changeover_s += round(fmean(idle_s))
+            changeover = f"mean time plugged in but not charging, plus an ASSUMED {ASSUMED_CHANGEOVER_S} s"
+    else:
+        timed, power = stays, "energy over time plugged in, idle time included; not the nameplate"
+    if timed:
+        power_kw = 3600 * sum(visit.energy_kwh for visit, _ in timed) / sum(time_s for _, time_s in timed)
+    else:
+        power_kw, power = ASSUMED_POWER_KW, "ASSUMED: the log has no ends or durations"
+    return _rounded(power_kw), changeover_s, {"port_power_kw": power, "changeover_s": changeover}
+
+
+def fit(log: Log) -> Fit:
+    zone = ZoneInfo(log.timezone)
+    arrivals = [datetime.fromtimestamp(visit.arrival_s, zone) for visit in log.visits]
+    days = _days_with_data(arrivals)
+    by_hour = Counter(arrival.hour for arrival in arrivals)
+    rates = {f"{hour:02}:00": _rounded(by_hour[hour] / len(days)) for hour in range(24)}
+    energies = [visit.energy_kwh for visit in log.visits]
+    mean_kwh = fmean(energies)
+    power_kw, changeover_s, sources = _service(log.visits)
+    ports, sources["ports"] = _ports(log.visits, max(rates.values()) * mean_kwh / power_kw)
+    if ports > MAX_PORTS:
+        sources["ports"] = f"CUT from {ports}: this is a network, so choose one site with --where"
+    return Fit(
+        days=len(days),
+        days_without_data=(days[-1] - days[0]).days + 1 - len(days),
+        ports=min(ports, MAX_PORTS),
+        port_power_kw=power_kw,
+        changeover_s=changeover_s,
+        arrivals_per_hour=rates,
+        mean_energy_kwh=_rounded(mean_kwh),
+        energy_cv=min(round(pstdev(energies) / mean_kwh, 2), 3),
+        dispersion=_dispersion(arrivals, len(days)),
+        sources=sources,
+    )
+
+
+def _poisson(found: Fit) -> str:
+    if found.dispersion is None:
+        return "The log is too short to tell whether arrivals are Poisson, as the plan assumes."
+    hours = sum(rate > 0 for rate in found.arrivals_per_hour.values())
+    margin = max(3 * math.sqrt(2 / (hours * (found.days - 1))), 0.15)
+    if found.dispersion > 1 + margin:
+        verdict = "Cars come in bunches, or some days are busier, so expect longer waits than predicted."
+    elif found.dispersion < 1 - margin:
+        verdict = "That is more regular than chance, as when full ports hide the cars that drove on."
+    else:
+        verdict = "That is close."
+    return (
+        f"The plan assumes Poisson arrivals, whose hourly counts have a variance of 1 times their mean. "
+        f"Here it is {found.dispersion:.2f} times. {verdict}"
+    )
+
+
+def _comment(text: str, indent: str = "") -> str:
+    return textwrap.fill(text, 108, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# ")
+
+
+def settings_text(name: str, log: Log, found: Fit) -> str:
+    station_id = re.sub(r"[^a-z0-9]+", "-", name.partition(".")[0].lower())[:40].strip("-") or "station"
+    rates = [f'"{hour}": {rate:g}' for hour, rate in found.arrivals_per_hour.items()]
+    table = ",\n    ".join(", ".join(rates[at : at + 6]) for at in range(0, 24, 6))
+    holes = (
+        f", leaving out {found.days_without_data:,} in holes of the record" if found.days_without_data else ""
+    )
+    battery_kwh = min(max(100, 10 * math.ceil(max(visit.energy_kwh for visit in log.visits) / 10)), 10_000)
+    elasticity = min(0.05, _rounded(5 / found.mean_energy_kwh))  # keeps the curve sane for buses and lorries
+    response_kwh = math.log(1.1) / elasticity
+    notes = "\n".join(_comment(note) for note in log.notes)
+    return f"""\
+# Settings fitted to {name!a} by stationd-sim calibrate.
+#
+# A log holds only the cars that were served, at the prices of its day. It cannot tell how drivers respond
+# to price, what a wait costs you (the wait penalty), or how many drove on. Check each line marked ASSUMED.
+#
+{notes}
+
+station:
+  id: {station_id}
+  ports: {found.ports}  # {found.sources["ports"]}
+  port_power_kw: {found.port_power_kw:g}  # {found.sources["port_power_kw"]}
+  changeover_s: {found.changeover_s}  # {found.sources["changeover_s"]}
+  timezone: {log.timezone}
+  currency: EUR  # ASSUMED, and so are all the amounts below
+
+drivers:
+  # By local hour, over {found.days:,} days{holes}.
+{_comment(_poisson(found), "  ")}
+  arrivals_per_hour: {{
+    {table}}}
+  observed:
+    energy_kwh: {found.mean_energy_kwh:g}  # the mean visit
+    price_per_kwh: 0.55  # ASSUMED: put here what drivers paid while the log was kept
+  energy_cv: {found.energy_cv:g}  # standard deviation of the energy, over its mean
+  elasticity_per_kwh: {elasticity:g}  # ASSUMED: a price 10% higher sells {response_kwh:.1f} kWh less a visit
+  battery_kwh: {battery_kwh}  # ASSUMED: the most that one car takes
+
+pricing:
+  wait_penalty_per_minute: 0.4  # ASSUMED: what a minute of one driver's waiting costs you
+
+tariff:
+  fallback_per_kwh: 0.20  # ASSUMED: the all-in cost of energy when no feed covers the moment
+  surcharge_per_kwh: 0.08  # ASSUMED: grid fees and taxes, added to prices from a feed
+"""

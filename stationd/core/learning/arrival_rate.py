@@ -1,0 +1,106 @@
+"""How many cars come: the first guess x a weekly pattern x the last days' trend x a rush or a lull."""
+
+import math
+from datetime import datetime
+
+import numpy as np
+from msgspec import Struct, field
+from numpy.typing import NDArray
+
+from stationd.core.learning.evidence import DAY_S, HOUR_S, WEEK_S, Tally, clip, kept
+from stationd.model.erlang import Floats
+
+WARM_UP_S = 4 * HOUR_S
+_PATTERN_HALF_LIFE_S, _TREND_HALF_LIFE_S, _RUSH_HALF_LIFE_S = 3 * WEEK_S, 1.5 * DAY_S, HOUR_S / 2
+_MOST_RUSH, _MOST_TREND = 2.5, 4
+_RUNG = 1.1  # factors are powers of this, so the solver sees few rates, and small noise changes nothing
+_HOURS = np.arange(168)
+# From coarse to fine, each explains what those before it left: hour of day, weekday, hour of week.
+_GROUPINGS = (_HOURS % 24, _HOURS // 24, _HOURS)
+
+
+def _by_hour(value: float) -> list[float]:
+    return [value] * len(_HOURS)
+
+
+def _hour_of_week(local: datetime) -> int:
+    return local.weekday() * 24 + local.hour
+
+
+def _shrunk(came: Floats, forecast: Floats, group_of: NDArray[np.int_]) -> Floats:
+    """By hour, its group's ratio: drawn towards 1 by as much as the groups' differences look like chance."""
+    came, forecast = (np.bincount(group_of, cars).astype(float) for cars in (came, forecast))
+    seen = forecast > 1e-3
+    groups = int(seen.sum())
+    excess = ((came - forecast)[seen] ** 2 / forecast[seen]).sum() - groups - math.sqrt(2 * groups)
+    if excess <= 0:
+        return np.ones(len(group_of))
+    prior_cars = max(forecast.sum() / excess, 1)
+    return np.divide(came + prior_cars, forecast + prior_cars)[group_of]
+
+
+class ArrivalRate(Struct):
+    heard_s: float = 0.0
+    # By hour of the week:
+    came: list[float] = field(default_factory=lambda: _by_hour(0.0))
+    guessed: list[float] = field(default_factory=lambda: _by_hour(0.0))  # the cars that the settings expected
+    pattern: list[float] = field(default_factory=lambda: _by_hour(1.0))
+    days: Tally = field(default_factory=Tally)  # against the pattern
+    trend: float = 1.0
+    hour: Tally = field(default_factory=Tally)  # against pattern and trend
+    rush: float = 1.0
+    factor: float = 1.0  # in force
+
+    def factor_at(self, local: datetime, *, soon: bool) -> float:
+        """Over the first guess. The factor in force stands for as long as it is near enough."""
+        if self.heard_s < WARM_UP_S:
+            return 1.0
+        wanted = self.pattern[_hour_of_week(local)] * self.trend * (self.rush if soon else 1)
+        rungs = math.log(wanted, _RUNG)
+        if abs(rungs) < 0.5:
+            return 1.0
+        return self.factor if abs(rungs - math.log(self.factor, _RUNG)) < 1 else _RUNG ** round(rungs)
+
+    def take(self, local: datetime, heard_s: float, cars: float, guessed: float, *, dated: bool) -> None:
+        """One quarter of an hour. If it is not `dated`, the clock is wrong and only a rush can be told."""
+        hour = _hour_of_week(local)
+        by_pattern = guessed * self.pattern[hour]
+        usual = by_pattern * self.trend
+        if cars > 5 * usual + 8:
+            # A flood. If it is real it lasts, and then even this little adds up.
+            cars = 2 * usual + 1
+        else:
+            self._feel_rush(min(cars, 3 * usual + 2), usual, heard_s)
+        if dated:
+            self.came[hour] = round(self.came[hour] + cars, 5)
+            self.guessed[hour] = round(self.guessed[hour] + guessed, 5)
+            self.days.add(cars, by_pattern, kept(heard_s, _TREND_HALF_LIFE_S))
+        before_s, self.heard_s = self.heard_s, self.heard_s + heard_s
+        if self.heard_s // DAY_S > before_s // DAY_S:
+            keep = kept(DAY_S, _PATTERN_HALF_LIFE_S)
+            self.came, self.guessed = (np.array([self.came, self.guessed]) * keep).round(5).tolist()
+        if self.heard_s // HOUR_S > before_s // HOUR_S:
+            self._fit()
+
+    def _feel_rush(self, cars: float, usual: float, heard_s: float) -> None:
+        hour = self.hour
+        hour.add(cars, usual, kept(heard_s, _RUSH_HALF_LIFE_S))
+        # On the scale of roots a count's noise is the same at any rate: here about 0.4.
+        surprise = abs(math.sqrt(hour.came + 0.4) - math.sqrt(hour.forecast + 0.4))
+        felt = surprise > (1.1 if self.rush == 1 else 0.5)
+        self.rush = clip(hour.ratio, 1 / _MOST_RUSH, _MOST_RUSH) if felt else 1.0
+
+    def _fit(self) -> None:
+        came, guessed = np.array([self.came, self.guessed])
+        total = Tally(float(came.sum()), float(guessed.sum()))
+        pattern: Floats = np.full(len(_HOURS), total.ratio)
+        for group_of in _GROUPINGS:
+            pattern *= _shrunk(came, guessed * pattern, group_of)
+        self.pattern = np.maximum(pattern * total.believed_ratio / total.ratio, 1e-4).round(4).tolist()
+        if self.heard_s < 2 * DAY_S:
+            # The pattern still moves as fast as a trend could.
+            self.days.forecast = self.days.came
+        self.trend = clip(self.days.believed_ratio, 1 / _MOST_TREND, _MOST_TREND)
+
+    def forget_rush(self) -> None:
+        self.hour, self.rush = Tally(), 1.0

@@ -1,0 +1,83 @@
+"""The adapter from aiomqtt to the engine's `MqttConnection`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import aiomqtt
+import paho.mqtt.client as paho
+
+from stationd.daemon.limits import MAX_UNCONFIRMED
+from stationd.daemon.transport import Message
+from stationd.mqtt import paho_of
+
+
+class PahoConnection:
+    """Make it before the client connects: a broker sends what it has held at once.
+
+    Messages are handled in paho's callback, not from aiomqtt's queue. So nothing more is read from the socket
+    until one is done with, and a flood waits at the broker instead of in our memory.
+    """
+
+    def __init__(self, client: aiomqtt.Client) -> None:
+        self._client, self._paho = client, paho_of(client)
+        self._confirmations: dict[int, Callable[[], Any] | None] = {}
+        self._unconfirmable: set[int] = set()  # QoS 0, for which paho also calls back
+        self._early: list[Message] = []
+        self._receive: Callable[[Message], None] = self._early.append
+        self._paho.manual_ack_set(True)
+        self._paho.max_inflight_messages_set(0)  # the engine bounds what is unconfirmed
+        self._paho.disable_logger()
+        self._paho.on_message, self._paho.on_publish = self._on_message, self._on_publish
+
+    def deliver_to(self, receive: Callable[[Message], None]) -> None:
+        self._receive = receive
+        while self._early:
+            receive(self._early.pop(0))
+
+    async def subscribe_and_wait(self, patterns: list[str]) -> list[str]:
+        """Gives the patterns that the broker refused."""
+        codes = await self._client.subscribe([(pattern, 1) for pattern in patterns])
+        self._paho.on_subscribe = None  # aiomqtt complains of answers that it is not waiting for
+        return [pattern for pattern, code in zip(patterns, codes, strict=True) if code == 0x80]
+
+    async def until_lost(self) -> None:
+        """Raises aiomqtt.MqttError when the connection ends. No message ever reaches this queue."""
+        async for _ in self._client.messages:
+            pass
+
+    @property
+    def connected(self) -> bool:
+        return self._paho.is_connected()
+
+    @property
+    def unconfirmed(self) -> int:
+        return len(self._confirmations)
+
+    def subscribe(self, patterns: list[str]) -> None:
+        self._paho.subscribe([(pattern, 1) for pattern in patterns])
+
+    def publish(
+        self, topic: str, payload: bytes, retain: bool = False, confirmed: Callable[[], Any] | None = None
+    ) -> None:
+        if self.unconfirmed >= MAX_UNCONFIRMED and not (retain or confirmed):
+            # Confirmations are stuck behind a flood, and this answer can be asked for again.
+            self._unconfirmable.add(self._paho.publish(topic, payload, 0).mid)
+            return
+        while (sent := self._paho.publish(topic, payload, 1, retain)).rc == paho.MQTT_ERR_QUEUE_SIZE:
+            pass  # a long flood has brought the packet numbers round to one still in use
+        self._confirmations[sent.mid] = confirmed
+
+    def _on_message(self, _client: paho.Client, _data: object, message: paho.MQTTMessage) -> None:
+        acknowledge = partial(self._paho.ack, message.mid, message.qos)
+        self._receive(
+            Message(
+                message.topic, bytes(message.payload), bool(message.retain), bool(message.dup), acknowledge
+            )
+        )
+
+    def _on_publish(self, _client: paho.Client, _data: object, mid: int, *_: object) -> None:
+        if mid in self._unconfirmable:
+            self._unconfirmable.remove(mid)
+        elif confirmed := self._confirmations.pop(mid, None):
+            confirmed()

@@ -1,0 +1,37 @@
+"""Spares SD cards: which statuses may be acknowledged now, and stored with the next commit.
+
+Only those that repeat the last one or move the meter a little, and only when they come often. Readings are
+cumulative, so the next one makes up for any that a crash loses.
+"""
+
+from stationd.core.events import Reported
+from stationd.core.ports import Port
+from stationd.daemon.limits import Bucket
+
+MAX_UNSAVED_KWH = 1
+MAX_UNSAVED_EVENTS = 2000
+READINGS_BURST, READINGS_PER_S = 30, 1 / 30  # this many are stored at once all the same
+
+
+class WriteBatching:
+    def __init__(self) -> None:
+        self._saved_kwh: dict[int, float] = {}
+        self._readings = Bucket(READINGS_BURST, READINGS_PER_S)
+
+    def saved(self) -> None:
+        self._saved_kwh.clear()
+
+    def can_wait(self, event: Reported, port: Port, unsaved: int, now_s: float) -> bool:
+        status, last = event.status, port.status
+        if not last or "doubt" in port.timers or port.state != status.state or unsaved >= MAX_UNSAVED_EVENTS:
+            return False
+        if status == last:
+            return True
+        if status.state != "charging" or (last.state, last.id, last.leg) != (
+            "charging",
+            status.id,
+            status.leg,
+        ):
+            return False
+        saved_kwh = self._saved_kwh.setdefault(port.number, last.energy_kwh or 0)
+        return (status.energy_kwh or 0) - saved_kwh < MAX_UNSAVED_KWH and not self._readings.take(now_s)

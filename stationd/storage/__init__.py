@@ -1,0 +1,1 @@
+"""The state files: their formats and migrations, the ledger, the journal and the outbox."""

@@ -1,0 +1,1 @@
+"""Read-only HTTP: metrics, status and the live page."""

@@ -1,0 +1,168 @@
+"""Prometheus metrics, read from the engine's state at each scrape. docs/metrics.md lists them."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from decimal import Decimal
+from itertools import accumulate
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
+from prometheus_client.metrics_core import HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from stationd.core.billing import WAIT_BUCKETS_S
+from stationd.core.events import Trouble
+from stationd.core.learning.report import lessons
+from stationd.daemon.engine import Engine
+from stationd.daemon.host import Timings
+from stationd.daemon.inbound import KINDS
+from stationd.messages import CostSource, Outcome, PortState, Reason
+from stationd.web.status import damaged_files
+
+Number = float | Decimal | None
+
+
+def _family(name: str, text: str, samples: list[tuple[dict[str, str], Number]]) -> Metric:
+    """A name that ends in _total is a counter's. A value that does not apply gives no sample."""
+    kind = "counter" if name.endswith("_total") else "gauge"
+    family = Metric(f"stationd_{name.removesuffix('_total')}", text, kind)
+    for labels, value in samples:
+        if value is not None:
+            family.add_sample(f"stationd_{name}", labels, float(value))
+    return family
+
+
+def _one(name: str, text: str, value: Number, **labels: str) -> Metric:
+    return _family(name, text, [(labels, value)])
+
+
+def _each(name: str, text: str, label: str, keys: tuple[str, ...], values: Mapping[str, float]) -> Metric:
+    return _family(name, text, [({label: key}, values.get(key, 0)) for key in keys])
+
+
+def _traffic(engine: Engine) -> Iterator[Metric]:
+    state = engine.station.state
+    totals, now_s = state.totals, engine.now().steady_s
+    arrivals = {**totals.arrivals, "unavailable": engine.unavailable}
+    yield _each("arrivals_total", "Arrivals by the decision's reason.", "outcome", get_args(Reason), arrivals)
+    yield _each("receipts_total", "Closed visits.", "outcome", get_args(Outcome), totals.outcomes)
+    yield _one("queue_vehicles", "Cars waiting for a port.", len(state.queue))
+    edges = [*map(str, map(float, WAIT_BUCKETS_S)), "+Inf"]
+    buckets = list(zip(edges, accumulate(totals.waits), strict=True))
+    text = "Waits of admitted cars for their first port."
+    yield HistogramMetricFamily("stationd_wait_seconds", text, buckets, totals.wait_sum_s)
+    ports = [(port.state or "unknown", port) for port in state.ports.values()]
+    states = (*get_args(PortState), "unknown")
+    yield _each("ports", "Ports by their last state.", "state", states, Counter(name for name, _ in ports))
+    yield _family(
+        "port_state_seconds",
+        "How long each port has been in its state.",
+        [({"port": str(port.number), "state": name}, now_s - port.since_s) for name, port in ports],
+    )
+    text = "Faults, silences and unassigned charging at ports."
+    yield _each("port_troubles_total", text, "trouble", get_args(Trouble), totals.troubles)
+
+
+def _money(engine: Engine) -> Iterator[Metric]:
+    state = engine.station.state
+    money, currency = state.totals.money, state.rules.station.currency
+    yield _one("energy_delivered_joules_total", "Energy on receipts.", money.energy_kwh * 3_600_000)
+    for name, text, value in (
+        ("revenue_total", "Amounts on receipts, less VAT.", money.revenue),
+        ("vat_total", "VAT on receipts.", money.vat),
+        ("energy_cost_total", "Paid for energy.", money.energy_cost),
+        ("energy_credit_total", "Earned on energy at negative prices.", money.energy_credit),
+        ("wait_penalty_total", "The penalty for waits; no cash.", money.wait_penalty),
+        ("margin", "Revenue less the net cost of energy.", money.margin),
+        ("profit", "The margin less the wait penalty.", money.profit),
+    ):
+        yield _one(name, text, value, currency=currency)
+
+
+def _plan(engine: Engine) -> Iterator[Metric]:
+    station = engine.station
+    ahead_s, currency = station.tariff.known_ahead_s(engine.now()), station.state.rules.station.currency
+    yield _one("prices_known_ahead_seconds", "How far ahead the price feed reaches.", ahead_s)
+    yield _one("price_messages_total", "Price messages taken in.", station.state.tariff.messages)
+    source = {station.state.tariff.source: 1}
+    yield _each("cost_source", "1 for where the cost comes from.", "source", get_args(CostSource), source)  # type: ignore[arg-type]
+    if (plan := station.plan) is None:
+        return
+    yield _one("plan_open", "1 while the plan sells.", plan.open, policy=plan.policy)
+    for name, text, value in (
+        ("plan_ports", "The ports that the plan counts on.", plan.ports),
+        ("plan_sub_processes", "The gate's n.", plan.sub_processes),
+        ("plan_spacing_seconds", "The gate's T_v.", plan.spacing_s),
+        ("plan_wait_limit_seconds", "The longest wait that is admitted.", plan.wait_limit_s),
+        ("plan_energy_joules", "What the average driver buys.", plan.energy_kwh and plan.energy_kwh * 3.6e6),
+        ("plan_arrivals_per_second", "The arrival rate planned for.", plan.arrivals_per_hour / 3600),
+        ("plan_admit_ratio", "The predicted share admitted.", plan.admit_probability),
+        ("plan_mean_wait_seconds", "The predicted mean wait.", plan.mean_wait_s),
+    ):
+        yield _one(name, text, value)
+    for name, text, value in (
+        ("plan_price_per_kwh", "The posted price, VAT included.", plan.price_per_kwh),
+        ("plan_energy_cost_per_kwh", "The all-in cost of energy.", plan.energy_cost_per_kwh),
+        ("plan_margin_per_second", "The predicted cash margin.", plan.margin_per_hour / 3600),
+        ("plan_profit_per_second", "The predicted profit.", plan.profit_per_hour / 3600),
+    ):
+        yield _one(name, text, value, currency=currency)
+
+
+def _learning(engine: Engine) -> Iterator[Metric]:
+    if (learning := lessons(engine.station)) is None:
+        return
+    for name, text, estimate, scale in (
+        ("arrivals_per_second", "The arrival rate for this hour.", learning.arrivals_per_hour, 1 / 3600),
+        ("energy_joules", "What the average driver buys at the usual price.", learning.energy_kwh, 3.6e6),
+        ("elasticity_per_kwh", "The demand curve's elasticity.", learning.elasticity_per_kwh, 1),
+        ("energy_spread_ratio", "How much drivers differ: energy_cv.", learning.energy_cv, 1),
+        ("port_power_watts", "The mean power while charging.", learning.port_power_kw, 1000),
+        ("changeover_seconds", "The time a visit holds its port without charging.", learning.changeover_s, 1),
+    ):
+        values = {"configured": estimate.configured * scale, "learned": estimate.learned * scale}
+        yield _each(f"learning_{name}", text, "source", tuple(values), values)
+    cars = {name: estimate.cars for name, estimate in learning.estimates.items()}
+    yield _each("learning_evidence_cars", "Cars behind each value, as faded.", "quantity", tuple(cars), cars)
+    text = "The posted price over the best one: 1 unless a price is being tried."
+    yield _one("learning_trial_price_ratio", text, learning.trial_price_ratio)
+
+
+def _health(engine: Engine) -> Iterator[Metric]:
+    yield _one("broker_connected", "1 while connected to the broker.", engine.publisher.mqtt is not None)
+    yield _one("storage_ok", "1 while the state can be stored.", not engine.storage_error)
+    yield _one("storage_corrupt_files", "Databases set aside as corrupt.", len(damaged_files(engine)))
+    text = "Messages refused with an error."
+    yield _each("refused_messages_total", text, "topic", KINDS, engine.publisher.refusals)
+
+
+class Metrics(Collector):
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._process = engine, ProcessCollector(registry=None)
+        edges_s = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5, 10, math.inf)
+        self.solve_seconds, self.decision_seconds = (
+            Histogram(f"stationd_{name}_seconds", text, buckets=edges_s, registry=None)
+            for name, text in (("solve", "Time to solve a plan."), ("decision", "Time to decide and store."))
+        )
+        self.timings = Timings(self.solve_seconds.observe, self.decision_seconds.observe)
+        self._registry = CollectorRegistry(auto_describe=False)
+        self._registry.register(self)
+
+    def collect(self) -> Iterator[Metric]:
+        families = [
+            family for part in (_traffic, _money, _plan, _learning, _health) for family in part(self._engine)
+        ]
+        for collector in (self.solve_seconds, self.decision_seconds, self._process):
+            families += collector.collect()
+        station = {"station": self._engine.station.state.rules.station.id}
+        for family in families:
+            family.samples = [
+                sample._replace(labels=station | sample.labels)
+                for sample in family.samples
+                if not sample.name.endswith("_created")
+            ]
+            yield family
+
+    def text(self) -> bytes:
+        return generate_latest(self._registry)

@@ -1,0 +1,124 @@
+"""The station as it is now, for /api/status and /healthz."""
+
+from datetime import datetime
+from decimal import Decimal
+
+from msgspec import Struct
+
+from stationd.core.billing import Money
+from stationd.core.learning.report import Lessons, lessons
+from stationd.core.ports import Port
+from stationd.core.station import Station
+from stationd.daemon.engine import Engine
+from stationd.messages import Plan, Reason, Waiting
+from stationd.storage.database import files_set_aside
+
+
+class Health(Struct):
+    ok: bool
+    broker_connected: bool
+    storage_ok: bool
+    problems: list[str]
+
+
+class PortView(Struct):
+    port: int
+    state: str  # as last reported, or "unknown"
+    id: str | None
+    energy_kwh: Decimal | None
+    requested_kwh: Decimal | None
+
+
+class Earnings(Struct):
+    visits: int
+    energy_kwh: Decimal
+    revenue: Decimal
+    energy_cost: Decimal
+    wait_penalty: Decimal
+    margin: Decimal
+    profit: Decimal
+
+
+class NextCar(Struct):
+    """What a car that arrived now, for the plan's energy, would be told."""
+
+    admitted: bool
+    reason: Reason
+    wait_s: float | None
+    retry_after_s: float | None
+
+
+class Status(Struct):
+    station: str
+    time: datetime
+    currency: str
+    health: Health
+    plan: Plan | None
+    prices_known_ahead_s: float
+    next_car: NextCar
+    ports: list[PortView]
+    queue: list[Waiting]
+    today: Earnings
+    total: Earnings
+    learning: Lessons | None = None  # None while it is off
+
+
+def damaged_files(engine: Engine) -> list[str]:
+    return files_set_aside(engine.directory) if engine.directory else []
+
+
+def health(engine: Engine) -> Health:
+    """`ok` is whether the station can serve. A file set aside is a problem, but does not stop that."""
+    connected = engine.publisher.mqtt is not None
+    problems = [] if connected else ["no connection to the broker"]
+    problems += [f"the storage is failing: {engine.storage_error}"] if engine.storage_error else []
+    is_ok = not problems
+    problems += [f"a corrupt database was set aside as {name}" for name in damaged_files(engine)]
+    return Health(is_ok, connected, not engine.storage_error, problems)
+
+
+def _earnings(money: Money) -> Earnings:
+    net_cost = money.energy_cost - money.energy_credit
+    return Earnings(
+        money.visits,
+        money.energy_kwh,
+        money.revenue,
+        net_cost,
+        money.wait_penalty,
+        money.margin,
+        money.profit,
+    )
+
+
+def _port_view(station: Station, port: Port) -> PortView:
+    visit = station.state.visits[port.visit_id] if port.visit_id else None
+    energies_kwh = (visit.energy_kwh, visit.requested_kwh) if visit else (None, None)
+    return PortView(port.number, port.state or "unknown", port.visit_id, *energies_kwh)
+
+
+def next_car(engine: Engine) -> NextCar:
+    if engine.storage_error or engine.publisher.mqtt is None:
+        return NextCar(False, "unavailable", None, None)
+    verdict, wait_s = engine.station.judge(engine.station.planned_kwh, None, engine.now().steady_s)
+    return NextCar(verdict.reason == "admitted", verdict.reason, wait_s, verdict.retry_after_s)
+
+
+def status(engine: Engine) -> Status:
+    station, now, today = engine.station, engine.now(), Money()
+    state, local = station.state, station.calendar.local(now.wall_s)
+    for receipt in engine.store.receipts(local.replace(hour=0, minute=0, second=0, fold=0).timestamp()):
+        today.add(receipt)
+    return Status(
+        station=state.rules.station.id,
+        time=local,
+        currency=state.rules.station.currency,
+        health=health(engine),
+        plan=station.plan,
+        prices_known_ahead_s=station.tariff.known_ahead_s(now),
+        next_car=next_car(engine),
+        ports=[_port_view(station, state.ports[number]) for number in sorted(state.ports)],
+        queue=station.dispatcher.waiting(now.steady_s),
+        today=_earnings(today),
+        total=_earnings(state.totals.money),
+        learning=lessons(station),
+    )

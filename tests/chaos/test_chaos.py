@@ -1,0 +1,140 @@
+"""A slice of the chaos run, and planted bugs that its checkers must catch."""
+
+import json
+
+import pytest
+from msgspec.structs import replace
+
+from sim_harness.chaos.run import run_seed
+from stationd.core import billing, dispatcher, policies, port_reports, ports
+from stationd.daemon import engine, inbound
+from stationd.storage import durable, store
+from tests.support import command
+
+
+def test_a_slice_of_seeds_has_no_violation():
+    result = command("stationd-sim", "chaos", "--seeds", 100, "--jobs", 1, "--json")
+    found = json.loads(result.stdout)
+    assert (result.returncode, found["violations"]) == (0, [])
+    assert found["counts"]["crashes"] > 100
+    assert found["counts"]["visits_half_told"] < found["counts"]["visits"] / 10
+
+
+@pytest.mark.parametrize(
+    ("flag", "number", "counted"), [("--kills", 5, "visits"), ("--malformed", 3000, "messages")]
+)
+def test_a_slice_of_kills_and_of_malformed_messages(needs_mosquitto, flag, number, counted):
+    found = json.loads(command("stationd-sim", "chaos", flag, number, "--json").stdout)
+    assert found["violations"] == []
+    assert found["counts"][counted] >= number
+
+
+def test_a_seed_replays_exactly():
+    assert run_seed(3) == run_seed(3)
+
+
+def jump_the_queue(self, visit):
+    self.state.visits[visit.id] = visit
+    self.state.queue.insert(0, visit.id)
+
+
+def serve_the_tail(original):
+    def dispatch(self):
+        self.state.queue.reverse()
+        original(self)
+        self.state.queue.reverse()
+
+    return dispatch
+
+
+def acknowledge_first(original):
+    def receive(self, message):
+        message.acknowledge()
+        self.publisher.mqtt._board.broker.in_transit.pop()()
+        original(self, message)
+
+    return receive
+
+
+def forget_the_gate(original):
+    def restore(self, *args):
+        original(self, *args)
+        self.station.state.gate.admitted_s.clear()
+        self.store.put_snapshot(self._seq, self.station.state)
+
+    return restore
+
+
+def bill_at_the_new_price(original):
+    def make_receipt(visit, outcome, rules, now):
+        return original(
+            replace(visit, price_per_kwh=visit.price_per_kwh + (visit.wait_s > 0)), outcome, rules, now
+        )
+
+    return make_receipt
+
+
+def count_the_last_leg_only(original):
+    return lambda visit, *args: original(replace(visit, legs=visit.legs[-1:]), *args)
+
+
+def believe_old_statuses(original):
+    return lambda *args: replace(original(*args), retained=False)
+
+
+def call_to_a_busy_port(original):
+    def free_for(self, stands_at):
+        busy = [port for port in self.by_number.values() if port.state == "charging" and port.visit_id]
+        return original(self, stands_at) or (busy[0] if busy else None)
+
+    return free_for
+
+
+def swap(new):
+    return lambda _: new
+
+
+BUGS = {
+    "last come, first served": (dispatcher.Dispatcher, "join", swap(jump_the_queue), "FIFO"),
+    "the tail is called": (dispatcher.Dispatcher, "dispatch", serve_the_tail, "FIFO"),
+    "acknowledged before stored": (
+        engine.Engine,
+        "receive",
+        acknowledge_first,
+        "books equal|everyone is served",
+    ),
+    "no outbox": (durable.DurableStation, "undelivered", swap(lambda *_: []), "one receipt|only open"),
+    "gate lost at restart": (durable.DurableStation, "restore", forget_the_gate, "gate's bound"),
+    "gate one too wide": (
+        policies.Gate,
+        "opens_in_s",
+        lambda f: lambda s, n, *a: f(s, n + 1, *a),
+        "gate's bound",
+    ),
+    "quote not kept": (dispatcher, "make_receipt", bill_at_the_new_price, "quote is the bill"),
+    "a leg unbilled": (dispatcher, "make_receipt", count_the_last_leg_only, "books equal"),
+    "old status believed": (inbound.Inbound, "status", believe_old_statuses, "one car a port|books equal"),
+    "two cars a port": (ports.Ports, "free_for", call_to_a_busy_port, "one car a port"),
+    "time-outs run on": (
+        port_reports.PortReports,
+        "restart_timers",
+        swap(lambda _: None),
+        "whole time-out|books equal",
+    ),
+    "no-shows wait for ever": (dispatcher.Dispatcher, "abandon", swap(lambda *_: None), "everyone is served"),
+    "refusals forgotten": (
+        store.Store,
+        "put_decision",
+        lambda f: lambda s, d, t: f(s, d, t) if d.admitted else s._put_outgoing("decision", store.encode(d)),
+        "one answer",
+    ),
+    "totals drift": (billing.Money, "add", lambda f: lambda s, r: r.estimated or f(s, r), "totals equal"),
+}
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_a_planted_bug_is_caught(bug, monkeypatch):
+    owner, name, spoil, invariants = BUGS[bug]
+    monkeypatch.setattr(owner, name, spoil(getattr(owner, name)))
+    problems = (problem for seed in range(300) for problem in run_seed(seed)[0])
+    assert any(word in problem.split(":")[0] for problem in problems for word in invariants.split("|"))

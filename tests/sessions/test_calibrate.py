@@ -1,0 +1,77 @@
+import json
+import random
+from decimal import Decimal
+
+import pytest
+
+from sim_harness.sessions import Log, Visit, read_log
+from sim_harness.sessions.calibrate import fit, settings_text
+from stationd import config
+from tests.support import command, real_file
+
+MIDNIGHT_S = 1767225600
+DAY_S = 86400
+
+
+def log_of(visits):
+    return Log(tuple(visits), (), len(visits), Decimal(0), "UTC")
+
+
+def simulated(days, group=1):
+    """Poisson groups, 2 an hour until noon and 6 after; Gamma energy of mean 20 and spread 0.5; 40 kW."""
+    lots, visits, time_s = random.Random(1), [], 0
+    while (time_s := time_s + lots.expovariate(6 / 3600)) < days * DAY_S:
+        if time_s % DAY_S >= DAY_S / 2 or lots.random() < 1 / 3:
+            for energy_kwh in (lots.gammavariate(4, 5) for _ in range(group)):
+                visits.append(Visit(MIDNIGHT_S + time_s, energy_kwh, MIDNIGHT_S + time_s + 90 * energy_kwh))
+    return visits
+
+
+def test_a_known_station_is_recovered_despite_a_hole_in_the_record():
+    found = fit(log_of([v for v in simulated(230) if not 100 <= (v.arrival_s - MIDNIGHT_S) / DAY_S < 130]))
+    assert (found.days, found.days_without_data, found.port_power_kw) == (200, 30, 40)
+    assert list(found.arrivals_per_hour.values()) == pytest.approx([2] * 12 + [6] * 12, rel=0.15)
+    assert (found.mean_energy_kwh, found.energy_cv, found.dispersion) == pytest.approx((20, 0.5, 1), rel=0.06)
+
+
+def test_cars_that_come_in_threes_are_far_from_poisson():
+    log = log_of(simulated(60, group=3))
+    assert fit(log).dispersion == pytest.approx(3, rel=0.1)
+    assert "bunches" in settings_text("log", log, fit(log))
+
+
+def test_time_plugged_in_without_charging_is_changeover():
+    found = fit(log_of([Visit(MIDNIGHT_S, 11, MIDNIGHT_S + 4000, charging_s=3600)]))
+    assert (found.port_power_kw, found.changeover_s) == (11, 400 + 120)
+
+
+@pytest.mark.parametrize(
+    "visits",
+    [
+        [Visit(MIDNIGHT_S, 0.1)],
+        [Visit(MIDNIGHT_S, 900, MIDNIGHT_S)],
+        [Visit(MIDNIGHT_S + n, 5, MIDNIGHT_S + DAY_S) for n in range(300)],
+    ],
+)
+def test_odd_logs_still_give_valid_settings(visits):
+    text = settings_text("ö\nports: 9.csv", log_of(visits), fit(log_of(visits)))
+    assert config.parse(text).drivers.observed.energy_kwh == visits[0].energy_kwh
+
+
+def test_lochee_matches_an_independent_fit():
+    found = fit(read_log(real_file("plain/lochee_sessions.csv")))
+    rates = [found.arrivals_per_hour[hour] for hour in ("03:00", "09:00", "15:00")]
+    assert (found.ports, found.mean_energy_kwh) == (4, 11.3)
+    assert [*rates, found.energy_cv] == pytest.approx([0.99, 3.15, 5.18, 0.6], rel=0.03)
+    assert found.port_power_kw == pytest.approx(30, rel=0.1)
+
+
+def test_the_command_prints_settings_that_pass_check(tmp_path):
+    log, settings = tmp_path / "depot.csv", tmp_path / "station.yaml"
+    log.write_text("Start\x1b[2J,End,kWh\n2026-01-05 08:00,2026-01-05 08:30,20\n2026-01-05 09:00,,10.5\n")
+    done = command("stationd-sim", "calibrate", log)
+    settings.write_text(done.stdout)
+    assert "\x1b" not in done.stdout + done.stderr
+    assert command("stationd", "check", "-c", settings).returncode == 0
+    document = json.loads(command("stationd-sim", "calibrate", log, "--json").stdout)
+    assert (document["sessions"], document["energy_kwh"], document["settings"]) == (2, 30.5, done.stdout)
