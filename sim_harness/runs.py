@@ -72,7 +72,7 @@ def run_in_memory(
     host, world = set_up(scenario, connection)
     for until_s in stages(scenario, world, progress):
         host.run_until(until_s)
-    host.engine.disconnected(stopping=True)
+    host.engine.disconnected()
     return Run(world.record, host.engine)
 
 

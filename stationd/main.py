@@ -6,82 +6,72 @@ import signal
 import sqlite3
 import sys
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
-from stationd import config
-from stationd.daemon.clock import Clock, SystemClock
+from stationd import config, reload
+from stationd.daemon.clock import SystemClock
 from stationd.daemon.engine import Engine
+from stationd.daemon.event_log import log
 from stationd.daemon.host import Host
-from stationd.daemon.publisher import log
+from stationd.daemon.steps import is_storage_fault
 from stationd.errors import SettingsError, StationError
 from stationd.mqtt import new_client
-from stationd.notify import notify
 from stationd.paths import state_directory
 from stationd.settings import Settings
-from stationd.storage import database
+from stationd.storage.database import DATABASE
+from stationd.storage.durable import stored_state
+from stationd.storage.files import Corrupt, is_corruption
 from stationd.storage.store import Store
 from stationd.web import routes
 from stationd.web.metrics import Metrics
 
+_AT_RESTART = ("mqtt", "http", "storage")
 _M_ARENA_MAX = -8
 
 
-def _start_engine(settings: Settings, directory: Path, clock: Clock) -> Engine:
-    connection = database.open_to_write(directory)
-    try:
-        return Engine(settings, Store(connection), clock, directory)
-    except BaseException:
-        connection.close()
-        raise
-
-
-def _set_aside(directory: Path, error: Exception) -> str:
-    kept = database.set_aside(directory)
-    return f"THE DATABASE IS DAMAGED ({error}). It is kept as {kept}; new books start empty."
-
-
 @contextmanager
-def open_engine(settings: Settings, directory: Path, clock: Clock) -> Iterator[Engine]:
-    try:
-        lock = database.lock(directory)
+def open_database(settings: Settings, directory: Path) -> Iterator[sqlite3.Connection]:
+    def read_all(connection: sqlite3.Connection) -> None:
+        stored_state(connection, settings.rules)
+        Store(connection).presence()
+
+    with ExitStack() as stack:
         try:
-            engine = _start_engine(settings, directory, clock)
-        except (sqlite3.DatabaseError, database.Damaged) as error:
-            if not database.is_damage(error):
-                raise
-            log.error("%s", _set_aside(directory, error))
-            engine = _start_engine(settings, directory, clock)
-    except (OSError, sqlite3.Error) as error:
-        cause = error.strerror if isinstance(error, OSError) else error
-        raise StationError(f"cannot write to the state directory {directory}: {cause}") from None
-    with lock:
+            stack.enter_context(DATABASE.lock(directory))
+            connection = stack.enter_context(closing(DATABASE.open_to_write(directory, read_all)))
+        except (OSError, sqlite3.Error) as error:
+            cause = error.strerror if isinstance(error, OSError) else error
+            raise StationError(f"cannot write to the state directory {directory}: {cause}") from None
         try:
-            with closing(engine.store.connection):
-                yield engine
-        except (sqlite3.DatabaseError, database.Damaged) as error:
-            cause = (
-                _set_aside(directory, error)
-                if database.is_damage(error)
-                else f"cannot read the state: {error}"
-            )
-            raise StationError(cause) from None
+            yield connection
+        except (sqlite3.Error, Corrupt) as error:
+            if is_corruption(error):
+                raise StationError(DATABASE.set_aside(directory, error)) from None
+            raise StationError(f"cannot read or write in the state directory {directory}: {error}") from None
 
 
-def _reload(host: Host, running: Settings, path: Path) -> None:
+def _reload(engine: Engine, running: Settings, path: Path) -> None:
     try:
         settings = config.load(path)
         if settings.station.id != running.station.id:
             raise SettingsError("station.id can only change with a restart")
-        if not host.engine.configure(settings.rules):
-            raise SettingsError("the storage is failing")
-    except SettingsError as error:
-        log.error("keeping the old settings: %s", error)
-        return
-    log.info("new settings from %s are in force", path)
-    for name in ("mqtt", "http", "storage"):
-        if getattr(settings, name) != getattr(running, name):
-            log.warning("the changes under %s take effect at the next restart", name)
+        engine.configure(settings.rules)
+    except Exception as error:
+        if is_storage_fault(error):
+            raise
+        is_ours = not isinstance(error, SettingsError)
+        problem = f"keeping the old settings: {repr(error) if is_ours else error}"
+        log.error("%s", problem, exc_info=is_ours)
+    else:
+        waiting = [name for name in _AT_RESTART if getattr(settings, name) != getattr(running, name)]
+        if waiting:
+            problem = f"the changes under {' and '.join(waiting)} need a restart; the rest is in force"
+            log.error("%s", problem)
+        else:
+            problem = ""
+            log.info("new settings from %s are in force", path)
+    reload.answer(problem)
 
 
 async def _serve(settings: Settings, path: Path, engine: Engine) -> None:
@@ -90,7 +80,7 @@ async def _serve(settings: Settings, path: Path, engine: Engine) -> None:
     host, loop = Host(settings, engine, metrics.timings), asyncio.get_running_loop()
     loop.add_signal_handler(signal.SIGTERM, host.stop)
     loop.add_signal_handler(signal.SIGINT, host.stop)
-    loop.add_signal_handler(signal.SIGHUP, host.tick, lambda: _reload(host, settings, path))
+    loop.add_signal_handler(signal.SIGHUP, host.tick, lambda: _reload(engine, settings, path))
     async with routes.serve(settings.http, engine, metrics):
         log.info(
             "station %s: live page at http://%s:%d/",
@@ -99,7 +89,6 @@ async def _serve(settings: Settings, path: Path, engine: Engine) -> None:
             settings.http.port,
         )
         await host.run()
-        notify("STOPPING=1")
 
 
 def _share_one_heap() -> None:
@@ -113,6 +102,7 @@ def run(settings: Settings, path: Path) -> None:
     # The event loop gives up the interpreter at each system call, and must get it back from the solver soon.
     sys.setswitchinterval(1e-4)
     _share_one_heap()
-    with open_engine(settings, state_directory(settings), SystemClock()) as engine:
+    with open_database(settings, directory := state_directory(settings)) as connection:
+        engine = Engine(settings, Store(connection), SystemClock(), directory)
         asyncio.run(_serve(settings, path, engine))
     log.info("stopped")

@@ -4,6 +4,8 @@ import pytest
 from hypothesis import settings
 
 from sim_harness.hosts.mosquitto import Mosquitto, find_mosquitto, free_port
+from sim_harness.replay import pool
+from tests.replay.support import Replay
 from tests.support import Daemon, Probe
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -43,3 +45,9 @@ def daemon(tmp_path, mosquitto, probe):
     daemon = Daemon(tmp_path, mosquitto.port, free_port(), probe)
     yield daemon
     daemon.kill()
+
+
+@pytest.fixture
+def replay(tmp_path, capfd, monkeypatch):
+    monkeypatch.setattr(pool, "_cores", lambda: 1)
+    return Replay(tmp_path, capfd)

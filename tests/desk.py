@@ -1,9 +1,12 @@
 """The production engine in virtual time, seen through its topics."""
 
 import json
+from contextlib import contextmanager
 from datetime import datetime
 
 from sim_harness.hosts.in_memory import InMemoryHost
+from stationd.daemon.session import PAUSE_S
+from stationd.main import open_database
 from tests.support import Heard, make_settings
 
 START = "2026-06-01T10:00:00+00:00"
@@ -28,6 +31,13 @@ class Desk(Heard):
         usual = {"admission": {"policy": "qba"}, "pricing": {"fixed_price_per_kwh": 0.5}}
         station = {"port_power_kw": 60} | sections.get("station", {})
         return make_settings(**usual | sections | {"station": station})
+
+    @classmethod
+    @contextmanager
+    def on(cls, directory, start=START, free=False, **sections):
+        """On a state directory, which is opened as the daemon does. It ends as in a crash."""
+        with open_database(cls.settings(**sections), directory) as connection:
+            yield cls(start, connection, free, **sections)
 
     def listen(self):
         def hear(message):
@@ -54,10 +64,11 @@ class Desk(Heard):
         self.host.run_until(self.host.timeline.now_s + seconds)
 
     def restart(self, down_s=0):
+        """`down_s` includes the pause with which the daemon ends its catching up, if it is that long."""
         self.host.kill()
-        self.wait(down_s)
+        self.wait(max(down_s - PAUSE_S, 0))
         self.host.start()
-        self.host.settle()
+        self.wait(PAUSE_S + 1e-9)
 
     def restart_broker(self, retained):
         """It comes back with no sessions, and with these retained messages."""

@@ -75,6 +75,34 @@ tests:
         exp_samples:
           - {labels: '{alertname="StationdDatabaseCorrupt", station="a"}', value: 1}
 
+  - name: a solver that goes on failing, and not one that fails once
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_solver_ok{station="a"}', values: 1 0x9}
+      - {series: 'stationd_solver_ok{station="b"}', values: 1 1 1 1 0 1x5}
+    promql_expr_test:
+      - eval_time: 4m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdSolverFailing", station="a"}', value: 1}
+
+  - name: a message set aside and a lost session, for an hour, and not old ones
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_set_aside_total{station="a"}', values: 0 0 1x90}
+      - {series: 'stationd_set_aside_total{station="b"}', values: 3x92}
+      - {series: 'stationd_broker_sessions_lost_total{station="a"}', values: 2x92}
+      - {series: 'stationd_broker_sessions_lost_total{station="b"}', values: 0 _ 1x90}
+    promql_expr_test:
+      - eval_time: 4m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdMessageSetAside", station="a"}', value: 1}
+          - {labels: '{alertname="StationdBrokerSessionLost", station="b"}', value: 1}
+      - {eval_time: 70m, expr: *firing, exp_samples: []}
+
   - name: day-ahead prices that end, and not a station without a feed
     interval: 1m
     input_series:

@@ -40,6 +40,28 @@ groups:
           summary: "{{ $labels.station }} set a corrupt database aside and began new books"
           action: Check the card, recover the old books from a backup, then move the `.corrupt-` files away.
 
+      - alert: StationdSolverFailing
+        expr: stationd_solver_ok == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.station }} cannot work out a plan, and admits nobody meanwhile"
+          action: The log has the cause. Take back the last change of settings, and report the fault.
+
+      - alert: StationdMessageSetAside
+        expr: increase(stationd_set_aside_total[1h]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The daemon of {{ $labels.station }} failed on a message or a timer, and went on without it"
+          action: The log has the cause. Check that visit's bill, and report the fault.
+
+      - alert: StationdBrokerSessionLost
+        expr: increase(stationd_broker_sessions_lost_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The broker of {{ $labels.station }} lost the messages that it held for the daemon"
+          action: Check the receipts marked `estimated`. Turn the broker's persistence on.
+
       - alert: StationdPricesRunningOut
         # Six hours suit a day-ahead feed. One that only ever gives the present price is judged by its own reach.
         expr: |

@@ -11,7 +11,7 @@ from sim_harness.world.site import Scenario
 from sim_harness.world.traffic import DAY_S, Car, TrafficTrace
 from stationd.daemon.engine import HEARTBEAT_S
 from stationd.settings import Settings
-from stationd.storage import database
+from stationd.storage.database import DATABASE
 
 
 def _written_mib() -> float:
@@ -25,7 +25,7 @@ def _day_mib(cars: list[Car]) -> float:
     )
     settings = msgspec.convert(document, Settings)
     with tempfile.TemporaryDirectory() as name:
-        connection = database.open_to_write(Path(name))
+        connection = DATABASE.open_to_write(Path(name))
         host, _ = runs.set_up(
             Scenario(settings, settings, TrafficTrace(1.7e9, 1, cars), reading_every_s=1), connection
         )

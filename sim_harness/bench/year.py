@@ -15,7 +15,7 @@ from sim_harness.world.site import Scenario
 from stationd import config
 from stationd.messages import Slot
 from stationd.paths import state_directory
-from stationd.storage import database
+from stationd.storage.database import DATABASE
 
 
 def _live_a_year(path: Path, days: int) -> dict[str, float]:
@@ -26,7 +26,7 @@ def _live_a_year(path: Path, days: int) -> dict[str, float]:
     ]
     scenario = Scenario(settings, settings, traffic.poisson(settings, start_s, days, seed=0), slots)
     (directory := state_directory(settings)).mkdir()
-    connection = database.open_to_write(directory)
+    connection = DATABASE.open_to_write(directory)
     connection.execute("PRAGMA synchronous = OFF")  # the disk's speed is not what is measured
     host, world = runs.set_up(scenario, connection)
     resident_mib, started_s = [], time.process_time()
@@ -34,13 +34,13 @@ def _live_a_year(path: Path, days: int) -> dict[str, float]:
         host.run_until(until_s)
         world.record.forget()
         resident_mib.append(memory_mib(os.getpid(), "VmRSS"))
-    connection.close()  # with no last snapshot, as after a crash
+    connection.close()
     return {
         "arrivals": len(scenario.traffic.cars),
         "cpu_s": time.process_time() - started_s,
         "memory_at_a_quarter_mib": resident_mib[days // 4],
         "memory_at_the_end_mib": resident_mib[-1],
-        "disk_mib": (directory / database.FILE_NAME).stat().st_size / 2**20,
+        "disk_mib": (directory / DATABASE.name).stat().st_size / 2**20,
     }
 
 

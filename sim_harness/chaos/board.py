@@ -13,9 +13,12 @@ from sim_harness.chaos.checks import Checks
 from sim_harness.hosts.in_memory import InMemoryHost
 from sim_harness.hosts.memory_broker import Connection
 from stationd.daemon.engine import HEARTBEAT_S
+from stationd.daemon.session import Phase
 from stationd.daemon.transport import Message, MqttConnection
 from stationd.settings import Settings
-from stationd.storage import database
+from stationd.storage.database import DATABASE
+
+_ONLINE = (Phase.LATE, Phase.LIVE)  # until then, assignments are held back
 
 
 class Crash(BaseException):
@@ -49,7 +52,7 @@ class _Socket:
 
 class Board(InMemoryHost):
     def __init__(self, settings: Settings, start_wall_s: float, random: Random) -> None:
-        self._random, self._disk = random, database.in_memory(_Disk)
+        self._random, self._disk = random, DATABASE.in_memory(_Disk)
         self.steps_to_crash, self.disk_full, self.broker_up = math.inf, False, True
         self.crashes = 0
         self.checks = Checks(settings, lambda: self.timeline.now_s)
@@ -125,5 +128,5 @@ class Board(InMemoryHost):
 
     def settle(self) -> None:
         super().settle()
-        if self.online and not self.engine.storage_error:
+        if self.online and not self.engine.storage_error and self.engine.session.phase in _ONLINE:
             self.checks.at_rest()

@@ -12,8 +12,8 @@ from stationd.settings import Settings
 Document = dict[str, Any]
 
 
-class Violation(Exception):
-    pass
+class Violation(BaseException):
+    """No Exception, since the daemon would take that for a fault of its own and go on."""
 
 
 def require(holds: object, invariant: str, detail: object) -> None:

@@ -11,9 +11,12 @@ import msgspec
 from sim_harness.chaos.actors import Kiosk, Site, UnrulyCharger
 from sim_harness.chaos.board import Board
 from sim_harness.chaos.checks import Violation, require
+from sim_harness.replay.verify import Replayed
+from stationd.core.state import State
 from stationd.core.station import Station
 from stationd.messages import encode
 from stationd.settings import Settings
+from stationd.storage.durable import stored_state
 
 START_WALL_S = datetime(2026, 10, 24, 23, 10, tzinfo=UTC).timestamp()  # the clocks go back that night
 STORM_S = 2 * 3600
@@ -142,15 +145,19 @@ class Storm:
         last = checks.receipts.get("last") or checks.decisions["last"]
         is_served = last.get("outcome") == "completed" or last.get("reason") == "gate"
         require(is_served, "once faults stop, everyone is served", last)
-        self._check_journal(station)
+        require(not board.broker.out_of_order, "acknowledgements keep their order", board.broker.out_of_order)
+        self._check_storage(station)
 
-    def _check_journal(self, live: Station) -> None:
+    def _check_storage(self, live: Station) -> None:
         self.board.engine.heartbeat()
-        oldest = self.board.store.snapshot(oldest=True)
-        assert oldest
-        again = Station(oldest[1])
-        for now, event in self.board.store.journal(oldest[0]):
-            again.handle(event, now)
+        stored = stored_state(self.board.store.connection, self.board.settings.rules)
+        require(stored == live.state, "the stored state is the controller's", "it differs")
+        journal = self.board.store.journal
+        stretches = journal.stretches()
+        again = Station(journal.opening_state(stretches[0], State))
+        for stretch in stretches:
+            for entry in journal.entries(stretch, Replayed):
+                again.handle(entry.event, entry.now)
         require(again.state == live.state, "the journal replays to the same state", "it differs")
 
 

@@ -53,9 +53,9 @@ class DirectHost:
                     world.hear_receipt(effect)
             if type(event) is events.Planned and station.plan:
                 world.hear_plan(station.plan)
-            if station.needs_plan and not inbox:
+            if station.plan_due_s <= now_s and not inbox:
                 inbox.append(events.Planned(station.plan_request, solve(station.plan_request.problem)))
-        return station.due_s(now) - now_s
+        return min(station.due_s(now), station.plan_due_s) - now_s
 
     def run_until(self, until_s: float) -> None:
         while self._timeline.step(until_s, self._settle(), self._tick):

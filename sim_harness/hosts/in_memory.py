@@ -6,20 +6,23 @@ import sqlite3
 from sim_harness.hosts.memory_broker import Broker, Connection
 from sim_harness.world.timeline import BoardClock, Timeline
 from stationd.daemon.engine import Engine
+from stationd.daemon.solving import try_to_solve
 from stationd.daemon.transport import Message, MqttConnection
-from stationd.model.solver import solve
+from stationd.errors import StationError
 from stationd.settings import Settings
-from stationd.storage import database
+from stationd.storage.database import DATABASE
 from stationd.storage.store import Store
 
 
 class InMemoryHost:
     """Stands in for the asyncio host. Solving takes no virtual time."""
 
+    tolerates_faults = False  # the daemon goes on after a fault of its own, and a simulation must not hide it
+
     def __init__(
         self, settings: Settings, start_wall_s: float, connection: sqlite3.Connection | None = None
     ) -> None:
-        self.settings, self.store = settings, Store(connection or database.in_memory())
+        self.settings, self.store = settings, Store(connection or DATABASE.in_memory())
         self.timeline, self.broker = Timeline(start_wall_s), Broker()
         self.clock = BoardClock(self.timeline)
         self.mqtt: Connection | None = None
@@ -34,8 +37,10 @@ class InMemoryHost:
     def connect(self) -> None:
         root, engine = self.settings.topic_root, self.engine
         will = (f"{root}/availability", b"offline", True)
-        self.mqtt = self.broker.connect(root, self.receive, persistent=True, will=will, lost=self.lost)
-        engine.connected(self.socket(self.mqtt))
+        self.mqtt = self.broker.connect(
+            self.settings.client_id(), self.receive, persistent=True, will=will, lost=self.lost
+        )
+        engine.connected(self.socket(self.mqtt), self.mqtt.session_present)
         self.mqtt.subscribe(engine.inbound.subscriptions())
         engine.subscribed()
 
@@ -58,21 +63,19 @@ class InMemoryHost:
         self.plan()
 
     def plan(self) -> None:
-        # Ports report in a burst, and like the host we solve once for the outcome.
-        if (plan_request := self.engine.plan_request) and not (
-            self.broker.in_transit and self._ports_changed()
-        ):
-            self.engine.planned(plan_request, solve(plan_request.problem))
-
-    def _ports_changed(self) -> bool:
-        station = self.engine.station
-        return station.plan is not None and station.plan.ports != station.plan_request.problem.ports
+        while request := self.engine.take_plan_request():
+            if isinstance(answer := try_to_solve(request.problem), Exception) and not self.tolerates_faults:
+                raise answer
+            self.engine.planned(request, answer)
 
     def settle(self) -> None:
-        self.broker.settle()
-        while self.running and self.engine.plan_request:
+        if self.running:
             self.plan()
-            self.broker.settle()
+        self.broker.settle()
+        if self.engine.handler.faults and not self.tolerates_faults:
+            raise StationError(
+                f"the daemon failed, which is a fault in stationd: {self.store.last_set_aside()}"
+            )
 
     def run_until(self, until_s: float) -> None:
         self.settle()

@@ -1,4 +1,4 @@
-"""An MQTT 3.1.1 broker in memory, for QoS 1. The same tests run against it and Mosquitto."""
+"""An MQTT 3.1.1 broker in memory, for QoS 1 and 0. The same tests run against it and Mosquitto."""
 
 from collections import deque
 from collections.abc import Callable
@@ -28,10 +28,11 @@ def matches(pattern: str, topic: str) -> bool:
 @dataclass
 class _Session:
     persistent: bool
-    patterns: set[str] = field(default_factory=set)
+    patterns: dict[str, int] = field(default_factory=dict)  # each with its QoS
     in_flight: dict[int, Packet] = field(default_factory=dict)
     queued: deque[Packet] = field(default_factory=deque)
     sent: int = 0
+    is_resumed: bool = False
     connection: "Connection | None" = None
 
 
@@ -46,7 +47,7 @@ class Connection:
         will: Packet | None,
         lost: Callable[[], object] | None,
     ) -> None:
-        self.is_open, self.unconfirmed = True, 0
+        self.is_open, self.unconfirmed, self.session_present = True, 0, session.is_resumed
         self._broker, self._session, self._receive, self._will, self._lost = (
             broker,
             session,
@@ -55,9 +56,9 @@ class Connection:
             lost,
         )
 
-    def subscribe(self, patterns: list[str]) -> None:
+    def subscribe(self, patterns: list[str], qos: int = 1) -> None:
         if self.is_open:
-            self._broker.subscribe(self._session, patterns)
+            self._broker.subscribe(self._session, patterns, qos)
 
     def publish(
         self, topic: str, payload: bytes, retain: bool = False, confirmed: Callable[[], Any] | None = None
@@ -84,12 +85,14 @@ class Connection:
                 self._broker.in_transit.append(self._lost)
 
     def deliver(self, number: int, packet: Packet, again: bool) -> None:
+        """Number 0 is QoS 0."""
         if self.is_open:
-            self._receive(Message(*packet, again, partial(self._acknowledge, number)))
+            self._receive(Message(*packet, again, partial(self._acknowledge, number), min(number, 1)))
 
     def _acknowledge(self, number: int) -> None:
         session = self._session
         if self.is_open and number in session.in_flight:
+            self._broker.out_of_order += number != next(iter(session.in_flight))
             del session.in_flight[number]
             if session.queued:
                 self._broker.offer(session, session.queued.popleft())
@@ -107,7 +110,8 @@ class Broker:
         self.retained: dict[str, bytes] = {}
         self.in_transit: deque[Callable[[], object]] = deque()
         self._sessions: dict[str, _Session] = {}
-        self._routes: dict[str, list[_Session]] = {}
+        self._routes: dict[str, list[tuple[_Session, int]]] = {}
+        self.out_of_order = 0  # acknowledgements, which MQTT forbids and Mosquitto tolerates
         self.tap: Callable[[str, bytes], object] | None = None  # sees every publication
 
     def settle(self) -> None:
@@ -127,6 +131,7 @@ class Broker:
         if (old := self._sessions.get(client_id)) and old.connection:
             old.connection.drop()
         session = old if old and old.persistent and persistent else _Session(persistent)
+        session.is_resumed = session is old
         session.connection = connection = Connection(self, session, receive, will, lost)
         self._sessions[client_id] = session
         self._routes.clear()
@@ -156,26 +161,30 @@ class Broker:
             self.retained[topic] = payload
         elif retain:
             self.retained.pop(topic, None)
-        if (sessions := self._routes.get(topic)) is None:
-            sessions = [s for s in self._sessions.values() if any(matches(p, topic) for p in s.patterns)]
-            self._routes[topic] = sessions
-        for session in sessions:
-            self.offer(session, (topic, payload, False))
+        if (route := self._routes.get(topic)) is None:
+            route = self._routes[topic] = [
+                (session, max(granted))
+                for session in self._sessions.values()
+                if (granted := [qos for pattern, qos in session.patterns.items() if matches(pattern, topic)])
+            ]
+        for session, qos in route:
+            self.offer(session, (topic, payload, False), qos)
 
-    def subscribe(self, session: _Session, patterns: list[str]) -> None:
-        session.patterns.update(patterns)
+    def subscribe(self, session: _Session, patterns: list[str], qos: int) -> None:
+        session.patterns |= dict.fromkeys(patterns, qos)
         self._routes.clear()
         for pattern in patterns:
             for topic, payload in self.retained.items():
                 if matches(pattern, topic):
-                    self.offer(session, (topic, payload, True))
+                    self.offer(session, (topic, payload, True), qos)
 
-    def offer(self, session: _Session, packet: Packet) -> None:
-        if session.connection and len(session.in_flight) < MAX_IN_FLIGHT:
-            session.sent += 1
-            session.in_flight[session.sent] = packet
-            self.in_transit.append(partial(session.connection.deliver, session.sent, packet, False))
-        elif len(session.queued) < MAX_QUEUED:
+    def offer(self, session: _Session, packet: Packet, qos: int = 1) -> None:
+        if session.connection and (not qos or len(session.in_flight) < MAX_IN_FLIGHT):
+            if qos:
+                session.sent += 1
+                session.in_flight[session.sent] = packet
+            self.in_transit.append(partial(session.connection.deliver, qos and session.sent, packet, False))
+        elif qos and len(session.queued) < MAX_QUEUED:
             session.queued.append(packet)
 
     def release(self, session: _Session) -> None:

@@ -26,7 +26,7 @@ from stationd.daemon.transport import Message
 from stationd.errors import StationError
 from stationd.mqtt import new_client
 from stationd.settings import Settings
-from stationd.storage import database
+from stationd.storage.database import DATABASE
 from stationd.storage.store import Store
 from stationd.web.metrics import Metrics
 
@@ -73,7 +73,7 @@ async def _peer(
     settings: Settings, patterns: list[str], hear: Callable[[Message], object]
 ) -> AsyncIterator[Peer]:
     name = f"{settings.topic_root}/sim-{secrets.token_hex(4)}"
-    client = new_client(settings.mqtt, name)
+    client = new_client(settings.mqtt, settings.client_id(f"s{secrets.token_hex(4)}"))
     peer = Peer(client, name, hear)
     try:
         async with client:
@@ -118,7 +118,7 @@ class LiveRun:
         self.world = World(scenario, self.timeline)
         self._client = MqttClient(self.world)
         self.engine = Engine(
-            scenario.settings, Store(connection or database.in_memory()), BoardClock(self.timeline)
+            scenario.settings, Store(connection or DATABASE.in_memory()), BoardClock(self.timeline)
         )
         self.metrics = Metrics(self.engine)
         self._host = Host(scenario.settings, self.engine, self.metrics.timings, rehearsal=True)
@@ -148,7 +148,7 @@ class LiveRun:
         mqtt, heard = self.engine.publisher.mqtt, self._host.received - self._received_before
         return (
             heard >= self._client.sent
-            and not self._host.planner.busy
+            and not self.engine.solving.is_busy
             and mqtt is not None
             and not mqtt.unconfirmed
         )

@@ -36,7 +36,7 @@ def replay(settings: Settings, request: Request, as_json: bool) -> None:
         require_extra("sim", "matplotlib")
     notes, history, is_exact = Notes(), None, False
     if request.journal:
-        history = read_history(request.journal, notes)
+        history = read_history(request.journal, settings.rules, notes)
         is_exact = _asks_what_happened(settings, request, history, notes)
         notes.tell()
         if is_exact:

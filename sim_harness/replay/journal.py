@@ -1,28 +1,31 @@
-"""Runs a daemon's journal through the controller again, and checks the outcome against its books."""
+"""What a daemon's journal and ledger say happened, whichever release wrote them."""
 
-from collections import Counter
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from decimal import Decimal
 from itertools import pairwise
 from pathlib import Path
 from statistics import median_high
+from typing import cast
 
 import msgspec
 from msgspec.structs import asdict, replace
 
 from sim_harness import runs
+from sim_harness.replay.verify import Verifier
 from sim_harness.world.site import Record, Scenario, car_id
 from sim_harness.world.traffic import DAY_S, Car, TrafficTrace
-from stationd.core import events
 from stationd.core.events import Now
 from stationd.core.money import exact
 from stationd.core.planning import configured_demand
-from stationd.core.state import State
-from stationd.core.station import Station
+from stationd.core.station import EXPIRES_AFTER_S
 from stationd.errors import StationError
-from stationd.messages import Decision, Receipt, Slot
+from stationd.messages import Decision, Reason, Receipt, Slot
 from stationd.settings import Settings
 from stationd.settings.rules import Rules
+from stationd.storage import records
+from stationd.storage.journal import Stretch
+from stationd.storage.loading import as_published, usable_rules
 from stationd.storage.reading import read_store
 from stationd.storage.store import Store
 
@@ -53,7 +56,7 @@ class History:
     rules: Rules  # the latest
     start: Now
     end_s: float
-    earlier_receipts: int  # closed before the oldest snapshot
+    earlier_receipts: int  # closed before the journal's start
     attempts: list[Attempt] = field(default_factory=list)
     receipts: list[tuple[float, Receipt]] = field(default_factory=list)  # each with its time of arrival
     market: list[tuple[float, Decimal | None]] = field(default_factory=list)  # None: no feed covered it
@@ -105,64 +108,84 @@ class History:
         return [Slot(a, b, price) for (a, price), (b, _) in pairwise(changes.items()) if price is not None]
 
 
-def read_history(directory: Path, notes: list[str]) -> History:
-    with read_store(directory) as store:
-        if (snapshot := store.snapshot(oldest=True)) is None:
+def read_history(directory: Path, present: Rules, notes: list[str]) -> History:
+    with read_store(directory, converted=True) as store:
+        if not (stretches := store.journal.stretches()):
             raise StationError(f"the journal in {directory} is empty")
-        history = _replay(store, *snapshot)
-        notes.append(_verify(store, history))
+        opening = store.journal.opening_state(stretches[0], records.State)
+        receipts = list(store.receipts_after(opening.totals.money.visits))
+        reader, verifier = _Reader(store, opening, receipts, present), Verifier(store, receipts)
+        for stretch in stretches:
+            reader.read(stretch, verifier.check(stretch))
+        notes += verifier.conclude()
+    history = reader.finish()
     if history.earlier_receipts:
         notes.append(f"Receipts older than the journal, and left out: {history.earlier_receipts:,}.")
     return history
 
 
-def _replay(store: Store, seq: int, state: State) -> History:
-    history = History(state.rules, state.now, state.now.steady_s, state.totals.money.visits)
-    station, quoted = Station(state), None
-    admitted: dict[str, Attempt] = {}
-    for now, event in store.journal(seq):
-        if state.plan and state.plan.solution.open:
-            quoted = state.plan.solution.price_per_kwh
-        for effect in station.handle(event, now):
-            if isinstance(effect, Decision):
-                assert isinstance(event, events.Arrived)
-                history.attempts.append(Attempt(now, event.energy_kwh, quoted, effect))
-                if effect.admitted:
-                    admitted[effect.id] = history.attempts[-1]
-            elif isinstance(effect, Receipt):
-                if attempt := admitted.pop(effect.id, None):
-                    attempt.receipt = effect
-                history.receipts.append(((attempt.now if attempt else history.start).steady_s, effect))
-        market = None
-        if state.tariff.source == "feed":
-            market = state.tariff.span.cost_per_kwh - exact(state.rules.tariff.surcharge_per_kwh)
-        if not history.market or history.market[-1][1] != market:
-            history.market.append((now.steady_s, market))
-    history.rules, history.end_s = state.rules, state.now.steady_s
-    return history
+class _Reader:
+    """Goes by the records alone: no controller runs here."""
 
+    def __init__(self, store: Store, opening: records.State, receipts: list[Receipt], present: Rules) -> None:
+        self._store, self._present, self._rules = store, present, opening.rules
+        self._receipts = receipts
+        self._by_admission = {(each.id, each.arrived_at): each for each in receipts}
+        self._quoted_per_kwh: float | None = None
+        start = Now(opening.now.steady_s, opening.now.wall_s)
+        self._history = History(present, start, start.steady_s, opening.totals.money.visits)
+        if opening.plan:
+            self._planned(opening.plan, start.steady_s)
 
-def _verify(store: Store, history: History) -> str:
-    """The ledger holds every receipt, but decisions are kept only while their ids are remembered."""
-    stored, replayed = Counter(store.receipts()), Counter(receipt for _, receipt in history.receipts)
-    wrong = [f"the receipt for {receipt.id!r}" for receipt in replayed - stored]
-    if stored.total() > history.earlier_receipts + replayed.total():
-        wrong.append("the number of receipts")
-    checked = 0
-    for visit_id, decision in {each.decision.id: each.decision for each in history.attempts}.items():
-        if remembered := store.recall(visit_id):
-            checked += 1
-            if remembered.decision != decision:
-                wrong.append(f"the decision for {visit_id!r}")
-    if wrong:
-        raise StationError(
-            f"the journal does not reproduce the stored books: differences {len(wrong):,}, first {wrong[0]}. "
-            "The file was edited, or another version of stationd wrote it; replay it with that version"
+    def read(self, stretch: Stretch, decided_again: list[Decision]) -> None:
+        again = iter(decided_again)
+        for entry in self._store.journal.entries(stretch, records.Entry):
+            now, event = Now(entry.now.steady_s, entry.now.wall_s), entry.event
+            self._history.end_s = now.steady_s
+            if isinstance(event, records.Configured):
+                self._rules = event.rules
+            elif isinstance(event, records.Planned):
+                self._planned(event, now.steady_s)
+            elif isinstance(event, records.Arrived):
+                receipt = self._by_admission.get((event.id, datetime.fromtimestamp(now.wall_s, UTC)))
+                decision = next(again, None) or self._decision(entry.decision, event, receipt)
+                quoted = float(decision.price_per_kwh) if decision.price_per_kwh else self._quoted_per_kwh
+                self._history.attempts.append(Attempt(now, event.energy_kwh, quoted, decision, receipt))
+
+    def _planned(self, plan: records.Planned, at_s: float) -> None:
+        """Each change of the cost brought a new plan, so the plans tell the feed's prices."""
+        request, market, price = plan.plan_request, self._history.market, None
+        if plan.solution.open:
+            self._quoted_per_kwh = plan.solution.price_per_kwh
+        if request.cost_source == "feed":
+            price = exact(request.problem.energy_cost_per_kwh) - exact(
+                self._rules["tariff"]["surcharge_per_kwh"]
+            )
+        if not market or market[-1][1] != price:
+            market.append((at_s, price))
+
+    def _decision(
+        self, stored: records.Decision | None, event: records.Arrived, receipt: Receipt | None
+    ) -> Decision:
+        if stored:
+            return as_published(stored, Decision)
+        # Format 1 kept a decision only while its id was remembered. After that, the ledger tells a part.
+        if (remembered := self._store.recall(event.id)) and (remembered.decision.admitted or not receipt):
+            return remembered.decision
+        if receipt:
+            return Decision(event.id, True, "admitted", receipt.price_per_kwh)
+        return Decision(
+            event.id, False, cast(Reason, "expired" if event.age_s > EXPIRES_AFTER_S else "unknown")
         )
-    return (
-        f"The journal reproduces the stored books exactly: {replayed.total():,} receipts in the ledger, "
-        f"and the {checked:,} decisions that are still remembered."
-    )
+
+    def finish(self) -> History:
+        history = self._history
+        arrived_s = {id(each.receipt): each.now.steady_s for each in history.attempts}
+        history.receipts = [
+            (arrived_s.get(id(each), history.start.steady_s), each) for each in self._receipts
+        ]
+        history.rules = usable_rules(self._rules, self._present)
+        return history
 
 
 def differences(ours: Rules, theirs: Rules) -> list[str]:

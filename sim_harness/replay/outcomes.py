@@ -22,7 +22,7 @@ from sim_harness.world.site import Record, Scenario, car_id
 from stationd.errors import StationError
 from stationd.model.erlang import Floats
 from stationd.settings.rules import Rules
-from stationd.storage import database
+from stationd.storage.database import DATABASE
 
 FLAT = "flat"
 DROVE_ON = "price"  # the reason of a car that saw the posted price and never asked
@@ -79,7 +79,7 @@ def run_policy(
         record = runs.run_directly(scenario, progress)
         audit = runs.audit(record, scenario.settings.station.currency)
     else:
-        with closing(database.in_memory()) as connection:
+        with closing(DATABASE.in_memory()) as connection:
             if route == "broker":
                 from sim_harness.hosts.real_broker import run_through_broker
 
@@ -109,7 +109,7 @@ def _check_audit(policy: str, audit: Audit) -> None:
 def _keep(connection: sqlite3.Connection, rules: Rules, directory: Path) -> None:
     """The settings go with the database, since a policy or an overlay makes them differ from the user's."""
     try:
-        with database.lock(directory), closing(database.open_to_write(directory)) as target:
+        with DATABASE.lock(directory), closing(DATABASE.open_to_write(directory)) as target:
             connection.backup(target)
     except sqlite3.Error as error:
         raise StationError(f"cannot write the state in {directory}: {error}") from None

@@ -1,6 +1,6 @@
 """What goes into the controller and what comes out.
 
-Events are stored in the journal by tag and field order: add fields at the end, with defaults.
+Events go into the journal, so each has its stored form in storage/records.py.
 """
 
 from typing import Literal
@@ -56,6 +56,7 @@ class PlanRequest(Struct, frozen=True):
 class Planned(_Event, frozen=True):
     plan_request: PlanRequest
     solution: Solution
+    failed: bool = False  # the solver gave no answer, and this stands in for one
 
 
 class Configured(_Event, frozen=True):
@@ -66,6 +67,10 @@ class Connected(_Event, frozen=True):
     """The station can hear and be heard again."""
 
 
+class CaughtUp(_Event, frozen=True):
+    """What the broker held has been dealt with, and only now are the calls to ports sent."""
+
+
 class Disconnected(_Event, frozen=True):
     """The broker, the daemon or its storage is gone: silence proves nothing from here on."""
 
@@ -74,7 +79,9 @@ class Tick(_Event, frozen=True):
     """Time has passed."""
 
 
-Event = Arrived | Departed | Reported | Priced | Planned | Configured | Connected | Disconnected | Tick
+Event = (
+    Arrived | Departed | Reported | Priced | Planned | Configured | Connected | CaughtUp | Disconnected | Tick
+)
 
 Trouble = Literal["fault", "silence", "unassigned_charging"]
 
@@ -89,8 +96,4 @@ class Alert(Struct, frozen=True):
     port: int
 
 
-class Refused(Struct, frozen=True):
-    problem: str
-
-
-Effect = Decision | Receipt | Assigned | Alert | Refused
+Effect = Decision | Receipt | Assigned | Alert

@@ -13,7 +13,7 @@ from stationd.core.billing import count, take_final_reading, take_reading
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Alert, Reported, Trouble
 from stationd.core.money import ZERO, exact
-from stationd.core.ports import OUT_OF_ORDER, Port
+from stationd.core.ports import OUT_OF_ORDER, Port, Timer
 from stationd.core.visits import Leg, Visit
 from stationd.messages import PortState, PortStatus
 
@@ -41,7 +41,7 @@ class PortReports:
         if status.state == "charging" and leg is None:
             self._notice_stranger(port, status)
         port.status = status
-        port.timers.pop("doubt", None)
+        port.timers.pop("confirm", None)
         self._expect_next_status(port)
         if named and leg:
             is_start = status.state == "charging" and leg.started_s is None
@@ -125,7 +125,7 @@ class PortReports:
         is_trusted = status.state == "offline" or (status.state == "faulted" and not event.redelivered)
         if visit.charging and not is_trusted and (event.maybe_old or status.id):
             confirm_s = timeout_s if event.retained or status.id else min(timeout_s, REDELIVERY_S)
-            port.timers["doubt"] = self._state.now.steady_s + confirm_s
+            port.timers["confirm"] = self._state.now.steady_s + confirm_s
             return
         if status.state == "charging":
             self._dispatcher.cut_off(visit)
@@ -182,14 +182,14 @@ class PortReports:
         else:
             port.timers.pop("silence", None)
 
-    def restart_timers(self) -> None:
-        """While we were disconnected, nobody could answer."""
+    def restart_timers(self, timers: tuple[Timer, ...]) -> None:
+        """For those that ran while nobody could answer."""
         afresh_s = self._state.now.steady_s + self._state.rules.station.claim_timeout_s
         for port in list(self._state.ports.values()):
-            if "silence" in port.timers:
-                self._expect_next_status(port)
-            for timer in ("claim", "doubt", "give_up"):
-                if timer in port.timers:
+            for timer in port.timers.keys() & timers:
+                if timer == "silence":
+                    self._expect_next_status(port)
+                else:
                     port.timers[timer] = max(port.timers[timer], afresh_s)
             self._dispatcher.ports.update(port)
 
@@ -200,7 +200,7 @@ class PortReports:
         if timer == "silence":
             self._alert("silence", port)
             self._set_state(port, "offline")
-        elif timer == "doubt":
+        elif timer == "confirm":
             assert port.status
             self._set_state(port, port.status.state)
         else:

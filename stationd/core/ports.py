@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from stationd.messages import PortState, PortStatus
 
-Timer = Literal["claim", "doubt", "silence", "give_up"]
+Timer = Literal["claim", "confirm", "silence", "give_up"]
 OUT_OF_ORDER = (None, "faulted", "offline")
 
 

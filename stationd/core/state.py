@@ -1,4 +1,4 @@
-"""All that the controller remembers. A snapshot is this as JSON: add fields only with defaults."""
+"""All that the controller remembers. Its stored form is in storage/records.py."""
 
 from msgspec import Struct, field
 

@@ -1,6 +1,7 @@
 """The controller: events in, effects out. The same events at the same times give the same effects."""
 
 import math
+from typing import get_args
 
 from msgspec.structs import replace
 
@@ -14,20 +15,24 @@ from stationd.core.money import exact
 from stationd.core.planning import configured_problem, plan_message
 from stationd.core.policies import POLICIES, Candidate, Verdict
 from stationd.core.port_reports import PortReports
+from stationd.core.ports import Timer
 from stationd.core.state import State
-from stationd.core.tariff import MAX_KNOWN_SLOTS, Tariff
+from stationd.core.tariff import Tariff
 from stationd.core.visits import Visit
 from stationd.messages import Decision, Plan
 
 EXPIRES_AFTER_S = 120
+# Ports report one by one, and each count of ports is a slow solve of its own.
+PORTS_SETTLE_S = 0.1
 
 
 class Station:
-    """The host solves `plan_request` whenever `needs_plan`, and answers with a `Planned` event."""
+    """At `plan_due_s` the host solves `plan_request`, and answers with a `Planned` event."""
 
     def __init__(self, state: State) -> None:
         self.state = state
         self._effects: list[Effect] = []
+        self.plan_due_s = math.inf
         self._assemble()
         self._ask()
 
@@ -55,7 +60,15 @@ class Station:
         self._plain = self.plan_request_at(self.state.now.wall_s)
         self.plan_request = self.learner.plan_request(self._plain)
         self._asked_with_ports = self.dispatcher.ports.working
-        self.needs_plan = self.state.plan is None or self.state.plan.plan_request != self.plan_request
+        plan = self.state.plan
+        if plan and plan.plan_request == self.plan_request and not plan.failed:
+            self.plan_due_s = math.inf
+        else:
+            settle_s = PORTS_SETTLE_S if plan and not self.suits_ports(plan.plan_request) else 0
+            self.plan_due_s = min(self.plan_due_s, self.state.now.steady_s + settle_s)
+
+    def suits_ports(self, request: PlanRequest) -> bool:
+        return request.problem.ports == self.plan_request.problem.ports
 
     @property
     def plan(self) -> Plan | None:
@@ -113,13 +126,14 @@ class Station:
                 self._effects.append(self._decide(event))
             case events.Departed() if event.id in state.visits:
                 self.dispatcher.depart(state.visits[event.id])
+            case events.Planned(failed=True):
+                state.plan = event
+                self._ask()
             case events.Planned():
                 state.plan = self.learner.planned(event, self._plain) or state.plan
                 self._ask()
             case events.Priced():
-                if not self.tariff.add(event.prices, state.now):
-                    problem = f"with those already known, this is more than {MAX_KNOWN_SLOTS} slots"
-                    self._effects.append(events.Refused(problem))
+                self.tariff.add(event.prices, state.now)
                 self._review(state.now.steady_s)
             case events.Configured():
                 reconfigure(state, event.rules)
@@ -128,8 +142,10 @@ class Station:
                 self._review(state.now.steady_s)
             case events.Connected():
                 state.connected = True
-                self._reports.restart_timers()
+                self._reports.restart_timers(get_args(Timer))
                 self._learn()
+            case events.CaughtUp():
+                self._reports.restart_timers(("claim",))
             case events.Disconnected():
                 state.connected = False
                 self._learn()

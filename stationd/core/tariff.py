@@ -10,11 +10,12 @@ from decimal import Decimal
 from operator import attrgetter
 
 from msgspec import Struct
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from stationd.core.calendar import Calendar
 from stationd.core.events import Now
 from stationd.core.money import ZERO, exact
+from stationd.errors import InputError
 from stationd.messages import CostSource, Prices
 from stationd.settings import rules
 
@@ -83,18 +84,24 @@ class Tariff:
     def __init__(self, state: TariffState, settings: rules.Tariff, calendar: Calendar) -> None:
         self.state, self._settings, self._calendar = state, settings, calendar
 
-    def add(self, prices: Prices, now: Now) -> bool:
-        """False, with nothing changed, if that would be more slots than are kept."""
+    def news_in(self, prices: Prices, now: Now) -> Prices:
+        """Without the slots that would change nothing. Feeds repeat themselves, and events are kept."""
+        single, past_s = self.state.single, now.wall_s - KEEP_PAST_S
+        in_force = (slot for slot in self.state.slots if not single or slot.message > single.message)
+        known = {(slot.start_s, slot.end_s, slot.price_per_kwh) for slot in in_force} if prices.slots else ()
+        news = (slot for slot in prices.slots if slot.end_s > past_s and astuple(slot) not in known)
+        return replace(prices, slots=tuple(news))
+
+    def add(self, prices: Prices, now: Now) -> None:
         state, number, past_s = self.state, self.state.messages + 1, now.wall_s - KEEP_PAST_S
         new = [Known(s.start_s, s.end_s, s.price_per_kwh, number) for s in prices.slots]
         slots = [slot for slot in _merged(state.slots, new) if slot.end_s > past_s] if new else state.slots
         if len(slots) > MAX_KNOWN_SLOTS:
-            return False
+            raise InputError(f"with those already known, this is more than {MAX_KNOWN_SLOTS} slots")
         state.slots, state.messages = slots, number
         if prices.price_per_kwh is not None:
             end_s = now.steady_s + self._settings.stale_after_s
             state.single = Known(now.steady_s, end_s, prices.price_per_kwh, number)
-        return True
 
     def due_s(self, now: Now) -> float:
         """The steady time of the next review."""

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Protocol
 
 from stationd.core.events import Now
-from stationd.storage.store import Presence
+from stationd.storage.records import Presence
 
 # A longer gap between two starts means that one of them had a wrong date.
 LONGEST_BELIEVED_GAP_S = 366 * 86_400
@@ -32,10 +32,22 @@ class SystemClock:
         return time.time()
 
 
-def steady_s_at_start(clock: Clock, presence: Presence | None, last: Now) -> float:
-    """Within one boot the uptime tells how long we were gone. After a reboot only the date can."""
-    uptime_s = clock.uptime_s()
-    if presence and clock.boot_id and presence.boot_id == clock.boot_id and uptime_s >= presence.uptime_s:
-        return max(presence.now.steady_s + (uptime_s - presence.uptime_s), last.steady_s)
-    gap_s = clock.wall_s() - last.wall_s
-    return last.steady_s + (gap_s if 0 <= gap_s <= LONGEST_BELIEVED_GAP_S else 0)
+class SteadyClock:
+    def __init__(self, clock: Clock, presence: Presence | None, last_event: Now) -> None:
+        """Within one boot the uptime tells how long we were gone. After a reboot only the date can."""
+        self.last_seen = last_event
+        if presence and presence.now.steady_s > last_event.steady_s:
+            self.last_seen = Now(presence.now.steady_s, presence.now.wall_s)
+        self._clock, self._latest_s, uptime_s = clock, self.last_seen.steady_s, clock.uptime_s()
+        if presence and clock.boot_id and presence.boot_id == clock.boot_id and uptime_s >= presence.uptime_s:
+            gap_s = max(presence.now.steady_s - self._latest_s + uptime_s - presence.uptime_s, 0)
+        elif not 0 <= (gap_s := clock.wall_s() - self.last_seen.wall_s) <= LONGEST_BELIEVED_GAP_S:
+            gap_s = 0
+        self.boot_id, self._offset_s = clock.boot_id, self._latest_s + gap_s - uptime_s
+
+    def now(self) -> Now:
+        self._latest_s = max(self._clock.uptime_s() + self._offset_s, self._latest_s)
+        return Now(self._latest_s, self._clock.wall_s())
+
+    def uptime_s(self, now: Now) -> float:
+        return now.steady_s - self._offset_s

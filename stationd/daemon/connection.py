@@ -29,6 +29,8 @@ class PahoConnection:
         self._paho.max_inflight_messages_set(0)  # the engine bounds what is unconfirmed
         self._paho.disable_logger()
         self._paho.on_message, self._paho.on_publish = self._on_message, self._on_publish
+        self.session_present = False
+        self._tell_aiomqtt, self._paho.on_connect = self._paho.on_connect, self._on_connect
 
     def deliver_to(self, receive: Callable[[Message], None]) -> None:
         self._receive = receive
@@ -54,8 +56,8 @@ class PahoConnection:
     def unconfirmed(self) -> int:
         return len(self._confirmations)
 
-    def subscribe(self, patterns: list[str]) -> None:
-        self._paho.subscribe([(pattern, 1) for pattern in patterns])
+    def subscribe(self, patterns: list[str], qos: int = 1) -> None:
+        self._paho.subscribe([(pattern, qos) for pattern in patterns])
 
     def publish(
         self, topic: str, payload: bytes, retain: bool = False, confirmed: Callable[[], Any] | None = None
@@ -68,13 +70,14 @@ class PahoConnection:
             pass  # a long flood has brought the packet numbers round to one still in use
         self._confirmations[sent.mid] = confirmed
 
+    def _on_connect(self, client: paho.Client, data: object, flags: paho.ConnectFlags, *more: Any) -> None:
+        self.session_present = flags.session_present
+        self._tell_aiomqtt(client, data, flags, *more)  # type: ignore[misc, arg-type]
+
     def _on_message(self, _client: paho.Client, _data: object, message: paho.MQTTMessage) -> None:
         acknowledge = partial(self._paho.ack, message.mid, message.qos)
-        self._receive(
-            Message(
-                message.topic, bytes(message.payload), bool(message.retain), bool(message.dup), acknowledge
-            )
-        )
+        flags = bool(message.retain), bool(message.dup)
+        self._receive(Message(message.topic, bytes(message.payload), *flags, acknowledge, message.qos))
 
     def _on_publish(self, _client: paho.Client, _data: object, mid: int, *_: object) -> None:
         if mid in self._unconfirmable:

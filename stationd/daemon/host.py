@@ -11,8 +11,8 @@ import aiomqtt
 
 from stationd.daemon.connection import PahoConnection
 from stationd.daemon.engine import HEARTBEAT_S, Engine
+from stationd.daemon.event_log import log
 from stationd.daemon.planner import Planner
-from stationd.daemon.publisher import log
 from stationd.daemon.transport import Message
 from stationd.errors import SettingsError
 from stationd.mqtt import new_client
@@ -49,9 +49,11 @@ class Host:
         self._heartbeat_s = time.monotonic() + HEARTBEAT_S
         self._sleep_s = min(LONGEST_SLEEP_S, watchdog_interval_s() or LONGEST_SLEEP_S)
         self._tasks = asyncio.TaskGroup()
-        self.planner = Planner(engine, self._tasks, timings.solved)
+        self._planner = Planner(engine, self._tasks, self.tick, timings.solved)
 
     def stop(self) -> None:
+        if not self._rehearsal:
+            notify("STOPPING=1")
         self._stopping.set()
 
     async def run(self) -> None:
@@ -65,7 +67,7 @@ class Host:
         except ExceptionGroup as group:
             if not isinstance(error := group.exceptions[0], _Stopped):
                 raise error from None
-            self.engine.disconnected(stopping=True)
+            self.engine.disconnected()
         finally:
             self._stopping.set()
             if self._timer:
@@ -90,7 +92,7 @@ class Host:
             self._fail(error)
         else:
             # A missing broker or a full disk is no hang, and a restart would not mend it.
-            if not self.planner.hung:
+            if not self._planner.hung:
                 notify("WATCHDOG=1")
 
     def _receive(self, message: Message) -> None:
@@ -104,16 +106,14 @@ class Host:
             self._follow_up()
             self.received += not message.retained
         except Exception as error:
-            self._fail(
-                error
-            )  # aiomqtt would take it for a lost connection, and we would go on with bad state
+            self._fail(error)  # or aiomqtt would take it for a lost connection
 
     def _fail(self, error: Exception) -> None:
         self._failure = error
         self._stopping.set()
 
     def _follow_up(self) -> None:
-        self.planner.poke()
+        self._planner.poke()
         loop = asyncio.get_running_loop()
         at_s = loop.time() + min(self.engine.due_in_s(), self._sleep_s)
         if self._timer is None or at_s < self._timer.when() - 1e-3:
@@ -127,7 +127,7 @@ class Host:
         rules = state.rules.pricing, state.rules.admission
         will_do = stored and (stored.pricing, stored.admission) == rules
         self.tick()
-        while self.planner.busy and not (will_do and time.monotonic() > deadline_s):  # noqa: ASYNC110
+        while self.engine.solving.is_busy and not (will_do and time.monotonic() > deadline_s):  # noqa: ASYNC110
             await asyncio.sleep(0.01)
 
     async def _stay_connected(self) -> None:
@@ -156,14 +156,14 @@ class Host:
         root, engine = self._settings.topic_root, self.engine
         client = new_client(
             self._settings.mqtt,
-            f"{root}/rehearsal" if self._rehearsal else root,
+            self._settings.client_id(*["rehearsal"] * self._rehearsal),
             persistent=not self._rehearsal,
             will=aiomqtt.Will(f"{root}/availability", b"offline", qos=1, retain=True),
         )
         mqtt = PahoConnection(client)
         async with client:
             try:
-                engine.connected(mqtt)
+                engine.connected(mqtt, mqtt.session_present)
                 mqtt.deliver_to(self._receive)
                 for pattern in await mqtt.subscribe_and_wait(engine.inbound.subscriptions()):
                     log.error("the broker refuses the subscription to %r; check its ACL", pattern)
@@ -179,7 +179,7 @@ class Host:
     async def _say_farewell(self, mqtt: PahoConnection) -> None:
         """A clean disconnection discards the last will, so we say it ourselves."""
         mqtt.deliver_to(lambda _: None)
-        self.engine.publisher.say("availability", b"offline", retain=True)
+        self.engine.publisher.publish("availability", b"offline", retain=True)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(FAREWELL_S):
                 while mqtt.connected and mqtt.unconfirmed:  # noqa: ASYNC110

@@ -1,25 +1,18 @@
-"""All that the daemon says, to the broker and in the log."""
+"""All that the daemon publishes."""
 
-import logging
 import math
 from collections import Counter
 from collections.abc import Iterable
 from functools import partial
 
-from stationd.core.events import Alert, Assigned, Effect
+from stationd.core.events import Assigned, Effect
 from stationd.daemon import limits
+from stationd.daemon.event_log import EventLog
 from stationd.daemon.transport import MqttConnection
-from stationd.messages import Decision, Error, Plan, Queue, Receipt, encode
+from stationd.messages import Decision, Error, Plan, Queue, encode
 from stationd.storage.durable import DurableStation
 from stationd.storage.store import Outgoing
 
-log = logging.getLogger("stationd")
-
-_TROUBLES = {
-    "fault": "reports a fault",
-    "silence": "has fallen silent and counts as offline",
-    "unassigned_charging": "is charging a car that was not assigned to it",
-}
 _NOBODY_WAITS = encode(Queue([]))
 _CATCH_UP_S = 0.02
 _MAX_ERROR_TOPICS = 1000
@@ -28,8 +21,8 @@ _MAX_ERROR_TOPICS = 1000
 class Publisher:
     """While `mqtt` is None nothing is sent; `repeat_all` makes up for it on the next connection."""
 
-    def __init__(self, root: str, durable: DurableStation) -> None:
-        self.root = f"{root}/"
+    def __init__(self, root: str, durable: DurableStation, event_log: EventLog) -> None:
+        self.root, self._event_log = f"{root}/", event_log
         self.mqtt: MqttConnection | None = None
         self.refusals: Counter[str] = Counter()
         self.due_s = math.inf  # when `catch_up` has work to do
@@ -38,7 +31,6 @@ class Publisher:
         self._queue, self._queue_rests_until_s = b"", 0.0
         self._plan: Plan | None = None
         self._error_buckets: dict[str, limits.Bucket] = {}
-        self._log_bucket = limits.Bucket(limits.ERROR_BURST, limits.ERRORS_PER_S)
 
     def connect(self, mqtt: MqttConnection) -> None:
         """The whole outbox is sent again."""
@@ -52,17 +44,17 @@ class Publisher:
     def release_assignments(self) -> None:
         self._holding, station = False, self._durable.station
         for port in station.state.ports.values():
-            self.say(
+            self.publish(
                 f"port/{port.number}/assignment", encode(station.dispatcher.assignment(port)), retain=True
             )
 
-    def say(self, topic: str, payload: bytes, retain: bool = False) -> None:
+    def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
         if self.mqtt:
             self.mqtt.publish(self.root + topic, payload, retain)
 
     def answer(self, decision: Decision) -> None:
         """A decision that changes nothing, and so is not stored."""
-        self.say("decision", encode(decision))
+        self.publish("decision", encode(decision))
 
     def _send(self, outgoing: Iterable[Outgoing], now_s: float) -> None:
         """What the broker has no room for waits on disk, not in memory."""
@@ -91,22 +83,15 @@ class Publisher:
             self._send(outgoing, now_s)
         for effect in effects:
             if isinstance(effect, Assigned) and not self._holding:
-                self.say(f"port/{effect.port}/assignment", encode(effect.assignment), retain=True)
-        if log.isEnabledFor(logging.WARNING):
-            for effect in effects:
-                _narrate(effect)
+                self.publish(f"port/{effect.port}/assignment", encode(effect.assignment), retain=True)
+        self._event_log.effects(effects)
 
     def plan(self) -> None:
         plan = self._durable.station.plan
         if plan and plan != self._plan:
             self._plan = plan
-            self.say("plan", encode(plan), retain=True)
-            offer = f"price {plan.price_per_kwh}" if plan.open else "closed"
-            log.info(
-                "plan: %s at cost %g (%s), %.1f cars an hour and %d ports; expected profit %.2f an hour",
-                *(offer, plan.energy_cost_per_kwh, plan.cost_source, plan.arrivals_per_hour, plan.ports),
-                plan.profit_per_hour,
-            )
+            self.publish("plan", encode(plan), retain=True)
+            self._event_log.plan(plan)
 
     def queue(self, now_s: float) -> None:
         """A long queue makes a long message, which is sent less often."""
@@ -118,14 +103,13 @@ class Publisher:
         payload = encode(Queue(station.dispatcher.waiting(now_s))) if cars else _NOBODY_WAITS
         if payload != self._queue:
             self._queue, self._queue_rests_until_s = payload, now_s + (cars / 500 if cars > 50 else 0)
-            self.say("queue", payload, retain=True)
+            self.publish("queue", payload, retain=True)
 
     def repeat_all(self, now_s: float) -> None:
         """The broker may have lost its memory."""
         self._queue, self._queue_rests_until_s = b"", 0
         self.catch_up(now_s)
-        if self._plan:
-            self.say("plan", encode(self._plan), retain=True)
+        self._plan = None
         self.plan()
         if not self._holding:
             self.release_assignments()
@@ -138,26 +122,5 @@ class Publisher:
                 del buckets[next(iter(buckets))]
             buckets[topic] = limits.Bucket(limits.ERROR_BURST, limits.ERRORS_PER_S)
         if buckets[topic].take(now_s):
-            self.say("error", encode(Error(topic, visit_id, problem)))
-            self.warn(now_s, "refused a message on %r: %r", topic, problem)
-
-    def warn(self, now_s: float, text: str, *values: object) -> None:
-        """For what a sender can cause at will."""
-        if self._log_bucket.take(now_s):
-            log.warning(text, *values)
-
-
-def _narrate(effect: Effect) -> None:
-    match effect:
-        case Decision(admitted=True):
-            terms = effect.energy_kwh, effect.price_per_kwh, effect.wait_s
-            log.info("admitted %r: %.3f kWh at %s, wait %.0f s", effect.id, *terms)
-        case Decision():
-            log.info("turned away %r: %s", effect.id, effect.reason)
-        case Assigned() if effect.assignment.id:
-            log.info("called %r to port %d", effect.assignment.id, effect.port)
-        case Receipt():
-            bill = effect.energy_kwh, effect.amount, effect.currency, " (estimated)" * effect.estimated
-            log.info("closed %r: %s, %.3f kWh, %s %s%s", effect.id, effect.outcome, *bill)
-        case Alert():
-            log.warning("port %d %s", effect.port, _TROUBLES[effect.trouble])
+            self.publish("error", encode(Error(topic, visit_id, problem)))
+            self._event_log.warn(now_s, "refused a message on %r: %r", topic, problem)

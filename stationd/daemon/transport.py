@@ -1,24 +1,9 @@
-"""MQTT as the engine sees it, and the decoding of what comes in."""
+"""MQTT as the engine sees it."""
 
-import re
 from collections.abc import Callable
-from datetime import datetime
-from itertools import accumulate
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
-import msgspec
 from msgspec import Struct
-
-from stationd.daemon.limits import MAX_MESSAGE_BYTES, MAX_NESTING
-from stationd.errors import InputError
-from stationd.messages import Arrival, Departure, PortStatus
-
-T = TypeVar("T")
-ARRIVAL = msgspec.json.Decoder(Arrival)
-DEPARTURE = msgspec.json.Decoder(Departure)
-PORT_STATUS = msgspec.json.Decoder(PortStatus)
-_ID = msgspec.json.Decoder(Departure)
-_ALL_BUT_BRACKETS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[^][{}"]++', re.DOTALL)
 
 
 class Message(Struct):
@@ -27,50 +12,15 @@ class Message(Struct):
     retained: bool
     redelivered: bool
     acknowledge: Callable[[], Any]
+    qos: int = 1
 
 
 class MqttConnection(Protocol):
-    """One connection to a broker. Messages go at QoS 1."""
+    """One connection to a broker. Messages go at QoS 1, unless said otherwise."""
 
     @property
     def unconfirmed(self) -> int: ...
-    def subscribe(self, patterns: list[str]) -> None: ...
+    def subscribe(self, patterns: list[str], qos: int = 1) -> None: ...
     def publish(
         self, topic: str, payload: bytes, retain: bool = False, confirmed: Callable[[], Any] | None = None
     ) -> None: ...
-
-
-def check_bounds(payload: bytes, max_bytes: int) -> None:
-    if len(payload) > max_bytes:
-        raise InputError(f"the message has {len(payload)} bytes; the limit is {max_bytes}")
-    if payload.count(b"[") + payload.count(b"{") > MAX_NESTING:
-        steps = (1 if bracket in b"[{" else -1 for bracket in _ALL_BUT_BRACKETS.sub(b"", payload))
-        if any(depth > MAX_NESTING for depth in accumulate(steps)):
-            raise InputError(f"the message is nested more than {MAX_NESTING} deep")
-
-
-def decode(decoder: msgspec.json.Decoder[T], payload: bytes) -> T:
-    check_bounds(payload, MAX_MESSAGE_BYTES)
-    try:
-        return decoder.decode(payload.decode())
-    except UnicodeDecodeError:
-        raise InputError("the message is not UTF-8") from None
-    except msgspec.DecodeError as error:
-        raise InputError(str(error)) from None
-
-
-def unix_s(text: str) -> float:
-    try:
-        if (time := datetime.fromisoformat(text)).tzinfo:
-            return time.timestamp()
-    except ValueError:
-        pass
-    raise InputError(f"ts {text[:40]!r} is not an ISO 8601 time with a timezone offset")
-
-
-def id_in(payload: bytes) -> str | None:
-    """The id of a refused message, if it has a readable one."""
-    try:
-        return decode(_ID, payload).id
-    except InputError:
-        return None

@@ -23,7 +23,12 @@ class WriteBatching:
 
     def can_wait(self, event: Reported, port: Port, unsaved: int, now_s: float) -> bool:
         status, last = event.status, port.status
-        if not last or "doubt" in port.timers or port.state != status.state or unsaved >= MAX_UNSAVED_EVENTS:
+        if (
+            not last
+            or "confirm" in port.timers
+            or port.state != status.state
+            or unsaved >= MAX_UNSAVED_EVENTS
+        ):
             return False
         if status == last:
             return True

@@ -7,6 +7,7 @@ port `offline` at once. One more connection hears the topics that all ports shar
 import asyncio
 import contextlib
 import logging
+from functools import partial
 from typing import TypeVar
 
 import aiomqtt
@@ -37,9 +38,9 @@ class _News(msgspec.Struct):
 class Broker:
     def __init__(self, settings: Settings, ports: list[Port]) -> None:
         self._mqtt, self._root, self._ports = settings.mqtt, settings.topic_root, ports
-        self._client_id = f"{self._root}/ocpp"
+        self._client_id = partial(settings.client_id, "ocpp")
         self._reachable = asyncio.Event()
-        new_client(self._mqtt, self._client_id)  # a bad password or certificate file stops the start
+        new_client(self._mqtt, self._client_id())  # a bad password or certificate file stops the start
 
     async def run(self, stop: asyncio.Event) -> None:
         """Until `stop` is set. A connection's task ends only by a bug, which then ends the bridge."""
@@ -60,7 +61,7 @@ class Broker:
         while True:
             try:
                 # Persistent, for the receipts and decisions that come while the bridge restarts.
-                async with new_client(self._mqtt, self._client_id, persistent=True) as client:
+                async with new_client(self._mqtt, self._client_id(), persistent=True) as client:
                     await self._subscribe(client, "decision", "receipt", "port/+/assignment")
                     log.info("connected to the broker at %s", address)
                     self._reachable.set()
@@ -95,7 +96,7 @@ class Broker:
         while True:
             await self._reachable.wait()
             try:
-                async with new_client(self._mqtt, f"{self._client_id}/{port.port}", will=will) as client:
+                async with new_client(self._mqtt, self._client_id(port.port), will=will) as client:
                     await self._serve_port(client, port, again)
             except* aiomqtt.MqttError as errors:
                 if self._reachable.is_set():

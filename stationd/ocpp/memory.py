@@ -1,17 +1,19 @@
-"""What the bridge knows about a connector and must not forget, and the file that keeps it."""
+"""What the bridge knows about a connector and must not forget, and the file that keeps it.
+
+These types are the stored format, and check no values. A change here needs a step in database.py.
+"""
 
 import logging
 import sqlite3
-import time
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import msgspec
 from msgspec import Struct
 
 from stationd.errors import StationError
-
-FILE_NAME = "ocpp.sqlite3"
-FORMAT = 1
+from stationd.ocpp.database import BRIDGE_DATABASE
+from stationd.storage.files import unpack
 
 log = logging.getLogger(__name__)
 
@@ -58,54 +60,29 @@ class Memory(Struct):
     walk_up: WalkUp | None = None
 
 
+def _read_all(connection: sqlite3.Connection) -> dict[str, bytes]:
+    rows: dict[str, bytes] = dict(connection.execute("SELECT name, memory FROM connectors"))
+    for data in rows.values():
+        unpack(data, Memory)
+    return rows
+
+
 class Store:
-    """One row a connector. Holding the file also keeps a second bridge from starting."""
+    """One row a connector."""
 
     def __init__(self, directory: Path) -> None:
-        self.path = directory / FILE_NAME
+        self.path = directory / BRIDGE_DATABASE.name
         try:
-            directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-            try:
-                self._open()
-            except (sqlite3.DatabaseError, msgspec.DecodeError) as error:
-                if isinstance(error, sqlite3.OperationalError):
-                    raise
-                self._set_aside(error)
-                self._open()
+            with ExitStack() as stack:
+                stack.enter_context(BRIDGE_DATABASE.lock(directory))
+                self._db = stack.enter_context(closing(BRIDGE_DATABASE.open_to_write(directory, _read_all)))
+                self._saved = _read_all(self._db)
+                self.close = stack.pop_all().close
         except (OSError, sqlite3.Error) as error:
-            busy = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY
-            cause = "another `stationd ocpp` is using it" if busy else error
-            raise StationError(f"cannot open {self.path}: {cause}") from None
-
-    def _open(self) -> None:
-        if not self.path.exists():
-            self.path.touch(mode=0o600)
-        self._db = sqlite3.connect(self.path, timeout=1, isolation_level=None)
-        self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
-        (version,) = self._db.execute("PRAGMA user_version").fetchone()
-        if version > FORMAT:
-            self.close()
-            raise StationError(f"{self.path} was written by a newer stationd (format {version}); upgrade")
-        self._db.executescript(
-            f"""PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA user_version = {FORMAT};
-            CREATE TABLE IF NOT EXISTS connectors (name TEXT PRIMARY KEY, memory BLOB NOT NULL)"""
-        )
-        self._saved: dict[str, bytes] = dict(self._db.execute("SELECT name, memory FROM connectors"))
-        for name in self._saved:
-            self.load(name)
-
-    def _set_aside(self, error: Exception) -> None:
-        aside = f"{self.path}.corrupt-{time.time_ns()}"
-        for suffix in ("", "-wal"):
-            if (path := Path(f"{self.path}{suffix}")).exists():
-                path.rename(aside + suffix)
-        self.close()
-        log.error(
-            "%s is corrupt (%s) and now lies at %s; running charges are unknown", self.path, error, aside
-        )
+            raise StationError(f"cannot open {self.path}: {error}") from None
 
     def load(self, name: str) -> Memory:
-        return msgspec.json.decode(self._saved.get(name, b"{}"), type=Memory)
+        return unpack(self._saved.get(name, b"{}"), Memory)
 
     def save(self, name: str, memory: Memory) -> bool:
         """True once it is on the disk."""
@@ -118,6 +95,3 @@ class Store:
                 return False
             self._saved[name] = data
         return True
-
-    def close(self) -> None:
-        self._db.close()

@@ -43,7 +43,7 @@ def send(settings: Settings, messages: Sequence[bytes]) -> None:
 
 async def _send(settings: Settings, topic: str, messages: Sequence[bytes]) -> None:
     """MQTT 3.1.1 acknowledges even what an access list drops, so only hearing a message back proves it."""
-    async with new_client(settings.mqtt, f"stationd-prices-{secrets.token_hex(3)}") as client:
+    async with new_client(settings.mqtt, settings.client_id(f"p{secrets.token_hex(3)}")) as client:
         await client.subscribe(topic, qos=1)
         for payload in messages:
             await client.publish(topic, payload, qos=1, retain=True, timeout=60)

@@ -31,3 +31,8 @@ class Settings(Rules, frozen=True, kw_only=True):
     @property
     def topic_root(self) -> str:
         return f"{self.mqtt.prefix}/{self.station.id}"
+
+    def client_id(self, *parts: object) -> str:
+        """The daemon's, or with `parts` another client's. A broker need accept only letters and digits."""
+        own, separator = (self.mqtt.client_id, "") if self.mqtt.client_id else (self.topic_root, "/")
+        return separator.join([own, *map(str, parts)])

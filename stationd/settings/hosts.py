@@ -14,6 +14,9 @@ Prefix = Annotated[
         description="a topic without + or #, and with no / at either end",
     ),
 ]
+ClientId = Annotated[
+    str, Meta(pattern=r"^[!-~]{1,128}\Z", description="up to 128 ASCII characters, with no space")
+]
 
 
 class Tls(Section, frozen=True):
@@ -33,6 +36,7 @@ class Mqtt(Section, frozen=True):
     username: Text | None = None
     password_file: FilePath | None = None
     tls: bool | Tls | None = None
+    client_id: ClientId | None = None
 
     def __post_init__(self) -> None:
         if self.password_file and not self.username:

@@ -1,65 +1,72 @@
-"""The controller made durable: events go into the journal, and their effects into the ledger and outbox."""
+"""The controller made durable: one commit holds its events, their effects, and the state that they led to.
 
-from collections.abc import Iterator
+A start reads that state and decides nothing again, so it does not matter which release wrote it.
+"""
 
-from stationd.core.events import Effect, Event, Now, Priced
+from collections.abc import Callable, Iterator
+from sqlite3 import Connection
+
+from stationd.core.events import Effect, Event, Now
 from stationd.core.state import State
 from stationd.core.station import Station
 from stationd.messages import Decision, Receipt
-from stationd.storage.store import Entry, Outgoing, Presence, Store
+from stationd.settings.rules import Rules
+from stationd.storage import journal
+from stationd.storage.loading import check_identity, controller_state
+from stationd.storage.state_table import StateTable, read_state
+from stationd.storage.store import Outgoing, Store
 
-SNAPSHOT_EVERY_EVENTS = 2000
+
+def stored_state(connection: Connection, rules: Rules) -> State | None:
+    """Raises if a station with these settings cannot go on from it."""
+    if (record := read_state(connection)) is None:
+        return None
+    check_identity(record, rules)
+    return controller_state(record, rules)
 
 
 class DurableStation:
-    """Nothing that `apply` returns may be published before `commit` has succeeded. If it fails, `restore`."""
+    """Publish nothing that `apply` gives until `commit` has succeeded. If either fails, `restore`."""
 
-    def __init__(self, store: Store, first: State) -> None:
-        self.store = store
+    def __init__(self, store: Store, rules: Rules, wall_s: float) -> None:
+        self.store, self._table = store, StateTable(store.connection)
+        self.station = Station(stored_state(store.connection, rules) or State(rules, Now(0, wall_s)))
         self.delivered: set[int] = set()  # outbox rows to drop with the next commit, which saves a write
-        self.unsaved: list[Entry] = []
-        if store.snapshot() is None:
-            store.put_snapshot(0, first)
-        self.restore()
+        self.unsaved: list[journal.Entry] = []
+        self._seq, self._rules = store.journal.last_seq, self.station.state.rules
+        self._stretch_events, self._stretch_bytes = journal.STRETCH_EVENTS, 0  # so a start begins a stretch
+        self.commit([])
 
-    def restore(self, keep_unsaved: int = 0) -> None:
+    def check_identity(self, rules: Rules) -> None:
+        record = read_state(self.store.connection)
+        assert record
+        check_identity(record, rules)
+
+    def restore(self, keep_unsaved: int) -> None:
         """Goes back to what is stored, and the first `keep_unsaved` events since."""
-        snapshot = self.store.snapshot()
-        assert snapshot
-        self._seq, state = snapshot
-        self.station, self._replay_work = Station(state), 0
-        for now, event in self.store.journal(self._seq):
-            self._handle(event, now)
-            self._seq += 1
+        self.store.rollback()
         del self.unsaved[keep_unsaved:]
-        for now, event in self.unsaved:
-            self._handle(event, now)
-
-    def _handle(self, event: Event, now: Now) -> list[Effect]:
-        slots = (
-            len(self.station.state.tariff.slots) + len(event.prices.slots) if isinstance(event, Priced) else 0
-        )
-        self._replay_work += 1 + slots // 20  # in ordinary events
-        return self.station.handle(event, now)
+        state = stored_state(self.store.connection, self._rules)
+        assert state
+        self.station = Station(state)
+        for entry in self.unsaved:
+            self.station.handle(entry[1], entry[0])
 
     def apply(self, event: Event, now: Now) -> list[Effect]:
-        self.unsaved.append((now, event))
-        return self._handle(event, now)
+        effects = self.station.handle(event, now)
+        decision = next((each for each in effects if isinstance(each, Decision)), None)
+        self.unsaved.append((now, event, decision) if decision else (now, event))
+        return effects
 
-    def commit(
-        self,
-        effects: list[Effect],
-        *,
-        presence: Presence | None = None,
-        tariff_digest: bytes | None = None,
-        snapshot: bool = False,
-    ) -> list[Outgoing]:
+    def commit(self, effects: list[Effect], also: Callable[[], object] | None = None) -> list[Outgoing]:
+        """`also` writes more in the same transaction."""
         store, state, outgoing = self.store, self.station.state, []
         seq = self._seq + len(self.unsaved)
-        snapshot = snapshot or self._replay_work >= SNAPSHOT_EVERY_EVENTS
+        events, size_bytes = self._stretch_events + len(self.unsaved), self._stretch_bytes
         store.begin()
         if self.unsaved:
-            store.put_entries(seq, self.unsaved)
+            size_bytes += store.journal.append(seq, self.unsaved)
+        self._table.write(state)
         for delivered_seq in self.delivered:
             store.drop_outgoing(delivered_seq)
         for effect in effects:
@@ -67,14 +74,16 @@ class DurableStation:
                 outgoing.append(store.put_decision(effect, state.now.steady_s))
             elif isinstance(effect, Receipt):
                 outgoing.append(store.put_receipt(effect, state.now.steady_s))
-        if presence:
-            store.put_presence(presence)
-        if tariff_digest:
-            store.put_tariff(tariff_digest)
-        if snapshot:
-            store.put_snapshot(seq, state)
+        if also:
+            also()
+        if events >= journal.STRETCH_EVENTS or size_bytes >= journal.STRETCH_BYTES:
+            store.journal.begin_stretch(state)
+            store.forget_old(state.now.steady_s)
+            events = size_bytes = 0
         store.commit()
-        self._seq, self._replay_work = seq, 0 if snapshot else self._replay_work
+        self._table.committed()
+        self._seq, self._stretch_events, self._stretch_bytes = seq, events, size_bytes
+        self._rules = state.rules
         self.unsaved.clear()
         self.delivered.clear()
         return outgoing

@@ -2,21 +2,26 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from stationd.errors import StationError
-from stationd.storage import database
+from stationd.storage.database import DATABASE
+from stationd.storage.files import Corrupt, Unreadable
 from stationd.storage.store import Store
 
 
 @contextmanager
-def read_store(directory: Path) -> Iterator[Store]:
-    """Everything read through it is from one moment."""
+def read_store(directory: Path, *, converted: bool = False) -> Iterator[Store]:
+    """Everything read through it is from one moment. To be `converted`, an older format is copied first."""
     try:
-        with closing(database.open_to_read(directory)) as connection:
-            store = Store(connection)
-            store.begin()
-            yield store
-    except (sqlite3.Error, database.Damaged) as error:
-        raise StationError(f"cannot read {directory / database.FILE_NAME}: {error}") from None
+        with ExitStack() as stack:
+            connection = stack.enter_context(closing(DATABASE.open_to_read(directory)))
+            connection.execute("BEGIN")
+            if (stored := DATABASE.stored_format(connection)) < DATABASE.format and converted:
+                copy = stack.enter_context(closing(sqlite3.connect("", isolation_level=None)))
+                connection.backup(copy)
+                DATABASE.migrate(connection := copy, stored)
+            yield Store(connection)
+    except (sqlite3.Error, Corrupt, Unreadable) as error:
+        raise StationError(f"cannot read {directory / DATABASE.name}: {error}") from None

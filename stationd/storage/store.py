@@ -1,35 +1,23 @@
-"""Reads and writes the tables of the state file."""
+"""Reads and writes the tables of the state file. The journal and the state have files of their own."""
 
 import math
 import sqlite3
-import zlib
 from collections.abc import Iterator
-from typing import TypeVar
+from datetime import UTC, datetime
 
 import msgspec
 from msgspec import Struct
 
-from stationd.core.events import Event, Now
-from stationd.core.state import State
+from stationd.core.events import Now
 from stationd.messages import Decision, Receipt, encode
-from stationd.storage.database import Damaged
+from stationd.storage import records
+from stationd.storage.files import unpack
+from stationd.storage.journal import Journal
+from stationd.storage.loading import as_published
 
 REMEMBER_IDS_S = 8 * 86_400
-KEEP_JOURNAL_S = 400 * 86_400
-KEEP_JOURNAL_EVENTS = 2_000_000
 KEEP_TARIFF_DIGESTS = 20_000
-
-Entry = tuple[Now, Event]
-T = TypeVar("T")
-
-
-class Presence(Struct):
-    """The daemon's last sign of life, from which the next start tells how long it was gone."""
-
-    now: Now
-    boot_id: str
-    uptime_s: float
-    deaf_since_s: float | None  # steady time; None while the broker holds nothing for us
+KEEP_SET_ASIDE, SET_ASIDE_BYTES = 200, 64 << 10
 
 
 class Remembered(Struct):
@@ -43,22 +31,16 @@ class Outgoing(Struct):
     payload: bytes
 
 
-def _pack(value: object) -> bytes:
-    data = msgspec.json.encode(value)
-    return zlib.compress(data, 1) if len(data) > 2000 else data
-
-
-def _unpack(data: bytes | str, kind: type[T]) -> T:
-    try:
-        is_packed = isinstance(data, bytes) and data[:1] == b"x"  # zlib's first byte; JSON has none such
-        return msgspec.json.decode(zlib.decompress(data) if is_packed else data, type=kind)  # type: ignore[arg-type]
-    except (zlib.error, msgspec.DecodeError, UnicodeDecodeError, TypeError) as error:
-        raise Damaged(f"a stored record is unreadable ({error})") from None
+class SetAside(Struct):
+    count: int  # of all, up to this one
+    steady_s: float
+    topic: str
+    error: str
 
 
 class Store:
     def __init__(self, connection: sqlite3.Connection) -> None:
-        self.connection = connection
+        self.connection, self.journal = connection, Journal(connection)
         self._run = connection.execute
         self._outbox_seq: int = self._run("SELECT max(seq) FROM outbox").fetchone()[0] or 0
 
@@ -71,49 +53,22 @@ class Store:
     def rollback(self) -> None:
         self.connection.rollback()
 
-    def presence(self) -> Presence | None:
+    def presence(self) -> records.Presence | None:
         row = self._run("SELECT presence FROM host").fetchone()
-        return _unpack(row[0], Presence) if row else None
+        return unpack(row[0], records.Presence) if row else None
 
-    def put_presence(self, presence: Presence) -> None:
+    def put_presence(self, presence: records.Presence) -> None:
         self._run("REPLACE INTO host VALUES (1, ?)", (msgspec.json.encode(presence).decode(),))
 
-    def snapshot(self, *, oldest: bool = False) -> tuple[int, State] | None:
-        """A state, and how many events led to it."""
-        order = "ASC" if oldest else "DESC"
-        row = self._run(f"SELECT seq, state FROM snapshots ORDER BY seq {order} LIMIT 1").fetchone()
-        return (row[0], _unpack(row[1], State)) if row else None
-
-    def put_snapshot(self, seq: int, state: State) -> None:
-        """Also drops what has grown too old to keep. The ledger is never touched."""
-        now_s = state.now.steady_s
-        self._run("REPLACE INTO snapshots VALUES (?, ?, ?)", (seq, now_s, _pack(state)))
-        (base,) = self._run(
-            "SELECT max(seq) FROM snapshots WHERE steady_s < ? OR seq < ?",
-            (now_s - KEEP_JOURNAL_S, seq - KEEP_JOURNAL_EVENTS),
-        ).fetchone()
-        self._run("DELETE FROM snapshots WHERE seq < ?", (base,))
-        self._run("DELETE FROM journal WHERE seq <= ?", (base,))
+    def forget_old(self, now_s: float) -> None:
         self._run("DELETE FROM ids WHERE forget_s < ?", (now_s,))
         self._run(
             "DELETE FROM tariffs WHERE seq <= (SELECT max(seq) FROM tariffs) - ?", (KEEP_TARIFF_DIGESTS,)
         )
 
-    def journal(self, after_seq: int) -> Iterator[Entry]:
-        for seq, data in self._run(
-            "SELECT seq, entries FROM journal WHERE seq > ? ORDER BY seq", (after_seq,)
-        ):
-            entries = _unpack(data, list[Entry])
-            if (after_seq := after_seq + len(entries)) != seq:
-                raise Damaged(f"the journal has a gap before event {seq}")
-            yield from entries
-
-    def put_entries(self, last_seq: int, entries: list[Entry]) -> None:
-        self._run("INSERT INTO journal VALUES (?, ?)", (last_seq, _pack(entries)))
-
     def recall(self, visit_id: str) -> Remembered | None:
         row = self._run("SELECT decision, billed_kwh FROM ids WHERE id = ?", (visit_id,)).fetchone()
-        return Remembered(_unpack(row[0], Decision), row[1]) if row else None
+        return Remembered(as_published(unpack(row[0], records.Decision), Decision), row[1]) if row else None
 
     def put_decision(self, decision: Decision, now_s: float) -> Outgoing:
         payload, forget_s = encode(decision), None if decision.admitted else now_s + REMEMBER_IDS_S
@@ -121,8 +76,10 @@ class Store:
         return self._put_outgoing("decision", payload)
 
     def put_receipt(self, receipt: Receipt, now_s: float) -> Outgoing:
-        payload = encode(receipt)
-        self._run("INSERT INTO ledger VALUES (NULL, ?, ?)", (receipt.closed_at.timestamp(), payload.decode()))
+        """A second one for the same admission raises IntegrityError. An id alone may come again."""
+        payload, admission = encode(receipt), f"{msgspec.to_builtins(receipt.arrived_at)} {receipt.id}"
+        row = receipt.closed_at.timestamp(), payload.decode(), admission
+        self._run("INSERT INTO ledger (closed_s, receipt, admission) VALUES (?, ?, ?)", row)
         self._run(
             "UPDATE ids SET billed_kwh = ?, forget_s = ? WHERE id = ?",
             (float(receipt.energy_kwh), now_s + REMEMBER_IDS_S, receipt.id),
@@ -130,8 +87,19 @@ class Store:
         return self._put_outgoing("receipt", payload)
 
     def receipts(self, from_s: float = -math.inf, to_s: float = math.inf) -> Iterator[Receipt]:
+        """Reads a file of any format."""
         query = "SELECT receipt FROM ledger WHERE closed_s >= ? AND closed_s < ? ORDER BY closed_s, seq"
-        return (_unpack(text, Receipt) for (text,) in self._run(query, (from_s, to_s)))
+        return (
+            as_published(unpack(text, records.Receipt), Receipt)
+            for (text,) in self._run(query, (from_s, to_s))
+        )
+
+    def receipts_after(self, count: int) -> Iterator[Receipt]:
+        """In the order of booking, which the date need not follow."""
+        query = "SELECT receipt FROM ledger WHERE seq > ? ORDER BY seq"
+        return (
+            as_published(unpack(text, records.Receipt), Receipt) for (text,) in self._run(query, (count,))
+        )
 
     def _put_outgoing(self, topic: str, payload: bytes) -> Outgoing:
         # SQLite would use a dropped row's number again, and a late confirmation would then drop the new row.
@@ -157,3 +125,18 @@ class Store:
 
     def put_tariff(self, digest: bytes) -> None:
         self._run("REPLACE INTO tariffs VALUES (NULL, ?)", (digest,))
+
+    def put_set_aside(self, topic: str, payload: bytes, error: str, now: Now) -> None:
+        at = datetime.fromtimestamp(now.wall_s, UTC).isoformat(timespec="seconds")
+        row = now.steady_s, at, topic, error, payload[:SET_ASIDE_BYTES]
+        seq = self._run("INSERT INTO set_aside VALUES (NULL, ?, ?, ?, ?, ?)", row).lastrowid or 0
+        # A sender who repeats one must not crowd out the others.
+        self._run("DELETE FROM set_aside WHERE seq < ? AND topic = ? AND payload = ?", (seq, topic, row[-1]))
+        self._run(
+            "DELETE FROM set_aside WHERE seq NOT IN (SELECT seq FROM set_aside ORDER BY seq DESC LIMIT ?)",
+            (KEEP_SET_ASIDE,),
+        )
+
+    def last_set_aside(self) -> SetAside | None:
+        query = "SELECT seq, steady_s, topic, error FROM set_aside ORDER BY seq DESC LIMIT 1"
+        return SetAside(*row) if (row := self._run(query).fetchone()) else None

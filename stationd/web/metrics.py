@@ -44,7 +44,7 @@ def _each(name: str, text: str, label: str, keys: tuple[str, ...], values: Mappi
 def _traffic(engine: Engine) -> Iterator[Metric]:
     state = engine.station.state
     totals, now_s = state.totals, engine.now().steady_s
-    arrivals = {**totals.arrivals, "unavailable": engine.unavailable}
+    arrivals = {**totals.arrivals, "unavailable": engine.handler.unavailable}
     yield _each("arrivals_total", "Arrivals by the decision's reason.", "outcome", get_args(Reason), arrivals)
     yield _each("receipts_total", "Closed visits.", "outcome", get_args(Outcome), totals.outcomes)
     yield _one("queue_vehicles", "Cars waiting for a port.", len(state.queue))
@@ -133,6 +133,10 @@ def _health(engine: Engine) -> Iterator[Metric]:
     yield _one("broker_connected", "1 while connected to the broker.", engine.publisher.mqtt is not None)
     yield _one("storage_ok", "1 while the state can be stored.", not engine.storage_error)
     yield _one("storage_corrupt_files", "Databases set aside as corrupt.", len(damaged_files(engine)))
+    yield _one("solver_ok", "0 while solving fails.", not engine.solving.error(engine.station))
+    set_aside = last.count if (last := engine.store.last_set_aside()) else 0
+    yield _one("set_aside_total", "Messages and timers that the daemon failed on.", set_aside)
+    yield _one("broker_sessions_lost_total", "Times the broker had lost the session.", engine.session.lost)
     text = "Messages refused with an error."
     yield _each("refused_messages_total", text, "topic", KINDS, engine.publisher.refusals)
 

@@ -11,7 +11,10 @@ from stationd.core.ports import Port
 from stationd.core.station import Station
 from stationd.daemon.engine import Engine
 from stationd.messages import Plan, Reason, Waiting
-from stationd.storage.database import files_set_aside
+from stationd.storage.database import DATABASE
+
+# For how long something that is over stays among the problems.
+SET_ASIDE_SHOWS_S, LOST_SESSION_SHOWS_S = 86_400, 3600
 
 
 class Health(Struct):
@@ -19,6 +22,7 @@ class Health(Struct):
     broker_connected: bool
     storage_ok: bool
     problems: list[str]
+    solver_ok: bool = True
 
 
 class PortView(Struct):
@@ -64,17 +68,23 @@ class Status(Struct):
 
 
 def damaged_files(engine: Engine) -> list[str]:
-    return files_set_aside(engine.directory) if engine.directory else []
+    return DATABASE.files_set_aside(engine.directory) if engine.directory else []
 
 
 def health(engine: Engine) -> Health:
-    """`ok` is whether the station can serve. A file set aside is a problem, but does not stop that."""
-    connected = engine.publisher.mqtt is not None
+    """`ok` is whether the station can serve. A loss is a problem, but does not stop that."""
+    connected, solver_error = engine.publisher.mqtt is not None, engine.solving.error(engine.station)
     problems = [] if connected else ["no connection to the broker"]
     problems += [f"the storage is failing: {engine.storage_error}"] if engine.storage_error else []
-    is_ok = not problems
+    problems += [f"the solver is failing: {solver_error}"] if solver_error else []
+    is_ok, now_s = not problems, engine.now().steady_s
     problems += [f"a corrupt database was set aside as {name}" for name in damaged_files(engine)]
-    return Health(is_ok, connected, not engine.storage_error, problems)
+    if (last := engine.store.last_set_aside()) and now_s - last.steady_s < SET_ASIDE_SHOWS_S:
+        what = f"a message on {last.topic!r} was set aside" if last.topic else "a timer was put off"
+        problems.append(f"{what}, since stationd failed on it: {last.error}")
+    if (lost_s := engine.session.lost_s) is not None and now_s - lost_s < LOST_SESSION_SHOWS_S:
+        problems.append("the broker lost the daemon's session, and any messages that it held")
+    return Health(is_ok, connected, not engine.storage_error, problems, not solver_error)
 
 
 def _earnings(money: Money) -> Earnings:

@@ -57,12 +57,12 @@ def acknowledge_first(original):
 
 
 def forget_the_gate(original):
-    def restore(self, *args):
-        original(self, *args)
-        self.station.state.gate.admitted_s.clear()
-        self.store.put_snapshot(self._seq, self.station.state)
+    def controller_state(*args):
+        state = original(*args)
+        state.gate.admitted_s.clear()
+        return state
 
-    return restore
+    return controller_state
 
 
 def bill_at_the_new_price(original):
@@ -104,7 +104,7 @@ BUGS = {
         "books equal|everyone is served",
     ),
     "no outbox": (durable.DurableStation, "undelivered", swap(lambda *_: []), "one receipt|only open"),
-    "gate lost at restart": (durable.DurableStation, "restore", forget_the_gate, "gate's bound"),
+    "gate lost at restart": (durable, "controller_state", forget_the_gate, "gate's bound"),
     "gate one too wide": (
         policies.Gate,
         "opens_in_s",
@@ -113,12 +113,12 @@ BUGS = {
     ),
     "quote not kept": (dispatcher, "make_receipt", bill_at_the_new_price, "quote is the bill"),
     "a leg unbilled": (dispatcher, "make_receipt", count_the_last_leg_only, "books equal"),
-    "old status believed": (inbound.Inbound, "status", believe_old_statuses, "one car a port|books equal"),
+    "old status believed": (inbound.Inbound, "_status", believe_old_statuses, "one car a port|books equal"),
     "two cars a port": (ports.Ports, "free_for", call_to_a_busy_port, "one car a port"),
     "time-outs run on": (
         port_reports.PortReports,
         "restart_timers",
-        swap(lambda _: None),
+        swap(lambda *_: None),
         "whole time-out|books equal",
     ),
     "no-shows wait for ever": (dispatcher.Dispatcher, "abandon", swap(lambda *_: None), "everyone is served"),

@@ -86,6 +86,7 @@ def test_each_refusal_has_its_reason():
     assert desk.arrive("a")["reason"] == "no_ports"
     desk.report(1, "available")
     assert [desk.arrive(car)["reason"] for car in "bcd"] == ["admitted", "admitted", "full"]
+    desk.wait(0.5)
     desk.send("tariff", {"unit": "EUR/kWh", "price": 5})
     assert desk.arrive("e")["reason"] == "closed"
     assert desk.arrive("f", ts="2026-06-01T09:57:59Z")["reason"] == "expired"
@@ -124,7 +125,7 @@ def test_ports_removed_from_the_settings_finish_their_visits():
     desk = Desk()
     for car in "abc":
         desk.arrive(car)
-    assert desk.host.engine.configure(desk.settings(station={"ports": 1}).rules)
+    desk.host.engine.configure(desk.settings(station={"ports": 1}).rules)
     desk.report(2, "available", "b", 12)
     assert desk.receipt("b", "amount") == (6,)
     assert (desk.assigned(2), desk.waiting(), desk.last("plan")["ports"]) == (None, ["c"], 1)

@@ -111,6 +111,7 @@ def test_a_fault_in_mid_charge_keeps_the_place_and_the_price():
         desk.arrive(car)
     desk.report(1, "charging", "a", 8)
     desk.report(1, "faulted")
+    desk.wait(1)
     assert (desk.assigned(1), desk.waiting(), desk.last("plan")["ports"]) == (None, ["a", "c"], 1)
     desk.report(2, "available", "b", 12)
     assert desk.last("port/2/assignment") == {"id": "a", "leg": 2, "energy_kwh": 4, "price_per_kwh": 0.5}

@@ -171,11 +171,58 @@ def test_reload_keeps_visits_and_ignores_bad_settings(daemon, probe):
     daemon.popen.send_signal(signal.SIGHUP)
     probe.expect("plan", price_per_kwh=0.8)
     daemon.configure(pricing={"fixed_prise": 9})
-    daemon.popen.send_signal(signal.SIGHUP)
-    until(lambda: "keeping the old settings" in daemon.log.read_text())
+    refused = command("stationd", "reload", daemon.popen.pid)
+    assert (refused.returncode, "did you mean pricing.fixed_price_per_kwh" in refused.stderr) == (2, True)
+    assert "keeping the old settings" in daemon.log.read_text()
     assert arrive(probe, "b")["price_per_kwh"] == 0.8
     report(probe, 1, "finished", id="a", energy_kwh=10)
     assert probe.expect("receipt", id="a")["amount"] == 5
+
+
+def test_a_reload_succeeds_only_if_all_of_it_applies(daemon, probe):
+    daemon.configure(**OPEN)
+    daemon.start()
+    arrive(probe, "a")
+    for price, changes, code, cause, posted in [
+        (0.6, {}, 0, "", 0.6),
+        (0.7, {"mqtt": {"prefix": "other"}}, 2, "under mqtt need a restart", 0.7),
+        (0.8, {"station": {"currency": "SEK"}}, 2, "stored books are for EUR", 0.7),
+        (0.9, {"station": {"id": "other"}}, 2, "station.id", 0.7),
+    ]:
+        daemon.configure(**OPEN | {"pricing": {"fixed_price_per_kwh": price}} | changes)
+        result = command("stationd", "reload", daemon.popen.pid)
+        assert (result.returncode, cause in result.stderr) == (code, True)
+        probe.expect("plan", price_per_kwh=posted)
+    assert json.loads(get(daemon, "/api/status")[1])["plan"]["price_per_kwh"] == 0.7
+
+
+def test_systemd_hears_of_a_stop_as_it_begins(daemon, mosquitto, tmp_path):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(address := f"\0stationd-test-{os.getpid()}")
+        systemd.settimeout(30)
+        daemon.start(env=os.environ | {"NOTIFY_SOCKET": f"@{address[1:]}"})
+        os.kill(mosquitto._process.pid, signal.SIGSTOP)  # the farewell now takes its whole time
+        try:
+            daemon.popen.terminate()
+            while systemd.recv(1000) != b"STOPPING=1":
+                pass
+            assert json.loads(get(daemon, "/healthz")[1])["broker_connected"]
+        finally:
+            os.kill(mosquitto._process.pid, signal.SIGCONT)
+    assert daemon.popen.wait(30) == 0
+
+
+def test_the_client_id_can_be_set_and_a_lost_session_is_noticed(daemon, probe, mosquitto, tmp_path):
+    daemon.configure(mqtt={"client_id": "hub7"})
+    daemon.start()
+    assert daemon.stop() == 0
+    daemon.start()
+    assert metric(daemon, "stationd_broker_sessions_lost_total") == 0
+    mosquitto.stop()
+    assert " as hub7 " in (tmp_path / "mosquitto.log").read_text()
+    mosquitto.start()
+    until(lambda: metric(daemon, "stationd_broker_sessions_lost_total") == 1)
+    assert "lost the daemon's session" in get(daemon, "/healthz")[1]
 
 
 def test_a_second_daemon_is_refused(daemon, probe):

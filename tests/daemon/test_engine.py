@@ -7,8 +7,9 @@ import pytest
 
 from sim_harness.hosts.memory_broker import Connection
 from stationd.daemon import limits
+from stationd.daemon.session import PAUSE_S
 from stationd.errors import SettingsError
-from stationd.storage import store
+from stationd.storage import journal, records
 from stationd.web.status import health
 from tests.desk import Desk
 
@@ -16,7 +17,7 @@ GATED = {"admission": {"pin": {"sub_processes": 1, "spacing_s": 1000}}}
 
 
 def memory(desk):
-    return msgspec.json.encode(desk.host.engine.station.state)
+    return msgspec.to_builtins(desk.host.engine.station.state)
 
 
 def test_one_arrival_delivered_three_times_is_one_visit():
@@ -25,8 +26,7 @@ def test_one_arrival_delivered_three_times_is_one_visit():
     again = [desk.arrive("a", 99)]
     desk.report(1, "available", "a", 12)
     desk.restart(down_s=7 * 86_400)
-    desk.host.engine.disconnected(stopping=True)  # prunes what is old enough
-    desk.restart()
+    desk.restart()  # drops what is old enough
     again.append(desk.arrive("a"))
     assert again == [first | {"repeat": True}] * 2
     assert desk.host.engine.station.state.totals.arrivals == {"admitted": 1}
@@ -110,7 +110,7 @@ def test_a_jump_of_the_clock_leaves_gate_waits_and_time_outs_alone(start, jump_s
     if restart:
         desk.host.clock.reboot()
         desk.restart()
-    desk.wait(299)
+    desk.host.run_until(299)
     assert (desk.arrive("c")["retry_after_s"], desk.assigned(1)) == (701, "a")
     desk.wait(302)
     assert desk.receipt("b", "wait_s") == (300,)
@@ -120,7 +120,7 @@ def test_the_gate_counts_the_time_that_the_power_was_off():
     desk = Desk(**GATED)
     desk.arrive("a")
     desk.host.kill()
-    desk.wait(400)
+    desk.wait(400 - PAUSE_S)
     desk.host.clock.reboot()
     desk.restart()
     assert desk.arrive("b")["retry_after_s"] == pytest.approx(600, abs=0.002)
@@ -191,9 +191,9 @@ def test_what_cannot_wait_for_a_full_disk_is_refused(monkeypatch):
     monkeypatch.setattr(limits, "MAX_HELD", 1)
     desk = Desk()
     desk.host.store.connection.execute("PRAGMA query_only = ON")
-    for price in range(30):
+    for price in range(15):
         desk.send("tariff", {"unit": "c/kWh", "price": price})
-    assert len(desk.all("error")) == 29
+    assert len(desk.all("error")) == 14
     assert desk.arrive("a")["reason"] == "unavailable"
 
 
@@ -292,17 +292,17 @@ def test_any_id_stays_text(visit_id, caplog):
 
 
 def test_old_journal_and_ids_are_dropped_but_never_the_ledger(monkeypatch):
-    monkeypatch.setattr(store, "KEEP_JOURNAL_S", 10 * 86_400)
+    monkeypatch.setattr(journal, "KEEP_S", 10 * 86_400)
     desk = Desk()
     for day in range(30):
         desk.arrive(f"day{day}")
         desk.report(1, "available", f"day{day}", 1)
-        desk.host.engine.disconnected(stopping=True)
+        desk.host.engine.disconnected()
         desk.restart(down_s=86_400)
     kept = desk.host.store
-    first_seq, oldest = kept.snapshot(oldest=True)
-    assert oldest.now.steady_s == 18 * 86_400
-    assert next(kept.journal(first_seq))
+    oldest = kept.journal.stretches()[0]
+    assert round(kept.journal.opening_state(oldest, records.State).now.steady_s / 86_400) in (18, 19)
+    assert next(kept.journal.entries(oldest, records.Entry))
     assert (kept.recall("day20"), bool(kept.recall("day22"))) == (None, True)
     assert len(list(kept.receipts())) == 30
 

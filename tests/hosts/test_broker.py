@@ -65,8 +65,8 @@ class Real(Client):
         for _ in range(3):
             self.answered(self.client.unsubscribe("nothing")[1])
 
-    def subscribe(self, patterns):
-        self.answered(self.client.subscribe([(pattern, 1) for pattern in patterns])[1])
+    def subscribe(self, patterns, qos=1):
+        self.answered(self.client.subscribe([(pattern, qos) for pattern in patterns])[1])
 
     def publish(self, topic, payload, retain=False):
         self.client.publish(topic, payload, 1, retain)
@@ -146,6 +146,16 @@ def test_unacknowledged_messages_stall_the_rest(connect):
     assert len(listener.heard()) == MAX_IN_FLIGHT
     listener.messages[3].acknowledge()
     assert len(listener.heard()) > MAX_IN_FLIGHT
+
+
+def test_a_subscription_lowered_to_qos_0_passes_the_stall(connect):
+    listener, speaker = connect("listener", acknowledging=False), connect("speaker")
+    listener.subscribe(["t", "urgent"])
+    for _ in range(MAX_IN_FLIGHT + 5):
+        speaker.publish("t", b"1")
+    listener.subscribe(["urgent"], 0)
+    speaker.publish("urgent", b"2")
+    assert listener.heard()[MAX_IN_FLIGHT:] == [("urgent", b"2", False, False)]
 
 
 @pytest.mark.parametrize("clean", [True, False])

@@ -3,6 +3,7 @@
 import base64
 import json
 import sqlite3
+from contextlib import closing
 
 import pytest
 import trustme
@@ -138,6 +139,20 @@ def test_a_newer_store_is_refused_and_untouched(tmp_path):
     with pytest.raises(StationError, match="newer stationd"):
         Store(tmp_path)
     assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [("UPDATE connectors SET memory = '{\"calls\": 7}'", "calls"), ("PRAGMA user_version = 9", "format 9")],
+)
+def test_a_sound_store_that_cannot_be_used_is_refused_and_left_untouched(tmp_path, edit, cause):
+    with closing(Store(tmp_path)) as store:
+        store.save("CP1/1", Memory())
+        store._db.execute(edit)
+    before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(StationError, match=cause):
+        Store(tmp_path)
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
 def test_a_corrupt_store_is_set_aside(tmp_path):

@@ -6,7 +6,7 @@ import pytest
 from msgspec import to_builtins
 
 from stationd.errors import SettingsError, StationError
-from stationd.storage import database, durable, store
+from stationd.storage.database import DATABASE
 from tests.desk import Desk
 from tests.support import command
 
@@ -16,7 +16,7 @@ GATE = {"admission": {"pin": {"sub_processes": 1, "spacing_s": 600}}}
 @pytest.fixture
 def desk(tmp_path):
     (tmp_path / "state").mkdir()
-    with closing(database.open_to_write(tmp_path / "state")) as connection:
+    with closing(DATABASE.open_to_write(tmp_path / "state")) as connection:
         yield Desk(connection=connection, **GATE)
 
 
@@ -109,7 +109,7 @@ def test_simulating_the_own_policy_gives_history_again(replay, tmp_path):
             "receipt for 'a'",
         ),
         ("DELETE FROM ledger WHERE seq = 2", "receipt for 'b'"),
-        ("INSERT INTO ledger SELECT NULL, closed_s, receipt FROM ledger LIMIT 1", "number of receipts"),
+        ("INSERT INTO ledger SELECT NULL, closed_s, receipt, 'x' FROM ledger LIMIT 1", "number of receipts"),
         ("UPDATE ids SET decision = replace(decision, 'gate', 'full')", "decision for 'refused'"),
         ("DELETE FROM journal WHERE seq = 3", "gap"),
     ],
@@ -122,8 +122,8 @@ def test_books_that_differ_are_an_error(replay, desk, edit, named):
 
 
 def test_a_pruned_journal_says_what_it_lacks(replay, desk, monkeypatch):
-    monkeypatch.setattr(durable, "SNAPSHOT_EVERY_EVENTS", 7)
-    monkeypatch.setattr(store, "KEEP_JOURNAL_EVENTS", 20)
+    monkeypatch.setattr("stationd.storage.journal.STRETCH_EVENTS", 7)
+    monkeypatch.setattr("stationd.storage.journal.KEEP_S", 5000)
     for number in range(20):
         charge(desk, f"car {number}", 11)
     receipts = journal(replay, desk)["receipts"]

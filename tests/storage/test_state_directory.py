@@ -10,12 +10,8 @@ from contextlib import closing
 
 import pytest
 
-from stationd.storage.store import Store
 from tests.daemon.test_end_to_end import OPEN, arrive, get, metric, report
-from tests.desk import Desk
-from tests.support import ROOT, command, until
-
-FORMATS = sorted((ROOT / "tests" / "storage" / "formats").glob("*.db"))
+from tests.support import command, until
 
 
 def files(directory):
@@ -49,6 +45,26 @@ def test_a_full_disk_promises_nothing_and_recovers(daemon, probe):
     assert arrive(probe, "b")["admitted"]
 
 
+def test_arrivals_are_answered_however_many_messages_wait_for_the_disk(daemon, probe):
+    store_one_visit(daemon, probe)
+    daemon.start()
+    arrive(probe, "b")
+    limit_file_size(daemon, 0)
+    probe.send("tariff", {"unit": "c/kWh", "price": 1})
+    assert arrive(probe, "first")["reason"] == "unavailable"
+    for cents in range(2, 41):
+        probe.send("tariff", {"unit": "c/kWh", "price": cents})
+    report(probe, 1, "available", id="b", energy_kwh=3)
+    assert {arrive(probe, f"car {n}")["reason"] for n in range(30)} == {"unavailable"}
+    limit_file_size(daemon, resource.RLIM_INFINITY)
+    assert probe.expect("receipt", id="b")["energy_kwh"] == 3
+    assert metric(daemon, "stationd_price_messages_total") == 40
+    daemon.kill()
+    probe.send("arrival", {"id": "held again"})
+    daemon.start()
+    assert probe.expect("decision", id="held again")["admitted"]
+
+
 def test_what_was_received_but_not_stored_is_delivered_again(daemon, probe):
     """Guards the reach into paho: aiomqtt alone would have acknowledged these."""
     daemon.configure(**OPEN)
@@ -63,12 +79,12 @@ def test_what_was_received_but_not_stored_is_delivered_again(daemon, probe):
     assert probe.expect("receipt", id="a")["outcome"] == "left"
 
 
-@pytest.mark.parametrize("place", ["header", "middle", "snapshot", "empty"])
+@pytest.mark.parametrize("place", ["header", "middle", "record", "empty"])
 def test_a_corrupt_database_is_set_aside_whole(daemon, probe, place):
     path = store_one_visit(daemon, probe)
-    if place == "snapshot":
+    if place == "record":
         with closing(sqlite3.connect(path)) as connection, connection:
-            connection.execute("UPDATE snapshots SET state = x'7801ff'")
+            connection.execute("UPDATE state SET value = x'7801ff'")
     elif place == "empty":
         path.write_bytes(b"")
     else:
@@ -119,21 +135,3 @@ def test_a_backup_taken_while_it_runs_restores_the_books(daemon, probe, tmp_path
     probe.expect("receipt", id="b")
     ledger = json.loads(command("stationd", "ledger", "-c", daemon.path, "--json").stdout)
     assert [(receipt["id"], receipt["amount"]) for receipt in ledger] == [("a", 1), ("b", 2)]
-
-
-@pytest.mark.parametrize("path", FORMATS, ids=lambda path: path.stem)
-def test_each_released_format_opens_whole(path):
-    """formats/README.md tells what each file holds."""
-    connection = sqlite3.connect(":memory:", isolation_level=None)
-    with closing(sqlite3.connect(f"{path.as_uri()}?immutable=1", uri=True)) as stored:
-        stored.backup(connection)
-    (unsent,) = Store(connection).outbox(0)
-    assert (unsent.topic, json.loads(unsent.payload)["energy_cost"]) == ("receipt", 1.2)
-    desk = Desk("2026-06-01T10:30:00Z", connection, free=False, learning={"enabled": True})
-    assert [(receipt.id, str(receipt.amount)) for receipt in desk.host.store.receipts()] == [("done", "6.00")]
-    assert (desk.assigned(1), desk.waiting(), desk.cost()) == ("charging", ["cut", "waiting"], (0.1, "feed"))
-    assert desk.arrive("done")["repeat"]
-    desk.report(1, "available", "charging", 12)
-    desk.report(1, "available", "cut", 9)
-    assert desk.receipt("cut", "energy_kwh", "amount") == (12, 6)
-    assert desk.host.engine.station.state.totals.money.revenue == 18

@@ -13,7 +13,6 @@ from playwright.sync_api import expect, sync_playwright
 
 from sim_harness.hosts.in_memory import InMemoryHost
 from sim_harness.hosts.mosquitto import free_port
-from stationd.daemon import planner
 from stationd.daemon.transport import Message
 from stationd.model.problem import Solution
 from stationd.settings.hosts import Http
@@ -192,8 +191,7 @@ def test_it_fits_a_wall_and_a_phone(new_site, page, monkeypatch, ports, cars):
     def quick(_):
         return Solution(open=True, price_per_kwh=12.345, energy_kwh=25)
 
-    monkeypatch.setattr("sim_harness.hosts.in_memory.solve", quick)
-    monkeypatch.setattr(planner, "solve", quick)
+    monkeypatch.setattr("stationd.daemon.solving.solve", quick)
     site = new_site(station={"ports": ports})
     site.fill(ports, [f"{'long' * 14}{number}" for number in range(cars)])
     until(site.forecast)

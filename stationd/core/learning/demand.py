@@ -47,10 +47,8 @@ class Buying(Struct):
     energy_cv: float | None = None
     slope_error: float | None = None  # as a share of the slope; None while prices tell nothing
     nearly_full: bool = False  # the average driver's battery
-    guess_looks_wrong: bool = field(name="doubted", default=False)  # the sales do not fit the first guess
-    slope_looks_wrong: bool = field(
-        name="slope_doubted", default=False
-    )  # it looks wrong, whether or not that is sure yet
+    guess_looks_wrong: bool = False  # the sales do not fit the first guess
+    slope_looks_wrong: bool = False  # it looks wrong, whether or not that is sure yet
 
     def take(self, price_per_kwh: float, energy_kwh: float, wall_s: float) -> None:
         self.visits += 1

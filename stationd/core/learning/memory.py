@@ -1,4 +1,4 @@
-"""All that has been learned. It is part of every snapshot: add fields only with defaults."""
+"""All that has been learned."""
 
 from msgspec import Struct, field
 
@@ -23,7 +23,7 @@ class Learned(Struct):
     heard_until_s: float = 0.0
     quarter: Quarter | None = None  # None while the station is disconnected, or learning is off
     turnout: float = 1.0  # the share of the latest called cars that came
-    arrival_rate: ArrivalRate = field(name="traffic", default_factory=ArrivalRate)
+    arrival_rate: ArrivalRate = field(default_factory=ArrivalRate)
     buying: Buying = field(default_factory=Buying)
-    service_time: ServiceTime = field(name="pace", default_factory=ServiceTime)
+    service_time: ServiceTime = field(default_factory=ServiceTime)
     trials: Trials = field(default_factory=Trials)

@@ -1,6 +1,7 @@
 """The price in the coming hours. It is solved beside the event loop, and only while somebody is looking."""
 
 import asyncio
+import math
 import time
 from datetime import datetime
 from statistics import fmean
@@ -10,6 +11,7 @@ from msgspec.structs import replace
 
 from stationd.core.station import Station
 from stationd.daemon.engine import Engine
+from stationd.daemon.event_log import log
 from stationd.daemon.planner import solve_aside
 from stationd.messages import encode
 from stationd.model.problem import Problem, Solution
@@ -17,6 +19,7 @@ from stationd.model.problem import Problem, Solution
 HOURS = 12
 # However many are looking, solving takes at most a twentieth of the time.
 LEAST_REST_S, REST_PER_WORK = 2, 19
+RETRY_S = 60
 
 
 class Hour(NamedTuple):
@@ -60,12 +63,18 @@ class Forecast:
         engine, worked_s, hours, solved = self._engine, 0.0, [], dict[bytes, Solution]()
         this_hour = engine.station.calendar.local(engine.now().wall_s).replace(minute=0, second=0)
         for ahead in range(1, HOURS + 1):
-            while engine.plan_request:  # noqa: ASYNC110  # the plan for now goes first
+            while engine.station.plan_due_s < math.inf:  # noqa: ASYNC110  # that plan goes first
                 await asyncio.sleep(0.2)
             started_s, start_s = time.monotonic(), this_hour.timestamp() + 3600 * ahead
             problem, is_guess = _hour_problem(engine.station, start_s)
             if (key := encode(problem)) not in solved:
-                solved[key] = self._solved.get(key) or await asyncio.wrap_future(solve_aside(problem))
+                known = self._solved
+                answer = known[key] if key in known else await asyncio.wrap_future(solve_aside(problem))
+                if isinstance(answer, Exception):
+                    log.warning("the forecast ends early, since the solver failed: %r", answer)
+                    worked_s += RETRY_S / REST_PER_WORK
+                    break
+                solved[key] = answer
             start = engine.station.calendar.local(start_s)
             hours.append(Hour(start, solved[key].price_per_kwh, problem.energy_cost_per_kwh, is_guess))
             worked_s += time.monotonic() - started_s

@@ -1,5 +1,7 @@
 """Service, guard rails, restarts and what the operator sees."""
 
+import math
+
 import msgspec
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -114,7 +116,7 @@ def test_a_restart_at_any_moment_changes_nothing(monkeypatch):
         if not heard:
             heard.append(msgspec.json.encode(self.state))
         effects = handle(self, event, now)
-        heard.append((event, now, effects, self.plan_request, self.needs_plan))
+        heard.append((event, now, effects, self.plan_request, self.plan_due_s < math.inf))
         return effects
 
     monkeypatch.setattr(Station, "handle", spy)
@@ -128,7 +130,7 @@ def test_a_restart_at_any_moment_changes_nothing(monkeypatch):
     for event, now, effects, plan_request, needs_plan in heard[1:]:
         fresh = Station(msgspec.json.decode(snapshot, type=State))
         fresh.plan_request_at(now.wall_s + 5 * HOUR_S)
-        assert (fresh.handle(event, now), fresh.plan_request, fresh.needs_plan) == (
+        assert (fresh.handle(event, now), fresh.plan_request, fresh.plan_due_s < math.inf) == (
             effects,
             plan_request,
             needs_plan,

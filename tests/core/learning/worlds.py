@@ -64,5 +64,5 @@ class Forecourt(Desk):
 
     def reload(self, **sections):
         self.host.settings = self.settings(**{"learning": ON} | sections)
-        assert self.host.engine.configure(self.host.settings.rules)
+        self.host.engine.configure(self.host.settings.rules)
         self.host.settle()

@@ -1,10 +1,7 @@
 import json
 from datetime import UTC, datetime, timedelta
 
-import pytest
-
 from sim_harness.cli.replay import replay as replay_command
-from sim_harness.replay import pool
 from tests.support import settings_text
 
 
@@ -40,9 +37,3 @@ class Replay:
 
     def json(self, *flags):
         return json.loads(self.text(*flags, "--json"))
-
-
-@pytest.fixture
-def replay(tmp_path, capfd, monkeypatch):
-    monkeypatch.setattr(pool, "_cores", lambda: 1)
-    return Replay(tmp_path, capfd)

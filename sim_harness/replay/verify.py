@@ -1,0 +1,101 @@
+"""Runs the stretches of a journal that this controller wrote through it again, and compares the outcome."""
+
+from collections import Counter
+
+from msgspec import Struct
+
+from stationd.core.events import Event, Now
+from stationd.core.state import State
+from stationd.core.station import Station
+from stationd.errors import StationError
+from stationd.messages import Decision, Receipt
+from stationd.storage import journal
+from stationd.storage.files import Unreadable
+from stationd.storage.store import Store
+
+
+class Replayed(Struct, array_like=True):
+    """An entry of the journal, in the controller's own types."""
+
+    now: Now
+    event: Event
+    decision: Decision | None = None
+
+
+class Verifier:
+    def __init__(self, store: Store, receipts: list[Receipt]) -> None:
+        self._store, self._unexplained = store, Counter(receipts)
+        self._latest: dict[str, Decision] = {}  # by id, where it was verified
+        self._wrong: list[str] = []
+        self._decisions = self._receipts = self._events_as_recorded = 0
+
+    def check(self, stretch: journal.Stretch) -> list[Decision]:
+        """Gives the decisions of a stretch that does not hold them, if a replay can find them."""
+        is_own = stretch.controller == journal.this_controller()
+        try:
+            decisions, receipts = self._replay(stretch) if is_own else ([], [])
+        except Unreadable:  # its settings no longer work here, as when their time zone has gone
+            is_own = False
+        if not is_own:
+            self._events_as_recorded += stretch.last_seq - stretch.after_seq
+            self._latest.clear()
+            return self._decided_again(stretch) if stretch.controller == "format 1" else []
+        self._wrong += [f"the decision for {ours.id!r}" for ours, stored in decisions if ours != stored]
+        self._wrong += [f"the receipt for {each.id!r}" for each in Counter(receipts) - self._unexplained]
+        self._unexplained.subtract(receipts)
+        self._latest |= {ours.id: ours for ours, _ in decisions}
+        self._decisions, self._receipts = self._decisions + len(decisions), self._receipts + len(receipts)
+        return []
+
+    def _replay(
+        self, stretch: journal.Stretch
+    ) -> tuple[list[tuple[Decision, Decision | None]], list[Receipt]]:
+        """Each decision comes with the stored one."""
+        station, decisions, receipts = Station(self._store.journal.opening_state(stretch, State)), [], []
+        for entry in self._store.journal.entries(stretch, Replayed):
+            for effect in station.handle(entry.event, entry.now):
+                if isinstance(effect, Decision):
+                    decisions.append((effect, entry.decision))
+                elif isinstance(effect, Receipt):
+                    receipts.append(effect)
+        return decisions, receipts
+
+    def _decided_again(self, stretch: journal.Stretch) -> list[Decision]:
+        """Format 1 left its decisions to be found by a replay. One that gives its receipts is believed."""
+        try:
+            decisions, receipts = self._replay(stretch)
+        except Exception:  # this controller owes another's events nothing
+            return []
+        unbilled = {ours.id for ours, _ in decisions if ours.admitted} - {each.id for each in receipts}
+        refused = [ours.id for ours, _ in decisions if not ours.admitted]
+        billed = {each.id for each in self._unexplained}
+        agrees = (
+            not Counter(receipts) - self._unexplained
+            and all(each in billed or self._is_open(each) for each in unbilled)
+            and not any(each in billed or self._is_open(each) for each in refused)
+        )
+        return [ours for ours, _ in decisions] if agrees else []
+
+    def _is_open(self, visit_id: str) -> bool:
+        remembered = self._store.recall(visit_id)
+        return remembered is not None and remembered.decision.admitted
+
+    def conclude(self) -> list[str]:
+        """Gives notes for the user. Raises if this controller does not reproduce what it stored."""
+        for visit_id, decision in self._latest.items():
+            if (remembered := self._store.recall(visit_id)) and remembered.decision != decision:
+                self._wrong.append(f"the decision for {visit_id!r}")
+        if self._unexplained.total() > 0 and not self._events_as_recorded:
+            self._wrong.append("the number of receipts")
+        if self._wrong:
+            raise StationError(
+                f"the journal does not reproduce the stored books: differences {len(self._wrong):,}, "
+                f"first {self._wrong[0]}. This release wrote that part, so the file was edited or is damaged"
+            )
+        counts = f"{self._receipts:,} receipts in the ledger, and {self._decisions:,} decisions"
+        if not self._events_as_recorded:
+            return [f"The journal reproduces the stored books exactly: {counts}."]
+        return [
+            f"Taken as recorded, since another release or system wrote them: {self._events_as_recorded:,} "
+            f"inputs. The rest reproduces the stored books exactly: {counts}."
+        ]

@@ -1,0 +1,63 @@
+"""What the daemon logs about its station."""
+
+import logging
+
+from stationd.core.events import Alert, Assigned, Effect, Reported
+from stationd.core.ports import Port
+from stationd.daemon import limits
+from stationd.messages import Decision, Plan, Receipt
+
+log = logging.getLogger("stationd")
+
+_TROUBLES = {
+    "fault": "reports a fault",
+    "silence": "has fallen silent and counts as offline",
+    "unassigned_charging": "is charging a car that was not assigned to it",
+}
+
+
+class EventLog:
+    def __init__(self) -> None:
+        self._warnings = limits.Bucket(limits.ERROR_BURST, limits.ERRORS_PER_S)
+
+    def warn(self, now_s: float, text: str, *values: object, error: Exception | None = None) -> None:
+        """For what a sender can cause at will."""
+        if self._warnings.take(now_s):
+            log.log(logging.ERROR if error else logging.WARNING, text, *values, exc_info=error)
+
+    def late_reading(self, event: Reported, port: Port, now_s: float) -> None:
+        """Says so if a port gives another closing reading than the one that was billed."""
+        status, billed_kwh = event.status, event.billed_kwh
+        is_news = status.state != "charging" and status != port.status and (status.leg or 1) == 1
+        if is_news and billed_kwh is not None and status.energy_kwh not in (None, billed_kwh):
+            text = "conflict: port %d reports %s kWh for %r, whose receipt for %s kWh stands"
+            self.warn(now_s, text, port.number, status.energy_kwh, status.id, billed_kwh)
+
+    def plan(self, plan: Plan) -> None:
+        offer = f"price {plan.price_per_kwh}" if plan.open else "closed"
+        log.info(
+            "plan: %s at cost %g (%s), %.1f cars an hour and %d ports; expected profit %.2f an hour",
+            *(offer, plan.energy_cost_per_kwh, plan.cost_source, plan.arrivals_per_hour, plan.ports),
+            plan.profit_per_hour,
+        )
+
+    def effects(self, effects: list[Effect]) -> None:
+        for effect in effects if log.isEnabledFor(logging.WARNING) else ():
+            match effect:
+                case Decision(admitted=True):
+                    terms = effect.energy_kwh, effect.price_per_kwh, effect.wait_s
+                    log.info("admitted %r: %.3f kWh at %s, wait %.0f s", effect.id, *terms)
+                case Decision():
+                    log.info("turned away %r: %s", effect.id, effect.reason)
+                case Assigned() if effect.assignment.id:
+                    log.info("called %r to port %d", effect.assignment.id, effect.port)
+                case Receipt():
+                    bill = (
+                        effect.energy_kwh,
+                        effect.amount,
+                        effect.currency,
+                        " (estimated)" * effect.estimated,
+                    )
+                    log.info("closed %r: %s, %.3f kWh, %s %s%s", effect.id, effect.outcome, *bill)
+                case Alert():
+                    log.warning("port %d %s", effect.port, _TROUBLES[effect.trouble])

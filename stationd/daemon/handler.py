@@ -1,0 +1,93 @@
+"""Acts on one message: as an event, with an answer, with an error, or by setting it aside."""
+
+from functools import partial
+
+from stationd.core import events
+from stationd.core.events import Now
+from stationd.daemon import decoding, limits
+from stationd.daemon.event_log import EventLog
+from stationd.daemon.inbound import Inbound, tariff_digest
+from stationd.daemon.publisher import Publisher
+from stationd.daemon.steps import Steps, is_storage_fault
+from stationd.daemon.transport import Message
+from stationd.errors import InputError
+from stationd.messages import Decision
+from stationd.storage.durable import DurableStation
+
+
+class Handler:
+    def __init__(
+        self,
+        durable: DurableStation,
+        inbound: Inbound,
+        steps: Steps,
+        publisher: Publisher,
+        event_log: EventLog,
+    ) -> None:
+        self._durable, self._inbound, self._steps = durable, inbound, steps
+        self._publisher, self._event_log = publisher, event_log
+        self._arrivals = limits.Bucket(limits.ARRIVAL_BURST, limits.MIN_ARRIVALS_PER_S)
+        self.unavailable = 0  # arrivals told to try again
+        self.faults = 0  # of our own code, since the start
+
+    def handle(self, message: Message, now: Now, held_s: float) -> bool:
+        """False if the message must wait for the storage."""
+        try:
+            return self._act(message, now, held_s)
+        except InputError as error:
+            self.refuse(message, str(error), now)
+        except Exception as error:
+            if is_storage_fault(error):
+                raise
+            is_arrival = self._inbound.kind_of(message.topic) == "arrival"
+            if not self.set_aside(message.topic, message.payload, error, now) and not is_arrival:
+                return False
+            self.refuse(message, f"set aside, since stationd failed on it: {error!r}", now)
+            if is_arrival and (visit_id := decoding.id_in(message.payload)):
+                self._turn_away(visit_id, "it was set aside", now)
+        return True
+
+    def refuse(self, message: Message, problem: str, now: Now) -> None:
+        kind, visit_id = self._inbound.kind_of(message.topic) or "", decoding.id_in(message.payload)
+        self._publisher.refuse(kind, message.topic, visit_id, problem, now.steady_s)
+
+    def set_aside(self, topic: str, payload: bytes, error: Exception, now: Now) -> bool:
+        """Keeps what our own code failed on; a timer has no topic. False if it could not be stored."""
+        self.faults += 1
+        what = f"a message on {topic!r}" if topic else "a timer"
+        self._event_log.warn(now.steady_s, "stationd failed on %s; please report this", what, error=error)
+        keep = partial(self._durable.store.put_set_aside, topic, payload, repr(error)[:400], now)
+        return self._steps.take(None, now, keep)
+
+    def _act(self, message: Message, now: Now, held_s: float) -> bool:
+        event, also = self._inbound.read(message, now, held_s), None
+        match event:
+            case None:
+                return True
+            case Decision():
+                self._publisher.answer(event)
+                return True
+            case events.Arrived():
+                self._decide(event, now)
+                return True
+            case events.Reported():
+                self._event_log.late_reading(
+                    event, self._durable.station.state.ports[event.port], now.steady_s
+                )
+            case events.Priced() | events.Tick():
+                also = partial(self._durable.store.put_tariff, tariff_digest(message))
+        return self._steps.take(event, now, also)
+
+    def _decide(self, arrival: events.Arrived, now: Now) -> None:
+        """A driver cannot wait for the storage."""
+        expected_per_s = self._durable.station.plan_request.problem.arrivals_per_hour / 3600
+        self._arrivals.per_s = max(limits.MIN_ARRIVALS_PER_S, 10 * expected_per_s)
+        if not self._steps.storage_error and not self._arrivals.take(now.steady_s):
+            self._turn_away(arrival.id, "more arrivals than the rate limit allows", now)
+        elif not self._steps.take(arrival, now):
+            self._turn_away(arrival.id, "the storage is failing", now)
+
+    def _turn_away(self, visit_id: str, cause: str, now: Now) -> None:
+        self.unavailable += 1
+        self._publisher.answer(Decision(visit_id, False, "unavailable"))
+        self._event_log.warn(now.steady_s, "turned an arrival away: %s", cause)

@@ -1,0 +1,61 @@
+"""Acknowledges messages in the order of their coming, as MQTT requires, and each once it is stored."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from stationd.daemon import decoding, limits
+from stationd.daemon.transport import Message
+from stationd.errors import InputError
+
+
+@dataclass
+class _Entry:
+    acknowledge: Callable[[], object]
+    waiting: Message | None  # None: it is done with, and only those ahead hold its acknowledgement up
+
+
+def _supersedes(newer: Message, older: Message) -> bool:
+    """Whether nothing is lost by dropping `older`, the message before it on its topic."""
+    if newer.payload == older.payload and not newer.retained and not newer.redelivered:
+        return True
+    try:
+        new, old = (decoding.decode(decoding.PORT_STATUS, each.payload) for each in (newer, older))
+    except InputError:
+        return False
+    is_same_leg = (old.state, old.id, old.leg) == ("charging", new.id, new.leg) and new.state == "charging"
+    return is_same_leg and (new.energy_kwh or 0) >= (old.energy_kwh or 0)
+
+
+class Inbox:
+    def __init__(self, topic_root: str) -> None:
+        self._departure_topic = f"{topic_root}/departure"
+        self._entries: deque[_Entry] = deque()
+        self.waiting = 0  # for the storage
+
+    def done(self, message: Message) -> None:
+        if not self.waiting:
+            message.acknowledge()
+        elif message.qos:
+            self._entries.append(_Entry(message.acknowledge, None))
+
+    def hold(self, message: Message) -> bool:
+        """False if there is no room. A port's newer reading takes the place of its older one."""
+        for entry in reversed(self._entries):
+            # Never across a departure, which must not overtake the start before it, here or after a crash.
+            if entry.waiting and entry.waiting.topic in (message.topic, self._departure_topic):
+                if entry.waiting.topic == message.topic and _supersedes(message, entry.waiting):
+                    entry.waiting, self.waiting = None, self.waiting - 1
+                break
+        if self.waiting >= limits.MAX_HELD:
+            return False
+        self._entries.append(_Entry(message.acknowledge, message))
+        self.waiting += 1
+        self.release(lambda _: False)
+        return True
+
+    def release(self, handle: Callable[[Message], bool]) -> None:
+        """Goes on until `handle` says that a message must still wait."""
+        while self._entries and not ((message := self._entries[0].waiting) and not handle(message)):
+            self.waiting -= message is not None
+            self._entries.popleft().acknowledge()

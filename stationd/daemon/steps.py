@@ -1,0 +1,71 @@
+"""One step of the daemon: an event is applied, stored and published, or else it changes nothing."""
+
+import sqlite3
+from collections.abc import Callable
+
+from stationd.core import events
+from stationd.core.events import Event, Now
+from stationd.daemon.event_log import EventLog
+from stationd.daemon.publisher import Publisher
+from stationd.daemon.write_batching import WriteBatching
+from stationd.messages import Decision
+from stationd.storage.durable import DurableStation
+from stationd.storage.files import is_corruption
+
+RETRY_STORAGE_S = 0.5  # when a message needs it
+RETRY_STORAGE_UNASKED_S = 4
+
+Write = Callable[[], object]
+
+
+def is_storage_fault(error: Exception) -> bool:
+    """Anything else that a step raises is the fault of its event, or of the controller."""
+    return isinstance(error, sqlite3.OperationalError) or is_corruption(error)
+
+
+class Steps:
+    def __init__(self, durable: DurableStation, publisher: Publisher, event_log: EventLog) -> None:
+        self._durable, self._publisher, self._event_log = durable, publisher, event_log
+        self._batching = WriteBatching()
+        self.storage_error: str | None = None
+        self.retry_s = 0.0
+
+    def take(self, event: Event | None, now: Now, also: Write | None = None) -> bool:
+        """False while the storage fails. If it raises, the state is as it was before."""
+        return not self.storage_error and self._take(event, now, also)
+
+    def has_recovered(self, now: Now, probe: Write) -> bool:
+        """Tries the storage again, if that is due. A write with no event has nothing to undo."""
+        if not self.storage_error or now.steady_s < self.retry_s or not self._take(None, now, probe):
+            return False
+        self.storage_error = None
+        return True
+
+    def _take(self, event: Event | None, now: Now, also: Write | None) -> bool:
+        durable, acknowledged = self._durable, len(self._durable.unsaved)
+        can_wait = isinstance(event, events.Reported) and self._batching.can_wait(
+            event, durable.station.state.ports[event.port], acknowledged, now.steady_s
+        )
+        try:
+            effects = durable.apply(event, now) if event else []
+            if can_wait and not effects:
+                return True
+            outgoing = durable.commit(effects, also)
+        except Exception as error:
+            if is_corruption(error):
+                raise
+            durable.restore(acknowledged) if event else durable.store.rollback()
+            if not is_storage_fault(error):
+                raise
+            if not self.storage_error:
+                text = "the storage is failing (%s); nobody is admitted meanwhile"
+                self._event_log.warn(now.steady_s, text, error)
+            self.storage_error, self.retry_s = str(error), now.steady_s + RETRY_STORAGE_S
+            return False
+        self._batching.saved()
+        self._publisher.tell(outgoing, effects, now.steady_s)
+        if isinstance(event, events.Planned):
+            self._publisher.plan()
+        elif not (len(effects) == 1 and isinstance(effects[0], Decision) and not effects[0].admitted):
+            self._publisher.queue(now.steady_s)
+        return True

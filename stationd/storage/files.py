@@ -1,0 +1,302 @@
+"""Opens a state file safely: the daemon's, or the charger bridge's. docs/storage.md describes the rules.
+
+A file is judged through a connection that cannot change a byte. Only if this release can use all of it is it
+backed up, converted and opened for writing.
+"""
+
+import fcntl
+import logging
+import os
+import sqlite3
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from sqlite3 import Connection
+from typing import IO, TypeVar
+
+import msgspec
+
+from stationd.errors import StationError
+
+# A larger file is too slow to check at each start; damage there shows when it is read.
+CHECK_UP_TO_BYTES = 64 << 20
+
+T = TypeVar("T")
+Step = Callable[[Connection], object]
+
+log = logging.getLogger("stationd")
+
+
+class Corrupt(StationError):
+    """The bytes are not those that were written. Nothing else sets a file aside."""
+
+
+class Unreadable(StationError):
+    """The file is sound, but this release cannot use it."""
+
+
+def is_corruption(error: BaseException) -> bool:
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    is_garbled = "Could not decode to UTF-8" in str(error)  # the sqlite3 module gives this no code
+    return isinstance(error, Corrupt) or is_garbled or code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+def pack(data: bytes) -> bytes:
+    return zlib.compress(data, 1) if len(data) > 2000 else data
+
+
+def unpack(data: bytes | str, kind: type[T]) -> T:
+    """Reads a record: JSON, which `pack` may have compressed."""
+    try:
+        if isinstance(data, bytes) and data[:1] == b"x":  # zlib's first byte; JSON has none such
+            data = zlib.decompress(data)
+        try:
+            return msgspec.json.decode(data, type=kind)
+        except msgspec.ValidationError as error:
+            msgspec.json.decode(data, type=msgspec.Raw)  # the rest may be no JSON at all
+            raise Unreadable(f"a record is not as this release expects it ({error})") from None
+    except (zlib.error, msgspec.DecodeError, UnicodeDecodeError, TypeError) as error:
+        raise Corrupt(f"a record is garbled ({error})") from None
+
+
+def _pragma(connection: Connection, name: str) -> object:
+    return connection.execute(f"PRAGMA {name}").fetchone()[0]
+
+
+def _stamp() -> str:
+    return f"{datetime.now(UTC):%Y%m%dT%H%M%S.%f}"
+
+
+def _move(source: Path, target: Path) -> None:
+    """With its side files. If this is cut short, the main file is not left without its latest commits."""
+    for suffix in ("", "-wal", "-shm"):
+        if (part := Path(f"{source}{suffix}")).exists():
+            part.rename(f"{target}{suffix}")
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _has_log(path: Path) -> bool:
+    return (wal := Path(f"{path}-wal")).exists() and wal.stat().st_size > 0
+
+
+def _connect_untouched(path: Path) -> Connection:
+    """A plain read-only connection makes or rewrites side files. This takes no lock, so hold ours."""
+    options = "mode=ro&vfs=unix-none" if _has_log(path) else "immutable=1"
+    connection = sqlite3.connect(f"{path.absolute().as_uri()}?{options}", uri=True, isolation_level=None)
+    connection.execute("PRAGMA locking_mode = EXCLUSIVE")  # keeps the log's index in memory
+    return connection
+
+
+def _connect_to_write(path: Path) -> Connection:
+    connection = sqlite3.connect(path, isolation_level=None, timeout=1)
+    connection.execute("PRAGMA journal_mode = WAL")
+    connection.execute("PRAGMA synchronous = FULL")
+    connection.execute(f"PRAGMA journal_size_limit = {8 << 20}")
+    return connection
+
+
+@contextmanager
+def _drafted(path: Path) -> Iterator[Connection]:
+    """Makes a file whole or not at all."""
+    draft = path.with_name(f"{path.name}.new")
+
+    def discard() -> None:
+        for suffix in ("", "-wal", "-shm", "-journal"):
+            Path(f"{draft}{suffix}").unlink(missing_ok=True)
+
+    discard()
+    try:
+        draft.touch(0o600)  # SQLite's side files copy this mode
+        with closing(sqlite3.connect(draft, isolation_level=None)) as connection:
+            yield connection
+            connection.execute("PRAGMA journal_mode = WAL")
+        _sync(draft)
+        _move(path, path.with_name(f"{path.name}.{_stamp()}"))  # an earlier backup is never overwritten
+        draft.rename(path)
+        _sync(path.parent)
+    finally:
+        discard()
+
+
+@dataclass(frozen=True)
+class StateFile:
+    name: str
+    command: str  # that writes it
+    lock_name: str
+    application_id: int
+    migrations: Sequence[Step]  # the first makes format 1 of nothing, the second format 2 of that, and so on
+    # A query whose rows grow when the file takes in something that must not be lost.
+    bookings: str
+
+    @property
+    def format(self) -> int:
+        return len(self.migrations)
+
+    def lock(self, directory: Path) -> IO[bytes]:
+        """Keeps a second writer out, until the file is closed or the process dies."""
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        file = os.fdopen(os.open(directory / self.lock_name, os.O_RDWR | os.O_CREAT, 0o600), "rb")
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            file.close()
+            raise StationError(
+                f"another {self.command} is running on the state directory {directory}"
+            ) from None
+        return file
+
+    def stored_format(self, connection: Connection) -> int:
+        stored = _pragma(connection, "user_version")
+        if (
+            _pragma(connection, "application_id") != self.application_id
+            or not isinstance(stored, int)
+            or stored < 0
+        ):
+            raise Unreadable(f"it is a database, but not one that {self.command} wrote")
+        if stored > self.format:
+            raise Unreadable(f"it has format {stored}, from a newer stationd than this; upgrade")
+        return stored
+
+    def migrate(self, connection: Connection, stored: int) -> None:
+        """In a transaction, which the caller ends."""
+        connection.execute("BEGIN IMMEDIATE")
+        for step in self.migrations[stored:]:
+            step(connection)
+        connection.execute(f"PRAGMA application_id = {self.application_id}")
+        connection.execute(f"PRAGMA user_version = {self.format}")
+
+    def in_memory(self, factory: type[Connection] = Connection) -> Connection:
+        connection = sqlite3.connect(":memory:", isolation_level=None, factory=factory)
+        self.migrate(connection, 0)
+        connection.commit()
+        return connection
+
+    def open_to_read(self, directory: Path) -> Connection:
+        """In whichever format it has, also while it is being written."""
+        path = directory / self.name
+        try:
+            path.open("rb").close()
+        except FileNotFoundError:
+            raise StationError(
+                f"no state in {directory}: has the daemon run, and with this directory?"
+            ) from None
+        except PermissionError:
+            raise StationError(f"may not read {path}: run this as the daemon's user") from None
+        if not Path(f"{path}-wal").exists():  # so that a file that we refuse gets no side files
+            with closing(_connect_untouched(path)) as found:
+                self.stored_format(found)
+        return sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, isolation_level=None)
+
+    def open_to_write(self, directory: Path, read_all: Step = lambda _: None) -> Connection:
+        """Hold the lock. `read_all` reads what a start needs, and raises if it cannot."""
+        path = directory / self.name
+        try:
+            stored = self._judge(path, read_all)
+        except (sqlite3.Error, Corrupt, Unreadable) as error:
+            if not is_corruption(error):
+                raise StationError(f"cannot use {path}: {error}. It was left as it is") from None
+            log.error("%s", self.set_aside(directory, error))
+            stored = self._judge(path, read_all)
+        connection = _connect_to_write(path)
+        if stored < self.format:
+            try:
+                self.migrate(connection, stored)
+                connection.commit()
+            except BaseException:
+                connection.close()
+                self._backup_path(directory, stored).unlink()  # or each new try would leave one more
+                raise
+            backup = self._backup_path(directory, stored)
+            log.info("converted %s to format %d; as it was, it is kept as %s", path, self.format, backup)
+        return connection
+
+    def _backup_path(self, directory: Path, stored: int) -> Path:
+        return directory / f"{self.name}.format-{stored}"
+
+    def _judge(self, path: Path, read_all: Step) -> int:
+        """Gives the file's format. An older one is backed up, and its conversion tried on that copy."""
+        if not path.exists():
+            if _has_log(path):
+                raise Corrupt("only its write-ahead log is left")
+            with _drafted(path) as new:
+                self.migrate(new, 0)
+                new.commit()
+        if not (size_bytes := path.stat().st_size):
+            raise Corrupt("it is empty")
+        try:
+            with closing(_connect_untouched(path)) as found:
+                stored = self.stored_format(found)
+                if size_bytes <= CHECK_UP_TO_BYTES and (flaw := _pragma(found, "quick_check(1)")) != "ok":
+                    raise Corrupt(str(flaw).splitlines()[-1])
+                if stored == self.format:
+                    self._check_tables(found)
+                    read_all(found)
+                    return stored
+                with _drafted(self._backup_path(path.parent, stored)) as copy:
+                    found.backup(copy)
+                    self.migrate(copy, stored)
+                    self._check_tables(copy)
+                    read_all(copy)
+                    copy.rollback()
+        except UnicodeDecodeError:
+            raise Corrupt("its list of tables is garbled") from None
+        return stored
+
+    def _check_tables(self, found: Connection) -> None:
+        """More tables or columns do no harm."""
+        columns = "SELECT t.name, c.name FROM sqlite_master t, pragma_table_info(t.name) c"
+        with closing(self.in_memory()) as empty:
+            for table, column in sorted(set(empty.execute(columns)) - set(found.execute(columns))):
+                raise Unreadable(f"it lacks the column {column} of the table {table}")
+
+    def set_aside(self, directory: Path, error: Exception) -> str:
+        """Gives what to tell the operator."""
+        _move(directory / self.name, kept := directory / f"{self.name}.corrupt-{_stamp()}")
+        return f"{self.name} IS DAMAGED ({error}). It is kept as {kept}; a new one starts empty."
+
+    def files_set_aside(self, directory: Path) -> list[str]:
+        kept = directory.glob(f"{self.name}.corrupt-*")
+        return sorted({path.name.removesuffix("-wal").removesuffix("-shm") for path in kept})
+
+    def format_in(self, directory: Path) -> int:
+        """0 without a file. One that cannot be used counts as of the present format: nothing converts it."""
+        if not (path := directory / self.name).exists():
+            return 0
+        try:
+            with closing(_connect_untouched(path)) as found:  # the bridge of format 1 locks readers out
+                return self.stored_format(found)
+        except (Unreadable, sqlite3.DatabaseError):
+            return self.format
+
+    def way_back(self, directory: Path, wanted: int) -> Path | None:
+        """Hold the lock. Gives the backup in that format, or None for 0. Raises if it lacks a booking."""
+        path, backup = directory / self.name, self._backup_path(directory, wanted) if wanted else None
+        if backup and not backup.exists():
+            raise StationError(f"{path} has been converted, and {backup} is gone")
+        before = _connect_untouched(backup) if backup else self.in_memory()
+        with closing(before), closing(_connect_untouched(path)) as now:
+            if not set(now.execute(self.bookings)) <= set(before.execute(self.bookings)):
+                raise StationError(
+                    f"{path} holds bookings from after the upgrade, which going back would lose"
+                )
+        return backup
+
+    def go_back(self, directory: Path, backup: Path | None) -> None:
+        """The file that is replaced is kept."""
+        path = directory / self.name
+        _connect_to_write(path).close()  # folds the log in, so that one rename does it all
+        if _has_log(path):
+            raise StationError(f"another program has {path} open")
+        os.link(path, directory / f"{self.name}.undone-{_stamp()}")
+        backup.rename(path) if backup else path.unlink()
+        _sync(directory)

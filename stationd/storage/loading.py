@@ -1,0 +1,70 @@
+"""Turns stored records into the controller's types, which may be stricter than when they were written."""
+
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import Struct, ValidationError, to_builtins
+from msgspec.structs import asdict
+
+from stationd.core.events import Planned, PlanRequest
+from stationd.core.state import State
+from stationd.errors import SettingsError
+from stationd.messages import PortStatus
+from stationd.settings.rules import Rules
+from stationd.storage import records
+from stationd.storage.files import Unreadable
+
+S = TypeVar("S", bound=Struct)
+
+
+def as_published(record: Struct, kind: type[S]) -> S:
+    """Unchecked: it stands, whatever this release would publish."""
+    return kind(**asdict(record))
+
+
+def check_identity(record: records.State, present: Rules) -> None:
+    is_in_use = record.totals.arrivals or record.tariff.messages
+    for key in ("id", "currency") if is_in_use else ():
+        if (was := record.rules["station"][key]) != getattr(present.station, key):
+            raise SettingsError(
+                f"station.{key} is {getattr(present.station, key)}, but the stored books are for {was}; "
+                "change it back, or set another storage.directory"
+            )
+
+
+def _section(stored: dict[str, Any], present: S) -> S:
+    ours = to_builtins(present)
+    for values in (stored, *(stored | {key: value} for key, value in ours.items())):
+        with suppress(ValidationError):
+            return msgspec.convert(values, type(present))
+    return present
+
+
+def usable_rules(stored: records.Settings, present: Rules) -> Rules:
+    """A value that is no longer allowed gives way to the present one; failing that, its section does."""
+    return Rules(**{name: _section(stored.get(name, {}), ours) for name, ours in asdict(present).items()})
+
+
+def _if_allowed(stored: object, kind: type[S]) -> S | None:
+    try:
+        return msgspec.convert(stored, kind)
+    except ValidationError:
+        return None
+
+
+def controller_state(record: records.State, present: Rules) -> State:
+    """Visits and money come through whole. What can be had again is dropped if it is no longer allowed."""
+    state = to_builtins(record) | {"rules": usable_rules(record.rules, present)}
+    state["plan"] = _if_allowed(state["plan"], Planned)
+    if trials := state["learned"].get("trials"):
+        trials["best"] = _if_allowed(trials["best"], Planned)
+        trials["too_dear"] = _if_allowed(trials["too_dear"], PlanRequest)
+    for port in state["ports"].values():
+        port["status"] = _if_allowed(port["status"], PortStatus)
+        if port["status"] is None:
+            port["timers"].pop("confirm", None)
+    try:
+        return msgspec.convert(state, State)
+    except ValidationError as error:
+        raise Unreadable(f"its state is not one that this release knows ({error})") from None

@@ -1,0 +1,348 @@
+"""What the state file holds, as JSON: the present format, and nothing else.
+
+These types check shapes, never values, and they import nothing. So a stricter setting or payload, or a time
+zone that has gone, cannot make a sound file unreadable. A change here is a new format: see database.py.
+The controller's own types say what the fields mean.
+"""
+
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+
+from msgspec import Struct
+
+Settings = dict[str, Any]  # as they were, whether or not they would be allowed now
+
+
+class _Object(Struct, frozen=True, forbid_unknown_fields=True):
+    """Strict, so that a field that has no place here fails when it is written, and is not lost."""
+
+
+class _Row(_Object, frozen=True, array_like=True):
+    pass
+
+
+class Now(_Row, frozen=True):
+    steady_s: float
+    wall_s: float
+
+
+class Presence(_Object, frozen=True):
+    """The daemon's last sign of life, from which the next start tells how long it was gone."""
+
+    now: Now
+    boot_id: str
+    uptime_s: float
+    outage_since_s: float | None  # steady time; None while the broker holds nothing for us
+    session: str | None = None  # the client id and broker of the last connection
+    sessions_lost: int = 0
+    session_lost_s: float | None = None
+
+
+# What was published.
+
+
+class Decision(_Object, frozen=True):
+    id: str
+    admitted: bool
+    reason: str
+    price_per_kwh: Decimal | None
+    energy_kwh: Decimal | None
+    position: int | None
+    wait_s: float | None
+    retry_after_s: float | None
+    repeat: bool
+
+
+class Receipt(_Object, frozen=True):
+    id: str
+    outcome: str
+    port: int | None
+    energy_kwh: Decimal
+    price_per_kwh: Decimal
+    amount: Decimal
+    vat: Decimal
+    currency: str
+    energy_cost: Decimal
+    wait_s: float
+    estimated: bool
+    closed_at: datetime
+    arrived_at: datetime
+    wait_penalty: Decimal
+    profit: Decimal
+    energy_credit: Decimal
+
+
+# The journal.
+
+
+class PortStatus(_Object, frozen=True):
+    state: str
+    id: str | None = None
+    leg: int | None = None
+    energy_kwh: float | None = None
+    valid_for_s: float | None = None
+
+
+class Prices(_Object, frozen=True):
+    price_per_kwh: Decimal | None
+    slots: list[tuple[float, float, Decimal]]
+
+
+class Demand(_Object, frozen=True):
+    max_price_per_kwh: float
+    elasticity_per_kwh: float
+    battery_kwh: float
+
+
+class Problem(_Object, frozen=True):
+    ports: int
+    parking_places: int
+    port_power_kw: float
+    changeover_s: float
+    arrivals_per_hour: float
+    energy_cv: float
+    energy_cost_per_kwh: float
+    demand: Demand
+    pricing: Settings
+    admission: Settings
+
+
+class PlanRequest(_Object, frozen=True):
+    problem: Problem
+    cost_source: str
+
+
+class Solution(_Object, frozen=True):
+    open: bool
+    price_per_kwh: float | None
+    energy_kwh: float | None
+    sub_processes: int | None
+    spacing_s: float | None
+    tau: float | None
+    wait_limit_s: float | None
+    admit_probability: float
+    mean_wait_s: float
+    profit_per_hour: float
+    margin_per_hour: float
+
+
+class _Event(_Row, frozen=True, tag=str.lower):
+    pass
+
+
+class Arrived(_Event, frozen=True):
+    id: str
+    energy_kwh: float | None
+    port: int | None
+    age_s: float
+
+
+class Departed(_Event, frozen=True):
+    id: str
+
+
+class Reported(_Event, frozen=True):
+    port: int
+    status: PortStatus
+    retained: bool
+    redelivered: bool
+    billed_kwh: float | None
+
+
+class Priced(_Event, frozen=True):
+    prices: Prices
+
+
+class Planned(_Event, frozen=True):
+    plan_request: PlanRequest
+    solution: Solution
+    failed: bool = False
+
+
+class Configured(_Event, frozen=True):
+    rules: Settings
+
+
+class Connected(_Event, frozen=True):
+    pass
+
+
+class CaughtUp(_Event, frozen=True):
+    pass
+
+
+class Disconnected(_Event, frozen=True):
+    pass
+
+
+class Tick(_Event, frozen=True):
+    pass
+
+
+Event = (
+    Arrived | Departed | Reported | Priced | Planned | Configured | Connected | CaughtUp | Disconnected | Tick
+)
+
+
+class Entry(_Row, frozen=True):
+    now: Now
+    event: Event
+    decision: Decision | None = None  # an arrival's; format 1 kept none here
+
+
+# The state. A part of what was learned may be absent, and then starts afresh.
+
+Slot = tuple[float, float, Decimal, int]  # start, end, price, and the number of its message
+Span = tuple[float, Decimal, Decimal]  # start, cost, and the integral of the cost until then
+Tally = tuple[float, float]
+Moments = tuple[float, float, float, float, float, float]
+
+
+class Gate(_Object, frozen=True):
+    admitted_s: list[float]
+
+
+class Tariff(_Object, frozen=True):
+    slots: list[Slot]
+    single: Slot | None
+    messages: int
+    span: Span
+    source: str
+    holds_from_s: float
+    holds_until_s: float
+
+
+class Port(_Object, frozen=True):
+    number: int
+    state: str | None
+    since_s: float
+    status: PortStatus | None
+    visit_id: str | None
+    free_at_s: float
+    timers: dict[str, float]
+
+
+class Leg(_Object, frozen=True):
+    port: int
+    called_s: float
+    mark: tuple[float, Span]
+    started_s: float | None
+    energy_kwh: Decimal
+    energy_cost: Decimal
+    energy_credit: Decimal
+    final: bool
+
+
+class Visit(_Object, frozen=True):
+    id: str
+    number: int
+    price_per_kwh: Decimal
+    requested_kwh: Decimal
+    arrived_wall_s: float
+    queued_s: float | None
+    stands_at: int | None
+    wait_s: float
+    legs: list[Leg]
+    departed: bool
+    chose_energy: bool
+
+
+class Money(_Object, frozen=True):
+    visits: int
+    energy_kwh: Decimal
+    revenue: Decimal
+    vat: Decimal
+    energy_cost: Decimal
+    energy_credit: Decimal
+    wait_penalty: Decimal
+
+
+class Totals(_Object, frozen=True):
+    money: Money
+    arrivals: dict[str, int]
+    outcomes: dict[str, int]
+    troubles: dict[str, int]
+    waits: list[int]
+    wait_sum_s: float
+
+
+class Quarter(_Object, frozen=True):
+    start: Now
+    end_s: float
+    cars: int
+
+
+class ArrivalRate(_Object, frozen=True):
+    heard_s: float
+    came: list[float]
+    guessed: list[float]
+    pattern: list[float]
+    days: Tally
+    trend: float
+    hour: Tally
+    rush: float
+    factor: float
+
+
+class Buying(_Object, frozen=True):
+    visits: int
+    latest_kwh: list[float]
+    level: Moments
+    this_week: list[Moments]
+    past_weeks: Moments
+    week_s: float
+    unfitted_s: float
+    fitted_visits: int
+    curve: Demand | None
+    energy_cv: float | None
+    slope_error: float | None
+    nearly_full: bool
+    guess_looks_wrong: bool
+    slope_looks_wrong: bool
+
+
+class ServiceTime(_Object, frozen=True):
+    charging: Moments
+    changing: Moments
+    clearing: dict[int, tuple[float, float]]
+    power_kw: float | None
+    changeover_s: float | None
+    planned: tuple[float, float] | None
+
+
+class Trials(_Object, frozen=True):
+    side: float
+    keen_until_s: float
+    best: Planned | None
+    too_dear: PlanRequest | None
+    discounts: int
+    cars: int
+    silent_s: float
+    missed_cars: float
+
+
+class Learned(_Object, frozen=True, omit_defaults=True):
+    heard_s: float = 0
+    hearing_since_s: float = 0
+    heard_until_s: float = 0
+    quarter: Quarter | None = None
+    turnout: float = 1
+    arrival_rate: ArrivalRate | None = None
+    buying: Buying | None = None
+    service_time: ServiceTime | None = None
+    trials: Trials | None = None
+
+
+class State(_Object, frozen=True):
+    rules: Settings
+    now: Now
+    connected: bool
+    plan: Planned | None
+    gate: Gate
+    tariff: Tariff
+    ports: dict[int, Port]
+    visits: dict[str, Visit]
+    queue: list[str]
+    totals: Totals
+    learned: Learned

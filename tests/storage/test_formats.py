@@ -1,0 +1,195 @@
+"""Every released format opens whole, as the daemon opens it. formats/README.md tells what the files hold."""
+
+import base64
+import gzip
+import hashlib
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import msgspec
+import pytest
+from msgspec import inspect
+from websockets.sync.client import connect
+
+from sim_harness.hosts.memory_broker import Broker
+from sim_harness.hosts.mosquitto import free_port, is_listening
+from stationd.core import events
+from stationd.core.state import State
+from stationd.messages import Decision, Receipt
+from stationd.ocpp.database import BRIDGE_DATABASE
+from stationd.ocpp.memory import Memory
+from stationd.storage import records
+from stationd.storage.database import DATABASE
+from stationd.storage.format_1.recovery import last_state
+from tests.daemon.test_end_to_end import report
+from tests.desk import Desk
+from tests.storage.formats.write import STATION, Charger, bridge_settings
+from tests.support import Heard, Process, command, settings_text, until
+
+FORMATS = Path(__file__).with_name("formats")
+RELEASED = [f"{number}-{end}" for number in range(1, DATABASE.format + 1) for end in ("crashed", "stopped")]
+SECTIONS = STATION | {"station": STATION["station"] | {"timezone": "Europe/Kyiv"}}
+
+
+def released(name, directory):
+    """Copies it there, and gives what its release published."""
+    shutil.copytree(FORMATS / name, directory, dirs_exist_ok=True)
+    return json.loads((directory / "seen.json").read_text())
+
+
+def bills(store):
+    return sorted((receipt.id, float(receipt.amount)) for receipt in store.receipts())
+
+
+def serve_the_rest(desk):
+    assert (desk.assigned(1), desk.assigned(3), desk.waiting()) == ("charging", "bridged", ["cut", "waiting"])
+    desk.report(3, "finished", "bridged", 4)
+    desk.report(1, "available", "charging", 10)
+    assert desk.last("port/1/assignment") == {"id": "cut", "leg": 2, "energy_kwh": 9, "price_per_kwh": 0.5}
+    desk.report(1, "available", "cut", 5)
+    desk.report(1, "available", "waiting", 2)
+    assert bills(desk.host.store) == [
+        ("bridged", 2),
+        ("charging", 5),
+        ("cut", 4),
+        ("done", 6),
+        ("waiting", 1),
+    ]
+    assert desk.host.engine.station.state.totals.money.revenue == 18
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_each_visit_is_billed_once_and_the_journal_replays(name, tmp_path, replay):
+    seen = released(name, state := tmp_path / "state")
+    replay.settings.write_text(settings_text(**SECTIONS))
+    found = replay.json("--journal", state)
+    assert "differ" in replay.notes and found["recorded"]["admitted"] == 5  # the zone has a new name
+    replay.settings.write_text(settings_text(**STATION))
+    found = replay.json("--journal", state)
+    assert (found["decisions"], found["receipts"]) == (seen["decisions"], seen["receipts"])
+    with Desk.on(state, seen["at"], **SECTIONS) as desk:
+        assert desk.cost() == (0.1, "feed")
+        assert [desk.arrive(each["id"]) for each in seen["decisions"]] == [
+            each | {"repeat": True} for each in seen["decisions"]
+        ]
+        serve_the_rest(desk)
+        assert desk.receipt("cut", "energy_cost") == (0.8,)
+    replay.settings.write_text(settings_text(**SECTIONS))
+    assert replay.json("--journal", state)["results"][0]["revenue"] == 18
+    assert "reproduces the stored books exactly" in replay.notes
+
+
+@pytest.mark.parametrize("name", [RELEASED[0], RELEASED[-1]])
+def test_the_real_daemon_and_bridge_carry_on_a_transaction(name, daemon, probe, tmp_path):
+    seen, port = released(name, daemon.state), free_port()
+    daemon.configure(**SECTIONS, ocpp=bridge_settings(port))
+    assert json.loads(command("stationd", "ledger", "-c", daemon.path, "--json").stdout) == seen["receipts"]
+    bridge = Process(tmp_path / "bridge.log", "stationd", "ocpp", "-c", daemon.path)
+    bridge.start()
+    try:
+        daemon.start()
+        until(lambda: is_listening(port))
+        with connect(f"ws://127.0.0.1:{port}/CP1", subprotocols=["ocpp1.6"], proxy=None) as socket:
+            stop = {"transactionId": seen["transaction"], "meterStop": 8000, "timestamp": seen["at"]}
+            Charger(socket).call("StopTransaction", **stop)
+            assert probe.expect("receipt", id="bridged")["amount"] == 3.5
+    finally:
+        bridge.kill()
+    report(probe, 1, "finished", id="charging", energy_kwh=10)
+    assert probe.expect("receipt", id="charging")["amount"] == 5
+    assert not list(daemon.state.glob("*corrupt*"))
+
+
+def test_a_receipt_left_in_the_outbox_of_format_1_goes_out(tmp_path, monkeypatch):
+    heard, publish = Heard("stationd/test"), Broker.publish
+    monkeypatch.setattr(Broker, "publish", lambda self, *sent: heard.hear(*sent[:2]) or publish(self, *sent))
+    shutil.copy(FORMATS / "1.db", tmp_path / "stationd.db")
+    with Desk.on(tmp_path, "2026-06-01T10:30:00Z", learning={"enabled": True}) as desk:
+        assert [(each["id"], each["energy_cost"]) for each in heard.all("receipt")] == [("done", 1.2)]
+        assert (desk.assigned(1), desk.waiting(), desk.cost()) == (
+            "charging",
+            ["cut", "waiting"],
+            (0.1, "feed"),
+        )
+        desk.report(1, "available", "charging", 12)
+        desk.report(1, "available", "cut", 9)
+        assert bills(desk.host.store) == [("charging", 6), ("cut", 6), ("done", 6)]
+
+
+def essentials(state):
+    def leg(each):
+        costs = {key: pytest.approx(float(each[key]), abs=1e-7) for key in ("energy_cost", "energy_credit")}
+        return each | costs | {"mark": each["mark"][0]}
+
+    return {
+        **{key: state[key] for key in ("rules", "now", "connected", "gate", "queue", "totals")},
+        "ports": {key: port | {"free_at_s": None} for key, port in state["ports"].items()},
+        "visits": {key: car | {"legs": [*map(leg, car["legs"])]} for key, car in state["visits"].items()},
+        "prices": [state["tariff"][key] for key in ("slots", "single", "messages", "source")],
+    }
+
+
+def test_a_crash_of_format_1_gives_the_state_that_its_own_release_found():
+    runs = json.loads(gzip.decompress((FORMATS / "1-runs.json.gz").read_bytes()))
+    assert len(runs) >= 10
+    for run in runs:
+        with closing(sqlite3.connect(":memory:")) as connection:
+            connection.deserialize(base64.b64decode(run["file"]))
+            assert essentials(last_state(connection)) == essentials(run["state"])
+
+
+def shape(kind):
+    """The names of a type's fields and tags, all the way down."""
+    match kind:
+        case inspect.StructType() if kind.cls.__module__.startswith("stationd.settings"):
+            return []
+        case inspect.StructType():
+            names = [] if kind.array_like else [each.encode_name for each in kind.fields]
+            inner = [name for each in kind.fields for name in shape(each.type)]
+            return [
+                *filter(None, [kind.tag and f"{kind.tag}:{len(kind.fields)}"]),
+                *sorted(names),
+                *sorted(inner),
+            ]
+        case inspect.UnionType():
+            return sorted(name for each in kind.types for name in shape(each))
+    inner = getattr(kind, "item_type", None) or getattr(kind, "value_type", None)
+    return shape(inner) if inner else []
+
+
+@pytest.mark.parametrize(
+    ("ours", "stored"),
+    [
+        (State, records.State),
+        (events.Event, records.Event),
+        (Decision, records.Decision),
+        (Receipt, records.Receipt),
+    ],
+    ids=["state", "events", "decision", "receipt"],
+)
+def test_every_field_of_the_controller_has_a_stored_form(ours, stored):
+    assert shape(inspect.type_info(ours)) == shape(inspect.type_info(stored))
+
+
+@pytest.mark.parametrize(
+    ("file", "kinds"),
+    [
+        (DATABASE, (records.State, records.Entry, records.Receipt, records.Presence)),
+        (BRIDGE_DATABASE, (Memory,)),
+    ],
+    ids=["daemon", "bridge"],
+)
+def test_a_change_of_a_stored_type_or_table_is_a_new_format(file, kinds):
+    def bare(value):
+        if isinstance(value, dict):
+            return {key: bare(each) for key, each in value.items() if key != "description"}
+        return [*map(bare, value)] if isinstance(value, list) else value
+
+    with closing(file.in_memory()) as empty:
+        tables = sorted(empty.execute("SELECT sql FROM sqlite_master WHERE sql NOTNULL"))
+    described = json.dumps([tables, [bare(msgspec.json.schema(kind)) for kind in kinds]], sort_keys=True)
+    line = f"{file.name} {file.format} {hashlib.sha256(described.encode()).hexdigest()[:16]}"
+    assert line in (FORMATS / "records.txt").read_text().splitlines(), "add a migration, and then this line"
