@@ -6,6 +6,7 @@ from contextlib import closing
 from datetime import UTC, datetime, timedelta
 
 from sim_harness.hosts.process import Client, Stage, memory_mib, stage, station_document
+from sim_harness.world.chargers import reports_of
 
 IDLE_S = 60
 FLOOD = 100_000
@@ -31,13 +32,13 @@ def _work(site: Stage, client: Client) -> None:
 
 def _flood_s(client: Client) -> float:
     """How long a port's report waits behind arrivals sent as fast as a client can."""
-    car = client.latest["port/2/assignment"]["id"]
+    closing = reports_of(client.latest["port/2/assignment"])[-1]
     for number in range(FLOOD):
         client.send("arrival", {"id": f"flood-{number}"}, qos=0)
         client.listen()
     started_s = time.monotonic()
-    client.send("port/2/status", {"state": "available", "id": car, "energy_kwh": 1})
-    client.expect("receipt", "id", car)
+    client.send("port/2/status", closing)
+    client.expect("receipt", "id", closing["id"])
     return time.monotonic() - started_s
 
 

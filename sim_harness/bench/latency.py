@@ -7,6 +7,7 @@ import numpy as np
 
 from sim_harness.bench import echo
 from sim_harness.hosts.process import Client, Process, stage, station_document
+from sim_harness.world.chargers import reports_of
 
 ROUNDS = 1500
 PAUSE_S = 0.003  # lets the last round's other messages pass, as the time between real cars does
@@ -24,7 +25,7 @@ def _ask_ms(client: Client) -> float:
 def _visit_ms(client: Client) -> float:
     took_ms, car = _ask_ms(client), client.latest["decision"]["id"]
     client.expect("port/1/assignment", "id", car)
-    client.send("port/1/status", {"state": "available", "id": car, "energy_kwh": 20})
+    client.send("port/1/status", reports_of(client.latest["port/1/assignment"])[-1])
     client.expect("receipt", "id", car)
     return took_ms
 

@@ -14,16 +14,17 @@ from websockets.typing import Subprotocol
 
 from sim_harness.hosts.mosquitto import free_port
 from sim_harness.hosts.process import ROOT, Process, memory_mib, stage
+from sim_harness.world.chargers import reports_of
 from stationd.errors import StationError
 
 CHARGERS, CONNECTORS, CARS = 100, (1, 2), 600
 PORTS = CHARGERS * len(CONNECTORS)
-ENERGY_KWH, SAMPLE_WH, SAMPLE_S = 10, 2000, 1
+ENERGY_KWH, POWER_KW, SAMPLE_S = 10, 7200, 1
 IDLE_S, GIVE_UP_S = 5, 300
 
 
 class _Charger:
-    """Charges whenever it is told to, until it is told to stop. A lost connection fails the benchmark."""
+    """A simulated charger's reports, in OCPP 1.6. A lost connection fails the benchmark."""
 
     def __init__(self, socket: ClientConnection, answers_s: list[float]) -> None:
         self._socket, self._answers_s, self._turn = socket, answers_s, asyncio.Lock()
@@ -67,9 +68,12 @@ class _Charger:
             tag = await self._tags[number].get()
             started = await self._call("StartTransaction", **at, idTag=tag, meterStart=meter_wh, **_stamp())
             await self._call("StatusNotification", **at, status="Charging", errorCode="NoError")
-            transaction, full_wh = {"transactionId": started["transactionId"]}, meter_wh + 1000 * ENERGY_KWH
+            transaction, start_wh = {"transactionId": started["transactionId"]}, meter_wh
+            order = {"id": tag, "energy_kwh": ENERGY_KWH, "price_per_kwh": 0}
+            _, *readings = reports_of(order, POWER_KW, reading_every_s=SAMPLE_S)
             while started["transactionId"] not in self._stopped:
-                meter_wh = min(meter_wh + SAMPLE_WH, full_wh)
+                if readings:  # a full car stays plugged in until the bridge stops it
+                    meter_wh = start_wh + round(1000 * readings.pop(0)["energy_kwh"])
                 sample = {"sampledValue": [{"value": str(meter_wh)}], **_stamp()}
                 await self._call("MeterValues", **at, **transaction, meterValue=[sample])
                 await asyncio.sleep(SAMPLE_S)

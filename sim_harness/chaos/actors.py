@@ -1,17 +1,19 @@
 """Chargers and drivers that misbehave in every way that the contract allows for."""
 
 from collections import deque
-from dataclasses import dataclass
 from datetime import UTC, datetime
-from decimal import Decimal
 from functools import partial
 from random import Random
+
+from msgspec import convert, to_builtins
+from msgspec.structs import replace
 
 from sim_harness.chaos.board import Board
 from sim_harness.chaos.checks import Document, parse, require
 from sim_harness.hosts.memory_broker import Connection, Packet
+from sim_harness.world.chargers import AVAILABLE, SimulatedCharger
 from stationd.daemon.transport import Message
-from stationd.messages import encode
+from stationd.messages import Assignment, PortStatus, encode
 
 RECONNECT_S = 20
 READING_S = 120
@@ -123,128 +125,98 @@ class Kiosk(Client):
             self._answered.add(document["id"])
 
 
-@dataclass
-class _Job:
-    id: str
-    leg: int
-    energy_kwh: Decimal
-    started_s: float
-
-
-class UnrulyCharger(Client):
+class UnrulyCharger(Client, SimulatedCharger):
     def __init__(self, site: Site, number: int) -> None:
         self._number, self.status_topic = number, f"port/{number}/status"
         has_will = site.random.random() < 0.6
-        will = site.root + self.status_topic, b'{"state":"offline"}', True
-        super().__init__(site, f"charger-{number}", f"port/{number}/assignment", will if has_will else None)
+        will = (site.root + self.status_topic, b'{"state":"offline"}', True) if has_will else None
+        power_kw = site.board.settings.station.port_power_kw * site.random.uniform(0.7, 1.2)
+        Client.__init__(self, site, f"charger-{number}", f"port/{number}/assignment", will)
+        SimulatedCharger.__init__(self, site.timeline, self._change_status, [], power_kw)
         self._valid_for_s = None if has_will else 3 * READING_S
-        self._power_kw = site.board.settings.station.port_power_kw * site.random.uniform(0.7, 1.2)
-        self._status: Document = {"state": "available"}
-        self._order: Document = {"id": None}
-        self._done: set[tuple[str, int]] = set()
-        self._last_final: Document | None = None
-        self.job: _Job | None = None
+        self._status, self._order = AVAILABLE, Assignment(None)
+        self._done: set[tuple[str, int]] = set()  # a broker's old memory can bring back any of them
+        self._last_final: PortStatus | None = None
         self._pulse()
 
     def connected(self) -> None:
-        self._report(self._status)
+        self._send_status()
 
     def untold(self) -> list[str]:
         """The visits whose end it has yet to report."""
         unsent = [parse(payload).get("id", "") for _, payload, _ in self._unsent]
         return [*unsent, self.job.id] if self.job else unsent
 
-    def _report(self, status: Document) -> None:
+    def _change_status(self, status: PortStatus) -> None:
         self._status = status
-        self.send(self.status_topic, status | {"valid_for_s": self._valid_for_s}, retain=True)
+        self._send_status()
+        if status is AVAILABLE:
+            self._await_driver()
+
+    def _send_status(self) -> None:
+        document = to_builtins(self._status) | {"valid_for_s": self._valid_for_s}
+        self.send(self.status_topic, document, retain=True)
 
     def _pulse(self) -> None:
         site = self.site
         site.timeline.after(READING_S, self._pulse)
         if self.job and self.online and not site.chance(0.1):
-            self._report(self._reading("charging", Decimal(0) if site.chance(0.1) else self._meter_kwh()))
-            if self._last_final and self._last_final["id"] in site.checks.receipts and site.chance(0.1):
-                self.send(self.status_topic, self._last_final | {"energy_kwh": 99})
+            self._read(self.job, 0 if site.chance(0.1) else None)
+            if self._last_final and self._last_final.id in site.checks.receipts and site.chance(0.1):
+                self.send(self.status_topic, replace(self._last_final, energy_kwh=99))
         elif self._valid_for_s and self.online:
-            self._report(self._status)
-
-    def _meter_kwh(self) -> Decimal:
-        assert self.job
-        flowed_wh = int((self.site.timeline.now_s - self.job.started_s) * self._power_kw / 3.6)
-        return min(Decimal(flowed_wh) / 1000, self.job.energy_kwh)
-
-    def _reading(self, state: str, energy_kwh: Decimal) -> Document:
-        assert self.job
-        return {"state": state, "id": self.job.id, "leg": self.job.leg, "energy_kwh": energy_kwh}
+            self._send_status()
 
     def hear(self, document: Document) -> None:
-        site, job, self._order = self.site, self.job, document
-        if job and (document["id"], document.get("leg")) != (job.id, job.leg):
+        site, job, self._order = self.site, self.job, convert(document, Assignment)
+        if job:
             is_excused = job.id in site.checks.half_told | site.gone
             is_current = document == site.checks.assignments.get(self._number)  # not a broker's old memory
-            require(is_excused or not is_current, "one car a port", f"{document} while {job.id} is charging")
-            self._stop(job, "finished")
+            self.obey(self._order)
+            may_stop = is_excused or not is_current
+            require(self.job or may_stop, "one car a port", f"{document} while {job.id} is charging")
         self._await_driver()
 
     def _await_driver(self) -> None:
-        if self._order["id"]:
+        if self._order.id:
             delay_s = self.site.random.uniform(0, 0.5) * self.site.board.settings.station.claim_timeout_s
-            self.site.timeline.after(delay_s, partial(self._start, self._order))
+            self.site.timeline.after(delay_s, partial(self._plug_in, self._order))
 
-    def _start(self, order: Document) -> None:
-        site, key = self.site, (order["id"], order["leg"])
-        is_ready = self.online and self._status["state"] == "available" and order is self._order
-        if not is_ready or key in self._done or order["id"] in site.gone | site.plugged:
-            return
-        self.job = job = _Job(
-            *key, Decimal(order["energy_kwh"]).quantize(Decimal("0.001")), site.timeline.now_s
-        )
-        self._done.add(key)
-        site.plugged.add(job.id)
-        if not site.board.online:
-            site.checks.started(self._number, *key)
-        self._report(self._reading("charging", Decimal(0)))
-        ending = site.random.choice(["finished", "available"])
-        site.timeline.after(
-            float(job.energy_kwh) / self._power_kw * 3600 + 1, partial(self._stop, job, ending)
-        )
+    def _plug_in(self, order: Assignment) -> None:
+        assert order.id and order.leg and order.energy_kwh is not None
+        site, key = self.site, (order.id, order.leg)
+        is_ready = self.online and self._status.state == "available" and order is self._order
+        if is_ready and key not in self._done and order.id not in site.gone | site.plugged:
+            self._done.add(key)
+            site.plugged.add(order.id)
+            if not site.board.online:
+                site.checks.started(self._number, *key)
+            self.obey(replace(order, energy_kwh=round(order.energy_kwh, 3)))  # its meter counts whole Wh
 
-    def _stop(self, job: _Job, state: str) -> None:
-        site = self.site
-        if job is not self.job:
-            return
-        final = self._reading(state, energy_kwh := self._meter_kwh())
-        site.checks.metered_kwh[job.id] += energy_kwh
-        site.plugged.discard(job.id)
-        self.job = None
+    def _close(self, final: PortStatus) -> None:
+        site, delivery = self.site, self._deliveries.pop()
+        site.checks.metered_kwh[delivery.id] += delivery.energy_kwh
+        site.plugged.discard(delivery.id)
+        is_fault = final.state == "faulted"
         if site.chance(0.06):
-            site.checks.half_told.add(job.id)
-            final = {"state": "faulted" if state == "faulted" else "available"}
-        elif state == "finished":
-            self._last_final = final
-        self._report(final)
-        if final["state"] != "available":
-            self._recover_after(site.random.uniform(0, 900 if state == "faulted" or site.chance(0.1) else 60))
-
-    def _recover_after(self, delay_s: float) -> None:
-        def recover(status: Document) -> None:
-            if self._status is status:
-                self._report({"state": "available"})
-                self._await_driver()
-
-        self.site.timeline.after(delay_s, partial(recover, self._status))
+            site.checks.half_told.add(delivery.id)
+            final = PortStatus("faulted" if is_fault else "available")
+        if is_fault:
+            self._block(final, site.random.uniform(0, 900))
+        elif final.id and site.random.random() < 0.5:
+            self._last_final = replace(final, state="finished")
+            self._block(self._last_final, site.random.uniform(0, 900 if site.chance(0.1) else 60))
+        else:
+            self._report(final)
 
     def break_down(self) -> None:
         if self.job:
-            self._stop(self.job, "faulted")
+            self._finish(self.job, self._metered_kwh(self.job), "faulted")
         else:
-            self._report({"state": "faulted"})
-            self._recover_after(self.site.random.uniform(0, 900))
+            self._block(PortStatus("faulted"), self.site.random.uniform(0, 900))
 
     def be_taken(self) -> None:
         """A car that was never called plugs in."""
-        if self._status["state"] == "available":
-            self._report(
-                self.site.random.choice([{"state": "occupied"}, {"state": "charging", "id": "stranger"}])
-            )
-            self._recover_after(self.site.random.uniform(0, 600))
+        if self._status.state == "available":
+            status = self.site.random.choice([PortStatus("occupied"), PortStatus("charging", "stranger")])
+            self._block(status, self.site.random.uniform(0, 600))

@@ -7,6 +7,7 @@ from random import Random
 from typing import Any
 
 from sim_harness.hosts.process import Client, Document, Process, stage, station_document
+from sim_harness.world.chargers import reports_of
 from stationd.storage.reading import read_store
 
 CARS_PER_S = 40
@@ -21,7 +22,7 @@ class _Traffic:
         }
         self.metered_kwh: dict[str, Decimal] = {}
         self.calls: dict[str, set[str]] = defaultdict(set)
-        self._charging: list[tuple[str, Document]] = []
+        self._charging: list[tuple[str, list[Document]]] = []
         client.on_message = self._hear
 
     def _hear(self, topic: str, payload: Any) -> None:
@@ -31,18 +32,18 @@ class _Traffic:
             self.calls[payload["id"]].add(topic)
             if payload["id"] not in self.metered_kwh:
                 self.metered_kwh[payload["id"]] = energy_kwh = Decimal(self._random.randint(1, 30_000)) / 1000
-                status_topic = topic.replace("assignment", "status")
-                self._client.send(status_topic, {"state": "charging", "id": payload["id"]})
-                self._charging.append((status_topic, {"id": payload["id"], "energy_kwh": float(energy_kwh)}))
+                start, *end = reports_of(payload | {"energy_kwh": energy_kwh}, changeover_s=1)
+                self._client.send(status_topic := topic.replace("assignment", "status"), start)
+                self._charging.append((status_topic, end))
 
     def go_on(self, duration_s: float, *, cars: bool = True) -> None:
         end_s = time.monotonic() + duration_s
         while (left_s := end_s - time.monotonic()) > 0:
             self._client.listen(min(self._random.expovariate(CARS_PER_S), left_s))
             if self._charging:
-                topic, reading = self._charging.pop(0)
-                self._client.send(topic, {"state": "finished", **reading})
-                self._client.send(topic, {"state": "available"})
+                topic, reports = self._charging.pop(0)
+                for status in reports:
+                    self._client.send(topic, status)
             if cars:
                 self.cars += 1
                 self._client.send("arrival", {"id": str(self.cars), "energy_kwh": 10})

@@ -69,11 +69,11 @@ class World:
         return not (self._cars_to_come or self._unanswered or self._on_site)
 
     def start(self, client: StationClient) -> None:
-        self._client, scenario = client, self.scenario
-        for port in range(1, min(scenario.truth.station.ports, scenario.settings.station.ports) + 1):
+        self._client, scenario, site = client, self.scenario, self.scenario.truth.station
+        for port in range(1, min(site.ports, scenario.settings.station.ports) + 1):
             report, meter = partial(client.report, port), self.record.deliveries
             self.chargers[port] = SimulatedCharger(
-                scenario.truth.station, self._timeline, report, meter, scenario.reading_every_s
+                self._timeline, report, meter, site.port_power_kw, site.changeover_s, scenario.reading_every_s
             )
             report(AVAILABLE)
         self._publish_prices()

@@ -7,6 +7,7 @@ import subprocess
 from decimal import Decimal
 
 import pytest
+from msgspec.structs import replace
 
 from sim_harness.replay.outcomes import run_policy
 from sim_harness.world.chargers import SimulatedCharger
@@ -99,7 +100,7 @@ def test_a_meter_that_disagrees_fails_the_audit(monkeypatch, route):
 
     def miscount(charger, job, energy_kwh):
         finish(charger, job, energy_kwh)
-        charger._deliveries[-1] = charger._deliveries[-1]._replace(energy_kwh=energy_kwh + Decimal("0.001"))
+        charger._deliveries[-1] = replace(charger._deliveries[-1], energy_kwh=energy_kwh + Decimal("0.001"))
 
     monkeypatch.setattr(SimulatedCharger, "_finish", miscount)
     scenario = Scenario(settings := make_settings(), settings, TrafficTrace(1.7e9, 1, [Car(60, 1)]))
