@@ -1,9 +1,5 @@
-"""A bare first-come, first-served queue, for the experiments that need millions of cars.
+"""The bare queue under the controller's own admission rules, for the experiments with millions of cars."""
 
-It decides with the controller's own admission rules, but has no messages, chargers or books.
-"""
-
-import heapq
 import math
 from collections.abc import Sequence
 from functools import lru_cache
@@ -12,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
+from sim_harness.world.queue import BareQueue
 from stationd.core.events import Planned, PlanRequest
 from stationd.core.planning import configured_problem
 from stationd.core.policies import POLICIES, Candidate, Gate
@@ -72,22 +69,18 @@ def serve(times_s: Sequence[float], plans: Sequence[Planned], each_s: float = ma
     """The plans follow each other, `each_s` apart. All drivers are alike, as in the paper."""
     station = plans[0].plan_request.problem
     admits, gate = POLICIES[station.admission.policy], Gate()
-    free_s, penalty_per_s = [0.0] * station.ports, station.pricing.wait_penalty_per_minute / 60
-    leaving_s: list[float] = []
+    queue = BareQueue(station.ports, station.parking_places)
     charging, margin, waited_s = [], 0.0, 0.0
     for at_s in times_s:
         plan = plans[int(at_s // each_s)]
-        while leaving_s and leaving_s[0] <= at_s:
-            heapq.heappop(leaving_s)
-        solution, start_s = plan.solution, max(at_s, free_s[0])
-        if not solution.open or len(leaving_s) >= station.parking_places:
+        solution, start_s = plan.solution, queue.start_s(at_s)
+        if not solution.open or start_s is None:
             continue
         energy_kwh = round(solution.energy_kwh or 0, 3)
         if admits(plan, gate, Candidate(at_s, energy_kwh, start_s - at_s)).reason != "admitted":
             continue
         gate.record(at_s, solution.sub_processes or 0)
-        heapq.heapreplace(free_s, end_s := start_s + energy_kwh / station.port_power_kw * 3600)
-        heapq.heappush(leaving_s, end_s)
+        queue.join(end_s := start_s + energy_kwh / station.port_power_kw * 3600)
         if at_s >= WARM_UP_S:
             charging.append((start_s, end_s))
             margin += (
@@ -97,7 +90,7 @@ def serve(times_s: Sequence[float], plans: Sequence[Planned], each_s: float = ma
     arrivals = len(times_s) - int(np.searchsorted(times_s, WARM_UP_S))
     return Served(
         len(charging) / max(arrivals, 1),
-        margin - penalty_per_s * waited_s,
+        margin - station.pricing.wait_penalty_per_minute / 60 * waited_s,
         waited_s / max(len(charging), 1),
         np.reshape(charging, (-1, 2)),
     )

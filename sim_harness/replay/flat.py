@@ -5,7 +5,6 @@ controller, and every reported figure comes from that run.
 """
 
 import dataclasses
-import heapq
 import math
 from bisect import bisect_right
 from collections.abc import Iterable
@@ -14,6 +13,7 @@ from decimal import Decimal
 import numpy as np
 from msgspec.structs import replace
 
+from sim_harness.world.queue import BareQueue
 from sim_harness.world.site import Scenario
 from sim_harness.world.traffic import DAY_S
 from stationd.core.calendar import Calendar
@@ -90,19 +90,13 @@ class Screen:
         best_margins = np.maximum(revenues - self._least_cost * energies_kwh, 0) * self._counted
         ceilings = np.cumsum(best_margins[::-1])[::-1]
         kw_per_s, penalty_per_s = site.port_power_kw / 3600, pricing.wait_penalty_per_minute / 60
-        free_s, profit, places = [0.0] * min(site.ports, station.ports), 0.0, station.places
-        leaving_s: list[float] = []
+        queue, profit = BareQueue(min(site.ports, station.ports), station.places, site.changeover_s), 0.0
         columns = (column.tolist() for column in (energies_kwh, revenues, ceilings))
         for at_s, kwh, revenue, ceiling in zip(self._at_s, *columns, strict=True):
             if profit + ceiling < to_beat:
                 return -math.inf
-            while leaving_s and leaving_s[0] <= at_s:
-                heapq.heappop(leaving_s)
-            if len(leaving_s) < places:
-                start_s = max(at_s, free_s[0])
-                end_s = start_s + kwh / kw_per_s
-                heapq.heapreplace(free_s, end_s + site.changeover_s)
-                heapq.heappush(leaving_s, end_s)
+            if (start_s := queue.start_s(at_s)) is not None:
+                queue.join(end_s := start_s + kwh / kw_per_s)
                 if at_s >= self._from_s:
                     cost = (self._integral(end_s) - self._integral(start_s)) * kw_per_s
                     profit += revenue - cost - penalty_per_s * (start_s - at_s)
