@@ -85,7 +85,7 @@ class Screen:
             return 0
         energies_kwh = np.round(self._appetites * average_kwh, 3).clip(0.001, self.demand.battery_kwh)
         amounts = self._in_coins(energies_kwh * price_per_kwh)
-        revenues = amounts - self._in_coins(amounts * pricing.vat_percent / (100 + pricing.vat_percent))
+        revenues = amounts - self._in_coins(amounts - amounts / pricing.vat_factor)
         # The most that the cars from each one onwards can add: all served at once, at the lowest cost.
         best_margins = np.maximum(revenues - self._least_cost * energies_kwh, 0) * self._counted
         ceilings = np.cumsum(best_margins[::-1])[::-1]

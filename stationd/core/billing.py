@@ -91,7 +91,7 @@ def make_receipt(visit: Visit, outcome: Outcome, rules: Rules, now: Now) -> Rece
         credit += leg.energy_credit
     energy_cost = rounded(energy_cost, FINE)
     if pricing.vat_percent:
-        vat = rounded(amount * exact(pricing.vat_percent) / (100 + exact(pricing.vat_percent)), coin)
+        vat = rounded(pricing.vat_in(amount), coin)
     if wait_s:
         wait_penalty = rounded(exact(wait_s) * exact(pricing.wait_penalty_per_minute) / 60, FINE)
     return Receipt(

@@ -60,7 +60,7 @@ def _wait_limit(plan: Planned, _: Gate, candidate: Candidate) -> Verdict:
 
 def _greedy(plan: Planned, _: Gate, candidate: Candidate) -> Verdict:
     problem, price_per_kwh = plan.plan_request.problem, plan.solution.price_per_kwh or 0
-    margin_per_kwh = price_per_kwh / (1 + problem.pricing.vat_percent / 100) - problem.energy_cost_per_kwh
+    margin_per_kwh = price_per_kwh / problem.pricing.vat_factor - problem.energy_cost_per_kwh
     penalty_per_s = problem.pricing.wait_penalty_per_minute / 60
     # An open plan with no margin means `when_unprofitable: sell`, so an idle port still serves.
     margin = max(margin_per_kwh * candidate.energy_kwh, 0)

@@ -30,7 +30,7 @@ def visits(problem: Problem, prices: Floats) -> Visits:
     s_per_kwh = 3600 / problem.port_power_kw
     service_s = mean_kwh * s_per_kwh + problem.changeover_s
     return Visits(
-        (prices / (1 + problem.pricing.vat_percent / 100) - problem.energy_cost_per_kwh) * mean_kwh,
+        (prices / problem.pricing.vat_factor - problem.energy_cost_per_kwh) * mean_kwh,
         service_s,
         deviation_kwh * s_per_kwh / service_s,
         np.maximum(problem.arrivals_per_hour / 3600 / problem.ports * service_s, 1e-12),
@@ -42,7 +42,6 @@ class Prices:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, pricing = problem, problem.pricing
-        self._with_vat = 1 + pricing.vat_percent / 100
         self._step = Decimal(repr(pricing.step))
         if pricing.fixed_price_per_kwh is not None:
             self.low = self.high = pricing.fixed_price_per_kwh
@@ -56,7 +55,7 @@ class Prices:
         return float(math.floor(Decimal(repr(price)) / self._step) * self._step)
 
     def margin_per_kwh(self, price: float) -> float:
-        return price / self._with_vat - self._problem.energy_cost_per_kwh
+        return price / self._problem.pricing.vat_factor - self._problem.energy_cost_per_kwh
 
     def posted(self, price: float) -> float:
         """The nearest allowed price, as the float nearest to its decimal."""
@@ -69,7 +68,7 @@ class Prices:
     def uncongested(self) -> float:
         """The price with the greatest margin on one visit."""
         demand = self._problem.demand
-        cost = self._problem.energy_cost_per_kwh * self._with_vat / demand.max_price_per_kwh
+        cost = self._problem.energy_cost_per_kwh * self._problem.pricing.vat_factor / demand.max_price_per_kwh
         # With x = elasticity * energy the margin peaks where (1 - x) exp(-x) = cost. That side is convex and
         # falls until x = 2, so Newton's method climbs to the root from 0. Beyond, only a full battery wins.
         x, full = 0.0, demand.elasticity_per_kwh * demand.battery_kwh

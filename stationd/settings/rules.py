@@ -111,6 +111,14 @@ class Pricing(Section, frozen=True):
                 "step", "has no multiple between min_price_per_kwh and max_price_per_kwh; make it finer"
             )
 
+    @property
+    def vat_factor(self) -> float:
+        return 1 + self.vat_percent / 100
+
+    def vat_in(self, amount: Decimal) -> Decimal:
+        """For the books, which the factor's binary rounding must not reach."""
+        return amount * (percent := Decimal(repr(self.vat_percent))) / (100 + percent)
+
 
 class Pin(Section, frozen=True):
     sub_processes: Annotated[Count, Meta(le=100_000)]

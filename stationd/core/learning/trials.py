@@ -79,7 +79,7 @@ class Trials(Struct):
         prices, demand, step = Prices(problem), problem.demand, problem.pricing.step
         share = self.side * demand.elasticity_per_kwh * demand.energy_kwh(best)
         if self.discounts:
-            cost_per_kwh = problem.energy_cost_per_kwh * (1 + problem.pricing.vat_percent / 100)
+            cost_per_kwh = problem.energy_cost_per_kwh * problem.pricing.vat_factor
             change = -min(self.discounts * _SEARCH_STEP * best, max(0.9 * (best - cost_per_kwh), 0))
             steps = int(change / step)
         else:
