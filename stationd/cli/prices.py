@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import click
 
 from stationd.cli.base import json_option, print_json, settings_option
-from stationd.prices.message import iso, tariff_message
+from stationd.prices.message import tariff_message
+from stationd.prices.slots import iso
 from stationd.readers.flags import date_order_option, decimal_option
 from stationd.readers.zones import flag_zone
 from stationd.settings import Settings

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import datetime
 from decimal import Decimal
 
 import msgspec
 
 from stationd.errors import InputError
 from stationd.messages import Prices, Slot
+from stationd.prices.slots import in_order, iso
 from stationd.prices.units import check_unit
 
 MAX_SLOTS = 20_000
@@ -83,25 +84,6 @@ def tariff_message(slots: Iterable[Slot], currency: str) -> dict[str, object]:
             for slot in slots
         ],
     }
-
-
-def in_order(slots: Iterable[Slot]) -> tuple[Slot, ...]:
-    """Sorts, and drops what is said twice. Two prices for one moment are an error."""
-    ordered: list[Slot] = []
-    for slot in sorted(slots, key=lambda slot: slot.start_s):
-        if slot.end_s <= slot.start_s:
-            raise InputError(f"the slot from {iso(slot.start_s)} must end after it starts")
-        if not ordered or slot.start_s >= ordered[-1].end_s:
-            ordered.append(slot)
-        elif slot.price_per_kwh != ordered[-1].price_per_kwh:
-            raise InputError(f"slots overlap: there are two different prices for {iso(slot.start_s)}")
-        elif slot.end_s > ordered[-1].end_s:
-            ordered.append(Slot(ordered[-1].end_s, slot.end_s, slot.price_per_kwh))
-    return tuple(ordered)
-
-
-def iso(time_s: float) -> str:
-    return datetime.fromtimestamp(time_s, UTC).isoformat()
 
 
 def _check_count(count: int) -> None:

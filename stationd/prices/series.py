@@ -12,7 +12,7 @@ from stationd.prices import timeline
 from stationd.prices.amounts import choose_unit, read_values
 from stationd.prices.columns import Hints, choose_price, choose_rows, choose_table, price_columns
 from stationd.prices.entsoe import resolution_s
-from stationd.prices.message import in_order, iso
+from stationd.prices.slots import in_order, iso
 from stationd.readers.periods import Period, find_period, is_date_only
 from stationd.readers.table import BLANKS, Column, Table, fold, quote
 from stationd.readers.zones import ZONE, flag_zone, heading_zone, zone_of
