@@ -1,5 +1,6 @@
 """The adapter from aiomqtt to the engine's `MqttConnection`."""
 
+import asyncio
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -75,6 +76,8 @@ class PahoConnection:
         self._tell_aiomqtt(client, data, flags, *more)  # type: ignore[misc, arg-type]
 
     def _on_message(self, _client: paho.Client, _data: object, message: paho.MQTTMessage) -> None:
+        # aiomqtt would send the answer only after two more turns of the loop.
+        asyncio.get_running_loop().call_soon(self._paho.loop_write)
         acknowledge = partial(self._paho.ack, message.mid, message.qos)
         flags = bool(message.retain), bool(message.dup)
         self._receive(Message(message.topic, bytes(message.payload), *flags, acknowledge, message.qos))

@@ -20,6 +20,9 @@ class Bucket:
         self._burst = self._tokens = burst
         self._at_s = 0.0
 
+    def empty(self) -> None:
+        self._tokens = 0
+
     def take(self, now_s: float) -> bool:
         self._tokens = min(self._burst, self._tokens + (now_s - self._at_s) * self.per_s)
         self._at_s = now_s

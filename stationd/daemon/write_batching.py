@@ -39,4 +39,7 @@ class WriteBatching:
         ):
             return False
         saved_kwh = self._saved_kwh.setdefault(port.number, last.energy_kwh or 0)
-        return (status.energy_kwh or 0) - saved_kwh < MAX_UNSAVED_KWH and not self._readings.take(now_s)
+        if (status.energy_kwh or 0) - saved_kwh >= MAX_UNSAVED_KWH or self._readings.take(now_s):
+            return False
+        self._readings.empty()  # while they come this often, the heartbeat's commit is enough
+        return True

@@ -1,83 +1,128 @@
-"""The controller's state as of the last commit, in small rows, so that a commit writes only what changed.
+"""The controller's state as of the last commit: a row with all of it, then one for each commit's changes.
 
-The rows are found by comparing, and not by asking the controller, so no change of it can forget one.
+Adding a short row writes one page of the file, where changing the state in place would write many. What has
+changed is found by comparing, and not by asking the controller, so no change of its code can forget a part.
 """
 
 from collections.abc import Callable
+from itertools import repeat
+from operator import attrgetter
 from sqlite3 import Connection
-from typing import Any, get_args, get_type_hints
+from typing import Any, NamedTuple, get_type_hints
 
 import msgspec
-from msgspec import Raw, Struct
-from msgspec.structs import asdict
 
+from stationd.core.learning.memory import Learned
 from stationd.core.state import State
+from stationd.core.tariff import Known, TariffState
 from stationd.storage import records
-from stationd.storage.files import pack, unpack
+from stationd.storage.files import Unreadable, pack, unpack
 
-_PARTS = get_type_hints(records.State)
-_BY_KEY = ("ports", "visits", "tariff", "learned")  # these have a row for each key or field
-_Key = tuple[str, str]
+REWRITE_AFTER_BYTES = 512 << 10
+# A change names the keys of these that differ, with null for a port or visit that has gone.
+_BY_KEY = ("ports", "visits", "tariff", "learned")
+_ADMITTED = "admitted_s"  # times to add to the gate's
 
+_Path = tuple[Any, ...]  # a part of the state, and perhaps a key of it
 _json = msgspec.json.Encoder().encode
 _fingerprint = msgspec.msgpack.Encoder().encode  # as good as JSON for comparing, and far quicker on floats
 
 
-def _checkers() -> dict[_Key | str, Callable[[bytes], object]]:
-    """By row, or by part where all its rows are alike: what reads it as a record."""
-    kinds: dict[_Key | str, Any] = {}
-    for part, kind in _PARTS.items():
-        if part not in _BY_KEY:
-            kinds[part] = kind
-        elif get_args(kind):
-            kinds[part] = get_args(kind)[1]
-        else:
-            kinds |= {(part, key): each for key, each in get_type_hints(kind).items()}
-    return {row: msgspec.json.Decoder(kind).decode for row, kind in kinds.items()}
+def _checker(kind: type[Any], field: str) -> Callable[[bytes], object]:
+    return msgspec.json.Decoder(get_type_hints(kind)[field]).decode
 
 
-_CHECKERS = _checkers()
+# What is always there, and what reads each back. The gate and the slots are long, and compared more cheaply.
+_FIELDS: dict[_Path, Callable[[bytes], object]] = {
+    **{
+        (name,): _checker(records.State, name)
+        for name in State.__struct_fields__
+        if name not in (*_BY_KEY, "gate")
+    },
+    **{
+        ("tariff", name): _checker(records.Tariff, name)
+        for name in TariffState.__struct_fields__
+        if name != "slots"
+    },
+    **{("learned", name): _checker(records.Learned, name) for name in Learned.__struct_fields__},
+}
+_fields_of = attrgetter(*map(".".join, _FIELDS))
+_ITEMS = {
+    "ports": msgspec.json.Decoder(records.Port).decode,
+    "visits": msgspec.json.Decoder(records.Visit).decode,
+}
 
 
 def read_state(connection: Connection) -> records.State | None:
-    parts: dict[str, Any] = {part: {} for part in _BY_KEY}
-    rows = connection.execute("SELECT part, key, value FROM state").fetchall()
-    for part, key, value in rows:
-        if part in _BY_KEY:
-            parts[part][key] = unpack(value, Raw)
-        else:
-            parts[part] = unpack(value, Raw)
-    return unpack(_json(parts), records.State) if rows else None
+    rows = [
+        unpack(data, dict[str, Any]) for (data,) in connection.execute("SELECT value FROM state ORDER BY seq")
+    ]
+    if not rows:
+        return None
+    state = rows[0]
+    try:
+        for change in rows[1:]:
+            state["gate"][_ADMITTED] += change.pop(_ADMITTED, [])
+            state |= {
+                part: state[part] | value if part in _BY_KEY else value for part, value in change.items()
+            }
+            for part in _ITEMS.keys() & change.keys():
+                state[part] = {key: item for key, item in state[part].items() if item is not None}
+        return msgspec.convert(state, records.State, str_keys=True)
+    except (msgspec.ValidationError, LookupError, TypeError) as error:
+        raise Unreadable(f"its state is not as this release expects it ({error})") from None
+
+
+def _ends(times_s: list[float], count: int) -> list[float]:
+    return [*times_s[:1], *times_s[count - 1 : count]] if count else []
+
+
+class _Stored(NamedTuple):
+    fingerprints: dict[_Path, bytes]
+    admissions: int
+    gate_ends_s: list[float]  # its times are only ever added at the end, and dropped at the start
+    slots: list[Known]
+    changes_bytes: int
 
 
 class StateTable:
     def __init__(self, connection: Connection) -> None:
         self._run = connection.execute
-        self._stored: dict[_Key, object] = dict.fromkeys(self._run("SELECT part, key FROM state"))
-        self._written = self._stored
+        self._stored = self._written = _Stored({}, 0, [], [], REWRITE_AFTER_BYTES)
 
     def write(self, state: State) -> None:
         """In the caller's transaction. Raises on what could not be read back."""
-        self._written = {}
-        for part, whole in asdict(state).items():
-            if part not in _BY_KEY:
-                self._put(part, "", whole)
-                continue
-            for key, value in (asdict(whole) if isinstance(whole, Struct) else whole).items():
-                self._put(part, str(key), value)
-        for row in self._stored.keys() - self._written.keys():
-            self._run("DELETE FROM state WHERE part = ? AND key = ?", row)
+        paths = [*_FIELDS, *zip(repeat("ports"), state.ports), *zip(repeat("visits"), state.visits)]
+        values = [*_fields_of(state), *state.ports.values(), *state.visits.values()]
+        fingerprints = dict(zip(paths, map(_fingerprint, values), strict=True))
+        stored, slots, data = self._stored, state.tariff.slots, b""
+        has_slots = slots == stored.slots
+        if has_slots and stored.changes_bytes < REWRITE_AFTER_BYTES:
+            change = self._change(state, values, fingerprints)
+            changes_bytes = stored.changes_bytes + len(data := _json(change) if change else b"")
+        else:
+            msgspec.json.decode(data := _json(state), type=records.State)
+            self._run("DELETE FROM state")
+            changes_bytes = 0
+        if data:
+            self._run("INSERT INTO state VALUES (NULL, ?)", (pack(data),))
+        kept_slots = stored.slots if has_slots else slots.copy()
+        known = len(admitted_s := state.gate.admitted_s)
+        self._written = _Stored(fingerprints, known, _ends(admitted_s, known), kept_slots, changes_bytes)
 
-    def _put(self, part: str, key: str, value: Any) -> None:
-        row = part, key
-        # A year of prices is too long to encode for each commit, but its slots are immutable.
-        seen = self._written[row] = tuple(value) if row == ("tariff", "slots") else _fingerprint(value)
-        if seen != self._stored.get(row):
-            data = _json(value)
-            (_CHECKERS.get(part) or _CHECKERS[row])(data)
-            self._run(
-                "REPLACE INTO state VALUES (?, ?, ?)", (*row, pack(data) if len(data) > 50_000 else data)
-            )
+    def _change(self, state: State, values: list[object], fingerprints: dict[_Path, bytes]) -> dict[str, Any]:
+        before, admitted_s, change = self._stored.fingerprints, state.gate.admitted_s, dict[str, Any]()
+        for (path, fingerprint), value in zip(fingerprints.items(), values, strict=True):
+            if fingerprint != before.get(path):
+                (_FIELDS.get(path) or _ITEMS[path[0]])(data := _json(value))
+                (change.setdefault(path[0], {}) if path[1:] else change)[path[-1]] = msgspec.Raw(data)
+        for part, key in sorted(before.keys() - fingerprints.keys()):
+            change.setdefault(part, {})[key] = None
+        if _ends(admitted_s, known := self._stored.admissions) != self._stored.gate_ends_s:
+            change["gate"] = state.gate
+        elif admitted_s[known:]:
+            change[_ADMITTED] = admitted_s[known:]
+        return change
 
     def committed(self) -> None:
         self._stored = self._written

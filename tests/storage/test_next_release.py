@@ -203,8 +203,8 @@ def edit(state, *statements):
     [
         ("2-crashed", "DROP TABLE outbox", "lacks the column"),
         ("2-crashed", "PRAGMA application_id = 7", "not one that stationd wrote"),
-        ("2-crashed", "UPDATE state SET value = '{\"id\": 1}' WHERE key = 'cut'", "visits"),
-        ("2-crashed", "UPDATE state SET value = replace(value, 'faulted', 'molten')", "molten"),
+        ("2-crashed", """INSERT INTO state VALUES (NULL, '{"visits": {"cut": {"id": 1}}}')""", "visits"),
+        ("2-crashed", """INSERT INTO state VALUES (NULL, '{"tariff": {"source": "moon"}}')""", "moon"),
         ("2-crashed", "UPDATE host SET presence = '[]'", "not as this release expects"),
         ("1-crashed", "DROP TABLE ids", "no such table"),
         ("1-crashed", "DELETE FROM ids WHERE id = 'cut'", "not as this release expects"),

@@ -20,7 +20,7 @@ CREATE TABLE outbox (seq INTEGER PRIMARY KEY, topic TEXT NOT NULL, payload TEXT 
 CREATE TABLE tariffs (seq INTEGER PRIMARY KEY, digest BLOB NOT NULL UNIQUE)
 """
 _NEW_IN_FORMAT_2 = """
-CREATE TABLE state (part TEXT, key TEXT, value BLOB NOT NULL, PRIMARY KEY (part, key)) WITHOUT ROWID;
+CREATE TABLE state (seq INTEGER PRIMARY KEY, value BLOB NOT NULL);
 CREATE TABLE stretches (
     seq INTEGER PRIMARY KEY, steady_s REAL NOT NULL, controller TEXT NOT NULL, bytes INTEGER NOT NULL,
     state BLOB NOT NULL
@@ -36,7 +36,6 @@ CREATE TABLE ledger (
 );
 CREATE INDEX ledger_by_time ON ledger (closed_s)
 """
-_BY_KEY = ("ports", "visits", "tariff", "learned")  # a row for each of their keys
 
 
 def _run(connection: Connection, script: str) -> None:
@@ -53,7 +52,8 @@ def to_format_2(connection: Connection) -> None:
         state = last_state(connection)
         _run(connection, _NEW_IN_FORMAT_2)
         if state:
-            _store_state(connection, _renamed(_without_closed_plans(state)))
+            data = pack(msgspec.json.encode(_renamed(_without_closed_plans(state))))
+            connection.execute("INSERT INTO state VALUES (1, ?)", (data,))
         _name_admissions(connection)
         _make_stretches(connection)
         for (text,) in connection.execute("SELECT presence FROM host").fetchall():
@@ -83,12 +83,6 @@ def _without_closed_plans(state: Document) -> Document:
         if holder.get(key) and not holder[key][2]["open"]:
             holder[key] = None
     return state
-
-
-def _store_state(connection: Connection, state: Document) -> None:
-    for part, whole in state.items():
-        for key, value in whole.items() if part in _BY_KEY else [("", whole)]:
-            connection.execute("INSERT INTO state VALUES (?, ?, ?)", (part, key, msgspec.json.encode(value)))
 
 
 def _name_admissions(connection: Connection) -> None:
