@@ -32,6 +32,8 @@ class PahoConnection:
         self._paho.on_message, self._paho.on_publish = self._on_message, self._on_publish
         self.session_present = False
         self._tell_aiomqtt, self._paho.on_connect = self._paho.on_connect, self._on_connect
+        self._await_room, loop = self._paho.on_socket_register_write, asyncio.get_running_loop()
+        self._paho.on_socket_register_write = lambda *_: loop.call_soon_threadsafe(self._write)  # type: ignore[assignment]
 
     def deliver_to(self, receive: Callable[[Message], None]) -> None:
         self._receive = receive
@@ -71,13 +73,17 @@ class PahoConnection:
             pass  # a long flood has brought the packet numbers round to one still in use
         self._confirmations[sent.mid] = confirmed
 
+    def _write(self) -> None:
+        """aiomqtt would first ask whether the socket has room, which takes two more turns of the loop."""
+        self._paho.loop_write()
+        if self._await_room and self._paho.want_write() and (socket := self._paho.socket()):
+            self._await_room(self._paho, None, socket)
+
     def _on_connect(self, client: paho.Client, data: object, flags: paho.ConnectFlags, *more: Any) -> None:
         self.session_present = flags.session_present
         self._tell_aiomqtt(client, data, flags, *more)  # type: ignore[misc, arg-type]
 
     def _on_message(self, _client: paho.Client, _data: object, message: paho.MQTTMessage) -> None:
-        # aiomqtt would send the answer only after two more turns of the loop.
-        asyncio.get_running_loop().call_soon(self._paho.loop_write)
         acknowledge = partial(self._paho.ack, message.mid, message.qos)
         flags = bool(message.retain), bool(message.dup)
         self._receive(Message(message.topic, bytes(message.payload), *flags, acknowledge, message.qos))

@@ -144,7 +144,7 @@ class Engine:
         self._inbox.release(self._handle)
         self._keep_arrivals_coming()
         if self.session.phase is not Phase.DISCONNECTED:
-            self.publisher.publish("sync", self.session.catch_up(now.steady_s, after_stall=True))
+            self.publisher.publish("sync", self.session.catch_up(now.steady_s, storage_failed=True))
         if not self.storage_error:
             log.warning("the storage works again")
 

@@ -66,7 +66,9 @@ class DurableStation:
         store.begin()
         if self.unsaved:
             size_bytes += store.journal.append(seq, self.unsaved)
-        self._table.write(state)
+        begins_stretch = events >= journal.STRETCH_EVENTS or size_bytes >= journal.STRETCH_BYTES
+        if is_changed := bool(self.unsaved) or begins_stretch:
+            self._table.write(state)
         for delivered_seq in self.delivered:
             store.drop_outgoing(delivered_seq)
         for effect in effects:
@@ -76,12 +78,13 @@ class DurableStation:
                 outgoing.append(store.put_receipt(effect, state.now.steady_s))
         if also:
             also()
-        if events >= journal.STRETCH_EVENTS or size_bytes >= journal.STRETCH_BYTES:
+        if begins_stretch:
             store.journal.begin_stretch(state)
             store.forget_old(state.now.steady_s)
             events = size_bytes = 0
         store.commit()
-        self._table.committed()
+        if is_changed:
+            self._table.committed()
         self._seq, self._stretch_events, self._stretch_bytes = seq, events, size_bytes
         self._rules = state.rules
         self.unsaved.clear()

@@ -19,7 +19,7 @@ S = TypeVar("S", bound=Struct)
 
 
 def as_published(record: Struct, kind: type[S]) -> S:
-    """Unchecked: it stands, whatever this release would publish."""
+    """No value is checked: it was published so, even if this release would not."""
     return kind(**asdict(record))
 
 
@@ -42,7 +42,10 @@ def _section(stored: dict[str, Any], present: S) -> S:
 
 
 def usable_rules(stored: records.Settings, present: Rules) -> Rules:
-    """A value that is no longer allowed gives way to the present one; failing that, its section does."""
+    """A value that is no longer allowed gives way to the present one; failing that, its section does.
+
+    A time zone that has left the system is such a value.
+    """
     return Rules(**{name: _section(stored.get(name, {}), ours) for name, ours in asdict(present).items()})
 
 

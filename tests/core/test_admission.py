@@ -128,4 +128,5 @@ def test_ports_removed_from_the_settings_finish_their_visits():
     desk.host.engine.configure(desk.settings(station={"ports": 1}).rules)
     desk.report(2, "available", "b", 12)
     assert desk.receipt("b", "amount") == (6,)
+    desk.wait(1)
     assert (desk.assigned(2), desk.waiting(), desk.last("plan")["ports"]) == (None, ["c"], 1)

@@ -113,7 +113,7 @@ def test_a_jump_of_the_clock_leaves_gate_waits_and_time_outs_alone(start, jump_s
     desk.host.run_until(299)
     assert (desk.arrive("c")["retry_after_s"], desk.assigned(1)) == (701, "a")
     desk.wait(302)
-    assert desk.receipt("b", "wait_s") == (300,)
+    assert desk.receipt("b", "wait_s") == (300 + PAUSE_S * restart,)  # a claim runs from the call's sending
 
 
 def test_the_gate_counts_the_time_that_the_power_was_off():
