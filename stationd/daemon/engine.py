@@ -5,6 +5,7 @@ acknowledged the broker delivers it again, and until a decision or receipt is co
 outbox. write_batching.py has the one exception.
 """
 
+import math
 from pathlib import Path
 
 from stationd.core import events
@@ -190,6 +191,12 @@ class Engine:
         self._steps.take(events.Connected() if self.publisher.mqtt else events.Tick(), now)
 
     # Plans.
+
+    @property
+    def awaits_plan(self) -> bool:
+        """A plan is due, and no failure stands in its way."""
+        is_failing = self.storage_error or self.solving.error(self.station)
+        return self.station.plan_due_s < math.inf and not is_failing
 
     def take_plan_request(self) -> PlanRequest | None:
         """What to solve now, if anything. The host owes `planned` the answer."""

@@ -127,7 +127,7 @@ class Host:
         rules = state.rules.pricing, state.rules.admission
         will_do = stored and (stored.pricing, stored.admission) == rules
         self.tick()
-        while self.engine.solving.is_busy and not (will_do and time.monotonic() > deadline_s):  # noqa: ASYNC110
+        while self.engine.awaits_plan and not (will_do and time.monotonic() > deadline_s):  # noqa: ASYNC110
             await asyncio.sleep(0.01)
 
     async def _stay_connected(self) -> None:

@@ -179,6 +179,19 @@ def test_reload_keeps_visits_and_ignores_bad_settings(daemon, probe):
     assert probe.expect("receipt", id="a")["amount"] == 5
 
 
+def test_a_start_with_other_ports_and_prices_never_quotes_from_the_old_plan(daemon, probe):
+    daemon.configure(**OPEN)
+    daemon.start()
+    for port in (1, 2):
+        report(probe, port, "available")
+    arrive(probe, "a")
+    assert daemon.stop() == 0
+    probe.send("arrival", {"id": "held"})
+    daemon.configure(**OPEN | {"pricing": {"fixed_price_per_kwh": 0.8}, "station": {"ports": 1}})
+    daemon.start()
+    assert probe.expect("decision", id="held")["price_per_kwh"] == 0.8
+
+
 def test_a_reload_succeeds_only_if_all_of_it_applies(daemon, probe):
     daemon.configure(**OPEN)
     daemon.start()

@@ -1,7 +1,6 @@
 """The price in the coming hours. It is solved beside the event loop, and only while somebody is looking."""
 
 import asyncio
-import math
 import time
 from datetime import datetime
 from statistics import fmean
@@ -63,7 +62,7 @@ class Forecast:
         engine, worked_s, hours, solved = self._engine, 0.0, [], dict[bytes, Solution]()
         this_hour = engine.station.calendar.local(engine.now().wall_s).replace(minute=0, second=0)
         for ahead in range(1, HOURS + 1):
-            while engine.station.plan_due_s < math.inf:  # noqa: ASYNC110  # that plan goes first
+            while engine.awaits_plan:  # noqa: ASYNC110  # the plan for now goes first
                 await asyncio.sleep(0.2)
             started_s, start_s = time.monotonic(), this_hour.timestamp() + 3600 * ahead
             problem, is_guess = _hour_problem(engine.station, start_s)
