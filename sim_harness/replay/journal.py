@@ -1,7 +1,6 @@
 """What a daemon's journal and ledger say happened, whichever release wrote them."""
 
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from decimal import Decimal
 from itertools import pairwise
 from pathlib import Path
@@ -12,7 +11,7 @@ import msgspec
 from msgspec.structs import asdict, replace
 
 from sim_harness import runs
-from sim_harness.replay.verify import Verifier
+from sim_harness.replay.verify import Admission, Verifier, admission
 from sim_harness.world.site import Record, Scenario, car_id
 from sim_harness.world.traffic import DAY_S, Car, TrafficTrace
 from stationd.core.events import Now
@@ -27,6 +26,7 @@ from stationd.storage import records
 from stationd.storage.journal import Stretch
 from stationd.storage.loading import as_published, usable_rules
 from stationd.storage.reading import read_store
+from stationd.storage.state_table import read_state
 from stationd.storage.store import Store
 
 # The controller keeps a limited number of slots, so a very talkative feed is sampled.
@@ -114,7 +114,8 @@ def read_history(directory: Path, present: Rules, notes: list[str]) -> History:
             raise StationError(f"the journal in {directory} is empty")
         opening = store.journal.opening_state(stretches[0], records.State)
         receipts = list(store.receipts_after(opening.totals.money.visits))
-        reader, verifier = _Reader(store, opening, receipts, present), Verifier(store, receipts)
+        reader = _Reader(store, opening, receipts, present)
+        verifier = Verifier(store, receipts, reader.admissions)
         for stretch in stretches:
             reader.read(stretch, verifier.check(stretch))
         notes += verifier.conclude()
@@ -130,7 +131,11 @@ class _Reader:
     def __init__(self, store: Store, opening: records.State, receipts: list[Receipt], present: Rules) -> None:
         self._store, self._present, self._rules = store, present, opening.rules
         self._receipts = receipts
-        self._by_admission = {(each.id, each.arrived_at): each for each in receipts}
+        on_site = state.visits.values() if (state := read_state(store.connection)) else ()
+        self.admissions: dict[Admission, Receipt | None] = {
+            **{admission(visit.id, visit.arrived_wall_s): None for visit in on_site},
+            **{(each.id, each.arrived_at): each for each in receipts},
+        }
         self._quoted_per_kwh: float | None = None
         start = Now(opening.now.steady_s, opening.now.wall_s)
         self._history = History(present, start, start.steady_s, opening.totals.money.visits)
@@ -147,8 +152,8 @@ class _Reader:
             elif isinstance(event, records.Planned):
                 self._planned(event, now.steady_s)
             elif isinstance(event, records.Arrived):
-                receipt = self._by_admission.get((event.id, datetime.fromtimestamp(now.wall_s, UTC)))
-                decision = next(again, None) or self._decision(entry.decision, event, receipt)
+                receipt = self.admissions.get(key := admission(event.id, now.wall_s))
+                decision = next(again, None) or self._decision(entry.decision, event, key)
                 quoted = float(decision.price_per_kwh) if decision.price_per_kwh else self._quoted_per_kwh
                 self._history.attempts.append(Attempt(now, event.energy_kwh, quoted, decision, receipt))
 
@@ -164,13 +169,12 @@ class _Reader:
         if not market or market[-1][1] != price:
             market.append((at_s, price))
 
-    def _decision(
-        self, stored: records.Decision | None, event: records.Arrived, receipt: Receipt | None
-    ) -> Decision:
+    def _decision(self, stored: records.Decision | None, event: records.Arrived, key: Admission) -> Decision:
         if stored:
             return as_published(stored, Decision)
         # Format 1 kept a decision only while its id was remembered. After that, the ledger tells a part.
-        if (remembered := self._store.recall(event.id)) and (remembered.decision.admitted or not receipt):
+        remembered, receipt = self._store.recall(event.id), self.admissions.get(key)
+        if remembered and remembered.decision.admitted == (key in self.admissions):
             return remembered.decision
         if receipt:
             return Decision(event.id, True, "admitted", receipt.price_per_kwh)

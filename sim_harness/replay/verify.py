@@ -1,6 +1,8 @@
 """Runs the stretches of a journal that this controller wrote through it again, and compares the outcome."""
 
 from collections import Counter
+from collections.abc import Container
+from datetime import UTC, datetime
 
 from msgspec import Struct
 
@@ -13,6 +15,12 @@ from stationd.storage import journal
 from stationd.storage.files import Unreadable
 from stationd.storage.store import Store
 
+Admission = tuple[str, datetime]  # an id may come again
+
+
+def admission(visit_id: str, wall_s: float) -> Admission:
+    return visit_id, datetime.fromtimestamp(wall_s, UTC)
+
 
 class Replayed(Struct, array_like=True):
     """An entry of the journal, in the controller's own types."""
@@ -23,8 +31,8 @@ class Replayed(Struct, array_like=True):
 
 
 class Verifier:
-    def __init__(self, store: Store, receipts: list[Receipt]) -> None:
-        self._store, self._unexplained = store, Counter(receipts)
+    def __init__(self, store: Store, receipts: list[Receipt], admissions: Container[Admission]) -> None:
+        self._store, self._unexplained, self._admissions = store, Counter(receipts), admissions
         self._latest: dict[str, Decision] = {}  # by id, where it was verified
         self._wrong: list[str] = []
         self._decisions = self._receipts = self._events_as_recorded = 0
@@ -40,22 +48,22 @@ class Verifier:
             self._events_as_recorded += stretch.last_seq - stretch.after_seq
             self._latest.clear()
             return self._decided_again(stretch) if stretch.controller == "format 1" else []
-        self._wrong += [f"the decision for {ours.id!r}" for ours, stored in decisions if ours != stored]
+        self._wrong += [
+            f"the decision for {ours.id!r}" for ours, entry in decisions if ours != entry.decision
+        ]
         self._wrong += [f"the receipt for {each.id!r}" for each in Counter(receipts) - self._unexplained]
         self._unexplained.subtract(receipts)
         self._latest |= {ours.id: ours for ours, _ in decisions}
         self._decisions, self._receipts = self._decisions + len(decisions), self._receipts + len(receipts)
         return []
 
-    def _replay(
-        self, stretch: journal.Stretch
-    ) -> tuple[list[tuple[Decision, Decision | None]], list[Receipt]]:
-        """Each decision comes with the stored one."""
+    def _replay(self, stretch: journal.Stretch) -> tuple[list[tuple[Decision, Replayed]], list[Receipt]]:
+        """Each decision comes with its entry."""
         station, decisions, receipts = Station(self._store.journal.opening_state(stretch, State)), [], []
         for entry in self._store.journal.entries(stretch, Replayed):
             for effect in station.handle(entry.event, entry.now):
                 if isinstance(effect, Decision):
-                    decisions.append((effect, entry.decision))
+                    decisions.append((effect, entry))
                 elif isinstance(effect, Receipt):
                     receipts.append(effect)
         return decisions, receipts
@@ -66,19 +74,11 @@ class Verifier:
             decisions, receipts = self._replay(stretch)
         except Exception:  # this controller owes another's events nothing
             return []
-        unbilled = {ours.id for ours, _ in decisions if ours.admitted} - {each.id for each in receipts}
-        refused = [ours.id for ours, _ in decisions if not ours.admitted]
-        billed = {each.id for each in self._unexplained}
-        agrees = (
-            not Counter(receipts) - self._unexplained
-            and all(each in billed or self._is_open(each) for each in unbilled)
-            and not any(each in billed or self._is_open(each) for each in refused)
+        agrees = not Counter(receipts) - self._unexplained and all(
+            ours.admitted == (admission(ours.id, entry.now.wall_s) in self._admissions)
+            for ours, entry in decisions
         )
         return [ours for ours, _ in decisions] if agrees else []
-
-    def _is_open(self, visit_id: str) -> bool:
-        remembered = self._store.recall(visit_id)
-        return remembered is not None and remembered.decision.admitted
 
     def conclude(self) -> list[str]:
         """Gives notes for the user. Raises if this controller does not reproduce what it stored."""

@@ -87,7 +87,17 @@ class Tariff:
     def news_in(self, prices: Prices, now: Now) -> Prices:
         """Without the slots that would change nothing. Feeds repeat themselves, and events are kept."""
         single, past_s = self.state.single, now.wall_s - KEEP_PAST_S
-        in_force = (slot for slot in self.state.slots if not single or slot.message > single.message)
+        until_s = now.wall_s + single.end_s - now.steady_s if single else -math.inf
+        in_force = (
+            slot
+            for slot in self.state.slots
+            if not (
+                single
+                and single.message > slot.message
+                and now.wall_s < slot.end_s
+                and slot.start_s < until_s
+            )
+        )
         known = {(slot.start_s, slot.end_s, slot.price_per_kwh) for slot in in_force} if prices.slots else ()
         news = (slot for slot in prices.slots if slot.end_s > past_s and astuple(slot) not in known)
         return replace(prices, slots=tuple(news))

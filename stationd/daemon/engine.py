@@ -10,7 +10,7 @@ from pathlib import Path
 
 from stationd.core import events
 from stationd.core.events import Now, PlanRequest
-from stationd.core.station import Station
+from stationd.core.station import EXPIRES_AFTER_S, Station
 from stationd.daemon.clock import Clock, SteadyClock
 from stationd.daemon.event_log import EventLog, log
 from stationd.daemon.handler import Handler
@@ -45,6 +45,7 @@ class Engine:
         self.publisher, self.inbound = Publisher(root, durable, event_log), Inbound(durable, root)
         self._steps = Steps(durable, self.publisher, event_log)
         self.handler = Handler(durable, self.inbound, self._steps, self.publisher, event_log)
+        self.publisher.failed = lambda error: self.handler.set_aside("", b"", error, self.now())
         self._inbox, self.solving = Inbox(root), Solving()
         self._sync_topic, self._received, self._arrival_qos = f"{root}/sync", 0, 1
 
@@ -98,6 +99,11 @@ class Engine:
         self._arrival_qos = 1
         self._keep_arrivals_coming()
 
+    def leaving(self) -> None:
+        """Before a clean disconnection, which discards the last will."""
+        self._subscribe_to_arrivals(1)  # or the broker would hold none for us
+        self.publisher.publish("availability", b"offline", retain=True)
+
     def disconnected(self) -> None:
         now, self.publisher.mqtt = self.now(), None
         self.session.disconnected(now.steady_s)
@@ -119,20 +125,30 @@ class Engine:
             self._go_online_if_due(now)
 
     def _handle(self, message: Message) -> bool:
-        now = self._run_timers()
-        return self.handler.handle(message, now, self.session.held_s(now.steady_s))
+        now, has_passed_the_queue = self._run_timers(), not (message.qos or self._arrival_qos)
+        held_s = 0 if has_passed_the_queue else self.session.held_s(now.steady_s)
+        if not (is_done := self.handler.handle(message, now, held_s)):
+            self.session.fall_behind(now.steady_s)
+        return is_done
 
     def _go_online_if_due(self, now: Now) -> None:
-        if self.session.advance(now.steady_s):
+        if self.session.advance(now.steady_s, messages_wait=bool(self._inbox.waiting)):
             self._steps.take(events.CaughtUp(), self._run_timers(), self._store_presence)
             self.publisher.release_assignments()
             self.publisher.publish("availability", b"online", retain=True)
+        self._keep_arrivals_coming()
 
     # Failing storage.
 
     def _keep_arrivals_coming(self) -> None:
         """A broker stops at some number of unacknowledged messages, 20 for Mosquitto. QoS 0 passes them."""
-        qos = 0 if self._inbox.waiting else 1
+        if self._inbox.waiting:
+            self._subscribe_to_arrivals(0)
+        # Behind a backlog that has expired, a new arrival would be taken for one of it.
+        elif not self._arrival_qos and self.session.held_s(self.now().steady_s) <= EXPIRES_AFTER_S:
+            self._subscribe_to_arrivals(1)
+
+    def _subscribe_to_arrivals(self, qos: int) -> None:
         if qos != self._arrival_qos and self.publisher.mqtt:
             self._arrival_qos = qos
             self.publisher.mqtt.subscribe([f"{self.publisher.root}arrival"], qos)

@@ -52,9 +52,9 @@ class Handler:
         self._publisher.refuse(kind, message.topic, visit_id, problem, now.steady_s)
 
     def set_aside(self, topic: str, payload: bytes, error: Exception, now: Now) -> bool:
-        """Keeps what our own code failed on; a timer has no topic. False if it could not be stored."""
+        """Keeps what our own code failed on: a message, if there is a topic. False if it is not stored."""
         self.faults += 1
-        what = f"a message on {topic!r}" if topic else "a timer"
+        what = f"a message on {topic!r}" if topic else "its own work"
         self._event_log.warn(now.steady_s, "stationd failed on %s; please report this", what, error=error)
         keep = partial(self._durable.store.put_set_aside, topic, payload, repr(error)[:400], now)
         return self._steps.take(None, now, keep)

@@ -177,9 +177,8 @@ class Host:
                 await self._say_farewell(mqtt)
 
     async def _say_farewell(self, mqtt: PahoConnection) -> None:
-        """A clean disconnection discards the last will, so we say it ourselves."""
         mqtt.deliver_to(lambda _: None)
-        self.engine.publisher.publish("availability", b"offline", retain=True)
+        self.engine.leaving()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(FAREWELL_S):
                 while mqtt.connected and mqtt.unconfirmed:  # noqa: ASYNC110

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 from stationd.core.events import Assigned, Effect
@@ -20,6 +20,8 @@ _MAX_ERROR_TOPICS = 1000
 
 class Publisher:
     """While `mqtt` is None nothing is sent; `repeat_all` makes up for it on the next connection."""
+
+    failed: Callable[[Exception], object]  # the engine's, for a fault of the controller
 
     def __init__(self, root: str, durable: DurableStation, event_log: EventLog) -> None:
         self.root, self._event_log = f"{root}/", event_log
@@ -100,7 +102,11 @@ class Publisher:
             return
         station = self._durable.station
         cars = len(station.state.queue)
-        payload = encode(Queue(station.dispatcher.waiting(now_s))) if cars else _NOBODY_WAITS
+        try:
+            payload = encode(Queue(station.dispatcher.waiting(now_s))) if cars else _NOBODY_WAITS
+        except Exception as error:  # the cars can be served without a forecast
+            self.failed(error)
+            return
         if payload != self._queue:
             self._queue, self._queue_rests_until_s = payload, now_s + (cars / 500 if cars > 50 else 0)
             self.publish("queue", payload, retain=True)

@@ -50,6 +50,10 @@ class Session:
 
     def disconnected(self, now_s: float) -> None:
         self.phase, self.due_s, self._token = Phase.DISCONNECTED, math.inf, b""
+        self.fall_behind(now_s)
+
+    def fall_behind(self, now_s: float) -> None:
+        """From now on the broker may be holding messages."""
         if self.outage_since_s is None:
             self.outage_since_s = now_s
 
@@ -68,7 +72,7 @@ class Session:
         if self.phase is Phase.AWAITING_PAUSE:
             self.due_s = min(now_s + PAUSE_S, self._tail_ends_s)
 
-    def advance(self, now_s: float) -> bool:
+    def advance(self, now_s: float, *, messages_wait: bool) -> bool:
         """True if it is now time to go online."""
         if now_s < self.due_s:
             return False
@@ -76,5 +80,6 @@ class Session:
         if was is Phase.AWAITING_TOKEN:
             self.phase, self.due_s = Phase.LATE, now_s + LONGEST_BACKLOG_S - ONLINE_WITHIN_S
         else:
-            self.phase, self.due_s, self.outage_since_s = Phase.LIVE, math.inf, None
+            self.phase, self.due_s = Phase.LIVE, math.inf
+            self.outage_since_s = self.outage_since_s if messages_wait else None
         return was is not Phase.LATE

@@ -66,6 +66,8 @@ class Steps:
         self._publisher.tell(outgoing, effects, now.steady_s)
         if isinstance(event, events.Planned):
             self._publisher.plan()
-        elif not (len(effects) == 1 and isinstance(effects[0], Decision) and not effects[0].admitted):
+        elif event and not (
+            len(effects) == 1 and isinstance(effects[0], Decision) and not effects[0].admitted
+        ):
             self._publisher.queue(now.steady_s)
         return True

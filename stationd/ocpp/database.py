@@ -15,5 +15,5 @@ BRIDGE_DATABASE = StateFile(
     lock_name="ocpp.lock",
     application_id=0,
     migrations=(_create,),
-    bookings="SELECT memory FROM connectors",
+    bookings=lambda connection: set(connection.execute("SELECT memory FROM connectors")),
 )

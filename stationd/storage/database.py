@@ -4,8 +4,25 @@ A released step is never changed, and imports nothing that a later release may c
 a type in records.py, add a step.
 """
 
-from stationd.storage.files import StateFile
+from sqlite3 import Connection
+from typing import Any
+
+from stationd.storage.files import StateFile, unpack
 from stationd.storage.format_1 import migrations
+
+
+def _bookings(connection: Connection) -> set[object]:
+    """The count of receipts, and the latest messages that neither a sender nor the broker would repeat."""
+    found: set[object] = set(connection.execute("SELECT count(*) FROM ledger"))
+    for seq, data in connection.execute("SELECT seq, entries FROM journal ORDER BY seq DESC LIMIT 10000"):
+        for _, event, *_ in unpack(data, list[list[Any]]):
+            match event:
+                case ["arrived" | "departed" | "priced", *_]:
+                    found.add(seq)
+                case ["reported", _, {"id": _, "state": state}, False, *_] if state != "charging":
+                    found.add(seq)  # the end of a leg, and not as a retained copy
+    return found
+
 
 DATABASE = StateFile(
     name="stationd.db",
@@ -13,5 +30,5 @@ DATABASE = StateFile(
     lock_name="lock",
     application_id=int.from_bytes(b"stnd"),
     migrations=(migrations.create, migrations.to_format_2),
-    bookings="SELECT id FROM ids UNION ALL SELECT count(*) FROM ledger",
+    bookings=_bookings,
 )

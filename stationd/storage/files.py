@@ -5,6 +5,7 @@ backed up, converted and opened for writing.
 """
 
 import fcntl
+import filecmp
 import logging
 import os
 import sqlite3
@@ -40,7 +41,7 @@ class Unreadable(StationError):
 
 def is_corruption(error: BaseException) -> bool:
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-    is_garbled = "Could not decode to UTF-8" in str(error)  # the sqlite3 module gives this no code
+    is_garbled = isinstance(error, sqlite3.Error) and "Could not decode to UTF-8" in str(error)  # has no code
     return isinstance(error, Corrupt) or is_garbled or code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
@@ -121,7 +122,8 @@ def _drafted(path: Path) -> Iterator[Connection]:
             yield connection
             connection.execute("PRAGMA journal_mode = WAL")
         _sync(draft)
-        _move(path, path.with_name(f"{path.name}.{_stamp()}"))  # an earlier backup is never overwritten
+        if not (path.exists() and filecmp.cmp(path, draft, shallow=False)):
+            _move(path, path.with_name(f"{path.name}.{_stamp()}"))  # another backup is never overwritten
         draft.rename(path)
         _sync(path.parent)
     finally:
@@ -135,8 +137,8 @@ class StateFile:
     lock_name: str
     application_id: int
     migrations: Sequence[Step]  # the first makes format 1 of nothing, the second format 2 of that, and so on
-    # A query whose rows grow when the file takes in something that must not be lost.
-    bookings: str
+    # In a file of any format: gains an item when the file takes in something that must not be lost.
+    bookings: Callable[[Connection], set[object]]
 
     @property
     def format(self) -> int:
@@ -242,15 +244,22 @@ class StateFile:
                     self._check_tables(found)
                     read_all(found)
                     return stored
-                with _drafted(self._backup_path(path.parent, stored)) as copy:
-                    found.backup(copy)
-                    self.migrate(copy, stored)
-                    self._check_tables(copy)
-                    read_all(copy)
-                    copy.rollback()
+                self._back_up(found, self._backup_path(path.parent, stored), stored, read_all)
         except UnicodeDecodeError:
             raise Corrupt("its list of tables is garbled") from None
         return stored
+
+    def _back_up(self, found: Connection, path: Path, stored: int, read_all: Step) -> None:
+        try:
+            with _drafted(path) as copy:
+                found.backup(copy)
+                self.migrate(copy, stored)
+                self._check_tables(copy)
+                read_all(copy)
+                copy.rollback()
+        except sqlite3.Error as error:
+            # Even damage: it may lie in old history, with which the release that wrote the file still runs.
+            raise Unreadable(f"its conversion to format {self.format} fails ({error})") from None
 
     def _check_tables(self, found: Connection) -> None:
         """More tables or columns do no harm."""
@@ -285,7 +294,7 @@ class StateFile:
             raise StationError(f"{path} has been converted, and {backup} is gone")
         before = _connect_untouched(backup) if backup else self.in_memory()
         with closing(before), closing(_connect_untouched(path)) as now:
-            if not set(now.execute(self.bookings)) <= set(before.execute(self.bookings)):
+            if not self.bookings(now) <= self.bookings(before):
                 raise StationError(
                     f"{path} holds bookings from after the upgrade, which going back would lose"
                 )

@@ -76,10 +76,9 @@ class Store:
         return self._put_outgoing("decision", payload)
 
     def put_receipt(self, receipt: Receipt, now_s: float) -> Outgoing:
-        """A second one for the same admission raises IntegrityError. An id alone may come again."""
-        payload, admission = encode(receipt), f"{msgspec.to_builtins(receipt.arrived_at)} {receipt.id}"
-        row = receipt.closed_at.timestamp(), payload.decode(), admission
-        self._run("INSERT INTO ledger (closed_s, receipt, admission) VALUES (?, ?, ?)", row)
+        """A second one for the same admission raises IntegrityError."""
+        payload = encode(receipt)
+        self._run("INSERT INTO ledger VALUES (NULL, ?, ?)", (receipt.closed_at.timestamp(), payload.decode()))
         self._run(
             "UPDATE ids SET billed_kwh = ?, forget_s = ? WHERE id = ?",
             (float(receipt.energy_kwh), now_s + REMEMBER_IDS_S, receipt.id),

@@ -80,7 +80,11 @@ def health(engine: Engine) -> Health:
     is_ok, now_s = not problems, engine.now().steady_s
     problems += [f"a corrupt database was set aside as {name}" for name in damaged_files(engine)]
     if (last := engine.store.last_set_aside()) and now_s - last.steady_s < SET_ASIDE_SHOWS_S:
-        what = f"a message on {last.topic!r} was set aside" if last.topic else "a timer was put off"
+        what = (
+            f"a message on {last.topic!r} was set aside"
+            if last.topic
+            else "a time-out or a forecast of waits was put off"
+        )
         problems.append(f"{what}, since stationd failed on it: {last.error}")
     if (lost_s := engine.session.lost_s) is not None and now_s - lost_s < LOST_SESSION_SHOWS_S:
         problems.append("the broker lost the daemon's session, and any messages that it held")

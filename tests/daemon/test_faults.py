@@ -97,6 +97,14 @@ def test_a_timer_that_raises_is_put_off_and_blames_no_message(desk, monkeypatch)
     assert desk.receipt("a", "outcome") == ("no_show",)
 
 
+def test_cars_are_served_while_the_forecast_of_waits_fails(desk, monkeypatch):
+    fail_after(monkeypatch, Dispatcher, "waiting")
+    assert all(desk.arrive(car)["admitted"] for car in "abc")
+    desk.restart()
+    desk.report(1, "available", "a", 2)
+    assert (desk.assigned(1), metric(desk, "set_aside_total") > 0) == ("c", True)
+
+
 def test_one_failed_solve_is_tried_again_under_the_old_plan(desk, monkeypatch):
     with monkeypatch.context() as patch:
         fail_after(patch, solving, "solve")
@@ -165,6 +173,11 @@ def test_a_repeat_still_overrules_a_single_price_that_came_between(desk):
         desk.send("tariff", message)
         costs.append(desk.cost()[0])
     assert costs == [0.1, 0.2, 0.1, 0.15, 0.1]
+    desk.send("tariff", long := feed([100 + n % 7 for n in range(192)]))
+    desk.send("tariff", {"unit": "EUR/MWh", "price": 100})
+    before = journal_bytes(desk)
+    desk.send("tariff", long)
+    assert journal_bytes(desk) - before < 500  # the two hours that the single price covers
 
 
 def test_the_journal_is_bounded_in_bytes(desk, monkeypatch):
@@ -191,6 +204,29 @@ def test_acknowledgements_keep_their_order_and_arrivals_are_answered_while_the_d
     desk.wait(5)
     assert (desk.receipt("a", "energy_kwh"), desk.cost()) == ((7,), (0.19, "feed"))
     assert (desk.host.broker.out_of_order, desk.host.broker.held_for(desk.root)) == (0, [])
+
+
+def test_an_arrival_that_was_queued_behind_a_long_stall_expires_and_a_new_one_does_not(desk):
+    desk.host.store.connection.execute("PRAGMA query_only = ON")
+    for cents in range(2 * MAX_IN_FLIGHT):
+        desk.host.broker.publish(f"{desk.root}/tariff", b'{"unit": "c/kWh", "price": %d}' % cents)
+    assert desk.arrive("old") is None
+    desk.wait(1000)
+    desk.host.store.connection.execute("PRAGMA query_only = OFF")
+    desk.host.timeline.now_s += 1
+    assert desk.arrive("new")["admitted"] and desk.arrive("newer")["admitted"]
+    assert desk.last("decision", id="old")["reason"] == "expired"
+
+
+def test_a_clean_stop_on_a_full_disk_has_the_broker_hold_arrivals(desk):
+    desk.host.store.connection.execute("PRAGMA query_only = ON")
+    desk.report(1, "occupied")
+    desk.host.engine.leaving()
+    desk.host.kill()
+    desk.send("arrival", {"id": "a"})
+    desk.host.store.connection.execute("PRAGMA query_only = OFF")
+    desk.restart()
+    assert desk.last("decision", id="a")["admitted"]
 
 
 def test_a_token_that_overtakes_the_backlog_does_not_make_it_new(desk):

@@ -109,7 +109,10 @@ def test_simulating_the_own_policy_gives_history_again(replay, tmp_path):
             "receipt for 'a'",
         ),
         ("DELETE FROM ledger WHERE seq = 2", "receipt for 'b'"),
-        ("INSERT INTO ledger SELECT NULL, closed_s, receipt, 'x' FROM ledger LIMIT 1", "number of receipts"),
+        (
+            "INSERT INTO ledger SELECT NULL, 0, replace(receipt, '\"a\"', '\"z\"') FROM ledger LIMIT 1",
+            "number of receipts",
+        ),
         ("UPDATE ids SET decision = replace(decision, 'gate', 'full')", "decision for 'refused'"),
         ("DELETE FROM journal WHERE seq = 3", "gap"),
     ],

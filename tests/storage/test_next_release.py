@@ -22,7 +22,7 @@ from stationd.settings.base import Conflict
 from stationd.storage import journal
 from stationd.storage.database import DATABASE
 from tests.desk import Desk
-from tests.storage.test_formats import RELEASED, SECTIONS, bills, released, serve_the_rest
+from tests.storage.test_formats import FORMATS, RELEASED, SECTIONS, bills, released, serve_the_rest
 from tests.storage.test_state_directory import files
 from tests.support import ROOT, settings_text
 
@@ -250,6 +250,29 @@ def test_the_operators_own_table_and_a_doubled_receipt_of_format_1_are_kept(stat
         assert bills(desk.host.store) == [("done", 6)] * 2
 
 
+def test_a_conversion_keeps_the_operators_view_and_survives_damage_in_old_history(state, replay):
+    state.mkdir()
+    shutil.copy(FORMATS / "1.db", state / "stationd.db")
+    edit(
+        state,
+        "CREATE VIEW mine AS SELECT count(*) FROM ledger",
+        "UPDATE snapshots SET state = x'7801ff' WHERE seq = (SELECT min(seq) FROM snapshots)",
+    )
+    with Desk.on(state, "2026-06-01T10:30:00Z") as desk:
+        assert desk.host.store.connection.execute("SELECT * FROM mine").fetchall() == [(1,)]
+        assert (desk.waiting(), bills(desk.host.store)) == (["cut", "waiting"], [("done", 6)])
+        assert replayed(replay, desk, state) == [("done", 6)]
+
+
+def test_starts_that_die_before_converting_leave_one_backup(state, monkeypatch):
+    released("1-crashed", state)
+    monkeypatch.setattr("stationd.storage.files._connect_to_write", lambda _: sys.exit())
+    for _ in range(3):
+        with pytest.raises(SystemExit), Desk.on(state, **SECTIONS):
+            pass
+    assert [path.name for path in state.glob("*.format-*")] == ["stationd.db.format-1"]
+
+
 def dump(directory):
     with closing(DATABASE.open_to_read(directory)) as connection:
         return DATABASE.stored_format(connection), list(connection.iterdump())
@@ -276,11 +299,14 @@ def test_an_upgrade_that_is_taken_back_leaves_the_file_as_it_was(state, tmp_path
         serve_the_rest(desk)
 
 
-@pytest.mark.parametrize("booking", ["arrival", "receipt"])
+@pytest.mark.parametrize("booking", ["arrival", "receipt", "reading"])
 def test_an_upgrade_is_not_taken_back_over_a_booking(state, booking):
     seen = released("1-stopped", state)
     with Desk.on(state, seen["at"], **SECTIONS) as desk:
-        desk.arrive("new") if booking == "arrival" else desk.report(1, "finished", "charging", 3)
+        if booking == "arrival":
+            desk.arrive("new")
+        else:
+            desk.report(1, "finished" if booking == "receipt" else "faulted", "charging", 3)
     before = files(state)
     with pytest.raises(StationError, match="bookings from after the upgrade"):
         rollback.go_back(state, [1, 1])

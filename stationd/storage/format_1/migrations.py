@@ -4,7 +4,7 @@ from sqlite3 import Connection
 
 import msgspec
 
-from stationd.storage.files import Unreadable, pack, unpack
+from stationd.storage.files import Corrupt, Unreadable, pack, unpack
 from stationd.storage.format_1.costs import Document
 from stationd.storage.format_1.recovery import last_state
 
@@ -28,13 +28,7 @@ CREATE TABLE stretches (
 CREATE TABLE set_aside (
     seq INTEGER PRIMARY KEY, steady_s REAL NOT NULL, at TEXT NOT NULL, topic TEXT NOT NULL,
     error TEXT NOT NULL, payload BLOB NOT NULL
-);
-ALTER TABLE ledger RENAME TO old_ledger;
-DROP INDEX ledger_by_time;
-CREATE TABLE ledger (
-    seq INTEGER PRIMARY KEY, closed_s REAL NOT NULL, receipt TEXT NOT NULL, admission TEXT NOT NULL UNIQUE
-);
-CREATE INDEX ledger_by_time ON ledger (closed_s)
+)
 """
 
 
@@ -54,7 +48,7 @@ def to_format_2(connection: Connection) -> None:
         if state:
             data = pack(msgspec.json.encode(_renamed(_without_closed_plans(state))))
             connection.execute("INSERT INTO state VALUES (1, ?)", (data,))
-        _name_admissions(connection)
+        _forbid_second_receipts(connection)
         _make_stretches(connection)
         for (text,) in connection.execute("SELECT presence FROM host").fetchall():
             presence = _rename(unpack(text, Document), deaf_since_s="outage_since_s")
@@ -85,21 +79,23 @@ def _without_closed_plans(state: Document) -> Document:
     return state
 
 
-def _name_admissions(connection: Connection) -> None:
-    for seq, closed_s, text in connection.execute("SELECT seq, closed_s, receipt FROM old_ledger"):
-        receipt = unpack(text, Document)
-        admission = f"{receipt['arrived_at']} {receipt['id']}"
-        # Format 1 did not forbid a second receipt, and a ledger never loses a row.
-        if connection.execute("SELECT 1 FROM ledger WHERE admission = ?", (admission,)).fetchone():
-            admission = f"again in row {seq}: {admission}"
-        connection.execute("INSERT INTO ledger VALUES (?, ?, ?, ?)", (seq, closed_s, text, admission))
-    connection.execute("DROP TABLE old_ledger")
+def _forbid_second_receipts(connection: Connection) -> None:
+    """An id may come again, so an admission is an id and a time. Rows that are doubled already stay."""
+    admission, readable = "json_extract(receipt, '$.arrived_at', '$.id')", "json_valid(receipt)"
+    firsts = f"SELECT min(seq) FROM ledger WHERE {readable} GROUP BY {admission}"
+    doubled = connection.execute(f"SELECT seq FROM ledger WHERE {readable} AND seq NOT IN ({firsts})")
+    others = ", ".join(str(seq) for (seq,) in doubled)
+    rows = f"{readable} AND seq NOT IN ({others})" if others else readable
+    connection.execute(f"CREATE UNIQUE INDEX ledger_by_admission ON ledger ({admission}) WHERE {rows}")
 
 
 def _make_stretches(connection: Connection) -> None:
     end_seq = 1 << 62
     for seq, steady_s, data in connection.execute("SELECT * FROM snapshots ORDER BY seq DESC"):
-        state = pack(msgspec.json.encode(_renamed(unpack(data, Document))))
+        try:
+            state = pack(msgspec.json.encode(_renamed(unpack(data, Document))))
+        except (Corrupt, Unreadable, LookupError):
+            continue  # no start ever read it: the stretch before takes in its events
         connection.execute(
             "INSERT INTO stretches SELECT ?, ?, 'format 1', ? + total(length(entries)), ? "
             "FROM journal WHERE seq > ? AND seq <= ?",
