@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from sim_harness.sessions import LogOptions, read_log
-from sim_harness.sessions.calibrate import fit, settings_text
+from sim_harness.sessions.calibrate import all_notes, fit, settings_text
 from sim_harness.sessions.options import log_options
 from stationd.cli.base import json_option, print_json
 
@@ -22,11 +22,11 @@ def calibrate(path: Path, log_options: LogOptions, as_json: bool) -> None:
     """
     log = read_log(path, log_options)
     found = fit(log)
-    text = settings_text(path.name, log, found)
-    click.echo("\n".join(log.notes), err=True)
+    text, notes = settings_text(path.name, log, found), all_notes(log, found)
+    click.echo("\n".join(notes), err=True)
     if as_json:
         figures = {name: value for name, value in asdict(found).items() if name != "sources"}
         totals = {"sessions": log.sessions, "energy_kwh": log.energy_kwh, "timezone": log.timezone}
-        print_json(totals | figures | {"notes": log.notes, "settings": text})
+        print_json(totals | figures | {"notes": notes, "settings": text})
     else:
         click.echo(text.encode(), nl=False)  # settings are UTF-8 whatever the terminal is

@@ -6,6 +6,7 @@ import click
 from sim_harness.replay.request import Request
 from sim_harness.sessions.options import log_options
 from stationd.cli.base import json_option, settings_option
+from stationd.readers.flags import times_option
 from stationd.settings import Settings
 from stationd.settings.rules import Policy
 
@@ -21,6 +22,7 @@ _DAYS = click.FloatRange(0, 3660, min_open=True)
 @click.option("--align-prices", is_flag=True, help="Move the first price to the replay's first midnight.")
 @click.option("--unit", metavar="UNIT", help="The unit of the prices, such as EUR/MWh or c/kWh.")
 @click.option("--area", metavar="AREA", help="The prices' bidding zone or column, if there are several.")
+@times_option
 @click.option(
     "--overlay", type=click.IntRange(1), metavar="K", help="Lay K spans of the log over each other."
 )

@@ -8,13 +8,13 @@ from zoneinfo import ZoneInfo
 from msgspec.structs import replace
 
 from sim_harness.replay.journal import History
+from sim_harness.replay.misfit import misfit_notes
 from sim_harness.replay.request import Request
 from sim_harness.sessions import read_log
 from sim_harness.world import traffic
 from sim_harness.world.site import Scenario
 from sim_harness.world.traffic import DAY_S, TrafficTrace
 from stationd import config
-from stationd.core.calendar import Calendar
 from stationd.errors import InputError, SettingsError
 from stationd.messages import Slot
 from stationd.prices.read import read_prices
@@ -31,17 +31,21 @@ def build(settings: Settings, request: Request, history: History | None, notes: 
         raise SettingsError(f"--world must use the station's currency, {settings.station.currency}")
     if request.overlay:
         settings, truth = (traffic.busier(each, request.overlay) for each in (settings, truth))
-    slots = _prices(settings, request, notes)
+    price_where = [] if request.sessions else list(request.log_options.where)
+    logged = _logged(settings, request, price_where, notes) if request.sessions else None
+    slots = _prices(settings, request, price_where, notes)
     if history:
         cars = history.traffic(truth, notes)
-    elif request.sessions:
-        cars = _logged(settings, request, notes)
+    elif logged:
+        cars = logged
     else:
         assert request.days
         days = min(request.days, request.max_days or request.days)
         cars = traffic.poisson(truth, _poisson_start_s(settings, slots), days, request.seed)
     cars = traffic.first_days(cars, request.max_days or cars.days)
     check_warm_up(request.skip_days, cars.days)
+    if logged:
+        notes += misfit_notes(settings, logged, request.skip_days, cars.days)
     if request.align_prices:
         midnight = traffic.midnight_before(cars.start_wall_s, ZoneInfo(settings.station.timezone))
         slots = moved(slots, midnight.timestamp() - slots[0].start_s)
@@ -59,16 +63,21 @@ def check_warm_up(skip_days: float, days: float) -> None:
         raise SettingsError(f"--skip-days {skip_days:g} leaves nothing of a replay of {days:.4g} days")
 
 
-def _prices(settings: Settings, request: Request, notes: list[str]) -> Sequence[Slot]:
+def _prices(settings: Settings, request: Request, where: list[str], notes: list[str]) -> Sequence[Slot]:
     if not request.prices:
         return ()
     shared = request.log_options
-    own = {"unit": request.unit, "area": request.area, "currency": settings.station.currency}
-    own |= {"default_unit": settings.tariff.unit}
+    own: dict[str, object] = {
+        "unit": request.unit,
+        "area": request.area,
+        "currency": settings.station.currency,
+    }
+    own |= {"default_unit": settings.tariff.unit, "times": request.times, "where": tuple(where)}
     own |= {"default_timezone": shared.timezone or settings.station.timezone}
     spelling = {"timezone": shared.timezone, "date_order": shared.date_order, "decimal": shared.decimal}
     try:
-        series = read_prices(request.prices, **own, **({} if request.sessions else spelling))
+        alone = {**spelling, "swap_day_month": shared.swap_day_month}
+        series = read_prices(request.prices, **own, **({} if request.sessions else alone))
     except (InputError, SettingsError):
         # These flags describe the log first, so they must not overrule a price file that is clear by itself.
         if not (request.sessions and any(spelling.values())):
@@ -78,10 +87,12 @@ def _prices(settings: Settings, request: Request, notes: list[str]) -> Sequence[
     return series.slots
 
 
-def _logged(settings: Settings, request: Request, notes: list[str]) -> TrafficTrace:
+def _logged(settings: Settings, request: Request, price_where: list[str], notes: list[str]) -> TrafficTrace:
+    """A `--where` for a column that the log lacks is left to the prices."""
     assert request.sessions
     options, zone = request.log_options, settings.station.timezone
-    log = read_log(request.sessions, dataclasses.replace(options, timezone=options.timezone or zone))
+    options = dataclasses.replace(options, timezone=options.timezone or zone)
+    log = read_log(request.sessions, options, price_where if request.prices else None)
     visits = [(visit.arrival_s, visit.energy_kwh) for visit in log.visits]
     cars = traffic.from_log(visits, ZoneInfo(zone), request.overlay)
     mean_kwh = sum(kwh for _, kwh in visits) / len(visits)
@@ -91,18 +102,7 @@ def _logged(settings: Settings, request: Request, notes: list[str]) -> TrafficTr
             f"--overlay {request.overlay} takes {request.overlay} × {cars.days:g} days, and leaves out "
             f"the {len(visits) - len(cars.cars):,} visits after them."
         )
-    logged, expected = len(cars.cars) / cars.days, _arrivals_a_day(settings, cars.start_wall_s)
-    if not 0.75 * logged <= expected <= logged / 0.75:
-        notes.append(
-            f"The settings expect {expected:,.1f} cars a day, but the log brings {logged:,.1f}; "
-            "stationd-sim calibrate writes settings that fit it."
-        )
     return cars
-
-
-def _arrivals_a_day(rules: Rules, start_wall_s: float) -> float:
-    calendar = Calendar(rules)
-    return sum(calendar.arrivals_per_hour(start_wall_s + at_s) for at_s in range(0, DAY_S, 60)) / 60
 
 
 def _poisson_start_s(settings: Settings, slots: Sequence[Slot]) -> float:

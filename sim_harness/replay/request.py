@@ -17,6 +17,7 @@ class Request:
     align_prices: bool
     unit: str | None
     area: str | None
+    times: str | None
     overlay: int | None
     policies: tuple[str, ...]
     world: Path | None
@@ -42,9 +43,15 @@ class Request:
 
     def _check_partners(self) -> None:
         log = self.log_options
-        log_only = {"--where": log.where, "--column": log.column, "--energy-unit": log.energy_unit}
+        log_only = {"--column": log.column, "--energy-unit": log.energy_unit}
         prices_only = {"--align-prices": self.align_prices, "--unit": self.unit, "--area": self.area}
-        either = {"--timezone": log.timezone, "--date-order": log.date_order, "--decimal": log.decimal}
+        prices_only |= {"--times": self.times}
+        either: dict[str, object] = {
+            "--timezone": log.timezone,
+            "--date-order": log.date_order,
+            "--decimal": log.decimal,
+        }
+        either |= {"--where": log.where, "--swap-day-month": log.swap_day_month}
         for partner, present, flags in (
             ("--sessions", self.sessions, {"--overlay": self.overlay, **log_only}),
             ("--prices", self.prices, prices_only),

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
+from decimal import Decimal
 from itertools import pairwise
 from statistics import fmean, median, pstdev
 from zoneinfo import ZoneInfo
@@ -17,6 +18,8 @@ from sim_harness.sessions import Log, Visit
 MAX_PORTS = 200  # the most that the settings allow
 ASSUMED_POWER_KW = 22
 ASSUMED_CHANGEOVER_S = 120
+ASSUMED_PRICE_PER_KWH = 0.55
+RECENT_DAYS = 91
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class Fit:
     mean_energy_kwh: float
     energy_cv: float
     dispersion: float | None  # variance over mean of the hourly counts; 1 for Poisson
+    price_per_kwh: float | None  # what drivers paid, if the log tells
+    earlier_days: int  # left out, since the traffic has changed
     sources: dict[str, str]  # in words, for the figures that logs give in different ways
 
 
@@ -118,16 +123,48 @@ def _service(visits: Sequence[Visit]) -> tuple[float, int, dict[str, str]]:
     return _rounded(power_kw), changeover_s, {"port_power_kw": power, "changeover_s": changeover}
 
 
+def _recent(arrivals: Sequence[datetime], days: list[date]) -> tuple[list[date], str]:
+    """The days to fit to: the last quarter of a year alone, if the traffic has clearly changed."""
+    recent = days[-min(RECENT_DAYS, len(days) // 2) :]
+    cars = sum(arrival.date() >= recent[0] for arrival in arrivals)
+    if len(recent) < 56 or cars < 50:
+        return days, ""
+    now, before = cars / len(recent), (len(arrivals) - cars) / (len(days) - len(recent))
+    due = len(arrivals) * len(recent) / len(days)
+    if 1 / 1.2 < now / before < 1.2 or abs(cars - due) < 3 * math.sqrt(due):
+        return days, ""
+    return recent, (
+        f"Traffic has {'grown' if now > before else 'fallen'} from {before:,.1f} cars a day to {now:,.1f}, "
+        f"so all is fitted to the days from {recent[0]} on. If that is only the season, scale the rates."
+    )
+
+
+def _price(visits: Sequence[Visit]) -> tuple[float | None, str]:
+    known = [(visit.paid, visit.energy_kwh) for visit in visits if visit.paid is not None and visit.paid >= 0]
+    paying = [paid / energy_kwh for paid, energy_kwh in known if paid]
+    if 2 * len(paying) < len(known) or not paying:
+        free = "; most of the log's visits were free" if known else ""
+        return None, f"ASSUMED: put here what drivers paid while the log was kept{free}"
+    # A tiny charge with a large fee is real, but one absurd amount must not set the price.
+    limit = 100 * median(paid for paid, _ in known if paid)
+    known = [(paid, energy_kwh) for paid, energy_kwh in known if paid <= limit]
+    price_per_kwh = sum(paid for paid, _ in known) / sum(energy_kwh for _, energy_kwh in known)
+    return _rounded(price_per_kwh), f"all that {len(known):,} visits paid, over their energy"
+
+
 def fit(log: Log) -> Fit:
     zone = ZoneInfo(log.timezone)
     arrivals = [datetime.fromtimestamp(visit.arrival_s, zone) for visit in log.visits]
-    days = _days_with_data(arrivals)
+    days, trend = _recent(arrivals, all_days := _days_with_data(arrivals))
+    arrivals = [arrival for arrival in arrivals if arrival.date() >= days[0]]
+    visits = log.visits[-len(arrivals) :]
     by_hour = Counter(arrival.hour for arrival in arrivals)
     rates = {f"{hour:02}:00": _rounded(by_hour[hour] / len(days)) for hour in range(24)}
-    energies = [visit.energy_kwh for visit in log.visits]
+    energies = [visit.energy_kwh for visit in visits]
     mean_kwh = fmean(energies)
-    power_kw, changeover_s, sources = _service(log.visits)
-    ports, sources["ports"] = _ports(log.visits, max(rates.values()) * mean_kwh / power_kw)
+    power_kw, changeover_s, sources = _service(visits)
+    (price_per_kwh, sources["price_per_kwh"]), sources["trend"] = _price(visits), trend
+    ports, sources["ports"] = _ports(visits, max(rates.values()) * mean_kwh / power_kw)
     if ports > MAX_PORTS:
         sources["ports"] = f"CUT from {ports}: this is a network, so choose one site with --where"
     return Fit(
@@ -140,6 +177,8 @@ def fit(log: Log) -> Fit:
         mean_energy_kwh=_rounded(mean_kwh),
         energy_cv=min(round(pstdev(energies) / mean_kwh, 2), 3),
         dispersion=_dispersion(arrivals, len(days)),
+        price_per_kwh=price_per_kwh,
+        earlier_days=len(all_days) - len(days),
         sources=sources,
     )
 
@@ -165,6 +204,10 @@ def _comment(text: str, indent: str = "") -> str:
     return textwrap.fill(text, 108, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# ")
 
 
+def all_notes(log: Log, found: Fit) -> list[str]:
+    return [*log.notes, *filter(None, [found.sources["trend"]])]
+
+
 def settings_text(name: str, log: Log, found: Fit) -> str:
     station_id = re.sub(r"[^a-z0-9]+", "-", name.partition(".")[0].lower())[:40].strip("-") or "station"
     rates = [f'"{hour}": {rate:g}' for hour, rate in found.arrivals_per_hour.items()]
@@ -175,7 +218,14 @@ def settings_text(name: str, log: Log, found: Fit) -> str:
     battery_kwh = min(max(100, 10 * math.ceil(max(visit.energy_kwh for visit in log.visits) / 10)), 10_000)
     elasticity = min(0.05, _rounded(5 / found.mean_energy_kwh))  # keeps the curve sane for buses and lorries
     response_kwh = math.log(1.1) / elasticity
-    notes = "\n".join(_comment(note) for note in log.notes)
+    notes = "\n".join(_comment(note) for note in all_notes(log, found))
+    price_per_kwh, currency = (
+        found.price_per_kwh or ASSUMED_PRICE_PER_KWH,
+        found.price_per_kwh and log.currency,
+    )
+    # The other amounts are guesses for a price in euros. Far from it, they keep their share of the price.
+    scale = 1 if 0.3 <= price_per_kwh <= 1 else price_per_kwh / ASSUMED_PRICE_PER_KWH
+    penalty, fallback, surcharge = (f"{Decimal(f'{amount * scale:.2g}'):f}" for amount in (0.4, 0.2, 0.08))
     return f"""\
 # Settings fitted to {name!a} by stationd-sim calibrate.
 #
@@ -190,7 +240,7 @@ station:
   port_power_kw: {found.port_power_kw:g}  # {found.sources["port_power_kw"]}
   changeover_s: {found.changeover_s}  # {found.sources["changeover_s"]}
   timezone: {log.timezone}
-  currency: EUR  # ASSUMED, and so are all the amounts below
+  currency: {currency or "EUR"}  # {"as the log says" if currency else "ASSUMED"}
 
 drivers:
   # By local hour, over {found.days:,} days{holes}.
@@ -199,15 +249,15 @@ drivers:
     {table}}}
   observed:
     energy_kwh: {found.mean_energy_kwh:g}  # the mean visit
-    price_per_kwh: 0.55  # ASSUMED: put here what drivers paid while the log was kept
+    price_per_kwh: {price_per_kwh:g}  # {found.sources["price_per_kwh"]}
   energy_cv: {found.energy_cv:g}  # standard deviation of the energy, over its mean
   elasticity_per_kwh: {elasticity:g}  # ASSUMED: a price 10% higher sells {response_kwh:.1f} kWh less a visit
   battery_kwh: {battery_kwh}  # ASSUMED: the most that one car takes
 
 pricing:
-  wait_penalty_per_minute: 0.4  # ASSUMED: what a minute of one driver's waiting costs you
+  wait_penalty_per_minute: {penalty}  # ASSUMED: what a minute of one driver's waiting costs you
 
 tariff:
-  fallback_per_kwh: 0.20  # ASSUMED: the all-in cost of energy when no feed covers the moment
-  surcharge_per_kwh: 0.08  # ASSUMED: grid fees and taxes, added to prices from a feed
+  fallback_per_kwh: {fallback}  # ASSUMED: the all-in cost of energy when no feed covers the moment
+  surcharge_per_kwh: {surcharge}  # ASSUMED: grid fees and taxes, added to prices from a feed
 """

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 from sim_harness.sessions.amounts import duration_s
 from sim_harness.sessions.options import ROLES
+from sim_harness.sessions.paid import paid_columns
 from stationd.errors import InputError, SettingsError
 from stationd.prices.units import find_unit
 from stationd.readers.numbers import read_numbers, split_number
 from stationd.readers.periods import END, START, Period, When, find_period, is_date_only, is_dated
 from stationd.readers.table import Column, Table, prefer, quote
+from stationd.readers.where import column_named, split_flag
 from stationd.readers.zones import ZONE
 
 _DELIVERED = r"deliver|charged|supplied|geladen|geliefert|abgegeben|geleverd|livre|erogat|suministr|added"
@@ -32,8 +34,8 @@ _CHARGING = (
     r"|(temps|duree) de \w*charge|tiempo de carga|(tempo|durata) (di )?ricarica"
 )
 _PORT = (
-    r"evse|\bcp(id)?\b|charg(e|ing) ?(point|box)|charger|station|\bccs\b|ladep[ul]|ladesaule"
-    r"|laadp[au]|laddp|borne|\bpdc\b|point ?de ?charge|punto|cargador|colonnina|wallbox"
+    r"evse|\bcp(id)?\b|charg(e|ing) ?(point|box|post|pile|pole|stall)|charger|station|\bccs\b|ladep[ul]"
+    r"|ladesaule|laadp[au]|laddp|borne|\bpdc\b|point ?de ?charge|punto|cargador|colonnina|wallbox"
     r"|loadpoint|latauspiste|\bladd?[ae]re?\b|^port( ?(id|number))?$"
 )
 _NOT_PORT = r"type|model|group|session|transaction|event|address|power|owner|operator|city"
@@ -47,19 +49,7 @@ class Roles:
     charging: Column | None
     port: Column | None
     zone: Column | None
-
-
-def split_flag(flag: str, text: str) -> tuple[str, str]:
-    name, equals, value = text.partition("=")
-    if not equals:
-        raise SettingsError(f"{flag} {text!r} needs the form NAME=VALUE")
-    return name.strip(), value.strip()
-
-
-def column_named(table: Table, name: str) -> Column:
-    if column := table.named(name):
-        return column
-    raise SettingsError(f"the log has no column {name!r}; it has {quote(*table.headings)}")
+    paid: list[Column]  # the likeliest first
 
 
 def _given(table: Table, flags: tuple[str, ...]) -> dict[str, list[Column]]:
@@ -152,4 +142,5 @@ def find_roles(table: Table, flags: tuple[str, ...], notes: list[str]) -> Roles:
     ports = given.get("port", sorted(ports, key=lambda column: -len(set(column.cells))))
     zones = prefer([column for column in rest if column.says(ZONE)], lambda column: column.says(START))
     stay, charge, port, zone = (next(iter(found), None) for found in (stays, charging, ports, zones))
-    return Roles(period, energy, None if period.end or "end" in given else stay, charge, port, zone)
+    paid = given.get("paid", [column for column in paid_columns(table) if column not in energy])
+    return Roles(period, energy, None if period.end or "end" in given else stay, charge, port, zone, paid)

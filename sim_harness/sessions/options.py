@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
-from stationd.readers.flags import date_order_option, decimal_option
+from stationd.readers.flags import date_order_option, decimal_option, swap_option, where_option
 
-ROLES = ("start", "end", "energy", "charging", "port")
+ROLES = ("start", "end", "energy", "charging", "port", "paid")
 
 
 @dataclass(frozen=True)
@@ -20,13 +20,11 @@ class LogOptions:
     energy_unit: str | None = None
     date_order: str | None = None
     decimal: str | None = None
+    swap_day_month: bool | None = None
 
 
 _FLAGS = (
-    click.option(
-        "--where", multiple=True, metavar="COLUMN=VALUE",
-        help="Keep only the log's rows with this value. Repeat it for other values or columns.",
-    ),
+    where_option,
     click.option("--timezone", metavar="ZONE", help="The station's time zone, such as Europe/Berlin."),
     click.option(
         "--column", multiple=True, metavar="ROLE=COLUMN",
@@ -37,6 +35,7 @@ _FLAGS = (
         help="The unit of the log's energy.",
     ),
     date_order_option,
+    swap_option,
     decimal_option,
 )  # fmt: skip
 

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, tzinfo
 from decimal import Decimal
 from pathlib import Path
@@ -10,17 +10,20 @@ from statistics import median
 from zoneinfo import ZoneInfo
 
 from sim_harness.sessions.amounts import duration_s, read_energies
-from sim_harness.sessions.columns import Roles, column_named, find_roles, split_flag
+from sim_harness.sessions.columns import Roles, find_roles
 from sim_harness.sessions.local import zone_by_label, zone_by_offsets, zone_name
 from sim_harness.sessions.options import LogOptions
+from sim_harness.sessions.paid import read_paid
 from stationd.errors import InputError, SettingsError, StationError
 from stationd.readers.files import read_file
 from stationd.readers.read import read_tables
 from stationd.readers.table import BLANKS, Column, Table, quote
+from stationd.readers.where import applies_to, rows_where
 from stationd.readers.zones import flag_zone, zone_of
 
 # A charger that has lost its clock reports a date from before there were any.
 _FIRST_S, _LAST_S = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (2005, 2099))
+_NO_FLAGS = LogOptions()
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +33,7 @@ class Visit:
     departure_s: float | None = None
     charging_s: float | None = None
     port: str | None = None
+    paid: float | None = None
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ class Log:
     sessions: int  # rows with a readable start and energy above 0, outliers included
     energy_kwh: Decimal  # their sum
     timezone: str  # in which the arrivals have their true hour of day
+    currency: str | None = None  # of what was paid
 
 
 def _rank(table: Table) -> tuple[bool, int, int]:
@@ -50,7 +55,8 @@ def _rank(table: Table) -> tuple[bool, int, int]:
     return not is_named, depth, -len(table.lines)
 
 
-def read_log(path: Path | str, options: LogOptions = LogOptions()) -> Log:  # noqa: B008
+def read_log(path: Path | str, options: LogOptions = _NO_FLAGS, other_where: list[str] | None = None) -> Log:
+    """A `--where` for a column that the log lacks is an error, unless `other_where` takes it."""
     try:
         tables = sorted(read_tables(read_file(path)), key=_rank)
         failures: list[StationError] = []
@@ -61,27 +67,13 @@ def read_log(path: Path | str, options: LogOptions = LogOptions()) -> Log:  # no
             except StationError as error:
                 failures.append(error)
             else:
+                if other_where is not None:
+                    other_where += [flag for flag in options.where if not applies_to(table, flag)]
+                    options = replace(options, where=tuple(f for f in options.where if f not in other_where))
                 return _read(table, roles, options, notes)
         raise failures[0]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def _where(table: Table, flags: Sequence[str]) -> list[int]:
-    def plain(text: str) -> str:
-        return " ".join(text.casefold().split()).removesuffix(".0")
-
-    wanted = defaultdict(set)
-    for name, value in (split_flag("--where", flag) for flag in flags):
-        wanted[column_named(table, name)].add(plain(value))
-    rows = list(range(len(table.lines)))
-    for column, values in wanted.items():
-        kept = [row for row in rows if plain(column.cells[row]) in values]
-        if not kept:
-            seen = [cell for cell, _ in Counter(column.cells[row] for row in rows).most_common()]
-            raise SettingsError(f"--where leaves no rows: {quote(column.name)} holds {quote(*seen)}")
-        rows = kept
-    return rows
 
 
 def _zone(roles: Roles, starts: list[datetime], flag: str | None, notes: list[str]) -> str:
@@ -130,10 +122,11 @@ def _describe(roles: Roles) -> list[str]:
 
 
 def _read(table: Table, roles: Roles, options: LogOptions, notes: list[str]) -> Log:
-    rows, count, period = _where(table, options.where), len(table.lines), roles.period
+    rows, count, period = rows_where(table, options.where), len(table.lines), roles.period
     notes += _describe(roles)
     energies = read_energies(table, roles.energy, options, notes)
-    starts, ends = period.read(options.date_order, notes)
+    starts, ends = period.read(options.date_order, notes, swap=options.swap_day_month)
+    amounts, currency = read_paid(table, roles.paid, options.decimal, notes)
     timezone = _zone(roles, [start for row in rows if (start := starts[row])], options.timezone, notes)
     start_zone = period.start.zone or (UTC if table.named("CommitMetadata") else None)  # Zaptec's API
     arrivals_s = _instants_s(starts, start_zone, roles.zone, ZoneInfo(timezone))
@@ -158,7 +151,8 @@ def _read(table: Table, roles: Roles, options: LogOptions, notes: list[str]) -> 
             if departure_s is not None and departure_s < arrival_s:
                 departure_s = None
             port = roles.port.cells[row] if roles.port else ""
-            visits.append(Visit(arrival_s, float(energy), departure_s, chargings_s[row], port or None))
+            paid = None if (amount := amounts[row]) is None else float(amount)
+            visits.append(Visit(arrival_s, float(energy), departure_s, chargings_s[row], port or None, paid))
             total_kwh += energy
     reasons = [f"{len(out):,} with {why} (first at {table.place(out[0])})" for why, out in left_out.items()]
     if len(rows) < count:
@@ -167,7 +161,7 @@ def _read(table: Table, roles: Roles, options: LogOptions, notes: list[str]) -> 
         raise InputError(f"has no row with a start and an energy above 0: {'; '.join(reasons)}")
     notes.append(f"Read {len(visits):,} of {count:,} rows, {total_kwh:,.3f} kWh.")
     notes += [f"Left out {reason}." for reason in reasons]
-    return Log(_without_outliers(visits, notes), tuple(notes), len(visits), total_kwh, timezone)
+    return Log(_without_outliers(visits, notes), tuple(notes), len(visits), total_kwh, timezone, currency)
 
 
 def _without_outliers(visits: list[Visit], notes: list[str]) -> tuple[Visit, ...]:

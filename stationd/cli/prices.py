@@ -3,14 +3,15 @@
 import time
 from collections.abc import Callable
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from stationd.cli.base import json_option, print_json, settings_option
+from stationd.errors import InputError
 from stationd.prices.message import tariff_message
 from stationd.prices.slots import iso
-from stationd.readers.flags import date_order_option, decimal_option
+from stationd.readers.flags import date_order_option, decimal_option, swap_option, times_option, where_option
 from stationd.readers.zones import flag_zone
 from stationd.settings import Settings
 
@@ -29,7 +30,10 @@ def source_options(command: Callable[..., None]) -> Callable[..., None]:
     for option in (
         json_option,
         decimal_option,
+        swap_option,
         date_order_option,
+        times_option,
+        where_option,
         click.option("--timezone", metavar="ZONE", help="The zone of times that state none: Europe/Berlin."),
         click.option("--area", metavar="AREA", help="The bidding zone or column, if there are several."),
         click.option("--unit", metavar="UNIT", help="The unit of the prices, such as EUR/MWh or c/kWh."),
@@ -39,7 +43,7 @@ def source_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-def _read(source: str, **hints: str | None) -> "PriceSeries":
+def _read(source: str, **hints: Any) -> "PriceSeries":
     from stationd.prices.read import read_prices
 
     series = read_prices(source, **hints)
@@ -61,7 +65,7 @@ def _summary(series: "PriceSeries") -> str:
 
 @prices.command()
 @source_options
-def show(source: str, as_json: bool, **hints: str | None) -> None:
+def show(source: str, as_json: bool, **hints: Any) -> None:
     """Print the prices in SOURCE: a file, a URL, or - for standard input.
 
     A URL may hold {today}, {tomorrow} or the like of {today+2:%Y%m%d}. Without SOURCE, the variable
@@ -82,7 +86,7 @@ def show(source: str, as_json: bool, **hints: str | None) -> None:
 @prices.command()
 @source_options
 @settings_option
-def publish(source: str, settings: Settings, as_json: bool, **hints: str | None) -> None:
+def publish(source: str, settings: Settings, as_json: bool, **hints: Any) -> None:
     """Send the prices in SOURCE to the station's tariff topic. SOURCE is as for `show`."""
     from stationd.prices.publish import payloads, send
 
@@ -90,7 +94,10 @@ def publish(source: str, settings: Settings, as_json: bool, **hints: str | None)
     defaults = {"default_unit": settings.tariff.unit, "default_timezone": station.timezone}
     series = _read(source, currency=station.currency, **defaults, **hints)
     if series.slots[-1].end_s <= now_s:
-        click.echo("Warning: all these prices are in the past.", err=True)
+        raise InputError(
+            f"all these prices are in the past, the last ending at {iso(series.slots[-1].end_s)}; "
+            "nothing was published, so the broker keeps the message that it has"
+        )
     send(settings, payloads(series.slots, series.currency, now_s))
     if as_json:
         print_json(tariff_message(series.slots, series.currency))

@@ -106,7 +106,9 @@ class Inbound:
         if is_own:
             prices = read_tariff(message.payload, currency=currency, unit=unit)
         else:
-            prices = read_followed(message.payload, currency=currency, unit=unit, timezone=zone)
+            prices = read_followed(
+                message.payload, currency=currency, unit=unit, timezone=zone, now_s=now.wall_s
+            )
         return events.Priced(self._durable.station.tariff.news_in(prices, now))
 
     def _no_such_port(self) -> InputError:

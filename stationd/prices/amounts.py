@@ -4,7 +4,7 @@ import re
 from decimal import Decimal
 
 from stationd.errors import InputError
-from stationd.prices.columns import WITH_TAX, Hints, price_columns
+from stationd.prices.columns import Hints, includes_tax, price_columns
 from stationd.prices.units import CENT, Unit, find_unit, parse_unit
 from stationd.readers.numbers import read_numbers, split_number
 from stationd.readers.table import Column, Table, quote
@@ -83,7 +83,7 @@ def choose_unit(table: Table, price: Column, rows: list[int], hints: Hints, note
                 "give it with --unit (or the setting tariff.unit), such as EUR/MWh or c/kWh"
             )
         unit = default.completed_by(stated)
-    if price.says(WITH_TAX):
+    if includes_tax(table, price):
         notes.append(f"Warning: {quote(price.name)} seems to include VAT, and costs should not.")
     if hints.currency:
         unit.check_currency(hints.currency)

@@ -1,32 +1,28 @@
-"""Decides which column holds the price, and which rows belong to the area."""
+"""Decides which column holds the price."""
 
 import re
 from dataclasses import dataclass
-from itertools import product
 
 from stationd.errors import InputError
+from stationd.prices import counted
 from stationd.prices.areas import area_key, is_zone, matching
 from stationd.prices.units import find_unit, parse_unit
 from stationd.readers.numbers import split_number
 from stationd.readers.periods import END, START, TIME, is_dated
-from stationd.readers.table import BLANKS, Column, Table, fold, prefer, quote
+from stationd.readers.table import Column, Table, fold, prefer, quote
 
 _PRICE = r"pri[cjsx]|preis|pre[cz]|hinta|\bcena|tarif|\brate\b|cost|spot|au[ck]tion|\bpun\b|value ?(ex|in)c"
+_PRICE += r"|\bl(b?m|am)p\b|\brrp\b"
 _OTHER = (
     r"volum|\b[kmg]w\b|load|\bco2|\bid\b|rank|level|sequence|position|exchange|quantity|consum|verbrauch"
     r"|temperat|percent|geoid|^(hour|period|year|month|day ?number|index|tax|vat)$"
 )
-WITH_TAX = (
+_WITH_TAX = (
     r"\b(inc|incl|including|inkl|with|mit|sis) ?(vat|tax|mwst|moms|mva|btw|alv)|inc ?vat|brutto|gross"
-    r"|\bttc\b|total"
+    r"|\bttc\b"
 )
+_OTHER_MARKET = r"intra ?day|export|feed ?in|sell"
 _AREA = r"area|zone\b|region|map ?code|\bbzn\b|country|gebiet|omrade|geo ?name"
-# Where one table lists several kinds of price, the kind to leave out: ENTSO-E, Octopus, Nord Pool.
-_OTHER_KIND = {
-    r"^contract ?type$": "intraday",
-    r"^payment ?method$": "non direct debit",
-    "extra ?row": "true",
-}
 
 
 @dataclass(frozen=True)
@@ -39,8 +35,18 @@ class Hints:
     currency: str | None = None
     date_order: str | None = None
     decimal: str | None = None
+    swap_day_month: bool | None = None
+    times: str | None = None  # start or end
+    where: tuple[str, ...] = ()
     default_unit: str | None = None
     default_timezone: str | None = None
+    now_s: float | None = None
+
+
+def includes_tax(table: Table, column: Column) -> bool:
+    """A total may as well be the sum of a price's parts."""
+    has_tax = table.named("startsAt") or any(c.says(r"^(tax|vat|mwst|moms)") for c in table.columns)  # Tibber
+    return column.says(_WITH_TAX) or (column.says("total") and bool(has_tax or "priceRating" in table.name))
 
 
 def price_columns(table: Table) -> list[Column]:
@@ -48,7 +54,7 @@ def price_columns(table: Table) -> list[Column]:
         unit = find_unit(column.name)
         if unit.money and unit.energy_kwh:
             return True
-        measures_else = column.says(f"{_OTHER}|^({START}|{END}|{TIME})$")
+        measures_else = column.says(f"{_OTHER}|^({START}|{END}|{TIME})$|{counted.HEADING}")
         return not measures_else and (column.says(_PRICE) or not unit.energy_kwh)
 
     numeric = [c for c in table.columns if c.mostly(split_number) and not is_dated(c) and could_be(c)]
@@ -56,7 +62,7 @@ def price_columns(table: Table) -> list[Column]:
 
 
 def choose_price(table: Table, hints: Hints, notes: list[str]) -> Column:
-    columns = price_columns(table)
+    columns, named = price_columns(table), []
     if hints.area and (named := matching(hints.area, table.headings)):
         if any(column.name in named for column in columns):
             columns = [column for column in columns if column.name in named]
@@ -64,18 +70,24 @@ def choose_price(table: Table, hints: Hints, notes: list[str]) -> Column:
             columns = chosen
         elif len(columns) > 1 or is_zone(columns[0].name):
             raise InputError(f"has no prices for the area {quote(hints.area)}")
-    elif hints.area and not _area_columns(table) and not matching(hints.area, [table.name]):
+    elif hints.area and not area_columns(table) and not matching(hints.area, [table.name]):
         areas = [name for name in (*table.headings, table.name) if is_zone(name)]
         if areas or len(columns) > 1:
-            raise _no_such_area(hints.area, areas or [column.name for column in columns])
+            raise NoSuchArea(hints.area, areas or [column.name for column in columns])
         notes.append("The source names no area, so --area was not checked.")
     wanted = {hints.currency, *(parse_unit(hints.unit).currencies if hints.unit else ())}
     columns = prefer(
         columns,
         lambda column: wanted.intersection(find_unit(column.name).currencies),
-        lambda column: not column.says("intraday|export|feed ?in|sell"),
-        lambda column: not column.says(WITH_TAX),
+        lambda column: not column.says(_OTHER_MARKET),
+        lambda column: not column.says("congestion|loss"),  # parts of a price
+        lambda column: not includes_tax(table, column),
     )
+    if columns[0].says(_OTHER_MARKET) and columns[0].name not in named:
+        raise InputError(
+            f"has only prices in {quote(columns[0].name)}, which is not the day-ahead price to buy at; "
+            "to take them all the same, give that heading with --area"
+        )
     if len({area_key(column.name) for column in columns}) > 1:
         raise _several([column.name for column in columns])
     # What is left is one price in several units.
@@ -85,8 +97,9 @@ def choose_price(table: Table, hints: Hints, notes: list[str]) -> Column:
     )[0]
 
 
-def _no_such_area(area: str, names: list[str]) -> InputError:
-    return InputError(f"has no area {quote(area)}; give --area one of {quote(*names)}")
+class NoSuchArea(InputError):
+    def __init__(self, area: str, names: list[str]) -> None:
+        super().__init__(f"has no area {quote(area)}; give --area one of {quote(*names)}")
 
 
 def _several(names: list[str]) -> InputError:
@@ -110,7 +123,7 @@ def choose_table(tables: list[Table], area: str | None) -> Table:
     return tables[0]
 
 
-def _area_columns(table: Table) -> list[Column]:
+def area_columns(table: Table) -> list[Column]:
     return [
         column
         for column in table.columns
@@ -119,35 +132,3 @@ def _area_columns(table: Table) -> list[Column]:
         and column.sample
         and not column.mostly(split_number)
     ]
-
-
-def choose_rows(table: Table, price: Column, area: str | None, notes: list[str]) -> list[int]:
-    rows = list(range(len(table.lines)))
-    labels = {column: sorted(set(column.cells) - BLANKS) for column in _area_columns(table)}
-    if labels:
-        column = prefer(
-            sorted(labels, key=lambda column: -len(labels[column])),
-            lambda column: area and matching(area, labels[column]),
-            lambda column: column.says("name|map"),
-        )[0]
-        names = matching(area, labels[column]) if area else labels[column]
-        if area and not names and not matching(area, [price.name, table.name]):
-            raise _no_such_area(area, labels[column])
-        names = names or labels[column]
-        if len({area_key(name) for name in names}) > 1:
-            raise _several(names)
-        rows = [row for row in rows if column.cells[row] in names or len(labels[column]) == 1]
-    for column, heading in product(table.columns, _OTHER_KIND):
-        if column.says(heading):
-            others = {cell for cell in set(column.cells) if fold(cell) == _OTHER_KIND[heading]}
-            rows = [row for row in rows if column.cells[row] not in others] or rows
-    for column in table.columns:
-        if column.says(r"^sequence$"):
-            ranks = {
-                cell: int(re.sub(r"\D", "", cell)[:3] or 1) for cell in {column.cells[row] for row in rows}
-            }
-            if len(set(ranks.values())) > 1:
-                first = min(ranks.values())
-                rows = [row for row in rows if ranks[column.cells[row]] == first]
-                notes.append(f"Of several auctions, took sequence {first}.")
-    return rows

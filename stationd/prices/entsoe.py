@@ -11,7 +11,7 @@ from defusedxml.ElementTree import fromstring
 from stationd.errors import InputError
 from stationd.readers.table import Column, Table, Typed, quote
 
-_HEADINGS = ("start", "end", "price", "unit", "area", "sequence", "resolution")
+_HEADINGS = ("start", "end", "price", "unit", "area", "sequence", "contract type", "resolution")
 
 
 def resolution_s(text: str) -> int | None:
@@ -40,7 +40,7 @@ def read_xml(text: str) -> Table:
     for series in day_ahead or every:
         unit = f"{_text(series, 'currency_Unit.name')}/{_text(series, 'price_Measure_Unit.name')}"
         sequence = _text(series, "classificationSequence_AttributeInstanceComponent.position")
-        about = (unit, _text(series, "in_Domain.mRID"), sequence)
+        about = (unit, _text(series, "in_Domain.mRID"), sequence, "day-ahead" if day_ahead else "intraday")
         for period in series.findall("{*}Period"):
             labels = (*about, _text(period, "resolution"))
             for point in _points(period, repeats=_text(series, "curveType") != "A01"):

@@ -1,6 +1,7 @@
 """Downloads a source. A token can sit anywhere in a URL, so messages show only its host."""
 
 import base64
+import html
 import http.client
 import os
 import re
@@ -9,7 +10,10 @@ import time
 import urllib.error
 import urllib.request
 from datetime import date, timedelta
-from urllib.parse import parse_qsl, unquote, urlsplit
+from email.utils import parsedate_to_datetime
+from urllib.parse import parse_qsl, unquote, urljoin, urlsplit
+
+import msgspec
 
 from stationd.errors import InputError
 from stationd.readers.files import check_size
@@ -18,6 +22,12 @@ TOKEN_VARIABLE = "STATIOND_PRICES_TOKEN"
 TIMEOUT_S = 15  # of silence
 DEADLINE_S = 120  # for one download
 PAUSES_S = (1, 3)  # before the second and third try
+LONGEST_PAUSE_S = 120  # a server that asks for more is left alone
+MOST_PAGES = 100
+
+
+class _Page(msgspec.Struct):
+    next: str | None = None
 
 
 def is_url(source: str) -> bool:
@@ -81,17 +91,78 @@ def _download(url: str) -> bytes:
     return bytes(data)
 
 
+def next_page(data: bytes) -> str | None:
+    """As Octopus names it."""
+    try:
+        return msgspec.json.decode(data, type=_Page).next or None
+    except (msgspec.DecodeError, RecursionError, UnicodeDecodeError):
+        return None
+
+
 def fetch(url: str) -> bytes:
-    for pause_s in (0, *PAUSES_S):
-        time.sleep(pause_s)
+    """With the pages that follow, as one JSON document after another."""
+    first, pages = urlsplit(url), [_fetch_page(url)]
+    while link := next_page(pages[-1]):
         try:
+            parts = urlsplit(urljoin(url, link))
+            is_same_host = (parts.scheme, parts.hostname, parts.port) == (
+                first.scheme,
+                first.hostname,
+                first.port,
+            )
+        except ValueError:
+            is_same_host = False
+        if not is_same_host:
+            raise InputError("its next page is on another host, which is not followed; ask for fewer days")
+        if len(pages) >= MOST_PAGES:
+            raise InputError(f"has over {MOST_PAGES} pages; ask for fewer days, or for a larger page_size")
+        pages.append(_fetch_page(url := parts._replace(netloc=first.netloc).geturl()))  # with the login
+        check_size(sum(map(len, pages)))
+    return b"\n".join(pages)
+
+
+def _reason(error: urllib.error.HTTPError) -> str:
+    """What the publisher says, in XML, JSON or plain text."""
+    try:
+        text = error.read(1 << 16).decode(errors="replace").strip()
+    except (OSError, http.client.HTTPException):
+        return ""
+    said = re.search(
+        r'(?s)<(?:\w+:)?text>(.*?)</|"(?:detail|message|msg|error|reason)"\s*:\s*"((?:[^"\\]|\\.)*)', text
+    )
+    text = html.unescape(said[1] or said[2] or "") if said else "" if text.startswith("<") else text
+    return " ".join(text.split())[:300]
+
+
+def _retry_after_s(error: urllib.error.HTTPError) -> float:
+    text = error.headers.get("Retry-After", "").strip()
+    try:
+        return int(text[:9]) if text.isdecimal() else parsedate_to_datetime(text).timestamp() - time.time()
+    except (ValueError, OverflowError):
+        return 0
+
+
+def _fetch_page(url: str) -> bytes:
+    asked_s = 0.0
+    for pause_s in (0, *PAUSES_S):
+        time.sleep(max(pause_s, asked_s))
+        try:
+            asked_s = 0
             return _download(url)
         except urllib.error.HTTPError as error:
-            error.close()
+            with error:
+                reason, asked_s = _reason(error), _retry_after_s(error)
             problem = f"the server answered {error.code} {http.client.responses.get(error.code, '')}"
+            problem += f" and says {reason!r}" if reason else ""
+            if error.code in (401, 403):
+                raise InputError(f"{problem}; check the token") from None
             if error.code < 500 and error.code not in (408, 429):
-                advice = "the token" if error.code in (401, 403) else "the URL"
-                raise InputError(f"{problem}; check {advice}") from None
+                advice = "; the prices may not be published yet, or else check the URL"
+                raise InputError(problem if reason else problem + advice) from None
+            if asked_s > LONGEST_PAUSE_S:
+                raise InputError(
+                    f"{problem}; it asks for {asked_s / 60:.0f} minutes before the next try"
+                ) from None
         except (ValueError, http.client.InvalidURL):
             raise InputError("the URL, its token or the server's answer is malformed") from None
         except http.client.HTTPException:

@@ -59,7 +59,9 @@ def read_tariff(payload: bytes, *, currency: str, unit: str | None) -> Prices:
     )
 
 
-def read_followed(payload: bytes, *, currency: str, unit: str | None, timezone: str) -> Prices:
+def read_followed(
+    payload: bytes, *, currency: str, unit: str | None, timezone: str, now_s: float | None = None
+) -> Prices:
     """Whatever another system publishes: any format that `stationd prices show` reads, or a single price."""
     # Another system's object may have a `price` too, with its unit or its forecast under other keys.
     if not _FOREIGN_KEY.search(payload):
@@ -69,7 +71,9 @@ def read_followed(payload: bytes, *, currency: str, unit: str | None, timezone: 
     from stationd.prices.followed import read_payload
 
     try:
-        prices = read_payload(payload, Hints(currency=currency, default_unit=unit, default_timezone=timezone))
+        prices = read_payload(
+            payload, Hints(currency=currency, default_unit=unit, default_timezone=timezone, now_s=now_s)
+        )
     except RecursionError:
         raise InputError("the message is nested too deeply") from None
     _check_count(len(prices.slots))

@@ -1,6 +1,9 @@
 """Reads prices from a file or a URL."""
 
 from datetime import datetime
+from typing import Any
+
+from msgspec.structs import replace
 
 from stationd.errors import InputError, SettingsError
 from stationd.prices import fetch
@@ -15,7 +18,7 @@ from stationd.readers.zones import flag_zone
 __all__ = ["PriceSeries", "read_prices"]
 
 
-def read_prices(source: str, **known: str | None) -> PriceSeries:
+def read_prices(source: str, **known: Any) -> PriceSeries:
     """The keywords are the fields of `Hints`. With `currency`, any other currency is refused."""
     hints = Hints(**known)
     zone_name = hints.timezone or hints.default_timezone
@@ -30,7 +33,11 @@ def read_prices(source: str, **known: str | None) -> PriceSeries:
         data = (
             fetch.fetch(fetch.with_dates(source, datetime.now(zone).date())) if is_url else read_file(source)
         )
-        return read_series(read_tables(data, read_xml), hints)
+        series = read_series(read_tables(data, read_xml), hints)
+        if not is_url and fetch.next_page(data):
+            note = "Warning: this file is one page of several; give its URL, and the others are read too."
+            return replace(series, notes=(*series.notes, note))
+        return series
     except InputError as error:
         if is_url:
             raise InputError(f"{fetch.shown(source)}: {fetch.without_secrets(str(error), source)}") from None

@@ -3,13 +3,14 @@
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Sequence
-from datetime import datetime, timedelta, tzinfo
+from datetime import datetime, time, timedelta, tzinfo
 from itertools import pairwise
 
 from stationd.messages import Slot
 from stationd.readers.periods import wall
 
 HOUR_S = 3600
+DAY_S = 24 * HOUR_S
 
 
 def _readings_s(moment: datetime, zone: tzinfo) -> tuple[float, float]:
@@ -23,13 +24,32 @@ def is_skipped(moment: datetime, zone: tzinfo) -> bool:
     return first_s > second_s
 
 
-def starts_s(starts: Sequence[datetime], zone: tzinfo, series: Sequence[str]) -> list[float]:
+def is_midnight(moment: datetime) -> bool:
+    return moment.time() == time()
+
+
+def day_s(midnight: datetime, zone: tzinfo) -> float:
+    return _readings_s(midnight + timedelta(days=1), zone)[0] - _readings_s(midnight, zone)[0]
+
+
+def readings_s(moment: datetime, zone: tzinfo, is_end: bool) -> list[float]:
+    """All that a local time can mean. An end at a clock change is written by the old clock or by the new."""
+    found_s: set[float] = set()
+    for before_s in (0, 1) if is_end else (0,):
+        first_s, second_s = _readings_s(moment - timedelta(seconds=before_s), zone)
+        found_s |= {first_s + before_s, second_s + before_s} if first_s <= second_s else set()
+    return sorted(found_s)
+
+
+def instants_s(
+    times: Sequence[datetime], zone: tzinfo, series: Sequence[str], *, are_ends: bool = False
+) -> list[float]:
     """A local time that comes twice in a series is summer time first, unless the newest row comes first."""
-    rising = sum((wall(a) < wall(b)) - (wall(a) > wall(b)) for a, b in pairwise(starts)) >= 0
-    instants, seen = [0.0] * len(starts), set()
-    for row in range(len(starts))[:: 1 if rising else -1]:
-        first_s, second_s = _readings_s(starts[row], zone)
-        instants[row] = max(first_s, second_s) if (series[row], first_s) in seen else first_s
+    rising = sum((wall(a) < wall(b)) - (wall(a) > wall(b)) for a, b in pairwise(times)) >= 0
+    instants, seen = [0.0] * len(times), set()
+    for row in range(len(times))[:: 1 if rising else -1]:
+        options_s = readings_s(times[row], zone, are_ends) or [_readings_s(times[row], zone)[0]]
+        instants[row] = next((each for each in options_s if (series[row], each) not in seen), options_s[-1])
         seen.add((series[row], instants[row]))
     return instants
 
@@ -38,7 +58,7 @@ def steadiest(starts: Sequence[datetime], *zones: tzinfo) -> tzinfo:
     """The first of the zones in which the rows follow each other most evenly."""
 
     def steps(zone: tzinfo) -> int:
-        return len({b - a for a, b in pairwise(sorted(starts_s(starts, zone, [""] * len(starts))))})
+        return len({b - a for a, b in pairwise(sorted(instants_s(starts, zone, [""] * len(starts))))})
 
     return min(zones, key=steps)
 

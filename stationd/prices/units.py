@@ -75,13 +75,13 @@ def _money(word: str) -> Unit | None:
 
 
 def _word(match: re.Match[str]) -> str:
-    return f" {re.sub('[^a-z]', '', match[0].lower())} "
+    return f" {re.sub('[^a-z]|r$', '', match[0].lower())} "
 
 
 def find_unit(text: str) -> Unit:
     """Whatever a heading or a key, such as `Price [ct/kWh]` or `SpotPriceDKK`, says about its unit."""
     text = re.sub(r"(?i)(k|m)(?:ilo|ega)[ _-]?watt[ _-]?(?:hours?|stunden?)", r"\1wh", text[:300])
-    text = re.sub(r"(?i)([km]|(?<![a-z])[km][ _.·]?)w[ ·]?h|price", _word, text)
+    text = re.sub(r"(?i)([km]|(?<![a-z])[km][ _.·]?)w[ ·]?h(?:r\b)?|price", _word, text)
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{3})(?=[A-Z][a-z])", " ", text)
     words = re.findall(r"(?i)ct?€|€ct?\b|[€¤£$¢]|[^\W\d_]+", text)
     energy = next((_KWH[word.lower()] for word in words if word.lower() in _KWH), None)

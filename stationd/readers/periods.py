@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime, time, timedelta, tzinfo
 
 from stationd.readers.dates import date_order, read_any_time, read_clock, read_time
+from stationd.readers.swapped import judge_swap, swapped
 from stationd.readers.table import Column, Table, prefer
 from stationd.readers.zones import heading_zone
 
@@ -22,7 +23,7 @@ END = (
 )
 TIME = (
     r"time|date|dat[uoa]|zeit|tijd|\btid|aika|fecha|heure|hour|\bh?ora\b|unix|epoch|utc"
-    r"|\b(ts|mtu|period|day|tag)\b"
+    r"|\b(ts|mtu|period|day|tag|dia)\b"
 )
 ASIDE = (
     r"updat|modif|estimat|expect|request|plann|invoice|payment|intraday|publi|export|durat|dauer|duree|duur"
@@ -58,8 +59,10 @@ class When:
     def says(self, pattern: str) -> bool:
         return any(column.says(pattern) for column in self.columns)
 
-    def read(self, order: str) -> list[datetime | None]:
+    def read(self, order: str, swap: bool = False) -> list[datetime | None]:
         known = {cell: read_time(cell, order) for cell in set(self.day.cells)}
+        if swap:  # a spreadsheet leaves a time with an offset alone
+            known |= {cell: swapped(day) for cell, day in known.items() if day and not day.tzinfo}
         days = [known[cell] for cell in self.day.cells]
         if self.clock is None:
             return days
@@ -73,16 +76,18 @@ class Period:
     end: When | None
 
     def read(
-        self, order: str | None, notes: list[str], usual: str | None = None
+        self, order: str | None, notes: list[str], usual: str | None = None, swap: bool | None = None
     ) -> tuple[list[datetime | None], list[datetime | None]]:
         if order is None:
             days = {self.start.day, (self.end or self.start).day}
             order, note = date_order((cell for day in days for cell in day.cells), usual)
             notes += [note] if note else []
-        starts = self.start.read(order)
+        starts = self.start.read(order, bool(swap))
+        if swap is None and (swap := judge_swap(When(self.start.day).read(order), notes)):
+            starts = self.start.read(order, swap)
         if self.end is None:
             return starts, [None] * len(starts)
-        ends = self.end.read(order)
+        ends = self.end.read(order, bool(swap))
         if self.end.day is self.start.day:  # an end with no date of its own may lie past midnight
             ends = [
                 end + timedelta(days=1) if start and end and wall(end) < wall(start) else end
@@ -185,7 +190,8 @@ def _earliness(when: When) -> float:
     return (moments[len(moments) // 2] - datetime.min).total_seconds() if moments else 0  # noqa: DTZ901
 
 
-def find_period(table: Table, *, prefer_utc: bool) -> Period | None:
+def find_period(table: Table, *, prefer_utc: bool, ends_suffice: bool = False) -> Period | None:
+    """If `ends_suffice`, a table with no start gives its end in that place."""
     columns = _split_ranges(table.columns)
     dated = [column for column in columns if is_dated(column)] or _joined_date(table)
     dated = prefer(dated, lambda column: not column.says(ASIDE))
@@ -204,10 +210,14 @@ def find_period(table: Table, *, prefer_utc: bool) -> Period | None:
         )
 
     starts = candidates([column for column in dated if not _ends(column)], start_clocks)
-    if not starts:
-        return None
-    start = min(starts, key=_earliness)
     ends = candidates([column for column in dated if _ends(column)], end_clocks)
+    if not starts:
+        return Period(ends[0], None) if ends and ends_suffice else None
+    start = min(starts, key=_earliness)
+    # A price that is still in force may be the only one, and then its column of ends is empty.
+    ends = ends or [
+        When(c) for c in columns if ends_suffice and _ends(c) and not c.sample and c.says("valid")
+    ]
     if not ends and end_clocks:
         ends = [When(start.day, end_clocks[0])]
     if not ends and len(starts) == 2 and not any(when.says(f"{START}|{TIME}") for when in starts):

@@ -19,6 +19,8 @@ def read_tables(data: bytes, read_xml: XmlReader | None = None) -> list[Table]:
     else:
         tables = [table for part in parts for table in text_tables(decode(part), read_xml)]
         tables = joined(tables) if len(parts) > 1 else tables
+        if not tables and (text := decode(parts[0])).lstrip().startswith("{"):
+            tables = json_tables([parse_json(text)])  # a single record
     if not tables:
         raise InputError("holds no rows of data")
     return tables

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -87,6 +87,10 @@ class Table:
 
     def place(self, row: int) -> str:
         return f"{self.row_word} {self.lines[row]}"
+
+    def only(self, rows: Sequence[int]) -> "Table":
+        columns = [Column(column.name, [column.cells[row] for row in rows]) for column in self.columns]
+        return replace(self, columns=columns, lines=[self.lines[row] for row in rows])
 
     def named(self, name: str) -> Column | None:
         alike = [column for column in self.columns if squeeze(column.name) == squeeze(name)]

@@ -3,9 +3,12 @@
 import json
 import os
 import threading
+import time
 from datetime import date
 from decimal import Decimal
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
 import pytest
 
@@ -18,10 +21,10 @@ from stationd.prices.read import read_prices
 from stationd.readers import files
 from tests.support import Probe, command, make_settings, settings_text
 
-TABLE = b"start,end,EUR/MWh\n2026-01-01T12:00Z,2026-01-01T13:00Z,41.17\n"
+TABLE = b"start,end,EUR/MWh\n2126-01-01T12:00Z,2126-01-01T13:00Z,41.17\n"
 MESSAGE = {
     "unit": "EUR/kWh",
-    "slots": [{"start": "2026-01-01T12:00:00+00:00", "end": "2026-01-01T13:00:00+00:00", "price": 0.04117}],
+    "slots": [{"start": "2126-01-01T12:00:00+00:00", "end": "2126-01-01T13:00:00+00:00", "price": 0.04117}],
 }
 SECRET = "s3cr3t-t0ken"
 
@@ -80,6 +83,77 @@ def test_a_failed_download_names_the_cause_but_not_the_token(server, monkeypatch
     assert len(server.requests) == len(answers)
 
 
+@pytest.mark.parametrize(
+    ("status", "body", "said"),
+    [
+        (
+            400,
+            f"<A xmlns='u'><Reason><code>999</code><text>No matching data &amp; {SECRET}</text></Reason></A>",
+            r"data & \*",
+        ),
+        (
+            400,
+            "<A><Reason><text>The amount of requested data\n exceeds allowed limit.</text></Reason></A>",
+            "data exceeds",
+        ),
+        (404, "no content available", "404 Not Found and says 'no content available'"),
+        (422, '{"detail": "Bad \x1b[2J zone"}', r"Bad \\x1b\[2J zone"),
+    ],
+)
+def test_the_publishers_reason_is_passed_on(server, status, body, said):
+    server.answers = [(status, body.encode(), {})]
+    with pytest.raises(InputError, match=said) as caught:
+        read_prices(server.url)
+    assert SECRET not in str(caught.value) and "check the URL" not in str(caught.value)
+
+
+@pytest.mark.parametrize("as_date", [False, True])
+def test_retry_after_is_waited_for_or_ends_the_tries(server, monkeypatch, as_date):
+    def busy(seconds):
+        return (
+            429,
+            b"",
+            {"Retry-After": formatdate(time.time() + seconds, usegmt=True) if as_date else seconds},
+        )
+
+    pauses = []
+    monkeypatch.setattr(
+        fetch, "time", SimpleNamespace(sleep=pauses.append, time=time.time, monotonic=time.monotonic)
+    )
+    server.answers = [busy(60), (200, TABLE, {}), busy(600)]
+    assert read_prices(server.url).slots and 30 < pauses[1] <= 60
+    with pytest.raises(InputError, match="asks for 10 minutes"):
+        read_prices(server.url)
+    assert len(server.requests) == 3
+
+
+def page(hour, link):
+    rate = {
+        "value_exc_vat": hour,
+        "valid_from": f"2026-01-01T{hour}:00Z",
+        "valid_to": f"2026-01-01T{hour + 1}:00Z",
+    }
+    return 200, json.dumps({"count": 3, "next": link, "previous": None, "results": [rate]}).encode(), {}
+
+
+def test_the_next_pages_are_read_with_the_same_login(server, tmp_path):
+    server.answers = [page(13, f"{server.url}&page=2"), page(12, "/api?page=3"), page(11, None)]
+    slots = read_prices(server.url.replace("//", "//key:@")).slots
+    assert [slot.price_per_kwh * 100 for slot in slots] == [11, 12, 13]
+    assert [request.headers["Authorization"] for request in server.requests] == ["Basic a2V5Og=="] * 3
+    (tmp_path / "saved").write_bytes(page(13, server.url)[1])
+    assert "one page of several" in read_prices(str(tmp_path / "saved")).notes[-1]
+
+
+def test_pages_are_followed_on_one_host_and_within_a_bound(server, monkeypatch):
+    monkeypatch.setattr(fetch, "MOST_PAGES", 3)
+    server.answers = [page(13, server.url.replace("127.0.0.1", "localhost"))] + [page(12, server.url)] * 3
+    for cause, requests in (("another host", 1), ("over 3 pages", 4)):
+        with pytest.raises(InputError, match=cause):
+            read_prices(server.url)
+        assert len(server.requests) == requests
+
+
 def test_a_silent_server_times_out(server, monkeypatch):
     monkeypatch.setattr(fetch, "TIMEOUT_S", 0.05)
     server.answers = [(None, b"", {})] * 3
@@ -110,15 +184,17 @@ def test_show_takes_its_source_from_the_environment(server):
     assert SECRET not in done.stderr
 
 
-def run_publish(directory, port):
+def run_publish(directory, port, table=TABLE):
     (directory / "station.yaml").write_text(settings_text(mqtt={"port": port}))
     return command(
-        "stationd", "prices", "publish", "-", "-c", directory / "station.yaml", input=TABLE.decode()
+        "stationd", "prices", "publish", "-", "-c", directory / "station.yaml", input=table.decode()
     )
 
 
-def test_published_prices_wait_for_a_later_subscriber(tmp_path, mosquitto):
+def test_published_prices_wait_for_a_later_subscriber_and_past_ones_do_not_replace_them(tmp_path, mosquitto):
     assert run_publish(tmp_path, mosquitto.port).returncode == 0
+    past = run_publish(tmp_path, mosquitto.port, TABLE.replace(b"2126", b"2016"))
+    assert (past.returncode, "in the past" in past.stderr) == (1, True)
     probe = Probe(mosquitto.port)
     assert probe.expect("tariff") == MESSAGE
     probe.close()

@@ -24,16 +24,6 @@ PLAIN = f"start,end,price [EUR/MWh]\n{T0},{T1},50\n{T1},{T2},-12.5\n"
 BERLIN = {"timezone": "Europe/Berlin"}
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **flags):
-        text = content if isinstance(content, str | bytes) else json.dumps(content)
-        (tmp_path / "prices").write_bytes(text if isinstance(text, bytes) else text.encode())
-        return read_prices(str(tmp_path / "prices"), **flags)
-
-    return read
-
-
 def records(start, end, price, scale=1, **more):
     rows = ((T0, T1, 50), (T1, T2, -12.5))
     return [{start: a, price: value / scale} | ({end: b} if end else {}) | more for a, b, value in rows]

@@ -34,6 +34,47 @@ def test_a_known_station_is_recovered_despite_a_hole_in_the_record():
     assert (found.mean_energy_kwh, found.energy_cv, found.dispersion) == pytest.approx((20, 0.5, 1), rel=0.06)
 
 
+@pytest.mark.parametrize(("grows", "word"), [(True, "grown"), (False, "fallen")])
+def test_a_site_whose_traffic_has_changed_is_fitted_to_its_last_months(grows, word):
+    lots, visits = random.Random(2), simulated(300)
+    is_thinned = [(v.arrival_s < MIDNIGHT_S + 200 * DAY_S) == grows and lots.random() < 0.75 for v in visits]
+    log = log_of([visit for visit, gone in zip(visits, is_thinned, strict=True) if not gone])
+    found = fit(log)
+    assert sum(found.arrivals_per_hour.values()) == pytest.approx(96 if grows else 24, rel=0.06)
+    assert (found.days, found.earlier_days, word in settings_text("log", log, found)) == (91, 209, True)
+
+
+@pytest.mark.parametrize(
+    ("heading", "amounts", "price", "currency"),
+    [
+        ("Amount paid (EUR)", ["4.00", "14.00"], 0.6, "EUR"),
+        ("Cost", ["£4.00", "£14.00"], 0.6, "GBP"),
+        ("Total cost (cents)", ["400", "1400"], 0.6, "EUR"),
+        ("Kostnad (SEK)", ["40", "140"], 6, "SEK"),
+        ("Fee", ["4", ""], 0.4, "EUR"),
+        ("Cost", ["0", "0"], 0.55, "EUR"),
+        ("Prise de courant", ["21", "31"], 0.55, "EUR"),
+        ("Parking fee", ["4", "14"], 0.55, "EUR"),
+        ("Price per kWh", ["4", "14"], 0.55, "EUR"),
+    ],
+)
+def test_a_column_of_amounts_gives_the_observed_price(tmp_path, heading, amounts, price, currency):
+    rows = [f"2026-01-05 0{n}:00,{10 * n},{amount}" for n, amount in enumerate(amounts, 1)]
+    (tmp_path / "log").write_text("\n".join([f"Start,kWh,{heading}", *rows]))
+    log = read_log(tmp_path / "log")
+    settings = config.parse(settings_text("log", log, fit(log)))
+    assert (settings.drivers.observed.price_per_kwh, settings.station.currency) == (price, currency)
+    assert 0.2 < settings.tariff.fallback_per_kwh / price < 0.7
+
+
+def test_ports_are_found_under_charging_post_id(tmp_path):
+    rows = [f"{n},{700 + n % 5},2026-01-05 {n:02}:00,9" for n in range(20)]
+    (tmp_path / "log").write_text(
+        "\n".join(["UserID,Charging Post ID,Start Time,Transaction power/kwh", *rows])
+    )
+    assert fit(read_log(tmp_path / "log")).ports == 5
+
+
 def test_cars_that_come_in_threes_are_far_from_poisson():
     log = log_of(simulated(60, group=3))
     assert fit(log).dispersion == pytest.approx(3, rel=0.1)
