@@ -205,7 +205,14 @@ def _comment(text: str, indent: str = "") -> str:
 
 
 def all_notes(log: Log, found: Fit) -> list[str]:
-    return [*log.notes, *filter(None, [found.sources["trend"]])]
+    notes = [*log.notes, *filter(None, [found.sources["trend"]])]
+    is_like_euros = log.currency in (None, "EUR", "GBP", "USD", "CHF")
+    if found.price_per_kwh and is_like_euros and not 0.1 <= found.price_per_kwh <= 1.5:
+        notes.append(
+            f"Warning: drivers seem to have paid {found.price_per_kwh:g} a kWh, which is unlikely in euros. "
+            "Check the currency, or name the column of amounts with --column paid=COLUMN."
+        )
+    return notes
 
 
 def settings_text(name: str, log: Log, found: Fit) -> str:

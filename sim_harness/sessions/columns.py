@@ -49,7 +49,7 @@ class Roles:
     charging: Column | None
     port: Column | None
     zone: Column | None
-    paid: list[Column]  # the likeliest first
+    paid: list[Column]  # the candidates
 
 
 def _given(table: Table, flags: tuple[str, ...]) -> dict[str, list[Column]]:

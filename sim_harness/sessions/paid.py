@@ -1,8 +1,12 @@
 """What drivers paid, where a log has a column of amounts."""
 
+import math
 from collections import Counter
+from collections.abc import Sequence
 from decimal import Decimal
+from statistics import correlation
 
+from sim_harness.sessions.options import LogOptions
 from stationd.prices.units import find_unit
 from stationd.readers.numbers import read_numbers, split_number
 from stationd.readers.table import Column, Table, prefer, quote
@@ -12,37 +16,60 @@ _AMOUNT = (
     r"amount|cost|preis|betrag|kost|bedrag|montant|belopp|summa|hinta|kwota|price|prijs|precio|prezzo"
     r"|\b(fees?|pris|prix|preco|cout|import[eo])\b|" + _SURELY
 )
+_BARE = r"^(total|summe|gesamt|totaal|totale)( (eur|gbp|usd|chf|sek|nok|dkk))?$"
 _NOT_PAID = (
     r"sav(ing|ed)|park|idle|block|overstay|reserv|discount|refund|unit|\bper\b|\brate\b|tarif|wh\b|\bid\b|status"
-    r"|method|type|time|date|balance|estimat|^(vat|tax|mwst)\b"
+    r"|method|type|time|date|balance|estimat|auth|deposit|\bref|cent(er|re)|stelle|number"
+    r"|^(total )?(vat|tax|mwst)\b"
 )
+_LEAST_ROWS = 8
 
 
 def paid_columns(table: Table) -> list[Column]:
-    """The likeliest first."""
-    found = [c for c in table.columns if c.says(_AMOUNT) and not c.says(_NOT_PAID) and c.mostly(split_number)]
-    return prefer(
-        found,
-        lambda column: column.says(_SURELY),
-        lambda column: column.says("total|amount|gesamt"),
-        lambda column: not column.says(r"\b(net|netto|ht|excl?)\b"),  # posted prices include VAT
-    )
+    named = [c for c in table.columns if c.says(f"{_AMOUNT}|{_BARE}") and not c.says(_NOT_PAID)]
+    return [column for column in named if column.mostly(split_number)]
+
+
+def _follows(amounts: Sequence[Decimal | None], energies: Sequence[Decimal | None]) -> bool:
+    """A bill rises with the energy, and a price, a fee or a code does not. True if the rows cannot tell."""
+    pairs = [(a, e) for a, e in zip(amounts, energies, strict=True) if a and e and a > 0 and e > 0]
+    if len(pairs) < _LEAST_ROWS or len({energy for _, energy in pairs}) == 1:
+        return True
+    logs = [[math.log(value) for value in values] for values in zip(*pairs, strict=True)]
+    return len(set(logs[0])) > 1 and correlation(*logs) > 0.4
 
 
 def read_paid(
-    table: Table, columns: list[Column], decimal: str | None, notes: list[str]
+    table: Table,
+    candidates: list[Column],
+    energies: Sequence[Decimal | None],
+    options: LogOptions,
+    notes: list[str],
 ) -> tuple[list[Decimal | None], str | None]:
     """By row, in whole units of the currency; and that, if the log names it."""
+    read = {column: read_numbers(column, options.decimal) for column in candidates}
+    is_given = any(flag.partition("=")[0].strip() == "paid" for flag in options.column)
+    columns = [column for column in candidates if is_given or _follows(read[column], energies)]
     if not columns:
+        if candidates:
+            names = quote(*(column.name for column in candidates))
+            notes.append(f"Not taken for what was paid, as it does not rise with the energy: {names}.")
         return [None] * len(table.lines), None
-    column, *others = columns
+    column = prefer(
+        columns,
+        lambda column: column.says(_SURELY),
+        lambda column: column.says(f"total|amount|gesamt|{_BARE}"),
+        lambda column: not column.says("pri[cjsx]|preis|pre[cz]"),  # which may be that of a kWh
+        lambda column: not column.says(r"\b(net|netto|ht|excl?)\b"),  # posted prices include VAT
+    )[0]
+    others = [other for other in columns if other is not column]
     beside = [cell for c in table.columns if c.says("currency|devise|wahrung|valuta") for cell in c.sample]
     in_cells = [number.unit for cell in column.sample if (number := split_number(cell))]
-    unit = find_unit(column.name)
+    unit = find_unit(f"{column.name} per kWh")  # so that a lone p or c counts
     for label, _ in Counter(filter(None, [*in_cells, *beside])).most_common(2):
         unit = unit.completed_by(find_unit(label))
     rivals = f", or perhaps {quote(*(other.name for other in others))}" if others else ""
     notes.append(f"Paid: {quote(column.name)}{rivals} (--column paid=COLUMN overrides).")
     scale = unit.money or Decimal(1)
-    amounts = [amount and amount * scale for amount in read_numbers(column, decimal)]
+    amounts = [amount and amount * scale for amount in read[column]]
     return amounts, unit.currencies[0] if len(unit.currencies) == 1 else None

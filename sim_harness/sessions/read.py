@@ -126,7 +126,7 @@ def _read(table: Table, roles: Roles, options: LogOptions, notes: list[str]) -> 
     notes += _describe(roles)
     energies = read_energies(table, roles.energy, options, notes)
     starts, ends = period.read(options.date_order, notes, swap=options.swap_day_month)
-    amounts, currency = read_paid(table, roles.paid, options.decimal, notes)
+    amounts, currency = read_paid(table, roles.paid, energies, options, notes)
     timezone = _zone(roles, [start for row in rows if (start := starts[row])], options.timezone, notes)
     start_zone = period.start.zone or (UTC if table.named("CommitMetadata") else None)  # Zaptec's API
     arrivals_s = _instants_s(starts, start_zone, roles.zone, ZoneInfo(timezone))

@@ -60,7 +60,10 @@ class Handler:
         return self._steps.take(None, now, keep)
 
     def _act(self, message: Message, now: Now, held_s: float) -> bool:
-        event, also = self._inbound.read(message, now, held_s), None
+        warnings: list[str] = []
+        event, also = self._inbound.read(message, now, held_s, warnings), None
+        for warning in warnings:
+            self._event_log.warn(now.steady_s, "prices on %r: %s", message.topic, warning)
         match event:
             case None:
                 return True

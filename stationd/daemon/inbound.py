@@ -43,10 +43,10 @@ class Inbound:
         is_status = topic.startswith(self._root) and _STATUS_TOPIC.fullmatch(topic, len(self._root))
         return "status" if is_status else None  # else a subscription left from earlier settings
 
-    def read(self, message: Message, now: Now, held_s: float) -> Event | Decision | None:
+    def read(self, message: Message, now: Now, held_s: float, warnings: list[str]) -> Event | Decision | None:
         """Gives an event, the first decision on an id that is asked again, or nothing. Raises InputError.
 
-        `held_s` is how long the broker may have held the message.
+        `held_s` is how long the broker may have held the message. What may be misread is added to `warnings`.
         """
         match self.kind_of(message.topic) if message.payload else None:
             case "status":
@@ -56,7 +56,7 @@ class Inbound:
             case "departure":
                 return self._departure(message)
             case "tariff":
-                return self._tariff(message, now)
+                return self._tariff(message, now, warnings)
         return None
 
     def _arrival(self, message: Message, now: Now, held_s: float) -> Event | Decision:
@@ -89,7 +89,7 @@ class Inbound:
             billed_kwh = remembered.billed_kwh
         return events.Reported(number, status, message.retained, message.redelivered, billed_kwh)
 
-    def _tariff(self, message: Message, now: Now) -> Event:
+    def _tariff(self, message: Message, now: Now, warnings: list[str]) -> Event:
         is_own = message.topic in self._kinds
         decoding.check_bounds(
             message.payload, limits.MAX_TARIFF_BYTES if is_own else limits.MAX_FOLLOWED_BYTES
@@ -107,7 +107,12 @@ class Inbound:
             prices = read_tariff(message.payload, currency=currency, unit=unit)
         else:
             prices = read_followed(
-                message.payload, currency=currency, unit=unit, timezone=zone, now_s=now.wall_s
+                message.payload,
+                currency=currency,
+                unit=unit,
+                timezone=zone,
+                now_s=now.wall_s,
+                warnings=warnings,
             )
         return events.Priced(self._durable.station.tariff.news_in(prices, now))
 

@@ -14,14 +14,15 @@ from stationd.readers.table import Column, Table, fold, prefer, quote
 _PRICE = r"pri[cjsx]|preis|pre[cz]|hinta|\bcena|tarif|\brate\b|cost|spot|au[ck]tion|\bpun\b|value ?(ex|in)c"
 _PRICE += r"|\bl(b?m|am)p\b|\brrp\b"
 _OTHER = (
-    r"volum|\b[kmg]w\b|load|\bco2|\bid\b|rank|level|sequence|position|exchange|quantity|consum|verbrauch"
+    r"volum|\b[kmg]w\b|load|\bco2|\bid\b|rank|level|sequence|position|exchange|quantity|consum|demand|verbrauch"
     r"|temperat|percent|geoid|^(hour|period|year|month|day ?number|index|tax|vat)$"
 )
 _WITH_TAX = (
     r"\b(inc|incl|including|inkl|with|mit|sis) ?(vat|tax|mwst|moms|mva|btw|alv)|inc ?vat|brutto|gross"
     r"|\bttc\b"
 )
-_OTHER_MARKET = r"intra ?day|export|feed ?in|sell"
+_OTHER_MARKET = r"intra ?day|export|feed ?in|sell|congestion|(marginal|cost) loss"
+_PLACE = r"^(name|(p?node|location|settlement (point|location))( name)?)$"
 _AREA = r"area|zone\b|region|map ?code|\bbzn\b|country|gebiet|omrade|geo ?name"
 
 
@@ -40,6 +41,7 @@ class Hints:
     where: tuple[str, ...] = ()
     default_unit: str | None = None
     default_timezone: str | None = None
+    has_flags: bool = True  # a followed topic has none, so it cannot be asked to settle anything
     now_s: float | None = None
 
 
@@ -58,7 +60,8 @@ def price_columns(table: Table) -> list[Column]:
         return not measures_else and (column.says(_PRICE) or not unit.energy_kwh)
 
     numeric = [c for c in table.columns if c.mostly(split_number) and not is_dated(c) and could_be(c)]
-    return prefer(numeric, lambda c: c.says(_PRICE) or find_unit(c.name).money or is_zone(c.name))
+    named = [c for c in numeric if c.says(_PRICE) or find_unit(c.name).money or is_zone(c.name)]
+    return [c for c in numeric if not named or c in named or c.says(r"^total\b")]
 
 
 def choose_price(table: Table, hints: Hints, notes: list[str]) -> Column:
@@ -72,6 +75,8 @@ def choose_price(table: Table, hints: Hints, notes: list[str]) -> Column:
             raise InputError(f"has no prices for the area {quote(hints.area)}")
     elif hints.area and not area_columns(table) and not matching(hints.area, [table.name]):
         areas = [name for name in (*table.headings, table.name) if is_zone(name)]
+        places = [column for column in table.columns if column.says(_PLACE) and not is_dated(column)]
+        areas += sorted({cell for column in places for cell in column.sample})
         if areas or len(columns) > 1:
             raise NoSuchArea(hints.area, areas or [column.name for column in columns])
         notes.append("The source names no area, so --area was not checked.")
@@ -80,7 +85,6 @@ def choose_price(table: Table, hints: Hints, notes: list[str]) -> Column:
         columns,
         lambda column: wanted.intersection(find_unit(column.name).currencies),
         lambda column: not column.says(_OTHER_MARKET),
-        lambda column: not column.says("congestion|loss"),  # parts of a price
         lambda column: not includes_tax(table, column),
     )
     if columns[0].says(_OTHER_MARKET) and columns[0].name not in named:

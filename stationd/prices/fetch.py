@@ -27,6 +27,7 @@ MOST_PAGES = 100
 
 
 class _Page(msgspec.Struct):
+    results: msgspec.Raw
     next: str | None = None
 
 

@@ -18,7 +18,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 _PRICE_KEYS = ("price", "state", "value", "current_price", "attributes.current_price")
 
 
-def read_payload(payload: bytes, hints: Hints) -> Prices:
+def read_payload(payload: bytes, hints: Hints, warnings: list[str]) -> Prices:
     """Text only: nothing is unpacked inside the daemon."""
     try:
         text = payload.decode("utf-8-sig").strip()
@@ -37,7 +37,9 @@ def read_payload(payload: bytes, hints: Hints) -> Prices:
         return _single(flatten(document), hints)
     if not tables:
         raise InputError(f"{quote(text)} is no price")
-    return Prices(slots=read_series(tables, hints).slots)
+    series = read_series(tables, hints)
+    warnings += [note for note in series.notes if note.startswith("Warning")]
+    return Prices(slots=series.slots)
 
 
 def _single(record: dict[str, str], hints: Hints) -> Prices:

@@ -60,7 +60,13 @@ def read_tariff(payload: bytes, *, currency: str, unit: str | None) -> Prices:
 
 
 def read_followed(
-    payload: bytes, *, currency: str, unit: str | None, timezone: str, now_s: float | None = None
+    payload: bytes,
+    *,
+    currency: str,
+    unit: str | None,
+    timezone: str,
+    now_s: float | None = None,
+    warnings: list[str] | None = None,
 ) -> Prices:
     """Whatever another system publishes: any format that `stationd prices show` reads, or a single price."""
     # Another system's object may have a `price` too, with its unit or its forecast under other keys.
@@ -72,7 +78,11 @@ def read_followed(
 
     try:
         prices = read_payload(
-            payload, Hints(currency=currency, default_unit=unit, default_timezone=timezone, now_s=now_s)
+            payload,
+            Hints(
+                currency=currency, default_unit=unit, default_timezone=timezone, now_s=now_s, has_flags=False
+            ),
+            [] if warnings is None else warnings,
         )
     except RecursionError:
         raise InputError("the message is nested too deeply") from None

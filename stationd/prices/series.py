@@ -64,7 +64,10 @@ def read_series(tables: list[Table], hints: Hints) -> PriceSeries:
     _check_layout(table)
     if not periods:
         lacking = "start times" if price_columns(table) else "prices"
-        raise InputError(f"has no column of {lacking} among {quote(*table.headings)}")
+        raise InputError(
+            f"has no column of {lacking} among {quote(*table.headings)}; "
+            "export a row for each slot, under headings"
+        )
     if hints.area and (narrowed := places.rows_of_area(table, hints.area)):
         return read_series([narrowed], replace(hints, area=None))
     notes: list[str] = []

@@ -1,8 +1,7 @@
 """The start and end of each row of prices, in Unix time."""
 
 import re
-import time
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import UTC, datetime, time, timedelta, timezone, tzinfo
 from itertools import pairwise
 from zoneinfo import ZoneInfo
 
@@ -38,12 +37,12 @@ class Spans:
         self._table, self._hints, self._notes = table, hints, notes
         start, end = period.start, period.end
         is_day = is_date_only(start.day)
-        self._count = find_count(table) if is_day else None
+        self._count = find_count(table, start.day) if is_day else None
         if self._count and start.clock and not start.clock.name.startswith(self._count.column.name):
             self._count = None  # a time of day says more
         if self._count:
             period = Period(When(start.day), None)
-        elif is_day and not start.clock and end and end.clock:  # a date, and the time at which a slot ends
+        elif end and (hints.times == "end" or (is_day and not start.clock and end.clock)):
             period = Period(end, None)
         self._period, resolutions = period, resolutions_of(table)
         self._resolutions = resolutions.cells if resolutions else [""] * len(table.lines)
@@ -62,19 +61,29 @@ class Spans:
         times, priced = self._readable(firsts, rows, price), {r for r in rows if price.cells[r] not in BLANKS}
         if not times:
             return {}
-        zone, marks, step_s = self._zone(list(times.values())), self._marks(), None
+        zone, marks, steps_s = self._zone(list(times.values())), self._marks(), dict[int, int]()
         if self._count:
-            times, step_s = self._count.ends(times, priced, zone, marks, self._notes)
+            stated_s = {row: step_s for row in times if (step_s := resolution_s(self._resolutions[row]))}
+            times, steps_s = self._count.ends(times, priced, zone, marks, stated_s, self._notes)
+        elif marks == "end":
+            times = timeline.with_days_ended(times)
+        elif marks is None:
+            self._take_as_starts(times)
         marks_ends = bool(self._count) or marks == "end"
-        times = self._on_the_clock(times, priced, zone, marks_ends)
+        times = self._with_repeats(self._on_the_clock(times, priced, zone, marks_ends), zone, marks_ends)
         series = [self._resolutions[row] for row in times]
         found_s = timeline.instants_s(list(times.values()), zone, series, are_ends=marks_ends)
         instants = dict(zip(times, found_s, strict=True))
         if marks_ends:
-            return self._up_to(instants, step_s)
-        if marks is None and period.end is None:
-            self._check_marks_starts(times, instants)
+            return self._up_to(instants, steps_s)
+        if period.end and (own := period.end.zone) and own != period.start.zone:
+            ends = [end and end.replace(tzinfo=end.tzinfo or own) for end in ends]
         return self._from(instants, times, ends, zone)
+
+    @property
+    def _is_aemo(self) -> bool:
+        when = self._period.start
+        return when.says(r"^settlement ?date$") and not (when.clock or self._count or is_date_only(when.day))
 
     def _marks(self) -> str | None:
         """What a row's one time is, if the flag or the heading says so."""
@@ -82,34 +91,37 @@ class Spans:
         if self._period.end:
             return "start"
         heading = self._count.column if self._count else when.clock or when.day
-        is_aemo = when.says(r"^settlement ?date$") and not (
-            when.clock or self._count or is_date_only(when.day)
+        said = (
+            "start" if heading.says(START) else "end" if heading.says(_MARKS_END) or self._is_aemo else None
         )
-        said = "start" if heading.says(START) else "end" if heading.says(_MARKS_END) or is_aemo else None
         if said and self._hints.times not in (None, said):
             self._notes.append(f"Warning: --times {self._hints.times} overrides {quote(heading.name)}.")
         if (marks := self._hints.times or said) == "end":
             self._notes.append(f"{quote(heading.name)} marks the end of each slot.")
         return marks
 
-    def _check_marks_starts(self, times: dict[int, datetime], instants: dict[int, float]) -> None:
-        ordered = sorted(times, key=instants.__getitem__)
-        steps_s = [b - a for a, b in pairwise(sorted(set(instants.values())))]
-        if not steps_s or steps_s[0] >= DAY_S / 2:
+    def _take_as_starts(self, times: dict[int, datetime]) -> None:
+        """Nothing says what they are. They are judged as written: in another zone, any day may look so."""
+        ordered = sorted({wall(moment) for moment in timeline.with_days_ended(times).values()})
+        steps = sorted(b - a for a, b in pairwise(ordered))
+        if not steps or (step := steps[len(steps) // 2]) >= timedelta(hours=12):
             return
-        name = self._hints.timezone or self._hints.default_timezone
-        first, last = times[ordered[0]], times[ordered[-1]]
-        views = [(first, last)]
-        if name and first.tzinfo and last.tzinfo:
-            views.append((first.astimezone(flag_zone(name)), last.astimezone(flag_zone(name))))
-        for first, last in views:
-            if timeline.is_midnight(last) and timeline.is_midnight(
-                wall(first) - timedelta(seconds=steps_s[0])
-            ):
-                raise InputError(
-                    f"its times run from {first:%H:%M} to midnight, so each may mark the end of its slot; "
-                    "settle it with --times end or --times start, or put either word in the heading"
-                )
+        first_midnight, last_midnight = (datetime.combine(each, time()) for each in (ordered[0], ordered[-1]))
+        if ordered[-1] != last_midnight or not first_midnight < ordered[0] <= first_midnight + step:
+            self._notes.append("Each time is taken for the start of its slot; --times end says otherwise.")
+            return
+        cause = f"its times run from {ordered[0]:%H:%M} to midnight, so each may mark the end of its slot"
+        if self._hints.has_flags:
+            raise InputError(f"{cause}; settle it with --times end or --times start")
+        self._notes.append(f"Warning: {cause}. They are taken for starts, unless their key says end.")
+
+    def _with_repeats(self, times: dict[int, datetime], zone: tzinfo, are_ends: bool) -> dict[int, datetime]:
+        """ERCOT flags the second of two hours with one name. A flag on other rows means something else."""
+        flags = [column for column in self._table.columns if column.says(r"dst ?flag|repeated hour")]
+        rows = [row for row in times if any(c.cells[row].lower() in ("y", "true", "1") for c in flags)]
+        if not all(len(timeline.readings_s(times[row], zone, are_ends)) > 1 for row in rows):
+            return times
+        return times | {row: times[row].replace(fold=1) for row in rows}
 
     def _readable(self, times: list[datetime | None], rows: list[int], price: Column) -> dict[int, datetime]:
         readable, summaries = {}, 0
@@ -149,12 +161,15 @@ class Spans:
         is_hour = self._period.start.says(r"\bhour (end|begin|start)|\bhe\b")
         if length_s := resolution_s(self._resolutions[row]) or (HOUR_S if is_hour else by_neighbours_s):
             return length_s
-        raise InputError("has a single time and no end, so it is unknown how long the price lasts")
+        raise InputError(
+            "has a single time and no end, so it is unknown how long the price lasts; "
+            "if a column numbers the slots of a day, head it Hour or Period"
+        )
 
-    def _up_to(self, ends_s: dict[int, float], step_s: float | None) -> dict[int, Span]:
+    def _up_to(self, ends_s: dict[int, float], steps_s: dict[int, int]) -> dict[int, Span]:
         lengths = timeline.lengths_s([-end_s for end_s in ends_s.values()])  # as for starts, but backwards
         return {
-            row: (end_s - (step_s or self._length_s(row, lengths.get(-end_s))), end_s)
+            row: (end_s - (steps_s.get(row) or self._length_s(row, lengths.get(-end_s))), end_s)
             for row, end_s in ends_s.items()
         }
 
@@ -169,14 +184,19 @@ class Spans:
         for row, start_s in starts_s.items():
             end_s = timeline.end_s(starts[row], start_s, end, zone) if (end := ends[row]) else None
             if end and end_s is None and not timeline.near_clock_change(start_s, zone):
-                raise InputError(f"{self._table.place(row)}: the slot must end after it starts")
+                raise InputError(
+                    f"{self._table.place(row)}: the slot must end after it starts; "
+                    "if both times mark its end, give --times end"
+                )
             if when and when.says(_OPEN_ENDED) and when.day.cells[row] in BLANKS:
                 end_s = min((s for s in lengths if s > start_s), default=None) or self._in_force_s(start_s)
             spans[row] = start_s, end_s or start_s + self._length_s(row, lengths.get(start_s))
         return spans
 
     def _in_force_s(self, start_s: float) -> float:
-        until_s = (max(start_s, self._hints.now_s or time.time()) // DAY_S + 1 + IN_FORCE_DAYS) * DAY_S
+        until_s = (
+            max(start_s, self._hints.now_s or datetime.now(UTC).timestamp()) // DAY_S + 1 + IN_FORCE_DAYS
+        ) * DAY_S
         self._notes.append(
             f"The price from {iso(start_s)} has no end, so it is still in force. "
             f"It is given up to {iso(until_s)}: read it again before then."
@@ -207,6 +227,13 @@ class Spans:
             )
         if isinstance(zone, timezone) and zone not in (UTC, offset):
             zone = self._offset_or_clock(times, zone, flag)
+        says_standard = self._is_aemo or any(column.says(r"\b([ecmp]|ae)st\b") for column in self.columns)
+        if says_standard and (summer := next((wall(each) for each in times if zone.dst(wall(each))), None)):
+            standard = timezone((zone.utcoffset(summer) or timedelta()) - (zone.dst(summer) or timedelta()))
+            self._notes.append(
+                f"Warning: these times are read with the summer time of {zone}, but seem to be standard time "
+                f"all year; if so, give --timezone {'UTC+10:00' if self._is_aemo else standard}."
+            )
         reading = f"in the zone {zone}" if needed else "with their own offsets"
         self._notes.insert(0, f"Times: {quote(*(column.name for column in self.columns))}, {reading}.")
         return zone

@@ -24,8 +24,21 @@ def is_skipped(moment: datetime, zone: tzinfo) -> bool:
     return first_s > second_s
 
 
-def is_midnight(moment: datetime) -> bool:
-    return moment.time() == time()
+def with_days_ended(times: dict[int, datetime]) -> dict[int, datetime]:
+    """As ends, 23:59 is midnight, and so is the 00:00 that follows a day's last hour under its date."""
+    rows, ended = list(times), dict(times)
+    for before, row in pairwise([None, *rows[:: 1 if _rises(list(times.values())) else -1]]):
+        assert row is not None
+        moment, last = times[row], times[row if before is None else before]
+        if (moment.hour, moment.minute) == (23, 59) or (
+            moment.time() == time() and last.hour == 23 and last.date() == moment.date()
+        ):
+            ended[row] = moment.replace(hour=0, minute=0, second=0, microsecond=0) + timedelta(days=1)
+    return ended
+
+
+def _rises(times: Sequence[datetime]) -> bool:
+    return sum((wall(a) < wall(b)) - (wall(a) > wall(b)) for a, b in pairwise(times)) >= 0
 
 
 def day_s(midnight: datetime, zone: tzinfo) -> float:
@@ -45,10 +58,10 @@ def instants_s(
     times: Sequence[datetime], zone: tzinfo, series: Sequence[str], *, are_ends: bool = False
 ) -> list[float]:
     """A local time that comes twice in a series is summer time first, unless the newest row comes first."""
-    rising = sum((wall(a) < wall(b)) - (wall(a) > wall(b)) for a, b in pairwise(times)) >= 0
     instants, seen = [0.0] * len(times), set()
-    for row in range(len(times))[:: 1 if rising else -1]:
+    for row in range(len(times))[:: 1 if _rises(times) else -1]:
         options_s = readings_s(times[row], zone, are_ends) or [_readings_s(times[row], zone)[0]]
+        options_s = options_s[-1:] if times[row].fold else options_s
         instants[row] = next((each for each in options_s if (series[row], each) not in seen), options_s[-1])
         seen.add((series[row], instants[row]))
     return instants

@@ -61,8 +61,8 @@ class When:
 
     def read(self, order: str, swap: bool = False) -> list[datetime | None]:
         known = {cell: read_time(cell, order) for cell in set(self.day.cells)}
-        if swap:  # a spreadsheet leaves a time with an offset alone
-            known |= {cell: swapped(day) for cell, day in known.items() if day and not day.tzinfo}
+        if swap:
+            known |= {cell: swapped(day) for cell, day in known.items() if day}
         days = [known[cell] for cell in self.day.cells]
         if self.clock is None:
             return days

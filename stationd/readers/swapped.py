@@ -31,7 +31,7 @@ def _shape(days: Sequence[date]) -> _Shape:
 
 def judge_swap(moments: Iterable[datetime | None], notes: list[str]) -> bool:
     """Whether to undo a swap. Says so, and also when it is not sure."""
-    rows = [moment.date() for moment in moments if moment and not moment.tzinfo and moment.year >= 2000]
+    rows = [moment.date() for moment in moments if moment and moment.year >= 2000]
     days = [day for day, _ in groupby(rows)]
     if not (moved := [day for day in days if swapped(day) != day]):
         return False
@@ -44,7 +44,9 @@ def judge_swap(moments: Iterable[datetime | None], notes: list[str]) -> bool:
             "That was undone, which puts the rows in order; --keep-day-month reads them as written."
         )
         return True
-    has_full_days = len(rows) >= 3 * len(set(days))  # one row a month is no sign of anything
+    has_full_days = (
+        len(rows) >= 1.5 * len(set(days)) or len(set(days)) > 12
+    )  # one row a month is no sign of anything
     if has_full_days and 3 * undone.empty_days + 20 < written.empty_days:
         notes.append(
             f"Warning: day and month may be swapped up to the 12th ({example}), which would explain "

@@ -45,7 +45,7 @@ def zone_of(text: str) -> tzinfo | None:
 def heading_zone(heading: str) -> tzinfo | None:
     if len(named := {match[0] for match in _NAMED.finditer(heading)}) == 1:  # not `UTC+1/UTC+2`
         return zone_of(named.pop())
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", _NAMED.sub("", heading)).lower()
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{3})(?=[A-Z][a-z])|_", " ", _NAMED.sub("", heading)).lower()
     name = next((name for pattern, name in _REGIONS.items() if re.search(pattern, words)), None)
     return None if name is None else UTC if name == "UTC" else ZoneInfo(name)
 

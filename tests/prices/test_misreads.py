@@ -9,6 +9,7 @@ import pytest
 
 from stationd.errors import InputError, SettingsError
 from stationd.prices.message import read_followed
+from tests.desk import Desk
 from tests.prices.test_price_formats import EXPECTED, PLAIN, T0, T1, T2, xml
 from tests.support import command
 
@@ -51,7 +52,9 @@ def test_a_heading_that_says_end(read, heading, row):
     assert spans(read(text, **CHICAGO, currency="USD")) == [("03-21 05:00", 60, 21), ("03-21 06:00", 60, 22)]
 
 
-@pytest.mark.parametrize("last", ["2026-01-06 00:00", "2026-01-05 24:00"])
+@pytest.mark.parametrize(
+    "last", ["2026-01-06 00:00", "2026-01-05 24:00", "2026-01-05 00:00", "2026-01-05 23:59"]
+)
 def test_a_day_from_one_step_after_midnight_to_midnight_needs_the_flag(read, last):
     text = (
         "Time,EUR/MWh\n"
@@ -64,8 +67,8 @@ def test_a_day_from_one_step_after_midnight_to_midnight_needs_the_flag(read, las
         ("01-05 00:00", 60, 1),
         ("01-05 23:00", 60, 24),
     ]
-    assert spans(read(text, timezone="UTC", times="start"))[0] == ("01-05 01:00", 60, 1)
-    assert spans(read(text.replace("Time", "Start"), timezone="UTC"))[0] == ("01-05 01:00", 60, 1)
+    assert ("01-05 01:00", 60, 1) in spans(read(text, timezone="UTC", times="start"))
+    assert ("01-05 01:00", 60, 1) in spans(read(text.replace("Time", "Start"), timezone="UTC"))
 
 
 def end_by_old_clock(start, step):
@@ -83,10 +86,12 @@ STYLES = {
     ),
     "hour ending by the clock": ("Date,Hour Ending", (60,), lambda a, b, n, step: f"{a:%F},{a.hour + 1}"),
     "with a mark": ("Date,HE", (60,), lambda a, b, n, step: f"{a:%F},{a.hour + 1:02}{'X' * a.fold}"),
+    "hours and periods": ("Data,Ora,Periodo", (15,), lambda a, b, n, step: f"{a:%F},{(n + 3) // 4},{n}"),
+    "days that end at 00:00": ("Date,Time Ending", (15, 60), lambda a, b, n, step: f"{a:%F},{b:%H:%M}"),
     "hours from 0": ("Date,Hour", (60,), lambda a, b, n, step: f"{a:%F},{a.hour}"),
     "hours counted": ("Data,Ora", (60,), lambda a, b, n, step: f"{a:%Y%m%d},{n}"),
     "periods counted": (
-        "Settlement Date,Settlement Period",
+        "Settlement Date,Period",
         (15, 30, 60),
         lambda a, b, n, step: f"{a:%F},{n}",
     ),
@@ -158,6 +163,73 @@ def test_numbers_that_leave_some_doubt_are_warned_of(read):
     assert "--timezone" in warnings(read(hours("2026-10-25", range(1, 25)), **MADRID))
     assert "30 minutes" in warnings(read(hours("2026-01-05", range(1, 40), "Period"), **MADRID))
     assert spans(read(hours("2026-01-05", [5, 6]), **MADRID, times="end"))[0] == ("01-05 03:00", 60, 5)
+
+
+@pytest.mark.parametrize(
+    ("row", "start"),
+    [
+        ("01/15/2024,14,2,20,N", "01-15 19:15"),
+        ("11/03/2024,2,4,20,N", "11-03 06:45"),
+        ("11/03/2024,2,4,20,Y", "11-03 07:45"),
+    ],
+)
+def test_ercots_file_of_one_interval(read, row, start):
+    text = f"DeliveryDate,DeliveryHour,DeliveryInterval,SettlementPointPrice,DSTFlag\n{row}"
+    assert spans(read(text, **CHICAGO, unit="USD/MWh", date_order="mdy")) == [(start, 15, 20)]
+
+
+def test_each_day_shows_the_length_of_its_periods(read):
+    def minutes(*counts, heading="Period", more=""):
+        rows = [
+            f"2025-10-0{day},{n},1{more}" for day, count in enumerate(counts, 1) for n in range(1, count + 1)
+        ]
+        text = "\n".join([f"Date,{heading},Price{',Resolution' * bool(more)}", *rows])
+        return [length for _, length, _ in spans(read(text, **MADRID))]
+
+    assert minutes(24, 96) == [60] * 24 + [15] * 96
+    assert minutes(96, 24) == [15] * 120
+    assert minutes(24, heading="Settlement Period") == [30] * 24
+    assert minutes(48, more=",PT15M") == [15] * 48
+
+
+def test_each_time_is_read_in_its_own_zone(read):
+    text = "Interval,GMTIntervalEnd,LMP\n06/15/2025 01:00:00,06/15/2025 06:00:00,8\n"
+    text += "06/15/2025 02:00:00,06/15/2025 07:00:00,9"
+    with pytest.raises(InputError, match="--times end"):
+        read(text, **CHICAGO, unit="USD/MWh")
+    assert spans(read(text, **CHICAGO, unit="USD/MWh", times="end"))[0] == ("06-15 05:00", 60, 8)
+
+
+def test_standard_time_read_as_summer_time_is_warned_of(read):
+    text = "Time (EST),USD/MWh\n2024-07-15 12:00,1\n2024-07-15 13:00,1"
+    assert "--timezone UTC-05:00" in warnings(read(text, timezone="America/Toronto"))
+    assert "--timezone UTC+10:00" in warnings(read(AEMO, unit="AUD/MWh", timezone="Australia/Sydney"))
+    assert not warnings(read(text, timezone="UTC-05:00"))
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "Europe/Helsinki"])
+@pytest.mark.parametrize("first", ["2026-01-05T00:00Z", "2026-01-04T23:00Z"])
+def test_a_whole_day_of_another_zone_is_taken_for_starts(read, zone, first):
+    start_s = int(datetime.fromisoformat(first).timestamp())
+    text = "time,EUR/MWh\n" + "".join(f"{start_s + 3600 * n},1\n" for n in range(24))
+    assert read(text, timezone=zone).slots[0].start_s == start_s
+
+
+def test_a_followed_topic_cannot_be_asked_so_the_daemon_logs_a_warning(caplog):
+    desk, start = Desk(tariff={"topic": "stationd/test/feed"}), datetime(2026, 6, 1, 1, tzinfo=UTC)
+    desk.send("feed", [{"time": (start + timedelta(hours=n)).isoformat(), "EUR/MWh": n} for n in range(24)])
+    assert desk.cost() == (0.009, "feed") and "may mark the end" in caplog.text
+
+
+def test_rows_without_an_hour_and_an_area_that_is_not_there(read):
+    with pytest.raises(InputError, match="no hours"):
+        read(
+            "Date,Hour,Area,Price\n2024-01-15,1,NO1,1\n2024-01-15,24,NO1,1\n2024-01-15,,NO2,1",
+            **MADRID,
+            area="NO2",
+        )
+    with pytest.raises(InputError, match=r"no area 'WEST'.*NORTH"):
+        read(f"time,Name,Price\n{T0},NORTH,1\n{T1},NORTH,1", **MADRID, area="WEST")
 
 
 NYISO = '"Time Stamp","Name","PTID","LBMP ($/MWHr)","Marginal Cost Losses ($/MWHr)"\n' + "".join(

@@ -5,7 +5,7 @@ from decimal import Decimal
 import pytest
 
 from sim_harness.sessions import Log, Visit, read_log
-from sim_harness.sessions.calibrate import fit, settings_text
+from sim_harness.sessions.calibrate import all_notes, fit, settings_text
 from stationd import config
 from tests.support import command, real_file
 
@@ -65,6 +65,31 @@ def test_a_column_of_amounts_gives_the_observed_price(tmp_path, heading, amounts
     settings = config.parse(settings_text("log", log, fit(log)))
     assert (settings.drivers.observed.price_per_kwh, settings.station.currency) == (price, currency)
     assert 0.2 < settings.tariff.fallback_per_kwh / price < 0.7
+
+
+@pytest.mark.parametrize(
+    ("headings", "row", "price"),
+    [
+        ("Price,Total", "0.45,{paid}", 0.45),
+        ("Cost,Fee", "{noise},{paid}", 0.45),
+        ("Total VAT amount,Cost", "{vat},{paid}", 0.45),
+        ("Payment reference,Amount", "{noise},{paid}", 0.45),
+        ("Cost (p)", "{pence}", 0.45),
+        ("Price", "0.45", None),
+        ("Amount", "{pence}", 45),
+    ],
+)
+def test_what_was_paid_rises_with_the_energy_and_an_unlikely_price_is_warned_of(
+    tmp_path, headings, row, price
+):
+    rows = [
+        f"2026-01-05 {n:02}:00,{n},"
+        + row.format(paid=n * 45 / 100, vat=n / 10, pence=45 * n, noise=9 - n % 2 * 8)
+        for n in range(1, 21)
+    ]
+    (tmp_path / "log").write_text("\n".join([f"Start,kWh,{headings}", *rows]))
+    found = fit(log := read_log(tmp_path / "log"))
+    assert (found.price_per_kwh, "Warning" in " ".join(all_notes(log, found))) == (price, price == 45)
 
 
 def test_ports_are_found_under_charging_post_id(tmp_path):

@@ -50,7 +50,7 @@ def test_a_swap_is_undone_and_a_sound_log_left_alone(read, first, days, order, s
 
 @pytest.mark.parametrize("days", [11, 40])
 def test_rows_whose_order_tells_nothing_are_not_misread_in_silence(read, days):
-    starts = visits("2018-03-01", days)
+    starts = visits("2018-03-01", days, a_day=2)
     if days > 12:
         random.Random(0).shuffle(starts)
     is_right, note = read(starts, True)
