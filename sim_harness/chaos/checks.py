@@ -42,6 +42,7 @@ class Checks:
         self._asked: dict[str, tuple[float, Document]] = {}
         self._called_s: dict[str, float] = {}
         self._admitted_s: list[float] = []
+        self._gate_since_s = 0.0
         self._plan: Document = {}
         self._waiting: list[str] = []
         self._unconfirmed: list[tuple[int, str, int]] = []
@@ -83,7 +84,7 @@ class Checks:
 
     def rebooted(self) -> None:
         if self.clock_was_set:
-            self._admitted_s.clear()  # only the date tells how long the power was off
+            self._gate_since_s = self._now_s()  # only the date tells how long the power was off
 
     def said(self, topic: str, payload: bytes) -> None:
         """The daemon has sent a message, which may yet be lost."""
@@ -123,7 +124,8 @@ class Checks:
         self._order[decision["id"]] = len(self._order)
         require(decision["price_per_kwh"] == plan["price_per_kwh"], "the quote is the posted price", decision)
         if plan["policy"] == "joap":
-            recent = sum(asked_s - at_s < float(plan["spacing_s"]) - 1e-3 for at_s in self._admitted_s)
+            known_s = (at_s for at_s in self._admitted_s if at_s >= self._gate_since_s)
+            recent = sum(asked_s - at_s < float(plan["spacing_s"]) - 1e-3 for at_s in known_s)
             require(recent < plan["sub_processes"], "the gate's bound", decision)
         self._admitted_s.append(asked_s)
 
