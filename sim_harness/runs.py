@@ -12,7 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from sim_harness.hosts.direct import DirectHost
 from sim_harness.hosts.in_memory import InMemoryHost
 from sim_harness.hosts.mqtt_client import MqttClient
-from sim_harness.world.site import Record, Scenario, World, car_id
+from sim_harness.world.site import Record, Scenario, World
 from sim_harness.world.timeline import Timeline
 from sim_harness.world.traffic import DAY_S
 from stationd.core.billing import Money
@@ -42,6 +42,8 @@ class Result(Struct):
     margin: Decimal
     mean_wait_s: float
     p95_wait_s: float
+    stayed_away: int = 0
+    gave_up: int = 0
 
 
 def stages(scenario: Scenario, world: World, progress: Progress | None) -> Iterator[float]:
@@ -86,13 +88,13 @@ def run_directly(scenario: Scenario, progress: Progress | None = None) -> Record
     return world.record
 
 
-def result(policy: str, scenario: Scenario, record: Record, skip_days: float = 0) -> Result:
+def result(policy: str, record: Record, skip_days: float = 0) -> Result:
     """A visit counts for the day of its arrival."""
-    ids = [car_id(index) for index, car in enumerate(scenario.traffic.cars) if car.at_s >= skip_days * DAY_S]
+    ids = [each for each, at_s in record.came_s.items() if at_s >= skip_days * DAY_S]
     receipts, money = [record.receipts[each] for each in ids if each in record.receipts], Money()
     for receipt in receipts:
         money.add(receipt)
-    waits_s = [receipt.wait_s for receipt in receipts] or [0]
+    waits_s = [receipt.wait_s for receipt in receipts if receipt.id not in record.gave_up] or [0]
     return Result(
         policy=policy,
         arrivals=len(ids),
@@ -105,6 +107,8 @@ def result(policy: str, scenario: Scenario, record: Record, skip_days: float = 0
         margin=money.margin,
         mean_wait_s=float(np.mean(waits_s)),
         p95_wait_s=float(np.percentile(waits_s, 95)),
+        stayed_away=sum(at_s >= skip_days * DAY_S for at_s in record.stayed_away_s),
+        gave_up=len(record.gave_up.intersection(ids)),
     )
 
 

@@ -8,7 +8,7 @@ import difflib
 import math
 import os
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 import yaml
@@ -21,9 +21,15 @@ from stationd.settings.base import Conflict
 
 MAX_BYTES = 1 << 20
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+S = TypeVar("S", bound=Settings)
 
 
 def load(path: Path) -> Settings:
+    return load_as(Settings, path)
+
+
+def load_as(kind: type[S], path: Path) -> S:
+    """For a file with further sections."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -31,10 +37,14 @@ def load(path: Path) -> Settings:
         raise SettingsError(f"{path}: cannot read the settings: {error.strerror}") from None
     if len(data) > MAX_BYTES:
         raise SettingsError(f"{path}: over 1 MiB, so this is no settings file")
-    return parse(data, path)
+    return _parse(kind, data, path)
 
 
 def parse(text: str | bytes, path: Path = Path("settings")) -> Settings:
+    return _parse(Settings, text, path)
+
+
+def _parse(kind: type[S], text: str | bytes, path: Path) -> S:
     try:
         root = yaml.compose(text, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
@@ -48,7 +58,7 @@ def parse(text: str | bytes, path: Path = Path("settings")) -> Settings:
     if root is None:
         raise SettingsError(f"{path}: is empty; start from an example in config/")
     reader = _Reader(path)
-    settings: Settings = reader.read(root, types.type_info(Settings), "")
+    settings: S = reader.read(root, types.type_info(kind), "")
     if settings.tariff.unit:
         try:
             check_unit(settings.tariff.unit, settings.station.currency)
@@ -156,10 +166,12 @@ class _Reader:
         return entries
 
     def table(self, node: yaml.Node, kind: types.DictType, parent: str) -> dict[Any, Any]:
-        return {
-            self.read(name, kind.key_type, key): self.read(value, kind.value_type, key)
-            for key, name, value in self.entries(node, parent)
-        }
+        table = {}
+        for key, name, value in self.entries(node, parent):
+            if (read := self.read(name, kind.key_type, key)) in table:
+                raise self.error(key, "is given twice, in two spellings; remove one")
+            table[read] = self.read(value, kind.value_type, key)
+        return table
 
     def section(self, node: yaml.Node, kind: types.StructType, parent: str) -> Any:
         fields = {field.encode_name: field for field in kind.fields}
@@ -167,6 +179,8 @@ class _Reader:
         values = {}
         for key, _, value in self.entries(node, parent):
             name = key.removeprefix(prefix)
+            if key == "world" and name not in fields:
+                raise self.error(key, "is only for simulations; give such a file to replay's --world")
             if name not in fields:
                 raise self.error(key, f"is no setting; did you mean {_nearest(name, prefix, list(fields))}?")
             values[fields[name].name] = self.read(value, fields[name].type, key)

@@ -91,6 +91,7 @@ class Plan(Struct, frozen=True):
     profit_per_hour: float
     margin_per_hour: float
     ports: int
+    stay_cost_per_kwh: float | None = None
 
 
 class Waiting(Struct, frozen=True):

@@ -15,7 +15,7 @@ from sim_harness import runs
 from sim_harness.replay.inputs import moved
 from sim_harness.sessions import LogOptions, read_log
 from sim_harness.world import traffic
-from sim_harness.world.site import Record, Scenario, car_id
+from sim_harness.world.site import Record, Scenario
 from sim_harness.world.traffic import DAY_S, Car, TrafficTrace
 from stationd import config
 from stationd.core.planning import configured_demand
@@ -90,13 +90,12 @@ class Trial:
     def _run(self, settings: Settings) -> tuple[float, Record]:
         scenario = Scenario(settings, *self._world)
         record = runs.run_directly(scenario)
-        return float(runs.result(settings.admission.policy, scenario, record, self._skip_days).profit), record
+        return float(runs.result(settings.admission.policy, record, self._skip_days).profit), record
 
     def judge(self, settings: Settings) -> tuple[float, float]:
         """The share of the profit, and the mean absolute error of promised waits over the mean wait."""
         profit, record = self._run(settings)
-        cars = enumerate(self._world[1].cars)
-        ids = {car_id(index) for index, car in cars if car.at_s >= self._skip_days * DAY_S}
+        ids = {name for name, at_s in record.came_s.items() if at_s >= self._skip_days * DAY_S}
         waits_s = [
             (record.decisions[i].wait_s or 0, r.wait_s) for i, r in record.receipts.items() if i in ids
         ]
@@ -110,7 +109,9 @@ def doubling(truth: Settings, seed: int, days_before: int, judged_days: int) -> 
     after = poisson(busy, days, seed + 1000)
     cars: list[Car] = [*poisson(truth, days_before, seed).cars]
     cars += [car for car in after.cars if car.at_s >= days_before * DAY_S]
-    return Trial(busy, after._replace(cars=cars), days_before + 14).judge(guessed(truth, Error()))[0]
+    return Trial(busy, after._replace(cars=cars, is_poisson=False), days_before + 14).judge(
+        guessed(truth, Error())
+    )[0]
 
 
 def lochee(sessions: Path, prices: Path, policy: Policy) -> float:

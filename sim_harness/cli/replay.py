@@ -27,7 +27,7 @@ _DAYS = click.FloatRange(0, 3660, min_open=True)
     "--overlay", type=click.IntRange(1), metavar="K", help="Lay K spans of the log over each other."
 )
 @click.option(
-    "--policy", "policies", multiple=True, type=click.Choice([*get_args(Policy), "flat"]),
+    "--policy", "policies", multiple=True, type=click.Choice([*get_args(Policy), "current", "flat"]),
     help="Run only this policy. Repeat it for more.",
 )  # fmt: skip
 @click.option(
@@ -41,7 +41,9 @@ _DAYS = click.FloatRange(0, 3660, min_open=True)
     help="Leave a warm-up out of the totals.",
 )
 @click.option("--max-days", type=_DAYS, metavar="N", help="Stop after N days.")
-@click.option("--seed", default=0, type=click.IntRange(0), metavar="N", help="Of the Poisson traffic.")
+@click.option(
+    "--seed", default=0, type=click.IntRange(0), metavar="N", help="Of the traffic, and of who stays away."
+)
 @click.option("--broker", metavar="HOST:PORT", help="Send every message through this MQTT broker.")
 @click.option(
     "--state", type=Path, metavar="DIR", help="Keep the first policy's database in this new folder."
@@ -52,8 +54,9 @@ _DAYS = click.FloatRange(0, 3660, min_open=True)
 def replay(settings: Settings, as_json: bool, **flags: Any) -> None:
     """Say what a station would have earned, from its log, its journal or random traffic.
 
-    Each policy runs in the real controller, on the same arrivals. The baseline, flat, admits everyone at the
-    single price that is best in hindsight. A journal with the daemon's own settings gives what did happen.
+    Each policy runs in the real controller, among the same drivers. Two baselines admit everyone: current at
+    your observed price, and flat at the single price that is best in hindsight. A journal with the daemon's
+    own settings gives what did happen.
     """
     request = Request(**flags)
     from sim_harness.replay import command

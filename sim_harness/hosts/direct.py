@@ -30,6 +30,9 @@ class DirectHost:
     def arrive(self, arrival: Arrival) -> None:
         self._inbox.append(events.Arrived(arrival.id, arrival.energy_kwh))
 
+    def depart(self, visit_id: str) -> None:
+        self._inbox.append(events.Departed(visit_id))
+
     def report(self, port: int, status: PortStatus) -> None:
         self._inbox.append(events.Reported(port, status))
 

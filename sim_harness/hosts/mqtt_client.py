@@ -10,6 +10,7 @@ from stationd.messages import (
     Arrival,
     Assignment,
     Decision,
+    Departure,
     Error,
     Plan,
     PortStatus,
@@ -37,6 +38,9 @@ class MqttClient:
 
     def arrive(self, arrival: Arrival) -> None:
         self._send("arrival", arrival)
+
+    def depart(self, visit_id: str) -> None:
+        self._send("departure", Departure(visit_id))
 
     def report(self, port: int, status: PortStatus) -> None:
         self._send(f"port/{port}/status", status, retain=True)

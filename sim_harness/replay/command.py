@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from sim_harness.replay import inputs, table
 from sim_harness.replay.journal import History, differences, read_history
-from sim_harness.replay.outcomes import FLAT, STATE_SETTINGS, Outcome, run_policy
+from sim_harness.replay.outcomes import CURRENT, FLAT, STATE_SETTINGS, Outcome, run_policy
 from sim_harness.replay.pool import run_all
 from sim_harness.replay.request import Request
 from sim_harness.runs import Result
@@ -75,7 +75,8 @@ def _asks_what_happened(settings: Settings, request: Request, history: History, 
 
 def _run(scenario: Scenario, request: Request) -> list[Outcome]:
     own = scenario.settings.admission.policy
-    usual = (own,) if request.broker else (own, *get_args(Policy), FLAT)
+    baselines = (CURRENT, FLAT) if scenario.settings.drivers.observed else (FLAT,)
+    usual = (own,) if request.broker else (own, *get_args(Policy), *baselines)
     # Every route gives the same bills, so only a run whose state is kept pays for a database.
     jobs = [
         partial(
@@ -94,7 +95,7 @@ def _run(scenario: Scenario, request: Request) -> list[Outcome]:
 
 def _print_totals(results: Sequence[Result], days: float, currency: str) -> None:
     click.echo(
-        f"{results[0].arrivals:,} arrivals in {table.span(days)}. "
+        f"{table.arrivals(results)} in {table.span(days)}. "
         f"Money is in {currency}, without VAT; money and energy are {table.period(days)[1]}.\n"
     )
     table.print_table(table.rows(results, days))
@@ -114,17 +115,16 @@ def _print_outcomes(
     outcomes: Sequence[Outcome], scenario: Scenario, request: Request, recorded: Result | None, as_json: bool
 ) -> None:
     days, results = scenario.traffic.days - request.skip_days, [each.result for each in outcomes]
-    price_per_kwh = next((each.flat_price_per_kwh for each in outcomes if each.policy == FLAT), None)
+    prices = {each.policy: each.price_per_kwh for each in outcomes}
     if as_json:
         document = {"days": days, "results": results, "audit": [each.audit for each in outcomes]}
-        print_json(document | {"flat_price_per_kwh": price_per_kwh, "recorded": recorded})
+        print_json(document | {"flat_price_per_kwh": prices.get(FLAT), "recorded": recorded})
         return
     currency = scenario.settings.station.currency
     _print_totals(results + ([replace(recorded, policy="recorded")] if recorded else []), days, currency)
-    if price_per_kwh is not None:
-        click.echo(
-            f"flat admits all who find a place, at the best price in hindsight: {price_per_kwh:g} a kWh."
-        )
+    for name, which in ((CURRENT, "your own price"), (FLAT, "the best price in hindsight")):
+        if name in prices:
+            click.echo(f"{name} admits all who find a place, at {which}: {prices[name]:g} a kWh.")
     if not request.days:
         click.echo(
             "How drivers respond to another price is an assumption of the settings, not a measurement."

@@ -13,13 +13,13 @@ from decimal import Decimal
 import numpy as np
 from msgspec.structs import replace
 
+from sim_harness.world.drivers import Layer
 from sim_harness.world.queue import BareQueue
 from sim_harness.world.site import Scenario
 from sim_harness.world.traffic import DAY_S
 from stationd.core.calendar import Calendar
 from stationd.core.events import Now
 from stationd.core.money import exact, minor_unit
-from stationd.core.planning import configured_demand
 from stationd.core.tariff import Known, Tariff, TariffState
 from stationd.model.erlang import Floats
 from stationd.settings.rules import Admission, Learning
@@ -32,7 +32,13 @@ _HIGHEST_PRICE = 1e6  # that the settings allow
 def flat_scenario(scenario: Scenario, price_per_kwh: float) -> Scenario:
     """Hindsight knows the real drivers, so a wrong belief about them cannot make this station close."""
     settings = scenario.settings
-    pricing = replace(settings.pricing, fixed_price_per_kwh=price_per_kwh, when_unprofitable="sell")
+    pricing = replace(
+        settings.pricing,
+        fixed_price_per_kwh=price_per_kwh,
+        min_price_per_kwh=0,
+        max_price_per_kwh=None,
+        when_unprofitable="sell",
+    )
     settings = replace(
         settings,
         drivers=scenario.truth.drivers,
@@ -60,14 +66,21 @@ class Screen:
     """The profit at a flat price, as the controller would find it."""
 
     def __init__(self, scenario: Scenario, skip_days: float) -> None:
-        self._rules, self._truth, cars = scenario.settings, scenario.truth, scenario.traffic.cars
-        self.demand = configured_demand(scenario.truth.drivers)
-        self._at_s, self._appetites = [car.at_s for car in cars], np.array([car.appetite for car in cars])
-        self._from_s = skip_days * DAY_S
-        self._counted = np.array(self._at_s) >= self._from_s
+        self._rules, self._truth, self.drivers = scenario.settings, scenario.truth, scenario.drivers()
+        self.demand, self._from_s = self.drivers.demand, skip_days * DAY_S
         self._times_s, self._costs = cost_steps(scenario, (scenario.traffic.days + 2) * DAY_S)
         self._integrals = [0.0, *np.cumsum(np.diff(self._times_s) * self._costs[:-1]).tolist()]
         self._least_cost = min(self._costs)
+
+    def _cars(self, price_per_kwh: float) -> Layer:
+        """Those who come, in time order."""
+        drivers = self.drivers
+        layers = [drivers.layer(number) for number in range(drivers.layers_for(price_per_kwh))]
+        everyone = Layer(*map(np.concatenate, zip(*layers, strict=True)))
+        felt = drivers.felt(drivers.usual_price_per_kwh or 0, price_per_kwh, everyone.at_s)
+        come = np.flatnonzero(everyone.draw < drivers.shares(felt))
+        come = come[np.argsort(everyone.at_s[come], kind="stable")]
+        return Layer(*(column[come] for column in everyone))
 
     def _integral(self, at_s: float) -> float:
         step = bisect_right(self._times_s, at_s) - 1
@@ -83,19 +96,24 @@ class Screen:
         site, pricing, station = self._truth.station, self._rules.pricing, self._rules.station
         if not (average_kwh := self.demand.energy_kwh(price_per_kwh)):
             return 0
-        energies_kwh = np.round(self._appetites * average_kwh, 3).clip(0.001, self.demand.battery_kwh)
+        cars = self._cars(price_per_kwh)
+        energies_kwh = np.round(cars.appetite * average_kwh, 3).clip(0.001, self.demand.battery_kwh)
         amounts = self._in_coins(energies_kwh * price_per_kwh)
         revenues = amounts - self._in_coins(amounts - amounts / pricing.vat_factor)
         # The most that the cars from each one onwards can add: all served at once, at the lowest cost.
-        best_margins = np.maximum(revenues - self._least_cost * energies_kwh, 0) * self._counted
+        best_margins = np.maximum(revenues - self._least_cost * energies_kwh, 0) * (cars.at_s >= self._from_s)
         ceilings = np.cumsum(best_margins[::-1])[::-1]
         kw_per_s, penalty_per_s = site.port_power_kw / 3600, pricing.wait_penalty_per_minute / 60
         queue, profit = BareQueue(min(site.ports, station.ports), station.places, site.changeover_s), 0.0
-        columns = (column.tolist() for column in (energies_kwh, revenues, ceilings))
-        for at_s, kwh, revenue, ceiling in zip(self._at_s, *columns, strict=True):
+        if best_margins.sum() < to_beat:
+            return -math.inf
+        columns = (
+            column.tolist() for column in (cars.at_s, cars.patience_s, energies_kwh, revenues, ceilings)
+        )
+        for at_s, patience_s, kwh, revenue, ceiling in zip(*columns, strict=True):
             if profit + ceiling < to_beat:
                 return -math.inf
-            if (start_s := queue.start_s(at_s)) is not None:
+            if (start_s := queue.start_s(at_s)) is not None and start_s - at_s <= patience_s:
                 queue.join(end_s := start_s + kwh / kw_per_s)
                 if at_s >= self._from_s:
                     cost = (self._integral(end_s) - self._integral(start_s)) * kw_per_s
@@ -114,7 +132,7 @@ def best_price(scenario: Scenario, skip_days: float = 0) -> float:
     high = max(min(allowed, math.ceil(exact(demand.max_price_per_kwh) / step) - 1), low)
     # Below the price at which the average driver fills the battery, the same energy only brings in less.
     full = demand.max_price_per_kwh * math.exp(-demand.elasticity_per_kwh * demand.battery_kwh)
-    low = min(max(low, math.floor(Decimal(full) / step)), high)
+    low = low if screen.drivers.answer_price else min(max(low, math.floor(Decimal(full) / step)), high)
     profits: dict[int, float] = {}
 
     def best_of(multiples: Iterable[int]) -> int:

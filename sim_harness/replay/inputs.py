@@ -12,6 +12,7 @@ from sim_harness.replay.misfit import misfit_notes
 from sim_harness.replay.request import Request
 from sim_harness.sessions import read_log
 from sim_harness.world import traffic
+from sim_harness.world.settings import Behaviour, WorldSettings
 from sim_harness.world.site import Scenario
 from sim_harness.world.traffic import DAY_S, TrafficTrace
 from stationd import config
@@ -26,7 +27,8 @@ def build(settings: Settings, request: Request, history: History | None, notes: 
     if request.broker:
         host, port = request.broker_address()
         settings = replace(settings, mqtt=replace(settings.mqtt, host=host, port=port))
-    truth = config.load(request.world) if request.world else settings
+    world = config.load_as(WorldSettings, request.world) if request.world else None
+    truth = world or settings
     if truth.station.currency != settings.station.currency:
         raise SettingsError(f"--world must use the station's currency, {settings.station.currency}")
     if request.overlay:
@@ -42,7 +44,7 @@ def build(settings: Settings, request: Request, history: History | None, notes: 
         assert request.days
         days = min(request.days, request.max_days or request.days)
         cars = traffic.poisson(truth, _poisson_start_s(settings, slots), days, request.seed)
-    cars = traffic.first_days(cars, request.max_days or cars.days)
+    cars = traffic.first_days(cars, request.max_days or cars.days)._replace(seed=request.seed)
     check_warm_up(request.skip_days, cars.days)
     if logged:
         notes += misfit_notes(settings, logged, request.skip_days, cars.days)
@@ -55,7 +57,7 @@ def build(settings: Settings, request: Request, history: History | None, notes: 
         slots = history.slots()
     else:
         notes.append(f"No --prices were given, so energy costs {_stand_in(settings)}.")
-    return Scenario(settings, truth, cars, slots)
+    return Scenario(settings, truth, cars, slots, behaviour=world.world if world else Behaviour())
 
 
 def check_warm_up(skip_days: float, days: float) -> None:

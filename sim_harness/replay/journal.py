@@ -8,11 +8,11 @@ from statistics import median_high
 from typing import cast
 
 import msgspec
-from msgspec.structs import asdict, replace
+from msgspec.structs import replace
 
 from sim_harness import runs
 from sim_harness.replay.verify import Admission, Verifier, admission
-from sim_harness.world.site import Record, Scenario, car_id
+from sim_harness.world.site import Record, car_id
 from sim_harness.world.traffic import DAY_S, Car, TrafficTrace
 from stationd.core.events import Now
 from stationd.core.money import exact
@@ -20,7 +20,6 @@ from stationd.core.planning import configured_demand
 from stationd.core.station import EXPIRES_AFTER_S
 from stationd.errors import StationError
 from stationd.messages import Decision, Reason, Receipt, Slot
-from stationd.settings import Settings
 from stationd.settings.rules import Rules
 from stationd.storage import records
 from stationd.storage.journal import Stretch
@@ -75,11 +74,8 @@ class History:
     def result(self, skip_days: float) -> runs.Result:
         """Summed as in a simulation. A visit that is still open counts as admitted, with no money yet."""
         decisions, receipts = self.since(skip_days)
-        billed = Scenario(
-            Settings(**asdict(self.rules)), self.rules, TrafficTrace(0, 0, [Car(0, 1)] * len(receipts))
-        )
-        record = Record(receipts={car_id(index): each for index, each in enumerate(receipts)})
-        result = runs.result(self.rules.admission.policy, billed, record)
+        billed = {car_id(index): each for index, each in enumerate(receipts)}
+        result = runs.result(self.rules.admission.policy, Record(dict.fromkeys(billed, 0), receipts=billed))
         return replace(result, arrivals=len(decisions), admitted=sum(each.admitted for each in decisions))
 
     def _offset_s(self) -> float:
@@ -88,17 +84,18 @@ class History:
         return median_high(now.wall_s - now.steady_s for now in moments)
 
     def traffic(self, truth: Rules, notes: list[str]) -> TrafficTrace:
-        demand, cars = configured_demand(truth.drivers), []
+        demand, cars, prices = configured_demand(truth.drivers), [], []
         for each in self.attempts:
             if each.decision.reason != "expired":
                 usual_kwh = 0 if each.quoted_per_kwh is None else demand.energy_kwh(each.quoted_per_kwh)
                 appetite = each.wanted_kwh / usual_kwh if each.wanted_kwh and usual_kwh else 1
                 cars.append(Car(each.now.steady_s - self.start.steady_s, appetite))
+                prices.append(None if each.decision.reason == "closed" else each.quoted_per_kwh)
         if expired := len(self.attempts) - len(cars):
             notes.append(f"Arrivals left out of the simulation because they had expired: {expired:,}.")
         if unserved := sum(not receipt.energy_kwh for _, receipt in self.receipts):
             notes.append(f"Admitted drivers who took no energy, but do in the simulation: {unserved:,}.")
-        return TrafficTrace(self.start.steady_s + self._offset_s(), self.days, cars)
+        return TrafficTrace(self.start.steady_s + self._offset_s(), self.days, cars, prices_per_kwh=prices)
 
     def slots(self) -> list[Slot]:
         """The feed's prices as they took effect. The last one stands for the cars still on site."""
@@ -163,9 +160,12 @@ class _Reader:
         if plan.solution.open:
             self._quoted_per_kwh = plan.solution.price_per_kwh
         if request.cost_source == "feed":
-            price = exact(request.problem.energy_cost_per_kwh) - exact(
-                self._rules["tariff"]["surcharge_per_kwh"]
+            cost = (
+                request.problem.energy_cost_per_kwh
+                if request.cost_now_per_kwh is None
+                else request.cost_now_per_kwh
             )
+            price = exact(cost) - exact(self._rules["tariff"]["surcharge_per_kwh"])
         if not market or market[-1][1] != price:
             market.append((at_s, price))
 

@@ -18,13 +18,13 @@ from sim_harness import runs
 from sim_harness.replay import flat
 from sim_harness.replay.pool import Report
 from sim_harness.runs import Audit
-from sim_harness.world.site import Record, Scenario, car_id
-from stationd.errors import StationError
+from sim_harness.world.site import Record, Scenario
+from stationd.errors import SettingsError, StationError
 from stationd.model.erlang import Floats
 from stationd.settings.rules import Rules
 from stationd.storage.database import DATABASE
 
-FLAT = "flat"
+FLAT, CURRENT = BASELINES = "flat", "current"
 DROVE_ON = "price"  # the reason of a car that saw the posted price and never asked
 STATE_SETTINGS = "station.yaml"
 
@@ -33,7 +33,7 @@ Route = Literal["direct", "engine", "broker"]
 
 
 class Trace(NamedTuple):
-    """Times are since the start. The first five have an entry for each car; a refused one waits NaN."""
+    """Times count from 0. The first five have an entry for each car that came; refused, it waits NaN."""
 
     at_s: Floats
     reasons: Sequence[str]
@@ -48,11 +48,16 @@ class Outcome(NamedTuple):
     result: runs.Result
     audit: Audit
     trace: Trace
-    flat_price_per_kwh: float | None
+    price_per_kwh: float | None  # of a baseline
 
     @property
     def policy(self) -> str:
         return self.result.policy
+
+
+def own_price(scenario: Scenario) -> float | None:
+    observed = scenario.settings.drivers.observed or scenario.truth.drivers.observed
+    return observed.price_per_kwh if observed else None
 
 
 def run_policy(
@@ -65,8 +70,10 @@ def run_policy(
     keep_in: Path | None = None,
 ) -> Outcome:
     price_per_kwh = None
-    if policy == FLAT:
-        price_per_kwh = flat.best_price(scenario, skip_days)
+    if policy in BASELINES:
+        price_per_kwh = flat.best_price(scenario, skip_days) if policy == FLAT else own_price(scenario)
+        if price_per_kwh is None:
+            raise SettingsError("--policy current needs drivers.observed, with the price that you ask today")
         scenario = flat.flat_scenario(scenario, price_per_kwh)
     else:
         settings = replace(scenario.settings, admission=replace(scenario.settings.admission, policy=policy))
@@ -90,8 +97,8 @@ def run_policy(
             if keep_in:
                 _keep(connection, scenario.settings.rules, keep_in)
     _check_audit(policy, audit)
-    result = runs.result(policy, scenario, record, skip_days)
-    return Outcome(result, audit, _trace(scenario, record), price_per_kwh)
+    result = runs.result(policy, record, skip_days)
+    return Outcome(result, audit, _trace(record), price_per_kwh)
 
 
 def _check_audit(policy: str, audit: Audit) -> None:
@@ -117,17 +124,18 @@ def _keep(connection: sqlite3.Connection, rules: Rules, directory: Path) -> None
     (directory / STATE_SETTINGS).write_text(yaml.safe_dump(document, sort_keys=False), encoding="utf-8")
 
 
-def _trace(scenario: Scenario, record: Record) -> Trace:
-    cars = scenario.traffic.cars
-    ids = [car_id(index) for index in range(len(cars))]
+def _trace(record: Record) -> Trace:
+    ids = list(record.came_s)
     receipts = [record.receipts.get(each) for each in ids]
     plans = [(at_s, plan.price_per_kwh, plan.energy_cost_per_kwh) for at_s, plan in record.plans]
     return Trace(
-        at_s=np.array([car.at_s for car in cars]),
+        at_s=np.array(list(record.came_s.values())),
         reasons=[record.decisions[each].reason if each in record.decisions else DROVE_ON for each in ids],
         profit=np.array([float(each.profit) if each else 0.0 for each in receipts]),
         energy_kwh=np.array([float(each.energy_kwh) if each else 0.0 for each in receipts]),
-        wait_s=np.array([each.wait_s if each else math.nan for each in receipts]),
+        wait_s=np.array(
+            [each.wait_s if each and each.id not in record.gave_up else math.nan for each in receipts]
+        ),
         plans=np.array(plans, float),
         charging=np.array([(each.start_s, each.end_s) for each in record.deliveries]).reshape(-1, 2),
     )

@@ -6,7 +6,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from sim_harness.replay.outcomes import FLAT
+from sim_harness.replay.outcomes import CURRENT, FLAT
 from sim_harness.runs import Result
 
 
@@ -35,26 +35,35 @@ def period(days: float) -> tuple[float, str]:
     return (days, "a day") if days >= 1 else (1, "in all")
 
 
+def arrivals(results: Sequence[Result]) -> str:
+    fewest, most = (pick(each.arrivals for each in results) for pick in (min, max))
+    return f"{most:,} arrivals" if fewest == most else f"{fewest:,} to {most:,} arrivals"
+
+
 def rows(results: Sequence[Result], days: float) -> list[list[str]]:
     """The headings, then a row for each result."""
     divisor, _ = period(days)
-    baseline = next((float(each.profit) / divisor for each in results if each.policy == FLAT), None)
-    table = [["policy", "profit", "over flat", "cash margin", "kWh", "served", "mean wait", "p95 wait"]]
+    profits = {each.policy: float(each.profit) / divisor for each in results}
+    baselines = [name for name in (CURRENT, FLAT) if name in profits]
+    some_stay_away = any(each.stayed_away for each in results)
+    headings = ["policy", "profit", *(f"over {name}" for name in baselines), "cash margin", "kWh"]
+    table = [[*headings, *["stayed away"] * some_stay_away, "served", "mean wait", "p95 wait"]]
     for each in results:
-        profit = float(each.profit) / divisor
+        profit, away = profits[each.policy], each.stayed_away
         table.append(
             [
                 each.policy,
                 number(profit),
-                "" if baseline is None or each.policy == FLAT else gain(profit, baseline),
+                *("" if each.policy == name else gain(profit, profits[name]) for name in baselines),
                 number(float(each.margin) / divisor),
                 number(float(each.energy_kwh) / divisor),
-                f"{each.admitted / each.arrivals:.1%}" if each.arrivals else "",
+                *[f"{away / (away + each.arrivals or 1):.1%}"] * some_stay_away,
+                f"{(each.admitted - each.gave_up) / each.arrivals:.1%}" if each.arrivals else "",
                 f"{each.mean_wait_s / 60:,.1f} min",
                 f"{each.p95_wait_s / 60:,.1f} min",
             ]
         )
-    return table if baseline is not None else [row[:2] + row[3:] for row in table]
+    return table
 
 
 def print_table(table: Sequence[Sequence[str]], text_columns: Sequence[int] = (0,)) -> None:

@@ -98,7 +98,7 @@ def _prices(axes: Axes, study: Study) -> str:
     _, prices, costs = plans[np.maximum(plans[:, 0].searchsorted(times_s, "right") - 1, 0)].T
     colour, policy = COLOURS[study.lead.policy], study.lead.policy
     axes.step(times_s / unit_s, prices, where="post", color=colour, label=policy, linewidth=1.3)
-    axes.axhline(study.flat.flat_price_per_kwh or 0, color=COLOURS["flat"], label="flat", linestyle="--")
+    axes.axhline(study.flat.price_per_kwh or 0, color=COLOURS["flat"], label="flat", linestyle="--")
     axes.step(times_s / unit_s, costs, where="post", color=ACCENT, label="energy cost", linewidth=1.3)
     axes.set_ylim(bottom=min(costs.min(), 0))
     axes.set_ylabel(f"{study.currency} a kWh")

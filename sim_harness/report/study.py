@@ -99,10 +99,10 @@ def study(scenario: Scenario, skip_days: float, outcomes: Sequence[Outcome]) -> 
     jobs = [partial(run_policy, scenario, name, skip_days) for name in (policy, FLAT) if name not in known]
     known |= {each.policy: each for each in run_all("Running the baseline", jobs)}
     flat = known.pop(FLAT)
-    assert flat.flat_price_per_kwh is not None
+    assert flat.price_per_kwh is not None
     jobs = []
     for factor in (0.5, 2):
-        change = partial(responsive, factor=factor, price_per_kwh=flat.flat_price_per_kwh)
+        change = partial(responsive, factor=factor, price_per_kwh=flat.price_per_kwh)
         truth: Rules = replace(scenario.truth, drivers=change(scenario.truth.drivers))
         told: Settings = replace(scenario.settings, drivers=change(scenario.settings.drivers))
         misinformed = dataclasses.replace(scenario, truth=truth)
@@ -112,5 +112,5 @@ def study(scenario: Scenario, skip_days: float, outcomes: Sequence[Outcome]) -> 
     runs = run_all("Varying the response to price", jobs)
     lead = known[policy]
     responses = [Response(0.5, *runs[:3]), Response(1, flat, lead, lead), Response(2, *runs[3:])]
-    anchor = observation(scenario.truth.drivers, flat.flat_price_per_kwh)
+    anchor = observation(scenario.truth.drivers, flat.price_per_kwh)
     return Study(scenario, skip_days, [*known.values(), flat], anchor, responses)

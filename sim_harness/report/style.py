@@ -11,6 +11,7 @@ COLOURS = {
     "wait_limit": "#009e73",
     "greedy": "#e69f00",
     "qba": "#cc79a7",
+    "current": "#1f2933",
     "flat": "#6b7280",
 }
 ACCENT, INK, FAINT = "#d55e00", "#1f2933", "#e4e7eb"

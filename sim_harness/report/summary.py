@@ -88,7 +88,7 @@ def sensitivity(study: Study) -> list[list[str]]:
             interval = study.interval(outcome, response.flat)
             margin = f" ± {number(interval.margin_a_day)}" if interval else ""
             cells.append(number(study.profit(outcome) - flat, signed=True) + margin)
-        return [label, *cells, f"{number(flat)} at {response.flat.flat_price_per_kwh:g}"]
+        return [label, *cells, f"{number(flat)} at {response.flat.price_per_kwh:g}"]
 
     labels = ("half as sensitive", "as assumed", "twice as sensitive")
     headings = [
@@ -148,7 +148,7 @@ def assumptions(study: Study, request: Request) -> Iterator[str]:
         f"{pricing.vat_percent:g}%. Fixed costs and charges on peak power are left out."
     )
     yield (
-        f"The baseline, flat, admits everyone who finds a place, at {study.flat.flat_price_per_kwh:g} "
+        f"The baseline, flat, admits everyone who finds a place, at {study.flat.price_per_kwh:g} "
         f"{currency} a kWh. That is the best single price in hindsight, which nobody could have known."
     )
 

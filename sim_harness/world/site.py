@@ -1,20 +1,27 @@
 """Drivers, chargers and a price feed, which know the daemon only through its messages."""
 
+import math
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import count
 from typing import Protocol
 
+import numpy as np
+
 from sim_harness.world.chargers import AVAILABLE, Delivery, SimulatedCharger
+from sim_harness.world.drivers import Drivers
+from sim_harness.world.settings import Behaviour
 from sim_harness.world.timeline import Timeline
 from sim_harness.world.traffic import DAY_S, TrafficTrace
-from stationd.core.planning import configured_demand
 from stationd.messages import Arrival, Decision, Error, Plan, PortStatus, Receipt, Slot
+from stationd.model.erlang import Floats
 from stationd.settings import Settings
 from stationd.settings.rules import Rules
 
 _SLOTS_A_MESSAGE = 2000
+_Driver = tuple[int, float, float, float, float]  # a place in a layer, and the values there
 
 
 @dataclass(frozen=True)
@@ -24,33 +31,41 @@ class Scenario:
     traffic: TrafficTrace
     slots: Sequence[Slot] = ()
     reading_every_s: float | None = None
+    behaviour: Behaviour = field(default_factory=Behaviour)
+
+    def drivers(self) -> Drivers:
+        return Drivers(self.truth, self.behaviour, self.traffic)
 
 
 @dataclass
 class Record:
-    """What the world saw. A car's id is `car-` and its index in the traffic."""
+    """What the world saw. Times are since the start."""
 
+    came_s: dict[str, float] = field(default_factory=dict)  # by id
+    stayed_away_s: list[float] = field(default_factory=list)  # who would have come at the observed price
+    gave_up: set[str] = field(default_factory=set)  # admitted, and left at hearing the wait
     decisions: dict[str, Decision] = field(default_factory=dict)
     receipts: dict[str, Receipt] = field(default_factory=dict)
-    plans: list[tuple[float, Plan]] = field(default_factory=list)  # each with its time since the start
+    plans: list[tuple[float, Plan]] = field(default_factory=list)
     deliveries: list[Delivery] = field(default_factory=list)
     errors: list[Error] = field(default_factory=list)
 
     def forget(self) -> None:
         """Keeps a long run's memory flat."""
-        for kept in (self.decisions, self.receipts, self.deliveries):
+        for kept in (self.came_s, self.stayed_away_s, self.gave_up, self.decisions, self.receipts):
             kept.clear()
-        del self.plans[:-1]
+        del self.deliveries[:], self.plans[:-1]
 
 
-def car_id(index: int) -> str:
-    return f"car-{index}"
+def car_id(index: int, layer: int = 0) -> str:
+    return f"car-{index}+{layer}" if layer else f"car-{index}"
 
 
 class StationClient(Protocol):
     """How the world reaches the station."""
 
     def arrive(self, arrival: Arrival) -> None: ...
+    def depart(self, visit_id: str) -> None: ...
     def report(self, port: int, status: PortStatus) -> None: ...
     def offer(self, slots: Sequence[Slot]) -> None: ...
 
@@ -59,14 +74,19 @@ class World:
     def __init__(self, scenario: Scenario, timeline: Timeline) -> None:
         self.record, self.scenario, self._timeline = Record(), scenario, timeline
         self.chargers: dict[int, SimulatedCharger] = {}
-        self._demand = configured_demand(scenario.truth.drivers)
-        self._cars_to_come, self._unanswered, self._on_site = len(scenario.traffic.cars), 0, 0
+        self._drivers = scenario.drivers()
+        self._layers = self._layers_to_come = self._on_site = 0
+        self._unanswered: dict[str, float] = {}  # each with its patience
+        # The price, since when it is posted, and its past average until then. Closed counts as the usual one.
+        self._price_per_kwh = self._drivers.usual_price_per_kwh
+        self._posted_s, self._remembered = 0.0, self._price_per_kwh or 0
+        self._share = self._drivers.usual_share
         self._next_slot = bisect_left(scenario.slots, timeline.start_wall_s, key=lambda slot: slot.end_s)
         self._average_kwh: float | None = None  # at the posted price
 
     @property
     def done(self) -> bool:
-        return not (self._cars_to_come or self._unanswered or self._on_site)
+        return not (self._layers_to_come or self._unanswered or self._on_site)
 
     def start(self, client: StationClient) -> None:
         self._client, scenario, site = client, self.scenario, self.scenario.truth.station
@@ -77,38 +97,65 @@ class World:
             )
             report(AVAILABLE)
         self._publish_prices()
-        self._expect_car(0)
+        self._add_layers(self._drivers.layers_for(self._price_per_kwh) if self._price_per_kwh else 1)
 
     def hear_plan(self, plan: Plan) -> None:
-        self.record.plans.append((self._timeline.now_s, plan))
-        self._average_kwh = (
-            None if plan.price_per_kwh is None else self._demand.energy_kwh(plan.price_per_kwh)
-        )
+        drivers, price_per_kwh, now_s = self._drivers, plan.price_per_kwh, self._timeline.now_s
+        self.record.plans.append((now_s, plan))
+        self._average_kwh = None if price_per_kwh is None else drivers.demand.energy_kwh(price_per_kwh)
+        price_per_kwh = drivers.usual_price_per_kwh if price_per_kwh is None else price_per_kwh
+        if drivers.answer_price and price_per_kwh not in (None, self._price_per_kwh):
+            assert price_per_kwh is not None
+            if self.scenario.behaviour.habit:
+                self._remembered = float(drivers.remembered(*self._price_history()))
+            self._price_per_kwh, self._posted_s = price_per_kwh, now_s
+            self._share = drivers.share(price_per_kwh)
+            self._add_layers(drivers.layers_for(price_per_kwh))
+
+    def _price_history(self) -> tuple[float, float, Floats]:
+        return self._remembered, self._price_per_kwh or 0, np.array(self._timeline.now_s - self._posted_s)
 
     def hear_decision(self, decision: Decision) -> None:
         if self.record.decisions.setdefault(decision.id, decision) is decision:
-            self._unanswered -= 1
             self._on_site += decision.admitted
+            if (decision.wait_s or 0) > self._unanswered.pop(decision.id, math.inf):
+                self.record.gave_up.add(decision.id)
+                self._client.depart(decision.id)
 
     def hear_receipt(self, receipt: Receipt) -> None:
         self._on_site -= self.record.receipts.setdefault(receipt.id, receipt) is receipt
 
-    def _expect_car(self, index: int) -> None:
-        if index < len(cars := self.scenario.traffic.cars):
-            self._timeline.at(cars[index].at_s, partial(self._arrive, index))
+    def _add_layers(self, layers: int) -> None:
+        for number in range(self._layers, layers):
+            layer = self._drivers.layer(number)
+            first = int(layer.at_s.searchsorted(self._timeline.now_s)) if number else 0
+            self._layers, self._layers_to_come = number + 1, self._layers_to_come + 1
+            self._expect(number, zip(count(first), *(column[first:].tolist() for column in layer)))
 
-    def _arrive(self, index: int) -> None:
-        """The driver reads the posted price first, and drives on if it is too high to buy anything."""
-        self._cars_to_come -= 1
-        self._expect_car(index + 1)
-        energy_kwh = self._average_kwh
+    def _expect(self, layer: int, drivers: Iterator[_Driver]) -> None:
+        if driver := next(drivers, None):
+            self._timeline.at(driver[1], partial(self._decide, layer, drivers, driver))
+        else:
+            self._layers_to_come -= 1
+
+    def _decide(self, layer: int, drivers: Iterator[_Driver], driver: _Driver) -> None:
+        """One who comes reads the posted price, and drives on if it is too high to buy anything."""
+        self._expect(layer, drivers)
+        (index, at_s, appetite, draw, patience_s), energy_kwh = driver, self._average_kwh
+        if self.scenario.behaviour.habit:
+            self._share = self._drivers.share(float(self._drivers.felt(*self._price_history())))
+        if draw >= self._share:
+            if draw < self._drivers.usual_share:
+                self.record.stayed_away_s.append(at_s)
+            return
+        self.record.came_s[name := car_id(index, layer)] = at_s
         if energy_kwh == 0:
             return
         if energy_kwh is not None:
-            wanted_wh = round(1000 * self.scenario.traffic.cars[index].appetite * energy_kwh)
-            energy_kwh = min((wanted_wh or 1) / 1000, self._demand.battery_kwh)
-        self._unanswered += 1
-        self._client.arrive(Arrival(car_id(index), energy_kwh))
+            wanted_wh = round(1000 * appetite * energy_kwh)
+            energy_kwh = min((wanted_wh or 1) / 1000, self._drivers.demand.battery_kwh)
+        self._unanswered[name] = patience_s
+        self._client.arrive(Arrival(name, energy_kwh))
 
     def _publish_prices(self) -> None:
         """Day by day, as a day-ahead market does."""

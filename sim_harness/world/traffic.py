@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -10,12 +10,12 @@ from msgspec.structs import replace
 
 from stationd.core.calendar import Calendar
 from stationd.errors import SettingsError
-from stationd.settings import Settings
 from stationd.settings.rules import Rules
 
 DAY_S = 86_400
 WEEK = timedelta(weeks=1)
 MAX_CARS = 5_000_000
+S = TypeVar("S", bound=Rules)
 
 
 class Car(NamedTuple):
@@ -27,6 +27,9 @@ class TrafficTrace(NamedTuple):
     start_wall_s: float
     days: float
     cars: Sequence[Car]
+    seed: int = 0  # of the drivers' own draws
+    is_poisson: bool = False  # so more cars can be drawn, where a log's must be copied
+    prices_per_kwh: Sequence[float | None] = ()  # at which each car came, if not at the observed price
 
 
 def midnight_before(wall_s: float, zone: ZoneInfo) -> datetime:
@@ -45,7 +48,7 @@ def poisson(rules: Rules, start_wall_s: float, days: float, seed: int) -> Traffi
         times_s += np.sort(random.uniform(from_s, to_s, random.poisson(expected))).tolist()
         from_s = to_s
     appetites = random.gamma(cv**-2, cv**2, len(times_s)).tolist() if cv > 1e-6 else [1.0] * len(times_s)
-    return TrafficTrace(start_wall_s, days, list(map(Car, times_s, appetites)))
+    return TrafficTrace(start_wall_s, days, list(map(Car, times_s, appetites)), seed, is_poisson=True)
 
 
 def from_log(visits: Sequence[tuple[float, float]], zone: ZoneInfo, overlay: int | None) -> TrafficTrace:
@@ -73,10 +76,11 @@ def from_log(visits: Sequence[tuple[float, float]], zone: ZoneInfo, overlay: int
 def first_days(traffic: TrafficTrace, days: float) -> TrafficTrace:
     if days >= traffic.days:
         return traffic
-    return TrafficTrace(traffic.start_wall_s, days, [car for car in traffic.cars if car.at_s < days * DAY_S])
+    cars = [car for car in traffic.cars if car.at_s < days * DAY_S]
+    return traffic._replace(days=days, cars=cars, prices_per_kwh=traffic.prices_per_kwh[: len(cars)])
 
 
-def busier(settings: Settings, factor: float) -> Settings:
+def busier(settings: S, factor: float) -> S:
     rate = settings.drivers.arrivals_per_hour
     scaled = (
         {time: value * factor for time, value in rate.items()} if isinstance(rate, dict) else rate * factor

@@ -6,6 +6,7 @@ from msgspec.structs import asdict, replace
 
 from stationd.cli import explain
 from stationd.cli.base import json_option, print_json, settings_option
+from stationd.errors import SettingsError
 from stationd.settings import Settings
 
 _PREDICTIONS = ("admit_probability", "mean_wait_s", "profit_per_hour", "margin_per_hour")
@@ -25,7 +26,7 @@ def _finite(_context: click.Context, _option: click.Parameter, value: float | No
 )  # fmt: skip
 @click.option(
     "--arrivals-per-hour", type=click.FloatRange(min=0), metavar="X", callback=_finite,
-    help="Default: the settings' rate for this time of day.",
+    help="At the observed price. Default: the settings' rate for this time of day.",
 )  # fmt: skip
 @click.option(
     "--model", type=click.Choice(["exact", "paper"]), default="exact", show_default=True,
@@ -37,6 +38,7 @@ def solve(
 ) -> None:
     """Print the best price and admission rule. Needs no broker."""
     from stationd.core import planning
+    from stationd.core.events import PlanRequest
     from stationd.model import solver
 
     rules, currency = settings.rules, settings.station.currency
@@ -52,13 +54,17 @@ def solve(
     if model == "paper":
         from stationd.model.paper import solve_paper
 
+        if problem.demand.traffic_elasticity:
+            raise SettingsError(
+                "--model paper has no drivers who stay away; remove drivers.traffic_elasticity"
+            )
         problem = replace(problem, admission=replace(problem.admission, policy="joap"))
         solution, really = solve_paper(problem)
     else:
         solution = solver.solve(problem)
 
     if as_json:
-        document = asdict(planning.plan_message(problem, solution, source))
+        document = asdict(planning.plan_message(PlanRequest(problem, source), solution))
         if really:
             document["exact"] = {name: getattr(really, name) for name in _PREDICTIONS}
         print_json(document)

@@ -87,4 +87,6 @@ def render(status: Status) -> RenderableType:
         table.add_row("Learning", _learning(status.learning))
         if change := status.learning.trial_price_ratio - 1:
             table.add_row("Trial", f"the price is {change:+.1%} from the best one, to see what drivers do")
+        if status.learning.advice:
+            table.add_row("Advice", Text(status.learning.advice, "yellow"))
     return Group(Text(f"{status.station}  {status.time:%a %Y-%m-%d %H:%M}", "bold"), table)

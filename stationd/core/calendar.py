@@ -1,11 +1,17 @@
 """Tables by local time: the arrival pattern and the time-of-use schedule."""
 
 from datetime import datetime
+from functools import cached_property
 from typing import get_args
 from zoneinfo import ZoneInfo
 
+import numpy as np
+from numpy.typing import NDArray
+
+from stationd.model.erlang import Floats
 from stationd.settings.rules import Period, Rules, Weekday, minute_of_day
 
+QUARTER_S = 900
 _WEEKDAYS = get_args(Weekday)
 
 
@@ -37,6 +43,7 @@ class Calendar:
         rate, schedule = rules.drivers.arrivals_per_hour, rules.tariff.schedule
         self._zone = ZoneInfo(rules.station.timezone)
         self._rates = _steps(rate) if isinstance(rate, dict) else [(0, rate)]
+        self.is_steady = len(self._rates) == 1
         self._costs = _steps(schedule) if isinstance(schedule, dict) else []
         self._periods = schedule if isinstance(schedule, tuple) else ()
         # Every full hour is an edge, so that a change to or from summer time is never stepped over.
@@ -49,6 +56,19 @@ class Calendar:
 
     def arrivals_per_hour(self, wall_s: float) -> float:
         return _step_at(self._rates, self.local(wall_s))
+
+    @cached_property
+    def quarter_rates(self) -> Floats:
+        """The mean rate in each quarter-hour of the day."""
+        minutes, rates = zip(*self._rates, strict=True)
+        by_minute = np.minimum(rates, 1e12)[np.searchsorted(minutes, np.arange(1440), "right") - 1]
+        return np.asarray(by_minute.reshape(-1, QUARTER_S // 60).mean(axis=1))
+
+    def quarters_around(self, wall_s: float, reach: int) -> NDArray[np.int_]:
+        """As quarter-hours of the local week."""
+        local = self.local(wall_s)
+        quarter = (local.weekday() * 1440 + local.hour * 60 + local.minute) * 60 // QUARTER_S
+        return np.arange(quarter - reach, quarter + reach + 1) % (7 * len(self.quarter_rates))
 
     def scheduled_cost_per_kwh(self, wall_s: float) -> float | None:
         local = self.local(wall_s)

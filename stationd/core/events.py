@@ -51,6 +51,7 @@ class Priced(_Event, frozen=True):
 class PlanRequest(Struct, frozen=True):
     problem: Problem
     cost_source: CostSource
+    cost_now_per_kwh: float | None = None  # if not the problem's, which is the mean over a stay
 
 
 class Planned(_Event, frozen=True):

@@ -1,7 +1,9 @@
 """Turns settings into the solver's problem, and its solution into the published plan."""
 
+from msgspec.structs import replace
+
 from stationd.core.calendar import Calendar
-from stationd.core.events import Now
+from stationd.core.events import Now, PlanRequest
 from stationd.core.tariff import Tariff, TariffState
 from stationd.messages import CostSource, Plan
 from stationd.model.demand import Demand
@@ -12,7 +14,11 @@ from stationd.settings.rules import Drivers, Rules
 def configured_demand(drivers: Drivers) -> Demand:
     curve = drivers.elasticity_per_kwh, drivers.battery_kwh
     if drivers.observed:
-        return Demand.from_observation(drivers.observed.price_per_kwh, drivers.observed.energy_kwh, *curve)
+        price_per_kwh = drivers.observed.price_per_kwh
+        demand = Demand.from_observation(price_per_kwh, drivers.observed.energy_kwh, *curve)
+        return replace(
+            demand, traffic_elasticity=drivers.traffic_elasticity, traffic_price_per_kwh=price_per_kwh
+        )
     assert drivers.full_battery_utility
     return Demand.from_utility(drivers.full_battery_utility, *curve)
 
@@ -39,12 +45,28 @@ def situation(rules: Rules, wall_s: float) -> tuple[float, CostSource, float]:
     return float(cost_per_kwh), source, calendar.arrivals_per_hour(wall_s)
 
 
-def plan_message(problem: Problem, solution: Solution, cost_source: CostSource) -> Plan:
+def first_offer(rules: Rules) -> tuple[float, float]:
+    """A price and its energy, for want of a plan."""
+    demand, fixed = configured_demand(rules.drivers), rules.pricing.fixed_price_per_kwh
+    usual = rules.drivers.observed.price_per_kwh if rules.drivers.observed else demand.max_price_per_kwh / 2
+    price_per_kwh = min(usual if fixed is None else fixed, 1e6)
+    return price_per_kwh, demand.energy_kwh(price_per_kwh)
+
+
+def expected_per_hour(problem: Problem, solution: Solution) -> float:
+    price_per_kwh = solution.price_per_kwh
+    share = 1 if price_per_kwh is None else problem.demand.traffic_share(price_per_kwh)
+    return problem.arrivals_per_hour if share == 1 else min(problem.arrivals_per_hour * share, 1e300)
+
+
+def plan_message(request: PlanRequest, solution: Solution) -> Plan:
+    problem, cost_now_per_kwh = request.problem, request.cost_now_per_kwh
     return Plan(
         policy=problem.admission.policy,
-        energy_cost_per_kwh=problem.energy_cost_per_kwh,
-        cost_source=cost_source,
-        arrivals_per_hour=problem.arrivals_per_hour,
+        energy_cost_per_kwh=problem.energy_cost_per_kwh if cost_now_per_kwh is None else cost_now_per_kwh,
+        stay_cost_per_kwh=problem.energy_cost_per_kwh,
+        cost_source=request.cost_source,
+        arrivals_per_hour=expected_per_hour(problem, solution),
         ports=problem.ports,
         **{name: getattr(solution, name) for name in Solution.__struct_fields__ if name in _PLAN_FIELDS},
     )

@@ -24,3 +24,5 @@ class State(Struct):
     queue: list[str] = []
     totals: Totals = field(default_factory=Totals)
     learned: Learned = field(default_factory=Learned)
+    # The price and the energy of the plan at the last review of the cost: they say how far plans look ahead.
+    last_offer: tuple[float, float] | None = None

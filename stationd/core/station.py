@@ -5,14 +5,14 @@ from typing import get_args
 
 from msgspec.structs import replace
 
-from stationd.core import events
+from stationd.core import events, outlook
 from stationd.core.billing import count
 from stationd.core.calendar import Calendar
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Effect, Event, Now, PlanRequest
 from stationd.core.learning.learner import Learner, reconfigure
 from stationd.core.money import exact
-from stationd.core.planning import configured_problem, plan_message
+from stationd.core.planning import first_offer, plan_message
 from stationd.core.policies import POLICIES, Candidate, Verdict
 from stationd.core.port_reports import PortReports
 from stationd.core.ports import Timer
@@ -46,19 +46,26 @@ class Station:
 
     def plan_request_at(self, wall_s: float) -> PlanRequest:
         """What the solver will be asked at that time, as far as is known now, and trial prices aside."""
-        cost_per_kwh, source, _ = self.tariff.cost_at(wall_s, self.state.now)
-        problem = configured_problem(
-            self.state.rules,
-            energy_cost_per_kwh=float(cost_per_kwh),
-            arrivals_per_hour=self.calendar.arrivals_per_hour(wall_s),
+        state, learner, calendar = self.state, self.learner, self.calendar
+        price_per_kwh, _ = state.last_offer or first_offer(state.rules)
+        problem, stay = learner.problem(), learner.stay()
+        cost_now, source, _ = self.tariff.cost_at(wall_s, state.now)
+        cost = outlook.cost_per_kwh(self.tariff, stay, wall_s, state.now, price_per_kwh)
+        rate = outlook.arrivals_per_hour(calendar, stay, wall_s)
+        problem = replace(
+            problem,
+            # With no port at work nobody is admitted, and the plan shows what the whole station would do.
+            ports=self.dispatcher.ports.working or problem.ports,
+            energy_cost_per_kwh=cost,
+            arrivals_per_hour=learner.corrected_rate(rate, stay, wall_s),
         )
-        problem = self.learner.corrected(problem, wall_s)
-        # With no port at work nobody is admitted, and the plan shows what the whole station would do.
-        return PlanRequest(replace(problem, ports=self.dispatcher.ports.working or problem.ports), source)
+        return PlanRequest(problem, source, None if cost == float(cost_now) else float(cost_now))
 
     def _ask(self) -> None:
-        self._plain = self.plan_request_at(self.state.now.wall_s)
-        self.plan_request = self.learner.plan_request(self._plain)
+        self.plan_request = self.learner.with_trial(self.plan_request_at(self.state.now.wall_s))
+        self._compare_plans()
+
+    def _compare_plans(self) -> None:
         self._asked_with_ports = self.dispatcher.ports.working
         plan = self.state.plan
         if plan and plan.plan_request == self.plan_request and not plan.failed:
@@ -73,11 +80,7 @@ class Station:
     @property
     def plan(self) -> Plan | None:
         plan = self.state.plan
-        return (
-            plan_message(plan.plan_request.problem, plan.solution, plan.plan_request.cost_source)
-            if plan
-            else None
-        )
+        return plan_message(plan.plan_request, plan.solution) if plan else None
 
     def due_s(self, now: Now) -> float:
         """The steady time at which a `Tick` has work to do."""
@@ -87,10 +90,13 @@ class Station:
     def handle(self, event: Event, now: Now) -> list[Effect]:
         state, dispatcher = self.state, self.dispatcher
         last_s, state.now = state.now.steady_s, now
+        is_learning = state.learned.quarter and self.learner.is_due
+        if is_learning:
+            self.learner.review()
         if self.tariff.due_s(now) <= now.steady_s:
             self._review(last_s)
-        if state.learned.quarter and self.learner.is_due:
-            self._learn()
+        elif is_learning:
+            self._ask()
         # A lost connection is noticed late, so a time-out that falls due with it may have been answered.
         while (
             dispatcher.ports.due_s <= now.steady_s
@@ -109,12 +115,15 @@ class Station:
         return effects
 
     def _review(self, last_s: float) -> None:
-        self.tariff.review(last_s, self.state.now)
+        state = self.state
+        self.tariff.review(last_s, state.now)
+        if state.plan and (price := state.plan.solution.price_per_kwh) is not None:
+            state.last_offer = price, self.planned_kwh
         self._ask()
 
     def _learn(self) -> None:
-        if self.learner.review():
-            self._ask()
+        self.learner.review()
+        self._ask()
 
     def _apply(self, event: Event) -> None:
         state = self.state
@@ -126,12 +135,9 @@ class Station:
                 self._effects.append(self._decide(event))
             case events.Departed() if event.id in state.visits:
                 self.dispatcher.depart(state.visits[event.id])
-            case events.Planned(failed=True):
-                state.plan = event
-                self._ask()
             case events.Planned():
-                state.plan = self.learner.planned(event, self._plain) or state.plan
-                self._ask()
+                state.plan = event
+                self._compare_plans()
             case events.Priced():
                 self.tariff.add(event.prices, state.now)
                 self._review(state.now.steady_s)

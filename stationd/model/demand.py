@@ -1,14 +1,21 @@
-"""How much the average driver buys at a price."""
+"""How many drivers come at a price, and how much the average one buys."""
 
 import math
 
+import numpy as np
 from msgspec import Struct
+
+from stationd.model.erlang import Floats
+
+_LARGEST_EXPONENT = 50
 
 
 class Demand(Struct, frozen=True):
     max_price_per_kwh: float  # r_max: nobody buys at or above it
     elasticity_per_kwh: float
     battery_kwh: float
+    traffic_elasticity: float = 0
+    traffic_price_per_kwh: float = 1  # r0: the price for which arrival rates are given
 
     @classmethod
     def from_utility(cls, utility: float, elasticity_per_kwh: float, battery_kwh: float) -> "Demand":
@@ -20,6 +27,23 @@ class Demand(Struct, frozen=True):
         cls, price_per_kwh: float, energy_kwh: float, elasticity_per_kwh: float, battery_kwh: float
     ) -> "Demand":
         return cls(price_per_kwh * math.exp(elasticity_per_kwh * energy_kwh), elasticity_per_kwh, battery_kwh)
+
+    @property
+    def loss_per_price(self) -> float:
+        """The share of the traffic that is lost for each unit of price."""
+        return self.traffic_elasticity / self.traffic_price_per_kwh
+
+    def traffic_share(self, price_per_kwh: float) -> float:
+        exponent = self.traffic_elasticity - self.loss_per_price * price_per_kwh
+        return math.exp(max(min(exponent, _LARGEST_EXPONENT), -_LARGEST_EXPONENT))
+
+    def traffic_shares(self, prices_per_kwh: Floats) -> Floats:
+        exponents = self.traffic_elasticity - self.loss_per_price * prices_per_kwh
+        return np.exp(np.maximum(np.minimum(exponents, _LARGEST_EXPONENT), -_LARGEST_EXPONENT))
+
+    def energy_answer(self, price_per_kwh: float) -> float:
+        """The percent less that a visit takes for a price 1% higher."""
+        return 1 / max(self.elasticity_per_kwh * self.energy_kwh(price_per_kwh), 0.02)
 
     def energy_kwh(self, price_per_kwh: float) -> float:
         if price_per_kwh <= 0:

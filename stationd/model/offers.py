@@ -20,6 +20,7 @@ class Visits(NamedTuple):
     service_s: Floats
     cv: Floats  # of the service time
     load: Floats  # the work that arrives, over what the ports can do
+    traffic: Floats  # over that at the demand's own price
 
 
 def visits(problem: Problem, prices: Floats) -> Visits:
@@ -29,25 +30,27 @@ def visits(problem: Problem, prices: Floats) -> Visits:
     mean_kwh, deviation_kwh = requests_kwh(wanted_kwh, problem.energy_cv, demand.battery_kwh)
     s_per_kwh = 3600 / problem.port_power_kw
     service_s = mean_kwh * s_per_kwh + problem.changeover_s
+    traffic = demand.traffic_shares(prices)
     return Visits(
         (prices / problem.pricing.vat_factor - problem.energy_cost_per_kwh) * mean_kwh,
         service_s,
         deviation_kwh * s_per_kwh / service_s,
-        np.maximum(problem.arrivals_per_hour / 3600 / problem.ports * service_s, 1e-12),
+        np.maximum(problem.arrivals_per_hour / 3600 / problem.ports * traffic * service_s, 1e-12),
+        traffic,
     )
 
 
 class Prices:
     """The prices within the bounds at which drivers still buy: `low` to `high`, on the step."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, cap: float = math.inf) -> None:
         self._problem, pricing = problem, problem.pricing
         self._step = Decimal(repr(pricing.step))
         if pricing.fixed_price_per_kwh is not None:
             self.low = self.high = pricing.fixed_price_per_kwh
         else:
             self.low = float(math.ceil(Decimal(repr(pricing.min_price_per_kwh)) / self._step) * self._step)
-            cap = math.inf if pricing.max_price_per_kwh is None else pricing.max_price_per_kwh
+            cap = cap if pricing.max_price_per_kwh is None else min(cap, pricing.max_price_per_kwh)
             self.high = self._floor(min(cap, problem.demand.max_price_per_kwh * (1 - 1e-12)))
         self.exist = self.low <= self.high < problem.demand.max_price_per_kwh
 
@@ -66,8 +69,10 @@ class Prices:
         return np.minimum(np.maximum(np.rint(prices / step) * step, lowest), self.high)
 
     def uncongested(self) -> float:
-        """The price with the greatest margin on one visit."""
+        """The price with the greatest margin if nobody ever had to wait."""
         demand = self._problem.demand
+        if demand.traffic_elasticity:
+            return self._uncongested_with_traffic()
         cost = self._problem.energy_cost_per_kwh * self._problem.pricing.vat_factor / demand.max_price_per_kwh
         # With x = elasticity * energy the margin peaks where (1 - x) exp(-x) = cost. That side is convex and
         # falls until x = 2, so Newton's method climbs to the root from 0. Beyond, only a full battery wins.
@@ -78,6 +83,43 @@ class Prices:
         step = self._problem.pricing.step
         prices = [self.posted(peak + side * step / 2) for peak in peaks for side in (1, -1)]
         return max(prices, key=lambda price: self.margin_per_kwh(price) * demand.energy_kwh(price))
+
+    def _uncongested_with_traffic(self) -> float:
+        demand, pricing = self._problem.demand, self._problem.pricing
+        cost = self._problem.energy_cost_per_kwh * pricing.vat_factor
+        # Traffic alone would put the peak here, and the energy's answer only lowers it.
+        low = min(max(cost, self.low), self.high)
+        high = min(max(cost + 1 / demand.loss_per_price, low), self.high)
+        for _ in range(40):
+            if high - low < pricing.step / 2:
+                break
+            price = (low + high) / 2
+            energy_kwh = demand.energy_kwh(price)
+            less = 1 / (price * demand.elasticity_per_kwh) if energy_kwh < demand.battery_kwh else 0
+            rises = energy_kwh > (price - cost) * (demand.loss_per_price * energy_kwh + less)
+            low, high = (price, high) if rises else (low, price)
+        return max(
+            (self.posted(low + side * pricing.step) for side in (1, 0, -1)),
+            key=lambda price: (price - cost) * demand.energy_kwh(price) * demand.traffic_share(price),
+        )
+
+    def sweep(self, lowest: float, positions: Floats) -> Floats:
+        """From `lowest` at 0 to where sales have all but ended at 1. Not yet on the step."""
+        problem, demand = self._problem, self._problem.demand
+        if not demand.traffic_elasticity:
+            energies_kwh = demand.energy_kwh(lowest) * 0.004**positions
+            prices: Floats = demand.max_price_per_kwh * np.exp(-demand.elasticity_per_kwh * energies_kwh)
+            return prices
+        hours = demand.energy_kwh(lowest) / problem.port_power_kw + problem.changeover_s / 3600
+        load = problem.arrivals_per_hour * demand.traffic_share(lowest) * hours / problem.ports
+        return lowest + positions * min((2.5 + math.log1p(load)) / demand.loss_per_price, self.high - lowest)
+
+    def between(self, low: float, high: float, positions: Floats) -> Floats:
+        """Evenly spaced in whichever falls with the price: the energy, or the logarithm of the traffic."""
+        if self._problem.demand.traffic_elasticity or low <= 0:
+            return low + (high - low) * positions
+        prices: Floats = low * (high / low) ** positions
+        return prices
 
     def least_bad(self) -> float:
         """For selling at a loss: the highest price at which the average driver still buys 1 kWh."""

@@ -6,17 +6,30 @@ from stationd.model.demand import Demand
 from stationd.settings.rules import Admission, Pricing
 
 
+class Caution(Struct, frozen=True, kw_only=True):
+    """How far learning may move the price. Rises are shares of the price that the first guess would set."""
+
+    guess: Demand
+    guess_cv: float
+    guess_traffic: float  # the first guess is solved for this multiple of the arrival rate
+    rise: float  # of the best price
+    most_rise: float  # of a trial's too
+    discount: float = 0  # a share of the best price
+    trial: float = 0  # a share of the discounted one
+
+
 class Problem(Struct, frozen=True, kw_only=True):
     ports: int  # those that work now
     parking_places: int
     port_power_kw: float
     changeover_s: float
-    arrivals_per_hour: float
+    arrivals_per_hour: float  # at the demand's `traffic_price_per_kwh`
     energy_cv: float
     energy_cost_per_kwh: float
     demand: Demand
     pricing: Pricing
     admission: Admission
+    caution: Caution | None = None
 
 
 class Solution(Struct, frozen=True, kw_only=True):
@@ -33,3 +46,7 @@ class Solution(Struct, frozen=True, kw_only=True):
     mean_wait_s: float = 0
     profit_per_hour: float = 0
     margin_per_hour: float = 0  # the cash margin: profit before the wait penalty
+    # Only with a `caution`:
+    usual_price_per_kwh: float | None = None  # but for the trial
+    guess_price_per_kwh: float | None = None
+    held_down: bool = False  # what was learned speaks for more than the rise allowed

@@ -9,6 +9,8 @@ from msgspec import Meta, field
 
 from stationd.settings.base import Conflict, Count, Duration, NotNegative, Positive, Section, Text, Timeout
 
+MOST_TRAFFIC_ELASTICITY = 50
+
 Policy = Literal["joap", "wait_limit", "greedy", "qba"]
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 TimeOfDay = Annotated[
@@ -71,6 +73,7 @@ class Drivers(Section, frozen=True):
     full_battery_utility: Positive | None = None
     observed: Observed | None = None
     energy_cv: Annotated[float, Meta(ge=0, le=3, description="a number from 0 to 3")] = 0
+    traffic_elasticity: Annotated[float, Meta(ge=0, le=MOST_TRAFFIC_ELASTICITY, description="0 to 50")] = 0
 
     def __post_init__(self) -> None:
         _check_table("arrivals_per_hour", self.arrivals_per_hour)
@@ -81,6 +84,8 @@ class Drivers(Section, frozen=True):
                 "full_battery_utility",
                 "is missing; add it, or  observed: {price_per_kwh: 0.55, energy_kwh: 11.3}",
             )
+        if self.traffic_elasticity and not self.observed:
+            raise Conflict("traffic_elasticity", "needs observed, the price at which arrivals_per_hour holds")
         if self.observed and self.observed.energy_kwh > self.battery_kwh:
             raise Conflict("observed.energy_kwh", "is more than battery_kwh; lower it or raise that")
         if self.observed and self.observed.energy_kwh * self.elasticity_per_kwh > 20:
@@ -161,6 +166,7 @@ class Learning(Section, frozen=True):
     enabled: bool = True
     explore: bool = True
     reset: Text | None = None  # each new value forgets what was learned
+    max_rise_percent: Annotated[float, Meta(ge=0, le=10_000, description="a number from 0 to 10000")] = 25
 
 
 class Rules(Section, frozen=True, kw_only=True):

@@ -9,6 +9,7 @@ from typing import Any
 
 from stationd.storage.files import StateFile, unpack
 from stationd.storage.format_1 import migrations
+from stationd.storage.format_2 import to_format_3
 
 
 def _bookings(connection: Connection) -> set[object]:
@@ -29,6 +30,6 @@ DATABASE = StateFile(
     command="stationd",
     lock_name="lock",
     application_id=int.from_bytes(b"stnd"),
-    migrations=(migrations.create, migrations.to_format_2),
+    migrations=(migrations.create, migrations.to_format_2, to_format_3),
     bookings=_bookings,
 )

@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Struct, ValidationError, to_builtins
 from msgspec.structs import asdict
 
-from stationd.core.events import Planned, PlanRequest
+from stationd.core.events import Planned
 from stationd.core.state import State
 from stationd.errors import SettingsError
 from stationd.messages import PortStatus
@@ -60,9 +60,6 @@ def controller_state(record: records.State, present: Rules) -> State:
     """Visits and money come through whole. What can be had again is dropped if it is no longer allowed."""
     state = to_builtins(record) | {"rules": usable_rules(record.rules, present)}
     state["plan"] = _if_allowed(state["plan"], Planned)
-    if trials := state["learned"].get("trials"):
-        trials["best"] = _if_allowed(trials["best"], Planned)
-        trials["too_dear"] = _if_allowed(trials["too_dear"], PlanRequest)
     for port in state["ports"].values():
         port["status"] = _if_allowed(port["status"], PortStatus)
         if port["status"] is None:

@@ -93,6 +93,18 @@ class Demand(_Object, frozen=True):
     max_price_per_kwh: float
     elasticity_per_kwh: float
     battery_kwh: float
+    traffic_elasticity: float = 0
+    traffic_price_per_kwh: float = 1
+
+
+class Caution(_Object, frozen=True):
+    guess: Demand
+    guess_cv: float
+    guess_traffic: float
+    rise: float
+    most_rise: float
+    discount: float
+    trial: float
 
 
 class Problem(_Object, frozen=True):
@@ -106,11 +118,13 @@ class Problem(_Object, frozen=True):
     demand: Demand
     pricing: Settings
     admission: Settings
+    caution: Caution | None = None
 
 
 class PlanRequest(_Object, frozen=True):
     problem: Problem
     cost_source: str
+    cost_now_per_kwh: float | None = None
 
 
 class Solution(_Object, frozen=True):
@@ -125,6 +139,9 @@ class Solution(_Object, frozen=True):
     mean_wait_s: float
     profit_per_hour: float
     margin_per_hour: float
+    usual_price_per_kwh: float | None = None
+    guess_price_per_kwh: float | None = None
+    held_down: bool = False
 
 
 class _Event(_Row, frozen=True, tag=str.lower):
@@ -196,6 +213,7 @@ class Entry(_Row, frozen=True):
 Slot = tuple[float, float, Decimal, int]  # start, end, price, and the number of its message
 Span = tuple[float, Decimal, Decimal]  # start, cost, and the integral of the cost until then
 Tally = tuple[float, float]
+Period = tuple[float, float, float, float, float, float]
 Moments = tuple[float, float, float, float, float, float]
 
 
@@ -296,10 +314,8 @@ class Buying(_Object, frozen=True):
     fitted_visits: int
     curve: Demand | None
     energy_cv: float | None
-    slope_error: float | None
+    answer: tuple[float, float] | None
     nearly_full: bool
-    guess_looks_wrong: bool
-    slope_looks_wrong: bool
 
 
 class ServiceTime(_Object, frozen=True):
@@ -313,13 +329,34 @@ class ServiceTime(_Object, frozen=True):
 
 class Trials(_Object, frozen=True):
     side: float
-    keen_until_s: float
-    best: Planned | None
-    too_dear: PlanRequest | None
     discounts: int
     cars: int
     silent_s: float
     missed_cars: float
+
+
+class TrafficAnswer(_Object, frozen=True):
+    today: tuple[float, float, float, float, float, float]
+    information: float
+    score: float
+    squares: float
+    days: float
+    tried_cars: float
+    cars: float
+    price_per_kwh: float | None
+    first_price_per_kwh: float | None
+    elasticity: float | None
+
+
+class Rise(_Object, frozen=True):
+    allowed: float
+    is_wanted: bool
+    today: Period
+    period: Period
+    before: Tally
+    lately: Tally
+    hold_periods: int
+    lost_level: float | None
 
 
 class Learned(_Object, frozen=True, omit_defaults=True):
@@ -332,6 +369,8 @@ class Learned(_Object, frozen=True, omit_defaults=True):
     buying: Buying | None = None
     service_time: ServiceTime | None = None
     trials: Trials | None = None
+    traffic_answer: TrafficAnswer | None = None
+    rise: Rise | None = None
 
 
 class State(_Object, frozen=True):
@@ -346,3 +385,4 @@ class State(_Object, frozen=True):
     queue: list[str]
     totals: Totals
     learned: Learned
+    last_offer: tuple[float, float] | None = None

@@ -120,13 +120,17 @@ def _learning(engine: Engine) -> Iterator[Metric]:
         ("energy_spread_ratio", "How much drivers differ: energy_cv.", learning.energy_cv, 1),
         ("port_power_watts", "The mean power while charging.", learning.port_power_kw, 1000),
         ("changeover_seconds", "The time a visit holds its port without charging.", learning.changeover_s, 1),
+        ("traffic_elasticity", "How many drivers a price keeps away.", learning.traffic_elasticity, 1),
     ):
+        assert estimate
         values = {"configured": estimate.configured * scale, "learned": estimate.learned * scale}
         yield _each(f"learning_{name}", text, "source", tuple(values), values)
     cars = {name: estimate.cars for name, estimate in learning.estimates.items()}
     yield _each("learning_evidence_cars", "Cars behind each value, as faded.", "quantity", tuple(cars), cars)
     text = "The posted price over the best one: 1 unless a price is being tried."
     yield _one("learning_trial_price_ratio", text, learning.trial_price_ratio)
+    text = "1 while drivers seem to accept more than learning.max_rise_percent allows."
+    yield _one("learning_at_max_rise", text, learning.at_max_rise)
 
 
 def _health(engine: Engine) -> Iterator[Metric]:

@@ -39,7 +39,7 @@ def ten_minute_visits(ports, arrivals_per_hour, cv, days, admission):
     )
     scenario = Scenario(settings, settings, traffic.poisson(settings, START_S, days, seed=1))
     record = runs.run_directly(scenario)
-    return scenario, record, runs.result("", scenario, record)
+    return scenario, record, runs.result("", record)
 
 
 @pytest.mark.parametrize(

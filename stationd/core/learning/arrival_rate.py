@@ -51,15 +51,26 @@ class ArrivalRate(Struct):
     rush: float = 1.0
     factor: float = 1.0  # in force
 
-    def factor_at(self, local: datetime, *, soon: bool) -> float:
-        """Over the first guess. The factor in force stands for as long as it is near enough."""
+    def factor_for(self, pattern: float, soon: float) -> float:
+        """Over the first guess. The factor in force stands for as long as it is near enough.
+
+        `soon` is the share of the time in question that a present rush would reach.
+        """
         if self.heard_s < WARM_UP_S:
             return 1.0
-        wanted = self.pattern[_hour_of_week(local)] * self.trend * (self.rush if soon else 1)
+        wanted = pattern * self.trend * (1 + (self.rush - 1) * soon)
         rungs = math.log(wanted, _RUNG)
         if abs(rungs) < 0.5:
             return 1.0
         return self.factor if abs(rungs - math.log(self.factor, _RUNG)) < 1 else _RUNG ** round(rungs)
+
+    def pattern_at(self, local: datetime) -> float:
+        return self.pattern[_hour_of_week(local)]
+
+    def rescale(self, ratio: float) -> None:
+        """The settings turn out to have expected that many times the cars, at the prices that were posted."""
+        self.guessed = [round(each * ratio, 5) for each in self.guessed]
+        self.pattern = [max(round(each / ratio, 4), 1e-4) for each in self.pattern]
 
     def take(self, local: datetime, heard_s: float, cars: float, guessed: float, *, dated: bool) -> None:
         """One quarter of an hour. If it is not `dated`, the clock is wrong and only a rush can be told."""

@@ -2,31 +2,31 @@
 
 import math
 from copy import copy
+from datetime import datetime
 
 from msgspec import Struct, field
 
-from stationd.core.learning.evidence import DAY_S, HOUR_S, WEEK_S, Moments, believed, clip, kept
+from stationd.core.learning.evidence import HOUR_S, WEEK_S, Measured, Moments, believed, clip, kept
 from stationd.core.learning.wanted_energy import LEAST_KWH, WantedEnergy, wanted_energy
 from stationd.model.demand import Demand
 
 LEAST_VISITS = 25
-KNOWN_WITHIN = 0.12  # a slope with a smaller standard error, as a share of itself, needs no more trials
 _LEVEL_HALF_LIFE_S, _SLOPE_HALF_LIFE_S = WEEK_S, 8 * WEEK_S
 _PARTS = 8  # of a day
-_MOST_SLOPE = 3  # times the first guess, either way
-_MOST_LEVEL = 2.5  # the price at which nobody buys, over the first guess
+_LEAST_ANSWER = 0.1  # the percent less that a visit takes for a price 1% higher
+_MOST_EXPONENT = 20  # as in the settings
 _CLIMB = 0.05
 
 
 def _curve(guess: Demand, log_price: float, energy_kwh: float, elasticity: float) -> Demand:
-    """Through this point. Without a limit, drivers who take the same at any price would raise it for ever."""
-    room = math.log(_MOST_LEVEL * guess.max_price_per_kwh) - log_price
-    rise = max(min(elasticity * energy_kwh, room), 1e-3)
+    """Through this point."""
+    rise = clip(elasticity * energy_kwh, 1e-3, _MOST_EXPONENT)
     return Demand(math.exp(log_price + rise), min(elasticity, rise / energy_kwh), guess.battery_kwh)
 
 
 def _parts() -> list[Moments]:
-    return [Moments() for _ in range(_PARTS)]
+    """Those of a working day, and those of the weekend."""
+    return [Moments() for _ in range(2 * _PARTS)]
 
 
 class Buying(Struct):
@@ -35,8 +35,8 @@ class Buying(Struct):
     visits: int = 0
     latest_kwh: list[float] = []
     level: Moments = field(default_factory=Moments)
-    # Prices are compared only within one part of the day and one week. Otherwise the night's drivers, or
-    # a season, would pass for an answer to the price.
+    # Prices are compared only within one part of the day and one week. Otherwise the night's drivers, the
+    # weekend's or a season would pass for an answer to the price.
     this_week: list[Moments] = field(default_factory=_parts)
     past_weeks: Moments = field(default_factory=Moments)
     week_s: float = 0.0
@@ -45,12 +45,10 @@ class Buying(Struct):
     # What the last fit found. None means that the first guess stands.
     curve: Demand | None = None
     energy_cv: float | None = None
-    slope_error: float | None = None  # as a share of the slope; None while prices tell nothing
+    answer: Measured | None = None  # the percent less for a price 1% higher; None while prices tell nothing
     nearly_full: bool = False  # the average driver's battery
-    guess_looks_wrong: bool = False  # the sales do not fit the first guess
-    slope_looks_wrong: bool = False  # it looks wrong, whether or not that is sure yet
 
-    def take(self, price_per_kwh: float, energy_kwh: float, wall_s: float) -> None:
+    def take(self, price_per_kwh: float, energy_kwh: float, local: datetime) -> None:
         self.visits += 1
         self.latest_kwh = [*self.latest_kwh[-29:], energy_kwh]
         if len(self.latest_kwh) < 5:
@@ -58,7 +56,7 @@ class Buying(Struct):
         energy_kwh = min(energy_kwh, 3.5 * sorted(self.latest_kwh)[-3])
         log_price = math.log(price_per_kwh)
         self.level.add(log_price, energy_kwh)
-        self.this_week[int(wall_s % DAY_S * _PARTS / DAY_S) % _PARTS].add(log_price, energy_kwh)
+        self.this_week[local.hour * _PARTS // 24 + _PARTS * (local.weekday() > 4)].add(log_price, energy_kwh)
 
     def age(self, heard_s: float) -> None:
         self.level.fade(kept(heard_s, _LEVEL_HALF_LIFE_S))
@@ -84,7 +82,7 @@ class Buying(Struct):
     def fit(self, guess: Demand, guessed_cv: float, *, explore: bool) -> None:
         self.unfitted_s, self.fitted_visits, level = 0.0, self.visits, self.level
         if level.weight < 2:
-            self.curve, self.energy_cv, self.guess_looks_wrong = None, None, False
+            self.curve = self.energy_cv = None
             return
         wanted = wanted_energy(level, guess.battery_kwh)
         wanted_kwh, cv, error_kwh, _ = wanted
@@ -114,8 +112,7 @@ class Buying(Struct):
         # The error grows with the energy, so a few small sales look surer than they are.
         error_kwh = wanted.error_kwh * clip(guessed_kwh / wanted_kwh, 1, 2)
         energy_kwh = believed(guessed_kwh, wanted_kwh, error_kwh)
-        self.guess_looks_wrong = abs(guessed_kwh - wanted_kwh) > 3 * error_kwh
-        elasticity = self._fit_slope(guess.elasticity_per_kwh, wanted.passed_on)
+        elasticity = self._fit_slope(guess.elasticity_per_kwh, wanted)
         if (energy_kwh, elasticity) == (guessed_kwh, guess.elasticity_per_kwh):
             self.curve = None
         elif (
@@ -124,23 +121,17 @@ class Buying(Struct):
         ):
             self.curve = _curve(guess, log_price, max(energy_kwh, LEAST_KWH), elasticity)
 
-    def _fit_slope(self, guess: float, passed_on: float) -> float:
+    def _fit_slope(self, guess: float, wanted: WantedEnergy) -> float:
         """Gives the elasticity."""
-        within = self.within()
-        self.slope_error, self.slope_looks_wrong = None, False
+        within, self.answer = self.within(), None
         if within.weight < LEAST_VISITS or within.xx < 1e-6 * within.weight:
             return guess
-        slope = within.xy / within.xx
-        error = max(within.scatter(slope), 0.05 * self.level.y) / math.sqrt(within.xx)
-        # As shares of the first guess's slope.
-        ratio, error = -slope * guess / passed_on, error * guess / passed_on
-        # A wrong slope is dear, so it takes more than two errors; most of all if the guess fits otherwise.
-        change = believed(1, ratio, error * (1.15 if self.guess_looks_wrong else 1.5)) - 1
-        self.slope_looks_wrong = abs(ratio - 1) > 1.3 * error
-        self.guess_looks_wrong |= abs(ratio - 1) > 2.3 * error
-        ratio = clip(1 + change / (1 + (error / 0.45) ** 2), 1 / _MOST_SLOPE, _MOST_SLOPE)
-        self.slope_error = error / ratio
-        return guess / ratio
+        slope, kwh = within.xy / within.xx, wanted.wanted_kwh * wanted.passed_on
+        error = max(within.scatter(slope), 0.05 * self.level.y) / math.sqrt(within.xx) / kwh
+        self.answer, guessed = Measured(-slope / kwh, error), 1 / (guess * wanted.wanted_kwh)
+        change = believed(guessed, self.answer.value, 1.15 * error) - guessed
+        answer = guessed + change / (1 + (error / max(0.45 * guessed, 0.7)) ** 2)
+        return 1 / (max(answer, min(guessed, _LEAST_ANSWER)) * wanted.wanted_kwh) if change else guess
 
     def _fit_spread(self, guess: float, cv: float) -> None:
         """A new spread costs the solver new simulations, so it moves in few, clear steps."""

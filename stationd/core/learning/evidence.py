@@ -1,6 +1,7 @@
 """Sums that fade, and the one rule by which evidence overturns a first guess."""
 
 import math
+from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -22,6 +23,11 @@ def believed(guess: float, estimate: float, error: float) -> float:
     """The guess while it is within two standard errors of the estimate; beyond, soon the estimate itself."""
     gap = estimate - guess
     return guess if abs(gap) <= 2 * error else estimate - gap * (2 * error / gap) ** 4
+
+
+class Measured(NamedTuple):
+    value: float
+    error: float  # standard
 
 
 class Tally(Struct, array_like=True):

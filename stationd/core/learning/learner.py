@@ -7,26 +7,31 @@ the station asks again. So the request is the same whether or not the process wa
 import math
 from statistics import fmean
 
+import numpy as np
 from msgspec.structs import replace
 
-from stationd.core.calendar import Calendar
-from stationd.core.events import Arrived, Planned, PlanRequest
+from stationd.core import outlook
+from stationd.core.calendar import QUARTER_S, Calendar
+from stationd.core.events import Arrived, PlanRequest
+from stationd.core.learning.answers import Answers
 from stationd.core.learning.arrival_rate import WARM_UP_S, ArrivalRate
 from stationd.core.learning.demand import Buying
 from stationd.core.learning.evidence import HOUR_S, clip
 from stationd.core.learning.memory import Learned, Quarter
+from stationd.core.learning.rise import Rise
 from stationd.core.learning.service_time import ServiceTime
+from stationd.core.learning.traffic_answer import TrafficAnswer
 from stationd.core.learning.trials import Trials
-from stationd.core.planning import configured_demand
+from stationd.core.outlook import Stay
+from stationd.core.planning import configured_demand, configured_problem, first_offer
 from stationd.core.ports import OUT_OF_ORDER
 from stationd.core.state import State
 from stationd.core.visits import Visit
 from stationd.messages import Outcome
-from stationd.model.demand import Demand
 from stationd.model.problem import Problem
 from stationd.settings.rules import Rules
 
-_QUARTER_S, _SLACK_S = 900, 0.01
+_SLACK_S = 0.01
 _YEAR_2000_S = 946_684_800  # a clock that shows less has not been set
 _MOST_CARS_PER_HOUR = 1e9
 
@@ -48,10 +53,14 @@ def reconfigure(state: State, rules: Rules) -> None:
         state.learned = Learned()
     else:
         traffic, demand, service_time = (a != b for a, b in zip(_guesses(old), _guesses(rules), strict=True))
+        if demand:
+            learned.buying, learned.trials, learned.rise = Buying(), Trials(), Rise()
+            if learned.traffic_answer.elasticity is not None or old.drivers.traffic_elasticity:
+                traffic = True  # its counts were corrected for the price by the old answer
+            learned.traffic_answer = TrafficAnswer()
         if traffic:
             learned.arrival_rate, learned.quarter = ArrivalRate(), None
-        if demand:
-            learned.buying, learned.trials = Buying(), Trials()
+            learned.rise = Rise()
         if service_time:
             learned.service_time = ServiceTime()
     state.rules = rules
@@ -73,6 +82,7 @@ class Learner:
         rates = rate.values() if isinstance(rate, dict) else [rate]
         # No factor could raise a guess of no cars at all.
         self._least_rate = 0.03 * fmean(min(each, _MOST_CARS_PER_HOUR) for each in rates) or 0.1
+        self.answers = Answers(state)
         self._follow_service_time()
 
     def _follow_service_time(self) -> None:
@@ -86,27 +96,60 @@ class Learner:
     def _guessed_rate(self, wall_s: float) -> float:
         return clip(self._calendar.arrivals_per_hour(wall_s), self._least_rate, _MOST_CARS_PER_HOUR)
 
-    def corrected(self, problem: Problem, wall_s: float) -> Problem:
+    def problem(self) -> Problem:
+        """But for the cost and the arrival rate."""
+        problem = configured_problem(self._state.rules, energy_cost_per_kwh=0, arrivals_per_hour=0)
         if not self.enabled:
             return problem
-        learned, soon = self._learned, wall_s < self._state.now.wall_s + HOUR_S
-        factor = learned.arrival_rate.factor_at(self._calendar.local(wall_s), soon=soon)
-        if factor < 1:
-            problem = replace(problem, arrivals_per_hour=float(f"{problem.arrivals_per_hour * factor:.3g}"))
-        elif factor > 1:
-            problem = replace(problem, arrivals_per_hour=float(f"{self._guessed_rate(wall_s) * factor:.3g}"))
+        learned = self._learned
         power_kw, changeover_s = learned.service_time.planned or (problem.port_power_kw, problem.changeover_s)
         cv = learned.buying.energy_cv
         return replace(
             problem,
             port_power_kw=power_kw,
             changeover_s=changeover_s,
-            demand=learned.buying.curve or problem.demand,
+            demand=self.answers.demand(),
             energy_cv=problem.energy_cv if cv is None else cv,
+            caution=self.answers.caution(explores=self.explores),
         )
 
-    def plan_request(self, plain: PlanRequest) -> PlanRequest:
-        return self._learned.trials.plan_request(plain) if self.explores else plain
+    def stay(self) -> Stay:
+        state, learned = self._state, self._learned if self.enabled else None
+        site, cv = state.rules.station, learned.buying.energy_cv if learned else None
+        power_kw, changeover_s = (learned and learned.service_time.planned) or (
+            site.port_power_kw,
+            site.changeover_s,
+        )
+        _, energy_kwh = state.last_offer or first_offer(state.rules)
+        return outlook.stay(
+            energy_kwh / power_kw * 3600, changeover_s, state.rules.drivers.energy_cv if cv is None else cv
+        )
+
+    def corrected_rate(self, rate: float, stay: Stay, wall_s: float) -> float:
+        factor = self._factor(stay, wall_s) if self.enabled else 1
+        if factor == 1:
+            return rate
+        rate = clip(rate, self._least_rate, _MOST_CARS_PER_HOUR) if factor > 1 else rate
+        return float(f"{rate * factor:.3g}")
+
+    def _factor(self, stay: Stay, wall_s: float) -> float:
+        traffic, calendar = self._learned.arrival_rate, self._calendar
+        quarters = calendar.quarters_around(wall_s, stay.reach)
+        weights = stay.weights * np.maximum(
+            calendar.quarter_rates.take(quarters, mode="wrap"), self._least_rate
+        )
+        pattern = float(
+            weights @ [traffic.pattern[hour] for hour in (quarters // 4).tolist()] / weights.sum()
+        )
+        is_soon = traffic.rush != 1 and wall_s < self._state.now.wall_s + HOUR_S
+        soon = float(stay.weights[max(stay.reach - 4, 0) : stay.reach + 5].sum()) if is_soon else 0
+        return traffic.factor_for(pattern, soon)
+
+    def with_trial(self, request: PlanRequest) -> PlanRequest:
+        caution, side = request.problem.caution, self._learned.trials.side
+        if not (caution and side and self.explores):
+            return request
+        return replace(request, problem=replace(request.problem, caution=replace(caution, trial=side)))
 
     # The passing of time.
 
@@ -120,88 +163,57 @@ class Learner:
     def is_due(self) -> bool:
         return self._state.now.steady_s >= self.due_s - 2 * _SLACK_S
 
-    def review(self) -> bool:
-        """Call when due, and when hearing or learning starts or stops. True if the request has changed."""
-        learned, local = self._learned, self._calendar.local(self._state.now.wall_s)
-
-        def in_force() -> tuple[object, ...]:
-            buying, trials, factor = (
-                learned.buying,
-                learned.trials,
-                learned.arrival_rate.factor_at(local, soon=True),
-            )
-            return (
-                factor,
-                learned.service_time.planned,
-                buying.curve,
-                buying.energy_cv,
-                trials.side,
-                trials.discounts,
-            )
-
-        before = in_force()
-        self._next_quarter()
-        return in_force() != before
-
-    def _next_quarter(self) -> None:
+    def review(self) -> None:
+        """Call when due, and when hearing or learning starts or stops."""
         learned, now, last = self._learned, self._state.now, self._learned.quarter
         if last:
             self._close(last)
         learned.quarter = None
         if not (self.enabled and self._state.connected):
             return
-        if last is None or now.steady_s > last.end_s + _QUARTER_S:
+        if last is None or now.steady_s > last.end_s + QUARTER_S:
             learned.hearing_since_s = now.steady_s
             learned.service_time.clearing.clear()
             if last or now.steady_s > learned.heard_until_s + HOUR_S:
                 learned.arrival_rate.forget_rush()
         wall_s = now.wall_s + 1  # we may be a moment early
-        learned.quarter = Quarter(now, now.steady_s + 1 + _QUARTER_S - wall_s % _QUARTER_S)
+        learned.quarter = Quarter(now, now.steady_s + 1 + QUARTER_S - wall_s % QUARTER_S)
         if learned.heard_s >= WARM_UP_S:
             self._adopt(wall_s)
 
     def _close(self, quarter: Quarter) -> None:
         learned, now = self._learned, self._state.now
         heard_s = now.steady_s - quarter.start.steady_s
-        if not 0 < heard_s <= 2 * _QUARTER_S:
+        if not 0 < heard_s <= 2 * QUARTER_S:
             return  # a timer this late means that the process stood still
-        wall_s = quarter.start.wall_s + min(heard_s, _QUARTER_S) / 2
+        wall_s = quarter.start.wall_s + min(heard_s, QUARTER_S) / 2
         dated = wall_s > _YEAR_2000_S and abs(now.wall_s - quarter.start.wall_s - heard_s) < 60
         guessed, plan = self._guessed_rate(wall_s) * heard_s / HOUR_S, self._state.plan
         learned.heard_s, learned.heard_until_s = learned.heard_s + heard_s, now.steady_s
         learned.buying.age(heard_s)
-        if self.explores and plan and plan.solution.open and self._some_port_works():
-            if quarter.cars and learned.trials.discounts and not learned.trials.cars:
-                learned.arrival_rate = ArrivalRate()  # the silence was the price's doing
-            learned.trials.listen(heard_s, quarter.cars, guessed)
         if quarter.cars and learned.turnout < 0.5:
             learned.arrival_rate.forget_rush()  # most of these cars do not exist
-        else:
-            learned.arrival_rate.take(
-                self._calendar.local(wall_s), heard_s, quarter.cars, guessed, dated=dated
-            )
+            return
+        local, price_per_kwh = self._calendar.local(wall_s), plan.solution.price_per_kwh if plan else None
+        if plan and plan.solution.open and self._some_port_works():
+            if self.explores:
+                if quarter.cars and learned.trials.discounts and not learned.trials.cars:
+                    learned.arrival_rate = ArrivalRate()  # the silence was the price's doing
+                learned.trials.listen(heard_s, quarter.cars, guessed)
+            self.answers.take(plan, heard_s, quarter.cars, guessed, learned.arrival_rate.pattern_at(local))
+        share = 1 if price_per_kwh is None else self.answers.traffic_share(price_per_kwh)
+        learned.arrival_rate.take(local, heard_s, quarter.cars, guessed * share, dated=dated)
 
     def _some_port_works(self) -> bool:
         return any(port.state not in OUT_OF_ORDER for port in self._state.ports.values())
 
     def _adopt(self, wall_s: float) -> None:
         learned, rules = self._learned, self._state.rules
-        learned.arrival_rate.factor = learned.arrival_rate.factor_at(self._calendar.local(wall_s), soon=True)
         learned.service_time.review(rules.station)
-        if learned.buying.fit_is_due:
-            curve = configured_demand(rules.drivers)
-            top, elasticity = (
-                clip(x, 1e-12, 1e12) for x in (curve.max_price_per_kwh, curve.elasticity_per_kwh)
-            )
-            guess = Demand(top, elasticity, curve.battery_kwh)
-            learned.buying.fit(guess, rules.drivers.energy_cv, explore=self.explores)
-        learned.trials.choose_side(learned.buying, learned.heard_s, wall_s)
+        self.answers.review(wall_s, explores=self.explores)
+        learned.arrival_rate.factor = self._factor(self.stay(), wall_s)
 
     # The evidence.
-
-    def planned(self, answer: Planned, plain: PlanRequest) -> Planned | None:
-        """The plan to put in force, if any."""
-        return self._learned.trials.to_post(answer, plain) if self.explores else answer
 
     def arrived(self, arrival: Arrived) -> None:
         """Not for one that has expired. One that the broker held for us came while we were not counting."""
@@ -230,7 +242,9 @@ class Learner:
         fair = not visit.wait_s or state.rules.admission.policy != "greedy"
         if visit.chose_energy and fair and visit.price_per_kwh > 0:
             learned.buying.take(
-                float(visit.price_per_kwh), min(energy_kwh, battery_kwh), visit.arrived_wall_s
+                float(visit.price_per_kwh),
+                min(energy_kwh, battery_kwh),
+                self._calendar.local(visit.arrived_wall_s),
             )
         timed = leg.called_s >= learned.hearing_since_s
         if timed and learned.service_time.charged(state.rules.station, energy_kwh, now_s - leg.started_s):

@@ -5,7 +5,9 @@ from msgspec import Struct, field
 from stationd.core.events import Now
 from stationd.core.learning.arrival_rate import ArrivalRate
 from stationd.core.learning.demand import Buying
+from stationd.core.learning.rise import Rise
 from stationd.core.learning.service_time import ServiceTime
+from stationd.core.learning.traffic_answer import TrafficAnswer
 from stationd.core.learning.trials import Trials
 
 
@@ -27,3 +29,5 @@ class Learned(Struct):
     buying: Buying = field(default_factory=Buying)
     service_time: ServiceTime = field(default_factory=ServiceTime)
     trials: Trials = field(default_factory=Trials)
+    traffic_answer: TrafficAnswer = field(default_factory=TrafficAnswer)
+    rise: Rise = field(default_factory=Rise)

@@ -7,7 +7,7 @@ from msgspec.structs import asdict
 
 from stationd.core.learning import demand, service_time
 from stationd.core.learning.arrival_rate import WARM_UP_S
-from stationd.core.learning.memory import Learned
+from stationd.core.learning.evidence import Measured
 from stationd.core.planning import configured_demand
 from stationd.core.station import Station
 
@@ -20,7 +20,7 @@ class Estimate(Struct):
 
 
 class Lessons(Struct):
-    arrivals_per_hour: Estimate  # for this hour
+    arrivals_per_hour: Estimate  # for this hour, at the observed price
     energy_kwh: Estimate  # of the average driver, at `usual_price_per_kwh`
     elasticity_per_kwh: Estimate
     energy_cv: Estimate
@@ -28,6 +28,10 @@ class Lessons(Struct):
     changeover_s: Estimate
     usual_price_per_kwh: float
     trial_price_ratio: float  # the posted price over the best one
+    # A daemon of an earlier release sends none of these.
+    traffic_elasticity: Estimate | None = None
+    at_max_rise: bool = False
+    advice: str = ""
 
     @property
     def estimates(self) -> dict[str, Estimate]:
@@ -46,23 +50,50 @@ def _timed(configured: float, learned: float, cars: float) -> Estimate:
 
 
 def _trial_price_ratio(station: Station) -> float:
-    plan, best = station.state.plan, station.state.learned.trials.best
-    if not (
-        plan
-        and best
-        and station.learner.explores
-        and plan.plan_request.problem.pricing.fixed_price_per_kwh is not None
-    ):
+    plan = station.state.plan
+    if not (plan and plan.solution.price_per_kwh and plan.solution.usual_price_per_kwh):
         return 1.0
-    tried, usual = plan.solution.price_per_kwh, best.solution.price_per_kwh
-    return tried / usual if tried is not None and usual else 1.0
+    caution = plan.plan_request.problem.caution
+    return (
+        plan.solution.price_per_kwh
+        / plan.solution.usual_price_per_kwh
+        * (1 - (caution.discount if caution else 0))
+    )
 
 
-def _slope_notes(learned: Learned) -> tuple[str | None, str]:
-    error = learned.buying.slope_error
-    if error is None or error > 0.3:
+def _slope_notes(answer: Measured | None) -> tuple[str | None, str]:
+    if answer is None or answer.error > max(0.3 * answer.value, 0.3):
         return "prices have varied too little to tell", ""
-    return None, f"within {max(2 * error, 0.01):.0%}"
+    return (
+        None,
+        f"a price 1% higher sold {answer.value:z.2f}% less a visit, give or take {2 * answer.error:.2f}",
+    )
+
+
+def _traffic_notes(answer: Measured | None) -> tuple[str | None, str]:
+    if answer is None:
+        return "no prices have been tried yet", "inferred from the energy's answer"
+    return (
+        None,
+        f"a price 1% higher lost {answer.value:z.1f}% of the cars, give or take {2 * answer.error:.1f}",
+    )
+
+
+def _advice(station: Station) -> tuple[bool, str]:
+    """Whether the price is at its bound, and what the operator should know."""
+    rise, plan, percent = (
+        station.state.learned.rise,
+        station.state.plan,
+        station.state.rules.learning.max_rise_percent,
+    )
+    if rise.hold_periods:
+        return False, "traffic fell after the price rose, so the price is back at that of the first guess"
+    if rise.allowed >= percent / 100 and (rise.is_wanted or (plan and plan.solution.held_down)):
+        return True, (
+            f"drivers seem to accept more, but the price is at its bound, {percent:g}% over the first guess's. "
+            "Trials miss drivers who leave slowly; to go higher, raise learning.max_rise_percent"
+        )
+    return False, ""
 
 
 def lessons(station: Station) -> Lessons | None:
@@ -77,10 +108,11 @@ def lessons(station: Station) -> Lessons | None:
     )
     too_soon = "too soon to tell" if traffic.heard_s < WARM_UP_S else None
     too_few = None if buying.fitted_visits >= demand.LEAST_VISITS else "too little evidence"
+    at_max_rise, advice = _advice(station)
     return Lessons(
         _estimate(
-            station.calendar.arrivals_per_hour(state.now.wall_s),
-            problem.arrivals_per_hour,
+            configured_rate := station.calendar.arrivals_per_hour(state.now.wall_s),
+            learner.corrected_rate(configured_rate, learner.stay(), state.now.wall_s),
             sum(traffic.came),
             too_soon,
             "" if too_soon or traffic.rush == 1 else "a rush" if traffic.rush > 1 else "a lull",
@@ -96,11 +128,19 @@ def lessons(station: Station) -> Lessons | None:
             guess.elasticity_per_kwh,
             problem.demand.elasticity_per_kwh,
             buying.within().weight,
-            *_slope_notes(learned),
+            *_slope_notes(buying.answer),
         ),
         _estimate(drivers.energy_cv, problem.energy_cv, visits, too_few),
         _timed(site.port_power_kw, learner.port_power_kw, learned.service_time.charging.weight),
         _timed(site.changeover_s, learner.changeover_s, learned.service_time.changing.weight),
         usual_price_per_kwh=price_per_kwh,
         trial_price_ratio=_trial_price_ratio(station),
+        traffic_elasticity=_estimate(
+            drivers.traffic_elasticity,
+            problem.demand.traffic_elasticity,
+            learned.traffic_answer.tried_cars,
+            *_traffic_notes(learned.traffic_answer.measured()),
+        ),
+        at_max_rise=at_max_rise,
+        advice=advice,
     )

@@ -1,0 +1,112 @@
+"""Everyone who might come, and how many of them a price attracts.
+
+Each driver has one draw, and comes while the share of the traffic is above it. So every policy meets the same
+people. Layer 0 is the scenario's own cars; each further layer is as many again, who need a lower price.
+"""
+
+import math
+from collections import defaultdict
+from datetime import timedelta
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from sim_harness.world import traffic
+from sim_harness.world.settings import MOST_TRAFFIC, Behaviour
+from sim_harness.world.traffic import DAY_S, Car, TrafficTrace
+from stationd.core.planning import configured_demand
+from stationd.model.erlang import Floats
+from stationd.settings.rules import Rules
+
+_NEAR_DAYS = 28  # a copy stays in its season
+_SHIFT_S = 300  # two copies of one car do not come in the same second
+
+
+class Layer(NamedTuple):
+    at_s: Floats
+    appetite: Floats
+    draw: Floats
+    patience_s: Floats
+
+
+class Drivers:
+    def __init__(self, truth: Rules, behaviour: Behaviour, cars: TrafficTrace) -> None:
+        self._truth, self._behaviour, self._cars = truth, behaviour, cars
+        self.demand = configured_demand(truth.drivers)
+        self._table = sorted((behaviour.traffic_by_price or {}).items())
+        self.answer_price = bool(self._table or self.demand.traffic_elasticity)
+        self.usual_price_per_kwh = truth.drivers.observed.price_per_kwh if truth.drivers.observed else None
+        usual = 1.0 if self.usual_price_per_kwh is None else self.share(self.usual_price_per_kwh)
+        # The share of the traffic at which each of the scenario's cars is known to come.
+        shares = [usual if price is None else self.share(price) for price in cars.prices_per_kwh]
+        self._came_at = np.maximum(shares or (1.0 if cars.is_poisson else usual), 1 / MOST_TRAFFIC)
+        self.usual_share = usual
+        self._layers: list[Layer] = []
+
+    def share(self, price_per_kwh: float) -> float:
+        return float(self.shares(np.array(price_per_kwh))) if self.answer_price else 1.0
+
+    def shares(self, prices_per_kwh: Floats) -> Floats:
+        if self._table:
+            return np.asarray(np.interp(prices_per_kwh, [*dict(self._table)], [*dict(self._table).values()]))
+        return np.minimum(self.demand.traffic_shares(prices_per_kwh), MOST_TRAFFIC)
+
+    def remembered(self, before: float, posted: float, after_s: Floats) -> Floats:
+        """The past average of the price, which was `before` when this one was posted."""
+        habit = self._behaviour.habit
+        return posted + (before - posted) * np.exp(-after_s / DAY_S / habit.days) if habit else after_s * 0
+
+    def felt(self, before: float, posted: float, after_s: Floats) -> Floats:
+        """The price that traffic answers."""
+        share = self._behaviour.habit.share if self._behaviour.habit else 0
+        return (1 - share) * posted + share * self.remembered(before, posted, after_s)
+
+    def layers_for(self, price_per_kwh: float) -> int:
+        """Enough for any price from this one up to the usual one."""
+        low, high = sorted((price_per_kwh, self.usual_price_per_kwh or price_per_kwh))
+        between = (share for price, share in self._table if low < price < high)
+        most = max(self.share(price_per_kwh), self.usual_share, *between)
+        room = min(MOST_TRAFFIC, traffic.MAX_CARS // (len(self._cars.cars) or 1))
+        return max(min(math.ceil(most / self._came_at.min()), room), 1)
+
+    def layer(self, number: int) -> Layer:
+        while len(self._layers) <= number:
+            self._layers.append(self._draw(len(self._layers)))
+        return self._layers[number]
+
+    def _draw(self, number: int) -> Layer:
+        trace, patience_s = self._cars, self._behaviour.patience_s
+        random, cars = np.random.default_rng([trace.seed, number, 1]), trace.cars
+        if number and trace.is_poisson:
+            seed = int(random.integers(1 << 62))
+            cars = traffic.poisson(self._truth, trace.start_wall_s, trace.days, seed).cars
+        elif number:
+            cars = self._copies(random)
+        at_s, appetite = np.array(cars, float).reshape(-1, 2).T
+        draws = (number + random.random(len(cars))) * self._came_at
+        patience = random.exponential(patience_s, len(cars)) if patience_s else np.full(len(cars), math.inf)
+        order = np.argsort(at_s, kind="stable")
+        return Layer(at_s[order], appetite[order], draws[order], patience[order])
+
+    def _copies(self, random: np.random.Generator) -> list[Car]:
+        """Each car again, at its time of another day that has cars: the same weekday, if there is one."""
+        trace, zone = self._cars, ZoneInfo(self._truth.station.timezone)
+        first, end_s = traffic.midnight_before(trace.start_wall_s, zone), trace.days * DAY_S
+        midnights = (first + timedelta(days=day) for day in range(math.ceil(trace.days) + 2))
+        starts_s = np.array([midnight.timestamp() - trace.start_wall_s for midnight in midnights])
+        by_day = defaultdict[int, list[int]](list)
+        for index, day in enumerate(starts_s.searchsorted([car.at_s for car in trace.cars], "right") - 1):
+            by_day[int(day)].append(index)
+        copies = list(trace.cars)
+        for day, indices in by_day.items():
+            near = [each for each in range(day - _NEAR_DAYS, day + _NEAR_DAYS + 1) if each in by_day]
+            near.remove(day)
+            others = [each for each in near if (each - day) % 7 == 0] or near or [day]
+            moves_s = starts_s[random.choice(others, len(indices))] - starts_s[day]
+            shifts_s = random.uniform(-_SHIFT_S, _SHIFT_S, len(indices))
+            for index, move_s, shift_s in zip(indices, moves_s, shifts_s, strict=True):
+                at_s, appetite = copies[index]
+                move_s = move_s if 0 <= at_s + move_s < end_s else 0  # a first or last day may be partial
+                copies[index] = Car((at_s + move_s + shift_s) % end_s, appetite)
+        return copies
