@@ -10,10 +10,11 @@ station:
   timezone: Europe/Helsinki
   currency: EUR
 drivers:
-  # A first guess: the daemon learns the real traffic and demand.
+  # A first guess: the daemon learns the real traffic and demand. These rates are at the observed price.
   arrivals_per_hour: {"00:00": 2, "06:00": 8, "10:00": 13, "15:00": 18, "19:00": 9, "22:00": 4}
-  observed: {price_per_kwh: 0.65, energy_kwh: 28}   # at this price, the average driver buys this much
-  elasticity_per_kwh: 0.025      # a price 2.5% higher sells 1 kWh less
+  observed: {price_per_kwh: 0.65, energy_kwh: 28}   # your price today, and the average visit at it
+  elasticity_per_kwh: 0.24       # a price 10% higher sells 0.4 kWh less a visit
+  traffic_elasticity: 2          # and keeps about 18% of the drivers away
   battery_kwh: 100               # no request is larger
   energy_cv: 0.5                 # how much drivers differ: standard deviation over mean
 pricing:

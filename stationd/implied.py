@@ -20,7 +20,10 @@ def day_from(rules: Rules, wall_s: float) -> Day:
         Counter[tuple[float, float]](),
     )
     while wall_s < end_s:
-        cost, rate = situation(rules, wall_s)[0], outlook.arrivals_per_hour(calendar, stay, wall_s)
+        cost, rate = (
+            situation(rules, wall_s)[0],
+            outlook.traffic(calendar, stay, calendar.local(wall_s)).arrivals_per_hour,
+        )
         until_s = min(calendar.next_edge_s(wall_s), (wall_s // QUARTER_S + 1) * QUARTER_S, end_s)
         seconds[cost, rate] += round(until_s) - round(wall_s)
         wall_s = until_s

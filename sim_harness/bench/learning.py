@@ -3,7 +3,8 @@
 import os
 from collections.abc import Iterator, Sequence
 from datetime import datetime
-from itertools import product
+from functools import partial
+from itertools import chain, product
 from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from msgspec.structs import replace
 
 from sim_harness import runs
 from sim_harness.replay.inputs import moved
+from sim_harness.replay.pool import Report, run_all
 from sim_harness.sessions import LogOptions, read_log
 from sim_harness.world import traffic
 from sim_harness.world.site import Record, Scenario
@@ -26,7 +28,7 @@ from stationd.settings import Settings
 from stationd.settings.rules import Observed, Policy
 
 POLICIES: tuple[Policy, ...] = ("joap", "wait_limit")
-LEARNING_DAYS, JUDGED_DAYS = 21, 14
+LEARNING_DAYS, JUDGED_DAYS = 56, 56
 # A small station: few visits to learn from, and drivers who differ much.
 VILLAGE = """
 station: {id: village, ports: 2, port_power_kw: 50, changeover_s: 90}
@@ -57,7 +59,11 @@ def changed(settings: Settings, section: str, **values: Any) -> Settings:
 
 
 def guessed(truth: Settings, error: Error) -> Settings:
-    settings = changed(traffic.busier(truth, error.traffic), "learning", enabled=True)
+    # A level guessed 30% too low needs a price 43% higher, which the usual bound would not allow.
+    rise_percent = 60 if error.demand < 1 else truth.learning.max_rise_percent
+    settings = changed(
+        traffic.busier(truth, error.traffic), "learning", enabled=True, max_rise_percent=rise_percent
+    )
     settings = changed(settings, "station", port_power_kw=truth.station.port_power_kw * error.power)
     if error.demand == error.elasticity == 1:
         return settings
@@ -126,18 +132,25 @@ def lochee(sessions: Path, prices: Path, policy: Policy) -> float:
     return Trial(traffic.busier(known, 2), cars, 14, aligned).judge(traffic.busier(flat, 2))[0]
 
 
+def _station_cases(truth: Settings, seed: int, _: Report) -> list[tuple[str, float]]:
+    trial = Trial(truth, poisson(truth, LEARNING_DAYS + JUDGED_DAYS, seed), LEARNING_DAYS)
+    cases = [("told_the_truth", trial.judge(guessed(truth, Error()))[0])]
+    # Each station meets every error, under one policy or the other.
+    for index, error in enumerate(ERRORS):
+        if (index.bit_count() + seed + seed // 2) % 2:
+            share, wait_error = trial.judge(guessed(truth, error))
+            cases += [("wrong_guess", share), ("wait_error", wait_error)]
+    return [*cases, ("traffic_doubles", doubling(truth, seed, 21, 7))]
+
+
 def _cases() -> Iterator[tuple[str, float]]:
-    shipped = [config.load(shipped_directory() / "config" / f"{name}.yaml") for name in ("hub", "paper")]
-    for seed, (station, policy) in enumerate(product([config.parse(VILLAGE), *shipped], POLICIES)):
-        truth = changed(station, "admission", policy=policy)
-        trial = Trial(truth, poisson(truth, LEARNING_DAYS + JUDGED_DAYS, seed), LEARNING_DAYS)
-        yield "told_the_truth", trial.judge(guessed(truth, Error()))[0]
-        # Each station meets every error, under one policy or the other.
-        for index, error in enumerate(ERRORS):
-            if (index.bit_count() + seed + seed // 2) % 2:
-                share, wait_error = trial.judge(guessed(truth, error))
-                yield from (("wrong_guess", share), ("wait_error", wait_error))
-        yield "traffic_doubles", doubling(truth, seed, LEARNING_DAYS, 7)
+    hub, paper = (config.load(shipped_directory() / "config" / f"{name}.yaml") for name in ("hub", "paper"))
+    hub = changed(hub, "drivers", elasticity_per_kwh=0.025, traffic_elasticity=0)  # the paper's drivers
+    jobs = [
+        partial(_station_cases, changed(station, "admission", policy=policy), seed)
+        for seed, (station, policy) in enumerate(product([config.parse(VILLAGE), hub, paper], POLICIES))
+    ]
+    yield from chain.from_iterable(run_all("Learning", jobs))
     if folder := os.environ.get("STATIOND_TEST_DATA"):
         files = (Path(folder, "plain", name) for name in ("lochee_sessions.csv", "finland_2024_prices.csv"))
         sessions, prices = files

@@ -6,22 +6,27 @@ from pathlib import Path
 import click
 
 from sim_harness.sessions import LogOptions, read_log
-from sim_harness.sessions.calibrate import all_notes, fit, settings_text
 from sim_harness.sessions.options import log_options
-from stationd.cli.base import json_option, print_json
+from stationd.cli.base import finite, json_option, print_json
 
 
 @click.command()
 @click.argument("path", metavar="LOG", type=Path)
+@click.option(
+    "--price", type=click.FloatRange(1e-4, 1e5), metavar="X", callback=finite,
+    help="What drivers paid a kWh while the log was kept. Default: from its amounts, if it has any.",
+)  # fmt: skip
 @log_options
 @json_option
-def calibrate(path: Path, log_options: LogOptions, as_json: bool) -> None:
+def calibrate(path: Path, price: float | None, log_options: LogOptions, as_json: bool) -> None:
     """Print a settings file fitted to a charging log.
 
     LOG is CSV, .xlsx or JSON, and may be packed with gzip or zip.
     """
+    from sim_harness.sessions.calibrate import all_notes, fit, settings_text
+
     log = read_log(path, log_options)
-    found = fit(log)
+    found = fit(log, price)
     text, notes = settings_text(path.name, log, found), all_notes(log, found)
     click.echo("\n".join(notes), err=True)
     if as_json:

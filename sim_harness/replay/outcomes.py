@@ -26,6 +26,7 @@ from stationd.storage.database import DATABASE
 
 FLAT, CURRENT = BASELINES = "flat", "current"
 DROVE_ON = "price"  # the reason of a car that saw the posted price and never asked
+GAVE_UP = "gave up"
 STATE_SETTINGS = "station.yaml"
 
 # The controller alone; inside the daemon's engine, with its database and metrics; or behind a real broker.
@@ -126,16 +127,17 @@ def _keep(connection: sqlite3.Connection, rules: Rules, directory: Path) -> None
 
 def _trace(record: Record) -> Trace:
     ids = list(record.came_s)
-    receipts = [record.receipts.get(each) for each in ids]
+    receipts = [None if each in record.gave_up else record.receipts.get(each) for each in ids]
+    reasons = {name: each.reason for name, each in record.decisions.items()} | dict.fromkeys(
+        record.gave_up, GAVE_UP
+    )
     plans = [(at_s, plan.price_per_kwh, plan.energy_cost_per_kwh) for at_s, plan in record.plans]
     return Trace(
         at_s=np.array(list(record.came_s.values())),
-        reasons=[record.decisions[each].reason if each in record.decisions else DROVE_ON for each in ids],
+        reasons=[reasons.get(each, DROVE_ON) for each in ids],
         profit=np.array([float(each.profit) if each else 0.0 for each in receipts]),
         energy_kwh=np.array([float(each.energy_kwh) if each else 0.0 for each in receipts]),
-        wait_s=np.array(
-            [each.wait_s if each and each.id not in record.gave_up else math.nan for each in receipts]
-        ),
+        wait_s=np.array([each.wait_s if each else math.nan for each in receipts]),
         plans=np.array(plans, float),
         charging=np.array([(each.start_s, each.end_s) for each in record.deliveries]).reshape(-1, 2),
     )

@@ -13,19 +13,23 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sim_harness.replay.outcomes import DROVE_ON, Outcome, busy_ports
+from sim_harness.replay.outcomes import DROVE_ON, GAVE_UP, Outcome, Trace, busy_ports
 from sim_harness.replay.table import number, period
 from sim_harness.report.study import Study
 from sim_harness.report.style import ACCENT, COLOURS, INK, styled
 from sim_harness.world.traffic import DAY_S
+from stationd.model.erlang import Floats
 
 _POINTS = 400  # of a line; more would only add bytes
+_STAYED_AWAY = "stayed away"
 _REASONS = {
     "gate": ("gate shut", "#56b4e9"),
     "wait": ("wait too long", "#8e6bbf"),
     "full": ("car park full", ACCENT),
     "closed": ("closed", INK),
     DROVE_ON: ("price too high", "#e69f00"),
+    GAVE_UP: ("would not wait", "#009e73"),
+    _STAYED_AWAY: ("stayed away", "#f0c566"),
 }
 
 
@@ -37,7 +41,7 @@ class Chart(NamedTuple):
 
 def _shown(study: Study) -> list[Outcome]:
     """The policy asked about, any better one, and the baseline. The rest would swamp the scale."""
-    best = max(study.outcomes[:-1], key=study.profit)
+    best = max(study.policies, key=study.profit)
     return [study.lead, *([] if best is study.lead else [best]), study.flat]
 
 
@@ -82,10 +86,14 @@ def _across(axes: Axes, label: str) -> None:
 def _gain(axes: Axes, study: Study) -> str:
     from_s, to_s = _span_s(study)
     times_s, unit_s = np.linspace(from_s, to_s, _POINTS), _unit_s(axes, to_s - from_s)
-    for each in _shown(study):
-        gains = (each.trace.profit - study.flat.trace.profit) * (each.trace.at_s >= from_s)
-        so_far = np.append(0, gains.cumsum())[each.trace.at_s.searchsorted(times_s, "right")]
-        axes.plot(times_s / unit_s, so_far, color=COLOURS[each.policy], label=each.policy)
+
+    def so_far(trace: Trace) -> Floats:
+        profits = np.append(0, (trace.profit * (trace.at_s >= from_s)).cumsum())
+        return profits[trace.at_s.searchsorted(times_s, "right")]
+
+    for each in [*_shown(study), *filter(None, [study.current])]:
+        gains = so_far(each.trace) - so_far(study.flat.trace)
+        axes.plot(times_s / unit_s, gains, color=COLOURS[each.policy], label=each.policy)
     axes.set_ylabel(f"{study.currency} more than flat")
     return "A steady climb is a gain to count on. A few jumps are a gain from a few unusual days."
 
@@ -125,9 +133,13 @@ def _waits(axes: Axes, study: Study) -> str:
 
 
 def _turned_away(axes: Axes, study: Study) -> str:
-    counted = study.lead.trace.at_s >= _span_s(study)[0]
-    counts = [Counter(compress(each.trace.reasons, counted)) for each in study.outcomes]
-    names, cars = [each.policy for each in study.outcomes], max(study.lead.result.arrivals, 1)
+    from_s, names = _span_s(study)[0], [each.policy for each in study.outcomes]
+    counts = [
+        Counter(compress(each.trace.reasons, each.trace.at_s >= from_s))
+        + Counter({_STAYED_AWAY: each.result.stayed_away})
+        for each in study.outcomes
+    ]
+    cars = np.array([each.total() or 1 for each in counts])
     left = np.zeros(len(names))
     for reason in sorted({reason for each in counts for reason in each} - {"admitted"}):
         label, colour = _REASONS.get(reason, (reason, COLOURS["flat"]))
@@ -137,7 +149,7 @@ def _turned_away(axes: Axes, study: Study) -> str:
     axes.barh(names, 0)
     for row, share in enumerate(left):
         axes.annotate(f"{share:.1%}", (share, row), (4, 0), textcoords="offset points", va="center")
-    _across(axes, "of all arrivals")
+    _across(axes, "of all drivers")
     axes.set_xlim(0, max(left.max() * 1.2, 0.01))
     axes.xaxis.set_major_formatter(_percent)
     return "By cause. A driver who is turned away is taken to be lost, and never to try again."

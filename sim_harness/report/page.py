@@ -18,7 +18,8 @@ _POLICIES = {
     "wait_limit": "sets the price, and admits while the promised wait is short",
     "greedy": "ignores congestion in its price, and admits a car if its margin covers its own wait",
     "qba": "ignores congestion in its price, and admits while there is a parking place",
-    "flat": "keeps one price, and admits while there is a parking place",
+    "current": "keeps your own price, and admits while there is a parking place",
+    "flat": "keeps the best single price, and admits while there is a parking place",
 }
 
 
@@ -72,18 +73,17 @@ def render(found: Study, request: Request, recorded: Result | None, notes: Seque
 {figures}
 </section>
 <section id="policies">
-<h2>Every policy, on the same arrivals</h2>
+<h2>Every policy, among the same drivers</h2>
 {_table(table.rows([each.result for each in found.outcomes], found.days))}
 <p class="aside">Money is in {money}, without VAT. Profit is the cash margin less the wait penalty.
 {meanings}</p>
 </section>
 <section id="sensitivity">
 <h2>How sure is the gain?</h2>
-<p>A log cannot show how drivers respond to price. So the replay is repeated with drivers who buy the same
-{found.anchor.energy_kwh:.3g} kWh at {found.anchor.price_per_kwh:.3g} {found.currency}, but cut back half
-or twice as much when the price rises. Gains are those of {policy} over flat, in {money}. Flat always gets the
-best price for the true drivers; {policy} runs once with settings that describe them, and once with the
-settings unchanged.</p>
+<p>A log cannot show how drivers answer a price. So the replay is repeated with drivers who come as often and
+buy the same {found.anchor.energy_kwh:.3g} kWh at {found.anchor.price_per_kwh:.3g} {found.currency}, but
+answer any other price otherwise. Gains are those of {policy}, in {money}, with the settings unchanged. Flat
+always gets the best price for the true drivers.</p>
 {_table(summary.sensitivity(found))}
 {_tag("p class=aside", summary.uncertainty(found))}
 </section>

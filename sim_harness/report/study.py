@@ -1,4 +1,4 @@
-"""The further runs that a report needs: its baseline, and drivers who respond otherwise to price."""
+"""The further runs that a report needs: its baselines, and drivers who answer a price otherwise."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -7,46 +7,43 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from msgspec.structs import replace
 
-from sim_harness.replay.outcomes import FLAT, Outcome, run_policy
+from sim_harness.replay.outcomes import BASELINES, CURRENT, FLAT, Outcome, own_price, run_policy
 from sim_harness.replay.pool import run_all
 from sim_harness.replay.table import period
 from sim_harness.report.gain import Interval, interval
+from sim_harness.report.other_drivers import observation, other_drivers
 from sim_harness.world.site import Scenario
 from sim_harness.world.traffic import DAY_S
-from stationd.core.planning import configured_demand
 from stationd.model.erlang import Floats
-from stationd.settings import Settings
-from stationd.settings.rules import Drivers, Observed, Rules
-
-_LARGEST_EXPONENT = 19.99  # of elasticity times observed energy, as the settings allow
+from stationd.settings.rules import Observed
 
 
 class Response(NamedTuple):
-    """The runs for drivers who are `factor` times as sensitive to price."""
+    """The runs among one kind of drivers. The settings stay as they are."""
 
-    factor: float
+    label: str
+    lead: Outcome
     flat: Outcome
-    informed: Outcome  # the settings say so
-    misinformed: Outcome  # the settings stay as they are
 
 
 @dataclass(frozen=True)
 class Study:
     scenario: Scenario
     skip_days: float
-    outcomes: Sequence[Outcome]  # the one that the answer is about comes first, the baseline last
+    policies: Sequence[Outcome]  # the one that the answer is about comes first
+    current: Outcome | None  # the same among all kinds of drivers, since they agree at that price
+    flat: Outcome
     anchor: Observed
-    responses: Sequence[Response]
+    responses: Sequence[Response]  # those as assumed come first
 
     @property
     def lead(self) -> Outcome:
-        return self.outcomes[0]
+        return self.policies[0]
 
     @property
-    def flat(self) -> Outcome:
-        return self.outcomes[-1]
+    def outcomes(self) -> list[Outcome]:
+        return [*self.policies, *filter(None, [self.current]), self.flat]
 
     @property
     def days(self) -> float:
@@ -60,57 +57,33 @@ class Study:
         """A day, or in all if the replay is shorter."""
         return float(outcome.result.profit) / period(self.days)[0]
 
-    def daily_gains(self, outcome: Outcome, flat: Outcome) -> Floats:
-        """For each whole day. They are summed car by car, so both sides had the same traffic."""
-        days = int(self.days)
-        day = np.floor(outcome.trace.at_s / DAY_S - self.skip_days).astype(int)
-        gains = outcome.trace.profit - flat.trace.profit
-        return np.bincount(day[day >= 0], gains[day >= 0], days)[:days].astype(float)
+    def _daily(self, outcome: Outcome) -> Floats:
+        days, day = int(self.days), np.floor(outcome.trace.at_s / DAY_S - self.skip_days).astype(int)
+        return np.bincount(day[day >= 0], outcome.trace.profit[day >= 0], days)[:days].astype(float)
 
-    def interval(self, outcome: Outcome, flat: Outcome) -> Interval | None:
-        return interval(self.daily_gains(outcome, flat))
+    def daily_gains(self, outcome: Outcome, baseline: Outcome) -> Floats:
+        """For each whole day. A visit counts for the day of its arrival, so both met the same drivers."""
+        return self._daily(outcome) - self._daily(baseline)
 
-
-def observation(drivers: Drivers, price_per_kwh: float) -> Observed:
-    """The point that all the demand curves share: the operator's own, or else the one at this price."""
-    if drivers.observed:
-        return drivers.observed
-    demand = configured_demand(drivers)
-    # Within the part of the curve where drivers do respond.
-    energy_kwh = float(
-        np.clip(demand.energy_kwh(price_per_kwh), demand.battery_kwh / 1000, demand.battery_kwh)
-    )
-    return Observed(
-        demand.max_price_per_kwh * float(np.exp(-demand.elasticity_per_kwh * energy_kwh)), energy_kwh
-    )
-
-
-def responsive(drivers: Drivers, factor: float, price_per_kwh: float) -> Drivers:
-    """Energy moves by ln(price ratio) / elasticity, so twice the response is half the elasticity."""
-    point = observation(drivers, price_per_kwh)
-    elasticity = min(drivers.elasticity_per_kwh / factor, _LARGEST_EXPONENT / point.energy_kwh)
-    return replace(drivers, elasticity_per_kwh=elasticity, observed=point, full_battery_utility=None)
+    def interval(self, outcome: Outcome, baseline: Outcome) -> Interval | None:
+        return interval(self.daily_gains(outcome, baseline))
 
 
 def study(scenario: Scenario, skip_days: float, outcomes: Sequence[Outcome]) -> Study:
-    others = [each for each in outcomes if each.policy != FLAT]
-    policy = others[0].policy if others else scenario.settings.admission.policy
     known = {each.policy: each for each in outcomes}
-    jobs = [partial(run_policy, scenario, name, skip_days) for name in (policy, FLAT) if name not in known]
-    known |= {each.policy: each for each in run_all("Running the baseline", jobs)}
-    flat = known.pop(FLAT)
-    assert flat.price_per_kwh is not None
-    jobs = []
-    for factor in (0.5, 2):
-        change = partial(responsive, factor=factor, price_per_kwh=flat.price_per_kwh)
-        truth: Rules = replace(scenario.truth, drivers=change(scenario.truth.drivers))
-        told: Settings = replace(scenario.settings, drivers=change(scenario.settings.drivers))
-        misinformed = dataclasses.replace(scenario, truth=truth)
-        informed = dataclasses.replace(misinformed, settings=told)
-        for each, name in ((informed, FLAT), (informed, policy), (misinformed, policy)):
-            jobs.append(partial(run_policy, each, name, skip_days))
-    runs = run_all("Varying the response to price", jobs)
-    lead = known[policy]
-    responses = [Response(0.5, *runs[:3]), Response(1, flat, lead, lead), Response(2, *runs[3:])]
-    anchor = observation(scenario.truth.drivers, flat.price_per_kwh)
-    return Study(scenario, skip_days, [*known.values(), flat], anchor, responses)
+    policy = next((name for name in known if name not in BASELINES), scenario.settings.admission.policy)
+    needed = (policy, FLAT) if own_price(scenario) is None else (policy, CURRENT, FLAT)
+    jobs = [partial(run_policy, scenario, name, skip_days) for name in needed if name not in known]
+    known |= {each.policy: each for each in run_all("Running the baselines", jobs)}
+    flat, current = known.pop(FLAT), known.pop(CURRENT, None)
+    price_per_kwh = (current or flat).price_per_kwh
+    assert price_per_kwh is not None
+    anchor = observation(scenario.truth.drivers, price_per_kwh)
+    others = {
+        label: dataclasses.replace(scenario, truth=truth, behaviour=behaviour)
+        for label, (truth, behaviour) in other_drivers(scenario, anchor).items()
+    }
+    jobs = [partial(run_policy, each, name, skip_days) for each in others.values() for name in (policy, FLAT)]
+    runs = run_all("Varying the answer to a price", jobs)
+    responses = [Response("as assumed", known[policy], flat), *map(Response, others, runs[::2], runs[1::2])]
+    return Study(scenario, skip_days, [*known.values()], current, flat, anchor, responses)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
+from sim_harness.replay.outcomes import Outcome
 from sim_harness.replay.request import Request
 from sim_harness.replay.table import gain, number, period, span
 from sim_harness.report.study import Response, Study
@@ -24,23 +25,30 @@ def heading(study: Study) -> str:
     return f"{site.id} · {study.lead.result.arrivals:,} arrivals · {when}"
 
 
-def answer(study: Study) -> str:
-    profit, flat = study.profit(study.lead), study.profit(study.flat)
-    if not float(number(profit - flat).replace(",", "")):
-        return f"{study.lead.policy} would have earned the same as the best flat price"
-    share = f" ({gain(profit, flat)})" if flat > 0 and profit >= 0 else ""
-    more = "more" if profit > flat else "less"
-    return (
-        f"{study.lead.policy} would have earned {number(abs(profit - flat))} {study.currency}{share} {more} "
-        f"{period(study.days)[1]} than the best flat price"
+def _against(study: Study, baseline: Outcome) -> str:
+    profit, theirs = study.profit(study.lead), study.profit(baseline)
+    name = (
+        "the best flat price" if baseline is study.flat else f"your own price of {baseline.price_per_kwh:g}"
     )
+    if not float(number(profit - theirs).replace(",", "")):
+        return f"the same as {name}"
+    share = f" ({gain(profit, theirs)})" if theirs > 0 and profit >= 0 else ""
+    more = "more" if profit > theirs else "less"
+    return (
+        f"{number(abs(profit - theirs))} {study.currency}{share} {more} {period(study.days)[1]} than {name}"
+    )
+
+
+def answer(study: Study) -> str:
+    both = ", and ".join(_against(study, each) for each in (study.current, study.flat) if each)
+    return f"{study.lead.policy} would have earned {both}"
 
 
 def verdict(study: Study) -> Iterator[str]:
     flat, interval = study.profit(study.flat), study.interval(study.lead, study.flat)
     extra = study.profit(study.lead) - flat
     if extra <= 0:
-        yield "There is no gain here: one well-chosen price does as well or better."
+        yield "There is no gain here over one well-chosen price, which does as well or better."
     elif extra < SMALL_SHARE * abs(flat):
         yield "The gain is small: one well-chosen price earns nearly as much."
     if interval is None:
@@ -48,20 +56,27 @@ def verdict(study: Study) -> Iterator[str]:
     else:
         low, high = (number(extra + side * interval.margin_a_day, signed=True) for side in (-1, 1))
         unsure = ", so it cannot be told from none" if 0 < abs(extra) <= interval.margin_a_day else ""
-        yield f"With 95% confidence the difference is {low} to {high} {study.currency} a day{unsure}."
+        yield f"With 95% confidence the difference from it is {low} to {high} {study.currency} a day{unsure}."
     daily = study.daily_gains(study.lead, study.flat)
     if len(daily) >= 14 and extra > 0 and (share := daily.max() / (extra * study.days)) >= 0.25:
         yield f"One day alone brought {f'{share:.0%} of the' if share < 1 else 'the whole'} gain."
-    extras = [study.profit(each.informed) - study.profit(each.flat) for each in study.responses]
-    yield (
-        "The response to price is an assumption: with drivers half as sensitive the difference is "
-        f"{number(extras[0], signed=True)}, and twice as sensitive {number(extras[2], signed=True)}."
-    )
-    worst = min(study.profit(each.misinformed) - study.profit(each.flat) for each in study.responses)
-    if worst < min(0, *extras):
-        yield f"If the settings misjudge them that much, it can be {number(worst, signed=True)}."
-    if (best := max(study.outcomes[:-1], key=study.profit)) is not study.lead and study.profit(best) > flat:
+    if (best := max(study.policies, key=study.profit)) is not study.lead and study.profit(best) > flat:
         yield f"{best.policy} did best, with {_money(study, study.profit(best) - flat)} more than flat."
+    yield _worst_case(study)
+
+
+def _worst_case(study: Study) -> str:
+    def profits(response: Response) -> tuple[float, float]:
+        return study.profit(response.lead), study.profit(study.current or response.flat)
+
+    worst = min(study.responses[1:], key=lambda each: profits(each)[0] - profits(each)[1])
+    ours, theirs = profits(worst)
+    share = f" ({gain(ours, theirs)})" if theirs > 0 and ours >= 0 else ""
+    return (
+        f"How drivers answer a price is an assumption. The worst case among {len(study.responses) - 1} other "
+        f"kinds is drivers who are {worst.label}: {number(ours - theirs, signed=True)} {study.currency}"
+        f"{share} {period(study.days)[1]} against {'your own price' if study.current else 'their best flat price'}."
+    )
 
 
 def tiles(study: Study) -> list[tuple[str, str, str]]:
@@ -82,22 +97,23 @@ def tiles(study: Study) -> list[tuple[str, str, str]]:
 
 
 def sensitivity(study: Study) -> list[list[str]]:
-    def row(label: str, response: Response) -> list[str]:
-        flat, cells = study.profit(response.flat), []
-        for outcome in (response.informed, response.misinformed):
-            interval = study.interval(outcome, response.flat)
-            margin = f" ± {number(interval.margin_a_day)}" if interval else ""
-            cells.append(number(study.profit(outcome) - flat, signed=True) + margin)
-        return [label, *cells, f"{number(flat)} at {response.flat.price_per_kwh:g}"]
+    def cell(ours: Outcome, baseline: Outcome) -> str:
+        interval = study.interval(ours, baseline)
+        margin = f" ± {number(interval.margin_a_day)}" if interval else ""
+        return number(study.profit(ours) - study.profit(baseline), signed=True) + margin
 
-    labels = ("half as sensitive", "as assumed", "twice as sensitive")
-    headings = [
-        "drivers are",
-        "gain if the settings say so",
-        "gain if they do not",
-        "flat's profit and price",
+    rows = [
+        [
+            "drivers are",
+            *["gain over current"] * bool(study.current),
+            "gain over flat",
+            "flat's profit and price",
+        ]
     ]
-    return [headings, *map(row, labels, study.responses)]
+    for label, lead, flat in study.responses:
+        gains = (cell(lead, each) for each in (study.current, flat) if each)
+        rows.append([label, *gains, f"{number(study.profit(flat))} at {flat.price_per_kwh:g}"])
+    return rows
 
 
 def uncertainty(study: Study) -> str:
@@ -110,6 +126,17 @@ def uncertainty(study: Study) -> str:
     )
 
 
+def _who_comes(study: Study) -> str:
+    drivers, habit = study.scenario.drivers(), study.scenario.behaviour.habit
+    if not drivers.answer_price:
+        return (
+            "Nobody stays away because of the price, though real drivers mostly do: see traffic_elasticity."
+        )
+    usual, dearer = (drivers.share(ratio * study.anchor.price_per_kwh) for ratio in (1, 1.1))
+    slowly = f", {habit.share:.0%} of them only over some {span(habit.days)}" if habit else ""
+    return f"The first 10% also keep {1 - dearer / (usual or 1):z.0%} of the drivers away{slowly}."
+
+
 def assumptions(study: Study, request: Request) -> Iterator[str]:
     rules, truth, currency = study.scenario.settings, study.scenario.truth, study.currency
     site, pricing, point = truth.station, rules.pricing, study.anchor
@@ -117,12 +144,13 @@ def assumptions(study: Study, request: Request) -> Iterator[str]:
         f"The response to price is an assumption, not a measurement. The average driver buys "
         f"{point.energy_kwh:.3g} kWh at {point.price_per_kwh:.3g} {currency}, and "
         f"{0.0953 / truth.drivers.elasticity_per_kwh:.2g} kWh less for each 10% that the price rises. "
-        "The price changes what drivers buy, never when or whether they come."
+        + _who_comes(study)
     )
     if request.sessions:
         yield (
             "Each driver arrives as logged, and asks for the logged energy scaled to the posted price. A log "
-            "holds only the drivers who were served, at the time they plugged in, so it hides any queue."
+            "holds only the drivers who were served, at the time they plugged in, so it hides any queue. The "
+            "drivers that a lower price attracts are copies from the same time of other days."
         )
     elif request.journal:
         yield "Each driver arrives as in the journal, with the energy scaled from the price they were quoted."
@@ -141,16 +169,22 @@ def assumptions(study: Study, request: Request) -> Iterator[str]:
     yield (
         f"{min(site.ports, rules.station.ports)} ports charge at a steady {site.port_power_kw:g} kW and "
         f"never fail, with {site.changeover_s:g} s between cars and {rules.station.places} parking places. "
-        "Every admitted driver waits as long as it takes, and leaves when charged."
+        + (
+            f"A driver accepts a wait of {patience_s / 60:.3g} minutes on average, and leaves when charged."
+            if (patience_s := study.scenario.behaviour.patience_s)
+            else "Every admitted driver waits as long as it takes, and leaves when charged."
+        )
     )
     yield (
         f"Market prices carry a surcharge of {rules.tariff.surcharge_per_kwh:g} {currency} a kWh, and VAT is "
         f"{pricing.vat_percent:g}%. Fixed costs and charges on peak power are left out."
     )
     yield (
-        f"The baseline, flat, admits everyone who finds a place, at {study.flat.price_per_kwh:g} "
+        f"The baseline flat admits everyone who finds a place, at {study.flat.price_per_kwh:g} "
         f"{currency} a kWh. That is the best single price in hindsight, which nobody could have known."
     )
+    if study.current:
+        yield "The baseline current does the same at the observed price: it is what you would be giving up."
 
 
 def sources(request: Request, recorded: Result | None, study: Study) -> Iterator[str]:

@@ -10,16 +10,20 @@ from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 from itertools import pairwise
+from pathlib import Path
 from statistics import fmean, median, pstdev
 from zoneinfo import ZoneInfo
 
 from sim_harness.sessions import Log, Visit
+from sim_harness.sessions.first_guess import field_drivers
+from stationd import config
 
 MAX_PORTS = 200  # the most that the settings allow
 ASSUMED_POWER_KW = 22
 ASSUMED_CHANGEOVER_S = 120
 ASSUMED_PRICE_PER_KWH = 0.55
 RECENT_DAYS = 91
+_GIVEN = "as given with --price"
 
 
 @dataclass(frozen=True)
@@ -144,7 +148,7 @@ def _price(visits: Sequence[Visit]) -> tuple[float | None, str]:
     paying = [paid / energy_kwh for paid, energy_kwh in known if paid]
     if 2 * len(paying) < len(known) or not paying:
         free = "; most of the log's visits were free" if known else ""
-        return None, f"ASSUMED: put here what drivers paid while the log was kept{free}"
+        return None, f"ASSUMED: run again with --price and what drivers paid while the log was kept{free}"
     # A tiny charge with a large fee is real, but one absurd amount must not set the price.
     limit = 100 * median(paid for paid, _ in known if paid)
     known = [(paid, energy_kwh) for paid, energy_kwh in known if paid <= limit]
@@ -152,7 +156,7 @@ def _price(visits: Sequence[Visit]) -> tuple[float | None, str]:
     return _rounded(price_per_kwh), f"all that {len(known):,} visits paid, over their energy"
 
 
-def fit(log: Log) -> Fit:
+def fit(log: Log, paid_per_kwh: float | None = None) -> Fit:
     zone = ZoneInfo(log.timezone)
     arrivals = [datetime.fromtimestamp(visit.arrival_s, zone) for visit in log.visits]
     days, trend = _recent(arrivals, all_days := _days_with_data(arrivals))
@@ -164,6 +168,8 @@ def fit(log: Log) -> Fit:
     mean_kwh = fmean(energies)
     power_kw, changeover_s, sources = _service(visits)
     (price_per_kwh, sources["price_per_kwh"]), sources["trend"] = _price(visits), trend
+    if paid_per_kwh:
+        price_per_kwh, sources["price_per_kwh"] = paid_per_kwh, _GIVEN
     ports, sources["ports"] = _ports(visits, max(rates.values()) * mean_kwh / power_kw)
     if ports > MAX_PORTS:
         sources["ports"] = f"CUT from {ports}: this is a network, so choose one site with --where"
@@ -206,8 +212,9 @@ def _comment(text: str, indent: str = "") -> str:
 
 def all_notes(log: Log, found: Fit) -> list[str]:
     notes = [*log.notes, *filter(None, [found.sources["trend"]])]
+    is_logged = found.sources["price_per_kwh"] != _GIVEN
     is_like_euros = log.currency in (None, "EUR", "GBP", "USD", "CHF")
-    if found.price_per_kwh and is_like_euros and not 0.1 <= found.price_per_kwh <= 1.5:
+    if is_logged and found.price_per_kwh and is_like_euros and not 0.1 <= found.price_per_kwh <= 1.5:
         notes.append(
             f"Warning: drivers seem to have paid {found.price_per_kwh:g} a kWh, which is unlikely in euros. "
             "Check the currency, or name the column of amounts with --column paid=COLUMN."
@@ -216,6 +223,12 @@ def all_notes(log: Log, found: Fit) -> list[str]:
 
 
 def settings_text(name: str, log: Log, found: Fit) -> str:
+    """The traffic's answer to a price is worked out from all the rest."""
+    drivers = field_drivers(config.parse(_text(name, log, found, 1e-9, 0), Path(name))).drivers
+    return _text(name, log, found, drivers.elasticity_per_kwh, drivers.traffic_elasticity)
+
+
+def _text(name: str, log: Log, found: Fit, elasticity: float, traffic_elasticity: float) -> str:
     station_id = re.sub(r"[^a-z0-9]+", "-", name.partition(".")[0].lower())[:40].strip("-") or "station"
     rates = [f'"{hour}": {rate:g}' for hour, rate in found.arrivals_per_hour.items()]
     table = ",\n    ".join(", ".join(rates[at : at + 6]) for at in range(0, 24, 6))
@@ -223,8 +236,12 @@ def settings_text(name: str, log: Log, found: Fit) -> str:
         f", leaving out {found.days_without_data:,} in holes of the record" if found.days_without_data else ""
     )
     battery_kwh = min(max(100, 10 * math.ceil(max(visit.energy_kwh for visit in log.visits) / 10)), 10_000)
-    elasticity = min(0.05, _rounded(5 / found.mean_energy_kwh))  # keeps the curve sane for buses and lorries
-    response_kwh = math.log(1.1) / elasticity
+    answers = _comment(
+        f"ASSUMED: a price 10% higher sells {math.log(1.1) / elasticity:.1f} kWh less a visit, as at other "
+        f"sites, and keeps {-math.expm1(-0.1 * traffic_elasticity):.0%} of the drivers away, which makes "
+        "your price about the best at the fallback cost below. With learning, the daemon finds out.",
+        "  ",
+    )
     notes = "\n".join(_comment(note) for note in all_notes(log, found))
     price_per_kwh, currency = (
         found.price_per_kwh or ASSUMED_PRICE_PER_KWH,
@@ -258,7 +275,9 @@ drivers:
     energy_kwh: {found.mean_energy_kwh:g}  # the mean visit
     price_per_kwh: {price_per_kwh:g}  # {found.sources["price_per_kwh"]}
   energy_cv: {found.energy_cv:g}  # standard deviation of the energy, over its mean
-  elasticity_per_kwh: {elasticity:g}  # ASSUMED: a price 10% higher sells {response_kwh:.1f} kWh less a visit
+{answers}
+  elasticity_per_kwh: {elasticity:g}
+  traffic_elasticity: {traffic_elasticity:g}
   battery_kwh: {battery_kwh}  # ASSUMED: the most that one car takes
 
 pricing:

@@ -1,6 +1,7 @@
 """What both command lines share: lazy commands, common options, and errors without tracebacks."""
 
 import importlib
+import math
 import sys
 from pathlib import Path
 
@@ -53,3 +54,9 @@ class Commands(click.Group):
         except (StationError, OSError) as error:
             click.echo(f"{Path(sys.argv[0]).name}: {error}", err=True)
             sys.exit(error.exit_code if isinstance(error, StationError) else 1)
+
+
+def finite(_context: click.Context, _option: click.Parameter, value: float | None) -> float | None:
+    if value is not None and not math.isfinite(value):
+        raise click.BadParameter("must be a finite number")
+    return value

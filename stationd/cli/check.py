@@ -1,6 +1,5 @@
 import asyncio
 import time
-from collections import Counter
 from typing import get_args
 
 import click
@@ -15,7 +14,7 @@ from stationd.settings import Settings
 from stationd.settings.hosts import Mqtt
 from stationd.settings.rules import Admission, Policy
 
-_CLEARLY_MORE = 0.03
+_CLEARLY_MORE, _FAR = 0.03, 1.25
 
 Day = list[tuple[Problem, float]]  # each situation, and for how many hours it holds
 
@@ -25,37 +24,22 @@ Day = list[tuple[Problem, float]]  # each situation, and for how many hours it h
 def check(settings: Settings) -> None:
     """Validate the settings and say what they imply. Needs no broker."""
     from stationd.core.planning import configured_problem, situation
+    from stationd.implied import day_from, mean_price_per_kwh
     from stationd.model.solver import solve
 
     now_s, currency = time.time(), settings.station.currency
     cost, source, rate = situation(settings.rules, now_s)
     problem = configured_problem(settings.rules, energy_cost_per_kwh=cost, arrivals_per_hour=rate)
-    day = _next_day(settings, problem, now_s)
+    day = day_from(settings.rules, now_s)
     click.echo(f"The settings of station {settings.station.id} are valid.\n")
-    print_rows([_station(settings), _demand(problem, currency), _tariff(settings, day), *_places(settings)])
+    print_rows([_station(settings), _demand(problem, settings), _tariff(settings, day), *_places(settings)])
     click.echo()
     print_rows(plan_rows(problem, solve(problem), currency, source))
     click.echo()
-    print_rows([_traffic(day)])
+    print_rows([_traffic(day, settings)])
     print_rows([_policies(day, currency)])  # apart, since it takes a while at a large station
+    _warn_of_a_far_price(settings, mean_price_per_kwh(day))
     asyncio.run(_warn_of_unreadable_files(settings.mqtt))
-
-
-def _next_day(settings: Settings, problem: Problem, now_s: float) -> Day:
-    from stationd.core.calendar import Calendar
-    from stationd.core.planning import situation
-
-    calendar, at_s, end_s = Calendar(settings.rules), now_s, now_s + 86400
-    seconds = Counter[tuple[float, float]]()
-    while at_s < end_s:
-        cost, _, rate = situation(settings.rules, at_s)
-        until_s = min(calendar.next_edge_s(at_s), end_s)
-        seconds[cost, rate] += round(until_s) - round(at_s)
-        at_s = until_s
-    return [
-        (replace(problem, energy_cost_per_kwh=cost, arrivals_per_hour=rate), length_s / 3600)
-        for (cost, rate), length_s in seconds.items()
-    ]
 
 
 def _station(settings: Settings) -> Row:
@@ -67,15 +51,40 @@ def _station(settings: Settings) -> Row:
     )
 
 
-def _demand(problem: Problem, currency: str) -> Row:
-    demand = problem.demand
-    prices = [float(f"{demand.max_price_per_kwh * share:.2g}") for share in (0.25, 0.5, 0.75)]
-    points = ", ".join(f"{number(demand.energy_kwh(each))} kWh at {each:g}" for each in prices)
-    spread = f"Requests vary by {problem.energy_cv:.0%}." if problem.energy_cv else "All ask for the same."
-    return "Demand", (
-        f"the average driver buys {points}, and nothing from {demand.max_price_per_kwh:.3g} {currency}/kWh. "
-        + spread
+def _demand(problem: Problem, settings: Settings) -> Row:
+    demand, observed, currency = problem.demand, settings.drivers.observed, settings.station.currency
+    middle, shares = (
+        (observed.price_per_kwh, (0.8, 1, 1.2)) if observed else (demand.max_price_per_kwh, (0.25, 0.5, 0.75))
     )
+    prices = [float(f"{middle * share:.{3 if share == 1 else 2}g}") for share in shares]
+    text = "the average driver buys " + ", ".join(
+        f"{number(demand.energy_kwh(each))} kWh at {each:g}" for each in prices
+    )
+    if demand.traffic_answers:
+        lost = 1 - demand.traffic_share(1.1 * middle)
+        text += f" {currency}/kWh. A price 10% over {middle:g} keeps {lost:.0%} of them away."
+    else:
+        text += f", and nothing from {demand.max_price_per_kwh:.3g} {currency}/kWh. Nobody stays away."
+    spread = f"Requests vary by {problem.energy_cv:.0%}." if problem.energy_cv else "All ask for the same."
+    return "Demand", f"{text} {spread}"
+
+
+def _warn_of_a_far_price(settings: Settings, mean_per_kwh: float | None) -> None:
+    observed, drivers = settings.drivers.observed, settings.drivers
+    if not (observed and mean_per_kwh) or settings.pricing.fixed_price_per_kwh is not None:
+        return
+    if not 1 / _FAR < (ratio := mean_per_kwh / observed.price_per_kwh) < _FAR:
+        remedy = (
+            "check the energy's cost, and lower drivers.traffic_elasticity or raise elasticity_per_kwh"
+            if ratio < 1
+            else f"drivers answer a price more than this: {'raise' if drivers.traffic_elasticity else 'set'} "
+            "drivers.traffic_elasticity (1.5 is common), or cap it with pricing.max_price_per_kwh"
+        )
+        click.echo(
+            f"warning: these settings imply a mean price of {mean_per_kwh:.3g} a kWh, {ratio:.2f} times "
+            f"the observed {observed.price_per_kwh:g}. If that one was about right, {remedy}.",
+            err=True,
+        )
 
 
 def _tariff(settings: Settings, day: Day) -> Row:
@@ -101,12 +110,15 @@ def _places(settings: Settings) -> list[Row]:
     ]
 
 
-def _traffic(day: Day) -> Row:
+def _traffic(day: Day, settings: Settings) -> Row:
+    from stationd.core.calendar import Calendar
     from stationd.model.solver import solve
 
-    cars = sum(problem.arrivals_per_hour * hours for problem, hours in day)
+    rates = Calendar(settings.rules).quarter_rates
+    cars, most = 24 * float(rates.mean()), float(rates.max())
     peak = max((problem for problem, _ in day), key=lambda problem: problem.arrivals_per_hour)
-    text = f"{number(cars)} arrivals a day, at most {number(peak.arrivals_per_hour)} an hour."
+    at_price = " at the observed price" if peak.demand.traffic_answers else ""
+    text = f"{number(cars)} arrivals a day{at_price}, at most {number(most)} an hour."
     plan = solve(peak)
     if plan.energy_kwh:
         visit_s = plan.energy_kwh / peak.port_power_kw * 3600 + peak.changeover_s

@@ -74,8 +74,9 @@ def outcome_rows(solution: Solution, currency: str) -> list[Row]:
 
 
 def plan_rows(problem: Problem, solution: Solution, currency: str, cost_source: str) -> list[Row]:
+    at_price = " at the observed price" if problem.demand.traffic_answers else ""
     situation = (
-        f"{counted(problem.ports, 'port')}, {number(problem.arrivals_per_hour)} arrivals an hour, "
+        f"{counted(problem.ports, 'port')}, {number(problem.arrivals_per_hour)} arrivals an hour{at_price}, "
         f"energy at {price(problem.energy_cost_per_kwh, currency)} ({cost_source})"
     )
     rows = [("Plan", f"{problem.admission.policy}, for {situation}")]
@@ -83,6 +84,9 @@ def plan_rows(problem: Problem, solution: Solution, currency: str, cost_source: 
         return [*rows, ("Closed", _why_closed(problem, currency))]
     vat = f" with {problem.pricing.vat_percent:g}% VAT" if problem.pricing.vat_percent else ""
     bought = f"the average driver buys {number(solution.energy_kwh)} kWh"
+    if problem.demand.traffic_answers:
+        cars = problem.arrivals_per_hour * problem.demand.traffic_share(solution.price_per_kwh)
+        bought = f"{number(cars)} come an hour, and {bought}"
     return [
         *rows,
         ("Price", f"{price(solution.price_per_kwh, currency)}{vat}; {bought}"),

@@ -1,31 +1,24 @@
-import math
 import time
 
 import click
 from msgspec.structs import asdict, replace
 
 from stationd.cli import explain
-from stationd.cli.base import json_option, print_json, settings_option
+from stationd.cli.base import finite, json_option, print_json, settings_option
 from stationd.errors import SettingsError
 from stationd.settings import Settings
 
 _PREDICTIONS = ("admit_probability", "mean_wait_s", "profit_per_hour", "margin_per_hour")
 
 
-def _finite(_context: click.Context, _option: click.Parameter, value: float | None) -> float | None:
-    if value is not None and not math.isfinite(value):
-        raise click.BadParameter("must be a finite number")
-    return value
-
-
 @click.command()
 @settings_option
 @click.option(
-    "--energy-cost", type=float, metavar="X", callback=_finite,
+    "--energy-cost", type=float, metavar="X", callback=finite,
     help="The all-in cost per kWh. Default: that of the schedule now, else the fallback.",
 )  # fmt: skip
 @click.option(
-    "--arrivals-per-hour", type=click.FloatRange(min=0), metavar="X", callback=_finite,
+    "--arrivals-per-hour", type=click.FloatRange(min=0), metavar="X", callback=finite,
     help="At the observed price. Default: the settings' rate for this time of day.",
 )  # fmt: skip
 @click.option(

@@ -1,17 +1,20 @@
 """Tables by local time: the arrival pattern and the time-of-use schedule."""
 
+import math
+from bisect import bisect_right
 from datetime import datetime
 from functools import cached_property
+from statistics import fmean
 from typing import get_args
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stationd.model.erlang import Floats
 from stationd.settings.rules import Period, Rules, Weekday, minute_of_day
 
 QUARTER_S = 900
+MOST_RATE = 1e9  # arrivals an hour
 _WEEKDAYS = get_args(Weekday)
 
 
@@ -21,8 +24,7 @@ def _steps(table: dict[str, float]) -> list[tuple[int, float]]:
 
 def _step_at(steps: list[tuple[int, float]], local: datetime) -> float:
     """Before the day's first entry, its last one still holds."""
-    minute = local.hour * 60 + local.minute
-    return next((value for start, value in reversed(steps) if start <= minute), steps[-1][1])
+    return steps[bisect_right(steps, (local.hour * 60 + local.minute, math.inf)) - 1][1]
 
 
 def _covers(period: Period, local: datetime) -> bool:
@@ -43,7 +45,8 @@ class Calendar:
         rate, schedule = rules.drivers.arrivals_per_hour, rules.tariff.schedule
         self._zone = ZoneInfo(rules.station.timezone)
         self._rates = _steps(rate) if isinstance(rate, dict) else [(0, rate)]
-        self.is_steady = len(self._rates) == 1
+        # No learned factor could raise a guess of no cars at all.
+        self.least_rate = 0.03 * fmean(min(rate, MOST_RATE) for _, rate in self._rates) or 0.1
         self._costs = _steps(schedule) if isinstance(schedule, dict) else []
         self._periods = schedule if isinstance(schedule, tuple) else ()
         # Every full hour is an edge, so that a change to or from summer time is never stepped over.
@@ -55,20 +58,17 @@ class Calendar:
         return datetime.fromtimestamp(wall_s // 1, self._zone)
 
     def arrivals_per_hour(self, wall_s: float) -> float:
-        return _step_at(self._rates, self.local(wall_s))
+        return self.rate_at(self.local(wall_s))
+
+    def rate_at(self, local: datetime) -> float:
+        return _step_at(self._rates, local)
 
     @cached_property
     def quarter_rates(self) -> Floats:
         """The mean rate in each quarter-hour of the day."""
         minutes, rates = zip(*self._rates, strict=True)
-        by_minute = np.minimum(rates, 1e12)[np.searchsorted(minutes, np.arange(1440), "right") - 1]
+        by_minute = np.minimum(rates, MOST_RATE)[np.searchsorted(minutes, np.arange(1440), "right") - 1]
         return np.asarray(by_minute.reshape(-1, QUARTER_S // 60).mean(axis=1))
-
-    def quarters_around(self, wall_s: float, reach: int) -> NDArray[np.int_]:
-        """As quarter-hours of the local week."""
-        local = self.local(wall_s)
-        quarter = (local.weekday() * 1440 + local.hour * 60 + local.minute) * 60 // QUARTER_S
-        return np.arange(quarter - reach, quarter + reach + 1) % (7 * len(self.quarter_rates))
 
     def scheduled_cost_per_kwh(self, wall_s: float) -> float | None:
         local = self.local(wall_s)
@@ -80,4 +80,4 @@ class Calendar:
         """The next time at which either table can change."""
         local = self.local(wall_s)
         second = local.hour * 3600 + local.minute * 60 + local.second
-        return wall_s // 1 + next(edge for edge in self._edges_s if edge > second) - second
+        return wall_s // 1 + self._edges_s[bisect_right(self._edges_s, second)] - second

@@ -5,28 +5,53 @@ The load on the ports is the past arrivals averaged over G, and that load is ave
 """
 
 import math
+from bisect import bisect_right
+from dataclasses import dataclass
+from datetime import datetime
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from stationd.core.calendar import QUARTER_S, Calendar
+from stationd.core.calendar import MOST_RATE, QUARTER_S, Calendar
 from stationd.core.events import Now
 from stationd.core.tariff import Tariff
+from stationd.messages import CostSource
 from stationd.model.erlang import Floats
 from stationd.model.spread import Shape, slices
 
 _RUNG = 1.15  # visits are powers of this long, so that few need working out
 _LONGEST_S, _POINTS = 86_400, 200
-# A smaller difference is worth no new plan: it changes the profit by well under a thousandth.
-_CLEAR_RATE, _CLEAR_COST = 0.04, 0.03  # the cost's as a share of the price
+# A smaller difference is worth no new plan: it changes the profit by about a thousandth.
+_CLEAR_RATE, _CLEAR_COST = 0.08, 0.05  # the cost's as a share of the price
 
 
-class Stay(NamedTuple):
-    after_s: Floats
-    passed: Floats  # the integral of G until then
+@dataclass(frozen=True, eq=False)
+class Stay:
+    after_s: list[float]
+    passed: list[float]  # the integral of G until then
     reach: int  # quarter-hours before and after the present one
     weights: Floats  # of their arrival rates
+
+    def passed_at(self, after_s: float) -> float:
+        if (index := bisect_right(self.after_s, after_s)) == len(self.after_s):
+            return 1
+        share = (after_s - self.after_s[index - 1]) / self.after_s[1]
+        return self.passed[index - 1] * (1 - share) + self.passed[index] * share
+
+
+class Cost(NamedTuple):
+    now_per_kwh: float
+    stay_per_kwh: float
+    source: CostSource
+
+
+class Traffic(NamedTuple):
+    """What the settings say of the time around a car's stay."""
+
+    arrivals_per_hour: float
+    hours: tuple[tuple[int, float], ...]  # counted from the last midnight, each with its share of the cars
+    soon: float  # the weight of the time within an hour of now
 
 
 def stay(charging_s: float, changeover_s: float, energy_cv: float) -> Stay:
@@ -47,20 +72,31 @@ def _stay(charging_s: float, changeover_s: float, energy_cv: float) -> Stay:
     distances_s = np.maximum(after_s - after_s[1] / 2, 0)
     rings = np.diff(np.interp((np.arange(reach + 1) + 0.5) * QUARTER_S, distances_s, within), prepend=0)
     weights = np.concatenate([rings[:0:-1] / 2, rings[:1], rings[1:] / 2])
-    return Stay(after_s, np.append(0, lasting.cumsum()), reach, weights / weights.sum())
+    return Stay(after_s.tolist(), [0, *lasting.cumsum().tolist()], reach, weights / weights.sum())
 
 
-def arrivals_per_hour(calendar: Calendar, visit: Stay, wall_s: float) -> float:
-    now = calendar.arrivals_per_hour(wall_s)
-    if calendar.is_steady:
-        return now
-    rates = calendar.quarter_rates.take(calendar.quarters_around(wall_s, visit.reach), mode="wrap")
-    rates[visit.reach] = min(now, 1e12)
-    ahead = float(rates @ visit.weights)
-    return now if abs(ahead - now) <= _CLEAR_RATE * now else float(f"{ahead:.2g}")
+def traffic(calendar: Calendar, visit: Stay, local: datetime) -> Traffic:
+    return _traffic(
+        calendar, visit, (local.hour * 3600 + local.minute * 60) // QUARTER_S, calendar.rate_at(local)
+    )
 
 
-def cost_per_kwh(tariff: Tariff, visit: Stay, wall_s: float, now: Now, price_per_kwh: float) -> float:
+@lru_cache(maxsize=512)
+def _traffic(calendar: Calendar, visit: Stay, quarter: int, now: float) -> Traffic:
+    quarters = np.arange(quarter - visit.reach, quarter + visit.reach + 1)
+    rates = calendar.quarter_rates.take(quarters, mode="wrap")
+    rates[visit.reach] = min(now, MOST_RATE)
+    ahead, hours = float(rates @ visit.weights), quarters * QUARTER_S // 3600
+    # An hour that is guessed to have no cars must still be able to learn of some.
+    cars = np.bincount(hours - hours[0], visit.weights * np.maximum(rates, calendar.least_rate))
+    return Traffic(
+        now if abs(ahead - min(now, MOST_RATE)) <= _CLEAR_RATE * now else float(f"{ahead:.2g}"),
+        tuple(enumerate((cars / cars.sum()).tolist(), int(hours[0]))),
+        float(visit.weights[np.abs(quarters - quarter) <= 4].sum()),
+    )
+
+
+def cost_per_kwh(tariff: Tariff, visit: Stay, wall_s: float, now: Now, price_per_kwh: float) -> Cost:
     """For a car that comes half a quarter-hour before the plan's end, as far as costs are known.
 
     It is the same all through the plan's time, so that a restart asks for the same plan.
@@ -74,8 +110,9 @@ def cost_per_kwh(tariff: Tariff, visit: Stay, wall_s: float, now: Now, price_per
             break  # the feed will have spoken again by then
         ends_s.append(until_s - start_s)
         costs.append(float(cost))
-    if min(costs) == max(costs):
-        return costs[0]
-    passed = np.interp(ends_s, visit.after_s, visit.passed).tolist()
+    if max(costs) - min(costs) <= _CLEAR_COST * price_per_kwh:
+        return Cost(costs[0], costs[0], source)
+    passed = [*map(visit.passed_at, ends_s)]
     mean = sum(cost * (b - a) for cost, a, b in zip(costs, passed, passed[1:], strict=False)) / passed[-1]
-    return costs[0] if abs(mean - costs[0]) <= _CLEAR_COST * price_per_kwh else float(f"{mean:.3g}")
+    is_clear = abs(mean - costs[0]) > _CLEAR_COST * price_per_kwh
+    return Cost(costs[0], float(f"{mean:.3g}") if is_clear else costs[0], source)

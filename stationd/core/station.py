@@ -48,18 +48,18 @@ class Station:
         """What the solver will be asked at that time, as far as is known now, and trial prices aside."""
         state, learner, calendar = self.state, self.learner, self.calendar
         price_per_kwh, _ = state.last_offer or first_offer(state.rules)
-        problem, stay = learner.problem(), learner.stay()
-        cost_now, source, _ = self.tariff.cost_at(wall_s, state.now)
-        cost = outlook.cost_per_kwh(self.tariff, stay, wall_s, state.now, price_per_kwh)
-        rate = outlook.arrivals_per_hour(calendar, stay, wall_s)
+        stay, local = learner.stay(), calendar.local(wall_s)
+        cost_now, cost, source = outlook.cost_per_kwh(self.tariff, stay, wall_s, state.now, price_per_kwh)
+        traffic = outlook.traffic(calendar, stay, local)
+        factor = learner.factor(traffic, local, soon=wall_s < state.now.wall_s + 3600)
         problem = replace(
-            problem,
+            learner.problem,
             # With no port at work nobody is admitted, and the plan shows what the whole station would do.
-            ports=self.dispatcher.ports.working or problem.ports,
+            ports=self.dispatcher.ports.working or learner.problem.ports,
             energy_cost_per_kwh=cost,
-            arrivals_per_hour=learner.corrected_rate(rate, stay, wall_s),
+            arrivals_per_hour=learner.corrected_rate(traffic.arrivals_per_hour, factor),
         )
-        return PlanRequest(problem, source, None if cost == float(cost_now) else float(cost_now))
+        return PlanRequest(problem, source, None if cost == cost_now else cost_now)
 
     def _ask(self) -> None:
         self.plan_request = self.learner.with_trial(self.plan_request_at(self.state.now.wall_s))

@@ -16,6 +16,7 @@ class Demand(Struct, frozen=True):
     battery_kwh: float
     traffic_elasticity: float = 0
     traffic_price_per_kwh: float = 1  # r0: the price for which arrival rates are given
+    extra_elasticity: float = 0  # of the traffic, above r0. Only learning sets it
 
     @classmethod
     def from_utility(cls, utility: float, elasticity_per_kwh: float, battery_kwh: float) -> "Demand":
@@ -29,16 +30,21 @@ class Demand(Struct, frozen=True):
         return cls(price_per_kwh * math.exp(elasticity_per_kwh * energy_kwh), elasticity_per_kwh, battery_kwh)
 
     @property
-    def loss_per_price(self) -> float:
-        """The share of the traffic that is lost for each unit of price."""
-        return self.traffic_elasticity / self.traffic_price_per_kwh
+    def traffic_answers(self) -> bool:
+        return bool(self.traffic_elasticity or self.extra_elasticity)
+
+    def loss_per_price(self, price_per_kwh: float) -> float:
+        """The share of the traffic that is lost there for each unit of price."""
+        extra = self.extra_elasticity if price_per_kwh > self.traffic_price_per_kwh else 0
+        return (self.traffic_elasticity + extra) / self.traffic_price_per_kwh
 
     def traffic_share(self, price_per_kwh: float) -> float:
-        exponent = self.traffic_elasticity - self.loss_per_price * price_per_kwh
+        exponent = self.loss_per_price(price_per_kwh) * (self.traffic_price_per_kwh - price_per_kwh)
         return math.exp(max(min(exponent, _LARGEST_EXPONENT), -_LARGEST_EXPONENT))
 
     def traffic_shares(self, prices_per_kwh: Floats) -> Floats:
-        exponents = self.traffic_elasticity - self.loss_per_price * prices_per_kwh
+        below = 1 - prices_per_kwh / self.traffic_price_per_kwh
+        exponents = self.traffic_elasticity * below + self.extra_elasticity * np.minimum(below, 0)
         return np.exp(np.maximum(np.minimum(exponents, _LARGEST_EXPONENT), -_LARGEST_EXPONENT))
 
     def energy_answer(self, price_per_kwh: float) -> float:

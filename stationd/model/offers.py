@@ -64,6 +64,11 @@ class Prices:
         """The nearest allowed price, as the float nearest to its decimal."""
         return min(max(float(round(Decimal(repr(price)) / self._step) * self._step), self.low), self.high)
 
+    def moved(self, price: float, share: float) -> float:
+        """By that share, but so that some of the margin is left."""
+        most = max(0.9 * self.margin_per_kwh(price) * self._problem.pricing.vat_factor, 0)
+        return self.posted(price + max(min(share * price, most), -most)) if share else price
+
     def snapped(self, prices: Floats, lowest: float) -> Floats:
         step = self._problem.pricing.step
         return np.minimum(np.maximum(np.rint(prices / step) * step, lowest), self.high)
@@ -71,7 +76,7 @@ class Prices:
     def uncongested(self) -> float:
         """The price with the greatest margin if nobody ever had to wait."""
         demand = self._problem.demand
-        if demand.traffic_elasticity:
+        if demand.traffic_answers:
             return self._uncongested_with_traffic()
         cost = self._problem.energy_cost_per_kwh * self._problem.pricing.vat_factor / demand.max_price_per_kwh
         # With x = elasticity * energy the margin peaks where (1 - x) exp(-x) = cost. That side is convex and
@@ -87,16 +92,17 @@ class Prices:
     def _uncongested_with_traffic(self) -> float:
         demand, pricing = self._problem.demand, self._problem.pricing
         cost = self._problem.energy_cost_per_kwh * pricing.vat_factor
-        # Traffic alone would put the peak here, and the energy's answer only lowers it.
+        # Traffic alone would put the peak no higher, and the energy's answer only lowers it.
         low = min(max(cost, self.low), self.high)
-        high = min(max(cost + 1 / demand.loss_per_price, low), self.high)
+        high = max(cost + 1 / demand.loss_per_price(math.inf), demand.traffic_price_per_kwh)
+        high = min(max(high, low), self.high)
         for _ in range(40):
             if high - low < pricing.step / 2:
                 break
             price = (low + high) / 2
             energy_kwh = demand.energy_kwh(price)
             less = 1 / (price * demand.elasticity_per_kwh) if energy_kwh < demand.battery_kwh else 0
-            rises = energy_kwh > (price - cost) * (demand.loss_per_price * energy_kwh + less)
+            rises = energy_kwh > (price - cost) * (demand.loss_per_price(price) * energy_kwh + less)
             low, high = (price, high) if rises else (low, price)
         return max(
             (self.posted(low + side * pricing.step) for side in (1, 0, -1)),
@@ -106,17 +112,21 @@ class Prices:
     def sweep(self, lowest: float, positions: Floats) -> Floats:
         """From `lowest` at 0 to where sales have all but ended at 1. Not yet on the step."""
         problem, demand = self._problem, self._problem.demand
-        if not demand.traffic_elasticity:
+        if not demand.traffic_answers:
             energies_kwh = demand.energy_kwh(lowest) * 0.004**positions
             prices: Floats = demand.max_price_per_kwh * np.exp(-demand.elasticity_per_kwh * energies_kwh)
             return prices
         hours = demand.energy_kwh(lowest) / problem.port_power_kw + problem.changeover_s / 3600
         load = problem.arrivals_per_hour * demand.traffic_share(lowest) * hours / problem.ports
-        return lowest + positions * min((2.5 + math.log1p(load)) / demand.loss_per_price, self.high - lowest)
+        # Dense at first: at a quiet station the best price is within a few steps, and one sweep finds it.
+        span = (2.5 + math.log1p(load)) / demand.loss_per_price(math.inf)
+        span = min(span + max(demand.traffic_price_per_kwh - lowest, 0), self.high - lowest)
+        near = min(span, (len(positions) - 1) * problem.pricing.step)
+        return np.asarray(lowest + positions * near + (span - near) * np.maximum(2 * positions - 1, 0) ** 3)
 
     def between(self, low: float, high: float, positions: Floats) -> Floats:
         """Evenly spaced in whichever falls with the price: the energy, or the logarithm of the traffic."""
-        if self._problem.demand.traffic_elasticity or low <= 0:
+        if self._problem.demand.traffic_answers or low <= 0:
             return low + (high - low) * positions
         prices: Floats = low * (high / low) ** positions
         return prices

@@ -23,6 +23,7 @@ _MOST_NUMBERS = 400_000  # in one simulation's state
 class Table(NamedTuple):
     cv: float
     rules: list[Rule]
+    grid: Floats  # the rules again: a row of sub-processes, and one of settings
     log_loads: Floats
     logs: Times  # by load, quantity and rule
 
@@ -88,7 +89,7 @@ def _table(ports: int, room: int, cv: float, counts: list[int], settings: list[f
     grid = np.tile(settings, (len(log_loads), 1))
     logs = np.concatenate([_columns(ports, room, cv, n, np.exp(log_loads), grid) for n in counts], axis=2)
     rules = [Rule(n, float(setting)) for n in counts for setting in settings]
-    return Table(cv, rules, log_loads, np.ascontiguousarray(logs))
+    return Table(cv, rules, np.array(rules, float).T[:2], log_loads, np.ascontiguousarray(logs))
 
 
 @lru_cache(maxsize=32)
@@ -111,4 +112,4 @@ def pinned_gate(ports: int, room: int, cv: float, sub_processes: int, offered: f
     loads = np.exp(log_loads)
     taus = offered / (sub_processes * loads[:, None])
     logs = _columns(ports, room, cv, min(sub_processes, LONGEST_GATE), loads, taus)
-    return Table(cv, [Rule(sub_processes, 1)], log_loads, logs)
+    return Table(cv, [Rule(sub_processes, 1)], np.array([[sub_processes], [1.0]]), log_loads, logs)

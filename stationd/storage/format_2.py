@@ -31,7 +31,7 @@ def _converted(state: dict[str, Any]) -> dict[str, Any]:
         if buying := learned.get("buying"):
             for key in ("slope_error", "guess_looks_wrong", "slope_looks_wrong"):
                 del buying[key]
-            buying["answer"] = None
+            buying |= {"answer": None, "unbent_kwh": 0.0}
             buying["this_week"] += [[0.0] * 6] * 8  # the weekend's parts
     except (LookupError, TypeError, AttributeError) as error:
         raise Unreadable(f"a record is not as format 2 had it ({error!r})") from None

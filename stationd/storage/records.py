@@ -95,6 +95,7 @@ class Demand(_Object, frozen=True):
     battery_kwh: float
     traffic_elasticity: float = 0
     traffic_price_per_kwh: float = 1
+    extra_elasticity: float = 0
 
 
 class Caution(_Object, frozen=True):
@@ -315,6 +316,7 @@ class Buying(_Object, frozen=True):
     curve: Demand | None
     energy_cv: float | None
     answer: tuple[float, float] | None
+    unbent_kwh: float
     nearly_full: bool
 
 
@@ -335,17 +337,27 @@ class Trials(_Object, frozen=True):
     missed_cars: float
 
 
-class TrafficAnswer(_Object, frozen=True):
-    today: tuple[float, float, float, float, float, float]
+class Slope(_Object, frozen=True):
+    came_offset: float
+    expected_offset: float
+    expected_square: float
     information: float
     score: float
     squares: float
     days: float
-    tried_cars: float
+
+
+class TrafficAnswer(_Object, frozen=True):
+    today: Tally
+    today_s: float
+    below: Slope
+    above: Slope
     cars: float
-    price_per_kwh: float | None
+    tried_cars: float
+    prices: Moments
     first_price_per_kwh: float | None
     elasticity: float | None
+    extra_elasticity: float
 
 
 class Rise(_Object, frozen=True):

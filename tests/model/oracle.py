@@ -27,7 +27,8 @@ def simulate(problem, plan, arrivals=200_000, seed=1):
         random.gamma(cv**-2, size=arrivals) if cv else np.ones(arrivals),
     )
     # Exact means take away the largest part of the noise.
-    times_s = np.cumsum(gaps / gaps.mean() * 3600 / problem.arrivals_per_hour)
+    share = math.exp(-demand.traffic_elasticity * (plan.price_per_kwh / demand.traffic_price_per_kwh - 1))
+    times_s = np.cumsum(gaps / gaps.mean() * 3600 / (problem.arrivals_per_hour * share))
     mean_kwh = (
         math.log(demand.max_price_per_kwh / max(plan.price_per_kwh, 1e-300)) / demand.elasticity_per_kwh
     )

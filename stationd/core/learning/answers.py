@@ -1,7 +1,8 @@
 """Puts drivers' two answers to a price together: fewer of them come, and each takes less.
 
-The price depends on the sum of the two, so the first guess is a belief about that sum. Finding that energy
-hardly answers then means that traffic does, until the trials show otherwise.
+An answer is the percent that is lost for a price 1% higher. The best price depends on the sum of the two, so
+the first guess is a belief about that sum. Finding that energy hardly answers then means that traffic does,
+until the trials show otherwise.
 """
 
 import math
@@ -10,8 +11,9 @@ from msgspec.structs import replace
 
 from stationd.core.events import Planned
 from stationd.core.learning import trials
-from stationd.core.learning.evidence import DAY_S, Measured, clip
+from stationd.core.learning.evidence import DAY_S, Measured, believed, clip
 from stationd.core.learning.rise import Period
+from stationd.core.learning.traffic_answer import loss_per_price
 from stationd.core.planning import configured_demand
 from stationd.core.state import State
 from stationd.model.demand import Demand
@@ -21,9 +23,10 @@ from stationd.settings.rules import MOST_TRAFFIC_ELASTICITY
 _LEAST_CARS, _LEAST_HEARD_S = 50, 2 * DAY_S  # before the first trial
 # A first guess of the sum is mostly about right, and else may be anything: chances, and errors as shares.
 _FIRST_GUESSES = ((0.7, 0.15), (0.3, 0.6))
-_KNOWN_WITHIN = 0.07  # a sum with a smaller standard error, as a share of itself, needs no more trials
+_KNOWN_WITHIN, _ROUGHLY = 0.07, 0.45  # standard errors of the sum, as shares of it, that end trials
 _CLEAR_STEP = 0.04
 _MOST_SHARE = 50
+_MEANT_CUT = 0.4  # settings whose price is this far under the operator's are taken to mean it
 
 
 def _believed_sum(guess: float, measured: Measured) -> float:
@@ -40,123 +43,169 @@ def _believed_sum(guess: float, measured: Measured) -> float:
 class Answers:
     def __init__(self, state: State) -> None:
         self._rules, self._learned = state.rules, state.learned
-        self._guess = configured_demand(state.rules.drivers)
+        self._guess, self._observed = configured_demand(state.rules.drivers), state.rules.drivers.observed
+        self._most_rise = state.rules.learning.max_rise_percent / 100
+        self._combine()
+
+    def _combine(self) -> None:
+        """Sets the demand in force."""
+        guess, curve, traffic = self._guess, self._learned.buying.curve, self._learned.traffic_answer
+        self.demand = guess
+        if curve or traffic.elasticity is not None:
+            elasticity = guess.traffic_elasticity if traffic.elasticity is None else traffic.elasticity
+            self.demand = replace(
+                curve or guess,
+                traffic_elasticity=elasticity,
+                traffic_price_per_kwh=traffic.first_price_per_kwh or guess.traffic_price_per_kwh,
+                extra_elasticity=traffic.extra_elasticity,
+            )
 
     # What the plan uses. These change nothing.
 
-    def demand(self) -> Demand:
-        guess, curve, traffic = self._guess, self._learned.buying.curve, self._learned.traffic_answer
-        if curve is None and traffic.elasticity is None:
-            return guess
-        return replace(
-            curve or guess,
-            traffic_elasticity=guess.traffic_elasticity if traffic.elasticity is None else traffic.elasticity,
-            traffic_price_per_kwh=traffic.first_price_per_kwh or guess.traffic_price_per_kwh,
-        )
-
     def traffic_share(self, price_per_kwh: float) -> float:
-        return clip(self.demand().traffic_share(price_per_kwh), 1 / _MOST_SHARE, _MOST_SHARE)
+        return clip(self.demand.traffic_share(price_per_kwh), 1 / _MOST_SHARE, _MOST_SHARE)
+
+    def _cut(self) -> float:
+        """The share by which the first guess's mean price must rise to meet the operator's own.
+
+        A lower price is a sure loss of margin for an unsure gain of cars, so it too must wait for evidence.
+        """
+        first = self._learned.traffic_answer.prices.y
+        if not (self._observed and first):
+            return 0
+        cut = 1 - first / self._observed.price_per_kwh
+        return max(min(cut, _MEANT_CUT - cut), 0) * self._observed.price_per_kwh / first
+
+    def _rise(self) -> float:
+        return min(round(self._learned.rise.allowed + self._cut(), 2), self._most_rise)
 
     def caution(self, *, explores: bool) -> Caution | None:
-        rules, learned = self._rules, self._learned
-        if rules.pricing.fixed_price_per_kwh is not None:
+        rules, learned, price = self._rules, self._learned, self._learned.traffic_answer.prices.x
+        is_as_guessed = self.demand is self._guess and learned.buying.energy_cv is None
+        is_trying = explores and (learned.trials.side or learned.trials.discounts)
+        if rules.pricing.fixed_price_per_kwh is not None or (is_as_guessed and not is_trying):
             return None
-        most, price = rules.learning.max_rise_percent / 100, learned.traffic_answer.price_per_kwh
         # Rates are for the observed price. The first guess must not expect more cars than really come.
         traffic = self.traffic_share(price) / self._guess.traffic_share(price) if price else 1
         return Caution(
             guess=self._guess,
             guess_cv=rules.drivers.energy_cv,
-            guess_traffic=min(math.floor(20 * traffic + 0.5) / 20, 1),
-            rise=min(learned.rise.allowed, most),
-            most_rise=most,
+            guess_traffic=min(round(20 * traffic) / 20, 1),
+            rise=self._rise(),
+            most_rise=self._most_rise,
             discount=learned.trials.discount if explores else 0,
         )
+
+    def traffic(self) -> Measured | None:
+        """The traffic's answer as the trials show it, but for any extra one above the operator's price."""
+        traffic, price = self._learned.traffic_answer, self._learned.traffic_answer.prices.x
+        loss = loss_per_price(*(traffic.below, traffic.above)[: 1 if traffic.extra_elasticity else 2])
+        return loss and Measured(loss.value * price, loss.error * price)
+
+    def _measured_sum(self) -> Measured | None:
+        traffic, energy = self.traffic(), self._learned.buying.answer
+        if traffic is None:
+            return None
+        if energy is None or energy.error > 2 * traffic.error:  # few drivers choose their energy
+            energy = Measured(self.demand.energy_answer(self._learned.traffic_answer.prices.x), 0)
+        return Measured(traffic.value + energy.value, math.hypot(traffic.error, energy.error))
 
     # The evidence.
 
     def take(self, plan: Planned, heard_s: float, cars: int, guessed: float, pattern: float) -> None:
         """A quarter-hour in which the station was open."""
-        learned, solution, problem = self._learned, plan.solution, plan.plan_request.problem
-        posted, usual, first = (
-            solution.price_per_kwh,
-            solution.usual_price_per_kwh,
-            solution.guess_price_per_kwh,
-        )
-        if not (posted and usual and first):
+        learned, solution, traffic = self._learned, plan.solution, self._learned.traffic_answer
+        if not (posted := solution.price_per_kwh) or self._rules.pricing.fixed_price_per_kwh is not None:
             return
+        usual, first = solution.usual_price_per_kwh or posted, solution.guess_price_per_kwh or posted
         expected = guessed * pattern * self.traffic_share(usual)
-        came = min(cars, 5 * expected + 8)  # more is a flood
-        learned.traffic_answer.take(heard_s, came, expected, posted, usual)
+        came = int(min(cars, 5 * expected + 8))  # more is a flood
+        above = self._observed is not None and usual > self._observed.price_per_kwh
+        traffic.take(heard_s, came, expected, posted - usual, above=above)
+        traffic.prices.add(usual, first, came)
+        learned.rise.today.add(self._period(plan, heard_s, came, guessed, usual, first * (1 + self._cut())))
+        if traffic.today_s >= DAY_S - 1:
+            traffic.end_day()
+            learned.rise.end_day(self._most_rise)
+            self._fit_traffic()
+
+    def _period(
+        self, plan: Planned, heard_s: float, came: int, guessed: float, usual: float, low: float
+    ) -> Period:
+        """`low` is the price before any rise."""
+        problem = plan.plan_request.problem
 
         def margin(price: float) -> float:
             cost = problem.energy_cost_per_kwh * problem.pricing.vat_factor
             return max((price - cost) * problem.demand.energy_kwh(price), 1e-12)
 
         # A rise is no mistake if it earns as much, or if it loses only the cars that it was meant to lose.
-        at_first, meant = (
-            guessed * self._guess.traffic_share(first),
-            self.traffic_share(usual) / self.traffic_share(first),
+        at_low, meant = (
+            guessed * self._guess.traffic_share(low),
+            self.traffic_share(usual) / self.traffic_share(low),
         )
-        expected = at_first * max(meant, 1)
-        needed = at_first * (min(margin(first) / margin(usual), meant) if usual > first else meant)
-        risen, held_down = expected * (usual / first - 1), expected * solution.held_down
-        learned.rise.today.add(Period(heard_s, came, expected, needed, risen, held_down))
-        if learned.traffic_answer.today.heard_s >= DAY_S - 1:
-            learned.traffic_answer.end_day()
-            learned.rise.end_day(self._rules.learning.max_rise_percent / 100)
-            self._fit_traffic()
+        expected = at_low * max(meant, 1)
+        needed = at_low * (min(margin(low) / margin(usual), meant) if usual > low else meant)
+        return Period(
+            heard_s, came, expected, needed, expected * (usual / low - 1), expected * plan.solution.held_down
+        )
 
     def review(self, wall_s: float, *, explores: bool) -> None:
-        learned, guess = self._learned, self._guess
+        learned, guess, traffic = self._learned, self._guess, self._learned.traffic_answer
         if learned.buying.fit_is_due:
             top, elasticity = (
                 clip(x, 1e-12, 1e12) for x in (guess.max_price_per_kwh, guess.elasticity_per_kwh)
             )
             learned.buying.fit(
-                Demand(top, elasticity, guess.battery_kwh), self._rules.drivers.energy_cv, explore=explores
+                Demand(top, elasticity, guess.battery_kwh), self._rules.drivers, explore=explores
             )
+            self._combine()
             self._fit_traffic()
-        price, measured = learned.traffic_answer.price_per_kwh, self.measured_sum()
         learned.trials.side = 0.0
-        if (
-            explores
-            and price
-            and learned.traffic_answer.cars >= _LEAST_CARS
-            and learned.heard_s >= _LEAST_HEARD_S
-        ):
-            demand = self.demand()
-            total = demand.energy_answer(price) + demand.loss_per_price * price
-            if measured is None or measured.error > _KNOWN_WITHIN * total:
+        if explores and traffic.cars >= _LEAST_CARS and learned.heard_s >= _LEAST_HEARD_S:
+            price, measured = traffic.prices.x, self._measured_sum()
+            total = self.demand.energy_answer(price) + self.demand.loss_per_price(0) * price
+            # At a bound only lower prices can be tried, which costs much more and matters less.
+            most = self._rules.pricing.max_price_per_kwh or math.inf
+            is_bound = price > 0.97 * most or (learned.rise.is_wanted and self._rise() == self._most_rise)
+            rests = is_bound and wall_s // DAY_S % 3
+            if measured is None or measured.error > (_ROUGHLY if rests else _KNOWN_WITHIN) * max(total, 1):
                 learned.trials.side = trials.side_at(wall_s) * trials.step_for(total)
 
-    def measured_sum(self) -> Measured | None:
-        """The percent less that is sold at a price 1% higher."""
-        learned = self._learned
-        traffic, energy = learned.traffic_answer.measured(), learned.buying.answer
-        if traffic is None or learned.traffic_answer.price_per_kwh is None:
-            return None
-        if energy is None or energy.error > 2 * traffic.error:  # few drivers choose their energy
-            energy = Measured(self.demand().energy_answer(learned.traffic_answer.price_per_kwh), 0)
-        return Measured(traffic.value + energy.value, math.hypot(traffic.error, energy.error))
+    def _guessed_sum(self, price: float) -> float:
+        """By the first guess's slopes, at the level of energy that has been found."""
+        guess, first = self._guess, self._learned.traffic_answer.prices.y
+
+        def loss(at: float) -> float:
+            energy_kwh = self.demand.energy_kwh(price) + self._learned.buying.unbent_kwh
+            exponent = guess.elasticity_per_kwh * energy_kwh + math.log(price / at)
+            return guess.loss_per_price(at) + 1 / (at * max(exponent, 0.02))
+
+        # At the best price, the margin is the inverse of the loss.
+        return price / (1 / loss(first) + cut * first) if (cut := self._cut()) else price * loss(price)
 
     def _fit_traffic(self) -> None:
-        learned, guess, demand = self._learned, self._guess, self.demand()
-        traffic, price = learned.traffic_answer, learned.traffic_answer.price_per_kwh
-        if not price:
+        learned, demand, traffic = self._learned, self.demand, self._learned.traffic_answer
+        if not (price := traffic.prices.x) or learned.heard_s < DAY_S - 1:
             return
-        energy = demand.energy_answer(price)
-        # What a visit takes is soon known, and says what the guessed curve makes of it.
-        unbent = 1 / max(guess.elasticity_per_kwh * demand.energy_kwh(price), 0.02)
-        total = guess.loss_per_price * price + unbent
-        if measured := self.measured_sum():
+        reference = self._observed.price_per_kwh if self._observed else traffic.first_price_per_kwh or price
+        before, extra_before = self.traffic_share(price), traffic.extra_elasticity
+        self._fit_extra(reference)
+        energy, total = demand.energy_answer(price), self._guessed_sum(price)
+        if measured := self._measured_sum():
             total = _believed_sum(total, measured)
         answer = max(total - energy, 0)
-        if abs(answer - demand.loss_per_price * price) <= _CLEAR_STEP * max(total, energy):
-            return
-        before = self.traffic_share(price)
-        if not self._rules.drivers.observed:
-            traffic.first_price_per_kwh = traffic.first_price_per_kwh or price
-        elasticity = answer / price * (traffic.first_price_per_kwh or guess.traffic_price_per_kwh)
-        traffic.elasticity = min(float(f"{elasticity:.3g}"), MOST_TRAFFIC_ELASTICITY)
-        learned.arrival_rate.rescale(self.traffic_share(price) / before)
+        is_clear = abs(answer - demand.loss_per_price(0) * price) > _CLEAR_STEP * max(total, energy)
+        if is_clear or traffic.extra_elasticity != extra_before:
+            traffic.first_price_per_kwh = None if self._observed else reference
+            traffic.elasticity = min(float(f"{answer / price * reference:.3g}"), MOST_TRAFFIC_ELASTICITY)
+            self._combine()
+            learned.arrival_rate.rescale(self.traffic_share(price) / before)
+
+    def _fit_extra(self, reference: float) -> None:
+        traffic, extra = self._learned.traffic_answer, 0.0
+        below, above = loss_per_price(traffic.below), loss_per_price(traffic.above)
+        if below and above and above.value > below.value:
+            extra = reference * believed(0, above.value - below.value, math.hypot(above.error, below.error))
+        if abs(extra - traffic.extra_elasticity) > 0.15 * extra:
+            traffic.extra_elasticity = min(float(f"{extra:.2g}"), MOST_TRAFFIC_ELASTICITY)

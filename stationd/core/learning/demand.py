@@ -9,6 +9,7 @@ from msgspec import Struct, field
 from stationd.core.learning.evidence import HOUR_S, WEEK_S, Measured, Moments, believed, clip, kept
 from stationd.core.learning.wanted_energy import LEAST_KWH, WantedEnergy, wanted_energy
 from stationd.model.demand import Demand
+from stationd.settings.rules import Drivers, Observed
 
 LEAST_VISITS = 25
 _LEVEL_HALF_LIFE_S, _SLOPE_HALF_LIFE_S = WEEK_S, 8 * WEEK_S
@@ -46,6 +47,7 @@ class Buying(Struct):
     curve: Demand | None = None
     energy_cv: float | None = None
     answer: Measured | None = None  # the percent less for a price 1% higher; None while prices tell nothing
+    unbent_kwh: float = 0.0  # what the guessed slope would add to the energy, at the level that was found
     nearly_full: bool = False  # the average driver's battery
 
     def take(self, price_per_kwh: float, energy_kwh: float, local: datetime) -> None:
@@ -79,14 +81,14 @@ class Buying(Struct):
         grown = self.visits > 1.25 * self.fitted_visits
         return self.visits >= LEAST_VISITS and self.unfitted_s >= (HOUR_S if grown else 6 * HOUR_S)
 
-    def fit(self, guess: Demand, guessed_cv: float, *, explore: bool) -> None:
+    def fit(self, guess: Demand, drivers: Drivers, *, explore: bool) -> None:
         self.unfitted_s, self.fitted_visits, level = 0.0, self.visits, self.level
         if level.weight < 2:
-            self.curve = self.energy_cv = None
+            self.curve, self.energy_cv, self.unbent_kwh = None, None, 0.0
             return
         wanted = wanted_energy(level, guess.battery_kwh)
         wanted_kwh, cv, error_kwh, _ = wanted
-        self._fit_spread(guessed_cv, cv)
+        self._fit_spread(drivers.energy_cv, cv)
         self.nearly_full = wanted_kwh > 0.85 * guess.battery_kwh
         if self.nearly_full:
             self.this_week = _parts()  # some may lie on the flat end of the curve, and would bend the line
@@ -95,7 +97,7 @@ class Buying(Struct):
         if full > 0:
             self._climb(guess, wanted, full * _CLIMB if explore else 0)
         else:
-            self._fit_curve(guess, wanted)
+            self._fit_curve(guess, drivers.observed, wanted)
 
     def _climb(self, guess: Demand, wanted: WantedEnergy, step: float) -> None:
         """Full batteries show only that drivers would pay at least this much. A higher price shows more."""
@@ -106,13 +108,18 @@ class Buying(Struct):
         # Few are kept, so that the next step soon shows.
         self.level.fade(min(max(LEAST_VISITS, 1000 * wanted.cv**2) / self.level.weight, 1))
 
-    def _fit_curve(self, guess: Demand, wanted: WantedEnergy) -> None:
+    def _fit_curve(self, guess: Demand, observed: Observed | None, wanted: WantedEnergy) -> None:
         log_price, wanted_kwh, in_force = self.level.x, wanted.wanted_kwh, self.curve or guess
         guessed_kwh = (math.log(guess.max_price_per_kwh) - log_price) / guess.elasticity_per_kwh
         # The error grows with the energy, so a few small sales look surer than they are.
         error_kwh = wanted.error_kwh * clip(guessed_kwh / wanted_kwh, 1, 2)
         energy_kwh = believed(guessed_kwh, wanted_kwh, error_kwh)
-        elasticity = self._fit_slope(guess.elasticity_per_kwh, wanted)
+        # Energy that stays near the observed one at another price speaks of a flat curve, not of a new level.
+        answered_kwh = guessed_kwh - observed.energy_kwh if observed else 0
+        missing = (guessed_kwh - energy_kwh) / answered_kwh if abs(answered_kwh) > error_kwh else 0
+        flatter = clip(min(missing, 3 - 1.5 * missing), 0, 1)
+        self.unbent_kwh, least = flatter * answered_kwh, _LEAST_ANSWER * guess.elasticity_per_kwh * wanted_kwh
+        elasticity = self._fit_slope(guess.elasticity_per_kwh / max(1 - flatter, min(least, 1)), wanted)
         if (energy_kwh, elasticity) == (guessed_kwh, guess.elasticity_per_kwh):
             self.curve = None
         elif (

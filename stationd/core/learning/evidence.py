@@ -59,8 +59,10 @@ class Moments(Struct, array_like=True):
     xy: float = 0.0
     yy: float = 0.0
 
-    def add(self, x: float, y: float) -> None:
-        dx, dy, self.weight = x - self.x, y - self.y, self.weight + 1
+    def add(self, x: float, y: float, weight: float = 1) -> None:
+        if not weight:
+            return
+        dx, dy, self.weight = weight * (x - self.x), weight * (y - self.y), self.weight + weight
         self.x += dx / self.weight
         self.y += dy / self.weight
         self.xx += dx * (x - self.x)

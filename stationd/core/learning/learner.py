@@ -5,13 +5,12 @@ the station asks again. So the request is the same whether or not the process wa
 """
 
 import math
-from statistics import fmean
+from datetime import datetime
 
-import numpy as np
 from msgspec.structs import replace
 
 from stationd.core import outlook
-from stationd.core.calendar import QUARTER_S, Calendar
+from stationd.core.calendar import MOST_RATE, QUARTER_S, Calendar
 from stationd.core.events import Arrived, PlanRequest
 from stationd.core.learning.answers import Answers
 from stationd.core.learning.arrival_rate import WARM_UP_S, ArrivalRate
@@ -22,18 +21,15 @@ from stationd.core.learning.rise import Rise
 from stationd.core.learning.service_time import ServiceTime
 from stationd.core.learning.traffic_answer import TrafficAnswer
 from stationd.core.learning.trials import Trials
-from stationd.core.outlook import Stay
 from stationd.core.planning import configured_demand, configured_problem, first_offer
 from stationd.core.ports import OUT_OF_ORDER
 from stationd.core.state import State
 from stationd.core.visits import Visit
 from stationd.messages import Outcome
-from stationd.model.problem import Problem
 from stationd.settings.rules import Rules
 
 _SLACK_S = 0.01
 _YEAR_2000_S = 946_684_800  # a clock that shows less has not been set
-_MOST_CARS_PER_HOUR = 1e9
 
 
 def _guesses(rules: Rules) -> tuple[object, object, object]:
@@ -78,11 +74,9 @@ class Learner:
             and rules.pricing.fixed_price_per_kwh is None
             and rules.admission.pin is None
         )
-        rate = rules.drivers.arrivals_per_hour
-        rates = rate.values() if isinstance(rate, dict) else [rate]
-        # No factor could raise a guess of no cars at all.
-        self._least_rate = 0.03 * fmean(min(each, _MOST_CARS_PER_HOUR) for each in rates) or 0.1
+        self._configured = configured_problem(rules, energy_cost_per_kwh=0, arrivals_per_hour=0)
         self.answers = Answers(state)
+        self._follow_evidence()
         self._follow_service_time()
 
     def _follow_service_time(self) -> None:
@@ -93,57 +87,46 @@ class Learner:
 
     # What the plan uses. These change nothing.
 
-    def _guessed_rate(self, wall_s: float) -> float:
-        return clip(self._calendar.arrivals_per_hour(wall_s), self._least_rate, _MOST_CARS_PER_HOUR)
+    def _guessed_rate(self, rate: float) -> float:
+        return clip(rate, self._calendar.least_rate, MOST_RATE)
 
-    def problem(self) -> Problem:
-        """But for the cost and the arrival rate."""
-        problem = configured_problem(self._state.rules, energy_cost_per_kwh=0, arrivals_per_hour=0)
-        if not self.enabled:
-            return problem
-        learned = self._learned
-        power_kw, changeover_s = learned.service_time.planned or (problem.port_power_kw, problem.changeover_s)
-        cv = learned.buying.energy_cv
-        return replace(
-            problem,
-            port_power_kw=power_kw,
-            changeover_s=changeover_s,
-            demand=self.answers.demand(),
-            energy_cv=problem.energy_cv if cv is None else cv,
-            caution=self.answers.caution(explores=self.explores),
-        )
+    def _follow_evidence(self) -> None:
+        """Sets the plan's problem, but for the cost and the arrival rate."""
+        learned, problem = self._learned, self._configured
+        if self.enabled:
+            power_kw, changeover_s = learned.service_time.planned or (
+                problem.port_power_kw,
+                problem.changeover_s,
+            )
+            cv = learned.buying.energy_cv
+            problem = replace(
+                problem,
+                port_power_kw=power_kw,
+                changeover_s=changeover_s,
+                demand=self.answers.demand,
+                energy_cv=problem.energy_cv if cv is None else cv,
+                caution=self.answers.caution(explores=self.explores),
+            )
+        self.problem = problem
 
-    def stay(self) -> Stay:
-        state, learned = self._state, self._learned if self.enabled else None
-        site, cv = state.rules.station, learned.buying.energy_cv if learned else None
-        power_kw, changeover_s = (learned and learned.service_time.planned) or (
-            site.port_power_kw,
-            site.changeover_s,
-        )
-        _, energy_kwh = state.last_offer or first_offer(state.rules)
+    def stay(self) -> outlook.Stay:
+        problem, (_, energy_kwh) = self.problem, self._state.last_offer or first_offer(self._state.rules)
         return outlook.stay(
-            energy_kwh / power_kw * 3600, changeover_s, state.rules.drivers.energy_cv if cv is None else cv
+            energy_kwh / problem.port_power_kw * 3600, problem.changeover_s, problem.energy_cv
         )
 
-    def corrected_rate(self, rate: float, stay: Stay, wall_s: float) -> float:
-        factor = self._factor(stay, wall_s) if self.enabled else 1
+    def factor(self, traffic: outlook.Traffic, local: datetime, *, soon: bool = True) -> float:
+        """Over the rate that the settings give."""
+        learned, midnight = self._learned.arrival_rate, 24 * local.weekday()
+        if not self.enabled:
+            return 1
+        pattern = sum(share * learned.pattern[(midnight + hour) % 168] for hour, share in traffic.hours)
+        return learned.factor_for(pattern, traffic.soon * soon)
+
+    def corrected_rate(self, rate: float, factor: float) -> float:
         if factor == 1:
             return rate
-        rate = clip(rate, self._least_rate, _MOST_CARS_PER_HOUR) if factor > 1 else rate
-        return float(f"{rate * factor:.3g}")
-
-    def _factor(self, stay: Stay, wall_s: float) -> float:
-        traffic, calendar = self._learned.arrival_rate, self._calendar
-        quarters = calendar.quarters_around(wall_s, stay.reach)
-        weights = stay.weights * np.maximum(
-            calendar.quarter_rates.take(quarters, mode="wrap"), self._least_rate
-        )
-        pattern = float(
-            weights @ [traffic.pattern[hour] for hour in (quarters // 4).tolist()] / weights.sum()
-        )
-        is_soon = traffic.rush != 1 and wall_s < self._state.now.wall_s + HOUR_S
-        soon = float(stay.weights[max(stay.reach - 4, 0) : stay.reach + 5].sum()) if is_soon else 0
-        return traffic.factor_for(pattern, soon)
+        return float(f"{(self._guessed_rate(rate) if factor > 1 else rate) * factor:.3g}")
 
     def with_trial(self, request: PlanRequest) -> PlanRequest:
         caution, side = request.problem.caution, self._learned.trials.side
@@ -165,6 +148,15 @@ class Learner:
 
     def review(self) -> None:
         """Call when due, and when hearing or learning starts or stops."""
+        self._next_quarter()
+        self._follow_evidence()
+        if self._learned.quarter:
+            local = self._calendar.local(self._state.now.wall_s + 1)
+            self._learned.arrival_rate.factor = self.factor(
+                outlook.traffic(self._calendar, self.stay(), local), local
+            )
+
+    def _next_quarter(self) -> None:
         learned, now, last = self._learned, self._state.now, self._learned.quarter
         if last:
             self._close(last)
@@ -188,13 +180,14 @@ class Learner:
             return  # a timer this late means that the process stood still
         wall_s = quarter.start.wall_s + min(heard_s, QUARTER_S) / 2
         dated = wall_s > _YEAR_2000_S and abs(now.wall_s - quarter.start.wall_s - heard_s) < 60
-        guessed, plan = self._guessed_rate(wall_s) * heard_s / HOUR_S, self._state.plan
+        local, plan = self._calendar.local(wall_s), self._state.plan
+        guessed = self._guessed_rate(self._calendar.rate_at(local)) * heard_s / HOUR_S
         learned.heard_s, learned.heard_until_s = learned.heard_s + heard_s, now.steady_s
         learned.buying.age(heard_s)
         if quarter.cars and learned.turnout < 0.5:
             learned.arrival_rate.forget_rush()  # most of these cars do not exist
             return
-        local, price_per_kwh = self._calendar.local(wall_s), plan.solution.price_per_kwh if plan else None
+        price_per_kwh = plan.solution.price_per_kwh if plan else None
         if plan and plan.solution.open and self._some_port_works():
             if self.explores:
                 if quarter.cars and learned.trials.discounts and not learned.trials.cars:
@@ -211,7 +204,6 @@ class Learner:
         learned, rules = self._learned, self._state.rules
         learned.service_time.review(rules.station)
         self.answers.review(wall_s, explores=self.explores)
-        learned.arrival_rate.factor = self._factor(self.stay(), wall_s)
 
     # The evidence.
 

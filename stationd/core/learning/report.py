@@ -88,9 +88,15 @@ def _advice(station: Station) -> tuple[bool, str]:
     )
     if rise.hold_periods:
         return False, "traffic fell after the price rose, so the price is back at that of the first guess"
-    if rise.allowed >= percent / 100 and (rise.is_wanted or (plan and plan.solution.held_down)):
+    caution = station.plan_request.problem.caution
+    if (
+        caution
+        and caution.rise >= caution.most_rise
+        and (rise.is_wanted or (plan and plan.solution.held_down))
+    ):
         return True, (
-            f"drivers seem to accept more, but the price is at its bound, {percent:g}% over the first guess's. "
+            f"drivers seem to accept more, but the price is at its bound of {percent:g}% over that of "
+            "the first guess. "
             "Trials miss drivers who leave slowly; to go higher, raise learning.max_rise_percent"
         )
     return False, ""
@@ -112,7 +118,7 @@ def lessons(station: Station) -> Lessons | None:
     return Lessons(
         _estimate(
             configured_rate := station.calendar.arrivals_per_hour(state.now.wall_s),
-            learner.corrected_rate(configured_rate, learner.stay(), state.now.wall_s),
+            learner.corrected_rate(configured_rate, traffic.factor),
             sum(traffic.came),
             too_soon,
             "" if too_soon or traffic.rush == 1 else "a rush" if traffic.rush > 1 else "a lull",
@@ -139,7 +145,7 @@ def lessons(station: Station) -> Lessons | None:
             drivers.traffic_elasticity,
             problem.demand.traffic_elasticity,
             learned.traffic_answer.tried_cars,
-            *_traffic_notes(learned.traffic_answer.measured()),
+            *_traffic_notes(learner.answers.traffic()),
         ),
         at_max_rise=at_max_rise,
         advice=advice,

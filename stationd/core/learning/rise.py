@@ -9,9 +9,9 @@ import math
 
 from msgspec import Struct, field
 
-from stationd.core.learning.evidence import DAY_S, WEEK_S, Tally
+from stationd.core.learning.evidence import DAY_S, WEEK_S, Tally, clip
 
-STEP = 0.04
+_LEAST_STEP, _MOST_STEP, _PERIODS_TO_BOUND = 0.04, 0.15, 6
 _LEAST_CARS = 150  # in a period, which is a whole number of weeks
 _RISEN = 0.05
 _WATCH_PERIODS, _STAY_PERIODS = 5, 26
@@ -31,7 +31,7 @@ class Period(Struct, array_like=True):
 
 
 class Rise(Struct):
-    allowed: float = STEP
+    allowed: float = _LEAST_STEP
     is_wanted: bool = False  # more than was allowed, in the last period
     today: Period = field(default_factory=Period)
     period: Period = field(default_factory=Period)
@@ -60,7 +60,8 @@ class Rise(Struct):
             if period.risen <= _RISEN * period.expected:
                 self.before.add(period.came, period.expected, keep=0.7)
                 self.lately = Tally()
-            self.allowed = round(max(min(self.allowed + (STEP if self.is_wanted else -STEP), most), STEP), 4)
+            step = clip(most / _PERIODS_TO_BOUND, _LEAST_STEP, _MOST_STEP)
+            self.allowed = max(min(self.allowed + (step if self.is_wanted else -step), most), _LEAST_STEP)
 
     def _has_lost(self, period: Period) -> bool:
         self.lately.add(period.came, period.needed, keep=0.5)
@@ -74,4 +75,4 @@ class Rise(Struct):
             return
         came_back = self.lost_level and self.lately.ratio**2 > self.lost_level * self.before.ratio
         self.before, self.lately, self.lost_level = self.lately, Tally(), None
-        self.allowed, self.hold_periods = (0.0, _STAY_PERIODS) if came_back else (STEP, 0)
+        self.allowed, self.hold_periods = (0.0, _STAY_PERIODS) if came_back else (_LEAST_STEP, 0)

@@ -3,79 +3,88 @@
 The usual price follows the cost and the queue, and so the hour, weekday and season: it proves nothing.
 A trial's side follows none of them. And turns are compared only within their own day, so a quiet one, or a
 closed road, does not count for or against any price.
+
+Trials above the operator's own price are counted apart: there a neighbour may suddenly be the cheaper one.
 """
 
 import math
 
 from msgspec import Struct, field
 
-from stationd.core.learning.evidence import DAY_S, WEEK_S, Measured, kept
+from stationd.core.learning.evidence import DAY_S, WEEK_S, Measured, Moments, Tally, kept
 
-_HALF_LIFE_S = 8 * WEEK_S
+_HALF_LIFE_S, _PRICE_HALF_LIFE_S = 8 * WEEK_S, WEEK_S
 _SURE_DAYS = 8  # the weight of the belief that cars come independently of each other
 
 
-class Day(Struct, array_like=True):
-    """Sums over its quarter-hours. An offset is the posted price less the usual one."""
+class Slope(Struct):
+    """Of the logarithm of the traffic against the price. An offset is the posted price less the usual one."""
 
-    heard_s: float = 0.0
-    came: float = 0.0
+    # Today's sums, over the cars that came and over those expected at the usual price:
     came_offset: float = 0.0
-    expected: float = 0.0  # at the usual price
     expected_offset: float = 0.0
     expected_square: float = 0.0
-
-
-class TrafficAnswer(Struct):
-    today: Day = field(default_factory=Day)
-    # Over the days, of the slope of the logarithm of the traffic against the price:
+    # Over the days:
     information: float = 0.0
     score: float = 0.0
     squares: float = 0.0
     days: float = 0.0
-    tried_cars: float = 0.0
-    cars: float = 0.0  # tried or not
-    # The price at which the cars came, and the one for which rates are given if the settings name none:
-    price_per_kwh: float | None = None
-    first_price_per_kwh: float | None = None
-    elasticity: float | None = None  # in force; None means that the first guess stands
 
-    def take(self, heard_s: float, came: float, expected: float, posted: float, usual: float) -> None:
-        day, offset = self.today, posted - usual
-        day.came += came
-        day.came_offset += came * offset
-        day.expected += expected
-        day.expected_offset += expected * offset
-        day.expected_square += expected * offset * offset
-        day.heard_s += heard_s
-        if came and usual > 0:
-            self.cars += came
-            before = self.price_per_kwh or usual
-            self.price_per_kwh = before + (usual - before) * came / min(self.cars, 300 + came)
-
-    def end_day(self) -> None:
-        day, self.today = self.today, Day()
-        if not (day.came and day.expected):
-            return
-        keep, mean = kept(min(day.heard_s, DAY_S), _HALF_LIFE_S), day.expected_offset / day.expected
-        self.information, self.score, self.squares, self.days, self.tried_cars = (
-            keep * each for each in (self.information, self.score, self.squares, self.days, self.tried_cars)
+    def end_day(self, day: Tally, keep: float, least_offset: float) -> bool:
+        """True if the day had a trial."""
+        self.information, self.score, self.squares, self.days = (
+            keep * each for each in (self.information, self.score, self.squares, self.days)
         )
-        variance = day.expected_square / day.expected - mean * mean
-        if variance > (0.002 * (self.price_per_kwh or math.inf)) ** 2:
-            information, score = day.came * variance, day.came * mean - day.came_offset
+        mean = self.expected_offset / day.forecast
+        information = day.came * (self.expected_square / day.forecast - mean * mean)
+        if had_trial := information > max(day.came, 1) * least_offset**2:
+            score = day.came * mean - self.came_offset
             self.information += information
             self.score += score
             self.squares += score * score / information
             self.days += 1
-            self.tried_cars += day.came
+        self.came_offset = self.expected_offset = self.expected_square = 0.0
+        return had_trial
 
-    def measured(self) -> Measured | None:
-        """The percent of the cars that a price 1% over the usual one loses."""
-        if self.information <= 0 or not self.price_per_kwh:
-            return None
-        # Real cars come in bunches. That shows as days that disagree more than chance would have them.
-        scatter = self.squares - self.score**2 / self.information
-        bunching = max((scatter + _SURE_DAYS) / (max(self.days - 1, 0) + _SURE_DAYS), 1)
-        slope, error = self.score / self.information, math.sqrt(bunching / self.information)
-        return Measured(slope * self.price_per_kwh, error * self.price_per_kwh)
+
+def loss_per_price(*slopes: Slope) -> Measured | None:
+    """The share of the cars that is lost for each unit of price, by these slopes together."""
+    tried = [each for each in slopes if each.information > 1e-30]
+    if not tried:
+        return None
+    information, days = sum(each.information for each in tried), sum(max(each.days - 1, 0) for each in tried)
+    # Real cars come in bunches. That shows as days that disagree more than chance would have them.
+    scatter = sum(each.squares - each.score**2 / each.information for each in tried)
+    bunching = max((scatter + _SURE_DAYS) / (days + _SURE_DAYS), 1)
+    return Measured(sum(each.score for each in tried) / information, math.sqrt(bunching / information))
+
+
+class TrafficAnswer(Struct):
+    today: Tally = field(default_factory=Tally)
+    today_s: float = 0.0
+    below: Slope = field(default_factory=Slope)  # the operator's price, or at it
+    above: Slope = field(default_factory=Slope)
+    cars: float = 0.0
+    tried_cars: float = 0.0
+    prices: Moments = field(default_factory=Moments)  # for each car, the usual one and the first guess's
+    first_price_per_kwh: float | None = None  # for which rates are given, if the settings name none
+    # In force. None means that the first guess stands.
+    elasticity: float | None = None
+    extra_elasticity: float = 0.0
+
+    def take(self, heard_s: float, came: float, expected: float, offset: float, *, above: bool) -> None:
+        slope = self.above if above else self.below
+        slope.came_offset += came * offset
+        slope.expected_offset += expected * offset
+        slope.expected_square += expected * offset * offset
+        self.today.add(came, expected)
+        self.today_s += heard_s
+        self.cars += came
+
+    def end_day(self) -> None:
+        day, heard_s, self.today, self.today_s = self.today, min(self.today_s, DAY_S), Tally(), 0.0
+        day.forecast = max(day.forecast, 1e-30)
+        keep = kept(heard_s, _HALF_LIFE_S) if day.came else 1
+        tried = [slope.end_day(day, keep, 0.002 * self.prices.x) for slope in (self.below, self.above)]
+        self.tried_cars = keep * self.tried_cars + day.came * any(tried)
+        self.prices.fade(kept(heard_s, _PRICE_HALF_LIFE_S) if day.came else 1)
