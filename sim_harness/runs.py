@@ -1,33 +1,22 @@
-"""Runs a scenario without a real broker, and sums up what happened."""
+"""Runs a scenario in the controller alone, and sums up what happened."""
 
-import sqlite3
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
-from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
-from prometheus_client.parser import text_string_to_metric_families
 
 from sim_harness.hosts.direct import DirectHost
-from sim_harness.hosts.in_memory import InMemoryHost
-from sim_harness.hosts.mqtt_client import MqttClient
 from sim_harness.world.site import Record, Scenario, World
 from sim_harness.world.timeline import Timeline
 from sim_harness.world.traffic import DAY_S
 from stationd.core.billing import Money
-from stationd.core.money import ZERO, exact, minor_unit, rounded
-from stationd.daemon.engine import Engine
+from stationd.core.money import ZERO, minor_unit, rounded
 from stationd.errors import StationError
-from stationd.web.metrics import Metrics
+from stationd.messages import Receipt
 
 Progress = Callable[[float], object]  # told the days done so far
 Audit = dict[str, dict[str, Decimal]]
-
-
-class Run(NamedTuple):
-    record: Record
-    engine: Engine
 
 
 class Result(Struct):
@@ -56,26 +45,6 @@ def stages(scenario: Scenario, world: World, progress: Progress | None) -> Itera
             raise StationError(f"the daemon refused a simulated message on {error.topic}: {error.error}")
         if progress:
             progress(min(until_s, end_s) / DAY_S)
-
-
-def set_up(scenario: Scenario, connection: sqlite3.Connection | None = None) -> tuple[InMemoryHost, World]:
-    host = InMemoryHost(scenario.settings, scenario.traffic.start_wall_s, connection)
-    world = World(scenario, host.timeline)
-    client = MqttClient(world)
-    client.mqtt = host.broker.connect("world", client.hear)
-    client.mqtt.subscribe(client.subscriptions)
-    world.start(client)
-    return host, world
-
-
-def run_in_memory(
-    scenario: Scenario, progress: Progress | None = None, connection: sqlite3.Connection | None = None
-) -> Run:
-    host, world = set_up(scenario, connection)
-    for until_s in stages(scenario, world, progress):
-        host.run_until(until_s)
-    host.engine.disconnected()
-    return Run(world.record, host.engine)
 
 
 def run_directly(scenario: Scenario, progress: Progress | None = None) -> Record:
@@ -112,13 +81,9 @@ def result(policy: str, record: Record, skip_days: float = 0) -> Result:
     )
 
 
-def audit(record: Record, currency: str, engine: Engine | None = None) -> Audit:
-    """Energy and revenue, VAT included, by witnesses that must agree.
-
-    Without an engine there are no metrics, and the ledger is the receipts that the controller gave.
-    """
+def audit(receipts: Iterable[Receipt], record: Record, currency: str) -> Audit:
+    """Energy and revenue, VAT included, by witnesses that must agree."""
     coin = minor_unit(currency)
-    receipts = engine.store.receipts() if engine else record.receipts.values()
     bills = {
         "ledger": [(each.energy_kwh, each.amount) for each in receipts],
         "meters": [
@@ -126,11 +91,6 @@ def audit(record: Record, currency: str, engine: Engine | None = None) -> Audit:
             for each in record.deliveries
         ],
     }
-    if engine:
-        families = text_string_to_metric_families(Metrics(engine).text().decode())
-        scraped = {s.name: exact(s.value) for family in families for s in family.samples}
-        energy_kwh = scraped["stationd_energy_delivered_joules_total"] / 3_600_000
-        bills["metrics"] = [(energy_kwh, scraped["stationd_revenue_total"] + scraped["stationd_vat_total"])]
     return {
         witness: {
             "energy_kwh": sum((kwh for kwh, _ in rows), ZERO),

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from decimal import Decimal
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
@@ -27,6 +27,16 @@ from stationd.settings import Settings
 
 SEEDS, WEEKS, SETTLING_WEEKS = 8, 16, 8
 START = datetime(2024, 1, 11, tzinfo=ZoneInfo("Europe/London"))  # after the spike of 5 January
+# A car park with a morning rush and visits of seven hours. The rates are those of Caltech's ACN-Data for JPL.
+WORKPLACE = """
+station: {id: workplace, ports: 52, port_power_kw: 2, changeover_s: 120, timezone: America/Los_Angeles}
+drivers:
+  arrivals_per_hour: {"05:00": 3.6, "06:00": 14.2, "08:00": 0.8, "11:00": 2.1, "17:00": 0.2}
+  observed: {price_per_kwh: 0.55, energy_kwh: 14.3}
+  energy_cv: 0.8
+tariff: {fallback_per_kwh: 0.20, surcharge_per_kwh: 0.08}
+learning: {enabled: false}
+"""
 
 
 class World(NamedTuple):
@@ -57,6 +67,7 @@ def lochee(busier: float = 1) -> Settings:
     return traffic.busier(config.load(shipped_directory() / "config" / "lochee.yaml"), busier)
 
 
+@cache
 def prices() -> Sequence[Slot]:
     """Finland's of 2024 if STATIOND_TEST_DATA has them, else a daily and a weekly wave about their mean."""
     if folder := os.environ.get("STATIOND_TEST_DATA"):
@@ -107,6 +118,12 @@ def told_shares(busier: float, seed: int, _: Report, weeks: int = WEEKS) -> dict
     }
 
 
+def _workplace_shares(seed: int, _: Report) -> dict[str, float]:
+    run = scenario(settings := config.parse(WORKPLACE), settings, WORLDS["paper"], seed)
+    flat = profits(run, FLAT)[0]
+    return {f"workplace_{name}_over_flat": profits(run, name)[0] / flat for name in ("joap", "wait_limit")}
+
+
 def _summaries(runs: Sequence[dict[str, float]]) -> Iterator[tuple[str, float]]:
     for key in dict.fromkeys(key for run in runs for key in run):
         shares = [run[key] for run in runs if key in run]
@@ -118,4 +135,5 @@ def _summaries(runs: Sequence[dict[str, float]]) -> Iterator[tuple[str, float]]:
 def measure() -> dict[str, float]:
     jobs = [partial(_learning_shares, name, seed) for name in WORLDS for seed in range(SEEDS)]
     jobs += [partial(told_shares, busier, seed) for busier in (1, 2, 4) for seed in range(SEEDS)]
+    jobs += [partial(_workplace_shares, seed) for seed in range(SEEDS)]
     return dict(_summaries(run_all("Replaying", jobs)))

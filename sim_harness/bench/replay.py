@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import msgspec
 
-from sim_harness import runs
+from sim_harness import engine_runs, runs
 from sim_harness.hosts.process import Document, station_document
 from sim_harness.world import traffic
 from sim_harness.world.site import Scenario
@@ -60,7 +60,7 @@ def measure() -> dict[str, float]:
         "ciw": _ciw_per_s,
         "same_queue": _replay(SAME_QUEUE, runs.run_directly),
         "learning_hub": _replay(station_document(), runs.run_directly),
-        "same_queue_through_engine": _replay(SAME_QUEUE, runs.run_in_memory),
+        "same_queue_through_engine": _replay(SAME_QUEUE, engine_runs.run_in_memory),
     }
     turns = [{name: per_s() for name, per_s in rivals.items()} for _ in range(TURNS)]
     rates = {name: statistics.median(turn[name] for turn in turns) for name in rivals}

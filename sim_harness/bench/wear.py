@@ -5,7 +5,7 @@ from pathlib import Path
 
 import msgspec
 
-from sim_harness import runs
+from sim_harness import engine_runs
 from sim_harness.hosts.process import station_document
 from sim_harness.world.site import Scenario
 from sim_harness.world.traffic import DAY_S, Car, TrafficTrace
@@ -26,7 +26,7 @@ def _day_mib(cars: list[Car]) -> float:
     settings = msgspec.convert(document, Settings)
     with tempfile.TemporaryDirectory() as name:
         connection = DATABASE.open_to_write(Path(name))
-        host, _ = runs.set_up(
+        host, _ = engine_runs.set_up(
             Scenario(settings, settings, TrafficTrace(1.7e9, 1, cars), reading_every_s=1), connection
         )
         before_mib = _written_mib()

@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from decimal import Decimal
 from pathlib import Path
 
-from sim_harness import runs
+from sim_harness import engine_runs, runs
 from sim_harness.hosts.process import memory_mib, stage, station_document
 from sim_harness.world import traffic
 from sim_harness.world.site import Scenario
@@ -28,7 +28,7 @@ def _live_a_year(path: Path, days: int) -> dict[str, float]:
     (directory := state_directory(settings)).mkdir()
     connection = DATABASE.open_to_write(directory)
     connection.execute("PRAGMA synchronous = OFF")  # the disk's speed is not what is measured
-    host, world = runs.set_up(scenario, connection)
+    host, world = engine_runs.set_up(scenario, connection)
     resident_mib, started_s = [], time.process_time()
     for until_s in runs.stages(scenario, world, None):
         host.run_until(until_s)

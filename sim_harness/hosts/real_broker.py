@@ -15,8 +15,9 @@ from collections.abc import AsyncIterator, Callable
 import aiomqtt
 from msgspec.structs import replace
 
+from sim_harness.engine_runs import Run
 from sim_harness.hosts.mqtt_client import MqttClient
-from sim_harness.runs import Progress, Run, stages
+from sim_harness.runs import Progress, stages
 from sim_harness.world.site import Scenario, World
 from sim_harness.world.timeline import BoardClock, Timeline
 from stationd.daemon.connection import PahoConnection

@@ -85,16 +85,18 @@ def run_policy(
 
     if route == "direct":
         record = runs.run_directly(scenario, progress)
-        audit = runs.audit(record, scenario.settings.station.currency)
+        audit = runs.audit(record.receipts.values(), record, scenario.settings.station.currency)
     else:
+        from sim_harness import engine_runs  # its imports would slow every plain replay's start
+
         with closing(DATABASE.in_memory()) as connection:
             if route == "broker":
                 from sim_harness.hosts.real_broker import run_through_broker
 
                 run = asyncio.run(run_through_broker(scenario, progress, connection))
             else:
-                run = runs.run_in_memory(scenario, progress, connection)
-            record, audit = run.record, runs.audit(run.record, scenario.settings.station.currency, run.engine)
+                run = engine_runs.run_in_memory(scenario, progress, connection)
+            record, audit = run.record, engine_runs.audit(run, scenario.settings.station.currency)
             if keep_in:
                 _keep(connection, scenario.settings.rules, keep_in)
     _check_audit(policy, audit)

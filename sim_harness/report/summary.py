@@ -72,10 +72,11 @@ def _worst_case(study: Study) -> str:
     worst = min(study.responses[1:], key=lambda each: profits(each)[0] - profits(each)[1])
     ours, theirs = profits(worst)
     share = f" ({gain(ours, theirs)})" if theirs > 0 and ours >= 0 else ""
+    baseline = "your own price" if study.current else "their best flat price"
     return (
         f"How drivers answer a price is an assumption. The worst case among {len(study.responses) - 1} other "
         f"kinds is drivers who are {worst.label}: {number(ours - theirs, signed=True)} {study.currency}"
-        f"{share} {period(study.days)[1]} against {'your own price' if study.current else 'their best flat price'}."
+        f"{share} {period(study.days)[1]} against {baseline}."
     )
 
 

@@ -112,7 +112,7 @@ def test_the_schedule_goes_by_local_time_weekday_and_month():
 
 
 def test_the_arrival_rate_changes_with_no_message():
-    desk = Desk(drivers={"arrivals_per_hour": {"10:20": 9, "18:00": 2}})
+    desk = Desk(drivers={"arrivals_per_hour": {"10:20": 9, "18:00": 2}}, station={"port_power_kw": 6000})
     desk.wait(1201)
     assert [plan["arrivals_per_hour"] for plan in desk.all("plan")][-2:] == [2, 9]
 

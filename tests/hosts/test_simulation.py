@@ -16,7 +16,7 @@ import ciw
 import pytest
 from msgspec.structs import replace
 
-from sim_harness import runs
+from sim_harness import engine_runs, runs
 from sim_harness.hosts import real_broker
 from sim_harness.replay.inputs import moved
 from sim_harness.world import traffic
@@ -101,11 +101,11 @@ def test_a_week_of_real_arrivals_and_prices_gives_the_same_books_by_every_route(
     run = asyncio.run(real_broker.run_through_broker(scenario))
     bills = [
         {car: (receipt.energy_kwh, receipt.amount, receipt.port) for car, receipt in record.receipts.items()}
-        for record in (run.record, runs.run_in_memory(scenario).record, runs.run_directly(scenario))
+        for record in (run.record, engine_runs.run_in_memory(scenario).record, runs.run_directly(scenario))
     ]
     assert len(bills[0]) > 400
     assert bills[0] == bills[1] == bills[2]
-    audit = runs.audit(run.record, "EUR", run.engine)
+    audit = engine_runs.audit(run, "EUR")
     assert audit["ledger"] == audit["meters"] == pytest.approx(audit["metrics"])
     for meter in run.record.deliveries:
         start_s, end_s = week.start_wall_s + meter.start_s, week.start_wall_s + meter.end_s

@@ -109,3 +109,15 @@ def test_a_plan_expects_the_cars_that_come_at_its_price(tmp_path):
     (path := tmp_path / "station.yaml").write_text(text)
     plan = json.loads(command("stationd", "solve", "-c", path, "--arrivals-per-hour", "10", "--json").stdout)
     assert plan["arrivals_per_hour"] == pytest.approx(10 * math.exp(-0.4))
+
+
+@pytest.mark.parametrize(
+    ("answer", "warning"), [(0, "set drivers.traffic"), (1.5, None), (12, "lower drivers")]
+)
+def test_check_warns_of_a_price_far_from_the_observed_one(answer, warning, tmp_path):
+    observed = {"full_battery_utility": None, "observed": {"price_per_kwh": 0.65, "energy_kwh": 32}}
+    drivers = observed | {"traffic_elasticity": answer, "arrivals_per_hour": 0.5}
+    (path := tmp_path / "station.yaml").write_text(settings_text(drivers=drivers))
+    done = command("stationd", "check", "-c", path)
+    assert done.returncode == 0
+    assert warning in done.stderr and "observed 0.65" in done.stderr if warning else not done.stderr

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from sim_harness import runs
+from sim_harness import engine_runs, runs
 from sim_harness.replay.flat import Screen, best_price, flat_scenario
 from sim_harness.world import traffic
 from sim_harness.world.site import Scenario
@@ -31,7 +31,7 @@ def crowded():
 @pytest.mark.parametrize("price", [0.3, 0.9])
 def test_the_screen_agrees_with_the_controller(price):
     scenario = flat_scenario(crowded(), price)
-    result = runs.result("flat", runs.run_in_memory(scenario).record, skip_days=0.5)
+    result = runs.result("flat", engine_runs.run_in_memory(scenario).record, skip_days=0.5)
     assert result.admitted < result.arrivals
     assert Screen(scenario, 0.5).profit(price) == pytest.approx(float(result.profit), abs=0.005)
 

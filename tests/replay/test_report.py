@@ -9,7 +9,7 @@ from scipy import stats
 
 from sim_harness.replay.outcomes import busy_ports
 from sim_harness.report.gain import interval
-from sim_harness.report.study import responsive
+from sim_harness.report.other_drivers import observation, responsive
 from stationd.core.planning import configured_demand
 from tests.support import make_settings, need
 
@@ -32,7 +32,10 @@ def test_the_interval_is_that_of_a_paired_t_test(days, block):
 @pytest.mark.parametrize("factor", [0.5, 2])
 def test_other_responses_pass_through_the_same_point(drivers, factor):
     drivers = make_settings(drivers=drivers).drivers
-    usual, other = configured_demand(drivers), configured_demand(responsive(drivers, factor, 0.5))
+    usual, other = (
+        configured_demand(drivers),
+        configured_demand(responsive(drivers, factor, observation(drivers, 0.5))),
+    )
     assert other.energy_kwh(0.5) == pytest.approx(usual.energy_kwh(0.5))
     assert other.energy_kwh(0.5) - other.energy_kwh(0.55) == pytest.approx(factor * math.log(1.1) / 0.05)
 
@@ -92,10 +95,16 @@ def test_the_page_in_a_browser(replay, tmp_path):
         assert page.inner_text("#inputs").count(MARKUP) == 2
         assert page.locator("img, script").count() == 0
         assert "response to price is an assumption" in page.inner_text("#assumptions")
-        assert page.locator("#sensitivity tbody th").all_inner_texts()[::2] == [
+        assert page.locator("#sensitivity tbody th").all_inner_texts()[1:3] == [
             "half as sensitive",
             "twice as sensitive",
         ]
+        assert "than your own price of 0.5, and" in page.inner_text("h1")
+        gains = page.locator("#sensitivity tbody td:first-of-type").all_inner_texts()[1:]
+        worst = min((text.split()[0] for text in gains), key=float)
+        assert len(gains) == 5 and re.search(
+            f"worst case .*: {re.escape(worst)} EUR", page.inner_text("#verdict")
+        )
         ids = page.evaluate("[...document.querySelectorAll('[id]')].map(each => each.id)")
         assert len(ids) == len(set(ids))
         for width in (1280, 340):

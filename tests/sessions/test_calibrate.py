@@ -141,3 +141,24 @@ def test_the_command_prints_settings_that_pass_check(tmp_path):
     assert command("stationd", "check", "-c", settings).returncode == 0
     document = json.loads(command("stationd-sim", "calibrate", log, "--json").stdout)
     assert (document["sessions"], document["energy_kwh"], document["settings"]) == (2, 30.5, done.stdout)
+
+
+@pytest.mark.parametrize("price", [0.35, 0.8, 40])
+def test_the_given_price_comes_out_about_the_best(price, tmp_path):
+    rows = [f"2024-03-{day:02}T{hour:02}:00Z,2024-03-{day:02}T{hour:02}:30Z,{20 + hour % 2 * 20}"
+            for day in range(1, 15) for hour in range(8, 18)]  # fmt: skip
+    (log := tmp_path / "log.csv").write_text("\n".join(["start,end,energy_kwh", *rows]))
+    (path := tmp_path / "station.yaml").write_text(
+        command("stationd-sim", "calibrate", log, "--price", price).stdout
+    )
+    drivers = config.load(path).drivers
+    assert drivers.observed.price_per_kwh == price
+    assert drivers.elasticity_per_kwh == pytest.approx(1 / (0.15 * 30), rel=0.01)
+    plan = json.loads(command("stationd", "solve", "-c", path, "--arrivals-per-hour", 1, "--json").stdout)
+    assert plan["price_per_kwh"] == pytest.approx(price, rel=0.1)
+
+
+@pytest.mark.parametrize("price", ["0", "-1", "nan", "0,55"])
+def test_a_price_that_nobody_paid_is_refused(price, tmp_path):
+    done = command("stationd-sim", "calibrate", tmp_path / "log.csv", "--price", price)
+    assert done.returncode == 2 and "--price" in done.stderr

@@ -211,7 +211,9 @@ def test_it_fits_a_wall_and_a_phone(new_site, page, monkeypatch, ports, cars):
 def test_the_forecast_follows_the_cost_through_the_end_of_summer_time(new_site):
     """Without congestion or VAT the price is the cost plus a mark-up; at a cost of 9 nobody would buy."""
     site = new_site(
-        start="2026-10-25T00:30+02:00", station={"timezone": "Europe/Berlin"}, pricing={"step": 0.001}
+        start="2026-10-25T00:30+02:00",
+        station={"timezone": "Europe/Berlin", "port_power_kw": 5000},
+        pricing={"step": 0.001},
     )
     edges = ["00:00+02:00", "02:00+02:00", "02:00+01:00", "03:00+01:00", "04:00+01:00"]
     times = [f"2026-10-25T{edge[:5]}:00{edge[5:]}" for edge in edges]

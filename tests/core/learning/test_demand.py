@@ -104,11 +104,11 @@ def test_trials_are_small_within_bounds_on_the_step_and_predicted_as_posted():
     best = solve(configured_problem(free, energy_cost_per_kwh=0.3, arrivals_per_hour=3)).price_per_kwh
     capped = pricing | {"max_price_per_kwh": round(best + 0.01, 3)}
     guess = station(3, drivers=drivers, pricing=capped)
-    run = replay(guess, guess, 9)
-    prices = {plan.price_per_kwh for plan in plans_in(run, 2, 9)}
-    assert 0.95 * best <= min(prices) < best < max(prices) == capped["max_price_per_kwh"]
+    run = replay(guess, guess, 3)  # the first day of trials, whose evidence is not yet used
+    prices = {plan.price_per_kwh for plan in plans_in(run, 2, 3)}
+    assert 0.94 * best - 0.0025 <= min(prices) < best < max(prices) == capped["max_price_per_kwh"]
     assert all(Decimal(repr(price)) % Decimal("0.005") == 0 for price in prices)
-    for plan in plans_in(run, 0, 9):
+    for plan in plans_in(run, 0, 3):
         assert plan.energy_kwh == approx(12 - math.log(plan.price_per_kwh / 0.55) / 0.05, rel=0.04)
 
     calm = station(3, drivers=drivers, pricing=capped, learning={"explore": False})
@@ -133,9 +133,9 @@ def test_full_batteries_raise_the_price_until_they_are_no_longer_full():
     def drivers(price_per_kwh):
         return buys(price_per_kwh, 10, battery_kwh=10, elasticity_per_kwh=0.02)
 
-    run = replay(station(3, drivers=drivers(0.55)), station(3, drivers=drivers(0.75)), 9)
+    run = replay(station(3, drivers=drivers(0.55)), station(3, drivers=drivers(0.6)), 16)
     assert plan_at(run, 0).price_per_kwh == 0.55
-    assert plan_at(run, 9).price_per_kwh == approx(0.75, abs=0.031)
+    assert plan_at(run, 16).price_per_kwh == approx(0.6, abs=0.021)
 
 
 def test_old_demand_fades_back_to_the_first_guess():

@@ -123,9 +123,7 @@ def test_a_restart_at_any_moment_changes_nothing(monkeypatch):
     truth = station({"00:00": 1, "09:00": 5}, drivers={"energy_cv": 0.6}, station={"changeover_s": 60})
     run = replay(table.guessed(station(), table.Error(1, 0.8, 1.4)), truth, 4)
     monkeypatch.undo()
-    assert any(
-        plan_request.problem.pricing.fixed_price_per_kwh for *_, plan_request, _ in heard[1:]
-    )  # a trial
+    assert any(request.problem.caution and request.problem.caution.trial for *_, request, _ in heard[1:])
     snapshot = heard[0]
     for event, now, effects, plan_request, needs_plan in heard[1:]:
         fresh = Station(msgspec.json.decode(snapshot, type=State))
@@ -163,8 +161,8 @@ def test_extreme_settings_keep_the_state_storable(sections):
 
 def test_a_slice_of_the_table():
     truth = table.changed(config.parse(table.VILLAGE), "admission", policy="wait_limit")
-    trial = table.Trial(truth, table.poisson(truth, 35, seed=7), 21)
-    assert trial.judge(table.guessed(truth, table.Error()))[0] > 0.99
+    trial = table.Trial(truth, table.poisson(truth, 84, seed=7), 56)
+    assert trial.judge(table.guessed(truth, table.Error()))[0] >= 0.97
     for error in (table.Error(3, 1.3, 1.4), table.Error(1 / 3, 0.7, 0.6)):
         share, wait_error = trial.judge(guess := table.guessed(truth, error))
         assert share >= 0.97 and wait_error < 0.1

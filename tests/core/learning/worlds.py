@@ -1,6 +1,6 @@
 """Small stations to learn, and the cars that come to them."""
 
-from sim_harness import runs
+from sim_harness import engine_runs
 from sim_harness.bench.learning import poisson
 from sim_harness.world.site import Scenario
 from sim_harness.world.traffic import DAY_S
@@ -24,7 +24,7 @@ def replay(guess, truth, days, seed=0, edit=lambda cars: cars):
     """`edit` may change the list of cars."""
     traffic = poisson(truth, days, seed)
     traffic = traffic._replace(cars=sorted(edit(list(traffic.cars))))
-    return runs.run_in_memory(Scenario(guess, truth, traffic))
+    return engine_runs.run_in_memory(Scenario(guess, truth, traffic))
 
 
 def plan_at(run, day, hour=0):

@@ -1,0 +1,132 @@
+"""Learning both answers to a price, among drivers who stay away."""
+
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+from rich.console import Console
+
+from sim_harness import engine_runs, runs
+from sim_harness.bench import drivers as table
+from sim_harness.bench.learning import changed, poisson
+from sim_harness.world.settings import Behaviour, Habit
+from sim_harness.world.site import Scenario
+from sim_harness.world.traffic import DAY_S
+from stationd.cli.status_view import render
+from stationd.core.learning.rise import Period, Rise
+from stationd.core.learning.traffic_answer import TrafficAnswer, loss_per_price
+from stationd.core.learning.trials import side_at
+from stationd.settings import rules
+from stationd.web.metrics import Metrics
+from stationd.web.status import status
+from tests.core.learning.worlds import station
+
+
+def site(traffic_elasticity, rate=4, **learning):
+    """No queues. With a cost of 0.20, the best price is 0.55 if the traffic's answer is 1.43."""
+    drivers = {"elasticity_per_kwh": 0.6, "traffic_elasticity": traffic_elasticity}
+    sections = {"station": {"port_power_kw": 5000}, "tariff": {"fallback_per_kwh": 0.2}}
+    return station(rate, drivers=drivers, learning=learning, admission={"policy": "qba"}, **sections)
+
+
+def scenario(guess, truth, weeks, keep=lambda car: True, **behaviour):
+    cars = poisson(truth, 7 * weeks, seed=0)
+    cars = cars._replace(cars=[*filter(keep, cars.cars)], is_poisson=False)
+    return Scenario(guess, truth, cars, behaviour=Behaviour(**behaviour))
+
+
+def weekly_prices(record, weeks):
+    times_s, prices = np.array([(at_s, plan.price_per_kwh) for at_s, plan in record.plans]).T
+    hours_s = np.arange(1800, 7 * weeks * DAY_S, 3600)
+    return prices[times_s.searchsorted(hours_s) - 1].reshape(weeks, -1).mean(axis=1)
+
+
+@pytest.mark.parametrize(("name", "calibrated", "least"), [("keen", True, 1.1), ("rival", False, 0.92)])
+def test_a_slice_of_the_table(name, calibrated, least):
+    guess = table.learning(table.lochee(), calibrated=calibrated)
+    run = table.scenario(guess, table.lochee(), table.WORLDS[name], seed=0)
+    assert table.profits(run, "joap")[0] >= least * table.profits(run, "current")[0]
+
+
+def test_a_busy_station_gains_over_the_best_flat_price():
+    shares = table.told_shares(4, 0, None, weeks=3)
+    assert shares["told_4x_wait_limit_over_flat"] >= 1.15 and shares["told_4x_joap_over_flat"] >= 1
+
+
+def test_energy_that_hardly_answers_does_not_raise_the_price():
+    guess = changed(site(0), "drivers", elasticity_per_kwh=0.053)  # the same sum of answers
+    assert weekly_prices(runs.run_directly(scenario(guess, site(1.43), 5)), 5) == approx(0.55, rel=0.1)
+
+
+def test_the_price_stops_at_its_bound_and_status_says_so():
+    run = engine_runs.run_in_memory(scenario(site(1.43, max_rise_percent=10), site(0), 4))
+    assert max(plan.price_per_kwh for _, plan in run.record.plans) == 0.6
+    with (console := Console(width=300)).capture() as shown:
+        console.print(render(status(run.engine)))
+    assert "drivers seem to accept more" in shown.get() and "learning.max_rise_percent" in shown.get()
+    assert b'stationd_learning_at_max_rise{station="test"} 1.0' in Metrics(run.engine).text()
+
+
+def test_with_few_cars_it_stays_near_the_operators_price():
+    cheap = changed(site(1.43, rate=0.3), "tariff", fallback_per_kwh=0.1)  # the first guess says 0.45
+    assert weekly_prices(runs.run_directly(scenario(cheap, cheap, 4)), 4)[1:] == approx(0.55, rel=0.08)
+
+
+@pytest.mark.parametrize(
+    "keep",
+    [
+        lambda car: car.at_s // DAY_S % 7 < 5,
+        lambda car: car.at_s < 14 * DAY_S or car.at_s % 1 < 0.4,
+        lambda car: not 14 * DAY_S < car.at_s < 26 * DAY_S,
+    ],
+    ids=["no weekends", "a season", "a closed road"],
+)
+def test_these_are_no_answer_to_the_price(keep):
+    schedule = (rules.Period(price_per_kwh=0.15, days=("sat", "sun")),)
+    guess = changed(site(1.43, 6), "tariff", fallback_per_kwh=0.22, schedule=schedule)
+    assert weekly_prices(runs.run_directly(scenario(guess, guess, 5, keep)), 5) == approx(0.55, rel=0.1)
+
+
+def test_a_rise_that_loses_the_cars_slowly_is_taken_back():
+    run = scenario(site(1.43), site(4), 12, habit=Habit(share=0.95, days=14))
+    prices = weekly_prices(runs.run_directly(run), 12)
+    assert prices.max() > 0.6 and prices[prices.argmax() :].min() < 0.56
+
+
+@pytest.mark.parametrize(("level_after", "held_weeks"), [(1, 31), (0.6, 5)], ids=["the price", "a season"])
+def test_going_back_shows_what_lost_the_cars(level_after, held_weeks):
+    rise = Rise()
+
+    def week(level, risen):
+        for _ in range(7):
+            rise.today = Period(DAY_S, 100 * level, 100, 100 * (1 - risen), 100 * risen, 100)
+            rise.end_day(0.25)
+        return rise.allowed
+
+    assert week(1, 0) < week(1, 0.04) < week(0.95, 0.1) and week(0.6, 0.1) == 0
+    assert [week(level_after, 0) > 0 for _ in range(held_weeks)] == [False] * (held_weeks - 1) + [True]
+
+
+@pytest.mark.parametrize("bunch", [1, 3])
+def test_trials_find_the_answer_and_its_error_in_any_pattern_of_traffic(bunch):
+    """The true loss is 3 a unit of price. The days and hours differ far more, and are expected wrongly."""
+    random, misses = np.random.default_rng(0), []
+    for first in range(0, 3600, 60):
+        answer = TrafficAnswer()
+        for day in range(first, first + 60):
+            level = random.uniform(0.2, 2)
+            for turn in range(8):
+                offset = 0.03 * side_at(day * DAY_S + turn * 10_800)
+                came = bunch * random.poisson(level * (6 + turn) * math.exp(-3 * offset) / bunch)
+                answer.take(10_800, came, 9, offset, above=False)
+            answer.end_day()
+        found = loss_per_price(answer.below)
+        misses.append((found.value - 3) / found.error)
+    assert abs(np.mean(misses)) < 0.4 and 0.65 < np.std(misses) < 1.25
+
+
+def test_each_day_has_four_turns_of_each_side_in_no_fixed_order():
+    sides = np.array([side_at(turn * 10_800) for turn in range(8 * 7 * 100)])
+    assert not sides.reshape(-1, 8).sum(axis=1).any()
+    assert abs(sides.reshape(-1, 8 * 7).mean(axis=0)).max() < 0.35

@@ -1,0 +1,75 @@
+"""Plans look a visit's length ahead, in traffic and in cost."""
+
+import math
+
+import pytest
+from pytest import approx
+
+from sim_harness.bench.drivers import WORKPLACE, profits
+from sim_harness.bench.learning import poisson
+from sim_harness.world.site import Scenario
+from stationd import config
+from tests.core.test_money import slots
+from tests.desk import START, Desk
+
+# The desk starts at 10:00, and posts 0.50. At 60 kW these visits take four hours, on a rung of 1.15.
+VISIT_S = 1.15**69
+LONG = {"full_battery_utility": None, "observed": {"price_per_kwh": 0.5, "energy_kwh": VISIT_S / 60}}
+LONG |= {"battery_kwh": 10_000, "elasticity_per_kwh": 0.01}
+
+
+@pytest.mark.parametrize("cv", [0, 1])
+def test_a_short_rush_is_spread_over_the_visits_around_it(cv):
+    """G against itself is a triangle for equal visits, and two-sided exponential for exponential ones."""
+
+    def within(after_s):
+        x = abs(after_s) / VISIT_S
+        return math.copysign((1 - (math.exp(-x) if cv else max(1 - x, 0) ** 2)) / 2, after_s)
+
+    desk = Desk(drivers=LONG | {"energy_cv": cv, "arrivals_per_hour": {"12:00": 100, "13:00": 0}})
+    for hours in (0, 2.25, 4):
+        desk.wait(hours * 3600 + 1 - desk.host.timeline.now_s)
+        rush_s = (2 - hours) * 3600 - 450  # from the middle of the plan's quarter-hour
+        expected = 100 * sum(
+            within(rush_s + 3600 + day_s) - within(rush_s + day_s) for day_s in (-86400, 0, 86400)
+        )
+        assert desk.last("plan")["arrivals_per_hour"] == approx(expected, rel=0.06)
+
+
+def test_the_cost_is_that_of_the_whole_stay_as_far_as_it_is_known():
+    desk = Desk(drivers=LONG, pricing={"fixed_price_per_kwh": 0.5, "when_unprofitable": "sell"})
+
+    def costs():
+        return desk.last("plan")["energy_cost_per_kwh"], desk.last("plan")["stay_cost_per_kwh"]
+
+    desk.send("tariff", slots(START, 3600, [0.1]))
+    assert costs() == (0.1, 0.1)  # not the fallback of 0.30, which the next prices will replace
+    desk.send("tariff", slots(START, 3600, [0.1, 0.4]))
+    assert costs() == (0.1, approx((0.1 * 3150 + 0.4 * 3600) / 6750, rel=0.01))
+    desk.send("tariff", slots(START, 3600, [0.1] + [0.4] * 9))
+    assert costs() == (0.1, approx(0.4 - 0.3 * 3150 / VISIT_S, rel=0.01))
+    desk.wait(2701)
+    assert costs() == (0.1, approx(0.4 - 0.3 * 450 / VISIT_S, rel=0.01))
+
+
+def test_a_station_closes_before_a_spike_and_opens_before_its_end():
+    desk = Desk(drivers=LONG, station={"port_power_kw": 240})
+    desk.send("tariff", slots(START, 7200, [0.1, 1.5, 0.1]))
+    for minutes, is_open in ((30, True), (110, False), (180, False), (230, True)):
+        desk.wait(60 * minutes - desk.host.timeline.now_s)
+        assert desk.last("plan")["open"] is is_open
+
+
+def test_a_restart_within_a_quarter_of_an_hour_asks_for_the_same_plan():
+    desk = Desk(drivers=LONG | {"arrivals_per_hour": {"12:00": 9, "13:00": 1}})
+    desk.send("tariff", slots(START, 3600, [0.1] + [0.4] * 9))
+    plan = desk.last("plan")
+    desk.wait(400)
+    desk.restart()
+    assert desk.last("plan") == plan
+
+
+def test_a_workplace_earns_what_the_best_flat_price_does():
+    settings = config.parse(WORKPLACE)
+    run = Scenario(settings, settings, poisson(settings, 21, seed=0))
+    assert profits(run, "wait_limit")[0] >= 0.99 * profits(run, "flat")[0]
