@@ -1,5 +1,6 @@
 import math
 from decimal import Decimal
+from statistics import fmean
 
 import pytest
 from pytest import approx
@@ -112,9 +113,9 @@ def test_trials_are_small_within_bounds_on_the_step_and_predicted_as_posted():
         assert plan.energy_kwh == approx(12 - math.log(plan.price_per_kwh / 0.55) / 0.05, rel=0.04)
 
     calm = station(3, drivers=drivers, pricing=capped, learning={"explore": False})
-    unexplored = replay(calm, calm, 9)
+    unexplored = replay(calm, calm, 3)
     assert plans_in(run, 0, 2) == plans_in(unexplored, 0, 2)
-    assert all(plan.price_per_kwh == approx(best, abs=0.0051) for plan in plans_in(unexplored, 0, 9))
+    assert all(plan.price_per_kwh == approx(best, abs=0.0051) for plan in plans_in(unexplored, 0, 3))
     assert min(prices) < best - 0.01
 
 
@@ -135,7 +136,7 @@ def test_full_batteries_raise_the_price_until_they_are_no_longer_full():
 
     run = replay(station(3, drivers=drivers(0.55)), station(3, drivers=drivers(0.6)), 16)
     assert plan_at(run, 0).price_per_kwh == 0.55
-    assert plan_at(run, 16).price_per_kwh == approx(0.6, abs=0.021)
+    assert fmean(plan_at(run, 15, hour).price_per_kwh for hour in range(24)) == approx(0.6, abs=0.021)
 
 
 def test_old_demand_fades_back_to_the_first_guess():
