@@ -1,10 +1,18 @@
 """Arrivals a second of processor time: replays with the real controller, and Ciw's bare M/D/4 queue."""
 
+import json
+import math
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import msgspec
+import yaml
 
 from sim_harness import engine_runs, runs
 from sim_harness.hosts.process import Document, station_document
@@ -13,7 +21,7 @@ from sim_harness.world.site import Scenario
 from stationd.errors import require_extra
 from stationd.settings import Settings
 
-DAYS, ARRIVALS_PER_HOUR, SERVICE_HOURS, TURNS = 30, 12, 0.25, 7
+DAYS, ARRIVALS_PER_HOUR, SERVICE_HOURS, TURNS = 30, 12, 0.25, 5
 # Ciw's queue as a station: every car is admitted, and takes 25 kWh at 100 kW.
 SAME_QUEUE = station_document(
     station={"changeover_s": 0, "parking_places": 1000},
@@ -54,6 +62,27 @@ def _replay(document: Document, run: Callable[[Scenario], object]) -> Callable[[
     return per_s
 
 
+def _command_per_s(folder: Path, learning: bool) -> Callable[[], float]:
+    """The whole process, from its start: 90 days at 24 cars an hour, on prices that change every hour."""
+    settings, prices = folder / f"{learning}.yaml", folder / "prices.csv"
+    document = station_document(drivers={"arrivals_per_hour": 24}, learning={"enabled": learning})
+    settings.write_text(yaml.safe_dump(document))
+    hours = (datetime(2024, 1, 1, tzinfo=UTC) + timedelta(hours=hour) for hour in range(24 * 92))
+    rows = (
+        f"{at.isoformat()},{120 + 40 * math.sin(n / 3.8) + 30 * math.sin(n / 31):.2f}"
+        for n, at in enumerate(hours)
+    )
+    prices.write_text("\n".join(["start,price [EUR/MWh]", *rows]))
+    command = [Path(sys.executable).with_name("stationd-sim"), "replay", "-c", settings, "--prices", prices]
+
+    def per_s() -> float:
+        started_s, flags = time.perf_counter(), ("--days", "90", "--policy", "joap", "--json")
+        printed = subprocess.run([*map(str, command), *flags], capture_output=True, check=True).stdout
+        return int(json.loads(printed)["results"][0]["arrivals"]) / (time.perf_counter() - started_s)
+
+    return per_s
+
+
 def measure() -> dict[str, float]:
     require_extra("sim", "ciw")
     rivals = {
@@ -62,7 +91,10 @@ def measure() -> dict[str, float]:
         "learning_hub": _replay(station_document(), runs.run_directly),
         "same_queue_through_engine": _replay(SAME_QUEUE, engine_runs.run_in_memory),
     }
-    turns = [{name: per_s() for name, per_s in rivals.items()} for _ in range(TURNS)]
+    with tempfile.TemporaryDirectory() as folder:
+        rivals["whole_command"] = _command_per_s(Path(folder), learning=False)
+        rivals["whole_command_learning"] = _command_per_s(Path(folder), learning=True)
+        turns = [{name: per_s() for name, per_s in rivals.items()} for _ in range(TURNS)]
     rates = {name: statistics.median(turn[name] for turn in turns) for name in rivals}
     ratios = {f"{name}_ratio": rate / rates["ciw"] for name, rate in rates.items() if name != "ciw"}
     return {f"{name}_per_s": rate for name, rate in rates.items()} | ratios
