@@ -121,7 +121,7 @@ def _print_outcomes(
         print_json(document | {"flat_price_per_kwh": prices.get(FLAT), "recorded": recorded})
         return
     currency = scenario.settings.station.currency
-    _print_totals(results + ([replace(recorded, policy="recorded")] if recorded else []), days, currency)
+    _print_totals(results + ([replace(recorded, policy=table.RECORDED)] if recorded else []), days, currency)
     for name, which in ((CURRENT, "your own price"), (FLAT, "the best price in hindsight")):
         if name in prices:
             click.echo(f"{name} admits all who find a place, at {which}: {prices[name]:g} a kWh.")

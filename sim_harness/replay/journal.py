@@ -59,6 +59,7 @@ class History:
     attempts: list[Attempt] = field(default_factory=list)
     receipts: list[tuple[float, Receipt]] = field(default_factory=list)  # each with its time of arrival
     market: list[tuple[float, Decimal | None]] = field(default_factory=list)  # None: no feed covered it
+    posted: list[tuple[float, float | None]] = field(default_factory=list)  # timed from the start
 
     @property
     def days(self) -> float:
@@ -84,18 +85,17 @@ class History:
         return median_high(now.wall_s - now.steady_s for now in moments)
 
     def traffic(self, truth: Rules, notes: list[str]) -> TrafficTrace:
-        demand, cars, prices = configured_demand(truth.drivers), [], []
+        demand, cars = configured_demand(truth.drivers), []
         for each in self.attempts:
             if each.decision.reason != "expired":
                 usual_kwh = 0 if each.quoted_per_kwh is None else demand.energy_kwh(each.quoted_per_kwh)
                 appetite = each.wanted_kwh / usual_kwh if each.wanted_kwh and usual_kwh else 1
                 cars.append(Car(each.now.steady_s - self.start.steady_s, appetite))
-                prices.append(None if each.decision.reason == "closed" else each.quoted_per_kwh)
         if expired := len(self.attempts) - len(cars):
             notes.append(f"Arrivals left out of the simulation because they had expired: {expired:,}.")
         if unserved := sum(not receipt.energy_kwh for _, receipt in self.receipts):
             notes.append(f"Admitted drivers who took no energy, but do in the simulation: {unserved:,}.")
-        return TrafficTrace(self.start.steady_s + self._offset_s(), self.days, cars, prices_per_kwh=prices)
+        return TrafficTrace(self.start.steady_s + self._offset_s(), self.days, cars, posted=self.posted)
 
     def slots(self) -> list[Slot]:
         """The feed's prices as they took effect. The last one stands for the cars still on site."""
@@ -157,6 +157,7 @@ class _Reader:
     def _planned(self, plan: records.Planned, at_s: float) -> None:
         """Each change of the cost brought a new plan, so the plans tell the feed's prices."""
         request, market, price = plan.plan_request, self._history.market, None
+        self._history.posted.append((at_s - self._history.start.steady_s, plan.solution.price_per_kwh))
         if plan.solution.open:
             self._quoted_per_kwh = plan.solution.price_per_kwh
         if request.cost_source == "feed":

@@ -9,6 +9,8 @@ from rich.table import Table
 from sim_harness.replay.outcomes import CURRENT, FLAT
 from sim_harness.runs import Result
 
+RECORDED = "recorded"  # a journal's own row
+
 
 def number(value: float, signed: bool = False) -> str:
     """Three figures or so, whatever the currency and the size of the station."""
@@ -57,7 +59,8 @@ def rows(results: Sequence[Result], days: float) -> list[list[str]]:
                 *("" if each.policy == name else gain(profit, profits[name]) for name in baselines),
                 number(float(each.margin) / divisor),
                 number(float(each.energy_kwh) / divisor),
-                *[f"{away / (away + each.arrivals or 1):.1%}"] * some_stay_away,
+                *["" if each.policy == RECORDED else f"{away / (away + each.arrivals or 1):.1%}"]
+                * some_stay_away,
                 f"{(each.admitted - each.gave_up) / each.arrivals:.1%}" if each.arrivals else "",
                 f"{each.mean_wait_s / 60:,.1f} min",
                 f"{each.p95_wait_s / 60:,.1f} min",

@@ -38,11 +38,16 @@ class Drivers:
         self.answer_price = bool(self._table or self.demand.traffic_elasticity)
         self.usual_price_per_kwh = truth.drivers.observed.price_per_kwh if truth.drivers.observed else None
         usual = 1.0 if self.usual_price_per_kwh is None else self.share(self.usual_price_per_kwh)
-        # The share of the traffic at which each of the scenario's cars is known to come.
-        shares = [usual if price is None else self.share(price) for price in cars.prices_per_kwh]
-        self._came_at = np.maximum(shares or (1.0 if cars.is_poisson else usual), 1 / MOST_TRAFFIC)
+        # The share of the traffic that the scenario's own cars are, from each time on.
+        shares = (usual if price is None else self.share(price) for _, price in cars.posted)
+        self._known = np.maximum([1.0 if cars.is_poisson else usual, *shares], 1 / MOST_TRAFFIC)
+        self._known_from_s = np.array([-math.inf, *(at_s for at_s, _ in cars.posted)])
+        self._came_at = self._known_at(np.array([car.at_s for car in cars.cars] if cars.posted else [0.0]))
         self.usual_share = usual
         self._layers: list[Layer] = []
+
+    def _known_at(self, at_s: Floats) -> Floats:
+        return self._known[self._known_from_s.searchsorted(at_s, "right") - 1]
 
     def share(self, price_per_kwh: float) -> float:
         return float(self.shares(np.array(price_per_kwh))) if self.answer_price else 1.0
@@ -68,7 +73,9 @@ class Drivers:
         between = (share for price, share in self._table if low < price < high)
         most = max(self.share(price_per_kwh), self.usual_share, *between)
         room = min(MOST_TRAFFIC, traffic.MAX_CARS // (len(self._cars.cars) or 1))
-        return max(min(math.ceil(most / self._came_at.min()), room), 1)
+        return max(
+            min(1 + math.ceil((most - self._known.min()) / self._came_at.min(initial=MOST_TRAFFIC)), room), 1
+        )
 
     def layer(self, number: int) -> Layer:
         while len(self._layers) <= number:
@@ -84,7 +91,9 @@ class Drivers:
         elif number:
             cars = self._copies(random)
         at_s, appetite = np.array(cars, float).reshape(-1, 2).T
-        draws = (number + random.random(len(cars))) * self._came_at
+        # A copy stands for as much traffic as its original, on top of what is known where it lands.
+        draws = (max(number - 1, 0) + random.random(len(cars))) * self._came_at
+        draws += self._known_at(at_s) if number else 0
         patience = random.exponential(patience_s, len(cars)) if patience_s else np.full(len(cars), math.inf)
         order = np.argsort(at_s, kind="stable")
         return Layer(at_s[order], appetite[order], draws[order], patience[order])

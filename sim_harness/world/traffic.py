@@ -29,7 +29,8 @@ class TrafficTrace(NamedTuple):
     cars: Sequence[Car]
     seed: int = 0  # of the drivers' own draws
     is_poisson: bool = False  # so more cars can be drawn, where a log's must be copied
-    prices_per_kwh: Sequence[float | None] = ()  # at which each car came, if not at the observed price
+    # If the cars did not all come at the observed price: each price posted, from its time on. None is closed.
+    posted: Sequence[tuple[float, float | None]] = ()
 
 
 def midnight_before(wall_s: float, zone: ZoneInfo) -> datetime:
@@ -76,8 +77,7 @@ def from_log(visits: Sequence[tuple[float, float]], zone: ZoneInfo, overlay: int
 def first_days(traffic: TrafficTrace, days: float) -> TrafficTrace:
     if days >= traffic.days:
         return traffic
-    cars = [car for car in traffic.cars if car.at_s < days * DAY_S]
-    return traffic._replace(days=days, cars=cars, prices_per_kwh=traffic.prices_per_kwh[: len(cars)])
+    return traffic._replace(days=days, cars=[car for car in traffic.cars if car.at_s < days * DAY_S])
 
 
 def busier(settings: S, factor: float) -> S:

@@ -1,6 +1,6 @@
 import asyncio
 import time
-from typing import get_args
+from typing import TYPE_CHECKING, get_args
 
 import click
 from msgspec.structs import replace
@@ -16,7 +16,8 @@ from stationd.settings.rules import Admission, Policy
 
 _CLEARLY_MORE, _FAR = 0.03, 1.25
 
-Day = list[tuple[Problem, float]]  # each situation, and for how many hours it holds
+if TYPE_CHECKING:
+    from stationd.implied import Day
 
 
 @click.command()
@@ -87,7 +88,7 @@ def _warn_of_a_far_price(settings: Settings, mean_per_kwh: float | None) -> None
         )
 
 
-def _tariff(settings: Settings, day: Day) -> Row:
+def _tariff(settings: Settings, day: "Day") -> Row:
     tariff, currency = settings.tariff, settings.station.currency
     text = "energy costs what the price feed says"
     if tariff.topic:
@@ -110,7 +111,7 @@ def _places(settings: Settings) -> list[Row]:
     ]
 
 
-def _traffic(day: Day, settings: Settings) -> Row:
+def _traffic(day: "Day", settings: Settings) -> Row:
     from stationd.core.calendar import Calendar
     from stationd.model.solver import solve
 
@@ -130,7 +131,7 @@ def _traffic(day: Day, settings: Settings) -> Row:
     return "Traffic", text
 
 
-def _policies(day: Day, currency: str) -> Row:
+def _policies(day: "Day", currency: str) -> Row:
     from stationd.model.solver import solve
 
     def profit(admission: Admission) -> float:

@@ -20,6 +20,7 @@ from stationd.messages import CostSource
 from stationd.model.erlang import Floats
 from stationd.model.spread import Shape, slices
 
+SHORT_RUSH = 1.6  # the present arrival rate over the planned one
 _RUNG = 1.15  # visits are powers of this long, so that few need working out
 _LONGEST_S, _POINTS = 86_400, 200
 # A smaller difference is worth no new plan: it changes the profit by about a thousandth.
@@ -106,7 +107,7 @@ def cost_per_kwh(tariff: Tariff, visit: Stay, wall_s: float, now: Now, price_per
     start_s, ends_s, costs = until_s - QUARTER_S / 2, [0.0, QUARTER_S / 2], [float(first)]
     while ends_s[-1] < visit.after_s[-1]:
         cost, next_source, until_s = tariff.cost_at(until_s, now)
-        if source == "feed" != next_source:
+        if source == "feed" and next_source != "feed":
             break  # the feed will have spoken again by then
         ends_s.append(until_s - start_s)
         costs.append(float(cost))

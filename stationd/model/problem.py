@@ -30,6 +30,7 @@ class Problem(Struct, frozen=True, kw_only=True):
     pricing: Pricing
     admission: Admission
     caution: Caution | None = None
+    short_rush: bool = False  # cars now come much faster than that rate, for less than a visit's length
 
 
 class Solution(Struct, frozen=True, kw_only=True):

@@ -118,11 +118,16 @@ def _search(problem: Problem, prices: Prices, lowest: float, spread: float) -> t
 
 def _choose(problem: Problem, table: Table, earnings: Floats, patience: float) -> Rule:
     """In light traffic many rules tie. Take the one that would do best in a rush that nobody forecast."""
+    ports = problem.ports
+    count, tau = 2 * ports + 2, 1.0
+    if problem.short_rush and (fits := table.grid[0] == ports).any():
+        # More sub-processes would let a whole rush in at once, and fewer refuse it at idle ports.
+        count, tau, earnings = ports, 0.55, np.where(fits, earnings, -np.inf)
     best = earnings.max()
     ties = np.flatnonzero(earnings >= best - _AS_GOOD * abs(best))
     counts, settings = table.grid[:, ties]
     if counts[0]:
-        oddness = np.abs(np.log(counts / (2 * problem.ports + 2))) + 4 * np.abs(settings - 1)
+        oddness = np.abs(np.log(counts / count)) + 4 * np.abs(settings - tau)
     else:
         oddness = np.abs(settings - patience)
     return table.rules[int(ties[oddness.argmin()])]

@@ -120,6 +120,7 @@ class Problem(_Object, frozen=True):
     pricing: Settings
     admission: Settings
     caution: Caution | None = None
+    short_rush: bool = False
 
 
 class PlanRequest(_Object, frozen=True):
@@ -351,6 +352,7 @@ class TrafficAnswer(_Object, frozen=True):
     today: Tally
     today_s: float
     below: Slope
+    across: Slope
     above: Slope
     cars: float
     tried_cars: float
@@ -367,8 +369,10 @@ class Rise(_Object, frozen=True):
     period: Period
     before: Tally
     lately: Tally
+    low_periods: int
     hold_periods: int
     lost_level: float | None
+    came_back: bool
 
 
 class Learned(_Object, frozen=True, omit_defaults=True):

@@ -6,8 +6,10 @@ import pytest
 from pytest import approx
 
 from sim_harness.bench.drivers import WORKPLACE, profits
-from sim_harness.bench.learning import poisson
+from sim_harness.bench.learning import changed, poisson
+from sim_harness.replay.outcomes import run_policy
 from sim_harness.world.site import Scenario
+from sim_harness.world.traffic import busier
 from stationd import config
 from tests.core.test_money import slots
 from tests.desk import START, Desk
@@ -67,6 +69,13 @@ def test_a_restart_within_a_quarter_of_an_hour_asks_for_the_same_plan():
     desk.wait(400)
     desk.restart()
     assert desk.last("plan") == plan
+
+
+def test_the_gate_holds_a_short_rush_that_is_larger_than_planned():
+    settings = changed(config.parse(WORKPLACE), "pricing", fixed_price_per_kwh=0.55)
+    run = Scenario(settings, truth := busier(settings, 2), poisson(truth, 7, seed=0))
+    results = [run_policy(run, policy, 0, lambda _: None).result for policy in ("joap", "qba")]
+    assert results[0].mean_wait_s < results[1].mean_wait_s / 4
 
 
 def test_a_workplace_earns_what_the_best_flat_price_does():

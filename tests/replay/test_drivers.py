@@ -126,6 +126,20 @@ def test_a_journals_cars_came_at_the_price_of_their_day(replay, tmp_path):
     assert current["arrivals"] == approx(then["arrivals"] * math.exp(0.8), rel=0.04)
 
 
+def test_a_journal_with_varied_prices_gives_the_same_cars_again(replay, tmp_path):
+    tariff = {"schedule": {"00:00": 0.1, "08:00": 0.6, "16:00": 0.3}}
+    replay.write_settings(drivers=FIELD | {"arrivals_per_hour": 12}, station=FAST, tariff=tariff)
+    prices = replay.prices([(hour, 900 * (hour // 24 % 2)) for hour in range(97)])
+    (then,) = replay.json("--days", 4, "--policy", "qba", "--prices", prices, "--state", tmp_path / "state")[
+        "results"
+    ]
+    same, current = replay.json("--journal", tmp_path / "state", "--policy", "qba", "--policy", "current")[
+        "results"
+    ]
+    assert same["arrivals"] == approx(then["arrivals"], abs=2)
+    assert current["arrivals"] == approx(4 * 24 * 12, rel=0.15)
+
+
 def test_only_a_world_file_may_have_a_world(replay):
     path = replay.write_settings("world.yaml", drivers=OBSERVED, world={"traffic_by_price": {0.5: 1, 0.6: 0}})
     replay.write_settings(drivers=OBSERVED, pricing={"fixed_price_per_kwh": 0.6})

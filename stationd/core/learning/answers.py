@@ -18,13 +18,14 @@ from stationd.core.planning import configured_demand
 from stationd.core.state import State
 from stationd.model.demand import Demand
 from stationd.model.problem import Caution
-from stationd.settings.rules import MOST_TRAFFIC_ELASTICITY
+from stationd.settings.rules import MOST_TRAFFIC_ELASTICITY, Rules
 
 _LEAST_CARS, _LEAST_HEARD_S = 50, 2 * DAY_S  # before the first trial
 # A first guess of the sum is mostly about right, and else may be anything: chances, and errors as shares.
 _FIRST_GUESSES = ((0.7, 0.15), (0.3, 0.6))
 _KNOWN_WITHIN, _ROUGHLY = 0.07, 0.45  # standard errors of the sum, as shares of it, that end trials
 _CLEAR_STEP = 0.04
+_CLIFF = 6  # an extra answer above the operator's price, beyond which a trial there is too dear
 _MOST_SHARE = 50
 _MEANT_CUT = 0.4  # settings whose price is this far under the operator's are taken to mean it
 
@@ -40,11 +41,25 @@ def _believed_sum(guess: float, measured: Measured) -> float:
     return guess + gap * sum(a * b for a, b in zip(weights, pulls, strict=True)) / sum(weights)
 
 
+def _unstated_elasticity(rules: Rules, guess: Demand) -> float:
+    """For settings that have nobody stay away, and so imply a price far over the operator's own.
+
+    It is the traffic's answer that would make that price the best one. Small gaps are let stand.
+    """
+    observed = rules.drivers.observed
+    if guess.traffic_elasticity or not observed:
+        return 0
+    margin = 1 - rules.tariff.fallback_per_kwh * rules.pricing.vat_factor / observed.price_per_kwh
+    best, guessed = 1 / max(margin, 0.5), guess.energy_answer(observed.price_per_kwh)
+    return max(min(3 * (0.8 * best - guessed), best - guessed), 0)
+
+
 class Answers:
     def __init__(self, state: State) -> None:
         self._rules, self._learned = state.rules, state.learned
         self._guess, self._observed = configured_demand(state.rules.drivers), state.rules.drivers.observed
         self._most_rise = state.rules.learning.max_rise_percent / 100
+        self._unstated = _unstated_elasticity(state.rules, self._guess)
         self._combine()
 
     def _combine(self) -> None:
@@ -73,6 +88,7 @@ class Answers:
         first = self._learned.traffic_answer.prices.y
         if not (self._observed and first):
             return 0
+        # All of a small cut is made up for, and less and less of one that is nearer to being meant.
         cut = 1 - first / self._observed.price_per_kwh
         return max(min(cut, _MEANT_CUT - cut), 0) * self._observed.price_per_kwh / first
 
@@ -99,7 +115,7 @@ class Answers:
     def traffic(self) -> Measured | None:
         """The traffic's answer as the trials show it, but for any extra one above the operator's price."""
         traffic, price = self._learned.traffic_answer, self._learned.traffic_answer.prices.x
-        loss = loss_per_price(*(traffic.below, traffic.above)[: 1 if traffic.extra_elasticity else 2])
+        loss = loss_per_price(traffic.below) if traffic.extra_elasticity else loss_per_price(*traffic.slopes)
         return loss and Measured(loss.value * price, loss.error * price)
 
     def _measured_sum(self) -> Measured | None:
@@ -120,8 +136,9 @@ class Answers:
         usual, first = solution.usual_price_per_kwh or posted, solution.guess_price_per_kwh or posted
         expected = guessed * pattern * self.traffic_share(usual)
         came = int(min(cars, 5 * expected + 8))  # more is a flood
-        above = self._observed is not None and usual > self._observed.price_per_kwh
-        traffic.take(heard_s, came, expected, posted - usual, above=above)
+        own = self._observed.price_per_kwh if self._observed else math.inf
+        slope = traffic.slopes[(usual * (1 + trials.MOST_STEP) > own) + (usual > own)]
+        traffic.take(heard_s, came, expected, posted - usual, slope)
         traffic.prices.add(usual, first, came)
         learned.rise.today.add(self._period(plan, heard_s, came, guessed, usual, first * (1 + self._cut())))
         if traffic.today_s >= DAY_S - 1:
@@ -161,16 +178,23 @@ class Answers:
             )
             self._combine()
             self._fit_traffic()
-        learned.trials.side = 0.0
-        if explores and traffic.cars >= _LEAST_CARS and learned.heard_s >= _LEAST_HEARD_S:
-            price, measured = traffic.prices.x, self._measured_sum()
-            total = self.demand.energy_answer(price) + self.demand.loss_per_price(0) * price
-            # At a bound only lower prices can be tried, which costs much more and matters less.
-            most = self._rules.pricing.max_price_per_kwh or math.inf
-            is_bound = price > 0.97 * most or (learned.rise.is_wanted and self._rise() == self._most_rise)
-            rests = is_bound and wall_s // DAY_S % 3
-            if measured is None or measured.error > (_ROUGHLY if rests else _KNOWN_WITHIN) * max(total, 1):
-                learned.trials.side = trials.side_at(wall_s) * trials.step_for(total)
+        if self._unstated and traffic.elasticity is None:
+            traffic.elasticity = round(self._unstated, 2)
+            self._combine()
+        is_ready = explores and traffic.cars >= _LEAST_CARS and learned.heard_s >= _LEAST_HEARD_S
+        learned.trials.side = trials.side_at(wall_s) * self._trial_step(wall_s) if is_ready else 0.0
+
+    def _trial_step(self, wall_s: float) -> float:
+        """0 if a trial is not worth its cost."""
+        demand, measured, price = self.demand, self._measured_sum(), self._learned.traffic_answer.prices.x
+        if demand.extra_elasticity > _CLIFF and price * (1 + trials.MOST_STEP) > demand.traffic_price_per_kwh:
+            return 0
+        # At a bound only lower prices can be tried, which costs more. So two days in three go without.
+        most = self._rules.pricing.max_price_per_kwh or math.inf
+        is_bound = price > 0.97 * most or (self._learned.rise.is_wanted and self._rise() == self._most_rise)
+        enough = _ROUGHLY if is_bound and wall_s // DAY_S % 3 != 0 else _KNOWN_WITHIN
+        total = demand.energy_answer(price) + demand.loss_per_price(0) * price
+        return 0 if measured and measured.error <= enough * max(total, 1) else trials.step_for(total)
 
     def _guessed_sum(self, price: float) -> float:
         """By the first guess's slopes, at the level of energy that has been found."""
@@ -179,7 +203,11 @@ class Answers:
         def loss(at: float) -> float:
             energy_kwh = self.demand.energy_kwh(price) + self._learned.buying.unbent_kwh
             exponent = guess.elasticity_per_kwh * energy_kwh + math.log(price / at)
-            return guess.loss_per_price(at) + 1 / (at * max(exponent, 0.02))
+            return (
+                guess.loss_per_price(at)
+                + self._unstated / guess.traffic_price_per_kwh
+                + 1 / (at * max(exponent, 0.02))
+            )
 
         # At the best price, the margin is the inverse of the loss.
         return price / (1 / loss(first) + cut * first) if (cut := self._cut()) else price * loss(price)
@@ -204,8 +232,10 @@ class Answers:
 
     def _fit_extra(self, reference: float) -> None:
         traffic, extra = self._learned.traffic_answer, 0.0
-        below, above = loss_per_price(traffic.below), loss_per_price(traffic.above)
-        if below and above and above.value > below.value:
-            extra = reference * believed(0, above.value - below.value, math.hypot(above.error, below.error))
+        below, *higher = map(loss_per_price, traffic.slopes)
+        for each in higher:
+            if below and each:
+                gap, error = each.value - below.value, math.hypot(each.error, below.error)
+                extra = max(extra, reference * believed(0, gap, error))
         if abs(extra - traffic.extra_elasticity) > 0.15 * extra:
             traffic.extra_elasticity = min(float(f"{extra:.2g}"), MOST_TRAFFIC_ELASTICITY)

@@ -117,6 +117,7 @@ class Buying(Struct):
         # Energy that stays near the observed one at another price speaks of a flat curve, not of a new level.
         answered_kwh = guessed_kwh - observed.energy_kwh if observed else 0
         missing = (guessed_kwh - energy_kwh) / answered_kwh if abs(answered_kwh) > error_kwh else 0
+        # 1 is a flat curve. Far beyond that no slope explains it, and the level is wrong after all.
         flatter = clip(min(missing, 3 - 1.5 * missing), 0, 1)
         self.unbent_kwh, least = flatter * answered_kwh, _LEAST_ANSWER * guess.elasticity_per_kwh * wanted_kwh
         elasticity = self._fit_slope(guess.elasticity_per_kwh / max(1 - flatter, min(least, 1)), wanted)

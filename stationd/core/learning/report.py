@@ -8,6 +8,7 @@ from msgspec.structs import asdict
 from stationd.core.learning import demand, service_time
 from stationd.core.learning.arrival_rate import WARM_UP_S
 from stationd.core.learning.evidence import Measured
+from stationd.core.learning.trials import MOST_STEP
 from stationd.core.planning import configured_demand
 from stationd.core.station import Station
 
@@ -70,9 +71,14 @@ def _slope_notes(answer: Measured | None) -> tuple[str | None, str]:
     )
 
 
-def _traffic_notes(answer: Measured | None) -> tuple[str | None, str]:
-    if answer is None:
-        return "no prices have been tried yet", "inferred from the energy's answer"
+def _traffic_notes(station: Station, price_per_kwh: float) -> tuple[str | None, str]:
+    if (answer := station.learner.answers.traffic()) is None:
+        why = "no prices have been tried yet"
+        if not station.learner.explores:
+            why = "these settings allow no trials"
+        elif station.state.rules.pricing.step > 2 * MOST_STEP * price_per_kwh > 0:
+            why = "pricing.step is too coarse for trials"
+        return why, f"inferred, since {why}"
     return (
         None,
         f"a price 1% higher lost {answer.value:z.1f}% of the cars, give or take {2 * answer.error:.1f}",
@@ -87,7 +93,10 @@ def _advice(station: Station) -> tuple[bool, str]:
         station.state.rules.learning.max_rise_percent,
     )
     if rise.hold_periods:
-        return False, "traffic fell after the price rose, so the price is back at that of the first guess"
+        return False, (
+            f"traffic fell after the price rose, so it has gone back for {rise.hold_periods} more weeks "
+            "or longer. If you know of another cause, a new learning.reset starts afresh"
+        )
     caution = station.plan_request.problem.caution
     if (
         caution
@@ -145,7 +154,7 @@ def lessons(station: Station) -> Lessons | None:
             drivers.traffic_elasticity,
             problem.demand.traffic_elasticity,
             learned.traffic_answer.tried_cars,
-            *_traffic_notes(learner.answers.traffic()),
+            *_traffic_notes(station, price_per_kwh),
         ),
         at_max_rise=at_max_rise,
         advice=advice,

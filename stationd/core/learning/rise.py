@@ -14,7 +14,7 @@ from stationd.core.learning.evidence import DAY_S, WEEK_S, Tally, clip
 _LEAST_STEP, _MOST_STEP, _PERIODS_TO_BOUND = 0.04, 0.15, 6
 _LEAST_CARS = 150  # in a period, which is a whole number of weeks
 _RISEN = 0.05
-_WATCH_PERIODS, _STAY_PERIODS = 5, 26
+_LOW_PERIODS, _WATCH_PERIODS, _STAY_PERIODS = 3, 5, 26
 
 
 class Period(Struct, array_like=True):
@@ -36,9 +36,11 @@ class Rise(Struct):
     today: Period = field(default_factory=Period)
     period: Period = field(default_factory=Period)
     before: Tally = field(default_factory=Tally)  # the level of the traffic while the price had not risen
-    lately: Tally = field(default_factory=Tally)  # against what is needed, while it has
+    lately: Tally = field(default_factory=Tally)  # while the price is held back
+    low_periods: int = 0  # in a row
     hold_periods: int = 0
     lost_level: float | None = None  # at which the price went back, until the cause is known
+    came_back: bool = False  # the cars, the last time that the price went back
 
     def end_day(self, most: float) -> None:
         day, self.today = self.today, Period()
@@ -51,28 +53,36 @@ class Rise(Struct):
     def _end_period(self, most: float) -> None:
         period, self.period = self.period, Period()
         self.is_wanted = period.held_down > period.expected / 4
+        is_risen = period.risen > _RISEN * period.expected
+        self.low_periods = self.low_periods + 1 if is_risen and self._is_low(period) else 0
         if self.hold_periods:
             self._hold(period)
-        elif period.risen > _RISEN * period.expected and self._has_lost(period):
-            self.allowed, self.hold_periods = 0.0, _WATCH_PERIODS
-            self.lost_level, self.lately = period.came / period.expected, Tally()
-        else:
-            if period.risen <= _RISEN * period.expected:
+        elif self.low_periods >= _LOW_PERIODS:
+            self.allowed, self.hold_periods, self.lost_level = (
+                0.0,
+                _WATCH_PERIODS,
+                period.came / period.expected,
+            )
+        elif not self.low_periods:
+            if not is_risen:
                 self.before.add(period.came, period.expected, keep=0.7)
-                self.lately = Tally()
             step = clip(most / _PERIODS_TO_BOUND, _LEAST_STEP, _MOST_STEP)
             self.allowed = max(min(self.allowed + (step if self.is_wanted else -step), most), _LEAST_STEP)
 
-    def _has_lost(self, period: Period) -> bool:
-        self.lately.add(period.came, period.needed, keep=0.5)
-        error = math.sqrt(1 / self.lately.came + 1 / (self.before.came + 2))
-        return math.log(self.lately.ratio / self.before.ratio) < -2 * error - 0.02
+    def _is_low(self, period: Period) -> bool:
+        error = math.sqrt(1 / period.came + 1 / (self.before.came + 2))
+        return math.log(Tally(period.came, period.needed).ratio / self.before.ratio) < -error - 0.02
 
     def _hold(self, period: Period) -> None:
         self.hold_periods -= 1
         self.lately.add(period.came, period.expected, keep=0.5)
         if self.hold_periods:
             return
-        came_back = self.lost_level and self.lately.ratio**2 > self.lost_level * self.before.ratio
+        halfway = math.sqrt(self.lost_level * self.before.ratio) if self.lost_level else math.inf
+        came_back = self.lately.ratio > halfway
+        # Once may be the end of the holidays.
+        self.allowed, self.hold_periods = (
+            (0.0, _STAY_PERIODS) if came_back and self.came_back else (_LEAST_STEP, 0)
+        )
+        self.came_back = came_back if self.lost_level else self.came_back
         self.before, self.lately, self.lost_level = self.lately, Tally(), None
-        self.allowed, self.hold_periods = (0.0, _STAY_PERIODS) if came_back else (_LEAST_STEP, 0)

@@ -4,7 +4,7 @@ The usual price follows the cost and the queue, and so the hour, weekday and sea
 A trial's side follows none of them. And turns are compared only within their own day, so a quiet one, or a
 closed road, does not count for or against any price.
 
-Trials above the operator's own price are counted apart: there a neighbour may suddenly be the cheaper one.
+Trials across and above the operator's own price are counted apart: there a neighbour may be the cheaper one.
 """
 
 import math
@@ -62,7 +62,8 @@ def loss_per_price(*slopes: Slope) -> Measured | None:
 class TrafficAnswer(Struct):
     today: Tally = field(default_factory=Tally)
     today_s: float = 0.0
-    below: Slope = field(default_factory=Slope)  # the operator's price, or at it
+    below: Slope = field(default_factory=Slope)  # the operator's price
+    across: Slope = field(default_factory=Slope)
     above: Slope = field(default_factory=Slope)
     cars: float = 0.0
     tried_cars: float = 0.0
@@ -72,8 +73,11 @@ class TrafficAnswer(Struct):
     elasticity: float | None = None
     extra_elasticity: float = 0.0
 
-    def take(self, heard_s: float, came: float, expected: float, offset: float, *, above: bool) -> None:
-        slope = self.above if above else self.below
+    @property
+    def slopes(self) -> tuple[Slope, Slope, Slope]:
+        return self.below, self.across, self.above
+
+    def take(self, heard_s: float, came: float, expected: float, offset: float, slope: Slope) -> None:
         slope.came_offset += came * offset
         slope.expected_offset += expected * offset
         slope.expected_square += expected * offset * offset
@@ -85,6 +89,6 @@ class TrafficAnswer(Struct):
         day, heard_s, self.today, self.today_s = self.today, min(self.today_s, DAY_S), Tally(), 0.0
         day.forecast = max(day.forecast, 1e-30)
         keep = kept(heard_s, _HALF_LIFE_S) if day.came else 1
-        tried = [slope.end_day(day, keep, 0.002 * self.prices.x) for slope in (self.below, self.above)]
+        tried = [slope.end_day(day, keep, 0.002 * self.prices.x) for slope in self.slopes]
         self.tried_cars = keep * self.tried_cars + day.came * any(tried)
         self.prices.fade(kept(heard_s, _PRICE_HALF_LIFE_S) if day.came else 1)

@@ -7,7 +7,7 @@ from msgspec import Struct
 from stationd.core.learning.evidence import DAY_S, HOUR_S
 
 _TURN_S = 3 * HOUR_S
-_MOST_STEP, _MOST_SALES = 0.06, 0.14  # a trial moves the price, and the sales, by at most these shares
+MOST_STEP, _MOST_SALES = 0.06, 0.14  # a trial moves the price, and the sales, by at most these shares
 _SEARCH_STEP, _SEARCH_STEPS, _SEARCH_EVERY_S = 0.05, 6, 12 * HOUR_S
 _MISSED_CARS, _FOUND_CARS = 15, 40
 
@@ -19,7 +19,7 @@ def side_at(wall_s: float) -> int:
 
 
 def step_for(total_answer: float) -> float:
-    return round(min(_MOST_STEP, _MOST_SALES / total_answer), 3)
+    return round(min(MOST_STEP, _MOST_SALES / total_answer), 3)
 
 
 class Trials(Struct):

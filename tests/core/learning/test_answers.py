@@ -88,6 +88,19 @@ def test_these_are_no_answer_to_the_price(keep):
     assert weekly_prices(runs.run_directly(scenario(guess, guess, 5, keep)), 5) == approx(0.55, rel=0.1)
 
 
+@pytest.mark.parametrize("elasticity_per_kwh", [0.15, 0.6])
+def test_settings_that_imply_a_far_higher_price_come_back_to_the_operators(elasticity_per_kwh):
+    guess = changed(site(0), "drivers", elasticity_per_kwh=elasticity_per_kwh)
+    record = runs.run_directly(scenario(guess, site(1.43), 3))
+    assert record.plans[0][1].price_per_kwh > 1.2
+    assert weekly_prices(record, 3)[1:] == approx(0.55, rel=0.15)
+
+
+def test_a_cliff_just_above_the_operators_price_is_found():
+    run = scenario(site(1.43), site(0), 6, traffic_by_price={0.3: 1.05, 0.55: 1, 0.56: 0.2, 1: 0})
+    assert 0.53 < weekly_prices(runs.run_directly(run), 6)[-1] <= 0.551
+
+
 def test_a_rise_that_loses_the_cars_slowly_is_taken_back():
     run = scenario(site(1.43), site(4), 12, habit=Habit(share=0.95, days=14))
     prices = weekly_prices(runs.run_directly(run), 12)
@@ -104,8 +117,12 @@ def test_going_back_shows_what_lost_the_cars(level_after, held_weeks):
             rise.end_day(0.25)
         return rise.allowed
 
-    assert week(1, 0) < week(1, 0.04) < week(0.95, 0.1) and week(0.6, 0.1) == 0
-    assert [week(level_after, 0) > 0 for _ in range(held_weeks)] == [False] * (held_weeks - 1) + [True]
+    assert week(1, 0) < week(1, 0.04) < week(0.6, 0.1) + 0.01 < week(0.95, 0.1)  # a holiday
+    level = 1
+    for weeks in (5, held_weeks):
+        assert [week(0.6 * level, 0.1) > 0 for _ in range(3)] == [True, True, False]
+        level *= level_after
+        assert [week(level, 0) > 0 for _ in range(weeks)] == [False] * (weeks - 1) + [True]
 
 
 @pytest.mark.parametrize("bunch", [1, 3])
@@ -119,7 +136,7 @@ def test_trials_find_the_answer_and_its_error_in_any_pattern_of_traffic(bunch):
             for turn in range(8):
                 offset = 0.03 * side_at(day * DAY_S + turn * 10_800)
                 came = bunch * random.poisson(level * (6 + turn) * math.exp(-3 * offset) / bunch)
-                answer.take(10_800, came, 9, offset, above=False)
+                answer.take(10_800, came, 9, offset, answer.below)
             answer.end_day()
         found = loss_per_price(answer.below)
         misses.append((found.value - 3) / found.error)
