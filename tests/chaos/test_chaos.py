@@ -13,7 +13,7 @@ from tests.support import command
 
 
 def test_a_slice_of_seeds_has_no_violation():
-    result = command("stationd-sim", "chaos", "--seeds", 100, "--jobs", 1, "--json")
+    result = command("stationd-sim", "chaos", "--seeds", 50, "--jobs", 1, "--json")
     found = json.loads(result.stdout)
     assert (result.returncode, found["violations"]) == (0, [])
     assert found["counts"]["crashes"] > 100

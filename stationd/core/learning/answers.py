@@ -24,7 +24,7 @@ _LEAST_CARS, _LEAST_HEARD_S = 50, 2 * DAY_S  # before the first trial
 # A first guess of the sum is mostly about right, and else may be anything: chances, and errors as shares.
 _FIRST_GUESSES = ((0.7, 0.15), (0.3, 0.6))
 _KNOWN_WITHIN, _ROUGHLY = 0.07, 0.45  # standard errors of the sum, as shares of it, that end trials
-_CLEAR_STEP = 0.04
+_CLEAR_STEP, _UNTRIED_ERROR = 0.04, 1.5
 _CLIFF = 6  # an extra answer above the operator's price, beyond which a trial there is too dear
 _MOST_SHARE = 50
 _MEANT_CUT = 0.4  # settings whose price is this far under the operator's are taken to mean it
@@ -137,7 +137,8 @@ class Answers:
         expected = guessed * pattern * self.traffic_share(usual)
         came = int(min(cars, 5 * expected + 8))  # more is a flood
         own = self._observed.price_per_kwh if self._observed else math.inf
-        slope = traffic.slopes[(usual * (1 + trials.MOST_STEP) > own) + (usual > own)]
+        highest = usual if self._is_at_cliff() else usual * (1 + trials.MOST_STEP)
+        slope = traffic.slopes[(highest > own) + (usual > own)]
         traffic.take(heard_s, came, expected, posted - usual, slope)
         traffic.prices.add(usual, first, came)
         learned.rise.today.add(self._period(plan, heard_s, came, guessed, usual, first * (1 + self._cut())))
@@ -182,16 +183,23 @@ class Answers:
             traffic.elasticity = round(self._unstated, 2)
             self._combine()
         is_ready = explores and traffic.cars >= _LEAST_CARS and learned.heard_s >= _LEAST_HEARD_S
-        learned.trials.side = trials.side_at(wall_s) * self._trial_step(wall_s) if is_ready else 0.0
+        side = trials.side_at(wall_s) * self._trial_step(wall_s) if is_ready else 0.0
+        learned.trials.side = min(side, 0.0) if self._is_at_cliff() else side
+
+    def _is_at_cliff(self) -> bool:
+        """Then no higher price is tried."""
+        demand, price = self.demand, self._learned.traffic_answer.prices.x
+        return (
+            demand.extra_elasticity > _CLIFF and price * (1 + trials.MOST_STEP) > demand.traffic_price_per_kwh
+        )
 
     def _trial_step(self, wall_s: float) -> float:
         """0 if a trial is not worth its cost."""
         demand, measured, price = self.demand, self._measured_sum(), self._learned.traffic_answer.prices.x
-        if demand.extra_elasticity > _CLIFF and price * (1 + trials.MOST_STEP) > demand.traffic_price_per_kwh:
-            return 0
         # At a bound only lower prices can be tried, which costs more. So two days in three go without.
         most = self._rules.pricing.max_price_per_kwh or math.inf
-        is_bound = price > 0.97 * most or (self._learned.rise.is_wanted and self._rise() == self._most_rise)
+        is_held = self._learned.rise.is_wanted and self._rise() == self._most_rise
+        is_bound = price > 0.97 * most or is_held or self._is_at_cliff()
         enough = _ROUGHLY if is_bound and wall_s // DAY_S % 3 != 0 else _KNOWN_WITHIN
         total = demand.energy_answer(price) + demand.loss_per_price(0) * price
         return 0 if measured and measured.error <= enough * max(total, 1) else trials.step_for(total)
@@ -218,7 +226,8 @@ class Answers:
             return
         reference = self._observed.price_per_kwh if self._observed else traffic.first_price_per_kwh or price
         before, extra_before = self.traffic_share(price), traffic.extra_elasticity
-        self._fit_extra(reference)
+        if self._observed:
+            self._fit_extra(reference)
         energy, total = demand.energy_answer(price), self._guessed_sum(price)
         if measured := self._measured_sum():
             total = _believed_sum(total, measured)
@@ -232,10 +241,14 @@ class Answers:
 
     def _fit_extra(self, reference: float) -> None:
         traffic, extra = self._learned.traffic_answer, 0.0
+        # Until there are trials below that price, the first guess speaks for it, with a wide error.
+        guessed = Measured(
+            self._guess.loss_per_price(0) + self._unstated / reference, _UNTRIED_ERROR / reference
+        )
         below, *higher = map(loss_per_price, traffic.slopes)
-        for each in higher:
-            if below and each:
-                gap, error = each.value - below.value, math.hypot(each.error, below.error)
-                extra = max(extra, reference * believed(0, gap, error))
+        below = below if below and below.error < guessed.error else guessed
+        for each in filter(None, higher):
+            gap, error = each.value - below.value, math.hypot(each.error, below.error)
+            extra = max(extra, reference * believed(0, gap, error))
         if abs(extra - traffic.extra_elasticity) > 0.15 * extra:
             traffic.extra_elasticity = min(float(f"{extra:.2g}"), MOST_TRAFFIC_ELASTICITY)

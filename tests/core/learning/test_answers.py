@@ -42,10 +42,10 @@ def weekly_prices(record, weeks):
     return prices[times_s.searchsorted(hours_s) - 1].reshape(weeks, -1).mean(axis=1)
 
 
-@pytest.mark.parametrize(("name", "calibrated", "least"), [("keen", True, 1.1), ("rival", False, 0.92)])
-def test_a_slice_of_the_table(name, calibrated, least):
-    guess = table.learning(table.lochee(), calibrated=calibrated)
-    run = table.scenario(guess, table.lochee(), table.WORLDS[name], seed=0)
+@pytest.mark.parametrize(("name", "busier", "least"), [("keen", 0.25, 1.1), ("rival", 1, 0.92)])
+def test_a_slice_of_the_table(name, busier, least):
+    guess = table.learning(table.lochee(busier), calibrated=True)
+    run = table.scenario(guess, table.lochee(busier), table.WORLDS[name], seed=0)
     assert table.profits(run, "joap")[0] >= least * table.profits(run, "current")[0]
 
 
@@ -97,8 +97,10 @@ def test_settings_that_imply_a_far_higher_price_come_back_to_the_operators(elast
 
 
 def test_a_cliff_just_above_the_operators_price_is_found():
-    run = scenario(site(1.43), site(0), 6, traffic_by_price={0.3: 1.05, 0.55: 1, 0.56: 0.2, 1: 0})
-    assert 0.53 < weekly_prices(runs.run_directly(run), 6)[-1] <= 0.551
+    run = scenario(site(1.43), site(0), 8, traffic_by_price={0.3: 1.05, 0.55: 1, 0.56: 0.2, 1: 0})
+    plans = runs.run_directly(run).plans
+    last = [plan.price_per_kwh for at_s, plan in plans if at_s > 21 * DAY_S] + [plans[-1][1].price_per_kwh]
+    assert 0.53 <= max(last) <= 0.55
 
 
 def test_a_rise_that_loses_the_cars_slowly_is_taken_back():

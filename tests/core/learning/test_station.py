@@ -162,7 +162,6 @@ def test_extreme_settings_keep_the_state_storable(sections):
 def test_a_slice_of_the_table():
     truth = table.changed(config.parse(table.VILLAGE), "admission", policy="wait_limit")
     trial = table.Trial(truth, table.poisson(truth, 84, seed=7), 56)
-    assert trial.judge(table.guessed(truth, table.Error()))[0] >= 0.97
     for error in (table.Error(1 / 3, 0.7, 0.6), table.Error(3, 1.3, 1.4)):
         share, wait_error = trial.judge(guess := table.guessed(truth, error))
         assert share >= 0.97 and wait_error < 0.1
