@@ -1,5 +1,5 @@
-# The station of the example in docs/replay.md: four rapid chargers at Lochee, from Dundee City Council's open
-# log of summer 2018.
+# Four rapid chargers at Lochee, from Dundee City Council's open log of summer 2018, for benchmarks and tests.
+# Its drivers are the paper's, who never stay away. For a real station, start from hub.yaml or from calibrate.
 station:
   id: lochee
   ports: 4
