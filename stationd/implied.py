@@ -3,7 +3,7 @@
 from collections import Counter
 
 from stationd.core import outlook
-from stationd.core.calendar import QUARTER_S, Calendar
+from stationd.core.calendar import Calendar, quarter_end_s
 from stationd.core.planning import configured_problem, first_offer, situation
 from stationd.model.problem import Problem
 from stationd.model.solver import solve
@@ -24,7 +24,7 @@ def day_from(rules: Rules, wall_s: float) -> Day:
             situation(rules, wall_s)[0],
             outlook.traffic(calendar, stay, calendar.local(wall_s)).arrivals_per_hour,
         )
-        until_s = min(calendar.next_edge_s(wall_s), (wall_s // QUARTER_S + 1) * QUARTER_S, end_s)
+        until_s = min(calendar.next_edge_s(wall_s), quarter_end_s(wall_s), end_s)
         seconds[cost, rate] += round(until_s) - round(wall_s)
         wall_s = until_s
     return [

@@ -18,6 +18,10 @@ MOST_RATE = 1e9  # arrivals an hour
 _WEEKDAYS = get_args(Weekday)
 
 
+def quarter_end_s(wall_s: float) -> float:
+    return (wall_s // QUARTER_S + 1) * QUARTER_S
+
+
 def _steps(table: dict[str, float]) -> list[tuple[int, float]]:
     return sorted((minute_of_day(time) % 1440, value) for time, value in table.items())
 

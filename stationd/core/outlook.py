@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stationd.core.calendar import MOST_RATE, QUARTER_S, Calendar
+from stationd.core.calendar import MOST_RATE, QUARTER_S, Calendar, quarter_end_s
 from stationd.core.events import Now
 from stationd.core.tariff import Tariff
 from stationd.messages import CostSource
@@ -103,7 +103,7 @@ def cost_per_kwh(tariff: Tariff, visit: Stay, wall_s: float, now: Now, price_per
     It is the same all through the plan's time, so that a restart asks for the same plan.
     """
     first, source, until_s = tariff.cost_at(wall_s, now)
-    until_s = min(until_s, (wall_s // QUARTER_S + 1) * QUARTER_S)
+    until_s = min(until_s, quarter_end_s(wall_s))
     start_s, ends_s, costs = until_s - QUARTER_S / 2, [0.0, QUARTER_S / 2], [float(first)]
     while ends_s[-1] < visit.after_s[-1]:
         cost, next_source, until_s = tariff.cost_at(until_s, now)

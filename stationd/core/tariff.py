@@ -12,7 +12,7 @@ from operator import attrgetter
 from msgspec import Struct
 from msgspec.structs import astuple, replace
 
-from stationd.core.calendar import QUARTER_S, Calendar
+from stationd.core.calendar import Calendar, quarter_end_s
 from stationd.core.events import Now
 from stationd.core.money import ZERO, exact
 from stationd.errors import InputError
@@ -134,7 +134,7 @@ class Tariff:
             state.single = None
         cost_per_kwh, state.source, until_s = self.cost_at(now.wall_s, now)
         # What lies a visit ahead changes even while the cost does not.
-        state.holds_until_s = min(until_s, (now.wall_s // QUARTER_S + 1) * QUARTER_S)
+        state.holds_until_s = min(until_s, quarter_end_s(now.wall_s))
         state.span, state.holds_from_s = Span(now.steady_s, cost_per_kwh, integral), now.wall_s
 
     def mark(self, steady_s: float) -> Mark:
