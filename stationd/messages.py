@@ -2,7 +2,7 @@
 
 from datetime import datetime
 from decimal import Decimal
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta, Struct
@@ -10,7 +10,8 @@ from msgspec import Meta, Struct
 VisitId = Annotated[str, Meta(min_length=1, max_length=64)]
 PortState = Literal["available", "occupied", "charging", "finished", "faulted", "offline"]
 Reason = Literal["admitted", "gate", "wait", "full", "closed", "no_ports", "expired", "unavailable"]
-Outcome = Literal["completed", "left", "no_show", "interrupted"]
+Outcome = Literal["completed", "left", "no_show", "interrupted", "expired"]
+Result = Literal["done", "unchanged", "refused"]
 CostSource = Literal["feed", "schedule", "fallback"]
 
 # Money goes out as JSON numbers, with the exact digits of the books.
@@ -32,8 +33,9 @@ class PortStatus(Struct, frozen=True, omit_defaults=True):
     state: PortState
     id: VisitId | None = None
     leg: Annotated[int, Meta(ge=1, le=1_000_000)] | None = None
-    energy_kwh: Annotated[float, Meta(ge=0, le=100_000)] | None = None
+    energy_kwh: Annotated[float, Meta(ge=0, lt=1_000_000)] | None = None
     valid_for_s: Annotated[float, Meta(gt=0, le=1e9)] | None = None
+    ts: Any = None  # one that cannot be read must not cost the reading
 
     def __post_init__(self) -> None:
         if self.id is None and self.state in ("charging", "finished"):
@@ -53,6 +55,31 @@ class Prices(Struct, frozen=True):
 
     price_per_kwh: Decimal | None = None
     slots: tuple[Slot, ...] = ()
+    withdrawn_s: tuple[float, float] | None = None  # or the span whose slots no longer hold
+
+
+_NEEDS = {"adjust": ("id", "energy_kwh", "reason"), "close": ("id",), "port": ("port", "in_service")}
+
+
+class Command(Struct, frozen=True, omit_defaults=True):
+    command_id: VisitId
+    command: Literal["adjust", "close", "port"]
+    id: VisitId | None = None
+    energy_kwh: Annotated[float, Meta(ge=0, le=1e9)] | None = None
+    reason: Annotated[str, Meta(pattern=r"\S", max_length=500)] | None = None
+    port: Annotated[int, Meta(ge=1, le=1_000_000)] | None = None
+    in_service: bool | None = None
+
+    def __post_init__(self) -> None:
+        if missing := [name for name in _NEEDS[self.command] if getattr(self, name) is None]:
+            raise ValueError(f"the command {self.command} needs {' and '.join(missing)}")
+
+
+class CommandResult(Struct, frozen=True):
+    command_id: str
+    result: Result
+    message: str
+    repeat: bool = False
 
 
 class Decision(Struct, frozen=True):
@@ -121,6 +148,23 @@ class Receipt(Struct, frozen=True):
     wait_penalty: Decimal
     profit: Decimal
     energy_credit: Decimal
+
+
+class Adjustment(Struct, frozen=True):
+    """A difference from a receipt, and from the adjustments before."""
+
+    adjustment_id: str
+    id: str
+    kind: str
+    energy_kwh: Decimal
+    price_per_kwh: Decimal
+    amount: Decimal
+    vat: Decimal
+    currency: str
+    energy_cost: Decimal
+    reason: str
+    booked_at: datetime
+    arrived_at: datetime
 
 
 class Error(Struct, frozen=True):

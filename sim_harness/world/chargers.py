@@ -62,7 +62,7 @@ class SimulatedCharger:
         if job is self.job:
             energy_kwh = float(self._metered_kwh(job)) if energy_kwh is None else energy_kwh
             self._report(PortStatus("charging", *self._leg, energy_kwh))
-            if self._reading_every_s:
+            if self._reading_every_s and self._timeline.now_s + self._reading_every_s < job.end_s:
                 self._timeline.after(self._reading_every_s, partial(self._read, job))
 
     def _finish(self, job: Delivery, energy_kwh: Decimal, state: PortState | None = None) -> None:

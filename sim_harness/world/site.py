@@ -90,10 +90,12 @@ class World:
 
     def start(self, client: StationClient) -> None:
         self._client, scenario, site = client, self.scenario, self.scenario.truth.station
+        # A charger that says nothing for `give_up_s` is taken to hang.
+        reading_every_s = scenario.reading_every_s or scenario.settings.station.give_up_s / 2
         for port in range(1, min(site.ports, scenario.settings.station.ports) + 1):
             report, meter = partial(client.report, port), self.record.deliveries
             self.chargers[port] = SimulatedCharger(
-                self._timeline, report, meter, site.port_power_kw, site.changeover_s, scenario.reading_every_s
+                self._timeline, report, meter, site.port_power_kw, site.changeover_s, reading_every_s
             )
             report(AVAILABLE)
         self._publish_prices()

@@ -4,5 +4,6 @@ from stationd.cli.base import Commands
 
 
 def main() -> None:
-    names = ["run", "reload", "check", "solve", "status", "ledger", "backup", "prices", "ocpp", "examples"]
+    names = ["run", "reload", "check", "solve", "status", "ledger", "adjust", "close", "port"]
+    names += ["backup", "prices", "ocpp", "examples"]
     Commands(__name__, names, "Run an EV charging station for profit.").run()

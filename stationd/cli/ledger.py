@@ -10,7 +10,7 @@ from msgspec.structs import astuple
 
 from stationd.cli.base import json_option, settings_option
 from stationd.errors import SettingsError
-from stationd.messages import Receipt, encode
+from stationd.messages import Adjustment, Receipt, encode
 from stationd.paths import state_directory
 from stationd.settings import Settings
 
@@ -44,8 +44,9 @@ def _cell(value: object) -> object:
 @settings_option
 @click.option("--from", "start", metavar="TIME", help="Visits closed at or after this ISO 8601 date or time.")
 @click.option("--to", "end", metavar="TIME", help="Visits closed before it. Without an offset: station time.")
+@click.option("--adjustments", is_flag=True, help="List the adjustments booked in that time instead.")
 @json_option
-def ledger(settings: Settings, start: str | None, end: str | None, as_json: bool) -> None:
+def ledger(settings: Settings, start: str | None, end: str | None, adjustments: bool, as_json: bool) -> None:
     """Print the receipts, as CSV or JSON. Works while the daemon runs."""
     from stationd.storage.reading import read_store
 
@@ -54,13 +55,13 @@ def ledger(settings: Settings, start: str | None, end: str | None, as_json: bool
     if to_s < from_s:
         raise SettingsError("--to is before --from")
     with read_store(state_directory(settings)) as store:
-        receipts = store.receipts(from_s, to_s)
+        rows = store.adjustments(from_s, to_s) if adjustments else store.receipts(from_s, to_s)
         if as_json:
             # Row by row, since years of receipts may not fit in a board's memory.
             sys.stdout.buffer.write(b"[")
-            sys.stdout.buffer.writelines(b",\n" * bool(n) + encode(each) for n, each in enumerate(receipts))
+            sys.stdout.buffer.writelines(b",\n" * bool(n) + encode(each) for n, each in enumerate(rows))
             sys.stdout.buffer.write(b"]\n")
         else:
             writer = csv.writer(sys.stdout)
-            writer.writerow(Receipt.__struct_fields__)
-            writer.writerows(map(_cell, astuple(receipt)) for receipt in receipts)
+            writer.writerow((Adjustment if adjustments else Receipt).__struct_fields__)
+            writer.writerows(map(_cell, astuple(row)) for row in rows)

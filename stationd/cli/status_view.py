@@ -62,7 +62,14 @@ def _port(port: PortView) -> Text:
     if port.id is not None and port.energy_kwh is not None and port.requested_kwh:
         done = min(int(10 * port.energy_kwh / port.requested_kwh), 10)
         line.append(f"{'█' * done:░<10} {port.energy_kwh:.1f} of {port.requested_kwh:.1f} kWh  ")
-        line.append(printable(port.id))
+        line.append(f"{printable(port.id)}  ")
+    if port.plugged_id not in (None, port.id):
+        line.append(f"{printable(port.plugged_id)} is plugged in  ")
+    if not port.in_service:
+        line.append("out of service  ", "red")
+    if port.no_shows > 1:
+        line.append(f"{port.no_shows} no-shows in a row", "yellow")
+    line.rstrip()
     return line
 
 

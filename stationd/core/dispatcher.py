@@ -1,9 +1,13 @@
-"""Moves visits between the queue and the ports, first come, first served, and closes them."""
+"""Moves visits between the queue and the ports, first come, first served, and closes them.
 
+transitions.py says which move follows from what.
+"""
+
+import math
 from bisect import insort
 
 from stationd.core.billing import count, make_receipt
-from stationd.core.events import Assigned, Effect
+from stationd.core.events import Alert, Assigned, Effect, Trouble
 from stationd.core.learning.learner import Learner
 from stationd.core.ports import Port, Ports
 from stationd.core.state import State
@@ -11,12 +15,19 @@ from stationd.core.tariff import Tariff
 from stationd.core.visits import Leg, Visit
 from stationd.messages import Assignment, Outcome, Waiting
 
+# A claim starts afresh after each outage, so a link that flaps would renew it for ever.
+MOST_CLAIMS = 3
+
 
 class Dispatcher:
     def __init__(self, state: State, tariff: Tariff, learner: Learner, effects: list[Effect]) -> None:
         self.state, self.tariff, self.effects = state, tariff, effects
-        self.ports = Ports(state.ports, state.rules.station.ports)
-        self._learner = learner
+        self._site, self._learner = state.rules.station, learner
+        self.ports = Ports(state.ports, self._site.ports)
+        self.changed: list[int] = []  # the ports whose assignment is yet to be announced
+        self.find_first_expiry()
+
+    # Forecasts.
 
     def service_s(self, energy_kwh: float) -> float:
         return energy_kwh / self._learner.port_power_kw * 3600 + self._learner.changeover_s
@@ -39,36 +50,6 @@ class Dispatcher:
     def _services_s(self) -> list[float]:
         return [self.service_s(float(self.state.visits[each].owed_kwh)) for each in self.state.queue]
 
-    def assignment(self, port: Port) -> Assignment:
-        return self.state.visits[port.visit_id].assignment() if port.visit_id else Assignment(None)
-
-    def announce(self, port: Port) -> None:
-        self.effects.append(Assigned(port.number, self.assignment(port)))
-
-    def join(self, visit: Visit) -> None:
-        self.state.visits[visit.id] = visit
-        self.state.queue.append(visit.id)
-
-    def dispatch(self) -> None:
-        state = self.state
-        while state.queue and (port := self.ports.free_for(state.visits[state.queue[0]].stands_at)):
-            visit, now_s = state.visits[state.queue[0]], state.now.steady_s
-            self._end_wait(visit)
-            visit.legs.append(Leg(port.number, now_s, self.tariff.mark(now_s)))
-            port.timers["claim"] = now_s + state.rules.station.claim_timeout_s
-            self._seat(visit, port)
-
-    def resume(self, visit: Visit, port: Port) -> None:
-        """A queued visit turns out to be charging where it was cut off."""
-        self._end_wait(visit)
-        self._seat(visit, port)
-
-    def _seat(self, visit: Visit, port: Port) -> None:
-        port.visit_id = visit.id
-        self.forecast(visit, port)
-        self.ports.update(port)
-        self.announce(port)
-
     def forecast(self, visit: Visit, port: Port) -> None:
         port.free_at_s = self.state.now.steady_s + self._remaining_s(visit, float(visit.owed_kwh))
 
@@ -83,55 +64,181 @@ class Dispatcher:
             used_s = changeover_s * (1 - after)
         return self.service_s(energy_kwh) - used_s
 
-    def _end_wait(self, visit: Visit) -> None:
-        assert visit.queued_s is not None
-        self.state.queue.remove(visit.id)
-        visit.wait_s += self.state.now.steady_s - visit.queued_s
-        visit.queued_s = None
-        if not visit.legs:
-            self.state.totals.add_wait(visit.wait_s)
+    # Who is where.
 
-    def _unseat(self, visit: Visit) -> None:
-        port = self.state.ports[visit.legs[-1].port]
-        port.visit_id = None
-        port.free_at_s = self.state.now.steady_s + self._remaining_s(visit, 0)
-        if port.timers:
-            port.timers = {timer: due_s for timer, due_s in port.timers.items() if timer == "silence"}
+    def port_of(self, visit: Visit) -> Port:
+        """The one that it holds."""
+        return self.state.ports[visit.legs[-1].port]
+
+    def assignment(self, port: Port) -> Assignment:
+        return self.state.visits[port.visit_id].assignment() if port.visit_id else Assignment(None)
+
+    def announce(self) -> None:
+        """Once for each event: an assignment that was cleared for a moment would stop a charger."""
+        for number in dict.fromkeys(self.changed):
+            self.effects.append(Assigned(number, self.assignment(self.state.ports[number])))
+        self.changed.clear()
+
+    def alert(self, trouble: Trouble, port: Port) -> None:
+        count(self.state.totals.troubles, trouble)
+        self.effects.append(Alert(trouble, port.number))
+
+    def place(self, visit: Visit, port: Port) -> None:
+        """Its car is plugged in there, and so no other is. The caller updates that port."""
+        if visit.stands_at != port.number:
+            self._forget_place(visit)
+            self.vacate(port)
+            visit.stands_at, port.plugged_id = port.number, visit.id
+
+    def vacate(self, port: Port) -> None:
+        if port.plugged_id:
+            self._forget_place(self.state.visits[port.plugged_id])
+
+    def _forget_place(self, visit: Visit) -> None:
+        if visit.stands_at:
+            port = self.state.ports[visit.stands_at]
+            visit.stands_at = port.plugged_id = None
+            if port.number in self.ports.plugged:
+                self.ports.update(port)
+
+    # From the queue to a port.
+
+    def join(self, visit: Visit, stands_at: int | None) -> None:
+        self.state.visits[visit.id] = visit
+        self._enqueue(visit)
+        if port := self.state.ports.get(stands_at) if stands_at else None:
+            is_charging_another = port.visit_id and self.state.visits[port.visit_id].charging
+            if not is_charging_another or port.state == "offline":
+                self.place(visit, port)
+                self.ports.update(port)
+
+    def expiry_s(self, visit: Visit) -> float:
+        return visit.since_s + self._site.give_up_s - visit.wait_s
+
+    def find_first_expiry(self) -> None:
+        """Until it is next found, `first_expiry_s` may be too early, but never too late."""
+        state = self.state
+        self.first_expiry_s = min(
+            (self.expiry_s(state.visits[each]) for each in state.queue), default=math.inf
+        )
+
+    def _enqueue(self, visit: Visit) -> None:
+        state = self.state
+        visit.phase, visit.since_s = "waiting", state.now.steady_s
+        if not state.queue:
+            self.first_expiry_s = math.inf
+        if state.queue and state.visits[state.queue[-1]].number > visit.number:
+            insort(state.queue, visit.id, key=lambda each: state.visits[each].number)
+        else:
+            state.queue.append(visit.id)
+        self.first_expiry_s = min(self.first_expiry_s, self.expiry_s(visit))
+
+    def dispatch(self) -> None:
+        state, ports = self.state, self.ports
+        while ports.plugged and self._serve_plugged_car():
+            pass
+        while state.queue and (port := ports.free_for((head := state.visits[state.queue[0]]).stands_at)):
+            self._call(head, port)
+
+    def _serve_plugged_car(self) -> bool:
+        """Nobody else can use a port that a car stands at. Still, those ahead get the time to claim it."""
+        state = self.state
+        for port in (state.ports[number] for number in sorted(self.ports.plugged)):
+            assert port.plugged_id
+            visit = state.visits[port.plugged_id]
+            if port.state == "finished" and not (
+                visit.phase == "waiting" and visit.last_started_leg(port.number)
+            ):
+                continue
+            turn_s = max(visit.since_s, port.since_s) + self._site.claim_timeout_s
+            if visit.legs or state.queue[0] == visit.id or turn_s <= state.now.steady_s:
+                self._call(visit, port)
+                return True
+            port.timers["turn"] = turn_s
+            self.ports.update(port)
+        return False
+
+    def _call(self, visit: Visit, port: Port) -> None:
+        now_s = self.state.now.steady_s
+        if visit.phase == "waiting" and self.expiry_s(visit) <= now_s:
+            self.expire(visit)
+        else:
+            self.seat(visit, Leg(port.number, visit.next_leg_number, now_s, self.tariff.mark(now_s)))
+
+    def seat(self, visit: Visit, leg: Leg) -> None:
+        """Gives it that leg's port, in place of the one that it holds, or of its place in the queue."""
+        self._release(visit)
+        port = self.state.ports[leg.port]
+        visit.legs = [*(each for each in visit.legs if each is not leg), leg]
+        if visit.phase != "stopping":
+            visit.phase, visit.since_s = "called", self.state.now.steady_s
+        port.visit_id = visit.id
+        self.changed.append(port.number)
+        self.renew_claim(visit)
+        self.forecast(visit, port)
         self.ports.update(port)
-        if not visit.departed:
-            self.announce(port)
 
-    def cut_off(self, visit: Visit) -> None:
-        """Its port cannot serve it: it goes ahead of all who came later, for what it is still owed."""
-        if visit.departed or (visit.charging and not visit.owed_kwh):
-            self.finish(visit)
+    def can_start(self, visit: Visit) -> bool:
+        port = self.port_of(visit)
+        if port.plugged_id == visit.id:
+            return port.state in ("available", "occupied", "finished")
+        return port.state == "available" or (port.state == "occupied" and port.plugged_id is None)
+
+    def count_claim(self, visit: Visit) -> None:
+        """Call before a called visit's port or the connection changes."""
+        now_s = self.state.now.steady_s
+        if self.state.connected and self.can_start(visit):
+            visit.claimed_s += now_s - visit.since_s
+        visit.since_s = now_s
+
+    def renew_claim(self, visit: Visit) -> None:
+        claim_s = self._site.claim_timeout_s
+        left_s = min(claim_s, MOST_CLAIMS * claim_s - visit.claimed_s) if visit.claimed_s else claim_s
+        self.port_of(visit).timers["claim"] = self.state.now.steady_s + max(left_s, 0)
+
+    # Back to the queue, or away.
+
+    def _release(self, visit: Visit) -> None:
+        state = self.state
+        if visit.phase == "waiting":
+            state.queue.remove(visit.id)
+            visit.wait_s += state.now.steady_s - visit.since_s
+            if not visit.legs:
+                state.totals.add_wait(visit.wait_s)
             return
-        self._unseat(visit)
-        visit.queued_s = self.state.now.steady_s
-        insort(self.state.queue, visit.id, key=lambda each: self.state.visits[each].number)
+        port = self.port_of(visit)
+        if visit.phase == "called":
+            self.count_claim(visit)
+        if visit.phase != "stopping":
+            self.changed.append(port.number)
+        port.visit_id, port.free_at_s = None, state.now.steady_s + self._remaining_s(visit, 0)
+        for timer in ("claim", "confirm", "give_up"):
+            port.timers.pop(timer, None)
+        self.ports.update(port)
 
-    def depart(self, visit: Visit) -> None:
-        if visit.queued_s is not None or not visit.charging:
-            self.abandon(visit, "left")
-        elif not visit.departed:
-            visit.departed = True
-            self.announce(self.state.ports[visit.legs[-1].port])
+    def requeue(self, visit: Visit) -> None:
+        """It goes ahead of all who came later, for what it is still owed."""
+        self._release(visit)
+        self._enqueue(visit)
 
-    def finish(self, visit: Visit) -> None:
-        self._close(visit, "left" if visit.departed and visit.owed_kwh else "completed")
+    def expire(self, visit: Visit) -> None:
+        self.abandon(visit, "expired", is_gone=True)
 
-    def abandon(self, visit: Visit, outcome: Outcome) -> None:
-        self._close(visit, "interrupted" if visit.last_started_leg else outcome)
+    def abandon(self, visit: Visit, outcome: Outcome, *, is_gone: bool = False) -> None:
+        self.close(visit, "interrupted" if visit.last_started_leg() else outcome, is_gone=is_gone)
 
-    def _close(self, visit: Visit, outcome: Outcome) -> None:
+    def close(self, visit: Visit, outcome: Outcome, *, is_gone: bool = False) -> None:
+        """If it `is_gone` since nobody knows when, its wait counts as no longer than the promised one."""
         state = self.state
         self._learner.closing(visit, outcome)
-        if visit.queued_s is None:
-            self._unseat(visit)
-        else:
-            self._end_wait(visit)
+        self._forget_place(visit)
+        self._release(visit)
         del state.visits[visit.id]
-        receipt = make_receipt(visit, outcome, state.rules, state.now)
+        for leg in visit.legs:
+            if not leg.final:
+                state.ports[leg.port].unsettled = visit.id, float(leg.meter_kwh)
+        penalised_s = min(visit.wait_s, visit.promised_wait_s) if is_gone else visit.wait_s
+        receipt = make_receipt(visit, outcome, penalised_s, state.rules, state.now)
         state.totals.money.add(receipt)
         count(state.totals.outcomes, outcome)
         self.effects.append(receipt)

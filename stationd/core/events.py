@@ -3,11 +3,22 @@
 Events go into the journal, so each has its stored form in storage/records.py.
 """
 
+from decimal import Decimal
 from typing import Literal
 
 from msgspec import Struct
 
-from stationd.messages import Assignment, CostSource, Decision, PortStatus, Prices, Receipt
+from stationd.messages import (
+    Adjustment,
+    Assignment,
+    Command,
+    CommandResult,
+    CostSource,
+    Decision,
+    PortStatus,
+    Prices,
+    Receipt,
+)
 from stationd.model.problem import Problem, Solution
 from stationd.settings.rules import Rules
 
@@ -38,6 +49,7 @@ class Reported(_Event, frozen=True):
     retained: bool = False
     redelivered: bool = False
     billed_kwh: float | None = None  # if it names a visit that already has its receipt
+    age_s: float | None = None  # by its `ts`
 
     @property
     def maybe_old(self) -> bool:
@@ -46,6 +58,21 @@ class Reported(_Event, frozen=True):
 
 class Priced(_Event, frozen=True):
     prices: Prices
+
+
+class Bill(Struct, frozen=True):
+    """A receipt, and what it comes to with its adjustments."""
+
+    receipt: Receipt
+    energy_kwh: Decimal
+    amount: Decimal
+    vat: Decimal
+    energy_cost: Decimal
+
+
+class Commanded(_Event, frozen=True):
+    command: Command
+    bill: Bill | None = None  # the latest under the id that it names
 
 
 class PlanRequest(Struct, frozen=True):
@@ -81,10 +108,20 @@ class Tick(_Event, frozen=True):
 
 
 Event = (
-    Arrived | Departed | Reported | Priced | Planned | Configured | Connected | CaughtUp | Disconnected | Tick
+    Arrived
+    | Departed
+    | Reported
+    | Priced
+    | Commanded
+    | Planned
+    | Configured
+    | Connected
+    | CaughtUp
+    | Disconnected
+    | Tick
 )
 
-Trouble = Literal["fault", "silence", "unassigned_charging"]
+Trouble = Literal["fault", "silence", "unassigned_charging", "unsound_reading", "late_energy", "no_shows"]
 
 
 class Assigned(Struct, frozen=True):
@@ -97,4 +134,4 @@ class Alert(Struct, frozen=True):
     port: int
 
 
-Effect = Decision | Receipt | Assigned | Alert
+Effect = Decision | Receipt | Adjustment | CommandResult | Assigned | Alert

@@ -24,5 +24,9 @@ def rounded(amount: Decimal, unit: Decimal) -> Decimal:
     return amount.quantize(unit, ROUND_HALF_UP) + ZERO  # the sum turns -0 into 0
 
 
+def vat_in(amount: Decimal, percent: Decimal) -> Decimal:
+    return amount * percent / (100 + percent)
+
+
 def minor_unit(currency: str) -> Decimal:
     return _MINOR_UNITS.get(currency, _CENT)

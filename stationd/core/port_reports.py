@@ -1,213 +1,217 @@
-"""What a charger's report, or its silence, means for the visit at its port.
+"""Acts on a charger's report, or its silence: on the meter, on the port, and then on the visit."""
 
-Reports come late, twice, or from a broker's old memory, so a report may end a visit only if it is surely
-about that visit. There are three kinds:
+from collections.abc import Callable
 
-- it names the port's visit and leg: it is believed;
-- it names a closed visit or an earlier leg: it is about the past, and leaves the present visit alone;
-- it names nobody, or a stranger: it is about the port. If it may be old and would disturb a car that is
-  charging, it is left unconfirmed, and believed only when some time passes with no other report.
-"""
-
-from stationd.core.billing import count, take_final_reading, take_reading
 from stationd.core.dispatcher import Dispatcher
-from stationd.core.events import Alert, Reported, Trouble
-from stationd.core.money import ZERO, exact
-from stationd.core.ports import OUT_OF_ORDER, Port, Timer
+from stationd.core.events import Reported
+from stationd.core.meter import Meter
+from stationd.core.ports import OUT_OF_ORDER, Port
+from stationd.core.report_kinds import Kind, classify
+from stationd.core.transitions import Signal, befall
 from stationd.core.visits import Leg, Visit
 from stationd.messages import PortState, PortStatus
 
-# A charger can come back hours late with its true reading; after this long the last one is billed.
-GIVE_UP_S = 24 * 3600
 # If a redelivered status was dealt with before a crash, whatever followed it is redelivered right behind it.
 REDELIVERY_S = 2
+# For a charger that has just come back to say what it is doing.
+RECONNECT_S = 30
+
+_SIGNALS: dict[PortState, Signal] = {
+    "available": "free",
+    "occupied": "occupied",
+    "charging": "taken",
+    "finished": "finished",
+    "faulted": "faulted",
+    "offline": "offline",
+}
 
 
 class PortReports:
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._dispatcher, self._state = dispatcher, dispatcher.state
+        self._meter = Meter(dispatcher.tariff, self._state.rules.drivers)
+        self._actions: dict[Kind, Callable[[Port, Reported], None]] = {
+            "present_leg": self._present_leg,
+            "move": self._move,
+            "earlier_leg": self._earlier_leg,
+            "closed_visit": self._closed_visit,
+            "port": self._port,
+            "unconfirmed": self._unconfirmed,
+        }
 
     def report(self, event: Reported) -> None:
-        state, status = self._state, event.status
-        port = state.ports.get(event.port)
-        if port is None or (status == port.status and event.maybe_old):
-            return  # no news, nor a sign of life
-        current = state.visits[port.visit_id] if port.visit_id else None
-        if current and event.billed_kwh is not None:
-            self._about_closed_visit(port, current, status, event.billed_kwh)
+        port = self._state.ports.get(event.port)
+        if port is None or (kind := classify(event, self._state)) == "repeat":
             return
-        named = state.visits.get(status.id) if status.id else None
-        leg = named.leg_of(port.number, status) if named else None
-        if status.state == "charging" and leg is None:
-            self._notice_stranger(port, status)
-        port.status = status
-        port.timers.pop("confirm", None)
-        self._expect_next_status(port)
-        if named and leg:
-            is_start = status.state == "charging" and leg.started_s is None
-            if is_start and (current is not named or leg is not named.legs[-1]):
-                current = self._undo_move(named, leg, current)
-            self._read_meter(leg, event)
-            if current is None and status.state == "charging" and self._can_resume(named, leg):
-                self._dispatcher.resume(current := named, port)
-        if current is None:
-            self._set_state(port, status.state)
-        elif leg is current.legs[-1]:
-            self._about_visit(port, current, status)
-        elif leg is None:
-            self._about_port(port, current, event)
-        elif not current.charging and (status.state, port.state) != ("finished", "available"):
-            self._note_state(port, status.state)  # an earlier leg's, as with a closed visit
-        if named and leg and named.id in state.visits and not named.charging:
-            self._settle_earlier_leg(named, leg, status)
+        if port.state == "offline":
+            self.after_outage(port, port.since_s)
+        self._expect_next_status(port, event)
+        self._actions[kind](port, event)
         self._dispatcher.ports.update(port)
 
-    def _notice_stranger(self, port: Port, status: PortStatus) -> None:
-        if not port.status or (port.status.state, port.status.id) != (status.state, status.id):
-            self._alert("unassigned_charging", port)
+    def confirm(self, port: Port) -> None:
+        """Nothing has contradicted its last status."""
+        assert port.status
+        event = Reported(port.number, port.status)
+        self._actions[classify(event, self._state, confirmed=True)](port, event)
 
-    def _undo_move(self, visit: Visit, leg: Leg, current: Visit | None) -> Visit | None:
-        """A car has started at a port that it was moved away from. Gives the port's visit after that."""
-        later = visit.legs[next(n for n, each in enumerate(visit.legs, 1) if each is leg) :]
-        if (current and current.charging) or any(each.started_s is not None for each in later):
-            return current
-        for seated in (current, visit):
-            if seated and seated.queued_s is None:
-                self._dispatcher.cut_off(seated)
-        del visit.legs[len(visit.legs) - len(later) :]
-        return None
+    def fall_silent(self, port: Port) -> None:
+        port.is_silent = True
+        self._dispatcher.alert("silence", port)
+        self._set_state(port, PortStatus("offline"))
 
-    @staticmethod
-    def _can_resume(visit: Visit, leg: Leg) -> bool:
-        return visit.queued_s is not None and leg is visit.legs[-1]
+    def after_outage(self, port: Port, since_s: float) -> None:
+        """Energy that it reports from now on may have flowed at any time since."""
+        if port.visit_id and self._dispatcher.tariff.has_changed_since(since_s):
+            self._state.visits[port.visit_id].legs[-1].needs_times = True
 
-    def _read_meter(self, leg: Leg, event: Reported) -> None:
-        status, now_s = event.status, self._state.now.steady_s
-        starts = leg.started_s is None and (status.state in ("charging", "finished") or status.energy_kwh)
-        if starts:
-            leg.started_s = now_s
-        if leg.started_s is None or (status.energy_kwh is None and not starts):
-            return
-        energy_kwh = exact(status.energy_kwh) if status.energy_kwh else ZERO
-        # An old copy of a reading does not show that nothing has flowed since.
-        if energy_kwh > leg.energy_kwh or not event.maybe_old:
-            take_reading(leg, energy_kwh, self._dispatcher.tariff.mark(now_s))
-        if status.state in ("finished", "available", "faulted") and status.energy_kwh is not None:
-            take_final_reading(leg, energy_kwh, self._state.rules.drivers.battery_kwh)
-        elif energy_kwh == leg.energy_kwh:
-            leg.final = False
+    # The kinds of report.
 
-    def _about_visit(self, port: Port, visit: Visit, status: PortStatus) -> None:
+    def _present_leg(self, port: Port, event: Reported) -> None:
+        status, visit = event.status, self._named(event)
+        leg = visit.legs[-1]
+        is_start = visit.phase == "called" and (
+            status.state in ("charging", "finished") or status.energy_kwh or leg.started_s is not None
+        )
+        if is_start and leg.started_s is None:
+            self._meter.start(visit, leg, status, self._state.now.steady_s)
+        has_changed = leg.started_s is not None and self._read_meter(port, visit, leg, event)
+        self._keep(port, status)
+        if is_start or has_changed:
+            befall(self._dispatcher, visit, "reading")
+        if status.state == "charging":
+            self._note_state(port, "charging")
+        else:
+            self._set_state(port, status)
+
+    def _move(self, port: Port, event: Reported) -> None:
+        dispatcher, visit, now_s = self._dispatcher, self._named(event), self._state.now.steady_s
+        if port.visit_id not in (None, visit.id):
+            befall(dispatcher, self._state.visits[port.visit_id], "taken")
         if visit.charging:
-            port.timers.pop("claim", None)
-            if status.state == "charging" and (status.energy_kwh or port.state != "charging"):
-                self._dispatcher.forecast(visit, port)
-            elif status.state == "finished":
-                self._dispatcher.finish(visit)
-        self._set_state(port, status.state)
+            visit.legs[-1].in_doubt |= not visit.legs[-1].final
+        # The assignment must name the leg that the charger runs, or it would stop.
+        number = event.status.leg or (visit.legs[-1].number if visit.phase == "called" else None)
+        leg = visit.leg_of(port.number, event.status) or Leg(
+            port.number, number or visit.next_leg_number, now_s, dispatcher.tariff.mark(now_s)
+        )
+        if leg.started_s is None:
+            self._meter.start(visit, leg, event.status, now_s)
+        dispatcher.seat(visit, leg)
+        befall(dispatcher, visit, "reading")
+        self._present_leg(port, event)
 
-    def _about_closed_visit(self, port: Port, visit: Visit, status: PortStatus, billed_kwh: float) -> None:
-        """It can still tell of the port, which a no-show may take late. The claim time-out then decides."""
-        if status.valid_for_s:
-            port.timers["silence"] = self._state.now.steady_s + status.valid_for_s
-        is_copy = billed_kwh > 0 and (status.energy_kwh or 0) <= billed_kwh
-        is_stale = {"charging": is_copy, "finished": port.state == "available"}.get(status.state, False)
-        if not visit.charging and not is_stale:
-            if status.state == "charging":
-                self._notice_stranger(port, status)
-            port.status = status
-            self._note_state(port, status.state)
-        self._dispatcher.ports.update(port)
+    def _earlier_leg(self, port: Port, event: Reported) -> None:
+        visit = self._named(event)
+        leg = visit.leg_of(port.number, event.status)
+        assert leg
+        has_changed = self._read_meter(port, visit, leg, event)
+        self._about_past(port, event.status, is_copy=not has_changed)
+        if has_changed:
+            befall(self._dispatcher, visit, "late_reading")
 
-    def _about_port(self, port: Port, visit: Visit, event: Reported) -> None:
-        status, timeout_s = event.status, self._state.rules.station.claim_timeout_s
-        # Believing a fault loses no money, even if it is long past.
-        is_trusted = status.state == "offline" or (status.state == "faulted" and not event.redelivered)
-        if visit.charging and not is_trusted and (event.maybe_old or status.id):
-            confirm_s = timeout_s if event.retained or status.id else min(timeout_s, REDELIVERY_S)
-            port.timers["confirm"] = self._state.now.steady_s + confirm_s
+    def _closed_visit(self, port: Port, event: Reported) -> None:
+        status, last = event.status, port.status
+        billed_kwh = (
+            port.unsettled[1] if port.unsettled and port.unsettled[0] == status.id else event.billed_kwh
+        )
+        is_more = (status.energy_kwh or 0) > (billed_kwh or 0)
+        is_repeat = last and (last.id, last.energy_kwh) == (status.id, status.energy_kwh)
+        if is_more and status.state != "charging" and not is_repeat:
+            self._dispatcher.alert("late_energy", port)
+        is_copy = bool(billed_kwh) and not is_more
+        self._about_past(port, status, is_copy=is_copy and bool(port.visit_id or event.maybe_old))
+
+    def _about_past(self, port: Port, status: PortStatus, *, is_copy: bool) -> None:
+        """It leaves the present visit alone. If that cannot start for it, the claim time-out decides."""
+        holder = self._state.visits[port.visit_id] if port.visit_id else None
+        if holder and (holder.charging or (status.state, port.state) == ("finished", "available")):
             return
         if status.state == "charging":
-            self._dispatcher.cut_off(visit)
-        self._set_state(port, status.state)
+            if is_copy:
+                return
+            self._notice_stranger(port, status)
+        self._keep(port, status)
+        self._note_state(port, status.state)
 
-    def _settle_earlier_leg(self, visit: Visit, leg: Leg, status: PortStatus) -> None:
-        """A late reading changes what is still owed."""
-        called_to = self._state.ports[visit.legs[-1].port] if visit.queued_s is None else None
-        if called_to and leg is visit.legs[-1]:
+    def _port(self, port: Port, event: Reported) -> None:
+        self._notice_stranger(port, event.status)
+        self._keep(port, event.status)
+        self._set_state(port, event.status)
+
+    def _unconfirmed(self, port: Port, event: Reported) -> None:
+        status, last, timeout_s = event.status, port.status, self._state.rules.station.claim_timeout_s
+        self._notice_stranger(port, status)
+        if not (event.retained or status.id):
+            timeout_s = min(timeout_s, REDELIVERY_S if event.redelivered else RECONNECT_S)
+        due_s = self._state.now.steady_s + timeout_s
+        is_same = last and (last.state, last.id) == (status.state, status.id)
+        port.timers["confirm"] = min(due_s, port.timers.get("confirm", due_s)) if is_same else due_s
+        port.status = status
+
+    # What they share.
+
+    def _named(self, event: Reported) -> Visit:
+        assert event.status.id
+        return self._state.visits[event.status.id]
+
+    def _read_meter(self, port: Port, visit: Visit, leg: Leg, event: Reported) -> bool:
+        if event.status.energy_kwh is None and leg.started_s != self._state.now.steady_s:
+            return False
+        if self._meter.is_unsound(event.status) and not self._meter.is_unsound(port.status):
+            self._dispatcher.alert("unsound_reading", port)
+        return self._meter.read(visit, leg, event, self._state.now.steady_s)
+
+    def _notice_stranger(self, port: Port, status: PortStatus) -> None:
+        """Once for each charge that no visit pays for."""
+        last = port.status
+        if status.state == "charging":
+            is_news = not last or (last.state, last.id) != ("charging", status.id)
+        else:
+            is_news = bool(status.energy_kwh) and status.id in self._state.visits and status != last
+        if is_news:
+            self._dispatcher.alert("unassigned_charging", port)
+
+    @staticmethod
+    def _keep(port: Port, status: PortStatus) -> None:
+        port.status = status
+        port.timers.pop("confirm", None)
+
+    def _expect_next_status(self, port: Port, event: Reported) -> None:
+        """A retained status may be from before the charger died, so it is no sign of life."""
+        status = event.status
+        if event.retained and (port.is_silent or "silence" in port.timers):
             return
-        if not visit.owed_kwh and status.state != "charging":
-            self._dispatcher.finish(visit)
-        elif called_to:
-            if status.state == "charging":  # it is no no-show while it charges at its old port
-                called_to.timers["claim"] = (
-                    self._state.now.steady_s + self._state.rules.station.claim_timeout_s
-                )
-                self._dispatcher.ports.update(called_to)
-            self._dispatcher.announce(called_to)
-
-    def _note_state(self, port: Port, new: PortState) -> None:
-        if new != port.state:
-            port.state, port.since_s = new, self._state.now.steady_s
-            port.timers.pop("give_up", None)
-            if new == "faulted":
-                self._alert("fault", port)
-
-    def _set_state(self, port: Port, new: PortState) -> None:
-        dispatcher, now_s, old = self._dispatcher, self._state.now.steady_s, port.state
-        self._note_state(port, new)
-        if port.visit_id is None:
-            if new != old and (old == "available" or old in OUT_OF_ORDER):
-                # Whoever has taken it will stay about as long as other drivers do.
-                plan = self._state.plan
-                port.free_at_s = now_s + dispatcher.service_s((plan and plan.solution.energy_kwh) or 0)
-            return
-        visit = self._state.visits[port.visit_id]
-        if new == "available" and visit.charging:
-            dispatcher.finish(visit)
-        elif new == "offline" and visit.charging:
-            port.timers.setdefault("give_up", now_s + GIVE_UP_S)
-        elif new in OUT_OF_ORDER:
-            if old == "occupied":
-                visit.stands_at = port.number  # the car is plugged in, and may still be when the port is back
-            dispatcher.cut_off(visit)
-
-    def _alert(self, trouble: Trouble, port: Port) -> None:
-        count(self._state.totals.troubles, trouble)
-        self._dispatcher.effects.append(Alert(trouble, port.number))
-
-    def _expect_next_status(self, port: Port) -> None:
-        if port.status and port.status.valid_for_s and port.status.state != "offline":
-            port.timers["silence"] = self._state.now.steady_s + port.status.valid_for_s
+        port.is_silent = False
+        if status.valid_for_s and status.state != "offline":
+            port.timers["silence"] = self._state.now.steady_s + status.valid_for_s
         else:
             port.timers.pop("silence", None)
 
-    def restart_timers(self, timers: tuple[Timer, ...]) -> None:
-        """For those that ran while nobody could answer."""
-        afresh_s = self._state.now.steady_s + self._state.rules.station.claim_timeout_s
-        for port in list(self._state.ports.values()):
-            for timer in port.timers.keys() & timers:
-                if timer == "silence":
-                    self._expect_next_status(port)
-                else:
-                    port.timers[timer] = max(port.timers[timer], afresh_s)
-            self._dispatcher.ports.update(port)
+    def _set_state(self, port: Port, status: PortStatus) -> None:
+        is_restart = (port.state, status.state, status.id) == ("offline", "occupied", None)
+        self._note_state(port, status.state)
+        if port.visit_id:
+            signal = "restarted" if is_restart else _SIGNALS[status.state]
+            befall(self._dispatcher, self._state.visits[port.visit_id], signal)
 
-    def fire_first_timer(self) -> None:
-        dispatcher = self._dispatcher
-        port, timer = dispatcher.ports.first_due()
-        del port.timers[timer]
-        if timer == "silence":
-            self._alert("silence", port)
-            self._set_state(port, "offline")
-        elif timer == "confirm":
-            assert port.status
-            self._set_state(port, port.status.state)
-        else:
-            assert port.visit_id
-            visit = self._state.visits[port.visit_id]
-            if timer == "claim" and port.state not in ("available", "occupied"):
-                dispatcher.cut_off(visit)  # the port could not have served it
-            else:
-                dispatcher.abandon(visit, "no_show")
-        dispatcher.ports.update(port)
+    def _note_state(self, port: Port, new: PortState) -> None:
+        dispatcher, state, old = self._dispatcher, self._state, port.state
+        if (new := "offline" if port.is_silent else new) == old:
+            return
+        holder = state.visits[port.visit_id] if port.visit_id else None
+        called = holder if holder and holder.phase == "called" else None
+        if called:
+            dispatcher.count_claim(called)
+        could_start = called and dispatcher.can_start(called)
+        port.state, port.since_s = new, state.now.steady_s
+        if new == "available" or (new == "charging" and not (holder and holder.charging)):
+            dispatcher.vacate(port)
+        elif new == "faulted":
+            dispatcher.alert("fault", port)
+        if called and not could_start and dispatcher.can_start(called):
+            dispatcher.renew_claim(called)
+        if holder is None and (old == "available" or old in OUT_OF_ORDER):
+            # Whoever has taken it will stay about as long as other drivers do.
+            usual_kwh = (state.plan and state.plan.solution.energy_kwh) or 0
+            port.free_at_s = state.now.steady_s + dispatcher.service_s(usual_kwh)

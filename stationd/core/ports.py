@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from stationd.messages import PortState, PortStatus
 
-Timer = Literal["claim", "confirm", "silence", "give_up"]
+Timer = Literal["claim", "confirm", "silence", "give_up", "turn"]
 OUT_OF_ORDER = (None, "faulted", "offline")
 
 
@@ -18,17 +18,27 @@ class Port(Struct):
     state: PortState | None = None  # None until it first reports
     since_s: float = 0
     status: PortStatus | None = None  # the last one heard
-    visit_id: str | None = None
+    visit_id: str | None = None  # assigned
+    plugged_id: str | None = None  # the visit whose car stands here
     free_at_s: float = 0  # a forecast
     timers: dict[Timer, float] = {}  # when each falls due
+    in_service: bool = True
+    is_silent: bool = False  # so only a status that is surely new brings it back
+    no_shows: int = 0  # in a row
+    unsettled: tuple[str, float] | None = None  # the last visit billed with no closing reading, and its meter
+
+    @property
+    def shown_state(self) -> str:
+        return self.state or "unknown" if self.in_service else "out_of_service"
 
 
 class Ports:
-    """Call `update` after changing a port."""
+    """Call `update` after changing a port. One that leaves the settings is kept, to be told to do nothing."""
 
     def __init__(self, ports: dict[int, Port], count: int) -> None:
         self.by_number, self._count = ports, count
         self.free: set[int] = set()
+        self.plugged: set[int] = set()  # unassigned and idle, under the car of an open visit
         self.working = 0
         self._working: dict[int, float] = {}
         self._free_at_s: list[float] = []  # of the working ports, sorted
@@ -36,19 +46,29 @@ class Ports:
         self.due_s = math.inf  # the earliest timer
         for number in range(1, count + 1):
             ports.setdefault(number, Port(number))
-        for port in list(ports.values()):
+        for port in ports.values():
             self.update(port)
 
+    @property
+    def shown(self) -> list[Port]:
+        return [
+            port for number, port in sorted(self.by_number.items()) if number <= self._count or port.visit_id
+        ]
+
     def update(self, port: Port) -> None:
-        number, in_use = port.number, port.number <= self._count
-        if not in_use and port.visit_id is None:
-            # A port removed from the settings stays until its last visit ends.
-            self.by_number.pop(number, None)
+        number, in_use = port.number, port.in_service and port.number <= self._count
+        if number > self._count and port.visit_id is None:
             port.timers.clear()
-        if in_use and port.state == "available" and port.visit_id is None:
+        is_idle = in_use and port.visit_id is None
+        if is_idle and port.state == "available":
             self.free.add(number)
         else:
             self.free.discard(number)
+        if is_idle and port.plugged_id and port.state in ("occupied", "finished"):
+            self.plugged.add(number)
+        elif number in self.plugged:
+            self.plugged.remove(number)
+            port.timers.pop("turn", None)
         free_at_s = port.free_at_s if in_use and port.state not in OUT_OF_ORDER else None
         if free_at_s != self._working.get(number):
             if number in self._working:
@@ -70,8 +90,8 @@ class Ports:
 
     def free_for(self, stands_at: int | None) -> Port | None:
         """The port for the head of the queue: the one it stands at, else the lowest free one."""
-        own = self.by_number.get(stands_at) if stands_at else None
-        if own and own.visit_id is None and own.state in ("available", "occupied"):
+        own = self.by_number[stands_at] if stands_at and stands_at <= self._count else None
+        if own and own.in_service and own.visit_id is None and own.state in ("available", "occupied"):
             return own
         return self.by_number[min(self.free)] if self.free else None
 

@@ -1,5 +1,7 @@
 """All that the controller remembers. Its stored form is in storage/records.py."""
 
+from decimal import Decimal
+
 from msgspec import Struct, field
 
 from stationd.core.billing import Totals
@@ -26,3 +28,6 @@ class State(Struct):
     learned: Learned = field(default_factory=Learned)
     # The price and the energy of the plan at the last review of the cost: they say how far plans look ahead.
     last_offer: tuple[float, float] | None = None
+    link_since_s: float = 0  # since when it is connected, or is not
+    without_ports_since_s: float | None = None
+    past_vat: list[tuple[float, Decimal]] = []  # each earlier rate, after the Unix time at which it ended

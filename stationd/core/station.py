@@ -1,13 +1,13 @@
 """The controller: events in, effects out. The same events at the same times give the same effects."""
 
 import math
-from typing import get_args
 
 from msgspec.structs import replace
 
 from stationd.core import events, outlook
 from stationd.core.billing import count
 from stationd.core.calendar import Calendar
+from stationd.core.commands import Commands
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Effect, Event, Now, PlanRequest
 from stationd.core.learning.learner import Learner, reconfigure
@@ -15,11 +15,14 @@ from stationd.core.money import exact
 from stationd.core.planning import first_offer, plan_message
 from stationd.core.policies import POLICIES, Candidate, Verdict
 from stationd.core.port_reports import PortReports
-from stationd.core.ports import Timer
+from stationd.core.ports import Port
 from stationd.core.state import State
 from stationd.core.tariff import Tariff
+from stationd.core.time_outs import TimeOuts
+from stationd.core.transitions import befall
 from stationd.core.visits import Visit
 from stationd.messages import Decision, Plan
+from stationd.settings.rules import Rules
 
 EXPIRES_AFTER_S = 120
 # Ports report one by one, and each count of ports is a slow solve of its own.
@@ -38,11 +41,12 @@ class Station:
 
     def _assemble(self) -> None:
         state = self.state
-        self.calendar = Calendar(state.rules)
+        self.calendar, self._vat_percent = Calendar(state.rules), exact(state.rules.pricing.vat_percent)
         self.tariff = Tariff(state.tariff, state.rules.tariff, self.calendar)
         self.learner = Learner(state, self.calendar)
         self.dispatcher = Dispatcher(state, self.tariff, self.learner, self._effects)
         self._reports = PortReports(self.dispatcher)
+        self._time_outs = TimeOuts(self.dispatcher, self._reports)
 
     def plan_request_at(self, wall_s: float) -> PlanRequest:
         """What the solver will be asked at that time, as far as is known now, and trial prices aside."""
@@ -86,11 +90,10 @@ class Station:
 
     def due_s(self, now: Now) -> float:
         """The steady time at which a `Tick` has work to do."""
-        ports_s = self.dispatcher.ports.due_s if self.state.connected else math.inf
-        return min(self.tariff.due_s(now), self.learner.due_s, ports_s)
+        return min(self.tariff.due_s(now), self.learner.due_s, self._time_outs.due_s)
 
     def handle(self, event: Event, now: Now) -> list[Effect]:
-        state, dispatcher = self.state, self.dispatcher
+        state = self.state
         last_s, state.now = state.now.steady_s, now
         is_learning = state.learned.quarter and self.learner.is_due
         if is_learning:
@@ -100,25 +103,34 @@ class Station:
         elif is_learning:
             self._ask()
         # A lost connection is noticed late, so a time-out that falls due with it may have been answered.
-        while (
-            dispatcher.ports.due_s <= now.steady_s
-            and state.connected
-            and type(event) is not events.Disconnected
-        ):
-            self._reports.fire_first_timer()
-            dispatcher.dispatch()
+        while self._time_outs.due_s <= now.steady_s and type(event) is not events.Disconnected:
+            self._time_outs.fire_first()
+            self._dispatch()
         self._apply(event)
-        if state.queue:
-            self.dispatcher.dispatch()
+        self._dispatch()
+        if self.dispatcher.changed:
+            self.dispatcher.announce()
         if self.dispatcher.ports.working != self._asked_with_ports:
             self._ask()
         effects = self._effects.copy()
         self._effects.clear()
         return effects
 
+    def _dispatch(self) -> None:
+        state, ports = self.state, self.dispatcher.ports
+        if state.queue or ports.plugged:
+            self.dispatcher.dispatch()
+        if ports.working:
+            state.without_ports_since_s = None
+        elif state.without_ports_since_s is None:
+            state.without_ports_since_s = state.now.steady_s
+
     def _review(self, last_s: float) -> None:
         state = self.state
         self.tariff.review(last_s, state.now)
+        if len(state.tariff.changes) > 1:
+            marks_s = (leg.mark.steady_s for visit in state.visits.values() for leg in visit.legs)
+            self.tariff.forget_before(min(marks_s, default=math.inf))
         if state.plan and (price := state.plan.solution.price_per_kwh) is not None:
             state.last_offer = price, self.planned_kwh
         self._ask()
@@ -136,7 +148,9 @@ class Station:
             case events.Arrived():
                 self._effects.append(self._decide(event))
             case events.Departed() if event.id in state.visits:
-                self.dispatcher.depart(state.visits[event.id])
+                befall(self.dispatcher, state.visits[event.id], "departed")
+            case events.Commanded():
+                Commands(self.dispatcher).obey(event)
             case events.Planned():
                 state.plan = event
                 self._compare_plans()
@@ -144,19 +158,31 @@ class Station:
                 self.tariff.add(event.prices, state.now)
                 self._review(state.now.steady_s)
             case events.Configured():
-                reconfigure(state, event.rules)
-                self._assemble()
-                self.learner.review()
-                self._review(state.now.steady_s)
-            case events.Connected():
-                state.connected = True
-                self._reports.restart_timers(get_args(Timer))
+                self._configure(event.rules)
+            case events.Connected() | events.Disconnected():
+                self._time_outs.set_link(connected=type(event) is events.Connected)
                 self._learn()
             case events.CaughtUp():
-                self._reports.restart_timers(("claim",))
-            case events.Disconnected():
-                state.connected = False
-                self._learn()
+                self._time_outs.renew_claims()
+
+    def _configure(self, rules: Rules) -> None:
+        state, changed = self.state, self.dispatcher.changed
+        if rules.pricing.vat_percent != state.rules.pricing.vat_percent:
+            state.past_vat.append((state.now.wall_s, self._vat_percent))
+        for port in list(state.ports.values()):
+            if state.rules.station.ports < port.number <= rules.station.ports and not port.visit_id:
+                # Nobody listened to it while it was out of the settings.
+                self.dispatcher.vacate(port)
+                state.ports[port.number] = Port(port.number, in_service=port.in_service)
+        reconfigure(state, rules)
+        self._assemble()
+        self.dispatcher.changed = changed
+        for port in state.ports.values():
+            if port.visit_id and port.number > rules.station.ports:
+                befall(self.dispatcher, state.visits[port.visit_id], "withdrawn")
+        self._time_outs.follow_settings()
+        self.learner.review()
+        self._review(state.now.steady_s)
 
     def judge(self, energy_kwh: float, stands_at: int | None, now_s: float) -> tuple[Verdict, float | None]:
         """Whether such a car would be admitted now, and its wait. Changes nothing."""
@@ -193,10 +219,13 @@ class Station:
         assert state.plan and state.plan.solution.price_per_kwh is not None and wait_s is not None
         price = exact(state.plan.solution.price_per_kwh)
         number = state.totals.arrivals["admitted"]
-        visit = Visit(arrival.id, number, price, exact(energy_kwh), now.wall_s, now.steady_s, arrival.port)
+        terms = price, self._vat_percent, exact(energy_kwh), round(wait_s, 3)
+        visit = Visit(arrival.id, number, *terms, now.wall_s, now.steady_s)
         visit.chose_energy = arrival.energy_kwh is not None
         at_once = not wait_s and not state.queue and self.dispatcher.ports.free_for(arrival.port)
         state.gate.record(now.steady_s, state.plan.solution.sub_processes or 0)
-        self.dispatcher.join(visit)
+        self.dispatcher.join(visit, arrival.port)
         position = 0 if at_once else len(state.queue)
-        return Decision(visit.id, True, "admitted", price, visit.requested_kwh, position, round(wait_s, 3))
+        return Decision(
+            visit.id, True, "admitted", price, visit.requested_kwh, position, visit.promised_wait_s
+        )

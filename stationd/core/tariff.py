@@ -1,7 +1,8 @@
 """What energy costs at each moment, and what it has cost over time.
 
 `integral` is the running integral of the cost over steady time. The mean cost between two meter readings is
-its difference at their two marks over the time between, so no history of prices needs keeping.
+its difference at their two marks over the time between. So past costs are kept only for readings that may
+come late.
 """
 
 import math
@@ -20,6 +21,7 @@ from stationd.messages import CostSource, Prices
 from stationd.settings import rules
 
 MAX_KNOWN_SLOTS = 20_000
+MAX_CHANGES = 300
 # Past slots are kept this long in case the clock is ahead and steps back.
 KEEP_PAST_S = 2 * 86_400
 _end_s = attrgetter("end_s")
@@ -64,10 +66,11 @@ class TariffState(Struct):
     source: CostSource = "fallback"
     holds_from_s: float = 0  # the span of wall time in which the cost needs no review
     holds_until_s: float = 0
+    changes: list[Span] = []  # of the cost, since the oldest reading of an open visit
 
 
-def _merged(old: list[Known], new: list[Known]) -> list[Known]:
-    """`new`, and whatever parts of `old` it leaves uncovered."""
+def _uncovered(old: list[Known], new: list[Known]) -> list[Known]:
+    """The parts of `old` that `new` does not cover."""
     kept = []
     for slot in old:
         start_s, index = slot.start_s, bisect_right(new, slot.start_s, key=_end_s)
@@ -77,7 +80,7 @@ def _merged(old: list[Known], new: list[Known]) -> list[Known]:
             start_s, index = new[index].end_s, index + 1
         if start_s < slot.end_s:
             kept.append(replace(slot, start_s=start_s))
-    return sorted(kept + new, key=_end_s)
+    return kept
 
 
 class Tariff:
@@ -105,7 +108,11 @@ class Tariff:
     def add(self, prices: Prices, now: Now) -> None:
         state, number, past_s = self.state, self.state.messages + 1, now.wall_s - KEEP_PAST_S
         new = [Known(s.start_s, s.end_s, s.price_per_kwh, number) for s in prices.slots]
-        slots = [slot for slot in _merged(state.slots, new) if slot.end_s > past_s] if new else state.slots
+        slots = state.slots
+        if new:
+            slots = [slot for slot in sorted(_uncovered(slots, new) + new, key=_end_s) if slot.end_s > past_s]
+        if prices.withdrawn_s:
+            slots = _uncovered(slots, [Known(*prices.withdrawn_s, ZERO, number)])
         if len(slots) > MAX_KNOWN_SLOTS:
             raise InputError(f"with those already known, this is more than {MAX_KNOWN_SLOTS} slots")
         state.slots, state.messages = slots, number
@@ -128,6 +135,7 @@ class Tariff:
         while wall_s < now.wall_s:
             cost_per_kwh, _, until_s = self.cost_at(wall_s, now)
             until_s = min(until_s, now.wall_s)
+            self._note(Span(now.steady_s - (now.wall_s - wall_s), cost_per_kwh, integral))
             integral += cost_per_kwh * Decimal(until_s - wall_s)
             wall_s = until_s
         if state.single and state.single.end_s <= now.steady_s:
@@ -136,6 +144,26 @@ class Tariff:
         # What lies a visit ahead changes even while the cost does not.
         state.holds_until_s = min(until_s, quarter_end_s(now.wall_s))
         state.span, state.holds_from_s = Span(now.steady_s, cost_per_kwh, integral), now.wall_s
+        self._note(state.span)
+
+    def _note(self, span: Span) -> None:
+        changes = self.state.changes
+        if not changes or changes[-1].cost_per_kwh != span.cost_per_kwh:
+            changes.append(span)
+
+    def _changes_until(self, steady_s: float) -> int:
+        return bisect_right(self.state.changes, steady_s, key=attrgetter("start_s"))
+
+    def forget_before(self, steady_s: float) -> None:
+        changes = self.state.changes
+        del changes[: max(self._changes_until(steady_s) - 1, len(changes) - MAX_CHANGES, 0)]
+
+    def has_changed_since(self, steady_s: float) -> bool:
+        return bool(self.state.changes) and self.state.changes[-1].start_s > steady_s
+
+    def past_mark(self, steady_s: float) -> Mark | None:
+        count = self._changes_until(steady_s)
+        return Mark(steady_s, self.state.changes[count - 1]) if count else None
 
     def mark(self, steady_s: float) -> Mark:
         return Mark(steady_s, self.state.span)

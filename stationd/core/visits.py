@@ -1,6 +1,7 @@
 """An admitted car, from its quote to its receipt."""
 
 from decimal import Decimal
+from typing import Literal
 
 from msgspec import Struct
 
@@ -8,11 +9,24 @@ from stationd.core.money import ZERO
 from stationd.core.tariff import Mark
 from stationd.messages import Assignment, PortStatus
 
+# In the queue; assigned a port; started there; told to stop, with its closing reading still to come.
+Phase = Literal["waiting", "called", "charging", "stopping"]
+
+
+class Reading(Struct, frozen=True, array_like=True):
+    """A leg's energy, cost, credit and mark, as they were."""
+
+    energy_kwh: Decimal
+    energy_cost: Decimal
+    energy_credit: Decimal
+    mark: Mark
+
 
 class Leg(Struct):
     """One stay at one port. A fault ends a leg, and the visit gets another."""
 
     port: int
+    number: int  # as the charger knows it
     called_s: float
     mark: Mark  # of the last reading
     started_s: float | None = None
@@ -20,19 +34,31 @@ class Leg(Struct):
     energy_cost: Decimal = ZERO  # net
     energy_credit: Decimal = ZERO  # what negative prices took off it
     final: bool = False  # the charger has given its closing reading
+    before: Reading | None = None  # to go back to, if the highest reading proves a glitch
+    lower_kwh: Decimal | None = None  # the last reading, if it was below the highest
+    offset_kwh: Decimal = ZERO  # where its meter began, if that seems to count on from an earlier leg
+    needs_times: bool = False  # the cost changed while its readings could not be heard
+    in_doubt: bool = False  # its energy or its cost is a guess
+
+    @property
+    def meter_kwh(self) -> Decimal:
+        return self.offset_kwh + self.energy_kwh
 
 
 class Visit(Struct):
     id: str
     number: int  # the order of admission, which is the order of service
     price_per_kwh: Decimal
+    vat_percent: Decimal
     requested_kwh: Decimal
+    promised_wait_s: float
     arrived_wall_s: float
-    queued_s: float | None  # since when it waits; None at a port
-    stands_at: int | None = None
+    since_s: float  # of its phase; once it has started, of its last new reading
+    phase: Phase = "waiting"
+    stands_at: int | None = None  # where the car is plugged in, which need not be the port that it holds
     wait_s: float = 0
-    legs: list[Leg] = []
-    departed: bool = False
+    claimed_s: float = 0  # for how long it could have started, and has not
+    legs: list[Leg] = []  # unless it waits, the last is at the port that it holds
     chose_energy: bool = False  # the request is the driver's own, not the plan's
 
     @property
@@ -50,31 +76,31 @@ class Visit(Struct):
     @property
     def charging(self) -> bool:
         """It has started at the port that it holds now."""
-        return self.queued_s is None and self.legs[-1].started_s is not None
+        return self.phase in ("charging", "stopping")
 
     @property
-    def last_started_leg(self) -> Leg | None:
+    def next_leg_number(self) -> int:
+        return 1 + max(leg.number for leg in self.legs) if self.legs else 1
+
+    def last_started_leg(self, port: int | None = None) -> Leg | None:
         for leg in reversed(self.legs):
-            if leg.started_s is not None:
+            if leg.started_s is not None and port in (None, leg.port):
                 return leg
         return None
 
     def leg_of(self, port: int, status: PortStatus) -> Leg | None:
         """Without a number: the latest there, unless that has not begun and this repeats the one before."""
-        found = None
-        for leg in reversed(self.legs) if status.leg is None else self.legs[status.leg - 1 : status.leg]:
-            if leg.port != port:
-                continue
-            if leg.started_s is not None:
-                is_repeat = status.energy_kwh and status.energy_kwh == float(leg.energy_kwh)
-                return leg if is_repeat or not found else found
-            found = found or leg
-        return found
+        for leg in reversed(self.legs):
+            if leg.port == port and status.leg in (None, leg.number):
+                if status.leg or leg.started_s is not None or not (earlier := self.last_started_leg(port)):
+                    return leg
+                return earlier if status.energy_kwh and status.energy_kwh == float(earlier.meter_kwh) else leg
+        return None
 
     def assignment(self) -> Assignment:
-        if self.departed:
+        if self.phase == "stopping":
             return Assignment(None)
         owed_kwh = self.requested_kwh
         for leg in self.legs[:-1]:
             owed_kwh = max(owed_kwh - leg.energy_kwh, ZERO)
-        return Assignment(self.id, len(self.legs), owed_kwh, self.price_per_kwh)
+        return Assignment(self.id, self.legs[-1].number, owed_kwh, self.price_per_kwh)

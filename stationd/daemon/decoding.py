@@ -9,10 +9,11 @@ import msgspec
 
 from stationd.daemon.limits import MAX_MESSAGE_BYTES, MAX_NESTING
 from stationd.errors import InputError
-from stationd.messages import Arrival, Departure, PortStatus
+from stationd.messages import Arrival, Command, Departure, PortStatus
 
 T = TypeVar("T")
 ARRIVAL = msgspec.json.Decoder(Arrival)
+COMMAND = msgspec.json.Decoder(Command)
 DEPARTURE = msgspec.json.Decoder(Departure)
 PORT_STATUS = msgspec.json.Decoder(PortStatus)
 _ID = msgspec.json.Decoder(Departure)
@@ -38,13 +39,13 @@ def decode(decoder: msgspec.json.Decoder[T], payload: bytes) -> T:
         raise InputError(str(error)) from None
 
 
-def unix_s(text: str) -> float:
+def unix_s(text: object) -> float:
     try:
-        if (time := datetime.fromisoformat(text)).tzinfo:
+        if isinstance(text, str) and (time := datetime.fromisoformat(text)).tzinfo:
             return time.timestamp()
     except ValueError:
         pass
-    raise InputError(f"ts {text[:40]!r} is not an ISO 8601 time with a timezone offset")
+    raise InputError(f"ts {str(text)[:40]!r} is not an ISO 8601 time with a timezone offset")
 
 
 def id_in(payload: bytes) -> str | None:

@@ -16,6 +16,7 @@ from stationd.daemon.event_log import EventLog, log
 from stationd.daemon.handler import Handler
 from stationd.daemon.inbound import Inbound
 from stationd.daemon.inbox import Inbox
+from stationd.daemon.limits import Bucket
 from stationd.daemon.publisher import Publisher
 from stationd.daemon.session import Phase, Session
 from stationd.daemon.solving import Solving
@@ -32,6 +33,7 @@ from stationd.storage.store import Store
 HEARTBEAT_S = 30
 # Mosquitto drops a message that has this many queued ahead, so after as many we ask for the ports again.
 BROKER_QUEUE = 1000
+ASK_RETAINED_BURST, ASK_RETAINED_PER_S = 20, 1 / 60
 
 
 class Engine:
@@ -48,6 +50,7 @@ class Engine:
         self.publisher.failed = lambda error: self.handler.set_aside("", b"", error, self.now())
         self._inbox, self.solving = Inbox(root), Solving()
         self._sync_topic, self._received, self._arrival_qos = f"{root}/sync", 0, 1
+        self._asks_for_retained = Bucket(ASK_RETAINED_BURST, ASK_RETAINED_PER_S)
 
         effects = durable.apply(events.Disconnected(), last_seen) if self.station.state.connected else []
         effects += durable.apply(events.Configured(settings.rules), self.now())
@@ -76,12 +79,18 @@ class Engine:
 
     def configure(self, rules: Rules) -> None:
         """Raises SettingsError, and then the old rules stay."""
-        followed = self.station.state.rules.tariff.topic
+        old, root = self.station.state.rules, self.publisher.root
         self.durable.check_identity(rules)
         if not self._steps.take(events.Configured(rules), self._run_timers()):
             raise SettingsError("the storage is failing")
-        if self.publisher.mqtt and rules.tariff.topic and rules.tariff.topic != followed:
-            self.publisher.mqtt.subscribe([rules.tariff.topic])
+        # Subscribing brings what the broker retains, which may now be read otherwise.
+        topics = [
+            f"{root}port/{number + 1}/status" for number in range(old.station.ports, rules.station.ports)
+        ]
+        if (rules.tariff, rules.station.timezone) != (old.tariff, old.station.timezone):
+            topics += filter(None, [f"{root}tariff", rules.tariff.topic])
+        if self.publisher.mqtt and topics:
+            self.publisher.mqtt.subscribe(topics)
         self.publisher.repeat_all(self.now().steady_s)
 
     # The broker.
@@ -119,6 +128,7 @@ class Engine:
             self.handler.refuse(message, problem, self.now())
             self._inbox.done(message)
         self._keep_arrivals_coming()
+        self._ask_what_is_retained()
         if self.session.phase is not Phase.LIVE:
             token = message.payload if message.topic == self._sync_topic else None
             self.session.heard(token, (now := self.now()).steady_s)
@@ -130,6 +140,28 @@ class Engine:
         if not (is_done := self.handler.handle(message, now, held_s)):
             self.session.fall_behind(now.steady_s)
         return is_done
+
+    def _ask_what_is_retained(self) -> None:
+        """A new message does not say if it is. Only so can a later retained price be told from an old one."""
+        topics, mqtt = self.handler.may_be_retained, self.publisher.mqtt
+        if topics and mqtt and self._asks_for_retained.take(self.now().steady_s):
+            mqtt.subscribe(sorted(topics))
+            topics.clear()
+
+    def stalled(self, duration_s: float) -> None:
+        """The process has stood still, as on a card that hangs. What waits in its socket is that old."""
+        now = self.now()
+        log.warning("the daemon stood still for %.0f s", duration_s)
+        self.session.fall_behind(now.steady_s - duration_s)
+        self._catch_up(now)
+
+    def _catch_up(self, now: Now) -> None:
+        self.publisher.hold_assignments()
+        self._restart_timers(now)
+        self._inbox.release(self._handle)
+        self._keep_arrivals_coming()
+        if self.session.phase is not Phase.DISCONNECTED:
+            self.publisher.publish("sync", self.session.catch_up(now.steady_s, has_backlog=True))
 
     def _go_online_if_due(self, now: Now) -> None:
         if self.session.advance(now.steady_s, messages_wait=bool(self._inbox.waiting)):
@@ -156,12 +188,7 @@ class Engine:
     def _retry_storage(self) -> None:
         if not (self.storage_error and self._steps.has_recovered(now := self.now(), self._store_presence)):
             return
-        self.publisher.hold_assignments()
-        self._restart_timers(now)
-        self._inbox.release(self._handle)
-        self._keep_arrivals_coming()
-        if self.session.phase is not Phase.DISCONNECTED:
-            self.publisher.publish("sync", self.session.catch_up(now.steady_s, storage_failed=True))
+        self._catch_up(now)
         if not self.storage_error:
             log.warning("the storage works again")
 
@@ -180,6 +207,7 @@ class Engine:
         self._retry_storage()
         self.publisher.catch_up((now := self._run_timers()).steady_s)
         self._go_online_if_due(now)
+        self._ask_what_is_retained()
         if self._received >= BROKER_QUEUE and self.publisher.mqtt:
             self._received = 0
             self.publisher.mqtt.subscribe([f"{self.publisher.root}port/+/status"])

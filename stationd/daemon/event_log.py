@@ -5,7 +5,7 @@ import logging
 from stationd.core.events import Alert, Assigned, Effect, Reported
 from stationd.core.ports import Port
 from stationd.daemon import limits
-from stationd.messages import Decision, Plan, Receipt
+from stationd.messages import Adjustment, CommandResult, Decision, Plan, Receipt
 
 log = logging.getLogger("stationd")
 
@@ -13,6 +13,9 @@ _TROUBLES = {
     "fault": "reports a fault",
     "silence": "has fallen silent and counts as offline",
     "unassigned_charging": "is charging a car that was not assigned to it",
+    "unsound_reading": "gives a reading that no car could take, perhaps in Wh; the last sound one stands",
+    "late_energy": "reports energy for a visit that has its receipt; `stationd adjust` corrects the bill",
+    "no_shows": "has had several no-shows in a row; it may be blocked or broken",
 }
 
 
@@ -59,5 +62,9 @@ class EventLog:
                         " (estimated)" * effect.estimated,
                     )
                     log.info("closed %r: %s, %.3f kWh, %s %s%s", effect.id, effect.outcome, *bill)
+                case Adjustment():
+                    log.info("adjusted %r by %s kWh: %r", effect.id, effect.energy_kwh, effect.reason)
+                case CommandResult():
+                    log.info("command %r: %s; %s", effect.command_id, effect.result, effect.message)
                 case Alert():
                     log.warning("port %d %s", effect.port, _TROUBLES[effect.trouble])

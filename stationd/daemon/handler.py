@@ -6,12 +6,12 @@ from stationd.core import events
 from stationd.core.events import Now
 from stationd.daemon import decoding, limits
 from stationd.daemon.event_log import EventLog
-from stationd.daemon.inbound import Inbound, tariff_digest
+from stationd.daemon.inbound import Inbound
 from stationd.daemon.publisher import Publisher
 from stationd.daemon.steps import Steps, is_storage_fault
 from stationd.daemon.transport import Message
 from stationd.errors import InputError
-from stationd.messages import Decision
+from stationd.messages import CommandResult, Decision
 from stationd.storage.durable import DurableStation
 
 
@@ -29,6 +29,7 @@ class Handler:
         self._arrivals = limits.Bucket(limits.ARRIVAL_BURST, limits.MIN_ARRIVALS_PER_S)
         self.unavailable = 0  # arrivals told to try again
         self.faults = 0  # of our own code, since the start
+        self.may_be_retained: set[str] = set()  # topics that have had new prices
 
     def handle(self, message: Message, now: Now, held_s: float) -> bool:
         """False if the message must wait for the storage."""
@@ -63,11 +64,11 @@ class Handler:
         warnings: list[str] = []
         event, also = self._inbound.read(message, now, held_s, warnings), None
         for warning in warnings:
-            self._event_log.warn(now.steady_s, "prices on %r: %s", message.topic, warning)
+            self._event_log.warn(now.steady_s, "a message on %r: %s", message.topic, warning)
         match event:
             case None:
                 return True
-            case Decision():
+            case Decision() | CommandResult():
                 self._publisher.answer(event)
                 return True
             case events.Arrived():
@@ -78,7 +79,10 @@ class Handler:
                     event, self._durable.station.state.ports[event.port], now.steady_s
                 )
             case events.Priced() | events.Tick():
-                also = partial(self._durable.store.put_tariff, tariff_digest(message))
+                store, seen = self._durable.store, self._inbound.seen_tariff(message)
+                if not message.retained and store.latest_tariff() != seen.digest:
+                    self.may_be_retained.add(message.topic)
+                also = partial(store.put_tariff, seen, is_retained=message.retained)
         return self._steps.take(event, now, also)
 
     def _decide(self, arrival: events.Arrived, now: Now) -> None:

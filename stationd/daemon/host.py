@@ -25,6 +25,7 @@ RECONNECT_S = (0.2, 5.0)
 # A stored plan serves until the solver has built its tables, if that takes longer than this.
 WAIT_FOR_PLAN_S = 1.5
 FAREWELL_S = 2
+STALL_S = 3 * LONGEST_SLEEP_S
 
 
 class Timings(NamedTuple):
@@ -47,6 +48,7 @@ class Host:
         self._failure: BaseException | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._heartbeat_s = time.monotonic() + HEARTBEAT_S
+        self._awake_s = time.monotonic()
         self._sleep_s = min(LONGEST_SLEEP_S, watchdog_interval_s() or LONGEST_SLEEP_S)
         self._tasks = asyncio.TaskGroup()
         self._planner = Planner(engine, self._tasks, self.tick, timings.solved)
@@ -81,6 +83,7 @@ class Host:
         if self._stopping.is_set():
             return
         try:
+            self._notice_stall()
             if first:
                 first()
             self.engine.tick()
@@ -99,6 +102,7 @@ class Host:
         if self._stopping.is_set():
             return  # unacknowledged, so the broker keeps it for the next start
         try:
+            self._notice_stall()
             started_s = time.perf_counter()
             self.engine.receive(message)
             if message.topic.endswith("/arrival"):
@@ -107,6 +111,11 @@ class Host:
             self.received += not message.retained
         except Exception as error:
             self._fail(error)  # or aiomqtt would take it for a lost connection
+
+    def _notice_stall(self) -> None:
+        last_s, self._awake_s = self._awake_s, time.monotonic()
+        if self._awake_s - last_s > STALL_S:
+            self.engine.stalled(self._awake_s - last_s)
 
     def _fail(self, error: Exception) -> None:
         self._failure = error
@@ -146,6 +155,7 @@ class Host:
                     notify(f"STATUS=No broker: {cause}")
             self.online.clear()
             if self.engine.publisher.mqtt:
+                self._notice_stall()
                 self.engine.disconnected()
             if time.monotonic() - started_s > RECONNECT_S[1]:
                 delay_s = RECONNECT_S[0]

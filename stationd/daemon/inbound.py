@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from contextlib import suppress
 
 from msgspec.structs import replace
 
@@ -10,22 +11,19 @@ from stationd.core.events import Event, Now
 from stationd.daemon import decoding, limits
 from stationd.daemon.transport import Message
 from stationd.errors import InputError
-from stationd.messages import Decision
+from stationd.messages import CommandResult, Decision, Prices
 from stationd.prices.message import read_followed, read_tariff
 from stationd.storage.durable import DurableStation
+from stationd.storage.store import SeenTariff
 
-KINDS = ("arrival", "departure", "tariff", "status")
+KINDS = ("arrival", "departure", "tariff", "command", "status")
 _STATUS_TOPIC = re.compile(r"port/([^/]*)/status")
-
-
-def tariff_digest(message: Message) -> bytes:
-    return hashlib.blake2b(message.topic.encode() + b"\0" + message.payload, digest_size=16).digest()
 
 
 class Inbound:
     def __init__(self, durable: DurableStation, topic_root: str) -> None:
         self._durable, self._root = durable, f"{topic_root}/"
-        self._kinds = {self._root + kind: kind for kind in ("arrival", "departure", "tariff")}
+        self._kinds = {self._root + kind: kind for kind in KINDS if kind != "status"}
         self._ports = {f"{self._root}port/{number}/status": number for number in range(1, 201)}
 
     def subscriptions(self) -> list[str]:
@@ -43,17 +41,21 @@ class Inbound:
         is_status = topic.startswith(self._root) and _STATUS_TOPIC.fullmatch(topic, len(self._root))
         return "status" if is_status else None  # else a subscription left from earlier settings
 
-    def read(self, message: Message, now: Now, held_s: float, warnings: list[str]) -> Event | Decision | None:
-        """Gives an event, the first decision on an id that is asked again, or nothing. Raises InputError.
+    def read(
+        self, message: Message, now: Now, held_s: float, warnings: list[str]
+    ) -> Event | Decision | CommandResult | None:
+        """Gives an event, the first answer to an id that is asked again, or nothing. Raises InputError.
 
         `held_s` is how long the broker may have held the message. What may be misread is added to `warnings`.
         """
         match self.kind_of(message.topic) if message.payload else None:
             case "status":
-                return self._status(message)
+                return self._status(message, now, warnings)
             case "arrival" if not message.retained:
                 return self._arrival(message, now, held_s)
-            case "departure":
+            case "command" if not message.retained:
+                return self._command(message)
+            case "departure" if not message.retained:
                 return self._departure(message)
             case "tariff":
                 return self._tariff(message, now, warnings)
@@ -72,49 +74,69 @@ class Inbound:
         visit_id = decoding.decode(decoding.DEPARTURE, message.payload).id
         if visit_id in self._durable.station.state.visits:
             return events.Departed(visit_id)
-        if not message.retained and not self._durable.store.recall(visit_id):
+        if not self._durable.store.recall(visit_id):
             raise InputError("no visit has this id")
         return None
 
-    def _status(self, message: Message) -> events.Reported:
+    def _command(self, message: Message) -> Event | CommandResult:
+        command, store = decoding.decode(decoding.COMMAND, message.payload), self._durable.store
+        if result := store.command_result(command.command_id):
+            return replace(result, repeat=True)
+        return events.Commanded(command, store.bill(command.id) if command.id else None)
+
+    def _status(self, message: Message, now: Now, warnings: list[str]) -> events.Reported:
         state, number = self._durable.station.state, self._ports.get(message.topic, 0)
-        if number not in state.ports:
+        # A port that has left the settings may still owe a reading.
+        legs = (leg for visit in state.visits.values() for leg in visit.legs)
+        if not (1 <= number <= state.rules.station.ports or any(leg.port == number for leg in legs)):
             raise self._no_such_port()
-        status, billed_kwh = decoding.decode(decoding.PORT_STATUS, message.payload), None
+        status, billed_kwh, age_s = decoding.decode(decoding.PORT_STATUS, message.payload), None, None
+        if status.ts is not None:
+            try:
+                age_s = max(now.wall_s - decoding.unix_s(status.ts), 0)
+            except InputError as error:
+                warnings.append(f"{error}; the status counts as made now")
+            status = replace(status, ts=None)
         if (
             status.id
             and status.id not in state.visits
             and (remembered := self._durable.store.recall(status.id))
         ):
             billed_kwh = remembered.billed_kwh
-        return events.Reported(number, status, message.retained, message.redelivered, billed_kwh)
+        return events.Reported(number, status, message.retained, message.redelivered, billed_kwh, age_s)
+
+    def seen_tariff(self, message: Message) -> SeenTariff:
+        rules = self._durable.station.state.rules
+        digest = hashlib.blake2b(message.topic.encode() + b"\0" + message.payload, digest_size=16).digest()
+        return SeenTariff(digest, message.topic not in self._kinds, rules.tariff.unit, rules.station.timezone)
 
     def _tariff(self, message: Message, now: Now, warnings: list[str]) -> Event:
-        is_own = message.topic in self._kinds
+        store, seen = self._durable.store, self.seen_tariff(message)
         decoding.check_bounds(
-            message.payload, limits.MAX_TARIFF_BYTES if is_own else limits.MAX_FOLLOWED_BYTES
+            message.payload, limits.MAX_FOLLOWED_BYTES if seen.is_followed else limits.MAX_TARIFF_BYTES
         )
-        store, digest = self._durable.store, tariff_digest(message)
-        if (
-            store.has_tariff(digest)
-            if message.retained
-            else message.redelivered and store.latest_tariff() == digest
-        ):
-            return events.Tick()  # no news, but storing its digest again keeps it remembered
-        rules = self._durable.station.state.rules
-        currency, unit, zone = rules.station.currency, rules.tariff.unit, rules.station.timezone
-        if is_own:
-            prices = read_tariff(message.payload, currency=currency, unit=unit)
-        else:
-            prices = read_followed(
-                message.payload,
-                currency=currency,
-                unit=unit,
-                timezone=zone,
-                now_s=now.wall_s,
-                warnings=warnings,
-            )
+        may_be_known = message.retained or (message.redelivered and store.latest_tariff() == seen.digest)
+        known = store.seen_tariff(seen.digest, is_followed=seen.is_followed) if may_be_known else None
+        if known == seen:
+            return events.Tick()
+        prices = self._prices(message, seen, now, warnings)
+        with suppress(InputError):
+            if known and self._prices(message, known, now, []) == prices:
+                return events.Tick()  # the settings have changed, but not what it means
         return events.Priced(self._durable.station.tariff.news_in(prices, now))
+
+    def _prices(self, message: Message, seen: SeenTariff, now: Now, warnings: list[str]) -> Prices:
+        currency = self._durable.station.state.rules.station.currency
+        if not seen.is_followed:
+            return read_tariff(message.payload, currency=currency, unit=seen.unit)
+        return read_followed(
+            message.payload,
+            currency=currency,
+            unit=seen.unit,
+            timezone=seen.timezone,
+            now_s=now.wall_s,
+            warnings=warnings,
+        )
 
     def _no_such_port(self) -> InputError:
         return InputError(

@@ -9,7 +9,7 @@ from stationd.core.events import Assigned, Effect
 from stationd.daemon import limits
 from stationd.daemon.event_log import EventLog
 from stationd.daemon.transport import MqttConnection
-from stationd.messages import Decision, Error, Plan, Queue, encode
+from stationd.messages import CommandResult, Decision, Error, Plan, Queue, encode
 from stationd.storage.durable import DurableStation
 from stationd.storage.store import Outgoing
 
@@ -54,9 +54,9 @@ class Publisher:
         if self.mqtt:
             self.mqtt.publish(self.root + topic, payload, retain)
 
-    def answer(self, decision: Decision) -> None:
-        """A decision that changes nothing, and so is not stored."""
-        self.publish("decision", encode(decision))
+    def answer(self, answer: Decision | CommandResult) -> None:
+        """One that changes nothing, and so is not stored."""
+        self.publish("decision" if isinstance(answer, Decision) else "command_result", encode(answer))
 
     def _send(self, outgoing: Iterable[Outgoing], now_s: float) -> None:
         """What the broker has no room for waits on disk, not in memory."""

@@ -57,10 +57,10 @@ class Session:
         if self.outage_since_s is None:
             self.outage_since_s = now_s
 
-    def catch_up(self, now_s: float, *, storage_failed: bool = False) -> bytes:
+    def catch_up(self, now_s: float, *, has_backlog: bool = False) -> bytes:
         """Gives the token to send."""
         self.phase, self.due_s = Phase.AWAITING_TOKEN, now_s + ONLINE_WITHIN_S
-        self._token, self._has_backlog = repr(now_s).encode(), self._has_backlog or storage_failed
+        self._token, self._has_backlog = repr(now_s).encode(), self._has_backlog or has_backlog
         return self._token
 
     def heard(self, token: bytes | None, now_s: float) -> None:

@@ -17,9 +17,12 @@ MAX_SLOTS = 20_000
 _FOREIGN_KEY = re.compile(rb'"(?!(?:unit|price|slots|start|end)")\w+"\s*:')
 
 
-class _Slot(msgspec.Struct):
+class _Span(msgspec.Struct):
     start: str
     end: str
+
+
+class _Slot(_Span):
     price: float
 
 
@@ -27,6 +30,7 @@ class _Tariff(msgspec.Struct):
     unit: str | None = None
     price: float | None = None
     slots: list[_Slot] | None = None
+    withdraw: _Span | None = None
 
 
 _decode = msgspec.json.Decoder(_Tariff | float).decode
@@ -40,6 +44,11 @@ def read_tariff(payload: bytes, *, currency: str, unit: str | None) -> Prices:
         raise InputError(f"not a tariff message: {error}") from None
     if not isinstance(message, _Tariff):
         message = _Tariff(price=message)
+    if message.withdraw:
+        start_s, end_s = _instant_s(message.withdraw.start), _instant_s(message.withdraw.end)
+        if end_s <= start_s or message.slots or message.price is not None:
+            raise InputError("a withdrawal must end after its start, and come with no prices")
+        return Prices(withdrawn_s=(start_s, end_s))
     if (message.price is None) == (not message.slots):
         raise InputError("a tariff message needs either a price or some slots, and not both")
     stated = unit if message.unit is None else message.unit

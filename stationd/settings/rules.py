@@ -47,6 +47,7 @@ class Site(Section, frozen=True):
     claim_timeout_s: Timeout = 300
     timezone: Text = "UTC"
     currency: Currency = "EUR"
+    give_up_s: Timeout = 86_400
 
     def __post_init__(self) -> None:
         try:
@@ -91,6 +92,11 @@ class Drivers(Section, frozen=True):
         if self.observed and self.observed.energy_kwh * self.elasticity_per_kwh > 20:
             raise Conflict("elasticity_per_kwh", "times observed.energy_kwh must be 20 or less; lower it")
 
+    @property
+    def most_sound_kwh(self) -> float:
+        """A higher reading is one in Wh, or a lifetime's total."""
+        return max(2 * self.battery_kwh, 250)
+
 
 class Pricing(Section, frozen=True):
     wait_penalty_per_minute: Annotated[float, Meta(ge=0, le=1e9, description="a number, 0 or more")] = 0.4
@@ -119,10 +125,6 @@ class Pricing(Section, frozen=True):
     @property
     def vat_factor(self) -> float:
         return 1 + self.vat_percent / 100
-
-    def vat_in(self, amount: Decimal) -> Decimal:
-        """For the books, which the factor's binary rounding must not reach."""
-        return amount * (percent := Decimal(repr(self.vat_percent))) / (100 + percent)
 
 
 class Pin(Section, frozen=True):

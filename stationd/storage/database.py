@@ -10,6 +10,7 @@ from typing import Any
 from stationd.storage.files import StateFile, unpack
 from stationd.storage.format_1 import migrations
 from stationd.storage.format_2 import to_format_3
+from stationd.storage.format_3 import to_format_4
 
 
 def _bookings(connection: Connection) -> set[object]:
@@ -18,7 +19,7 @@ def _bookings(connection: Connection) -> set[object]:
     for seq, data in connection.execute("SELECT seq, entries FROM journal ORDER BY seq DESC LIMIT 10000"):
         for _, event, *_ in unpack(data, list[list[Any]]):
             match event:
-                case ["arrived" | "departed" | "priced", *_]:
+                case ["arrived" | "departed" | "priced" | "commanded", *_]:
                     found.add(seq)
                 case ["reported", _, {"id": _, "state": state}, False, *_] if state != "charging":
                     found.add(seq)  # the end of a leg, and not as a retained copy
@@ -30,6 +31,6 @@ DATABASE = StateFile(
     command="stationd",
     lock_name="lock",
     application_id=int.from_bytes(b"stnd"),
-    migrations=(migrations.create, migrations.to_format_2, to_format_3),
+    migrations=(migrations.create, migrations.to_format_2, to_format_3, to_format_4),
     bookings=_bookings,
 )

@@ -9,7 +9,7 @@ from sqlite3 import Connection
 from stationd.core.events import Effect, Event, Now
 from stationd.core.state import State
 from stationd.core.station import Station
-from stationd.messages import Decision, Receipt
+from stationd.messages import Adjustment, CommandResult, Decision, Receipt
 from stationd.settings.rules import Rules
 from stationd.storage import journal
 from stationd.storage.loading import check_identity, controller_state
@@ -76,6 +76,10 @@ class DurableStation:
                 outgoing.append(store.put_decision(effect, state.now.steady_s))
             elif isinstance(effect, Receipt):
                 outgoing.append(store.put_receipt(effect, state.now.steady_s))
+            elif isinstance(effect, Adjustment):
+                outgoing.append(store.put_adjustment(effect))
+            elif isinstance(effect, CommandResult):
+                outgoing.append(store.put_command_result(effect, state.now.steady_s))
         if also:
             also()
         if begins_stretch:

@@ -73,6 +73,28 @@ class Receipt(_Object, frozen=True):
     energy_credit: Decimal
 
 
+class Adjustment(_Object, frozen=True):
+    adjustment_id: str
+    id: str
+    kind: str
+    energy_kwh: Decimal
+    price_per_kwh: Decimal
+    amount: Decimal
+    vat: Decimal
+    currency: str
+    energy_cost: Decimal
+    reason: str
+    booked_at: datetime
+    arrived_at: datetime
+
+
+class CommandResult(_Object, frozen=True):
+    command_id: str
+    result: str
+    message: str
+    repeat: bool
+
+
 # The journal.
 
 
@@ -82,11 +104,31 @@ class PortStatus(_Object, frozen=True):
     leg: int | None = None
     energy_kwh: float | None = None
     valid_for_s: float | None = None
+    ts: None = None  # the event has its age instead
 
 
 class Prices(_Object, frozen=True):
     price_per_kwh: Decimal | None
     slots: list[tuple[float, float, Decimal]]
+    withdrawn_s: tuple[float, float] | None = None
+
+
+class Command(_Object, frozen=True):
+    command_id: str
+    command: str
+    id: str | None = None
+    energy_kwh: float | None = None
+    reason: str | None = None
+    port: int | None = None
+    in_service: bool | None = None
+
+
+class Bill(_Object, frozen=True):
+    receipt: Receipt
+    energy_kwh: Decimal
+    amount: Decimal
+    vat: Decimal
+    energy_cost: Decimal
 
 
 class Demand(_Object, frozen=True):
@@ -167,6 +209,12 @@ class Reported(_Event, frozen=True):
     retained: bool
     redelivered: bool
     billed_kwh: float | None
+    age_s: float | None = None
+
+
+class Commanded(_Event, frozen=True):
+    command: Command
+    bill: Bill | None
 
 
 class Priced(_Event, frozen=True):
@@ -200,7 +248,17 @@ class Tick(_Event, frozen=True):
 
 
 Event = (
-    Arrived | Departed | Reported | Priced | Planned | Configured | Connected | CaughtUp | Disconnected | Tick
+    Arrived
+    | Departed
+    | Reported
+    | Priced
+    | Commanded
+    | Planned
+    | Configured
+    | Connected
+    | CaughtUp
+    | Disconnected
+    | Tick
 )
 
 
@@ -214,6 +272,7 @@ class Entry(_Row, frozen=True):
 
 Slot = tuple[float, float, Decimal, int]  # start, end, price, and the number of its message
 Span = tuple[float, Decimal, Decimal]  # start, cost, and the integral of the cost until then
+Mark = tuple[float, Span]
 Tally = tuple[float, float]
 Period = tuple[float, float, float, float, float, float]
 Moments = tuple[float, float, float, float, float, float]
@@ -231,6 +290,7 @@ class Tariff(_Object, frozen=True):
     source: str
     holds_from_s: float
     holds_until_s: float
+    changes: list[Span]
 
 
 class Port(_Object, frozen=True):
@@ -239,32 +299,46 @@ class Port(_Object, frozen=True):
     since_s: float
     status: PortStatus | None
     visit_id: str | None
+    plugged_id: str | None
     free_at_s: float
     timers: dict[str, float]
+    in_service: bool
+    is_silent: bool
+    no_shows: int
+    unsettled: tuple[str, float] | None
 
 
 class Leg(_Object, frozen=True):
     port: int
+    number: int
     called_s: float
-    mark: tuple[float, Span]
+    mark: Mark
     started_s: float | None
     energy_kwh: Decimal
     energy_cost: Decimal
     energy_credit: Decimal
     final: bool
+    before: tuple[Decimal, Decimal, Decimal, Mark] | None
+    lower_kwh: Decimal | None
+    offset_kwh: Decimal
+    needs_times: bool
+    in_doubt: bool
 
 
 class Visit(_Object, frozen=True):
     id: str
     number: int
     price_per_kwh: Decimal
+    vat_percent: Decimal
     requested_kwh: Decimal
+    promised_wait_s: float
     arrived_wall_s: float
-    queued_s: float | None
+    since_s: float
+    phase: str
     stands_at: int | None
     wait_s: float
+    claimed_s: float
     legs: list[Leg]
-    departed: bool
     chose_energy: bool
 
 
@@ -285,6 +359,8 @@ class Totals(_Object, frozen=True):
     troubles: dict[str, int]
     waits: list[int]
     wait_sum_s: float
+    adjustments: int
+    refunds: Money
 
 
 class Quarter(_Object, frozen=True):
@@ -401,4 +477,7 @@ class State(_Object, frozen=True):
     queue: list[str]
     totals: Totals
     learned: Learned
+    link_since_s: float
+    without_ports_since_s: float | None
+    past_vat: list[tuple[float, Decimal]]
     last_offer: tuple[float, float] | None = None

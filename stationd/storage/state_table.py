@@ -53,22 +53,26 @@ _ITEMS = {
 }
 
 
-def read_state(connection: Connection) -> records.State | None:
+def joined_rows(connection: Connection) -> dict[str, Any] | None:
+    """Formats 2 to 4 lay their rows out alike."""
     rows = [
         unpack(data, dict[str, Any]) for (data,) in connection.execute("SELECT value FROM state ORDER BY seq")
     ]
     if not rows:
         return None
     state = rows[0]
+    for change in rows[1:]:
+        state["gate"][_ADMITTED] += change.pop(_ADMITTED, [])
+        state |= {part: state[part] | value if part in _BY_KEY else value for part, value in change.items()}
+        for part in _ITEMS.keys() & change.keys():
+            state[part] = {key: item for key, item in state[part].items() if item is not None}
+    return state
+
+
+def read_state(connection: Connection) -> records.State | None:
     try:
-        for change in rows[1:]:
-            state["gate"][_ADMITTED] += change.pop(_ADMITTED, [])
-            state |= {
-                part: state[part] | value if part in _BY_KEY else value for part, value in change.items()
-            }
-            for part in _ITEMS.keys() & change.keys():
-                state[part] = {key: item for key, item in state[part].items() if item is not None}
-        return msgspec.convert(state, records.State, str_keys=True)
+        state = joined_rows(connection)
+        return None if state is None else msgspec.convert(state, records.State, str_keys=True)
     except (msgspec.ValidationError, LookupError, TypeError) as error:
         raise Unreadable(f"its state is not as this release expects it ({error})") from None
 

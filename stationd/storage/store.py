@@ -7,9 +7,10 @@ from datetime import UTC, datetime
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import astuple
 
-from stationd.core.events import Now
-from stationd.messages import Decision, Receipt, encode
+from stationd.core.events import Bill, Now
+from stationd.messages import Adjustment, CommandResult, Decision, Receipt, encode
 from stationd.storage import records
 from stationd.storage.files import unpack
 from stationd.storage.journal import Journal
@@ -29,6 +30,15 @@ class Outgoing(Struct):
     seq: int
     topic: str
     payload: bytes
+
+
+class SeenTariff(Struct):
+    """A price message, and the settings that it was read with."""
+
+    digest: bytes
+    is_followed: bool
+    unit: str | None
+    timezone: str
 
 
 class SetAside(Struct):
@@ -62,8 +72,11 @@ class Store:
 
     def forget_old(self, now_s: float) -> None:
         self._run("DELETE FROM ids WHERE forget_s < ?", (now_s,))
+        self._run("DELETE FROM commands WHERE forget_s < ?", (now_s,))
         self._run(
-            "DELETE FROM tariffs WHERE seq <= (SELECT max(seq) FROM tariffs) - ?", (KEEP_TARIFF_DIGESTS,)
+            "DELETE FROM tariffs WHERE seq <= (SELECT max(seq) FROM tariffs) - ? "
+            "AND seq NOT IN (SELECT min(seq) FROM tariffs GROUP BY is_followed)",  # it may be retained
+            (KEEP_TARIFF_DIGESTS,),
         )
 
     def recall(self, visit_id: str) -> Remembered | None:
@@ -100,6 +113,51 @@ class Store:
             as_published(unpack(text, records.Receipt), Receipt) for (text,) in self._run(query, (count,))
         )
 
+    def put_adjustment(self, adjustment: Adjustment) -> Outgoing:
+        payload, booked_s = encode(adjustment), adjustment.booked_at.timestamp()
+        self._run(
+            "INSERT INTO adjustments VALUES (NULL, ?, ?, ?)", (booked_s, adjustment.id, payload.decode())
+        )
+        return self._put_outgoing("adjustment", payload)
+
+    def adjustments(self, from_s: float = -math.inf, to_s: float = math.inf) -> Iterator[Adjustment]:
+        """Reads a file of any format."""
+        if self._run("SELECT 1 FROM sqlite_master WHERE name = 'adjustments'").fetchone():
+            yield from self._adjustments(
+                "booked_s >= ? AND booked_s < ? ORDER BY booked_s, seq", from_s, to_s
+            )
+
+    def _adjustments(self, condition: str, *values: object) -> Iterator[Adjustment]:
+        rows = self._run(f"SELECT adjustment FROM adjustments WHERE {condition}", values)
+        return (as_published(unpack(text, records.Adjustment), Adjustment) for (text,) in rows)
+
+    def bill(self, visit_id: str) -> Bill | None:
+        """The latest under that id."""
+        query = (
+            "SELECT receipt FROM ledger WHERE json_valid(receipt) "
+            "AND json_extract(receipt, '$.id') = json_extract(?, '$') ORDER BY seq DESC LIMIT 1"
+        )
+        if not (row := self._run(query, (encode(visit_id).decode(),)).fetchone()):
+            return None
+        receipt = as_published(unpack(row[0], records.Receipt), Receipt)
+        later = [
+            each for each in self._adjustments("id = ?", visit_id) if each.arrived_at == receipt.arrived_at
+        ]
+        names = ("energy_kwh", "amount", "vat", "energy_cost")
+        return Bill(
+            receipt, *(sum((getattr(each, name) for each in later), getattr(receipt, name)) for name in names)
+        )
+
+    def put_command_result(self, result: CommandResult, now_s: float) -> Outgoing:
+        payload = encode(result)
+        row = result.command_id, payload.decode(), now_s + REMEMBER_IDS_S
+        self._run("INSERT INTO commands VALUES (?, ?, ?)", row)
+        return self._put_outgoing("command_result", payload)
+
+    def command_result(self, command_id: str) -> CommandResult | None:
+        row = self._run("SELECT result FROM commands WHERE id = ?", (command_id,)).fetchone()
+        return as_published(unpack(row[0], records.CommandResult), CommandResult) if row else None
+
     def _put_outgoing(self, topic: str, payload: bytes) -> Outgoing:
         # SQLite would use a dropped row's number again, and a late confirmation would then drop the new row.
         self._outbox_seq += 1
@@ -115,15 +173,20 @@ class Store:
     def drop_outgoing(self, seq: int) -> None:
         self._run("DELETE FROM outbox WHERE seq = ?", (seq,))
 
-    def has_tariff(self, digest: bytes) -> bool:
-        return self._run("SELECT 1 FROM tariffs WHERE digest = ?", (digest,)).fetchone() is not None
+    def seen_tariff(self, digest: bytes, *, is_followed: bool) -> SeenTariff | None:
+        query = "SELECT unit, timezone FROM tariffs WHERE digest = ? AND is_followed = ?"
+        row = self._run(query, (digest, is_followed)).fetchone()
+        return SeenTariff(digest, is_followed, *row) if row else None
 
     def latest_tariff(self) -> bytes | None:
         row = self._run("SELECT digest FROM tariffs ORDER BY seq DESC LIMIT 1").fetchone()
         return row[0] if row else None
 
-    def put_tariff(self, digest: bytes) -> None:
-        self._run("REPLACE INTO tariffs VALUES (NULL, ?)", (digest,))
+    def put_tariff(self, seen: SeenTariff, *, is_retained: bool) -> None:
+        """The broker retains no other on that topic, so if another comes as retained, it was sent anew."""
+        if is_retained:
+            self._run("DELETE FROM tariffs WHERE is_followed = ?", (seen.is_followed,))
+        self._run("REPLACE INTO tariffs VALUES (NULL, ?, ?, ?, ?)", astuple(seen))
 
     def put_set_aside(self, topic: str, payload: bytes, error: str, now: Now) -> None:
         at = datetime.fromtimestamp(now.wall_s, UTC).isoformat(timespec="seconds")

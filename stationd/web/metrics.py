@@ -52,29 +52,39 @@ def _traffic(engine: Engine) -> Iterator[Metric]:
     buckets = list(zip(edges, accumulate(totals.waits), strict=True))
     text = "Waits of admitted cars for their first port."
     yield HistogramMetricFamily("stationd_wait_seconds", text, buckets, totals.wait_sum_s)
-    ports = [(port.state or "unknown", port) for port in state.ports.values()]
-    states = (*get_args(PortState), "unknown")
+    ports = [(port.shown_state, port) for port in engine.station.dispatcher.ports.shown]
+    states = (*get_args(PortState), "unknown", "out_of_service")
     yield _each("ports", "Ports by their last state.", "state", states, Counter(name for name, _ in ports))
     yield _family(
         "port_state_seconds",
         "How long each port has been in its state.",
         [({"port": str(port.number), "state": name}, now_s - port.since_s) for name, port in ports],
     )
-    text = "Faults, silences and unassigned charging at ports."
+    no_shows: list[tuple[dict[str, str], Number]] = [
+        ({"port": str(port.number)}, port.no_shows) for _, port in ports
+    ]
+    yield _family("port_no_shows", "No-shows in a row at each port.", no_shows)
+    text = "What has gone wrong at ports."
     yield _each("port_troubles_total", text, "trouble", get_args(Trouble), totals.troubles)
 
 
 def _money(engine: Engine) -> Iterator[Metric]:
     state = engine.station.state
     money, currency = state.totals.money, state.rules.station.currency
-    yield _one("energy_delivered_joules_total", "Energy on receipts.", money.energy_kwh * 3_600_000)
+    refunds = state.totals.refunds  # negative, and counted apart, since a counter must not fall
+    yield _one(
+        "energy_delivered_joules_total", "Energy billed.", (money.energy_kwh - refunds.energy_kwh) * 3_600_000
+    )
+    yield _one("energy_refunded_joules_total", "Energy taken off bills.", -refunds.energy_kwh * 3_600_000)
     for name, text, value in (
-        ("revenue_total", "Amounts on receipts, less VAT.", money.revenue),
-        ("vat_total", "VAT on receipts.", money.vat),
+        ("revenue_total", "Amounts billed, less VAT.", money.revenue - refunds.revenue),
+        ("vat_total", "VAT billed.", money.vat - refunds.vat),
+        ("revenue_refunded_total", "Amounts taken off bills, less VAT.", -refunds.revenue),
+        ("vat_refunded_total", "VAT taken off bills.", -refunds.vat),
         ("energy_cost_total", "Paid for energy.", money.energy_cost),
-        ("energy_credit_total", "Earned on energy at negative prices.", money.energy_credit),
+        ("energy_credit_total", "Earned at negative prices, or adjusted off the cost.", money.energy_credit),
         ("wait_penalty_total", "The penalty for waits; no cash.", money.wait_penalty),
-        ("margin", "Revenue less the net cost of energy.", money.margin),
+        ("margin", "Revenue less refunds and the net cost of energy.", money.margin),
         ("profit", "The margin less the wait penalty.", money.profit),
     ):
         yield _one(name, text, value, currency=currency)

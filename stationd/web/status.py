@@ -31,6 +31,9 @@ class PortView(Struct):
     id: str | None
     energy_kwh: Decimal | None
     requested_kwh: Decimal | None
+    in_service: bool = True
+    plugged_id: str | None = None  # the visit whose car is known to stand there
+    no_shows: int = 0  # in a row
 
 
 class Earnings(Struct):
@@ -106,8 +109,16 @@ def _earnings(money: Money) -> Earnings:
 
 def _port_view(station: Station, port: Port) -> PortView:
     visit = station.state.visits[port.visit_id] if port.visit_id else None
-    energies_kwh = (visit.energy_kwh, visit.requested_kwh) if visit else (None, None)
-    return PortView(port.number, port.state or "unknown", port.visit_id, *energies_kwh)
+    return PortView(
+        port=port.number,
+        state=port.state or "unknown",
+        id=port.visit_id,
+        energy_kwh=visit.energy_kwh if visit else None,
+        requested_kwh=visit.requested_kwh if visit else None,
+        in_service=port.in_service,
+        plugged_id=port.plugged_id,
+        no_shows=port.no_shows,
+    )
 
 
 def next_car(engine: Engine) -> NextCar:
@@ -120,8 +131,11 @@ def next_car(engine: Engine) -> NextCar:
 def status(engine: Engine) -> Status:
     station, now, today = engine.station, engine.now(), Money()
     state, local = station.state, station.calendar.local(now.wall_s)
-    for receipt in engine.store.receipts(local.replace(hour=0, minute=0, second=0, fold=0).timestamp()):
+    midnight_s = local.replace(hour=0, minute=0, second=0, fold=0).timestamp()
+    for receipt in engine.store.receipts(midnight_s):
         today.add(receipt)
+    for adjustment in engine.store.adjustments(midnight_s):
+        today.adjust(adjustment)
     return Status(
         station=state.rules.station.id,
         time=local,
@@ -130,7 +144,7 @@ def status(engine: Engine) -> Status:
         plan=station.plan,
         prices_known_ahead_s=station.tariff.known_ahead_s(now),
         next_car=next_car(engine),
-        ports=[_port_view(station, state.ports[number]) for number in sorted(state.ports)],
+        ports=[_port_view(station, port) for port in station.dispatcher.ports.shown],
         queue=station.dispatcher.waiting(now.steady_s),
         today=_earnings(today),
         total=_earnings(state.totals.money),

@@ -205,7 +205,7 @@ class Learner:
         learned.arrival_rate.take(local, heard_s, quarter.cars, guessed * share, dated=dated)
 
     def _some_port_works(self) -> bool:
-        return any(port.state not in OUT_OF_ORDER for port in self._state.ports.values())
+        return self._state.without_ports_since_s is None
 
     def _adopt(self, wall_s: float) -> None:
         learned, rules = self._learned, self._state.rules
@@ -229,7 +229,8 @@ class Learner:
         energy_kwh, now_s = float(leg.energy_kwh), state.now.steady_s
         # A fault shows as a visit back in the queue, an earlier leg with energy, or a port out of order.
         undisturbed = (
-            visit.queued_s is None
+            visit.phase != "waiting"
+            and not leg.offset_kwh
             and leg.energy_kwh == visit.energy_kwh
             and state.ports[leg.port].state not in OUT_OF_ORDER
         )

@@ -4,7 +4,7 @@
 const EVERY_MS = 2000, PATIENCE_MS = 5000, MANY_PORTS = 18, MOST_ROWS = 300;
 const STATES = {
   available: "Free", called: "Drive in", charging: "Charging", finished: "Finished",
-  occupied: "Occupied", faulted: "Out of order", offline: "Offline",
+  occupied: "Occupied", faulted: "Out of order", offline: "Offline", out_of_service: "Out of service",
 };
 const REFUSALS = {
   gate: "Busy just now", wait: "Busy just now", full: "The station is full",

@@ -18,7 +18,10 @@ def tail(visit_id: str) -> str:
 
 def _port(station: Station, port: Port, name: Callable[[str], str]) -> View:
     visit = station.state.visits[port.visit_id] if port.visit_id else None
-    view: View = {"port": port.number, "state": port.state or "offline"}
+    view: View = {
+        "port": port.number,
+        "state": port.shown_state if port.state or not port.in_service else "offline",
+    }
     if visit is None:
         return view
     view["car"] = name(visit.id)
@@ -43,7 +46,7 @@ def _view(engine: Engine, hours: list[Hour], name: Callable[[str], str]) -> View
             for hour in hours
         ],
         "next_car": next_car(engine),
-        "ports": [_port(station, state.ports[number], name) for number in sorted(state.ports)],
+        "ports": [_port(station, port, name) for port in station.dispatcher.ports.shown],
         "queue": [
             {"car": name(each.id), "wait_s": each.wait_s} for each in station.dispatcher.waiting(now.steady_s)
         ],

@@ -1,0 +1,93 @@
+"""Turns a leg's readings, glitches and all, into its energy and its cost. In doubt, it takes the less."""
+
+from decimal import Decimal
+
+from stationd.core.events import Reported
+from stationd.core.money import ZERO, exact
+from stationd.core.tariff import Mark, Tariff, mean_cost_per_kwh
+from stationd.core.visits import Leg, Reading, Visit
+from stationd.messages import PortStatus
+from stationd.settings.rules import Drivers
+
+CLOSING = ("finished", "available", "faulted")
+# A time this long before the call is from a clock that is wrong.
+CLOCK_ERROR_S = 900
+
+
+class Meter:
+    def __init__(self, tariff: Tariff, drivers: Drivers) -> None:
+        self._tariff, self._battery_kwh, self._most_kwh = tariff, drivers.battery_kwh, drivers.most_sound_kwh
+
+    def is_unsound(self, status: PortStatus | None) -> bool:
+        return bool(status and status.energy_kwh and status.energy_kwh > self._most_kwh)
+
+    def start(self, visit: Visit, leg: Leg, status: PortStatus, now_s: float) -> None:
+        """A charger that names no leg may be counting on from the visit's last one at its port."""
+        earlier = visit.last_started_leg(leg.port) if status.leg is None else None
+        if earlier and 0 < earlier.meter_kwh <= exact(status.energy_kwh or 0):
+            leg.offset_kwh, leg.in_doubt = earlier.meter_kwh, True
+        leg.started_s = now_s
+
+    def read(self, visit: Visit, leg: Leg, event: Reported, now_s: float) -> bool:
+        """Whether the leg's energy has changed."""
+        status, was_kwh = event.status, leg.energy_kwh
+        is_closing = status.state in CLOSING and status.energy_kwh is not None
+        if self.is_unsound(status):
+            leg.final, leg.in_doubt = False, leg.in_doubt or is_closing
+            return False
+        energy_kwh = exact(status.energy_kwh) if status.energy_kwh else ZERO
+        if leg.offset_kwh:
+            if is_closing and ZERO < energy_kwh < leg.offset_kwh:
+                leg.offset_kwh = ZERO  # so it did begin again at 0
+            energy_kwh = max(energy_kwh - leg.offset_kwh, ZERO)
+        if ZERO < energy_kwh < was_kwh and (is_closing or not event.maybe_old):
+            self._weigh_lower(visit, leg, energy_kwh)
+        # An old copy of a reading does not show that nothing has flowed since.
+        if energy_kwh > leg.energy_kwh or (energy_kwh == leg.energy_kwh and not event.maybe_old):
+            self._take(leg, energy_kwh, event.age_s, now_s)
+        if is_closing or energy_kwh == leg.energy_kwh:
+            leg.final = is_closing and energy_kwh == leg.energy_kwh
+        return leg.energy_kwh != was_kwh
+
+    def _weigh_lower(self, visit: Visit, leg: Leg, energy_kwh: Decimal) -> None:
+        """Meters glitch both ways. The highest reading stands until two things speak against it."""
+        highest_kwh, before = leg.energy_kwh, leg.before
+        fits_without_it = before is not None and before.energy_kwh <= energy_kwh
+        is_second = leg.lower_kwh is not None and leg.lower_kwh <= energy_kwh
+        is_lone_peak = before is not None and before.energy_kwh > ZERO and highest_kwh > 4 * energy_kwh
+        stands_out = is_lone_peak or 2 * highest_kwh > 3 * visit.requested_kwh
+        leg.lower_kwh = energy_kwh
+        if fits_without_it + is_second + stands_out + (highest_kwh > self._battery_kwh) < 2:
+            return
+        leg.in_doubt |= not stands_out  # the meter may have begun again instead
+        if before and fits_without_it:
+            leg.energy_kwh, leg.mark = before.energy_kwh, before.mark
+            leg.energy_cost, leg.energy_credit = before.energy_cost, before.energy_credit
+        else:
+            leg.energy_cost *= energy_kwh / highest_kwh
+            leg.energy_credit *= energy_kwh / highest_kwh
+            leg.energy_kwh = energy_kwh
+        leg.before = leg.lower_kwh = None
+
+    def _take(self, leg: Leg, energy_kwh: Decimal, age_s: float | None, now_s: float) -> None:
+        is_timed = age_s is not None and now_s - age_s > leg.called_s - CLOCK_ERROR_S
+        mark = self._mark(leg, now_s - age_s) if is_timed and age_s else self._tariff.mark(now_s)
+        if energy_kwh > leg.energy_kwh:
+            leg.before, leg.lower_kwh = (
+                Reading(leg.energy_kwh, leg.energy_cost, leg.energy_credit, leg.mark),
+                None,
+            )
+            leg.in_doubt |= leg.needs_times and not is_timed
+            cost = (energy_kwh - leg.energy_kwh) * mean_cost_per_kwh(leg.mark, mark)
+            leg.energy_cost += cost
+            if cost < ZERO:
+                leg.energy_credit -= cost
+        leg.energy_kwh, leg.mark = energy_kwh, mark
+
+    def _mark(self, leg: Leg, at_s: float) -> Mark:
+        if at_s <= leg.mark.steady_s:
+            return leg.mark
+        if mark := self._tariff.past_mark(at_s):
+            return mark
+        leg.in_doubt = True
+        return Mark(at_s, leg.mark.span)

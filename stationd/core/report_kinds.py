@@ -1,0 +1,68 @@
+"""What a charger's report is about.
+
+Reports come late, twice, from the wrong port or from a broker's old memory. So one may end a visit only if it
+is surely about that visit.
+"""
+
+from typing import Literal
+
+from stationd.core.events import Reported
+from stationd.core.ports import Port
+from stationd.core.state import State
+from stationd.core.visits import Leg, Visit
+
+Kind = Literal[
+    "repeat",  # an old copy of the last one: no news, nor a sign of life
+    "present_leg",  # of the visit that holds the port
+    "move",  # an open visit is charging here, though it was thought to be elsewhere
+    "earlier_leg",
+    "closed_visit",
+    "port",  # it names nobody, or a stranger
+    "unconfirmed",  # it would end another's charge, and is believed only if nothing else follows
+]
+
+
+def classify(event: Reported, state: State, *, confirmed: bool = False) -> Kind:
+    port, status = state.ports[event.port], event.status
+    if event.maybe_old and status == port.status:
+        return "repeat"
+    if event.billed_kwh is not None:
+        return "closed_visit"
+    holder = state.visits[port.visit_id] if port.visit_id else None
+    named = state.visits.get(status.id) if status.id else None
+    leg = named.leg_of(port.number, status) if named else None
+    if holder and leg is holder.legs[-1]:
+        return "present_leg"
+    is_busy = holder is not None and holder.charging
+    if named and leg and leg.started_s is not None:
+        return "move" if not (is_busy or named.charging) and _goes_on(leg, event) else "earlier_leg"
+    is_news = confirmed or leg is not None or status != port.status
+    if named and is_news and _starts(named, leg, port, event, state):
+        is_sure = confirmed or (port.state == "offline" and not event.maybe_old)
+        return "move" if not is_busy or holder is named or is_sure else "unconfirmed"
+    return "unconfirmed" if is_busy and not (confirmed or _is_trusted(port, event)) else "port"
+
+
+def _goes_on(leg: Leg, event: Reported) -> bool:
+    status = event.status
+    return status.state == "charging" and (
+        not event.maybe_old or (status.energy_kwh or 0) > float(leg.meter_kwh)
+    )
+
+
+def _starts(visit: Visit, leg: Leg | None, port: Port, event: Reported, state: State) -> bool:
+    if not (event.status.state == "charging" or event.status.energy_kwh):
+        return False
+    if leg is None and visit.last_started_leg(port.number):
+        return False  # a leg number of the charger's own, whose meter may count the earlier leg again
+    held = state.ports[visit.legs[-1].port] if visit.charging else port
+    return held is port or held.state == "offline"  # one car does not charge in two places
+
+
+def _is_trusted(port: Port, event: Reported) -> bool:
+    """Believing a fault loses no money, even if it is long past."""
+    status = event.status
+    if status.state == "offline" or (status.state == "faulted" and not event.redelivered):
+        return True
+    may_yet_name_its_car = status.state == "occupied" and port.state == "offline"
+    return not (event.maybe_old or status.id or may_yet_name_its_car)

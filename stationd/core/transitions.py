@@ -1,0 +1,146 @@
+"""What becomes of a visit in each phase, for each thing that can befall it."""
+
+from collections.abc import Callable
+from typing import Literal
+
+from stationd.core.dispatcher import Dispatcher
+from stationd.core.visits import Phase, Visit
+
+NO_SHOWS_IN_A_ROW = 3
+
+Signal = Literal[
+    # The meter.
+    "reading",  # of the leg at the port that it holds: the start, or other energy than before
+    "late_reading",  # of an earlier leg
+    # The port that it holds.
+    "free",
+    "occupied",
+    "restarted",  # back from `offline` with a car, and with no word of a charge
+    "taken",  # another id is charging
+    "finished",
+    "faulted",
+    "offline",
+    "withdrawn",  # out of service, or out of the settings
+    # People and time.
+    "departed",
+    "closed",  # by the operator
+    "time_out",
+]
+Action = Callable[[Dispatcher, Visit], None]
+
+
+def stay(_dispatcher: Dispatcher, _visit: Visit) -> None:
+    pass
+
+
+def _start(dispatcher: Dispatcher, visit: Visit) -> None:
+    port = dispatcher.port_of(visit)
+    visit.phase, visit.claimed_s, port.no_shows = "charging", 0, 0
+    dispatcher.place(visit, port)
+    _go_on(dispatcher, visit)
+
+
+def _go_on(dispatcher: Dispatcher, visit: Visit) -> None:
+    state, port = dispatcher.state, dispatcher.port_of(visit)
+    visit.since_s = state.now.steady_s
+    port.timers.pop("claim", None)
+    port.timers["give_up"] = visit.since_s + state.rules.station.give_up_s
+    dispatcher.forecast(visit, port)
+
+
+def _owe_less(dispatcher: Dispatcher, visit: Visit) -> None:
+    if not visit.owed_kwh:
+        _finish(dispatcher, visit)
+    elif visit.phase == "called":
+        dispatcher.changed.append(visit.legs[-1].port)
+
+
+def _plug_in(dispatcher: Dispatcher, visit: Visit) -> None:
+    """The car is taken to be the one that was called, unless that or this one is known to be another."""
+    port = dispatcher.port_of(visit)
+    is_elsewhere = visit.stands_at and dispatcher.state.ports[visit.stands_at].state == "occupied"
+    if port.plugged_id is None and not is_elsewhere:
+        dispatcher.place(visit, port)
+
+
+def _wait_if_there(dispatcher: Dispatcher, visit: Visit) -> None:
+    """A charger is mostly back in a moment, and the driver has plugged in and gone."""
+    if visit.stands_at != visit.legs[-1].port:
+        dispatcher.requeue(visit)
+
+
+def _requeue(dispatcher: Dispatcher, visit: Visit) -> None:
+    dispatcher.requeue(visit)
+
+
+def _cut_off(dispatcher: Dispatcher, visit: Visit) -> None:
+    (_requeue if visit.owed_kwh else _finish)(dispatcher, visit)
+
+
+def _begin_again(dispatcher: Dispatcher, visit: Visit) -> None:
+    """After the time that the charge would have taken, the car at the port may well be another."""
+    port = dispatcher.port_of(visit)
+    visit.legs[-1].in_doubt |= not visit.legs[-1].final
+    is_same_car = visit.stands_at == port.number and dispatcher.state.now.steady_s < port.free_at_s
+    (_cut_off if is_same_car else _finish)(dispatcher, visit)
+
+
+def _stop(dispatcher: Dispatcher, visit: Visit) -> None:
+    visit.phase = "stopping"
+    dispatcher.changed.append(visit.legs[-1].port)
+
+
+def _finish(dispatcher: Dispatcher, visit: Visit) -> None:
+    dispatcher.close(visit, "left" if visit.phase == "stopping" and visit.owed_kwh else "completed")
+
+
+def _leave(dispatcher: Dispatcher, visit: Visit) -> None:
+    dispatcher.abandon(visit, "left")
+
+
+def _dismiss(dispatcher: Dispatcher, visit: Visit) -> None:
+    dispatcher.abandon(visit, "left", is_gone=True)
+
+
+def _expire(dispatcher: Dispatcher, visit: Visit) -> None:
+    dispatcher.expire(visit)
+
+
+def _give_up(dispatcher: Dispatcher, visit: Visit) -> None:
+    dispatcher.close(visit, "interrupted")
+
+
+def _no_show(dispatcher: Dispatcher, visit: Visit) -> None:
+    if not dispatcher.can_start(visit):
+        dispatcher.requeue(visit)
+        return
+    port = dispatcher.port_of(visit)
+    dispatcher.abandon(visit, "no_show")
+    port.no_shows += 1
+    if port.no_shows >= NO_SHOWS_IN_A_ROW:
+        dispatcher.alert("no_shows", port)
+
+
+PHASES: tuple[Phase, ...] = ("waiting", "called", "charging", "stopping")
+# fmt: off
+TABLE: dict[Signal, tuple[Action, Action, Action, Action]] = {
+    #                waiting    called          charging      stopping
+    "reading":      (stay,      _start,         _go_on,       _go_on),
+    "late_reading": (_owe_less, _owe_less,      stay,         stay),
+    "free":         (stay,      stay,           _finish,      _finish),
+    "occupied":     (stay,      _plug_in,       stay,         stay),
+    "restarted":    (stay,      _plug_in,       _begin_again, _finish),
+    "taken":        (stay,      _requeue,       _finish,      _finish),
+    "finished":     (stay,      stay,           _finish,      _finish),
+    "faulted":      (stay,      _requeue,       _cut_off,     _finish),
+    "offline":      (stay,      _wait_if_there, stay,         stay),
+    "withdrawn":    (stay,      _requeue,       stay,         stay),
+    "departed":     (_leave,    _leave,         _stop,        stay),
+    "closed":       (_dismiss,  _dismiss,       _dismiss,     _finish),
+    "time_out":     (_expire,   _no_show,       _give_up,     _finish),
+}
+# fmt: on
+
+
+def befall(dispatcher: Dispatcher, visit: Visit, signal: Signal) -> None:
+    TABLE[signal][PHASES.index(visit.phase)](dispatcher, visit)
