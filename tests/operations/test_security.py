@@ -12,21 +12,26 @@ import pytest
 import trustme
 
 from sim_harness.hosts.mosquitto import BrokerProcess, find_mosquitto, free_port
+from stationd import config
+from stationd.cli import operator
+from stationd.errors import StationError
 from tests.support import ROOT, Daemon, Process, command, need, until
 
 SHIPPED = ROOT / "config" / "mosquitto"
 PASSWORD = "tr0ub4dor-and-3"
 PORTS = {f"port/{port}/{leaf}" for port in (1, 2, 3) for leaf in ("status", "assignment")}
 STATUSES = {topic for topic in PORTS if topic.endswith("status")}
-NEWS = {"decision", "receipt", "availability", *(PORTS - STATUSES)}
-TOPICS = {"arrival", "departure", "tariff", "plan", "queue", "error", "sync", *NEWS, *PORTS}
+NEWS = {"decision", "receipt", "adjustment", "availability", *(PORTS - STATUSES)}
+COMMANDS = {"command", "command_result"}
+TOPICS = {"arrival", "departure", "tariff", "plan", "queue", "error", "sync", *COMMANDS, *NEWS, *PORTS}
 WRITES_AND_READS = {
     "kiosk": ({"arrival", "departure"}, {"plan", "queue", "error", *NEWS}),
     "charger-1": ({"port/1/status"}, {"port/1/assignment", "availability"}),
     "charger-2": ({"port/2/status"}, {"port/2/assignment", "availability"}),
     "prices": ({"tariff"}, {"tariff"}),
     "ocpp": ({"arrival", "departure", *STATUSES}, NEWS),
-    "stationd": (TOPICS, TOPICS),
+    "operator": ({"command"}, {"command_result", "adjustment", "error", "availability"}),
+    "stationd": (TOPICS - {"command"}, TOPICS),
 }
 
 
@@ -98,7 +103,8 @@ def broker(needs_mosquitto, tmp_path):
 @pytest.fixture
 def daemon(broker, tmp_path):
     daemon = Daemon(tmp_path, broker.port, free_port(), None)
-    (tmp_path / "password").write_text(PASSWORD + "\n")
+    daemon.password_file = tmp_path / "password"
+    daemon.password_file.write_text(PASSWORD + "\n")
     yield daemon
     daemon.kill()
 
@@ -159,20 +165,35 @@ def test_a_visit_through_tls_and_the_access_list_shows_no_secret(broker, daemon)
     for state in ("charging", "finished"):
         charger.send("port/1/status", json.dumps({"state": state, "id": "a", "energy_kwh": 2}))
     kiosk.expect("receipt", "completed")
-    assert PASSWORD not in all_it_shows(daemon) + str(kiosk.heard)
+    adjust = ("adjust", "a", "--energy-kwh", 1, "--reason", "a wrong meter", "-c", daemon.path)
+    done = command("stationd", *adjust, "--username", "operator", "--password-file", daemon.password_file)
+    assert done.returncode == 0, done.stderr
+    kiosk.expect("adjustment", "a wrong meter")
+    assert PASSWORD not in all_it_shows(daemon) + str(kiosk.heard) + done.stdout + done.stderr
 
 
-def test_the_price_feed_and_the_bridge_work_under_their_own_logins(broker, daemon, tmp_path):
+def test_a_command_under_the_daemons_login_is_dropped_and_the_cure_is_named(broker, daemon, monkeypatch):
+    start(daemon, "online at")
+    monkeypatch.setattr(operator, "ANSWER_WITHIN_S", 1)
+    with pytest.raises(StationError, match=r"write stationd/test/command: try --username"):
+        fields = {"command": "port", "port": 1, "in_service": False}
+        operator.send(fields, config.load(daemon.path), None, None, False)
+    status = json.loads(command("stationd", "status", "-c", daemon.path, "--json").stdout)
+    assert status["ports"][0]["in_service"]
+
+
+@pytest.mark.parametrize("logins", [("prices", "ocpp"), ("stationd", "stationd")])
+def test_the_price_feed_and_the_bridge_work_under_either_login(broker, daemon, tmp_path, logins):
     watcher = broker.client("stationd")
     watcher.listen()
     (prices := tmp_path / "prices.csv").write_text(
         "start,end,price EUR/MWh\n2090-01-01T00:00Z,2090-01-01T01:00Z,41.17\n"
     )
-    configure(daemon, username="prices")
+    configure(daemon, username=logins[0])
     assert command("stationd", "prices", "publish", prices, "-c", daemon.path).returncode == 0
     watcher.expect("tariff", "0.04117")
     chargers = {"CP1": {"connectors": {1: 2}, "no_password": True}}
-    configure(daemon, {"ocpp": {"port": free_port(), "chargers": chargers}}, username="ocpp")
+    configure(daemon, {"ocpp": {"port": free_port(), "chargers": chargers}}, username=logins[1])
     bridge = Process(tmp_path / "bridge.log", "stationd", "ocpp", "-c", daemon.path)
     bridge.start()
     try:
