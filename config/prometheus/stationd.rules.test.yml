@@ -148,7 +148,7 @@ tests:
           - {labels: '{alertname="StationdOnFallbackCost", station="a"}', value: 1}
           - {labels: '{alertname="StationdOnFallbackCost", station="b"}', value: 1}
 
-  - name: ports that are out of order, and not one that is idle
+  - name: ports that are out of order, and not one that is idle or out of service
     interval: 1m
     input_series:
       - *up
@@ -156,6 +156,7 @@ tests:
       - {series: 'stationd_port_state_seconds{station="b", port="1", state="offline"}', values: 0+60x15}
       - {series: 'stationd_port_state_seconds{station="c", port="1", state="unknown"}', values: 0+60x15}
       - {series: 'stationd_port_state_seconds{station="d", port="1", state="available"}', values: 0+60x15}
+      - {series: 'stationd_port_state_seconds{station="e", port="1", state="out_of_service"}', values: 90000+60x15}
     promql_expr_test:
       - {eval_time: 9m, expr: *firing, exp_samples: []}
       - eval_time: 11m
@@ -179,6 +180,37 @@ tests:
         exp_samples:
           - {labels: '{alertname="StationdPortStuck", station="a"}', value: 1}
           - {labels: '{alertname="StationdPortStuck", station="b"}', value: 1}
+
+  - name: three no-shows in a row until a car starts, and not two at each of two ports
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_port_no_shows{station="a", port="1"}', values: 1 2 3x60 0x5}
+      - {series: 'stationd_port_no_shows{station="b", port="1"}', values: 2x68}
+      - {series: 'stationd_port_no_shows{station="b", port="2"}', values: 2x68}
+    promql_expr_test:
+      - {eval_time: 1m, expr: *firing, exp_samples: []}
+      - eval_time: 60m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdPortNoShows", station="a"}', value: 1}
+      - {eval_time: 65m, expr: *firing, exp_samples: []}
+
+  - name: an unsound reading and late energy, for half an hour, and not old ones
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_port_troubles_total{station="a", trouble="unsound_reading"}', values: 0 0 1x40}
+      - {series: 'stationd_port_troubles_total{station="a", trouble="late_energy"}', values: 2x42}
+      - {series: 'stationd_port_troubles_total{station="b", trouble="unsound_reading"}', values: 2x42}
+      - {series: 'stationd_port_troubles_total{station="b", trouble="late_energy"}', values: 0 0 1x40}
+    promql_expr_test:
+      - eval_time: 3m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdUnsoundReading", station="a"}', value: 1}
+          - {labels: '{alertname="StationdLateEnergy", station="b"}', value: 1}
+      - {eval_time: 40m, expr: *firing, exp_samples: []}
 
   - name: charging that nobody assigned
     interval: 1m
@@ -213,7 +245,7 @@ tests:
         exp_samples:
           - {labels: '{alertname="StationdWaitsAbovePlan", station="a"}', value: 1}
 
-  - name: a loss in the plan or on the receipts, and not one that negative prices make up for
+  - name: a loss in the plan or on the receipts, and not one that negative prices make up for, nor a refund
     interval: 1m
     input_series:
       - *up
@@ -225,6 +257,10 @@ tests:
       - {series: 'stationd_revenue_total{station="c"}', values: 0+2x30}
       - {series: 'stationd_energy_cost_total{station="c"}', values: 0+3x30}
       - {series: 'stationd_energy_credit_total{station="c"}', values: 0+2x30}
+      - {series: 'stationd_revenue_total{station="d"}', values: 0+3x30}
+      - {series: 'stationd_revenue_refunded_total{station="d"}', values: 0 200x29}
+      - {series: 'stationd_energy_cost_total{station="d"}', values: 0+2x30}
+      - {series: 'stationd_energy_credit_total{station="d"}', values: 0 100x29}
     promql_expr_test:
       - {eval_time: 10m, expr: *firing, exp_samples: []}
       - eval_time: 20m

@@ -85,6 +85,7 @@ groups:
           action: Mend the price feed. If your cost is fixed, give it as `tariff.schedule`.
 
       - alert: StationdPortOutOfOrder
+        # A port that the operator has taken out has the state out_of_service, whatever its charger says.
         expr: stationd_port_state_seconds{state=~"faulted|offline|unknown"} > 10 * 60
         labels: {severity: warning}
         annotations:
@@ -98,7 +99,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Port {{ $labels.port }} of {{ $labels.station }} has been {{ $labels.state }} for {{ $value | humanizeDuration }}"
-          action: Have the car moved. If there is none, restart the charger.
+          action: Have the car moved. If there is none, restart the charger, and end its visit with `stationd close`.
+
+      - alert: StationdPortNoShows
+        expr: stationd_port_no_shows >= 3
+        labels: {severity: warning}
+        annotations:
+          summary: "Port {{ $labels.port }} of {{ $labels.station }} has had {{ $value }} no-shows in a row"
+          action: See if the bay is blocked or the charger does not start. Meanwhile use `stationd port K --out-of-service`.
 
       - alert: StationdUnassignedCharging
         expr: increase(stationd_port_troubles_total{trouble="unassigned_charging"}[30m]) > 0
@@ -106,6 +114,20 @@ groups:
         annotations:
           summary: "A port of {{ $labels.station }} charged a car that will get no bill"
           action: The log names the port. Switch off that charger's free vending and local authorisation.
+
+      - alert: StationdUnsoundReading
+        expr: increase(stationd_port_troubles_total{trouble="unsound_reading"}[30m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A port of {{ $labels.station }} reported more energy than any car takes"
+          action: The log names the port. Have it report this charge's kWh, and correct the bill with `stationd adjust`.
+
+      - alert: StationdLateEnergy
+        expr: increase(stationd_port_troubles_total{trouble="late_energy"}[30m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A port of {{ $labels.station }} reported energy that its visit's receipt lacks"
+          action: The log names the port. Check its meter, and correct the bill with `stationd adjust`.
 
       - alert: StationdWaitsAbovePlan
         # One rush is no fault, so this takes three hours, ten cars and a wide margin.
@@ -120,6 +142,7 @@ groups:
 
       - alert: StationdSellingAtALoss
         # By the plan, or by the receipts. Both are cash: the wait penalty is left out.
+        # So are refunds, which are of earlier sales and say nothing of the price.
         expr: |
           stationd_plan_margin_per_second < 0
             or increase(stationd_energy_cost_total[1h])

@@ -52,6 +52,26 @@ def test_no_panel_covers_another():
     assert len(cells) == len(set(cells)) and max(cells)[0] == 23
 
 
+@pytest.mark.parametrize(
+    ("title", "billed", "refunded", "unit"),
+    [
+        ("Energy sold", "energy_delivered_joules", "energy_refunded_joules", 3_600_000),
+        ("Parts of the profit, an hour", "revenue", "revenue_refunded", 1),
+    ],
+)
+def test_sales_are_shown_less_refunds(tmp_path, title, billed, refunded, unit):
+    (target,) = (panel["targets"][0] for panel in DASHBOARD["panels"] if panel["title"] == title)
+    series = [
+        {"series": f'stationd_{name}_total{{station="a"}}', "values": f"0x30 {amount * unit}x30"}
+        for name, amount in ((billed, 30), (refunded, 12))
+    ]
+    expression = f"round({filled_in(target['expr'], 'a')})"
+    case = {"eval_time": "1h", "expr": expression, "exp_samples": [{"labels": '{station="a"}', "value": 18}]}
+    tests = [{"interval": "1m", "input_series": series, "promql_expr_test": [case]}]
+    (path := tmp_path / "panel.yml").write_text(yaml.safe_dump({"tests": tests}))
+    promtool("test", "rules", path)
+
+
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     """The address of its page."""
