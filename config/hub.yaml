@@ -7,6 +7,7 @@ station:
   parking_places: 12             # cars on site, charging or waiting
   changeover_s: 120              # from one car's end to the next car's start
   claim_timeout_s: 300           # a called driver who has not started by then is a no-show
+  give_up_s: 86400               # a visit ends after waiting this long, or this long with no new reading
   timezone: Europe/Helsinki
   currency: EUR
 drivers:

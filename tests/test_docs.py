@@ -19,11 +19,14 @@ PAYLOADS = {
     "arrival": messages.Arrival,
     "departure": messages.Departure,
     "port/<k>/status": messages.PortStatus,
+    "command": messages.Command,
     "decision": messages.Decision,
     "port/<k>/assignment": messages.Assignment,
     "plan": messages.Plan,
     "queue": messages.Queue,
     "receipt": messages.Receipt,
+    "adjustment": messages.Adjustment,
+    "command_result": messages.CommandResult,
     "error": messages.Error,
 }
 
