@@ -70,6 +70,11 @@ class Desk(Heard):
         self.host.start()
         self.wait(PAUSE_S + 1e-9)
 
+    def reload(self, **sections):
+        self.host.settings = self.settings(**sections)
+        self.host.engine.configure(self.host.settings.rules)
+        self.host.settle()
+
     def restart_broker(self, retained):
         """It comes back with no sessions, and with these retained messages."""
         self.host.broker.restart(forget=True)

@@ -31,6 +31,22 @@ _FORMS: list[tuple[str, Document, dict[str, list[object]]]] = [
     ),
     (f"{ROOT}/departure", {"id": "car-1"}, {"id": [*_NO_ID, "nobody"]}),
     (
+        f"{ROOT}/command",
+        {"command_id": "c", "command": "adjust", "id": "car-0", "energy_kwh": 5, "reason": "a typo"},
+        {
+            "command_id": [*_NO_ID],
+            "command": [*_NO_ID, "ADJUST", "port"],
+            "id": [*_NO_ID],
+            "energy_kwh": [*_NO_NUMBER, None, -1, "5"],
+            "reason": [None, "", " ", 7, "x" * 501],
+        },
+    ),
+    (
+        f"{ROOT}/command",
+        {"command_id": "c", "command": "port", "port": 1, "in_service": False},
+        {"port": [*_NO_NUMBER, None, 0, 1.5], "in_service": [None, 0, "false", []]},
+    ),
+    (
         f"{ROOT}/port/1/status",
         {"state": "finished", "id": "car-0", "energy_kwh": 5},
         {
@@ -47,6 +63,11 @@ _FORMS: list[tuple[str, Document, dict[str, list[object]]]] = [
         {"unit": [*_NO_ID, "SEK/MWh", "kWh"], "price": [*_NO_NUMBER, None, "40", 1e300]},
     ),
     (f"{ROOT}/tariff", {"unit": "EUR/MWh", "slots": [_SLOT]}, {"slots": [*_BAD_SLOTS, *_NO_ID[:5], [1]]}),
+    (
+        f"{ROOT}/tariff",
+        {"withdraw": _SLOT},
+        {"withdraw": [*_NO_ID, *(_SLOT | {"end": bad} for bad in [*_NO_TIME, _SLOT["start"]])]},
+    ),
     (
         "feed/prices",
         {"unit": "EUR/MWh", "price": 40},

@@ -78,6 +78,6 @@ async def _ask(settings: Settings, command: Command) -> CommandResult:
         raise StationError(f"no daemon is online under {root}/, so nothing was done; is it running?")
     raise StationError(
         f"no answer in {ANSWER_WITHIN_S} s. The broker's access list must let this login write "
-        f"{root}/command: try --username and --password-file. If the daemon's disk is full, the command waits "
-        "for it. It is safe to repeat"
+        f"{root}/command: try --username and --password-file. If the daemon's disk is full, the command "
+        "waits for it. It is safe to repeat"
     )

@@ -19,24 +19,6 @@ def desk():
     return desk
 
 
-@pytest.mark.parametrize(
-    ("readings", "final", "billed"),
-    [
-        ([0.895, 0, 0.910], None, (0.91, True)),
-        ([0.895, 0], 0.910, (0.91, False)),
-        ([8], 0, (8, True)),
-        ([8], 3, (8, True)),
-        ([4076.1], 12, (12, False)),
-        ([], 14.5, (14.5, False)),
-    ],
-)
-def test_meter_glitches(desk, readings, final, billed):
-    for reading in readings:
-        desk.report(1, "charging", "a", reading)
-    desk.report(1, "finished", "a", final)
-    assert desk.receipt("a", "energy_kwh", "estimated") == billed
-
-
 def test_the_first_finish_stands_and_the_conflict_is_logged(desk, caplog):
     desk.report(1, "finished", "a", 12)
     desk.report(1, "available")

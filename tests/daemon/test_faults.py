@@ -47,8 +47,9 @@ def test_a_message_that_makes_the_controller_raise_is_set_aside(desk, monkeypatc
         desk.report(1, "charging", "a", reading / 100)
     assert desk.host.engine.durable.unsaved
     before = memory(desk)
-    fail_after(monkeypatch, Dispatcher, "depart")
-    desk.send("departure", {"id": "a"})
+    with monkeypatch.context() as patch:
+        fail_after(patch, Dispatcher, "announce")
+        desk.send("departure", {"id": "a"})
     (error,) = desk.all("error")
     assert (error["id"], "planted" in error["error"], memory(desk)) == ("a", True, before)
     assert desk.host.broker.held_for(desk.root) == []
@@ -75,9 +76,9 @@ def test_an_arrival_that_is_set_aside_is_answered_and_may_come_again(desk, monke
 def test_a_reader_that_raises_and_a_second_receipt_are_set_aside_too(desk, monkeypatch):
     fail_after(monkeypatch, inbound, "read_tariff")
     desk.send("tariff", {"unit": "c/kWh", "price": 1})
-    close = Dispatcher._close
+    close = Dispatcher.close
     monkeypatch.setattr(
-        Dispatcher, "_close", lambda self, *args: close(self, *args) or self.effects.append(self.effects[-1])
+        Dispatcher, "close", lambda self, *args: close(self, *args) or self.effects.append(self.effects[-1])
     )
     desk.arrive("a")
     desk.report(1, "available", "a", 2)

@@ -14,7 +14,7 @@ import pytest
 from msgspec import to_builtins
 
 from stationd import rollback
-from stationd.core import dispatcher, port_reports
+from stationd.core import dispatcher, time_outs
 from stationd.errors import SettingsError, StationError
 from stationd.messages import PortStatus
 from stationd.settings import rules
@@ -60,9 +60,19 @@ def lose_a_charger(state, for_s):
         return bills(desk.host.store)
 
 
+def give_up_after(seconds):
+    def follow_settings(self):
+        for port in self._state.ports.values():
+            if "give_up" in port.timers:
+                port.timers["give_up"] = self._state.visits[port.visit_id].since_s + seconds
+                self._dispatcher.ports.update(port)
+
+    return follow_settings
+
+
 def test_a_release_that_closes_a_visit_sooner(state, upgrade, replay):
     assert lose_a_charger(state, 7200) == []
-    upgrade(port_reports, "GIVE_UP_S", 60)
+    upgrade(time_outs.TimeOuts, "follow_settings", give_up_after(60))
     with Desk.on(state, "2026-06-01T12:01Z") as desk:
         desk.report(1, "available", "a", 12)
         desk.report(2, "available", "b", 2)
@@ -71,7 +81,7 @@ def test_a_release_that_closes_a_visit_sooner(state, upgrade, replay):
 
 def test_a_release_that_closes_a_visit_later(state, upgrade, replay):
     assert lose_a_charger(state, 90_000) == [("a", 2)]
-    upgrade(port_reports, "GIVE_UP_S", 10 * 86_400)
+    upgrade(time_outs.TimeOuts, "follow_settings", give_up_after(10 * 86_400))
     with Desk.on(state, "2026-06-02T11:01Z") as desk:
         desk.report(1, "available", "a", 12)
         desk.report(2, "available", "b", 2)
@@ -81,12 +91,14 @@ def test_a_release_that_closes_a_visit_later(state, upgrade, replay):
 @pytest.mark.parametrize("name", CRASHED)
 @pytest.mark.parametrize("closes", ["at once", "never"])
 def test_a_start_runs_no_stored_event_through_the_controller(name, closes, state, upgrade, monkeypatch):
-    seen, seat = released(name, state), dispatcher.Dispatcher._seat
+    seen, seat = released(name, state), dispatcher.Dispatcher.seat
     if closes == "never":
-        upgrade(dispatcher.Dispatcher, "_close", lambda *_: None)
+        upgrade(dispatcher.Dispatcher, "close", lambda *_, **__: None)
     else:
         upgrade(
-            dispatcher.Dispatcher, "_seat", lambda self, car, port: seat(self, car, port) or self.finish(car)
+            dispatcher.Dispatcher,
+            "seat",
+            lambda self, car, leg: seat(self, car, leg) or self.close(car, "left"),
         )
     with Desk.on(state, seen["at"], **SECTIONS) as desk:
         monkeypatch.undo()
@@ -203,7 +215,7 @@ def edit(state, *statements):
     [
         ("2-crashed", "DROP TABLE outbox", "lacks the column"),
         ("2-crashed", "PRAGMA application_id = 7", "not one that stationd wrote"),
-        ("2-crashed", """INSERT INTO state VALUES (NULL, '{"visits": {"cut": {"id": 1}}}')""", "visits"),
+        ("2-crashed", """INSERT INTO state VALUES (NULL, '{"visits": {"cut": {"id": 1}}}')""", "queued_s"),
         ("2-crashed", """INSERT INTO state VALUES (NULL, '{"tariff": {"source": "moon"}}')""", "moon"),
         ("2-crashed", "UPDATE host SET presence = '[]'", "not as this release expects"),
         ("1-crashed", "DROP TABLE ids", "no such table"),

@@ -1,0 +1,92 @@
+"""Readings that cannot all be true, and readings that come late."""
+
+import pytest
+
+from tests.desk import Desk
+
+
+@pytest.fixture
+def desk():
+    desk = Desk(station={"ports": 1})
+    desk.arrive("a")
+    desk.report(1, "charging", "a", 0)
+    return desk
+
+
+def troubles(desk):
+    return desk.host.engine.station.state.totals.troubles
+
+
+@pytest.mark.parametrize(
+    ("readings", "final", "billed"),
+    [
+        ([0.895, 0, 0.910], None, (0.91, True)),
+        ([0.895, 0], 0.910, (0.91, False)),
+        ([8], 0, (8, True)),
+        ([8], 3, (8, True)),
+        ([4076.1], 12, (12, False)),
+        ([], 14.5, (14.5, False)),
+        ([3, 65.535, 4], 12, (12, False)),
+        ([3, 65.535], 12, (12, False)),
+        ([3, 65.535, 4], None, (4, True)),
+    ],
+)
+def test_meter_glitches(desk, readings, final, billed):
+    for reading in readings:
+        desk.report(1, "charging", "a", reading)
+    desk.report(1, "finished", "a", final)
+    assert desk.receipt("a", "energy_kwh", "estimated") == billed
+
+
+def test_with_no_leg_a_reading_that_may_count_on_bills_the_less(desk):
+    desk.report(1, "charging", "a", 8)
+    desk.report(1, "faulted")
+    desk.report(1, "available")
+    desk.report(1, "finished", "a", 8.2)
+    assert desk.receipt("a", "energy_kwh", "estimated") == (8.2, True)
+
+
+def test_a_closing_reading_in_wh_is_not_billed(desk):
+    desk.report(1, "charging", "a", 21.5)
+    desk.report(1, "finished", "a", 22_000)
+    assert desk.receipt("a", "amount", "estimated") == (10.75, True)
+    assert troubles(desk) == {"unsound_reading": 1}
+
+
+@pytest.mark.parametrize(
+    ("battery_kwh", "reading", "is_sound"),
+    [(60, 250, True), (60, 251, False), (300, 600, True), (300, 601, False)],
+)
+def test_a_sound_reading_is_within_two_batteries_or_250_kwh(battery_kwh, reading, is_sound):
+    desk = Desk(drivers={"battery_kwh": battery_kwh})
+    desk.arrive("a")
+    desk.report(1, "finished", "a", reading)
+    assert desk.receipt("a", "energy_kwh", "estimated") == ((reading, False) if is_sound else (0, True))
+
+
+def test_energy_reported_after_the_receipt_is_alerted(desk):
+    desk.report(1, "charging", "a", 5)
+    desk.report(1, "available")
+    desk.report(1, "finished", "a", 6)
+    assert (desk.receipt("a", "energy_kwh"), troubles(desk)) == ((5,), {"late_energy": 1})
+
+
+@pytest.mark.parametrize("away", ["daemon", "charger"])
+@pytest.mark.parametrize("has_time", [True, False])
+def test_readings_after_an_outage_are_costed_at_their_time_or_marked_as_a_guess(desk, away, has_time):
+    slots = [
+        {"start": "2026-06-01T10:00Z", "end": "2026-06-01T11:00Z", "price": 0.1},
+        {"start": "2026-06-01T11:00Z", "end": "2026-06-01T23:00Z", "price": 0.9},
+    ]
+    desk.send("tariff", {"unit": "EUR/kWh", "slots": slots})
+    if away == "daemon":
+        desk.host.kill()
+    else:
+        desk.report(1, "offline")
+        desk.wait(8 * 3600)
+    desk.report(1, "finished", "a", 12, **{"ts": "2026-06-01T10:12:00Z"} if has_time else {})
+    if away == "daemon":
+        desk.restart(down_s=8 * 3600)
+    cost, estimated = desk.receipt("a", "energy_cost", "estimated")
+    assert estimated != has_time
+    assert cost == pytest.approx(12 * 0.1 if has_time else 12 * (0.1 + 7 * 0.9) / 8)

@@ -1,0 +1,116 @@
+"""Cars stand somewhere: they stay plugged in through faults, and take other ports than they were given."""
+
+import pytest
+
+from tests.desk import Desk
+
+
+def order(desk, port):
+    assignment = desk.last(f"port/{port}/assignment")
+    return assignment["id"], assignment.get("leg"), assignment.get("energy_kwh")
+
+
+@pytest.mark.parametrize("ports", [1, 2])
+def test_a_car_that_stays_plugged_in_through_a_fault_gets_a_new_leg_there(ports):
+    desk = Desk(station={"ports": ports})
+    desk.arrive("a")
+    desk.report(1, "charging", "a", 8)
+    desk.report(1, "faulted")
+    desk.wait(20)
+    desk.report(1, "occupied")
+    visit_id, leg, owed_kwh = order(desk, 1)
+    assert (visit_id, leg > 1, owed_kwh, (ports == 2 and desk.assigned(2)) or None) == ("a", True, 4, None)
+    desk.report(1, "finished", "a", 4, leg=leg)
+    assert desk.receipt("a", "outcome", "energy_kwh", "estimated") == ("completed", 12, False)
+
+
+def test_a_walk_up_charges_where_it_stands_though_its_port_was_offline_for_a_moment():
+    desk = Desk()
+    desk.report(2, "occupied")
+    desk.arrive("a", port=2)
+    desk.report(2, "offline")
+    desk.wait(15)
+    desk.report(2, "occupied")
+    assert (desk.assigned(2), desk.all("port/1/assignment", id="a")) == ("a", [])
+    desk.report(2, "finished", "a", 12)
+    assert desk.receipt("a", "outcome", "port") == ("completed", 2)
+
+
+@pytest.mark.parametrize("leg", [None, 1])
+def test_a_charger_that_resumes_by_itself_undoes_the_move(leg):
+    desk = Desk()
+    desk.arrive("a")
+    desk.report(1, "charging", "a", 8, leg=leg)
+    desk.report(1, "faulted")
+    assert desk.assigned(2) == "a"
+    desk.report(1, "charging", "a", 8, leg=leg)
+    assert (order(desk, 1), desk.assigned(2)) == (("a", 1, 12), None)
+    assert desk.arrive("b")["position"] == 0
+
+
+def test_cars_plugged_in_at_every_port_are_served_when_the_head_has_gone():
+    desk = Desk()
+    for port in (1, 2):
+        desk.report(port, "occupied")
+    desk.arrive("gone")
+    desk.arrive("a", port=1)
+    desk.arrive("b", port=2)
+    desk.wait(299)
+    assert desk.waiting() == ["gone", "a", "b"]
+    desk.wait(2)
+    assert (desk.assigned(1), desk.assigned(2), desk.waiting()) == ("a", "b", ["gone"])
+
+
+def test_the_visit_follows_a_car_that_takes_another_port():
+    desk = Desk()
+    desk.arrive("a", 30)
+    desk.report(2, "charging", "a", 0)
+    assert (desk.assigned(1), desk.assigned(2)) == (None, "a")
+    desk.wait(1800)
+    desk.report(2, "finished", "a", 30)
+    assert desk.receipt("a", "outcome", "port", "amount", "estimated") == ("completed", 2, 15, False)
+
+
+def test_two_cars_that_swap_their_ports_each_pay_for_their_own():
+    desk = Desk()
+    desk.arrive("a")
+    desk.arrive("b")
+    desk.report(2, "charging", "a", 0)
+    desk.report(1, "charging", "b", 0)
+    desk.report(1, "finished", "b", 3)
+    desk.report(2, "finished", "a", 7)
+    assert [desk.receipt(car, "port", "energy_kwh") for car in "ab"] == [(2, 7), (1, 3)]
+
+
+def test_a_move_that_is_undone_at_a_removed_port_crashes_no_start():
+    desk = Desk()
+    desk.arrive("first")
+    desk.arrive("a")
+    desk.report(2, "charging", "a", 3)
+    desk.report(2, "faulted")
+    desk.reload(station={"ports": 1})
+    desk.report(2, "charging", "a", 4)
+    desk.send("departure", {"id": "a"})
+    desk.restart()
+    assert desk.assigned(2) is None
+    desk.report(2, "finished", "a", 5)
+    assert (desk.receipt("a", "outcome", "energy_kwh"), desk.all("error")) == (("left", 5), [])
+    desk.restart()
+    assert desk.arrive("b")["admitted"]
+
+
+def test_a_removed_ports_assignment_is_cleared():
+    desk = Desk()
+    desk.arrive("a")
+    desk.arrive("b")
+    desk.reload(station={"ports": 1})
+    assert (desk.assigned(2), desk.waiting()) == (None, ["b"])
+
+
+def test_the_vat_is_the_quotes():
+    desk = Desk(pricing={"fixed_price_per_kwh": 0.5, "vat_percent": 25})
+    desk.arrive("a")
+    desk.reload(pricing={"fixed_price_per_kwh": 0.5, "vat_percent": 0})
+    desk.restart()
+    desk.report(1, "finished", "a", 10)
+    assert desk.receipt("a", "amount", "vat") == (5, 1)
