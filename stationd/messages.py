@@ -58,6 +58,7 @@ class Prices(Struct, frozen=True):
     withdrawn_s: tuple[float, float] | None = None  # or the span whose slots no longer hold
 
 
+MAX_REASON = 500
 _NEEDS = {"adjust": ("id", "energy_kwh", "reason"), "close": ("id",), "port": ("port", "in_service")}
 
 
@@ -66,7 +67,7 @@ class Command(Struct, frozen=True, omit_defaults=True):
     command: Literal["adjust", "close", "port"]
     id: VisitId | None = None
     energy_kwh: Annotated[float, Meta(ge=0, le=1e9)] | None = None
-    reason: Annotated[str, Meta(pattern=r"\S", max_length=500)] | None = None
+    reason: Annotated[str, Meta(pattern=r"\S", max_length=MAX_REASON)] | None = None
     port: Annotated[int, Meta(ge=1, le=1_000_000)] | None = None
     in_service: bool | None = None
 

@@ -12,9 +12,11 @@ from msgspec.structs import replace
 from sim_harness.chaos.checks import Checks
 from sim_harness.hosts.in_memory import InMemoryHost
 from sim_harness.hosts.memory_broker import Connection
+from stationd.core.events import Alert, Effect
 from stationd.daemon.engine import HEARTBEAT_S
 from stationd.daemon.session import Phase
 from stationd.daemon.transport import Message, MqttConnection
+from stationd.errors import SettingsError
 from stationd.settings import Settings
 from stationd.storage.database import DATABASE
 
@@ -54,8 +56,9 @@ class Board(InMemoryHost):
     def __init__(self, settings: Settings, start_wall_s: float, random: Random) -> None:
         self._random, self._disk = random, DATABASE.in_memory(_Disk)
         self.steps_to_crash, self.disk_full, self.broker_up = math.inf, False, True
-        self.crashes = 0
-        self.checks = Checks(settings, lambda: self.timeline.now_s)
+        self.crashes, self.live_since_s = 0, 0.0
+        self.settings = settings
+        self.checks = Checks(lambda: self.settings, lambda: self.timeline.now_s)
         super().__init__(settings, start_wall_s, self._disk)
         assert isinstance(self._disk, _Disk)
         self._disk.before = self._before_statement
@@ -64,6 +67,30 @@ class Board(InMemoryHost):
     @property
     def online(self) -> bool:
         return self.running and self.mqtt is not None and self.mqtt.is_open
+
+    @property
+    def is_live(self) -> bool:
+        return self.online and not self.engine.storage_error and self.engine.session.phase in _ONLINE
+
+    def start(self) -> None:
+        super().start()
+        commit = self.engine.durable.commit
+
+        def commit_and_tell(effects: list[Effect], *args: Any) -> Any:
+            stored = commit(effects, *args)
+            for alert in (each for each in effects if isinstance(each, Alert)):
+                self.checks.meters.alerted(alert.trouble, alert.port, self.timeline.now_s)
+            return stored
+
+        self.engine.durable.commit = commit_and_tell  # type: ignore[method-assign,assignment]
+
+    def reload(self, settings: Settings) -> None:
+        old, self.settings = self.settings, settings  # a start after a crash reads the new file
+        try:
+            if self.running:
+                self.engine.configure(settings.rules)
+        except SettingsError:
+            self.settings = old
 
     def step_towards_crash(self) -> None:
         self.steps_to_crash -= 1
@@ -89,11 +116,6 @@ class Board(InMemoryHost):
 
     def connect(self) -> None:
         if self.running and self.broker_up and not self.online:
-            station = self.engine.station
-            orders = {
-                number: station.dispatcher.assignment(port) for number, port in station.state.ports.items()
-            }
-            self.checks.returned({(number, each.id, each.leg) for number, each in orders.items()})
             super().connect()
 
     def lost(self) -> None:
@@ -128,5 +150,7 @@ class Board(InMemoryHost):
 
     def settle(self) -> None:
         super().settle()
-        if self.online and not self.engine.storage_error and self.engine.session.phase in _ONLINE:
+        if self.is_live:
             self.checks.at_rest()
+        else:
+            self.live_since_s = self.timeline.now_s

@@ -1,58 +1,70 @@
-"""The invariants, judged from messages, the chargers' own meters and the ledger."""
+"""The invariants of the protocol, judged from messages and the ledger."""
 
-import json
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable
 from decimal import ROUND_HALF_UP, Decimal
-from typing import Any
 
-from stationd.messages import Receipt, encode
+from sim_harness.chaos.judging import Document, parse, require
+from sim_harness.chaos.meter_checks import Charge, MeterChecks
+from stationd.messages import Adjustment, Receipt, encode
 from stationd.settings import Settings
 
-Document = dict[str, Any]
 
-
-class Violation(BaseException):
-    """No Exception, since the daemon would take that for a fault of its own and go on."""
-
-
-def require(holds: object, invariant: str, detail: object) -> None:
-    if not holds:
-        raise Violation(f"{invariant}: {detail}")
-
-
-def parse(payload: bytes) -> Document:
-    document: Document = json.loads(payload, parse_float=Decimal)
-    return document
+def _in_cents(amount: Decimal) -> Decimal:
+    return Decimal(amount).quantize(Decimal("0.01"), ROUND_HALF_UP)
 
 
 class Checks:
-    def __init__(self, settings: Settings, now_s: Callable[[], float]) -> None:
-        self._root, self._now_s = f"{settings.topic_root}/", now_s
-        self._claim_timeout_s = settings.station.claim_timeout_s
+    def __init__(self, settings: Callable[[], Settings], now_s: Callable[[], float]) -> None:
+        self._root, self._settings, self._now_s = f"{settings().topic_root}/", settings, now_s
+        self.meters = MeterChecks()
         self.decisions: dict[str, Document] = {}
         self.receipts: dict[str, Document] = {}
         self.assignments: dict[int, Document] = {}
-        self.metered_kwh: dict[str, Decimal] = defaultdict(Decimal)
-        # Visits of which the daemon was never told the whole: it must bill no more than the meter shows.
-        self.half_told: set[str] = set()
+        self.waiting: list[str] = []
+        self.told_at: dict[int, str] = {}  # whose car is at each port, by all that the daemon has heard
+        self.told_to_stop: set[str] = set()
+        self.out_of_service: Counter[int] = Counter()  # orders for each port that are not yet taken back
         self.clock_was_set = False
         self._published: set[tuple[str, str]] = set()
+        self._adjustments: dict[str, Document] = {}
+        self._adjusted_kwh: dict[str, Decimal] = {}
         self._order: dict[str, int] = {}
-        self._asked: dict[str, tuple[float, Document]] = {}
+        self._asked: dict[str, tuple[float, Document, float, int | None]] = {}
         self._called_s: dict[str, float] = {}
+        self._known_when_called: dict[tuple[int, str, int], str | None] = {}
+        self._ever_at: set[tuple[int | None, str]] = set()
+        self._last_in_turn = 0
         self._admitted_s: list[float] = []
         self._gate_since_s = 0.0
         self._plan: Document = {}
-        self._waiting: list[str] = []
-        self._unconfirmed: list[tuple[int, str, int]] = []
         self._passed_over: set[str] = set()
         self._changed, self._subscribed = False, True
+
+    def is_open(self, visit_id: str) -> bool:
+        return visit_id in self._order and visit_id not in self.receipts
 
     def delivered(self, topic: str, payload: bytes) -> None:
         """A message has reached the daemon."""
         if topic.endswith("/arrival"):
-            self._asked[parse(payload)["id"]] = self._now_s(), self._plan
+            arrival, vat_percent = parse(payload), self._settings().pricing.vat_percent
+            if arrival["id"] not in self.decisions:
+                self._asked[arrival["id"]] = self._now_s(), self._plan, vat_percent, arrival["port"]
+                self._ever_at.add((arrival["port"], arrival["id"]))
+        elif topic.endswith("/status"):
+            port, status = int(topic.split("/")[-2]), parse(payload)
+            self.meters.delivered(port, payload, self._now_s())
+            if visit_id := status.get("id"):
+                self._ever_at.add((port, visit_id))
+                if not self.is_open(visit_id) or port > self._settings().station.ports:
+                    self.meters.told_late.add(visit_id)
+            if status["state"] == "charging":
+                self._place(status["id"], port)
+            elif status["state"] == "available":
+                self.told_at.pop(port, None)
+
+    def _place(self, visit_id: str, port: int) -> None:
+        self.told_at = {at: each for at, each in self.told_at.items() if each != visit_id} | {port: visit_id}
 
     def published(self, topic: str, payload: bytes) -> None:
         """A message has reached the broker."""
@@ -71,16 +83,27 @@ class Checks:
 
     def _lose(self, payload: bytes) -> None:
         if payload.startswith(b'{"state"') and (visit_id := parse(payload).get("id")):
-            self.half_told.add(visit_id)
+            self.meters.lost.add(visit_id)
 
-    def started(self, port: int, visit_id: str, leg: int) -> None:
-        """A charger began while the daemon was away."""
-        self._unconfirmed.append((port, visit_id, leg))
+    def started(self, charge: Charge, *, is_heard: bool) -> None:
+        if not is_heard:
+            self.meters.told_late.add(charge.id)
+        known = self._known_when_called.get((charge.port, charge.id, charge.leg or 0))
+        is_foreseen = charge.car != charge.id and known == charge.car
+        require(not is_foreseen, "nobody pays for another car's energy", charge)
 
-    def returned(self, orders: set[tuple[int, str | None, int | None]]) -> None:
-        """The daemon is back with these assignments, having perhaps withdrawn one unheard."""
-        self.half_told.update(start[1] for start in self._unconfirmed if start not in orders)
-        self._unconfirmed.clear()
+    def stopped(self, charge: Charge, order: Document) -> None:
+        """A charger stops, since its assignment has changed."""
+        is_current = order == self.assignments.get(charge.port)  # not a broker's old memory
+        may_stop = charge.id in self.told_to_stop | self.meters.told_late | self.meters.lost
+        require(may_stop or not is_current, "one car a port", f"{order} during {charge}")
+
+    def answered(self, command: Document, result: Document) -> None:
+        if command["command"] == "adjust":
+            require(result["result"] != "refused", "a command is obeyed", result)
+            self._adjusted_kwh[command["id"]] = command["energy_kwh"]
+        elif command.get("in_service"):
+            self.out_of_service[command["port"]] -= 1
 
     def rebooted(self) -> None:
         if self.clock_was_set:
@@ -93,16 +116,27 @@ class Checks:
             case ["plan"]:
                 self._plan = parse(payload)
             case ["queue"]:
-                self._waiting = [car["id"] for car in parse(payload)["waiting"]]
+                self.waiting = [car["id"] for car in parse(payload)["waiting"]]
             case ["decision"]:
                 self._decided(parse(payload))
             case ["receipt"]:
                 self._billed(parse(payload))
+            case ["adjustment"]:
+                adjustment = parse(payload)
+                first = self._adjustments.setdefault(adjustment["adjustment_id"], adjustment)
+                require(first == adjustment, "a command is obeyed", adjustment)
             case ["port", number, "assignment"]:
                 self.assignments[int(number)] = assignment = parse(payload)
                 if assignment["id"]:
-                    self._check_was_called(assignment["id"], assignment["leg"] > 1)
-                    self._called_s.setdefault(assignment["id"], self._now_s())
+                    self._called(int(number), assignment["id"], assignment["leg"])
+
+    def _called(self, port: int, visit_id: str, leg: int) -> None:
+        self._known_when_called.setdefault((port, visit_id, leg), self.told_at.get(port))
+        was_there = (port, visit_id) in self._ever_at  # nobody else can use a port that its car stands at
+        self._check_was_called(visit_id, leg > 1 or was_there)
+        if visit_id not in self._called_s and not was_there and leg == 1:
+            self._last_in_turn = max(self._last_in_turn, self._order[visit_id])
+        self._called_s.setdefault(visit_id, self._now_s())
 
     def _check_was_called(self, visit_id: str, was_called: bool) -> None:
         """A call that is made and withdrawn within a backlog is never published, but leaves a leg behind."""
@@ -120,7 +154,9 @@ class Checks:
                 self._admitted(decision)
 
     def _admitted(self, decision: Document) -> None:
-        asked_s, plan = self._asked[decision["id"]]
+        asked_s, plan, _, port = self._asked[decision["id"]]
+        if port:
+            self._place(decision["id"], port)
         self._order[decision["id"]] = len(self._order)
         require(decision["price_per_kwh"] == plan["price_per_kwh"], "the quote is the posted price", decision)
         if plan["policy"] == "joap":
@@ -137,13 +173,17 @@ class Checks:
             self.receipts.setdefault(visit_id, receipt) == receipt, "one receipt for each admission", receipt
         )
         price = self.decisions[visit_id]["price_per_kwh"]
-        amount = Decimal(receipt["energy_kwh"] * price).quantize(Decimal("0.01"), ROUND_HALF_UP)
+        amount, vat_percent = _in_cents(receipt["energy_kwh"] * price), Decimal(self._asked[visit_id][2])
+        quoted = price, amount, _in_cents(amount * vat_percent / (100 + vat_percent))
         require(
-            (receipt["price_per_kwh"], receipt["amount"]) == (price, amount), "the quote is the bill", receipt
+            (receipt["price_per_kwh"], receipt["amount"], receipt["vat"]) == quoted,
+            "the quote is the bill",
+            receipt,
         )
         if receipt["outcome"] == "no_show":
             had_s = self._now_s() - self._called_s.get(visit_id, self._now_s())
-            require(had_s > self._claim_timeout_s - 1e-3, "a no-show has had the whole time-out", receipt)
+            claim_s = self._settings().station.claim_timeout_s
+            require(had_s > claim_s - 1e-3, "a no-show has had the whole time-out", receipt)
 
     def at_rest(self) -> None:
         """No message is on its way, so the retained state is whole."""
@@ -151,20 +191,27 @@ class Checks:
             return
         self._changed = False
         seated = [each["id"] for each in self.assignments.values() if each["id"]]
-        present = Counter(seated + self._waiting)
+        present = Counter(seated + self.waiting)
         require(max(present.values(), default=1) == 1, "one car a port", f"in two places: {present}")
         require(
             present.keys() <= self._order.keys() - self.receipts.keys(),
             "only open visits are served",
             present,
         )
-        require(self._waiting == sorted(self._waiting, key=self._order.__getitem__), "FIFO", self._waiting)
-        latest = max((self._order[each] for each in self._called_s), default=0)
+        require(self.waiting == sorted(self.waiting, key=self._order.__getitem__), "FIFO", self.waiting)
         self._passed_over.update(
-            each for each in self._waiting if each not in self._called_s and self._order[each] < latest
+            each
+            for each in self.waiting
+            if each not in self._called_s and self._order[each] < self._last_in_turn
         )
 
-    def at_end(self, arrivals: list[str], ledger: list[Receipt], totals: tuple[Decimal, Decimal]) -> None:
+    def at_end(
+        self,
+        arrivals: list[str],
+        ledger: list[Receipt],
+        adjustments: list[Adjustment],
+        totals: tuple[Decimal, Decimal],
+    ) -> None:
         """`totals` are the energy and the revenue that the metrics show."""
         for visit_id in arrivals:
             require(("decision", visit_id) in self._published, "every arrival is answered", visit_id)
@@ -173,12 +220,17 @@ class Checks:
         stored = sorted((each.id, parse(encode(each))) for each in ledger if each.id in self.receipts)
         is_whole = len(ledger) == len(self.receipts) and stored == sorted(self.receipts.items())
         require(is_whole, "one receipt for each admission", "the ledger differs from what was published")
-        sums = sum(each.energy_kwh for each in ledger), sum(each.amount for each in ledger)
+        books: list[Receipt | Adjustment] = [*ledger, *adjustments]
+        sums = sum(each.energy_kwh for each in books), sum(each.amount for each in books)
         require(totals == sums, "the totals equal the ledger", (totals, sums))
-        for visit_id, receipt in self.receipts.items():
+        for visit_id in self.receipts:
             require(
-                ("receipt", visit_id) in self._published, "one receipt for each admission", f"lost: {receipt}"
+                ("receipt", visit_id) in self._published,
+                "one receipt for each admission",
+                f"lost: {visit_id}",
             )
-            billed_kwh, metered_kwh = receipt["energy_kwh"], self.metered_kwh[visit_id]
-            agree = billed_kwh <= metered_kwh if visit_id in self.half_told else billed_kwh == metered_kwh
-            require(agree, "the books equal the meters", f"{metered_kwh} kWh metered; {receipt}")
+        booked = {each.adjustment_id: parse(encode(each)) for each in adjustments}
+        require(booked == self._adjustments, "a command is obeyed", "not every adjustment was published")
+        for visit_id, energy_kwh in self._adjusted_kwh.items():
+            billed_kwh = sum(each.energy_kwh for each in books if each.id == visit_id)
+            require(billed_kwh == energy_kwh, "a command is obeyed", f"{visit_id} has {billed_kwh} kWh")

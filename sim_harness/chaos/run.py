@@ -3,14 +3,19 @@
 import logging
 from collections import Counter
 from datetime import UTC, datetime
+from decimal import Decimal
 from functools import partial
 from random import Random
 
 import msgspec
+from msgspec.structs import replace
 
-from sim_harness.chaos.actors import Kiosk, Site, UnrulyCharger
 from sim_harness.chaos.board import Board
-from sim_harness.chaos.checks import Violation, require
+from sim_harness.chaos.chargers import Charger
+from sim_harness.chaos.judging import Violation, require
+from sim_harness.chaos.people import Driver, Kiosk, Operator
+from sim_harness.chaos.place_checks import PlaceChecks
+from sim_harness.chaos.site import Site
 from sim_harness.replay.verify import Replayed
 from stationd.core.state import State
 from stationd.core.station import Station
@@ -30,6 +35,7 @@ def _settings(random: Random) -> Settings:
     )
     station = {"id": "chaos", "ports": random.randint(1, 3), "port_power_kw": 60, "parking_places": 8}
     station |= {"changeover_s": 60, "claim_timeout_s": random.choice([120, 300]), "timezone": "Europe/Berlin"}
+    station |= {"give_up_s": random.choice([2400, 86_400])}
     document = {
         "station": station,
         "drivers": {"arrivals_per_hour": 10, "observed": {"price_per_kwh": 0.6, "energy_kwh": 8}},
@@ -48,25 +54,33 @@ class Storm:
         board.broker.tap = board.checks.published
         self.site = site = Site(board, random)
         self.kiosk = Kiosk(site)
-        self.chargers = [UnrulyCharger(site, n + 1) for n in range(board.settings.station.ports)]
+        self.operator = Operator(site)
+        self.chargers = [Charger(site, n + 1) for n in range(board.settings.station.ports)]
+        self.drivers: list[Driver] = []
+        PlaceChecks(site, self.chargers)
         self.faults: Counter[str] = Counter()
+        self.inexact_visits = 0
         self._old_retained: dict[str, bytes] = {}
-        for client in (self.kiosk, *self.chargers):
+        for client in (self.kiosk, self.operator, *self.chargers):
             client.connect()
-        for number in range(random.randint(10, 30)):
-            board.timeline.at(random.uniform(1, STORM_S), partial(self.kiosk.arrive, f"car-{number}"))
+        for _ in range(random.randint(10, 30)):
+            board.timeline.at(random.uniform(1, STORM_S), lambda: self._new_driver().arrive())
         kinds = [name for name in dir(self) if name.startswith("fault_")]
         # Each seed has its own mix: rare bugs hide when every kind of fault is always present.
         for name in random.choices(kinds, [random.random() ** 2 for _ in kinds], k=random.randint(5, 40)):
             board.timeline.at(random.uniform(1, STORM_S), getattr(self, name))
             self.faults[name.removeprefix("fault_")] += 1
 
+    def _new_driver(self) -> Driver:
+        self.drivers.append(Driver(self.kiosk, self.chargers, f"car-{len(self.drivers)}"))
+        return self.drivers[-1]
+
     def fault_crash(self) -> None:
         self.board.steps_to_crash = self.random.randint(1, 40)
 
     def fault_crash_at_arrival(self) -> None:
         self.board.steps_to_crash = self.random.randint(1, 15)
-        self.kiosk.arrive(f"car-{len(self.kiosk.arrivals)}-unlucky")
+        self._new_driver().arrive()
 
     def fault_network(self) -> None:
         if self.board.mqtt:
@@ -81,12 +95,6 @@ class Storm:
         if forget:
             board.broker.retained.update(retained)
             board.checks.broker_forgot(held)
-            for charger in self.chargers:  # an old fault is believed, and stops the charge
-                if charger.job and b"faulted" in retained.get(self.site.root + charger.status_topic, b""):
-                    board.checks.half_told.add(charger.job.id)
-            # A charger that stays away cannot contradict an old status in time.
-            away = [each for each in self.chargers if each.away_until_s > board.timeline.now_s]
-            board.checks.half_told.update(visit_id for each in away for visit_id in each.untold())
         if board.broker_up:
             board.broker_up = False
             board.timeline.after(
@@ -111,10 +119,38 @@ class Storm:
         self.random.choice(self.chargers).break_down()
 
     def fault_charger_cut_off(self) -> None:
-        self.random.choice(self.chargers).cut(self.random.uniform(0, 1200))
+        self.random.choice(self.chargers).cut(self.random.choice([10, 1200]) * self.random.random())
+
+    def fault_charger_hangs(self) -> None:
+        self.random.choice(self.chargers).hang()
+
+    def fault_charger_reboots(self) -> None:
+        self.random.choice(self.chargers).reboot()
 
     def fault_stranger(self) -> None:
-        self.random.choice(self.chargers).be_taken()
+        self._new_driver().intrude()
+
+    def fault_reload(self) -> None:
+        old, random = self.board.settings, self.random
+        station = replace(old.station, ports=random.randint(1, len(self.chargers)))
+        pricing = replace(old.pricing, vat_percent=random.choice([0, 7, 19]))
+        self.board.reload(replace(old, station=station, pricing=pricing))
+
+    def fault_operator(self) -> None:
+        checks, random, command = self.board.checks, self.random, self.operator.command
+        visit_id = random.choice([None, *list(checks.decisions)[-4:]])
+        if visit_id and checks.is_open(visit_id):
+            checks.told_to_stop.add(visit_id)
+            checks.meters.told_late.add(visit_id)
+            command(command="close", id=visit_id)
+        elif visit_id in checks.receipts:
+            command(command="adjust", id=visit_id, energy_kwh=Decimal(random.randint(0, 99)) / 8, reason="-")
+        else:
+            port = random.randint(1, len(self.chargers))
+            checks.out_of_service[port] += 1
+            command(command="port", port=port, in_service=False)
+            back = partial(command, command="port", port=port, in_service=True)
+            self.board.timeline.after(random.uniform(0, 1200), back)
 
     def fault_price(self) -> None:
         if self.board.broker_up:
@@ -126,7 +162,7 @@ class Storm:
         while board.timeline.now_s < until_s:
             board.run_until(board.timeline.now_s + 300)
             admitted = sum(decision["admitted"] for decision in checks.decisions.values())
-            if admitted == len(checks.receipts) and not self.site.plugged:
+            if admitted == len(checks.receipts) and all(each.is_gone for each in self.drivers):
                 return
 
     def run(self) -> None:
@@ -135,14 +171,15 @@ class Storm:
         self.site.calm, board.steps_to_crash, board.clock.error_s = True, float("inf"), 0
         board.run_until(STORM_S + 3000)  # the last faults run their course
         self._drain(STORM_S + CALM_S)
-        self.kiosk.arrive("last")
+        (last_driver := self._new_driver()).arrive()
         self._drain(STORM_S + 2 * CALM_S)
         station = board.engine.station
         money = station.state.totals.money
-        checks.at_end(
-            self.kiosk.arrivals, list(board.store.receipts()), (money.energy_kwh, money.revenue + money.vat)
-        )
-        last = checks.receipts.get("last") or checks.decisions["last"]
+        books = list(board.store.receipts()), list(board.store.adjustments())
+        checks.at_end(self.kiosk.arrivals, *books, (money.energy_kwh, money.revenue + money.vat))
+        self.inexact_visits = checks.meters.at_end(checks.receipts)
+        require(not self.operator.unanswered, "a command is obeyed", self.operator.unanswered)
+        last = checks.receipts.get(last_driver.car.id) or checks.decisions[last_driver.car.id]
         is_served = last.get("outcome") == "completed" or last.get("reason") == "gate"
         require(is_served, "once faults stop, everyone is served", last)
         require(not board.broker.out_of_order, "acknowledgements keep their order", board.broker.out_of_order)
@@ -174,5 +211,6 @@ def run_seed(seed: int) -> tuple[list[str], Counter[str]]:
         problem = f"the daemon never stops: {error!r}"
     checks = storm.board.checks
     counts = Counter(visits=len(checks.receipts), crashes=storm.board.crashes)
-    counts["visits_half_told"] = len(checks.half_told & checks.receipts.keys())
+    counts["visits_half_told"] = storm.inexact_visits
+    counts += storm.site.quirks
     return [f"{problem} (at {storm.board.timeline.now_s:.0f} s)"] if problem else [], counts + storm.faults

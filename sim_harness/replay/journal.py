@@ -112,10 +112,14 @@ def read_history(directory: Path, present: Rules, notes: list[str]) -> History:
         opening = store.journal.opening_state(stretches[0], records.State)
         receipts = list(store.receipts_after(opening.totals.money.visits))
         reader = _Reader(store, opening, receipts, present)
-        verifier = Verifier(store, receipts, reader.admissions)
+        adjustments = list(store.adjustments())[opening.totals.adjustments :]
+        verifier = Verifier(store, [*receipts, *adjustments], reader.admissions)
         for stretch in stretches:
             reader.read(stretch, verifier.check(stretch))
         notes += verifier.conclude()
+    if adjustments:
+        amount = f"{sum(each.amount for each in adjustments):+f} {adjustments[0].currency}"
+        notes.append(f"Adjustments, which the figures leave out: {len(adjustments):,}, for {amount}.")
     history = reader.finish()
     if history.earlier_receipts:
         notes.append(f"Receipts older than the journal, and left out: {history.earlier_receipts:,}.")

@@ -10,12 +10,13 @@ from stationd.core.events import Event, Now
 from stationd.core.state import State
 from stationd.core.station import Station
 from stationd.errors import StationError
-from stationd.messages import Decision, Receipt
+from stationd.messages import Adjustment, Decision, Receipt
 from stationd.storage import journal
 from stationd.storage.files import Unreadable
 from stationd.storage.store import Store
 
 Admission = tuple[str, datetime]  # an id may come again
+Booking = Receipt | Adjustment
 
 
 def admission(visit_id: str, wall_s: float) -> Admission:
@@ -31,8 +32,8 @@ class Replayed(Struct, array_like=True):
 
 
 class Verifier:
-    def __init__(self, store: Store, receipts: list[Receipt], admissions: Container[Admission]) -> None:
-        self._store, self._unexplained, self._admissions = store, Counter(receipts), admissions
+    def __init__(self, store: Store, bookings: list[Booking], admissions: Container[Admission]) -> None:
+        self._store, self._unexplained, self._admissions = store, Counter(bookings), admissions
         self._latest: dict[str, Decision] = {}  # by id, where it was verified
         self._wrong: list[str] = []
         self._decisions = self._receipts = self._events_as_recorded = 0
@@ -41,7 +42,7 @@ class Verifier:
         """Gives the decisions of a stretch that does not hold them, if a replay can find them."""
         is_own = stretch.controller == journal.this_controller()
         try:
-            decisions, receipts = self._replay(stretch) if is_own else ([], [])
+            decisions, bookings = self._replay(stretch) if is_own else ([], [])
         except Unreadable:  # its settings no longer work here, as when their time zone has gone
             is_own = False
         if not is_own:
@@ -51,30 +52,34 @@ class Verifier:
         self._wrong += [
             f"the decision for {ours.id!r}" for ours, entry in decisions if ours != entry.decision
         ]
-        self._wrong += [f"the receipt for {each.id!r}" for each in Counter(receipts) - self._unexplained]
-        self._unexplained.subtract(receipts)
+        self._wrong += [
+            f"the {type(each).__name__.lower()} for {each.id!r}"
+            for each in Counter(bookings) - self._unexplained
+        ]
+        self._unexplained.subtract(bookings)
         self._latest |= {ours.id: ours for ours, _ in decisions}
-        self._decisions, self._receipts = self._decisions + len(decisions), self._receipts + len(receipts)
+        self._decisions += len(decisions)
+        self._receipts += sum(isinstance(each, Receipt) for each in bookings)
         return []
 
-    def _replay(self, stretch: journal.Stretch) -> tuple[list[tuple[Decision, Replayed]], list[Receipt]]:
+    def _replay(self, stretch: journal.Stretch) -> tuple[list[tuple[Decision, Replayed]], list[Booking]]:
         """Each decision comes with its entry."""
-        station, decisions, receipts = Station(self._store.journal.opening_state(stretch, State)), [], []
+        station, decisions, bookings = Station(self._store.journal.opening_state(stretch, State)), [], []
         for entry in self._store.journal.entries(stretch, Replayed):
             for effect in station.handle(entry.event, entry.now):
                 if isinstance(effect, Decision):
                     decisions.append((effect, entry))
-                elif isinstance(effect, Receipt):
-                    receipts.append(effect)
-        return decisions, receipts
+                elif isinstance(effect, Booking):
+                    bookings.append(effect)
+        return decisions, bookings
 
     def _decided_again(self, stretch: journal.Stretch) -> list[Decision]:
         """Format 1 left its decisions to be found by a replay. One that gives its receipts is believed."""
         try:
-            decisions, receipts = self._replay(stretch)
+            decisions, bookings = self._replay(stretch)
         except Exception:  # this controller owes another's events nothing
             return []
-        agrees = not Counter(receipts) - self._unexplained and all(
+        agrees = not Counter(bookings) - self._unexplained and all(
             ours.admitted == (admission(ours.id, entry.now.wall_s) in self._admissions)
             for ours, entry in decisions
         )
@@ -86,7 +91,7 @@ class Verifier:
             if (remembered := self._store.recall(visit_id)) and remembered.decision != decision:
                 self._wrong.append(f"the decision for {visit_id!r}")
         if self._unexplained.total() > 0 and not self._events_as_recorded:
-            self._wrong.append("the number of receipts")
+            self._wrong.append("the number of receipts or adjustments")
         if self._wrong:
             raise StationError(
                 f"the journal does not reproduce the stored books: differences {len(self._wrong):,}, "

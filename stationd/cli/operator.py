@@ -42,6 +42,8 @@ def send(
     if username or password_file:
         if not (username := username or mqtt.username):
             raise SettingsError("--password-file needs --username")
+        if not password_file and mqtt.password_file:
+            raise SettingsError("--username needs --password-file")
         mqtt = replace(mqtt, username=username, password_file=password_file)
     try:
         result = asyncio.run(_ask(replace(settings, mqtt=mqtt), command))

@@ -20,7 +20,7 @@ class Commands:
         command = event.command
         if command.command == "adjust":
             assert command.id and command.energy_kwh is not None and command.reason
-            answer = self._adjust(command.id, exact(command.energy_kwh), command.reason, event.bill)
+            answer = self._adjust(command.id, exact(abs(command.energy_kwh)), command.reason, event.bill)
         elif command.command == "close":
             assert command.id
             answer = self._close(command.id, event.bill)
@@ -72,7 +72,8 @@ class Commands:
         else:
             cost = energy_kwh * state.tariff.span.cost_per_kwh
         adjustment = Adjustment(
-            adjustment_id=f"{visit_id}/{state.totals.adjustments + 1}",
+            # With the time, since a restored backup would count the same numbers again.
+            adjustment_id=f"{visit_id}/{state.totals.adjustments + 1}/{state.now.wall_s:.0f}",
             id=visit_id,
             kind="energy",
             energy_kwh=more_kwh,

@@ -13,7 +13,7 @@ from stationd.core.ports import Port, Ports
 from stationd.core.state import State
 from stationd.core.tariff import Tariff
 from stationd.core.visits import Leg, Visit
-from stationd.messages import Assignment, Outcome, Waiting
+from stationd.messages import Assignment, Outcome, PortStatus, Waiting
 
 # A claim starts afresh after each outage, so a link that flaps would renew it for ever.
 MOST_CLAIMS = 3
@@ -79,12 +79,13 @@ class Dispatcher:
             self.effects.append(Assigned(number, self.assignment(self.state.ports[number])))
         self.changed.clear()
 
-    def alert(self, trouble: Trouble, port: Port) -> None:
+    def alert(self, trouble: Trouble, port: Port, status: PortStatus | None = None) -> None:
         count(self.state.totals.troubles, trouble)
-        self.effects.append(Alert(trouble, port.number))
+        self.effects.append(Alert(trouble, port.number, status))
 
-    def place(self, visit: Visit, port: Port) -> None:
+    def place(self, visit: Visit, port: Port, *, is_guess: bool = False) -> None:
         """Its car is plugged in there, and so no other is. The caller updates that port."""
+        visit.is_place_guessed = is_guess
         if visit.stands_at != port.number:
             self._forget_place(visit)
             self.vacate(port)
@@ -103,14 +104,9 @@ class Dispatcher:
 
     # From the queue to a port.
 
-    def join(self, visit: Visit, stands_at: int | None) -> None:
+    def join(self, visit: Visit) -> None:
         self.state.visits[visit.id] = visit
         self._enqueue(visit)
-        if port := self.state.ports.get(stands_at) if stands_at else None:
-            is_charging_another = port.visit_id and self.state.visits[port.visit_id].charging
-            if not is_charging_another or port.state == "offline":
-                self.place(visit, port)
-                self.ports.update(port)
 
     def expiry_s(self, visit: Visit) -> float:
         return visit.since_s + self._site.give_up_s - visit.wait_s

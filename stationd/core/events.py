@@ -132,6 +132,7 @@ class Assigned(Struct, frozen=True):
 class Alert(Struct, frozen=True):
     trouble: Trouble
     port: int
+    status: PortStatus | None = None  # with the energy that may need an adjustment
 
 
 Effect = Decision | Receipt | Adjustment | CommandResult | Assigned | Alert

@@ -2,12 +2,12 @@
 
 from decimal import Decimal
 
+from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Reported
 from stationd.core.money import ZERO, exact
-from stationd.core.tariff import Mark, Tariff, mean_cost_per_kwh
+from stationd.core.tariff import Mark, mean_cost_per_kwh
 from stationd.core.visits import Leg, Reading, Visit
 from stationd.messages import PortStatus
-from stationd.settings.rules import Drivers
 
 CLOSING = ("finished", "available", "faulted")
 # A time this long before the call is from a clock that is wrong.
@@ -15,24 +15,38 @@ CLOCK_ERROR_S = 900
 
 
 class Meter:
-    def __init__(self, tariff: Tariff, drivers: Drivers) -> None:
-        self._tariff, self._battery_kwh, self._most_kwh = tariff, drivers.battery_kwh, drivers.most_sound_kwh
+    def __init__(self, dispatcher: Dispatcher) -> None:
+        self._dispatcher, self._tariff, drivers = (
+            dispatcher,
+            dispatcher.tariff,
+            dispatcher.state.rules.drivers,
+        )
+        self._battery_kwh, self._most_kwh = drivers.battery_kwh, drivers.most_sound_kwh
 
-    def is_unsound(self, status: PortStatus | None) -> bool:
+    def _is_unsound(self, status: PortStatus | None) -> bool:
         return bool(status and status.energy_kwh and status.energy_kwh > self._most_kwh)
+
+    def _doubt(self, leg: Leg, status: PortStatus) -> None:
+        """Energy may go unbilled, and only the operator can find out."""
+        leg.in_doubt = True
+        self._dispatcher.alert("unsound_reading", self._dispatcher.state.ports[leg.port], status)
 
     def start(self, visit: Visit, leg: Leg, status: PortStatus, now_s: float) -> None:
         """A charger that names no leg may be counting on from the visit's last one at its port."""
         earlier = visit.last_started_leg(leg.port) if status.leg is None else None
         if earlier and 0 < earlier.meter_kwh <= exact(status.energy_kwh or 0):
-            leg.offset_kwh, leg.in_doubt = earlier.meter_kwh, True
+            leg.offset_kwh = earlier.meter_kwh
+            self._doubt(leg, status)
         leg.started_s = now_s
 
     def read(self, visit: Visit, leg: Leg, event: Reported, now_s: float) -> bool:
         """Whether the leg's energy has changed."""
         status, was_kwh = event.status, leg.energy_kwh
         is_closing = status.state in CLOSING and status.energy_kwh is not None
-        if self.is_unsound(status):
+        port = self._dispatcher.state.ports[leg.port]
+        if self._is_unsound(status):
+            if not self._is_unsound(port.status):
+                self._dispatcher.alert("unsound_reading", port, status)
             leg.final, leg.in_doubt = False, leg.in_doubt or is_closing
             return False
         energy_kwh = exact(status.energy_kwh) if status.energy_kwh else ZERO
@@ -41,7 +55,9 @@ class Meter:
                 leg.offset_kwh = ZERO  # so it did begin again at 0
             energy_kwh = max(energy_kwh - leg.offset_kwh, ZERO)
         if ZERO < energy_kwh < was_kwh and (is_closing or not event.maybe_old):
-            self._weigh_lower(visit, leg, energy_kwh)
+            self._weigh_lower(visit, leg, energy_kwh, status)
+        elif energy_kwh < was_kwh and status.state == "charging" != port.state and not event.maybe_old:
+            self._doubt(leg, status)  # back from a pause at 0: a charger that restarts may run its leg again
         # An old copy of a reading does not show that nothing has flowed since.
         if energy_kwh > leg.energy_kwh or (energy_kwh == leg.energy_kwh and not event.maybe_old):
             self._take(leg, energy_kwh, event.age_s, now_s)
@@ -49,17 +65,21 @@ class Meter:
             leg.final = is_closing and energy_kwh == leg.energy_kwh
         return leg.energy_kwh != was_kwh
 
-    def _weigh_lower(self, visit: Visit, leg: Leg, energy_kwh: Decimal) -> None:
+    def _weigh_lower(self, visit: Visit, leg: Leg, energy_kwh: Decimal, status: PortStatus) -> None:
         """Meters glitch both ways. The highest reading stands until two things speak against it."""
         highest_kwh, before = leg.energy_kwh, leg.before
         fits_without_it = before is not None and before.energy_kwh <= energy_kwh
         is_second = leg.lower_kwh is not None and leg.lower_kwh <= energy_kwh
         is_lone_peak = before is not None and before.energy_kwh > ZERO and highest_kwh > 4 * energy_kwh
-        stands_out = is_lone_peak or 2 * highest_kwh > 3 * visit.requested_kwh
+        is_too_much = 2 * highest_kwh > 3 * visit.requested_kwh
+        if not is_too_much and leg.lower_kwh is None:
+            self._doubt(leg, status)  # the meter may have begun again instead
         leg.lower_kwh = energy_kwh
-        if fits_without_it + is_second + stands_out + (highest_kwh > self._battery_kwh) < 2:
+        if (
+            fits_without_it + is_second + (is_lone_peak or is_too_much) + (highest_kwh > self._battery_kwh)
+            < 2
+        ):
             return
-        leg.in_doubt |= not stands_out  # the meter may have begun again instead
         if before and fits_without_it:
             leg.energy_kwh, leg.mark = before.energy_kwh, before.mark
             leg.energy_cost, leg.energy_credit = before.energy_cost, before.energy_credit

@@ -29,7 +29,7 @@ _SIGNALS: dict[PortState, Signal] = {
 class PortReports:
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._dispatcher, self._state = dispatcher, dispatcher.state
-        self._meter = Meter(dispatcher.tariff, self._state.rules.drivers)
+        self._meter = Meter(dispatcher)
         self._actions: dict[Kind, Callable[[Port, Reported], None]] = {
             "present_leg": self._present_leg,
             "move": self._move,
@@ -65,6 +65,29 @@ class PortReports:
         if port.visit_id and self._dispatcher.tariff.has_changed_since(since_s):
             self._state.visits[port.visit_id].legs[-1].needs_times = True
 
+    def walked_up(self, visit: Visit, port: Port) -> None:
+        """Its arrival names this port. That is believed unless the charger says that it has another's car."""
+        if "confirm" in port.timers and port.status and not port.status.id:
+            self.confirm(port)  # the arrival bears it out
+        holder = self._state.visits[port.visit_id] if port.visit_id else None
+        if holder and port.state == "occupied" and not (holder.charging and port.status and port.status.id):
+            befall(self._dispatcher, holder, "taken")
+        elif holder and holder.charging and port.state != "offline":
+            return
+        self._dispatcher.place(visit, port)
+        self._dispatcher.ports.update(port)
+
+    def take_back_unsent_calls(self) -> None:
+        """Calls are held back during a backlog, so a car that plugged in meanwhile did not come for one."""
+        dispatcher, state = self._dispatcher, self._state
+        for visit in state.visits.values():
+            if visit.phase != "called" or visit.legs[-1].called_s < state.link_since_s:
+                continue
+            port = dispatcher.port_of(visit)
+            if port.state == "occupied" and (port.plugged_id != visit.id or visit.is_place_guessed):
+                dispatcher.vacate(port)
+                befall(dispatcher, visit, "taken")
+
     # The kinds of report.
 
     def _present_leg(self, port: Port, event: Reported) -> None:
@@ -75,7 +98,7 @@ class PortReports:
         )
         if is_start and leg.started_s is None:
             self._meter.start(visit, leg, status, self._state.now.steady_s)
-        has_changed = leg.started_s is not None and self._read_meter(port, visit, leg, event)
+        has_changed = leg.started_s is not None and self._read_meter(visit, leg, event)
         self._keep(port, status)
         if is_start or has_changed:
             befall(self._dispatcher, visit, "reading")
@@ -92,7 +115,7 @@ class PortReports:
             visit.legs[-1].in_doubt |= not visit.legs[-1].final
         # The assignment must name the leg that the charger runs, or it would stop.
         number = event.status.leg or (visit.legs[-1].number if visit.phase == "called" else None)
-        leg = visit.leg_of(port.number, event.status) or Leg(
+        leg = visit.leg_of(port.number, event.status, maybe_old=event.maybe_old) or Leg(
             port.number, number or visit.next_leg_number, now_s, dispatcher.tariff.mark(now_s)
         )
         if leg.started_s is None:
@@ -103,9 +126,9 @@ class PortReports:
 
     def _earlier_leg(self, port: Port, event: Reported) -> None:
         visit = self._named(event)
-        leg = visit.leg_of(port.number, event.status)
+        leg = visit.leg_of(port.number, event.status, maybe_old=event.maybe_old)
         assert leg
-        has_changed = self._read_meter(port, visit, leg, event)
+        has_changed = self._read_meter(visit, leg, event)
         self._about_past(port, event.status, is_copy=not has_changed)
         if has_changed:
             befall(self._dispatcher, visit, "late_reading")
@@ -118,7 +141,7 @@ class PortReports:
         is_more = (status.energy_kwh or 0) > (billed_kwh or 0)
         is_repeat = last and (last.id, last.energy_kwh) == (status.id, status.energy_kwh)
         if is_more and status.state != "charging" and not is_repeat:
-            self._dispatcher.alert("late_energy", port)
+            self._dispatcher.alert("late_energy", port, status)
         is_copy = bool(billed_kwh) and not is_more
         self._about_past(port, status, is_copy=is_copy and bool(port.visit_id or event.maybe_old))
 
@@ -155,11 +178,9 @@ class PortReports:
         assert event.status.id
         return self._state.visits[event.status.id]
 
-    def _read_meter(self, port: Port, visit: Visit, leg: Leg, event: Reported) -> bool:
+    def _read_meter(self, visit: Visit, leg: Leg, event: Reported) -> bool:
         if event.status.energy_kwh is None and leg.started_s != self._state.now.steady_s:
             return False
-        if self._meter.is_unsound(event.status) and not self._meter.is_unsound(port.status):
-            self._dispatcher.alert("unsound_reading", port)
         return self._meter.read(visit, leg, event, self._state.now.steady_s)
 
     def _notice_stranger(self, port: Port, status: PortStatus) -> None:
@@ -170,7 +191,7 @@ class PortReports:
         else:
             is_news = bool(status.energy_kwh) and status.id in self._state.visits and status != last
         if is_news:
-            self._dispatcher.alert("unassigned_charging", port)
+            self._dispatcher.alert("unassigned_charging", port, status)
 
     @staticmethod
     def _keep(port: Port, status: PortStatus) -> None:

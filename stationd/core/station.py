@@ -163,6 +163,7 @@ class Station:
                 self._time_outs.set_link(connected=type(event) is events.Connected)
                 self._learn()
             case events.CaughtUp():
+                self._reports.take_back_unsent_calls()
                 self._time_outs.renew_claims()
 
     def _configure(self, rules: Rules) -> None:
@@ -224,8 +225,10 @@ class Station:
         visit.chose_energy = arrival.energy_kwh is not None
         at_once = not wait_s and not state.queue and self.dispatcher.ports.free_for(arrival.port)
         state.gate.record(now.steady_s, state.plan.solution.sub_processes or 0)
-        self.dispatcher.join(visit, arrival.port)
+        self.dispatcher.join(visit)
         position = 0 if at_once else len(state.queue)
+        if arrival.port in state.ports:
+            self._reports.walked_up(visit, state.ports[arrival.port])
         return Decision(
             visit.id, True, "admitted", price, visit.requested_kwh, position, visit.promised_wait_s
         )

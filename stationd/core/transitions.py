@@ -16,7 +16,7 @@ Signal = Literal[
     "free",
     "occupied",
     "restarted",  # back from `offline` with a car, and with no word of a charge
-    "taken",  # another id is charging
+    "taken",  # another id is charging, or another car stands there
     "finished",
     "faulted",
     "offline",
@@ -58,9 +58,10 @@ def _owe_less(dispatcher: Dispatcher, visit: Visit) -> None:
 def _plug_in(dispatcher: Dispatcher, visit: Visit) -> None:
     """The car is taken to be the one that was called, unless that or this one is known to be another."""
     port = dispatcher.port_of(visit)
-    is_elsewhere = visit.stands_at and dispatcher.state.ports[visit.stands_at].state == "occupied"
-    if port.plugged_id is None and not is_elsewhere:
-        dispatcher.place(visit, port)
+    if port.plugged_id not in (None, visit.id):
+        dispatcher.requeue(visit)  # some chargers start for any car, and this visit would pay
+    elif visit.stands_at is None:
+        dispatcher.place(visit, port, is_guess=True)
 
 
 def _wait_if_there(dispatcher: Dispatcher, visit: Visit) -> None:

@@ -56,6 +56,7 @@ class Visit(Struct):
     since_s: float  # of its phase; once it has started, of its last new reading
     phase: Phase = "waiting"
     stands_at: int | None = None  # where the car is plugged in, which need not be the port that it holds
+    is_place_guessed: bool = False  # some car plugged in where this one was called
     wait_s: float = 0
     claimed_s: float = 0  # for how long it could have started, and has not
     legs: list[Leg] = []  # unless it waits, the last is at the port that it holds
@@ -88,11 +89,13 @@ class Visit(Struct):
                 return leg
         return None
 
-    def leg_of(self, port: int, status: PortStatus) -> Leg | None:
+    def leg_of(self, port: int, status: PortStatus, *, maybe_old: bool = False) -> Leg | None:
         """Without a number: the latest there, unless that has not begun and this repeats the one before."""
         for leg in reversed(self.legs):
             if leg.port == port and status.leg in (None, leg.number):
                 if status.leg or leg.started_s is not None or not (earlier := self.last_started_leg(port)):
+                    return leg
+                if status.state == "charging" and not maybe_old:
                     return leg
                 return earlier if status.energy_kwh and status.energy_kwh == float(earlier.meter_kwh) else leg
         return None

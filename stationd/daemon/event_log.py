@@ -5,7 +5,7 @@ import logging
 from stationd.core.events import Alert, Assigned, Effect, Reported
 from stationd.core.ports import Port
 from stationd.daemon import limits
-from stationd.messages import Adjustment, CommandResult, Decision, Plan, Receipt
+from stationd.messages import Adjustment, CommandResult, Decision, Plan, Receipt, encode
 
 log = logging.getLogger("stationd")
 
@@ -13,7 +13,7 @@ _TROUBLES = {
     "fault": "reports a fault",
     "silence": "has fallen silent and counts as offline",
     "unassigned_charging": "is charging a car that was not assigned to it",
-    "unsound_reading": "gives a reading that no car could take, perhaps in Wh; the last sound one stands",
+    "unsound_reading": "gives a reading that does not fit the car or the readings before; the less is billed",
     "late_energy": "reports energy for a visit that has its receipt; `stationd adjust` corrects the bill",
     "no_shows": "has had several no-shows in a row; it may be blocked or broken",
 }
@@ -67,4 +67,5 @@ class EventLog:
                 case CommandResult():
                     log.info("command %r: %s; %s", effect.command_id, effect.result, effect.message)
                 case Alert():
-                    log.warning("port %d %s", effect.port, _TROUBLES[effect.trouble])
+                    about = f": {encode(effect.status).decode()!r}" if effect.status else ""
+                    log.warning("port %d %s%s", effect.port, _TROUBLES[effect.trouble], about)

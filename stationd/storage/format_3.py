@@ -92,7 +92,7 @@ def _set_place(visit: Document, ports: Document) -> None:
     """Format 3 never forgot where a car had stood, so a place is kept only if its port is as it was then."""
     started = [leg for leg in visit["legs"] if leg["started_s"] is not None]
     port = ports.get(str(started[-1]["port"] if started else visit["stands_at"]))
-    visit["stands_at"] = None
+    visit |= {"stands_at": None, "is_place_guessed": False}
     if not port or port["plugged_id"]:
         return
     is_held = port["visit_id"] == visit["id"] and port["state"] != "available"

@@ -336,6 +336,7 @@ class Visit(_Object, frozen=True):
     since_s: float
     phase: str
     stands_at: int | None
+    is_place_guessed: bool
     wait_s: float
     claimed_s: float
     legs: list[Leg]

@@ -1,0 +1,239 @@
+"""A charger with a parking bay. It feeds the car that is plugged in, whoever the daemon takes that for."""
+
+import math
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import partial
+
+from msgspec import convert
+
+from sim_harness.chaos.judging import Document
+from sim_harness.chaos.meter_checks import Charge
+from sim_harness.chaos.site import Client, Site
+from stationd.messages import Assignment, PortState, encode
+
+READING_S = 120
+SPIKE_KWH = Decimal("65.535")  # a 16-bit register of Wh, with every bit set
+
+
+@dataclass
+class Car:
+    id: str
+    room_kwh: Decimal  # in its battery
+    is_served: bool = False  # a charge has run to its end
+
+
+class Charger(Client):
+    def __init__(self, site: Site, number: int) -> None:
+        self.number, self.status_topic, random = number, f"port/{number}/status", site.random
+        has_will = random.random() < 0.6
+        will = (site.root + self.status_topic, b'{"state":"offline"}', True) if has_will else None
+        super().__init__(site, f"charger-{number}", f"port/{number}/assignment", will)
+        self._power_kw = site.board.settings.station.port_power_kw * random.uniform(0.7, 1.2)
+        self._valid_for_s = None if has_will else 3 * READING_S
+        # It starts for the id that was called; for any car, under that id; or for any id that is shown.
+        self._starts_for = random.choice(["called_id", "any_car", "any_id"])
+        self._names_leg, self._tells_time = not site.quirk("no_leg", 0.5), random.random() < 0.5
+        self._counts_on = not self._names_leg and site.quirk("meter_counts_on", 0.5)
+        self.car: Car | None = None
+        self.order = Assignment(None)
+        self.charge: Charge | None = None  # while energy flows
+        self._last: Charge | None = None  # of the car that is plugged in
+        self._limit_kwh, self._flowed_s = Decimal(0), 0.0
+        self._is_bidden = False  # the charge is the one that the assignment names
+        self._done: set[tuple[str | None, int | None]] = set()
+        self._trouble: object | None = None
+        self._status: Document = {"state": "available", "valid_for_s": self._valid_for_s}
+        self._old_closing: Document | None = None
+        self._pulse()
+
+    @property
+    def works(self) -> bool:
+        return self._trouble is None
+
+    # What it says.
+
+    def connected(self) -> None:
+        self._send_status()
+
+    def _send_status(self) -> None:
+        self.send(self.status_topic, self._status, retain=True)
+
+    def _report(
+        self, state: PortState, charge: Charge | None = None, false_kwh: Decimal | None = None
+    ) -> None:
+        self._status = {"state": state, "valid_for_s": self._valid_for_s}
+        if charge:
+            reading_kwh = charge.offset_kwh + charge.energy_kwh if false_kwh is None else false_kwh
+            self._status |= {"id": charge.id, "energy_kwh": reading_kwh}
+            self._status |= {"leg": charge.leg} if self._names_leg else {}
+            self._status |= {"ts": self.site.time} if self._tells_time else {}
+            if false_kwh is None:
+                self.site.checks.meters.read(charge, encode(self._status))
+        self._send_status()
+
+    def _report_idle(self) -> None:
+        self._report("occupied" if self.car else "available")
+
+    def _pulse(self) -> None:
+        site = self.site
+        site.timeline.after(READING_S, self._pulse)
+        if self.charge and self.online and not site.chance(0.1):
+            false_kwh = Decimal(0) if site.chance(0.1) else None
+            if site.quirk("spike", 0.05):
+                false_kwh, self.charge.has_spike = SPIKE_KWH, True
+            self._report("charging", self._flow(), false_kwh)
+            old = self._old_closing
+            if old and old["id"] in site.checks.receipts and site.chance(0.1):
+                self.send(self.status_topic, old | {"energy_kwh": 99})
+        elif self._valid_for_s and self.online:
+            self._send_status()
+
+    # Cars and orders.
+
+    def plug(self, car: Car) -> None:
+        self.car = car
+        if self.works:
+            self._report_idle()
+            self._start_soon()
+
+    def unplug(self) -> None:
+        if self.charge:
+            self._finish(self.site.random.choice(["finished", "available"]))
+        self.car = self._last = None
+        if self.works and self._status["state"] != "available":
+            self._report_idle()
+
+    def hear(self, document: Document) -> None:
+        self.order = order = convert(document, Assignment)
+        if charge := self.charge:
+            if order.id == charge.id and order.leg and (order.leg == charge.leg or not self._is_bidden):
+                self._is_bidden, charge.leg = True, order.leg
+                self._done.add((order.id, order.leg))
+            elif self._is_bidden:
+                self.site.checks.stopped(charge, document)
+                self._finish("finished")
+        self._start_soon()
+
+    def _start_soon(self) -> None:
+        if self.car and not self.charge:
+            self.site.timeline.after(self.site.random.uniform(0.1, 10), partial(self._start, self.car))
+
+    def _start(self, car: Car) -> None:
+        order, last = self.order, self._last
+        if car is not self.car or self.charge or not self.works:
+            return
+        # Another id needs the cable to be pulled first.
+        is_for_it = order.id == (last.id if last else car.id) or (self._starts_for == "any_car" and not last)
+        if (
+            order.id
+            and order.energy_kwh is not None
+            and is_for_it
+            and (order.id, order.leg) not in self._done
+        ):
+            self._done.add((order.id, order.leg))
+            self._begin(car, order.id, order.leg, round(order.energy_kwh, 3))
+
+    def show_id(self) -> None:
+        """A driver who was not called here tries to start it."""
+        car = self.car
+        if car and self._starts_for == "any_id" and self.works and not self._last and self.order.id != car.id:
+            self._begin(car, car.id, None, car.room_kwh)
+
+    # The charge.
+
+    def _begin(self, car: Car, visit_id: str, leg: int | None, limit_kwh: Decimal) -> None:
+        charge, last = Charge(self.number, visit_id, leg, car.id, self._names_leg), self._last
+        if last and self._counts_on:
+            charge.offset_kwh = last.offset_kwh + last.energy_kwh
+        self._limit_kwh = min(limit_kwh, car.room_kwh)
+        self.site.checks.meters.charges.append(charge)
+        self._run(charge)
+
+    def _run(self, charge: Charge) -> None:
+        self.charge = self._last = charge
+        self._is_bidden = (self.order.id, self.order.leg) == (charge.id, charge.leg)
+        self._flowed_s = self.site.timeline.now_s
+        self.site.checks.started(charge, is_heard=self.online and self.site.board.is_live)
+        self._report("charging", charge)
+        left_s = float(self._limit_kwh - charge.energy_kwh) / self._power_kw * 3600
+        self.site.timeline.after(left_s + 0.1, partial(self._end_if_full, charge))
+
+    def _flow(self) -> Charge:
+        """Brings the meter, which counts whole Wh, up to now."""
+        assert self.charge and self.car
+        whole_wh = math.floor((self.site.timeline.now_s - self._flowed_s) * self._power_kw / 3.6)
+        self._flowed_s += whole_wh * 3.6 / self._power_kw
+        more_kwh = min(Decimal(whole_wh) / 1000, self._limit_kwh - self.charge.energy_kwh)
+        self.charge.energy_kwh += more_kwh
+        self.car.room_kwh -= more_kwh
+        return self.charge
+
+    def _end_if_full(self, charge: Charge) -> None:
+        if charge is self.charge and self.car and self._flow().energy_kwh == self._limit_kwh:
+            self.car.is_served = True
+            self._finish("finished")
+
+    def _halt(self) -> Charge | None:
+        charge, self.charge = self.charge and self._flow(), None
+        return charge
+
+    def _finish(self, state: PortState) -> None:
+        if charge := self._halt():
+            self._close(charge, state)
+
+    def _close(self, charge: Charge, state: PortState) -> None:
+        site = self.site
+        if site.quirk("no_closing_reading", 0.1):
+            self._report("occupied" if state == "finished" else state)
+        elif charge.energy_kwh >= 1 and site.quirk("closing_in_wh", 0.05):
+            self._report(state, charge, charge.energy_kwh * 1000)
+        else:
+            self._report(state, charge)
+            self._old_closing = self._status | {"state": "finished"}
+
+    # Troubles.
+
+    def _fail(self) -> Charge | None:
+        self._trouble = object()
+        return self._halt()
+
+    def _duration_s(self) -> float:
+        return self.site.random.choice([20, 200, 900]) * self.site.random.random()
+
+    def break_down(self) -> None:
+        if self.works:
+            if (charge := self._fail()) and self.site.chance(0.7):
+                self._close(charge, "faulted")
+            else:
+                self._report("faulted")
+            self.site.timeline.after(self._duration_s(), partial(self._recover, charge))
+
+    def hang(self) -> None:
+        """It goes on repeating its last status, until a watchdog restarts it."""
+        if self.works:
+            self.site.timeline.after(3 * self._duration_s(), partial(self._lose_power, self._fail()))
+
+    def reboot(self) -> None:
+        if self.works:
+            self._lose_power(self._fail())
+
+    def _lose_power(self, charge: Charge | None) -> None:
+        self.cut(duration_s := self._duration_s())
+        if self.site.quirk("charger_forgets", 0.5):
+            self._unsent.clear()
+            self._done.clear()
+            self.order, self._last, charge = Assignment(None), None, None
+        self.site.timeline.after(duration_s, partial(self._recover, charge))
+
+    def _recover(self, charge: Charge | None) -> None:
+        site, self._trouble = self.site, None
+        if charge and charge is self._last and site.quirk("resumes_by_itself", 0.6):
+            self._run(charge)
+            return
+        if charge and site.quirk("closes_after_trouble", 0.6):
+            self._close(charge, "finished")
+        if self.car and site.quirk("available_under_a_car", 0.4):
+            self._report("available")
+        self._report_idle()
+        self._start_soon()

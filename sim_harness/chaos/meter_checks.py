@@ -1,0 +1,75 @@
+"""The invariants of energy: the bills, against what flowed into which car."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from decimal import Decimal
+
+from sim_harness.chaos.judging import Document, require
+
+
+@dataclass(eq=False)
+class Charge:
+    """One transaction, by the charger's true meter."""
+
+    port: int
+    id: str
+    leg: int | None
+    car: str
+    names_leg: bool
+    energy_kwh: Decimal = Decimal(0)
+    offset_kwh: Decimal = Decimal(0)  # where its readings began
+    told_kwh: Decimal = Decimal(0)  # the highest true reading that has reached the daemon
+    first_told_s: float | None = None
+    has_spike: bool = False
+
+
+class MeterChecks:
+    def __init__(self) -> None:
+        self.charges: list[Charge] = []
+        # The daemon heard of these late, or was told to close them, and so may have closed them early.
+        self.told_late: set[str] = set()
+        self.lost: set[str] = set()  # the broker forgot a status of theirs
+        self._readings: dict[tuple[int, bytes], tuple[Charge, Decimal]] = {}
+        self._alerts_s: dict[int, float] = {}  # each port's last alert about energy
+
+    def read(self, charge: Charge, payload: bytes) -> None:
+        self._readings[charge.port, payload] = charge, charge.energy_kwh
+
+    def delivered(self, port: int, payload: bytes, now_s: float) -> None:
+        if found := self._readings.get((port, payload)):
+            charge, energy_kwh = found
+            charge.told_kwh = max(charge.told_kwh, energy_kwh)
+            charge.first_told_s = charge.first_told_s or now_s
+
+    def alerted(self, trouble: str, port: int, now_s: float) -> None:
+        if trouble in ("unassigned_charging", "late_energy", "unsound_reading"):
+            self._alerts_s[port] = now_s
+
+    def at_end(self, receipts: dict[str, Document]) -> int:
+        """Gives the number of visits whose bill is not their meter."""
+        by_id, inexact = defaultdict[str, list[Charge]](list, {each: [] for each in receipts}), 0
+        for charge in self.charges:
+            by_id[charge.id].append(charge)
+        for visit_id, charges in by_id.items():
+            receipt = receipts.get(visit_id, {"id": visit_id, "energy_kwh": 0, "estimated": False})
+            if receipt["energy_kwh"] != sum(each.energy_kwh for each in charges):
+                self._check_difference(receipt, charges, was_admitted=visit_id in receipts)
+                inexact += visit_id in receipts
+        return inexact
+
+    def _check_difference(self, receipt: Document, charges: list[Charge], *, was_admitted: bool) -> None:
+        visit_id, billed_kwh, detail = receipt["id"], receipt["energy_kwh"], f"{charges}; {receipt}"
+        metered_kwh, told_kwh = sum(c.energy_kwh for c in charges), sum(c.told_kwh for c in charges)
+        if receipt["estimated"] and any(each.has_spike for each in charges) and billed_kwh > metered_kwh:
+            return
+        require(billed_kwh <= metered_kwh, "no bill exceeds its meter", detail)
+        if billed_kwh >= told_kwh or visit_id in self.lost:
+            return
+        is_alerted = any(
+            each.first_told_s and self._alerts_s.get(each.port, 0) >= each.first_told_s for each in charges
+        )
+        require(is_alerted, "all metered energy is billed or alerted", detail)
+        # A charge that runs a leg again, or names none, may not be told from the one before.
+        is_ambiguous = len({(each.port, each.names_leg and each.leg) for each in charges}) < len(charges)
+        is_excused = visit_id in self.told_late or not was_admitted or (is_ambiguous and receipt["estimated"])
+        require(is_excused, "the books equal the meters", detail)

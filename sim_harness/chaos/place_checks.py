@@ -1,0 +1,77 @@
+"""The invariants of the car park, judged by someone who walks round it."""
+
+from sim_harness.chaos.chargers import Charger
+from sim_harness.chaos.judging import require
+from sim_harness.chaos.site import Site
+
+ROUND_S = 30
+
+
+class PlaceChecks:
+    def __init__(self, site: Site, chargers: list[Charger]) -> None:
+        self._site, self._chargers = site, chargers
+        self._since_s: dict[tuple[str, str], float] = {}
+        self._stranded: set[str] = set()
+        self._walk()
+
+    def _walk(self) -> None:
+        site, now_s = self._site, self._site.timeline.now_s
+        site.timeline.after(ROUND_S, self._walk)
+        claim_s = site.board.settings.station.claim_timeout_s
+        found = dict(self._faults(claim_s)) if site.board.is_live else {}
+        self._since_s = {key: self._since_s.get(key, now_s) for key in found}
+        for key, since_s in self._since_s.items():
+            require(now_s - max(since_s, site.board.live_since_s) <= found[key], *key)
+        self._check_dismissals(now_s)
+
+    def _usable(self) -> list[Charger]:
+        site = self._site
+        return [
+            each
+            for each in self._chargers[: site.board.settings.station.ports]
+            if each.works and each.online and not site.checks.out_of_service[each.number]
+        ]
+
+    def _faults(self, claim_s: float) -> list[tuple[tuple[str, str], float]]:
+        """What is wrong now, each with the time for which it may last."""
+        checks, found = self._site.checks, list[tuple[tuple[str, str], float]]()
+        called = {number: order["id"] for number, order in checks.assignments.items() if order["id"]}
+        for charger in self._usable():
+            port, charge, car = charger.number, charger.charge, charger.car
+            if charge:
+                others = [number for number, each in called.items() if each == charge.id and number != port]
+                if others and charge.id not in checks.meters.told_late:
+                    detail = f"{charge.id} charges at port {port}, and holds port {others[0]}"
+                    found.append((("one port a car", detail), ROUND_S))
+            elif car is None and port not in called and checks.waiting:
+                detail = f"port {port} is free, and {checks.waiting[0]} waits"
+                found.append((("no working port idles", detail), claim_s + ROUND_S))
+            elif car and self._waits_there(charger) and called.get(port) != car.id:
+                detail = f"{car.id} waits, plugged in at port {port}"
+                found.append((("no working port idles", detail), 2 * claim_s + ROUND_S))
+        return found
+
+    def _waits_there(self, charger: Charger) -> bool:
+        checks, car = self._site.checks, charger.car
+        if not car or car.is_served or charger.charge or car.id in checks.told_to_stop:
+            return False
+        return checks.told_at.get(charger.number) == car.id and checks.is_open(car.id)
+
+    def _check_dismissals(self, now_s: float) -> None:
+        """A car that the daemon knew to be at a working port must not be given up as not having come."""
+        site = self._site
+        waiting = {each.car.id: each for each in self._usable() if each.car and not each.charge}
+        for visit_id in self._stranded & waiting.keys() & site.checks.receipts.keys():
+            receipt, port = site.checks.receipts[visit_id], waiting[visit_id].number
+            is_missed = (
+                receipt["outcome"] in ("no_show", "interrupted") and waiting[visit_id].order.id is None
+            )
+            detail = f"{visit_id} is plugged in at port {port}; {receipt}"
+            require(not is_missed or visit_id in site.checks.told_to_stop, "no working port idles", detail)
+        self._stranded = {
+            visit_id
+            for visit_id, charger in waiting.items()
+            if site.board.is_live
+            and self._waits_there(charger)
+            and site.checks.assignments.get(charger.number, {}).get("id") != visit_id
+        }
