@@ -34,6 +34,7 @@ class Checks:
         self._called_s: dict[str, float] = {}
         self._known_when_called: dict[tuple[int, str, int], str | None] = {}
         self._ever_at: set[tuple[int | None, str]] = set()
+        self._states: dict[int, str] = {}
         self._last_in_turn = 0
         self._admitted_s: list[float] = []
         self._gate_since_s = 0.0
@@ -58,6 +59,7 @@ class Checks:
                 self._ever_at.add((port, visit_id))
                 if not self.is_open(visit_id) or port > self._settings().station.ports:
                     self.meters.told_late.add(visit_id)
+            self._states[port] = status["state"]
             if status["state"] == "charging":
                 self._place(status["id"], port)
             elif status["state"] == "available":
@@ -102,7 +104,7 @@ class Checks:
         if command["command"] == "adjust":
             require(result["result"] != "refused", "a command is obeyed", result)
             self._adjusted_kwh[command["id"]] = command["energy_kwh"]
-        elif command.get("in_service"):
+        elif command.get("in_service") and result["result"] != "refused":
             self.out_of_service[command["port"]] -= 1
 
     def rebooted(self) -> None:
@@ -155,7 +157,7 @@ class Checks:
 
     def _admitted(self, decision: Document) -> None:
         asked_s, plan, _, port = self._asked[decision["id"]]
-        if port:
+        if port and self._states.get(port) != "charging":  # else either may be wrong
             self._place(decision["id"], port)
         self._order[decision["id"]] = len(self._order)
         require(decision["price_per_kwh"] == plan["price_per_kwh"], "the quote is the posted price", decision)

@@ -40,7 +40,8 @@ class PlaceChecks:
             port, charge, car = charger.number, charger.charge, charger.car
             if charge:
                 others = [number for number, each in called.items() if each == charge.id and number != port]
-                if others and charge.id not in checks.meters.told_late:
+                is_twice = others and self._chargers[others[0] - 1].charge  # one of them feeds another car
+                if others and not is_twice and charge.id not in checks.meters.told_late:
                     detail = f"{charge.id} charges at port {port}, and holds port {others[0]}"
                     found.append((("one port a car", detail), ROUND_S))
             elif car is None and port not in called and checks.waiting:

@@ -208,7 +208,7 @@ class Dispatcher:
         if visit.phase != "stopping":
             self.changed.append(port.number)
         port.visit_id, port.free_at_s = None, state.now.steady_s + self._remaining_s(visit, 0)
-        for timer in ("claim", "confirm", "give_up"):
+        for timer in ("claim", "give_up"):
             port.timers.pop(timer, None)
         self.ports.update(port)
 

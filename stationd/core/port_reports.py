@@ -66,14 +66,15 @@ class PortReports:
             self._state.visits[port.visit_id].legs[-1].needs_times = True
 
     def walked_up(self, visit: Visit, port: Port) -> None:
-        """Its arrival names this port. That is believed unless the charger says that it has another's car."""
+        """Its arrival names this port. That is believed unless another car has just been charging there."""
         if "confirm" in port.timers and port.status and not port.status.id:
             self.confirm(port)  # the arrival bears it out
         holder = self._state.visits[port.visit_id] if port.visit_id else None
         if holder and port.state == "occupied" and not (holder.charging and port.status and port.status.id):
             befall(self._dispatcher, holder, "taken")
         elif holder and holder.charging and port.state != "offline":
-            return
+            if self._state.now.steady_s - holder.since_s < self._state.rules.station.claim_timeout_s:
+                return
         self._dispatcher.place(visit, port)
         self._dispatcher.ports.update(port)
 
@@ -135,12 +136,12 @@ class PortReports:
 
     def _closed_visit(self, port: Port, event: Reported) -> None:
         status, last = event.status, port.status
-        billed_kwh = (
-            port.unsettled[1] if port.unsettled and port.unsettled[0] == status.id else event.billed_kwh
-        )
+        guessed_kwh = port.unsettled[1] if port.unsettled and port.unsettled[0] == status.id else None
+        billed_kwh = event.billed_kwh if guessed_kwh is None else guessed_kwh
         is_more = (status.energy_kwh or 0) > (billed_kwh or 0)
+        is_less = 0 < (status.energy_kwh or 0) < (guessed_kwh or 0)
         is_repeat = last and (last.id, last.energy_kwh) == (status.id, status.energy_kwh)
-        if is_more and status.state != "charging" and not is_repeat:
+        if (is_more or is_less) and status.state != "charging" and not is_repeat:
             self._dispatcher.alert("late_energy", port, status)
         is_copy = bool(billed_kwh) and not is_more
         self._about_past(port, status, is_copy=is_copy and bool(port.visit_id or event.maybe_old))

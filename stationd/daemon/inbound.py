@@ -11,7 +11,7 @@ from stationd.core.events import Event, Now
 from stationd.daemon import decoding, limits
 from stationd.daemon.transport import Message
 from stationd.errors import InputError
-from stationd.messages import CommandResult, Decision, Prices
+from stationd.messages import CommandResult, Decision, PortStatus, Prices
 from stationd.prices.message import read_followed, read_tariff
 from stationd.storage.durable import DurableStation
 from stationd.storage.store import SeenTariff
@@ -86,11 +86,11 @@ class Inbound:
 
     def _status(self, message: Message, now: Now, warnings: list[str]) -> events.Reported:
         state, number = self._durable.station.state, self._ports.get(message.topic, 0)
-        # A port that has left the settings may still owe a reading.
-        legs = (leg for visit in state.visits.values() for leg in visit.legs)
-        if not (1 <= number <= state.rules.station.ports or any(leg.port == number for leg in legs)):
+        if number not in state.ports:
             raise self._no_such_port()
         status, billed_kwh, age_s = decoding.decode(decoding.PORT_STATUS, message.payload), None, None
+        if number > state.rules.station.ports and not self._owes_reading(number, status):
+            raise self._no_such_port()
         if status.ts is not None:
             try:
                 age_s = max(now.wall_s - decoding.unix_s(status.ts), 0)
@@ -104,6 +104,13 @@ class Inbound:
         ):
             billed_kwh = remembered.billed_kwh
         return events.Reported(number, status, message.retained, message.redelivered, billed_kwh, age_s)
+
+    def _owes_reading(self, number: int, status: PortStatus) -> bool:
+        """A port that has left the settings is still heard about the visits that it had."""
+        state = self._durable.station.state
+        legs = (leg for visit in state.visits.values() for leg in visit.legs)
+        unsettled = state.ports[number].unsettled
+        return any(leg.port == number for leg in legs) or bool(unsettled and unsettled[0] == status.id)
 
     def seen_tariff(self, message: Message) -> SeenTariff:
         rules = self._durable.station.state.rules

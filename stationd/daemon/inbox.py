@@ -24,7 +24,8 @@ def _supersedes(newer: Message, older: Message) -> bool:
     except InputError:
         return False
     is_same_leg = (old.state, old.id, old.leg) == ("charging", new.id, new.leg) and new.state == "charging"
-    return is_same_leg and (new.energy_kwh or 0) >= (old.energy_kwh or 0)
+    old_kwh, new_kwh = old.energy_kwh or 0, new.energy_kwh or 0
+    return is_same_leg and (old_kwh == new_kwh or 0 < old_kwh < new_kwh)  # a 0 may show a meter's restart
 
 
 class Inbox:
