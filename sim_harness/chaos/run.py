@@ -95,6 +95,9 @@ class Storm:
         if forget:
             board.broker.retained.update(retained)
             board.checks.broker_forgot(held)
+            for charger in self.chargers:  # an old fault is believed, and stops the charge
+                if charger.charge and b"faulted" in retained.get(self.site.root + charger.status_topic, b""):
+                    board.checks.meters.told_late.add(charger.charge.id)
         if board.broker_up:
             board.broker_up = False
             board.timeline.after(
@@ -134,6 +137,8 @@ class Storm:
         old, random = self.board.settings, self.random
         station = replace(old.station, ports=random.randint(1, len(self.chargers)))
         pricing = replace(old.pricing, vat_percent=random.choice([0, 7, 19]))
+        for port in range(min(old.station.ports, station.ports), len(self.chargers)):
+            self.board.checks.told_at.pop(port + 1, None)  # nobody listens to a port out of the settings
         self.board.reload(replace(old, station=station, pricing=pricing))
 
     def fault_operator(self) -> None:

@@ -40,7 +40,7 @@ class Meter:
         leg.started_s = now_s
 
     def read(self, visit: Visit, leg: Leg, event: Reported, now_s: float) -> bool:
-        """Whether the leg's energy has changed."""
+        """Whether the meter has moved."""
         status, was_kwh = event.status, leg.energy_kwh
         is_closing = status.state in CLOSING and status.energy_kwh is not None
         port = self._dispatcher.state.ports[leg.port]
@@ -58,6 +58,7 @@ class Meter:
             self._weigh_lower(visit, leg, energy_kwh, status)
         elif energy_kwh < was_kwh and status.state == "charging" != port.state and not event.maybe_old:
             self._doubt(leg, status)  # back from a pause at 0: a charger that restarts may run its leg again
+            return True
         # An old copy of a reading does not show that nothing has flowed since.
         if energy_kwh > leg.energy_kwh or (energy_kwh == leg.energy_kwh and not event.maybe_old):
             self._take(leg, energy_kwh, event.age_s, now_s)

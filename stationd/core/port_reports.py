@@ -70,11 +70,11 @@ class PortReports:
         if "confirm" in port.timers and port.status and not port.status.id:
             self.confirm(port)  # the arrival bears it out
         holder = self._state.visits[port.visit_id] if port.visit_id else None
+        lately_s = self._state.now.steady_s - self._state.rules.station.claim_timeout_s
         if holder and port.state == "occupied" and not (holder.charging and port.status and port.status.id):
             befall(self._dispatcher, holder, "taken")
-        elif holder and holder.charging and port.state != "offline":
-            if self._state.now.steady_s - holder.since_s < self._state.rules.station.claim_timeout_s:
-                return
+        elif holder and holder.charging and port.state != "offline" and holder.since_s > lately_s:
+            return
         self._dispatcher.place(visit, port)
         self._dispatcher.ports.update(port)
 
@@ -104,6 +104,8 @@ class PortReports:
         if is_start or has_changed:
             befall(self._dispatcher, visit, "reading")
         if status.state == "charging":
+            if has_changed:
+                self._dispatcher.place(visit, port)
             self._note_state(port, "charging")
         else:
             self._set_state(port, status)
@@ -116,7 +118,7 @@ class PortReports:
             visit.legs[-1].in_doubt |= not visit.legs[-1].final
         # The assignment must name the leg that the charger runs, or it would stop.
         number = event.status.leg or (visit.legs[-1].number if visit.phase == "called" else None)
-        leg = visit.leg_of(port.number, event.status, maybe_old=event.maybe_old) or Leg(
+        leg = visit.leg_of(port.number, event.status, redelivered=event.redelivered) or Leg(
             port.number, number or visit.next_leg_number, now_s, dispatcher.tariff.mark(now_s)
         )
         if leg.started_s is None:
@@ -127,7 +129,7 @@ class PortReports:
 
     def _earlier_leg(self, port: Port, event: Reported) -> None:
         visit = self._named(event)
-        leg = visit.leg_of(port.number, event.status, maybe_old=event.maybe_old)
+        leg = visit.leg_of(port.number, event.status, redelivered=event.redelivered)
         assert leg
         has_changed = self._read_meter(visit, leg, event)
         self._about_past(port, event.status, is_copy=not has_changed)

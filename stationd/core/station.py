@@ -174,7 +174,9 @@ class Station:
             if state.rules.station.ports < port.number <= rules.station.ports and not port.visit_id:
                 # Nobody listened to it while it was out of the settings.
                 self.dispatcher.vacate(port)
-                state.ports[port.number] = Port(port.number, in_service=port.in_service)
+                state.ports[port.number] = Port(
+                    port.number, in_service=port.in_service, unsettled=port.unsettled
+                )
         reconfigure(state, rules)
         self._assemble()
         self.dispatcher.changed = changed

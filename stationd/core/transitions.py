@@ -34,14 +34,15 @@ def stay(_dispatcher: Dispatcher, _visit: Visit) -> None:
 
 
 def _start(dispatcher: Dispatcher, visit: Visit) -> None:
-    visit.phase, visit.claimed_s, dispatcher.port_of(visit).no_shows = "charging", 0, 0
+    port = dispatcher.port_of(visit)
+    visit.phase, visit.claimed_s, port.no_shows = "charging", 0, 0
+    dispatcher.place(visit, port)
     _go_on(dispatcher, visit)
 
 
 def _go_on(dispatcher: Dispatcher, visit: Visit) -> None:
     state, port = dispatcher.state, dispatcher.port_of(visit)
     visit.since_s = state.now.steady_s
-    dispatcher.place(visit, port)
     port.timers.pop("claim", None)
     port.timers["give_up"] = visit.since_s + state.rules.station.give_up_s
     dispatcher.forecast(visit, port)

@@ -89,13 +89,13 @@ class Visit(Struct):
                 return leg
         return None
 
-    def leg_of(self, port: int, status: PortStatus, *, maybe_old: bool = False) -> Leg | None:
+    def leg_of(self, port: int, status: PortStatus, *, redelivered: bool = False) -> Leg | None:
         """Without a number: the latest there, unless that has not begun and this repeats the one before."""
         for leg in reversed(self.legs):
             if leg.port == port and status.leg in (None, leg.number):
                 if status.leg or leg.started_s is not None or not (earlier := self.last_started_leg(port)):
                     return leg
-                if status.state == "charging" and not maybe_old:
+                if status.state == "charging" and not redelivered:
                     return leg
                 return earlier if status.energy_kwh and status.energy_kwh == float(earlier.meter_kwh) else leg
         return None
