@@ -33,6 +33,7 @@ class Charger(Client):
         self._valid_for_s = None if has_will else 3 * READING_S
         # It starts for the id that was called; for any car, under that id; or for any id that is shown.
         self._starts_for = random.choice(["called_id", "any_car", "any_id"])
+        self._starts_offline = random.random() < 0.5
         self._names_leg, self._tells_time = not site.quirk("no_leg", 0.5), random.random() < 0.5
         self._counts_on = not self._names_leg and site.quirk("meter_counts_on", 0.5)
         self.car: Car | None = None
@@ -117,11 +118,12 @@ class Charger(Client):
 
     def _start_soon(self) -> None:
         if self.car and not self.charge:
-            self.site.timeline.after(self.site.random.uniform(0.1, 10), partial(self._start, self.car))
+            longest_s = 10 if self._starts_for == "any_car" else 60  # the driver has to find a card
+            self.site.timeline.after(self.site.random.uniform(0.1, longest_s), partial(self._start, self.car))
 
     def _start(self, car: Car) -> None:
         order, last = self.order, self._last
-        if car is not self.car or self.charge or not self.works:
+        if car is not self.car or self.charge or not self.works or not (self.online or self._starts_offline):
             return
         # Another id needs the cable to be pulled first.
         is_for_it = order.id == (last.id if last else car.id) or (self._starts_for == "any_car" and not last)

@@ -91,6 +91,8 @@ class Checks:
         if not is_heard:
             self.meters.told_late.add(charge.id)
         known = self._known_when_called.get((charge.port, charge.id, charge.leg or 0))
+        if is_heard and self.assignments.get(charge.port, {}).get("id") == charge.id:
+            known = self.told_at.get(charge.port)  # the daemon has had the time to take its call back
         is_foreseen = charge.car != charge.id and known == charge.car
         require(not is_foreseen, "nobody pays for another car's energy", charge)
 

@@ -10,7 +10,8 @@ from sim_harness.hosts.in_memory import InMemoryHost
 from sim_harness.hosts.process import ROOT, Document, station_document
 from stationd.settings import Settings
 
-_SLOT = {"start": "2026-01-01T00:00:00Z", "end": "2026-01-01T01:00:00Z", "price": 40}
+_SPAN: Document = {"start": "2026-01-01T00:00:00Z", "end": "2026-01-01T01:00:00Z"}
+_SLOT = _SPAN | {"price": 40}
 _NO_NUMBER = ["abc", [], {}, [1], True, float("nan"), float("inf"), 10**400]
 _NO_ID: list[object] = [None, "", "x" * 65, 7, 1.5, [], {}, True, "\ud800"]
 _NO_TIME = ["yesterday", "2026-13-01T00:00:00Z", "2026-01-01T00:00:00", "", 5, [], True]
@@ -65,8 +66,8 @@ _FORMS: list[tuple[str, Document, dict[str, list[object]]]] = [
     (f"{ROOT}/tariff", {"unit": "EUR/MWh", "slots": [_SLOT]}, {"slots": [*_BAD_SLOTS, *_NO_ID[:5], [1]]}),
     (
         f"{ROOT}/tariff",
-        {"withdraw": _SLOT},
-        {"withdraw": [*_NO_ID, *(_SLOT | {"end": bad} for bad in [*_NO_TIME, _SLOT["start"]])]},
+        {"withdraw": _SPAN},
+        {"withdraw": [*_NO_ID, *(_SPAN | {"end": bad} for bad in [*_NO_TIME, _SLOT["start"]])]},
     ),
     (
         "feed/prices",

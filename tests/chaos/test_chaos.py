@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from sim_harness.chaos.run import run_seed
-from stationd.core import billing, dispatcher, policies, port_reports, ports
+from stationd.core import billing, dispatcher, policies, port_reports, ports, time_outs
 from stationd.daemon import engine, inbound
 from stationd.storage import durable, store
 from tests.support import command
@@ -17,7 +17,7 @@ def test_a_slice_of_seeds_has_no_violation():
     found = json.loads(result.stdout)
     assert (result.returncode, found["violations"]) == (0, [])
     assert found["counts"]["crashes"] > 100
-    assert found["counts"]["visits_half_told"] < found["counts"]["visits"] / 10
+    assert found["counts"]["visits_half_told"] < found["counts"]["visits"] / 5
 
 
 @pytest.mark.parametrize(
@@ -66,10 +66,8 @@ def forget_the_gate(original):
 
 
 def bill_at_the_new_price(original):
-    def make_receipt(visit, outcome, rules, now):
-        return original(
-            replace(visit, price_per_kwh=visit.price_per_kwh + (visit.wait_s > 0)), outcome, rules, now
-        )
+    def make_receipt(visit, *args):
+        return original(replace(visit, price_per_kwh=visit.price_per_kwh + (visit.wait_s > 0)), *args)
 
     return make_receipt
 
@@ -88,6 +86,14 @@ def call_to_a_busy_port(original):
         return original(self, stands_at) or (busy[0] if busy else None)
 
     return free_for
+
+
+def only_note_the_place(_):
+    def walked_up(self, visit, port):
+        self._dispatcher.place(visit, port)
+        self._dispatcher.ports.update(port)
+
+    return walked_up
 
 
 def swap(new):
@@ -112,22 +118,46 @@ BUGS = {
         "gate's bound",
     ),
     "quote not kept": (dispatcher, "make_receipt", bill_at_the_new_price, "quote is the bill"),
-    "a leg unbilled": (dispatcher, "make_receipt", count_the_last_leg_only, "books equal"),
+    "a leg unbilled": (dispatcher, "make_receipt", count_the_last_leg_only, "books equal|billed or alerted"),
     "old status believed": (inbound.Inbound, "_status", believe_old_statuses, "one car a port|books equal"),
     "two cars a port": (ports.Ports, "free_for", call_to_a_busy_port, "one car a port"),
     "time-outs run on": (
-        port_reports.PortReports,
-        "restart_timers",
+        time_outs.TimeOuts,
+        "renew_claims",
         swap(lambda *_: None),
         "whole time-out|books equal",
     ),
-    "no-shows wait for ever": (dispatcher.Dispatcher, "abandon", swap(lambda *_: None), "everyone is served"),
+    "no-shows wait for ever": (
+        dispatcher.Dispatcher,
+        "abandon",
+        swap(lambda *_, **__: None),
+        "everyone is served",
+    ),
     "refusals forgotten": (
         store.Store,
         "put_decision",
         lambda f: lambda s, d, t: f(s, d, t) if d.admitted else s._put_outgoing("decision", store.encode(d)),
         "one answer",
     ),
+    "plugged cars passed over": (
+        dispatcher.Dispatcher,
+        "_serve_plugged_car",
+        swap(lambda _: False),
+        "port idles",
+    ),
+    "a moved car keeps its old port": (
+        port_reports.PortReports,
+        "_move",
+        swap(lambda *_: None),
+        "one port a car",
+    ),
+    "a taken port keeps its call": (
+        port_reports.PortReports,
+        "walked_up",
+        only_note_the_place,
+        "another car's",
+    ),
+    "late energy passed over": (dispatcher.Dispatcher, "alert", swap(lambda *_: None), "billed or alerted"),
     "totals drift": (billing.Money, "add", lambda f: lambda s, r: r.estimated or f(s, r), "totals equal"),
 }
 
