@@ -119,15 +119,15 @@ groups:
         expr: increase(stationd_port_troubles_total{trouble="unsound_reading"}[30m]) > 0
         labels: {severity: warning}
         annotations:
-          summary: "A port of {{ $labels.station }} reported more energy than any car takes"
-          action: The log names the port. Have it report this charge's kWh, and correct the bill with `stationd adjust`.
+          summary: "A port of {{ $labels.station }} gave a reading that could not be billed as it was"
+          action: The log has the status. Check the charger's meter and unit, and correct the bill with `stationd adjust`.
 
       - alert: StationdLateEnergy
         expr: increase(stationd_port_troubles_total{trouble="late_energy"}[30m]) > 0
         labels: {severity: warning}
         annotations:
           summary: "A port of {{ $labels.station }} reported energy that its visit's receipt lacks"
-          action: The log names the port. Check its meter, and correct the bill with `stationd adjust`.
+          action: The log has the status. Check the meter, and correct the bill with `stationd adjust`.
 
       - alert: StationdWaitsAbovePlan
         # One rush is no fault, so this takes three hours, ten cars and a wide margin.

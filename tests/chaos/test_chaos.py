@@ -130,7 +130,7 @@ BUGS = {
     "no-shows wait for ever": (
         dispatcher.Dispatcher,
         "abandon",
-        swap(lambda *_, **__: None),
+        lambda f: lambda s, v, outcome, **k: outcome == "no_show" or f(s, v, outcome, **k),
         "everyone is served",
     ),
     "refusals forgotten": (
