@@ -35,6 +35,7 @@ class Checks:
         self._known_when_called: dict[tuple[int, str, int], str | None] = {}
         self._ever_at: set[tuple[int | None, str]] = set()
         self._states: dict[int, str] = {}
+        self._may_have_ended: set[str] = set()
         self._last_in_turn = 0
         self._admitted_s: list[float] = []
         self._gate_since_s = 0.0
@@ -51,19 +52,27 @@ class Checks:
             arrival, vat_percent = parse(payload), self._settings().pricing.vat_percent
             if arrival["id"] not in self.decisions:
                 self._asked[arrival["id"]] = self._now_s(), self._plan, vat_percent, arrival["port"]
+                self._note_end(arrival["port"])
                 self._ever_at.add((arrival["port"], arrival["id"]))
         elif topic.endswith("/status"):
             port, status = int(topic.split("/")[-2]), parse(payload)
-            self.meters.delivered(port, payload, self._now_s())
             if visit_id := status.get("id"):
                 self._ever_at.add((port, visit_id))
                 if not self.is_open(visit_id) or port > self._settings().station.ports:
                     self.meters.told_late.add(visit_id)
-            self._states[port] = status["state"]
+            self.meters.delivered(port, payload, self._now_s())
+            if status["state"] != "occupied":  # which may be a pause
+                self._states[port] = status["state"]
+            if status["state"] in ("available", "finished"):
+                self._note_end(port)
             if status["state"] == "charging":
+                self._note_end(port, but=status["id"])
                 self._place(status["id"], port)
             elif status["state"] == "available":
                 self.told_at.pop(port, None)
+
+    def _note_end(self, port: int | None, but: str | None = None) -> None:
+        self._may_have_ended.update(each for at, each in self._ever_at if at == port and each != but and at)
 
     def _place(self, visit_id: str, port: int) -> None:
         self.told_at = {at: each for at, each in self.told_at.items() if each != visit_id} | {port: visit_id}
@@ -184,6 +193,11 @@ class Checks:
             "the quote is the bill",
             receipt,
         )
+        if (
+            receipt["outcome"] == "completed"
+            and receipt["energy_kwh"] < self.decisions[visit_id]["energy_kwh"]
+        ):
+            require(visit_id in self._may_have_ended, "no charge is cut short", receipt)
         if receipt["outcome"] == "no_show":
             had_s = self._now_s() - self._called_s.get(visit_id, self._now_s())
             claim_s = self._settings().station.claim_timeout_s

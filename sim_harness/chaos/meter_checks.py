@@ -20,7 +20,7 @@ class Charge:
     offset_kwh: Decimal = Decimal(0)  # where its readings began
     told_kwh: Decimal = Decimal(0)  # the highest true reading that has reached the daemon
     first_told_s: float | None = None
-    has_spike: bool = False
+    has_spike: bool = False  # and no closing reading has put it right in time
 
 
 class MeterChecks:
@@ -39,6 +39,8 @@ class MeterChecks:
         if found := self._readings.get((port, payload)):
             charge, energy_kwh = found
             charge.told_kwh = max(charge.told_kwh, energy_kwh)
+            if energy_kwh and b'"charging"' not in payload and charge.id not in self.told_late | self.lost:
+                charge.has_spike = False
             charge.first_told_s = charge.first_told_s or now_s
 
     def alerted(self, trouble: str, port: int, now_s: float) -> None:

@@ -146,7 +146,8 @@ class Dispatcher:
                 visit.phase == "waiting" and visit.last_started_leg(port.number)
             ):
                 continue
-            turn_s = max(visit.since_s, port.since_s) + self._site.claim_timeout_s
+            claim_s = self._site.claim_timeout_s
+            turn_s = min(max(visit.since_s, port.since_s) + claim_s, visit.since_s + MOST_CLAIMS * claim_s)
             if visit.legs or state.queue[0] == visit.id or turn_s <= state.now.steady_s:
                 self._call(visit, port)
                 return True

@@ -12,6 +12,8 @@ from stationd.messages import PortStatus
 CLOSING = ("finished", "available", "faulted")
 # A time this long before the call is from a clock that is wrong.
 CLOCK_ERROR_S = 900
+FAR = Decimal("1.5")
+LONG_SILENCE_S = 3600
 
 
 class Meter:
@@ -26,39 +28,27 @@ class Meter:
     def _is_unsound(self, status: PortStatus | None) -> bool:
         return bool(status and status.energy_kwh and status.energy_kwh > self._most_kwh)
 
-    def _doubt(self, leg: Leg, status: PortStatus) -> None:
+    def _alert(self, leg: Leg, status: PortStatus) -> None:
         """Energy may go unbilled, and only the operator can find out."""
-        leg.in_doubt = True
         self._dispatcher.alert("unsound_reading", self._dispatcher.state.ports[leg.port], status)
-
-    def start(self, visit: Visit, leg: Leg, status: PortStatus, now_s: float) -> None:
-        """A charger that names no leg may be counting on from the visit's last one at its port."""
-        earlier = visit.last_started_leg(leg.port) if status.leg is None else None
-        if earlier and 0 < earlier.meter_kwh <= exact(status.energy_kwh or 0):
-            leg.offset_kwh = earlier.meter_kwh
-            self._doubt(leg, status)
-        leg.started_s = now_s
 
     def read(self, visit: Visit, leg: Leg, event: Reported, now_s: float) -> bool:
         """Whether the meter has moved."""
-        status, was_kwh = event.status, leg.energy_kwh
+        status, was_kwh, port = event.status, leg.energy_kwh, self._dispatcher.state.ports[leg.port]
         is_closing = status.state in CLOSING and status.energy_kwh is not None
-        port = self._dispatcher.state.ports[leg.port]
         if self._is_unsound(status):
             if not self._is_unsound(port.status):
-                self._dispatcher.alert("unsound_reading", port, status)
+                self._alert(leg, status)
             leg.final, leg.in_doubt = False, leg.in_doubt or is_closing
             return False
-        energy_kwh = exact(status.energy_kwh) if status.energy_kwh else ZERO
-        if leg.offset_kwh:
-            if is_closing and ZERO < energy_kwh < leg.offset_kwh:
-                leg.offset_kwh = ZERO  # so it did begin again at 0
-            energy_kwh = max(energy_kwh - leg.offset_kwh, ZERO)
+        energy_kwh = self._own_kwh(visit, leg, status)
         if ZERO < energy_kwh < was_kwh and (is_closing or not event.maybe_old):
             self._weigh_lower(visit, leg, energy_kwh, status)
         elif energy_kwh < was_kwh and status.state == "charging" != port.state and not event.maybe_old:
-            self._doubt(leg, status)  # back from a pause at 0: a charger that restarts may run its leg again
-            return True
+            # Back from a pause at 0: a charger that restarts may run its leg again.
+            self._alert(leg, status)
+            is_first, leg.in_doubt = not leg.in_doubt, True
+            return is_first
         # An old copy of a reading does not show that nothing has flowed since.
         if energy_kwh > leg.energy_kwh or (energy_kwh == leg.energy_kwh and not event.maybe_old):
             self._take(leg, energy_kwh, event.age_s, now_s)
@@ -66,20 +56,39 @@ class Meter:
             leg.final = is_closing and energy_kwh == leg.energy_kwh
         return leg.energy_kwh != was_kwh
 
+    def _own_kwh(self, visit: Visit, leg: Leg, status: PortStatus) -> Decimal:
+        """A charger that names no leg may be counting on from the visit's last one at its port."""
+        reading_kwh = exact(status.energy_kwh) if status.energy_kwh else ZERO
+        if len(visit.legs) > 1 and not (status.leg or leg.meter_kwh) and (earlier := visit.leg_before(leg)):
+            # After a 0 it has begun again, unless counting on fits the request better.
+            fits = not leg.has_reading or reading_kwh > visit.owed_kwh + earlier.meter_kwh / 2
+            if fits and ZERO < earlier.meter_kwh <= reading_kwh:
+                leg.offset_kwh, leg.in_doubt = earlier.meter_kwh, True
+                self._alert(leg, status)
+        leg.has_reading |= status.energy_kwh is not None
+        if not leg.offset_kwh:
+            return reading_kwh
+        if status.state in CLOSING and ZERO < reading_kwh < leg.offset_kwh:
+            leg.offset_kwh = ZERO  # so it did begin again at 0
+        return max(reading_kwh - leg.offset_kwh, ZERO)
+
     def _weigh_lower(self, visit: Visit, leg: Leg, energy_kwh: Decimal, status: PortStatus) -> None:
         """Meters glitch both ways. The highest reading stands until two things speak against it."""
-        highest_kwh, before = leg.energy_kwh, leg.before
+        highest_kwh, before, requested_kwh = leg.energy_kwh, leg.before, visit.requested_kwh
         fits_without_it = before is not None and before.energy_kwh <= energy_kwh
         is_second = leg.lower_kwh is not None and leg.lower_kwh <= energy_kwh
-        is_lone_peak = before is not None and before.energy_kwh > ZERO and highest_kwh > 4 * energy_kwh
-        is_too_much = 2 * highest_kwh > 3 * visit.requested_kwh
-        if not is_too_much and leg.lower_kwh is None:
-            self._doubt(leg, status)  # the meter may have begun again instead
+        has_jumped = before is not None and before.energy_kwh > ZERO
+        is_too_much = highest_kwh > requested_kwh * FAR
+        if status.state in CLOSING:
+            stands_out = highest_kwh > energy_kwh * FAR and (has_jumped or highest_kwh > requested_kwh)
+        else:
+            stands_out = has_jumped and highest_kwh > 4 * energy_kwh
+        if leg.lower_kwh is None:
+            self._alert(leg, status)
+            # Unless it is a plain spike, the meter may have begun again.
+            leg.in_doubt |= not (is_too_much and has_jumped and fits_without_it)
         leg.lower_kwh = energy_kwh
-        if (
-            fits_without_it + is_second + (is_lone_peak or is_too_much) + (highest_kwh > self._battery_kwh)
-            < 2
-        ):
+        if fits_without_it + is_second + (stands_out or is_too_much) + (highest_kwh > self._battery_kwh) < 2:
             return
         if before and fits_without_it:
             leg.energy_kwh, leg.mark = before.energy_kwh, before.mark
@@ -98,12 +107,21 @@ class Meter:
                 Reading(leg.energy_kwh, leg.energy_cost, leg.energy_credit, leg.mark),
                 None,
             )
-            leg.in_doubt |= leg.needs_times and not is_timed
+            leg.in_doubt |= not is_timed and (leg.needs_times or self._was_silent(leg, energy_kwh, now_s))
             cost = (energy_kwh - leg.energy_kwh) * mean_cost_per_kwh(leg.mark, mark)
             leg.energy_cost += cost
             if cost < ZERO:
                 leg.energy_credit -= cost
         leg.energy_kwh, leg.mark = energy_kwh, mark
+
+    def _was_silent(self, leg: Leg, energy_kwh: Decimal, now_s: float) -> bool:
+        """For much longer than this energy takes, and over a change of the cost."""
+        spare_s = now_s - leg.mark.steady_s - LONG_SILENCE_S
+        return (
+            spare_s > 0
+            and spare_s > self._dispatcher.service_s(float(energy_kwh - leg.energy_kwh))
+            and self._tariff.has_changed_since(leg.mark.steady_s)
+        )
 
     def _mark(self, leg: Leg, at_s: float) -> Mark:
         if at_s <= leg.mark.steady_s:

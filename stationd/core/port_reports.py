@@ -66,15 +66,18 @@ class PortReports:
             self._state.visits[port.visit_id].legs[-1].needs_times = True
 
     def walked_up(self, visit: Visit, port: Port) -> None:
-        """Its arrival names this port. That is believed unless another car has just been charging there."""
+        """Its arrival names this port. Drivers mistype, so a car that may be charging there keeps it."""
+        state = self._state
         if "confirm" in port.timers and port.status and not port.status.id:
             self.confirm(port)  # the arrival bears it out
-        holder = self._state.visits[port.visit_id] if port.visit_id else None
-        lately_s = self._state.now.steady_s - self._state.rules.station.claim_timeout_s
-        if holder and port.state == "occupied" and not (holder.charging and port.status and port.status.id):
+        holder = state.visits[port.visit_id] if port.visit_id else None
+        if holder and holder.charging:
+            is_over = state.now.steady_s > port.free_at_s + state.rules.station.claim_timeout_s
+            if not (is_over or port.state == "offline"):
+                return
+        is_named = holder and holder.charging and port.status and port.status.id
+        if holder and port.state == "occupied" and not is_named:
             befall(self._dispatcher, holder, "taken")
-        elif holder and holder.charging and port.state != "offline" and holder.since_s > lately_s:
-            return
         self._dispatcher.place(visit, port)
         self._dispatcher.ports.update(port)
 
@@ -98,7 +101,7 @@ class PortReports:
             status.state in ("charging", "finished") or status.energy_kwh or leg.started_s is not None
         )
         if is_start and leg.started_s is None:
-            self._meter.start(visit, leg, status, self._state.now.steady_s)
+            leg.started_s = self._state.now.steady_s
         has_changed = leg.started_s is not None and self._read_meter(visit, leg, event)
         self._keep(port, status)
         if is_start or has_changed:
@@ -122,7 +125,7 @@ class PortReports:
             port.number, number or visit.next_leg_number, now_s, dispatcher.tariff.mark(now_s)
         )
         if leg.started_s is None:
-            self._meter.start(visit, leg, event.status, now_s)
+            leg.started_s = now_s
         dispatcher.seat(visit, leg)
         befall(dispatcher, visit, "reading")
         self._present_leg(port, event)

@@ -53,7 +53,8 @@ def _goes_on(leg: Leg, event: Reported) -> bool:
 def _starts(visit: Visit, leg: Leg | None, port: Port, event: Reported, state: State) -> bool:
     if not (event.status.state == "charging" or event.status.energy_kwh):
         return False
-    if leg is None and visit.last_started_leg(port.number):
+    is_ours = any(each.number == event.status.leg for each in visit.legs)
+    if not (leg or is_ours) and visit.last_started_leg(port.number):
         return False  # a leg number of the charger's own, whose meter may count the earlier leg again
     held = state.ports[visit.legs[-1].port] if visit.charging else port
     return held is port or held.state == "offline"  # one car does not charge in two places

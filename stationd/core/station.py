@@ -15,7 +15,6 @@ from stationd.core.money import exact
 from stationd.core.planning import first_offer, plan_message
 from stationd.core.policies import POLICIES, Candidate, Verdict
 from stationd.core.port_reports import PortReports
-from stationd.core.ports import Port
 from stationd.core.state import State
 from stationd.core.tariff import Tariff
 from stationd.core.time_outs import TimeOuts
@@ -117,13 +116,9 @@ class Station:
         return effects
 
     def _dispatch(self) -> None:
-        state, ports = self.state, self.dispatcher.ports
-        if state.queue or ports.plugged:
+        self._time_outs.follow_ports()
+        if self.state.queue or self.dispatcher.ports.plugged:
             self.dispatcher.dispatch()
-        if ports.working:
-            state.without_ports_since_s = None
-        elif state.without_ports_since_s is None:
-            state.without_ports_since_s = state.now.steady_s
 
     def _review(self, last_s: float) -> None:
         state = self.state
@@ -174,9 +169,7 @@ class Station:
             if state.rules.station.ports < port.number <= rules.station.ports and not port.visit_id:
                 # Nobody listened to it while it was out of the settings.
                 self.dispatcher.vacate(port)
-                state.ports[port.number] = Port(
-                    port.number, in_service=port.in_service, unsettled=port.unsettled
-                )
+                state.ports[port.number] = replace(port, state=None, status=None, timers={}, no_shows=0)
         reconfigure(state, rules)
         self._assemble()
         self.dispatcher.changed = changed

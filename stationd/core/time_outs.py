@@ -4,9 +4,8 @@ import math
 
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.port_reports import PortReports
-from stationd.core.transitions import befall
+from stationd.core.transitions import PATIENCE_S, befall
 
-LONGEST_WITHOUT_PORTS_S = 3600
 # After an outage, what the broker held and what chargers report may show that a waiting car is charging.
 CATCH_UP_S = 30
 
@@ -28,7 +27,7 @@ class TimeOuts:
 
     def _without_ports_until_s(self) -> float:
         since_s = self._state.without_ports_since_s
-        return math.inf if since_s is None else since_s + LONGEST_WITHOUT_PORTS_S
+        return math.inf if since_s is None else since_s + PATIENCE_S
 
     def fire_first(self) -> None:
         dispatcher, state = self._dispatcher, self._state
@@ -51,6 +50,18 @@ class TimeOuts:
             if min(all_s, dispatcher.expiry_s(visit)) <= state.now.steady_s:
                 befall(dispatcher, visit, "time_out")
         dispatcher.find_first_expiry()
+
+    def follow_ports(self) -> None:
+        state = self._state
+        if not self._dispatcher.ports.working:
+            if state.without_ports_since_s is None:
+                state.without_ports_since_s = state.now.steady_s
+        elif state.without_ports_since_s is not None:
+            # The daemon was away at the time. Cars that are plugged in may yet prove to be charging.
+            if self._without_ports_until_s() <= state.now.steady_s:
+                for visit in [state.visits[each] for each in state.queue if not state.visits[each].stands_at]:
+                    befall(self._dispatcher, visit, "time_out")
+            state.without_ports_since_s = None
 
     def set_link(self, *, connected: bool) -> None:
         """A charger may have been away with the broker, and gets a claim's time to say what happened."""

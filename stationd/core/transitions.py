@@ -7,6 +7,7 @@ from stationd.core.dispatcher import Dispatcher
 from stationd.core.visits import Phase, Visit
 
 NO_SHOWS_IN_A_ROW = 3
+PATIENCE_S = 3600  # for which a driver waits with no port at work, or beyond the promise
 
 Signal = Literal[
     # The meter.
@@ -79,11 +80,13 @@ def _cut_off(dispatcher: Dispatcher, visit: Visit) -> None:
 
 
 def _begin_again(dispatcher: Dispatcher, visit: Visit) -> None:
-    """After the time that the charge would have taken, the car at the port may well be another."""
+    """After the time that the charge would have taken, the car may be another, so it gets no new leg."""
     port = dispatcher.port_of(visit)
-    visit.legs[-1].in_doubt |= not visit.legs[-1].final
-    is_same_car = visit.stands_at == port.number and dispatcher.state.now.steady_s < port.free_at_s
-    (_cut_off if is_same_car else _finish)(dispatcher, visit)
+    if visit.stands_at != port.number:
+        _finish(dispatcher, visit)
+    elif dispatcher.state.now.steady_s < port.free_at_s:
+        visit.legs[-1].in_doubt |= not visit.legs[-1].final
+        _cut_off(dispatcher, visit)
 
 
 def _stop(dispatcher: Dispatcher, visit: Visit) -> None:
@@ -116,7 +119,7 @@ def _no_show(dispatcher: Dispatcher, visit: Visit) -> None:
         dispatcher.requeue(visit)
         return
     port = dispatcher.port_of(visit)
-    dispatcher.abandon(visit, "no_show")
+    dispatcher.abandon(visit, "no_show", is_gone=visit.wait_s > visit.promised_wait_s + PATIENCE_S)
     port.no_shows += 1
     if port.no_shows >= NO_SHOWS_IN_A_ROW:
         dispatcher.alert("no_shows", port)

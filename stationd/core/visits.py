@@ -37,6 +37,7 @@ class Leg(Struct):
     before: Reading | None = None  # to go back to, if the highest reading proves a glitch
     lower_kwh: Decimal | None = None  # the last reading, if it was below the highest
     offset_kwh: Decimal = ZERO  # where its meter began, if that seems to count on from an earlier leg
+    has_reading: bool = False
     needs_times: bool = False  # the cost changed while its readings could not be heard
     in_doubt: bool = False  # its energy or its cost is a guess
 
@@ -88,6 +89,11 @@ class Visit(Struct):
             if leg.started_s is not None and port in (None, leg.port):
                 return leg
         return None
+
+    def leg_before(self, leg: Leg) -> Leg | None:
+        """The last one that started at the same port."""
+        others = (each for each in reversed(self.legs) if each is not leg and each.started_s is not None)
+        return next((each for each in others if each.port == leg.port), None)
 
     def leg_of(self, port: int, status: PortStatus, *, redelivered: bool = False) -> Leg | None:
         """Without a number: the latest there, unless that has not begun and this repeats the one before."""

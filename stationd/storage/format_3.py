@@ -80,7 +80,7 @@ def _set_phase(visit: Document) -> None:
     queued_s, departed, legs = visit.pop("queued_s"), visit.pop("departed"), visit["legs"]
     for number, leg in enumerate(legs, 1):
         leg |= {"number": number, "before": None, "lower_kwh": None, "offset_kwh": "0"}
-        leg |= {"needs_times": False, "in_doubt": False}
+        leg |= {"has_reading": leg["started_s"] is not None, "needs_times": False, "in_doubt": False}
     if queued_s is not None:
         visit |= {"phase": "waiting", "since_s": queued_s}
     else:

@@ -321,6 +321,7 @@ class Leg(_Object, frozen=True):
     before: tuple[Decimal, Decimal, Decimal, Mark] | None
     lower_kwh: Decimal | None
     offset_kwh: Decimal
+    has_reading: bool
     needs_times: bool
     in_doubt: bool
 

@@ -29,6 +29,9 @@ def troubles(desk):
         ([3, 65.535, 4], 12, (12, False)),
         ([3, 65.535], 12, (12, False)),
         ([3, 65.535, 4], None, (4, True)),
+        ([14], 2, (2, True)),
+        ([2, 9], 3, (3, True)),
+        ([10, 20, 30, 1], 2, (2, True)),
     ],
 )
 def test_meter_glitches(desk, readings, final, billed):
@@ -38,12 +41,34 @@ def test_meter_glitches(desk, readings, final, billed):
     assert desk.receipt("a", "energy_kwh", "estimated") == billed
 
 
-def test_with_no_leg_a_reading_that_may_count_on_bills_the_less(desk):
+@pytest.mark.parametrize("starts_with", [[], [None], [0], [8]])
+def test_with_no_leg_a_reading_that_may_count_on_bills_the_less(desk, starts_with):
     desk.report(1, "charging", "a", 8)
     desk.report(1, "faulted")
     desk.report(1, "available")
+    for reading in starts_with:
+        desk.report(1, "charging", "a", reading)
     desk.report(1, "finished", "a", 8.2)
     assert desk.receipt("a", "energy_kwh", "estimated") == (8.2, True)
+
+
+def test_with_no_leg_a_meter_that_begins_at_0_is_added(desk):
+    desk.report(1, "faulted", "a", 3)
+    desk.report(1, "occupied")
+    desk.report(1, "charging", "a", 0)
+    desk.report(1, "finished", "a", 9)
+    assert (desk.receipt("a", "energy_kwh", "estimated"), troubles(desk)) == ((12, False), {"fault": 1})
+
+
+def test_a_leg_that_is_run_again_is_alerted(desk):
+    desk.report(1, "charging", "a", 1)
+    desk.report(1, "occupied")
+    desk.report(1, "charging", "a", 0)
+    desk.report(1, "finished", "a", 12)
+    assert (desk.receipt("a", "energy_kwh", "estimated"), troubles(desk)) == (
+        (12, True),
+        {"unsound_reading": 1},
+    )
 
 
 def test_a_closing_reading_in_wh_is_not_billed(desk):
@@ -71,7 +96,7 @@ def test_energy_reported_after_the_receipt_is_alerted(desk):
     assert (desk.receipt("a", "energy_kwh"), troubles(desk)) == ((5,), {"late_energy": 1})
 
 
-@pytest.mark.parametrize("away", ["daemon", "charger"])
+@pytest.mark.parametrize("away", ["daemon", "charger", "charger with no will"])
 @pytest.mark.parametrize("has_time", [True, False])
 def test_readings_after_an_outage_are_costed_at_their_time_or_marked_as_a_guess(desk, away, has_time):
     slots = [
@@ -82,7 +107,8 @@ def test_readings_after_an_outage_are_costed_at_their_time_or_marked_as_a_guess(
     if away == "daemon":
         desk.host.kill()
     else:
-        desk.report(1, "offline")
+        if away == "charger":
+            desk.report(1, "offline")
         desk.wait(8 * 3600)
     desk.report(1, "finished", "a", 12, **{"ts": "2026-06-01T10:12:00Z"} if has_time else {})
     if away == "daemon":

@@ -114,3 +114,67 @@ def test_the_vat_is_the_quotes():
     desk.restart()
     desk.report(1, "finished", "a", 10)
     assert desk.receipt("a", "amount", "vat") == (5, 1)
+
+
+def test_a_car_that_goes_back_to_its_first_port_with_the_new_leg_is_followed():
+    desk = Desk()
+    desk.arrive("a")
+    desk.report(1, "faulted", "a", 3, leg=1)
+    desk.report(1, "available")
+    desk.report(1, "finished", "a", 9, leg=2)
+    assert (desk.receipt("a", "port", "energy_kwh"), desk.assigned(2)) == ((1, 12), None)
+
+
+def test_a_call_is_taken_back_from_a_port_at_which_another_car_walks_up():
+    desk = Desk()
+    desk.arrive("a")
+    desk.report(1, "occupied")
+    desk.arrive("b", port=1)
+    assert (desk.assigned(1), desk.assigned(2)) == ("b", "a")
+
+
+def test_nobody_is_called_to_a_port_that_was_freed_and_taken_during_an_outage():
+    desk = Desk(station={"ports": 1})
+    desk.report(1, "occupied")
+    desk.arrive("a")
+    desk.host.kill()
+    desk.report(1, "available")
+    desk.report(1, "occupied")
+    desk.restart()
+    assert (desk.all("port/1/assignment", id="a"), desk.waiting()) == ([], ["a"])
+
+
+@pytest.mark.parametrize(("after_s", "is_believed"), [(400, False), (4000, True)])
+def test_an_arrival_takes_a_paused_cars_port_only_when_that_charge_is_long_over(after_s, is_believed):
+    desk = Desk()
+    desk.arrive("a", 50)
+    desk.report(1, "charging", "a", 3)
+    desk.report(1, "occupied")
+    desk.wait(after_s)
+    desk.arrive("b", port=1)
+    assert (desk.assigned(1), desk.assigned(2)) == (("b", None) if is_believed else ("a", "b"))
+
+
+@pytest.mark.parametrize("after_s", [60, 4000])
+@pytest.mark.parametrize("leg", [None, 1])
+def test_a_charger_that_reconnects_as_occupied_and_carries_on_is_billed_once(after_s, leg):
+    desk = Desk(station={"ports": 1})
+    desk.arrive("a", 50)
+    desk.report(1, "charging", "a", 20, leg=leg)
+    desk.wait(after_s)
+    desk.report(1, "offline")
+    desk.report(1, "occupied")
+    desk.wait(40)
+    desk.report(1, "charging", "a", leg=leg)
+    desk.report(1, "finished", "a", 50, leg=leg)
+    assert desk.receipt("a", "outcome", "energy_kwh") == ("completed", 50)
+
+
+def test_a_port_is_freed_by_a_retained_available_also_if_its_visit_is_closed_first():
+    desk = Desk(station={"ports": 1})
+    desk.arrive("a")
+    desk.report(1, "charging", "a", 1)
+    desk.restart_broker({"port/1/status": {"state": "available"}})
+    desk.send("command", {"command_id": "c", "command": "close", "id": "a"})
+    desk.wait(301)
+    assert desk.arrive("b")["position"] == 0

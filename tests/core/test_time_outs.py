@@ -100,3 +100,24 @@ def test_several_no_shows_in_a_row_at_a_port_raise_an_alert(desk):
     assert (totals.outcomes["no_show"], totals.troubles) == (4, {})
     desk.wait(300)
     assert totals.troubles == {"no_shows": 1}
+
+
+@pytest.mark.parametrize(("state", "outcome"), [("faulted", "expired"), ("occupied", "no_show")])
+def test_a_day_without_the_daemon_costs_only_the_promised_wait(desk, state, outcome):
+    desk.report(1, "occupied")
+    promised_s = desk.arrive("a")["wait_s"]
+    desk.report(1, state)
+    desk.restart(down_s=80_000)
+    desk.report(1, "available")
+    desk.wait(400)
+    penalty = promised_s / 60 * desk.host.settings.pricing.wait_penalty_per_minute
+    assert desk.receipt("a", "outcome", "wait_penalty") == (outcome, pytest.approx(penalty))
+
+
+def test_a_hung_charger_that_keeps_rebooting_is_given_up(desk):
+    desk.arrive("a")
+    for _ in range(7):
+        for status in [("charging", "a", 0), ("charging", "a", 3), ("offline",)]:
+            desk.report(1, *status)
+        desk.wait(20_000)
+    assert desk.receipt("a", "energy_kwh") == (3,)
