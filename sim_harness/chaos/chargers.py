@@ -57,6 +57,11 @@ class Charger(Client):
     def connected(self) -> None:
         self._send_status()
 
+    def cut(self, duration_s: float) -> None:
+        if self.charge:
+            self.charge.is_followed = False
+        super().cut(duration_s)
+
     def _send_status(self) -> None:
         self.send(self.status_topic, self._status, retain=True)
 
@@ -155,7 +160,7 @@ class Charger(Client):
     def _run(self, charge: Charge) -> None:
         self.charge = self._last = charge
         self._is_bidden = (self.order.id, self.order.leg) == (charge.id, charge.leg)
-        self._flowed_s = self.site.timeline.now_s
+        self._flowed_s, charge.is_followed = self.site.timeline.now_s, True
         self.site.checks.started(charge, is_heard=self.online and self.site.board.is_live)
         self._report("charging", charge)
         left_s = float(self._limit_kwh - charge.energy_kwh) / self._power_kw * 3600
@@ -178,6 +183,8 @@ class Charger(Client):
 
     def _halt(self) -> Charge | None:
         charge, self.charge = self.charge and self._flow(), None
+        if charge:
+            charge.is_followed = False
         return charge
 
     def _finish(self, state: PortState) -> None:

@@ -61,7 +61,7 @@ class Checks:
                 if not self.is_open(visit_id) or port > self._settings().station.ports:
                     self.meters.told_late.add(visit_id)
             self.meters.delivered(port, payload, self._now_s())
-            if status["state"] != "occupied":  # which may be a pause
+            if status["state"] != "occupied" and visit_id not in self.receipts:  # neither a pause, nor old
                 self._states[port] = status["state"]
             if status["state"] in ("available", "finished"):
                 self._note_end(port)
@@ -181,6 +181,8 @@ class Checks:
     def _billed(self, receipt: Document) -> None:
         visit_id = receipt["id"]
         self._check_was_called(visit_id, receipt["port"] is not None)
+        if visit_id not in self.receipts and visit_id not in self.told_to_stop:
+            self.meters.billed(receipt)
         require(visit_id in self._order, "one receipt for each admission", f"{visit_id} was never admitted")
         require(
             self.receipts.setdefault(visit_id, receipt) == receipt, "one receipt for each admission", receipt

@@ -20,6 +20,7 @@ class Charge:
     offset_kwh: Decimal = Decimal(0)  # where its readings began
     told_kwh: Decimal = Decimal(0)  # the highest true reading that has reached the daemon
     first_told_s: float | None = None
+    is_followed: bool = False  # energy flows, and its charger has not been cut off
     has_spike: bool = False  # and no closing reading has put it right in time
 
 
@@ -46,6 +47,11 @@ class MeterChecks:
     def alerted(self, trouble: str, port: int, now_s: float) -> None:
         if trouble in ("unassigned_charging", "late_energy", "unsound_reading"):
             self._alerts_s[port] = now_s
+
+    def billed(self, receipt: Document) -> None:
+        if receipt["id"] not in self.told_late | self.lost:
+            running = [each for each in self.charges if each.id == receipt["id"] and each.is_followed]
+            require(not running, "no charge is cut short", f"{running}; {receipt}")
 
     def at_end(self, receipts: dict[str, Document]) -> int:
         """Gives the number of visits whose bill is not their meter."""

@@ -123,7 +123,7 @@ BUGS = {
     ),
     "quote not kept": (dispatcher, "make_receipt", bill_at_the_new_price, "quote is the bill"),
     "a leg unbilled": (dispatcher, "make_receipt", count_the_last_leg_only, "books equal|billed or alerted"),
-    "old status believed": (inbound.Inbound, "_status", believe_old_statuses, "one car a port|books equal"),
+    "old status believed": (inbound.Inbound, "_status", believe_old_statuses, "cut short"),
     "two cars a port": (ports.Ports, "free_for", call_to_a_busy_port, "one car a port"),
     "time-outs run on": (
         time_outs.TimeOuts,
