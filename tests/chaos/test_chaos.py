@@ -167,10 +167,18 @@ BUGS = {
     "totals drift": (billing.Money, "add", lambda f: lambda s, r: r.estimated or f(s, r), "totals equal"),
 }
 
+# Rare ones are looked for first where they last showed.
+FIRST_SEEDS = {
+    "acknowledged before stored": 134,
+    "a moved car keeps its old port": 46,
+    "time-outs run on": 28,
+}
+
 
 @pytest.mark.parametrize("bug", BUGS)
 def test_a_planted_bug_is_caught(bug, monkeypatch):
     owner, name, spoil, invariants = BUGS[bug]
     monkeypatch.setattr(owner, name, spoil(getattr(owner, name)))
-    problems = (problem for seed in range(300) for problem in run_seed(seed)[0])
+    seeds = [FIRST_SEEDS.get(bug, 0), *range(1, 300)]
+    problems = (problem for seed in seeds for problem in run_seed(seed)[0])
     assert any(word in problem.split(":")[0] for problem in problems for word in invariants.split("|"))

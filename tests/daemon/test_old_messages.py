@@ -62,7 +62,10 @@ def test_an_arrival_that_the_broker_held_through_a_full_disk_has_expired():
     assert desk.all("decision") == []
     desk.host.store.connection.execute("PRAGMA query_only = OFF")
     desk.wait(120)
-    assert (desk.last("decision", id="old")["reason"], desk.arrive("new")["reason"]) == ("expired", "admitted")
+    assert (desk.last("decision", id="old")["reason"], desk.arrive("new")["reason"]) == (
+        "expired",
+        "admitted",
+    )
 
 
 @pytest.mark.parametrize(("stalled_s", "reason"), [(60, "admitted"), (600, "expired")])
