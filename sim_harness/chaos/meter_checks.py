@@ -49,8 +49,10 @@ class MeterChecks:
             self._alerts_s[port] = now_s
 
     def billed(self, receipt: Document) -> None:
-        if receipt["id"] not in self.told_late | self.lost:
-            running = [each for each in self.charges if each.id == receipt["id"] and each.is_followed]
+        charges = [each for each in self.charges if each.id == receipt["id"]]
+        # With two cars under one id, the daemon cannot tell whose charge has ended.
+        if receipt["id"] not in self.told_late | self.lost and len({each.car for each in charges}) == 1:
+            running = [each for each in charges if each.is_followed]
             require(not running, "no charge is cut short", f"{running}; {receipt}")
 
     def at_end(self, receipts: dict[str, Document]) -> int:
