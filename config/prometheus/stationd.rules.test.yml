@@ -103,6 +103,19 @@ tests:
           - {labels: '{alertname="StationdBrokerSessionLost", station="b"}', value: 1}
       - {eval_time: 70m, expr: *firing, exp_samples: []}
 
+  - name: a refused status, and not a refused arrival
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_refused_messages_total{station="a", topic="status"}', values: 0 0 1x60}
+      - {series: 'stationd_refused_messages_total{station="b", topic="arrival"}', values: 0 0 1x60}
+    promql_expr_test:
+      - eval_time: 4m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdStatusRefused", station="a"}', value: 1}
+      - {eval_time: 40m, expr: *firing, exp_samples: []}
+
   - name: day-ahead prices that end, and not a station without a feed
     interval: 1m
     input_series:

@@ -129,6 +129,13 @@ groups:
           summary: "A port of {{ $labels.station }} reported energy that its visit's receipt lacks"
           action: The log has the status. Check the meter, and correct the bill with `stationd adjust`.
 
+      - alert: StationdStatusRefused
+        expr: increase(stationd_refused_messages_total{topic="status"}[30m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.station }} refused a charger's status, so a charge may get no bill"
+          action: The log has the cause. Mend the charger's messages; or, if its port is not in the settings, switch it off.
+
       - alert: StationdWaitsAbovePlan
         # One rush is no fault, so this takes three hours, ten cars and a wide margin.
         expr: |

@@ -35,6 +35,7 @@ class Checks:
         self._known_when_called: dict[tuple[int, str, int], str | None] = {}
         self._ever_at: set[tuple[int | None, str]] = set()
         self._states: dict[int, str] = {}
+        self._is_empty: dict[int, bool] = {}
         self._may_have_ended: set[str] = set()
         self._last_in_turn = 0
         self._admitted_s: list[float] = []
@@ -63,6 +64,7 @@ class Checks:
             self.meters.delivered(port, payload, self._now_s())
             if status["state"] != "occupied" and visit_id not in self.receipts:  # neither a pause, nor old
                 self._states[port] = status["state"]
+            self._is_empty[port] = status["state"] == "available"
             if status["state"] in ("available", "finished"):
                 self._note_end(port)
             if status["state"] == "charging":
@@ -134,6 +136,8 @@ class Checks:
                 self._decided(parse(payload))
             case ["receipt"]:
                 self._billed(parse(payload))
+            case ["error"] if (refused := parse(payload)["topic"]).endswith("/status"):
+                self.meters.alerted("refused_status", int(refused.split("/")[-2]), self._now_s())
             case ["adjustment"]:
                 adjustment = parse(payload)
                 first = self._adjustments.setdefault(adjustment["adjustment_id"], adjustment)
@@ -183,6 +187,8 @@ class Checks:
         self._check_was_called(visit_id, receipt["port"] is not None)
         if visit_id not in self.receipts and visit_id not in self.told_to_stop:
             self.meters.billed(receipt)
+        if self.told_at.get(port := receipt["port"]) == visit_id and self._is_empty.get(port):
+            del self.told_at[port]  # its driver named the port, but the charger has seen no car
         require(visit_id in self._order, "one receipt for each admission", f"{visit_id} was never admitted")
         require(
             self.receipts.setdefault(visit_id, receipt) == receipt, "one receipt for each admission", receipt

@@ -45,14 +45,16 @@ class MeterChecks:
             charge.first_told_s = charge.first_told_s or now_s
 
     def alerted(self, trouble: str, port: int, now_s: float) -> None:
-        if trouble in ("unassigned_charging", "late_energy", "unsound_reading"):
+        if trouble in ("unassigned_charging", "late_energy", "unsound_reading", "refused_status"):
             self._alerts_s[port] = now_s
 
+    def is_shared(self, visit_id: str) -> bool:
+        """Two cars have charged under it, and the daemon cannot tell which is the visit's."""
+        return len({each.car for each in self.charges if each.id == visit_id}) > 1
+
     def billed(self, receipt: Document) -> None:
-        charges = [each for each in self.charges if each.id == receipt["id"]]
-        # With two cars under one id, the daemon cannot tell whose charge has ended.
-        if receipt["id"] not in self.told_late | self.lost and len({each.car for each in charges}) == 1:
-            running = [each for each in charges if each.is_followed]
+        if receipt["id"] not in self.told_late | self.lost and not self.is_shared(receipt["id"]):
+            running = [each for each in self.charges if each.id == receipt["id"] and each.is_followed]
             require(not running, "no charge is cut short", f"{running}; {receipt}")
 
     def at_end(self, receipts: dict[str, Document]) -> int:
@@ -82,4 +84,4 @@ class MeterChecks:
         # A charge that runs a leg again, or names none, may not be told from the one before.
         is_ambiguous = len({(each.port, each.names_leg and each.leg) for each in charges}) < len(charges)
         is_excused = visit_id in self.told_late or not was_admitted or (is_ambiguous and receipt["estimated"])
-        require(is_excused, "the books equal the meters", detail)
+        require(is_excused or self.is_shared(visit_id), "the books equal the meters", detail)

@@ -40,10 +40,12 @@ class PlaceChecks:
             port, charge, car = charger.number, charger.charge, charger.car
             if charge:
                 others = [number for number, each in called.items() if each == charge.id and number != port]
-                is_twice = others and self._chargers[others[0] - 1].charge  # one of them feeds another car
-                if others and not is_twice and charge.id not in checks.meters.told_late:
+                if others and not (
+                    checks.meters.is_shared(charge.id) or charge.id in checks.meters.told_late
+                ):
                     detail = f"{charge.id} charges at port {port}, and holds port {others[0]}"
-                    found.append((("one port a car", detail), ROUND_S))
+                    # A report that ends another's visit is believed only after a claim's time.
+                    found.append((("one port a car", detail), ROUND_S + claim_s * (port in called)))
             elif car is None and port not in called and checks.waiting:
                 detail = f"port {port} is free, and {checks.waiting[0]} waits"
                 found.append((("no working port idles", detail), claim_s + ROUND_S))

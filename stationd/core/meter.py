@@ -14,6 +14,8 @@ CLOSING = ("finished", "available", "faulted")
 CLOCK_ERROR_S = 900
 FAR = Decimal("1.5")
 LONG_SILENCE_S = 3600
+# A smaller step may be true, and only look fast because its readings were held up.
+LEAP_KWH = Decimal(30)
 
 
 class Meter:
@@ -44,7 +46,7 @@ class Meter:
         energy_kwh = self._own_kwh(visit, leg, status)
         if ZERO < energy_kwh < was_kwh and (is_closing or not event.maybe_old):
             self._weigh_lower(visit, leg, energy_kwh, status)
-        elif energy_kwh < was_kwh and status.state == "charging" != port.state and not event.maybe_old:
+        elif energy_kwh < was_kwh and status.state == "charging" != port.state and not event.retained:
             # Back from a pause at 0: a charger that restarts may run its leg again.
             self._alert(leg, status)
             is_first, leg.in_doubt = not leg.in_doubt, True
@@ -88,9 +90,13 @@ class Meter:
             # Unless it is a plain spike, the meter may have begun again.
             leg.in_doubt |= not (is_too_much and has_jumped and fits_without_it)
         leg.lower_kwh = energy_kwh
-        if fits_without_it + is_second + (stands_out or is_too_much) + (highest_kwh > self._battery_kwh) < 2:
+        against = (
+            fits_without_it + is_second + (stands_out or is_too_much) + (highest_kwh > self._battery_kwh)
+        )
+        is_leap = self._is_leap(visit, leg)
+        if against < 2 and not is_leap:
             return
-        if before and fits_without_it:
+        if before and (fits_without_it or is_leap):
             leg.energy_kwh, leg.mark = before.energy_kwh, before.mark
             leg.energy_cost, leg.energy_credit = before.energy_cost, before.energy_credit
         else:
@@ -98,6 +104,17 @@ class Meter:
             leg.energy_credit *= energy_kwh / highest_kwh
             leg.energy_kwh = energy_kwh
         leg.before = leg.lower_kwh = None
+
+    def _is_leap(self, visit: Visit, leg: Leg) -> bool:
+        """The step to the highest reading is more than the car wants, or than the port could give."""
+        if leg.before is None:
+            return False
+        step_kwh, took_s = (
+            leg.energy_kwh - leg.before.energy_kwh,
+            leg.mark.steady_s - leg.before.mark.steady_s,
+        )
+        could_kwh = exact(self._dispatcher.state.rules.station.port_power_kw * took_s / 3600)
+        return step_kwh > max(LEAP_KWH, min(visit.requested_kwh, could_kwh) * FAR)
 
     def _take(self, leg: Leg, energy_kwh: Decimal, age_s: float | None, now_s: float) -> None:
         is_timed = age_s is not None and now_s - age_s > leg.called_s - CLOCK_ERROR_S

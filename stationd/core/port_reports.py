@@ -104,7 +104,8 @@ class PortReports:
             leg.started_s = self._state.now.steady_s
         has_changed = leg.started_s is not None and self._read_meter(visit, leg, event)
         self._keep(port, status)
-        if is_start or has_changed:
+        is_resumed = visit.charging and (port.state, status.state) == ("occupied", "charging")
+        if is_start or has_changed or (is_resumed and not event.maybe_old):
             befall(self._dispatcher, visit, "reading")
         if status.state == "charging":
             if has_changed:
@@ -121,9 +122,9 @@ class PortReports:
             visit.legs[-1].in_doubt |= not visit.legs[-1].final
         # The assignment must name the leg that the charger runs, or it would stop.
         number = event.status.leg or (visit.legs[-1].number if visit.phase == "called" else None)
-        leg = visit.leg_of(port.number, event.status, redelivered=event.redelivered) or Leg(
-            port.number, number or visit.next_leg_number, now_s, dispatcher.tariff.mark(now_s)
-        )
+        leg = visit.leg_of(
+            port.number, event.status, maybe_old=event.maybe_old, redelivered=event.redelivered
+        ) or Leg(port.number, number or visit.next_leg_number, now_s, dispatcher.tariff.mark(now_s))
         if leg.started_s is None:
             leg.started_s = now_s
         dispatcher.seat(visit, leg)
@@ -132,7 +133,9 @@ class PortReports:
 
     def _earlier_leg(self, port: Port, event: Reported) -> None:
         visit = self._named(event)
-        leg = visit.leg_of(port.number, event.status, redelivered=event.redelivered)
+        leg = visit.leg_of(
+            port.number, event.status, maybe_old=event.maybe_old, redelivered=event.redelivered
+        )
         assert leg
         has_changed = self._read_meter(visit, leg, event)
         self._about_past(port, event.status, is_copy=not has_changed)

@@ -95,15 +95,20 @@ class Visit(Struct):
         others = (each for each in reversed(self.legs) if each is not leg and each.started_s is not None)
         return next((each for each in others if each.port == leg.port), None)
 
-    def leg_of(self, port: int, status: PortStatus, *, redelivered: bool = False) -> Leg | None:
-        """Without a number: the latest there, unless that has not begun and this repeats the one before."""
+    def leg_of(self, port: int, status: PortStatus, *, maybe_old: bool, redelivered: bool) -> Leg | None:
+        """Without a number: the latest there, unless this may be a copy of the end of the one before."""
         for leg in reversed(self.legs):
             if leg.port == port and status.leg in (None, leg.number):
-                if status.leg or leg.started_s is not None or not (earlier := self.last_started_leg(port)):
+                if status.leg or not (earlier := self.leg_before(leg)):
                     return leg
-                if status.state == "charging" and not redelivered:
-                    return leg
-                return earlier if status.energy_kwh and status.energy_kwh == float(earlier.meter_kwh) else leg
+                if leg.started_s is None:
+                    may_be_copy = status.state != "charging" or redelivered
+                else:
+                    may_be_copy = (
+                        status.state != "charging" and maybe_old and leg.meter_kwh != earlier.meter_kwh
+                    )
+                is_same = status.energy_kwh and status.energy_kwh == float(earlier.meter_kwh)
+                return earlier if may_be_copy and is_same else leg
         return None
 
     def assignment(self) -> Assignment:

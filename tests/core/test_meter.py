@@ -32,6 +32,7 @@ def troubles(desk):
         ([14], 2, (2, True)),
         ([2, 9], 3, (3, True)),
         ([10, 20, 30, 1], 2, (2, True)),
+        ([6, 1, 65.535], 4.6, (6, True)),
     ],
 )
 def test_meter_glitches(desk, readings, final, billed):
@@ -39,6 +40,34 @@ def test_meter_glitches(desk, readings, final, billed):
         desk.report(1, "charging", "a", reading)
     desk.report(1, "finished", "a", final)
     assert desk.receipt("a", "energy_kwh", "estimated") == billed
+
+
+def test_a_first_reading_that_no_port_could_give_yields_to_the_closing_one():
+    desk = Desk(drivers={"battery_kwh": 100})
+    desk.arrive("a", energy_kwh=100)
+    desk.report(1, "charging", "a", 0)
+    desk.wait(60)
+    desk.report(1, "charging", "a", 65.535)
+    desk.report(1, "finished", "a", 1.1)
+    assert desk.receipt("a", "energy_kwh", "estimated") == (1.1, True)
+
+
+def test_a_brokers_old_copy_of_a_legs_end_is_not_billed_again(desk):
+    desk.report(1, "faulted", "a", 3)
+    desk.send("port/1/status", {"state": "occupied"})
+    desk.send("port/1/status", {"state": "charging", "id": "a", "energy_kwh": 0})
+    desk.restart()
+    desk.report(1, "finished", "a", 1)
+    assert desk.receipt("a", "energy_kwh") == (4,)
+
+
+def test_a_charge_that_resumes_has_its_whole_time_for_a_reading(desk):
+    desk.report(1, "occupied")
+    desk.wait(86_400 - 10)
+    desk.report(1, "charging", "a", 0)
+    desk.wait(60)
+    desk.report(1, "finished", "a", 12)
+    assert desk.receipt("a", "energy_kwh", "outcome") == (12, "completed")
 
 
 @pytest.mark.parametrize("starts_with", [[], [None], [0], [8]])
