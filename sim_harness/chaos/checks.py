@@ -55,6 +55,10 @@ class Checks:
                 self._asked[arrival["id"]] = self._now_s(), self._plan, vat_percent, arrival["port"]
                 self._note_end(arrival["port"])
                 self._ever_at.add((arrival["port"], arrival["id"]))
+        elif topic.endswith("/departure"):
+            visit_id = parse(payload)["id"]
+            if any(self._states.get(at or 0) == "faulted" for at, each in self._ever_at if each == visit_id):
+                self.meters.told_late.add(visit_id)  # it closes at once, and a reading may follow
         elif topic.endswith("/status"):
             port, status = int(topic.split("/")[-2]), parse(payload)
             if visit_id := status.get("id"):

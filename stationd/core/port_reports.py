@@ -235,7 +235,8 @@ class PortReports:
             dispatcher.count_claim(called)
         could_start = called and dispatcher.can_start(called)
         port.state, port.since_s = new, state.now.steady_s
-        if new == "available" or (new == "charging" and not (holder and holder.charging)):
+        is_same_car = (holder and holder.charging) or (port.status and port.status.id == port.plugged_id)
+        if new == "available" or (new == "charging" and not is_same_car):
             dispatcher.vacate(port)
         elif new == "faulted":
             dispatcher.alert("fault", port)

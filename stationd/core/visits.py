@@ -96,19 +96,17 @@ class Visit(Struct):
         return next((each for each in others if each.port == leg.port), None)
 
     def leg_of(self, port: int, status: PortStatus, *, maybe_old: bool, redelivered: bool) -> Leg | None:
-        """Without a number: the latest there, unless this may be a copy of the end of the one before."""
+        """Without a number: the latest there, unless this may be a copy from the one before."""
         for leg in reversed(self.legs):
             if leg.port == port and status.leg in (None, leg.number):
                 if status.leg or not (earlier := self.leg_before(leg)):
                     return leg
-                if leg.started_s is None:
-                    may_be_copy = status.state != "charging" or redelivered
-                else:
-                    may_be_copy = (
-                        status.state != "charging" and maybe_old and leg.meter_kwh != earlier.meter_kwh
-                    )
                 is_same = status.energy_kwh and status.energy_kwh == float(earlier.meter_kwh)
-                return earlier if may_be_copy and is_same else leg
+                is_end = is_same and status.state != "charging"
+                if leg.started_s is not None:
+                    return earlier if is_end and maybe_old and leg.meter_kwh != earlier.meter_kwh else leg
+                fits = status.energy_kwh is not None and status.energy_kwh <= float(earlier.meter_kwh)
+                return earlier if is_end or (redelivered and fits) else leg
         return None
 
     def assignment(self) -> Assignment:

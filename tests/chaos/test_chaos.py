@@ -29,6 +29,11 @@ def test_a_slice_of_kills_and_of_malformed_messages(needs_mosquitto, flag, numbe
     assert found["counts"][counted] >= number
 
 
+@pytest.mark.parametrize("seed", [6372, 8187, 8418, 9064])
+def test_statuses_that_come_twice_after_a_full_disk_change_no_place_and_no_bill(seed):
+    assert run_seed(seed)[0] == []
+
+
 def test_a_seed_replays_exactly():
     assert run_seed(3) == run_seed(3)
 
