@@ -122,9 +122,9 @@ class PortReports:
             visit.legs[-1].in_doubt |= not visit.legs[-1].final
         # The assignment must name the leg that the charger runs, or it would stop.
         number = event.status.leg or (visit.legs[-1].number if visit.phase == "called" else None)
-        leg = visit.leg_of(
-            port.number, event.status, maybe_old=event.maybe_old, redelivered=event.redelivered
-        ) or Leg(port.number, number or visit.next_leg_number, now_s, dispatcher.tariff.mark(now_s))
+        leg = visit.leg_of(event) or Leg(
+            port.number, number or visit.next_leg_number, now_s, dispatcher.tariff.mark(now_s)
+        )
         if leg.started_s is None:
             leg.started_s = now_s
         dispatcher.seat(visit, leg)
@@ -133,9 +133,7 @@ class PortReports:
 
     def _earlier_leg(self, port: Port, event: Reported) -> None:
         visit = self._named(event)
-        leg = visit.leg_of(
-            port.number, event.status, maybe_old=event.maybe_old, redelivered=event.redelivered
-        )
+        leg = visit.leg_of(event)
         assert leg
         has_changed = self._read_meter(visit, leg, event)
         self._about_past(port, event.status, is_copy=not has_changed)

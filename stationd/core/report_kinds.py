@@ -30,11 +30,7 @@ def classify(event: Reported, state: State, *, confirmed: bool = False) -> Kind:
         return "closed_visit"
     holder = state.visits[port.visit_id] if port.visit_id else None
     named = state.visits.get(status.id) if status.id else None
-    leg = (
-        named.leg_of(port.number, status, maybe_old=event.maybe_old, redelivered=event.redelivered)
-        if named
-        else None
-    )
+    leg = named.leg_of(event) if named else None
     if holder and leg is holder.legs[-1]:
         return "present_leg"
     is_busy = holder is not None and holder.charging

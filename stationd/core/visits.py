@@ -5,9 +5,10 @@ from typing import Literal
 
 from msgspec import Struct
 
+from stationd.core.events import Reported
 from stationd.core.money import ZERO
 from stationd.core.tariff import Mark
-from stationd.messages import Assignment, PortStatus
+from stationd.messages import Assignment
 
 # In the queue; assigned a port; started there; told to stop, with its closing reading still to come.
 Phase = Literal["waiting", "called", "charging", "stopping"]
@@ -95,18 +96,13 @@ class Visit(Struct):
         others = (each for each in reversed(self.legs) if each is not leg and each.started_s is not None)
         return next((each for each in others if each.port == leg.port), None)
 
-    def leg_of(self, port: int, status: PortStatus, *, maybe_old: bool, redelivered: bool) -> Leg | None:
+    def leg_of(self, event: Reported) -> Leg | None:
         """Without a number: the latest there, unless this may be a copy from the one before."""
+        status = event.status
         for leg in reversed(self.legs):
-            if leg.port == port and status.leg in (None, leg.number):
-                if status.leg or not (earlier := self.leg_before(leg)):
-                    return leg
-                is_same = status.energy_kwh and status.energy_kwh == float(earlier.meter_kwh)
-                is_end = is_same and status.state != "charging"
-                if leg.started_s is not None:
-                    return earlier if is_end and maybe_old and leg.meter_kwh != earlier.meter_kwh else leg
-                fits = status.energy_kwh is not None and status.energy_kwh <= float(earlier.meter_kwh)
-                return earlier if is_end or (redelivered and fits) else leg
+            if leg.port == event.port and status.leg in (None, leg.number):
+                earlier = None if status.leg else self.leg_before(leg)
+                return earlier if earlier and _is_from_earlier(event, earlier, leg) else leg
         return None
 
     def assignment(self) -> Assignment:
@@ -116,3 +112,12 @@ class Visit(Struct):
         for leg in self.legs[:-1]:
             owed_kwh = max(owed_kwh - leg.energy_kwh, ZERO)
         return Assignment(self.id, self.legs[-1].number, owed_kwh, self.price_per_kwh)
+
+
+def _is_from_earlier(event: Reported, earlier: Leg, latest: Leg) -> bool:
+    """Whether a status with no leg number belongs to the earlier of two legs at its port."""
+    reading_kwh, earlier_kwh = event.status.energy_kwh, float(earlier.meter_kwh)
+    is_its_end = bool(reading_kwh) and reading_kwh == earlier_kwh and event.status.state != "charging"
+    if latest.started_s is not None:
+        return is_its_end and event.maybe_old and latest.meter_kwh != earlier.meter_kwh
+    return is_its_end or (event.redelivered and reading_kwh is not None and reading_kwh <= earlier_kwh)
