@@ -87,7 +87,7 @@ class Charger(Client):
         if self.charge and self.online and not site.chance(0.1):
             false_kwh = Decimal(0) if site.chance(0.1) else None
             if site.quirk("spike", 0.05):
-                false_kwh, self.charge.has_spike = SPIKE_KWH, True
+                false_kwh = SPIKE_KWH
             self._report("charging", self._flow(), false_kwh)
             old = self._old_closing
             if old and old["id"] in site.checks.receipts and site.chance(0.1):

@@ -21,7 +21,6 @@ class Charge:
     told_kwh: Decimal = Decimal(0)  # the highest true reading that has reached the daemon
     first_told_s: float | None = None
     is_followed: bool = False  # energy flows, and its charger has not been cut off
-    has_spike: bool = False  # and no closing reading has put it right in time
 
 
 class MeterChecks:
@@ -40,8 +39,6 @@ class MeterChecks:
         if found := self._readings.get((port, payload)):
             charge, energy_kwh = found
             charge.told_kwh = max(charge.told_kwh, energy_kwh)
-            if energy_kwh and b'"charging"' not in payload and charge.id not in self.told_late | self.lost:
-                charge.has_spike = False
             charge.first_told_s = charge.first_told_s or now_s
 
     def alerted(self, trouble: str, port: int, now_s: float) -> None:
@@ -72,8 +69,6 @@ class MeterChecks:
     def _check_difference(self, receipt: Document, charges: list[Charge], *, was_admitted: bool) -> None:
         visit_id, billed_kwh, detail = receipt["id"], receipt["energy_kwh"], f"{charges}; {receipt}"
         metered_kwh, told_kwh = sum(c.energy_kwh for c in charges), sum(c.told_kwh for c in charges)
-        if receipt["estimated"] and any(each.has_spike for each in charges) and billed_kwh > metered_kwh:
-            return
         require(billed_kwh <= metered_kwh, "no bill exceeds its meter", detail)
         if billed_kwh >= told_kwh or visit_id in self.lost:
             return

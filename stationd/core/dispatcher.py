@@ -232,8 +232,7 @@ class Dispatcher:
         self._release(visit)
         del state.visits[visit.id]
         for leg in visit.legs:
-            if not leg.final:
-                state.ports[leg.port].unsettled = visit.id, float(leg.meter_kwh)
+            state.ports[leg.port].last_billed = visit.id, float(leg.meter_kwh)
         penalised_s = min(visit.wait_s, visit.promised_wait_s) if is_gone else visit.wait_s
         receipt = make_receipt(visit, outcome, penalised_s, state.rules, state.now)
         state.totals.money.add(receipt)

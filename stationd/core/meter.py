@@ -43,6 +43,11 @@ class Meter:
                 self._alert(leg, status)
             leg.final, leg.in_doubt = False, leg.in_doubt or is_closing
             return False
+        if status.energy_kwh and not is_closing and self._is_lone_leap(visit, leg, status, port.status):
+            if status != port.status:
+                self._alert(leg, status)
+            leg.final = False
+            return False
         energy_kwh = self._own_kwh(visit, leg, status)
         if ZERO < energy_kwh < was_kwh and (is_closing or not event.maybe_old):
             self._weigh_lower(visit, leg, energy_kwh, status)
@@ -57,6 +62,14 @@ class Meter:
         if is_closing or energy_kwh == leg.energy_kwh:
             leg.final = is_closing and energy_kwh == leg.energy_kwh
         return leg.energy_kwh != was_kwh
+
+    @staticmethod
+    def _is_lone_leap(visit: Visit, leg: Leg, status: PortStatus, last: PortStatus | None) -> bool:
+        """A step far past the request waits for a higher reading, since the bill may close on it."""
+        assert status.energy_kwh
+        far_kwh = float(leg.offset_kwh + max(leg.energy_kwh + LEAP_KWH, visit.requested_kwh * FAR))
+        last_kwh = last.energy_kwh if last and last.id == status.id else None
+        return status.energy_kwh > far_kwh and not (last_kwh and far_kwh < last_kwh < status.energy_kwh)
 
     def _own_kwh(self, visit: Visit, leg: Leg, status: PortStatus) -> Decimal:
         """A charger that names no leg may be counting on from the visit's last one at its port."""

@@ -73,7 +73,8 @@ class PortReports:
         holder = state.visits[port.visit_id] if port.visit_id else None
         if holder and holder.charging:
             is_over = state.now.steady_s > port.free_at_s + state.rules.station.claim_timeout_s
-            if not (is_over or port.state == "offline"):
+            may_have_left = holder.is_place_guessed and port.state == "occupied"
+            if not (is_over or may_have_left or port.state == "offline"):
                 return
         is_named = holder and holder.charging and port.status and port.status.id
         if holder and port.state == "occupied" and not is_named:
@@ -142,10 +143,11 @@ class PortReports:
 
     def _closed_visit(self, port: Port, event: Reported) -> None:
         status, last = event.status, port.status
-        guessed_kwh = port.unsettled[1] if port.unsettled and port.unsettled[0] == status.id else None
-        billed_kwh = event.billed_kwh if guessed_kwh is None else guessed_kwh
+        meter_kwh = port.last_billed[1] if port.last_billed and port.last_billed[0] == status.id else None
+        billed_kwh = event.billed_kwh if meter_kwh is None else meter_kwh
         is_more = (status.energy_kwh or 0) > (billed_kwh or 0)
-        is_less = 0 < (status.energy_kwh or 0) < (guessed_kwh or 0)
+        # The bill was too high, or the charger has run the leg again.
+        is_less = 0 < (status.energy_kwh or 0) < (meter_kwh or 0)
         is_repeat = last and (last.id, last.energy_kwh) == (status.id, status.energy_kwh)
         if (is_more or is_less) and status.state != "charging" and not is_repeat:
             self._dispatcher.alert("late_energy", port, status)
@@ -178,6 +180,8 @@ class PortReports:
         is_same = last and (last.state, last.id) == (status.state, status.id)
         port.timers["confirm"] = min(due_s, port.timers.get("confirm", due_s)) if is_same else due_s
         port.status = status
+        if status.state == "available" and port.plugged_id:
+            self._state.visits[port.plugged_id].is_place_guessed = True
 
     # What they share.
 

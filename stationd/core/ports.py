@@ -5,7 +5,7 @@ import math
 from bisect import bisect_left, insort
 from typing import Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from stationd.messages import PortState, PortStatus
 
@@ -25,7 +25,8 @@ class Port(Struct):
     in_service: bool = True
     is_silent: bool = False  # so only a status that is surely new brings it back
     no_shows: int = 0  # in a row
-    unsettled: tuple[str, float] | None = None  # the last visit billed with no closing reading, and its meter
+    # The last visit billed for a leg here, and that leg's meter.
+    last_billed: tuple[str, float] | None = field(default=None, name="unsettled")
 
     @property
     def shown_state(self) -> str:

@@ -58,7 +58,7 @@ class Visit(Struct):
     since_s: float  # of its phase; once it has started, of its last new reading
     phase: Phase = "waiting"
     stands_at: int | None = None  # where the car is plugged in, which need not be the port that it holds
-    is_place_guessed: bool = False  # some car plugged in where this one was called
+    is_place_guessed: bool = False  # some car is plugged in there, which may be another
     wait_s: float = 0
     claimed_s: float = 0  # for how long it could have started, and has not
     legs: list[Leg] = []  # unless it waits, the last is at the port that it holds

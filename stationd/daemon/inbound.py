@@ -109,8 +109,8 @@ class Inbound:
         """A port that has left the settings is still heard about the visits that it had."""
         state = self._durable.station.state
         legs = (leg for visit in state.visits.values() for leg in visit.legs)
-        unsettled = state.ports[number].unsettled
-        return any(leg.port == number for leg in legs) or bool(unsettled and unsettled[0] == status.id)
+        last_billed = state.ports[number].last_billed
+        return any(leg.port == number for leg in legs) or bool(last_billed and last_billed[0] == status.id)
 
     def seen_tariff(self, message: Message) -> SeenTariff:
         rules = self._durable.station.state.rules

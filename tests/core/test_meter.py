@@ -32,7 +32,11 @@ def troubles(desk):
         ([14], 2, (2, True)),
         ([2, 9], 3, (3, True)),
         ([10, 20, 30, 1], 2, (2, True)),
-        ([6, 1, 65.535], 4.6, (6, True)),
+        ([6, 1, 65.535], 4.6, (4.6, True)),
+        ([2, 65.535], None, (2, True)),
+        ([2, 65.535, 65.535], None, (2, True)),
+        ([2, 60, 61], None, (61, True)),
+        ([2, 60], 60, (60, False)),
     ],
 )
 def test_meter_glitches(desk, readings, final, billed):
@@ -59,6 +63,12 @@ def test_a_brokers_old_copy_of_a_legs_end_is_not_billed_again(desk):
     desk.restart()
     desk.report(1, "finished", "a", 1)
     assert desk.receipt("a", "energy_kwh") == (4,)
+
+
+def test_a_leg_that_is_run_again_after_its_receipt_is_alerted_once(desk):
+    for state, reading in [("finished", 12), ("finished", 12), ("finished", 3.5), ("finished", 3.5)]:
+        desk.report(1, state, "a", reading, leg=1)
+    assert (desk.receipt("a", "energy_kwh"), troubles(desk)) == ((12,), {"late_energy": 1})
 
 
 def test_a_charge_that_resumes_has_its_whole_time_for_a_reading(desk):
