@@ -18,24 +18,58 @@ CostSource = Literal["feed", "schedule", "fallback"]
 encode = msgspec.json.Encoder(decimal_format="number").encode
 
 
+Reading = Annotated[float, Meta(ge=0, lt=1_000_000)]
+
+
+class Taken(Struct, frozen=True, omit_defaults=True):
+    """A charge that is over, and that nobody was asked about."""
+
+    energy_kwh: Reading
+    estimated: bool = False
+    signed_readings: tuple[str, ...] = ()
+
+
 class Arrival(Struct, frozen=True, omit_defaults=True):
     id: VisitId
     energy_kwh: Annotated[float, Meta(gt=0)] | None = None
     port: Annotated[int, Meta(ge=1)] | None = None
     ts: str | None = None  # any form of ISO 8601, which is more than msgspec reads
+    stays: bool = False
+    replaces: VisitId | None = None
+    taken: Taken | None = None
+
+    def __post_init__(self) -> None:
+        if self.port is None and (self.stays or self.taken):
+            raise ValueError("an arrival with stays or taken needs a port")
 
 
 class Departure(Struct, frozen=True):
     id: VisitId
 
 
+Label = Annotated[str, Meta(max_length=200)]
+
+
+class ChargerInfo(Struct, frozen=True):
+    id: Label
+    vendor: Label | None = None
+    model: Label | None = None
+    firmware: Label | None = None
+    version: Label | None = None  # of its protocol
+    oddities: Annotated[tuple[Label, ...], Meta(max_length=50)] = ()
+
+
 class PortStatus(Struct, frozen=True, omit_defaults=True):
     state: PortState
     id: VisitId | None = None
     leg: Annotated[int, Meta(ge=1, le=1_000_000)] | None = None
-    energy_kwh: Annotated[float, Meta(ge=0, lt=1_000_000)] | None = None
+    energy_kwh: Reading | None = None
     valid_for_s: Annotated[float, Meta(gt=0, le=1e9)] | None = None
     ts: Any = None  # one that cannot be read must not cost the reading
+    estimated: bool = False
+    unmetered: bool = False
+    signed_readings: tuple[str, ...] = ()
+    charger: Any = None  # a ChargerInfo; like `ts`, it must not cost the reading
 
     def __post_init__(self) -> None:
         if self.id is None and self.state in ("charging", "finished"):
@@ -132,7 +166,7 @@ class Queue(Struct, frozen=True):
     waiting: list[Waiting]
 
 
-class Receipt(Struct, frozen=True):
+class Receipt(Struct, frozen=True, omit_defaults=True):
     id: str
     outcome: Outcome
     port: int | None
@@ -149,6 +183,7 @@ class Receipt(Struct, frozen=True):
     wait_penalty: Decimal
     profit: Decimal
     energy_credit: Decimal
+    signed_readings: tuple[str, ...] = ()
 
 
 class Adjustment(Struct, frozen=True):

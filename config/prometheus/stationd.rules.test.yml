@@ -209,7 +209,7 @@ tests:
           - {labels: '{alertname="StationdPortNoShows", station="a"}', value: 1}
       - {eval_time: 65m, expr: *firing, exp_samples: []}
 
-  - name: an unsound reading and late energy, for half an hour, and not old ones
+  - name: an unsound reading, none, and late energy, for half an hour, and not old ones
     interval: 1m
     input_series:
       - *up
@@ -217,12 +217,14 @@ tests:
       - {series: 'stationd_port_troubles_total{station="a", trouble="late_energy"}', values: 2x42}
       - {series: 'stationd_port_troubles_total{station="b", trouble="unsound_reading"}', values: 2x42}
       - {series: 'stationd_port_troubles_total{station="b", trouble="late_energy"}', values: 0 0 1x40}
+      - {series: 'stationd_port_troubles_total{station="b", trouble="unmetered"}', values: 0 0 1x40}
     promql_expr_test:
       - eval_time: 3m
         expr: *firing
         exp_samples:
           - {labels: '{alertname="StationdUnsoundReading", station="a"}', value: 1}
           - {labels: '{alertname="StationdLateEnergy", station="b"}', value: 1}
+          - {labels: '{alertname="StationdUnmeteredCharging", station="b"}', value: 1}
       - {eval_time: 40m, expr: *firing, exp_samples: []}
 
   - name: charging that nobody assigned

@@ -122,6 +122,13 @@ groups:
           summary: "A port of {{ $labels.station }} gave a reading that could not be billed as it was"
           action: The log has the status. Check the charger's meter and unit, and correct the bill with `stationd adjust`.
 
+      - alert: StationdUnmeteredCharging
+        expr: increase(stationd_port_troubles_total{trouble="unmetered"}[30m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A port of {{ $labels.station }} charges with no meter readings, and is not stopped"
+          action: The log names the port. Have its charger sample Energy.Active.Import.Register.
+
       - alert: StationdLateEnergy
         expr: increase(stationd_port_troubles_total{trouble="late_energy"}[30m]) > 0
         labels: {severity: warning}

@@ -14,10 +14,10 @@ from sim_harness import runs
 from sim_harness.replay.verify import Admission, Verifier, admission
 from sim_harness.world.site import Record, car_id
 from sim_harness.world.traffic import DAY_S, Car, TrafficTrace
+from stationd.core.arrivals import EXPIRES_AFTER_S
 from stationd.core.events import Now
 from stationd.core.money import exact
 from stationd.core.planning import configured_demand
-from stationd.core.station import EXPIRES_AFTER_S
 from stationd.errors import StationError
 from stationd.messages import Decision, Reason, Receipt, Slot
 from stationd.settings.rules import Rules

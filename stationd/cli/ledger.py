@@ -6,7 +6,6 @@ from decimal import Decimal
 from zoneinfo import ZoneInfo
 
 import click
-from msgspec.structs import astuple
 
 from stationd.cli.base import json_option, settings_option
 from stationd.errors import SettingsError
@@ -63,5 +62,9 @@ def ledger(settings: Settings, start: str | None, end: str | None, adjustments: 
             sys.stdout.buffer.write(b"]\n")
         else:
             writer = csv.writer(sys.stdout)
-            writer.writerow((Adjustment if adjustments else Receipt).__struct_fields__)
-            writer.writerows(map(_cell, astuple(row)) for row in rows)
+            names = (Adjustment if adjustments else Receipt).__struct_fields__
+            columns = [
+                name for name in names if name != "signed_readings"
+            ]  # a cell would not keep them whole
+            writer.writerow(columns)
+            writer.writerows([_cell(getattr(row, name)) for name in columns] for row in rows)

@@ -5,7 +5,7 @@ from rich.table import Table
 from rich.text import Text
 
 from stationd.core.learning.report import Lessons
-from stationd.messages import Plan
+from stationd.messages import ChargerInfo, Plan
 from stationd.web.status import Earnings, PortView, Status
 
 _COLOURS = {"available": "green", "charging": "cyan", "faulted": "red", "offline": "red", "unknown": "red"}
@@ -73,6 +73,20 @@ def _port(port: PortView) -> Text:
     return line
 
 
+def _charger(charger: ChargerInfo, ports: list[PortView]) -> Text:
+    numbers = [str(port.port) for port in ports if port.charger and port.charger.id == charger.id]
+    facts = [
+        " ".join(filter(None, (charger.vendor, charger.model))),
+        charger.firmware and f"firmware {charger.firmware}",
+        charger.version and f"OCPP {charger.version}",
+    ]
+    about = ", ".join(filter(None, facts)) or "has not connected yet"
+    text = Text(printable(f"{charger.id} at port {', '.join(numbers)}: {about}"))
+    for oddity in charger.oddities:
+        text.append(f"\n  tolerated: {printable(oddity)}", "dim")
+    return text
+
+
 def render(status: Status) -> RenderableType:
     table = Table.grid(padding=(0, 2))
     table.add_column(style="bold", no_wrap=True)
@@ -87,6 +101,8 @@ def render(status: Status) -> RenderableType:
         table.add_row(name, Text(text))
     for port in status.ports:
         table.add_row(f"Port {port.port}", _port(port))
+    for charger in {port.charger.id: port.charger for port in status.ports if port.charger}.values():
+        table.add_row("Charger", _charger(charger, status.ports))
     cars = [f"{printable(car.id)} ({minutes(car.wait_s)})" for car in status.queue[:_MOST_WAITING]]
     cars += [f"and {more} more"] if (more := len(status.queue) - len(cars)) else []
     table.add_row("Queue", Text(", ".join(cars) or "empty"))

@@ -81,7 +81,9 @@ def make_receipt(visit: Visit, outcome: Outcome, penalised_s: float, rules: Rule
     energy_kwh, wait_s, last = visit.energy_kwh, round(visit.wait_s, 3), visit.last_started_leg()
     amount, vat, energy_cost, wait_penalty = rounded(energy_kwh * visit.price_per_kwh, coin), ZERO, ZERO, ZERO
     credit, estimated = ZERO, last is not None and not last.final
+    signed: tuple[str, ...] = ()
     for leg in visit.legs:
+        signed += leg.signed_readings
         energy_cost += leg.energy_cost
         credit += leg.energy_credit
         estimated |= leg.in_doubt
@@ -107,4 +109,5 @@ def make_receipt(visit: Visit, outcome: Outcome, penalised_s: float, rules: Rule
         wait_penalty=wait_penalty,
         profit=amount - vat - energy_cost - wait_penalty,
         energy_credit=credit and rounded(credit, FINE),
+        signed_readings=signed,
     )

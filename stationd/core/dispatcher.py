@@ -5,18 +5,21 @@ transitions.py says which move follows from what.
 
 import math
 from bisect import insort
+from decimal import Decimal
 
 from stationd.core.billing import count, make_receipt
 from stationd.core.events import Alert, Assigned, Effect, Trouble
 from stationd.core.learning.learner import Learner
+from stationd.core.money import exact
 from stationd.core.ports import Port, Ports
 from stationd.core.state import State
 from stationd.core.tariff import Tariff
-from stationd.core.visits import Leg, Visit
+from stationd.core.visits import FAR, LEAP_KWH, Leg, Visit
 from stationd.messages import Assignment, Outcome, PortStatus, Waiting
 
 # A claim starts afresh after each outage, so a link that flaps would renew it for ever.
 MOST_CLAIMS = 3
+BACKLOG_S = 30  # readings closer than this may have been held up, so their times tell nothing
 
 
 class Dispatcher:
@@ -64,6 +67,9 @@ class Dispatcher:
             used_s = changeover_s * (1 - after)
         return self.service_s(energy_kwh) - used_s
 
+    def could_give_kwh(self, duration_s: float) -> Decimal:
+        return exact(self._site.port_power_kw * duration_s / 3600)
+
     # Who is where.
 
     def port_of(self, visit: Visit) -> Port:
@@ -108,6 +114,14 @@ class Dispatcher:
         self.state.visits[visit.id] = visit
         self._enqueue(visit)
 
+    def hand_over(self, old: Visit, new: Visit) -> None:
+        """The same car under another id: it keeps the place in the queue, or the port."""
+        port = self.port_of(old) if old.phase == "called" else None
+        self.abandon(old, "left", is_gone=True)
+        self.join(new)
+        if port:
+            self._call(new, port)
+
     def expiry_s(self, visit: Visit) -> float:
         return visit.since_s + self._site.give_up_s - visit.wait_s
 
@@ -133,8 +147,16 @@ class Dispatcher:
         state, ports = self.state, self.ports
         while ports.plugged and self._serve_plugged_car():
             pass
-        while state.queue and (port := ports.free_for((head := state.visits[state.queue[0]]).stands_at)):
-            self._call(head, port)
+        index = 0
+        while index < len(state.queue):
+            visit = state.visits[state.queue[index]]
+            port = ports.free_for(visit.only_port or visit.stands_at)
+            if port and visit.only_port in (None, port.number):
+                self._call(visit, port)
+            elif visit.only_port:
+                index += 1  # it holds up nobody
+            else:
+                return
 
     def _serve_plugged_car(self) -> bool:
         """Nobody else can use a port that a car stands at. Still, those ahead get the time to claim it."""
@@ -218,6 +240,25 @@ class Dispatcher:
         self._release(visit)
         self._enqueue(visit)
 
+    def ends_in_leap(self, visit: Visit, leg: Leg, *, if_too_fast: bool = False) -> bool:
+        """Its last step is too fast for the port, or ends far past the request."""
+        if leg.before is None or (step_kwh := leg.energy_kwh - leg.before.energy_kwh) <= LEAP_KWH:
+            return False
+        took_s = leg.mark.steady_s - leg.before.mark.steady_s
+        if took_s < BACKLOG_S:
+            took_s = leg.mark.steady_s - leg.called_s
+        is_too_fast = took_s >= BACKLOG_S and step_kwh > self.could_give_kwh(took_s) * FAR
+        return is_too_fast or (not if_too_fast and leg.energy_kwh > visit.requested_kwh + LEAP_KWH)
+
+    def drop_leaps(self, visit: Visit) -> None:
+        """Call when its legs have ended: no reading has borne such a step out."""
+        for leg in visit.legs:
+            if not leg.final and self.ends_in_leap(visit, leg):
+                status = PortStatus("charging", visit.id, leg.number, float(leg.meter_kwh))
+                self.alert("unsound_reading", self.state.ports[leg.port], status)
+                leg.go_back()
+                leg.in_doubt = True
+
     def expire(self, visit: Visit) -> None:
         self.abandon(visit, "expired", is_gone=True)
 
@@ -227,13 +268,20 @@ class Dispatcher:
     def close(self, visit: Visit, outcome: Outcome, *, is_gone: bool = False) -> None:
         """If it `is_gone` since nobody knows when, its wait counts as no longer than the promised one."""
         state = self.state
+        self.drop_leaps(visit)
         self._learner.closing(visit, outcome)
         self._forget_place(visit)
         self._release(visit)
         del state.visits[visit.id]
         for leg in visit.legs:
-            state.ports[leg.port].last_billed = visit.id, float(leg.meter_kwh)
+            port = state.ports[leg.port]
+            if leg.started_s is not None or not visit.last_started_leg(leg.port):
+                port.last_billed, port.last_billed_leg = (visit.id, float(leg.meter_kwh)), leg.number
         penalised_s = min(visit.wait_s, visit.promised_wait_s) if is_gone else visit.wait_s
+        self.bill(visit, outcome, penalised_s)
+
+    def bill(self, visit: Visit, outcome: Outcome, penalised_s: float) -> None:
+        state = self.state
         receipt = make_receipt(visit, outcome, penalised_s, state.rules, state.now)
         state.totals.money.add(receipt)
         count(state.totals.outcomes, outcome)

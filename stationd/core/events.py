@@ -18,6 +18,7 @@ from stationd.messages import (
     PortStatus,
     Prices,
     Receipt,
+    Taken,
 )
 from stationd.model.problem import Problem, Solution
 from stationd.settings.rules import Rules
@@ -37,6 +38,9 @@ class Arrived(_Event, frozen=True):
     energy_kwh: float | None = None
     port: int | None = None
     age_s: float = 0
+    stays: bool = False
+    replaces: str | None = None
+    taken: Taken | None = None
 
 
 class Departed(_Event, frozen=True):
@@ -121,7 +125,9 @@ Event = (
     | Tick
 )
 
-Trouble = Literal["fault", "silence", "unassigned_charging", "unsound_reading", "late_energy", "no_shows"]
+Trouble = Literal[
+    "fault", "silence", "unassigned_charging", "unsound_reading", "late_energy", "no_shows", "unmetered"
+]
 
 
 class Assigned(Struct, frozen=True):

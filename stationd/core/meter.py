@@ -6,16 +6,15 @@ from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Reported
 from stationd.core.money import ZERO, exact
 from stationd.core.tariff import Mark, mean_cost_per_kwh
-from stationd.core.visits import Leg, Reading, Visit
+from stationd.core.visits import FAR, LEAP_KWH, Leg, Reading, Visit
 from stationd.messages import PortStatus
 
 CLOSING = ("finished", "available", "faulted")
 # A time this long before the call is from a clock that is wrong.
 CLOCK_ERROR_S = 900
-FAR = Decimal("1.5")
+NEAR = Decimal("1.1")
+JITTER_KWH = Decimal("0.02")
 LONG_SILENCE_S = 3600
-# A smaller step may be true, and only look fast because its readings were held up.
-LEAP_KWH = Decimal(30)
 
 
 class Meter:
@@ -38,17 +37,21 @@ class Meter:
         """Whether the meter has moved."""
         status, was_kwh, port = event.status, leg.energy_kwh, self._dispatcher.state.ports[leg.port]
         is_closing = status.state in CLOSING and status.energy_kwh is not None
+        leg.in_doubt |= status.estimated
+        if status.signed_readings and len(status.signed_readings) >= len(leg.signed_readings):
+            leg.signed_readings = status.signed_readings
         if self._is_unsound(status):
             if not self._is_unsound(port.status):
                 self._alert(leg, status)
             leg.final, leg.in_doubt = False, leg.in_doubt or is_closing
-            return False
-        if status.energy_kwh and not is_closing and self._is_lone_leap(visit, leg, status, port.status):
-            if status != port.status:
-                self._alert(leg, status)
-            leg.final = False
-            return False
+            could_kwh = self._dispatcher.could_give_kwh(now_s - leg.called_s)
+            if was_kwh > max(visit.requested_kwh + LEAP_KWH, could_kwh * FAR):
+                leg.scale_to(was_kwh / 1000)  # so the readings before were Wh too
+                leg.before, leg.in_doubt = None, True
+            return leg.energy_kwh != was_kwh
         energy_kwh = self._own_kwh(visit, leg, status)
+        if was_kwh - JITTER_KWH <= energy_kwh < was_kwh and energy_kwh and not is_closing:
+            return False
         if ZERO < energy_kwh < was_kwh and (is_closing or not event.maybe_old):
             self._weigh_lower(visit, leg, energy_kwh, status)
         elif energy_kwh < was_kwh and status.state == "charging" != port.state and not event.retained:
@@ -61,25 +64,27 @@ class Meter:
             self._take(leg, energy_kwh, event.age_s, now_s)
         if is_closing or energy_kwh == leg.energy_kwh:
             leg.final = is_closing and energy_kwh == leg.energy_kwh
+        if (
+            leg.final
+            and status != port.status
+            and self._dispatcher.ends_in_leap(visit, leg, if_too_fast=True)
+        ):
+            self._alert(leg, status)  # but it is the meter's last word
+            leg.in_doubt |= bool(leg.before and leg.before.energy_kwh)
         return leg.energy_kwh != was_kwh
-
-    @staticmethod
-    def _is_lone_leap(visit: Visit, leg: Leg, status: PortStatus, last: PortStatus | None) -> bool:
-        """A step far past the request waits for a higher reading, since the bill may close on it."""
-        assert status.energy_kwh
-        far_kwh = float(leg.offset_kwh + max(leg.energy_kwh + LEAP_KWH, visit.requested_kwh * FAR))
-        last_kwh = last.energy_kwh if last and last.id == status.id else None
-        return status.energy_kwh > far_kwh and not (last_kwh and far_kwh < last_kwh < status.energy_kwh)
 
     def _own_kwh(self, visit: Visit, leg: Leg, status: PortStatus) -> Decimal:
         """A charger that names no leg may be counting on from the visit's last one at its port."""
         reading_kwh = exact(status.energy_kwh) if status.energy_kwh else ZERO
         if len(visit.legs) > 1 and not (status.leg or leg.meter_kwh) and (earlier := visit.leg_before(leg)):
-            # After a 0 it has begun again, unless counting on fits the request better.
+            # After a 0 it has begun again, unless counting on fits the readings or the request better.
             fits = not leg.has_reading or reading_kwh > visit.owed_kwh + earlier.meter_kwh / 2
-            if fits and ZERO < earlier.meter_kwh <= reading_kwh:
-                leg.offset_kwh, leg.in_doubt = earlier.meter_kwh, True
+            fits |= status.state not in CLOSING and reading_kwh <= earlier.meter_kwh * NEAR
+            if fits and reading_kwh >= max(earlier.meter_kwh - JITTER_KWH, earlier.meter_kwh / NEAR):
+                leg.offset_kwh, leg.in_doubt = min(earlier.meter_kwh, reading_kwh), True
                 self._alert(leg, status)
+            elif reading_kwh and not (leg.has_reading or earlier.final):
+                leg.in_doubt = True  # the earlier leg's last reading may have been a spike
         leg.has_reading |= status.energy_kwh is not None
         if not leg.offset_kwh:
             return reading_kwh
@@ -110,23 +115,17 @@ class Meter:
         if against < 2 and not is_leap:
             return
         if before and (fits_without_it or is_leap):
-            leg.energy_kwh, leg.mark = before.energy_kwh, before.mark
-            leg.energy_cost, leg.energy_credit = before.energy_cost, before.energy_credit
+            leg.go_back()
         else:
-            leg.energy_cost *= energy_kwh / highest_kwh
-            leg.energy_credit *= energy_kwh / highest_kwh
-            leg.energy_kwh = energy_kwh
+            leg.scale_to(energy_kwh)
         leg.before = leg.lower_kwh = None
 
     def _is_leap(self, visit: Visit, leg: Leg) -> bool:
         """The step to the highest reading is more than the car wants, or than the port could give."""
         if leg.before is None:
             return False
-        step_kwh, took_s = (
-            leg.energy_kwh - leg.before.energy_kwh,
-            leg.mark.steady_s - leg.before.mark.steady_s,
-        )
-        could_kwh = exact(self._dispatcher.state.rules.station.port_power_kw * took_s / 3600)
+        step_kwh = leg.energy_kwh - leg.before.energy_kwh
+        could_kwh = self._dispatcher.could_give_kwh(leg.mark.steady_s - leg.before.mark.steady_s)
         return step_kwh > max(LEAP_KWH, min(visit.requested_kwh, could_kwh) * FAR)
 
     def _take(self, leg: Leg, energy_kwh: Decimal, age_s: float | None, now_s: float) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Reported
-from stationd.core.meter import Meter
+from stationd.core.meter import CLOSING, Meter
 from stationd.core.ports import OUT_OF_ORDER, Port
 from stationd.core.report_kinds import Kind, classify
 from stationd.core.transitions import Signal, befall
@@ -46,6 +46,8 @@ class PortReports:
         if port.state == "offline":
             self.after_outage(port, port.since_s)
         self._expect_next_status(port, event)
+        if event.status.unmetered and not (port.status and port.status.unmetered):
+            self._dispatcher.alert("unmetered", port, event.status)
         self._actions[kind](port, event)
         self._dispatcher.ports.update(port)
 
@@ -77,7 +79,7 @@ class PortReports:
             if not (is_over or may_have_left or port.state == "offline"):
                 return
         is_named = holder and holder.charging and port.status and port.status.id
-        if holder and port.state == "occupied" and not is_named:
+        if holder and holder is not visit and port.state == "occupied" and not is_named:
             befall(self._dispatcher, holder, "taken")
         self._dispatcher.place(visit, port)
         self._dispatcher.ports.update(port)
@@ -105,7 +107,9 @@ class PortReports:
             leg.started_s = self._state.now.steady_s
         has_changed = leg.started_s is not None and self._read_meter(visit, leg, event)
         self._keep(port, status)
-        is_resumed = visit.charging and (port.state, status.state) == ("occupied", "charging")
+        if visit.charging and visit.stands_at == port.number and not event.maybe_old:
+            visit.is_place_guessed = False
+        is_resumed = visit.phase == "charging" and (port.state, status.state) == ("occupied", "charging")
         if is_start or has_changed or (is_resumed and not event.maybe_old):
             befall(self._dispatcher, visit, "reading")
         if status.state == "charging":
@@ -143,11 +147,13 @@ class PortReports:
 
     def _closed_visit(self, port: Port, event: Reported) -> None:
         status, last = event.status, port.status
-        meter_kwh = port.last_billed[1] if port.last_billed and port.last_billed[0] == status.id else None
+        visit_id, meter_kwh = port.last_billed or (None, None)
+        if visit_id != status.id or (meter_kwh and status.leg not in (None, port.last_billed_leg)):
+            meter_kwh = None
         billed_kwh = event.billed_kwh if meter_kwh is None else meter_kwh
         is_more = (status.energy_kwh or 0) > (billed_kwh or 0)
         # The bill was too high, or the charger has run the leg again.
-        is_less = 0 < (status.energy_kwh or 0) < (meter_kwh or 0)
+        is_less = status.state in CLOSING and 0 < (status.energy_kwh or 0) < (meter_kwh or 0)
         is_repeat = last and (last.id, last.energy_kwh) == (status.id, status.energy_kwh)
         if (is_more or is_less) and status.state != "charging" and not is_repeat:
             self._dispatcher.alert("late_energy", port, status)

@@ -27,6 +27,7 @@ class Port(Struct):
     no_shows: int = 0  # in a row
     # The last visit billed for a leg here, and that leg's meter.
     last_billed: tuple[str, float] | None = field(default=None, name="unsettled")
+    last_billed_leg: int | None = None
 
     @property
     def shown_state(self) -> str:

@@ -5,7 +5,7 @@ import math
 from msgspec.structs import replace
 
 from stationd.core import events, outlook
-from stationd.core.billing import count
+from stationd.core.arrivals import Arrivals
 from stationd.core.calendar import Calendar
 from stationd.core.commands import Commands
 from stationd.core.dispatcher import Dispatcher
@@ -13,17 +13,15 @@ from stationd.core.events import Effect, Event, Now, PlanRequest
 from stationd.core.learning.learner import Learner, reconfigure
 from stationd.core.money import exact
 from stationd.core.planning import first_offer, plan_message
-from stationd.core.policies import POLICIES, Candidate, Verdict
+from stationd.core.policies import Verdict
 from stationd.core.port_reports import PortReports
 from stationd.core.state import State
 from stationd.core.tariff import Tariff
 from stationd.core.time_outs import TimeOuts
 from stationd.core.transitions import befall
-from stationd.core.visits import Visit
-from stationd.messages import Decision, Plan
+from stationd.messages import Plan
 from stationd.settings.rules import Rules
 
-EXPIRES_AFTER_S = 120
 # Ports report one by one, and each count of ports is a slow solve of its own.
 PORTS_SETTLE_S = 0.1
 
@@ -40,11 +38,12 @@ class Station:
 
     def _assemble(self) -> None:
         state = self.state
-        self.calendar, self._vat_percent = Calendar(state.rules), exact(state.rules.pricing.vat_percent)
+        self.calendar = Calendar(state.rules)
         self.tariff = Tariff(state.tariff, state.rules.tariff, self.calendar)
         self.learner = Learner(state, self.calendar)
         self.dispatcher = Dispatcher(state, self.tariff, self.learner, self._effects)
         self._reports = PortReports(self.dispatcher)
+        self._arrivals = Arrivals(self.dispatcher, self._reports, self.learner)
         self._time_outs = TimeOuts(self.dispatcher, self._reports)
 
     def plan_request_at(self, wall_s: float) -> PlanRequest:
@@ -141,7 +140,7 @@ class Station:
                 self._reports.report(event)
                 self.learner.reported(event.port)
             case events.Arrived():
-                self._effects.append(self._decide(event))
+                self._arrivals.decide(event)
             case events.Departed() if event.id in state.visits:
                 befall(self.dispatcher, state.visits[event.id], "departed")
             case events.Commanded():
@@ -164,7 +163,7 @@ class Station:
     def _configure(self, rules: Rules) -> None:
         state, changed = self.state, self.dispatcher.changed
         if rules.pricing.vat_percent != state.rules.pricing.vat_percent:
-            state.past_vat.append((state.now.wall_s, self._vat_percent))
+            state.past_vat.append((state.now.wall_s, exact(state.rules.pricing.vat_percent)))
         for port in list(state.ports.values()):
             if state.rules.station.ports < port.number <= rules.station.ports and not port.visit_id:
                 # Nobody listened to it while it was out of the settings.
@@ -181,49 +180,8 @@ class Station:
         self._review(state.now.steady_s)
 
     def judge(self, energy_kwh: float, stands_at: int | None, now_s: float) -> tuple[Verdict, float | None]:
-        """Whether such a car would be admitted now, and its wait. Changes nothing."""
-        state = self.state
-        if state.plan is None or not state.plan.solution.open:
-            return Verdict("closed"), None
-        if not self.dispatcher.ports.working:
-            return Verdict("no_ports"), None
-        if len(state.visits) >= state.rules.station.places:
-            return Verdict("full"), None
-        candidate = Candidate(now_s, energy_kwh, self.dispatcher.promise_s(stands_at, now_s))
-        policy = POLICIES[state.plan.plan_request.problem.admission.policy]
-        return policy(state.plan, state.gate, candidate), candidate.wait_s
+        return self._arrivals.judge(energy_kwh, stands_at, now_s)
 
     @property
     def planned_kwh(self) -> float:
-        """What a driver who names no energy gets."""
-        return (self.state.plan.solution.energy_kwh if self.state.plan else None) or 0.0
-
-    def _decide(self, arrival: events.Arrived) -> Decision:
-        state, now = self.state, self.state.now
-        assert arrival.id not in state.visits, "the host answers repeated ids"
-        energy_kwh = min(arrival.energy_kwh or self.planned_kwh, state.rules.drivers.battery_kwh)
-        verdict, wait_s = self.judge(energy_kwh, arrival.port, now.steady_s)
-        if arrival.age_s > EXPIRES_AFTER_S:
-            verdict = Verdict("expired")
-        else:
-            self.learner.arrived(arrival)
-        count(state.totals.arrivals, verdict.reason)
-        if verdict.reason != "admitted":
-            # Rounded up, so that a driver who comes back on time is not refused again.
-            retry_s = verdict.retry_after_s and math.ceil(verdict.retry_after_s * 1000) / 1000
-            return Decision(arrival.id, False, verdict.reason, retry_after_s=retry_s)
-        assert state.plan and state.plan.solution.price_per_kwh is not None and wait_s is not None
-        price = exact(state.plan.solution.price_per_kwh)
-        number = state.totals.arrivals["admitted"]
-        terms = price, self._vat_percent, exact(energy_kwh), round(wait_s, 3)
-        visit = Visit(arrival.id, number, *terms, now.wall_s, now.steady_s)
-        visit.chose_energy = arrival.energy_kwh is not None
-        at_once = not wait_s and not state.queue and self.dispatcher.ports.free_for(arrival.port)
-        state.gate.record(now.steady_s, state.plan.solution.sub_processes or 0)
-        self.dispatcher.join(visit)
-        position = 0 if at_once else len(state.queue)
-        if arrival.port in state.ports:
-            self._reports.walked_up(visit, state.ports[arrival.port])
-        return Decision(
-            visit.id, True, "admitted", price, visit.requested_kwh, position, visit.promised_wait_s
-        )
+        return self._arrivals.planned_kwh

@@ -50,6 +50,7 @@ def _go_on(dispatcher: Dispatcher, visit: Visit) -> None:
 
 
 def _owe_less(dispatcher: Dispatcher, visit: Visit) -> None:
+    dispatcher.drop_leaps(visit)
     if not visit.owed_kwh:
         _finish(dispatcher, visit)
     elif visit.phase == "called":
@@ -76,6 +77,7 @@ def _requeue(dispatcher: Dispatcher, visit: Visit) -> None:
 
 
 def _cut_off(dispatcher: Dispatcher, visit: Visit) -> None:
+    dispatcher.drop_leaps(visit)
     (_requeue if visit.owed_kwh else _finish)(dispatcher, visit)
 
 

@@ -4,6 +4,7 @@ from decimal import Decimal
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import astuple
 
 from stationd.core.events import Reported
 from stationd.core.money import ZERO
@@ -12,6 +13,9 @@ from stationd.messages import Assignment
 
 # In the queue; assigned a port; started there; told to stop, with its closing reading still to come.
 Phase = Literal["waiting", "called", "charging", "stopping"]
+FAR = Decimal("1.5")
+# A smaller step of a meter may be true, and only look fast because its readings were held up.
+LEAP_KWH = Decimal(30)
 
 
 class Reading(Struct, frozen=True, array_like=True):
@@ -41,10 +45,21 @@ class Leg(Struct):
     has_reading: bool = False
     needs_times: bool = False  # the cost changed while its readings could not be heard
     in_doubt: bool = False  # its energy or its cost is a guess
+    signed_readings: tuple[str, ...] = ()
 
     @property
     def meter_kwh(self) -> Decimal:
         return self.offset_kwh + self.energy_kwh
+
+    def go_back(self) -> None:
+        assert self.before
+        self.energy_kwh, self.energy_cost, self.energy_credit, self.mark = astuple(self.before)
+        self.before = None
+
+    def scale_to(self, energy_kwh: Decimal) -> None:
+        self.energy_cost *= energy_kwh / self.energy_kwh
+        self.energy_credit *= energy_kwh / self.energy_kwh
+        self.energy_kwh = energy_kwh
 
 
 class Visit(Struct):
@@ -63,6 +78,7 @@ class Visit(Struct):
     claimed_s: float = 0  # for how long it could have started, and has not
     legs: list[Leg] = []  # unless it waits, the last is at the port that it holds
     chose_energy: bool = False  # the request is the driver's own, not the plan's
+    only_port: int | None = None  # nobody could tell its car at another
 
     @property
     def energy_kwh(self) -> Decimal:
@@ -92,8 +108,8 @@ class Visit(Struct):
         return None
 
     def leg_before(self, leg: Leg) -> Leg | None:
-        """The last one that started at the same port."""
-        others = (each for each in reversed(self.legs) if each is not leg and each.started_s is not None)
+        """The last one that had energy at the same port."""
+        others = (each for each in reversed(self.legs) if each is not leg and each.meter_kwh)
         return next((each for each in others if each.port == leg.port), None)
 
     def leg_of(self, event: Reported) -> Leg | None:

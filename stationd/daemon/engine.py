@@ -9,8 +9,9 @@ import math
 from pathlib import Path
 
 from stationd.core import events
+from stationd.core.arrivals import EXPIRES_AFTER_S
 from stationd.core.events import Now, PlanRequest
-from stationd.core.station import EXPIRES_AFTER_S, Station
+from stationd.core.station import Station
 from stationd.daemon.clock import Clock, SteadyClock
 from stationd.daemon.event_log import EventLog, log
 from stationd.daemon.handler import Handler

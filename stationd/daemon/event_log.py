@@ -16,6 +16,7 @@ _TROUBLES = {
     "unsound_reading": "gives a reading that does not fit the car or the readings before; the less is billed",
     "late_energy": "reports energy for a visit that has its receipt; `stationd adjust` corrects the bill",
     "no_shows": "has had several no-shows in a row; it may be blocked or broken",
+    "unmetered": "is charging with no meter readings, so it is not stopped at its energy",
 }
 
 

@@ -1,9 +1,10 @@
-"""Says what a message means. It changes, publishes and logs nothing."""
+"""Says what a message means. It changes no state, and publishes and logs nothing."""
 
 import hashlib
 import re
 from contextlib import suppress
 
+from msgspec import ValidationError, convert
 from msgspec.structs import replace
 
 from stationd.core import events
@@ -11,7 +12,7 @@ from stationd.core.events import Event, Now
 from stationd.daemon import decoding, limits
 from stationd.daemon.transport import Message
 from stationd.errors import InputError
-from stationd.messages import CommandResult, Decision, PortStatus, Prices
+from stationd.messages import ChargerInfo, CommandResult, Decision, PortStatus, Prices
 from stationd.prices.message import read_followed, read_tariff
 from stationd.storage.durable import DurableStation
 from stationd.storage.store import SeenTariff
@@ -25,6 +26,7 @@ class Inbound:
         self._durable, self._root = durable, f"{topic_root}/"
         self._kinds = {self._root + kind: kind for kind in KINDS if kind != "status"}
         self._ports = {f"{self._root}port/{number}/status": number for number in range(1, 201)}
+        self.chargers: dict[int, ChargerInfo] = {}  # by port: only for show, so no event carries it
 
     def subscriptions(self) -> list[str]:
         own = [*self._kinds, f"{self._root}port/+/status", f"{self._root}sync"]
@@ -68,7 +70,8 @@ class Inbound:
             return replace(remembered.decision, repeat=True)
         if arrival.port is not None and arrival.port > self._durable.station.state.rules.station.ports:
             raise self._no_such_port()
-        return events.Arrived(arrival.id, arrival.energy_kwh, arrival.port, age_s)
+        more = arrival.stays, arrival.replaces, arrival.taken
+        return events.Arrived(arrival.id, arrival.energy_kwh, arrival.port, age_s, *more)
 
     def _departure(self, message: Message) -> Event | None:
         visit_id = decoding.decode(decoding.DEPARTURE, message.payload).id
@@ -97,6 +100,10 @@ class Inbound:
             except InputError as error:
                 warnings.append(f"{error}; the status counts as made now")
             status = replace(status, ts=None)
+        if status.charger is not None:
+            with suppress(ValidationError):
+                self.chargers[number] = convert(status.charger, ChargerInfo)
+            status = replace(status, charger=None)
         if (
             status.id
             and status.id not in state.visits

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from stationd.core.visits import LEAP_KWH
 from stationd.daemon import decoding, limits
 from stationd.daemon.transport import Message
 from stationd.errors import InputError
@@ -25,7 +26,8 @@ def _supersedes(newer: Message, older: Message) -> bool:
         return False
     is_same_leg = (old.state, old.id, old.leg) == ("charging", new.id, new.leg) and new.state == "charging"
     old_kwh, new_kwh = old.energy_kwh or 0, new.energy_kwh or 0
-    return is_same_leg and (old_kwh == new_kwh or 0 < old_kwh < new_kwh)  # a 0 may show a meter's restart
+    # A 0 may show a meter's restart, and a leap may be a spike.
+    return is_same_leg and (old_kwh == new_kwh or 0 < old_kwh < new_kwh < old_kwh + float(LEAP_KWH))
 
 
 class Inbox:

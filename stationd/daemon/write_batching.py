@@ -4,6 +4,8 @@ Only those that repeat the last one or move the meter a little, and only when th
 cumulative, so the next one makes up for any that a crash loses.
 """
 
+from msgspec.structs import replace
+
 from stationd.core.events import Reported
 from stationd.core.ports import Port
 from stationd.daemon.limits import Bucket
@@ -32,11 +34,7 @@ class WriteBatching:
             return False
         if status == last:
             return True
-        if status.state != "charging" or (last.state, last.id, last.leg) != (
-            "charging",
-            status.id,
-            status.leg,
-        ):
+        if status.state != "charging" or replace(status, energy_kwh=last.energy_kwh) != last:
             return False
         saved_kwh = self._saved_kwh.setdefault(port.number, last.energy_kwh or 0)
         if (status.energy_kwh or 0) - saved_kwh >= MAX_UNSAVED_KWH or self._readings.take(now_s):

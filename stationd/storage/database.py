@@ -13,6 +13,10 @@ from stationd.storage.format_2 import to_format_3
 from stationd.storage.format_3 import to_format_4
 
 
+def _to_format_5(_: Connection) -> None:
+    """Its new fields all have defaults. The number keeps out an earlier release, which cannot read them."""
+
+
 def _bookings(connection: Connection) -> set[object]:
     """The count of receipts, and the latest messages that neither a sender nor the broker would repeat."""
     found: set[object] = set(connection.execute("SELECT count(*) FROM ledger"))
@@ -31,6 +35,6 @@ DATABASE = StateFile(
     command="stationd",
     lock_name="lock",
     application_id=int.from_bytes(b"stnd"),
-    migrations=(migrations.create, migrations.to_format_2, to_format_3, to_format_4),
+    migrations=(migrations.create, migrations.to_format_2, to_format_3, to_format_4, _to_format_5),
     bookings=_bookings,
 )

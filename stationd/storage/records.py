@@ -71,6 +71,7 @@ class Receipt(_Object, frozen=True):
     wait_penalty: Decimal
     profit: Decimal
     energy_credit: Decimal
+    signed_readings: tuple[str, ...] = ()
 
 
 class Adjustment(_Object, frozen=True):
@@ -105,6 +106,16 @@ class PortStatus(_Object, frozen=True):
     energy_kwh: float | None = None
     valid_for_s: float | None = None
     ts: None = None  # the event has its age instead
+    estimated: bool = False
+    unmetered: bool = False
+    signed_readings: tuple[str, ...] = ()
+    charger: None = None  # it is not stored
+
+
+class Taken(_Object, frozen=True):
+    energy_kwh: float
+    estimated: bool = False
+    signed_readings: tuple[str, ...] = ()
 
 
 class Prices(_Object, frozen=True):
@@ -197,6 +208,9 @@ class Arrived(_Event, frozen=True):
     energy_kwh: float | None
     port: int | None
     age_s: float
+    stays: bool = False
+    replaces: str | None = None
+    taken: Taken | None = None
 
 
 class Departed(_Event, frozen=True):
@@ -306,6 +320,7 @@ class Port(_Object, frozen=True):
     is_silent: bool
     no_shows: int
     unsettled: tuple[str, float] | None
+    last_billed_leg: int | None = None
 
 
 class Leg(_Object, frozen=True):
@@ -324,6 +339,7 @@ class Leg(_Object, frozen=True):
     has_reading: bool
     needs_times: bool
     in_doubt: bool
+    signed_readings: tuple[str, ...] = ()
 
 
 class Visit(_Object, frozen=True):
@@ -342,6 +358,7 @@ class Visit(_Object, frozen=True):
     claimed_s: float
     legs: list[Leg]
     chose_energy: bool
+    only_port: int | None = None
 
 
 class Money(_Object, frozen=True):

@@ -8,9 +8,8 @@ from msgspec import Struct
 from stationd.core.billing import Money
 from stationd.core.learning.report import Lessons, lessons
 from stationd.core.ports import Port
-from stationd.core.station import Station
 from stationd.daemon.engine import Engine
-from stationd.messages import Plan, Reason, Waiting
+from stationd.messages import ChargerInfo, Plan, Reason, Waiting
 from stationd.storage.database import DATABASE
 
 # For how long something that is over stays among the problems.
@@ -34,6 +33,7 @@ class PortView(Struct):
     in_service: bool = True
     plugged_id: str | None = None  # the visit whose car is known to stand there
     no_shows: int = 0  # in a row
+    charger: ChargerInfo | None = None
 
 
 class Earnings(Struct):
@@ -107,8 +107,8 @@ def _earnings(money: Money) -> Earnings:
     )
 
 
-def _port_view(station: Station, port: Port) -> PortView:
-    visit = station.state.visits[port.visit_id] if port.visit_id else None
+def _port_view(engine: Engine, port: Port) -> PortView:
+    visit = engine.station.state.visits[port.visit_id] if port.visit_id else None
     return PortView(
         port=port.number,
         state=port.state or "unknown",
@@ -118,6 +118,7 @@ def _port_view(station: Station, port: Port) -> PortView:
         in_service=port.in_service,
         plugged_id=port.plugged_id,
         no_shows=port.no_shows,
+        charger=engine.inbound.chargers.get(port.number),
     )
 
 
@@ -144,7 +145,7 @@ def status(engine: Engine) -> Status:
         plan=station.plan,
         prices_known_ahead_s=station.tariff.known_ahead_s(now),
         next_car=next_car(engine),
-        ports=[_port_view(station, port) for port in station.dispatcher.ports.shown],
+        ports=[_port_view(engine, port) for port in station.dispatcher.ports.shown],
         queue=station.dispatcher.waiting(now.steady_s),
         today=_earnings(today),
         total=_earnings(state.totals.money),

@@ -32,11 +32,13 @@ def troubles(desk):
         ([14], 2, (2, True)),
         ([2, 9], 3, (3, True)),
         ([10, 20, 30, 1], 2, (2, True)),
-        ([6, 1, 65.535], 4.6, (4.6, True)),
+        ([6, 1, 65.535], 4.6, (6, True)),
         ([2, 65.535], None, (2, True)),
         ([2, 65.535, 65.535], None, (2, True)),
         ([2, 60, 61], None, (61, True)),
-        ([2, 60], 60, (60, False)),
+        ([31], None, (31, True)),
+        ([83, 166, 249, 332], 22_000, (0.249, True)),
+        ([4, 3.99, 4, 3.99], 5, (5, False)),
     ],
 )
 def test_meter_glitches(desk, readings, final, billed):
@@ -155,3 +157,69 @@ def test_readings_after_an_outage_are_costed_at_their_time_or_marked_as_a_guess(
     cost, estimated = desk.receipt("a", "energy_cost", "estimated")
     assert estimated != has_time
     assert cost == pytest.approx(12 * 0.1 if has_time else 12 * (0.1 + 7 * 0.9) / 8)
+
+
+@pytest.mark.parametrize("ending", ["available", "faulted"])
+def test_a_spike_that_ends_a_large_request_is_not_billed(ending):
+    desk = Desk(station={"ports": 1})
+    desk.arrive("a", 45)
+    desk.report(1, "charging", "a", 3)
+    desk.wait(60)
+    desk.report(1, "charging", "a", 65.535)
+    desk.report(1, ending)
+    desk.send("departure", {"id": "a"})
+    assert (desk.receipt("a", "energy_kwh", "estimated"), troubles(desk)["unsound_reading"]) == ((3, True), 1)
+
+
+def test_a_closing_reading_that_the_port_could_not_give_stands_but_is_doubted(desk):
+    desk.report(1, "charging", "a", 3)
+    desk.wait(60)
+    desk.report(1, "finished", "a", 65.535)
+    assert (desk.receipt("a", "energy_kwh", "estimated"), troubles(desk)) == (
+        (65.535, True),
+        {"unsound_reading": 1},
+    )
+
+
+def test_a_long_step_that_the_port_could_give_is_billed(desk):
+    desk.wait(40 * 60)
+    desk.report(1, "charging", "a", 38)
+    desk.report(1, "available")
+    assert desk.receipt("a", "energy_kwh") == (38,)
+
+
+@pytest.mark.parametrize(
+    "then", [[0, "faulted", "occupied"], [None, "faulted", "occupied"], [0, 8.1], [7.99]], ids=str
+)
+def test_with_no_leg_a_meter_counts_on_past_an_empty_leg_or_a_0(desk, then):
+    for step in [8, "faulted", "occupied", *then]:
+        desk.report(1, step) if isinstance(step, str) else desk.report(1, "charging", "a", step)
+    desk.report(1, "finished", "a", 8.2)
+    assert desk.receipt("a", "energy_kwh", "estimated") == (pytest.approx(8.2, abs=0.011), True)
+
+
+def test_a_charger_that_only_flickers_after_a_departure_is_given_up(desk):
+    desk.report(1, "charging", "a", 4)
+    desk.send("departure", {"id": "a"})
+    for _ in range(25):
+        desk.wait(3600)
+        desk.report(1, "occupied")
+        desk.report(1, "charging", "a", 3.99)
+        desk.report(1, "charging", "a", 4)
+    assert desk.receipt("a", "energy_kwh", "estimated") == (4, True)
+
+
+def test_a_billed_legs_own_end_is_no_late_energy(desk):
+    desk.report(1, "faulted", "a", 8, leg=1)
+    desk.report(1, "occupied")
+    desk.send("departure", {"id": "a"})
+    desk.report(1, "available", "a", 8, leg=1)
+    assert (desk.receipt("a", "energy_kwh"), troubles(desk)) == ((8,), {"fault": 1})
+
+
+def test_a_ports_own_doubt_and_its_signed_readings_reach_the_receipt(desk):
+    desk.report(1, "faulted", "a", 3, leg=1, estimated=True, signed_readings=["one", "two"])
+    desk.report(1, "occupied", charger={"id": 5})
+    desk.restart()
+    desk.report(1, "finished", "a", 9, leg=2, signed_readings=["three"])
+    assert desk.receipt("a", "estimated", "signed_readings") == (True, ["one", "two", "three"])

@@ -178,3 +178,24 @@ def test_a_port_is_freed_by_a_retained_available_also_if_its_visit_is_closed_fir
     desk.send("command", {"command_id": "c", "command": "close", "id": "a"})
     desk.wait(301)
     assert desk.arrive("b")["position"] == 0
+
+
+def test_a_live_word_of_the_visit_outweighs_a_brokers_old_available():
+    desk = Desk()
+    desk.arrive("a", 40)
+    desk.report(1, "charging", "a", 5, leg=1)
+    desk.restart_broker({f"port/{port}/status": {"state": "available"} for port in (1, 2)})
+    desk.report(1, "occupied", "a", 5.5, leg=1)
+    desk.report(1, "occupied")
+    desk.arrive("b", port=1)
+    assert (desk.assigned(1), desk.assigned(2)) == ("a", "b")
+
+
+def test_a_car_that_stays_is_not_called_away_and_holds_up_nobody():
+    desk = Desk()
+    desk.arrive("a", port=2, stays=True)
+    desk.report(2, "faulted", "a", 2)
+    desk.arrive("b")
+    assert (desk.assigned(1), desk.waiting()) == ("b", ["a"])
+    desk.report(2, "occupied")
+    assert order(desk, 2) == ("a", 2, 10)

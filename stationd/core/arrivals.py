@@ -1,0 +1,127 @@
+"""Decides on an arrival, and opens its visit."""
+
+import math
+from decimal import Decimal
+
+from stationd.core.billing import count
+from stationd.core.dispatcher import Dispatcher
+from stationd.core.events import Arrived
+from stationd.core.learning.learner import Learner
+from stationd.core.money import ZERO, exact
+from stationd.core.planning import first_offer
+from stationd.core.policies import POLICIES, Candidate, Verdict
+from stationd.core.port_reports import PortReports
+from stationd.core.transitions import befall
+from stationd.core.visits import Leg, Visit
+from stationd.messages import Decision, PortStatus, Taken
+
+EXPIRES_AFTER_S = 120
+
+
+class Arrivals:
+    def __init__(self, dispatcher: Dispatcher, reports: PortReports, learner: Learner) -> None:
+        self._dispatcher, self._reports, self._learner = dispatcher, reports, learner
+        self._state = dispatcher.state
+        self._vat_percent = exact(self._state.rules.pricing.vat_percent)
+
+    @property
+    def planned_kwh(self) -> float:
+        """What a driver who names no energy gets."""
+        return (self._state.plan.solution.energy_kwh if self._state.plan else None) or 0.0
+
+    def judge(self, energy_kwh: float, stands_at: int | None, now_s: float) -> tuple[Verdict, float | None]:
+        """Whether such a car would be admitted now, and its wait. Changes nothing."""
+        state = self._state
+        if state.plan is None or not state.plan.solution.open:
+            return Verdict("closed"), None
+        if not self._dispatcher.ports.working:
+            return Verdict("no_ports"), None
+        if len(state.visits) >= state.rules.station.places:
+            return Verdict("full"), None
+        candidate = Candidate(now_s, energy_kwh, self._dispatcher.promise_s(stands_at, now_s))
+        policy = POLICIES[state.plan.plan_request.problem.admission.policy]
+        return policy(state.plan, state.gate, candidate), candidate.wait_s
+
+    def decide(self, arrival: Arrived) -> None:
+        state, dispatcher = self._state, self._dispatcher
+        assert arrival.id not in state.visits, "the host answers repeated ids"
+        old = state.visits.get(arrival.replaces) if arrival.replaces else None
+        if arrival.taken:
+            self._bill(arrival, arrival.taken)
+        elif old and not old.last_started_leg():
+            dispatcher.effects.append(self._replace(arrival, old))
+        else:
+            if old:
+                befall(dispatcher, old, "departed")
+            dispatcher.effects.append(self._admit_or_refuse(arrival))
+
+    def _admit_or_refuse(self, arrival: Arrived) -> Decision:
+        state, dispatcher, now_s = self._state, self._dispatcher, self._state.now.steady_s
+        energy_kwh = min(arrival.energy_kwh or self.planned_kwh, state.rules.drivers.battery_kwh)
+        verdict, wait_s = self.judge(energy_kwh, arrival.port, now_s)
+        if arrival.age_s > EXPIRES_AFTER_S:
+            verdict = Verdict("expired")
+        else:
+            self._learner.arrived(arrival)
+        if verdict.reason != "admitted":
+            count(state.totals.arrivals, verdict.reason)
+            # Rounded up, so that a driver who comes back on time is not refused again.
+            retry_s = verdict.retry_after_s and math.ceil(verdict.retry_after_s * 1000) / 1000
+            return Decision(arrival.id, False, verdict.reason, retry_after_s=retry_s)
+        assert state.plan and state.plan.solution.price_per_kwh is not None and wait_s is not None
+        visit = self._open(arrival, exact(state.plan.solution.price_per_kwh), exact(energy_kwh), wait_s)
+        visit.chose_energy = arrival.energy_kwh is not None
+        at_once = not wait_s and not state.queue and dispatcher.ports.free_for(arrival.port)
+        state.gate.record(now_s, state.plan.solution.sub_processes or 0)
+        dispatcher.join(visit)
+        position = 0 if at_once else len(state.queue)
+        self._place(visit, arrival)
+        return _admitted(visit, position)
+
+    def _replace(self, arrival: Arrived, old: Visit) -> Decision:
+        """The car has passed the gate already, and keeps its quote."""
+        visit = self._open(arrival, old.price_per_kwh, old.requested_kwh, old.promised_wait_s)
+        visit.number, visit.vat_percent = old.number, old.vat_percent
+        self._dispatcher.hand_over(old, visit)
+        self._place(visit, arrival)
+        return _admitted(visit, self._state.queue.index(visit.id) + 1 if visit.phase == "waiting" else 0)
+
+    def _bill(self, arrival: Arrived, taken: Taken) -> None:
+        """The energy is gone, so neither the gate nor the port has a say."""
+        state, dispatcher, now_s = self._state, self._dispatcher, self._state.now.steady_s
+        assert arrival.port
+        posted = state.plan.solution.price_per_kwh if state.plan else None
+        price_per_kwh = (state.last_offer or first_offer(state.rules))[0] if posted is None else posted
+        leg = Leg(arrival.port, 1, now_s, dispatcher.tariff.mark(now_s), now_s)
+        if taken.energy_kwh > state.rules.drivers.most_sound_kwh:
+            status = PortStatus("finished", arrival.id, energy_kwh=taken.energy_kwh)
+            dispatcher.alert("unsound_reading", state.ports[leg.port], status)
+        else:
+            leg.energy_kwh, leg.final = exact(taken.energy_kwh), True
+        leg.energy_cost, leg.signed_readings = (
+            leg.energy_kwh * leg.mark.span.cost_per_kwh,
+            taken.signed_readings,
+        )
+        leg.energy_credit = max(-leg.energy_cost, ZERO)
+        leg.in_doubt = taken.estimated or dispatcher.tariff.has_changed_since(now_s - arrival.age_s)
+        visit = self._open(arrival, exact(price_per_kwh), leg.energy_kwh, 0)
+        visit.legs = [leg]
+        dispatcher.effects.append(_admitted(visit, 0))
+        dispatcher.bill(visit, "completed", 0)
+
+    def _open(self, arrival: Arrived, price_per_kwh: Decimal, energy_kwh: Decimal, wait_s: float) -> Visit:
+        totals, now = self._state.totals, self._state.now
+        count(totals.arrivals, "admitted")
+        terms = price_per_kwh, self._vat_percent, energy_kwh, round(wait_s, 3)
+        visit = Visit(arrival.id, totals.arrivals["admitted"], *terms, now.wall_s, now.steady_s)
+        visit.only_port = arrival.port if arrival.stays else None
+        return visit
+
+    def _place(self, visit: Visit, arrival: Arrived) -> None:
+        if arrival.port in self._state.ports:
+            self._reports.walked_up(visit, self._state.ports[arrival.port])
+
+
+def _admitted(visit: Visit, position: int) -> Decision:
+    terms = visit.price_per_kwh, visit.requested_kwh
+    return Decision(visit.id, True, "admitted", *terms, position, visit.promised_wait_s)
