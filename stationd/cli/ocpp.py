@@ -9,8 +9,9 @@ from stationd.settings import Settings
 
 @click.command()
 @settings_option
-def ocpp(settings: Settings) -> None:
-    """Drive OCPP 1.6J chargers for the daemon."""
+@click.option("--trace", is_flag=True, help="Log every frame, without secrets or whole card numbers.")
+def ocpp(settings: Settings, trace: bool) -> None:
+    """Drive OCPP 1.6J and 2.0.1 chargers for the daemon."""
     require_extra("ocpp", "ocpp")
     require_extra("ocpp", "websockets")
     import asyncio
@@ -19,4 +20,4 @@ def ocpp(settings: Settings) -> None:
     from stationd.ocpp.bridge import run
 
     logging_setup.configure()
-    asyncio.run(run(settings))
+    asyncio.run(run(settings, tracing=trace))

@@ -13,7 +13,7 @@ CLOSING = ("finished", "available", "faulted")
 # A time this long before the call is from a clock that is wrong.
 CLOCK_ERROR_S = 900
 NEAR = Decimal("1.1")
-JITTER_KWH = Decimal("0.02")
+JITTER_KWH = Decimal("0.05")  # a charger may round its running readings
 LONG_SILENCE_S = 3600
 
 
@@ -45,13 +45,15 @@ class Meter:
                 self._alert(leg, status)
             leg.final, leg.in_doubt = False, leg.in_doubt or is_closing
             could_kwh = self._dispatcher.could_give_kwh(now_s - leg.called_s)
-            if was_kwh > max(visit.requested_kwh + LEAP_KWH, could_kwh * FAR):
+            if leg.before and leg.before.energy_kwh > max(visit.requested_kwh + LEAP_KWH, could_kwh * FAR):
                 leg.scale_to(was_kwh / 1000)  # so the readings before were Wh too
                 leg.before, leg.in_doubt = None, True
             return leg.energy_kwh != was_kwh
         energy_kwh = self._own_kwh(visit, leg, status)
-        if was_kwh - JITTER_KWH <= energy_kwh < was_kwh and energy_kwh and not is_closing:
-            return False
+        if energy_kwh and was_kwh - JITTER_KWH <= energy_kwh < was_kwh:
+            if not is_closing:
+                return False
+            leg.scale_to(was_kwh := energy_kwh)
         if ZERO < energy_kwh < was_kwh and (is_closing or not event.maybe_old):
             self._weigh_lower(visit, leg, energy_kwh, status)
         elif energy_kwh < was_kwh and status.state == "charging" != port.state and not event.retained:

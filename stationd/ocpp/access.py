@@ -1,22 +1,25 @@
-"""Who may connect: listed chargers with their passwords, over TLS if configured."""
+"""Who may connect: listed chargers with their passwords, over TLS if configured; and in which version."""
 
 import base64
 import hmac
-import logging
+import json
 import re
 import ssl
+from collections.abc import Sequence
 from http import HTTPStatus
 from urllib.parse import unquote
 
 from websockets.asyncio.server import ServerConnection
 from websockets.http11 import Request, Response
+from websockets.typing import Subprotocol
 
 from stationd.config import read_secret
 from stationd.errors import SettingsError
-from stationd.ocpp.rpc import warn_seldom
+from stationd.ocpp.fields import bare
+from stationd.ocpp.logs import log, warn_seldom
 from stationd.settings.ocpp import Ocpp, ServerTls
 
-log = logging.getLogger(__name__)
+_VERSIONS = {"ocpp16": "1.6", "ocpp16j": "1.6", "ocpp201": "2.0.1"}
 
 
 def charger_id(request: Request) -> str:
@@ -60,6 +63,7 @@ def _credentials(request: Request) -> bytes:
 class Access:
     def __init__(self, settings: Ocpp) -> None:
         self._chargers = settings.chargers
+        self._next_port = max(settings.ports().values(), default=0) + 1
         self._allowed: dict[str, list[bytes]] = {}
         for name, charger in settings.chargers.items():
             passwords = _passwords(charger.password_file) if charger.password_file else []
@@ -71,7 +75,10 @@ class Access:
         """A response refuses the connection."""
         name, given, peer = charger_id(request), _credentials(request), socket.remote_address[0]
         if name not in self._chargers:
-            warn_seldom("/", "refused %r from %s: it is not under ocpp.chargers", name[:128], peer)
+            login = "password_file: FILE" if given else "no_password: true"
+            line = f"{json.dumps(name[:128])}: {{connectors: {{1: {self._next_port}}}, {login}}}"
+            text = "refused %r from %s; to let it in, add under ocpp.chargers:  %s"
+            warn_seldom(f"/charger/{name[:128]}", text, name[:128], peer, line)
             return socket.respond(HTTPStatus.NOT_FOUND, "Unknown charger\n")
         if self._chargers[name].no_password or any(
             hmac.compare_digest(given, x) for x in self._allowed[name]
@@ -81,3 +88,41 @@ class Access:
         response = socket.respond(HTTPStatus.UNAUTHORIZED, "Wrong user name or password\n")
         response.headers["WWW-Authenticate"] = 'Basic realm="stationd"'
         return response
+
+    def explain(self, socket: ServerConnection, request: Request, response: Response) -> None:
+        if error := socket.protocol.handshake_exc:
+            text = (
+                "refused %r: its request is no WebSocket handshake (%r). It needs the headers "
+                "'Connection: Upgrade' and 'Upgrade: websocket'; have any proxy pass them on, "
+                "and set the charger to OCPP-J, not SOAP"
+            )
+            warn_seldom(f"{charger_id(request)}/handshake", text, charger_id(request), str(error)[:100])
+
+    def choose_subprotocol(
+        self, socket: ServerConnection, offered: Sequence[Subprotocol]
+    ) -> Subprotocol | None:
+        assert socket.request
+        by_version = {_VERSIONS[bare(each)]: each for each in reversed(offered) if bare(each) in _VERSIONS}
+        preferred = by_version.get(self._chargers[charger_id(socket.request)].version)
+        return preferred or next(iter(by_version.values()), None)
+
+    def version(self, socket: ServerConnection) -> str | None:
+        """None if it offers only other protocols."""
+        assert socket.request
+        if socket.subprotocol:
+            return _VERSIONS[bare(socket.subprotocol)]
+        name, offered = charger_id(socket.request), socket.request.headers.get_all("Sec-WebSocket-Protocol")
+        cure = "set it to OCPP 1.6J or 2.0.1, so that it offers ocpp1.6 or ocpp2.0.1"
+        if offered:
+            text = "refused %r, which offers only the subprotocol %r; %s"
+            warn_seldom(f"{name}/subprotocol", text, name, ", ".join(offered)[:100], cure)
+            return None
+        version = self._chargers[name].version
+        warn_seldom(
+            f"{name}/subprotocol",
+            "%r offers no subprotocol, and is taken to speak %s; %s",
+            name,
+            version,
+            cure,
+        )
+        return version

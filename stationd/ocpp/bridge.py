@@ -4,26 +4,28 @@ import asyncio
 import contextlib
 import logging
 import signal
+import time
 
 from websockets.asyncio.server import Server, ServerConnection, serve
-from websockets.typing import Subprotocol
+from websockets.frames import CloseCode
 
 from stationd.errors import SettingsError, StationError
 from stationd.notify import notify, watchdog_interval_s
 from stationd.ocpp.access import Access, charger_id, tls_context
 from stationd.ocpp.broker import Broker
-from stationd.ocpp.charge_point import ChargePoint, wait_for
-from stationd.ocpp.memory import Store
+from stationd.ocpp.central import Central
+from stationd.ocpp.logs import log
+from stationd.ocpp.sockets import Link, Socket, wait_for
+from stationd.ocpp.store import Store
 from stationd.paths import state_directory
 from stationd.settings import Settings
 from stationd.settings.ocpp import Ocpp
 
-MAX_FRAME_BYTES = 256 * 1024
+MAX_FRAME_BYTES = 8 << 20  # a stop may carry a day of samples
+RETRY_STORE_S = 5
 
-log = logging.getLogger(__name__)
 
-
-async def run(settings: Settings) -> None:
+async def run(settings: Settings, *, tracing: bool = False) -> None:
     _check(settings)
     access, stop = Access(settings.ocpp), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -31,15 +33,17 @@ async def run(settings: Settings) -> None:
     # Their own reports are tracebacks, of faults that we report in words.
     for library in ("websockets", "mqtt"):
         logging.getLogger(library).setLevel(logging.CRITICAL)
-    with contextlib.closing(Store(state_directory(settings))) as store:
-        chargers = {name: ChargePoint(settings, store, name) for name in settings.ocpp.chargers}
-        broker = Broker(settings, [port for charger in chargers.values() for port in charger.ports.values()])
-        async with await _listen(settings.ocpp, access, chargers):
+    with contextlib.closing(Store.open(state_directory(settings))) as store:
+        central = Central(settings, store, time)
+        broker = Broker(settings, central)
+        links = {name: Link(charger, tracing=tracing) for name, charger in central.chargers.items()}
+        async with await _listen(settings.ocpp, access, links):
             connections = asyncio.create_task(broker.run(stop))
             notify("READY=1")
             while not stop.is_set():
                 notify("WATCHDOG=1")
-                await wait_for(stop, watchdog_interval_s() or 3600)
+                store.commit()
+                await wait_for(stop, min(watchdog_interval_s() or RETRY_STORE_S, RETRY_STORE_S))
             notify("STOPPING=1")
             await connections
 
@@ -51,10 +55,13 @@ def _check(settings: Settings) -> None:
         )
 
 
-async def _listen(settings: Ocpp, access: Access, chargers: dict[str, ChargePoint]) -> Server:
+async def _listen(settings: Ocpp, access: Access, links: dict[str, Link]) -> Server:
     async def connected(socket: ServerConnection) -> None:
-        assert socket.request
-        await chargers[charger_id(socket.request)].serve(socket)
+        assert socket.request and isinstance(socket, Socket)
+        if version := access.version(socket):
+            await links[charger_id(socket.request)].serve(socket, version)
+        else:  # as OCPP-J wants it: after the handshake
+            await socket.close(CloseCode.PROTOCOL_ERROR, "offer the subprotocol ocpp1.6 or ocpp2.0.1")
 
     url = f"{'wss' if settings.tls else 'ws'}://{settings.host}:{settings.port}"
     try:
@@ -64,17 +71,18 @@ async def _listen(settings: Ocpp, access: Access, chargers: dict[str, ChargePoin
             settings.port,
             ssl=tls_context(settings.tls) if settings.tls else None,
             process_request=access.check,
-            subprotocols=[Subprotocol("ocpp1.6")],
+            process_response=access.explain,
+            select_subprotocol=access.choose_subprotocol,
+            create_connection=Socket,
             compression=None,
             server_header=None,
             max_size=MAX_FRAME_BYTES,
-            max_queue=4,
-            ping_interval=settings.heartbeat_s / 2,
-            ping_timeout=max(settings.heartbeat_s / 2, 10),
+            max_queue=1,
+            ping_interval=None,
             close_timeout=1,
             backlog=256,
         )
     except OSError as error:
         raise StationError(f"cannot listen on {url}: {error.strerror}; see ocpp.host and ocpp.port") from None
-    log.info("listening on %s for %d chargers", url, len(chargers))
+    log.info("listening on %s for %d chargers", url, len(links))
     return server

@@ -6,45 +6,32 @@ port `offline` at once. One more connection hears the topics that all ports shar
 
 import asyncio
 import contextlib
-import logging
 from functools import partial
-from typing import TypeVar
 
 import aiomqtt
-import msgspec
 
-from stationd.messages import Assignment, PortStatus, encode
+from stationd.messages import PortStatus, encode
 from stationd.mqtt import new_client
-from stationd.ocpp.charge_point import wait_for
+from stationd.ocpp.central import SHARED_TOPICS, Central, own_topics
+from stationd.ocpp.logs import log, warn_seldom
 from stationd.ocpp.port import Port
-from stationd.ocpp.rpc import warn_seldom
+from stationd.ocpp.sockets import wait_for
 from stationd.settings import Settings
 
 OFFLINE = encode(PortStatus("offline"))
 LONGEST_PAUSE_S = 2
-Message = TypeVar("Message")
-
-log = logging.getLogger(__name__)
-
-
-class _News(msgspec.Struct):
-    """As much of a decision, receipt or assignment as concerns the other ports."""
-
-    id: str | None
-    admitted: bool = False
-    reason: str = ""
 
 
 class Broker:
-    def __init__(self, settings: Settings, ports: list[Port]) -> None:
-        self._mqtt, self._root, self._ports = settings.mqtt, settings.topic_root, ports
+    def __init__(self, settings: Settings, central: Central) -> None:
+        self._mqtt, self._root, self._central = settings.mqtt, settings.topic_root, central
         self._client_id = partial(settings.client_id, "ocpp")
         self._reachable = asyncio.Event()
         new_client(self._mqtt, self._client_id())  # a bad password or certificate file stops the start
 
     async def run(self, stop: asyncio.Event) -> None:
         """Until `stop` is set. A connection's task ends only by a bug, which then ends the bridge."""
-        keepers = [self._keep_listening(), *map(self._keep_port, self._ports)]
+        keepers = [self._keep_listening(), *map(self._keep_port, self._central.ports)]
         tasks = [asyncio.create_task(each) for each in keepers]
         for task in tasks:
             task.add_done_callback(lambda _: stop.set())
@@ -62,12 +49,12 @@ class Broker:
             try:
                 # Persistent, for the receipts and decisions that come while the bridge restarts.
                 async with new_client(self._mqtt, self._client_id(), persistent=True) as client:
-                    await self._subscribe(client, "decision", "receipt", "port/+/assignment")
+                    await self._subscribe(client, *SHARED_TOPICS)
                     log.info("connected to the broker at %s", address)
                     self._reachable.set()
                     pause_s = 0.1
                     async for message in client.messages:
-                        self._hear_news(message)
+                        self._central.hear_shared(self._topic(message), message.payload)
             except aiomqtt.MqttError as error:
                 warn_seldom("/broker", "no connection to the broker at %s: %s; still trying", address, error)
             self._reachable.clear()
@@ -77,63 +64,44 @@ class Broker:
     async def _subscribe(self, client: aiomqtt.Client, *topics: str) -> None:
         await client.subscribe([(f"{self._root}/{topic}", 1) for topic in topics])
 
-    def _hear_news(self, message: aiomqtt.Message) -> None:
-        topic = message.topic.value.removeprefix(f"{self._root}/")
-        news = _decode(message, _News)
-        if not news or not news.id:
-            return
-        for port in self._ports:
-            if topic == "decision":
-                port.on_decision(news.id, news.admitted, news.reason)
-            elif topic == "receipt":
-                port.on_receipt(news.id)
-            elif topic != f"port/{port.port}/assignment":
-                port.on_called_elsewhere(news.id)
+    def _topic(self, message: aiomqtt.Message) -> str:
+        return message.topic.value.removeprefix(f"{self._root}/")
 
     async def _keep_port(self, port: Port) -> None:
         will = aiomqtt.Will(f"{self._root}/{port.topic}", OFFLINE, qos=1, retain=True)
-        again = False
+        again, wake = False, asyncio.Event()
+        port.connector.listeners.append(wake.set)
         while True:
             await self._reachable.wait()
             try:
-                async with new_client(self._mqtt, self._client_id(port.port), will=will) as client:
-                    await self._serve_port(client, port, again)
+                async with new_client(self._mqtt, self._client_id(port.number), will=will) as client:
+                    await self._serve_port(client, port, wake, again)
             except* aiomqtt.MqttError as errors:
                 if self._reachable.is_set():
-                    warn_seldom("/port", "port %d lost the broker: %s", port.port, errors.exceptions[0])
+                    warn_seldom("/port", "port %d lost the broker: %s", port.number, errors.exceptions[0])
             again = True
             port.on_availability(None)
             await asyncio.sleep(0.5)
 
-    async def _serve_port(self, client: aiomqtt.Client, port: Port, again: bool) -> None:
+    async def _serve_port(self, client: aiomqtt.Client, port: Port, wake: asyncio.Event, again: bool) -> None:
         try:
-            await self._subscribe(client, f"port/{port.port}/assignment", "availability")
+            await self._subscribe(client, *own_topics(port))
             async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._speak(client, port))
+                tasks.create_task(self._speak(client, port, wake))
                 async for message in client.messages:
-                    if message.topic.value == f"{self._root}/availability":
-                        port.on_availability(message.payload)
-                    elif assignment := _decode(message, Assignment):
-                        # A broker that restarts may come back with what it saved long ago.
-                        port.on_assignment(assignment, maybe_stale=again and message.retain)
+                    # A broker that restarts may come back with what it saved long ago.
+                    is_old = again and message.retain
+                    self._central.hear_own(port, self._topic(message), message.payload, maybe_stale=is_old)
         finally:  # a clean disconnect sends no will
             with contextlib.suppress(aiomqtt.MqttError):
                 await client.publish(f"{self._root}/{port.topic}", OFFLINE, qos=1, retain=True, timeout=2)
 
-    async def _speak(self, client: aiomqtt.Client, port: Port) -> None:
+    async def _speak(self, client: aiomqtt.Client, port: Port, wake: asyncio.Event) -> None:
         task = asyncio.current_task()
         while task and not task.cancelling():  # `publish` can swallow the cancellation
-            port.wake_broker.clear()
+            wake.clear()
             for topic, payload in port.messages():
                 await client.publish(
                     f"{self._root}/{topic}", encode(payload), qos=1, retain=topic == port.topic
                 )
-            await wait_for(port.wake_broker, 1)
-
-
-def _decode(message: aiomqtt.Message, kind: type[Message]) -> Message | None:
-    try:
-        return msgspec.json.decode(message.payload, type=kind) if message.payload else None
-    except (ValueError, RecursionError) as error:
-        warn_seldom("/message", "ignored a message on %r: %r", message.topic.value, str(error))
-        return None
+            await wait_for(wake, 1)

@@ -1,201 +1,197 @@
-"""One charger: answers its calls, and sends it the commands that its connectors need."""
+"""One charger, in whichever version it speaks: finds the connector for its news, and orders its commands."""
 
-import asyncio
-import contextlib
-import logging
-import time
-import zlib
-from datetime import UTC, datetime
+import json
+import re
+from collections import deque
 
-from ocpp.exceptions import InternalError  # type: ignore[import-untyped]
-from websockets.asyncio.server import ServerConnection
-from websockets.exceptions import ConnectionClosed
-
-from stationd.ocpp.connector import SETTLE_S
-from stationd.ocpp.memory import Store
-from stationd.ocpp.meter import registers_wh
+from stationd.messages import ChargerInfo
+from stationd.ocpp.connector import SETTLE_S, Connector, Shared
+from stationd.ocpp.fields import Refusal
+from stationd.ocpp.logs import log, warn_seldom
+from stationd.ocpp.memory import ChargerMemory, Transaction, TransactionId
+from stationd.ocpp.news import OUT_OF_ORDER, Command, Start, tag_of
 from stationd.ocpp.port import Port
-from stationd.ocpp.rpc import Handler, Payload, RpcConnection, warn_seldom
-from stationd.settings import Settings
+from stationd.ocpp.samples import Samples
 
-log = logging.getLogger(__name__)
-
-
-async def wait_for(event: asyncio.Event, timeout_s: float) -> None:
-    with contextlib.suppress(TimeoutError):
-        async with asyncio.timeout(timeout_s):
-            await event.wait()
-
-
-def _now() -> str:
-    return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-
-
-def _verdict(accepted: bool) -> Payload:
-    return {"idTagInfo": {"status": "Accepted" if accepted else "Invalid"}}
-
-
-def _answer(payload: Payload) -> Handler:
-    async def handler(_: Payload) -> Payload:
-        return payload
-
-    return handler
-
-
-def _commit(port: Port) -> None:
-    if not port.commit():
-        raise InternalError("this could not be stored; send it again")
+MOST_ODDITIES = 20
+MOST_ID = 2**31 - 1
 
 
 class ChargePoint:
-    def __init__(self, settings: Settings, store: Store, name: str) -> None:
-        self.name, self._settings = name, settings.ocpp
-        self._cards = {tag.upper(): card for card, tag in settings.ocpp.cards.items()}
-        self.ports = {n: Port(settings, store, name, n) for n in settings.ocpp.chargers[name].connectors}
-        self._wake = asyncio.Event()
-        for port in self.ports.values():
-            port.wake_charger = self._wake
-        self._session: asyncio.Task[None] | None = None
-        self._needs_setup = False
-        self._handlers: dict[str, Handler] = {
-            "Authorize": self._authorize,
-            "BootNotification": self._boot,
-            "DataTransfer": _answer({"status": "UnknownVendorId"}),
-            "DiagnosticsStatusNotification": _answer({}),
-            "FirmwareStatusNotification": _answer({}),
-            "Heartbeat": self._heartbeat,
-            "MeterValues": self._meter_values,
-            "SecurityEventNotification": _answer({}),
-            "StartTransaction": self._start,
-            "StatusNotification": self._status,
-            "StopTransaction": self._stop,
-        }
+    def __init__(self, shared: Shared, name: str) -> None:
+        self.name, self.settings, self.clock = name, shared.settings.ocpp, shared.clock
+        self._store, self.memory = shared.store, shared.store.load(ChargerMemory, name)
+        self.cards = {tag.upper(): card for card, tag in self.settings.cards.items()}
+        numbers = self.settings.chargers[name].connectors
+        self.ports = {number: Port(Connector(shared, name, number), self.info) for number in numbers}
+        self._connectors = [port.connector for port in self.ports.values()]
+        self._version: str | None = None
+        self._oddities: tuple[str, ...] = ()
+        self._chores: deque[Command] = deque()
+        self._forget_own_status_s: float | None = None
 
-    async def serve(self, socket: ServerConnection) -> None:
-        """A new connection takes over from the old one, which may be dead without our knowing."""
-        if self._session:
-            self._session.cancel()
-        rpc = RpcConnection(self.name, socket, self._settings.heartbeat_s)
-        session = self._session = asyncio.create_task(self._converse(rpc))
-        log.info("%r connected from %s", self.name, socket.remote_address[0])
-        self._set_connected(True)
-        try:
-            await asyncio.wait([session])
-        finally:
-            if self._session is session:
-                self._session = None
-                self._set_connected(False)
-
-    def _set_connected(self, connected: bool) -> None:
-        self._needs_setup = connected
-        for port in self.ports.values():
-            port.on_connection(connected)
-
-    async def _converse(self, rpc: RpcConnection) -> None:
-        try:
-            async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(rpc.serve(self._handlers))
-                tasks.create_task(self._drive(rpc))
-        except* (ConnectionClosed, TimeoutError) as errors:
-            log.warning("%r disconnected: %r", self.name, str(errors.exceptions[0]))
-        except* Exception:
-            log.exception("%r was disconnected by a fault in the bridge", self.name)
-
-    async def _drive(self, rpc: RpcConnection) -> None:
-        await wait_for(rpc.greeted, SETTLE_S)  # many ignore calls until their BootNotification is answered
-        while True:
-            self._wake.clear()
-            for port in self.ports.values():
-                if command := port.command():
-                    accepted = await rpc.call(*command)
-                    port.on_answer(accepted)
-                    if not accepted:
-                        source = f"{self.name}/{port.number}/{command.action}"
-                        warn_seldom(source, "port %d: %s was not accepted", port.port, command.action)
-            if self._needs_setup:
-                await self._set_up(rpc)
-            if time.monotonic() - (heard_s := rpc.heard_s) > 1.5 * self._settings.heartbeat_s:
-                await rpc.call("TriggerMessage", {"requestedMessage": "Heartbeat"})
-                if rpc.heard_s == heard_s:  # even an error would have been a sign of life
-                    raise TimeoutError("it has fallen silent")
-            await wait_for(self._wake, 1)
-
-    async def _set_up(self, rpc: RpcConnection) -> None:
-        """A charger may decline all of this."""
-        self._needs_setup = False
-        if interval_s := self._settings.meter_interval_s:
-            setting = {"key": "MeterValueSampleInterval", "value": str(interval_s)}
-            if not await rpc.call("ChangeConfiguration", setting):
-                log.info("%r keeps its own MeterValueSampleInterval", self.name)
-        for number, port in self.ports.items():
-            if not port.reported:
-                await rpc.call(
-                    "TriggerMessage", {"requestedMessage": "StatusNotification", "connectorId": number}
-                )
-
-    async def _boot(self, call: Payload) -> Payload:
-        log.info("%r booted: %r %r", self.name, call["chargePointVendor"], call["chargePointModel"])
-        self._needs_setup = True
-        for port in self.ports.values():
-            port.memory.charger_status = None
-            port.commit()
-        return {"status": "Accepted", "currentTime": _now(), "interval": self._settings.heartbeat_s}
-
-    async def _heartbeat(self, _: Payload) -> Payload:
-        return {"currentTime": _now()}
-
-    async def _status(self, call: Payload) -> Payload:
-        number, status, code = call["connectorId"], call["status"], call["errorCode"]
-        if code != "NoError":
-            warn_seldom(f"{self.name}/{code}", "%r connector %d is %s: %s", self.name, number, status, code)
-        if number == 0:
-            for each in self.ports.values():
-                each.memory.charger_status = status
-                each.was_cut_off |= status != "Available"
-                each.commit()
-        elif port := self.ports.get(number):
-            port.on_status(status)
-            port.commit()
-        else:
-            warn_seldom(
-                f"{self.name}/connector", "%r: connector %d is not in the settings", self.name, number
-            )
-        return {}
-
-    async def _authorize(self, call: Payload) -> Payload:
-        tag = call["idTag"].upper()
-        expected = any(
-            port.call_for(tag) or (port.running and port.running.tag == tag) for port in self.ports.values()
+    def info(self) -> ChargerInfo:
+        memory = self.memory
+        return ChargerInfo(
+            self.name, memory.vendor, memory.model, memory.firmware, self._version, self._oddities
         )
-        return _verdict(expected or tag in self._cards)
 
-    async def _start(self, call: Payload) -> Payload:
-        number, tag, start_wh = call["connectorId"], call["idTag"].upper(), call["meterStart"]
-        # Made from the call itself, so that a repeat gets the same id whatever has been forgotten.
-        identity = repr((self.name, number, tag, start_wh, call["timestamp"]))
-        transaction_id = zlib.crc32(identity.encode()) % (2**31 - 1) + 1
-        if not (port := self.ports.get(number)):
-            return {"transactionId": transaction_id, **_verdict(False)}
-        if not (transaction := port.repeated(transaction_id, tag)):
-            visit = await port.call_for_card(self._cards[tag]) if tag in self._cards else port.call_for(tag)
-            transaction = port.on_start(transaction_id, tag, start_wh, visit)
-        _commit(port)
-        return {"transactionId": transaction.id, **_verdict(transaction.call is not None)}
+    def tolerate(self, oddity: str) -> None:
+        if oddity not in self._oddities and len(self._oddities) < MOST_ODDITIES:
+            self._oddities += (oddity,)
+            log.warning("%r: tolerated: %s", self.name, oddity)
 
-    async def _meter_values(self, call: Payload) -> Payload:
-        if port := self.ports.get(call["connectorId"]):
-            port.on_readings(call.get("transactionId"), registers_wh(call["meterValue"]))
-        return {}
+    def save(self) -> bool:
+        self._store.put(self.name, self.memory)
+        for connector in self._connectors:
+            connector.wake()
+            self._store.put(connector.name, connector.memory)
+        return self._store.commit()
 
-    async def _stop(self, call: Payload) -> Payload:
-        for port in self.ports.values():
-            if transaction := port.find(call["transactionId"]):
-                port.on_stop(transaction, call["meterStop"])
-                _commit(port)
-                break
-        else:  # acknowledged all the same, or the charger would repeat it for ever
-            warn_seldom(
-                f"{self.name}/stop", "%r stopped the unknown transaction %d at meterStop %d",
-                self.name, call["transactionId"], call["meterStop"],
-            )  # fmt: skip
-        return _verdict(True) if "idTag" in call else {}
+    def must_save(self) -> None:
+        """The news is kept all the same, since a charger may be set to send nothing twice."""
+        if not self.save():
+            raise Refusal("internal", "this could not be stored; send it again")
+
+    # What it says
+
+    def on_connection(self, version: str | None) -> None:
+        """None: it is gone."""
+        self._version, self._forget_own_status_s = version or self._version, None
+        for connector in self._connectors:
+            connector.on_connection(version is not None)
+        self._set_up()
+
+    def on_boot(self, vendor: str | None, model: str | None, firmware: str | None) -> None:
+        log.info("%r booted: %r %r, firmware %r", self.name, vendor, model, firmware)
+        self.memory.vendor, self.memory.model, self.memory.firmware = vendor, model, firmware
+        for connector in self._connectors:
+            connector.on_boot()
+        self._set_up()
+
+    def _set_up(self) -> None:
+        """A charger may decline all of this."""
+        self._chores.clear()
+        if interval_s := self.settings.meter_interval_s:
+            self._chores.append(Command("set_interval", value=interval_s))
+        self._chores += [Command("ask_status", number) for number in (0, *self.ports)]
+        self.save()
+
+    def on_sign_of_life(self) -> None:
+        for connector in self._connectors:
+            connector.on_sign_of_life()
+
+    def port(self, number: int) -> Port | None:
+        if number not in self.ports and number:
+            text = "%r: connector %d is not in the settings; add it under ocpp.chargers.<id>.connectors"
+            warn_seldom(f"{self.name}/connector", text, self.name, min(abs(number), MOST_ID))
+        return self.ports.get(number)
+
+    @property
+    def only_number(self) -> int | None:
+        return next(iter(self.ports)) if len(self.ports) == 1 else None
+
+    def on_status(self, number: int, status: str) -> None:
+        if number == 0:
+            self._forget_own_status_s = None
+            for connector in self._connectors:
+                connector.on_charger_status(status)
+        elif port := self.port(number):
+            port.connector.on_status(status)
+        self.save()
+
+    def is_expected(self, tag: str) -> bool:
+        return tag in self.cards or any(
+            port.payers.call_for(tag) or ((running := port.connector.running) and running.tag == tag)
+            for port in self.ports.values()
+        )
+
+    def authorize(self, tag: str) -> bool:
+        if not (is_expected := self.is_expected(tag)) and tag and not re.fullmatch("[0-9A-F]{20}", tag):
+            walk_up = ", with  walk_up: card" * (self.settings.walk_up == "off")
+            text = "%r: an unknown card was shown; to let it in, add under ocpp.cards%s:  NAME: %s"
+            warn_seldom(f"{self.name}/{tag}", text, self.name, walk_up, json.dumps(tag[:36]))
+        return is_expected
+
+    def call_tags(self) -> dict[str, int]:
+        """The tags that may start, and where."""
+        return {tag_of(call.id): each.number for each in self._connectors for call in each.memory.calls}
+
+    def find(self, wanted: TransactionId | None) -> tuple[Port, Transaction] | None:
+        found = [(port, each) for port in self.ports.values() if (each := port.connector.find(wanted))]
+        return max(found, key=lambda pair: (pair[1].running, pair[1].id == wanted), default=None)
+
+    def on_start(self, port: Port, start: Start) -> Transaction:
+        card = self.cards.get(start.tag)
+        self.authorize(start.tag)
+        if start.id is not None:
+            return port.payers.on_start(start.id, start, card)
+        if repeated := port.payers.repeated(start, card):
+            return repeated
+        assert start.digest
+        transaction_id = start.digest
+        while self.find(transaction_id):
+            transaction_id = transaction_id % MOST_ID + 1
+        return port.payers.on_start(transaction_id, start, card)
+
+    def verdict(self, transaction: Transaction) -> bool | None:
+        """None while the daemon is being asked."""
+        for port in self.ports.values() if transaction.verdict == "pending" else ():
+            port.payers.review()
+        is_pending = transaction.verdict == "pending" and transaction.running
+        return None if is_pending else transaction.verdict != "refused"
+
+    def on_samples(self, port: Port, transaction: Transaction, samples: Samples, *, name_it: bool) -> None:
+        port.connector.on_samples(transaction, samples, name_it=name_it)
+        if (samples.others or samples.signed) and not samples.registers and transaction.running:
+            port.orders.on_blank_samples(samples.others)
+
+    def on_unnamed_samples(self, port: Port, samples: Samples) -> None:
+        """Once the cable is out, they may be the next car's."""
+        connector = port.connector
+        last = connector.running or next(reversed(connector.memory.transactions), None)
+        if (
+            last
+            and last.running
+            and not (last.seems_over and connector.memory.unplugged and last.meter.energy_wh)
+        ):
+            self.on_samples(port, last, samples, name_it=False)
+        elif last and connector.is_open(last):
+            connector.on_samples(last, Samples(signed=samples.signed), name_it=False)
+
+    # What it is told
+
+    def command(self) -> Command | None:
+        """Stops go first. Tell `on_answer` how it went."""
+        ports = self.ports.values()
+        for port in ports:
+            self._chores += port.orders.ask_for_energy()
+        if self._forget_own_status_s and self.clock.monotonic() > self._forget_own_status_s:
+            self.tolerate("it does not repeat the status of connector 0, so an old one is forgotten")
+            self.on_status(0, "Available")
+        for next_command in (*(port.orders.stop for port in ports), *(port.orders.start for port in ports)):
+            if command := next_command():
+                return command
+        while self._chores:
+            if self._is_needed(chore := self._chores.popleft()):
+                return chore
+        return None
+
+    def _is_needed(self, chore: Command) -> bool:
+        if chore.kind != "ask_status":
+            return True
+        if chore.connector:
+            return not self.ports[chore.connector].connector.reported
+        connector = self._connectors[0]
+        is_old = connector.charger_status_s < connector.connected_s
+        if is_needed := connector.memory.charger_status in OUT_OF_ORDER and is_old:
+            self._forget_own_status_s = float("inf")
+        return is_needed
+
+    def on_answer(self, command: Command, accepted: bool | None) -> None:
+        if command.kind in ("start", "stop"):
+            self.ports[command.connector].orders.on_answer(command, accepted)
+        elif command == Command("ask_status") and self._forget_own_status_s:
+            self._forget_own_status_s = self.clock.monotonic() + SETTLE_S * (5 if accepted else 1)
+        elif command.kind == "set_interval" and not accepted:
+            log.info("%r keeps its own interval between samples", self.name)

@@ -1,104 +1,144 @@
-"""One connector, between what the daemon wants of its port and what the charger says.
+"""What is known of one connector: the daemon's calls, the charger's statuses, and its transactions.
 
-Neither side's messages are relayed. Each updates the connector's memory, and both the port's status and the
-next command are worked out from that memory afresh. So a message that is repeated, late or out of order
-needs no case of its own, and after a restart the stored memory gives the same answers.
+Neither side's messages are relayed. Each updates the connector's memory, and both the port's status (port.py)
+and the next command (orders.py) are worked out from that memory afresh. So a message that is repeated, late
+or out of order needs no case of its own, and after a restart the stored memory gives the same answers.
 
-The meter's last word is StopTransaction, which may come long after the connector is Available again. Until
-then the port stays `charging`, since `available` would close the bill at the last sample.
+The meter's last word is the transaction's stop, which may come long after the connector is Available again.
 """
 
-import asyncio
-import hashlib
-import logging
-import time
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-from stationd.messages import Assignment, PortState, PortStatus
-from stationd.ocpp.memory import Call, Store, Transaction
-from stationd.ocpp.meter import delivered_wh
+from stationd.messages import Assignment
+from stationd.ocpp.logs import log, warn_seldom
+from stationd.ocpp.memory import Call, Memory, Transaction, TransactionId
+from stationd.ocpp.meter import Limits, Meter
+from stationd.ocpp.news import FAULT_REASONS, IDLE_WITH_CAR, IN_TRANSACTION, OUT_OF_ORDER, Clock, Stop
+from stationd.ocpp.samples import Samples, within
+from stationd.ocpp.store import Store
+from stationd.ocpp.walk_ups import WalkUps
 from stationd.settings import Settings
 
-SETTLE_S = 2  # for a charger that has just connected to say what happened meanwhile
+SETTLE_S = 2  # for a charger to say what else has happened
 CORRECTION_S = 10  # for the daemon to correct an assignment that may be out of date
-RETRY_S = {True: 20, False: 5}  # by whether the charger accepted the command
+SAME_CAR_S = 600  # out of sight for longer, the car may be another
+CLOCK_ERROR_S = 60
 KEEP_S = 6 * 86_400  # after seven days a visit's id may be used again
-KEEP = 16
-IN_TRANSACTION = ("Charging", "SuspendedEV", "SuspendedEVSE")
-
-log = logging.getLogger(__name__)
+KEEP, KEEP_UNBILLED = 16, 256
+MOST_SIGNED_BYTES = 48 << 10  # they must fit in a status
 
 
-class Command(NamedTuple):
-    action: str
-    payload: dict[str, Any]
+class Shared(NamedTuple):
+    """By all connectors."""
 
-
-def tag_of(visit_id: str) -> str:
-    """Hexadecimal, as some chargers take nothing else."""
-    return hashlib.sha256(visit_id.encode()).hexdigest()[:20].upper()
+    settings: Settings
+    store: Store
+    walk_ups: WalkUps
+    clock: Clock
 
 
 class Connector:
-    def __init__(self, settings: Settings, store: Store, charger: str, number: int) -> None:
-        self.number, self.port = number, settings.ocpp.chargers[charger].connectors[number]
-        self._store, self._name = store, f"{charger}/{number}"
-        self._stop_timeout_s = settings.ocpp.stop_timeout_s
-        self._most_wh = 1000 * max(500, 2 * settings.drivers.battery_kwh)
-        self.memory = store.load(self._name)
-        self.connected = self.reported = self.daemon_online = False
+    def __init__(self, shared: Shared, charger: str, number: int) -> None:
+        self.settings, self.store, self.walk_ups, self.clock = shared
+        self.number, self.name = number, f"{charger}/{number}"
+        self.port = self.settings.ocpp.chargers[charger].connectors[number]
+        self.memory = self.store.load(Memory, self.name)
+        self.listeners: list[Callable[[], object]] = []
+        self.connected = self.reported = self.daemon_online = self.daemon_away = False
         self.was_cut_off = True  # since the last call, so the daemon may have taken it back for that reason
-        self._settled_s = self._status_s = self._heard_s = self._correction_until_s = 0.0
-        self._sent: Command | None = None
-        self._retry_s = 0.0
-        self.wake_broker, self.wake_charger = asyncio.Event(), asyncio.Event()
+        self.rejections = 0  # of starts, in a row, with a car plugged in
+        self.was_stopped_in_fault = False
+        # On the steady clock.
+        self.connected_s = self.settled_s = self.status_s = self.charger_status_s = 0.0
+        self.correction_until_s = 0.0
+        self._sampled_s = self._added_s = self._closes_s = 0.0
+        self.outage_s = 0.0, 0.0  # the last one, from and to, by the date
+        self._has_restarted, self._is_read_since_outage, self._saved_seen_s = False, True, 0.0
+
+    def wake(self) -> None:
+        for listener in self.listeners:
+            listener()
 
     def commit(self) -> bool:
-        self.wake_broker.set()
-        self.wake_charger.set()
-        return self._store.save(self._name, self.memory)
+        self.wake()
+        self._saved_seen_s = self.memory.seen_s or 0
+        self.store.put(self.name, self.memory)
+        return self.store.commit()
 
     @property
     def running(self) -> Transaction | None:
-        return next((each for each in self.memory.transactions if each.running and each.call), None)
+        """Unless it was refused."""
+        for each in reversed(self.memory.transactions):
+            if each.running and each.verdict != "refused":
+                return each
+        return None
 
     @property
-    def wanted(self) -> Call | None:
+    def last(self) -> Transaction | None:
+        """That a visit pays for."""
+        return next((each for each in reversed(self.memory.transactions) if each.call), None)
+
+    def is_open(self, transaction: Transaction) -> bool:
+        """Running, or stopped so lately that a fault or a signed value may yet follow."""
+        return transaction.running or (transaction is self.last and self.clock.monotonic() < self._closes_s)
+
+    @property
+    def called(self) -> Call | None:
         """The call that should start now."""
         memory = self.memory
-        if memory.resume and memory.status == "Preparing" and memory.calls:
+        if memory.resume and memory.status in IDLE_WITH_CAR and memory.calls:
             return memory.calls[-1]
         return next((call for call in memory.calls if call.key == memory.assigned), None)
 
-    def find(self, transaction_id: int | None) -> Transaction | None:
-        return next((each for each in self.memory.transactions if each.id == transaction_id), None)
+    @property
+    def wanted(self) -> Call | None:
+        """The same, if it needs no card."""
+        return call if (call := self.called) and self.walk_ups.may_start(call.id, self.name) else None
 
-    def call_for(self, tag: str) -> Call | None:
-        return next((call for call in self.memory.calls if tag_of(call.id) == tag), None)
+    @property
+    def cannot_start(self) -> bool:
+        return self.rejections >= 2 and self.wanted is not None
+
+    def find(self, wanted: TransactionId | None) -> Transaction | None:
+        for each in reversed(self.memory.transactions):
+            if wanted is not None and wanted in (each.id, each.other_id if not each.metered else None):
+                return each
+        return None
+
+    def is_under_way(self, transaction: Transaction) -> bool:
+        """Whether one that began in an outage goes on, or only its stop has yet to come."""
+        quiet_s = self.clock.monotonic() - max(self._added_s, self.connected_s)
+        return self.connected and quiet_s > SETTLE_S and not transaction.seems_over
+
+    def is_from_outage(self, at_s: float | None) -> bool:
+        """The only use of a charger's date: one from a wrong clock seldom falls within the outage."""
+        return at_s is not None and self.outage_s[0] <= at_s < self.outage_s[1] - SETTLE_S
 
     # What the daemon says
 
     def on_assignment(self, assignment: Assignment, maybe_stale: bool) -> None:
-        memory, energy_kwh = self.memory, assignment.energy_kwh
+        memory, energy_kwh, now_s = self.memory, assignment.energy_kwh, self.clock.monotonic()
         energy_wh = None if energy_kwh is None else float(energy_kwh * 1000)
         call = Call(assignment.id, assignment.leg or 1, energy_wh) if assignment.id else None
-        if (key := call.key if call else None) == memory.assigned:  # what is owed may have changed
+        running = self.running
+        if call and running and running.call and running.call.key == call.key:
+            running.call, self.correction_until_s = call, 0  # what is owed may have changed
+        elif maybe_stale or (call and running and running.call and running.call.id == call.id):
+            self.correction_until_s = now_s + CORRECTION_S
+        if (key := call.key if call else None) == memory.assigned:
             memory.calls = [call if call and each.key == key else each for each in memory.calls]
-            self.commit()
             return
-        withdrawn = self.wanted
+        withdrawn = self.called
         if not self.was_cut_off:
             memory.calls = [each for each in memory.calls if each != withdrawn]
         memory.assigned, memory.resume = key, bool(withdrawn and not call and self.was_cut_off)
-        self._correction_until_s = time.monotonic() + CORRECTION_S * maybe_stale
         if call:
-            self.was_cut_off, self._sent = not self.connected, None
-            recent_s = time.time() - KEEP_S
+            self.was_cut_off, self.rejections = not self.connected, 0
+            recent_s = self.clock.time() - KEEP_S
             memory.transactions = [t for t in memory.transactions if t.running or t.begun_s > recent_s]
             if not any(each.call and each.call.key == key for each in memory.transactions):
                 memory.calls = [*(each for each in memory.calls[-KEEP:] if each.id != call.id), call]
-        self.commit()
 
     def on_called_elsewhere(self, visit_id: str) -> None:
         if self.memory.resume and any(call.id == visit_id for call in self.memory.calls[-1:]):
@@ -107,160 +147,201 @@ class Connector:
 
     def on_receipt(self, visit_id: str) -> None:
         memory = self.memory
-        billed = [each for each in memory.transactions if each.call and each.call.id == visit_id]
+        billed = [t for t in memory.transactions if visit_id == (t.call.id if t.call else t.taken_id)]
         self.on_called_elsewhere(visit_id)
         if billed or any(call.id == visit_id for call in memory.calls):
             memory.calls = [call for call in memory.calls if call.id != visit_id]
             for transaction in billed:
-                transaction.billed = True
+                transaction.billed, transaction.signed = True, []
             self.commit()
 
     # What the charger says
 
     def on_connection(self, connected: bool) -> None:
-        self._heard_s = time.monotonic()
+        self.connected_s = self._sampled_s = self.clock.monotonic()
         # A connection that takes over from another leaves no gap in what is known.
-        self._settled_s = self._heard_s + (0 if self.connected else SETTLE_S)
-        self.connected, self.reported, self._sent = connected, False, None
+        self.settled_s = self.connected_s + (0 if self.connected else SETTLE_S)
+        if connected:
+            self.outage_s = self.memory.seen_s or self.clock.time(), self.clock.time()
+            self._is_read_since_outage = False
+        self.connected, self.reported, self.rejections = connected, False, 0
         self.was_cut_off |= not connected
-        self.commit()
+
+    def on_boot(self) -> None:
+        self.memory.charger_status, self.reported, self._has_restarted = None, False, True
+        self._sampled_s = self.clock.monotonic()
+        for transaction in self.memory.transactions:
+            transaction.seems_over = transaction.meter.may_have_reset = transaction.running
+
+    def on_sign_of_life(self) -> None:
+        memory = self.memory
+        if memory.status not in OUT_OF_ORDER and self.clock.monotonic() > self.settled_s + CLOCK_ERROR_S:
+            self.reported = memory.status is not None  # it would have said so, if anything had changed
+        if self.reported and memory.status not in OUT_OF_ORDER:
+            memory.seen_s = self.clock.time()
+            if memory.status != "Available" and memory.seen_s > self._saved_seen_s + SAME_CAR_S / 2:
+                self.commit()
+
+    def on_charger_status(self, status: str | None) -> None:
+        self.memory.charger_status, self.charger_status_s = status, self.clock.monotonic()
+        self.was_cut_off |= status in OUT_OF_ORDER
+        if status == "Faulted":
+            self._note_fault()
 
     def on_status(self, status: str) -> None:
-        memory = self.memory
-        if status != memory.status:
-            self._status_s = time.monotonic()
-            memory.newcomer = status == "Preparing" and memory.status in (None, "Available")
-            if status == "Preparing":  # an earlier RemoteStartTransaction may have lapsed
-                self._sent = None
-        if status == "Available" and not memory.unplugged:
-            memory.unplugged, self._heard_s = True, time.monotonic()
+        memory, was, now_s = self.memory, self.memory.status, self.clock.monotonic()
+        was_blind = not self.reported or was in OUT_OF_ORDER
+        was_long_blind = was_blind and self.clock.time() - (memory.seen_s or self.clock.time()) > SAME_CAR_S
+        if status == "Occupied":
+            goes_on = was in IN_TRANSACTION or (was == "Finishing" and not was_long_blind)
+            status = was if was and goes_on and not self._has_restarted else "Preparing"
+        if (status == "Available" and was != status) or (status in IDLE_WITH_CAR and was_long_blind):
+            memory.unplugged = True
+            self.walk_ups.leave(self.name, may_move_from=None if was == "Preparing" else self.port)
+        if status != was or was_blind:
+            memory.newcomer = status == "Preparing" and self._may_be_another_car(was, was_blind)
+        if status != was:
+            self.status_s, self._sampled_s, self.rejections = now_s, now_s, 0
         memory.unplugged &= status not in IN_TRANSACTION
         memory.resume &= status != "Available"
-        memory.status, self.reported = status, True
-        self.was_cut_off |= status in ("Faulted", "Unavailable")
+        memory.status, self.reported, self._has_restarted = status, True, False
+        self.was_cut_off |= status in OUT_OF_ORDER
+        self.on_sign_of_life()
+        self._follow_status(was)
 
-    def repeated(self, transaction_id: int, tag: str) -> Transaction | None:
-        """Some chargers repeat a start with a new time, or begin again after a reboot with no stop."""
-        running = self.running
-        return self.find(transaction_id) or (running if running and running.tag == tag else None)
+    def _may_be_another_car(self, was: str | None, was_blind: bool) -> bool:
+        if self.memory.unplugged or self.last is None:
+            return was_blind or was not in ("Preparing", "Finishing", *IN_TRANSACTION)
+        return was_blind and (was != "Preparing" or self._has_restarted)
 
-    def on_start(self, transaction_id: int, tag: str, start_wh: int, call: Call | None) -> Transaction:
+    def _follow_status(self, was: str | None) -> None:
+        status = self.memory.status
+        for transaction in (each for each in self.memory.transactions if each.running):
+            if status in IN_TRANSACTION:
+                transaction.seems_over = False
+            elif status in ("Available", "Finishing") or (
+                status == "Preparing" and was not in (None, status)
+            ):
+                transaction.seems_over = True
+        if status == "Faulted":
+            self._note_fault()
+        elif status in IN_TRANSACTION and (running := self.running) and running.is_cut_off:
+            running.is_cut_off, self.correction_until_s = False, self.clock.monotonic() + CORRECTION_S
+
+    def _note_fault(self) -> None:
+        if (last := self.last) and self.is_open(last):
+            last.is_cut_off, self._closes_s = True, 0
+
+    # Transactions
+
+    def add(self, transaction: Transaction) -> None:
+        transactions = self.memory.transactions
+        done = [t for t in transactions[:-1] if not t.running and (t.billed or not t.meter.energy_wh)]
+        refused = [each for each in transactions if each.verdict == "refused" and not each.card]
+        for spare in (done[:-KEEP], refused[:-KEEP], transactions[:-KEEP_UNBILLED]):
+            transactions[:] = [each for each in transactions if not any(each is other for other in spare)]
+        transaction.seems_over = self.reported and self.memory.status == "Available"
+        self._sampled_s = self._added_s = self.clock.monotonic()
+        transactions.append(transaction)
+
+    def begin(self, transaction: Transaction, call: Call) -> None:
+        """That visit pays for it."""
         memory = self.memory
-        for earlier in memory.transactions:
-            earlier.running &= bool(earlier.call and not call)
-        alike = [each for each in memory.transactions if bool(each.call) == bool(call)]
-        if len(alike) >= KEEP:
-            memory.transactions.remove(alike[0])
-        memory.transactions.append(Transaction(transaction_id, tag, start_wh, call, time.time()))
-        if call:
-            memory.calls.remove(call)
-            memory.resume, memory.newcomer, memory.walk_up = False, False, None
-            memory.unplugged, self._heard_s = memory.status == "Available", time.monotonic()
-            self._correction_until_s = time.monotonic() + CORRECTION_S * (call.key != memory.assigned)
-            log.info("port %d: visit %r started as transaction %d", self.port, call.id, transaction_id)
-        else:
-            log.warning("port %d: refused the tag %r", self.port, tag)
-        return memory.transactions[-1]
+        transaction.call, transaction.verdict, transaction.awaits = call, "accepted", None
+        memory.calls = [each for each in memory.calls if each.id != call.id]
+        memory.resume, memory.newcomer, memory.unplugged = False, False, memory.status == "Available"
+        self.rejections, self.was_stopped_in_fault, self._closes_s = 0, False, 0
+        self.correction_until_s = self.clock.monotonic() + CORRECTION_S * (call.key != memory.assigned)
+        log.info("port %d: visit %r started as transaction %r", self.port, call.id, transaction.id)
 
-    def on_readings(self, transaction_id: int | None, registers_wh: Iterable[int]) -> None:
-        transaction = self.find(transaction_id)
-        if not transaction and (transaction_id or 0) <= 0 and not self.memory.unplugged:
-            transaction = self.running
-        if not transaction or not transaction.running:
-            return
-        self._heard_s, before_wh = time.monotonic(), transaction.energy_wh
-        for register_wh in registers_wh:
-            self._read(transaction, register_wh)
-        self.wake_broker.set()
-        self.wake_charger.set()
-        if transaction.energy_wh // 1000 > before_wh // 1000:  # seldom enough to spare an SD card
+    def _limits(self, transaction: Transaction) -> Limits:
+        drivers, call = self.settings.drivers, transaction.call
+        battery_wh = 1100 * max(drivers.battery_kwh, 50)  # with the losses of charging it
+        wanted_wh = call.energy_wh if call and call.energy_wh is not None else 1000 * drivers.battery_kwh
+        power_w = 2000 * self.settings.station.port_power_kw  # that is a mean, and peaks are higher
+        return Limits(wanted_wh, battery_wh, 1000 * drivers.most_sound_kwh, power_w)
+
+    def on_samples(self, transaction: Transaction, samples: Samples, *, name_it: bool) -> None:
+        is_worth_a_write = self._keep_signed(transaction, samples.signed)
+        if not transaction.metered and (name_it or not transaction.samples_name_it):
+            if name_it and not transaction.samples_name_it and any(not s.is_begin for s in samples.registers):
+                # Those without its id may have been of another meter.
+                old, transaction.samples_name_it = transaction.meter, True
+                if old.has_sample and not old.fits(samples.registers[-1].register_wh):
+                    transaction.meter = Meter.starting(old.start_wh, transaction.begun_s)
+            before_wh = transaction.meter.energy_wh
+            for sample in samples.registers:
+                so_far_wh = transaction.meter.energy_wh
+                transaction.meter.read(sample, self.clock.time(), self._limits(transaction))
+                if transaction.meter.energy_wh != so_far_wh:
+                    self._note_reading(transaction, sample.at_s)
+            if name_it and self.memory.status != "Available":
+                self._sampled_s = self.clock.monotonic()
+            self.wake()
+            # Seldom enough to spare an SD card.
+            is_worth_a_write |= transaction.meter.energy_wh // 1000 != before_wh // 1000
+        if is_worth_a_write:
             self.commit()
 
-    def _read(self, transaction: Transaction, register_wh: int) -> None:
-        energy_wh = delivered_wh(register_wh, transaction.start_wh, transaction.energy_wh)
-        if transaction.energy_wh < energy_wh <= self._most_wh:
-            transaction.energy_wh = energy_wh
+    def _note_reading(self, transaction: Transaction, at_s: float | None) -> None:
+        self._sampled_s = self.clock.monotonic()
+        if self.is_from_outage(at_s):
+            transaction.sampled_s = at_s
+        else:  # the first since an outage does not tell when its energy flowed
+            is_whole = self._is_read_since_outage or transaction.begun_s >= self.outage_s[1]
+            transaction.sampled_s = self.clock.time() if is_whole else None
+        self._is_read_since_outage = True
 
-    def on_stop(self, transaction: Transaction, stop_wh: int) -> None:
+    def _keep_signed(self, transaction: Transaction, signed: list[str]) -> bool:
+        """Whether there is a new one."""
+        if not (signed := [each for each in signed if each not in transaction.signed]):
+            return False
+        if transaction.billed:
+            warn_seldom(f"{self.name}/signed", "port %d: a signed reading came after its receipt", self.port)
+            return False
+        every = list(dict.fromkeys(transaction.signed + signed))
+        transaction.signed, self._closes_s = within(every, MOST_SIGNED_BYTES), 0
+        if len(transaction.signed) < len(every):
+            text = "port %d: too many signed readings; the first and the latest are kept"
+            warn_seldom(f"{self.name}/signed", text, self.port)
+        return True
+
+    def on_stop(self, transaction: Transaction, stop: Stop) -> None:
         if transaction.metered:
             return
-        if 0 <= stop_wh - transaction.start_wh <= self._most_wh and stop_wh:
-            transaction.energy_wh = stop_wh - transaction.start_wh
-        elif stop_wh != transaction.start_wh or transaction.energy_wh:
-            log.warning("port %d: meterStop %d does not follow from meterStart", self.port, stop_wh)
-            self._read(transaction, stop_wh)
-        transaction.running, transaction.metered, self._sent = False, True, None
-        log.info("port %d: transaction %d stopped at %d Wh", self.port, transaction.id, transaction.energy_wh)
-        if transaction.energy_wh and (transaction.billed or not transaction.call):
-            log.warning("port %d: no open visit pays for transaction %d", self.port, transaction.id)
+        meter, so_far_wh = transaction.meter, transaction.meter.energy_wh
+        meter.close(stop.stop_wh, stop.at_s, self.clock.time(), self._limits(transaction))
+        if meter.energy_wh != so_far_wh:
+            self._note_reading(transaction, stop.at_s)
+        if transaction.running and transaction.call:
+            transaction.is_cut_off |= self.was_stopped_in_fault and stop.reason == "Remote"
+            may_be_fault = stop.reason in FAULT_REASONS and not transaction.is_cut_off
+            if may_be_fault or len(transaction.signed) == 1:
+                self._closes_s = self.clock.monotonic() + SETTLE_S
+        transaction.metered = True
+        self.end(transaction)
+        guess = " (estimated)" * meter.is_guess
+        log.info(
+            "port %d: transaction %r stopped at %d Wh%s", self.port, transaction.id, meter.energy_wh, guess
+        )
 
-    def give_up_lost_stop(self) -> None:
-        overdue = time.monotonic() - self._heard_s > self._stop_timeout_s
-        if self.connected and self.memory.unplugged and overdue and (transaction := self.running):
-            log.warning("port %d: no StopTransaction came for transaction %d", self.port, transaction.id)
-            transaction.running = False
-            self.commit()
+    def end(self, transaction: Transaction) -> None:
+        transaction.running = False
+        if transaction.meter.energy_wh and (transaction.billed or not (transaction.call or transaction.card)):
+            transaction.owes_alert = True
+            log.warning("port %d: no open visit pays for transaction %r", self.port, transaction.id)
 
-    # What follows from both
+    def give_up(self, transaction: Transaction) -> None:
+        """Its stop is lost. It still counts if it comes."""
+        if transaction.verdict != "refused":
+            log.warning("port %d: no stop came for transaction %r", self.port, transaction.id)
+        transaction.meter.is_guess = True
+        self.end(transaction)
 
-    def status(self) -> PortStatus:
-        memory, running, now_s = self.memory, self.running, time.monotonic()
-        statuses = (memory.status, memory.charger_status)
-        if not self.connected:
-            return PortStatus("offline")
-        unsure = not self.reported or (memory.calls and not memory.assigned)
-        settling = unsure and now_s < self._settled_s
-        if "Faulted" in statuses:
-            return report("faulted", running) if running else PortStatus("faulted")
-        if running:
-            return report("charging", running)
-        if settling or memory.status is None or "Unavailable" in statuses:
-            return PortStatus("offline")
-        if memory.status == "Available":
-            return PortStatus("available")
-        last = memory.transactions[-1] if memory.transactions else None
-        if last and last.call and last.metered and not (memory.unplugged or memory.walk_up or self.wanted):
-            return report("finished", last)
-        # Charging is often reported just ahead of its StartTransaction.
-        unexplained = not (memory.calls or memory.walk_up) and now_s > self._status_s + SETTLE_S
-        if memory.status == "Charging" and (unexplained or (last and last.running)):
-            return PortStatus("charging", f"unassigned-port-{self.port}")
-        return PortStatus("occupied")
-
-    def command(self) -> Command | None:
-        """What to send to the charger now; tell `on_answer` how it went."""
-        command = self._stop() or self._start()
-        if command is None or (command == self._sent and time.monotonic() < self._retry_s):
-            return None
-        self._sent = command
-        return command
-
-    def on_answer(self, accepted: bool) -> None:
-        self._retry_s = time.monotonic() + RETRY_S[accepted]
-
-    def _stop(self) -> Command | None:
-        transaction, now_s = self.running, time.monotonic()
-        if transaction and (call := transaction.call):
-            if now_s < self._correction_until_s and not self.daemon_online:
-                self._correction_until_s = now_s + CORRECTION_S
-            full = call.energy_wh is not None and transaction.energy_wh >= call.energy_wh
-            if not full and (call.key == self.memory.assigned or now_s < self._correction_until_s):
-                return None
-        elif self.memory.status in IN_TRANSACTION:  # a refusal alone does not stop every charger
-            transaction = next((each for each in self.memory.transactions if each.running), None)
-        return Command("RemoteStopTransaction", {"transactionId": transaction.id}) if transaction else None
-
-    def _start(self) -> Command | None:
-        call, ready = self.wanted, self.status().state in ("available", "occupied")
-        if self.memory.resume:  # let the daemon call the car again by itself, if it will
-            quiet_s = time.monotonic() - max(self._settled_s, self._status_s)
-            ready &= self.daemon_online and quiet_s > SETTLE_S
-        # A start that the disk does not know of could not be billed after a restart.
-        if call and ready and self.memory.status != "Charging" and self._store.save(self._name, self.memory):
-            return Command("RemoteStartTransaction", {"connectorId": self.number, "idTag": tag_of(call.id)})
-        return None
-
-
-def report(state: PortState, transaction: Transaction) -> PortStatus:
-    assert transaction.call
-    return PortStatus(state, transaction.call.id, transaction.call.leg, transaction.energy_wh / 1000)
+    def give_up_lost_stops(self) -> None:
+        memory = self.memory
+        if self.connected and self.clock.monotonic() - self._sampled_s > self.settings.ocpp.stop_timeout_s:
+            for transaction in [each for each in memory.transactions if each.running and each.seems_over]:
+                transaction.is_cut_off |= memory.status == "Preparing" and not memory.unplugged
+                self.give_up(transaction)
+                self.commit()

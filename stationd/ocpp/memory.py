@@ -1,21 +1,17 @@
-"""What the bridge knows about a connector and must not forget, and the file that keeps it.
+"""What the bridge knows and must not forget.
 
-These types are the stored format, and check no values. A change here needs a step in database.py.
+These types, with `Meter` and `Samples`, are the stored format, and check no values. A change needs a step in
+database.py.
 """
 
-import logging
-import sqlite3
-from contextlib import ExitStack, closing
-from pathlib import Path
+from typing import Literal
 
-import msgspec
 from msgspec import Struct
 
-from stationd.errors import StationError
-from stationd.ocpp.database import BRIDGE_DATABASE
-from stationd.storage.files import unpack
+from stationd.ocpp.meter import Meter
+from stationd.ocpp.samples import Samples
 
-log = logging.getLogger(__name__)
+TransactionId = int | str  # ours in 1.6, and the charger's in 2.0.1
 
 
 class Call(Struct, frozen=True):
@@ -30,68 +26,97 @@ class Call(Struct, frozen=True):
         return self.id, self.leg
 
 
-class Transaction(Struct):
-    id: int
+class Transaction(Struct, omit_defaults=True):
+    """A charger's transaction, for as long as one tag pays for it."""
+
+    id: TransactionId
     tag: str
-    start_wh: int
-    call: Call | None  # None: refused
+    meter: Meter
     begun_s: float
-    energy_wh: int = 0
+    verdict: Literal["pending", "accepted", "refused"]
+    call: Call | None = None
+    card: str | None = None  # the name of the listed card that began it
+    awaits: str | None = None  # the visit whose call it will take
+    start_digest: int | None = None  # by which a repeat of its start is known
+    other_id: int | None = None  # that the charger has come to use instead
+    samples_name_it: bool = False
+    signed: list[str] = []
+    sampled_s: float | None = None  # when its energy was read, if that is known
     running: bool = True
+    seems_over: bool = False  # the charger has restarted or says that it is idle, but has sent no stop
+    is_cut_off: bool = False  # by a fault or a restart, so its visit is owed the rest
+    is_halted: bool = False  # stopped, though the charger keeps it open until the cable is out
     announced: bool = False  # it has been reported as `charging`
-    metered: bool = False  # its StopTransaction has come
-    billed: bool = False  # its visit's receipt has been seen
+    metered: bool = False  # its stop has come
+    billed: bool = False  # its receipt has been seen
+    taken_id: str | None = None  # the visit that bills a card's energy afterwards
+    owes_alert: bool = False  # nobody pays for its energy, and the daemon has yet to be told
 
 
-class WalkUp(Struct):
-    id: str
-    admitted: bool = False
+class Memory(Struct, omit_defaults=True):
+    """Of one connector."""
 
-
-class Memory(Struct):
     status: str | None = None  # a charger that reconnects need not repeat it
     charger_status: str | None = None  # that of connector 0, which speaks for the whole charger
     assigned: tuple[str, int] | None = None
     calls: list[Call] = []  # those that may still start
     resume: bool = False  # the last call was withdrawn only because the port was out of reach
     transactions: list[Transaction] = []
-    unplugged: bool = False  # Available was reported after the last sign of charging
+    unplugged: bool = False  # since the last sign of charging
     newcomer: bool = False  # a car was plugged in, and no visit accounts for it yet
-    walk_up: WalkUp | None = None
+    seen_s: float | None = None  # the last time at which an unplugging would have been noticed
 
 
-def _read_all(connection: sqlite3.Connection) -> dict[str, bytes]:
-    rows: dict[str, bytes] = dict(connection.execute("SELECT name, memory FROM connectors"))
-    for data in rows.values():
-        unpack(data, Memory)
-    return rows
+class WalkUp(Struct, omit_defaults=True):
+    """A visit that the bridge asked for, until its receipt. It belongs to one car."""
+
+    id: str
+    connector: str  # as in CP1/2
+    card: str | None = None
+    place: Literal["here", "moving", "gone"] = "here"
+    admitted: bool = False
+    replaces: str | None = None
+    called_to: int | None = None
 
 
-class Store:
-    """One row a connector."""
+class Event(Struct, omit_defaults=True):
+    """As much of a 2.0.1 TransactionEvent as is needed."""
 
-    def __init__(self, directory: Path) -> None:
-        self.path = directory / BRIDGE_DATABASE.name
-        try:
-            with ExitStack() as stack:
-                stack.enter_context(BRIDGE_DATABASE.lock(directory))
-                self._db = stack.enter_context(closing(BRIDGE_DATABASE.open_to_write(directory, _read_all)))
-                self._saved = _read_all(self._db)
-                self.close = stack.pop_all().close
-        except (OSError, sqlite3.Error) as error:
-            raise StationError(f"cannot open {self.path}: {error}") from None
+    kind: str
+    number: int
+    trigger: str | None
+    samples: Samples
+    at_s: float | None = None
+    tag: str | None = None
+    reason: str | None = None
+    is_offline: bool = False
 
-    def load(self, name: str) -> Memory:
-        return unpack(self._saved.get(name, b"{}"), Memory)
 
-    def save(self, name: str, memory: Memory) -> bool:
-        """True once it is on the disk."""
-        data = msgspec.json.encode(memory)
-        if data != self._saved.get(name):
-            try:
-                self._db.execute("REPLACE INTO connectors VALUES (?, ?)", (name, data))
-            except sqlite3.Error as error:
-                log.error("cannot write %s: %s", self.path, error)
-                return False
-            self._saved[name] = data
-        return True
+class Series(Struct, omit_defaults=True):
+    """The events of one 2.0.1 transaction."""
+
+    evse: int | None = None
+    held: list[Event] = []  # until it is known where it is, and who pays
+    has_started: bool = False
+    is_open: bool = False  # its start has been passed on
+    opened_number: int = -1
+    has_ended: bool = False
+    may_be_reused: bool = False  # its id, since the charger has restarted after its end
+    first_wh: int | None = None
+    latest_wh: int | None = None
+    latest_number: int = -1
+
+
+class Evse(Struct, omit_defaults=True):
+    """In 2.0.1 a port may have several plugs, each with a status."""
+
+    statuses: dict[int, str] = {}
+    in_use: int | None = None
+
+
+class ChargerMemory(Struct, omit_defaults=True):
+    vendor: str | None = None
+    model: str | None = None
+    firmware: str | None = None
+    series: dict[str, Series] = {}
+    evses: dict[int, Evse] = {}

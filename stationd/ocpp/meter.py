@@ -1,42 +1,187 @@
-"""Turns what chargers say about their meters into the energy of one transaction."""
+"""Turns any series of samples into the energy of one transaction. In doubt it takes the less, and says so.
 
-import math
-from collections.abc import Iterator
-from typing import Any
+A register counts from some *origin*, and does not say which: the meter's first day, the start of the charge,
+or a reset. So each sample is read against the origins known so far. One that fits none is *doubted*, and
+counts only if the next one goes on from it.
+"""
 
-REGISTER = "Energy.Active.Import.Register"
-WH_PER_UNIT = {"Wh": 1, "kWh": 1000}
+from typing import NamedTuple
 
+from msgspec import Struct
 
-def registers_wh(meter_values: list[dict[str, Any]]) -> Iterator[int]:
-    """One reading for each moment that has one. Timestamps are not used: chargers' clocks are often wrong."""
-    for moment in meter_values:
-        by_phase = {
-            sample.get("phase", "")[:2]: value_wh
-            for sample in moment["sampledValue"]
-            if (value_wh := _sample_wh(sample)) is not None
-        }
-        if by_phase:
-            total_wh = by_phase.get("", sum(by_phase.get(phase, 0) for phase in ("L1", "L2", "L3")))
-            yield math.floor(round(total_wh, 3))
+from stationd.ocpp.samples import Sample
+
+ROUNDING_WH = 50
+FIRST_STEP_WH = 1000  # a smaller Transaction.Begin under a start of 0 may be a first reading
+AFTER_RESET_WH = 5000  # what may flow between a reset and its first sample, however soon that seems to come
+LEAP_WH = 30_000  # a smaller step may only look fast, as clocks stop and samples are held up
+KEEP_SEEN, KEEP_ORIGINS = 16, 4
 
 
-def _sample_wh(sample: dict[str, str]) -> float | None:
-    if sample.get("measurand", REGISTER) != REGISTER or sample.get("format") == "SignedData":
-        return None
-    if sample.get("location") in ("Inlet", "EV"):  # the grid's side, or the car's own count
-        return None
-    try:
-        value_wh = float(sample["value"]) * WH_PER_UNIT[sample.get("unit", "Wh")]
-    except (ValueError, KeyError):
-        return None
-    return value_wh if 0 <= value_wh < 1e15 else None
+class Limits(NamedTuple):
+    wanted_wh: float
+    battery_wh: float
+    most_wh: float
+    power_w: float
 
 
-def delivered_wh(register_wh: int, start_wh: int, so_far_wh: int) -> int:
-    """A register counts the meter's lifetime or this transaction alone, and does not say which.
+class Meter(Struct):
+    """Part of the stored format."""
 
-    The meaning nearer to the energy so far wins. So a lifetime reading just under `start_wh` comes out
-    just under 0, and not as a lifetime's energy.
-    """
-    return min(register_wh - start_wh, register_wh, key=lambda energy_wh: abs(energy_wh - so_far_wh))
+    start_wh: int | None
+    read_s: float  # when the energy last changed, by our clock
+    at_s: float | None = None  # and by the charger's
+    energy_wh: int = 0
+    before_wh: int = 0  # the energy before its last step
+    origins_wh: list[int] = []  # registers at which the energy was 0; the first is in use
+    seen_wh: list[int] = []
+    doubted_wh: int | None = None
+    has_sample: bool = False
+    may_have_reset: bool = False  # the charger has restarted
+    has_new_origin: bool = False
+    is_guess: bool = False
+
+    @classmethod
+    def starting(cls, start_wh: int | None, now_s: float, at_s: float | None = None) -> "Meter":
+        meter = cls(None, now_s, at_s)
+        if start_wh is not None:
+            meter._start_at(start_wh)
+        return meter
+
+    def _start_at(self, start_wh: int) -> None:
+        self.start_wh, self.origins_wh = start_wh, list(dict.fromkeys((start_wh, 0)))
+        self.seen_wh, self.has_new_origin, self.is_guess = [*self.seen_wh, start_wh], False, False
+
+    def fits(self, register_wh: int) -> bool:
+        """Whether it goes on from the last reading."""
+        return any(0 <= self._step_wh(register_wh, each) <= LEAP_WH for each in self.origins_wh[:1]) or (
+            bool(self.start_wh) and 0 <= self._step_wh(register_wh, self.start_wh or 0) <= LEAP_WH
+        )
+
+    def read(self, sample: Sample, now_s: float, limits: Limits) -> None:
+        register_wh = sample.register_wh
+        if sample.is_begin and self._begin(register_wh, limits):
+            return
+        self.has_sample |= not sample.is_begin
+        if not self.origins_wh:
+            self.origins_wh, self.is_guess, self.read_s, self.at_s = [register_wh], True, now_s, sample.at_s
+        if not register_wh:  # many drop to 0 for a moment
+            return
+        is_older = sample.at_s is not None and self.at_s is not None and sample.at_s < self.at_s
+        is_old = sample.is_late or sample.is_begin or (is_older and not self.may_have_reset)
+        could_wh = self._could_wh(sample.at_s, now_s, limits)
+        if not is_old and self.doubted_wh != register_wh and self._bears_out(register_wh, limits):
+            self._believe_doubted(could_wh, limits)
+        elif register_wh in self.seen_wh:
+            return
+        origin_wh = self._likeliest_origin_wh(register_wh)
+        step_wh = self._step_wh(register_wh, origin_wh)
+        is_switch = origin_wh != self.origins_wh[0] and self.energy_wh > 0
+        most_step_wh = min(max(LEAP_WH, 1.5 * limits.wanted_wh - self.energy_wh, could_wh), limits.most_wh)
+        if 0 <= step_wh <= most_step_wh and not (is_switch and self.may_have_reset):
+            # A doubted reading that this one could have gone on from, too, may have been a reset.
+            self.is_guess |= is_switch or 0 < register_wh - (self.doubted_wh or register_wh) < 3 * step_wh
+            self._take(register_wh, origin_wh)
+            self.read_s, self.at_s = now_s, sample.at_s
+        elif not (-ROUNDING_WH <= step_wh < 0 or (is_old and step_wh < 0)):
+            self.doubted_wh = register_wh
+
+    def close(self, stop_wh: int | None, at_s: float | None, now_s: float, limits: Limits) -> None:
+        """`stop_wh` is the meter's last word, if there is one."""
+        if stop_wh is None or not self.origins_wh or (not stop_wh and (self.start_wh or self.energy_wh)):
+            self.is_guess = True
+            return
+        could_wh = self._could_wh(at_s, now_s, limits)
+        if self._bears_out(stop_wh, limits):
+            self._believe_doubted(could_wh, limits)
+        most_step_wh = min(max(limits.battery_wh, could_wh), limits.most_wh)
+        whole_wh = -1 if self.start_wh is None else stop_wh - self.start_wh
+        origin_wh = self._likeliest_origin_wh(stop_wh)
+        step_wh, is_switch = self._step_wh(stop_wh, origin_wh), origin_wh != self.origins_wh[0]
+        if self.start_wh and whole_wh >= 0 and -ROUNDING_WH <= whole_wh - self.energy_wh <= most_step_wh:
+            self.energy_wh, self.is_guess = whole_wh, False
+        elif -ROUNDING_WH <= step_wh <= most_step_wh and not (is_switch and self.may_have_reset):
+            self.energy_wh, self.is_guess = max(self.energy_wh + step_wh, 0), self.is_guess or is_switch
+        else:
+            self._close_in_doubt(stop_wh, whole_wh, could_wh)
+        self.read_s = now_s
+
+    def _close_in_doubt(self, stop_wh: int, whole_wh: int, could_wh: float) -> None:
+        self.is_guess = True
+        if self.may_have_reset:
+            if stop_wh not in self.seen_wh and self._counts_from_reset(stop_wh, could_wh):
+                self.energy_wh += stop_wh
+        elif not self.has_new_origin and max(1, min(self.before_wh, 0.8 * self.energy_wh)) <= whole_wh:
+            self.energy_wh = min(self.energy_wh, whole_wh)
+
+    def _begin(self, register_wh: int, limits: Limits) -> bool:
+        """A sample from the start makes up for a start that is missing, or that says 0 of a lifetime."""
+        if self.start_wh or (self.start_wh == 0 and register_wh < FIRST_STEP_WH):
+            return False
+        is_origin_guessed = bool(self.origins_wh) and (self.start_wh is None or self.has_new_origin)
+        if is_origin_guessed and 0 <= (missed_wh := self.origins_wh[0] - register_wh) <= limits.battery_wh:
+            self.energy_wh += missed_wh
+        elif self.energy_wh:
+            return False
+        self._start_at(register_wh)
+        return True
+
+    def _could_wh(self, at_s: float | None, now_s: float, limits: Limits) -> float:
+        """What can have flowed since the last reading, by the clock that allows more."""
+        charger_s = at_s - self.at_s if at_s is not None and self.at_s is not None else 0
+        # A clock that is set from 1970 is no sign of time that has passed.
+        return (
+            limits.power_w * max(now_s - self.read_s, charger_s if charger_s < 30 * 86_400 else 0, 0) / 3600
+        )
+
+    def _step_wh(self, register_wh: int, origin_wh: int) -> int:
+        return register_wh - origin_wh - self.energy_wh
+
+    def _likeliest_origin_wh(self, register_wh: int) -> int:
+        """The one that gives the smallest step. A step back under another origin is two oddities at once."""
+
+        def oddness(origin_wh: int) -> int:
+            step_wh = self._step_wh(register_wh, origin_wh)
+            return abs(step_wh) * (10 if step_wh < 0 and origin_wh != self.origins_wh[0] else 1)
+
+        possible_wh = [each for each in self.origins_wh if register_wh >= each - ROUNDING_WH]
+        return min(possible_wh or self.origins_wh, key=oddness)
+
+    def _take(self, register_wh: int, origin_wh: int) -> None:
+        if register_wh - origin_wh > self.energy_wh:
+            self.before_wh = self.energy_wh
+        self.energy_wh, self.doubted_wh = register_wh - origin_wh, None
+        self.origins_wh = list(dict.fromkeys((origin_wh, *self.origins_wh)))[:KEEP_ORIGINS]
+        self.seen_wh = [*self.seen_wh[1 - KEEP_SEEN :], register_wh]
+
+    def _bears_out(self, register_wh: int, limits: Limits) -> bool:
+        """Whether it goes on from the doubted reading better than from the last one taken."""
+        if self.doubted_wh is None or not 0 <= register_wh - self.doubted_wh <= limits.battery_wh:
+            return False
+        origin_wh = self._likeliest_origin_wh(register_wh)
+        step_wh = self._step_wh(register_wh, origin_wh)
+        if self.may_have_reset and origin_wh != self.origins_wh[0]:
+            return True
+        return step_wh < -ROUNDING_WH or register_wh - self.doubted_wh < step_wh
+
+    def _counts_from_reset(self, register_wh: int, could_wh: float) -> bool:
+        is_past_origin = 0 < self.origins_wh[0] <= register_wh
+        return not is_past_origin and register_wh <= min(AFTER_RESET_WH + could_wh, LEAP_WH)
+
+    def _believe_doubted(self, could_wh: float, limits: Limits) -> None:
+        assert self.doubted_wh is not None
+        doubted_wh, self.is_guess = self.doubted_wh, True
+        origin_wh = self._likeliest_origin_wh(doubted_wh)
+        step_wh = self._step_wh(doubted_wh, origin_wh)
+        was_spike = (
+            not self.may_have_reset
+            and self.before_wh <= doubted_wh - origin_wh < self.energy_wh
+            and (self.before_wh > 0 or origin_wh > 0 or self.energy_wh > 1.5 * limits.wanted_wh)
+        )
+        is_switch = self.may_have_reset and origin_wh != self.origins_wh[0]
+        if not was_spike and (is_switch or not 0 < step_wh <= limits.battery_wh):
+            is_reset = (is_switch or step_wh < 0) and self._counts_from_reset(doubted_wh, could_wh)
+            origin_wh, self.has_new_origin = (0 if is_reset else doubted_wh) - self.energy_wh, True
+            if self.may_have_reset:  # which explains it, so the old origins will not come back
+                self.origins_wh, self.seen_wh, self.may_have_reset = [], [], False
+        self._take(doubted_wh, origin_wh)

@@ -1,151 +1,175 @@
-"""A connector as the daemon sees it: the messages that it is owed, and the driver who walks up to it."""
+"""A connector as the daemon sees it: its status, and the other messages that the daemon is owed."""
 
-import asyncio
-import contextlib
-import logging
-import secrets
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from stationd.messages import Arrival, Departure, PortStatus
-from stationd.ocpp.connector import Connector, report
-from stationd.ocpp.memory import Call, Store, Transaction, WalkUp
-from stationd.settings import Settings
+from stationd.messages import Arrival, Assignment, ChargerInfo, Departure, PortState, PortStatus, Taken
+from stationd.ocpp.connector import SETTLE_S, Connector
+from stationd.ocpp.memory import Transaction
+from stationd.ocpp.orders import Orders
+from stationd.ocpp.payers import Payers
 
 VALID_FOR_S = 90
 RENEW_S = 30
 ASK_AGAIN_S = 3
-CARD_WAIT_S = 5  # the charger waits for our answer, and may be charging meanwhile
-
-log = logging.getLogger(__name__)
 
 
-class Port(Connector):
-    def __init__(self, settings: Settings, store: Store, charger: str, number: int) -> None:
-        super().__init__(settings, store, charger, number)
-        self.topic = f"port/{self.port}/status"
-        self._plug_is_enough = settings.ocpp.walk_up == "plug"
-        self._departures: list[Departure] = []
-        self._told: set[int] = set()
+def _date(unix_s: float) -> str:
+    return datetime.fromtimestamp(unix_s, UTC).isoformat()
+
+
+class Port:
+    def __init__(self, connector: Connector, charger_info: Callable[[], ChargerInfo]) -> None:
+        self.connector, self.payers, self.orders = connector, Payers(connector), Orders(connector)
+        self.number, self.topic = connector.port, f"port/{connector.port}/status"
+        self._memory, self._clock, self._charger_info = connector.memory, connector.clock, charger_info
+        # What has been said since the broker or the daemon was last away.
         self._last: PortStatus | None = None
-        self._daemon_away = False
-        self._renew_s = self._ask_s = 0.0
+        self._told: list[PortStatus] = []
+        self._departed: set[str] = set()
+        self._ask_s: dict[str, float] = {}
+        self._renew_s = 0.0
 
     def on_availability(self, availability: bytes | None) -> None:
         """None: the broker was lost. Either way it may have forgotten what we said, so say it all again."""
-        self.daemon_online, self._daemon_away = availability == b"online", availability == b"offline"
-        self.was_cut_off |= availability is None
-        if not self._daemon_away:
-            self._told, self._last, self._ask_s = set(), None, 0
-            self.wake_broker.set()
+        connector = self.connector
+        connector.daemon_online, connector.daemon_away = availability == b"online", availability == b"offline"
+        connector.was_cut_off |= availability is None
+        if not connector.daemon_away:
+            self._last, self._told, self._departed, self._ask_s = None, [], set(), {}
+        connector.wake()
+
+    def on_assignment(self, assignment: Assignment, maybe_stale: bool) -> None:
+        self.connector.on_assignment(assignment, maybe_stale)
+        self.payers.review()
+        self.connector.commit()
+
+    def status(self) -> PortStatus:
+        connector, memory, now_s = self.connector, self._memory, self._clock.monotonic()
+        last, running, statuses = connector.last, connector.running, (memory.status, memory.charger_status)
+        if not connector.connected:
+            return PortStatus("offline")
+        if last and connector.is_open(last):
+            is_faulted = last.is_cut_off or "Faulted" in statuses
+            return self._report("faulted" if is_faulted else "charging", last)
+        if "Faulted" in statuses:
+            return PortStatus("faulted")
+        if running:
+            return PortStatus("occupied")  # by a transaction that waits for its visit
+        is_unsure = not connector.reported or (memory.calls and not memory.assigned)
+        is_settling = is_unsure and now_s < connector.settled_s
+        if is_settling or memory.status is None or "Unavailable" in statuses or connector.cannot_start:
+            return PortStatus("offline")
+        if memory.status == "Available":
+            return PortStatus("available")
+        is_expected = memory.calls or self.payers.walk_up
+        # Charging is often reported just ahead of its start.
+        is_refused = any(each.running and not each.card for each in memory.transactions[-1:])
+        is_unexplained = not is_expected and now_s > connector.status_s + SETTLE_S
+        is_cards = any(each.running and each.card for each in memory.transactions[-1:])
+        is_stale = last is not None and not memory.unplugged and last.metered and not is_refused
+        if memory.status == "Charging" and (is_refused or is_unexplained) and not (is_cards or is_stale):
+            return self._stranger()
+        if last and not (last.is_cut_off or memory.unplugged or self.payers.walk_up or connector.called):
+            return self._report("finished", last)
+        return PortStatus("occupied")
+
+    def _stranger(self, energy_kwh: float | None = None) -> PortStatus:
+        return PortStatus("charging", f"unassigned-port-{self.number}", energy_kwh=energy_kwh)
+
+    def _report(self, state: PortState, transaction: Transaction) -> PortStatus:
+        assert transaction.call
+        call, meter, is_running = transaction.call, transaction.meter, state == "charging"
+        return PortStatus(
+            state,
+            call.id,
+            call.leg,
+            meter.energy_wh / 1000,
+            ts=transaction.sampled_s and _date(transaction.sampled_s),
+            estimated=meter.is_guess and not transaction.running,  # until then, its stop may settle it
+            unmetered=is_running and self.orders.is_unmetered,
+            signed_readings=() if is_running else tuple(transaction.signed),
+        )
+
+    def _closing(self, transaction: Transaction) -> PortStatus:
+        return self._report("faulted" if transaction.is_cut_off else "finished", transaction)
 
     def messages(self) -> Iterator[tuple[str, Struct]]:
         """Those that are due, in the order in which the daemon must read them."""
-        self.give_up_lost_stop()
-        self._notice_newcomer()
-        while self._departures:
-            yield "departure", self._departures.pop()
-        status, now_s = self.status(), time.monotonic()
-        if status != self._last or now_s >= self._renew_s or self._untold():
-            yield from ((self.topic, each) for each in self._statuses(status))
-        walk_up = self.memory.walk_up
-        # Repeats to an absent daemon would only crowd readings out of the broker's queue.
-        if (
-            walk_up
-            and not (walk_up.admitted or self._daemon_away)
-            and self.connected
-            and now_s >= self._ask_s
-        ):
-            self._ask_s = now_s + ASK_AGAIN_S
-            yield "arrival", Arrival(walk_up.id, port=self.port, ts=datetime.now(UTC).isoformat())
+        self.payers.review()
+        status, now_s = self._dressed(self.status()), self._clock.monotonic()
+        is_news = status != self._last or now_s >= self._renew_s
+        before = [each for each in map(self._dressed, self._endings(is_news)) if each != status]
+        departures = self._departures()
+        due: list[tuple[str, Struct]] = [(self.topic, each) for each in before]
+        # A departure closes the bill of a visit that was cut off, so its last reading goes first.
+        said = [(self.topic, status)] if is_news or before else []
+        due += [*said, *departures] if status.id else [*departures, *said]
+        if said:
+            self._last, self._renew_s = status, now_s + RENEW_S
+        if status.id and (running := self.connector.running):
+            running.announced = True
+        yield from due
+        yield from (("arrival", each) for each in self._arrivals())
 
-    def _untold(self) -> bool:
-        return any(each.id not in self._told for each in self._unbilled())
+    def _dressed(self, status: PortStatus) -> PortStatus:
+        if status.state == "offline":
+            return status
+        return replace(status, valid_for_s=VALID_FOR_S, charger=self._charger_info())
 
-    def _unbilled(self) -> list[Transaction]:
-        return [each for each in self.memory.transactions if each.call and each.metered and not each.billed]
-
-    def _statuses(self, status: PortStatus) -> list[PortStatus]:
+    def _endings(self, is_news: bool) -> list[PortStatus]:
         """Until the daemon is known to listen, no status goes out without the final readings before it."""
-        unbilled, due = self._unbilled(), []
-        for transaction in unbilled:
-            if not transaction.announced:  # the daemon may have taken the call back; this makes it good
-                due.append(report("charging", transaction))
-            if transaction.id not in self._told or not self.daemon_online:
-                left_behind = transaction.call and transaction.call.key != self.memory.assigned
-                faulted = left_behind and status.state == "faulted"
-                due.append(report("faulted" if faulted else "finished", transaction))
-            transaction.announced = True
-        if self.running and status.id:
-            self.running.announced = True
-        self._told, self._last, self._renew_s = {t.id for t in unbilled}, status, time.monotonic() + RENEW_S
-        return [
-            each if each.state == "offline" else replace(each, valid_for_s=VALID_FOR_S)
-            for each in [*(each for each in due if each != status), status]
+        connector, due, told = self.connector, [], []
+        for transaction in self._memory.transactions:
+            if transaction.owes_alert and connector.daemon_online:
+                energy_kwh = transaction.meter.energy_wh / 1000
+                due.append(
+                    self._report("finished", transaction) if transaction.call else self._stranger(energy_kwh)
+                )
+                transaction.owes_alert = False
+                connector.commit()
+            if transaction.call and not (transaction.billed or connector.is_open(transaction)):
+                if not transaction.announced:  # the daemon may have taken the call back; this makes it good
+                    due.append(self._report("charging", transaction))
+                told.append(closing := self._closing(transaction))
+                if closing not in self._told or (is_news and not connector.daemon_online):
+                    due.append(closing)
+                transaction.announced = True
+        self._told = told
+        return due
+
+    def _departures(self) -> list[tuple[str, Struct]]:
+        connector, walk_ups = self.connector, self.connector.walk_ups.at(self.connector.name)
+        last, here = connector.last, self.payers.walk_up
+        waiting = {last.call.id} if last and last.call and connector.is_open(last) else set()
+        if here and here.replaces and not here.admitted:
+            waiting.add(here.replaces)
+        gone = {each.id for each in walk_ups if each.place == "gone" and each.admitted} - waiting
+        new, self._departed = gone - self._departed, gone
+        return [("departure", Departure(visit_id)) for visit_id in sorted(new)]
+
+    def _arrivals(self) -> list[Arrival]:
+        connector, walk_up, now_s = self.connector, self.payers.walk_up, self._clock.monotonic()
+        arrivals = [
+            Arrival(each.taken_id, port=self.number, ts=_date(each.begun_s), taken=_taken(each))
+            for each in self._memory.transactions
+            if each.taken_id and not each.billed
         ]
+        if walk_up and not walk_up.admitted and connector.connected:
+            now = _date(self._clock.time())
+            arrivals.append(Arrival(walk_up.id, None, self.number, now, not walk_up.card, walk_up.replaces))
+        # Repeats to an absent daemon would only crowd readings out of the broker's queue.
+        if not arrivals or connector.daemon_away:
+            return []
+        due = [each for each in arrivals if now_s >= self._ask_s.get(each.id, 0)]
+        self._ask_s = {each.id: self._ask_s.get(each.id, 0) for each in arrivals}
+        self._ask_s |= {each.id: now_s + ASK_AGAIN_S for each in due}
+        # An id that the disk does not know of would be asked for again under another after a restart.
+        return [each for each in due if not each.taken or connector.store.commit()]
 
-    # Walk-ups
 
-    def _notice_newcomer(self) -> None:
-        memory = self.memory
-        if not (memory.newcomer and self.connected):
-            return
-        if self.wanted or memory.walk_up:
-            memory.newcomer = False
-            self.commit()
-        elif self._plug_is_enough and not memory.assigned and self.status().state == "occupied":
-            self._arrive(f"port{self.port}")
-
-    def _arrive(self, name: str) -> None:
-        self.memory.walk_up, self.memory.newcomer = WalkUp(f"{name}-{secrets.token_hex(5)}"), False
-        self._ask_s = 0
-        self.commit()
-
-    def _leave(self) -> None:
-        if walk_up := self.memory.walk_up:
-            self._departures.append(Departure(walk_up.id))
-            self.memory.calls = [call for call in self.memory.calls if call.id != walk_up.id]
-            self.memory.walk_up = None
-
-    async def call_for_card(self, name: str) -> Call | None:
-        """Asks for admission, and gives the call if it comes to this port at once."""
-        memory = self.memory
-        if not (memory.walk_up or self.wanted or self.running):
-            self._arrive(name)
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(CARD_WAIT_S):
-                while memory.walk_up and not self.wanted:  # noqa: ASYNC110
-                    await asyncio.sleep(0.02)
-        if memory.walk_up and (call := self.wanted) and call.id == memory.walk_up.id:
-            return call
-        if memory.status == "Available":
-            self._leave()
-        return None
-
-    def on_status(self, status: str) -> None:
-        if status == "Available" and self.memory.status != status:
-            self._leave()
-        super().on_status(status)
-
-    def on_decision(self, visit_id: str, admitted: bool, reason: str) -> None:
-        walk_up = self.memory.walk_up
-        if not walk_up or walk_up.id != visit_id or reason == "unavailable":
-            return
-        log.info("port %d: walk-up %r: %r", self.port, visit_id, reason)
-        if admitted:
-            walk_up.admitted = True
-        elif reason == "expired":  # the broker held it, but the car is still here
-            self._arrive(walk_up.id.rpartition("-")[0])
-        else:
-            self.memory.walk_up = None
-        self.commit()
-
-    def on_called_elsewhere(self, visit_id: str) -> None:
-        super().on_called_elsewhere(visit_id)
-        if self.memory.walk_up and self.memory.walk_up.id == visit_id:  # so unplugging is no departure
-            self.memory.walk_up = None
-            self.commit()
+def _taken(transaction: Transaction) -> Taken:
+    return Taken(transaction.meter.energy_wh / 1000, transaction.meter.is_guess, tuple(transaction.signed))

@@ -13,7 +13,7 @@ CardName = Annotated[
     str, Meta(pattern=r"^\w[\w.-]{0,39}\Z", description="up to 40 letters, digits, '-', '_' or '.'")
 ]
 CardTag = Annotated[
-    str, Meta(pattern=r"^[ -~]{1,20}\Z", description="the card's idTag, up to 20 ASCII characters")
+    str, Meta(pattern=r"^[ -~]{1,36}\Z", description="the card's number, up to 36 ASCII characters")
 ]
 Seconds = Annotated[int, Meta(ge=1, le=86_400, description="whole seconds, 1 to 86400")]
 
@@ -22,6 +22,7 @@ class Charger(Section, frozen=True):
     connectors: dict[Count, Count]
     password_file: FilePath | None = None
     no_password: bool = False
+    version: Literal["1.6", "2.0.1"] = "1.6"
 
     def __post_init__(self) -> None:
         if not self.connectors:
@@ -45,6 +46,7 @@ class Ocpp(Section, frozen=True):
     heartbeat_s: Seconds = 30
     meter_interval_s: Seconds | None = 10
     stop_timeout_s: Positive = 120
+    card_wait_s: Annotated[float, Meta(ge=0, le=120, description="seconds, 0 to 120")] = 0
 
     def __post_init__(self) -> None:
         taken: dict[int, str] = {}

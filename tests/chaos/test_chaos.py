@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from sim_harness.chaos.run import run_seed
-from stationd.core import billing, dispatcher, meter, policies, port_reports, ports, time_outs
+from stationd.core import billing, dispatcher, policies, port_reports, ports, time_outs, visits
 from stationd.daemon import engine, inbound
 from stationd.storage import durable, store
 from tests.support import command
@@ -173,7 +173,7 @@ BUGS = {
     ),
     "late energy passed over": (dispatcher.Dispatcher, "alert", swap(lambda *_: None), "billed or alerted"),
     "a fault ends the visit": (dispatcher.Dispatcher, "requeue", end_what_has_started, "cut short"),
-    "a spike is billed": (meter.Meter, "_weigh_lower", swap(lambda *_: None), "exceeds its meter"),
+    "a spike is billed": (visits.Leg, "go_back", swap(lambda *_: None), "exceeds its meter"),
     "totals drift": (billing.Money, "add", lambda f: lambda s, r: r.estimated or f(s, r), "totals equal"),
 }
 

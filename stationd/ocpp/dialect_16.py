@@ -1,0 +1,149 @@
+"""OCPP 1.6J."""
+
+import zlib
+
+from stationd.ocpp.charge_point import MOST_ID, ChargePoint
+from stationd.ocpp.dialect import ERROR_CODES, Dialect, Later, verdict
+from stationd.ocpp.fields import Fields
+from stationd.ocpp.frames import Payload
+from stationd.ocpp.logs import warn_seldom
+from stationd.ocpp.memory import Transaction
+from stationd.ocpp.news import IN_TRANSACTION, REASONS, STATUSES, Command, Start, Stop
+from stationd.ocpp.port import Port
+from stationd.ocpp.samples import Samples, in_range, read_samples
+
+_ACKNOWLEDGED = """DiagnosticsStatusNotification FirmwareStatusNotification LogStatusNotification
+SecurityEventNotification SignedFirmwareStatusNotification"""
+
+
+def _tag(call: Fields) -> str | None:
+    return tag.upper() if (tag := call.text("idTag")) else None
+
+
+class Dialect16(Dialect):
+    version = "1.6"
+    error_codes = ERROR_CODES | {"frame": "FormationViolation", "missing": "OccurenceConstraintViolation"}
+
+    def __init__(self, charger: ChargePoint) -> None:
+        super().__init__(charger, _ACKNOWLEDGED)
+        self.handlers |= {
+            "Authorize": self._authorize,
+            "BootNotification": self._boot,
+            "MeterValues": self._meter_values,
+            "StartTransaction": self._start,
+            "StatusNotification": self._status,
+            "StopTransaction": self._stop,
+        }
+
+    def word(self, command: Command) -> tuple[str, Payload]:
+        at = {"connectorId": command.connector}
+        match command.kind:
+            case "start":
+                return "RemoteStartTransaction", at | {"idTag": command.value}
+            case "stop":  # one from 2.0.1 is over by now, whatever this says
+                return "RemoteStopTransaction", {
+                    "transactionId": command.value if type(command.value) is int else -1
+                }
+            case "set_interval":
+                return "ChangeConfiguration", {"key": "MeterValueSampleInterval", "value": str(command.value)}
+            case "set_measurands":
+                return "ChangeConfiguration", {"key": "MeterValuesSampledData", "value": command.value}
+            case "ask_status":
+                return "TriggerMessage", at | {"requestedMessage": "StatusNotification"}
+            case "ask_samples":
+                return "TriggerMessage", at | {"requestedMessage": "MeterValues"}
+            case "ask_heartbeat":
+                return "TriggerMessage", {"requestedMessage": "Heartbeat"}
+
+    def _boot(self, call: Fields) -> Payload:
+        return self._booted(*map(call.text, ("chargePointVendor", "chargePointModel", "firmwareVersion")))
+
+    def _authorize(self, call: Fields) -> Payload:
+        return verdict("idTagInfo", self._charger.authorize(call.need("idTag", _tag(call))))
+
+    def _status(self, call: Fields) -> Payload:
+        number, name = self._connector(call, "connectorId"), self._charger.name
+        status = call.need("status", call.choice("status", STATUSES))
+        if (code := call.text("errorCode")) and not call.choice("errorCode", ["NoError"]):
+            text = "%r connector %d is %s: %r"
+            warn_seldom(f"{name}/error/{code}", text, name, min(abs(number), MOST_ID), status, code)
+        self._charger.on_status(number, status)
+        return {}
+
+    def _start(self, call: Fields) -> Payload | Later:
+        number, tag = self._connector(call, "connectorId"), _tag(call) or ""
+        start_wh = in_range(call.number("meterStart"))
+        # Made from the call itself, so that a repeat gets the same id whatever has been forgotten.
+        identity = repr((self._charger.name, number, tag, start_wh, call.text("timestamp")))
+        digest = zlib.crc32(identity.encode()) % MOST_ID + 1
+        if not (port := self._charger.port(number)):
+            return {"transactionId": digest, **verdict("idTagInfo", False)}
+        started = self._charger.on_start(port, Start(tag, start_wh, call.unix_s("timestamp"), digest=digest))
+        if type(started.id) is not int:  # it began under 2.0.1
+            started.id = digest
+        self._charger.save()
+        return self._once_decided(
+            started, lambda ok: {"transactionId": started.id, **verdict("idTagInfo", ok)}
+        )
+
+    def _meter_values(self, call: Fields) -> Payload:
+        charger, named = self._charger, call.integer("transactionId")
+        samples, found = read_samples(call.parts("meterValue")), charger.find(named)
+        number = call.integer("connectorId")
+        port = charger.port(self._connector(call, "connectorId")) if not found or number else None
+        if found and (port is None or port is found[0]):
+            if number != 0 or not found[1].samples_name_it:  # connector 0 is the whole charger's meter
+                charger.on_samples(*found, samples, name_it=number != 0)
+        elif port and named and (running := port.connector.running) and _goes_on(running, named, samples):
+            self._rename(running, named)
+            charger.on_samples(port, running, samples, name_it=True)
+        elif port and (named or 0) <= 0:
+            charger.on_unnamed_samples(port, samples)
+        return {}
+
+    def _rename(self, transaction: Transaction, named: int | None) -> None:
+        self._charger.tolerate("a transaction's id is not the one that it was given")
+        transaction.other_id = named if named is not None and abs(named) < 2**63 else transaction.other_id
+
+    def _stop(self, call: Fields) -> Payload:
+        charger, named = self._charger, call.integer("transactionId")
+        history, stop_wh = read_samples(call.parts("transactionData")), in_range(call.number("meterStop"))
+        stop_wh = history.closing_wh() if stop_wh is None else stop_wh
+        if found := charger.find(named) or self._guess_stopped(call, named, stop_wh):
+            port, transaction = found
+            begins = [each for each in history.registers if each.is_begin]
+            port.connector.on_samples(transaction, Samples(begins, history.signed), name_it=True)
+            port.connector.on_stop(
+                transaction, Stop(stop_wh, call.unix_s("timestamp"), call.choice("reason", REASONS))
+            )
+            charger.must_save()
+        else:  # acknowledged all the same, or the charger would repeat it for ever
+            text = "%r stopped the unknown transaction %r at meterStop %s"
+            warn_seldom(f"{charger.name}/stop", text, charger.name, call.text("transactionId"), stop_wh)
+        return verdict("idTagInfo", True) if call.raw("idTag") is not None else {}
+
+    def _guess_stopped(
+        self, call: Fields, named: int | None, stop_wh: int | None
+    ) -> tuple[Port, Transaction] | None:
+        """A stop names no connector. With an unknown id, it needs a meter that it fits, and one sign more."""
+        found = []
+        for number, port in self._charger.ports.items():
+            running = port.connector.running
+            if not running or stop_wh is None or not running.meter.fits(stop_wh):
+                continue
+            is_idle = port.connector.memory.status not in IN_TRANSACTION and running.seems_over
+            is_garbled = named is None or named > MOST_ID or running.other_id is not None
+            if call.integer("connectorId") in (None, number) and _tag(call) in (None, running.tag):
+                is_named = call.integer("connectorId") == number or _tag(call) == running.tag
+                found += [(port, running)] * (is_idle or is_garbled or is_named or port.orders.is_stopping)
+        if len(found) > 1:
+            found = [each for each in found if each[0].orders.is_stopping or each[1].seems_over]
+        if len(found) != 1:
+            return None
+        self._rename(found[0][1], named)
+        return found[0]
+
+
+def _goes_on(running: Transaction, named: int, samples: Samples) -> bool:
+    """Whether samples under an unknown id are of the connector's transaction."""
+    return named > MOST_ID or any(running.meter.fits(each.register_wh) for each in samples.registers)

@@ -1,0 +1,185 @@
+"""OCPP 2.0.1. series.py makes starts, samples and stops of its transaction events."""
+
+from stationd.ocpp.charge_point import ChargePoint
+from stationd.ocpp.dialect import ERROR_CODES, Dialect, Later, verdict
+from stationd.ocpp.fields import Fields, match
+from stationd.ocpp.frames import Payload
+from stationd.ocpp.memory import Event, Evse
+from stationd.ocpp.news import IN_TRANSACTION, OUT_OF_ORDER, REASONS, STATUSES, Command
+from stationd.ocpp.samples import read_samples
+from stationd.ocpp.series import KINDS, TRIGGERS, AllSeries
+
+_ACKNOWLEDGED = """ClearedChargingLimit FirmwareStatusNotification LogStatusNotification NotifyChargingLimit
+NotifyCustomerInformation NotifyDisplayMessages NotifyMonitoringReport NotifyReport
+PublishFirmwareStatusNotification ReportChargingProfiles ReservationStatusUpdate SecurityEventNotification"""
+_BEST_FIRST = ("Available", "Reserved", "Faulted", "Unavailable")
+_MOST_PLUGS = 8
+
+
+def _remote_start_id(tag: str) -> int:
+    return int(tag[:7], 16) + 1
+
+
+def _tag(call: Fields) -> str | None:
+    tag = call.part("idToken").text("idToken") or call.text("idToken")
+    return tag.upper() if tag else None
+
+
+def _setting(variable: str, value: object) -> tuple[str, Payload]:
+    where = {"component": {"name": "SampledDataCtrlr"}, "variable": {"name": variable}}
+    return "SetVariables", {"setVariableData": [where | {"attributeValue": str(value)}]}
+
+
+class Dialect201(Dialect):
+    version = "2.0.1"
+    error_codes = ERROR_CODES | {"frame": "RpcFrameworkError", "missing": "OccurrenceConstraintViolation"}
+
+    def __init__(self, charger: ChargePoint) -> None:
+        super().__init__(charger, _ACKNOWLEDGED)
+        self._series, self._evses = AllSeries(charger), charger.memory.evses
+        self.handlers |= {
+            "Authorize": self._authorize,
+            "BootNotification": self._boot,
+            "MeterValues": self._meter_values,
+            "NotifyEvent": self._notify_event,
+            "StatusNotification": self._status,
+            "TransactionEvent": self._event,
+        }
+
+    def word(self, command: Command) -> tuple[str, Payload]:
+        number, value = command.connector, str(command.value)
+        match command.kind:
+            case "start":
+                token = {"idToken": value, "type": "Central"}
+                start = {"evseId": number, "remoteStartId": _remote_start_id(value), "idToken": token}
+                return "RequestStartTransaction", start
+            case "stop":
+                return "RequestStopTransaction", {"transactionId": value[:36]}
+            case "set_interval":
+                return _setting("TxUpdatedInterval", value)
+            case "set_measurands":
+                return _setting("TxUpdatedMeasurands", value)
+            case "ask_status":
+                evse = {"id": number, "connectorId": self._evses.get(number, Evse()).in_use or 1}
+                return "TriggerMessage", {"requestedMessage": "StatusNotification"} | (
+                    {"evse": evse} if number else {}
+                )
+            case "ask_samples":
+                return "TriggerMessage", {"requestedMessage": "TransactionEvent", "evse": {"id": number}}
+            case "ask_heartbeat":
+                return "TriggerMessage", {"requestedMessage": "Heartbeat"}
+
+    def is_accepted(self, answer: Fields) -> bool:
+        is_set = answer.part("setVariableResult").choice("attributeStatus", ["Accepted"])
+        return is_set is not None or super().is_accepted(answer)
+
+    def review(self) -> None:
+        self._series.release_overdue()
+
+    def _boot(self, call: Fields) -> Payload:
+        self._series.on_boot()
+        return self._booted(
+            *map(call.part("chargingStation").text, ("vendorName", "model", "firmwareVersion"))
+        )
+
+    def _authorize(self, call: Fields) -> Payload:
+        return verdict("idTokenInfo", self._charger.authorize(call.need("idToken", _tag(call))))
+
+    def _status(self, call: Fields) -> Payload:
+        status = call.need("connectorStatus", call.choice("connectorStatus", STATUSES))
+        self._plug_status(self._connector(call, "evseId"), call.integer("connectorId"), status)
+        return {}
+
+    def _notify_event(self, call: Fields) -> Payload:
+        """A charger may send its statuses this way instead."""
+        for event in call.parts("eventData")[:100]:
+            component, status = event.part("component"), event.choice("actualValue", STATUSES)
+            if status and event.part("variable").choice("name", ["AvailabilityState"]):
+                evse, name = (
+                    component.part("evse"),
+                    component.choice("name", ("ChargingStation", "Connector")),
+                )
+                if name == "ChargingStation":
+                    self._charger.on_status(0, status)
+                elif name and (number := evse.integer("id")):
+                    self._plug_status(number, evse.integer("connectorId"), status)
+        return {}
+
+    def _plug_status(self, number: int, plug: int | None, status: str) -> None:
+        """While one plug is in use the others are Unavailable, or even Available, and that means nothing."""
+        if number in self._charger.ports:
+            evse = self._evses.setdefault(number, Evse())
+            plug = plug if plug and 0 < plug <= _MOST_PLUGS else evse.in_use or 1
+            if status not in _BEST_FIRST:
+                evse.in_use = plug
+            elif evse.in_use not in (None, plug):
+                evse.statuses[plug] = status
+                return
+            elif status == "Available":
+                evse.in_use = None
+            evse.statuses[plug] = status
+            status = self._notified(number)
+        self._charger.on_status(number, status)
+
+    def _notified(self, number: int) -> str:
+        evse = self._evses.get(number, Evse())
+        if evse.in_use:
+            return evse.statuses[evse.in_use]
+        return next((each for each in _BEST_FIRST if each in evse.statuses.values()), "Available")
+
+    def _meter_values(self, call: Fields) -> Payload:
+        if port := self._charger.port(self._connector(call, "evseId")):
+            self._charger.on_unnamed_samples(port, read_samples(call.parts("meterValue")))
+        return {}
+
+    def _event(self, call: Fields) -> Payload | Later:
+        charger, info = self._charger, call.part("transactionInfo")
+        transaction_id = info.need("transactionId", info.text("transactionId") or call.text("transactionId"))
+        number, shown = call.integer("seqNo") or 0, _tag(call)
+        event = Event(
+            kind=call.choice("eventType", KINDS) or "Updated",
+            number=number if 0 <= number < 2**31 else 0,
+            trigger=call.choice("triggerReason", TRIGGERS),
+            samples=read_samples(call.parts("meterValue")),
+            at_s=call.unix_s("timestamp"),
+            tag=shown or self._tag_of_request(info.integer("remoteStartId")),
+            reason=info.choice("stoppedReason", REASONS),
+            is_offline=call.flag("offline"),
+        )
+        evse = call.part("evse").integer("id") or call.integer("evseId") or call.integer("evse")
+        evse, is_latest = self._series.add(transaction_id, evse, event)
+        if evse in charger.ports and is_latest:
+            self._follow_charging_state(evse, event, info.text("chargingState"))
+        if event.kind != "Updated" or event.tag or event.samples.signed:
+            charger.must_save()
+        found = charger.find(transaction_id)
+        if call.raw("idToken") is None:
+            return {}
+        if found and found[1].tag == shown:
+            return self._once_decided(found[1], lambda accepted: verdict("idTokenInfo", accepted))
+        # Not yet at an EVSE; or at none of ours; or the token that stops it.
+        is_ours = evse is None or evse in charger.ports
+        return verdict("idTokenInfo", is_ours and (event.kind == "Ended" or charger.authorize(shown or "")))
+
+    def _tag_of_request(self, request_id: int | None) -> str | None:
+        return next((tag for tag in self._charger.call_tags() if _remote_start_id(tag) == request_id), None)
+
+    def _follow_charging_state(self, number: int, event: Event, state: str | None) -> None:
+        """A status says only Occupied. The events tell the rest, as 1.6's statuses do."""
+        connector, notified = self._charger.ports[number].connector, self._notified(number)
+        was, status = connector.memory.status, match(state, IN_TRANSACTION)
+        is_past = event.is_offline or connector.is_from_outage(event.at_s)
+        if notified in OUT_OF_ORDER or (is_past and notified == "Available"):
+            return
+        if event.kind == "Ended":
+            if connector.running:
+                return
+            is_another_car = is_past and event.reason == "EVDisconnected" and notified == "Occupied"
+            if is_another_car or notified == "Available":
+                self._charger.on_status(number, "Available")
+            status = "Preparing" if is_another_car else "Finishing" if was in IN_TRANSACTION else None
+            status = None if notified == "Available" else status
+        elif match(state, ["EVConnected"]):
+            status = "SuspendedEVSE" if was in IN_TRANSACTION else "Occupied"
+        if status and status != connector.memory.status:
+            self._charger.on_status(number, status)

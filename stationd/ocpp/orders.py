@@ -1,0 +1,149 @@
+"""The commands that one connector needs now. Each is repeated until it has taken effect."""
+
+import re
+from collections.abc import Iterator
+
+from stationd.ocpp.connector import CORRECTION_S, SETTLE_S, Connector
+from stationd.ocpp.logs import log, warn_seldom
+from stationd.ocpp.memory import Transaction
+from stationd.ocpp.news import IDLE_WITH_CAR, IN_TRANSACTION, OUT_OF_ORDER, Command, tag_of
+from stationd.ocpp.samples import REGISTER
+
+ACCEPTED_RETRY_S, REJECTED_RETRY_S, FIRST_RETRY_S = 20, 5, 1
+NO_SAMPLES_S = 60
+BLANK_SAMPLES = 3
+
+
+class Orders:
+    def __init__(self, connector: Connector) -> None:
+        self._connector, self._memory, self._clock = connector, connector.memory, connector.clock
+        self._retry_s: dict[str, tuple[object, float]] = {}  # by kind: what it was sent for, and until when
+        self._sending: object = None
+        self._stops = 0
+        self._accepted_s = self._called_s = -float("inf")
+        self._seen_call: object = None
+        # For a transaction that gives no energy.
+        self._unmetered: Transaction | None = None
+        self._measurands: list[str] = []
+        self._blank_samples, self._asked_s = 0, 0.0
+        self.is_unmetered = False
+
+    def _is_due(self, kind: str, occasion: object) -> bool:
+        occasion = occasion, self._connector.connected_s
+        sent_for, retry_s = self._retry_s.get(kind, (None, 0))
+        if is_due := occasion != sent_for or self._clock.monotonic() >= retry_s:
+            self._sending = occasion
+        return is_due
+
+    def on_answer(self, command: Command, accepted: bool | None) -> None:
+        """None: no answer came."""
+        connector, now_s = self._connector, self._clock.monotonic()
+        is_first = self._retry_s.get(command.kind, (None, 0))[0] != self._sending
+        retry_s = ACCEPTED_RETRY_S if accepted else FIRST_RETRY_S if is_first else REJECTED_RETRY_S
+        self._retry_s[command.kind] = self._sending, now_s + retry_s
+        if command.kind == "stop":
+            self._stops += 1
+        elif accepted:
+            self._accepted_s, connector.rejections = now_s, 0
+        elif accepted is False and self._memory.status in IDLE_WITH_CAR:
+            # Many reject a start that only repeats one which they are carrying out.
+            connector.rejections += now_s > self._accepted_s + ACCEPTED_RETRY_S
+            connector.was_cut_off |= connector.cannot_start
+        if not accepted:
+            more = "; it counts as offline until it accepts" * connector.cannot_start
+            text = "port %d: the charger did not accept a %s%s"
+            warn_seldom(f"{connector.name}/{command.kind}{more}", text, connector.port, command.kind, more)
+        connector.wake()
+
+    @property
+    def is_stopping(self) -> bool:
+        return self._to_stop() is not None
+
+    def stop(self) -> Command | None:
+        connector, transaction = self._connector, self._to_stop()
+        if not transaction or transaction.is_halted:
+            return None
+        if not self._is_due("stop", (transaction.id, transaction.begun_s)):
+            return None
+        if self._retry_s.get("stop", (None, 0))[0] != self._sending:
+            self._stops = 0
+        connector.was_stopped_in_fault |= transaction.is_cut_off
+        # Nobody knows which of two ids the charger answers to.
+        named = (
+            transaction.other_id if transaction.other_id is not None and self._stops % 2 else transaction.id
+        )
+        return Command("stop", connector.number, named)
+
+    def _to_stop(self) -> Transaction | None:
+        connector, memory, now_s = self._connector, self._memory, self._clock.monotonic()
+        if not (running := connector.running):  # a refusal alone does not stop every charger
+            refused = next((each for each in reversed(memory.transactions) if each.running), None)
+            return (
+                refused if refused and (memory.status in IN_TRANSACTION or refused.meter.energy_wh) else None
+            )
+        if not (call := running.call):
+            return None
+        if now_s < connector.correction_until_s and not connector.daemon_online:
+            connector.correction_until_s = now_s + CORRECTION_S
+        is_full = call.energy_wh is not None and running.meter.energy_wh >= call.energy_wh
+        is_withdrawn = call.key != memory.assigned and now_s >= connector.correction_until_s
+        return running if is_full or is_withdrawn else None
+
+    def start(self) -> Command | None:
+        connector, memory, now_s = self._connector, self._memory, self._clock.monotonic()
+        if not (call := connector.wanted) or connector.running:
+            return None
+        if call.key != self._seen_call:
+            self._seen_call, self._called_s, self._accepted_s = call.key, now_s, -float("inf")
+        is_ready = bool(
+            memory.status not in (None, "Charging", *OUT_OF_ORDER)
+            and memory.charger_status not in OUT_OF_ORDER
+            and (now_s >= connector.settled_s or (connector.reported and memory.assigned))
+        )
+        if memory.resume:  # let the daemon call the car again by itself, if it will
+            is_ready &= (
+                connector.daemon_online and now_s > max(connector.settled_s, connector.status_s) + SETTLE_S
+            )
+        if (walk_up := connector.walk_ups.here(connector.name)) and not walk_up.card and call.leg == 1:
+            is_ready &= now_s >= self._called_s + connector.settings.ocpp.card_wait_s
+        # One that was accepted before the cable went in may have lapsed.
+        occasion = call.key, memory.status == "Preparing" and connector.status_s
+        # A start that the disk does not know of could not be billed after a restart.
+        if is_ready and self._is_due("start", occasion) and connector.store.commit():
+            return Command("start", connector.number, tag_of(call.id))
+        return None
+
+    # A charge that gives no energy cannot be stopped at its target.
+
+    def on_blank_samples(self, measurands: list[str]) -> None:
+        self._follow_running()
+        self._measurands, self._blank_samples = measurands, self._blank_samples + 1
+        self._connector.wake()
+
+    def _follow_running(self) -> Transaction | None:
+        running = self._connector.running
+        unmetered = running if running and running.call and not running.meter.has_sample else None
+        if unmetered is not self._unmetered:
+            self._unmetered, self._blank_samples, self._asked_s, self.is_unmetered = unmetered, 0, 0, False
+        return unmetered
+
+    def ask_for_energy(self) -> Iterator[Command]:
+        connector, now_s = self._connector, self._clock.monotonic()
+        interval_s = connector.settings.ocpp.meter_interval_s or NO_SAMPLES_S
+        if not self._follow_running() or self.is_unmetered:
+            return
+        if not self._asked_s:
+            quiet_s = now_s - max(connector.status_s, connector.connected_s)
+            is_silent = self._memory.status == "Charging" and quiet_s > max(NO_SAMPLES_S, 3 * interval_s)
+            if self._blank_samples or is_silent:
+                self._asked_s = now_s
+                measurands = [each for each in self._measurands if re.fullmatch(r"[A-Za-z.]{1,40}", each)]
+                yield Command("set_measurands", connector.number, ",".join([*measurands[:10], REGISTER]))
+                yield Command("ask_samples", connector.number)
+        elif self._blank_samples >= BLANK_SAMPLES or now_s > self._asked_s + 2 * interval_s + SETTLE_S:
+            self.is_unmetered = True
+            text = (
+                "port %d: no %s comes, so the charge is not stopped at its energy; have the charger sample it"
+            )
+            log.warning(text, connector.port, REGISTER)
+            connector.wake()

@@ -1,0 +1,196 @@
+"""Who pays for a transaction at one connector: a call, a card, a walk-up, or nobody."""
+
+from stationd.ocpp.connector import Connector
+from stationd.ocpp.logs import log, masked
+from stationd.ocpp.memory import Call, Transaction, TransactionId, WalkUp
+from stationd.ocpp.meter import Meter
+from stationd.ocpp.news import Start, tag_of
+from stationd.ocpp.samples import Sample, Samples
+
+CARD_WAIT_S = 5  # the charger waits for our answer, and may be charging meanwhile
+CATCH_UP_S = 30  # after a connect, a start that comes before any status is taken to be from the outage
+
+
+class Payers:
+    def __init__(self, connector: Connector) -> None:
+        self._connector, self._walk_ups, self._clock = connector, connector.walk_ups, connector.clock
+        self._memory, self._name = connector.memory, connector.name
+
+    @property
+    def walk_up(self) -> WalkUp | None:
+        return self._walk_ups.here(self._name)
+
+    def call_for(self, tag: str) -> Call | None:
+        calls = (call for call in self._memory.calls if self._walk_ups.may_start(call.id, self._name))
+        return next((call for call in calls if tag_of(call.id) == tag), None)
+
+    def repeated(self, start: Start, card: str | None) -> Transaction | None:
+        """Some chargers repeat a start with a new time, or begin again after a reboot with no stop."""
+        connector = self._connector
+        for each in reversed(self._memory.transactions):
+            # A stopped clock gives a card's next charge the very same start.
+            is_fresh = not (each.metered or each.meter.energy_wh)
+            if each.start_digest == start.digest and (is_fresh or not (card or self.call_for(start.tag))):
+                return each
+        running = connector.running
+        if not running or running.tag != start.tag or (card and self._memory.unplugged):
+            return None
+        running.meter.may_have_reset |= running.meter.energy_wh > 0 and start.digest != running.start_digest
+        running.seems_over &= self._memory.unplugged
+        if start.start_wh is not None:
+            sample = Sample(start.start_wh, start.at_s, is_late=True)
+            connector.on_samples(running, Samples([sample]), name_it=running.samples_name_it)
+        return running
+
+    def on_start(self, transaction_id: TransactionId, start: Start, card: str | None) -> Transaction:
+        connector, now_s = self._connector, self._clock.time()
+        meter = Meter.starting(start.start_wh, now_s, start.at_s)
+        transaction = Transaction(transaction_id, start.tag, meter, now_s, "refused", card=card)
+        transaction.start_digest = start.digest
+        if call := self._card_call(card) if card else self.call_for(start.tag):
+            self._make_room(start)
+            connector.begin(transaction, call)
+        elif card and self._is_from_outage(start):
+            self._make_room(start)
+            transaction.verdict, meter.read_s = "accepted", min(connector.outage_s[0], now_s)
+            transaction.begun_s = (
+                start.at_s if start.at_s and connector.is_from_outage(start.at_s) else meter.read_s
+            )
+        elif visit_id := self._card_visit(card, start) if card else self._cut_off_visit(start.tag):
+            transaction.verdict, transaction.awaits = "pending", visit_id
+        else:
+            log.warning("port %d: refused the tag %r", connector.port, masked(start.tag))
+        connector.add(transaction)
+        return transaction
+
+    def _make_room(self, start: Start) -> None:
+        """A connector has one transaction at a time."""
+        for earlier in self._memory.transactions:
+            if earlier.running and not start.is_over:
+                self._connector.give_up(earlier)
+        self._see_off()
+
+    def _is_from_outage(self, start: Start) -> bool:
+        connector = self._connector
+        is_early = not connector.reported and self._clock.monotonic() < connector.connected_s + CATCH_UP_S
+        return start.is_offline or start.is_over or is_early or connector.is_from_outage(start.at_s)
+
+    def _card_call(self, card: str) -> Call | None:
+        call = self._connector.called
+        if not (call and self._walk_ups.is_for_card(call.id, card)):
+            return None
+        self._walk_ups.move(self._walk_ups.by_id[call.id], self._name)
+        return call
+
+    def _card_visit(self, card: str, start: Start) -> str | None:
+        """None if the port is another driver's."""
+        running, called = self._connector.running, self._connector.called
+        is_own_call = called and self.walk_up and called.id == self.walk_up.id
+        if (running and not running.seems_over) or (called and not is_own_call):
+            return None
+        self._make_room(start)
+        return self._arrive_with(card).id
+
+    def _arrive_with(self, card: str) -> WalkUp:
+        walk_up = self.walk_up
+        return walk_up if walk_up and walk_up.card == card else self._arrive(card)
+
+    def _arrive(self, card: str | None) -> WalkUp:
+        self._memory.newcomer = False
+        return self._walk_ups.arrive(self._name, self._connector.port, card)
+
+    def _cut_off_visit(self, tag: str) -> str | None:
+        """Some chargers start again by themselves after a fault, ahead of the daemon's new call."""
+        last = self._connector.last
+        if not (last and last.call and last.is_cut_off and tag_of(last.call.id) == tag):
+            return None
+        is_gone = last.billed or last.running or not self._walk_ups.may_start(last.call.id, self._name)
+        return None if is_gone else last.call.id
+
+    def on_decision(
+        self, walk_up: WalkUp, admitted: bool, reason: str, position: int, energy_wh: float | None
+    ) -> None:
+        connector, running = self._connector, self._connector.running
+        waiting = running if running and running.awaits == walk_up.id else None
+        if walk_up.admitted or reason == "unavailable":
+            return
+        log.info("port %d: walk-up %r: %r", connector.port, walk_up.id, reason)
+        if admitted:
+            walk_up.admitted = True
+            self._walk_ups.save(walk_up)
+        else:
+            self._walk_ups.forget(walk_up)
+        if reason == "expired" and walk_up.place == "here":  # the broker held it, but the car is still here
+            again = self._arrive(walk_up.card)
+            if waiting:
+                waiting.awaits = again.id
+        elif waiting and admitted and waiting.verdict == "accepted":
+            connector.begin(waiting, Call(walk_up.id, 1, energy_wh))  # the daemon follows a car that charges
+        elif waiting and (position or not admitted):
+            self._refuse(waiting)
+        connector.commit()
+
+    def _refuse(self, transaction: Transaction) -> None:
+        transaction.verdict, transaction.awaits = "refused", None
+        if self._memory.status == "Available":  # or else it is started when its turn comes
+            self._walk_ups.leave(self._name)
+
+    def review(self) -> None:
+        """Draws what follows from the time, and from all that has been heard."""
+        self._connector.give_up_lost_stops()
+        changes = self._see_off(), self._settle_running(), self._notice_newcomer(), self._name_taken()
+        if any(changes):
+            self._connector.commit()
+
+    def _see_off(self) -> bool:
+        """A walk-up is over with its transaction, unless that was cut off."""
+        walk_up, connector = self.walk_up, self._connector
+        for each in reversed(self._memory.transactions) if walk_up else ():
+            if walk_up and walk_up.id == (each.call.id if each.call else each.awaits):
+                is_over = not (connector.is_open(each) or each.is_cut_off)
+                return is_over and self._walk_ups.leave(self._name) is not None
+        return False
+
+    def _settle_running(self) -> bool:
+        connector, running = self._connector, self._connector.running
+        if not running or running.call:
+            return False
+        if (call := connector.wanted) and call.id == running.awaits:
+            connector.begin(running, call)
+        elif running.verdict == "pending":
+            if not (connector.daemon_away or abs(self._clock.time() - running.begun_s) > CARD_WAIT_S):
+                return False
+            self._refuse(running)
+        elif running.card and not running.awaits and connector.is_under_way(running):
+            running.awaits = self._arrive_with(running.card).id
+        else:
+            return False
+        return True
+
+    def _notice_newcomer(self) -> bool:
+        connector, memory, last = self._connector, self._memory, self._connector.last
+        if not (memory.newcomer and connector.connected) or connector.running:
+            return False
+        is_owed = last and last.is_cut_off and not (last.billed or memory.unplugged)
+        if connector.wanted or self.walk_up or is_owed:
+            memory.newcomer = False
+        elif (
+            connector.settings.ocpp.walk_up == "plug"
+            and not memory.assigned
+            and memory.charger_status not in ("Faulted", "Unavailable")
+            and (not memory.calls or self._clock.monotonic() >= connector.settled_s)
+        ):
+            self._arrive(None)
+        return not memory.newcomer
+
+    def _name_taken(self) -> bool:
+        """What a listed card has taken outside any visit gets a visit of its own."""
+        unnamed = [
+            each
+            for each in self._memory.transactions
+            if each.card and each.meter.energy_wh and not (each.running or each.call or each.taken_id)
+        ]
+        for each in unnamed:
+            assert each.card
+            each.taken_id = self._walk_ups.new_id(each.card)
+        return bool(unnamed)

@@ -1,0 +1,111 @@
+"""Carries the sessions' frames over WebSockets, and notices a link that has died."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Awaitable
+
+from websockets.asyncio.server import ServerConnection
+from websockets.exceptions import ConnectionClosed
+
+from stationd.ocpp.charge_point import ChargePoint
+from stationd.ocpp.logs import log
+from stationd.ocpp.session import Session
+
+PING_BYTES = 200  # more than any ping or pong has
+LEAST_PONG_S = 10
+
+
+async def wait_for(event: asyncio.Event, timeout_s: float) -> None:
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(timeout_s):
+            await event.wait()
+
+
+class Socket(ServerConnection):
+    """A large frame can take minutes over a mobile link, and each part of it is a sign of life."""
+
+    busy_s = 0.0
+
+    def data_received(self, data: bytes) -> None:
+        if len(data) > PING_BYTES:
+            self.busy_s = time.monotonic()
+        super().data_received(data)
+
+
+class Link:
+    """One charger's."""
+
+    def __init__(self, charger: ChargePoint, *, tracing: bool) -> None:
+        self._charger, self._tracing, self._wake = charger, tracing, asyncio.Event()
+        self._task: asyncio.Task[None] | None = None
+        for port in charger.ports.values():
+            port.connector.listeners.append(self._wake.set)
+
+    async def serve(self, socket: Socket, version: str) -> None:
+        """A new connection takes over from the old one, which may be dead without our knowing."""
+        if self._task:
+            self._task.cancel()
+        log.info("%r connected from %s with OCPP %s", self._charger.name, socket.remote_address[0], version)
+        session = Session(self._charger, version, tracing=self._tracing)
+        task = self._task = asyncio.create_task(self._converse(socket, session))
+        try:
+            await asyncio.wait([task])
+        finally:
+            if self._task is task:
+                self._task = None
+                self._charger.on_connection(None)
+
+    async def _converse(self, socket: Socket, session: Session) -> None:
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                for work in (self._listen, self._speak, self._ping):
+                    tasks.create_task(work(socket, session))
+        except* (ConnectionClosed, TimeoutError) as errors:
+            log.warning("%r disconnected: %r", self._charger.name, str(errors.exceptions[0]))
+        except* Exception:
+            log.exception("%r was disconnected by a fault in the bridge", self._charger.name)
+
+    async def _send_due(self, socket: Socket, session: Session) -> None:
+        """A charger that reads nothing must not hold its connection for ever."""
+        for frame in list(session.frames()):
+            async with asyncio.timeout(max(self._charger.settings.heartbeat_s, LEAST_PONG_S)):
+                await socket.send(frame)
+
+    async def _listen(self, socket: Socket, session: Session) -> None:
+        while True:
+            data = await socket.recv(decode=False)
+            session.receive(data)
+            await self._send_due(socket, session)
+            await asyncio.sleep(0)  # buffered frames would otherwise keep every other charger waiting
+
+    async def _speak(self, socket: Socket, session: Session) -> None:
+        while True:
+            self._wake.clear()
+            session.heard_s = max(session.heard_s, socket.busy_s)
+            if session.is_silent:
+                raise TimeoutError("it has fallen silent")
+            await self._send_due(socket, session)
+            await wait_for(self._wake, 1)
+
+    async def _ping(self, socket: Socket, session: Session) -> None:
+        """A missing pong tells something only of a charger that has given one, and has sent nothing else."""
+        pause_s, has_ponged = self._charger.settings.heartbeat_s / 2, False
+        while True:
+            sent_s, pong = time.monotonic(), await socket.ping()
+            if await _comes(pong, max(pause_s, LEAST_PONG_S)):
+                has_ponged = True
+            elif has_ponged and max(session.heard_s, socket.busy_s) < sent_s - pause_s:
+                raise TimeoutError("it answers no ping")
+            else:
+                self._charger.tolerate("it does not answer WebSocket pings")
+                return
+            await asyncio.sleep(pause_s)
+
+
+async def _comes(pong: Awaitable[float], timeout_s: float) -> bool:
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(timeout_s):
+            await pong
+            return True
+    return False

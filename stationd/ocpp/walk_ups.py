@@ -1,0 +1,87 @@
+"""The visits that the bridge asks for, and which car each belongs to.
+
+A charger cannot tell cars apart. So such a visit is started only while its car has stayed plugged in, or
+when its card is shown.
+"""
+
+from collections.abc import Callable
+
+from stationd.ocpp.memory import WalkUp
+from stationd.ocpp.store import Store
+
+KEEP = 16  # at one connector, if their receipts are missed
+
+
+class WalkUps:
+    """Changes go into the store's next commit."""
+
+    def __init__(self, store: Store, random_hex: Callable[[], str]) -> None:
+        self._store, self._random_hex = store, random_hex
+        self.by_id: dict[str, WalkUp] = {}
+        self._at: dict[str, list[WalkUp]] = {}
+        for name in store.names(WalkUp):
+            self._add(store.load(WalkUp, name))
+
+    def _add(self, walk_up: WalkUp) -> None:
+        self.by_id[walk_up.id] = walk_up
+        self._at.setdefault(walk_up.connector, []).append(walk_up)
+        self.save(walk_up)
+
+    def save(self, walk_up: WalkUp) -> None:
+        self._store.put(walk_up.id, walk_up)
+
+    def forget(self, walk_up: WalkUp) -> None:
+        self._at[walk_up.connector].remove(self.by_id.pop(walk_up.id))
+        self._store.drop(WalkUp, walk_up.id)
+
+    def at(self, connector: str) -> list[WalkUp]:
+        return self._at.get(connector, [])
+
+    def here(self, connector: str) -> WalkUp | None:
+        return next((each for each in self.at(connector) if each.place == "here"), None)
+
+    def may_start(self, visit_id: str, connector: str) -> bool:
+        """With no card shown."""
+        walk_up = self.by_id.get(visit_id)
+        return walk_up is None or (walk_up.connector, walk_up.place) == (connector, "here")
+
+    def is_for_card(self, visit_id: str, card: str) -> bool:
+        walk_up = self.by_id.get(visit_id)
+        return walk_up is not None and walk_up.card == card and walk_up.place != "gone"
+
+    def new_id(self, name: str) -> str:
+        return f"{name}-{self._random_hex()}"
+
+    def arrive(self, connector: str, port: int, card: str | None) -> WalkUp:
+        """It takes the place of the one that is there."""
+        old = self.leave(connector)
+        while len(self.at(connector)) >= KEEP:
+            self.forget(self.at(connector)[0])
+        self._add(
+            new := WalkUp(
+                self.new_id(card or f"port{port}"), connector, card, replaces=old.id if old else None
+            )
+        )
+        return new
+
+    def leave(self, connector: str, *, may_move_from: int | None = None) -> WalkUp | None:
+        """A card's driver who has been called to another port unplugs in order to go there."""
+        if walk_up := self.here(connector):
+            is_moving = walk_up.card and may_move_from and walk_up.called_to not in (None, may_move_from)
+            walk_up.place = "moving" if is_moving else "gone"
+            self.save(walk_up)
+        return walk_up
+
+    def move(self, walk_up: WalkUp, connector: str) -> None:
+        """Its card has been shown there."""
+        if walk_up is not self.here(connector):
+            self.leave(connector)
+            self.forget(walk_up)
+            walk_up.connector, walk_up.place = connector, "here"
+            self._add(walk_up)
+
+    def on_assignment(self, port: int, visit_id: str | None) -> None:
+        for walk_up in self.by_id.values():
+            if walk_up.id == visit_id or walk_up.called_to == port:
+                walk_up.called_to = port if walk_up.id == visit_id else None
+                self.save(walk_up)
