@@ -1,87 +1,22 @@
-"""100 chargers of two connectors on the real bridge, broker and daemon. Linux only: it reads /proc."""
+"""100 chargers of two connectors, half on each version, on the real bridge. Linux only: it reads /proc."""
 
 import asyncio
 import contextlib
 import json
 import statistics
-import time
-from datetime import UTC, datetime
 from typing import Any
 
 import aiomqtt
-from websockets.asyncio.client import ClientConnection, connect
-from websockets.typing import Subprotocol
 
 from sim_harness.hosts.mosquitto import free_port
+from sim_harness.hosts.ocpp_charger import ENERGY_KWH, PASSWORD, OcppCharger, open_socket
 from sim_harness.hosts.process import ROOT, Process, memory_mib, stage
-from sim_harness.world.chargers import reports_of
+from sim_harness.world.ocpp_calls import VERSIONS
 from stationd.errors import StationError
 
 CHARGERS, CONNECTORS, CARS = 100, (1, 2), 600
 PORTS = CHARGERS * len(CONNECTORS)
-ENERGY_KWH, POWER_KW, SAMPLE_S = 10, 7200, 1
 IDLE_S, GIVE_UP_S = 5, 300
-
-
-class _Charger:
-    """A simulated charger's reports, in OCPP 1.6. A lost connection fails the benchmark."""
-
-    def __init__(self, socket: ClientConnection, answers_s: list[float]) -> None:
-        self._socket, self._answers_s, self._turn = socket, answers_s, asyncio.Lock()
-        self._results: asyncio.Queue[Any] = asyncio.Queue()
-        self._tags = {number: asyncio.Queue[str]() for number in CONNECTORS}
-        self._stopped: set[int] = set()
-
-    async def run(self) -> None:
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._listen())
-            await self._call("BootNotification", chargePointVendor="stationd", chargePointModel="bench")
-            for number in CONNECTORS:
-                tasks.create_task(self._work(number))
-
-    async def _listen(self) -> None:
-        while True:
-            match json.loads(await self._socket.recv()):
-                case [2, call_id, action, payload]:
-                    await self._socket.send(json.dumps([3, call_id, {"status": "Accepted"}]))
-                    if action == "RemoteStartTransaction":
-                        self._tags[payload["connectorId"]].put_nowait(payload["idTag"])
-                    elif action == "RemoteStopTransaction":
-                        self._stopped.add(payload["transactionId"])
-                case [3, _, result]:
-                    self._results.put_nowait(result)
-                case frame:
-                    raise StationError(f"the bridge answered {frame!r}")
-
-    async def _call(self, action: str, **payload: object) -> Any:
-        async with self._turn:
-            sent_s = time.monotonic()
-            await self._socket.send(json.dumps([2, str(sent_s), action, payload]))
-            result = await self._results.get()
-            self._answers_s.append(time.monotonic() - sent_s)
-            return result
-
-    async def _work(self, number: int) -> None:
-        meter_wh, at = 1_000_000, {"connectorId": number}
-        while True:
-            await self._call("StatusNotification", **at, status="Available", errorCode="NoError")
-            tag = await self._tags[number].get()
-            started = await self._call("StartTransaction", **at, idTag=tag, meterStart=meter_wh, **_stamp())
-            await self._call("StatusNotification", **at, status="Charging", errorCode="NoError")
-            transaction, start_wh = {"transactionId": started["transactionId"]}, meter_wh
-            order = {"id": tag, "energy_kwh": ENERGY_KWH, "price_per_kwh": 0}
-            _, *readings = reports_of(order, POWER_KW, reading_every_s=SAMPLE_S)
-            while started["transactionId"] not in self._stopped:
-                if readings:  # a full car stays plugged in until the bridge stops it
-                    meter_wh = start_wh + round(1000 * readings.pop(0)["energy_kwh"])
-                sample = {"sampledValue": [{"value": str(meter_wh)}], **_stamp()}
-                await self._call("MeterValues", **at, **transaction, meterValue=[sample])
-                await asyncio.sleep(SAMPLE_S)
-            await self._call("StopTransaction", **transaction, meterStop=meter_wh, **_stamp())
-
-
-def _stamp() -> dict[str, str]:
-    return {"timestamp": datetime.now(UTC).isoformat()}
 
 
 def _settings(ocpp_port: int) -> dict[str, Any]:
@@ -116,7 +51,6 @@ async def _collect(
 
 
 async def _drive(mqtt_port: int, ocpp_port: int, bridge: Process) -> dict[str, float]:
-    answers_s: list[float] = []
     async with (
         asyncio.timeout(GIVE_UP_S),
         aiomqtt.Client("127.0.0.1", mqtt_port) as client,
@@ -125,11 +59,10 @@ async def _drive(mqtt_port: int, ocpp_port: int, bridge: Process) -> dict[str, f
     ):
         chargers = []
         for n in range(CHARGERS):
-            url = f"ws://CP{n}:bench@127.0.0.1:{ocpp_port}/CP{n}"
-            opening = connect(url, subprotocols=[Subprotocol("ocpp1.6")], proxy=None)
-            chargers.append(
-                tasks.create_task(_Charger(await sockets.enter_async_context(opening), answers_s).run())
-            )
+            calls = VERSIONS[n % 2]()
+            socket = await sockets.enter_async_context(open_socket(ocpp_port, f"CP{n}", calls.version))
+            chargers.append(OcppCharger(socket, calls, CONNECTORS))
+        running = [tasks.create_task(each.run()) for each in chargers]
         await client.subscribe(f"{ROOT}/port/+/status")
         await _collect(client, "port/+/status", PORTS, "state", "available")
         await client.unsubscribe(f"{ROOT}/port/+/status")
@@ -137,14 +70,16 @@ async def _drive(mqtt_port: int, ocpp_port: int, bridge: Process) -> dict[str, f
         before_s = bridge.cpu_s()
         await asyncio.sleep(IDLE_S)
         idle_s = bridge.cpu_s()
-        answers_s.clear()
+        for charger in chargers:
+            charger.answers_s.clear()
         for car in range(CARS):
             await client.publish(
                 f"{ROOT}/arrival", json.dumps({"id": f"car-{car}", "energy_kwh": ENERGY_KWH}), 1
             )
         receipts = await _collect(client, "receipt", CARS, "id")
-        for charger in chargers:
-            charger.cancel()
+        for task in running:
+            task.cancel()
+    answers_s = [each for charger in chargers for each in charger.answers_s]
     return {
         "chargers": CHARGERS,
         "cars": CARS,
@@ -161,7 +96,7 @@ async def _drive(mqtt_port: int, ocpp_port: int, bridge: Process) -> dict[str, f
 def measure() -> dict[str, float]:
     ocpp_port = free_port()
     with stage(_settings(ocpp_port)) as site:
-        (site.directory / "password").write_text("bench")
+        (site.directory / "password").write_text(PASSWORD)
         with site.stationd() as daemon, site.stationd("ocpp") as bridge:
             daemon.wait_for_port(site.http_port)
             bridge.wait_for_port(ocpp_port)

@@ -27,7 +27,7 @@ class Crash(BaseException):
     pass
 
 
-class _Disk(sqlite3.Connection):
+class Disk(sqlite3.Connection):
     before: Callable[[str], None] = staticmethod(lambda _: None)
 
     def execute(self, sql: str, parameters: Any = (), /) -> sqlite3.Cursor:
@@ -54,13 +54,13 @@ class _Socket:
 
 class Board(InMemoryHost):
     def __init__(self, settings: Settings, start_wall_s: float, random: Random) -> None:
-        self._random, self._disk = random, DATABASE.in_memory(_Disk)
+        self._random, self._disk = random, DATABASE.in_memory(Disk)
         self.steps_to_crash, self.disk_full, self.broker_up = math.inf, False, True
         self.crashes, self.live_since_s = 0, 0.0
         self.settings = settings
         self.checks = Checks(lambda: self.settings, lambda: self.timeline.now_s)
         super().__init__(settings, start_wall_s, self._disk)
-        assert isinstance(self._disk, _Disk)
+        assert isinstance(self._disk, Disk)
         self._disk.before = self._before_statement
         self._beat()
 

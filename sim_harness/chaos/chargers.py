@@ -1,56 +1,40 @@
-"""A charger with a parking bay. It feeds the car that is plugged in, whoever the daemon takes that for."""
+"""A charger that speaks MQTT itself."""
 
-import math
-from dataclasses import dataclass
 from decimal import Decimal
 from functools import partial
 
 from msgspec import convert
 
+from sim_harness.chaos.bay import READING_S, SPIKE_KWH, Bay, Car
 from sim_harness.chaos.judging import Document
 from sim_harness.chaos.meter_checks import Charge
 from sim_harness.chaos.site import Client, Site
 from stationd.messages import Assignment, PortState, encode
 
-READING_S = 120
-SPIKE_KWH = Decimal("65.535")  # a 16-bit register of Wh, with every bit set
 
-
-@dataclass
-class Car:
-    id: str
-    room_kwh: Decimal  # in its battery
-    is_served: bool = False  # a charge has run to its end
-
-
-class Charger(Client):
+class Charger(Client, Bay):
     def __init__(self, site: Site, number: int) -> None:
-        self.number, self.status_topic, random = number, f"port/{number}/status", site.random
+        self.status_topic, random = f"port/{number}/status", site.random
         has_will = random.random() < 0.6
         will = (site.root + self.status_topic, b'{"state":"offline"}', True) if has_will else None
         super().__init__(site, f"charger-{number}", f"port/{number}/assignment", will)
-        self._power_kw = site.board.settings.station.port_power_kw * random.uniform(0.7, 1.2)
+        Bay.__init__(self, site, number)
+        self.order = Assignment(None)
         self._valid_for_s = None if has_will else 3 * READING_S
         # It starts for the id that was called; for any car, under that id; or for any id that is shown.
         self._starts_for = random.choice(["called_id", "any_car", "any_id"])
         self._starts_offline = random.random() < 0.5
         self._names_leg, self._tells_time = not site.quirk("no_leg", 0.5), random.random() < 0.5
         self._counts_on = not self._names_leg and site.quirk("meter_counts_on", 0.5)
-        self.car: Car | None = None
-        self.order = Assignment(None)
-        self.charge: Charge | None = None  # while energy flows
-        self._last: Charge | None = None  # of the car that is plugged in
-        self._limit_kwh, self._flowed_s = Decimal(0), 0.0
         self._is_bidden = False  # the charge is the one that the assignment names
         self._done: set[tuple[str | None, int | None]] = set()
-        self._trouble: object | None = None
         self._status: Document = {"state": "available", "valid_for_s": self._valid_for_s}
         self._old_closing: Document | None = None
         self._pulse()
 
     @property
-    def works(self) -> bool:
-        return self._trouble is None
+    def called_id(self) -> str | None:
+        return self.order.id
 
     # What it says.
 
@@ -142,7 +126,6 @@ class Charger(Client):
             self._begin(car, order.id, order.leg, round(order.energy_kwh, 3))
 
     def show_id(self) -> None:
-        """A driver who was not called here tries to start it."""
         car = self.car
         if car and self._starts_for == "any_id" and self.works and not self._last and self.order.id != car.id:
             self._begin(car, car.id, None, car.room_kwh)
@@ -163,33 +146,7 @@ class Charger(Client):
         self._flowed_s, charge.is_followed = self.site.timeline.now_s, True
         self.site.checks.started(charge, is_heard=self.online and self.site.board.is_live)
         self._report("charging", charge)
-        left_s = float(self._limit_kwh - charge.energy_kwh) / self._power_kw * 3600
-        self.site.timeline.after(left_s + 0.1, partial(self._end_if_full, charge))
-
-    def _flow(self) -> Charge:
-        """Brings the meter, which counts whole Wh, up to now."""
-        assert self.charge and self.car
-        whole_wh = math.floor((self.site.timeline.now_s - self._flowed_s) * self._power_kw / 3.6)
-        self._flowed_s += whole_wh * 3.6 / self._power_kw
-        more_kwh = min(Decimal(whole_wh) / 1000, self._limit_kwh - self.charge.energy_kwh)
-        self.charge.energy_kwh += more_kwh
-        self.car.room_kwh -= more_kwh
-        return self.charge
-
-    def _end_if_full(self, charge: Charge) -> None:
-        if charge is self.charge and self.car and self._flow().energy_kwh == self._limit_kwh:
-            self.car.is_served = True
-            self._finish("finished")
-
-    def _halt(self) -> Charge | None:
-        charge, self.charge = self.charge and self._flow(), None
-        if charge:
-            charge.is_followed = False
-        return charge
-
-    def _finish(self, state: PortState) -> None:
-        if charge := self._halt():
-            self._close(charge, state)
+        self._expect_end(charge)
 
     def _close(self, charge: Charge, state: PortState) -> None:
         site = self.site
@@ -203,13 +160,6 @@ class Charger(Client):
 
     # Troubles.
 
-    def _fail(self) -> Charge | None:
-        self._trouble = object()
-        return self._halt()
-
-    def _duration_s(self) -> float:
-        return self.site.random.choice([20, 200, 900]) * self.site.random.random()
-
     def break_down(self) -> None:
         if self.works:
             if (charge := self._fail()) and self.site.chance(0.7):
@@ -217,15 +167,6 @@ class Charger(Client):
             else:
                 self._report("faulted")
             self.site.timeline.after(self._duration_s(), partial(self._recover, charge))
-
-    def hang(self) -> None:
-        """It goes on repeating its last status, until a watchdog restarts it."""
-        if self.works:
-            self.site.timeline.after(3 * self._duration_s(), partial(self._lose_power, self._fail()))
-
-    def reboot(self) -> None:
-        if self.works:
-            self._lose_power(self._fail())
 
     def _lose_power(self, charge: Charge | None) -> None:
         self.cut(duration_s := self._duration_s())

@@ -18,6 +18,7 @@ class Checks:
     def __init__(self, settings: Callable[[], Settings], now_s: Callable[[], float]) -> None:
         self._root, self._settings, self._now_s = f"{settings().topic_root}/", settings, now_s
         self.meters = MeterChecks()
+        self.arrivals: dict[str, Document] = {}
         self.decisions: dict[str, Document] = {}
         self.receipts: dict[str, Document] = {}
         self.assignments: dict[int, Document] = {}
@@ -41,6 +42,7 @@ class Checks:
         self._admitted_s: list[float] = []
         self._gate_since_s = 0.0
         self._plan: Document = {}
+        self._replaced: set[str] = set()
         self._passed_over: set[str] = set()
         self._changed, self._subscribed = False, True
 
@@ -52,8 +54,10 @@ class Checks:
         if topic.endswith("/arrival"):
             arrival, vat_percent = parse(payload), self._settings().pricing.vat_percent
             if arrival["id"] not in self.decisions:
+                self.arrivals[arrival["id"]] = arrival
                 self._asked[arrival["id"]] = self._now_s(), self._plan, vat_percent, arrival["port"]
-                self._note_end(arrival["port"])
+                if "taken" not in arrival:
+                    self._note_end(arrival["port"])
                 self._ever_at.add((arrival["port"], arrival["id"]))
         elif topic.endswith("/departure"):
             visit_id = parse(payload)["id"]
@@ -175,10 +179,18 @@ class Checks:
                 self._admitted(decision)
 
     def _admitted(self, decision: Document) -> None:
-        asked_s, plan, _, port = self._asked[decision["id"]]
+        visit_id = decision["id"]
+        (asked_s, plan, _, port), arrival = self._asked[visit_id], self.arrivals[visit_id]
+        self._order[visit_id] = len(self._order)
+        if "taken" in arrival:
+            return
         if port and self._states.get(port) != "charging":  # else either may be wrong
-            self._place(decision["id"], port)
-        self._order[decision["id"]] = len(self._order)
+            self._place(visit_id, port)
+        if (old := arrival.get("replaces")) in self._replaced:
+            self._order[visit_id], self._asked[visit_id] = self._order[old], self._asked[old]
+            is_same = decision["price_per_kwh"] == self.decisions[old]["price_per_kwh"]
+            require(is_same, "the quote is the bill", decision)
+            return
         require(decision["price_per_kwh"] == plan["price_per_kwh"], "the quote is the posted price", decision)
         if plan["policy"] == "joap":
             known_s = (at_s for at_s in self._admitted_s if at_s >= self._gate_since_s)
@@ -188,6 +200,12 @@ class Checks:
 
     def _billed(self, receipt: Document) -> None:
         visit_id = receipt["id"]
+        is_replaced = any(
+            each.get("replaces") == visit_id and each["id"] not in self.decisions
+            for each in self.arrivals.values()
+        )
+        if is_replaced and visit_id not in self.receipts and receipt["outcome"] == "left":
+            self._replaced.add(visit_id)
         self._check_was_called(visit_id, receipt["port"] is not None)
         if visit_id not in self.receipts and visit_id not in self.told_to_stop:
             self.meters.billed(receipt)
@@ -232,7 +250,9 @@ class Checks:
         self._passed_over.update(
             each
             for each in self.waiting
-            if each not in self._called_s and self._order[each] < self._last_in_turn
+            if each not in self._called_s
+            and self._order[each] < self._last_in_turn
+            and not self.arrivals[each].get("stays")
         )
 
     def at_end(

@@ -1,6 +1,7 @@
 """The invariants of energy: the bills, against what flowed into which car."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
 
@@ -21,6 +22,7 @@ class Charge:
     told_kwh: Decimal = Decimal(0)  # the highest true reading that has reached the daemon
     first_told_s: float | None = None
     is_followed: bool = False  # energy flows, and its charger has not been cut off
+    is_bridged: bool = False  # by OCPP, where a missing end is always known
 
 
 class MeterChecks:
@@ -29,6 +31,7 @@ class MeterChecks:
         # The daemon heard of these late, or was told to close them, and so may have closed them early.
         self.told_late: set[str] = set()
         self.lost: set[str] = set()  # the broker forgot a status of theirs
+        self.payer: Callable[[str], str] = str  # of a visit; all of a card's visits have the same
         self._readings: dict[tuple[int, bytes], tuple[Charge, Decimal]] = {}
         self._alerts_s: dict[int, float] = {}  # each port's last alert about energy
 
@@ -56,25 +59,34 @@ class MeterChecks:
 
     def at_end(self, receipts: dict[str, Document]) -> int:
         """Gives the number of visits whose bill is not their meter."""
-        by_id, inexact = defaultdict[str, list[Charge]](list, {each: [] for each in receipts}), 0
+        bills, charges, inexact = (
+            defaultdict[str, list[Document]](list),
+            defaultdict[str, list[Charge]](list),
+            0,
+        )
+        for receipt in receipts.values():
+            bills[self.payer(receipt["id"])].append(receipt)
         for charge in self.charges:
-            by_id[charge.id].append(charge)
-        for visit_id, charges in by_id.items():
-            receipt = receipts.get(visit_id, {"id": visit_id, "energy_kwh": 0, "estimated": False})
-            if receipt["energy_kwh"] != sum(each.energy_kwh for each in charges):
-                self._check_difference(receipt, charges, was_admitted=visit_id in receipts)
-                inexact += visit_id in receipts
+            charges[self.payer(charge.id)].append(charge)
+        for payer in {**bills, **charges}:
+            bill = {"id": payer, "energy_kwh": sum(each["energy_kwh"] for each in bills[payer])}
+            bill["estimated"] = any(each["estimated"] for each in bills[payer])
+            if bill["energy_kwh"] != sum(each.energy_kwh for each in charges[payer]):
+                self._check_difference(bill, charges[payer], was_admitted=bool(bills[payer]))
+                inexact += bool(bills[payer])
         return inexact
 
     def _check_difference(self, receipt: Document, charges: list[Charge], *, was_admitted: bool) -> None:
         visit_id, billed_kwh, detail = receipt["id"], receipt["energy_kwh"], f"{charges}; {receipt}"
         metered_kwh, told_kwh = sum(c.energy_kwh for c in charges), sum(c.told_kwh for c in charges)
         require(billed_kwh <= metered_kwh, "no bill exceeds its meter", detail)
-        if billed_kwh >= told_kwh or visit_id in self.lost:
-            return
         is_alerted = any(
             each.first_told_s and self._alerts_s.get(each.port, 0) >= each.first_told_s for each in charges
         )
+        if billed_kwh and all(each.is_bridged for each in charges) and visit_id not in self.lost:
+            require(receipt["estimated"] or is_alerted, "a guess is marked as one", detail)
+        if billed_kwh >= told_kwh or visit_id in self.lost:
+            return
         require(is_alerted, "all metered energy is billed or alerted", detail)
         # A charge that runs a leg again, or names none, may not be told from the one before.
         is_ambiguous = len({(each.port, each.names_leg and each.leg) for each in charges}) < len(charges)

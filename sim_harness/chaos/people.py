@@ -3,7 +3,7 @@
 from decimal import Decimal
 from functools import partial
 
-from sim_harness.chaos.chargers import Car, Charger
+from sim_harness.chaos.bay import Bay, Car
 from sim_harness.chaos.judging import Document
 from sim_harness.chaos.site import Client, Site
 
@@ -43,12 +43,12 @@ class Kiosk(Client):
 class Driver:
     """Looks up now and then: at the chargers' displays, and at the phone for a refusal or a receipt."""
 
-    def __init__(self, kiosk: Kiosk, chargers: list[Charger], visit_id: str) -> None:
+    def __init__(self, kiosk: Kiosk, chargers: list[Bay], visit_id: str) -> None:
         self._kiosk, self._chargers, self._site = kiosk, chargers, kiosk.site
         site, random = self._site, self._site.random
         room_wh = random.randint(0, 3000) if site.quirk("fills_up_early", 0.2) else 16_000
         self.car = Car(visit_id, Decimal(room_wh) / 1000)
-        self.bay: Charger | None = None
+        self.bay: Bay | None = None
         self.is_gone = False
         self._leaves_s = site.timeline.now_s + 3 * 3600
         self._stays_in_the_car = random.random() < 0.5
@@ -92,7 +92,7 @@ class Driver:
         self._look_later()
 
     def _follow_call(self) -> None:
-        called = [each for each in self._chargers if each.order.id == self.car.id and each.works]
+        called = [each for each in self._chargers if each.called_id == self.car.id and each.works]
         if not called or self.bay in called:
             return
         if self._takes_any_bay:
@@ -108,7 +108,7 @@ class Driver:
         if empty := [each for each in self._chargers[:ports] if each.car is None]:
             self._park(self._site.random.choice(empty))
 
-    def _park(self, bay: Charger | None) -> None:
+    def _park(self, bay: Bay | None) -> None:
         if self.bay:
             self.bay.unplug()
         self.bay = bay

@@ -1,6 +1,6 @@
 """The invariants of the car park, judged by someone who walks round it."""
 
-from sim_harness.chaos.chargers import Charger
+from sim_harness.chaos.bay import Bay
 from sim_harness.chaos.judging import require
 from sim_harness.chaos.site import Site
 
@@ -8,7 +8,7 @@ ROUND_S = 30
 
 
 class PlaceChecks:
-    def __init__(self, site: Site, chargers: list[Charger]) -> None:
+    def __init__(self, site: Site, chargers: list[Bay]) -> None:
         self._site, self._chargers = site, chargers
         self._since_s: dict[tuple[str, str], float] = {}
         self._stranded: set[str] = set()
@@ -24,7 +24,7 @@ class PlaceChecks:
             require(now_s - max(since_s, site.board.live_since_s) <= found[key], *key)
         self._check_dismissals(now_s)
 
-    def _usable(self) -> list[Charger]:
+    def _usable(self) -> list[Bay]:
         site = self._site
         return [
             each
@@ -36,6 +36,7 @@ class PlaceChecks:
         """What is wrong now, each with the time for which it may last."""
         checks, found = self._site.checks, list[tuple[tuple[str, str], float]]()
         called = {number: order["id"] for number, order in checks.assignments.items() if order["id"]}
+        waiting = [each for each in checks.waiting if not checks.arrivals[each].get("stays")]
         for charger in self._usable():
             port, charge, car = charger.number, charger.charge, charger.car
             if charge:
@@ -46,15 +47,15 @@ class PlaceChecks:
                     detail = f"{charge.id} charges at port {port}, and holds port {others[0]}"
                     # A report that ends another's visit is believed only after a claim's time.
                     found.append((("one port a car", detail), ROUND_S + claim_s * (port in called)))
-            elif car is None and port not in called and checks.waiting:
-                detail = f"port {port} is free, and {checks.waiting[0]} waits"
+            elif car is None and port not in called and waiting:
+                detail = f"port {port} is free, and {waiting[0]} waits"
                 found.append((("no working port idles", detail), claim_s + ROUND_S))
             elif car and self._waits_there(charger) and called.get(port) != car.id:
                 detail = f"{car.id} waits, plugged in at port {port}"
                 found.append((("no working port idles", detail), 2 * claim_s + ROUND_S))
         return found
 
-    def _waits_there(self, charger: Charger) -> bool:
+    def _waits_there(self, charger: Bay) -> bool:
         checks, car = self._site.checks, charger.car
         if not car or car.is_served or charger.charge or car.id in checks.told_to_stop:
             return False
@@ -67,7 +68,7 @@ class PlaceChecks:
         for visit_id in self._stranded & waiting.keys() & site.checks.receipts.keys():
             receipt, port = site.checks.receipts[visit_id], waiting[visit_id].number
             is_missed = (
-                receipt["outcome"] in ("no_show", "interrupted") and waiting[visit_id].order.id is None
+                receipt["outcome"] in ("no_show", "interrupted") and waiting[visit_id].called_id is None
             )
             detail = f"{visit_id} is plugged in at port {port}; {receipt}"
             require(not is_missed or visit_id in site.checks.told_to_stop, "no working port idles", detail)

@@ -10,12 +10,13 @@ from random import Random
 import msgspec
 from msgspec.structs import replace
 
+from sim_harness.chaos.bay import Bay
 from sim_harness.chaos.board import Board
 from sim_harness.chaos.chargers import Charger
 from sim_harness.chaos.judging import Violation, require
 from sim_harness.chaos.people import Driver, Kiosk, Operator
 from sim_harness.chaos.place_checks import PlaceChecks
-from sim_harness.chaos.site import Site
+from sim_harness.chaos.site import Client, Site
 from sim_harness.replay.verify import Replayed
 from stationd.core.state import State
 from stationd.core.station import Station
@@ -28,7 +29,7 @@ STORM_S = 2 * 3600
 CALM_S = 8 * 3600
 
 
-def _settings(random: Random) -> Settings:
+def draw_settings(random: Random) -> Settings:
     admission = random.choice(
         [{"policy": name} for name in ("joap", "wait_limit", "greedy", "qba")]
         + [{"pin": {"sub_processes": random.randint(1, 4), "spacing_s": random.choice([200, 600, 1200])}}]
@@ -50,19 +51,20 @@ def _settings(random: Random) -> Settings:
 class Storm:
     def __init__(self, seed: int) -> None:
         self.random = random = Random(seed)
-        self.board = board = Board(_settings(random), START_WALL_S, random)
+        self.board = board = Board(self._settings(), START_WALL_S, random)
         board.broker.tap = board.checks.published
         self.site = site = Site(board, random)
         self.kiosk = Kiosk(site)
         self.operator = Operator(site)
-        self.chargers = [Charger(site, n + 1) for n in range(board.settings.station.ports)]
+        self.chargers = self._build_chargers()
         self.drivers: list[Driver] = []
         PlaceChecks(site, self.chargers)
         self.faults: Counter[str] = Counter()
         self.inexact_visits = 0
         self._old_retained: dict[str, bytes] = {}
         for client in (self.kiosk, self.operator, *self.chargers):
-            client.connect()
+            if isinstance(client, Client):
+                client.connect()
         for _ in range(random.randint(10, 30)):
             board.timeline.at(random.uniform(1, STORM_S), lambda: self._new_driver().arrive())
         kinds = [name for name in dir(self) if name.startswith("fault_")]
@@ -70,6 +72,12 @@ class Storm:
         for name in random.choices(kinds, [random.random() ** 2 for _ in kinds], k=random.randint(5, 40)):
             board.timeline.at(random.uniform(1, STORM_S), getattr(self, name))
             self.faults[name.removeprefix("fault_")] += 1
+
+    def _settings(self) -> Settings:
+        return draw_settings(self.random)
+
+    def _build_chargers(self) -> list[Bay]:
+        return [Charger(self.site, n + 1) for n in range(self.board.settings.station.ports)]
 
     def _new_driver(self) -> Driver:
         self.drivers.append(Driver(self.kiosk, self.chargers, f"car-{len(self.drivers)}"))
@@ -96,7 +104,8 @@ class Storm:
             board.broker.retained.update(retained)
             board.checks.broker_forgot(held)
             for charger in self.chargers:  # an old fault is believed, and stops the charge
-                if charger.charge and b"faulted" in retained.get(self.site.root + charger.status_topic, b""):
+                status = retained.get(f"{self.site.root}port/{charger.number}/status", b"")
+                if charger.charge and b"faulted" in status:
                     board.checks.meters.told_late.add(charger.charge.id)
         if board.broker_up:
             board.broker_up = False
@@ -204,8 +213,11 @@ class Storm:
 
 
 def run_seed(seed: int) -> tuple[list[str], Counter[str]]:
+    return judge(Storm(seed))
+
+
+def judge(storm: Storm) -> tuple[list[str], Counter[str]]:
     """What went wrong, if anything, and counts of what happened."""
-    storm = Storm(seed)
     try:
         storm.run()
         problem = None

@@ -1,13 +1,15 @@
 import logging
 import os
 from collections import Counter
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import click
 
 from stationd import logging_setup
 from stationd.cli.base import json_option, print_json
-from stationd.errors import SettingsError, StationError
+from stationd.errors import SettingsError, StationError, require_extra
 
 Outcome = tuple[list[str], Counter[str]]  # what went wrong, and counts of what happened
 
@@ -16,14 +18,12 @@ def _be_quiet() -> None:
     logging.getLogger("stationd").setLevel(logging.CRITICAL)
 
 
-def _run_seeds(seeds: int, jobs: int) -> dict[int, Outcome]:
+def _run_seeds(run: Callable[[int], Outcome], seeds: int, jobs: int) -> dict[int, Outcome]:
     from rich.console import Console
     from rich.progress import track
 
-    from sim_harness.chaos.run import run_seed
-
     with ProcessPoolExecutor(jobs, initializer=_be_quiet) as pool:
-        console, running = Console(stderr=True), pool.map(run_seed, range(seeds), chunksize=10)
+        console, running = Console(stderr=True), pool.map(run, range(seeds), chunksize=10)
         shown = track(
             running, "Seeds", seeds, console=console, transient=True, disable=not console.is_terminal
         )
@@ -38,9 +38,20 @@ def _run_seeds(seeds: int, jobs: int) -> dict[int, Outcome]:
     "--kills", type=click.IntRange(1), help="Instead, SIGKILL a real daemon this often (needs Mosquitto)."
 )
 @click.option("--malformed", type=click.IntRange(1), help="Instead, send this many malformed messages.")
+@click.option("--ocpp", is_flag=True, help="Put the charger bridge, and kills of it, into the seeds.")
+@click.option(
+    "--damaged", type=click.IntRange(1), help="Instead, send a real bridge this many damaged frames."
+)
 @json_option
 def chaos(
-    seeds: int, seed: int | None, jobs: int, kills: int | None, malformed: int | None, as_json: bool
+    seeds: int,
+    seed: int | None,
+    jobs: int,
+    kills: int | None,
+    malformed: int | None,
+    ocpp: bool,
+    damaged: int | None,
+    as_json: bool,
 ) -> None:
     """Run the daemon's code under seeded faults, and check that nothing is lost or doubled."""
     from sim_harness.chaos.kills import run_kills
@@ -48,18 +59,26 @@ def chaos(
     from sim_harness.chaos.run import run_seed
 
     _be_quiet()
-    if kills and malformed:
-        raise SettingsError("give --kills or --malformed, not both")
-    if kills or malformed:
-        outcomes = {
-            seed or 0: run_kills(kills, seed or 0) if kills else run_malformed(malformed or 0, seed or 0)
-        }
+    if sum(map(bool, (kills, malformed, damaged, ocpp))) > 1:
+        raise SettingsError("give only one of --kills, --malformed, --damaged and --ocpp")
+    run: Callable[[int], Outcome] = run_seed
+    if ocpp or damaged:
+        require_extra("ocpp", "ocpp")
+        require_extra("ocpp", "websockets")
+        from sim_harness.chaos.damaged import run_damaged
+        from sim_harness.chaos.ocpp_run import run_ocpp_seed
+
+        run = partial(run_damaged, damaged) if damaged else run_ocpp_seed
+    elif kills or malformed:
+        run = partial(run_kills, kills) if kills else partial(run_malformed, malformed or 0)
+    if kills or malformed or damaged:
+        outcomes = {seed or 0: run(seed or 0)}
     elif seed is not None:
         logging_setup.configure()
         logging.getLogger("stationd").setLevel(logging.DEBUG)
-        outcomes = {seed: run_seed(seed)}
+        outcomes = {seed: run(seed)}
     else:
-        outcomes = _run_seeds(seeds, jobs)
+        outcomes = _run_seeds(run, seeds, jobs)
     violations = [
         {"seed": key, "problem": each} for key, (problems, _) in outcomes.items() for each in problems
     ]

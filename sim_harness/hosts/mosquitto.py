@@ -1,7 +1,10 @@
 """A private broker on a free loopback port, for the demo, benchmarks and tests."""
 
+import contextlib
 import getpass
+import itertools
 import os
+import random
 import shutil
 import socket
 import subprocess
@@ -12,6 +15,9 @@ from typing import Self
 
 from stationd.errors import StationError, require_extra
 
+_FIRST_PORT = random.SystemRandom().randrange(11_000, 30_000)
+_PORTS = itertools.cycle(range(_FIRST_PORT, _FIRST_PORT + 2000))
+
 
 def find_mosquitto() -> str | None:
     return shutil.which(
@@ -20,9 +26,12 @@ def find_mosquitto() -> str | None:
 
 
 def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
+    """Below the ports of outgoing connections, one of which could take it before its server starts."""
+    for port in itertools.islice(_PORTS, 2000):
+        with contextlib.suppress(OSError), socket.socket() as probe:
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise StationError("no port is free")
 
 
 def is_listening(port: int) -> bool:

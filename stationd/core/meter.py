@@ -54,7 +54,11 @@ class Meter:
             if not is_closing:
                 return False
             leg.scale_to(was_kwh := energy_kwh)
-        if ZERO < energy_kwh < was_kwh and (is_closing or not event.maybe_old):
+        is_news = is_closing or not event.maybe_old
+        is_news = is_news or bool(
+            leg.before and leg.before.energy_kwh < energy_kwh and self._is_leap(visit, leg)
+        )
+        if ZERO < energy_kwh < was_kwh and is_news:
             self._weigh_lower(visit, leg, energy_kwh, status)
         elif energy_kwh < was_kwh and status.state == "charging" != port.state and not event.retained:
             # Back from a pause at 0: a charger that restarts may run its leg again.

@@ -250,6 +250,7 @@ class Connector:
         transaction.call, transaction.verdict, transaction.awaits = call, "accepted", None
         memory.calls = [each for each in memory.calls if each.id != call.id]
         memory.resume, memory.newcomer, memory.unplugged = False, False, memory.status == "Available"
+        transaction.sampled_s = transaction.sampled_s or transaction.begun_s
         self.rejections, self.was_stopped_in_fault, self._closes_s = 0, False, 0
         self.correction_until_s = self.clock.monotonic() + CORRECTION_S * (call.key != memory.assigned)
         log.info("port %d: visit %r started as transaction %r", self.port, call.id, transaction.id)
@@ -274,6 +275,8 @@ class Connector:
                 so_far_wh = transaction.meter.energy_wh
                 transaction.meter.read(sample, self.clock.time(), self._limits(transaction))
                 if transaction.meter.energy_wh != so_far_wh:
+                    self._sampled_s = self.clock.monotonic()
+                if transaction.meter.energy_wh != so_far_wh or transaction.meter.is_at(sample.register_wh):
                     self._note_reading(transaction, sample.at_s)
             if name_it and self.memory.status != "Available":
                 self._sampled_s = self.clock.monotonic()
@@ -284,7 +287,6 @@ class Connector:
             self.commit()
 
     def _note_reading(self, transaction: Transaction, at_s: float | None) -> None:
-        self._sampled_s = self.clock.monotonic()
         if self.is_from_outage(at_s):
             transaction.sampled_s = at_s
         else:  # the first since an outage does not tell when its energy flowed

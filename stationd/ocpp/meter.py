@@ -52,6 +52,9 @@ class Meter(Struct):
         self.start_wh, self.origins_wh = start_wh, list(dict.fromkeys((start_wh, 0)))
         self.seen_wh, self.has_new_origin, self.is_guess = [*self.seen_wh, start_wh], False, False
 
+    def is_at(self, register_wh: int) -> bool:
+        return any(self._step_wh(register_wh, each) == 0 for each in self.origins_wh[:1])
+
     def fits(self, register_wh: int) -> bool:
         """Whether it goes on from the last reading."""
         return any(0 <= self._step_wh(register_wh, each) <= LEAP_WH for each in self.origins_wh[:1]) or (

@@ -63,7 +63,7 @@ class Orders:
         connector, transaction = self._connector, self._to_stop()
         if not transaction or transaction.is_halted:
             return None
-        if not self._is_due("stop", (transaction.id, transaction.begun_s)):
+        if not self._is_due("stop", (transaction.id, transaction.tag, transaction.call)):
             return None
         if self._retry_s.get("stop", (None, 0))[0] != self._sending:
             self._stops = 0

@@ -1,7 +1,7 @@
 """Who pays for a transaction at one connector: a call, a card, a walk-up, or nobody."""
 
 from stationd.ocpp.connector import Connector
-from stationd.ocpp.logs import log, masked
+from stationd.ocpp.logs import log, masked, warn_seldom
 from stationd.ocpp.memory import Call, Transaction, TransactionId, WalkUp
 from stationd.ocpp.meter import Meter
 from stationd.ocpp.news import Start, tag_of
@@ -59,7 +59,7 @@ class Payers:
         elif visit_id := self._card_visit(card, start) if card else self._cut_off_visit(start.tag):
             transaction.verdict, transaction.awaits = "pending", visit_id
         else:
-            log.warning("port %d: refused the tag %r", connector.port, masked(start.tag))
+            warn_seldom(f"{self._name}/tag", "port %d: refused the tag %r", connector.port, masked(start.tag))
         connector.add(transaction)
         return transaction
 

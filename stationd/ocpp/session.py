@@ -68,8 +68,6 @@ class Session:
                 raise Refusal("unknown", f"OCPP {dialect.version} has no such action")
             if action not in dialect.handlers:
                 raise Refusal("unsupported", f"{action} is not handled here")
-            if len(self._waiting) >= MOST_WAITING:
-                raise Refusal("internal", "too many calls wait for their answers")
             answer = dialect.handlers[action](Fields(payload))
         except Refusal as refusal:
             self._refuse(call_id, refusal)
@@ -108,10 +106,12 @@ class Session:
         waiting, self._waiting = self._waiting, []
         for call_id, action, later in waiting:
             try:
-                if (payload := later()) is None:
+                if (payload := later()) is not None:
+                    self._ready.append([RESULT, call_id, self._checked(RESULT, action, payload)])
+                elif len(self._waiting) < MOST_WAITING:
                     self._waiting.append((call_id, action, later))
                 else:
-                    self._ready.append([RESULT, call_id, self._checked(RESULT, action, payload)])
+                    raise Refusal("internal", "too many calls wait for their answers")
             except Refusal as refusal:
                 self._refuse(call_id, refusal)
         due, self._ready = self._ready, []

@@ -13,7 +13,8 @@ const verbs = {
     client.handle(({ method, params }) => {
       charger.calls.push([method, params]);
       if (!(method in answers)) throw createRPCError("NotImplemented");
-      return answers[method] === null ? NOREPLY : { status: answers[method] };
+      if (answers[method] === null) return NOREPLY;
+      return typeof answers[method] === "string" ? { status: answers[method] } : answers[method];
     });
     await client.connect();
   },

@@ -29,3 +29,8 @@ def site(tmp_path, daemon, node):
     print(log)
     assert "Traceback" not in log
     assert [violation for charger in site.chargers for violation in charger.do("violations")] == []
+
+
+@pytest.fixture(params=["1.6", "2.0.1"])
+def version(request):
+    return request.param

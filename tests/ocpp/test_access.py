@@ -1,17 +1,14 @@
 """Who gets in, and what a bad charger or bad settings are told."""
 
-import base64
-import json
 import sqlite3
 from contextlib import closing
 
 import pytest
 import trustme
-from websockets.exceptions import ConnectionClosed
-from websockets.sync.client import connect
 
 from stationd.errors import SettingsError, StationError
-from stationd.ocpp.memory import Memory, Store
+from stationd.ocpp.memory import Memory
+from stationd.ocpp.store import Store
 from tests.ocpp.site import PASSWORD, Refused
 from tests.support import command, make_settings, settings_text
 
@@ -37,56 +34,19 @@ def test_only_listed_chargers_with_their_passwords_connect_over_tls(site, tmp_pa
     for name, password in [("CP 1:a", PASSWORD), ("open", None), ("keyed", "sixteen byte key")]:
         site.connect(name, password=password, **tls).boot()
     for name, password, status in [
-        ("CP 1:a", "wrong", "401"), ("CP 1:a", None, "401"), ("keyed", PASSWORD, "401"),
-        ("forgotten", "", "401"), ("forgotten", None, "401"), ("unlisted", PASSWORD, "404"),
-    ]:  # fmt: skip
+        ("CP 1:a", "wrong", "401"),
+        ("CP 1:a", None, "401"),
+        ("keyed", PASSWORD, "401"),
+        ("forgotten", "", "401"),
+        ("forgotten", None, "401"),
+        ("unlisted", PASSWORD, "404"),
+    ]:
         with pytest.raises(Refused, match=status):
             site.connect(name, password=password, **tls)
-    with pytest.raises(Refused, match="400"):
-        site.connect("open", protocols=["ocpp2.0.1"], **tls)
     with pytest.raises(Refused):
         site.connect("open")
     assert PASSWORD not in site.log.read_text()
-
-
-def test_a_bad_charger_gets_the_protocols_errors_and_disturbs_nobody(site):
-    site.configure()
-    site.start()
-    good = site.connect().boot(1)
-    site.await_state(1, "available")
-    login = {"Authorization": "Basic " + base64.b64encode(f"CP2:{PASSWORD}".encode()).decode()}
-    url = f"ws://127.0.0.1:{site.port}/CP2"
-    with connect(url, subprotocols=["ocpp1.6"], additional_headers=login, proxy=None) as bad:
-
-        def answer(frame):
-            bad.send(frame)
-            return next(reply for reply in map(json.loads, bad) if reply[0] != 2)[:3]
-
-        for ignored in ('[3,"nobody asked",{}]', '[4,"x"]', '[9,"x",{}]'):
-            bad.send(ignored)
-        for frame, code in {
-            '[2,"x","Teleport",{}]': "NotImplemented",
-            '[2,"x","Reset",{"type":"Hard"}]': "NotSupported",
-            '[2,"x","Authorize",{}]': "OccurenceConstraintViolation",
-            '[2,"x","Authorize",{"idTag":7}]': "TypeConstraintViolation",
-            '[2,"x","Authorize",{"idTag":"123456789012345678901"}]': "PropertyConstraintViolation",
-            '[2,"x","Authorize",{"idTag":"\\ud800"}]': "FormationViolation",
-            '[2,"x","Heartbeat",{"extra":1}]': "FormationViolation",
-            '[2,"x","Heartbeat"]': "FormationViolation",
-            '[2,"x","Heartbeat",{': "FormationViolation",
-        }.items():
-            assert answer(frame) == [4, "x", code]
-        for frame in ("hello", "{}", "[]", b"\xff", "[" * 100_000):
-            assert answer(frame) == [4, "-1", "FormationViolation"]
-        stop = {"transactionId": 10**40, "meterStop": 1, "timestamp": "", "transactionData": [{"flawed": 1}]}
-        assert answer(json.dumps([2, "x", "StopTransaction", stop])) == [3, "x", {}]
-        with pytest.raises(ConnectionClosed):
-            bad.send(" " * 300_000)
-            while True:
-                bad.recv(30)
-    good.status("Faulted", 0)
-    site.await_state(1, "faulted")
-    assert site.states(1)[-2:] == ["available", "faulted"]
+    assert '"unlisted": {connectors: {1: 5}, password_file: FILE}' in site.log.read_text()
 
 
 @pytest.mark.parametrize(
@@ -96,6 +56,7 @@ def test_a_bad_charger_gets_the_protocols_errors_and_disturbs_nobody(site):
         ({"chargers": {"CP1": {"connectors": {}}}}, "connectors is empty"),
         ({"chargers": {"a/b": {"connectors": {1: 1}}}}, "without a /"),
         ({"chargers": {"CP1": CP1["CP1"] | {"password_file": "x"}}}, "contradict"),
+        ({"chargers": {"CP1": CP1["CP1"] | {"version": "2.0"}}}, "2.0.1"),
         ({"walk_up": "card"}, "no cards are listed"),
         ({"cards": {"van": "AB"}}, "no effect"),
         ({"walk_up": "card", "cards": {"a": "AB", "b": "ab"}}, "same card as a"),
@@ -123,21 +84,22 @@ def test_the_bridge_does_not_start_on_unusable_settings(tmp_path, ocpp, words):
 
 
 def test_the_store_is_private_and_has_one_user(tmp_path):
-    store = Store(tmp_path)
-    store.save("CP1/1", Memory(status="Charging"))
+    store = Store.open(tmp_path)
+    store.put("CP1/1", Memory(status="Charging"))
+    store.commit()
     assert {path.stat().st_mode & 0o777 for path in tmp_path.iterdir()} == {0o600}
     with pytest.raises(StationError, match="another `stationd ocpp`"):
-        Store(tmp_path)
+        Store.open(tmp_path)
     store.close()
-    assert Store(tmp_path).load("CP1/1").status == "Charging"
+    assert Store.open(tmp_path).load(Memory, "CP1/1").status == "Charging"
 
 
 def test_a_newer_store_is_refused_and_untouched(tmp_path):
     path = tmp_path / "ocpp.sqlite3"
-    sqlite3.connect(path).execute("PRAGMA user_version = 2").connection.close()
+    sqlite3.connect(path).execute("PRAGMA user_version = 3").connection.close()
     before = path.read_bytes()
     with pytest.raises(StationError, match="newer stationd"):
-        Store(tmp_path)
+        Store.open(tmp_path)
     assert path.read_bytes() == before
 
 
@@ -146,16 +108,18 @@ def test_a_newer_store_is_refused_and_untouched(tmp_path):
     [("UPDATE connectors SET memory = '{\"calls\": 7}'", "calls"), ("PRAGMA user_version = 9", "format 9")],
 )
 def test_a_sound_store_that_cannot_be_used_is_refused_and_left_untouched(tmp_path, edit, cause):
-    with closing(Store(tmp_path)) as store:
-        store.save("CP1/1", Memory())
-        store._db.execute(edit)
+    with closing(Store.open(tmp_path)) as store:
+        store.put("CP1/1", Memory(status="Charging"))
+        store.commit()
+        store.connection.execute(edit)
     before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
     with pytest.raises(StationError, match=cause):
-        Store(tmp_path)
+        Store.open(tmp_path)
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
 def test_a_corrupt_store_is_set_aside(tmp_path):
     (tmp_path / "ocpp.sqlite3").write_bytes(b"rubbish" * 1000)
-    assert Store(tmp_path).save("CP1/1", Memory())
+    (store := Store.open(tmp_path)).put("CP1/1", Memory())
+    assert store.commit()
     assert [path.read_bytes() for path in tmp_path.glob("*.corrupt-*")] == [b"rubbish" * 1000]

@@ -20,7 +20,7 @@ from stationd.core import events
 from stationd.core.state import State
 from stationd.messages import Decision, Receipt
 from stationd.ocpp.database import BRIDGE_DATABASE
-from stationd.ocpp.memory import Memory
+from stationd.ocpp.memory import ChargerMemory, Memory, WalkUp
 from stationd.storage import records
 from stationd.storage.database import DATABASE
 from stationd.storage.format_1.recovery import last_state
@@ -82,7 +82,7 @@ def test_each_visit_is_billed_once_and_the_journal_replays(name, tmp_path, repla
     assert "reproduces the stored books exactly" in replay.notes
 
 
-@pytest.mark.parametrize("name", [RELEASED[0], RELEASED[-1]])
+@pytest.mark.parametrize("name", ["1-crashed", "4-stopped", RELEASED[-1]])
 def test_the_real_daemon_and_bridge_carry_on_a_transaction(name, daemon, probe, tmp_path):
     seen, port = released(name, daemon.state), free_port()
     daemon.configure(**SECTIONS, ocpp=bridge_settings(port))
@@ -178,7 +178,7 @@ def test_every_field_of_the_controller_has_a_stored_form(ours, stored):
     ("file", "kinds"),
     [
         (DATABASE, (records.State, records.Entry, records.Receipt, records.Presence)),
-        (BRIDGE_DATABASE, (Memory,)),
+        (BRIDGE_DATABASE, (Memory, ChargerMemory, WalkUp)),
     ],
     ids=["daemon", "bridge"],
 )

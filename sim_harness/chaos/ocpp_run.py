@@ -1,0 +1,140 @@
+"""A seed whose chargers speak OCPP, through a bridge that is killed at random. Some drivers have cards."""
+
+import sqlite3
+from collections import Counter
+from collections.abc import Callable
+from decimal import Decimal
+from functools import partial
+
+from msgspec import convert
+from msgspec.structs import replace
+
+from sim_harness.chaos.bay import READING_S, Bay, Car
+from sim_harness.chaos.board import Disk
+from sim_harness.chaos.judging import require
+from sim_harness.chaos.ocpp_chargers import HEARTBEAT_S, OcppCharger
+from sim_harness.chaos.run import STORM_S, Storm, draw_settings, judge
+from sim_harness.chaos.site import Site
+from sim_harness.hosts.bridge import InMemoryBridge
+from stationd.ocpp.database import BRIDGE_DATABASE
+from stationd.settings import Settings
+from stationd.settings.ocpp import Ocpp
+
+CARDS = {f"van{number}": f"CA4D{number:04}" for number in range(8)}
+
+
+class _Bridge(InMemoryBridge):
+    def __init__(self, site: Site) -> None:
+        self._site, disk = site, BRIDGE_DATABASE.in_memory(Disk)
+        assert isinstance(disk, Disk)
+        disk.before = self._before_statement
+        self.steps_to_crash = 0
+        super().__init__(site.board, site.random, disk)
+
+    def may_connect(self) -> bool:
+        return self._site.board.broker_up
+
+    def later(self, action: Callable[[], object]) -> None:
+        self.steps_to_crash -= 1
+        if self.steps_to_crash == 0:
+            super().later(self.crash)
+        super().later(action)
+
+    def _before_statement(self, sql: str) -> None:
+        if sql == "COMMIT" and self._site.board.disk_full:
+            raise sqlite3.OperationalError("database or disk is full")
+
+    def crash(self) -> None:
+        """With a full disk it has what it could not store, and cannot be expected to keep that."""
+        site = self._site
+        if self.running and not site.calm and self.central.store.commit():
+            site.quirks["bridge_kills"] += 1
+            self.kill()
+            site.timeline.after(site.random.choice([3, 20, 900]) * site.random.random(), self.start)
+
+
+class _VanDriver:
+    """Parks anywhere, shows a card now and then, and follows a call to another port."""
+
+    def __init__(self, site: Site, chargers: list[Bay], name: str) -> None:
+        self._site, self._chargers, random = site, chargers, site.random
+        self._car, self._leaves_s = Car(name, Decimal(16)), site.timeline.now_s + random.uniform(60, 2400)
+        self._bay: Bay | None = None
+        self._park(random.choice(chargers))
+        self._look()
+
+    def _park(self, bay: Bay | None) -> None:
+        if bay is None or bay.car is None:
+            if self._bay:
+                self._bay.unplug()
+            self._bay, self._shows = bay, 2
+            if bay:
+                bay.plug(self._car)
+                self._site.timeline.after(self._site.random.uniform(0, 15), self._show_card)
+
+    def _show_card(self) -> None:
+        if self._bay and self._shows:
+            self._shows -= 1
+            self._bay.show_id()
+
+    def _look(self) -> None:
+        site = self._site
+        if not self._bay or site.timeline.now_s > self._leaves_s:
+            self._park(None)
+            return
+        site.timeline.after(site.random.uniform(20, 120), self._look)
+        for bay in self._chargers if not self._bay.charge else ():
+            if (bay.called_id or "").startswith(f"{self._car.id}-") and bay is not self._bay:
+                self._park(bay)
+        if site.chance(0.1):
+            self._show_card()
+
+
+def _payer(visit_id: str) -> str:
+    name = visit_id.rpartition("-")[0]
+    return name if name in CARDS else visit_id
+
+
+class OcppStorm(Storm):
+    def __init__(self, seed: int) -> None:
+        super().__init__(seed)
+        self.board.checks.meters.payer = _payer
+        for name in CARDS if self.board.settings.ocpp.cards else ():
+            self.board.timeline.at(
+                self.random.uniform(1, STORM_S), partial(_VanDriver, self.site, self.chargers, name)
+            )
+
+    def _settings(self) -> Settings:
+        settings, walk_up = draw_settings(self.random), self.random.choice(["off", "card", "card"])
+        ports = range(1, settings.station.ports + 1)
+        ocpp = {"chargers": {f"CP{port}": {"connectors": {1: port}} for port in ports}, "walk_up": walk_up}
+        ocpp |= {"cards": CARDS if walk_up != "off" else {}}
+        times = {"heartbeat_s": HEARTBEAT_S, "meter_interval_s": READING_S, "stop_timeout_s": 90}
+        return replace(settings, ocpp=convert(ocpp | times, Ocpp))
+
+    def _build_chargers(self) -> list[Bay]:
+        self._bridge, ports = _Bridge(self.site), range(1, self.board.settings.station.ports + 1)
+        return [OcppCharger(self.site, port, self._bridge, CARDS) for port in ports]
+
+    def fault_reload(self) -> None:
+        """Settings with fewer ports than connectors are refused, so only the VAT changes."""
+        old = self.board.settings
+        self.board.reload(
+            replace(old, pricing=replace(old.pricing, vat_percent=self.random.choice([0, 7, 19])))
+        )
+
+    def fault_bridge_killed(self) -> None:
+        self._bridge.crash()
+
+    def fault_bridge_killed_amid_messages(self) -> None:
+        self._bridge.steps_to_crash = self.random.randint(1, 60)
+
+    def run(self) -> None:
+        super().run()
+        for charge in self.board.checks.meters.charges:
+            is_anothers = (payer := _payer(charge.id)) in CARDS and payer != charge.car
+            require(not is_anothers or not charge.energy_kwh, "nobody pays for another car's energy", charge)
+
+
+def run_ocpp_seed(seed: int) -> tuple[list[str], Counter[str]]:
+    return judge(OcppStorm(seed))
