@@ -280,6 +280,8 @@ class OcppCharger(Bay):
         transaction.charge.first_told_s = transaction.charge.first_told_s or self.site.timeline.now_s - 10
         if not is_accepted:
             transaction.charge.is_followed = False
+            if transaction.charge.id not in self._cards:  # a tag that was taken back pays for nothing
+                transaction.charge.id = f"nobody/{transaction.name}"
             if not self.site.quirk("ignores_a_refusal", 0.5):
                 self._stop_as_asked(transaction)
 

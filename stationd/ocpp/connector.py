@@ -51,7 +51,7 @@ class Connector:
         self.was_stopped_in_fault = False
         # On the steady clock.
         self.connected_s = self.settled_s = self.status_s = self.charger_status_s = 0.0
-        self.correction_until_s = 0.0
+        self.correction_until_s = self.ended_s = 0.0
         self._sampled_s = self._added_s = self._closes_s = 0.0
         self.outage_s = 0.0, 0.0  # the last one, from and to, by the date
         self._has_restarted, self._is_read_since_outage, self._saved_seen_s = False, True, 0.0
@@ -193,8 +193,9 @@ class Connector:
         was_blind = not self.reported or was in OUT_OF_ORDER
         was_long_blind = was_blind and self.clock.time() - (memory.seen_s or self.clock.time()) > SAME_CAR_S
         if status == "Occupied":
-            goes_on = was in IN_TRANSACTION or (was == "Finishing" and not was_long_blind)
+            goes_on = was in IN_TRANSACTION or (was == "Finishing" and not was_blind)
             status = was if was and goes_on and not self._has_restarted else "Preparing"
+            was = "Preparing" if was == "Finishing" != status else was  # it has no word for the difference
         if (status == "Available" and was != status) or (status in IDLE_WITH_CAR and was_long_blind):
             memory.unplugged = True
             self.walk_ups.leave(self.name, may_move_from=None if was == "Preparing" else self.port)
@@ -202,7 +203,7 @@ class Connector:
             memory.newcomer = status == "Preparing" and self._may_be_another_car(was, was_blind)
         if status != was:
             self.status_s, self._sampled_s, self.rejections = now_s, now_s, 0
-        memory.unplugged &= status not in IN_TRANSACTION
+        memory.unplugged &= not (status in IN_TRANSACTION and self.running)
         memory.resume &= status != "Available"
         memory.status, self.reported, self._has_restarted = status, True, False
         self.was_cut_off |= status in OUT_OF_ORDER
@@ -328,7 +329,7 @@ class Connector:
         )
 
     def end(self, transaction: Transaction) -> None:
-        transaction.running = False
+        transaction.running, self.ended_s = False, self.clock.monotonic()
         if transaction.meter.energy_wh and (transaction.billed or not (transaction.call or transaction.card)):
             transaction.owes_alert = True
             log.warning("port %d: no open visit pays for transaction %r", self.port, transaction.id)

@@ -15,6 +15,7 @@ ROUNDING_WH = 50
 FIRST_STEP_WH = 1000  # a smaller Transaction.Begin under a start of 0 may be a first reading
 AFTER_RESET_WH = 5000  # what may flow between a reset and its first sample, however soon that seems to come
 LEAP_WH = 30_000  # a smaller step may only look fast, as clocks stop and samples are held up
+SWITCH_WH = 10_000  # the same, for a step that also changes the origin
 KEEP_SEEN, KEEP_ORIGINS = 16, 4
 
 
@@ -23,6 +24,11 @@ class Limits(NamedTuple):
     battery_wh: float
     most_wh: float
     power_w: float
+
+
+def _most_step_wh(could_wh: float, limits: Limits) -> float:
+    """A larger battery than the settings' is believed if there has been the time to fill it."""
+    return min(max(limits.battery_wh, could_wh), limits.most_wh)
 
 
 class Meter(Struct):
@@ -80,7 +86,8 @@ class Meter(Struct):
         origin_wh = self._likeliest_origin_wh(register_wh)
         step_wh = self._step_wh(register_wh, origin_wh)
         is_switch = origin_wh != self.origins_wh[0] and self.energy_wh > 0
-        most_step_wh = min(max(LEAP_WH, 1.5 * limits.wanted_wh - self.energy_wh, could_wh), limits.most_wh)
+        most_step_wh = min(max(LEAP_WH, 1.5 * limits.wanted_wh - self.energy_wh), limits.most_wh)
+        most_step_wh = min(most_step_wh, SWITCH_WH) if is_switch else most_step_wh
         if 0 <= step_wh <= most_step_wh and not (is_switch and self.may_have_reset):
             # A doubted reading that this one could have gone on from, too, may have been a reset.
             self.is_guess |= is_switch or 0 < register_wh - (self.doubted_wh or register_wh) < 3 * step_wh
@@ -91,31 +98,39 @@ class Meter(Struct):
 
     def close(self, stop_wh: int | None, at_s: float | None, now_s: float, limits: Limits) -> None:
         """`stop_wh` is the meter's last word, if there is one."""
-        if stop_wh is None or not self.origins_wh or (not stop_wh and (self.start_wh or self.energy_wh)):
+        is_lost = stop_wh == 0 and (self.start_wh or self.energy_wh or self.may_have_reset)
+        if stop_wh is None or is_lost or not self.origins_wh:
             self.is_guess = True
             return
         could_wh = self._could_wh(at_s, now_s, limits)
         if self._bears_out(stop_wh, limits):
             self._believe_doubted(could_wh, limits)
-        most_step_wh = min(max(limits.battery_wh, could_wh), limits.most_wh)
+        most_step_wh = _most_step_wh(could_wh, limits)
         whole_wh = -1 if self.start_wh is None else stop_wh - self.start_wh
         origin_wh = self._likeliest_origin_wh(stop_wh)
         step_wh, is_switch = self._step_wh(stop_wh, origin_wh), origin_wh != self.origins_wh[0]
         if self.start_wh and whole_wh >= 0 and -ROUNDING_WH <= whole_wh - self.energy_wh <= most_step_wh:
             self.energy_wh, self.is_guess = whole_wh, False
-        elif -ROUNDING_WH <= step_wh <= most_step_wh and not (is_switch and self.may_have_reset):
-            self.energy_wh, self.is_guess = max(self.energy_wh + step_wh, 0), self.is_guess or is_switch
+        elif -ROUNDING_WH <= step_wh <= most_step_wh and not is_switch:
+            self.energy_wh = max(self.energy_wh + step_wh, 0)
         else:
-            self._close_in_doubt(stop_wh, whole_wh, could_wh)
+            self.energy_wh, self.is_guess = (
+                self._doubtful_end_wh(stop_wh, whole_wh, could_wh, most_step_wh),
+                True,
+            )
         self.read_s = now_s
 
-    def _close_in_doubt(self, stop_wh: int, whole_wh: int, could_wh: float) -> None:
-        self.is_guess = True
+    def _doubtful_end_wh(self, stop_wh: int, whole_wh: int, could_wh: float, most_step_wh: float) -> int:
         if self.may_have_reset:
-            if stop_wh not in self.seen_wh and self._counts_from_reset(stop_wh, could_wh):
-                self.energy_wh += stop_wh
-        elif not self.has_new_origin and max(1, min(self.before_wh, 0.8 * self.energy_wh)) <= whole_wh:
-            self.energy_wh = min(self.energy_wh, whole_wh)
+            is_reset = stop_wh not in self.seen_wh and self._counts_from_reset(stop_wh, could_wh)
+            return self.energy_wh + stop_wh * is_reset
+        if (
+            not self.has_new_origin
+            and max(1, min(self.before_wh, 0.8 * self.energy_wh)) <= whole_wh <= self.energy_wh
+        ):
+            return whole_wh  # the last sample was too high
+        step_wh = self._step_wh(stop_wh, self._likeliest_origin_wh(stop_wh))
+        return self.energy_wh + step_wh * (0 < step_wh <= most_step_wh)
 
     def _begin(self, register_wh: int, limits: Limits) -> bool:
         """A sample from the start makes up for a start that is missing, or that says 0 of a lifetime."""
@@ -173,7 +188,7 @@ class Meter(Struct):
 
     def _believe_doubted(self, could_wh: float, limits: Limits) -> None:
         assert self.doubted_wh is not None
-        doubted_wh, self.is_guess = self.doubted_wh, True
+        doubted_wh = self.doubted_wh
         origin_wh = self._likeliest_origin_wh(doubted_wh)
         step_wh = self._step_wh(doubted_wh, origin_wh)
         was_spike = (
@@ -182,7 +197,8 @@ class Meter(Struct):
             and (self.before_wh > 0 or origin_wh > 0 or self.energy_wh > 1.5 * limits.wanted_wh)
         )
         is_switch = self.may_have_reset and origin_wh != self.origins_wh[0]
-        if not was_spike and (is_switch or not 0 < step_wh <= limits.battery_wh):
+        self.is_guess |= origin_wh != self.origins_wh[0] or not 0 < step_wh <= min(could_wh, limits.most_wh)
+        if not was_spike and (is_switch or not 0 < step_wh <= _most_step_wh(could_wh, limits)):
             is_reset = (is_switch or step_wh < 0) and self._counts_from_reset(doubted_wh, could_wh)
             origin_wh, self.has_new_origin = (0 if is_reset else doubted_wh) - self.energy_wh, True
             if self.may_have_reset:  # which explains it, so the old origins will not come back

@@ -65,17 +65,25 @@ class Port:
             return PortStatus("offline")
         if memory.status == "Available":
             return PortStatus("available")
-        is_expected = memory.calls or self.payers.walk_up
-        # Charging is often reported just ahead of its start.
-        is_refused = any(each.running and not each.card for each in memory.transactions[-1:])
-        is_unexplained = not is_expected and now_s > connector.status_s + SETTLE_S
-        is_cards = any(each.running and each.card for each in memory.transactions[-1:])
-        is_stale = last is not None and not memory.unplugged and last.metered and not is_refused
-        if memory.status == "Charging" and (is_refused or is_unexplained) and not (is_cards or is_stale):
+        if memory.status == "Charging" and self._is_stranger_charging():
             return self._stranger()
-        if last and not (last.is_cut_off or memory.unplugged or self.payers.walk_up or connector.called):
+        is_done = last and not (
+            last.is_cut_off or memory.unplugged or self.payers.walk_up or connector.called
+        )
+        if last and is_done and memory.status != "Preparing":
             return self._report("finished", last)
         return PortStatus("occupied")
+
+    def _is_stranger_charging(self) -> bool:
+        """Charging is often reported just ahead of its start, and left standing after its stop."""
+        connector, memory = self.connector, self._memory
+        for latest in memory.transactions[-1:]:
+            if latest.running:
+                return latest.card is None  # a card's energy is billed afterwards
+            if connector.status_s <= connector.ended_s:
+                return False
+        is_expected = memory.calls or self.payers.walk_up
+        return not is_expected and self._clock.monotonic() > connector.status_s + SETTLE_S
 
     def _stranger(self, energy_kwh: float | None = None) -> PortStatus:
         return PortStatus("charging", f"unassigned-port-{self.number}", energy_kwh=energy_kwh)
