@@ -83,12 +83,13 @@ class MeterChecks:
         is_alerted = any(
             each.first_told_s and self._alerts_s.get(each.port, 0) >= each.first_told_s for each in charges
         )
-        if billed_kwh and all(each.is_bridged for each in charges) and visit_id not in self.lost:
+        is_lost, is_late = (visit_id in map(self.payer, each) for each in (self.lost, self.told_late))
+        if billed_kwh and all(each.is_bridged for each in charges) and not is_lost:
             require(receipt["estimated"] or is_alerted, "a guess is marked as one", detail)
-        if billed_kwh >= told_kwh or visit_id in self.lost:
+        if billed_kwh >= told_kwh or is_lost:
             return
         require(is_alerted, "all metered energy is billed or alerted", detail)
         # A charge that runs a leg again, or names none, may not be told from the one before.
         is_ambiguous = len({(each.port, each.names_leg and each.leg) for each in charges}) < len(charges)
-        is_excused = visit_id in self.told_late or not was_admitted or (is_ambiguous and receipt["estimated"])
+        is_excused = is_late or not was_admitted or (is_ambiguous and receipt["estimated"])
         require(is_excused or self.is_shared(visit_id), "the books equal the meters", detail)

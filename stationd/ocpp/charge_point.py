@@ -28,6 +28,7 @@ class ChargePoint:
         self._version: str | None = None
         self._oddities: tuple[str, ...] = ()
         self._chores: deque[Command] = deque()
+        self._unsaid: set[int] = set()  # connectors whose status it has not given since it connected
         self._forget_own_status_s: float | None = None
 
     def info(self) -> ChargerInfo:
@@ -72,6 +73,7 @@ class ChargePoint:
     def _set_up(self) -> None:
         """A charger may decline all of this."""
         self._chores.clear()
+        self._unsaid = set(self.ports)
         if interval_s := self.settings.meter_interval_s:
             self._chores.append(Command("set_interval", value=interval_s))
         self._chores += [Command("ask_status", number) for number in (0, *self.ports)]
@@ -91,7 +93,9 @@ class ChargePoint:
     def only_number(self) -> int | None:
         return next(iter(self.ports)) if len(self.ports) == 1 else None
 
-    def on_status(self, number: int, status: str) -> None:
+    def on_status(self, number: int, status: str, *, is_inferred: bool = False) -> None:
+        if not is_inferred:
+            self._unsaid.discard(number)
         if number == 0:
             self._forget_own_status_s = None
             for connector in self._connectors:
@@ -181,7 +185,7 @@ class ChargePoint:
         if chore.kind != "ask_status":
             return True
         if chore.connector:
-            return not self.ports[chore.connector].connector.reported
+            return chore.connector in self._unsaid
         connector = self._connectors[0]
         is_old = connector.charger_status_s < connector.connected_s
         if is_needed := connector.memory.charger_status in OUT_OF_ORDER and is_old:

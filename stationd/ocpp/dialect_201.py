@@ -176,10 +176,10 @@ class Dialect201(Dialect):
                 return
             is_another_car = is_past and event.reason == "EVDisconnected" and notified == "Occupied"
             if is_another_car or notified == "Available":
-                self._charger.on_status(number, "Available")
+                self._charger.on_status(number, "Available", is_inferred=True)
             status = "Preparing" if is_another_car else "Finishing" if was in IN_TRANSACTION else None
             status = None if notified == "Available" else status
         elif match(state, ["EVConnected"]):
             status = "SuspendedEVSE" if was in IN_TRANSACTION else "Occupied"
         if status and status != connector.memory.status:
-            self._charger.on_status(number, status)
+            self._charger.on_status(number, status, is_inferred=True)
