@@ -105,7 +105,7 @@ class OcppStorm(Storm):
             )
 
     def _settings(self) -> Settings:
-        settings, walk_up = draw_settings(self.random), self.random.choice(["off", "card", "card"])
+        settings, walk_up = draw_settings(self.random), self.random.choice(["off", "card", "plug"])
         ports = range(1, settings.station.ports + 1)
         ocpp = {"chargers": {f"CP{port}": {"connectors": {1: port}} for port in ports}, "walk_up": walk_up}
         ocpp |= {"cards": CARDS if walk_up != "off" else {}}
@@ -133,6 +133,8 @@ class OcppStorm(Storm):
         super().run()
         for charge in self.board.checks.meters.charges:
             is_anothers = (payer := _payer(charge.id)) in CARDS and payer != charge.car
+            if charge.id.startswith("port"):  # a visit that plugging in began is its first car's
+                is_anothers = self.board.checks.meters.is_shared(charge.id)
             require(not is_anothers or not charge.energy_kwh, "nobody pays for another car's energy", charge)
 
 

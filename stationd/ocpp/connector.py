@@ -249,6 +249,8 @@ class Connector:
         """That visit pays for it."""
         memory = self.memory
         transaction.call, transaction.verdict, transaction.awaits = call, "accepted", None
+        if (walk_up := self.walk_ups.here(self.name)) and walk_up.id != call.id:
+            self.walk_ups.leave(self.name)  # so the car here is not that one
         memory.calls = [each for each in memory.calls if each.id != call.id]
         memory.resume, memory.newcomer, memory.unplugged = False, False, memory.status == "Available"
         transaction.sampled_s = transaction.sampled_s or transaction.begun_s
@@ -330,7 +332,11 @@ class Connector:
 
     def end(self, transaction: Transaction) -> None:
         transaction.running, self.ended_s = False, self.clock.monotonic()
-        if transaction.meter.energy_wh and (transaction.billed or not (transaction.call or transaction.card)):
+        if transaction.meter.energy_wh:
+            is_unpaid = transaction.billed or not (transaction.call or transaction.card)
+        else:  # a stop that cannot be read may hide some
+            is_unpaid = transaction.metered and transaction.meter.is_guess and not transaction.call
+        if is_unpaid:
             transaction.owes_alert = True
             log.warning("port %d: no open visit pays for transaction %r", self.port, transaction.id)
 

@@ -91,6 +91,7 @@ class Meter(Struct):
         if 0 <= step_wh <= most_step_wh and not (is_switch and self.may_have_reset):
             # A doubted reading that this one could have gone on from, too, may have been a reset.
             self.is_guess |= is_switch or 0 < register_wh - (self.doubted_wh or register_wh) < 3 * step_wh
+            self.is_guess |= self.may_have_reset and origin_wh != self.origins_wh[0]
             self._take(register_wh, origin_wh)
             self.read_s, self.at_s = now_s, sample.at_s
         elif not (-ROUNDING_WH <= step_wh < 0 or (is_old and step_wh < 0)):
@@ -114,20 +115,16 @@ class Meter(Struct):
         elif -ROUNDING_WH <= step_wh <= most_step_wh and not is_switch:
             self.energy_wh = max(self.energy_wh + step_wh, 0)
         else:
-            self.energy_wh, self.is_guess = (
-                self._doubtful_end_wh(stop_wh, whole_wh, could_wh, most_step_wh),
-                True,
-            )
+            self.energy_wh = self._doubtful_end_wh(stop_wh, whole_wh, could_wh, most_step_wh)
+            self.is_guess = True
         self.read_s = now_s
 
     def _doubtful_end_wh(self, stop_wh: int, whole_wh: int, could_wh: float, most_step_wh: float) -> int:
         if self.may_have_reset:
             is_reset = stop_wh not in self.seen_wh and self._counts_from_reset(stop_wh, could_wh)
             return self.energy_wh + stop_wh * is_reset
-        if (
-            not self.has_new_origin
-            and max(1, min(self.before_wh, 0.8 * self.energy_wh)) <= whole_wh <= self.energy_wh
-        ):
+        least_wh = max(1, min(self.before_wh, 0.8 * self.energy_wh))
+        if not self.has_new_origin and least_wh <= whole_wh <= self.energy_wh:
             return whole_wh  # the last sample was too high
         step_wh = self._step_wh(stop_wh, self._likeliest_origin_wh(stop_wh))
         return self.energy_wh + step_wh * (0 < step_wh <= most_step_wh)
