@@ -112,7 +112,8 @@ class Checks:
         known = self._known_when_called.get((charge.port, charge.id, charge.leg or 0))
         if is_heard and self.assignments.get(charge.port, {}).get("id") == charge.id:
             known = self.told_at.get(charge.port)  # the daemon has had the time to take its call back
-        is_foreseen = charge.car != charge.id and known == charge.car
+        is_plugs = self.arrivals.get(charge.id, {}).get("stays")  # asked for by whichever car stands there
+        is_foreseen = charge.car != charge.id and known == charge.car and not is_plugs
         require(not is_foreseen, "nobody pays for another car's energy", charge)
 
     def stopped(self, charge: Charge, order: Document) -> None:

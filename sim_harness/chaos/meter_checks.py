@@ -31,6 +31,7 @@ class MeterChecks:
         # The daemon heard of these late, or was told to close them, and so may have closed them early.
         self.told_late: set[str] = set()
         self.lost: set[str] = set()  # the broker forgot a status of theirs
+        self.came_unseen: set[str] = set()  # cars that took another's place in a short outage
         self.payer: Callable[[str], str] = str  # of a visit; all of a card's visits have the same
         self._readings: dict[tuple[int, bytes], tuple[Charge, Decimal]] = {}
         self._alerts_s: dict[int, float] = {}  # each port's last alert about energy

@@ -16,6 +16,7 @@ from stationd.messages import PortState
 from stationd.ocpp.news import tag_of
 
 HEARTBEAT_S, LAPSE_S, RETRY_S = 60, 60, 10
+SAME_CAR_S = 600  # as the manual promises
 
 
 @dataclass
@@ -50,6 +51,7 @@ class OcppCharger(Bay):
         self._status, self._asked = "Available", ("", 0.0)
         self._running: _Transaction | None = None
         self._opened: str | None = None
+        self._seen: tuple[float, Car | None] = 0, None  # when the bridge last could have known who is here
         self._connect()
         self._pulse()
         self._beat()
@@ -114,6 +116,7 @@ class OcppCharger(Bay):
                 if site.quirk("repeats_a_call", 0.05):  # it has missed the answer
                     self._retry(self._sent)
                     return
+                self._note_seen()
                 queued, self._sent = self._queue.popleft(), None
                 queued.answered(answer)
                 self._send_next()
@@ -125,6 +128,15 @@ class OcppCharger(Bay):
                     self.charge.is_followed = False
                 away_s = max(self._away_until_s - site.timeline.now_s, 0)
                 site.timeline.after(away_s + site.random.uniform(0.1, RECONNECT_S), self._connect)
+
+    def _note_seen(self) -> None:
+        """No protocol tells one car from the next, so the bridge takes a short gap for the same car."""
+        (seen_s, seen_car), site = self._seen, self.site
+        if self.works:
+            if seen_car and self.car not in (None, seen_car) and site.timeline.now_s - seen_s <= SAME_CAR_S:
+                site.quirks["unseen_changes_of_car"] += 1
+                site.checks.meters.came_unseen.add(self.car.id if self.car else "")
+            self._seen = site.timeline.now_s, self.car
 
     def _obey(self, action: str, payload: Document) -> bool:
         running = self._running
@@ -222,6 +234,8 @@ class OcppCharger(Bay):
             self._say(_Queued(lambda: call))
         self.car = self._last = None
         self._asked = "", 0
+        if self.works and self._wire:
+            self._seen = self.site.timeline.now_s, None
         if self.works and self._status != "Available":
             self._report("Available")
 

@@ -131,11 +131,12 @@ class OcppStorm(Storm):
 
     def run(self) -> None:
         super().run()
-        for charge in self.board.checks.meters.charges:
-            is_anothers = (payer := _payer(charge.id)) in CARDS and payer != charge.car
-            if charge.id.startswith("port"):  # a visit that plugging in began is its first car's
-                is_anothers = self.board.checks.meters.is_shared(charge.id)
-            require(not is_anothers or not charge.energy_kwh, "nobody pays for another car's energy", charge)
+        meters, first_cars = self.board.checks.meters, dict[str, str]()
+        for charge in (each for each in meters.charges if each.car not in meters.came_unseen):
+            payer = _payer(charge.id)
+            owner = payer if payer in CARDS else first_cars.setdefault(payer, charge.car)
+            if charge.energy_kwh and (payer in CARDS or payer.startswith("port")):
+                require(charge.car == owner, "nobody pays for another car's energy", charge)
 
 
 def run_ocpp_seed(seed: int) -> tuple[list[str], Counter[str]]:

@@ -51,6 +51,7 @@ def verdict(study: Study) -> Iterator[str]:
         yield "There is no gain here over one well-chosen price, which does as well or better."
     elif extra < SMALL_SHARE * abs(flat):
         yield "The gain is small: one well-chosen price earns nearly as much."
+    yield from _not_cash(study)
     if interval is None:
         yield "The replay is too short to tell a difference from chance."
     else:
@@ -63,6 +64,19 @@ def verdict(study: Study) -> Iterator[str]:
     if (best := max(study.policies, key=study.profit)) is not study.lead and study.profit(best) > flat:
         yield f"{best.policy} did best, with {_money(study, study.profit(best) - flat)} more than flat."
     yield _worst_case(study)
+
+
+def _not_cash(study: Study) -> Iterator[str]:
+    """Profit counts waiting as a cost, which nobody is paid."""
+    lead, baseline = study.lead, study.current or study.flat
+    extra = study.profit(lead) - study.profit(baseline)
+    cash = float(lead.result.margin - baseline.result.margin) / period(study.days)[0]
+    if extra > 0 and cash < extra / 2:
+        name = "your own price" if study.current else "the flat price"
+        yield (
+            f"{'Most' if cash > 0 else 'All'} of the gain over {name} is shorter waits, and not cash: the "
+            f"margin is {_money(study, abs(cash))} {'higher' if cash > 0 else 'lower'}."
+        )
 
 
 def _worst_case(study: Study) -> str:

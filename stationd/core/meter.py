@@ -19,11 +19,8 @@ LONG_SILENCE_S = 3600
 
 class Meter:
     def __init__(self, dispatcher: Dispatcher) -> None:
-        self._dispatcher, self._tariff, drivers = (
-            dispatcher,
-            dispatcher.tariff,
-            dispatcher.state.rules.drivers,
-        )
+        self._dispatcher, self._tariff = dispatcher, dispatcher.tariff
+        drivers = dispatcher.state.rules.drivers
         self._battery_kwh, self._most_kwh = drivers.battery_kwh, drivers.most_sound_kwh
 
     def _is_unsound(self, status: PortStatus | None) -> bool:
@@ -117,10 +114,10 @@ class Meter:
         against = (
             fits_without_it + is_second + (stands_out or is_too_much) + (highest_kwh > self._battery_kwh)
         )
-        is_leap = self._is_leap(visit, leg)
-        if against < 2 and not is_leap:
+        is_leap, is_revised = self._is_leap(visit, leg), status.estimated and status.state in CLOSING
+        if against < 2 and not (is_leap or is_revised):
             return
-        if before and (fits_without_it or is_leap):
+        if before and (fits_without_it or (is_leap and not is_revised)):
             leg.go_back()
         else:
             leg.scale_to(energy_kwh)

@@ -40,7 +40,7 @@ class Central:
     def __init__(
         self, settings: Settings, store: Store, clock: Clock, random_hex: Callable[[], str] = _RANDOM_HEX
     ) -> None:
-        self.store, self._walk_ups = store, WalkUps(store, random_hex)
+        self.store, self._walk_ups = store, WalkUps(store, random_hex, settings.ocpp.cards)
         shared = Shared(settings, store, self._walk_ups, clock)
         self.chargers = {name: ChargePoint(shared, name) for name in settings.ocpp.chargers}
         self.ports = [port for charger in self.chargers.values() for port in charger.ports.values()]

@@ -14,7 +14,15 @@ from stationd.messages import Assignment
 from stationd.ocpp.logs import log, warn_seldom
 from stationd.ocpp.memory import Call, Memory, Transaction, TransactionId
 from stationd.ocpp.meter import Limits, Meter
-from stationd.ocpp.news import FAULT_REASONS, IDLE_WITH_CAR, IN_TRANSACTION, OUT_OF_ORDER, Clock, Stop
+from stationd.ocpp.news import (
+    FAULT_REASONS,
+    IDLE_WITH_CAR,
+    IN_TRANSACTION,
+    OUT_OF_ORDER,
+    RESTART_REASONS,
+    Clock,
+    Stop,
+)
 from stationd.ocpp.samples import Samples, within
 from stationd.ocpp.store import Store
 from stationd.ocpp.walk_ups import WalkUps
@@ -24,6 +32,7 @@ SETTLE_S = 2  # for a charger to say what else has happened
 CORRECTION_S = 10  # for the daemon to correct an assignment that may be out of date
 SAME_CAR_S = 600  # out of sight for longer, the car may be another
 CLOCK_ERROR_S = 60
+BACKLOG_S = 20  # a shorter transaction may have been held up, so its times tell nothing
 KEEP_S = 6 * 86_400  # after seven days a visit's id may be used again
 KEEP, KEEP_UNBILLED = 16, 256
 MOST_SIGNED_BYTES = 48 << 10  # they must fit in a status
@@ -48,7 +57,7 @@ class Connector:
         self.connected = self.reported = self.daemon_online = self.daemon_away = False
         self.was_cut_off = True  # since the last call, so the daemon may have taken it back for that reason
         self.rejections = 0  # of starts, in a row, with a car plugged in
-        self.was_stopped_in_fault = False
+        self.was_stopped_in_fault = self._was_stopped_by_restart = False
         # On the steady clock.
         self.connected_s = self.settled_s = self.status_s = self.charger_status_s = 0.0
         self.correction_until_s = self.ended_s = 0.0
@@ -164,8 +173,14 @@ class Connector:
         if connected:
             self.outage_s = self.memory.seen_s or self.clock.time(), self.clock.time()
             self._is_read_since_outage = False
+            if self.memory.status in IDLE_WITH_CAR and self._is_long_unseen and not self.running:
+                self.walk_ups.leave(self.name)
         self.connected, self.reported, self.rejections = connected, False, 0
         self.was_cut_off |= not connected
+
+    @property
+    def _is_long_unseen(self) -> bool:
+        return self.clock.time() - (self.memory.seen_s or self.clock.time()) > SAME_CAR_S
 
     def on_boot(self) -> None:
         self.memory.charger_status, self.reported, self._has_restarted = None, False, True
@@ -191,7 +206,7 @@ class Connector:
     def on_status(self, status: str) -> None:
         memory, was, now_s = self.memory, self.memory.status, self.clock.monotonic()
         was_blind = not self.reported or was in OUT_OF_ORDER
-        was_long_blind = was_blind and self.clock.time() - (memory.seen_s or self.clock.time()) > SAME_CAR_S
+        was_long_blind = was_blind and self._is_long_unseen
         if status == "Occupied":
             goes_on = was in IN_TRANSACTION or (was == "Finishing" and not was_blind)
             status = was if was and goes_on and not self._has_restarted else "Preparing"
@@ -224,10 +239,15 @@ class Connector:
                 status == "Preparing" and was not in (None, status)
             ):
                 transaction.seems_over = True
-        if status == "Faulted":
+        if status == "Faulted" or self._waits_after_restart:
             self._note_fault()
         elif status in IN_TRANSACTION and (running := self.running) and running.is_cut_off:
             running.is_cut_off, self.correction_until_s = False, self.clock.monotonic() + CORRECTION_S
+
+    @property
+    def _waits_after_restart(self) -> bool:
+        is_plugged = self.reported and self.memory.status == "Preparing" and not self.memory.unplugged
+        return self._was_stopped_by_restart and is_plugged
 
     def _note_fault(self) -> None:
         if (last := self.last) and self.is_open(last):
@@ -254,7 +274,8 @@ class Connector:
         memory.calls = [each for each in memory.calls if each.id != call.id]
         memory.resume, memory.newcomer, memory.unplugged = False, False, memory.status == "Available"
         transaction.sampled_s = transaction.sampled_s or transaction.begun_s
-        self.rejections, self.was_stopped_in_fault, self._closes_s = 0, False, 0
+        self.rejections, self._closes_s = 0, 0
+        self.was_stopped_in_fault = self._was_stopped_by_restart = False
         self.correction_until_s = self.clock.monotonic() + CORRECTION_S * (call.key != memory.assigned)
         log.info("port %d: visit %r started as transaction %r", self.port, call.id, transaction.id)
 
@@ -278,7 +299,7 @@ class Connector:
                 so_far_wh = transaction.meter.energy_wh
                 transaction.meter.read(sample, self.clock.time(), self._limits(transaction))
                 if transaction.meter.energy_wh != so_far_wh:
-                    self._sampled_s = self.clock.monotonic()
+                    self._sampled_s, transaction.is_halted = self.clock.monotonic(), False
                 if transaction.meter.energy_wh != so_far_wh or transaction.meter.is_at(sample.register_wh):
                     self._note_reading(transaction, sample.at_s)
             if name_it and self.memory.status != "Available":
@@ -316,19 +337,40 @@ class Connector:
             return
         meter, so_far_wh = transaction.meter, transaction.meter.energy_wh
         meter.close(stop.stop_wh, stop.at_s, self.clock.time(), self._limits(transaction))
+        meter.is_guess |= self._is_too_much(transaction)
         if meter.energy_wh != so_far_wh:
             self._note_reading(transaction, stop.at_s)
         if transaction.running and transaction.call:
-            transaction.is_cut_off |= self.was_stopped_in_fault and stop.reason == "Remote"
-            may_be_fault = stop.reason in FAULT_REASONS and not transaction.is_cut_off
-            if may_be_fault or len(transaction.signed) == 1:
-                self._closes_s = self.clock.monotonic() + SETTLE_S
+            self._follow_reason(transaction, transaction.call, stop.reason)
         transaction.metered = True
         self.end(transaction)
         guess = " (estimated)" * meter.is_guess
         log.info(
             "port %d: transaction %r stopped at %d Wh%s", self.port, transaction.id, meter.energy_wh, guess
         )
+
+    def _is_too_much(self, transaction: Transaction) -> bool:
+        """For both the time and the request, though each step of the meter was believable."""
+        since_s, limits = transaction.begun_s, self._limits(transaction)
+        if since_s < self.outage_s[1] + CLOCK_ERROR_S:
+            since_s = min(since_s, self.outage_s[0])
+        took_s = self.clock.time() - since_s
+        most_wh = max(1.5 * limits.wanted_wh, limits.power_w * took_s / 3600)
+        return took_s >= BACKLOG_S and transaction.meter.energy_wh > most_wh
+
+    def _follow_reason(self, transaction: Transaction, call: Call, reason: str | None) -> None:
+        transaction.is_cut_off |= self.was_stopped_in_fault and reason == "Remote"
+        self._was_stopped_by_restart = reason in RESTART_REASONS
+        if self._waits_after_restart:
+            transaction.is_cut_off = True
+        if (reason in FAULT_REASONS and not transaction.is_cut_off) or len(transaction.signed) == 1:
+            self._closes_s = self.clock.monotonic() + SETTLE_S
+        if (
+            reason == "EVDisconnected"
+            and (walk_up := self.walk_ups.here(self.name))
+            and walk_up.id == call.id
+        ):
+            self.walk_ups.leave(self.name, may_move_from=self.port)
 
     def end(self, transaction: Transaction) -> None:
         transaction.running, self.ended_s = False, self.clock.monotonic()

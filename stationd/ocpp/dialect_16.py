@@ -108,7 +108,7 @@ class Dialect16(Dialect):
     def _stop(self, call: Fields) -> Payload:
         charger, named = self._charger, call.integer("transactionId")
         history, stop_wh = read_samples(call.parts("transactionData")), in_range(call.number("meterStop"))
-        stop_wh = history.closing_wh() if stop_wh is None else stop_wh
+        stop_wh = stop_wh or history.closing_wh() or stop_wh
         if found := charger.find(named) or self._guess_stopped(call, named, stop_wh):
             port, transaction = found
             begins = [each for each in history.registers if each.is_begin]
@@ -120,7 +120,11 @@ class Dialect16(Dialect):
         else:  # acknowledged all the same, or the charger would repeat it for ever
             text = "%r stopped the unknown transaction %r at meterStop %s"
             warn_seldom(f"{charger.name}/stop", text, charger.name, call.text("transactionId"), stop_wh)
-        return verdict("idTagInfo", True) if call.raw("idTag") is not None else {}
+        if call.raw("idTag") is None:
+            return {}
+        # The charger caches this verdict, and may let that card start while it is offline.
+        is_payer = found is not None and found[1].verdict != "refused" and found[1].tag == _tag(call)
+        return verdict("idTagInfo", is_payer or charger.is_expected(_tag(call) or ""))
 
     def _guess_stopped(
         self, call: Fields, named: int | None, stop_wh: int | None

@@ -5,7 +5,7 @@ from stationd.ocpp.dialect import ERROR_CODES, Dialect, Later, verdict
 from stationd.ocpp.fields import Fields, match
 from stationd.ocpp.frames import Payload
 from stationd.ocpp.memory import Event, Evse
-from stationd.ocpp.news import IN_TRANSACTION, OUT_OF_ORDER, REASONS, STATUSES, Command
+from stationd.ocpp.news import IN_TRANSACTION, OUT_OF_ORDER, REASONS, RESTART_REASONS, STATUSES, Command
 from stationd.ocpp.samples import read_samples
 from stationd.ocpp.series import KINDS, TRIGGERS, AllSeries
 
@@ -111,6 +111,8 @@ class Dialect201(Dialect):
             evse = self._evses.setdefault(number, Evse())
             plug = plug if plug and 0 < plug <= _MOST_PLUGS else evse.in_use or 1
             if status not in _BEST_FIRST:
+                if evse.in_use not in (None, plug) and self._notified(number) in OUT_OF_ORDER:
+                    self._charger.on_status(number, "Available", is_inferred=True)  # this is another car
                 evse.in_use = plug
             elif evse.in_use not in (None, plug):
                 evse.statuses[plug] = status
@@ -159,7 +161,7 @@ class Dialect201(Dialect):
             return self._once_decided(found[1], lambda accepted: verdict("idTokenInfo", accepted))
         # Not yet at an EVSE; or at none of ours; or the token that stops it.
         is_ours = evse is None or evse in charger.ports
-        return verdict("idTokenInfo", is_ours and (event.kind == "Ended" or charger.authorize(shown or "")))
+        return verdict("idTokenInfo", is_ours and charger.authorize(shown or ""))
 
     def _tag_of_request(self, request_id: int | None) -> str | None:
         return next((tag for tag in self._charger.call_tags() if _remote_start_id(tag) == request_id), None)
@@ -178,7 +180,7 @@ class Dialect201(Dialect):
             if is_another_car or notified == "Available":
                 self._charger.on_status(number, "Available", is_inferred=True)
             status = "Preparing" if is_another_car else "Finishing" if was in IN_TRANSACTION else None
-            status = None if notified == "Available" else status
+            status = None if notified == "Available" or event.reason in RESTART_REASONS else status
         elif match(state, ["EVConnected"]):
             status = "SuspendedEVSE" if was in IN_TRANSACTION else "Occupied"
         if status and status != connector.memory.status:

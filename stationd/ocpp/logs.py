@@ -49,7 +49,7 @@ def _shown(key: str, value: object, depth: int) -> object:
         return masked(str(value)) if key.endswith(("tag", "token")) else "…"
     if not isinstance(value, str) or (key == "key" and value.startswith("MeterValue")):
         return value
-    return value if key.endswith("value") and _READING.fullmatch(value) else "…"
+    return value if key in ("value", "attributevalue") and _READING.fullmatch(value) else "…"
 
 
 def trace(charger: str, arrow: str, frame: list[object], cards: Iterable[str]) -> None:
@@ -61,8 +61,8 @@ def trace(charger: str, arrow: str, frame: list[object], cards: Iterable[str]) -
     ]
     text = json.dumps(shown, ensure_ascii=False)[: 2 * TRACE_CHARACTERS]
     for tag in cards:
-        text = re.sub(
-            rf"(?<!\w){re.escape(tag)}(?!\w)", lambda found: masked(found[0]), text, flags=re.IGNORECASE
-        )
+        # A short number would also match parts of readings and times.
+        pattern = re.escape(tag) if len(tag) >= 6 else rf"(?<!\w){re.escape(tag)}(?!\w)"
+        text = re.sub(pattern, lambda found: masked(found[0]), text, flags=re.IGNORECASE)
     text = "".join(each if each.isprintable() else "?" for each in text[:TRACE_CHARACTERS])
     log.info("%r %s %s", charger, arrow, text)

@@ -103,6 +103,7 @@ class Series(Struct, omit_defaults=True):
     has_ended: bool = False
     may_be_reused: bool = False  # its id, since the charger has restarted after its end
     first_wh: int | None = None
+    first_at_s: float | None = None
     latest_wh: int | None = None
     latest_number: int = -1
 

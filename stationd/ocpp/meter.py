@@ -45,6 +45,7 @@ class Meter(Struct):
     has_sample: bool = False
     may_have_reset: bool = False  # the charger has restarted
     has_new_origin: bool = False
+    has_two_starts: bool = False
     is_guess: bool = False
 
     @classmethod
@@ -110,10 +111,15 @@ class Meter(Struct):
         whole_wh = -1 if self.start_wh is None else stop_wh - self.start_wh
         origin_wh = self._likeliest_origin_wh(stop_wh)
         step_wh, is_switch = self._step_wh(stop_wh, origin_wh), origin_wh != self.origins_wh[0]
+        # No meter that was reset gets back to so high a start, so it was the samples that strayed.
+        has_strayed = (self.start_wh or 0) > limits.most_wh and self.origins_wh[0] != self.start_wh
         if self.start_wh and whole_wh >= 0 and -ROUNDING_WH <= whole_wh - self.energy_wh <= most_step_wh:
-            self.energy_wh, self.is_guess = whole_wh, False
+            self.energy_wh, self.is_guess = whole_wh, self.has_two_starts
+        elif has_strayed and 0 < whole_wh < self.energy_wh:
+            self.energy_wh, self.is_guess = whole_wh, True
         elif -ROUNDING_WH <= step_wh <= most_step_wh and not is_switch:
             self.energy_wh = max(self.energy_wh + step_wh, 0)
+            self.is_guess |= self.may_have_reset and origin_wh != self.start_wh
         else:
             self.energy_wh = self._doubtful_end_wh(stop_wh, whole_wh, could_wh, most_step_wh)
             self.is_guess = True
@@ -130,7 +136,12 @@ class Meter(Struct):
         return self.energy_wh + step_wh * (0 < step_wh <= most_step_wh)
 
     def _begin(self, register_wh: int, limits: Limits) -> bool:
-        """A sample from the start makes up for a start that is missing, or that says 0 of a lifetime."""
+        """A sample from the start makes up for a start that is missing, stale, or says 0 of a lifetime."""
+        is_later = bool(self.start_wh) and FIRST_STEP_WH <= register_wh - (self.start_wh or 0) <= LEAP_WH
+        if is_later and not (self.has_sample or self.has_two_starts):
+            self._start_at(register_wh)
+            self.has_two_starts = self.is_guess = True
+            return True
         if self.start_wh or (self.start_wh == 0 and register_wh < FIRST_STEP_WH):
             return False
         is_origin_guessed = bool(self.origins_wh) and (self.start_wh is None or self.has_new_origin)
@@ -181,7 +192,11 @@ class Meter(Struct):
 
     def _counts_from_reset(self, register_wh: int, could_wh: float) -> bool:
         is_past_origin = 0 < self.origins_wh[0] <= register_wh
-        return not is_past_origin and register_wh <= min(AFTER_RESET_WH + could_wh, LEAP_WH)
+        # A charger that saves its register now and then comes back a little behind.
+        is_saved = (
+            could_wh < register_wh and 0.75 <= register_wh / max(self.origins_wh[0] + self.energy_wh, 1) < 1
+        )
+        return not (is_past_origin or is_saved) and register_wh <= min(AFTER_RESET_WH + could_wh, LEAP_WH)
 
     def _believe_doubted(self, could_wh: float, limits: Limits) -> None:
         assert self.doubted_wh is not None
@@ -191,7 +206,11 @@ class Meter(Struct):
         was_spike = (
             not self.may_have_reset
             and self.before_wh <= doubted_wh - origin_wh < self.energy_wh
-            and (self.before_wh > 0 or origin_wh > 0 or self.energy_wh > 1.5 * limits.wanted_wh)
+            and (
+                self.before_wh > 0
+                or origin_wh == self.origins_wh[0]
+                or self.energy_wh > 1.5 * limits.wanted_wh
+            )
         )
         is_switch = self.may_have_reset and origin_wh != self.origins_wh[0]
         self.is_guess |= origin_wh != self.origins_wh[0] or not 0 < step_wh <= min(could_wh, limits.most_wh)

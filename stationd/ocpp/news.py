@@ -10,7 +10,8 @@ IN_TRANSACTION = ("Charging", "SuspendedEV", "SuspendedEVSE")
 OUT_OF_ORDER = ("Faulted", "Unavailable")
 IDLE_WITH_CAR = ("Preparing", "Finishing")
 STATUSES = ("Available", "Reserved", "Occupied", *IDLE_WITH_CAR, *IN_TRANSACTION, *OUT_OF_ORDER)
-FAULT_REASONS = ("Other", "PowerLoss", "PowerQuality", "GroundFault", "OvercurrentFault")
+RESTART_REASONS = ("PowerLoss", "Reboot", "HardReset", "SoftReset", "ImmediateReset")
+FAULT_REASONS = ("Other", "PowerQuality", "GroundFault", "OvercurrentFault", *RESTART_REASONS)
 REASONS = ("Remote", "EVDisconnected", *FAULT_REASONS)
 
 

@@ -122,10 +122,14 @@ class Orders:
 
     def _follow_running(self) -> Transaction | None:
         running = self._connector.running
-        unmetered = running if running and running.call and not running.meter.has_sample else None
+        is_metered = running and (running.meter.energy_wh or self._is_pausing(running))
+        unmetered = running if running and running.call and not is_metered else None
         if unmetered is not self._unmetered:
             self._unmetered, self._blank_samples, self._asked_s, self.is_unmetered = unmetered, 0, 0, False
         return unmetered
+
+    def _is_pausing(self, running: Transaction) -> bool:
+        return running.meter.has_sample and self._memory.status != "Charging"
 
     def ask_for_energy(self) -> Iterator[Command]:
         connector, now_s = self._connector, self._clock.monotonic()

@@ -28,13 +28,16 @@ class Payers:
         """Some chargers repeat a start with a new time, or begin again after a reboot with no stop."""
         connector = self._connector
         for each in reversed(self._memory.transactions):
-            # A stopped clock gives a card's next charge the very same start.
+            # A stopped clock gives a card's next charge the very same start, unless the meter counts on.
             is_fresh = not (each.metered or each.meter.energy_wh)
-            if each.start_digest == start.digest and (is_fresh or not (card or self.call_for(start.tag))):
+            may_be_next = (card or self.call_for(start.tag)) and not (start.start_wh and each.meter.energy_wh)
+            if each.start_digest == start.digest and (is_fresh or not may_be_next):
                 return each
         running = connector.running
         if not running or running.tag != start.tag or (card and self._memory.unplugged):
             return None
+        if running is not self._memory.transactions[-1] and self._memory.transactions[-1].meter.energy_wh:
+            return None  # another car has charged since
         running.meter.may_have_reset |= running.meter.energy_wh > 0 and start.digest != running.start_digest
         running.seems_over &= self._memory.unplugged
         if start.start_wh is not None:
@@ -47,6 +50,8 @@ class Payers:
         meter = Meter.starting(start.start_wh, now_s, start.at_s)
         transaction = Transaction(transaction_id, start.tag, meter, now_s, "refused", card=card)
         transaction.start_digest = start.digest
+        if self._clock.monotonic() < connector.connected_s + CATCH_UP_S:
+            meter.read_s = min(connector.outage_s[0], now_s)  # it may have begun at any time since
         if call := self._card_call(card) if card else self.call_for(start.tag):
             self._make_room(start)
             connector.begin(transaction, call)
@@ -59,6 +64,8 @@ class Payers:
         elif visit_id := self._card_visit(card, start) if card else self._cut_off_visit(start.tag):
             transaction.verdict, transaction.awaits = "pending", visit_id
         else:
+            if (running := connector.running) and running.seems_over:
+                self._make_room(start)
             warn_seldom(f"{self._name}/tag", "port %d: refused the tag %r", connector.port, masked(start.tag))
         connector.add(transaction)
         return transaction

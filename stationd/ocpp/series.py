@@ -4,19 +4,24 @@ A transaction may be opened by the plug or by the token, and each is named only 
 it is known where it is and who pays, and its end until its beginning has come.
 """
 
+from itertools import pairwise
+
 from msgspec.structs import replace
 
 from stationd.ocpp.charge_point import ChargePoint
 from stationd.ocpp.connector import MOST_SIGNED_BYTES
 from stationd.ocpp.logs import warn_seldom
 from stationd.ocpp.memory import Event, Series, Transaction
+from stationd.ocpp.meter import LEAP_WH
 from stationd.ocpp.news import Start, Stop
 from stationd.ocpp.port import Port
 from stationd.ocpp.samples import Samples, within
 
 KINDS = ("Started", "Updated", "Ended")
 AUTHORISING, HALTING = ("Authorized", "RemoteStart"), ("RemoteStop", "StopAuthorized", "Deauthorized")
-TRIGGERS = (*AUTHORISING, *HALTING)
+BEGINNING = (*AUTHORISING, "ChargingStateChanged")  # with any other, a token was shown some time before
+TRIGGERS = (*BEGINNING, *HALTING)
+LEAST_FLOW_WH = 100
 KEEP_SERIES, KEEP_EVENTS = 32, 8
 CLOSING_AGE_S = 60
 
@@ -37,6 +42,21 @@ def _closing_wh(event: Event) -> int | None:
         if not last.is_begin and (event.at_s or 0) - (last.at_s or event.at_s or 0) <= CLOSING_AGE_S:
             return last.register_wh
     return None
+
+
+def _has_flowed(series: Series, events: list[Event]) -> bool:
+    first_wh, registers = series.first_wh, [each for event in events for each in event.samples.registers]
+    return first_wh is not None and any(
+        LEAST_FLOW_WH <= r.register_wh - first_wh <= LEAP_WH for r in registers
+    )
+
+
+def _is_next(series: Series, start: Event) -> bool:
+    """Whether the start of a series that has ended is that of another under the same id."""
+    if series.first_wh != _first_wh(start):
+        return True
+    has_counted_on = series.first_wh and series.latest_wh != series.first_wh
+    return not has_counted_on and (series.may_be_reused or series.first_at_s != start.at_s)
 
 
 def _shortened(event: Event) -> Event:
@@ -70,7 +90,7 @@ class AllSeries:
         if not is_latest and event.kind != "Ended":
             event.samples.registers = [replace(each, is_late=True) for each in event.samples.registers]
         if event.kind == "Started" and not series.has_started:
-            series.has_started, series.first_wh = True, _first_wh(event)
+            series.has_started, series.first_wh, series.first_at_s = True, _first_wh(event), event.at_s
         if event not in series.held:
             series.held = sorted([*series.held, event], key=_order)
         self._release(transaction_id, series, is_overdue=False)
@@ -79,7 +99,7 @@ class AllSeries:
     def _series_of(self, transaction_id: str, event: Event) -> Series:
         series = self._all.get(transaction_id)
         if series and event.kind == "Started" and series.has_ended and series.has_started:
-            series = None if series.may_be_reused or series.first_wh != _first_wh(event) else series
+            series = None if _is_next(series, event) else series
         if series is None:
             self._all.pop(transaction_id, None)
             while len(self._all) >= KEEP_SERIES:
@@ -106,9 +126,10 @@ class AllSeries:
         charger, held = self._charger, series.held
         number = series.evse or (charger.only_number if is_overdue else None)
         found = charger.find(transaction_id) if series.is_open or series.has_ended else None
-        is_paid = found or any(each.tag for each in held)
+        is_whole = all(later.number - each.number <= 1 for each, later in pairwise(held))
+        is_due = found or any(each.tag for each in held) or (is_whole and _has_flowed(series, held))
         lacks_start = any(each.kind == "Ended" for each in held) and not series.has_started
-        if not is_overdue and not series.has_ended and (number is None or not is_paid or lacks_start):
+        if not is_overdue and not series.has_ended and (number is None or not is_due or lacks_start):
             # The first event has the start's reading and the last the stop's, and each counts from the first.
             spare = [each for each in held[1:-2] if not each.tag] + held[1:-2]
             series.held = [
@@ -132,47 +153,54 @@ class AllSeries:
         events: list[Event],
         transaction: Transaction | None,
     ) -> None:
+        is_over = bool(events) and events[-1].kind == "Ended"
         if transaction is None:
-            opening = next((each for each in events if each.tag), None)
-            if not (opening or any(_first_wh(each) or _closing_wh(each) for each in events)):
+            if not any(each.tag or _first_wh(each) or _closing_wh(each) for each in events):
                 return  # a cable that went in and out
-            transaction = self._open(transaction_id, series, port, events, opening)
-        elif not series.has_ended and (
-            opening := next((e for e in events if self._is_new_payer(series, e, transaction)), None)
-        ):
-            if transaction.running:
-                port.connector.on_stop(transaction, Stop(series.latest_wh))
-            transaction = self._open(transaction_id, series, port, [opening], opening)
+            start_wh, opening = series.latest_wh if series.is_open else series.first_wh, events[0]
+            if token := next((each for each in events if each.tag), None):
+                is_new = token.kind == "Updated" and token.trigger in BEGINNING
+                # What flowed before the token is not its holder's.
+                if not (is_new and _has_flowed(series, events[: events.index(token) + 1])):
+                    opening = token
+                if is_new and opening is token:
+                    for earlier in events[: events.index(token)]:
+                        start_wh = next(
+                            (r.register_wh for r in reversed(earlier.samples.registers)), start_wh
+                        )
+                        earlier.samples.registers = []
+                    start_wh = _first_wh(token) if start_wh is None else start_wh
+            transaction = self._open(transaction_id, series, port, opening, start_wh, is_over=is_over)
         for event in events:
+            if self._is_new_payer(series, event, transaction):
+                start_wh = max(_first_wh(event) or 0, series.latest_wh or 0) or series.latest_wh
+                if transaction.running:
+                    port.connector.on_stop(
+                        transaction, Stop(series.latest_wh if transaction.call else start_wh)
+                    )
+                transaction = self._open(transaction_id, series, port, event, start_wh, is_over=is_over)
             self._read(series, port, transaction, event)
 
     @staticmethod
     def _is_new_payer(series: Series, event: Event, transaction: Transaction) -> bool:
-        """After a refusal or a fault, a charger goes on with the same transaction under a new start."""
-        is_free = not transaction.running or transaction.verdict == "refused"
-        is_new = event.kind == "Updated" and event.number > series.opened_number
-        return (
-            is_free
-            and is_new
-            and bool(event.tag)
-            and (event.trigger in AUTHORISING or event.tag != transaction.tag)
-        )
+        """After a refusal, a fault or a stop, the same transaction may go on under a new start."""
+        is_free = not transaction.running or transaction.is_halted or transaction.verdict == "refused"
+        is_new = event.kind == "Updated" and event.number > series.opened_number and not series.has_ended
+        is_other = event.tag != transaction.tag and event.trigger not in HALTING
+        return is_free and is_new and bool(event.tag) and (event.trigger in AUTHORISING or is_other)
 
     def _open(
-        self, transaction_id: str, series: Series, port: Port, events: list[Event], opening: Event | None
+        self,
+        transaction_id: str,
+        series: Series,
+        port: Port,
+        first: Event,
+        start_wh: int | None,
+        *,
+        is_over: bool,
     ) -> Transaction:
-        start_wh = series.latest_wh if series.is_open else series.first_wh
-        if opening and opening.trigger in AUTHORISING and opening.kind != "Ended":
-            # What flowed before the token is not its holder's.
-            for earlier in events[: events.index(opening)]:
-                start_wh = next((each.register_wh for each in reversed(earlier.samples.registers)), start_wh)
-                earlier.samples.registers = []
-            start_wh = _first_wh(opening) if start_wh is None else start_wh
-        first = opening or events[0]
-        series.is_open, series.opened_number = True, first.number
-        is_over = events[-1].kind == "Ended"
+        series.is_open, series.opened_number, series.latest_wh = True, first.number, start_wh
         start = Start(first.tag or "", start_wh, first.at_s, transaction_id, None, first.is_offline, is_over)
-        series.latest_wh = start_wh
         return self._charger.on_start(port, start)
 
     def _read(self, series: Series, port: Port, transaction: Transaction, event: Event) -> None:

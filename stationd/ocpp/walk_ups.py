@@ -4,7 +4,8 @@ A charger cannot tell cars apart. So such a visit is started only while its car 
 when its card is shown.
 """
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 
 from stationd.ocpp.memory import WalkUp
 from stationd.ocpp.store import Store
@@ -15,8 +16,9 @@ KEEP = 16  # at one connector, if their receipts are missed
 class WalkUps:
     """Changes go into the store's next commit."""
 
-    def __init__(self, store: Store, random_hex: Callable[[], str]) -> None:
+    def __init__(self, store: Store, random_hex: Callable[[], str], cards: Iterable[str]) -> None:
         self._store, self._random_hex = store, random_hex
+        self._own_id = re.compile(rf"({'|'.join(['port[0-9]+', *map(re.escape, cards)])})-[0-9a-f]{{10}}")
         self.by_id: dict[str, WalkUp] = {}
         self._at: dict[str, list[WalkUp]] = {}
         for name in store.names(WalkUp):
@@ -42,8 +44,9 @@ class WalkUps:
 
     def may_start(self, visit_id: str, connector: str) -> bool:
         """With no card shown."""
-        walk_up = self.by_id.get(visit_id)
-        return walk_up is None or (walk_up.connector, walk_up.place) == (connector, "here")
+        if walk_up := self.by_id.get(visit_id):
+            return (walk_up.connector, walk_up.place) == (connector, "here")
+        return not self._own_id.fullmatch(visit_id)  # one that has been forgotten could be any car's
 
     def is_for_card(self, visit_id: str, card: str) -> bool:
         walk_up = self.by_id.get(visit_id)

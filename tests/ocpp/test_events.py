@@ -135,3 +135,29 @@ def test_a_status_may_come_as_an_event():
     event = {"component": component, "variable": {"name": "AvailabilityState"}, "actualValue": "Available"}
     charger.call("NotifyEvent", eventData=[event])
     assert rig.state(2) == "available"
+
+
+def test_energy_before_the_token_is_alerted_and_not_its_holders():
+    charger = (rig := Rig("2.0.1")).call_car()
+    plug_in(charger)
+    charger.event("t", "Updated", "RemoteStart", 1_004_000, tag=charger.starts()[-1])
+    charger.stop("t", 1_007_000)
+    assert (rig.bill(), rig.troubles()) == ((3, False), {"unassigned_charging": 1})
+
+
+def test_a_charge_with_no_token_is_stopped():
+    charger = (rig := Rig("2.0.1")).charger(1)
+    plug_in(charger)
+    charger.charging("t")
+    charger.sample("t", 1_001_000)
+    assert (charger.stops(), rig.troubles()) == (["t"], {"unassigned_charging": 1})
+
+
+def test_an_id_that_is_used_again_with_a_meter_that_begins_at_0():
+    charger = (rig := Rig("2.0.1", {"walk_up": "card"})).charger(1)
+    for energy_wh in (3000, 5000):
+        charger.numbers.clear()
+        charger.event("1", "Started", "Authorized", 0, tag=CARD, evse=1)
+        charger.stop("1", energy_wh)
+        rig.wait(600)
+    assert rig.bills() == [("van-1", 3), ("van-1", 5)]

@@ -169,6 +169,7 @@ def test_a_trace_has_the_frames_but_no_card_and_no_secret(version, caplog):
     charger.sample(transaction, 1_002_345, {"value": 'OCMF|{"ID":"DEADBEEF"}|{}', "format": "SignedData"})
     charger.call("DataTransfer", vendorId="v", data="password=hunter2", extra={"AuthorizationKey": 12345678})
     charger.raw(json.dumps([2, "x", "Authorize", {"idTag": CARD}])[:-2])
+    charger.call("DataTransfer", transactionId=f"{CARD}_17", actualValue="0012345678")
     charger.stop(transaction, 1_003_000)
     assert "1002345" in caplog.text and "BootNotification" in caplog.text and "Accepted" in caplog.text
     assert not [each for each in (CARD, "DEADBEEF", "HUNTER2", "12345678") if each in caplog.text.upper()]

@@ -30,6 +30,17 @@ BOOT = "boot"
         (0, [2000, 65_535, 2200], 2500, (2.5, False)),
         (50_000, [53_000], 0, (3, True)),
         (50_000, [53_040], 53_000, (3, False)),
+        (0, [7000, 150, 300, 450], 3000, (3, True)),
+        (0, [3000, 6000, BOOT, 5010, 5160], 5310, (6.3, True)),
+        (
+            1_000_000,
+            [{"value": 1_007_000, "context": "Transaction.Begin"}, 1_007_100],
+            1_007_200,
+            (0.2, True),
+        ),
+        (1_000_000, [1_000_150, 1_000_450, 4000, 4001, 1_000_900], 1_001_000, (1, True)),
+        (1_000_000, [1_000_150, 1_000_300], 1_025_300, (25.3, True)),
+        (1_000_000, [BOOT, 600], 1600, (1.6, True)),
     ],
 )
 def test_energy(version, start_wh, steps, stop_wh, bill):
@@ -104,6 +115,15 @@ def test_a_missing_register_is_asked_for_and_else_alerted(version, comes, caplog
         rig.wait(10)
         charger.sample(transaction, VOLTS, *[1_000_100] * comes)
     assert (rig.troubles().get("unmetered"), "Register" in caplog.text) == (None if comes else 1, not comes)
+
+
+def test_a_register_that_stays_at_0_is_alerted(version):
+    charger = (rig := Rig(version)).call_car()
+    transaction = charger.charge()
+    for _ in range(12):
+        rig.wait(10)
+        charger.sample(transaction, 0)
+    assert rig.troubles() == {"unmetered": 1}
 
 
 def test_a_charge_with_no_samples_at_all_is_alerted(version):

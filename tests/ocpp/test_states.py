@@ -221,3 +221,16 @@ def test_a_stop_on_a_full_disk_is_refused_but_not_lost(is_repeated):
     rig.host.start()
     rig.wait(10)
     assert rig.bill() == (3, False)
+
+
+@pytest.mark.parametrize("is_status_first", [False, True])
+def test_a_car_that_stays_through_a_reboot_that_stops_it_goes_on(version, is_status_first):
+    rig, charger, transaction = part_charged(version)
+    charger.drop(60)
+    charger.connect().boot()
+    if is_status_first:
+        charger.status("Preparing")
+    charger.stop(transaction, 1_002_000, reason="PowerLoss")
+    charger.status("Preparing")
+    rig.wait(5)
+    assert finish(rig, charger) == (10, False)

@@ -186,3 +186,74 @@ def test_a_refusal_stands_and_a_no_shows_car_is_no_walk_up(version):
     charger.status("Preparing", 2)
     assert [each["reason"] for each in rig.all("decision")] == ["admitted", "gate"]
     assert rig.receipt("a", "outcome") == ("no_show",)
+
+
+def card_at_2_kwh(version):
+    charger = (rig := Rig(version, {"walk_up": "card"})).charger(1)
+    charger.sample(transaction := charger.charge(tag=CARD), 1_002_000)
+    return rig, charger, transaction
+
+
+@pytest.mark.parametrize("sign", ["the stop's reason", "a long outage", "the other plug"])
+def test_other_signs_that_a_cut_off_car_has_gone(version, sign):
+    rig, charger, transaction = card_at_2_kwh("2.0.1" if sign == "the other plug" else version)
+    charger.status("Faulted")
+    charger.stop(transaction, 1_002_000, reason="EVDisconnected" if sign == "the stop's reason" else "Other")
+    charger.status("Preparing", **{"plug": 2} if sign == "the other plug" else {})
+    if sign == "a long outage":
+        charger.drop(1800)
+        charger.heard.clear()
+        charger.connect().call("Heartbeat")
+    rig.wait(30)
+    assert (rig.bills(), charger.starts()) == ([("van-1", 2)], [])
+
+
+@pytest.mark.parametrize(("card", "name"), [(CARD, "van-1"), (OTHER_CARD, "van-2")])
+def test_a_card_that_goes_on_in_a_stopped_transaction_has_a_visit_of_its_own(card, name):
+    rig, charger, transaction = card_at_2_kwh("2.0.1")
+    charger.event(transaction, "Updated", "StopAuthorized", tag=CARD, info={"chargingState": "EVConnected"})
+    assert charger.event(transaction, "Updated", "Authorized", tag=card) == "Accepted"
+    charger.sample(transaction, 1_012_000)
+    assert charger.stops() == [transaction]
+    charger.stop(transaction, 1_012_000)
+    assert rig.bills() == [("van-1", 2), (name, 10)]
+
+
+def test_a_strangers_charge_between_two_of_a_card_whose_first_stop_is_lost():
+    rig, charger, _ = card_at_2_kwh("1.6")
+    charger.drop(3000)
+    other, _ = charger.connect().start("DEADBEEF", 1_002_000, at=rig.now(2500))
+    charger.stop(other, 1_020_000, at=rig.now(1000))
+    charger.stop(charger.start(CARD, 1_020_000, at=rig.now(500))[0], 1_023_000, at=rig.now(100))
+    charger.status("Available")
+    rig.wait(200)
+    assert sorted(rig.bills()) == [("van-1", 2), ("van-1", 3)]
+
+
+def test_an_offline_charge_that_is_sent_twice_is_billed_once(version):
+    charger = (rig := Rig(version, {"walk_up": "card"})).charger(1)
+    charger.drop(3600)
+    began, ended = rig.now(3000), rig.now(1000)
+    for _ in range(2):
+        charger.connect().boot()
+        if version == "1.6":
+            transaction, _ = charger.start(CARD, at=began)
+        else:
+            charger.numbers.clear()
+            charger.event(transaction := "t", "Started", "Authorized", 1_000_000, tag=CARD, evse=1, at=began)
+        charger.stop(transaction, 1_020_000, at=ended)
+        charger.drop(30)
+    assert rig.bills() == [("van-1", 20)]
+
+
+def test_a_refused_card_is_not_cached_as_valid_by_its_stop():
+    charger = Rig("1.6", {"walk_up": "card"}).charger(1)
+    transaction, _ = charger.start("DEADBEEF")
+    assert charger.stop(transaction, 1_000_000, idTag="DEADBEEF") == {"idTagInfo": {"status": "Invalid"}}
+
+
+def test_a_cards_visit_that_the_bridge_has_forgotten_starts_for_nobody(version):
+    charger = (rig := Rig(version, {"walk_up": "card"})).charger(1)
+    rig.arrive("van-1-0123456789")
+    charger.status("Preparing")
+    assert (rig.assigned(1), charger.starts()) == ("van-1-0123456789", [])

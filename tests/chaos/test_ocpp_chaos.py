@@ -1,0 +1,35 @@
+"""A slice of the fault runs through the bridge, and bugs planted in it that their checkers must catch."""
+
+import json
+
+import pytest
+
+from sim_harness.chaos.ocpp_run import run_ocpp_seed
+from stationd.ocpp import payers, store, walk_ups
+from tests.support import command
+
+
+def test_a_slice_of_seeds_has_no_violation():
+    found = json.loads(command("stationd-sim", "chaos", "--ocpp", "--seeds", 8, "--jobs", 1, "--json").stdout)
+    assert found["violations"] == [] and found["counts"]["bridge_kills"] > 5
+
+
+def test_a_slice_of_damaged_frames(needs_mosquitto):
+    found = json.loads(command("stationd-sim", "chaos", "--damaged", 1000, "--json").stdout)
+    assert found["violations"] == [] and found["counts"]["exact_receipts_meanwhile"] >= 2
+
+
+# Each with the seed where it last showed.
+BUGS = {
+    "nothing is stored": (store.Store, "put", 1, "guess is marked|books equal|billed or"),
+    "a walk-up outlives its car": (walk_ups.WalkUps, "leave", 43, "another car's"),
+    "offline cards go unbilled": (payers.Payers, "_name_taken", 1, "guess is marked|billed or"),
+}
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_a_planted_bug_is_caught(bug, monkeypatch):
+    owner, name, first_seed, invariants = BUGS[bug]
+    monkeypatch.setattr(owner, name, lambda *_, **__: None)
+    problems = (each for seed in range(first_seed, first_seed + 60) for each in run_ocpp_seed(seed)[0])
+    assert any(word in problem.split(":")[0] for problem in problems for word in invariants.split("|"))
