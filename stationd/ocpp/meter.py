@@ -46,6 +46,7 @@ class Meter(Struct):
     may_have_reset: bool = False  # the charger has restarted
     has_new_origin: bool = False
     has_two_starts: bool = False
+    is_mislabelled: bool = False  # its samples say kWh, and are Wh
     is_guess: bool = False
 
     @classmethod
@@ -69,7 +70,9 @@ class Meter(Struct):
         )
 
     def read(self, sample: Sample, now_s: float, limits: Limits) -> None:
-        register_wh = sample.register_wh
+        if self._shows_wrong_unit(sample.register_wh, limits):
+            self.is_mislabelled, self.is_guess, self.doubted_wh = True, True, None
+        register_wh = self._relabelled_wh(sample.register_wh)
         if sample.is_begin and self._begin(register_wh, limits):
             return
         self.has_sample |= not sample.is_begin
@@ -104,7 +107,7 @@ class Meter(Struct):
         if stop_wh is None or is_lost or not self.origins_wh:
             self.is_guess = True
             return
-        could_wh = self._could_wh(at_s, now_s, limits)
+        stop_wh, could_wh = self._relabelled_wh(stop_wh), self._could_wh(at_s, now_s, limits)
         if self._bears_out(stop_wh, limits):
             self._believe_doubted(could_wh, limits)
         most_step_wh = _most_step_wh(could_wh, limits)
@@ -151,6 +154,17 @@ class Meter(Struct):
             return False
         self._start_at(register_wh)
         return True
+
+    def _shows_wrong_unit(self, register_wh: int, limits: Limits) -> bool:
+        """Two samples that go on from the start only if they are a thousand times too large."""
+        if self.energy_wh or not self.doubted_wh or self.start_wh is None:
+            return False
+        least_step_wh = 0 if self.start_wh else limits.battery_wh  # or it may be a lifetime's total
+        is_rising = register_wh - self.doubted_wh > least_step_wh
+        return is_rising and self.fits(self.doubted_wh // 1000) and self.fits(register_wh // 1000)
+
+    def _relabelled_wh(self, register_wh: int) -> int:
+        return register_wh // 1000 if self.is_mislabelled and self.fits(register_wh // 1000) else register_wh
 
     def _could_wh(self, at_s: float | None, now_s: float, limits: Limits) -> float:
         """What can have flowed since the last reading, by the clock that allows more."""
