@@ -25,6 +25,7 @@ pricing:
   step: 0.01
   vat_percent: 25.5              # posted prices include it
   when_unprofitable: close       # or sell
+  # idle_fee: {per_minute: 0.20, grace_s: 600, max: 15}   # for staying plugged in after the charge
 admission:
   policy: joap                   # or wait_limit, which earns more when drivers differ
 tariff:
@@ -43,3 +44,11 @@ mqtt:
 http:
   host: 127.0.0.1
   port: 9847
+# ocpp:                          # `stationd ocpp`: see docs/ocpp.md
+#   walk_up: card
+#   walk_up_energy: full
+#   cards: {van-1: 04A1B2C3}
+#   chargers:
+#     CP1: {connectors: {1: 1, 2: 2}, password_file: /etc/stationd/cp1}
+# kiosk:                         # `stationd kiosk`: see docs/kiosk.md
+#   public_url: https://charge.example.org

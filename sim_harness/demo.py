@@ -2,12 +2,13 @@
 
 import asyncio
 import contextlib
+import importlib.util
 import itertools
 import math
 import signal
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import AsyncIterator, Iterator
 from datetime import timedelta
 from decimal import Decimal
 from pathlib import Path
@@ -23,14 +24,17 @@ from sim_harness.hosts.real_broker import LiveRun
 from sim_harness.world import traffic
 from sim_harness.world.site import Record, Scenario
 from stationd.cli.status_view import minutes, printable, render
+from stationd.core.state import State
 from stationd.messages import Slot
 from stationd.settings import Settings
 from stationd.settings.hosts import Http, Mqtt
+from stationd.settings.kiosk import Kiosk
 from stationd.web import routes
 from stationd.web.status import status
 
 FRAME_S = 0.25
 LINES_OF_NEWS = 8
+VISITOR_SPEED = 15
 
 
 def _market(start_wall_s: float, days: float, typical_per_kwh: float) -> list[Slot]:
@@ -76,12 +80,38 @@ class _News:
                 yield Text(f"{printable(each.id)} turned away ({each.reason})", "yellow")
 
 
+def _pace(state: State, speed: float) -> float:
+    """Slower while a visitor waits or charges, and as in life while one should press Start."""
+    visitors = [visit for visit in state.visits.values() if visit.must_confirm]
+    if any(visit.phase == "called" for visit in visitors):
+        return 1
+    return min(speed, VISITOR_SPEED) if visitors else speed
+
+
+@contextlib.asynccontextmanager
+async def _kiosk(live: LiveRun, directory: Path) -> AsyncIterator[str]:
+    """Gives what to tell the visitor."""
+    if importlib.util.find_spec("aiohttp") is None:
+        yield "needs the 'kiosk' extra"
+        return
+    from stationd.kiosk.accounts import Accounts
+    from stationd.kiosk.server import serving
+    from stationd.kiosk.service import Service
+    from stationd.kiosk.store import open_store
+
+    settings = live.scenario.settings
+    with open_store(directory) as store:
+        async with serving(Service(settings, store, lambda: live.engine.now().wall_s), Accounts(directory)):
+            yield f"{settings.kiosk.url}  (as a driver; time slows down while you are there)"
+
+
 async def _show(live: LiveRun, speed: float, console: Console, stop: asyncio.Event) -> None:
     news, lines, end_s = _News(live.world.record), list[Text](), live.scenario.traffic.days * traffic.DAY_S
     with Live(console=console, auto_refresh=False) as screen:
         while live.timeline.now_s < end_s and not stop.is_set():
             started_s, hour = time.monotonic(), live.timeline.now_s // 3600
-            await live.run_until(min(live.timeline.now_s + FRAME_S * speed, end_s))
+            step_s = FRAME_S * _pace(live.engine.station.state, speed)
+            await live.run_until(min(live.timeline.now_s + step_s, end_s))
             now = replace(status(live.engine), learning=None)  # so that it fits 24 lines
             fresh = [Text(f"{now.time:%H:%M} ") + line for line in news]
             lines = (lines + fresh)[-LINES_OF_NEWS:]
@@ -94,12 +124,17 @@ async def _show(live: LiveRun, speed: float, console: Console, stop: asyncio.Eve
             await asyncio.sleep(FRAME_S - (time.monotonic() - started_s))
 
 
-async def _run(settings: Settings, days: float, speed: float, console: Console) -> None:
+async def _run(settings: Settings, days: float, speed: float, console: Console, directory: Path) -> None:
     live, stop = LiveRun(_scenario(settings, days)), asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    async with routes.serve(settings.http, live.engine, live.metrics), live.running():
+    async with (
+        routes.serve(settings.http, live.engine, live.metrics),
+        live.running(),
+        _kiosk(live, directory) as join,
+    ):
         console.print(f"Live page: http://127.0.0.1:{settings.http.port}/  (also /metrics and /api/status)")
+        console.print(f"Join here: {join}")
         console.print(f"Time runs {speed:g} times as fast. Ctrl-C stops it.\n")
         await _show(live, speed, console, stop)
 
@@ -111,7 +146,8 @@ def run_demo(settings: Settings, days: float, speed: float) -> None:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         broker = stack.enter_context(Mosquitto(directory) if find_mosquitto() else EmbeddedBroker(directory))
         http_port = free_port() if is_listening(settings.http.port) else settings.http.port
-        settings = replace(settings, mqtt=Mqtt(port=broker.port), http=Http(port=http_port))
+        kiosk = Kiosk(port=free_port(), guests=True, words_file=settings.kiosk.words_file)
+        settings = replace(settings, mqtt=Mqtt(port=broker.port), http=Http(port=http_port), kiosk=kiosk)
         name = "Mosquitto" if isinstance(broker, Mosquitto) else "the embedded broker"
         console.print(f"Topics:    {settings.topic_root}/# on {name} at 127.0.0.1:{broker.port}")
-        asyncio.run(_run(settings, days, speed, console))
+        asyncio.run(_run(settings, days, speed, console, directory))

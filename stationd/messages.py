@@ -9,7 +9,7 @@ from msgspec import Meta, Struct
 
 VisitId = Annotated[str, Meta(min_length=1, max_length=64)]
 PortState = Literal["available", "occupied", "charging", "finished", "faulted", "offline"]
-Reason = Literal["admitted", "gate", "wait", "full", "closed", "no_ports", "expired", "unavailable"]
+Reason = Literal["admitted", "gate", "wait", "full", "closed", "no_ports", "expired", "unavailable", "price"]
 Outcome = Literal["completed", "left", "no_show", "interrupted", "expired"]
 Result = Literal["done", "unchanged", "refused"]
 CostSource = Literal["feed", "schedule", "fallback"]
@@ -19,6 +19,8 @@ encode = msgspec.json.Encoder(decimal_format="number").encode
 
 
 Reading = Annotated[float, Meta(ge=0, lt=1_000_000)]
+Label = Annotated[str, Meta(max_length=200)]
+MOST_DEFERS = 2
 
 
 class Taken(Struct, frozen=True, omit_defaults=True):
@@ -37,8 +39,14 @@ class Arrival(Struct, frozen=True, omit_defaults=True):
     stays: bool = False
     replaces: VisitId | None = None
     taken: Taken | None = None
+    fill: bool = False
+    max_price_per_kwh: Annotated[float, Meta(ge=0)] | None = None
+    confirm: bool = False
+    account: Label | None = None
 
     def __post_init__(self) -> None:
+        if self.fill and self.energy_kwh:
+            raise ValueError("an arrival has either fill or energy_kwh")
         if self.port is None and (self.stays or self.taken):
             raise ValueError("an arrival with stays or taken needs a port")
 
@@ -47,7 +55,20 @@ class Departure(Struct, frozen=True):
     id: VisitId
 
 
-Label = Annotated[str, Meta(max_length=200)]
+class Start(Struct, frozen=True, omit_defaults=True):
+    id: VisitId
+    port: Annotated[int, Meta(ge=1, le=1_000_000)] | None = None
+
+
+class Defer(Struct, frozen=True, omit_defaults=True):
+    id: VisitId
+    count: Annotated[int, Meta(ge=1, le=MOST_DEFERS)] | None = (
+        None  # with this one, so that it can be repeated
+    )
+
+
+class Resend(Struct, frozen=True):
+    id: VisitId
 
 
 class ChargerInfo(Struct, frozen=True):
@@ -68,6 +89,7 @@ class PortStatus(Struct, frozen=True, omit_defaults=True):
     ts: Any = None  # one that cannot be read must not cost the reading
     estimated: bool = False
     unmetered: bool = False
+    paused: bool = False
     signed_readings: tuple[str, ...] = ()
     charger: Any = None  # a ChargerInfo; like `ts`, it must not cost the reading
 
@@ -93,7 +115,7 @@ class Prices(Struct, frozen=True):
 
 
 MAX_REASON = 500
-_NEEDS = {"adjust": ("id", "energy_kwh", "reason"), "close": ("id",), "port": ("port", "in_service")}
+_NEEDS = {"adjust": ("id", "reason"), "close": ("id",), "port": ("port", "in_service")}
 
 
 class Command(Struct, frozen=True, omit_defaults=True):
@@ -104,8 +126,11 @@ class Command(Struct, frozen=True, omit_defaults=True):
     reason: Annotated[str, Meta(pattern=r"\S", max_length=MAX_REASON)] | None = None
     port: Annotated[int, Meta(ge=1, le=1_000_000)] | None = None
     in_service: bool | None = None
+    idle_fee: Annotated[float, Meta(ge=0, le=1e9)] | None = None
 
     def __post_init__(self) -> None:
+        if self.command == "adjust" and (self.energy_kwh is None) == (self.idle_fee is None):
+            raise ValueError("the command adjust needs energy_kwh or idle_fee, and not both")
         if missing := [name for name in _NEEDS[self.command] if getattr(self, name) is None]:
             raise ValueError(f"the command {self.command} needs {' and '.join(missing)}")
 
@@ -134,6 +159,28 @@ class Assignment(Struct, frozen=True, omit_defaults=True):
     leg: int | None = None
     energy_kwh: Decimal | None = None
     price_per_kwh: Decimal | None = None
+    hold: bool = False
+
+
+class IdleFee(Struct, frozen=True):
+    per_minute: float
+    grace_s: float
+    max: float | None
+    only_while_waiting: bool
+
+
+class Offer(Struct, frozen=True):
+    """What the next driver would be told. It has no costs, so it is fit for the public."""
+
+    open: bool
+    reason: Reason
+    price_per_kwh: float | None
+    currency: str
+    vat_percent: float
+    idle_fee: IdleFee | None
+    wait_s: float | None
+    retry_after_s: float | None
+    ports: int
 
 
 class Plan(Struct, frozen=True):
@@ -156,10 +203,11 @@ class Plan(Struct, frozen=True):
     stay_cost_per_kwh: float | None = None
 
 
-class Waiting(Struct, frozen=True):
+class Waiting(Struct, frozen=True, omit_defaults=True):
     id: str
     position: int
     wait_s: float | None
+    defers: int = 0
 
 
 class Queue(Struct, frozen=True):
@@ -184,6 +232,7 @@ class Receipt(Struct, frozen=True, omit_defaults=True):
     profit: Decimal
     energy_credit: Decimal
     signed_readings: tuple[str, ...] = ()
+    account: str | None = None
 
 
 class Adjustment(Struct, frozen=True):
@@ -201,6 +250,10 @@ class Adjustment(Struct, frozen=True):
     reason: str
     booked_at: datetime
     arrived_at: datetime
+
+
+Answer = Decision | CommandResult | Receipt | Adjustment
+NO_SUCH_VISIT = "no visit has this id"
 
 
 class Error(Struct, frozen=True):

@@ -13,6 +13,7 @@ from sim_harness.world.traffic import DAY_S
 from stationd.messages import Assignment, PortState, PortStatus
 
 AVAILABLE = PortStatus("available")
+VISITOR_ROOM_KWH = Decimal(24)  # in the battery of someone who has joined by phone
 
 
 class Delivery(Struct, frozen=True):
@@ -40,6 +41,7 @@ class SimulatedCharger:
         self._timeline, self._report, self._deliveries = timeline, report, deliveries
         self._power_kw, self._changeover_s, self._reading_every_s = power_kw, changeover_s, reading_every_s
         self._leg: tuple[str, int | None] = "", None  # the latest that it started
+        self._visitor: str | None = None
         self._blocked_by: PortStatus | None = None
         self.job: Delivery | None = None  # as it will be if nothing cuts it short
 
@@ -48,10 +50,14 @@ class SimulatedCharger:
             return
         if self.job:
             self._finish(self.job, self._metered_kwh(self.job))
-        elif order.id and order.energy_kwh is not None and order.price_per_kwh is not None:
+        elif order.hold:
+            self._visitor = order.id
+        elif order.id and (energy_kwh := order.energy_kwh) is not None and order.price_per_kwh is not None:
             self._leg, now_s = (order.id, order.leg), self._timeline.now_s
-            end_s = now_s + float(order.energy_kwh) / self._power_kw * 3600
-            self.job = job = Delivery(order.id, now_s, end_s, order.energy_kwh, order.price_per_kwh)
+            if order.id == self._visitor:
+                energy_kwh = min(energy_kwh, VISITOR_ROOM_KWH)
+            end_s = now_s + float(energy_kwh) / self._power_kw * 3600
+            self.job = job = Delivery(order.id, now_s, end_s, energy_kwh, order.price_per_kwh)
             self._timeline.at(end_s, partial(self._finish, job, job.energy_kwh))
             self._read(job, 0)
 

@@ -8,10 +8,12 @@ from msgspec.structs import replace
 from stationd.cli.base import settings_option
 from stationd.cli.explain import Row, counted, duration, number, plan_rows, price, print_rows
 from stationd.errors import SettingsError
+from stationd.kiosk.words import read_words
 from stationd.model.problem import Problem
 from stationd.paths import state_directory
 from stationd.settings import Settings
 from stationd.settings.hosts import Mqtt
+from stationd.settings.kiosk import Kiosk
 from stationd.settings.rules import Admission, Policy
 
 _CLEARLY_MORE, _FAR = 0.03, 1.25
@@ -34,6 +36,7 @@ def check(settings: Settings) -> None:
     day = day_from(settings.rules, now_s)
     click.echo(f"The settings of station {settings.station.id} are valid.\n")
     print_rows([_station(settings), _demand(problem, settings), _tariff(settings, day), *_places(settings)])
+    print_rows([*_idle_fee(settings), *_kiosk(settings)])
     click.echo()
     print_rows(plan_rows(problem, solve(problem), currency, source))
     click.echo()
@@ -109,6 +112,34 @@ def _places(settings: Settings) -> list[Row]:
         ("Web", f"status page and metrics on {http.host} port {http.port}"),
         ("State", f"kept in {state_directory(settings)}"),
     ]
+
+
+def _idle_fee(settings: Settings) -> list[Row]:
+    if not (fee := settings.pricing.idle_fee):
+        return []
+    currency = settings.station.currency
+    text = f"{fee.per_minute:g} {currency} a minute from the end of a charge until the port is free"
+    text += f", after {duration(fee.grace_s)} of grace" if fee.grace_s else ""
+    text += ", while someone waits" * fee.only_while_waiting
+    return [
+        ("Idle fee", text + ("; there is no cap" if fee.max is None else f"; at most {fee.max:g} {currency}"))
+    ]
+
+
+def _kiosk(settings: Settings) -> list[Row]:
+    if (kiosk := settings.kiosk) == Kiosk():
+        return []
+    read_words(kiosk.words_file)
+    from_one, in_all = kiosk.most_guests(settings.station.places)
+    who = (
+        "Guests are let in: anyone who reaches the page can charge without an account, and stationd takes no "
+        f"payment. That suits a site that is free, or has a till. At most {in_all} guests wait at once, and "
+        f"{from_one} from one address."
+        if kiosk.guests
+        else "Only drivers with a link from `stationd accounts add` can join."
+    )
+    plain = " Without HTTPS, links can be read on the way." * (kiosk.public_url or "").startswith("http:")
+    return [("Kiosk", f"drivers' page at {kiosk.url}. {who}{plain}")]
 
 
 def _traffic(day: "Day", settings: Settings) -> Row:

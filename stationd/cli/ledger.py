@@ -2,12 +2,12 @@ import csv
 import math
 import sys
 from datetime import datetime
-from decimal import Decimal
 from zoneinfo import ZoneInfo
 
 import click
 
 from stationd.cli.base import json_option, settings_option
+from stationd.cli.cells import cell
 from stationd.errors import SettingsError
 from stationd.messages import Adjustment, Receipt, encode
 from stationd.paths import state_directory
@@ -24,19 +24,6 @@ def _unix_s(flag: str, text: str | None, zone: str, default_s: float) -> float:
         raise SettingsError(
             f"{flag} {text!r} is no time; write 2026-03-01 or 2026-03-01T08:00+02:00"
         ) from None
-
-
-def _cell(value: object) -> object:
-    match value:
-        case str() if value.lstrip()[:1] in ("=", "+", "-", "@", "'") or not value[:1].isprintable():
-            return f"'{value}"  # a spreadsheet would run it as a formula
-        case bool():
-            return str(value).lower()
-        case Decimal():
-            return f"{value:f}"
-        case datetime():
-            return value.isoformat()
-    return value
 
 
 @click.command()
@@ -63,8 +50,7 @@ def ledger(settings: Settings, start: str | None, end: str | None, adjustments: 
         else:
             writer = csv.writer(sys.stdout)
             names = (Adjustment if adjustments else Receipt).__struct_fields__
-            columns = [
-                name for name in names if name != "signed_readings"
-            ]  # a cell would not keep them whole
+            # A cell would not keep signed readings whole.
+            columns = [name for name in names if name != "signed_readings"]
             writer.writerow(columns)
-            writer.writerows([_cell(getattr(row, name)) for name in columns] for row in rows)
+            writer.writerows([cell(getattr(row, name)) for name in columns] for row in rows)

@@ -3,6 +3,8 @@
 import math
 from decimal import Decimal
 
+from msgspec.structs import asdict
+
 from stationd.core.billing import count
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Arrived
@@ -13,7 +15,7 @@ from stationd.core.policies import POLICIES, Candidate, Verdict
 from stationd.core.port_reports import PortReports
 from stationd.core.transitions import befall
 from stationd.core.visits import Leg, Visit
-from stationd.messages import Decision, PortStatus, Taken
+from stationd.messages import Decision, IdleFee, Offer, PortStatus, Taken
 
 EXPIRES_AFTER_S = 120
 
@@ -22,7 +24,9 @@ class Arrivals:
     def __init__(self, dispatcher: Dispatcher, reports: PortReports, learner: Learner) -> None:
         self._dispatcher, self._reports, self._learner = dispatcher, reports, learner
         self._state = dispatcher.state
-        self._vat_percent = exact(self._state.rules.pricing.vat_percent)
+        pricing = self._state.rules.pricing
+        self._vat_percent = exact(pricing.vat_percent)
+        self._idle_fee = IdleFee(**asdict(pricing.idle_fee)) if pricing.idle_fee else None
 
     @property
     def planned_kwh(self) -> float:
@@ -42,13 +46,31 @@ class Arrivals:
         policy = POLICIES[state.plan.plan_request.problem.admission.policy]
         return policy(state.plan, state.gate, candidate), candidate.wait_s
 
+    def offer(self, now_s: float) -> Offer:
+        state, (verdict, wait_s) = self._state, self.judge(self.planned_kwh, None, now_s)
+        return Offer(
+            open=verdict.reason not in ("closed", "no_ports"),
+            reason=verdict.reason,
+            price_per_kwh=self._posted_per_kwh,
+            currency=state.rules.station.currency,
+            vat_percent=state.rules.pricing.vat_percent,
+            idle_fee=self._idle_fee,
+            wait_s=wait_s and round(wait_s),
+            retry_after_s=verdict.retry_after_s and math.ceil(verdict.retry_after_s),
+            ports=state.rules.station.ports,
+        )
+
+    @property
+    def _posted_per_kwh(self) -> float | None:
+        return self._state.plan.solution.price_per_kwh if self._state.plan else None
+
     def decide(self, arrival: Arrived) -> None:
         state, dispatcher = self._state, self._dispatcher
         assert arrival.id not in state.visits, "the host answers repeated ids"
         old = state.visits.get(arrival.replaces) if arrival.replaces else None
         if arrival.taken:
             self._bill(arrival, arrival.taken)
-        elif old and not old.last_started_leg():
+        elif old and not old.last_started_leg() and not _is_too_dear(arrival, float(old.price_per_kwh)):
             dispatcher.effects.append(self._replace(arrival, old))
         else:
             if old:
@@ -57,10 +79,15 @@ class Arrivals:
 
     def _admit_or_refuse(self, arrival: Arrived) -> Decision:
         state, dispatcher, now_s = self._state, self._dispatcher, self._state.now.steady_s
-        energy_kwh = min(arrival.energy_kwh or self.planned_kwh, state.rules.drivers.battery_kwh)
-        verdict, wait_s = self.judge(energy_kwh, arrival.port, now_s)
+        battery_kwh = state.rules.drivers.battery_kwh
+        energy_kwh = battery_kwh if arrival.fill else min(arrival.energy_kwh or self.planned_kwh, battery_kwh)
+        verdict, wait_s = self.judge(
+            self._learner.fill_kwh if arrival.fill else energy_kwh, arrival.port, now_s
+        )
         if arrival.age_s > EXPIRES_AFTER_S:
             verdict = Verdict("expired")
+        elif verdict.reason != "closed" and _is_too_dear(arrival, self._posted_per_kwh):
+            verdict = Verdict("price")  # the driver looks again, and counts if they then come
         else:
             self._learner.arrived(arrival)
         if verdict.reason != "admitted":
@@ -70,7 +97,7 @@ class Arrivals:
             return Decision(arrival.id, False, verdict.reason, retry_after_s=retry_s)
         assert state.plan and state.plan.solution.price_per_kwh is not None and wait_s is not None
         visit = self._open(arrival, exact(state.plan.solution.price_per_kwh), exact(energy_kwh), wait_s)
-        visit.chose_energy = arrival.energy_kwh is not None
+        visit.chose_energy, visit.fills = arrival.fill or arrival.energy_kwh is not None, arrival.fill
         at_once = not wait_s and not state.queue and dispatcher.ports.free_for(arrival.port)
         state.gate.record(now_s, state.plan.solution.sub_processes or 0)
         dispatcher.join(visit)
@@ -81,7 +108,8 @@ class Arrivals:
     def _replace(self, arrival: Arrived, old: Visit) -> Decision:
         """The car has passed the gate already, and keeps its quote."""
         visit = self._open(arrival, old.price_per_kwh, old.requested_kwh, old.promised_wait_s)
-        visit.number, visit.vat_percent = old.number, old.vat_percent
+        visit.number, visit.vat_percent, visit.idle_fee = old.number, old.vat_percent, old.idle_fee
+        visit.fills, visit.chose_energy, visit.defers = old.fills, old.chose_energy, old.defers
         self._dispatcher.hand_over(old, visit)
         self._place(visit, arrival)
         return _admitted(visit, self._state.queue.index(visit.id) + 1 if visit.phase == "waiting" else 0)
@@ -90,7 +118,7 @@ class Arrivals:
         """The energy is gone, so neither the gate nor the port has a say."""
         state, dispatcher, now_s = self._state, self._dispatcher, self._state.now.steady_s
         assert arrival.port
-        posted = state.plan.solution.price_per_kwh if state.plan else None
+        posted = self._posted_per_kwh
         price_per_kwh = (state.last_offer or first_offer(state.rules))[0] if posted is None else posted
         leg = Leg(arrival.port, 1, now_s, dispatcher.tariff.mark(now_s), now_s)
         if taken.energy_kwh > state.rules.drivers.most_sound_kwh:
@@ -98,10 +126,8 @@ class Arrivals:
             dispatcher.alert("unsound_reading", state.ports[leg.port], status)
         else:
             leg.energy_kwh, leg.final = exact(taken.energy_kwh), True
-        leg.energy_cost, leg.signed_readings = (
-            leg.energy_kwh * leg.mark.span.cost_per_kwh,
-            taken.signed_readings,
-        )
+        leg.energy_cost = leg.energy_kwh * leg.mark.span.cost_per_kwh
+        leg.signed_readings = taken.signed_readings
         leg.energy_credit = max(-leg.energy_cost, ZERO)
         leg.in_doubt = taken.estimated or dispatcher.tariff.has_changed_since(now_s - arrival.age_s)
         visit = self._open(arrival, exact(price_per_kwh), leg.energy_kwh, 0)
@@ -115,11 +141,16 @@ class Arrivals:
         terms = price_per_kwh, self._vat_percent, energy_kwh, round(wait_s, 3)
         visit = Visit(arrival.id, totals.arrivals["admitted"], *terms, now.wall_s, now.steady_s)
         visit.only_port = arrival.port if arrival.stays else None
+        visit.must_confirm, visit.account, visit.idle_fee = arrival.confirm, arrival.account, self._idle_fee
         return visit
 
     def _place(self, visit: Visit, arrival: Arrived) -> None:
         if arrival.port in self._state.ports:
             self._reports.walked_up(visit, self._state.ports[arrival.port])
+
+
+def _is_too_dear(arrival: Arrived, price_per_kwh: float | None) -> bool:
+    return arrival.max_price_per_kwh is not None and (price_per_kwh or 0) > arrival.max_price_per_kwh
 
 
 def _admitted(visit: Visit, position: int) -> Decision:

@@ -64,8 +64,12 @@ class Totals(Struct):
     def adjust(self, adjustment: Adjustment) -> None:
         self.adjustments += 1
         self.money.adjust(adjustment)
-        if adjustment.energy_kwh < 0:
+        if adjustment.energy_kwh < 0 or adjustment.amount < 0:
             self.refunds.adjust(adjustment)
+
+    def next_adjustment_id(self, visit_id: str, wall_s: float) -> str:
+        """With the time, since a restored backup would count the same numbers again."""
+        return f"{visit_id}/{self.adjustments + 1}/{wall_s:.0f}"
 
     def add_wait(self, wait_s: float) -> None:
         self.waits[bisect_left(WAIT_BUCKETS_S, wait_s)] += 1
@@ -110,4 +114,5 @@ def make_receipt(visit: Visit, outcome: Outcome, penalised_s: float, rules: Rule
         profit=amount - vat - energy_cost - wait_penalty,
         energy_credit=credit and rounded(credit, FINE),
         signed_readings=signed,
+        account=visit.account,
     )

@@ -7,7 +7,7 @@ from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Bill, Commanded
 from stationd.core.money import FINE, ZERO, exact, minor_unit, rounded, vat_in
 from stationd.core.transitions import befall
-from stationd.messages import Adjustment, CommandResult, Receipt, Result
+from stationd.messages import Adjustment, Command, CommandResult, Receipt, Result
 
 _Answer = tuple[Result, str]
 
@@ -19,8 +19,7 @@ class Commands:
     def obey(self, event: Commanded) -> None:
         command = event.command
         if command.command == "adjust":
-            assert command.id and command.energy_kwh is not None and command.reason
-            answer = self._adjust(command.id, exact(abs(command.energy_kwh)), command.reason, event.bill)
+            answer = self._adjust(command, event.bill)
         elif command.command == "close":
             assert command.id
             answer = self._close(command.id, event.bill)
@@ -52,44 +51,76 @@ class Commands:
         goes_on = "; the charge there goes on until it ends" * bool(port.visit_id and not in_service)
         return "done", f"port {number} is {where}{goes_on}"
 
-    def _adjust(self, visit_id: str, energy_kwh: Decimal, reason: str, bill: Bill | None) -> _Answer:
-        state = self._state
-        if visit_id in state.visits:
+    def _adjust(self, command: Command, bill: Bill | None) -> _Answer:
+        assert command.reason
+        if command.id in self._state.visits:
             return "refused", "the visit is still open; close it first"
         if bill is None:
             return "refused", "no receipt has this id"
+        if command.energy_kwh is not None:
+            return self._set_energy(bill, exact(abs(command.energy_kwh)), command.reason)
+        return self._set_idle_fee(bill, exact(abs(command.idle_fee or 0.0)), command.reason)
+
+    def _set_energy(self, bill: Bill, energy_kwh: Decimal, reason: str) -> _Answer:
+        state = self._state
         if energy_kwh == bill.energy_kwh:
             return "unchanged", f"the visit is billed for {energy_kwh:f} kWh already"
         if energy_kwh > (most_kwh := state.rules.drivers.most_sound_kwh):
             return "refused", f"no car takes over {most_kwh:g} kWh; is this a reading in Wh?"
         receipt, more_kwh = bill.receipt, energy_kwh - bill.energy_kwh
-        amount = rounded(energy_kwh * receipt.price_per_kwh, coin := minor_unit(receipt.currency))
-        vat = rounded(vat_in(amount, self._vat_percent(receipt)), coin)
+        amount, vat = self._with_vat(receipt, energy_kwh * receipt.price_per_kwh)
         if receipt.energy_kwh:
             cost = energy_kwh * receipt.energy_cost / receipt.energy_kwh
         elif bill.energy_kwh:
             cost = energy_kwh * bill.energy_cost / bill.energy_kwh
         else:
             cost = energy_kwh * state.tariff.span.cost_per_kwh
+        more, more_cost = (amount - bill.amount, vat - bill.vat), rounded(cost, FINE) - bill.energy_cost
+        self._book(receipt, "energy", more, reason, more_kwh, more_cost)
+        change = f"{more_kwh:+f} kWh and {more[0]:+f} {receipt.currency}"
+        return "done", f"booked {change}; the visit is now billed for {energy_kwh:f} kWh"
+
+    def _set_idle_fee(self, bill: Bill, fee: Decimal, reason: str) -> _Answer:
+        receipt = bill.receipt
+        if any(idle.id == receipt.id for idle in self._state.idle.values()):
+            return "refused", "the car is still at its port; its fee is booked when that is free"
+        fee, vat = self._with_vat(receipt, fee)
+        if fee == bill.idle_fee:
+            return "unchanged", f"the idle fee is {fee:f} {receipt.currency} already"
+        self._book(receipt, "idle_fee", (fee - bill.idle_fee, vat - bill.idle_fee_vat), reason)
+        return "done", f"booked {fee - bill.idle_fee:+f} {receipt.currency}; the idle fee is now {fee:f}"
+
+    def _with_vat(self, receipt: Receipt, amount: Decimal) -> tuple[Decimal, Decimal]:
+        """The rounded amount, and the VAT in it."""
+        amount = rounded(amount, coin := minor_unit(receipt.currency))
+        return amount, rounded(vat_in(amount, self._vat_percent(receipt)), coin)
+
+    def _book(
+        self,
+        receipt: Receipt,
+        kind: str,
+        amount_and_vat: tuple[Decimal, Decimal],
+        reason: str,
+        energy_kwh: Decimal = ZERO,
+        energy_cost: Decimal = ZERO,
+    ) -> None:
+        state = self._state
         adjustment = Adjustment(
-            # With the time, since a restored backup would count the same numbers again.
-            adjustment_id=f"{visit_id}/{state.totals.adjustments + 1}/{state.now.wall_s:.0f}",
-            id=visit_id,
-            kind="energy",
-            energy_kwh=more_kwh,
+            adjustment_id=state.totals.next_adjustment_id(receipt.id, state.now.wall_s),
+            id=receipt.id,
+            kind=kind,
+            energy_kwh=energy_kwh,
             price_per_kwh=receipt.price_per_kwh,
-            amount=amount - bill.amount,
-            vat=vat - bill.vat,
+            amount=amount_and_vat[0],
+            vat=amount_and_vat[1],
             currency=receipt.currency,
-            energy_cost=rounded(cost, FINE) - bill.energy_cost,
+            energy_cost=energy_cost,
             reason=reason,
             booked_at=datetime.fromtimestamp(state.now.wall_s, UTC),
             arrived_at=receipt.arrived_at,
         )
         state.totals.adjust(adjustment)
         self._dispatcher.effects.append(adjustment)
-        change = f"{more_kwh:+f} kWh and {adjustment.amount:+f} {receipt.currency}"
-        return "done", f"booked {change}; the visit is now billed for {energy_kwh:f} kWh"
 
     def _vat_percent(self, receipt: Receipt) -> Decimal:
         """The quote's: the rate of its day, unless the receipt's own VAT shows that to be wrong."""

@@ -9,6 +9,7 @@ from decimal import Decimal
 
 from stationd.core.billing import count, make_receipt
 from stationd.core.events import Alert, Assigned, Effect, Trouble
+from stationd.core.idle_fees import IdleFees
 from stationd.core.learning.learner import Learner
 from stationd.core.money import exact
 from stationd.core.ports import Port, Ports
@@ -27,6 +28,7 @@ class Dispatcher:
         self.state, self.tariff, self.effects = state, tariff, effects
         self._site, self._learner = state.rules.station, learner
         self.ports = Ports(state.ports, self._site.ports)
+        self.idle_fees = IdleFees(state, effects)
         self.changed: list[int] = []  # the ports whose assignment is yet to be announced
         self.find_first_expiry()
 
@@ -44,17 +46,26 @@ class Dispatcher:
         return waits_s[-1]
 
     def waiting(self, now_s: float) -> list[Waiting]:
-        waits_s = self.ports.forecast_waits_s(self._services_s(), now_s)
+        waits_s, visits = self.ports.forecast_waits_s(self._services_s(), now_s), self.state.visits
         return [
-            Waiting(visit_id, index + 1, round(waits_s[index], 3) if waits_s else None)
+            Waiting(
+                visit_id, index + 1, round(waits_s[index], 3) if waits_s else None, visits[visit_id].defers
+            )
             for index, visit_id in enumerate(self.state.queue)
         ]
 
     def _services_s(self) -> list[float]:
-        return [self.service_s(float(self.state.visits[each].owed_kwh)) for each in self.state.queue]
+        return [self.service_s(self._likely_kwh(self.state.visits[each])) for each in self.state.queue]
 
     def forecast(self, visit: Visit, port: Port) -> None:
-        port.free_at_s = self.state.now.steady_s + self._remaining_s(visit, float(visit.owed_kwh))
+        port.free_at_s = self.state.now.steady_s + self._remaining_s(visit, self._likely_kwh(visit))
+
+    def _likely_kwh(self, visit: Visit) -> float:
+        """What it will still take. A car that is past the usual fill is near its own."""
+        if not visit.fills:
+            return float(visit.owed_kwh)
+        usual_kwh = self._learner.fill_kwh
+        return min(max(usual_kwh - float(visit.energy_kwh), usual_kwh / 5), float(visit.owed_kwh))
 
     def _remaining_s(self, visit: Visit, energy_kwh: float) -> float:
         """The time from call to start has used up part of the changeover."""
@@ -105,6 +116,8 @@ class Dispatcher:
         if visit.stands_at:
             port = self.state.ports[visit.stands_at]
             visit.stands_at = port.plugged_id = None
+            if visit.phase == "waiting":
+                visit.confirmed_at = None
             if port.number in self.ports.plugged:
                 self.ports.update(port)
 
@@ -189,6 +202,8 @@ class Dispatcher:
         self._release(visit)
         port = self.state.ports[leg.port]
         visit.legs = [*(each for each in visit.legs if each is not leg), leg]
+        if visit.confirmed_at != visit.stands_at:
+            visit.confirmed_at = None
         if visit.phase != "stopping":
             visit.phase, visit.since_s = "called", self.state.now.steady_s
         port.visit_id = visit.id
@@ -270,6 +285,8 @@ class Dispatcher:
         state = self.state
         self.drop_leaps(visit)
         self._learner.closing(visit, outcome)
+        if visit.idle_fee:
+            self.idle_fees.closing(visit, outcome)
         self._forget_place(visit)
         self._release(visit)
         del state.visits[visit.id]

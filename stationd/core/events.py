@@ -41,10 +41,24 @@ class Arrived(_Event, frozen=True):
     stays: bool = False
     replaces: str | None = None
     taken: Taken | None = None
+    fill: bool = False
+    max_price_per_kwh: float | None = None
+    confirm: bool = False
+    account: str | None = None
 
 
 class Departed(_Event, frozen=True):
     id: str
+
+
+class Confirmed(_Event, frozen=True):
+    id: str
+    port: int | None = None
+
+
+class Deferred(_Event, frozen=True):
+    id: str
+    count: int | None = None
 
 
 class Reported(_Event, frozen=True):
@@ -65,13 +79,15 @@ class Priced(_Event, frozen=True):
 
 
 class Bill(Struct, frozen=True):
-    """A receipt, and what it comes to with its adjustments."""
+    """A receipt, and what it comes to with the adjustments of its energy; and its idle fee."""
 
     receipt: Receipt
     energy_kwh: Decimal
     amount: Decimal
     vat: Decimal
     energy_cost: Decimal
+    idle_fee: Decimal = Decimal(0)
+    idle_fee_vat: Decimal = Decimal(0)
 
 
 class Commanded(_Event, frozen=True):
@@ -114,6 +130,8 @@ class Tick(_Event, frozen=True):
 Event = (
     Arrived
     | Departed
+    | Confirmed
+    | Deferred
     | Reported
     | Priced
     | Commanded

@@ -49,6 +49,7 @@ class PortReports:
         if event.status.unmetered and not (port.status and port.status.unmetered):
             self._dispatcher.alert("unmetered", port, event.status)
         self._actions[kind](port, event)
+        self._dispatcher.idle_fees.heard(port, event)
         self._dispatcher.ports.update(port)
 
     def confirm(self, port: Port) -> None:
@@ -59,6 +60,7 @@ class PortReports:
 
     def fall_silent(self, port: Port) -> None:
         port.is_silent = True
+        self._dispatcher.idle_fees.doubt(port.number)
         self._dispatcher.alert("silence", port)
         self._set_state(port, PortStatus("offline"))
 

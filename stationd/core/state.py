@@ -6,6 +6,7 @@ from msgspec import Struct, field
 
 from stationd.core.billing import Totals
 from stationd.core.events import Now, Planned
+from stationd.core.idle import Idle
 from stationd.core.learning.memory import Learned
 from stationd.core.policies import Gate
 from stationd.core.ports import Port
@@ -31,3 +32,4 @@ class State(Struct):
     link_since_s: float = 0  # since when it is connected, or is not
     without_ports_since_s: float | None = None
     past_vat: list[tuple[float, Decimal]] = []  # each earlier rate, after the Unix time at which it ended
+    idle: dict[int, Idle] = {}  # by port

@@ -4,7 +4,7 @@ import math
 
 from msgspec.structs import replace
 
-from stationd.core import events, outlook
+from stationd.core import events, outlook, requests
 from stationd.core.arrivals import Arrivals
 from stationd.core.calendar import Calendar
 from stationd.core.commands import Commands
@@ -19,7 +19,7 @@ from stationd.core.state import State
 from stationd.core.tariff import Tariff
 from stationd.core.time_outs import TimeOuts
 from stationd.core.transitions import befall
-from stationd.messages import Plan
+from stationd.messages import Offer, Plan
 from stationd.settings.rules import Rules
 
 # Ports report one by one, and each count of ports is a slow solve of its own.
@@ -93,6 +93,8 @@ class Station:
     def handle(self, event: Event, now: Now) -> list[Effect]:
         state = self.state
         last_s, state.now = state.now.steady_s, now
+        if state.idle:
+            self.dispatcher.idle_fees.pass_time(now.steady_s - last_s)
         is_learning = state.learned.quarter and self.learner.is_due
         if is_learning:
             self.learner.review()
@@ -106,6 +108,8 @@ class Station:
             self._dispatch()
         self._apply(event)
         self._dispatch()
+        if state.idle:
+            self.dispatcher.idle_fees.review()
         if self.dispatcher.changed:
             self.dispatcher.announce()
         if self.dispatcher.ports.working != self._asked_with_ports:
@@ -143,6 +147,10 @@ class Station:
                 self._arrivals.decide(event)
             case events.Departed() if event.id in state.visits:
                 befall(self.dispatcher, state.visits[event.id], "departed")
+            case events.Confirmed():
+                requests.confirm(self.dispatcher, event)
+            case events.Deferred():
+                requests.defer(self.dispatcher, event)
             case events.Commanded():
                 Commands(self.dispatcher).obey(event)
             case events.Planned():
@@ -181,6 +189,9 @@ class Station:
 
     def judge(self, energy_kwh: float, stands_at: int | None, now_s: float) -> tuple[Verdict, float | None]:
         return self._arrivals.judge(energy_kwh, stands_at, now_s)
+
+    def offer(self, now_s: float) -> Offer:
+        return self._arrivals.offer(now_s)
 
     @property
     def planned_kwh(self) -> float:

@@ -9,7 +9,7 @@ from msgspec.structs import astuple
 from stationd.core.events import Reported
 from stationd.core.money import ZERO
 from stationd.core.tariff import Mark
-from stationd.messages import Assignment
+from stationd.messages import Assignment, IdleFee
 
 # In the queue; assigned a port; started there; told to stop, with its closing reading still to come.
 Phase = Literal["waiting", "called", "charging", "stopping"]
@@ -79,6 +79,12 @@ class Visit(Struct):
     legs: list[Leg] = []  # unless it waits, the last is at the port that it holds
     chose_energy: bool = False  # the request is the driver's own, not the plan's
     only_port: int | None = None  # nobody could tell its car at another
+    fills: bool = False  # the request is a whole battery, and the car will take less
+    must_confirm: bool = False
+    confirmed_at: int | None = None  # the port where its driver has asked for the start
+    defers: int = 0
+    account: str | None = None
+    idle_fee: IdleFee | None = None
 
     @property
     def energy_kwh(self) -> Decimal:
@@ -96,6 +102,11 @@ class Visit(Struct):
     def charging(self) -> bool:
         """It has started at the port that it holds now."""
         return self.phase in ("charging", "stopping")
+
+    @property
+    def is_held(self) -> bool:
+        """At the port that it holds."""
+        return self.must_confirm and self.confirmed_at != self.legs[-1].port
 
     @property
     def next_leg_number(self) -> int:
@@ -127,7 +138,7 @@ class Visit(Struct):
         owed_kwh = self.requested_kwh
         for leg in self.legs[:-1]:
             owed_kwh = max(owed_kwh - leg.energy_kwh, ZERO)
-        return Assignment(self.id, self.legs[-1].number, owed_kwh, self.price_per_kwh)
+        return Assignment(self.id, self.legs[-1].number, owed_kwh, self.price_per_kwh, self.is_held)
 
 
 def _is_from_earlier(event: Reported, earlier: Leg, latest: Leg) -> bool:

@@ -9,13 +9,16 @@ import msgspec
 
 from stationd.daemon.limits import MAX_MESSAGE_BYTES, MAX_NESTING
 from stationd.errors import InputError
-from stationd.messages import Arrival, Command, Departure, PortStatus
+from stationd.messages import Arrival, Command, Defer, Departure, PortStatus, Resend, Start
 
 T = TypeVar("T")
 ARRIVAL = msgspec.json.Decoder(Arrival)
 COMMAND = msgspec.json.Decoder(Command)
+DEFER = msgspec.json.Decoder(Defer)
 DEPARTURE = msgspec.json.Decoder(Departure)
 PORT_STATUS = msgspec.json.Decoder(PortStatus)
+RESEND = msgspec.json.Decoder(Resend)
+START = msgspec.json.Decoder(Start)
 _ID = msgspec.json.Decoder(Departure)
 _ALL_BUT_BRACKETS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[^][{}"]++', re.DOTALL)
 

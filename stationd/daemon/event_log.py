@@ -64,7 +64,8 @@ class EventLog:
                     )
                     log.info("closed %r: %s, %.3f kWh, %s %s%s", effect.id, effect.outcome, *bill)
                 case Adjustment():
-                    log.info("adjusted %r by %s kWh: %r", effect.id, effect.energy_kwh, effect.reason)
+                    change = effect.energy_kwh, effect.amount, effect.currency
+                    log.info("adjusted %r by %s kWh and %s %s: %r", effect.id, *change, effect.reason)
                 case CommandResult():
                     log.info("command %r: %s; %s", effect.command_id, effect.result, effect.message)
                 case Alert():

@@ -11,7 +11,7 @@ from stationd.daemon.publisher import Publisher
 from stationd.daemon.steps import Steps, is_storage_fault
 from stationd.daemon.transport import Message
 from stationd.errors import InputError
-from stationd.messages import CommandResult, Decision
+from stationd.messages import Decision
 from stationd.storage.durable import DurableStation
 
 
@@ -66,10 +66,9 @@ class Handler:
         for warning in warnings:
             self._event_log.warn(now.steady_s, "a message on %r: %s", message.topic, warning)
         match event:
-            case None:
-                return True
-            case Decision() | CommandResult():
-                self._publisher.answer(event)
+            case list():
+                for answer in event:
+                    self._publisher.answer(answer)
                 return True
             case events.Arrived():
                 self._decide(event, now)

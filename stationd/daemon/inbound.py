@@ -5,19 +5,26 @@ import re
 from contextlib import suppress
 
 from msgspec import ValidationError, convert
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from stationd.core import events
 from stationd.core.events import Event, Now
 from stationd.daemon import decoding, limits
 from stationd.daemon.transport import Message
 from stationd.errors import InputError
-from stationd.messages import ChargerInfo, CommandResult, Decision, PortStatus, Prices
+from stationd.messages import (
+    MOST_DEFERS,
+    NO_SUCH_VISIT,
+    Answer,
+    ChargerInfo,
+    PortStatus,
+    Prices,
+)
 from stationd.prices.message import read_followed, read_tariff
 from stationd.storage.durable import DurableStation
 from stationd.storage.store import SeenTariff
 
-KINDS = ("arrival", "departure", "tariff", "command", "status")
+KINDS = ("arrival", "departure", "tariff", "command", "status", "start", "defer", "resend")
 _STATUS_TOPIC = re.compile(r"port/([^/]*)/status")
 
 
@@ -43,10 +50,8 @@ class Inbound:
         is_status = topic.startswith(self._root) and _STATUS_TOPIC.fullmatch(topic, len(self._root))
         return "status" if is_status else None  # else a subscription left from earlier settings
 
-    def read(
-        self, message: Message, now: Now, held_s: float, warnings: list[str]
-    ) -> Event | Decision | CommandResult | None:
-        """Gives an event, the first answer to an id that is asked again, or nothing. Raises InputError.
+    def read(self, message: Message, now: Now, held_s: float, warnings: list[str]) -> Event | list[Answer]:
+        """Gives an event, or the first answers to what is asked again. Raises InputError.
 
         `held_s` is how long the broker may have held the message. What may be misread is added to `warnings`.
         """
@@ -58,33 +63,56 @@ class Inbound:
             case "command" if not message.retained:
                 return self._command(message)
             case "departure" if not message.retained:
-                return self._departure(message)
+                return self._if_open(events.Departed(decoding.decode(decoding.DEPARTURE, message.payload).id))
+            case "start" if not message.retained:
+                start = decoding.decode(decoding.START, message.payload)
+                return self._if_open(events.Confirmed(start.id, start.port))
+            case "defer" if not message.retained:
+                return self._defer(message)
+            case "resend" if not message.retained:
+                return self._resend(decoding.decode(decoding.RESEND, message.payload).id)
             case "tariff":
                 return self._tariff(message, now, warnings)
-        return None
+        return []
 
-    def _arrival(self, message: Message, now: Now, held_s: float) -> Event | Decision:
+    def _arrival(self, message: Message, now: Now, held_s: float) -> Event | list[Answer]:
         arrival = decoding.decode(decoding.ARRIVAL, message.payload)
         age_s = held_s if arrival.ts is None else max(now.wall_s - decoding.unix_s(arrival.ts), 0)
         if remembered := self._durable.store.recall(arrival.id):
-            return replace(remembered.decision, repeat=True)
+            return [replace(remembered.decision, repeat=True)]
         if arrival.port is not None and arrival.port > self._durable.station.state.rules.station.ports:
             raise self._no_such_port()
-        more = arrival.stays, arrival.replaces, arrival.taken
-        return events.Arrived(arrival.id, arrival.energy_kwh, arrival.port, age_s, *more)
+        fields = asdict(arrival)
+        del fields["ts"]
+        return events.Arrived(**fields, age_s=age_s)
 
-    def _departure(self, message: Message) -> Event | None:
-        visit_id = decoding.decode(decoding.DEPARTURE, message.payload).id
+    def _if_open(self, event: events.Departed | events.Confirmed | events.Deferred) -> Event | list[Answer]:
+        if event.id in self._durable.station.state.visits:
+            return event
+        if not self._durable.store.recall(event.id):
+            raise InputError(NO_SUCH_VISIT)
+        return []
+
+    def _defer(self, message: Message) -> Event | list[Answer]:
+        defer = decoding.decode(decoding.DEFER, message.payload)
+        visit = self._durable.station.state.visits.get(defer.id)
+        if visit and not defer.count and visit.defers >= MOST_DEFERS:
+            raise InputError(f"a visit can be deferred {MOST_DEFERS} times at most")
+        # One that is delivered again may have been obeyed.
+        return self._if_open(events.Deferred(defer.id, defer.count or (1 if message.redelivered else None)))
+
+    def _resend(self, visit_id: str) -> list[Answer]:
+        store = self._durable.store
         if visit_id in self._durable.station.state.visits:
-            return events.Departed(visit_id)
-        if not self._durable.store.recall(visit_id):
-            raise InputError("no visit has this id")
-        return None
+            return []
+        if not (receipt := store.receipt(visit_id)):
+            raise InputError(NO_SUCH_VISIT)
+        return [receipt, *store.adjustments_to(receipt)]
 
-    def _command(self, message: Message) -> Event | CommandResult:
+    def _command(self, message: Message) -> Event | list[Answer]:
         command, store = decoding.decode(decoding.COMMAND, message.payload), self._durable.store
         if result := store.command_result(command.command_id):
-            return replace(result, repeat=True)
+            return [replace(result, repeat=True)]
         return events.Commanded(command, store.bill(command.id) if command.id else None)
 
     def _status(self, message: Message, now: Now, warnings: list[str]) -> events.Reported:

@@ -9,11 +9,28 @@ from stationd.core.events import Assigned, Effect
 from stationd.daemon import limits
 from stationd.daemon.event_log import EventLog
 from stationd.daemon.transport import MqttConnection
-from stationd.messages import CommandResult, Decision, Error, Plan, Queue, encode
+from stationd.messages import (
+    Adjustment,
+    Answer,
+    CommandResult,
+    Decision,
+    Error,
+    Offer,
+    Plan,
+    Queue,
+    Receipt,
+    encode,
+)
 from stationd.storage.durable import DurableStation
 from stationd.storage.store import Outgoing
 
 _NOBODY_WAITS = encode(Queue([]))
+_TOPICS = {
+    Decision: "decision",
+    CommandResult: "command_result",
+    Receipt: "receipt",
+    Adjustment: "adjustment",
+}
 _CATCH_UP_S = 0.02
 _MAX_ERROR_TOPICS = 1000
 
@@ -32,6 +49,7 @@ class Publisher:
         self._durable = durable
         self._queue, self._queue_rests_until_s = b"", 0.0
         self._plan: Plan | None = None
+        self._offer: Offer | None = None
         self._error_buckets: dict[str, limits.Bucket] = {}
 
     def connect(self, mqtt: MqttConnection) -> None:
@@ -54,9 +72,9 @@ class Publisher:
         if self.mqtt:
             self.mqtt.publish(self.root + topic, payload, retain)
 
-    def answer(self, answer: Decision | CommandResult) -> None:
+    def answer(self, answer: Answer) -> None:
         """One that changes nothing, and so is not stored."""
-        self.publish("decision" if isinstance(answer, Decision) else "command_result", encode(answer))
+        self.publish(_TOPICS[type(answer)], encode(answer))
 
     def _send(self, outgoing: Iterable[Outgoing], now_s: float) -> None:
         """What the broker has no room for waits on disk, not in memory."""
@@ -94,9 +112,10 @@ class Publisher:
             self._plan = plan
             self.publish("plan", encode(plan), retain=True)
             self._event_log.plan(plan)
+            self.queue(self._durable.station.state.now.steady_s)
 
     def queue(self, now_s: float) -> None:
-        """A long queue makes a long message, which is sent less often."""
+        """And the offer. A long queue makes a long message, which is sent less often."""
         if now_s < self._queue_rests_until_s or self._is_behind:
             self._catch_up_at(max(self._queue_rests_until_s, now_s + _CATCH_UP_S))
             return
@@ -104,16 +123,20 @@ class Publisher:
         cars = len(station.state.queue)
         try:
             payload = encode(Queue(station.dispatcher.waiting(now_s))) if cars else _NOBODY_WAITS
+            offer = station.offer(now_s)
         except Exception as error:  # the cars can be served without a forecast
             self.failed(error)
             return
         if payload != self._queue:
             self._queue, self._queue_rests_until_s = payload, now_s + (cars / 500 if cars > 50 else 0)
             self.publish("queue", payload, retain=True)
+        if offer != self._offer:
+            self._offer = offer
+            self.publish("offer", encode(offer), retain=True)
 
     def repeat_all(self, now_s: float) -> None:
         """The broker may have lost its memory."""
-        self._queue, self._queue_rests_until_s = b"", 0
+        self._queue, self._queue_rests_until_s, self._offer = b"", 0, None
         self.catch_up(now_s)
         self._plan = None
         self.plan()

@@ -102,8 +102,11 @@ class Connector:
 
     @property
     def wanted(self) -> Call | None:
-        """The same, if it needs no card."""
-        return call if (call := self.called) and self.walk_ups.may_start(call.id, self.name) else None
+        return call if (call := self.called) and self.may_start(call) else None
+
+    def may_start(self, call: Call) -> bool:
+        """With no card, and no word from its driver."""
+        return not call.is_held and self.walk_ups.may_start(call.id, self.name)
 
     @property
     def cannot_start(self) -> bool:
@@ -129,7 +132,7 @@ class Connector:
     def on_assignment(self, assignment: Assignment, maybe_stale: bool) -> None:
         memory, energy_kwh, now_s = self.memory, assignment.energy_kwh, self.clock.monotonic()
         energy_wh = None if energy_kwh is None else float(energy_kwh * 1000)
-        call = Call(assignment.id, assignment.leg or 1, energy_wh) if assignment.id else None
+        call = Call(assignment.id, assignment.leg or 1, energy_wh, assignment.hold) if assignment.id else None
         running = self.running
         if call and running and running.call and running.call.key == call.key:
             running.call, self.correction_until_s = call, 0  # what is owed may have changed

@@ -20,6 +20,7 @@ class Call(Struct, frozen=True):
     id: str
     leg: int
     energy_wh: float | None
+    is_held: bool = False  # until its driver asks for the start
 
     @property
     def key(self) -> tuple[str, int]:

@@ -21,7 +21,7 @@ class Payers:
         return self._walk_ups.here(self._name)
 
     def call_for(self, tag: str) -> Call | None:
-        calls = (call for call in self._memory.calls if self._walk_ups.may_start(call.id, self._name))
+        calls = (call for call in self._memory.calls if self._connector.may_start(call))
         return next((call for call in calls if tag_of(call.id) == tag), None)
 
     def repeated(self, start: Start, card: str | None) -> Transaction | None:

@@ -99,8 +99,13 @@ class Port:
             ts=transaction.sampled_s and _date(transaction.sampled_s),
             estimated=meter.is_guess and not transaction.running,  # until then, its stop may settle it
             unmetered=is_running and self.orders.is_unmetered,
+            paused=is_running and self._is_paused(transaction),
             signed_readings=() if is_running else tuple(transaction.signed),
         )
+
+    def _is_paused(self, transaction: Transaction) -> bool:
+        is_over = transaction.is_halted or self.orders.is_stopping
+        return self._memory.status == "SuspendedEVSE" and not is_over
 
     def _closing(self, transaction: Transaction) -> PortStatus:
         return self._report("faulted" if transaction.is_cut_off else "finished", transaction)
@@ -162,13 +167,24 @@ class Port:
     def _arrivals(self) -> list[Arrival]:
         connector, walk_up, now_s = self.connector, self.payers.walk_up, self._clock.monotonic()
         arrivals = [
-            Arrival(each.taken_id, port=self.number, ts=_date(each.begun_s), taken=_taken(each))
+            Arrival(
+                each.taken_id, port=self.number, ts=_date(each.begun_s), taken=_taken(each), account=each.card
+            )
             for each in self._memory.transactions
             if each.taken_id and not each.billed
         ]
         if walk_up and not walk_up.admitted and connector.connected:
-            now = _date(self._clock.time())
-            arrivals.append(Arrival(walk_up.id, None, self.number, now, not walk_up.card, walk_up.replaces))
+            arrivals.append(
+                Arrival(
+                    walk_up.id,
+                    port=self.number,
+                    ts=_date(self._clock.time()),
+                    stays=not walk_up.card,
+                    replaces=walk_up.replaces,
+                    fill=connector.settings.ocpp.walk_up_energy == "full",
+                    account=walk_up.card,
+                )
+            )
         # Repeats to an absent daemon would only crowd readings out of the broker's queue.
         if not arrivals or connector.daemon_away:
             return []

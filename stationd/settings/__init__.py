@@ -4,6 +4,7 @@ import re
 
 from stationd.settings.base import Conflict
 from stationd.settings.hosts import Http, Mqtt, Storage
+from stationd.settings.kiosk import Kiosk
 from stationd.settings.ocpp import Ocpp
 from stationd.settings.rules import Rules
 
@@ -15,6 +16,7 @@ class Settings(Rules, frozen=True, kw_only=True):
     http: Http = Http()
     storage: Storage = Storage()
     ocpp: Ocpp = Ocpp()
+    kiosk: Kiosk = Kiosk()
 
     def __post_init__(self) -> None:
         own = f"{re.escape(self.topic_root)}/({_OWN_TOPICS})"

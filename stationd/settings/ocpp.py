@@ -47,6 +47,7 @@ class Ocpp(Section, frozen=True):
     meter_interval_s: Seconds | None = 10
     stop_timeout_s: Positive = 120
     card_wait_s: Annotated[float, Meta(ge=0, le=120, description="seconds, 0 to 120")] = 0
+    walk_up_energy: Literal["plan", "full"] = "plan"
 
     def __post_init__(self) -> None:
         taken: dict[int, str] = {}

@@ -98,6 +98,16 @@ class Drivers(Section, frozen=True):
         return max(2 * self.battery_kwh, 250)
 
 
+Amount = Annotated[float, Meta(ge=0, le=1e9, description="an amount of money, 0 or more")]
+
+
+class IdleFee(Section, frozen=True):
+    per_minute: Amount
+    grace_s: Duration = 0
+    max: Amount | None = None
+    only_while_waiting: bool = False
+
+
 class Pricing(Section, frozen=True):
     wait_penalty_per_minute: Annotated[float, Meta(ge=0, le=1e9, description="a number, 0 or more")] = 0.4
     min_price_per_kwh: Price = 0
@@ -106,6 +116,7 @@ class Pricing(Section, frozen=True):
     step: Annotated[float, Meta(ge=1e-9, le=1e6, description="a number above 0, such as 0.01")] = 0.01
     vat_percent: Annotated[float, Meta(ge=0, le=100, description="a number from 0 to 100")] = 0
     when_unprofitable: Literal["close", "sell"] = "close"
+    idle_fee: IdleFee | None = None
 
     def __post_init__(self) -> None:
         low, high, fixed = self.min_price_per_kwh, self.max_price_per_kwh, self.fixed_price_per_kwh

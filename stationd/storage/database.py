@@ -23,7 +23,7 @@ def _bookings(connection: Connection) -> set[object]:
     for seq, data in connection.execute("SELECT seq, entries FROM journal ORDER BY seq DESC LIMIT 10000"):
         for _, event, *_ in unpack(data, list[list[Any]]):
             match event:
-                case ["arrived" | "departed" | "priced" | "commanded", *_]:
+                case ["arrived" | "departed" | "confirmed" | "deferred" | "priced" | "commanded", *_]:
                     found.add(seq)
                 case ["reported", _, {"id": _, "state": state}, False, *_] if state != "charging":
                     found.add(seq)  # the end of a leg, and not as a retained copy

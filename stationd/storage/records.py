@@ -72,6 +72,7 @@ class Receipt(_Object, frozen=True):
     profit: Decimal
     energy_credit: Decimal
     signed_readings: tuple[str, ...] = ()
+    account: str | None = None
 
 
 class Adjustment(_Object, frozen=True):
@@ -108,6 +109,7 @@ class PortStatus(_Object, frozen=True):
     ts: None = None  # the event has its age instead
     estimated: bool = False
     unmetered: bool = False
+    paused: bool = False
     signed_readings: tuple[str, ...] = ()
     charger: None = None  # it is not stored
 
@@ -132,6 +134,7 @@ class Command(_Object, frozen=True):
     reason: str | None = None
     port: int | None = None
     in_service: bool | None = None
+    idle_fee: float | None = None
 
 
 class Bill(_Object, frozen=True):
@@ -140,6 +143,8 @@ class Bill(_Object, frozen=True):
     amount: Decimal
     vat: Decimal
     energy_cost: Decimal
+    idle_fee: Decimal = Decimal(0)
+    idle_fee_vat: Decimal = Decimal(0)
 
 
 class Demand(_Object, frozen=True):
@@ -211,10 +216,24 @@ class Arrived(_Event, frozen=True):
     stays: bool = False
     replaces: str | None = None
     taken: Taken | None = None
+    fill: bool = False
+    max_price_per_kwh: float | None = None
+    confirm: bool = False
+    account: str | None = None
 
 
 class Departed(_Event, frozen=True):
     id: str
+
+
+class Confirmed(_Event, frozen=True):
+    id: str
+    port: int | None
+
+
+class Deferred(_Event, frozen=True):
+    id: str
+    count: int | None
 
 
 class Reported(_Event, frozen=True):
@@ -264,6 +283,8 @@ class Tick(_Event, frozen=True):
 Event = (
     Arrived
     | Departed
+    | Confirmed
+    | Deferred
     | Reported
     | Priced
     | Commanded
@@ -342,6 +363,28 @@ class Leg(_Object, frozen=True):
     signed_readings: tuple[str, ...] = ()
 
 
+class IdleFee(_Object, frozen=True):
+    per_minute: float
+    grace_s: float
+    max: float | None
+    only_while_waiting: bool
+
+
+class Idle(_Object, frozen=True):
+    id: str
+    arrived_wall_s: float
+    price_per_kwh: Decimal
+    vat_percent: Decimal
+    fee: IdleFee
+    since_s: float
+    energy_kwh: Decimal
+    has_receipt: bool
+    idle_s: float
+    owed_s: float
+    heard: tuple[float, float]
+    unseen_s: float
+
+
 class Visit(_Object, frozen=True):
     id: str
     number: int
@@ -359,6 +402,12 @@ class Visit(_Object, frozen=True):
     legs: list[Leg]
     chose_energy: bool
     only_port: int | None = None
+    fills: bool = False
+    must_confirm: bool = False
+    confirmed_at: int | None = None
+    defers: int = 0
+    account: str | None = None
+    idle_fee: IdleFee | None = None
 
 
 class Money(_Object, frozen=True):
@@ -482,6 +531,7 @@ class Learned(_Object, frozen=True, omit_defaults=True):
     trials: Trials | None = None
     traffic_answer: TrafficAnswer | None = None
     rise: Rise | None = None
+    fills: Tally = (0, 0)
 
 
 class State(_Object, frozen=True):
@@ -500,3 +550,4 @@ class State(_Object, frozen=True):
     without_ports_since_s: float | None
     past_vat: list[tuple[float, Decimal]]
     last_offer: tuple[float, float] | None = None
+    idle: dict[int, Idle] = {}

@@ -2,8 +2,9 @@
 
 import math
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
+from decimal import Decimal
 
 import msgspec
 from msgspec import Struct
@@ -46,6 +47,10 @@ class SetAside(Struct):
     steady_s: float
     topic: str
     error: str
+
+
+def _total(rows: Sequence[object], name: str) -> Decimal:
+    return sum((getattr(each, name) for each in rows), Decimal(0))
 
 
 class Store:
@@ -131,21 +136,32 @@ class Store:
         rows = self._run(f"SELECT adjustment FROM adjustments WHERE {condition}", values)
         return (as_published(unpack(text, records.Adjustment), Adjustment) for (text,) in rows)
 
-    def bill(self, visit_id: str) -> Bill | None:
-        """The latest under that id."""
+    def receipt(self, visit_id: str, arrived_at: datetime | None = None) -> Receipt | None:
+        """The latest under that id, or the one of that arrival."""
         query = (
             "SELECT receipt FROM ledger WHERE json_valid(receipt) "
-            "AND json_extract(receipt, '$.id') = json_extract(?, '$') ORDER BY seq DESC LIMIT 1"
+            "AND json_extract(receipt, '$.id') = json_extract(?, '$') ORDER BY seq DESC"
         )
-        if not (row := self._run(query, (encode(visit_id).decode(),)).fetchone()):
-            return None
-        receipt = as_published(unpack(row[0], records.Receipt), Receipt)
-        later = [
-            each for each in self._adjustments("id = ?", visit_id) if each.arrived_at == receipt.arrived_at
+        rows = self._run(query, (encode(visit_id).decode(),)).fetchall()
+        found = (as_published(unpack(text, records.Receipt), Receipt) for (text,) in rows)
+        return next((each for each in found if arrived_at in (None, each.arrived_at)), None)
+
+    def adjustments_to(self, receipt: Receipt) -> list[Adjustment]:
+        return [
+            each for each in self._adjustments("id = ?", receipt.id) if each.arrived_at == receipt.arrived_at
         ]
-        names = ("energy_kwh", "amount", "vat", "energy_cost")
+
+    def bill(self, visit_id: str) -> Bill | None:
+        """The latest under that id."""
+        if not (receipt := self.receipt(visit_id)):
+            return None
+        later = self.adjustments_to(receipt)
+        energy = [receipt, *(each for each in later if each.kind == "energy")]
+        fees = [each for each in later if each.kind == "idle_fee"]
         return Bill(
-            receipt, *(sum((getattr(each, name) for each in later), getattr(receipt, name)) for name in names)
+            receipt,
+            *(_total(energy, name) for name in ("energy_kwh", "amount", "vat", "energy_cost")),
+            *(_total(fees, name) for name in ("amount", "vat")),
         )
 
     def put_command_result(self, result: CommandResult, now_s: float) -> Outgoing:

@@ -257,3 +257,28 @@ def test_a_cards_visit_that_the_bridge_has_forgotten_starts_for_nobody(version):
     rig.arrive("van-1-0123456789")
     charger.status("Preparing")
     assert (rig.assigned(1), charger.starts()) == ("van-1-0123456789", [])
+
+
+def test_a_held_call_starts_only_at_its_drivers_word(version):
+    charger = (rig := Rig(version)).charger(1)
+    rig.arrive("a", confirm=True)
+    charger.status("Preparing")
+    rig.restart_bridge(charger)
+    rig.wait(60)
+    assert not charger.starts()
+    rig.send("start", {"id": "a"})
+    charger.stop(charger.charge(), 1_003_000)
+    assert rig.bill() == (3, False)
+
+
+def test_a_card_fills_up_on_its_account_and_pays_for_standing_full(version):
+    pricing = {"fixed_price_per_kwh": 0.5, "idle_fee": {"per_minute": 0.1}}
+    charger = (rig := Rig(version, {"walk_up": "card", "walk_up_energy": "full"}, pricing=pricing)).charger(1)
+    transaction = charger.charge(tag=CARD)
+    for minute in range(1, 41):
+        rig.wait(60)
+        charger.sample(transaction, 1_000_000 + 1000 * min(minute, 30))
+    charger.stop(transaction, 1_030_000)
+    charger.status("Available")
+    assert [rig.last("receipt")[key] for key in ("account", "energy_kwh")] == ["van-1", 30]
+    assert (rig.last("adjustment")["amount"], charger.stops()) == (1, [])

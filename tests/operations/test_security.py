@@ -23,9 +23,10 @@ PORTS = {f"port/{port}/{leaf}" for port in (1, 2, 3) for leaf in ("status", "ass
 STATUSES = {topic for topic in PORTS if topic.endswith("status")}
 NEWS = {"decision", "receipt", "adjustment", "availability", *(PORTS - STATUSES)}
 COMMANDS = {"command", "command_result"}
-TOPICS = {"arrival", "departure", "tariff", "plan", "queue", "error", "sync", *COMMANDS, *NEWS, *PORTS}
+REQUESTS = {"arrival", "departure", "start", "defer", "resend"}
+TOPICS = {*REQUESTS, "tariff", "plan", "queue", "offer", "error", "sync", *COMMANDS, *NEWS, *PORTS}
 WRITES_AND_READS = {
-    "kiosk": ({"arrival", "departure"}, {"plan", "queue", "error", *NEWS}),
+    "kiosk": (REQUESTS, {"plan", "queue", "offer", "error", *NEWS, *STATUSES}),
     "charger-1": ({"port/1/status"}, {"port/1/assignment", "availability"}),
     "charger-2": ({"port/2/status"}, {"port/2/assignment", "availability"}),
     "prices": ({"tariff"}, {"tariff"}),

@@ -29,6 +29,7 @@ from stationd.messages import Outcome
 from stationd.settings.rules import Rules
 
 _SLACK_S = 0.01
+_FIRST_FILLS, _KEEP_FILLS = 3, 0.99
 _YEAR_2000_S = 946_684_800  # a clock that shows less has not been set
 
 
@@ -108,6 +109,14 @@ class Learner:
                 caution=self.answers.caution(explores=self.explores),
             )
         self.problem = problem
+
+    @property
+    def fill_kwh(self) -> float:
+        """What a driver with no target takes. The plan's energy stands in for the first few."""
+        state, (visits, total_kwh) = self._state, self._learned.fills if self.enabled else (0, 0)
+        planned_kwh = (state.plan and state.plan.solution.energy_kwh) or first_offer(state.rules)[1]
+        weight = max(_FIRST_FILLS - visits / 4, 0)
+        return (total_kwh + weight * planned_kwh) / (visits + weight)
 
     def stay(self) -> outlook.Stay:
         problem, (_, energy_kwh) = self.problem, self._state.last_offer or first_offer(self._state.rules)
@@ -238,6 +247,8 @@ class Learner:
             undisturbed and leg.final and leg.started_s is not None and 0 < energy_kwh < 1.2 * battery_kwh
         ):
             return
+        if visit.fills:
+            learned.fills = _KEEP_FILLS * learned.fills[0] + 1, _KEEP_FILLS * learned.fills[1] + energy_kwh
         # `greedy` lets large requests wait longer than small ones, so those who waited are no fair sample.
         fair = not visit.wait_s or state.rules.admission.policy != "greedy"
         if visit.chose_energy and fair and visit.price_per_kwh > 0:

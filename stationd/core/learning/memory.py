@@ -31,3 +31,4 @@ class Learned(Struct):
     trials: Trials = field(default_factory=Trials)
     traffic_answer: TrafficAnswer = field(default_factory=TrafficAnswer)
     rise: Rise = field(default_factory=Rise)
+    fills: tuple[float, float] = (0.0, 0.0)  # the visits that had no target, and their kWh, as faded

@@ -27,7 +27,7 @@ def _port(station: Station, port: Port, name: Callable[[str], str]) -> View:
     view["car"] = name(visit.id)
     if port.state not in OUT_OF_ORDER:
         view["state"] = "charging" if visit.charging else "called"
-    if visit.charging and visit.requested_kwh:
+    if visit.charging and visit.requested_kwh and not visit.fills:
         view["done"] = round(float(1 - visit.owed_kwh / visit.requested_kwh), 2)
     return view
 

@@ -1,0 +1,32 @@
+"""The fee for staying plugged in: from the end of the charge, until the port is free.
+
+The end of the charge is the meter's last rise, so a full car with an open transaction is idle too. Only time
+in which the port is known to be occupied counts.
+"""
+
+from decimal import Decimal
+
+from msgspec import Struct
+
+from stationd.core.money import ZERO
+from stationd.messages import IdleFee
+
+TRICKLE_KW = 0.5  # a full car still draws a little
+SAME_CAR_S = 600  # out of reach for longer, a port must name the visit again
+
+
+class Idle(Struct):
+    """A car that may be idle, at one port."""
+
+    id: str
+    arrived_wall_s: float
+    price_per_kwh: Decimal
+    vat_percent: Decimal
+    fee: IdleFee
+    since_s: float
+    energy_kwh: Decimal = ZERO  # then
+    has_receipt: bool = False
+    idle_s: float = 0
+    owed_s: float = 0
+    heard: tuple[float, float] = (0, 0)  # those two, when the port last bore them out
+    unseen_s: float = 0

@@ -1,0 +1,117 @@
+"""Times idle cars, and books their fees. idle.py says what counts."""
+
+from datetime import UTC, datetime
+
+from stationd.core.events import Effect, Reported
+from stationd.core.idle import SAME_CAR_S, TRICKLE_KW, Idle
+from stationd.core.money import ZERO, exact, minor_unit, rounded, vat_in
+from stationd.core.ports import OUT_OF_ORDER, Port
+from stationd.core.state import State
+from stationd.core.visits import Visit
+from stationd.messages import Adjustment, Outcome
+
+
+class IdleFees:
+    def __init__(self, state: State, effects: list[Effect]) -> None:
+        self._state, self._effects = state, effects
+
+    def pass_time(self, duration_s: float) -> None:
+        """Call before each event, since all was as it is now for that long."""
+        state = self._state
+        for number, idle in state.idle.items():
+            port = state.ports[number]
+            if port.state in OUT_OF_ORDER or not state.connected:
+                idle.unseen_s += duration_s
+            elif not _is_held_back(port, idle):
+                past_grace_s = min(duration_s, idle.idle_s + duration_s - idle.fee.grace_s)
+                idle.idle_s += duration_s
+                if past_grace_s > 0 and (state.queue or not idle.fee.only_while_waiting):
+                    idle.owed_s += past_grace_s
+
+    def heard(self, port: Port, event: Reported) -> None:
+        """After a report has been acted on."""
+        state, status = self._state, event.status
+        if port.visit_id and (visit := state.visits[port.visit_id]).idle_fee and visit.charging:
+            self._follow_meter(visit)
+        if not (idle := state.idle.get(port.number)) or port.state in OUT_OF_ORDER:
+            return
+        if idle.has_receipt and idle.unseen_s > SAME_CAR_S and status.id != idle.id:
+            self._book(port.number)
+        elif not event.maybe_old:
+            idle.unseen_s = 0
+            if idle.has_receipt or (status.id == idle.id and status.energy_kwh):
+                idle.heard = idle.idle_s, idle.owed_s
+
+    def doubt(self, number: int) -> None:
+        """The time since the port was last heard is free."""
+        if idle := self._state.idle.get(number):
+            idle.idle_s, idle.owed_s = idle.heard
+
+    def _follow_meter(self, visit: Visit) -> None:
+        state, leg, now_s = self._state, visit.legs[-1], self._state.now.steady_s
+        if (idle := state.idle.get(leg.port)) and idle.id == visit.id and not idle.has_receipt:
+            more_kwh = abs(float(leg.energy_kwh - idle.energy_kwh))
+            if more_kwh <= TRICKLE_KW * (now_s - idle.since_s) / 3600:
+                return
+        elif idle:
+            self._book(leg.port)
+        if leg.energy_kwh and visit.idle_fee:
+            terms = visit.price_per_kwh, visit.vat_percent, visit.idle_fee
+            state.idle[leg.port] = Idle(visit.id, visit.arrived_wall_s, *terms, now_s, leg.energy_kwh)
+
+    def closing(self, visit: Visit, outcome: Outcome) -> None:
+        if not visit.charging or outcome == "interrupted":
+            return
+        self._follow_meter(visit)
+        leg = visit.legs[-1]
+        if (idle := self._state.idle.get(leg.port)) and idle.id == visit.id:
+            if not leg.final:
+                self.doubt(leg.port)  # energy may have flowed since
+            idle.has_receipt = True
+
+    def review(self) -> None:
+        """After each event."""
+        state = self._state
+        for number, idle in list(state.idle.items()):
+            port = state.ports[number]
+            if idle.has_receipt:
+                is_anothers = port.plugged_id or (port.status and port.status.id not in (None, idle.id))
+                is_over = number > state.rules.station.ports or idle.idle_s > state.rules.station.give_up_s
+                if port.state == "available" or is_anothers or is_over:
+                    self._book(number)
+            elif port.visit_id != idle.id or not state.visits[idle.id].charging:
+                del state.idle[number]  # it was cut off, so its charge had not ended
+
+    def _book(self, number: int) -> None:
+        state = self._state
+        idle, currency = state.idle.pop(number), state.rules.station.currency
+        amount = exact(idle.fee.per_minute) * exact(round(idle.owed_s, 3)) / 60
+        amount = rounded(
+            amount if idle.fee.max is None else min(amount, exact(idle.fee.max)), minor_unit(currency)
+        )
+        if not (amount and idle.has_receipt):
+            return
+        adjustment = Adjustment(
+            adjustment_id=state.totals.next_adjustment_id(idle.id, state.now.wall_s),
+            id=idle.id,
+            kind="idle_fee",
+            energy_kwh=ZERO,
+            price_per_kwh=idle.price_per_kwh,
+            amount=amount,
+            vat=rounded(vat_in(amount, idle.vat_percent), minor_unit(currency)),
+            currency=currency,
+            energy_cost=ZERO,
+            reason=f"{idle.owed_s / 60:.1f} idle minutes at port {number}",
+            booked_at=datetime.fromtimestamp(state.now.wall_s, UTC),
+            arrived_at=datetime.fromtimestamp(idle.arrived_wall_s, UTC),
+        )
+        state.totals.adjust(adjustment)
+        self._effects.append(adjustment)
+
+
+def _is_held_back(port: Port, idle: Idle) -> bool:
+    """The charger keeps the car from charging or from leaving, or cannot tell whether it charges."""
+    status = port.status
+    return bool(status and (status.paused or status.unmetered)) or (
+        idle.has_receipt and port.state == "charging"
+    )

@@ -1,0 +1,139 @@
+"""The kiosk's routes. docs/kiosk.md is their reference."""
+
+import asyncio
+from importlib.resources import files
+from typing import Annotated
+from urllib.parse import urlsplit
+
+import msgspec
+from aiohttp import web
+from aiohttp.typedefs import Handler
+from msgspec import Meta, Struct
+
+from stationd.kiosk.accounts import Accounts
+from stationd.kiosk.service import Driver, Refusal, Service
+from stationd.kiosk.views import offer_view, visit_view
+from stationd.kiosk.visits import Ask, Visit
+from stationd.kiosk.words import Words
+from stationd.messages import encode
+
+BODY_S, WATCH_S = 10, 25
+MOST_KEY_CHARACTERS = 255
+COOKIE, COOKIE_S = "stationd_account", 400 * 86_400
+_FILES = {
+    "": "text/html",
+    "kiosk.css": "text/css",
+    "kiosk.js": "text/javascript",
+    "ring.js": "text/javascript",
+}
+
+
+class _Request(Struct):
+    max_price_per_kwh: Annotated[float, Meta(ge=0, le=1e9)]
+    energy_kwh: Annotated[float, Meta(ge=0.001, le=1e9)] | None = None
+    port: Annotated[int, Meta(ge=1)] | None = None
+
+
+def json_response(document: object, status: int = 200) -> web.Response:
+    return web.Response(body=encode(document), status=status, content_type="application/json")
+
+
+def _fixed(body: bytes, content_type: str) -> Handler:
+    async def handle(_: web.Request) -> web.Response:
+        return web.Response(body=body, content_type=content_type, charset="utf-8")
+
+    return handle
+
+
+class Api:
+    def __init__(self, service: Service, accounts: Accounts, words: Words) -> None:
+        self._service, self._accounts, page = service, accounts, files(__package__) / "page"
+        self.routes = [
+            *(
+                web.get(f"/{name}", _fixed((page / (name or "index.html")).read_bytes(), kind))
+                for name, kind in _FILES.items()
+            ),
+            web.get("/words.json", _fixed(encode(words), "application/json")),
+            web.get("/account/{key}", self._sign_in),
+            web.get("/api/offer", self._offer),
+            web.get("/api/account", self._account),
+            web.post("/api/visits", self._join),
+            web.get("/api/visits/{token}", self._watch),
+            web.post("/api/visits/{token}/start", self._start),
+            web.post("/api/visits/{token}/defer", self._defer),
+            web.delete("/api/visits/{token}", self._leave),
+        ]
+
+    def _driver(self, request: web.Request) -> Driver:
+        """A link that has been revoked makes its holder a guest; a program is told so instead."""
+        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+        is_bearer = scheme.lower() == "bearer"
+        key = given.strip() if is_bearer else request.cookies.get(COOKIE)
+        account = self._accounts.name_of(key) if key else None
+        if is_bearer and not account:
+            raise Refusal(403, "account")
+        address = self._service.limits.address(
+            request.remote or "::", request.headers.getall("X-Forwarded-For", [])
+        )
+        return Driver(address, account, key if account else None)
+
+    def _visit(self, request: web.Request) -> Visit:
+        return self._service.visit(request.match_info["token"])
+
+    def _shown(self, visit: Visit) -> web.Response:
+        return json_response(visit_view(self._service.follower, visit))
+
+    async def _sign_in(self, request: web.Request) -> web.Response:
+        """A cookie, since some browsers soon forget what a script has stored."""
+        key, url = request.match_info["key"], urlsplit(self._service.settings.kiosk.url)
+        if not self._accounts.name_of(key):
+            return web.Response(status=303, headers={"Location": "../?link=revoked"})
+        response = web.Response(status=303, headers={"Location": "../"})
+        is_secure = url.scheme == "https" and request.url.host not in ("127.0.0.1", "::1", "localhost")
+        is_secure |= request.headers.get("X-Forwarded-Proto") == "https"
+        response.set_cookie(
+            COOKIE, key, max_age=COOKIE_S, path=url.path, httponly=True, samesite="Lax", secure=is_secure
+        )
+        return response
+
+    async def _offer(self, _: web.Request) -> web.Response:
+        return json_response(offer_view(self._service.follower, self._service.settings))
+
+    async def _account(self, request: web.Request) -> web.Response:
+        driver = self._driver(request)
+        return json_response({"name": driver.account, "token": self._service.token_of(driver)})
+
+    async def _join(self, request: web.Request) -> web.Response:
+        repeat_key = request.headers.get("Idempotency-Key")
+        try:
+            async with asyncio.timeout(BODY_S):
+                body = msgspec.json.decode(await request.read(), type=_Request)
+        except TimeoutError:
+            raise web.HTTPRequestTimeout from None
+        except (ValueError, RecursionError, web.RequestPayloadError) as error:
+            raise Refusal(400, "invalid", error=str(error)) from None
+        if len(repeat_key or "") > MOST_KEY_CHARACTERS:
+            raise Refusal(
+                400, "invalid", error=f"an Idempotency-Key has {MOST_KEY_CHARACTERS} characters at most"
+            )
+        ask = Ask(body.max_price_per_kwh, body.energy_kwh, body.port)
+        token, visit = await self._service.join(self._driver(request), ask, repeat_key)
+        return json_response({"token": token} | visit_view(self._service.follower, visit), 201)
+
+    async def _watch(self, request: web.Request) -> web.Response:
+        follower, seen = self._service.follower, request.query.get("after")
+        visit = await self._service.until(
+            self._visit(request),
+            lambda each: not seen or visit_view(follower, each)["version"] != seen,
+            WATCH_S,
+        )
+        return self._shown(visit)
+
+    async def _start(self, request: web.Request) -> web.Response:
+        return self._shown(await self._service.start(self._visit(request)))
+
+    async def _defer(self, request: web.Request) -> web.Response:
+        return self._shown(await self._service.defer(self._visit(request)))
+
+    async def _leave(self, request: web.Request) -> web.Response:
+        return self._shown(await self._service.leave(self._visit(request)))

@@ -1,0 +1,57 @@
+"""The kiosk's MQTT connection. It needs no session: all that it misses, it can ask for."""
+
+import asyncio
+import contextlib
+import time
+
+import aiomqtt
+
+from stationd.kiosk.follower import TOPICS
+from stationd.kiosk.service import Service
+from stationd.kiosk.store import log
+from stationd.messages import encode
+from stationd.mqtt import new_client
+
+LONGEST_PAUSE_S, TICK_S = 2, 0.5
+
+
+async def stay_connected(service: Service) -> None:
+    settings, pause_s, has_warned = service.settings, 0.1, False
+    address, task = f"{settings.mqtt.host}:{settings.mqtt.port}", asyncio.current_task()
+    while task and not task.cancelling():  # aiomqtt can swallow a cancellation
+        try:
+            async with new_client(settings.mqtt, settings.client_id("kiosk")) as client:
+                # Apart, so that the daemon counts as online only once its retained state has been heard.
+                for topics in (TOPICS, ["availability"]):
+                    await client.subscribe([(f"{settings.topic_root}/{topic}", 1) for topic in topics])
+                log.info("connected to the broker at %s", address)
+                pause_s, has_warned = 0.1, False
+                await _converse(client, service)
+        except* aiomqtt.MqttError as errors:
+            if not has_warned:
+                log.warning(
+                    "no connection to the broker at %s: %s; still trying", address, errors.exceptions[0]
+                )
+            has_warned = True
+        service.follower.set_online(False)
+        await asyncio.sleep(pause_s)
+        pause_s = min(2 * pause_s, LONGEST_PAUSE_S)
+
+
+async def _converse(client: aiomqtt.Client, service: Service) -> None:
+    root = f"{service.settings.topic_root}/"
+
+    async def speak() -> None:
+        task = asyncio.current_task()
+        while task and not task.cancelling():
+            service.has_news.clear()
+            for topic, payload in service.follower.due(time.monotonic()):
+                await client.publish(root + topic, encode(payload), qos=1)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(TICK_S):
+                    await service.has_news.wait()
+
+    async with asyncio.TaskGroup() as tasks:
+        tasks.create_task(speak())
+        async for message in client.messages:
+            service.follower.hear(message.topic.value.removeprefix(root), message.payload)

@@ -1,0 +1,231 @@
+"""Follows the kiosk's visits through the daemon's messages. It does no network I/O.
+
+Nothing depends on one message getting through. What a driver has asked for is stored, and said again until
+the daemon's retained state shows it; a receipt that is missing is asked for.
+"""
+
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+from decimal import Decimal
+from typing import TypeVar
+
+import msgspec
+from msgspec import Struct
+
+from stationd import messages
+from stationd.kiosk.store import Store, log
+from stationd.kiosk.visits import Adjustment, IdleFee, Receipt, Visit
+from stationd.messages import Arrival, Assignment, Defer, Departure, Offer, Resend, Start, Waiting
+
+TOPICS = (
+    "offer",
+    "queue",
+    "port/+/assignment",
+    "port/+/status",
+    "decision",
+    "receipt",
+    "adjustment",
+    "error",
+)
+REPEAT_S = 2
+UNTOLD_S = 60  # for a phone that has missed its answer to ask again
+MOST_KWH = 1000  # a higher reading is a glitch
+
+Message = TypeVar("Message")
+Outgoing = tuple[str, Struct]
+
+
+class _Decision(Struct):
+    id: str
+    admitted: bool
+    reason: str
+    price_per_kwh: Decimal | None = None
+    retry_after_s: float | None = None
+
+
+class _Status(Struct):
+    state: str
+    id: str | None = None
+    leg: int | None = None
+    energy_kwh: Decimal | None = None
+
+
+class Follower:
+    def __init__(self, store: Store, wall_s: Callable[[], float], changed: Callable[[str], object]) -> None:
+        self.store, self.wall_s, self._changed = store, wall_s, changed
+        self.is_online = False
+        self.offer: Offer | None = None
+        self.queue: dict[str, Waiting] = {}
+        self.assignments: dict[int, Assignment] = {}
+        self.statuses: dict[int, _Status] = {}
+        self.once: list[Outgoing] = []
+        self._asked_about: set[str] = set()
+        self._said: dict[Outgoing, float] = {}
+
+    def assignment(self, visit: Visit) -> Assignment | None:
+        found = self.assignments.get(visit.port or 0)
+        return found if found and found.id == visit.id else None
+
+    def save(self, visit: Visit) -> None:
+        if not visit.is_open:
+            visit.address = None
+        self.store.save(visit)
+        self._changed(visit.id)
+
+    # What the daemon and the chargers say
+
+    def set_online(self, is_online: bool) -> None:
+        self.is_online, self._asked_about, self._said = is_online, set(), {}
+        for visit_id in self.store.open:
+            self._changed(visit_id)
+
+    def hear(self, topic: str, payload: bytes) -> None:
+        def read(kind: type[Message]) -> Message:
+            return msgspec.json.decode(payload, type=kind)
+
+        try:
+            match topic.split("/") if payload else None:
+                case ["availability"]:
+                    self.set_online(payload == b"online")
+                case ["offer"]:
+                    self.offer = read(Offer)
+                case ["queue"]:
+                    self._on_queue(read(messages.Queue).waiting)
+                case ["port", port, "assignment"]:
+                    self._on_assignment(int(port), read(Assignment))
+                case ["port", port, "status"] if 0 < int(port) <= 200:
+                    self._on_status(int(port), read(_Status))
+                case ["decision"]:
+                    self._on_decision(read(_Decision))
+                case ["receipt"]:
+                    self._on_receipt(read(Receipt))
+                case ["adjustment"]:
+                    self._on_adjustment(read(Adjustment))
+                case ["error"]:
+                    self._on_error(read(messages.Error))
+        except (ValueError, RecursionError) as error:
+            log.debug("ignored a message on %r: %r", topic, error)  # the daemon reports a charger's
+
+    def _admitted(self, visit_id: str | None) -> Visit | None:
+        visit = self.store.open.get(visit_id or "")
+        return visit if visit and visit.state != "asked" else None
+
+    def _on_queue(self, waiting: list[Waiting]) -> None:
+        self.queue = {each.id: each for each in waiting}
+        for visit in filter(None, map(self._admitted, self.queue)):
+            self._place(visit)
+
+    def _on_assignment(self, port: int, assignment: Assignment) -> None:
+        old, self.assignments[port] = self.assignments.get(port), assignment
+        for visit in filter(None, map(self._admitted, {assignment.id, old.id if old else None})):
+            self._place(visit)
+
+    def _on_status(self, port: int, status: _Status) -> None:
+        self.statuses[port] = status
+        if visit := self._admitted(self.assignments[port].id if port in self.assignments else status.id):
+            self._place(visit)
+
+    def _place(self, visit: Visit) -> None:
+        """While it is in neither the queue nor an assignment, it stays as it was."""
+        before = visit.state, visit.port, visit.leg, visit.defers
+        held = [(each.leg or 1, port) for port, each in self.assignments.items() if each.id == visit.id]
+        if held:
+            visit.leg, visit.port = max(held)
+            status = self.statuses.get(visit.port)
+            if status and status.id == visit.id and status.leg in (None, visit.leg):
+                self._read_meter(visit, visit.leg, status)
+            visit.state = "charging" if visit.leg in visit.legs_kwh else "called"
+        elif waiting := self.queue.get(visit.id):
+            visit.state, visit.port, visit.defers = "waiting", None, waiting.defers
+        if before != (visit.state, visit.port, visit.leg, visit.defers):
+            self.store.save(visit)
+        self._changed(visit.id)
+
+    @staticmethod
+    def _read_meter(visit: Visit, leg: int, status: _Status) -> None:
+        energy_kwh = status.energy_kwh
+        if energy_kwh and energy_kwh.is_finite() and 0 < energy_kwh < MOST_KWH:
+            if status.leg or status.state == "charging" or leg in visit.legs_kwh:
+                visit.legs_kwh[leg] = energy_kwh
+        elif status.state == "charging":
+            visit.legs_kwh.setdefault(leg, Decimal(0))
+
+    def _on_decision(self, decision: _Decision) -> None:
+        visit = self.store.open.get(decision.id)
+        if not visit or visit.state != "asked" or decision.reason == "unavailable":
+            return
+        if decision.admitted:
+            visit.state, visit.price_per_kwh = "waiting", decision.price_per_kwh
+            if offer := self.offer:
+                visit.currency = offer.currency
+                visit.idle_fee = msgspec.convert(offer.idle_fee, IdleFee | None, from_attributes=True)
+            self._place(visit)
+        else:
+            visit.state, visit.refusal = "refused", (decision.reason, decision.retry_after_s)
+        self.save(visit)
+
+    def _on_receipt(self, receipt: Receipt) -> None:
+        if (visit := self.store.find("id", receipt.id)) and not visit.receipt:
+            visit.state, visit.receipt, visit.port = "closed", receipt, receipt.port
+            self.save(visit)
+
+    def _on_adjustment(self, adjustment: Adjustment) -> None:
+        if (
+            visit := self.store.find("id", adjustment.id)
+        ) and adjustment.adjustment_id not in visit.adjustments:
+            visit.adjustments[adjustment.adjustment_id] = adjustment
+            self.save(visit)
+
+    def _on_error(self, error: messages.Error) -> None:
+        if not (visit := self.store.open.get(error.id or "")):
+            return
+        if visit.state == "asked" and error.topic.endswith("/arrival"):
+            visit.state, visit.refusal = "refused", ("unavailable", None)
+        elif visit.state != "asked" and error.error == messages.NO_SUCH_VISIT:
+            visit.state = "closed"  # the daemon's books were restored, or set aside
+        self.save(visit)
+
+    # What the daemon is told
+
+    def ask_about(self, visit: Visit) -> None:
+        """A closed visit may have been adjusted while we could not hear."""
+        if visit.receipt and visit.id not in self._asked_about:
+            self._asked_about.add(visit.id)
+            self.once.append(("resend", Resend(visit.id)))
+
+    def defer(self, visit: Visit) -> None:
+        """Not repeated: later, the next car may be another."""
+        self.once.append(("defer", Defer(visit.id, visit.defers + 1)))
+
+    def due(self, steady_s: float) -> list[Outgoing]:
+        due, self.once = self.once, []
+        if not self.is_online:
+            return []
+        wanted = [each for visit in list(self.store.open.values()) for each in self._wanted(visit)]
+        # A visit is in neither place for a moment at each move, so a receipt is not asked for at once.
+        self._said = {
+            each: self._said.get(each, steady_s if each[0] == "resend" else -REPEAT_S) for each in wanted
+        }
+        again = [each for each, said_s in self._said.items() if steady_s >= said_s + REPEAT_S]
+        self._said |= dict.fromkeys(again, steady_s)
+        return due + again
+
+    def _wanted(self, visit: Visit) -> Iterator[Outgoing]:
+        ask, assignment = visit.ask, self.assignment(visit)
+        if visit.state == "asked":
+            yield "arrival", Arrival(
+                visit.id,
+                ask.energy_kwh,
+                ask.port,
+                datetime.fromtimestamp(visit.asked_s, UTC).isoformat(),
+                fill=ask.energy_kwh is None,
+                max_price_per_kwh=ask.max_price_per_kwh,
+                confirm=True,
+                account=visit.account,
+            )  # fmt: skip
+        elif not (assignment or visit.id in self.queue):
+            yield "resend", Resend(visit.id)
+        elif visit.leaves or (not visit.is_told and self.wall_s() > visit.asked_s + UNTOLD_S):
+            yield "departure", Departure(visit.id)
+        elif assignment and assignment.hold and visit.starts_leg == assignment.leg:
+            yield "start", Start(visit.id, visit.port)

@@ -1,0 +1,317 @@
+// The driver's page. All of its words come from words.json, and all text goes in as text.
+
+import { allowRinging, canRing, hush, keepAwake, ring } from "./ring.js";
+
+const RETRY_MS = 1000, OFFER_MS = 4000, ANSWER_MS = 35_000;
+const JOIN_AGAIN_MS = 55_000, SHOW_RECEIPT_MS = 2 * 3600_000, KEEP_RECEIPTS = 20;
+
+const $ = (id) => document.getElementById(id);
+const sleep = (ms) => new Promise((done) => setTimeout(done, ms));
+const query = new URLSearchParams(location.search);
+
+let words, offer, account, visit, refusal, screen, turn;
+let token, joining, watching = new AbortController(), isLost = false, isBusy = false;
+
+// Without storage, as in some private windows, the address bar keeps the token.
+function stored(name, value) {
+  try {
+    if (value === undefined) return JSON.parse(localStorage.getItem(`stationd ${location.pathname} ${name}`));
+    localStorage.setItem(`stationd ${location.pathname} ${name}`, JSON.stringify(value));
+  } catch {
+    if (name === "token" && value !== undefined) location.hash = value ?? "";
+    return name === "token" ? location.hash.slice(1) : null;
+  }
+}
+
+// Words and numbers
+
+const say = (key, values) => words[key].replace(/\{(\w+)\}/g, (_, name) => values[name]);
+const number = (value, options) => new Intl.NumberFormat(words.language, options).format(value);
+const kwh = (value, digits = 3) => number(value, { maximumFractionDigits: digits });
+const money = (value, currency, more) => number(value, { style: "currency", currency, ...more });
+const rate = (value, currency) => money(value, currency, { maximumFractionDigits: 9 });
+const date = (text) => new Date(text).toLocaleString(words.language, { dateStyle: "medium", timeStyle: "short" });
+
+function when(seconds) {
+  const minutes = Math.ceil(seconds / 60);
+  if (seconds < 60) return say(seconds > 0 ? "time.minute" : "time.now");
+  if (minutes < 90) return say("time.minutes", { minutes });
+  return say("time.hours", { hours: Math.floor(minutes / 60), minutes: minutes % 60 });
+}
+
+function idleText({ idle_fee: fee, currency }) {
+  if (!fee?.per_minute || fee.max === 0) return "";
+  return [
+    say("idle.fee", { fee: rate(fee.per_minute, currency) }),
+    fee.grace_s > 0 && say("idle.grace", { minutes: kwh(Math.floor(fee.grace_s / 6) / 10) }),
+    fee.max && say("idle.max", { max: money(fee.max, currency) }),
+    fee.only_while_waiting && say("idle.only_while_waiting"),
+  ].filter(Boolean).join(" ");
+}
+
+function refusalText({ reason, retry_after_s, text }) {
+  const retry = retry_after_s ? ` ${say("refusal.retry", { when: when(retry_after_s) })}` : "";
+  return text ?? (words[`refusal.${reason}`] ?? words["refusal.other"]) + retry;
+}
+
+function receiptLines({ receipt, adjustments, amount }) {
+  const inMoney = (value) => money(value, receipt.currency);
+  const vat = adjustments.reduce((sum, each) => sum + each.vat, receipt.vat);
+  return [
+    ["receipt.station", offer?.station],
+    ["receipt.id", receipt.id],
+    ["receipt.account", receipt.account],
+    ["receipt.time", date(receipt.closed_at)],
+    ["receipt.port", receipt.port],
+    ["receipt.energy", say("kwh", { energy: kwh(receipt.energy_kwh) })],
+    ["receipt.price", rate(receipt.price_per_kwh, receipt.currency)],
+    ["kind.visit", adjustments.length > 0 && inMoney(receipt.amount)],
+    ...adjustments.map((each) => [words[`kind.${each.kind}`] ? `kind.${each.kind}` : "kind.energy", inMoney(each.amount)]),
+    ["receipt.total", inMoney(amount)],
+    ["receipt.vat", receipt.vat > 0 || vat > 0 ? inMoney(vat) : null],
+  ].filter(([, value]) => value);
+}
+
+// The screens. Each gives its heading.
+
+function put(id, text) {
+  if ($(id).textContent !== String(text)) $(id).textContent = text; // or a screen reader would repeat it
+}
+
+const make = (tag, textContent, more) => Object.assign(document.createElement(tag), { textContent }, more);
+const namedPort = () => (/^[1-9]\d*$/.test(query.get("port")) && +query.get("port") <= offer.ports ? +query.get("port") : null);
+const mayJoin = () => offer.guests || Boolean(account?.name);
+
+const screens = {
+  offer() {
+    const { price_per_kwh: price, currency, reason } = offer;
+    $("terms").hidden = price === null;
+    put("price", price === null ? "" : rate(price, currency));
+    put("unit", say(offer.vat_percent ? "offer.unit_with_vat" : "offer.unit"));
+    const wait = offer.wait_s ? say("offer.wait", { when: when(offer.wait_s) }) : say("offer.no_wait");
+    put("offer-wait", reason ? "" : wait);
+    put("offer-idle", idleText(offer));
+    $("by-money").hidden = !price;
+    const kind = $("form").elements.kind.value;
+    $("how-much").hidden = kind === "full";
+    put("amount-label", kind === "money" ? say("offer.money_label", { currency }) : say("offer.energy_label"));
+    put("join", say(joining ? "offer.joining" : "offer.join"));
+    $("form").hidden = !mayJoin();
+    $("join").disabled = Boolean(joining) || !offer.open || isLost;
+    put("account", account?.name ? say("offer.account", account) : "");
+    return namedPort() ? say("offer.heading_at_port", { port: namedPort() }) : say("offer.heading");
+  },
+
+  waiting() {
+    put("position", visit.position ?? "…");
+    const wait = visit.wait_s === null ? say("waiting.no_ports") : say("waiting.wait", { when: when(visit.wait_s || 1) });
+    put("wait", visit.position ? wait : "");
+    $("cut-off").hidden = !visit.energy_kwh;
+    $("sound").hidden = canRing();
+    $("defer").hidden = !visit.may_defer;
+    $("defer").disabled = isBusy;
+    return say("waiting.heading");
+  },
+
+  called() {
+    put("port", say("port", visit));
+    put("steps", visit.starting ? say("called.starting") : say("called.steps", visit));
+    $("start").disabled = visit.starting;
+    return say("called.heading");
+  },
+
+  charging() {
+    const { currency, target_kwh: target } = visit;
+    put("energy", say("kwh", { energy: number(visit.energy_kwh, { minimumFractionDigits: 1, maximumFractionDigits: 1 }) }));
+    put("so-far", say("charging.so_far", { amount: money(visit.amount, currency), price: rate(visit.price_per_kwh, currency) }));
+    const until = target ? say("charging.target", { energy: kwh(target, 1) }) : say("charging.full");
+    put("until", visit.leaving ? say("leaving") : until);
+    put("charging-idle", idleText(visit));
+    return say("charging.heading", visit);
+  },
+
+  closed() {
+    const { receipt } = visit;
+    const outcome = receipt?.outcome === "left" && receipt.energy_kwh ? "stopped" : receipt?.outcome ?? "missing";
+    put("outcome", words[`receipt.${outcome}`] ?? "");
+    $("lines").replaceChildren(...(receipt ? receiptLines(visit) : []).flatMap(([key, value]) => {
+      const look = { className: key === "receipt.total" ? "total" : "" };
+      return [make("dt", say(key), look), make("dd", value, look)];
+    }));
+    $("estimated").hidden = !receipt?.estimated;
+    const mayIdle = receipt?.energy_kwh && !visit.adjustments.length && Date.now() - new Date(receipt.closed_at) < SHOW_RECEIPT_MS;
+    put("closed-idle", mayIdle ? idleText(visit) : "");
+    $("signed").hidden = !receipt?.signed_readings.length;
+    put("readings", receipt?.signed_readings.join("\n\n") ?? "");
+    $("save").hidden = $("print").hidden = !receipt;
+    return say("receipt.heading");
+  },
+};
+
+function listReceipts() {
+  const kept = stored("receipts") ?? [];
+  $("earlier").hidden = !kept.length;
+  $("receipts").replaceChildren(...kept.map((each) => make("button", date(each.at), { onclick: () => follow(each.token) })));
+}
+
+function render() {
+  const next = token ? visit?.state : offer && "offer";
+  $("lost").hidden = !(isLost || (token && visit && !visit.online));
+  if (!next) return;
+  if (next !== screen && screen) refusal = null;
+  const standing = next === "offer" && (mayJoin() ? offer.reason && offer : { reason: "account" });
+  put("notice", refusal || standing ? refusalText(refusal || standing) : "");
+  $("notice").hidden = !(refusal || standing);
+  const heading = screens[next]();
+  put("heading", heading);
+  put("station", offer?.station ?? "");
+  document.title = next === "offer" ? say("title", offer) : next === "called" ? `${say("port", visit)}: ${heading}` : heading;
+  for (const button of document.querySelectorAll(".leave")) button.disabled = Boolean(visit?.leaving);
+
+  const nextTurn = next === "called" && !visit.starting && !visit.leaving ? visit.port : null;
+  if (nextTurn !== turn) (turn = nextTurn) ? ring() : hush();
+  keepAwake(next === "waiting" || next === "called");
+  if (next === screen) return;
+  for (const name in screens) $(name).hidden = name !== next;
+  if (next === "offer") listReceipts();
+  if (screen) $("heading").focus();
+  screen = next;
+}
+
+// The station
+
+async function ask(path, options = {}) {
+  const request = new AbortController(), timer = setTimeout(() => request.abort(), ANSWER_MS);
+  options.signal?.addEventListener("abort", () => request.abort(), { signal: request.signal });
+  try {
+    const response = await fetch(path, { ...options, signal: request.signal });
+    const body = await response.json();
+    isLost = response.status >= 500;
+    return isLost ? null : { ok: response.ok, status: response.status, body };
+  } catch {
+    isLost ||= !options.signal?.aborted;
+    return null;
+  } finally {
+    clearTimeout(timer);
+    request.abort();
+  }
+}
+
+function keepReceipt() {
+  const kept = stored("receipts") ?? [];
+  if (visit.receipt?.energy_kwh && !kept.some((each) => each.token === token)) {
+    stored("receipts", [{ token, at: visit.receipt.closed_at, seen: Date.now() }, ...kept].slice(0, KEEP_RECEIPTS));
+  }
+}
+
+async function follow(newToken, first) {
+  watching.abort();
+  const { signal } = (watching = new AbortController());
+  [token, visit] = [newToken, first];
+  stored("token", token);
+  render();
+  while (token && !signal.aborted) {
+    const asked = Date.now(), seen = isLost ? "" : visit?.version ?? "";
+    const answer = await ask(`api/visits/${encodeURIComponent(token)}?after=${seen}`, { signal });
+    if (signal.aborted) return;
+    if (answer?.status === 404 && answer.body.reason === "unknown") return follow(null);
+    if (answer?.ok) {
+      visit = answer.body;
+      keepReceipt();
+    }
+    render();
+    if (!answer?.ok || visit.version === seen) await sleep(RETRY_MS - (Date.now() - asked));
+  }
+}
+
+async function lookAround() {
+  const [offered, known] = await Promise.all([ask("api/offer"), ask("api/account")]);
+  if (offered?.ok) offer = offered.body;
+  if (known?.ok) account = known.body;
+  if (refusal?.until < Date.now()) refusal = null;
+  if (account?.token && known && !joining && (!token || visit?.state === "closed") && account.token !== token) follow(account.token);
+  render();
+}
+
+// The same key is sent until there is an answer, also after the page was closed.
+async function join(request) {
+  stored("joining", (joining = request));
+  refusal = null;
+  render();
+  let answer;
+  const headers = { "Content-Type": "application/json", "Idempotency-Key": request.key };
+  while (true) {
+    answer = await ask("api/visits", { method: "POST", headers, body: JSON.stringify(request.body) });
+    if ((answer && answer.body.reason !== "unavailable") || Date.now() > request.at + JOIN_AGAIN_MS) break;
+    render();
+    await sleep(RETRY_MS);
+  }
+  if (answer?.ok) follow(answer.body.token, answer.body);
+  else refusal = { reason: "unavailable", ...answer?.body, until: Date.now() + 30_000 };
+  stored("joining", (joining = null));
+  await lookAround();
+}
+
+function wantedKwh() {
+  const kind = $("form").elements.kind.value, amount = Number($("amount").value.trim().replace(",", "."));
+  if (kind === "full") return null;
+  return Math.floor((kind === "money" ? amount / offer.price_per_kwh : amount) * 1000 + 1e-6) / 1000;
+}
+
+async function press(method, action = "") {
+  [isBusy, refusal] = [true, null];
+  render();
+  const answer = await ask(`api/visits/${encodeURIComponent(token)}${action}`, { method });
+  isBusy = false;
+  if (answer && !answer.ok) refusal = answer.body;
+  render();
+}
+
+function saveReceipt() {
+  const { receipt } = visit, lines = receiptLines(visit).map(([key, value]) => `${say(key)}: ${value}`);
+  if (receipt.estimated) lines.push(say("receipt.estimated"));
+  if (receipt.signed_readings.length) lines.push("", say("receipt.signed"), ...receipt.signed_readings);
+  const file = new Blob([["\ufeff" + say("receipt.heading"), "", ...lines, ""].join("\n")], { type: "text/plain" });
+  make("a", "", { href: URL.createObjectURL(file), download: `${receipt.id}.txt` }).click();
+}
+
+function listen() {
+  $("form").onchange = render;
+  $("form").onsubmit = (event) => {
+    event.preventDefault();
+    const energy_kwh = wantedKwh();
+    if (energy_kwh !== null && !(energy_kwh > 0 && energy_kwh < 1e9)) {
+      refusal = { text: say("offer.bad_amount") };
+      $("amount").focus();
+      return render();
+    }
+    const key = [...crypto.getRandomValues(new Uint8Array(16))].map((byte) => byte.toString(16).padStart(2, "0")).join("");
+    join({ key, at: Date.now(), body: { max_price_per_kwh: offer.price_per_kwh, energy_kwh, port: namedPort() } });
+  };
+  $("start").onclick = () => press("POST", "/start");
+  $("defer").onclick = () => press("POST", "/defer");
+  for (const button of document.querySelectorAll(".leave")) button.onclick = () => press("DELETE");
+  $("save").onclick = saveReceipt;
+  $("print").onclick = () => print();
+  $("done").onclick = () => follow(null).then(lookAround);
+  addEventListener("click", () => { hush(); allowRinging(render); }, { capture: true });
+  // A connection that slept with the phone may be dead without a sign.
+  const wake = () => !document.hidden && (token ? follow(token, visit) : lookAround());
+  document.addEventListener("visibilitychange", wake);
+  addEventListener("online", wake);
+}
+
+while (!(words = (await ask("words.json"))?.body)) await sleep(RETRY_MS);
+document.documentElement.lang = words.language;
+for (const each of document.querySelectorAll("[data-word]")) each.textContent = say(each.dataset.word);
+listen();
+if (query.has("link")) refusal = { reason: "revoked" };
+
+const last = stored("token"), unanswered = stored("joining");
+const isOld = (stored("receipts") ?? []).some((each) => each.token === last && Date.now() > each.seen + SHOW_RECEIPT_MS);
+if (last && !isOld) follow(last);
+else if (unanswered && Date.now() < unanswered.at + JOIN_AGAIN_MS) join(unanswered);
+while (true) {
+  if (!offer || (!token && !document.hidden)) await lookAround();
+  await sleep(offer && !isLost ? OFFER_MS : RETRY_MS);
+}

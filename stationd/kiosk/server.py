@@ -1,0 +1,167 @@
+"""Starts and stops the kiosk, and guards every request and connection."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import signal
+import sqlite3
+from collections.abc import AsyncIterator
+from ipaddress import ip_address
+from urllib.parse import urlsplit
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from stationd.errors import StationError
+from stationd.kiosk.accounts import Accounts
+from stationd.kiosk.api import Api, json_response
+from stationd.kiosk.broker import stay_connected
+from stationd.kiosk.service import Refusal, Service
+from stationd.kiosk.store import KIOSK_DATABASE, log, open_store
+from stationd.kiosk.words import read_words
+from stationd.mqtt import new_client
+from stationd.notify import notify, watchdog_interval_s
+from stationd.paths import state_directory
+from stationd.settings import Settings
+from stationd.settings.kiosk import Kiosk
+
+MOST_BODY_BYTES, MOST_CONNECTIONS = 4096, 900
+HEAD_S, TIDY_S = 10, 10
+HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; base-uri 'none'; "
+    "form-action 'none'; frame-ancestors 'none'",
+    "Cache-Control": "no-store",
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Server": "stationd",
+}
+
+
+def _is_foreign(request: web.Request, settings: Kiosk) -> bool:
+    """Whether another site's page has sent it. A client that is no browser names no site."""
+    if request.headers.get("Sec-Fetch-Site") in ("cross-site", "same-site"):
+        return True
+    if (origin := request.headers.get("Origin")) is None:
+        return False
+    try:
+        site, public = urlsplit(origin.lower()), urlsplit(settings.url.lower())
+        if (site.scheme, site.hostname, site.port or 0) == (public.scheme, public.hostname, public.port or 0):
+            return False
+        if settings.public_url and site.hostname != "localhost":
+            ip_address(
+                site.hostname or ""
+            )  # another site's name can be made to point here, and an address cannot
+    except ValueError:
+        return True
+    return site.netloc != request.host.lower()
+
+
+class _Guard:
+    def __init__(self, settings: Kiosk) -> None:
+        self._settings = settings
+        self._unheard: dict[object, asyncio.TimerHandle] = {}
+
+    def accept(self, server: web.Server) -> web.RequestHandler:
+        """aiohttp limits the wait for each request but the first."""
+
+        def close() -> None:
+            del self._unheard[connection]
+            connection.force_close()
+
+        connection, limit_s = server(), HEAD_S if len(server.connections) < MOST_CONNECTIONS else 0.01
+        self._unheard[connection] = asyncio.get_running_loop().call_later(limit_s, close)
+        return connection
+
+    @web.middleware
+    async def handle(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        if timer := self._unheard.pop(request.protocol, None):
+            timer.cancel()
+        try:
+            if request.method not in ("GET", "HEAD") and _is_foreign(request, self._settings):
+                raise Refusal(403, "other_site")
+            response = await handler(request)
+        except Refusal as refusal:
+            document = {"reason": refusal.reason, "retry_after_s": refusal.retry_after_s}
+            response = json_response(
+                document | ({"error": refusal.error} if refusal.error else {}), refusal.status
+            )
+            if refusal.retry_after_s is not None:
+                response.headers["Retry-After"] = str(math.ceil(refusal.retry_after_s))
+        except web.HTTPException as error:
+            reason = "unknown" if error.status == 404 else "invalid"
+            response = json_response(
+                {"reason": reason, "retry_after_s": None, "error": error.reason}, error.status
+            )
+        except ConnectionError:
+            raise
+        except Exception as error:  # the path is not logged, since it may hold a token
+            log.error("a request failed: %s", error, exc_info=not isinstance(error, StationError))
+            response = json_response({"reason": "unavailable", "retry_after_s": None}, 500)
+        response.headers.update(HEADERS)
+        return response
+
+
+@contextlib.asynccontextmanager
+async def serving(service: Service, accounts: Accounts) -> AsyncIterator[asyncio.Task[None]]:
+    """Gives the task of the MQTT connection, which ends only by a bug."""
+    settings = service.settings.kiosk
+    for library in ("aiohttp", "mqtt"):  # their reports are tracebacks, of others' faults
+        logging.getLogger(library).setLevel(logging.CRITICAL)
+    guard = _Guard(settings)
+    app = web.Application(middlewares=[guard.handle], client_max_size=MOST_BODY_BYTES)
+    app.add_routes(Api(service, accounts, read_words(settings.words_file)).routes)
+    options = {"keepalive_timeout": HEAD_S, "lingering_time": 2, "auto_decompress": False, "max_headers": 100}
+    runner = web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=0.2, **options)  # type: ignore[arg-type]
+    await runner.setup()
+    handlers = runner.server
+    assert handlers
+    try:
+        loop = asyncio.get_running_loop()
+        server = await loop.create_server(
+            lambda: guard.accept(handlers), settings.host, settings.port, backlog=512
+        )
+    except OSError as error:
+        where = f"{settings.host} port {settings.port}"
+        raise StationError(
+            f"cannot listen on {where}: {error.strerror}; see kiosk.host and kiosk.port"
+        ) from None
+    connection = asyncio.create_task(stay_connected(service))
+    try:
+        yield connection
+    finally:
+        server.close()
+        await runner.cleanup()
+        while connection.cancel():
+            await asyncio.wait([connection], timeout=2)
+
+
+async def run(settings: Settings) -> None:
+    directory, stop = state_directory(settings), asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    new_client(settings.mqtt, "check")  # a bad password or certificate file stops the start
+    if not ((accounts := Accounts(directory)).read() or settings.kiosk.guests):
+        log.warning("nobody can join yet: run `stationd accounts add NAME`, or set kiosk.guests")
+    try:
+        with open_store(directory) as store:
+            async with serving(service := Service(settings, store), accounts) as connection:
+                connection.add_done_callback(lambda _: stop.set())
+                log.info(
+                    "listening on %s port %d, for %s",
+                    settings.kiosk.host,
+                    settings.kiosk.port,
+                    settings.kiosk.url,
+                )
+                notify("READY=1")
+                while not stop.is_set():
+                    notify("WATCHDOG=1")
+                    store.tidy(service.follower.wall_s())
+                    with contextlib.suppress(TimeoutError):
+                        await asyncio.wait_for(stop.wait(), min(watchdog_interval_s() or TIDY_S, TIDY_S))
+                notify("STOPPING=1")
+                if connection.done():
+                    connection.result()
+    except sqlite3.Error as error:
+        raise StationError(f"cannot use {directory / KIOSK_DATABASE.name}: {error}") from None

@@ -1,0 +1,24 @@
+"""The QR codes: one for the queue, and one for each port."""
+
+from html import escape
+
+import segno
+
+from stationd.kiosk.paper import page
+from stationd.kiosk.words import Words, say
+from stationd.settings import Settings
+
+
+def signs_page(settings: Settings, words: Words) -> str:
+    def sign(heading: str, text: str, url: str) -> str:
+        # Level Q still reads with a quarter of it scratched.
+        code = segno.make_qr(url, error="q").svg_inline(omitsize=True, light="#fff", title=url)
+        lines = f"<h1>{escape(heading)}</h1>{code}<p>{escape(text)}</p><p><b>{escape(url)}</b></p>"
+        return f'<section class="sign">{lines}</section>\n'
+
+    url = settings.kiosk.url
+    ports = [
+        sign(say(words, "port", port=port), words["sign.port"], f"{url}?port={port}")
+        for port in range(1, settings.station.ports + 1)
+    ]
+    return page(words, settings.station.id, [sign(words["sign.heading"], words["sign.queue"], url), *ports])
