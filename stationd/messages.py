@@ -181,6 +181,7 @@ class Offer(Struct, frozen=True):
     wait_s: float | None
     retry_after_s: float | None
     ports: int
+    ready_ports: tuple[int, ...]  # where, for all that, a car that is plugged in has no wait
 
 
 class Plan(Struct, frozen=True):

@@ -18,6 +18,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PAYLOADS = {
     "arrival": messages.Arrival,
     "departure": messages.Departure,
+    "start": messages.Start,
+    "defer": messages.Defer,
+    "resend": messages.Resend,
+    "offer": messages.Offer,
     "port/<k>/status": messages.PortStatus,
     "command": messages.Command,
     "decision": messages.Decision,
@@ -44,9 +48,11 @@ def rows(text):
 def test_every_setting_is_documented_with_its_default():
     keys, documented = config.known_keys(), dict(rows(page("settings")))
     leaves = {key for key in keys if not any(other.startswith(f"{key}.") for other in keys)}
-    assert {key for key in leaves if not key.startswith("ocpp.")} <= documented.keys() <= set(keys)
+    assert (
+        {key for key in leaves if not key.startswith(("ocpp.", "kiosk."))} <= documented.keys() <= set(keys)
+    )
     for key in leaves - documented.keys():
-        assert re.search(rf"\b{key.rpartition('.')[2]}\b", page("ocpp")), key
+        assert re.search(rf"\b{key.rpartition('.')[2]}\b", page(key.partition(".")[0])), key
     settings = make_settings(learning={"enabled": True})
     for key, default in documented.items():
         if default.startswith("`"):

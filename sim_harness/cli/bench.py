@@ -6,7 +6,7 @@ from stationd.cli.base import json_option, print_json
 from stationd.errors import require_extra
 
 USUAL = ("latency", "footprint", "solver", "replay", "scaling")
-SLOW = ("year", "wear", "learning", "drivers", "ocpp")
+SLOW = ("year", "wear", "learning", "drivers", "ocpp", "kiosk")
 
 
 @click.command()
@@ -19,6 +19,8 @@ def bench(only: tuple[str, ...], as_json: bool) -> None:
     """Measure speed and memory beside their baselines. Needs Linux and Mosquitto, and a quiet machine."""
     if "ocpp" in only:
         require_extra("ocpp", "websockets")
+    if "kiosk" in only:
+        require_extra("kiosk", "aiohttp")
     found = {}
     for name in only or USUAL:
         module = importlib.import_module(f"sim_harness.bench.{name}")

@@ -48,6 +48,7 @@ class Arrivals:
 
     def offer(self, now_s: float) -> Offer:
         state, (verdict, wait_s) = self._state, self.judge(self.planned_kwh, None, now_s)
+        ports = state.ports.values() if wait_s and not state.queue else ()
         return Offer(
             open=verdict.reason not in ("closed", "no_ports"),
             reason=verdict.reason,
@@ -58,6 +59,11 @@ class Arrivals:
             wait_s=wait_s and round(wait_s),
             retry_after_s=verdict.retry_after_s and math.ceil(verdict.retry_after_s),
             ports=state.rules.station.ports,
+            ready_ports=tuple(
+                each.number
+                for each in ports
+                if not each.visit_id and self._dispatcher.ports.free_for(each.number)
+            ),
         )
 
     @property

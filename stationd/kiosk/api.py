@@ -96,8 +96,9 @@ class Api:
         )
         return response
 
-    async def _offer(self, _: web.Request) -> web.Response:
-        return json_response(offer_view(self._service.follower, self._service.settings))
+    async def _offer(self, request: web.Request) -> web.Response:
+        service = self._service
+        return json_response(offer_view(service.follower, service.settings, request.query.get("port")))
 
     async def _account(self, request: web.Request) -> web.Response:
         driver = self._driver(request)

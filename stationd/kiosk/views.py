@@ -3,6 +3,8 @@
 import hashlib
 from decimal import Decimal
 
+from msgspec.structs import replace
+
 from stationd.kiosk.follower import Follower
 from stationd.kiosk.visits import Visit
 from stationd.messages import MOST_DEFERS, encode
@@ -18,8 +20,10 @@ def retry_after_s(reason: str, told_s: float | None = None) -> float:
     return RETRY_S.get(reason, USUAL_RETRY_S) if told_s is None else told_s
 
 
-def offer_view(follower: Follower, settings: Settings) -> View:
+def offer_view(follower: Follower, settings: Settings, port: str | None) -> View:
     offer = follower.offer if follower.is_online else None
+    if offer and port in map(str, offer.ready_ports):
+        offer = replace(offer, wait_s=0, reason="admitted" if offer.reason == "wait" else offer.reason)
     reason, told_s = (offer.reason, offer.retry_after_s) if offer else ("unavailable", None)
     return {
         "station": settings.station.id,
@@ -32,6 +36,7 @@ def offer_view(follower: Follower, settings: Settings) -> View:
         "idle_fee": offer and offer.idle_fee,
         "wait_s": offer and offer.wait_s,
         "ports": offer.ports if offer else settings.station.ports,
+        "claim_timeout_s": settings.station.claim_timeout_s,
         "guests": settings.kiosk.guests,
     }
 

@@ -30,20 +30,21 @@ const number = (value, options) => new Intl.NumberFormat(words.language, options
 const kwh = (value, digits = 3) => number(value, { maximumFractionDigits: digits });
 const money = (value, currency, more) => number(value, { style: "currency", currency, ...more });
 const rate = (value, currency) => money(value, currency, { maximumFractionDigits: 9 });
+const minutes = (seconds) => number(Math.floor(seconds / 6) / 10);
 const date = (text) => new Date(text).toLocaleString(words.language, { dateStyle: "medium", timeStyle: "short" });
 
 function when(seconds) {
-  const minutes = Math.ceil(seconds / 60);
+  const whole = Math.ceil(seconds / 60);
   if (seconds < 60) return say(seconds > 0 ? "time.minute" : "time.now");
-  if (minutes < 90) return say("time.minutes", { minutes });
-  return say("time.hours", { hours: Math.floor(minutes / 60), minutes: minutes % 60 });
+  if (whole < 90) return say("time.minutes", { minutes: whole });
+  return say("time.hours", { hours: Math.floor(whole / 60), minutes: whole % 60 });
 }
 
 function idleText({ idle_fee: fee, currency }) {
   if (!fee?.per_minute || fee.max === 0) return "";
   return [
     say("idle.fee", { fee: rate(fee.per_minute, currency) }),
-    fee.grace_s > 0 && say("idle.grace", { minutes: kwh(Math.floor(fee.grace_s / 6) / 10) }),
+    fee.grace_s > 0 && say("idle.grace", { minutes: minutes(fee.grace_s) }),
     fee.max && say("idle.max", { max: money(fee.max, currency) }),
     fee.only_while_waiting && say("idle.only_while_waiting"),
   ].filter(Boolean).join(" ");
@@ -116,6 +117,7 @@ const screens = {
   called() {
     put("port", say("port", visit));
     put("steps", visit.starting ? say("called.starting") : say("called.steps", visit));
+    put("hurry", offer ? say("called.hurry", { minutes: minutes(offer.claim_timeout_s) }) : "");
     $("start").disabled = visit.starting;
     return say("called.heading");
   },
@@ -225,7 +227,7 @@ async function follow(newToken, first) {
 }
 
 async function lookAround() {
-  const [offered, known] = await Promise.all([ask("api/offer"), ask("api/account")]);
+  const [offered, known] = await Promise.all([ask(`api/offer?port=${parseInt(query.get("port")) || ""}`), ask("api/account")]);
   if (offered?.ok) offer = offered.body;
   if (known?.ok) account = known.body;
   if (refusal?.until < Date.now()) refusal = null;
@@ -249,6 +251,7 @@ async function join(request) {
   if (answer?.ok) follow(answer.body.token, answer.body);
   else refusal = { reason: "unavailable", ...answer?.body, until: Date.now() + 30_000 };
   stored("joining", (joining = null));
+  scrollTo(0, 0);
   await lookAround();
 }
 
@@ -282,7 +285,8 @@ function listen() {
     const energy_kwh = wantedKwh();
     if (energy_kwh !== null && !(energy_kwh > 0 && energy_kwh < 1e9)) {
       refusal = { text: say("offer.bad_amount") };
-      $("amount").focus();
+      $("amount").focus({ preventScroll: true });
+      scrollTo(0, 0);
       return render();
     }
     const key = [...crypto.getRandomValues(new Uint8Array(16))].map((byte) => byte.toString(16).padStart(2, "0")).join("");

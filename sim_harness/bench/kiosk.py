@@ -1,0 +1,75 @@
+"""200 drivers watch their visits, and are called one by one. Linux only: it reads /proc."""
+
+import asyncio
+import json
+import statistics
+import time
+from typing import Any
+
+import aiohttp
+import aiomqtt
+
+from sim_harness.hosts.mosquitto import free_port
+from sim_harness.hosts.process import PATIENCE_S, ROOT, memory_mib, stage, station_document
+
+PAGES, CALLS, PAUSE_S = 200, 100, 0.3
+
+
+async def _watch(
+    session: aiohttp.ClientSession, visit: Any, called: "asyncio.Queue[tuple[str, float]]"
+) -> None:
+    """As the page does."""
+    path, state = f"/api/visits/{visit['token']}", visit["state"]
+    while True:
+        async with session.get(path, params={"after": visit["version"]}) as response:
+            visit = await response.json()
+        if state != visit["state"] == "called":
+            called.put_nowait((visit["id"], time.monotonic()))
+        state = visit["state"]
+
+
+async def _join(session: aiohttp.ClientSession, number: int) -> Any:
+    request, address = {"max_price_per_kwh": 100}, {"X-Forwarded-For": f"192.0.2.{number}"}
+    while True:
+        async with session.post("/api/visits", json=request, headers=address) as response:
+            if response.status == 201:
+                return await response.json()
+        await asyncio.sleep(0.5)  # the kiosk has yet to hear the daemon
+
+
+async def _drive(mqtt_port: int, port: int) -> list[float]:
+    called, delays_s = asyncio.Queue[tuple[str, float]](), []
+    async with (
+        asyncio.timeout(PATIENCE_S),
+        aiomqtt.Client("127.0.0.1", mqtt_port) as charger,
+        aiohttp.ClientSession(f"http://127.0.0.1:{port}", connector=aiohttp.TCPConnector(limit=0)) as session,
+        asyncio.TaskGroup() as tasks,
+    ):
+        visits = [await _join(session, number) for number in range(PAGES)]
+        pages = [tasks.create_task(_watch(session, visit, called)) for visit in visits]
+        visit_id = visits[0]["id"]
+        for _ in range(CALLS):
+            await asyncio.sleep(PAUSE_S)
+            freed_s, status = time.monotonic(), {"state": "available", "id": visit_id, "energy_kwh": 10}
+            await charger.publish(f"{ROOT}/port/1/status", json.dumps(status), 1)
+            visit_id, heard_s = await called.get()
+            delays_s.append(heard_s - freed_s)
+        for page in pages:
+            page.cancel()
+    return delays_s
+
+
+def measure() -> dict[str, float]:
+    kiosk = {"port": (port := free_port()), "guests": True}
+    document = station_document(
+        station={"ports": 1, "parking_places": 300}, admission={"policy": "qba"}, kiosk=kiosk
+    )
+    with stage(document) as site, site.online(), site.stationd("kiosk") as process:
+        process.wait_for_port(port)
+        delays_s = asyncio.run(_drive(site.mqtt_port, port))
+        return {
+            "pages": PAGES,
+            "call_median_ms": 1000 * statistics.median(delays_s),
+            "call_slowest_ms": 1000 * max(delays_s),
+            "peak_memory_mib": memory_mib(process.pid),
+        }

@@ -1,0 +1,221 @@
+"""Two drivers in Chromium, from a printed code to their receipts, through nginx and every real part.
+
+Set KIOSK_SCREENS to a folder for a picture of each screen.
+"""
+
+import io
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+import trustme
+import zxingcpp
+from PIL import Image
+from playwright.sync_api import expect, sync_playwright
+from websockets.sync.client import connect
+
+from sim_harness.hosts.mosquitto import free_port, is_listening
+from tests.storage.formats.write import Charger
+from tests.support import ROOT, Process, need, until
+
+PHONE = {
+    "viewport": {"width": 360, "height": 640},
+    "is_mobile": True,
+    "has_touch": True,
+    "device_scale_factor": 2,
+}
+AXE = ROOT / "tests" / "ocpp" / "node_modules" / "axe-core" / "axe.min.js"
+NAME = "Änne <img src=x>"
+LISTEN = """
+window.heard = [];
+navigator.vibrate = () => heard.push("vibration");
+const start = OscillatorNode.prototype.start;
+OscillatorNode.prototype.start = function (at) { heard.push("tone"); start.call(this, at); };
+"""
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture
+def proxy(tmp_path, kiosk):
+    """The shipped file; only the address, the ports and the certificate are changed."""
+    program = shutil.which("/usr/sbin/nginx") or need("nginx", "nginx-light")
+    port, pem = free_port(), tmp_path / "site.pem"
+    trustme.CA().issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
+    site = (ROOT / "config" / "nginx" / "stationd-kiosk.conf").read_text()
+    site = re.sub(r"/etc/letsencrypt\S*pem", str(pem), site)
+    site = site.replace("listen 443", f"listen 127.0.0.1:{port}").replace(":9848", f":{kiosk.port}")
+    folders = "".join(
+        f"{each}_temp_path {tmp_path}/{each};"
+        for each in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    )
+    top = f"daemon off; master_process off; pid {tmp_path}/pid; events {{}}"
+    (path := tmp_path / "nginx.conf").write_text(f"{top} http {{ access_log off; {folders}\n{site}}}")
+    with subprocess.Popen([program, "-e", "stderr", "-p", tmp_path, "-c", path]) as nginx:
+        try:
+            until(lambda: is_listening(port))
+            yield f"https://127.0.0.1:{port}"
+        finally:
+            nginx.terminate()
+
+
+@pytest.fixture
+def browser():
+    program = need("chromium", "chromium")
+    if not AXE.exists():
+        pytest.skip("needs npm's axe-core: run  npm ci --prefix tests/ocpp")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=["--disable-gpu", "--disable-quic"])
+
+
+class Phone:
+    def __init__(self, browser, site, **options):
+        self.context, self.faults = browser.new_context(**PHONE, ignore_https_errors=True, **options), []
+        self.context.add_init_script(LISTEN)
+        self.context.on(
+            "request", lambda each: each.url.startswith((site, "blob:")) or self.faults.append(each.url)
+        )
+        self.context.on("weberror", lambda error: self.faults.append(error.error))
+
+    def open(self, url):
+        for page in self.context.pages:
+            page.close()
+        self.page = self.context.new_page()
+        self.page.goto(url)
+
+    def press(self, name):
+        self.page.get_by_role("button", name=name, exact=True).click()
+
+    def shows(self, text, screen=None):
+        expect(self.page.get_by_text(text).locator("visible=true").first).to_be_visible()
+        if screen:
+            self.page.evaluate(AXE.read_text())
+            assert [each["id"] for each in self.page.evaluate("axe.run()")["violations"]] == []
+            assert self.page.evaluate("document.documentElement.scrollWidth") <= 360
+            if folder := os.environ.get("KIOSK_SCREENS"):
+                self.page.screenshot(path=Path(folder) / f"{screen}.png", full_page=True)
+
+
+def decoded_signs(browser, html):
+    page = browser.new_page()
+    page.set_content(html)
+    pictures = [Image.open(io.BytesIO(each.screenshot())) for each in page.locator(".sign").all()]
+    return [zxingcpp.read_barcode(each).text for each in pictures]
+
+
+def begin_charge(charger, meter_wh):
+    charger.asked.pop("RemoteStartTransaction", None)
+    while "RemoteStartTransaction" not in charger.asked:
+        charger.hear()
+    start = {"idTag": charger.asked["RemoteStartTransaction"]["idTag"], "timestamp": "2026-01-01T00:00:00Z"}
+    transaction = charger.call("StartTransaction", connectorId=1, meterStart=meter_wh, **start)[
+        "transactionId"
+    ]
+    charger.status("Charging")
+    return transaction
+
+
+def sample(charger, transaction, meter_wh):
+    moments = [{"timestamp": "2026-01-01T00:00:00Z", "sampledValue": [{"value": str(meter_wh)}]}]
+    charger.call("MeterValues", connectorId=1, transactionId=transaction, meterValue=moments)
+
+
+def end_charge(charger, transaction, meter_wh):
+    while "RemoteStopTransaction" not in charger.asked:
+        charger.hear()
+    charger.asked.clear()
+    charger.call(
+        "StopTransaction", transactionId=transaction, meterStop=meter_wh, timestamp="2026-01-01T00:00:00Z"
+    )
+    charger.status("Finishing")
+
+
+@pytest.fixture
+def charger(kiosk, proxy, tmp_path):
+    ocpp = {"port": (port := free_port()), "heartbeat_s": 600}
+    ocpp["chargers"] = {"CP1": {"connectors": {1: 1}, "no_password": True}}
+    pricing = {
+        "fixed_price_per_kwh": 0.5,
+        "vat_percent": 25,
+        "idle_fee": {"per_minute": 0.2, "grace_s": 600, "max": 15},
+    }
+    kiosk.open({"public_url": proxy}, pricing=pricing, ocpp=ocpp)
+    (bridge := Process(tmp_path / "bridge.log", "stationd", "ocpp", "-c", kiosk.daemon.path)).start()
+    try:
+        until(lambda: is_listening(port))
+        with connect(f"ws://127.0.0.1:{port}/CP1", subprotocols=["ocpp1.6"], proxy=None) as socket:
+            (charger := Charger(socket)).status("Available")
+            yield charger
+    finally:
+        bridge.kill()
+
+
+def test_two_drivers_from_a_printed_code_to_their_receipts(kiosk, proxy, charger, browser, probe):
+    queue_code, port_code = decoded_signs(browser, kiosk.run("signs").stdout)
+    assert (queue_code, port_code) == (f"{proxy}/", f"{proxy}/?port=1")
+    anne, guest = Phone(browser, proxy), Phone(browser, proxy, color_scheme="dark")
+
+    anne.open(kiosk.run("accounts", "add", NAME).stdout.strip())
+    anne.shows(f"Billed to {NAME}.")
+    charger.status("Preparing")
+    anne.open(port_code)
+    anne.shows("No wait.")
+    anne.shows("Staying costs €0.20 a minute. The first 10 min are free.", "1-offer")
+    anne.press("Join the queue")
+    anne.shows("Plug in at port 1")
+
+    guest.open(queue_code)
+    guest.page.get_by_label("By money").check()
+    guest.press("Join the queue")
+    guest.shows("Enter a number above 0.", "2-refusal")
+    guest.page.get_by_label("Amount in EUR").fill("2,50")
+    guest.press("Join the queue")
+    guest.shows("Your turn comes in about")
+    behind = kiosk.driver()
+    guest.shows("Let the next car go first", "3-waiting")
+    guest.press("Let the next car go first")
+    expect(guest.page.locator("#position")).to_have_text("2")
+    behind.press("leave")
+
+    charger.call("Heartbeat")
+    assert "RemoteStartTransaction" not in charger.asked
+    anne.press("Start")
+    anne.shows("Starting.", "5-starting")
+    sample(charger, transaction := begin_charge(charger, 1000), 8500)
+    anne.shows("€3.75 so far", "6-charging")
+
+    kiosk.kill()
+    guest.shows("No connection to the station.", "7-lost")
+    kiosk.restart()
+    anne.open(queue_code)
+    anne.press("Stop charging")
+    end_charge(charger, transaction, 9000)
+    anne.shows("€4.00", "8-receipt")
+    with anne.page.expect_download() as download:
+        anne.press("Save the receipt")
+    saved = download.value.path().read_text()
+    assert all(
+        each in saved for each in (f"Account: {NAME}", "Energy: 8 kWh", "Total: €4.00", "VAT in it: €0.80")
+    )
+    anne.press("Done")
+    anne.shows("Your earlier receipts")
+
+    assert guest.page.evaluate("heard") == []
+    charger.status("Available")
+    guest.shows("It is your turn", "4-called")
+    assert set(guest.page.evaluate("heard")) == {"tone", "vibration"}
+    charger.status("Preparing")
+    guest.press("Start")
+    sample(charger, transaction := begin_charge(charger, 9000), 14_000)
+    end_charge(charger, transaction, 14_000)
+    guest.shows("Charged. Please free the port")
+    guest.open(queue_code)
+    guest.shows("€2.50")
+    assert anne.faults + guest.faults == []
+    assert {(each.get("account"), each["amount"]) for each in probe.all("receipt")} == {
+        (None, 0),
+        (NAME, 4),
+        (None, 2.5),
+    }

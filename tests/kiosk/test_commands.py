@@ -1,0 +1,103 @@
+"""Statements, words, and the files that the kiosk keeps."""
+
+import csv
+import re
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from stationd.errors import SettingsError, StationError
+from stationd.kiosk.accounts import Accounts
+from stationd.kiosk.store import KIOSK_DATABASE, open_store
+from stationd.kiosk.words import read_words
+from tests.desk import Desk
+from tests.support import ROOT, command, settings_text
+
+FORMATS = Path(__file__).with_name("formats")
+
+
+def test_a_statement_goes_by_the_stations_months(tmp_path):
+    pricing = {"fixed_price_per_kwh": 0.5, "vat_percent": 25, "idle_fee": {"per_minute": 0.1}}
+    sections = {"station": {"timezone": "Europe/Helsinki"}, "pricing": pricing}
+    with Desk.on(tmp_path, "2026-10-31T21:00Z", free=True, **sections) as desk:
+        for visit_id, account, energy_kwh in (("oct", "=A<b>", 10), ("a", "=A<b>", 4), ("b", None, 2)):
+            desk.arrive(visit_id, account=account)
+            desk.report(1, "finished", visit_id, energy_kwh)
+            desk.wait(600 * (visit_id == "a"))
+            desk.report(1, "available")
+            desk.wait(3700)
+        desk.send(
+            "command", {"command_id": "1", "command": "adjust", "id": "oct", "energy_kwh": 9, "reason": "-"}
+        )
+    (path := tmp_path / "s.yaml").write_text(settings_text(**sections, storage={"directory": "."}))
+    done = command(
+        "stationd", "statement", "--month", "2026-11", "-c", path, "--html", page := tmp_path / "s.html"
+    )
+    rows = [
+        (r["account"], r["kind"], r["id"], r["amount"], r["vat"])
+        for r in csv.DictReader(done.stdout.splitlines())
+    ]
+    assert rows == [
+        ("'=A<b>", "visit", "a", "2.00", "0.40"),
+        ("'=A<b>", "idle_fee", "a", "1.00", "0.20"),
+        ("'=A<b>", "energy", "oct", "-0.50", "-0.10"),
+        ("'=A<b>", "total", "", "2.50", "0.50"),
+        ("", "visit", "b", "1.00", "0.20"),
+        ("", "total", "", "1.00", "0.20"),
+    ]
+    assert "=A&lt;b&gt;" in page.read_text() and "<td>2.50</td>" in page.read_text()
+    assert command("stationd", "statement", "--month", "2026-13", "-c", path).returncode == 2
+
+
+def test_check_says_what_guests_means(tmp_path):
+    (path := tmp_path / "s.yaml").write_text(settings_text(kiosk={"guests": True}))
+    assert "can charge without an account" in " ".join(
+        command("stationd", "check", "-c", path).stdout.split()
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "problem"),
+    [
+        ('{"port": "Paikka {port}", "language": "fi"}', None),
+        ('{"port": "Paikka"}', "must have {port}"),
+        ('{"prot": "x"}', "no known key"),
+        ('{"language": "Finnish"}', "a tag such as"),
+        ('{"port": 1}', "cannot read"),
+    ],
+)
+def test_words_can_be_replaced(tmp_path, text, problem):
+    (path := tmp_path / "words.json").write_text(text, "utf-8-sig")
+    if problem:
+        with pytest.raises(SettingsError, match=problem):
+            read_words(path)
+    else:
+        assert [read_words(path)[key] for key in ("port", "called.start")] == ["Paikka {port}", "Start"]
+
+
+def test_the_page_has_no_words_of_its_own():
+    html = (ROOT / "stationd" / "kiosk" / "page" / "index.html").read_text()
+    assert re.sub("<[^>]*>", " ", html).split() == ["stationd"]
+    assert set(re.findall('data-word="(.*?)"', html)) <= read_words(None).keys()
+
+
+@pytest.mark.parametrize("text", ['{"format": 2}', '{"format": 1, "acc', ""])
+def test_accounts_that_cannot_be_read_are_never_overwritten(tmp_path, text):
+    (path := tmp_path / "accounts.json").write_text(text)
+    with pytest.raises(StationError, match=r"accounts\.json"):
+        Accounts(tmp_path).add("a")
+    assert path.read_text() == text
+
+
+def test_format_1_opens_whole(tmp_path):
+    """formats/1.sql and 1.json are as that format's release wrote them, and are never to be made again."""
+    with closing(sqlite3.connect(tmp_path / KIOSK_DATABASE.name)) as connection:
+        connection.executescript((FORMATS / "1.sql").read_text())
+    (tmp_path / "accounts.json").write_bytes((FORMATS / "1.json").read_bytes())
+    assert Accounts(tmp_path).name_of("KEY") == "Änne"
+    with open_store(tmp_path) as store:
+        assert sorted(each.state for each in store.open.values()) == ["charging", "waiting"]
+        closed = store.find("id", "ID")
+        assert [float(each.amount) for each in (closed.receipt, *closed.adjustments.values())] == [4, 2]
