@@ -102,7 +102,7 @@ async def _kiosk(live: LiveRun, directory: Path) -> AsyncIterator[str]:
     settings = live.scenario.settings
     with open_store(directory) as store:
         async with serving(Service(settings, store, lambda: live.engine.now().wall_s), Accounts(directory)):
-            yield f"{settings.kiosk.url}  (as a driver; time slows down while you are there)"
+            yield f"{settings.kiosk.url}  (as a driver; time then slows down)"
 
 
 async def _show(live: LiveRun, speed: float, console: Console, stop: asyncio.Event) -> None:

@@ -90,6 +90,7 @@ class PortStatus(Struct, frozen=True, omit_defaults=True):
     estimated: bool = False
     unmetered: bool = False
     paused: bool = False
+    unplugged: bool = False
     signed_readings: tuple[str, ...] = ()
     charger: Any = None  # a ChargerInfo; like `ts`, it must not cost the reading
 

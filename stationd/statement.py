@@ -73,7 +73,9 @@ def statement_page(found: dict[str | None, list[Line]], station: str, month: dat
             line.id or "",
             f"{item} ({words['statement.estimated']})" if line.estimated else item,
             f"{line.energy_kwh:.3f}",
-            "" if line.price_per_kwh is None else f"{line.price_per_kwh:f}",
+            ""
+            if line.price_per_kwh is None
+            else f"{line.price_per_kwh + 0 * line.amount:f}",  # 0.50, not 0.5
             f"{line.vat.quantize(line.amount):f}",
             f"{line.amount:f}",
         ]

@@ -120,6 +120,7 @@ class Charger(Client, Bay):
             order.id
             and order.energy_kwh is not None
             and is_for_it
+            and not order.hold
             and (order.id, order.leg) not in self._done
         ):
             self._done.add((order.id, order.leg))

@@ -23,9 +23,12 @@ class Kiosk(Client):
         if site.chance(0.5):
             arrival["ts"] = site.time
         self.arrivals.append(visit_id)
-        self._ask(arrival)
+        self._ask(arrival := arrival | self.options(arrival))
         if site.chance(0.15):
             site.timeline.after(random.uniform(0, 3000), partial(self.send, "arrival", arrival))
+
+    def options(self, arrival: Document) -> Document:
+        return {}
 
     def _ask(self, arrival: Document) -> None:
         if arrival["id"] not in self.admitted:

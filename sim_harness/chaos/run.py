@@ -49,12 +49,14 @@ def draw_settings(random: Random) -> Settings:
 
 
 class Storm:
+    kiosk_kind = Kiosk
+
     def __init__(self, seed: int) -> None:
         self.random = random = Random(seed)
         self.board = board = Board(self._settings(), START_WALL_S, random)
         board.broker.tap = board.checks.published
         self.site = site = Site(board, random)
-        self.kiosk = Kiosk(site)
+        self.kiosk = self.kiosk_kind(site)
         self.operator = Operator(site)
         self.chargers = self._build_chargers()
         self.drivers: list[Driver] = []

@@ -40,6 +40,9 @@ def _run_seeds(run: Callable[[int], Outcome], seeds: int, jobs: int) -> dict[int
 @click.option("--malformed", type=click.IntRange(1), help="Instead, send this many malformed messages.")
 @click.option("--ocpp", is_flag=True, help="Put the charger bridge, and kills of it, into the seeds.")
 @click.option(
+    "--phones", is_flag=True, help="Have the seeds' drivers fill up, press Start and pay idle fees."
+)
+@click.option(
     "--damaged", type=click.IntRange(1), help="Instead, send a real bridge this many damaged frames."
 )
 @json_option
@@ -50,18 +53,20 @@ def chaos(
     kills: int | None,
     malformed: int | None,
     ocpp: bool,
+    phones: bool,
     damaged: int | None,
     as_json: bool,
 ) -> None:
     """Run the daemon's code under seeded faults, and check that nothing is lost or doubled."""
     from sim_harness.chaos.kills import run_kills
     from sim_harness.chaos.malformed import run_malformed
+    from sim_harness.chaos.phone_run import run_phone_seed
     from sim_harness.chaos.run import run_seed
 
     _be_quiet()
-    if sum(map(bool, (kills, malformed, damaged, ocpp))) > 1:
-        raise SettingsError("give only one of --kills, --malformed, --damaged and --ocpp")
-    run: Callable[[int], Outcome] = run_seed
+    if sum(map(bool, (kills, malformed, damaged, ocpp, phones))) > 1:
+        raise SettingsError("give only one of --kills, --malformed, --damaged, --ocpp and --phones")
+    run: Callable[[int], Outcome] = run_phone_seed if phones else run_seed
     if ocpp or damaged:
         require_extra("ocpp", "ocpp")
         require_extra("ocpp", "websockets")

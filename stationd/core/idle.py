@@ -8,11 +8,11 @@ from decimal import Decimal
 
 from msgspec import Struct
 
-from stationd.core.money import ZERO
 from stationd.messages import IdleFee
 
 TRICKLE_KW = 0.5  # a full car still draws a little
-SAME_CAR_S = 600  # out of reach for longer, a port must name the visit again
+TRICKLE_KWH, WINDOW_S = 0.1, 60  # the most of that between two readings; and the least time to judge it over
+SWAP_S = 60  # in which one car can take another's place
 
 
 class Idle(Struct):
@@ -24,9 +24,10 @@ class Idle(Struct):
     vat_percent: Decimal
     fee: IdleFee
     since_s: float
-    energy_kwh: Decimal = ZERO  # then
+    reading_kwh: float  # then
     has_receipt: bool = False
     idle_s: float = 0
     owed_s: float = 0
     heard: tuple[float, float] = (0, 0)  # those two, when the port last bore them out
     unseen_s: float = 0
+    may_be_gone: bool = False  # so only time in which the port names the visit counts

@@ -3,12 +3,12 @@
 from datetime import UTC, datetime
 
 from stationd.core.events import Effect, Reported
-from stationd.core.idle import SAME_CAR_S, TRICKLE_KW, Idle
+from stationd.core.idle import SWAP_S, TRICKLE_KW, TRICKLE_KWH, WINDOW_S, Idle
 from stationd.core.money import ZERO, exact, minor_unit, rounded, vat_in
 from stationd.core.ports import OUT_OF_ORDER, Port
 from stationd.core.state import State
 from stationd.core.visits import Visit
-from stationd.messages import Adjustment, Outcome
+from stationd.messages import Adjustment
 
 
 class IdleFees:
@@ -22,23 +22,21 @@ class IdleFees:
             port = state.ports[number]
             if port.state in OUT_OF_ORDER or not state.connected:
                 idle.unseen_s += duration_s
-            elif not _is_held_back(port, idle):
+            elif _stands_idle(port, idle):
                 past_grace_s = min(duration_s, idle.idle_s + duration_s - idle.fee.grace_s)
                 idle.idle_s += duration_s
                 if past_grace_s > 0 and (state.queue or not idle.fee.only_while_waiting):
                     idle.owed_s += past_grace_s
+            idle.may_be_gone |= idle.unseen_s > SWAP_S or port.plugged_id not in (None, idle.id)
 
     def heard(self, port: Port, event: Reported) -> None:
         """After a report has been acted on."""
         state, status = self._state, event.status
         if port.visit_id and (visit := state.visits[port.visit_id]).idle_fee and visit.charging:
             self._follow_meter(visit)
-        if not (idle := state.idle.get(port.number)) or port.state in OUT_OF_ORDER:
-            return
-        if idle.has_receipt and idle.unseen_s > SAME_CAR_S and status.id != idle.id:
-            self._book(port.number)
-        elif not event.maybe_old:
+        if (idle := state.idle.get(port.number)) and port.state not in OUT_OF_ORDER and not event.maybe_old:
             idle.unseen_s = 0
+            idle.may_be_gone &= status.id != idle.id
             if idle.has_receipt or (status.id == idle.id and status.energy_kwh):
                 idle.heard = idle.idle_s, idle.owed_s
 
@@ -48,20 +46,25 @@ class IdleFees:
             idle.idle_s, idle.owed_s = idle.heard
 
     def _follow_meter(self, visit: Visit) -> None:
+        """By its readings: the bill stands still while a meter that began again catches up."""
         state, leg, now_s = self._state, visit.legs[-1], self._state.now.steady_s
+        status = state.ports[leg.port].status
+        if not (status and status.id == visit.id and status.energy_kwh and visit.idle_fee):
+            return
         if (idle := state.idle.get(leg.port)) and idle.id == visit.id and not idle.has_receipt:
-            more_kwh = abs(float(leg.energy_kwh - idle.energy_kwh))
-            if more_kwh <= TRICKLE_KW * (now_s - idle.since_s) / 3600:
+            trickle_kwh = min(TRICKLE_KW * (now_s - idle.since_s) / 3600, TRICKLE_KWH)
+            # A reading that is a guess does not show that nothing has flowed.
+            if abs(status.energy_kwh - idle.reading_kwh) <= trickle_kwh and not status.estimated:
+                if now_s >= idle.since_s + WINDOW_S:
+                    idle.since_s, idle.reading_kwh = now_s, status.energy_kwh
                 return
         elif idle:
             self._book(leg.port)
-        if leg.energy_kwh and visit.idle_fee:
-            terms = visit.price_per_kwh, visit.vat_percent, visit.idle_fee
-            state.idle[leg.port] = Idle(visit.id, visit.arrived_wall_s, *terms, now_s, leg.energy_kwh)
+        terms = visit.price_per_kwh, visit.vat_percent, visit.idle_fee
+        state.idle[leg.port] = Idle(visit.id, visit.arrived_wall_s, *terms, now_s, status.energy_kwh)
 
-    def closing(self, visit: Visit, outcome: Outcome) -> None:
-        if not visit.charging or outcome == "interrupted":
-            return
+    def closing(self, visit: Visit) -> None:
+        """For a visit whose charge is over."""
         self._follow_meter(visit)
         leg = visit.legs[-1]
         if (idle := self._state.idle.get(leg.port)) and idle.id == visit.id:
@@ -71,13 +74,13 @@ class IdleFees:
 
     def review(self) -> None:
         """After each event."""
-        state = self._state
+        state, site = self._state, self._state.rules.station
         for number, idle in list(state.idle.items()):
             port = state.ports[number]
             if idle.has_receipt:
-                is_anothers = port.plugged_id or (port.status and port.status.id not in (None, idle.id))
-                is_over = number > state.rules.station.ports or idle.idle_s > state.rules.station.give_up_s
-                if port.state == "available" or is_anothers or is_over:
+                is_anothers = port.status and port.status.id not in (None, idle.id)
+                is_over = max(idle.idle_s, state.now.steady_s - idle.since_s) > site.give_up_s
+                if port.state == "available" or is_anothers or is_over or number > site.ports:
                     self._book(number)
             elif port.visit_id != idle.id or not state.visits[idle.id].charging:
                 del state.idle[number]  # it was cut off, so its charge had not ended
@@ -109,9 +112,8 @@ class IdleFees:
         self._effects.append(adjustment)
 
 
-def _is_held_back(port: Port, idle: Idle) -> bool:
-    """The charger keeps the car from charging or from leaving, or cannot tell whether it charges."""
+def _stands_idle(port: Port, idle: Idle) -> bool:
     status = port.status
-    return bool(status and (status.paused or status.unmetered)) or (
-        idle.has_receipt and port.state == "charging"
-    )
+    if not status or status.paused or status.unmetered or (idle.has_receipt and port.state == "charging"):
+        return False
+    return port.plugged_id in (None, idle.id) and (status.id == idle.id or not idle.may_be_gone)

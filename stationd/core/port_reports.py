@@ -15,6 +15,7 @@ from stationd.messages import PortState, PortStatus
 REDELIVERY_S = 2
 # For a charger that has just come back to say what it is doing.
 RECONNECT_S = 30
+SAME_CAR_S = 600  # after a longer fault or outage, the car at a port may be another
 
 _SIGNALS: dict[PortState, Signal] = {
     "available": "free",
@@ -46,6 +47,7 @@ class PortReports:
         if port.state == "offline":
             self.after_outage(port, port.since_s)
         self._expect_next_status(port, event)
+        self._doubt_car(port, event.status)
         if event.status.unmetered and not (port.status and port.status.unmetered):
             self._dispatcher.alert("unmetered", port, event.status)
         self._actions[kind](port, event)
@@ -80,6 +82,8 @@ class PortReports:
             may_have_left = holder.is_place_guessed and port.state == "occupied"
             if not (is_over or may_have_left or port.state == "offline"):
                 return
+        elif holder and holder.confirmed_at == port.number and port.state == "occupied":
+            return  # its driver has plugged in, and said so
         is_named = holder and holder.charging and port.status and port.status.id
         if holder and holder is not visit and port.state == "occupied" and not is_named:
             befall(self._dispatcher, holder, "taken")
@@ -192,6 +196,17 @@ class PortReports:
             self._state.visits[port.plugged_id].is_place_guessed = True
 
     # What they share.
+
+    def _doubt_car(self, port: Port, status: PortStatus) -> None:
+        """Its driver must confirm again before anything more is started."""
+        state = self._state
+        was_unseen = port.state in OUT_OF_ORDER and state.now.steady_s > port.since_s + SAME_CAR_S
+        visit = state.visits[port.plugged_id] if port.plugged_id else None
+        is_news = visit and status.unplugged and status.id == visit.id and visit.phase != "called"
+        if visit and visit.confirmed_at and (was_unseen or is_news):
+            visit.confirmed_at = None
+            if visit.phase == "called":
+                self._dispatcher.changed.append(visit.legs[-1].port)
 
     def _named(self, event: Reported) -> Visit:
         assert event.status.id

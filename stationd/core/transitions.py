@@ -36,10 +36,10 @@ def stay(_dispatcher: Dispatcher, _visit: Visit) -> None:
 
 def _start(dispatcher: Dispatcher, visit: Visit) -> None:
     port = dispatcher.port_of(visit)
-    visit.phase, visit.claimed_s, port.no_shows = "charging", 0, 0
     if visit.is_held:  # the charger did not wait
         visit.confirmed_at = port.number
         dispatcher.changed.append(port.number)
+    visit.phase, visit.claimed_s, port.no_shows = "charging", 0, 0
     dispatcher.place(visit, port)
     _go_on(dispatcher, visit)
 

@@ -105,8 +105,7 @@ class Visit(Struct):
 
     @property
     def is_held(self) -> bool:
-        """At the port that it holds."""
-        return self.must_confirm and self.confirmed_at != self.legs[-1].port
+        return self.must_confirm and self.phase == "called" and self.confirmed_at != self.legs[-1].port
 
     @property
     def next_leg_number(self) -> int:

@@ -20,6 +20,7 @@ from stationd.messages import encode
 BODY_S, WATCH_S = 10, 25
 MOST_KEY_CHARACTERS = 255
 COOKIE, COOKIE_S = "stationd_account", 400 * 86_400
+_LOOPBACK = "127.0.0.1:", "[::1]:", "localhost:"
 _FILES = {
     "": "text/html",
     "kiosk.css": "text/css",
@@ -89,8 +90,10 @@ class Api:
         if not self._accounts.name_of(key):
             return web.Response(status=303, headers={"Location": "../?link=revoked"})
         response = web.Response(status=303, headers={"Location": "../"})
-        is_secure = url.scheme == "https" and request.url.host not in ("127.0.0.1", "::1", "localhost")
-        is_secure |= request.headers.get("X-Forwarded-Proto") == "https"
+        is_direct = "X-Forwarded-For" not in request.headers and request.host.startswith(_LOOPBACK)
+        is_secure = (url.scheme == "https" and not is_direct) or request.headers.get(
+            "X-Forwarded-Proto"
+        ) == "https"
         response.set_cookie(
             COOKIE, key, max_age=COOKIE_S, path=url.path, httponly=True, samesite="Lax", secure=is_secure
         )

@@ -40,6 +40,7 @@ class _Decision(Struct):
     admitted: bool
     reason: str
     price_per_kwh: Decimal | None = None
+    energy_kwh: Decimal | None = None
     retry_after_s: float | None = None
 
 
@@ -156,6 +157,7 @@ class Follower:
             return
         if decision.admitted:
             visit.state, visit.price_per_kwh = "waiting", decision.price_per_kwh
+            visit.target_kwh = decision.energy_kwh if visit.ask.energy_kwh else None
             if offer := self.offer:
                 visit.currency = offer.currency
                 visit.idle_fee = msgspec.convert(offer.idle_fee, IdleFee | None, from_attributes=True)

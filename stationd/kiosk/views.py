@@ -22,7 +22,7 @@ def retry_after_s(reason: str, told_s: float | None = None) -> float:
 
 def offer_view(follower: Follower, settings: Settings, port: str | None) -> View:
     offer = follower.offer if follower.is_online else None
-    if offer and port in map(str, offer.ready_ports):
+    if offer and port in [str(each) for each in offer.ready_ports]:
         offer = replace(offer, wait_s=0, reason="admitted" if offer.reason == "wait" else offer.reason)
     reason, told_s = (offer.reason, offer.retry_after_s) if offer else ("unavailable", None)
     return {
@@ -65,7 +65,7 @@ def visit_view(follower: Follower, visit: Visit) -> View:
         "port": visit.port,
         "energy_kwh": energy_kwh,
         "amount": amount,
-        "target_kwh": visit.ask.energy_kwh,
+        "target_kwh": visit.target_kwh,
         "price_per_kwh": visit.price_per_kwh,
         "currency": visit.currency,
         "idle_fee": visit.idle_fee,

@@ -63,6 +63,7 @@ class Visit(Struct):
     is_told: bool = False  # its driver has the token
     refusal: tuple[str, float | None] | None = None  # the reason, and when to try again
     price_per_kwh: Decimal | None = None
+    target_kwh: Decimal | None = None
     currency: str | None = None
     idle_fee: IdleFee | None = None
     port: int | None = None

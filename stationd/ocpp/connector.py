@@ -364,6 +364,7 @@ class Connector:
     def _follow_reason(self, transaction: Transaction, call: Call, reason: str | None) -> None:
         transaction.is_cut_off |= self.was_stopped_in_fault and reason == "Remote"
         self._was_stopped_by_restart = reason in RESTART_REASONS
+        transaction.was_unplugged = reason == "EVDisconnected"
         if self._waits_after_restart:
             transaction.is_cut_off = True
         if (reason in FAULT_REASONS and not transaction.is_cut_off) or len(transaction.signed) == 1:

@@ -47,6 +47,7 @@ class Transaction(Struct, omit_defaults=True):
     seems_over: bool = False  # the charger has restarted or says that it is idle, but has sent no stop
     is_cut_off: bool = False  # by a fault or a restart, so its visit is owed the rest
     is_halted: bool = False  # stopped, though the charger keeps it open until the cable is out
+    was_unplugged: bool = False  # as its stop says
     announced: bool = False  # it has been reported as `charging`
     metered: bool = False  # its stop has come
     billed: bool = False  # its receipt has been seen

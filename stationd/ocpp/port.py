@@ -100,12 +100,14 @@ class Port:
             estimated=meter.is_guess and not transaction.running,  # until then, its stop may settle it
             unmetered=is_running and self.orders.is_unmetered,
             paused=is_running and self._is_paused(transaction),
+            unplugged=transaction.was_unplugged and state == "faulted",
             signed_readings=() if is_running else tuple(transaction.signed),
         )
 
     def _is_paused(self, transaction: Transaction) -> bool:
-        is_over = transaction.is_halted or self.orders.is_stopping
-        return self._memory.status == "SuspendedEVSE" and not is_over
+        """It stays open, and not for the car's sake."""
+        status, is_over = self._memory.status, transaction.is_halted or self.orders.is_stopping
+        return status == "Available" or (status == "SuspendedEVSE" and not is_over)
 
     def _closing(self, transaction: Transaction) -> PortStatus:
         return self._report("faulted" if transaction.is_cut_off else "finished", transaction)

@@ -110,6 +110,7 @@ class PortStatus(_Object, frozen=True):
     estimated: bool = False
     unmetered: bool = False
     paused: bool = False
+    unplugged: bool = False
     signed_readings: tuple[str, ...] = ()
     charger: None = None  # it is not stored
 
@@ -377,12 +378,13 @@ class Idle(_Object, frozen=True):
     vat_percent: Decimal
     fee: IdleFee
     since_s: float
-    energy_kwh: Decimal
+    reading_kwh: float
     has_receipt: bool
     idle_s: float
     owed_s: float
     heard: tuple[float, float]
     unseen_s: float
+    may_be_gone: bool
 
 
 class Visit(_Object, frozen=True):

@@ -5,6 +5,7 @@ import json
 import pytest
 from msgspec.structs import replace
 
+from sim_harness.chaos.phone_run import run_phone_seed
 from sim_harness.chaos.run import run_seed
 from stationd.core import billing, dispatcher, policies, port_reports, ports, time_outs, visits
 from stationd.daemon import engine, inbound
@@ -37,6 +38,18 @@ def test_statuses_that_come_twice_after_a_full_disk_change_no_place_and_no_bill(
 @pytest.mark.parametrize("seed", [191, 1338, 3354, 10336, 11654, 14115])
 def test_a_spike_at_the_close_a_change_of_cars_in_a_crash_and_a_leg_run_again(seed):
     assert run_seed(seed)[0] == []
+
+
+def test_a_slice_with_phones_has_no_violation():
+    found = json.loads(
+        command("stationd-sim", "chaos", "--phones", "--seeds", 15, "--jobs", 1, "--json").stdout
+    )
+    assert found["violations"] == [] and found["counts"]["idle_fees"] > 15
+
+
+def test_a_call_that_is_not_held_is_caught(monkeypatch):
+    monkeypatch.setattr(visits.Visit, "is_held", False)
+    assert any("held call" in problem for seed in range(100) for problem in run_phone_seed(seed)[0])
 
 
 def test_a_seed_replays_exactly():

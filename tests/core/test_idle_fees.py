@@ -71,6 +71,41 @@ def test_a_pause_after_which_the_car_goes_on_is_free():
     assert fees(desk) == []
 
 
+def test_slow_charging_after_a_long_pause_is_free():
+    desk = charging()
+    for minute in range(128):
+        desk.report(1, "charging", "a", 5 + max(minute - 120, 0) * 0.03)
+        desk.wait(60)
+    desk.report(1, "available", "a", 5.24)
+    assert fees(desk) == []
+
+
+def test_joining_again_and_leaving_does_not_end_the_fee():
+    desk = finished()
+    desk.arrive("again", port=1, confirm=True)
+    assert desk.assigned(1) == "again"
+    desk.send("departure", {"id": "again"})
+    desk.wait(1200)
+    assert fees(desk) == [3]
+
+
+def test_a_full_car_that_is_given_up_still_pays():
+    desk = charging()
+    for _ in range(26):
+        desk.report(1, "charging", "a", 10)
+        desk.wait(3600)
+    assert (desk.receipt("a", "outcome"), fees(desk)) == (("interrupted",), [10])
+
+
+def test_a_meter_that_has_begun_again_is_charging():
+    desk = charging()
+    for energy_kwh in (8, 1, 3, 5, 7):
+        desk.report(1, "charging", "a", energy_kwh)
+        desk.wait(300)
+    desk.report(1, "available", "a", 8)
+    assert fees(desk) == []
+
+
 def test_with_no_closing_reading_the_car_may_have_been_charging():
     desk = charging()
     desk.report(1, "charging", "a", 5)
@@ -101,7 +136,7 @@ def test_another_cars_time_is_not_billed(sign):
     desk.wait(600)
     if sign == "a long outage":
         desk.report(1, "offline")
-        desk.wait(700)
+        desk.wait(70)
         desk.report(1, "occupied")
     elif sign == "an arrival":
         desk.arrive("b", port=1)

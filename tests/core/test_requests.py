@@ -93,6 +93,27 @@ def test_a_start_holds_only_where_the_car_has_stayed(recovery, port, held):
     assert (desk.assigned(port), holds(desk, port)) == ("a", held)
 
 
+@pytest.mark.parametrize(("fault_s", "flags"), [(601, {}), (0, {"unplugged": True})])
+def test_a_start_lapses_when_the_car_may_be_another(fault_s, flags):
+    desk = one_port()
+    desk.arrive("a", confirm=True)
+    desk.send("start", {"id": "a"})
+    desk.report(1, "charging", "a", 1)
+    desk.report(1, "faulted", "a", 1, **flags)
+    desk.wait(fault_s)
+    desk.report(1, "occupied")
+    assert (desk.assigned(1), holds(desk)) == ("a", True)
+
+
+def test_an_arrival_does_not_take_the_port_of_a_driver_who_has_pressed_start():
+    desk = Desk()
+    desk.arrive("a", confirm=True)
+    desk.report(1, "occupied")
+    desk.send("start", {"id": "a"})
+    desk.arrive("b", port=1)
+    assert (desk.assigned(1), desk.assigned(2)) == ("a", "b")
+
+
 def test_a_visit_lets_the_next_go_first_twice_at_most():
     desk = one_port()
     for name in "abcde":

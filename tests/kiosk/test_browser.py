@@ -188,10 +188,10 @@ def test_two_drivers_from_a_printed_code_to_their_receipts(kiosk, proxy, charger
 
     kiosk.kill()
     guest.shows("No connection to the station.", "7-lost")
-    kiosk.restart()
-    anne.open(queue_code)
     anne.press("Stop charging")
+    kiosk.restart()
     end_charge(charger, transaction, 9000)
+    anne.open(queue_code)
     anne.shows("€4.00", "8-receipt")
     with anne.page.expect_download() as download:
         anne.press("Save the receipt")

@@ -210,13 +210,12 @@ async function follow(newToken, first) {
   watching.abort();
   const { signal } = (watching = new AbortController());
   [token, visit] = [newToken, first];
-  stored("token", token);
   render();
   while (token && !signal.aborted) {
     const asked = Date.now(), seen = isLost ? "" : visit?.version ?? "";
     const answer = await ask(`api/visits/${encodeURIComponent(token)}?after=${seen}`, { signal });
     if (signal.aborted) return;
-    if (answer?.status === 404 && answer.body.reason === "unknown") return follow(null);
+    if (answer?.status === 404 && answer.body.reason === "unknown") return putAway();
     if (answer?.ok) {
       visit = answer.body;
       keepReceipt();
@@ -226,12 +225,26 @@ async function follow(newToken, first) {
   }
 }
 
+// Other tabs share the stored token, so only a new visit replaces it.
+function adopt(newToken, first) {
+  stored("token", newToken);
+  follow(newToken, first);
+  query.delete("port"); // next time the car may stand elsewhere
+  history.replaceState(null, "", location.pathname + location.hash);
+}
+
+function putAway() {
+  if (stored("token") === token) stored("token", null);
+  follow(stored("token") || null);
+  lookAround();
+}
+
 async function lookAround() {
   const [offered, known] = await Promise.all([ask(`api/offer?port=${parseInt(query.get("port")) || ""}`), ask("api/account")]);
   if (offered?.ok) offer = offered.body;
   if (known?.ok) account = known.body;
   if (refusal?.until < Date.now()) refusal = null;
-  if (account?.token && known && !joining && (!token || visit?.state === "closed") && account.token !== token) follow(account.token);
+  if (account?.token && known && !joining && (!token || visit?.state === "closed") && account.token !== token) adopt(account.token);
   render();
 }
 
@@ -248,7 +261,7 @@ async function join(request) {
     render();
     await sleep(RETRY_MS);
   }
-  if (answer?.ok) follow(answer.body.token, answer.body);
+  if (answer?.ok) adopt(answer.body.token, answer.body);
   else refusal = { reason: "unavailable", ...answer?.body, until: Date.now() + 30_000 };
   stored("joining", (joining = null));
   scrollTo(0, 0);
@@ -264,9 +277,17 @@ function wantedKwh() {
 async function press(method, action = "") {
   [isBusy, refusal] = [true, null];
   render();
-  const answer = await ask(`api/visits/${encodeURIComponent(token)}${action}`, { method });
+  const [pressedFor, port] = [token, visit.port];
+  let answer;
+  // Stopping is safe to repeat, and so is starting at the same port.
+  const mayRepeat = () => token === pressedFor && (method === "DELETE" || (action === "/start" && visit.port === port));
+  while (!(answer = await ask(`api/visits/${encodeURIComponent(pressedFor)}${action}`, { method }))) {
+    render();
+    await sleep(RETRY_MS);
+    if (!mayRepeat()) break;
+  }
   isBusy = false;
-  if (answer && !answer.ok) refusal = answer.body;
+  if (!answer?.ok) refusal = answer?.body ?? { reason: "other" };
   render();
 }
 
@@ -297,12 +318,16 @@ function listen() {
   for (const button of document.querySelectorAll(".leave")) button.onclick = () => press("DELETE");
   $("save").onclick = saveReceipt;
   $("print").onclick = () => print();
-  $("done").onclick = () => follow(null).then(lookAround);
+  $("done").onclick = putAway;
   addEventListener("click", () => { hush(); allowRinging(render); }, { capture: true });
   // A connection that slept with the phone may be dead without a sign.
   const wake = () => !document.hidden && (token ? follow(token, visit) : lookAround());
   document.addEventListener("visibilitychange", wake);
   addEventListener("online", wake);
+  addEventListener("storage", () => {
+    const newest = stored("token");
+    if (newest && newest !== token && (!token || visit?.state === "closed")) follow(newest);
+  });
 }
 
 while (!(words = (await ask("words.json"))?.body)) await sleep(RETRY_MS);
@@ -313,6 +338,7 @@ if (query.has("link")) refusal = { reason: "revoked" };
 
 const last = stored("token"), unanswered = stored("joining");
 const isOld = (stored("receipts") ?? []).some((each) => each.token === last && Date.now() > each.seen + SHOW_RECEIPT_MS);
+if (isOld) stored("token", null);
 if (last && !isOld) follow(last);
 else if (unanswered && Date.now() < unanswered.at + JOIN_AGAIN_MS) join(unanswered);
 while (true) {
