@@ -25,6 +25,7 @@ class _Charger(Charger):
     def __init__(self, site: Site, number: int, idle_s: dict[str, float]) -> None:
         super().__init__(site, number)
         self._idle_s, self._halted = idle_s, dict[str, float]()
+        self._has_left = False
 
     def _halt(self) -> Charge | None:
         if charge := super()._halt():
@@ -33,17 +34,18 @@ class _Charger(Charger):
 
     def unplug(self) -> None:
         super().unplug()
+        self._has_left = True
         if self.works:
             self._note_gone()
 
     def _recover(self, charge: Charge | None) -> None:
-        if self._last is None:
+        if self._has_left:
             self._note_gone()
         super()._recover(charge)
 
     def _note_gone(self) -> None:
         self._idle_s |= {each: self.site.timeline.now_s - at_s for each, at_s in self._halted.items()}
-        self._halted.clear()
+        self._halted, self._has_left = {}, False
 
 
 class _Kiosk(Kiosk):

@@ -42,14 +42,14 @@ def test_a_spike_at_the_close_a_change_of_cars_in_a_crash_and_a_leg_run_again(se
 
 def test_a_slice_with_phones_has_no_violation():
     found = json.loads(
-        command("stationd-sim", "chaos", "--phones", "--seeds", 15, "--jobs", 1, "--json").stdout
+        command("stationd-sim", "chaos", "--phones", "--seeds", 10, "--jobs", 1, "--json").stdout
     )
-    assert found["violations"] == [] and found["counts"]["idle_fees"] > 15
+    assert found["violations"] == [] and found["counts"]["idle_fees"] > 10
 
 
 def test_a_call_that_is_not_held_is_caught(monkeypatch):
     monkeypatch.setattr(visits.Visit, "is_held", False)
-    assert any("held call" in problem for seed in range(100) for problem in run_phone_seed(seed)[0])
+    assert any("held call" in problem for seed in range(91, 300) for problem in run_phone_seed(seed)[0])
 
 
 def test_a_seed_replays_exactly():

@@ -96,8 +96,8 @@ def test_format_1_opens_whole(tmp_path):
     with closing(sqlite3.connect(tmp_path / KIOSK_DATABASE.name)) as connection:
         connection.executescript((FORMATS / "1.sql").read_text())
     (tmp_path / "accounts.json").write_bytes((FORMATS / "1.json").read_bytes())
-    assert Accounts(tmp_path).name_of("KEY") == "Änne"
+    assert Accounts(tmp_path).name_of("5jHNQrHAUmgoITbZYEGRYvbgz7IHq-Ev") == "Änne"
     with open_store(tmp_path) as store:
         assert sorted(each.state for each in store.open.values()) == ["charging", "waiting"]
-        closed = store.find("id", "ID")
+        closed = store.find("id", "phone-662303d289b9")
         assert [float(each.amount) for each in (closed.receipt, *closed.adjustments.values())] == [4, 2]

@@ -18,6 +18,9 @@ from sim_harness.hosts.memory_broker import Broker
 from sim_harness.hosts.mosquitto import free_port, is_listening
 from stationd.core import events
 from stationd.core.state import State
+from stationd.kiosk.accounts import Account
+from stationd.kiosk.store import KIOSK_DATABASE
+from stationd.kiosk.visits import Visit
 from stationd.messages import Decision, Receipt
 from stationd.ocpp.database import BRIDGE_DATABASE
 from stationd.ocpp.memory import ChargerMemory, Memory, WalkUp
@@ -179,8 +182,9 @@ def test_every_field_of_the_controller_has_a_stored_form(ours, stored):
     [
         (DATABASE, (records.State, records.Entry, records.Receipt, records.Presence)),
         (BRIDGE_DATABASE, (Memory, ChargerMemory, WalkUp)),
+        (KIOSK_DATABASE, (Visit, Account)),
     ],
-    ids=["daemon", "bridge"],
+    ids=["daemon", "bridge", "kiosk"],
 )
 def test_a_change_of_a_stored_type_or_table_is_a_new_format(file, kinds):
     def bare(value):
