@@ -116,7 +116,7 @@ class Prices(Struct, frozen=True):
 
 
 MAX_REASON = 500
-_NEEDS = {"adjust": ("id", "reason"), "close": ("id",), "port": ("port", "in_service")}
+_NEEDS = {"adjust": ("id", "energy_kwh", "reason"), "close": ("id",), "port": ("port", "in_service")}
 
 
 class Command(Struct, frozen=True, omit_defaults=True):
@@ -130,9 +130,11 @@ class Command(Struct, frozen=True, omit_defaults=True):
     idle_fee: Annotated[float, Meta(ge=0, le=1e9)] | None = None
 
     def __post_init__(self) -> None:
-        if self.command == "adjust" and (self.energy_kwh is None) == (self.idle_fee is None):
-            raise ValueError("the command adjust needs energy_kwh or idle_fee, and not both")
-        if missing := [name for name in _NEEDS[self.command] if getattr(self, name) is None]:
+        is_fee = self.command == "adjust" and self.idle_fee is not None
+        if is_fee and self.energy_kwh is not None:
+            raise ValueError("the command adjust takes either energy_kwh or idle_fee")
+        needs = ("id", "reason") if is_fee else _NEEDS[self.command]
+        if missing := [name for name in needs if getattr(self, name) is None]:
             raise ValueError(f"the command {self.command} needs {' and '.join(missing)}")
 
 

@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 import pytest
 
 from sim_harness.hosts.memory_broker import MAX_IN_FLIGHT
+from stationd.core.arrivals import Arrivals
 from stationd.core.dispatcher import Dispatcher
-from stationd.core.station import Station
 from stationd.daemon import inbound, solving
 from stationd.model.problem import Solution
 from stationd.storage import journal
@@ -67,7 +67,7 @@ def test_a_message_that_makes_the_controller_raise_is_set_aside(desk, monkeypatc
 
 def test_an_arrival_that_is_set_aside_is_answered_and_may_come_again(desk, monkeypatch):
     with monkeypatch.context() as patch:
-        fail_after(patch, Station, "_decide")
+        fail_after(patch, Arrivals, "decide")
         assert [desk.arrive("a")["reason"] for _ in range(3)] == ["unavailable"] * 3
     assert desk.host.store.connection.execute("SELECT seq FROM set_aside").fetchall() == [(3,)]
     assert (desk.arrive("a")["position"], desk.assigned(1), desk.assigned(2)) == (0, "a", None)
