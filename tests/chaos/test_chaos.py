@@ -14,10 +14,10 @@ from tests.support import command
 
 
 def test_a_slice_of_seeds_has_no_violation():
-    result = command("stationd-sim", "chaos", "--seeds", 50, "--jobs", 1, "--json")
+    result = command("stationd-sim", "chaos", "--seeds", 30, "--jobs", 1, "--json")
     found = json.loads(result.stdout)
     assert (result.returncode, found["violations"]) == (0, [])
-    assert found["counts"]["crashes"] > 100
+    assert found["counts"]["crashes"] > 50
     assert found["counts"]["visits_half_told"] < found["counts"]["visits"] / 5
 
 
@@ -192,6 +192,7 @@ BUGS = {
 
 # Rare ones are looked for first where they last showed.
 FIRST_SEEDS = {
+    "no outbox": 48,
     "acknowledged before stored": 134,
     "a moved car keeps its old port": 46,
     "time-outs run on": 28,

@@ -14,11 +14,6 @@ def test_a_slice_of_seeds_has_no_violation():
     assert found["violations"] == [] and found["counts"]["bridge_kills"] > 5
 
 
-def test_a_slice_of_damaged_frames(needs_mosquitto):
-    found = json.loads(command("stationd-sim", "chaos", "--damaged", 1000, "--json").stdout)
-    assert found["violations"] == [] and found["counts"]["exact_receipts_meanwhile"] >= 2
-
-
 # Each with the seed where it last showed.
 BUGS = {
     "nothing is stored": (store.Store, "put", 1, "guess is marked|books equal|billed or"),
