@@ -26,6 +26,7 @@ _FILES = {
     "kiosk.css": "text/css",
     "kiosk.js": "text/javascript",
     "ring.js": "text/javascript",
+    "text.js": "text/javascript",
 }
 
 

@@ -5,11 +5,11 @@ import re
 from collections import deque
 
 from stationd.messages import ChargerInfo
-from stationd.ocpp.connector import SETTLE_S, Connector, Shared
+from stationd.ocpp.connector import Connector, Shared
 from stationd.ocpp.fields import Refusal
 from stationd.ocpp.logs import log, warn_seldom
 from stationd.ocpp.memory import ChargerMemory, Transaction, TransactionId
-from stationd.ocpp.news import OUT_OF_ORDER, Command, Start, tag_of
+from stationd.ocpp.news import OUT_OF_ORDER, SETTLE_S, Command, Start, tag_of
 from stationd.ocpp.port import Port
 from stationd.ocpp.samples import Samples
 

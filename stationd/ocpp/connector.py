@@ -11,31 +11,29 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from stationd.messages import Assignment
-from stationd.ocpp.logs import log, warn_seldom
+from stationd.ocpp.logs import log
 from stationd.ocpp.memory import Call, Memory, Transaction, TransactionId
-from stationd.ocpp.meter import Limits, Meter
 from stationd.ocpp.news import (
     FAULT_REASONS,
     IDLE_WITH_CAR,
     IN_TRANSACTION,
     OUT_OF_ORDER,
     RESTART_REASONS,
+    SETTLE_S,
     Clock,
     Stop,
 )
-from stationd.ocpp.samples import Samples, within
+from stationd.ocpp.readings import Readings
+from stationd.ocpp.samples import Samples
 from stationd.ocpp.store import Store
 from stationd.ocpp.walk_ups import WalkUps
 from stationd.settings import Settings
 
-SETTLE_S = 2  # for a charger to say what else has happened
 CORRECTION_S = 10  # for the daemon to correct an assignment that may be out of date
 SAME_CAR_S = 600  # out of sight for longer, the car may be another
 CLOCK_ERROR_S = 60
-BACKLOG_S = 20  # a shorter transaction may have been held up, so its times tell nothing
 KEEP_S = 6 * 86_400  # after seven days a visit's id may be used again
 KEEP, KEEP_UNBILLED = 16, 256
-MOST_SIGNED_BYTES = 48 << 10  # they must fit in a status
 
 
 class Shared(NamedTuple):
@@ -53,6 +51,7 @@ class Connector:
         self.number, self.name = number, f"{charger}/{number}"
         self.port = self.settings.ocpp.chargers[charger].connectors[number]
         self.memory = self.store.load(Memory, self.name)
+        self.readings = Readings(self.settings, self.clock, self.port)
         self.listeners: list[Callable[[], object]] = []
         self.connected = self.reported = self.daemon_online = self.daemon_away = False
         self.was_cut_off = True  # since the last call, so the daemon may have taken it back for that reason
@@ -62,8 +61,7 @@ class Connector:
         self.connected_s = self.settled_s = self.status_s = self.charger_status_s = 0.0
         self.correction_until_s = self.ended_s = 0.0
         self._sampled_s = self._added_s = self._closes_s = 0.0
-        self.outage_s = 0.0, 0.0  # the last one, from and to, by the date
-        self._has_restarted, self._is_read_since_outage, self._saved_seen_s = False, True, 0.0
+        self._has_restarted, self._saved_seen_s = False, 0.0
 
     def wake(self) -> None:
         for listener in self.listeners:
@@ -123,10 +121,6 @@ class Connector:
         quiet_s = self.clock.monotonic() - max(self._added_s, self.connected_s)
         return self.connected and quiet_s > SETTLE_S and not transaction.seems_over
 
-    def is_from_outage(self, at_s: float | None) -> bool:
-        """The only use of a charger's date: one from a wrong clock seldom falls within the outage."""
-        return at_s is not None and self.outage_s[0] <= at_s < self.outage_s[1] - SETTLE_S
-
     # What the daemon says
 
     def on_assignment(self, assignment: Assignment, maybe_stale: bool) -> None:
@@ -174,8 +168,7 @@ class Connector:
         # A connection that takes over from another leaves no gap in what is known.
         self.settled_s = self.connected_s + (0 if self.connected else SETTLE_S)
         if connected:
-            self.outage_s = self.memory.seen_s or self.clock.time(), self.clock.time()
-            self._is_read_since_outage = False
+            self.readings.after_outage(self.memory.seen_s)
             if self.memory.status in IDLE_WITH_CAR and self._is_long_unseen and not self.running:
                 self.walk_ups.leave(self.name)
         self.connected, self.reported, self.rejections = connected, False, 0
@@ -282,30 +275,14 @@ class Connector:
         self.correction_until_s = self.clock.monotonic() + CORRECTION_S * (call.key != memory.assigned)
         log.info("port %d: visit %r started as transaction %r", self.port, call.id, transaction.id)
 
-    def _limits(self, transaction: Transaction) -> Limits:
-        drivers, call = self.settings.drivers, transaction.call
-        battery_wh = 1100 * max(drivers.battery_kwh, 50)  # with the losses of charging it
-        wanted_wh = call.energy_wh if call and call.energy_wh is not None else 1000 * drivers.battery_kwh
-        power_w = 2000 * self.settings.station.port_power_kw  # that is a mean, and peaks are higher
-        return Limits(wanted_wh, battery_wh, 1000 * drivers.most_sound_kwh, power_w)
-
     def on_samples(self, transaction: Transaction, samples: Samples, *, name_it: bool) -> None:
-        is_worth_a_write = self._keep_signed(transaction, samples.signed)
+        if is_worth_a_write := self.readings.keep_signed(transaction, samples.signed):
+            self._closes_s = 0
         if not transaction.metered and (name_it or not transaction.samples_name_it):
-            if name_it and not transaction.samples_name_it and any(not s.is_begin for s in samples.registers):
-                # Those without its id may have been of another meter.
-                old, transaction.samples_name_it = transaction.meter, True
-                if old.has_sample and not old.fits(samples.registers[-1].register_wh):
-                    transaction.meter = Meter.starting(old.start_wh, transaction.begun_s)
             before_wh = transaction.meter.energy_wh
-            for sample in samples.registers:
-                so_far_wh = transaction.meter.energy_wh
-                transaction.meter.read(sample, self.clock.time(), self._limits(transaction))
-                if transaction.meter.energy_wh != so_far_wh:
-                    self._sampled_s, transaction.is_halted = self.clock.monotonic(), False
-                if transaction.meter.energy_wh != so_far_wh or transaction.meter.is_at(sample.register_wh):
-                    self._note_reading(transaction, sample.at_s)
-            if name_it and self.memory.status != "Available":
+            if has_moved := self.readings.read(transaction, samples.registers, name_it=name_it):
+                transaction.is_halted = False
+            if has_moved or (name_it and self.memory.status != "Available"):
                 self._sampled_s = self.clock.monotonic()
             self.wake()
             # Seldom enough to spare an SD card.
@@ -313,53 +290,16 @@ class Connector:
         if is_worth_a_write:
             self.commit()
 
-    def _note_reading(self, transaction: Transaction, at_s: float | None) -> None:
-        if self.is_from_outage(at_s):
-            transaction.sampled_s = at_s
-        else:  # the first since an outage does not tell when its energy flowed
-            is_whole = self._is_read_since_outage or transaction.begun_s >= self.outage_s[1]
-            transaction.sampled_s = self.clock.time() if is_whole else None
-        self._is_read_since_outage = True
-
-    def _keep_signed(self, transaction: Transaction, signed: list[str]) -> bool:
-        """Whether there is a new one."""
-        if not (signed := [each for each in signed if each not in transaction.signed]):
-            return False
-        if transaction.billed:
-            warn_seldom(f"{self.name}/signed", "port %d: a signed reading came after its receipt", self.port)
-            return False
-        every = list(dict.fromkeys(transaction.signed + signed))
-        transaction.signed, self._closes_s = within(every, MOST_SIGNED_BYTES), 0
-        if len(transaction.signed) < len(every):
-            text = "port %d: too many signed readings; the first and the latest are kept"
-            warn_seldom(f"{self.name}/signed", text, self.port)
-        return True
-
     def on_stop(self, transaction: Transaction, stop: Stop) -> None:
         if transaction.metered:
             return
-        meter, so_far_wh = transaction.meter, transaction.meter.energy_wh
-        meter.close(stop.stop_wh, stop.at_s, self.clock.time(), self._limits(transaction))
-        meter.is_guess |= self._is_too_much(transaction)
-        if meter.energy_wh != so_far_wh:
-            self._note_reading(transaction, stop.at_s)
+        self.readings.close(transaction, stop)
         if transaction.running and transaction.call:
             self._follow_reason(transaction, transaction.call, stop.reason)
         transaction.metered = True
         self.end(transaction)
-        guess = " (estimated)" * meter.is_guess
-        log.info(
-            "port %d: transaction %r stopped at %d Wh%s", self.port, transaction.id, meter.energy_wh, guess
-        )
-
-    def _is_too_much(self, transaction: Transaction) -> bool:
-        """For both the time and the request, though each step of the meter was believable."""
-        since_s, limits = transaction.begun_s, self._limits(transaction)
-        if since_s < self.outage_s[1] + CLOCK_ERROR_S:
-            since_s = min(since_s, self.outage_s[0])
-        took_s = self.clock.time() - since_s
-        most_wh = max(1.5 * limits.wanted_wh, limits.power_w * took_s / 3600)
-        return took_s >= BACKLOG_S and transaction.meter.energy_wh > most_wh
+        energy_wh, guess = transaction.meter.energy_wh, " (estimated)" * transaction.meter.is_guess
+        log.info("port %d: transaction %r stopped at %d Wh%s", self.port, transaction.id, energy_wh, guess)
 
     def _follow_reason(self, transaction: Transaction, call: Call, reason: str | None) -> None:
         transaction.is_cut_off |= self.was_stopped_in_fault and reason == "Remote"

@@ -170,7 +170,7 @@ class Dialect201(Dialect):
         """A status says only Occupied. The events tell the rest, as 1.6's statuses do."""
         connector, notified = self._charger.ports[number].connector, self._notified(number)
         was, status = connector.memory.status, match(state, IN_TRANSACTION)
-        is_past = event.is_offline or connector.is_from_outage(event.at_s)
+        is_past = event.is_offline or connector.readings.is_from_outage(event.at_s)
         if notified in OUT_OF_ORDER or (is_past and notified == "Available"):
             return
         if event.kind == "Ended":

@@ -5,6 +5,8 @@ from typing import Literal, NamedTuple, Protocol
 
 from stationd.ocpp.memory import TransactionId
 
+SETTLE_S = 2  # for a charger to say what else has happened
+
 # 1.6's statuses, and Occupied, which says only that a cable is in.
 IN_TRANSACTION = ("Charging", "SuspendedEV", "SuspendedEVSE")
 OUT_OF_ORDER = ("Faulted", "Unavailable")

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterator
 
-from stationd.ocpp.connector import CORRECTION_S, SETTLE_S, Connector
+from stationd.ocpp.connector import CORRECTION_S, Connector
 from stationd.ocpp.logs import log, warn_seldom
 from stationd.ocpp.memory import Transaction
-from stationd.ocpp.news import IDLE_WITH_CAR, IN_TRANSACTION, OUT_OF_ORDER, Command, tag_of
+from stationd.ocpp.news import IDLE_WITH_CAR, IN_TRANSACTION, OUT_OF_ORDER, SETTLE_S, Command, tag_of
 from stationd.ocpp.samples import REGISTER
 
 ACCEPTED_RETRY_S, REJECTED_RETRY_S, FIRST_RETRY_S = 20, 5, 1

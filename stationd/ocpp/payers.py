@@ -51,15 +51,15 @@ class Payers:
         transaction = Transaction(transaction_id, start.tag, meter, now_s, "refused", card=card)
         transaction.start_digest = start.digest
         if self._clock.monotonic() < connector.connected_s + CATCH_UP_S:
-            meter.read_s = min(connector.outage_s[0], now_s)  # it may have begun at any time since
+            meter.read_s = min(connector.readings.outage_s[0], now_s)  # it may have begun at any time since
         if call := self._card_call(card) if card else self.call_for(start.tag):
             self._make_room(start)
             connector.begin(transaction, call)
         elif card and self._is_from_outage(start):
             self._make_room(start)
-            transaction.verdict, meter.read_s = "accepted", min(connector.outage_s[0], now_s)
+            transaction.verdict, meter.read_s = "accepted", min(connector.readings.outage_s[0], now_s)
             transaction.begun_s = (
-                start.at_s if start.at_s and connector.is_from_outage(start.at_s) else meter.read_s
+                start.at_s if start.at_s and connector.readings.is_from_outage(start.at_s) else meter.read_s
             )
         elif visit_id := self._card_visit(card, start) if card else self._cut_off_visit(start.tag):
             transaction.verdict, transaction.awaits = "pending", visit_id
@@ -80,7 +80,7 @@ class Payers:
     def _is_from_outage(self, start: Start) -> bool:
         connector = self._connector
         is_early = not connector.reported and self._clock.monotonic() < connector.connected_s + CATCH_UP_S
-        return start.is_offline or start.is_over or is_early or connector.is_from_outage(start.at_s)
+        return start.is_offline or start.is_over or is_early or connector.readings.is_from_outage(start.at_s)
 
     def _card_call(self, card: str) -> Call | None:
         call = self._connector.called

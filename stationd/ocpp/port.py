@@ -7,8 +7,9 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from stationd.messages import Arrival, Assignment, ChargerInfo, Departure, PortState, PortStatus, Taken
-from stationd.ocpp.connector import SETTLE_S, Connector
+from stationd.ocpp.connector import Connector
 from stationd.ocpp.memory import Transaction
+from stationd.ocpp.news import SETTLE_S
 from stationd.ocpp.orders import Orders
 from stationd.ocpp.payers import Payers
 

@@ -9,12 +9,12 @@ from itertools import pairwise
 from msgspec.structs import replace
 
 from stationd.ocpp.charge_point import ChargePoint
-from stationd.ocpp.connector import MOST_SIGNED_BYTES
 from stationd.ocpp.logs import warn_seldom
 from stationd.ocpp.memory import Event, Series, Transaction
 from stationd.ocpp.meter import LEAP_WH
 from stationd.ocpp.news import Start, Stop
 from stationd.ocpp.port import Port
+from stationd.ocpp.readings import MOST_SIGNED_BYTES
 from stationd.ocpp.samples import Samples, within
 
 KINDS = ("Started", "Updated", "Ended")

@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 
 from stationd.ocpp import frames
 from stationd.ocpp.charge_point import ChargePoint
-from stationd.ocpp.connector import SETTLE_S
 from stationd.ocpp.dialect import Dialect, Later
 from stationd.ocpp.dialect_16 import Dialect16
 from stationd.ocpp.dialect_201 import Dialect201
 from stationd.ocpp.fields import Fields, Refusal, bare
 from stationd.ocpp.frames import CALL, ERROR, RESULT, SMALL_BYTES, Payload
 from stationd.ocpp.logs import trace, warn_seldom
-from stationd.ocpp.news import Command
+from stationd.ocpp.news import SETTLE_S, Command
 
 DIALECTS: dict[str, type[Dialect16 | Dialect201]] = {"1.6": Dialect16, "2.0.1": Dialect201}
 ANSWER_S = 8  # one call goes at a time, so this is also the longest that a stop waits

@@ -1,6 +1,7 @@
 // The driver's page. All of its words come from words.json, and all text goes in as text.
 
 import { allowRinging, canRing, hush, keepAwake, ring } from "./ring.js";
+import { date, idleText, kwh, minutes, money, number, rate, receiptLines, refusalText, say, when, words } from "./text.js";
 
 const RETRY_MS = 1000, OFFER_MS = 4000, ANSWER_MS = 35_000;
 const JOIN_AGAIN_MS = 55_000, SHOW_RECEIPT_MS = 2 * 3600_000, KEEP_RECEIPTS = 20;
@@ -9,7 +10,7 @@ const $ = (id) => document.getElementById(id);
 const sleep = (ms) => new Promise((done) => setTimeout(done, ms));
 const query = new URLSearchParams(location.search);
 
-let words, offer, account, visit, refusal, screen, turn;
+let offer, account, visit, refusal, screen, turn;
 let token, joining, watching = new AbortController(), isLost = false, isBusy = false;
 
 // Without storage, as in some private windows, the address bar keeps the token.
@@ -21,56 +22,6 @@ function stored(name, value) {
     if (name === "token" && value !== undefined) location.hash = value ?? "";
     return name === "token" ? location.hash.slice(1) : null;
   }
-}
-
-// Words and numbers
-
-const say = (key, values) => words[key].replace(/\{(\w+)\}/g, (_, name) => values[name]);
-const number = (value, options) => new Intl.NumberFormat(words.language, options).format(value);
-const kwh = (value, digits = 3) => number(value, { maximumFractionDigits: digits });
-const money = (value, currency, more) => number(value, { style: "currency", currency, ...more });
-const rate = (value, currency) => money(value, currency, { maximumFractionDigits: 9 });
-const minutes = (seconds) => number(Math.floor(seconds / 6) / 10);
-const date = (text) => new Date(text).toLocaleString(words.language, { dateStyle: "medium", timeStyle: "short" });
-
-function when(seconds) {
-  const whole = Math.ceil(seconds / 60);
-  if (seconds < 60) return say(seconds > 0 ? "time.minute" : "time.now");
-  if (whole < 90) return say("time.minutes", { minutes: whole });
-  return say("time.hours", { hours: Math.floor(whole / 60), minutes: whole % 60 });
-}
-
-function idleText({ idle_fee: fee, currency }) {
-  if (!fee?.per_minute || fee.max === 0) return "";
-  return [
-    say("idle.fee", { fee: rate(fee.per_minute, currency) }),
-    fee.grace_s > 0 && say("idle.grace", { minutes: minutes(fee.grace_s) }),
-    fee.max && say("idle.max", { max: money(fee.max, currency) }),
-    fee.only_while_waiting && say("idle.only_while_waiting"),
-  ].filter(Boolean).join(" ");
-}
-
-function refusalText({ reason, retry_after_s, text }) {
-  const retry = retry_after_s ? ` ${say("refusal.retry", { when: when(retry_after_s) })}` : "";
-  return text ?? (words[`refusal.${reason}`] ?? words["refusal.other"]) + retry;
-}
-
-function receiptLines({ receipt, adjustments, amount }) {
-  const inMoney = (value) => money(value, receipt.currency);
-  const vat = adjustments.reduce((sum, each) => sum + each.vat, receipt.vat);
-  return [
-    ["receipt.station", offer?.station],
-    ["receipt.id", receipt.id],
-    ["receipt.account", receipt.account],
-    ["receipt.time", date(receipt.closed_at)],
-    ["receipt.port", receipt.port],
-    ["receipt.energy", say("kwh", { energy: kwh(receipt.energy_kwh) })],
-    ["receipt.price", rate(receipt.price_per_kwh, receipt.currency)],
-    ["kind.visit", adjustments.length > 0 && inMoney(receipt.amount)],
-    ...adjustments.map((each) => [words[`kind.${each.kind}`] ? `kind.${each.kind}` : "kind.energy", inMoney(each.amount)]),
-    ["receipt.total", inMoney(amount)],
-    ["receipt.vat", receipt.vat > 0 || vat > 0 ? inMoney(vat) : null],
-  ].filter(([, value]) => value);
 }
 
 // The screens. Each gives its heading.
@@ -136,7 +87,7 @@ const screens = {
     const { receipt } = visit;
     const outcome = receipt?.outcome === "left" && receipt.energy_kwh ? "stopped" : receipt?.outcome ?? "missing";
     put("outcome", words[`receipt.${outcome}`] ?? "");
-    $("lines").replaceChildren(...(receipt ? receiptLines(visit) : []).flatMap(([key, value]) => {
+    $("lines").replaceChildren(...(receipt ? receiptLines(visit, offer?.station) : []).flatMap(([key, value]) => {
       const look = { className: key === "receipt.total" ? "total" : "" };
       return [make("dt", say(key), look), make("dd", value, look)];
     }));
@@ -292,7 +243,7 @@ async function press(method, action = "") {
 }
 
 function saveReceipt() {
-  const { receipt } = visit, lines = receiptLines(visit).map(([key, value]) => `${say(key)}: ${value}`);
+  const { receipt } = visit, lines = receiptLines(visit, offer?.station).map(([key, value]) => `${say(key)}: ${value}`);
   if (receipt.estimated) lines.push(say("receipt.estimated"));
   if (receipt.signed_readings.length) lines.push("", say("receipt.signed"), ...receipt.signed_readings);
   const file = new Blob([["\ufeff" + say("receipt.heading"), "", ...lines, ""].join("\n")], { type: "text/plain" });
@@ -330,7 +281,7 @@ function listen() {
   });
 }
 
-while (!(words = (await ask("words.json"))?.body)) await sleep(RETRY_MS);
+while (!Object.assign(words, (await ask("words.json"))?.body).language) await sleep(RETRY_MS);
 document.documentElement.lang = words.language;
 for (const each of document.querySelectorAll("[data-word]")) each.textContent = say(each.dataset.word);
 listen();
