@@ -177,9 +177,8 @@ class Dispatcher:
         for port in (state.ports[number] for number in sorted(self.ports.plugged)):
             assert port.plugged_id
             visit = state.visits[port.plugged_id]
-            # The last car is still there. Its driver may want more, and would then confirm.
-            is_that_car = visit.must_confirm or visit.last_started_leg(port.number)
-            if port.state == "finished" and not (visit.phase == "waiting" and is_that_car):
+            is_that_car = visit.phase == "waiting" and visit.last_started_leg(port.number)
+            if port.state == "finished" and not is_that_car:
                 continue
             claim_s = self._site.claim_timeout_s
             turn_s = min(max(visit.since_s, port.since_s) + claim_s, visit.since_s + MOST_CLAIMS * claim_s)

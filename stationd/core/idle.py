@@ -11,7 +11,8 @@ from msgspec import Struct
 from stationd.messages import IdleFee
 
 TRICKLE_KW = 0.5  # a full car still draws a little
-TRICKLE_KWH, WINDOW_S = 0.1, 60  # the most of that between two readings; and the least time to judge it over
+STEP_KWH = 0.11  # a coarse meter's step, which is no sign of charging once the car has stood for a while
+STOOD_S = 300
 SWAP_S = 60  # in which one car can take another's place
 
 

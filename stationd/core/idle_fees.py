@@ -3,7 +3,7 @@
 from datetime import UTC, datetime
 
 from stationd.core.events import Effect, Reported
-from stationd.core.idle import SWAP_S, TRICKLE_KW, TRICKLE_KWH, WINDOW_S, Idle
+from stationd.core.idle import STEP_KWH, STOOD_S, SWAP_S, TRICKLE_KW, Idle
 from stationd.core.money import ZERO, exact, minor_unit, rounded, vat_in
 from stationd.core.ports import OUT_OF_ORDER, Port
 from stationd.core.state import State
@@ -52,10 +52,11 @@ class IdleFees:
         if not (status and status.id == visit.id and status.energy_kwh and visit.idle_fee):
             return
         if (idle := state.idle.get(leg.port)) and idle.id == visit.id and not idle.has_receipt:
-            trickle_kwh = min(TRICKLE_KW * (now_s - idle.since_s) / 3600, TRICKLE_KWH)
+            trickle_kwh = TRICKLE_KW * (now_s - idle.since_s) / 3600
+            most_kwh = STEP_KWH if idle.idle_s >= STOOD_S else min(trickle_kwh, STEP_KWH)
             # A reading that is a guess does not show that nothing has flowed.
-            if abs(status.energy_kwh - idle.reading_kwh) <= trickle_kwh and not status.estimated:
-                if now_s >= idle.since_s + WINDOW_S:
+            if abs(status.energy_kwh - idle.reading_kwh) <= most_kwh and not status.estimated:
+                if trickle_kwh >= STEP_KWH:
                     idle.since_s, idle.reading_kwh = now_s, status.energy_kwh
                 return
         elif idle:
@@ -116,4 +117,4 @@ def _stands_idle(port: Port, idle: Idle) -> bool:
     status = port.status
     if not status or status.paused or status.unmetered or (idle.has_receipt and port.state == "charging"):
         return False
-    return port.plugged_id in (None, idle.id) and (status.id == idle.id or not idle.may_be_gone)
+    return status.id == idle.id or (port.plugged_id in (None, idle.id) and not idle.may_be_gone)

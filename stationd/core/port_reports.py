@@ -121,6 +121,10 @@ class PortReports:
         if status.state == "charging":
             if has_changed:
                 self._dispatcher.place(visit, port)
+            # By then what it held back has come, so the same charge goes on.
+            is_steady = port.state == "charging" and self._state.now.steady_s > port.since_s + RECONNECT_S
+            if has_changed and is_steady and visit.must_confirm and not event.maybe_old:
+                visit.confirmed_at = port.number
             self._note_state(port, "charging")
         else:
             self._set_state(port, status)

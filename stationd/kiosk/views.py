@@ -63,6 +63,7 @@ def visit_view(follower: Follower, visit: Visit) -> View:
         "position": waiting and waiting.position,
         "wait_s": waiting and waiting.wait_s and round(waiting.wait_s),
         "port": visit.port,
+        "asked_port": visit.ask.port,
         "energy_kwh": energy_kwh,
         "amount": amount,
         "target_kwh": visit.target_kwh,

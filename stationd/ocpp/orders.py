@@ -11,6 +11,7 @@ from stationd.ocpp.samples import REGISTER
 
 ACCEPTED_RETRY_S, REJECTED_RETRY_S, FIRST_RETRY_S = 20, 5, 1
 NO_SAMPLES_S = 60
+NO_STEP_S = 600  # a slow charge takes minutes to move a coarse meter
 BLANK_SAMPLES = 3
 
 
@@ -134,11 +135,12 @@ class Orders:
     def ask_for_energy(self) -> Iterator[Command]:
         connector, now_s = self._connector, self._clock.monotonic()
         interval_s = connector.settings.ocpp.meter_interval_s or NO_SAMPLES_S
-        if not self._follow_running() or self.is_unmetered:
+        if not (running := self._follow_running()) or self.is_unmetered:
             return
         if not self._asked_s:
             quiet_s = now_s - max(connector.status_s, connector.connected_s)
-            is_silent = self._memory.status == "Charging" and quiet_s > max(NO_SAMPLES_S, 3 * interval_s)
+            most_s = max(NO_STEP_S if running.meter.has_sample else NO_SAMPLES_S, 3 * interval_s)
+            is_silent = self._memory.status == "Charging" and quiet_s > most_s
             if self._blank_samples or is_silent:
                 self._asked_s = now_s
                 measurands = [each for each in self._measurands if re.fullmatch(r"[A-Za-z.]{1,40}", each)]

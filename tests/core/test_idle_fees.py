@@ -71,6 +71,16 @@ def test_a_pause_after_which_the_car_goes_on_is_free():
     assert fees(desk) == []
 
 
+@pytest.mark.parametrize("more_kwh", [0.008, 0.1])
+def test_a_last_step_of_the_meter_is_no_charging(more_kwh):
+    desk = charging()
+    for _ in range(40):
+        desk.report(1, "charging", "a", 10)
+        desk.wait(30)
+    desk.report(1, "available", "a", 10 + more_kwh)
+    assert fees(desk) == [3]
+
+
 def test_slow_charging_after_a_long_pause_is_free():
     desk = charging()
     for minute in range(128):
@@ -83,9 +93,10 @@ def test_slow_charging_after_a_long_pause_is_free():
 def test_joining_again_and_leaving_does_not_end_the_fee():
     desk = finished()
     desk.arrive("again", port=1, confirm=True)
-    assert desk.assigned(1) == "again"
+    desk.wait(600)
+    assert desk.assigned(1) is None
     desk.send("departure", {"id": "again"})
-    desk.wait(1200)
+    desk.wait(600)
     assert fees(desk) == [3]
 
 
@@ -139,6 +150,7 @@ def test_another_cars_time_is_not_billed(sign):
         desk.wait(70)
         desk.report(1, "occupied")
     elif sign == "an arrival":
+        desk.report(1, "occupied")
         desk.arrive("b", port=1)
     else:
         desk.report(1, "charging", "stranger")

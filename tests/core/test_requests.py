@@ -105,6 +105,23 @@ def test_a_start_lapses_when_the_car_may_be_another(fault_s, flags):
     assert (desk.assigned(1), holds(desk)) == ("a", True)
 
 
+def test_a_charge_that_goes_on_after_an_outage_is_the_same_cars():
+    desk = one_port()
+    desk.arrive("a", confirm=True)
+    desk.send("start", {"id": "a"})
+    for state, energy_kwh, lasts_s in (
+        ("charging", 1, 0),
+        ("offline", 1, 700),
+        ("charging", 2, 60),
+        ("charging", 3, 0),
+    ):
+        desk.report(1, state, "a", energy_kwh)
+        desk.wait(lasts_s)
+    desk.report(1, "faulted", "a", 3)
+    desk.report(1, "occupied")
+    assert (desk.assigned(1), holds(desk)) == ("a", False)
+
+
 def test_an_arrival_does_not_take_the_port_of_a_driver_who_has_pressed_start():
     desk = Desk()
     desk.arrive("a", confirm=True)

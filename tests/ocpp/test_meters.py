@@ -123,8 +123,9 @@ def test_a_missing_register_is_asked_for_and_else_alerted(version, comes, caplog
 def test_a_register_that_stays_at_0_is_alerted(version):
     charger = (rig := Rig(version)).call_car()
     transaction = charger.charge()
-    for _ in range(12):
-        rig.wait(10)
+    for minute in range(12):
+        assert minute > 10 or not rig.troubles()
+        rig.wait(60)
         charger.sample(transaction, 0)
     assert rig.troubles() == {"unmetered": 1}
 

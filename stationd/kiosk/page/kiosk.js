@@ -59,6 +59,7 @@ const screens = {
     const wait = visit.wait_s === null ? say("waiting.no_ports") : say("waiting.wait", { when: when(visit.wait_s || 1) });
     put("wait", visit.position ? wait : "");
     $("cut-off").hidden = !visit.energy_kwh;
+    $("again").hidden = !visit.asked_port || Boolean(visit.energy_kwh);
     $("sound").hidden = canRing();
     $("defer").hidden = !visit.may_defer;
     $("defer").disabled = isBusy;
