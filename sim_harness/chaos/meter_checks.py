@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import combinations
 
 from sim_harness.chaos.judging import Document, require
 
@@ -91,6 +92,9 @@ class MeterChecks:
             return
         require(is_alerted, "all metered energy is billed or alerted", detail)
         # A charge that runs a leg again, or names none, may not be told from the one before.
-        is_ambiguous = len({(each.port, each.names_leg and each.leg) for each in charges}) < len(charges)
+        is_ambiguous = any(
+            a.port == b.port and (a.leg == b.leg or not (a.names_leg and a.leg and b.leg))
+            for a, b in combinations(charges, 2)
+        )
         is_excused = is_late or not was_admitted or (is_ambiguous and receipt["estimated"])
         require(is_excused or self.is_shared(visit_id), "the books equal the meters", detail)

@@ -165,7 +165,9 @@ class PortReports:
         # The bill was too high, or the charger has run the leg again.
         is_less = status.state in CLOSING and 0 < (status.energy_kwh or 0) < (meter_kwh or 0)
         is_repeat = last and (last.id, last.energy_kwh) == (status.id, status.energy_kwh)
-        if (is_more or is_less) and status.state != "charging" and not is_repeat:
+        # A charge that goes on is alerted once, and again at its end, which may never be reported.
+        was_billed = last and last.state == "charging" and (last.energy_kwh or 0) <= (billed_kwh or 0)
+        if (is_more or is_less) and (status.state != "charging" or was_billed) and not is_repeat:
             self._dispatcher.alert("late_energy", port, status)
         is_copy = bool(billed_kwh) and not is_more
         self._about_past(port, status, is_copy=is_copy and bool(port.visit_id or event.maybe_old))

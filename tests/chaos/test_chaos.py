@@ -35,7 +35,7 @@ def test_statuses_that_come_twice_after_a_full_disk_change_no_place_and_no_bill(
     assert run_seed(seed)[0] == []
 
 
-@pytest.mark.parametrize("seed", [191, 1338, 3354, 10336, 11654, 14115])
+@pytest.mark.parametrize("seed", [191, 1338, 2064, 3354, 10336, 11654, 14115])
 def test_a_spike_at_the_close_a_change_of_cars_in_a_crash_and_a_leg_run_again(seed):
     assert run_seed(seed)[0] == []
 
