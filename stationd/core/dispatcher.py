@@ -116,8 +116,9 @@ class Dispatcher:
         if visit.stands_at:
             port = self.state.ports[visit.stands_at]
             visit.stands_at = port.plugged_id = None
-            if visit.phase == "waiting":
-                visit.confirmed_at = None
+            if visit.confirmed_at == port.number and not visit.charging:
+                visit.confirmed_at = None  # the next car there must not start on it
+                self.changed.append(port.number)
             if port.number in self.ports.plugged:
                 self.ports.update(port)
 

@@ -128,17 +128,19 @@ class Follower:
 
     def _place(self, visit: Visit) -> None:
         """While it is in neither the queue nor an assignment, it stays as it was."""
-        before = visit.state, visit.port, visit.leg, visit.defers
+        before = visit.state, visit.port, visit.leg, visit.defers, visit.starts_leg
         held = [(each.leg or 1, port) for port, each in self.assignments.items() if each.id == visit.id]
         if held:
             visit.leg, visit.port = max(held)
+            if not self.assignments[visit.port].hold:
+                visit.starts_leg = None  # if it is held again, that is for its driver to lift
             status = self.statuses.get(visit.port)
             if status and status.id == visit.id and status.leg in (None, visit.leg):
                 self._read_meter(visit, visit.leg, status)
             visit.state = "charging" if visit.leg in visit.legs_kwh else "called"
         elif waiting := self.queue.get(visit.id):
             visit.state, visit.port, visit.defers = "waiting", None, waiting.defers
-        if before != (visit.state, visit.port, visit.leg, visit.defers):
+        if before != (visit.state, visit.port, visit.leg, visit.defers, visit.starts_leg):
             self.store.save(visit)
         self._changed(visit.id)
 

@@ -153,7 +153,8 @@ class Service:
     async def start(self, visit: Visit) -> Visit:
         if visit.state not in ("called", "charging"):
             raise Refusal(409, "not_called")
-        if visit.starts_leg != visit.leg:
+        assignment = self.follower.assignment(visit)
+        if visit.starts_leg != visit.leg and (assignment is None or assignment.hold):
             visit.starts_leg = visit.leg
             self.follower.save(visit)
         return await self.until(

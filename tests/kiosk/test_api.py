@@ -59,6 +59,9 @@ def test_a_page_that_watches_hears_its_call_and_a_new_leg_is_held_again(kiosk, p
         assert b.press("leave")[1]["state"] == "closed" and not watched.done()
         a.press("start")
         assert watched.result()[1]["starting"]
+    kiosk.report("occupied"), kiosk.report("available")
+    a.sees(starting=False)
+    assert a.press("start")[1]["starting"]
     kiosk.report("charging", id=a.id, energy_kwh=2)
     kiosk.report("faulted", id=a.id, energy_kwh=2)
     a.sees(state="waiting", energy_kwh=2)
