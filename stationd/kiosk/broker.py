@@ -1,7 +1,6 @@
 """The kiosk's MQTT connection. It needs no session: all that it misses, it can ask for."""
 
 import asyncio
-import contextlib
 import time
 
 import aiomqtt
@@ -11,6 +10,7 @@ from stationd.kiosk.service import Service
 from stationd.kiosk.store import log
 from stationd.messages import encode
 from stationd.mqtt import new_client
+from stationd.waiting import wait_for
 
 LONGEST_PAUSE_S, TICK_S = 2, 0.5
 
@@ -47,9 +47,7 @@ async def _converse(client: aiomqtt.Client, service: Service) -> None:
             service.has_news.clear()
             for topic, payload in service.follower.due(time.monotonic()):
                 await client.publish(root + topic, encode(payload), qos=1)
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(TICK_S):
-                    await service.has_news.wait()
+            await wait_for(service.has_news, TICK_S)
 
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(speak())

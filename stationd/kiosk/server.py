@@ -25,6 +25,7 @@ from stationd.notify import notify, watchdog_interval_s
 from stationd.paths import state_directory
 from stationd.settings import Settings
 from stationd.settings.kiosk import Kiosk
+from stationd.waiting import wait_for
 
 MOST_BODY_BYTES, MOST_CONNECTIONS = 4096, 900
 HEAD_S, TIDY_S = 10, 10
@@ -50,9 +51,8 @@ def _is_foreign(request: web.Request, settings: Kiosk) -> bool:
         if (site.scheme, site.hostname, site.port or 0) == (public.scheme, public.hostname, public.port or 0):
             return False
         if settings.public_url and site.hostname != "localhost":
-            ip_address(
-                site.hostname or ""
-            )  # another site's name can be made to point here, and an address cannot
+            # Raises for a name: another site's can be made to point here, and an address cannot.
+            ip_address(site.hostname or "")
     except ValueError:
         return True
     return site.netloc != request.host.lower()
@@ -158,8 +158,7 @@ async def run(settings: Settings) -> None:
                 while not stop.is_set():
                     notify("WATCHDOG=1")
                     store.tidy(service.follower.wall_s())
-                    with contextlib.suppress(TimeoutError):
-                        await asyncio.wait_for(stop.wait(), min(watchdog_interval_s() or TIDY_S, TIDY_S))
+                    await wait_for(stop, min(watchdog_interval_s() or TIDY_S, TIDY_S))
                 notify("STOPPING=1")
                 if connection.done():
                     connection.result()

@@ -15,11 +15,12 @@ from stationd.ocpp.access import Access, charger_id, tls_context
 from stationd.ocpp.broker import Broker
 from stationd.ocpp.central import Central
 from stationd.ocpp.logs import log
-from stationd.ocpp.sockets import Link, Socket, wait_for
+from stationd.ocpp.sockets import Link, Socket
 from stationd.ocpp.store import Store
 from stationd.paths import state_directory
 from stationd.settings import Settings
 from stationd.settings.ocpp import Ocpp
+from stationd.waiting import wait_for
 
 MAX_FRAME_BYTES = 8 << 20  # a stop may carry a day of samples
 RETRY_STORE_S = 5

@@ -15,8 +15,8 @@ from stationd.mqtt import new_client
 from stationd.ocpp.central import SHARED_TOPICS, Central, own_topics
 from stationd.ocpp.logs import log, warn_seldom
 from stationd.ocpp.port import Port
-from stationd.ocpp.sockets import wait_for
 from stationd.settings import Settings
+from stationd.waiting import wait_for
 
 OFFLINE = encode(PortStatus("offline"))
 LONGEST_PAUSE_S = 2

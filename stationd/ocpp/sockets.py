@@ -11,15 +11,10 @@ from websockets.exceptions import ConnectionClosed
 from stationd.ocpp.charge_point import ChargePoint
 from stationd.ocpp.logs import log
 from stationd.ocpp.session import Session
+from stationd.waiting import wait_for
 
 PING_BYTES = 200  # more than any ping or pong has
 LEAST_PONG_S = 10
-
-
-async def wait_for(event: asyncio.Event, timeout_s: float) -> None:
-    with contextlib.suppress(TimeoutError):
-        async with asyncio.timeout(timeout_s):
-            await event.wait()
 
 
 class Socket(ServerConnection):
