@@ -51,7 +51,6 @@ def verdict(study: Study) -> Iterator[str]:
         yield "There is no gain here over one well-chosen price, which does as well or better."
     elif extra < SMALL_SHARE * abs(flat):
         yield "The gain is small: one well-chosen price earns nearly as much."
-    yield from _not_cash(study)
     if interval is None:
         yield "The replay is too short to tell a difference from chance."
     else:
@@ -63,6 +62,7 @@ def verdict(study: Study) -> Iterator[str]:
         yield f"One day alone brought {f'{share:.0%} of the' if share < 1 else 'the whole'} gain."
     if (best := max(study.policies, key=study.profit)) is not study.lead and study.profit(best) > flat:
         yield f"{best.policy} did best, with {_money(study, study.profit(best) - flat)} more than flat."
+    yield from _not_cash(study)
     yield _worst_case(study)
 
 
