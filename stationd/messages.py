@@ -9,7 +9,9 @@ from msgspec import Meta, Struct
 
 VisitId = Annotated[str, Meta(min_length=1, max_length=64)]
 PortState = Literal["available", "occupied", "charging", "finished", "faulted", "offline"]
-Reason = Literal["admitted", "gate", "wait", "full", "closed", "no_ports", "expired", "unavailable", "price"]
+Reason = Literal[
+    "admitted", "gate", "wait", "full", "closed", "no_ports", "expired", "unavailable", "price", "no_plug"
+]
 Outcome = Literal["completed", "left", "no_show", "interrupted", "expired"]
 Result = Literal["done", "unchanged", "refused"]
 CostSource = Literal["feed", "schedule", "fallback"]
@@ -19,6 +21,7 @@ encode = msgspec.json.Encoder(decimal_format="number").encode
 
 
 Reading = Annotated[float, Meta(ge=0, lt=1_000_000)]
+Power = Annotated[float, Meta(ge=0, le=1e9)]
 Label = Annotated[str, Meta(max_length=200)]
 MOST_DEFERS = 2
 
@@ -43,6 +46,7 @@ class Arrival(Struct, frozen=True, omit_defaults=True):
     max_price_per_kwh: Annotated[float, Meta(ge=0)] | None = None
     confirm: bool = False
     account: Label | None = None
+    plug: Label | None = None
 
     def __post_init__(self) -> None:
         if self.fill and self.energy_kwh:
@@ -71,6 +75,12 @@ class Resend(Struct, frozen=True):
     id: VisitId
 
 
+class PowerLimit(Struct, frozen=True, omit_defaults=True):
+    limit_kw: Power | None  # None lifts it
+    valid_for_s: Annotated[float, Meta(gt=0, le=1e9)] | None = None
+    source: Annotated[str, Meta(max_length=64)] = ""
+
+
 class ChargerInfo(Struct, frozen=True):
     id: Label
     vendor: Label | None = None
@@ -93,6 +103,8 @@ class PortStatus(Struct, frozen=True, omit_defaults=True):
     unplugged: bool = False
     signed_readings: tuple[str, ...] = ()
     charger: Any = None  # a ChargerInfo; like `ts`, it must not cost the reading
+    limit_kw: Any = None  # nor must these two: past the daemon's door each is a Power or None
+    power_kw: Any = None
 
     def __post_init__(self) -> None:
         if self.id is None and self.state in ("charging", "finished"):
@@ -163,6 +175,7 @@ class Assignment(Struct, frozen=True, omit_defaults=True):
     energy_kwh: Decimal | None = None
     price_per_kwh: Decimal | None = None
     hold: bool = False
+    power_kw: float | None = None
 
 
 class IdleFee(Struct, frozen=True):
@@ -172,7 +185,14 @@ class IdleFee(Struct, frozen=True):
     only_while_waiting: bool
 
 
-class Offer(Struct, frozen=True):
+class PlugOffer(Struct, frozen=True):
+    plug: str
+    reason: Reason
+    wait_s: float | None
+    ports: tuple[int, ...]  # that have it
+
+
+class Offer(Struct, frozen=True, omit_defaults=True):
     """What the next driver would be told. It has no costs, so it is fit for the public."""
 
     open: bool
@@ -185,9 +205,10 @@ class Offer(Struct, frozen=True):
     retry_after_s: float | None
     ports: int
     ready_ports: tuple[int, ...]  # where, for all that, a car that is plugged in has no wait
+    plugs: tuple[PlugOffer, ...] = ()
 
 
-class Plan(Struct, frozen=True):
+class Plan(Struct, frozen=True, omit_defaults=True):
     policy: str
     open: bool
     sub_processes: int | None
@@ -205,6 +226,7 @@ class Plan(Struct, frozen=True):
     margin_per_hour: float
     ports: int
     stay_cost_per_kwh: float | None = None
+    peak_cost_per_kwh: float | None = None
 
 
 class Waiting(Struct, frozen=True, omit_defaults=True):
@@ -212,6 +234,7 @@ class Waiting(Struct, frozen=True, omit_defaults=True):
     position: int
     wait_s: float | None
     defers: int = 0
+    plug: str | None = None
 
 
 class Queue(Struct, frozen=True):

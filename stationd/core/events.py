@@ -45,6 +45,7 @@ class Arrived(_Event, frozen=True):
     max_price_per_kwh: float | None = None
     confirm: bool = False
     account: str | None = None
+    plug: str | None = None
 
 
 class Departed(_Event, frozen=True):

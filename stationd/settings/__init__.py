@@ -8,7 +8,7 @@ from stationd.settings.kiosk import Kiosk
 from stationd.settings.ocpp import Ocpp
 from stationd.settings.rules import Rules
 
-_OWN_TOPICS = "arrival|departure|decision|plan|queue|receipt|error|availability|sync|port/.*"
+_OWN_TOPICS = "arrival|departure|decision|plan|queue|receipt|error|availability|sync|power_limit|port/.*"
 
 
 class Settings(Rules, frozen=True, kw_only=True):

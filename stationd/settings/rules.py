@@ -23,6 +23,11 @@ StationId = Annotated[
     str, Meta(pattern=r"^\w[\w.-]{0,63}\Z", description="up to 64 letters, digits, '-', '_' or '.'")
 ]
 Currency = Annotated[str, Meta(pattern=r"^[A-Z]{3}\Z", description="an ISO 4217 code such as EUR")]
+Power = Annotated[float, Meta(ge=0.1, le=1e6, description="kW, 0.1 to 1000000")]
+PowerOrZero = Annotated[float, Meta(ge=0, le=1e6, description="kW, 0 to 1000000")]
+Plug = Annotated[
+    str, Meta(pattern=r"^\w([\w .+/-]{0,30}[\w+])?\Z", description="a plug's name, such as ccs or type2")
+]
 Topic = Annotated[str, Meta(pattern=r"^[^+#\x00-\x1f]+\Z", description="one topic, without + or #")]
 
 
@@ -38,6 +43,27 @@ def _check_table(key: str, table: object) -> None:
             raise Conflict(key, "needs at least one time of day, and each time only once")
 
 
+class Equipment(Section, frozen=True):
+    """One port's."""
+
+    max_power_kw: Power | None = None
+    min_power_kw: PowerOrZero = 0
+    plugs: tuple[Plug, ...] | None = None  # None: any car can use it
+
+    def __post_init__(self) -> None:
+        if self.max_power_kw is not None and self.min_power_kw > self.max_power_kw:
+            raise Conflict("min_power_kw", f"is above its max_power_kw ({self.max_power_kw:g}); change one")
+        if self.plugs == ():
+            raise Conflict("plugs", "is empty, so no car could use the port; list one, or leave the key out")
+
+    @property
+    def plug_names(self) -> frozenset[str]:
+        return frozenset(plug.lower() for plug in self.plugs or ())
+
+
+_PLAIN = Equipment()
+
+
 class Site(Section, frozen=True):
     id: StationId
     ports: Annotated[int, Meta(ge=1, le=200, description="a whole number from 1 to 200")]
@@ -48,6 +74,9 @@ class Site(Section, frozen=True):
     timezone: Text = "UTC"
     currency: Currency = "EUR"
     give_up_s: Timeout = 86_400
+    max_power_kw: Power | None = None
+    after_power_limit: Literal["lift", "hold"] | PowerOrZero = "lift"
+    equipment: dict[Count, Equipment] = {}
 
     def __post_init__(self) -> None:
         try:
@@ -56,6 +85,27 @@ class Site(Section, frozen=True):
             raise Conflict("timezone", "is no known time zone; use a name such as Europe/Helsinki") from None
         if self.places < self.ports:
             raise Conflict("parking_places", f"counts charging cars too; make it {self.ports} or more")
+        most_kw, after = self.max_power_kw, self.after_power_limit
+        if most_kw is None and after != "lift":
+            raise Conflict("after_power_limit", "has no effect without max_power_kw; add that")
+        if most_kw is not None and not isinstance(after, str) and after > most_kw:
+            raise Conflict("after_power_limit", f"is above station.max_power_kw ({most_kw:g}); lower it")
+        for port, equipment in self.equipment.items():
+            if port > self.ports:
+                raise Conflict(f"equipment.{port}", f"is no port, since station.ports is {self.ports}")
+            if most_kw is not None and equipment.min_power_kw > most_kw:
+                raise Conflict(
+                    f"equipment.{port}.min_power_kw",
+                    f"is above station.max_power_kw ({most_kw:g}), so the port could never charge; change one",
+                )
+
+    def equipment_of(self, port: int) -> Equipment:
+        return self.equipment.get(port, _PLAIN)
+
+    @property
+    def plugs(self) -> list[str]:
+        """All that the settings name, in lower case."""
+        return sorted({plug for each in self.equipment.values() for plug in each.plug_names})
 
     @property
     def places(self) -> int:
@@ -170,8 +220,12 @@ class Tariff(Section, frozen=True):
     unit: Text | None = None
     topic: Topic | None = None
     schedule: tuple[Period, ...] | dict[TimeOfDay, Cost] | None = None
+    peak_per_kw_month: Amount = 0
+    peak_period_s: Annotated[int, Meta(ge=60, le=86_400, description="whole seconds, 60 to 86400")] = 900
 
     def __post_init__(self) -> None:
+        if 86_400 % self.peak_period_s:
+            raise Conflict("peak_period_s", "must divide a day evenly, as 900, 1800 and 3600 do")
         _check_table("schedule", self.schedule)
 
 

@@ -113,6 +113,8 @@ class PortStatus(_Object, frozen=True):
     unplugged: bool = False
     signed_readings: tuple[str, ...] = ()
     charger: None = None  # it is not stored
+    limit_kw: float | None = None
+    power_kw: float | None = None
 
 
 class Taken(_Object, frozen=True):
@@ -221,6 +223,7 @@ class Arrived(_Event, frozen=True):
     max_price_per_kwh: float | None = None
     confirm: bool = False
     account: str | None = None
+    plug: str | None = None
 
 
 class Departed(_Event, frozen=True):
