@@ -43,6 +43,11 @@ def stages(scenario: Scenario, world: World, progress: Progress | None) -> Itera
         yield until_s
         for error in world.record.errors:
             raise StationError(f"the daemon refused a simulated message on {error.topic}: {error.error}")
+        for wrong in world.record.wrong_ports:
+            raise StationError(
+                f"{wrong} plug. Unless --world lists other plugs than the settings do, this is a fault in "
+                "stationd; please report it"
+            )
         if progress:
             progress(min(until_s, end_s) / DAY_S)
 

@@ -28,7 +28,7 @@ class DirectHost:
         self._inbox: deque[Event] = deque([events.Connected()])
 
     def arrive(self, arrival: Arrival) -> None:
-        self._inbox.append(events.Arrived(arrival.id, arrival.energy_kwh))
+        self._inbox.append(events.Arrived(arrival.id, arrival.energy_kwh, plug=arrival.plug))
 
     def depart(self, visit_id: str) -> None:
         self._inbox.append(events.Departed(visit_id))

@@ -39,6 +39,7 @@ class Attempt:
     quoted_per_kwh: float | None  # the posted price, or while closed the last one
     decision: Decision
     receipt: Receipt | None = None
+    plug: str | None = None
 
     @property
     def wanted_kwh(self) -> float | None:
@@ -85,17 +86,19 @@ class History:
         return median_high(now.wall_s - now.steady_s for now in moments)
 
     def traffic(self, truth: Rules, notes: list[str]) -> TrafficTrace:
-        demand, cars = configured_demand(truth.drivers), []
+        demand, cars, plugs = configured_demand(truth.drivers), [], []
         for each in self.attempts:
             if each.decision.reason != "expired":
                 usual_kwh = 0 if each.quoted_per_kwh is None else demand.energy_kwh(each.quoted_per_kwh)
                 appetite = each.wanted_kwh / usual_kwh if each.wanted_kwh and usual_kwh else 1
                 cars.append(Car(each.now.steady_s - self.start.steady_s, appetite))
+                plugs.append(each.plug and each.plug.lower())
         if expired := len(self.attempts) - len(cars):
             notes.append(f"Arrivals left out of the simulation because they had expired: {expired:,}.")
         if unserved := sum(not receipt.energy_kwh for _, receipt in self.receipts):
             notes.append(f"Admitted drivers who took no energy, but do in the simulation: {unserved:,}.")
-        return TrafficTrace(self.start.steady_s + self._offset_s(), self.days, cars, posted=self.posted)
+        start_s = self.start.steady_s + self._offset_s()
+        return TrafficTrace(start_s, self.days, cars, posted=self.posted, plugs=plugs if any(plugs) else ())
 
     def slots(self) -> list[Slot]:
         """The feed's prices as they took effect. The last one stands for the cars still on site."""
@@ -156,7 +159,8 @@ class _Reader:
                 receipt = self.admissions.get(key := admission(event.id, now.wall_s))
                 decision = next(again, None) or self._decision(entry.decision, event, key)
                 quoted = float(decision.price_per_kwh) if decision.price_per_kwh else self._quoted_per_kwh
-                self._history.attempts.append(Attempt(now, event.energy_kwh, quoted, decision, receipt))
+                attempt = Attempt(now, event.energy_kwh, quoted, decision, receipt, event.plug)
+                self._history.attempts.append(attempt)
 
     def _planned(self, plan: records.Planned, at_s: float) -> None:
         """Each change of the cost brought a new plan, so the plans tell the feed's prices."""

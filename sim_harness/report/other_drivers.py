@@ -58,7 +58,8 @@ def other_drivers(scenario: Scenario, point: Observed) -> dict[str, tuple[Rules,
         elasticity_per_kwh=1 / (ENERGY_ANSWER * point.energy_kwh),
         traffic_elasticity=truth.drivers.traffic_elasticity or _FIELD_ELASTICITY,
     )
-    field, plain = replace(truth, drivers=drivers), Behaviour(patience_s=behaviour.patience_s)
+    field = replace(truth, drivers=drivers)
+    plain = replace(behaviour, traffic_by_price=None, habit=None)
     if not truth.drivers.traffic_elasticity:
         kinds["staying away, not buying less"] = field, plain
     kinds["slow to change their habits"] = field, replace(plain, habit=Habit(share=0.6, days=14))

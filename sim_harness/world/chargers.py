@@ -17,7 +17,7 @@ VISITOR_ROOM_KWH = Decimal(24)  # in the battery of someone who has joined by ph
 
 
 class Delivery(Struct, frozen=True):
-    """What a charger's own meter saw, at constant power."""
+    """What a charger's own meter saw."""
 
     id: str
     start_s: float

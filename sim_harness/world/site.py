@@ -10,8 +10,10 @@ from typing import Protocol
 
 import numpy as np
 
+from sim_harness.world.cars import Curve, Fleet, Vehicle, fits
 from sim_harness.world.chargers import AVAILABLE, Delivery, SimulatedCharger
 from sim_harness.world.drivers import Drivers
+from sim_harness.world.power_chargers import Draw, PowerCharger
 from sim_harness.world.settings import Behaviour
 from sim_harness.world.timeline import Timeline
 from sim_harness.world.traffic import DAY_S, TrafficTrace
@@ -36,6 +38,24 @@ class Scenario:
     def drivers(self) -> Drivers:
         return Drivers(self.truth, self.behaviour, self.traffic)
 
+    def fleet(self) -> Fleet:
+        return Fleet(self.truth.station, self.behaviour, self.traffic)
+
+    @property
+    def ports(self) -> range:
+        return range(1, min(self.truth.station.ports, self.settings.station.ports) + 1)
+
+    @property
+    def power_varies(self) -> bool:
+        """Within one charge."""
+        return bool(self.settings.station.max_power_kw or self.behaviour.tapering)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Any car can use any port, and takes `port_power_kw` there."""
+        has_equipment = self.truth.station.equipment or self.settings.station.equipment
+        return not (self.power_varies or has_equipment or self.behaviour.plugs or self.traffic.plugs)
+
 
 @dataclass
 class Record:
@@ -49,12 +69,14 @@ class Record:
     plans: list[tuple[float, Plan]] = field(default_factory=list)
     deliveries: list[Delivery] = field(default_factory=list)
     errors: list[Error] = field(default_factory=list)
+    draws: list[Draw] = field(default_factory=list)  # in time order; none if the scenario is uniform
+    wrong_ports: list[str] = field(default_factory=list)  # each car that was sent to one it cannot use
 
     def forget(self) -> None:
         """Keeps a long run's memory flat."""
         for kept in (self.came_s, self.stayed_away_s, self.gave_up, self.decisions, self.receipts):
             kept.clear()
-        del self.deliveries[:], self.plans[:-1]
+        del self.deliveries[:], self.draws[:], self.plans[:-1]
 
 
 def car_id(index: int, layer: int = 0) -> str:
@@ -73,7 +95,9 @@ class StationClient(Protocol):
 class World:
     def __init__(self, scenario: Scenario, timeline: Timeline) -> None:
         self.record, self.scenario, self._timeline = Record(), scenario, timeline
-        self.chargers: dict[int, SimulatedCharger] = {}
+        self.chargers: dict[int, SimulatedCharger | PowerCharger] = {}
+        self._fleet = None if scenario.is_uniform else scenario.fleet()
+        self._vehicles: dict[str, Vehicle] = {}  # of those who have asked, until they leave
         self._drivers = scenario.drivers()
         self._layers = self._layers_to_come = self._on_site = 0
         self._unanswered: dict[str, float] = {}  # each with its patience
@@ -92,14 +116,35 @@ class World:
         self._client, scenario, site = client, self.scenario, self.scenario.truth.station
         # A charger that says nothing for `give_up_s` is taken to hang.
         reading_every_s = scenario.reading_every_s or scenario.settings.station.give_up_s / 2
-        for port in range(1, min(site.ports, scenario.settings.station.ports) + 1):
+        for port in scenario.ports:
             report, meter = partial(client.report, port), self.record.deliveries
-            self.chargers[port] = SimulatedCharger(
-                self._timeline, report, meter, site.port_power_kw, site.changeover_s, reading_every_s
-            )
+            if self._fleet:
+                self.chargers[port] = PowerCharger(
+                    self._timeline,
+                    port,
+                    report,
+                    meter,
+                    self.record.draws,
+                    curve_of=partial(self._plug_in, port),
+                    most_kw=site.equipment_of(port).max_power_kw or math.inf,
+                    changeover_s=site.changeover_s,
+                    reading_every_s=reading_every_s,
+                    tells_power=scenario.power_varies,
+                )
+            else:
+                self.chargers[port] = SimulatedCharger(
+                    self._timeline, report, meter, site.port_power_kw, site.changeover_s, reading_every_s
+                )
             report(AVAILABLE)
         self._publish_prices()
         self._add_layers(self._drivers.layers_for(self._price_per_kwh) if self._price_per_kwh else 1)
+
+    def _plug_in(self, port: int, visit_id: str, energy_kwh: float) -> Curve:
+        assert self._fleet
+        vehicle = self._vehicles.get(visit_id, self._fleet.stranger)
+        if not fits(self.scenario.truth.station, port, vehicle.plug):
+            self.record.wrong_ports.append(f"{visit_id} was sent to port {port}, which has no {vehicle.plug}")
+        return vehicle.curve(energy_kwh)
 
     def hear_plan(self, plan: Plan) -> None:
         drivers, price_per_kwh, now_s = self._drivers, plan.price_per_kwh, self._timeline.now_s
@@ -120,12 +165,15 @@ class World:
     def hear_decision(self, decision: Decision) -> None:
         if self.record.decisions.setdefault(decision.id, decision) is decision:
             self._on_site += decision.admitted
+            if not decision.admitted:
+                self._vehicles.pop(decision.id, None)
             if (decision.wait_s or 0) > self._unanswered.pop(decision.id, math.inf):
                 self.record.gave_up.add(decision.id)
                 self._client.depart(decision.id)
 
     def hear_receipt(self, receipt: Receipt) -> None:
         self._on_site -= self.record.receipts.setdefault(receipt.id, receipt) is receipt
+        self._vehicles.pop(receipt.id, None)
 
     def _add_layers(self, layers: int) -> None:
         for number in range(self._layers, layers):
@@ -157,7 +205,11 @@ class World:
             wanted_wh = round(1000 * appetite * energy_kwh)
             energy_kwh = min((wanted_wh or 1) / 1000, self._drivers.demand.battery_kwh)
         self._unanswered[name] = patience_s
-        self._client.arrive(Arrival(name, energy_kwh))
+        plug = None
+        if self._fleet:
+            self._vehicles[name] = vehicle = self._fleet.vehicle(layer, index)
+            plug = vehicle.plug
+        self._client.arrive(Arrival(name, energy_kwh, plug=plug))
 
     def _publish_prices(self) -> None:
         """Day by day, as a day-ahead market does."""

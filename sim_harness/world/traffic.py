@@ -31,6 +31,7 @@ class TrafficTrace(NamedTuple):
     is_poisson: bool = False  # so more cars can be drawn, where a log's must be copied
     # If the cars did not all come at the observed price: each price posted, from its time on. None is closed.
     posted: Sequence[tuple[float, float | None]] = ()
+    plugs: Sequence[str | None] = ()  # if any are known: one for each car, and the cars are in time order
 
 
 def midnight_before(wall_s: float, zone: ZoneInfo) -> datetime:
