@@ -3,7 +3,7 @@
 import math
 from decimal import Decimal
 
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from stationd.core.billing import count
 from stationd.core.dispatcher import Dispatcher
@@ -13,9 +13,10 @@ from stationd.core.money import ZERO, exact
 from stationd.core.planning import first_offer
 from stationd.core.policies import POLICIES, Candidate, Verdict
 from stationd.core.port_reports import PortReports
+from stationd.core.ports import Plugs
 from stationd.core.transitions import befall
 from stationd.core.visits import Leg, Visit
-from stationd.messages import Decision, IdleFee, Offer, PortStatus, Taken
+from stationd.messages import Decision, IdleFee, Offer, PlugOffer, PortStatus, Taken
 
 EXPIRES_AFTER_S = 120
 
@@ -24,7 +25,7 @@ class Arrivals:
     def __init__(self, dispatcher: Dispatcher, reports: PortReports, learner: Learner) -> None:
         self._dispatcher, self._reports, self._learner = dispatcher, reports, learner
         self._state = dispatcher.state
-        pricing = self._state.rules.pricing
+        pricing, self._plugs = self._state.rules.pricing, self._state.rules.station.plugs
         self._vat_percent = exact(pricing.vat_percent)
         self._idle_fee = IdleFee(**asdict(pricing.idle_fee)) if pricing.idle_fee else None
 
@@ -33,16 +34,25 @@ class Arrivals:
         """What a driver who names no energy gets."""
         return (self._state.plan.solution.energy_kwh if self._state.plan else None) or 0.0
 
-    def judge(self, energy_kwh: float, stands_at: int | None, now_s: float) -> tuple[Verdict, float | None]:
+    def judge(
+        self, energy_kwh: float, stands_at: int | None, now_s: float, plug: str | None = None
+    ) -> tuple[Verdict, float | None]:
         """Whether such a car would be admitted now, and its wait. Changes nothing."""
-        state = self._state
+        state, ports = self._state, self._dispatcher.ports
+        plugs = Plugs([plug]) if plug else ports.plugs_at(stands_at)
+        if plug and not any(
+            kind.has(plugs) for kind in ([ports.kind_of(stands_at)] if stands_at else ports.kinds)
+        ):
+            return Verdict("no_plug"), None
         if state.plan is None or not state.plan.solution.open:
             return Verdict("closed"), None
-        if not self._dispatcher.ports.working:
+        if not ports.kinds_for(plugs):
             return Verdict("no_ports"), None
         if len(state.visits) >= state.rules.station.places:
             return Verdict("full"), None
-        candidate = Candidate(now_s, energy_kwh, self._dispatcher.promise_s(stands_at, now_s))
+        candidate = Candidate(
+            now_s, energy_kwh, self._dispatcher.forecasts.promise_s(stands_at, now_s, plugs) or 0.0
+        )
         policy = POLICIES[state.plan.plan_request.problem.admission.policy]
         return policy(state.plan, state.gate, candidate), candidate.wait_s
 
@@ -64,7 +74,14 @@ class Arrivals:
                 for each in ports
                 if not each.visit_id and self._dispatcher.ports.free_for(each.number)
             ),
+            plugs=tuple(self._plug_offer(plug, now_s) for plug in self._plugs),
         )
+
+    def _plug_offer(self, plug: str, now_s: float) -> PlugOffer:
+        verdict, wait_s = self.judge(self.planned_kwh, None, now_s, plug)
+        kinds = (kind for kind in self._dispatcher.ports.kinds if kind.has(Plugs([plug])))
+        numbers = sorted(number for kind in kinds for number in kind.numbers)
+        return PlugOffer(plug, verdict.reason, wait_s and round(wait_s), tuple(numbers))
 
     @property
     def _posted_per_kwh(self) -> float | None:
@@ -73,6 +90,8 @@ class Arrivals:
     def decide(self, arrival: Arrived) -> None:
         state, dispatcher = self._state, self._dispatcher
         assert arrival.id not in state.visits, "the host answers repeated ids"
+        if arrival.plug:
+            arrival = self._with_plug(arrival, arrival.plug.strip().lower())
         old = state.visits.get(arrival.replaces) if arrival.replaces else None
         if arrival.taken:
             self._bill(arrival, arrival.taken)
@@ -83,15 +102,23 @@ class Arrivals:
                 befall(dispatcher, old, "departed")
             dispatcher.effects.append(self._admit_or_refuse(arrival))
 
+    def _with_plug(self, arrival: Arrived, plug: str) -> Arrived:
+        """A car cannot be plugged in at a port that lacks its plug, so its driver has mistyped the port."""
+        fits = not (arrival.port and plug) or self._dispatcher.ports.kind_of(arrival.port).has(Plugs([plug]))
+        is_sure = arrival.stays or arrival.taken
+        return replace(arrival, plug=plug or None, port=arrival.port if fits or is_sure else None)
+
     def _admit_or_refuse(self, arrival: Arrived) -> Decision:
         state, dispatcher, now_s = self._state, self._dispatcher, self._state.now.steady_s
         battery_kwh = state.rules.drivers.battery_kwh
         energy_kwh = battery_kwh if arrival.fill else min(arrival.energy_kwh or self.planned_kwh, battery_kwh)
         verdict, wait_s = self.judge(
-            self._learner.fill_kwh if arrival.fill else energy_kwh, arrival.port, now_s
+            self._learner.fill_kwh if arrival.fill else energy_kwh, arrival.port, now_s, arrival.plug
         )
         if arrival.age_s > EXPIRES_AFTER_S:
             verdict = Verdict("expired")
+        elif verdict.reason == "no_plug":
+            pass  # no price would make it a customer
         elif verdict.reason != "closed" and _is_too_dear(arrival, self._posted_per_kwh):
             verdict = Verdict("price")  # the driver looks again, and counts if they then come
         else:
@@ -104,7 +131,7 @@ class Arrivals:
         assert state.plan and state.plan.solution.price_per_kwh is not None and wait_s is not None
         visit = self._open(arrival, exact(state.plan.solution.price_per_kwh), exact(energy_kwh), wait_s)
         visit.chose_energy, visit.fills = arrival.fill or arrival.energy_kwh is not None, arrival.fill
-        at_once = not wait_s and not state.queue and dispatcher.ports.free_for(arrival.port)
+        at_once = not wait_s and dispatcher.ports.free_for(None if state.queue else arrival.port)
         state.gate.record(now_s, state.plan.solution.sub_processes or 0)
         dispatcher.join(visit)
         position = 0 if at_once else len(state.queue)
@@ -116,6 +143,7 @@ class Arrivals:
         visit = self._open(arrival, old.price_per_kwh, old.requested_kwh, old.promised_wait_s)
         visit.number, visit.vat_percent, visit.idle_fee = old.number, old.vat_percent, old.idle_fee
         visit.fills, visit.chose_energy, visit.defers = old.fills, old.chose_energy, old.defers
+        visit.plug = visit.plug or old.plug
         self._dispatcher.hand_over(old, visit)
         self._place(visit, arrival)
         return _admitted(visit, self._state.queue.index(visit.id) + 1 if visit.phase == "waiting" else 0)
@@ -146,7 +174,7 @@ class Arrivals:
         count(totals.arrivals, "admitted")
         terms = price_per_kwh, self._vat_percent, energy_kwh, round(wait_s, 3)
         visit = Visit(arrival.id, totals.arrivals["admitted"], *terms, now.wall_s, now.steady_s)
-        visit.only_port = arrival.port if arrival.stays else None
+        visit.only_port, visit.plug = arrival.port if arrival.stays else None, arrival.plug
         visit.must_confirm, visit.account, visit.idle_fee = arrival.confirm, arrival.account, self._idle_fee
         return visit
 

@@ -8,78 +8,40 @@ from bisect import insort
 from decimal import Decimal
 
 from stationd.core.billing import count, make_receipt
+from stationd.core.calendar import Calendar
 from stationd.core.events import Alert, Assigned, Effect, Trouble
+from stationd.core.forecasts import Forecasts
 from stationd.core.idle_fees import IdleFees
 from stationd.core.learning.learner import Learner
 from stationd.core.money import exact
 from stationd.core.ports import Port, Ports
+from stationd.core.power.peak_meter import PeakMeter
 from stationd.core.state import State
 from stationd.core.tariff import Tariff
-from stationd.core.visits import FAR, LEAP_KWH, Leg, Visit
-from stationd.messages import Assignment, Outcome, PortStatus, Waiting
+from stationd.core.visits import BACKLOG_S, FAR, LEAP_KWH, Leg, Visit
+from stationd.messages import Assignment, Outcome, PortStatus
 
 # A claim starts afresh after each outage, so a link that flaps would renew it for ever.
 MOST_CLAIMS = 3
-BACKLOG_S = 30  # readings closer than this may have been held up, so their times tell nothing
 
 
 class Dispatcher:
-    def __init__(self, state: State, tariff: Tariff, learner: Learner, effects: list[Effect]) -> None:
+    def __init__(
+        self, state: State, tariff: Tariff, calendar: Calendar, learner: Learner, effects: list[Effect]
+    ) -> None:
         self.state, self.tariff, self.effects = state, tariff, effects
         self._site, self._learner = state.rules.station, learner
-        self.ports = Ports(state.ports, self._site.ports)
+        self.ports = Ports(state.ports, self._site)
+        self.forecasts = Forecasts(state, self.ports, learner)
+        has_peak = self._site.max_power_kw or state.rules.tariff.peak_per_kw_month
+        self.peak_meter = PeakMeter(state, calendar) if has_peak else None
         self.idle_fees = IdleFees(state, effects)
         self.changed: list[int] = []  # the ports whose assignment is yet to be announced
         self.find_first_expiry()
 
-    # Forecasts.
-
-    def service_s(self, energy_kwh: float) -> float:
-        return energy_kwh / self._learner.port_power_kw * 3600 + self._learner.changeover_s
-
-    def promise_s(self, stands_at: int | None, now_s: float) -> float:
-        """The wait of a car that joined the queue now. Some port must work."""
-        if not self.state.queue and self.ports.free_for(stands_at):
-            return 0.0
-        waits_s = self.ports.forecast_waits_s([*self._services_s(), 0], now_s)
-        assert waits_s
-        return waits_s[-1]
-
-    def waiting(self, now_s: float) -> list[Waiting]:
-        waits_s, visits = self.ports.forecast_waits_s(self._services_s(), now_s), self.state.visits
-        return [
-            Waiting(
-                visit_id, index + 1, round(waits_s[index], 3) if waits_s else None, visits[visit_id].defers
-            )
-            for index, visit_id in enumerate(self.state.queue)
-        ]
-
-    def _services_s(self) -> list[float]:
-        return [self.service_s(self._likely_kwh(self.state.visits[each])) for each in self.state.queue]
-
-    def forecast(self, visit: Visit, port: Port) -> None:
-        port.free_at_s = self.state.now.steady_s + self._remaining_s(visit, self._likely_kwh(visit))
-
-    def _likely_kwh(self, visit: Visit) -> float:
-        """What it will still take. A car that is past the usual fill is near its own."""
-        if not visit.fills:
-            return float(visit.owed_kwh)
-        usual_kwh = self._learner.fill_kwh
-        return min(max(usual_kwh - float(visit.energy_kwh), usual_kwh / 5), float(visit.owed_kwh))
-
-    def _remaining_s(self, visit: Visit, energy_kwh: float) -> float:
-        """The time from call to start has used up part of the changeover."""
-        leg, changeover_s, after = visit.legs[-1], self._learner.changeover_s, self._learner.share_after
-        if leg.started_s is None:
-            used_s = 0.0
-        elif after is None:
-            used_s = min(leg.started_s - leg.called_s, changeover_s)
-        else:
-            used_s = changeover_s * (1 - after)
-        return self.service_s(energy_kwh) - used_s
-
-    def could_give_kwh(self, duration_s: float) -> Decimal:
-        return exact(self._site.port_power_kw * duration_s / 3600)
+    def could_give_kwh(self, port: int, duration_s: float) -> Decimal:
+        power_kw = self._site.equipment_of(port).max_power_kw or self._site.port_power_kw
+        return exact(power_kw * duration_s / 3600)
 
     # Who is where.
 
@@ -88,7 +50,13 @@ class Dispatcher:
         return self.state.ports[visit.legs[-1].port]
 
     def assignment(self, port: Port) -> Assignment:
-        return self.state.visits[port.visit_id].assignment() if port.visit_id else Assignment(None)
+        if not port.visit_id:
+            return Assignment(None)
+        return self.state.visits[port.visit_id].assignment(self.granted_kw(port))
+
+    def granted_kw(self, port: Port) -> float | None:
+        """None at a site with no limit."""
+        return None if self._site.max_power_kw is None else port.share.granted_w / 1000 if port.share else 0.0
 
     def announce(self) -> None:
         """Once for each event: an assignment that was cleared for a moment would stop a charger."""
@@ -164,13 +132,19 @@ class Dispatcher:
         index = 0
         while index < len(state.queue):
             visit = state.visits[state.queue[index]]
-            port = ports.free_for(visit.only_port or visit.stands_at)
+            port = ports.free_for(visit.only_port or visit.stands_at, plugs := ports.plugs_of(visit))
             if port and visit.only_port in (None, port.number):
                 self._call(visit, port)
-            elif visit.only_port:
+            elif visit.only_port or (plugs and (ports.free or ports.plugged)):
                 index += 1  # it holds up nobody
             else:
                 return
+
+    def _is_first_for(self, port: Port, visit: Visit) -> bool:
+        kind, visits = self.ports.kind_of(port.number), self.state.visits
+        queue = (visits[each] for each in self.state.queue)
+        first = next((each for each in queue if each is visit or kind.has(self.ports.plugs_of(each))), None)
+        return first is visit
 
     def _serve_plugged_car(self) -> bool:
         """Nobody else can use a port that a car stands at. Still, those ahead get the time to claim it."""
@@ -183,7 +157,7 @@ class Dispatcher:
                 continue
             claim_s = self._site.claim_timeout_s
             turn_s = min(max(visit.since_s, port.since_s) + claim_s, visit.since_s + MOST_CLAIMS * claim_s)
-            if visit.legs or state.queue[0] == visit.id or turn_s <= state.now.steady_s:
+            if visit.legs or self._is_first_for(port, visit) or turn_s <= state.now.steady_s:
                 self._call(visit, port)
                 return True
             port.timers["turn"] = turn_s
@@ -201,6 +175,8 @@ class Dispatcher:
         """Gives it that leg's port, in place of the one that it holds, or of its place in the queue."""
         self._release(visit)
         port = self.state.ports[leg.port]
+        if leg.flows_from_s is None and self._site.equipment_of(leg.port).max_power_kw:
+            leg.flows_from_s = self._flows_from_s(visit, leg, port)
         visit.legs = [*(each for each in visit.legs if each is not leg), leg]
         if visit.confirmed_at != visit.stands_at:
             visit.confirmed_at = None
@@ -209,11 +185,20 @@ class Dispatcher:
         port.visit_id = visit.id
         self.changed.append(port.number)
         self.renew_claim(visit)
-        self.forecast(visit, port)
+        self.forecasts.update(visit, port)
         self.ports.update(port)
+
+    def _flows_from_s(self, visit: Visit, leg: Leg, port: Port) -> float:
+        """A car that is there already may have begun before its call."""
+        if leg.started_s is None and port.state == "available":
+            return leg.called_s
+        unseen_since_s = leg.called_s if port.unseen_since_s is None else port.unseen_since_s
+        return min(unseen_since_s, port.since_s, leg.called_s if leg.started_s is None else visit.since_s)
 
     def can_start(self, visit: Visit) -> bool:
         port = self.port_of(visit)
+        if self.granted_kw(port) == 0:
+            return False
         if port.plugged_id == visit.id:
             return port.state in ("available", "occupied", "finished")
         return port.state == "available" or (port.state == "occupied" and port.plugged_id is None)
@@ -245,7 +230,7 @@ class Dispatcher:
             self.count_claim(visit)
         if visit.phase != "stopping":
             self.changed.append(port.number)
-        port.visit_id, port.free_at_s = None, state.now.steady_s + self._remaining_s(visit, 0)
+        port.visit_id, port.free_at_s = None, state.now.steady_s + self.forecasts.remaining_s(visit, 0)
         for timer in ("claim", "give_up"):
             port.timers.pop(timer, None)
         self.ports.update(port)
@@ -262,7 +247,7 @@ class Dispatcher:
         took_s = leg.mark.steady_s - leg.before.mark.steady_s
         if took_s < BACKLOG_S:
             took_s = leg.mark.steady_s - leg.called_s
-        is_too_fast = took_s >= BACKLOG_S and step_kwh > self.could_give_kwh(took_s) * FAR
+        is_too_fast = took_s >= BACKLOG_S and step_kwh > self.could_give_kwh(leg.port, took_s) * FAR
         return is_too_fast or (not if_too_fast and leg.energy_kwh > visit.requested_kwh + LEAP_KWH)
 
     def drop_leaps(self, visit: Visit) -> None:
@@ -285,6 +270,8 @@ class Dispatcher:
         state = self.state
         self.drop_leaps(visit)
         self._learner.closing(visit, outcome)
+        if self.peak_meter:
+            self.peak_meter.close(visit)
         if visit.idle_fee and visit.charging and not is_gone:
             self.idle_fees.closing(visit)
         self._forget_place(visit)

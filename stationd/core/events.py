@@ -16,6 +16,7 @@ from stationd.messages import (
     CostSource,
     Decision,
     PortStatus,
+    PowerLimit,
     Prices,
     Receipt,
     Taken,
@@ -79,6 +80,11 @@ class Priced(_Event, frozen=True):
     prices: Prices
 
 
+class Limited(_Event, frozen=True):
+    limit: PowerLimit
+    retained: bool = False
+
+
 class Bill(Struct, frozen=True):
     """A receipt, and what it comes to with the adjustments of its energy; and its idle fee."""
 
@@ -100,6 +106,7 @@ class PlanRequest(Struct, frozen=True):
     problem: Problem
     cost_source: CostSource
     cost_now_per_kwh: float | None = None  # if not the problem's, which is the mean over a stay
+    peak_cost_per_kwh: float = 0  # in the problem's
 
 
 class Planned(_Event, frozen=True):
@@ -135,6 +142,7 @@ Event = (
     | Deferred
     | Reported
     | Priced
+    | Limited
     | Commanded
     | Planned
     | Configured
@@ -145,7 +153,15 @@ Event = (
 )
 
 Trouble = Literal[
-    "fault", "silence", "unassigned_charging", "unsound_reading", "late_energy", "no_shows", "unmetered"
+    "fault",
+    "silence",
+    "unassigned_charging",
+    "unsound_reading",
+    "late_energy",
+    "no_shows",
+    "unmetered",
+    "limit_unconfirmed",
+    "limit_ignored",
 ]
 
 

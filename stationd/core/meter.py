@@ -15,16 +15,40 @@ CLOCK_ERROR_S = 900
 NEAR = Decimal("1.1")
 JITTER_KWH = Decimal("0.05")  # a charger may round its running readings
 LONG_SILENCE_S = 3600
+HELD_UP_S = 60  # the reading before may have come this late
+COARSE_KWH = 1  # a meter's step
+
+
+def _most_kwh(power_kw: float, duration_s: float) -> float:
+    """A port's rating is not exact, and nor are the times."""
+    return float(NEAR) * power_kw * (duration_s + 10) / 3600 + COARSE_KWH
 
 
 class Meter:
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._dispatcher, self._tariff = dispatcher, dispatcher.tariff
-        drivers = dispatcher.state.rules.drivers
+        self._site, drivers = dispatcher.state.rules.station, dispatcher.state.rules.drivers
         self._battery_kwh, self._most_kwh = drivers.battery_kwh, drivers.most_sound_kwh
 
-    def _is_unsound(self, status: PortStatus | None) -> bool:
-        return bool(status and status.energy_kwh and status.energy_kwh > self._most_kwh)
+    def _is_unsound(self, visit: Visit, leg: Leg, status: PortStatus | None, now_s: float) -> bool:
+        """No car takes that much, or the port cannot have given it in the time."""
+        if not (status and status.energy_kwh):
+            return False
+        if status.energy_kwh > self._most_kwh:
+            return True
+        if leg.flows_from_s is None or not (power_kw := self._site.equipment_of(leg.port).max_power_kw):
+            return False
+        earlier = None if status.leg else visit.leg_before(leg)  # its meter may count on
+        most_kwh = float(earlier.meter_kwh if earlier else 0) + _most_kwh(power_kw, now_s - leg.flows_from_s)
+        state = self._dispatcher.state
+        was_timely = (
+            visit.charging and visit.since_s > state.in_touch_since_s(state.ports[leg.port]) + HELD_UP_S
+        )
+        if status.state not in CLOSING and leg.energy_kwh and was_timely:
+            most_kwh = min(
+                most_kwh, float(leg.meter_kwh) + _most_kwh(power_kw, now_s - visit.since_s + HELD_UP_S)
+            )
+        return status.energy_kwh > max(most_kwh, float(leg.meter_kwh))
 
     def _alert(self, leg: Leg, status: PortStatus) -> None:
         """Energy may go unbilled, and only the operator can find out."""
@@ -37,11 +61,12 @@ class Meter:
         leg.in_doubt |= status.estimated
         if status.signed_readings and len(status.signed_readings) >= len(leg.signed_readings):
             leg.signed_readings = status.signed_readings
-        if self._is_unsound(status):
-            if not self._is_unsound(port.status):
+        if self._is_unsound(visit, leg, status, now_s):
+            is_last_word = is_closing and leg.flows_from_s is not None and status != port.status
+            if is_last_word or not self._is_unsound(visit, leg, port.status, now_s):
                 self._alert(leg, status)
             leg.final, leg.in_doubt = False, leg.in_doubt or is_closing
-            could_kwh = self._dispatcher.could_give_kwh(now_s - leg.called_s)
+            could_kwh = self._dispatcher.could_give_kwh(leg.port, now_s - leg.called_s)
             if leg.before and leg.before.energy_kwh > max(visit.requested_kwh + LEAP_KWH, could_kwh * FAR):
                 leg.scale_to(was_kwh / 1000)  # so the readings before were Wh too
                 leg.before, leg.in_doubt = None, True
@@ -128,7 +153,7 @@ class Meter:
         if leg.before is None:
             return False
         step_kwh = leg.energy_kwh - leg.before.energy_kwh
-        could_kwh = self._dispatcher.could_give_kwh(leg.mark.steady_s - leg.before.mark.steady_s)
+        could_kwh = self._dispatcher.could_give_kwh(leg.port, leg.mark.steady_s - leg.before.mark.steady_s)
         return step_kwh > max(LEAP_KWH, min(visit.requested_kwh, could_kwh) * FAR)
 
     def _take(self, leg: Leg, energy_kwh: Decimal, age_s: float | None, now_s: float) -> None:
@@ -151,7 +176,7 @@ class Meter:
         spare_s = now_s - leg.mark.steady_s - LONG_SILENCE_S
         return (
             spare_s > 0
-            and spare_s > self._dispatcher.service_s(float(energy_kwh - leg.energy_kwh))
+            and spare_s > self._dispatcher.forecasts.service_s(float(energy_kwh - leg.energy_kwh), leg.port)
             and self._tariff.has_changed_since(leg.mark.steady_s)
         )
 

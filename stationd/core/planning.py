@@ -61,10 +61,14 @@ def expected_per_hour(problem: Problem, solution: Solution) -> float:
 
 def plan_message(request: PlanRequest, solution: Solution) -> Plan:
     problem, cost_now_per_kwh = request.problem, request.cost_now_per_kwh
+    stay_cost_per_kwh = problem.energy_cost_per_kwh
+    if request.peak_cost_per_kwh:
+        stay_cost_per_kwh = round(stay_cost_per_kwh - request.peak_cost_per_kwh, 9)
     return Plan(
         policy=problem.admission.policy,
-        energy_cost_per_kwh=problem.energy_cost_per_kwh if cost_now_per_kwh is None else cost_now_per_kwh,
-        stay_cost_per_kwh=problem.energy_cost_per_kwh,
+        energy_cost_per_kwh=stay_cost_per_kwh if cost_now_per_kwh is None else cost_now_per_kwh,
+        stay_cost_per_kwh=stay_cost_per_kwh,
+        peak_cost_per_kwh=request.peak_cost_per_kwh or None,
         cost_source=request.cost_source,
         arrivals_per_hour=expected_per_hour(problem, solution),
         ports=problem.ports,

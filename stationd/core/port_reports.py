@@ -40,10 +40,11 @@ class PortReports:
             "unconfirmed": self._unconfirmed,
         }
 
-    def report(self, event: Reported) -> None:
+    def report(self, event: Reported) -> bool:
+        """False if it is no news."""
         port = self._state.ports.get(event.port)
         if port is None or (kind := classify(event, self._state)) == "repeat":
-            return
+            return False
         if port.state == "offline":
             self.after_outage(port, port.since_s)
         self._expect_next_status(port, event)
@@ -53,6 +54,7 @@ class PortReports:
         self._actions[kind](port, event)
         self._dispatcher.idle_fees.heard(port, event)
         self._dispatcher.ports.update(port)
+        return True
 
     def confirm(self, port: Port) -> None:
         """Nothing has contradicted its last status."""
@@ -68,6 +70,8 @@ class PortReports:
 
     def after_outage(self, port: Port, since_s: float) -> None:
         """Energy that it reports from now on may have flowed at any time since."""
+        if port.unseen_since_s is None or since_s < port.unseen_since_s:
+            port.unseen_since_s = since_s
         if port.visit_id and self._dispatcher.tariff.has_changed_since(since_s):
             self._state.visits[port.visit_id].legs[-1].needs_times = True
 
@@ -126,6 +130,8 @@ class PortReports:
             if has_changed and is_steady and visit.must_confirm and not event.maybe_old:
                 visit.confirmed_at = port.number
             self._note_state(port, "charging")
+            if status.power_kw is not None and visit.id == port.visit_id:
+                self._dispatcher.forecasts.update(visit, port)
         else:
             self._set_state(port, status)
 
@@ -221,7 +227,10 @@ class PortReports:
     def _read_meter(self, visit: Visit, leg: Leg, event: Reported) -> bool:
         if event.status.energy_kwh is None and leg.started_s != self._state.now.steady_s:
             return False
-        return self._meter.read(visit, leg, event, self._state.now.steady_s)
+        has_moved = self._meter.read(visit, leg, event, self._state.now.steady_s)
+        if self._dispatcher.peak_meter:
+            self._dispatcher.peak_meter.read(leg)
+        return has_moved
 
     def _notice_stranger(self, port: Port, status: PortStatus) -> None:
         """Once for each charge that no visit pays for."""
@@ -266,6 +275,10 @@ class PortReports:
             dispatcher.count_claim(called)
         could_start = called and dispatcher.can_start(called)
         port.state, port.since_s = new, state.now.steady_s
+        if old == "offline":
+            port.back_s = port.since_s
+        elif new == "available" and port.since_s > state.in_touch_since_s(port) + RECONNECT_S:
+            port.unseen_since_s = None
         is_same_car = (holder and holder.charging) or (port.status and port.status.id == port.plugged_id)
         if new == "available" or (new == "charging" and not is_same_car):
             dispatcher.vacate(port)
@@ -276,4 +289,4 @@ class PortReports:
         if holder is None and (old == "available" or old in OUT_OF_ORDER):
             # Whoever has taken it will stay about as long as other drivers do.
             usual_kwh = (state.plan and state.plan.solution.energy_kwh) or 0
-            port.free_at_s = state.now.steady_s + dispatcher.service_s(usual_kwh)
+            port.free_at_s = state.now.steady_s + dispatcher.forecasts.service_s(usual_kwh, port.number)

@@ -1,16 +1,21 @@
 """The ports, with indexes that keep a decision's work nearly the same for 4 ports and for 200."""
 
-import heapq
 import math
 from bisect import bisect_left, insort
+from dataclasses import dataclass
 from typing import Literal
 
 from msgspec import Struct, field
 
+from stationd.core.power.share import Share
+from stationd.core.visits import Visit
 from stationd.messages import PortState, PortStatus
+from stationd.settings.rules import Site
 
 Timer = Literal["claim", "confirm", "silence", "give_up", "turn"]
 OUT_OF_ORDER = (None, "faulted", "offline")
+Plugs = frozenset[str]  # of a car: it has one of these
+ANY_PLUG = Plugs()
 
 
 class Port(Struct):
@@ -28,26 +33,54 @@ class Port(Struct):
     # The last visit billed for a leg here, and that leg's meter.
     last_billed: tuple[str, float] | None = field(default=None, name="unsettled")
     last_billed_leg: int | None = None
+    share: Share | None = None  # while it has, or may be drawing, some of the site's power
+    back_s: float = 0  # from `offline`
+    unseen_since_s: float | None = None  # a charge may have begun in an outage, and the port is not free yet
+
+    @property
+    def draw_kw(self) -> float | None:
+        draw_kw: float | None = self.status.power_kw if self.status and self.state == "charging" else None
+        return draw_kw
 
     @property
     def shown_state(self) -> str:
         return self.state or "unknown" if self.in_service else "out_of_service"
 
 
+@dataclass(eq=False)
+class Kind:
+    """Ports that are alike."""
+
+    plugs: Plugs
+    max_power_kw: float | None
+    numbers: list[int]
+    free: set[int]
+    free_at_s: list[float]  # of those that work, sorted
+
+    def has(self, plugs: Plugs) -> bool:
+        return not self.plugs or plugs <= self.plugs
+
+
 class Ports:
     """Call `update` after changing a port. One that leaves the settings is kept, to be told to do nothing."""
 
-    def __init__(self, ports: dict[int, Port], count: int) -> None:
-        self.by_number, self._count = ports, count
+    def __init__(self, ports: dict[int, Port], site: Site) -> None:
+        self.by_number, self._site, self._count = ports, site, site.ports
         self.free: set[int] = set()
         self.plugged: set[int] = set()  # unassigned and idle, under the car of an open visit
         self.working = 0
         self._working: dict[int, float] = {}
-        self._free_at_s: list[float] = []  # of the working ports, sorted
         self._due_s: dict[int, float] = {}
         self.due_s = math.inf  # the earliest timer
-        for number in range(1, count + 1):
+        self._kinds: dict[int, Kind] = {}
+        kinds: dict[tuple[Plugs, float | None], Kind] = {}
+        for number in range(1, site.ports + 1):
             ports.setdefault(number, Port(number))
+            key = site.equipment_of(number).plug_names, site.equipment_of(number).max_power_kw
+            self._kinds[number] = kinds.setdefault(key, Kind(*key, [], set(), []))
+            self._kinds[number].numbers.append(number)
+        self.kinds, self._has_plugs = list(kinds.values()), bool(site.plugs)
+        self._kinds_for: dict[Plugs, list[Kind]] = {}
         for port in ports.values():
             self.update(port)
 
@@ -62,10 +95,13 @@ class Ports:
         if number > self._count and port.visit_id is None:
             port.timers.clear()
         is_idle = in_use and port.visit_id is None
+        kind = self.kind_of(number)
         if is_idle and port.state == "available":
             self.free.add(number)
-        else:
-            self.free.discard(number)
+            kind.free.add(number)
+        elif number in self.free:
+            self.free.remove(number)
+            kind.free.remove(number)
         if is_idle and port.plugged_id and port.state in ("occupied", "finished"):
             self.plugged.add(number)
         elif number in self.plugged:
@@ -74,11 +110,12 @@ class Ports:
         free_at_s = port.free_at_s if in_use and port.state not in OUT_OF_ORDER else None
         if free_at_s != self._working.get(number):
             if number in self._working:
-                del self._free_at_s[bisect_left(self._free_at_s, self._working.pop(number))]
+                del kind.free_at_s[bisect_left(kind.free_at_s, self._working.pop(number))]
             if free_at_s is not None:
                 self._working[number] = free_at_s
-                insort(self._free_at_s, free_at_s)
-            self.working = len(self._working)
+                insort(kind.free_at_s, free_at_s)
+            if self.working != len(self._working):
+                self.working, self._kinds_for = len(self._working), {}
         was_s = self._due_s.pop(number, None)
         if port.timers:
             due_s = self._due_s[number] = min(port.timers.values())
@@ -90,19 +127,47 @@ class Ports:
         port = self.by_number[min(number for number, due_s in self._due_s.items() if due_s == self.due_s)]
         return port, min(port.timers, key=lambda timer: (port.timers[timer], timer))
 
-    def free_for(self, stands_at: int | None) -> Port | None:
-        """The port for the head of the queue: the one it stands at, else the lowest free one."""
+    # Which car can use which.
+
+    def kind_of(self, number: int) -> Kind:
+        return self._kinds.get(number) or self.kinds[0]
+
+    def plugs_at(self, number: int | None) -> Plugs:
+        return self._kinds[number].plugs if number in self._kinds and number else ANY_PLUG
+
+    def plugs_of(self, visit: Visit) -> Plugs:
+        """A car that names no plug has one of the port's where it stands, or has charged."""
+        if not self._has_plugs:
+            return ANY_PLUG
+        if visit.plug:
+            return Plugs([visit.plug])
+        leg = visit.last_started_leg()
+        return self.plugs_at(leg.port if leg else None if visit.is_place_guessed else visit.stands_at)
+
+    def kinds_for(self, plugs: Plugs) -> list[Kind]:
+        """Those that work and surely fit the car, or else those that may; the best first."""
+        if plugs not in self._kinds_for:
+            working = [kind for kind in self.kinds if kind.free_at_s]
+            fitting = [kind for kind in working if kind.has(plugs)] or [k for k in working if k.plugs & plugs]
+            fitting.sort(key=lambda kind: self._rank(kind, plugs, working))
+            if not fitting or len(self._kinds_for) > 100:  # senders choose the names
+                return fitting
+            self._kinds_for[plugs] = fitting
+        return self._kinds_for[plugs]
+
+    def _rank(self, kind: Kind, plugs: Plugs, working: list[Kind]) -> tuple[bool, float, int]:
+        is_the_only_one = any(
+            sum(len(each.free_at_s) for each in working if each.has(Plugs([plug]))) == 1
+            for plug in kind.plugs - plugs
+        )
+        return is_the_only_one, -(kind.max_power_kw or self._site.port_power_kw), len(kind.plugs) or 1000
+
+    def free_for(self, stands_at: int | None, plugs: Plugs = ANY_PLUG) -> Port | None:
+        """The port that the car stands at; else the fastest, unless it alone has some other plug."""
         own = self.by_number[stands_at] if stands_at and stands_at <= self._count else None
         if own and own.in_service and own.visit_id is None and own.state in ("available", "occupied"):
             return own
-        return self.by_number[min(self.free)] if self.free else None
-
-    def forecast_waits_s(self, services_s: list[float], now_s: float) -> list[float] | None:
-        """When each of these cars, in order, will get a port. None while no port works."""
-        if not self._free_at_s:
-            return None
-        cars, late = len(services_s), bisect_left(self._free_at_s, now_s)
-        # A port that is late by some time is expected to take as long again.
-        waits_s = [abs(at_s - now_s) for at_s in self._free_at_s[max(late - cars, 0) : late + cars]]
-        heapq.heapify(waits_s)
-        return [heapq.heapreplace(waits_s, waits_s[0] + service_s) for service_s in services_s]
+        for kind in self.kinds_for(plugs) if self.free else ():
+            if kind.free:
+                return self.by_number[min(kind.free)]
+        return None

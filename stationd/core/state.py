@@ -10,6 +10,8 @@ from stationd.core.idle import Idle
 from stationd.core.learning.memory import Learned
 from stationd.core.policies import Gate
 from stationd.core.ports import Port
+from stationd.core.power.limit import Limit
+from stationd.core.power.peak import Peak
 from stationd.core.tariff import TariffState
 from stationd.core.visits import Visit
 from stationd.settings.rules import Rules
@@ -33,3 +35,9 @@ class State(Struct):
     without_ports_since_s: float | None = None
     past_vat: list[tuple[float, Decimal]] = []  # each earlier rate, after the Unix time at which it ended
     idle: dict[int, Idle] = {}  # by port
+    limit: Limit = field(default_factory=Limit)
+    sharing_due_s: float | None = None
+    peak: Peak = field(default_factory=Peak)
+
+    def in_touch_since_s(self, port: Port) -> float:
+        return max(port.back_s, self.link_since_s)

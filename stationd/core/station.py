@@ -15,6 +15,8 @@ from stationd.core.money import exact
 from stationd.core.planning import first_offer, plan_message
 from stationd.core.policies import Verdict
 from stationd.core.port_reports import PortReports
+from stationd.core.power import outlook as power_outlook
+from stationd.core.power.sharing import Sharing, end_sharing
 from stationd.core.state import State
 from stationd.core.tariff import Tariff
 from stationd.core.time_outs import TimeOuts
@@ -24,6 +26,7 @@ from stationd.settings.rules import Rules
 
 # Ports report one by one, and each count of ports is a slow solve of its own.
 PORTS_SETTLE_S = 0.1
+_MOVE_POWER = (events.Commanded, events.Configured, events.Connected, events.CaughtUp)
 
 
 class Station:
@@ -41,7 +44,8 @@ class Station:
         self.calendar = Calendar(state.rules)
         self.tariff = Tariff(state.tariff, state.rules.tariff, self.calendar)
         self.learner = Learner(state, self.calendar)
-        self.dispatcher = Dispatcher(state, self.tariff, self.learner, self._effects)
+        self.dispatcher = Dispatcher(state, self.tariff, self.calendar, self.learner, self._effects)
+        self.sharing = Sharing(self.dispatcher) if state.rules.station.max_power_kw else None
         self._reports = PortReports(self.dispatcher)
         self._arrivals = Arrivals(self.dispatcher, self._reports, self.learner)
         self._time_outs = TimeOuts(self.dispatcher, self._reports)
@@ -63,7 +67,16 @@ class Station:
             arrivals_per_hour=rate,
             short_rush=learner.usual_rate(local) > outlook.SHORT_RUSH * rate,
         )
-        return PlanRequest(problem, source, None if cost == cost_now else cost_now)
+        forecasts, site = self.dispatcher.forecasts, state.rules.station
+        if site.max_power_kw or site.has_ratings:
+            power_kw = forecasts.equal_port_kw(power_outlook.planned_limit_kw(state))
+            problem = replace(problem, port_power_kw=float(f"{power_kw:.2g}"))
+        peak_cost = 0.0
+        if state.rules.tariff.peak_per_kw_month:
+            car = forecasts.usual_kwh, forecasts.equal_port_kw(None)
+            peak_cost = power_outlook.peak_cost_per_kwh(state, calendar, problem, wall_s, *car)
+            problem = replace(problem, energy_cost_per_kwh=cost + peak_cost)
+        return PlanRequest(problem, source, None if cost == cost_now else cost_now, peak_cost)
 
     def _ask(self) -> None:
         self.plan_request = self.learner.with_trial(self.plan_request_at(self.state.now.wall_s))
@@ -88,7 +101,8 @@ class Station:
 
     def due_s(self, now: Now) -> float:
         """The steady time at which a `Tick` has work to do."""
-        return min(self.tariff.due_s(now), self.learner.due_s, self._time_outs.due_s)
+        due_s = min(self.tariff.due_s(now), self.learner.due_s, self._time_outs.due_s)
+        return min(due_s, self.sharing.due_s) if self.sharing else due_s
 
     def handle(self, event: Event, now: Now) -> list[Effect]:
         state = self.state
@@ -105,9 +119,13 @@ class Station:
         # A lost connection is noticed late, so a time-out that falls due with it may have been answered.
         while self._time_outs.due_s <= now.steady_s and type(event) is not events.Disconnected:
             self._time_outs.fire_first()
+            if self.sharing:
+                self.sharing.review_soon()  # a port may have fallen silent
             self._dispatch()
         self._apply(event)
         self._dispatch()
+        if self.sharing:
+            self._share(self.sharing)
         if state.idle:
             self.dispatcher.idle_fees.review()
         if self.dispatcher.changed:
@@ -122,6 +140,14 @@ class Station:
         self._time_outs.follow_ports()
         if self.state.queue or self.dispatcher.ports.plugged:
             self.dispatcher.dispatch()
+
+    def _share(self, sharing: Sharing) -> None:
+        sharing.follow_calls()
+        if sharing.due_s <= self.state.now.steady_s:
+            planned_kw = power_outlook.planned_limit_kw(self.state)
+            sharing.review()
+            if power_outlook.planned_limit_kw(self.state) != planned_kw:
+                self._ask()
 
     def _review(self, last_s: float) -> None:
         state = self.state
@@ -141,7 +167,11 @@ class Station:
         state = self.state
         match event:
             case events.Reported():
-                self._reports.report(event)
+                was_offline = (
+                    self.sharing and event.port in state.ports and state.ports[event.port].state == "offline"
+                )
+                if self._reports.report(event) and self.sharing:
+                    self.sharing.heard(event, bool(was_offline))
                 self.learner.reported(event.port)
             case events.Arrived():
                 self._arrivals.decide(event)
@@ -159,6 +189,8 @@ class Station:
             case events.Priced():
                 self.tariff.add(event.prices, state.now)
                 self._review(state.now.steady_s)
+            case events.Limited() if self.sharing:
+                self.sharing.limit(event)
             case events.Configured():
                 self._configure(event.rules)
             case events.Connected() | events.Disconnected():
@@ -167,6 +199,8 @@ class Station:
             case events.CaughtUp():
                 self._reports.take_back_unsent_calls()
                 self._time_outs.renew_claims()
+        if self.sharing and type(event) in _MOVE_POWER:
+            self.sharing.review_soon()
 
     def _configure(self, rules: Rules) -> None:
         state, changed = self.state, self.dispatcher.changed
@@ -177,9 +211,16 @@ class Station:
                 # Nobody listened to it while it was out of the settings.
                 self.dispatcher.vacate(port)
                 state.ports[port.number] = replace(port, state=None, status=None, timers={}, no_shows=0)
+        if rules.tariff.peak_period_s != state.rules.tariff.peak_period_s:
+            state.peak.periods_kwh.clear()
         reconfigure(state, rules)
+        was_sharing = self.sharing is not None
         self._assemble()
         self.dispatcher.changed = changed
+        if self.sharing and not was_sharing:
+            self.sharing.take_over()
+        elif was_sharing and not self.sharing:
+            end_sharing(self.dispatcher)
         for port in state.ports.values():
             if port.visit_id and port.number > rules.station.ports:
                 befall(self.dispatcher, state.visits[port.visit_id], "withdrawn")

@@ -49,7 +49,7 @@ def _go_on(dispatcher: Dispatcher, visit: Visit) -> None:
     visit.since_s = state.now.steady_s
     port.timers.pop("claim", None)
     port.timers["give_up"] = visit.since_s + state.rules.station.give_up_s
-    dispatcher.forecast(visit, port)
+    dispatcher.forecasts.update(visit, port)
 
 
 def _owe_less(dispatcher: Dispatcher, visit: Visit) -> None:
@@ -120,10 +120,20 @@ def _give_up(dispatcher: Dispatcher, visit: Visit) -> None:
 
 
 def _no_show(dispatcher: Dispatcher, visit: Visit) -> None:
+    port, site, now_s = (
+        dispatcher.port_of(visit),
+        dispatcher.state.rules.station,
+        dispatcher.state.now.steady_s,
+    )
+    if dispatcher.granted_kw(port) == 0 and port.state != "offline":  # the wait is not the driver's doing
+        if now_s < visit.legs[-1].called_s + site.give_up_s:
+            port.timers["claim"] = now_s + site.claim_timeout_s
+        else:
+            dispatcher.expire(visit)
+        return
     if not dispatcher.can_start(visit):
         dispatcher.requeue(visit)
         return
-    port = dispatcher.port_of(visit)
     dispatcher.abandon(visit, "no_show", is_gone=visit.wait_s > visit.promised_wait_s + PATIENCE_S)
     port.no_shows += 1
     if port.no_shows >= NO_SHOWS_IN_A_ROW:

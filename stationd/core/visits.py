@@ -16,6 +16,7 @@ Phase = Literal["waiting", "called", "charging", "stopping"]
 FAR = Decimal("1.5")
 # A smaller step of a meter may be true, and only look fast because its readings were held up.
 LEAP_KWH = Decimal(30)
+BACKLOG_S = 30  # readings closer than this may have been held up, so their times tell nothing
 
 
 class Reading(Struct, frozen=True, array_like=True):
@@ -46,6 +47,9 @@ class Leg(Struct):
     needs_times: bool = False  # the cost changed while its readings could not be heard
     in_doubt: bool = False  # its energy or its cost is a guess
     signed_readings: tuple[str, ...] = ()
+    flows_from_s: float | None = None  # at the earliest; only at a port with a max_power_kw
+    counted: tuple[float, float] | None = None  # the kWh that are in the peak, and their time
+    forecasts_s: dict[int, tuple[float, float]] = {}  # by stage: a time, and the time left at its draw then
 
     @property
     def meter_kwh(self) -> Decimal:
@@ -85,6 +89,7 @@ class Visit(Struct):
     defers: int = 0
     account: str | None = None
     idle_fee: IdleFee | None = None
+    plug: str | None = None
 
     @property
     def energy_kwh(self) -> Decimal:
@@ -131,13 +136,13 @@ class Visit(Struct):
                 return earlier if earlier and _is_from_earlier(event, earlier, leg) else leg
         return None
 
-    def assignment(self) -> Assignment:
+    def assignment(self, power_kw: float | None = None) -> Assignment:
         if self.phase == "stopping":
             return Assignment(None)
         owed_kwh = self.requested_kwh
         for leg in self.legs[:-1]:
             owed_kwh = max(owed_kwh - leg.energy_kwh, ZERO)
-        return Assignment(self.id, self.legs[-1].number, owed_kwh, self.price_per_kwh, self.is_held)
+        return Assignment(self.id, self.legs[-1].number, owed_kwh, self.price_per_kwh, self.is_held, power_kw)
 
 
 def _is_from_earlier(event: Reported, earlier: Leg, latest: Leg) -> bool:

@@ -9,7 +9,7 @@ import msgspec
 
 from stationd.daemon.limits import MAX_MESSAGE_BYTES, MAX_NESTING
 from stationd.errors import InputError
-from stationd.messages import Arrival, Command, Defer, Departure, PortStatus, Resend, Start
+from stationd.messages import Arrival, Command, Defer, Departure, PortStatus, PowerLimit, Resend, Start
 
 T = TypeVar("T")
 ARRIVAL = msgspec.json.Decoder(Arrival)
@@ -17,6 +17,7 @@ COMMAND = msgspec.json.Decoder(Command)
 DEFER = msgspec.json.Decoder(Defer)
 DEPARTURE = msgspec.json.Decoder(Departure)
 PORT_STATUS = msgspec.json.Decoder(PortStatus)
+POWER_LIMIT = msgspec.json.Decoder(PowerLimit)
 RESEND = msgspec.json.Decoder(Resend)
 START = msgspec.json.Decoder(Start)
 _ID = msgspec.json.Decoder(Departure)

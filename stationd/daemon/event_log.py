@@ -2,10 +2,12 @@
 
 import logging
 
+from msgspec.structs import replace
+
 from stationd.core.events import Alert, Assigned, Effect, Reported
 from stationd.core.ports import Port
 from stationd.daemon import limits
-from stationd.messages import Adjustment, CommandResult, Decision, Plan, Receipt, encode
+from stationd.messages import Adjustment, Assignment, CommandResult, Decision, Plan, Receipt, encode
 
 log = logging.getLogger("stationd")
 
@@ -17,12 +19,15 @@ _TROUBLES = {
     "late_energy": "reports energy for a visit that has its receipt; `stationd adjust` corrects the bill",
     "no_shows": "has had several no-shows in a row; it may be blocked or broken",
     "unmetered": "is charging with no meter readings, so it is not stopped at its energy",
+    "limit_unconfirmed": "has not confirmed its power limit; all that it might draw is kept for it",
+    "limit_ignored": "draws more than its power limit; the other ports get that much less",
 }
 
 
 class EventLog:
     def __init__(self) -> None:
         self._warnings = limits.Bucket(limits.ERROR_BURST, limits.ERRORS_PER_S)
+        self._calls: dict[int, Assignment] = {}
 
     def warn(self, now_s: float, text: str, *values: object, error: Exception | None = None) -> None:
         """For what a sender can cause at will."""
@@ -45,6 +50,15 @@ class EventLog:
             plan.profit_per_hour,
         )
 
+    def _assigned(self, port: int, assignment: Assignment) -> None:
+        """A change of power alone is too frequent for the usual log."""
+        call = replace(assignment, power_kw=None)
+        if assignment.power_kw is not None and call == self._calls.get(port):
+            log.debug("port %d may draw %g kW", port, assignment.power_kw)
+        elif assignment.id:
+            log.info("called %r to port %d", assignment.id, port)
+        self._calls[port] = call
+
     def effects(self, effects: list[Effect]) -> None:
         for effect in effects if log.isEnabledFor(logging.WARNING) else ():
             match effect:
@@ -53,8 +67,8 @@ class EventLog:
                     log.info("admitted %r: %.3f kWh at %s, wait %.0f s", effect.id, *terms)
                 case Decision():
                     log.info("turned away %r: %s", effect.id, effect.reason)
-                case Assigned() if effect.assignment.id:
-                    log.info("called %r to port %d", effect.assignment.id, effect.port)
+                case Assigned():
+                    self._assigned(effect.port, effect.assignment)
                 case Receipt():
                     bill = (
                         effect.energy_kwh,

@@ -24,8 +24,20 @@ from stationd.prices.message import read_followed, read_tariff
 from stationd.storage.durable import DurableStation
 from stationd.storage.store import SeenTariff
 
-KINDS = ("arrival", "departure", "tariff", "command", "status", "start", "defer", "resend")
+KINDS = ("arrival", "departure", "tariff", "command", "status", "start", "defer", "resend", "power_limit")
+MOST_PORT_KW = 1_000_000
 _STATUS_TOPIC = re.compile(r"port/([^/]*)/status")
+
+
+def _power_kw(status: PortStatus, name: str, warnings: list[str]) -> float | None:
+    value = getattr(status, name)
+    if type(value) in (int, float) and -1 < value <= MOST_PORT_KW:
+        return float(max(value, 0))  # an idle meter may show a little below 0
+    if value is not None:
+        warnings.append(
+            f"{name} {str(value)[:40]!r} is not a number of kW up to {MOST_PORT_KW}; it is ignored"
+        )
+    return None
 
 
 class Inbound:
@@ -71,6 +83,8 @@ class Inbound:
                 return self._defer(message)
             case "resend" if not message.retained:
                 return self._resend(decoding.decode(decoding.RESEND, message.payload).id)
+            case "power_limit":
+                return self._power_limit(message)
             case "tariff":
                 return self._tariff(message, now, warnings)
         return []
@@ -101,6 +115,12 @@ class Inbound:
         # One that is delivered again may have been obeyed.
         return self._if_open(events.Deferred(defer.id, defer.count or (1 if message.redelivered else None)))
 
+    def _power_limit(self, message: Message) -> Event:
+        limit = decoding.decode(decoding.POWER_LIMIT, message.payload)
+        if self._durable.station.sharing is None:
+            raise InputError("power is not shared here; set station.max_power_kw, which this then lowers")
+        return events.Limited(limit, message.retained)
+
     def _resend(self, visit_id: str) -> list[Answer]:
         store = self._durable.store
         if visit_id in self._durable.station.state.visits:
@@ -128,6 +148,9 @@ class Inbound:
             except InputError as error:
                 warnings.append(f"{error}; the status counts as made now")
             status = replace(status, ts=None)
+        if status.limit_kw is not None or status.power_kw is not None:
+            limit_kw, power_kw = (_power_kw(status, name, warnings) for name in ("limit_kw", "power_kw"))
+            status = replace(status, limit_kw=limit_kw, power_kw=power_kw)
         if status.charger is not None:
             with suppress(ValidationError):
                 self.chargers[number] = convert(status.charger, ChargerInfo)

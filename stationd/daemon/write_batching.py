@@ -34,7 +34,10 @@ class WriteBatching:
             return False
         if status == last:
             return True
-        if status.state != "charging" or replace(status, energy_kwh=last.energy_kwh) != last:
+        if (
+            status.state != "charging"
+            or replace(status, energy_kwh=last.energy_kwh, power_kw=last.power_kw) != last
+        ):
             return False
         saved_kwh = self._saved_kwh.setdefault(port.number, last.energy_kwh or 0)
         if (status.energy_kwh or 0) - saved_kwh >= MAX_UNSAVED_KWH or self._readings.take(now_s):

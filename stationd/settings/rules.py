@@ -96,11 +96,15 @@ class Site(Section, frozen=True):
             if most_kw is not None and equipment.min_power_kw > most_kw:
                 raise Conflict(
                     f"equipment.{port}.min_power_kw",
-                    f"is above station.max_power_kw ({most_kw:g}), so the port could never charge; change one",
+                    f"is above station.max_power_kw ({most_kw:g}), so no car could charge there",
                 )
 
     def equipment_of(self, port: int) -> Equipment:
         return self.equipment.get(port, _PLAIN)
+
+    @property
+    def has_ratings(self) -> bool:
+        return any(each.max_power_kw for each in self.equipment.values())
 
     @property
     def plugs(self) -> list[str]:

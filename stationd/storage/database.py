@@ -13,8 +13,8 @@ from stationd.storage.format_2 import to_format_3
 from stationd.storage.format_3 import to_format_4
 
 
-def _to_format_5(_: Connection) -> None:
-    """Its new fields all have defaults. The number keeps out an earlier release, which cannot read them."""
+def _new_fields(_: Connection) -> None:
+    """Formats 5 and 6: all have defaults. The number keeps out an earlier release, which cannot read them."""
 
 
 def _bookings(connection: Connection) -> set[object]:
@@ -23,7 +23,10 @@ def _bookings(connection: Connection) -> set[object]:
     for seq, data in connection.execute("SELECT seq, entries FROM journal ORDER BY seq DESC LIMIT 10000"):
         for _, event, *_ in unpack(data, list[list[Any]]):
             match event:
-                case ["arrived" | "departed" | "confirmed" | "deferred" | "priced" | "commanded", *_]:
+                case [
+                    "arrived" | "departed" | "confirmed" | "deferred" | "priced" | "limited" | "commanded",
+                    *_,
+                ]:
                     found.add(seq)
                 case ["reported", _, {"id": _, "state": state}, False, *_] if state != "charging":
                     found.add(seq)  # the end of a leg, and not as a retained copy
@@ -35,6 +38,13 @@ DATABASE = StateFile(
     command="stationd",
     lock_name="lock",
     application_id=int.from_bytes(b"stnd"),
-    migrations=(migrations.create, migrations.to_format_2, to_format_3, to_format_4, _to_format_5),
+    migrations=(
+        migrations.create,
+        migrations.to_format_2,
+        to_format_3,
+        to_format_4,
+        _new_fields,
+        _new_fields,
+    ),
     bookings=_bookings,
 )

@@ -9,7 +9,7 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 Settings = dict[str, Any]  # as they were, whether or not they would be allowed now
 
@@ -129,6 +129,12 @@ class Prices(_Object, frozen=True):
     withdrawn_s: tuple[float, float] | None = None
 
 
+class PowerLimit(_Object, frozen=True):
+    limit_kw: float | None
+    valid_for_s: float | None = None
+    source: str = ""
+
+
 class Command(_Object, frozen=True):
     command_id: str
     command: str
@@ -188,6 +194,7 @@ class PlanRequest(_Object, frozen=True):
     problem: Problem
     cost_source: str
     cost_now_per_kwh: float | None = None
+    peak_cost_per_kwh: float = 0
 
 
 class Solution(_Object, frozen=True):
@@ -258,6 +265,11 @@ class Priced(_Event, frozen=True):
     prices: Prices
 
 
+class Limited(_Event, frozen=True):
+    limit: PowerLimit
+    retained: bool
+
+
 class Planned(_Event, frozen=True):
     plan_request: PlanRequest
     solution: Solution
@@ -291,6 +303,7 @@ Event = (
     | Deferred
     | Reported
     | Priced
+    | Limited
     | Commanded
     | Planned
     | Configured
@@ -332,6 +345,49 @@ class Tariff(_Object, frozen=True):
     changes: list[Span]
 
 
+class Appetite(_Object, frozen=True):
+    since_s: float
+    level_w: int | None
+    margin: float
+    uses: float
+    last: tuple[int, int] | None
+    changed_s: float | None
+    dip: tuple[float, int] | None
+
+
+class Share(_Object, frozen=True):
+    granted_w: int
+    grants: list[tuple[int, float]]
+    leg: tuple[str, int] | None
+    appetite: Appetite | None
+    limit_w: int | None
+    draw_w: int | None
+    heard_s: float
+    has_drawn: bool
+    over_since_s: float | None
+    is_overdue: bool
+
+
+class Order(_Object, frozen=True):
+    limit_kw: float
+    valid_for_s: float | None
+    heard_s: float
+    has_expired: bool
+
+
+class Limit(_Object, frozen=True):
+    orders: dict[str, Order] = {}
+    in_force_w: int | None = None
+    rose_s: float | None = None
+    rises_from_s: float = 0
+    lowered_s: tuple[float, float | None] | None = None
+
+
+class Peak(_Object, frozen=True):
+    months_kw: dict[int, float] = {}
+    periods_kwh: dict[int, float] = {}
+
+
 class Port(_Object, frozen=True):
     number: int
     state: str | None
@@ -346,6 +402,9 @@ class Port(_Object, frozen=True):
     no_shows: int
     unsettled: tuple[str, float] | None
     last_billed_leg: int | None = None
+    share: Share | None = None
+    back_s: float = 0
+    unseen_since_s: float | None = None
 
 
 class Leg(_Object, frozen=True):
@@ -365,6 +424,9 @@ class Leg(_Object, frozen=True):
     needs_times: bool
     in_doubt: bool
     signed_readings: tuple[str, ...] = ()
+    flows_from_s: float | None = None
+    counted: tuple[float, float] | None = None
+    forecasts_s: dict[int, tuple[float, float]] = {}
 
 
 class IdleFee(_Object, frozen=True):
@@ -413,6 +475,7 @@ class Visit(_Object, frozen=True):
     defers: int = 0
     account: str | None = None
     idle_fee: IdleFee | None = None
+    plug: str | None = None
 
 
 class Money(_Object, frozen=True):
@@ -524,6 +587,11 @@ class Rise(_Object, frozen=True):
     came_back: bool
 
 
+class Speeds(_Object, frozen=True):
+    ports: dict[int, tuple[float, float, float]]
+    slowing_s: dict[int, Tally]
+
+
 class Learned(_Object, frozen=True, omit_defaults=True):
     heard_s: float = 0
     hearing_since_s: float = 0
@@ -537,6 +605,7 @@ class Learned(_Object, frozen=True, omit_defaults=True):
     traffic_answer: TrafficAnswer | None = None
     rise: Rise | None = None
     fills: Tally = (0, 0)
+    speeds: Speeds | None = None
 
 
 class State(_Object, frozen=True):
@@ -556,3 +625,6 @@ class State(_Object, frozen=True):
     past_vat: list[tuple[float, Decimal]]
     last_offer: tuple[float, float] | None = None
     idle: dict[int, Idle] = {}
+    limit: Limit = field(default_factory=Limit)
+    sharing_due_s: float | None = None
+    peak: Peak = field(default_factory=Peak)

@@ -104,7 +104,7 @@ def believe_old_statuses(original):
 
 
 def call_to_a_busy_port(original):
-    def free_for(self, stands_at):
+    def free_for(self, stands_at, plugs=None):
         busy = [port for port in self.by_number.values() if port.state == "charging" and port.visit_id]
         return original(self, stands_at) or (busy[0] if busy else None)
 

@@ -19,6 +19,7 @@ from stationd.core.learning.evidence import HOUR_S, clip
 from stationd.core.learning.memory import Learned, Quarter
 from stationd.core.learning.rise import Rise
 from stationd.core.learning.service_time import ServiceTime
+from stationd.core.learning.speeds import Speeds
 from stationd.core.learning.traffic_answer import TrafficAnswer
 from stationd.core.learning.trials import Trials
 from stationd.core.planning import configured_demand, configured_problem, first_offer
@@ -59,7 +60,7 @@ def reconfigure(state: State, rules: Rules) -> None:
             learned.arrival_rate, learned.quarter = ArrivalRate(), None
             learned.rise = Rise()
         if service_time:
-            learned.service_time = ServiceTime()
+            learned.service_time, learned.speeds = ServiceTime(), Speeds()
     state.rules = rules
 
 
@@ -67,7 +68,7 @@ class Learner:
     def __init__(self, state: State, calendar: Calendar) -> None:
         self._state, self._learned, self._calendar = state, state.learned, calendar
         rules = state.rules
-        self.enabled = rules.learning.enabled
+        self.enabled, self._has_ratings = rules.learning.enabled, rules.station.has_ratings
         # A pinned gate suits one price, and the solver takes long over each other one.
         self.explores = (
             self.enabled
@@ -117,6 +118,21 @@ class Learner:
         planned_kwh = (state.plan and state.plan.solution.energy_kwh) or first_offer(state.rules)[1]
         weight = max(_FIRST_FILLS - visits / 4, 0)
         return (total_kwh + weight * planned_kwh) / (visits + weight)
+
+    def power_kw_at(self, max_power_kw: float | None) -> float:
+        """A car's mean at a port with that rating."""
+        if not self._has_ratings:
+            return self.port_power_kw
+        rating_w, guess_kw = self._rating(max_power_kw)
+        return self._learned.speeds.power_kw(rating_w, guess_kw) if self.enabled else guess_kw
+
+    def _rating(self, max_power_kw: float | None) -> tuple[int, float]:
+        """Its key, and the first guess there."""
+        guess_kw = min(self._state.rules.station.port_power_kw, max_power_kw or math.inf)
+        return round(1000 * (max_power_kw or 0)), guess_kw
+
+    def slowing(self, stage: int) -> float:
+        return self._learned.speeds.slowing(stage) if self.enabled else 1
 
     def stay(self) -> outlook.Stay:
         problem, (_, energy_kwh) = self.problem, self._state.last_offer or first_offer(self._state.rules)
@@ -257,8 +273,15 @@ class Learner:
                 min(energy_kwh, battery_kwh),
                 self._calendar.local(visit.arrived_wall_s),
             )
-        timed = leg.called_s >= learned.hearing_since_s
-        if timed and learned.service_time.charged(state.rules.station, energy_kwh, now_s - leg.started_s):
+        # A limit from outside passes, and says nothing of the cars.
+        if leg.called_s < learned.hearing_since_s or state.limit.was_lowered_since(leg.called_s):
+            return
+        if self._has_ratings:
+            rating = self._rating(state.rules.station.equipment_of(leg.port).max_power_kw)
+            learned.speeds.charged(*rating, energy_kwh, now_s - leg.started_s)
+        for stage, (at_s, left_s) in leg.forecasts_s.items():
+            learned.speeds.took(stage, left_s, now_s - at_s)
+        if learned.service_time.charged(state.rules.station, energy_kwh, now_s - leg.started_s):
             learned.service_time.clearing[leg.port] = leg.started_s - leg.called_s, now_s
             self._follow_service_time()
 

@@ -7,6 +7,7 @@ from stationd.core.learning.arrival_rate import ArrivalRate
 from stationd.core.learning.demand import Buying
 from stationd.core.learning.rise import Rise
 from stationd.core.learning.service_time import ServiceTime
+from stationd.core.learning.speeds import Speeds
 from stationd.core.learning.traffic_answer import TrafficAnswer
 from stationd.core.learning.trials import Trials
 
@@ -32,3 +33,4 @@ class Learned(Struct):
     traffic_answer: TrafficAnswer = field(default_factory=TrafficAnswer)
     rise: Rise = field(default_factory=Rise)
     fills: tuple[float, float] = (0.0, 0.0)  # the visits that had no target, and their kWh, as faded
+    speeds: Speeds = field(default_factory=Speeds)

@@ -48,7 +48,8 @@ def _view(engine: Engine, hours: list[Hour], name: Callable[[str], str]) -> View
         "next_car": next_car(engine),
         "ports": [_port(station, port, name) for port in station.dispatcher.ports.shown],
         "queue": [
-            {"car": name(each.id), "wait_s": each.wait_s} for each in station.dispatcher.waiting(now.steady_s)
+            {"car": name(each.id), "wait_s": each.wait_s}
+            for each in station.dispatcher.forecasts.waiting(now.steady_s)
         ],
     }
 

@@ -1,0 +1,151 @@
+"""When ports will be free, and so how long cars will wait, at the power that they will really get."""
+
+import heapq
+from bisect import bisect_left
+
+from stationd.core.learning.learner import Learner
+from stationd.core.learning.speeds import STAGES
+from stationd.core.planning import first_offer
+from stationd.core.ports import ANY_PLUG, Kind, Plugs, Port, Ports
+from stationd.core.state import State
+from stationd.core.visits import Visit
+from stationd.messages import Waiting
+
+RAMP_S = 30  # until then, what a car draws says little
+USED = 0.97  # of a limit, while cars could take more
+LEAST_KW = 0.1
+
+
+class Forecasts:
+    def __init__(self, state: State, ports: Ports, learner: Learner) -> None:
+        self._state, self._ports, self._learner = state, ports, learner
+        self._site = state.rules.station
+        self._is_plain = self._site.max_power_kw is None and not self._site.has_ratings
+
+    # Power.
+
+    def busy_kw(self, limit_kw: float | None) -> dict[Kind, float]:
+        """A car's mean power at each kind of port, while all that work are taken."""
+        learner, kinds = self._learner, self._ports.kinds
+        own_kw = {kind: learner.power_kw_at(kind.max_power_kw) for kind in kinds}
+        if limit_kw is None:
+            return own_kw
+        counts = {kind: len(kind.free_at_s) if self._ports.working else len(kind.numbers) for kind in kinds}
+        ports, energy_kwh = sum(counts.values()), self.usual_kwh
+        charging_s = (
+            energy_kwh * 3600 * ports / max(min(limit_kw, sum(counts[k] * own_kw[k] for k in kinds)), 1e-3)
+        )
+        # While one port changes over, its share goes to the others.
+        left_kw = (
+            limit_kw
+            * USED
+            / max(1 - learner.changeover_s / (charging_s + learner.changeover_s + 1), 1 / ports)
+        )
+        for kind in sorted(kinds, key=own_kw.__getitem__):
+            own_kw[kind] = max(min(own_kw[kind], left_kw / max(ports, 1)), min(own_kw[kind], LEAST_KW))
+            left_kw, ports = left_kw - counts[kind] * own_kw[kind], ports - counts[kind]
+        return own_kw
+
+    def equal_port_kw(self, limit_kw: float | None) -> float:
+        """The power of as many equal ports that would serve as many cars."""
+        changeover_h, energy_kwh = self._learner.changeover_s / 3600, self.usual_kwh
+        ports = cars_per_hour = 0.0
+        for kind, power_kw in self.busy_kw(limit_kw).items():
+            count = len(kind.free_at_s) if self._ports.working else len(kind.numbers)
+            ports, cars_per_hour = (
+                ports + count,
+                cars_per_hour + count / (energy_kwh / power_kw + changeover_h),
+            )
+        return energy_kwh / max(ports / cars_per_hour - changeover_h, 1e-9)
+
+    @property
+    def usual_kwh(self) -> float:
+        return max((self._state.last_offer or first_offer(self._state.rules))[1], 1e-3)
+
+    def _powers_kw(self) -> dict[Kind, float]:
+        in_force_w = self._state.limit.in_force_w
+        return self.busy_kw(self._site.max_power_kw if in_force_w is None else in_force_w / 1000)
+
+    def service_s(self, energy_kwh: float, port: int) -> float:
+        learner = self._learner
+        power_kw = learner.port_power_kw if self._is_plain else self._powers_kw()[self._ports.kind_of(port)]
+        return energy_kwh / power_kw * 3600 + learner.changeover_s
+
+    # One port.
+
+    def update(self, visit: Visit, port: Port) -> None:
+        energy_kwh = self._likely_kwh(visit)
+        left_s = self._left_at_draw_s(visit, port, energy_kwh) if port.draw_kw else None
+        remaining_s = self.remaining_s(visit, energy_kwh if left_s is None else 0)
+        port.free_at_s = self._state.now.steady_s + remaining_s + (left_s or 0)
+
+    def _left_at_draw_s(self, visit: Visit, port: Port, energy_kwh: float) -> float | None:
+        leg, now_s, share, draw_kw = visit.legs[-1], self._state.now.steady_s, port.share, port.draw_kw
+        if not (draw_kw and energy_kwh) or leg.started_s is None or now_s < leg.started_s + RAMP_S:
+            return None
+        usual_kw = self._powers_kw()[self._ports.kind_of(port.number)]
+        stage = min(int(STAGES * (1 - energy_kwh / (energy_kwh + float(leg.energy_kwh)))), STAGES - 1)
+        if share and share.appetite and share.appetite.level_w is None:
+            # Its share will change as others come and go.
+            stage, draw_kw = stage + STAGES, (draw_kw * usual_kw) ** 0.5
+        left_s = energy_kwh / max(draw_kw, usual_kw / 10) * 3600
+        if stage not in leg.forecasts_s and not visit.fills:
+            leg.forecasts_s[stage] = now_s, left_s
+        return left_s * self._learner.slowing(stage)
+
+    def _likely_kwh(self, visit: Visit) -> float:
+        """What it will still take. A car that is past the usual fill is near its own."""
+        if not visit.fills:
+            return float(visit.owed_kwh)
+        usual_kwh = self._learner.fill_kwh
+        return min(max(usual_kwh - float(visit.energy_kwh), usual_kwh / 5), float(visit.owed_kwh))
+
+    def remaining_s(self, visit: Visit, energy_kwh: float) -> float:
+        """The time from call to start has used up part of the changeover."""
+        leg, changeover_s, after = visit.legs[-1], self._learner.changeover_s, self._learner.share_after
+        if leg.started_s is None:
+            used_s = 0.0
+        elif after is None:
+            used_s = min(leg.started_s - leg.called_s, changeover_s)
+        else:
+            used_s = changeover_s * (1 - after)
+        return (self.service_s(energy_kwh, leg.port) if energy_kwh else changeover_s) - used_s
+
+    # The queue.
+
+    def promise_s(self, stands_at: int | None, now_s: float, plugs: Plugs = ANY_PLUG) -> float | None:
+        """The wait of a car that joined the queue now. None if no port for it works."""
+        if self._ports.free_for(None if self._state.queue else stands_at, plugs):
+            return 0.0
+        return self._waits_s([*self._queue(), (plugs, 0)], now_s)[-1]
+
+    def waiting(self, now_s: float) -> list[Waiting]:
+        visits = map(self._state.visits.__getitem__, self._state.queue)
+        return [
+            Waiting(visit.id, position, wait_s and round(wait_s, 3), visit.defers, visit.plug)
+            for position, (visit, wait_s) in enumerate(
+                zip(visits, self._waits_s(self._queue(), now_s), strict=True), 1
+            )
+        ]
+
+    def _queue(self) -> list[tuple[Plugs, float]]:
+        visits = map(self._state.visits.__getitem__, self._state.queue)
+        return [(self._ports.plugs_of(visit), self._likely_kwh(visit)) for visit in visits]
+
+    def _waits_s(self, cars: list[tuple[Plugs, float]], now_s: float) -> list[float | None]:
+        """Each car in turn takes the first port to come free of those that it can use."""
+        heaps_s, waits_s = {}, list[float | None]()
+        for kind in self._ports.kinds:
+            late = bisect_left(kind.free_at_s, now_s)
+            # A port that is late by some time is expected to take as long again.
+            near_s = kind.free_at_s[max(late - len(cars), 0) : late + len(cars)]
+            heaps_s[kind] = sorted([abs(at_s - now_s) for at_s in near_s])
+        powers_kw, changeover_s = self._powers_kw(), self._learner.changeover_s
+        for plugs, energy_kwh in cars:
+            if kinds := self._ports.kinds_for(plugs):
+                kind = kinds[0] if len(kinds) == 1 else min(kinds, key=lambda each: heaps_s[each][0])
+                heap_s, service_s = heaps_s[kind], energy_kwh / powers_kw[kind] * 3600 + changeover_s
+                waits_s.append(heapq.heapreplace(heap_s, heap_s[0] + service_s))
+            else:
+                waits_s.append(None)
+        return waits_s

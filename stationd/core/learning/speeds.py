@@ -1,0 +1,41 @@
+"""How fast cars charge at each kind of port, and how much they slow down from what they draw now."""
+
+from msgspec import Struct
+
+from stationd.core.learning.evidence import clip
+
+STAGES = 5  # equal parts of a charge's energy
+_KEEP = 1 - 1 / 200
+_FIRST_VISITS = 3  # the first guess weighs this much, and fades
+
+
+class Speeds(Struct):
+    # By the port's max_power_kw in watts, or 0: the visits, their kWh and their hours, as faded.
+    ports: dict[int, tuple[float, float, float]] = {}
+    # By stage, and again for cars that their limit holds back: the time left at the draw then, and in truth.
+    slowing_s: dict[int, tuple[float, float]] = {}
+
+    def power_kw(self, rating_w: int, guess_kw: float) -> float:
+        if rating_w not in self.ports:
+            return guess_kw
+        visits, energy_kwh, hours = self.ports[rating_w]
+        guess_kwh = max(_FIRST_VISITS - visits / 8, 0) * energy_kwh / visits
+        return (energy_kwh + guess_kwh) / (hours + guess_kwh / guess_kw)
+
+    def charged(self, rating_w: int, guess_kw: float, energy_kwh: float, duration_s: float) -> None:
+        usual_h = energy_kwh / self.power_kw(rating_w, guess_kw)
+        visits, all_kwh, hours = (_KEEP * each for each in self.ports.get(rating_w, (0, 0, 0)))
+        self.ports[rating_w] = (
+            visits + 1,
+            all_kwh + energy_kwh,
+            hours + clip(duration_s / 3600, usual_h / 4, usual_h * 4),
+        )
+
+    def slowing(self, stage: int) -> float:
+        at_draw_s, true_s = self.slowing_s.get(stage, (0, 0))
+        return (true_s + 1800) / (at_draw_s + 1800)  # half an hour's worth of no slowing to begin with
+
+    def took(self, stage: int, at_draw_s: float, true_s: float) -> None:
+        sums_s = self.slowing_s.get(stage, (0, 0))
+        at_draw_s = min(at_draw_s, 4 * true_s)
+        self.slowing_s[stage] = _KEEP * sums_s[0] + at_draw_s, _KEEP * sums_s[1] + min(true_s, 4 * at_draw_s)

@@ -1,0 +1,91 @@
+"""The limit in force: the settings', or a lower one from the topic `power_limit`."""
+
+import math
+
+from msgspec import Struct
+
+from stationd.core.power.share import watts
+from stationd.messages import PowerLimit
+from stationd.settings.rules import Site
+
+CALM_S = 60  # a limit that rose and fell again within this time does not rise for as long
+RENEWAL_S = 30  # after an outage, for a sender to be heard again
+MOST_SOURCES = 16
+
+
+class Order(Struct):
+    limit_kw: float
+    valid_for_s: float | None
+    heard_s: float
+    has_expired: bool = False
+
+    def until_s(self, link_since_s: float) -> float:
+        if self.valid_for_s is None or self.has_expired:
+            return math.inf
+        return max(self.heard_s + self.valid_for_s, link_since_s + min(self.valid_for_s, RENEWAL_S))
+
+    def in_force_kw(self, site: Site) -> float:
+        after = site.after_power_limit if self.has_expired else "hold"
+        return self.limit_kw if after == "hold" else math.inf if after == "lift" else after
+
+
+class Limit(Struct):
+    orders: dict[str, Order] = {}  # by source
+    in_force_w: int | None = None
+    rose_s: float | None = None
+    rises_from_s: float = 0
+    # The latest time for which it was below the settings'. The end is None while it is.
+    lowered_s: tuple[float, float | None] | None = None
+
+    def take(self, message: PowerLimit, site: Site, now_s: float, *, retained: bool) -> None:
+        """A retained copy of what is known is no sign that its sender lives."""
+        known = self.orders.get(message.source)
+        if message.limit_kw is None:
+            self.orders.pop(message.source, None)
+        elif not (
+            retained
+            and known
+            and (known.limit_kw, known.valid_for_s) == (message.limit_kw, message.valid_for_s)
+        ):
+            self.orders[message.source] = Order(message.limit_kw, message.valid_for_s, now_s)
+        if len(self.orders) > MOST_SOURCES:
+            del self.orders[
+                max(self.orders, key=lambda source: (self.orders[source].in_force_kw(site), source))
+            ]
+
+    def review(self, site: Site, now_s: float, link_since_s: float) -> float:
+        """Gives the time of the next review."""
+        assert site.max_power_kw
+        for order in self.orders.values():
+            order.has_expired |= order.until_s(link_since_s) <= now_s
+        due_s = min((order.until_s(link_since_s) for order in self.orders.values()), default=math.inf)
+        limit_w = watts(
+            min([site.max_power_kw, *(order.in_force_kw(site) for order in self.orders.values())])
+        )
+        if self.in_force_w is None:
+            self.in_force_w = limit_w
+        elif limit_w < self.in_force_w:
+            if self.rose_s is not None and now_s < self.rose_s + CALM_S:
+                self.rises_from_s = now_s + CALM_S
+            self.in_force_w = limit_w
+        elif limit_w > self.in_force_w and now_s >= self.rises_from_s:
+            self.in_force_w, self.rose_s = limit_w, now_s
+        elif limit_w > self.in_force_w:
+            due_s = min(due_s, self.rises_from_s)
+        if (self.in_force_w < watts(site.max_power_kw)) != (self.lowered_since_s is not None):
+            self.lowered_s = (now_s, None) if self.lowered_since_s is None else (self.lowered_since_s, now_s)
+        return due_s
+
+    @property
+    def lowered_since_s(self) -> float | None:
+        return self.lowered_s[0] if self.lowered_s and self.lowered_s[1] is None else None
+
+    def was_lowered_since(self, time_s: float) -> bool:
+        return self.lowered_s is not None and (self.lowered_s[1] is None or self.lowered_s[1] > time_s)
+
+    def lasts_s(self, now_s: float) -> float:
+        """For how long it has been lowered, and is known to remain so."""
+        if (since_s := self.lowered_since_s) is None:
+            return 0
+        lowest = min(self.orders.values(), key=lambda order: order.limit_kw, default=None)
+        return (max(lowest.until_s(0), now_s) if lowest else now_s) - since_s

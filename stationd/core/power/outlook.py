@@ -1,0 +1,43 @@
+"""What a plan must know of power: how fast a full site charges, and what a kWh adds to the peak's cost."""
+
+import numpy as np
+
+from stationd.core.calendar import QUARTER_S, Calendar, quarter_end_s
+from stationd.core.state import State
+from stationd.model.peak import added_peak_kw
+from stationd.model.problem import Problem
+
+LASTING_S = 600  # a shorter dip of the limit is over before it could matter to a price
+LEAST_SHARE = 0.02  # of the settings' limit: at none at all, a visit would have no end
+
+
+def planned_limit_kw(state: State) -> float | None:
+    """In coarse steps, so that a building's meter does not ask for a plan with each message."""
+    whole_kw, limit = state.rules.station.max_power_kw, state.limit
+    if whole_kw is None or limit.in_force_w is None or limit.lasts_s(state.now.steady_s) < LASTING_S:
+        return whole_kw
+    share = max(limit.in_force_w / 1000 / whole_kw, LEAST_SHARE)
+    return float(whole_kw * 1.15 ** round(np.log(share) / np.log(1.15)))
+
+
+def peak_cost_per_kwh(
+    state: State, calendar: Calendar, problem: Problem, wall_s: float, energy_kwh: float, car_kw: float
+) -> float:
+    """Next to nothing where the month's peak has reached the limit, or surely will."""
+    tariff, local = state.rules.tariff, calendar.local(wall_s)
+    if not (tariff.peak_per_kw_month and energy_kwh > 1e-6):
+        return 0
+    next_month = local.replace(year=local.year + local.month // 12, month=local.month % 12 + 1, day=1)
+    left_s = next_month.replace(hour=0, minute=0, second=0).timestamp() - quarter_end_s(wall_s) + QUARTER_S
+    span_s = max(energy_kwh / car_kw * 3600, tariff.peak_period_s)  # a shorter charge counts in part
+    steps_kw = np.arange(problem.ports + 1) * energy_kwh * 3600 / span_s
+    steps_kw = np.minimum(steps_kw, state.rules.station.max_power_kw or np.inf)
+    rate_now = max(calendar.rate_at(local), calendar.least_rate)
+    rates = calendar.quarter_rates[2::4] * min(problem.arrivals_per_hour / rate_now, 10)
+    load, day_loads = (
+        min(problem.arrivals_per_hour * span_s / 3600, 1e6),
+        np.minimum(rates * span_s / 3600, 1e6),
+    )
+    added_kw = added_peak_kw(load, day_loads, max(left_s, 0) / span_s, steps_kw, state.peak.month_kw(local))
+    cost_per_kwh = tariff.peak_per_kw_month * added_kw / energy_kwh
+    return float(f"{cost_per_kwh:.1g}") if cost_per_kwh >= state.rules.pricing.step / 10 else 0

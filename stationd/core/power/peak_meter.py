@@ -1,0 +1,46 @@
+"""Adds each leg's energy to the month's peak, once a later reading or the visit's end has borne it out."""
+
+from stationd.core.calendar import Calendar
+from stationd.core.state import State
+from stationd.core.visits import BACKLOG_S, Leg, Visit
+
+
+class PeakMeter:
+    def __init__(self, state: State, calendar: Calendar) -> None:
+        self._state, self._calendar, self._period_s = state, calendar, state.rules.tariff.peak_period_s
+
+    @property
+    def month_kw(self) -> float:
+        return self._state.peak.month_kw(self._calendar.local(self._state.now.wall_s))
+
+    def read(self, leg: Leg) -> None:
+        if leg.before:
+            self._count(leg, float(leg.before.energy_kwh), leg.before.mark.steady_s, is_last=False)
+
+    def close(self, visit: Visit) -> None:
+        for leg in visit.legs:
+            self._count(leg, float(leg.energy_kwh), leg.mark.steady_s, is_last=True)
+
+    def _count(self, leg: Leg, energy_kwh: float, at_s: float, *, is_last: bool) -> None:
+        state, (counted_kwh, from_s) = self._state, _counted(leg)
+        back_s = state.in_touch_since_s(state.ports[leg.port])
+        is_heaped = from_s < back_s <= at_s < back_s + BACKLOG_S and not is_last
+        if energy_kwh < counted_kwh or at_s < from_s or is_heaped:
+            return
+        leg.counted, to_wall_s = (energy_kwh, at_s), state.now.wall_s - state.now.steady_s
+        periods = len(state.peak.periods_kwh)
+        state.peak.add(
+            energy_kwh - counted_kwh, from_s + to_wall_s, at_s + to_wall_s, self._period_s, self._calendar
+        )
+        if len(state.peak.periods_kwh) > periods:
+            self._forget(to_wall_s)
+
+    def _forget(self, to_wall_s: float) -> None:
+        state = self._state
+        legs = (leg for visit in state.visits.values() for leg in visit.legs)
+        earliest_s = min((_counted(leg)[1] for leg in legs), default=state.now.steady_s)
+        state.peak.forget_outside(earliest_s + to_wall_s - self._period_s, state.now.wall_s)
+
+
+def _counted(leg: Leg) -> tuple[float, float]:
+    return leg.counted or (0, leg.called_s)

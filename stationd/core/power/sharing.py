@@ -1,0 +1,274 @@
+"""Keeps the ports within the site's limit: hears what chargers apply and draw, and grants power anew."""
+
+import math
+
+from stationd.core.dispatcher import Dispatcher
+from stationd.core.events import Limited, Reported, Trouble
+from stationd.core.ports import Port
+from stationd.core.power.appetite import WAKE_S, Appetite
+from stationd.core.power.division import STEP_W, Claim, divide, fair_shares
+from stationd.core.power.limit import Limit
+from stationd.core.power.share import LATE_S, ROUNDING_W, Share, watts
+from stationd.core.visits import Visit
+
+CONFIRM_S = 30
+RECOVERY_S = 5  # a charger may come back from a fault before it has heard that its leg is over
+# A review's work grows with the ports, so a large site gathers its news for a moment.
+SMALL_SITE, REST_S_A_PORT = 16, 0.0025
+
+
+class Sharing:
+    """Only for a site with `max_power_kw`."""
+
+    def __init__(self, dispatcher: Dispatcher) -> None:
+        self._dispatcher, self._state = dispatcher, dispatcher.state
+        self._site = site = self._state.rules.station
+        assert site.max_power_kw
+        self._whole_w = watts(site.max_power_kw)
+        self._rest_s = 0 if site.ports <= SMALL_SITE else site.ports * REST_S_A_PORT
+        self._bounds_w = {number: self._bounds_of(number) for number in self._state.ports}
+
+    def _bounds_of(self, number: int) -> tuple[int, int]:
+        equipment = self._site.equipment_of(number)
+        most_w = watts(equipment.max_power_kw) if equipment.max_power_kw else self._whole_w
+        return max(watts(equipment.min_power_kw), STEP_W), most_w
+
+    @property
+    def limit_w(self) -> int:
+        in_force_w = self._state.limit.in_force_w
+        return self._whole_w if in_force_w is None else in_force_w
+
+    def held_w(self, port: Port) -> int:
+        return port.share.held_w(self._bounds_w[port.number][1]) if port.share else 0
+
+    @property
+    def due_s(self) -> float:
+        due_s = self._state.sharing_due_s
+        return due_s if due_s is not None and self._state.connected else math.inf
+
+    def review_soon(self) -> None:
+        self._review_by(self._state.now.steady_s + self._rest_s)
+
+    def _review_by(self, time_s: float) -> None:
+        state = self._state
+        if time_s < (math.inf if state.sharing_due_s is None else state.sharing_due_s):
+            state.sharing_due_s = time_s
+
+    # News.
+
+    def take_over(self) -> None:
+        """When the limit is first set: the charges under way have none."""
+        for port in self._state.ports.values():
+            if port.visit_id or port.state == "charging":
+                visit, now_s, most_w = (
+                    self._claimant(port),
+                    self._state.now.steady_s,
+                    self._bounds_w[port.number][1],
+                )
+                share = port.share = Share(grants=[(most_w, now_s)], has_drawn=port.state == "charging")
+                if visit:
+                    share.granted_w, share.leg = most_w, (visit.id, visit.legs[-1].number)
+                    share.appetite = Appetite(now_s)
+                else:
+                    share.grants.append((0, now_s))
+                self._dispatcher.changed.append(port.number)
+
+    def limit(self, event: Limited) -> None:
+        self._state.limit.take(event.limit, self._site, self._state.now.steady_s, retained=event.retained)
+        self.review_soon()
+
+    def follow_calls(self) -> None:
+        """Before the assignments are announced: power is granted to a leg, and ends with it."""
+        now_s = self._state.now.steady_s
+        for number in self._dispatcher.changed:
+            port = self._state.ports[number]
+            visit, share = self._claimant(port), port.share or Share()
+            if (leg := (visit.id, visit.legs[-1].number) if visit else None) != share.leg:
+                share.grant(0, now_s)
+                port.share, share.leg, share.appetite = share, leg, None
+                if visit:
+                    share.appetite = Appetite(now_s, dip=None if visit.charging else (now_s + WAKE_S, 0))
+                self.review_soon()
+
+    def _claimant(self, port: Port) -> Visit | None:
+        visit = self._state.visits[port.visit_id] if port.visit_id else None
+        return visit if visit and visit.phase != "stopping" else None
+
+    def heard(self, event: Reported, was_offline: bool) -> None:
+        """After the report has been acted on."""
+        port, status, now_s = self._state.ports[event.port], event.status, self._state.now.steady_s
+        if not (port.share or status.state == "charging" or (status.state == "offline" and status.limit_kw)):
+            return
+        share = port.share = port.share or Share()
+        before = self._summary(port, share), was_offline
+        self.follow_calls()
+        visit = self._state.visits[port.visit_id] if port.visit_id else None
+        limit_w = None if status.limit_kw is None else watts(status.limit_kw)
+        if not event.maybe_old and status.state != "offline":
+            if limit_w is not None:
+                share.confirm(limit_w)
+            share.heard_s = now_s
+            if now_s >= self._state.in_touch_since_s(port) + LATE_S and (
+                limit_w is not None or status.state != "charging"
+            ):
+                share.forget_before(now_s - LATE_S)
+        if status.state == "offline":
+            share.limit_w = max(filter(None, (share.limit_w, limit_w)), default=share.limit_w)
+        elif status.state == "charging" or (visit and visit.charging):
+            self._hear_charge(share, event, limit_w)
+        else:
+            is_over = share.has_drawn or bool(status.id and status.energy_kwh)
+            if is_over and not (visit or event.maybe_old) and status.state in ("finished", "available"):
+                share.forget_before(now_s)
+            share.stand_idle()
+        if (self._summary(port, share), port.state == "offline") != before or self._is_idle(port, share):
+            self.review_soon()
+        self._review_by(self._next_s(port, share))
+
+    def _hear_charge(self, share: Share, event: Reported, limit_w: int | None) -> None:
+        status, now_s = event.status, self._state.now.steady_s
+        if share.appetite and not share.has_drawn:
+            share.appetite = Appetite(now_s)
+        share.has_drawn = True
+        if limit_w is not None:
+            share.limit_w = max(limit_w, share.limit_w or 0) if event.maybe_old else limit_w
+        if event.maybe_old:
+            return
+        share.draw_w = None if status.power_kw is None else watts(status.power_kw)
+        is_answered = len(share.grants) == 1 or now_s >= share.grants[-1][1] + CONFIRM_S
+        if (
+            share.appetite
+            and share.draw_w is not None
+            and (is_answered or share.grants[0][0] == share.limit_w)
+        ):
+            share.appetite.hear(share.applied_w, share.draw_w, now_s)
+
+    def _summary(self, port: Port, share: Share) -> object:
+        """All that a review goes by."""
+        want_w = share.appetite.want_w if share.appetite else 0
+        return self.held_w(port), want_w, share.is_unconfirmed, share.is_ignoring
+
+    # The passing of time at one port.
+
+    def _is_idle(self, port: Port, share: Share) -> bool:
+        """And so it stays, unless an assignment is still on its way there."""
+        if port.visit_id:
+            return False
+        is_written_off = port.number > self._site.ports or (port.state == "offline" and not port.in_service)
+        return is_written_off or not (share.has_drawn or port.state == "offline")
+
+    def _release_s(self, port: Port, share: Share) -> float:
+        """When a port with no visit surely draws nothing."""
+        withdrawn_s = share.grants[-1][1]
+        if not self._is_idle(port, share):
+            is_lost = port.state == "offline" and not port.visit_id
+            return max(port.since_s, withdrawn_s) + self._site.give_up_s if is_lost else math.inf
+        if not share.allowed_w:
+            return 0
+        has_spoken = share.heard_s >= withdrawn_s and port.state != "offline" and not share.has_drawn
+        return max(withdrawn_s, self._state.in_touch_since_s(port)) + (RECOVERY_S if has_spoken else LATE_S)
+
+    def _overdue_s(self, port: Port, share: Share) -> float:
+        if share.over_since_s is None or share.is_overdue or port.state == "offline":
+            return math.inf
+        return max(share.over_since_s, self._state.in_touch_since_s(port)) + CONFIRM_S
+
+    def _next_s(self, port: Port, share: Share) -> float:
+        dip_s = share.appetite.due_s if share.appetite else math.inf
+        return min(self._release_s(port, share), self._overdue_s(port, share), dip_s)
+
+    def _follow_obedience(self, port: Port, share: Share) -> None:
+        now_s = self._state.now.steady_s
+        if not (share.is_unconfirmed or share.is_ignoring):
+            share.over_since_s, share.is_overdue = None, False
+        elif share.over_since_s is None:
+            share.over_since_s = now_s
+        elif self._overdue_s(port, share) <= now_s:
+            share.is_overdue = True
+            if port.visit_id:  # a stranger has had an alert of its own
+                trouble: Trouble = "limit_ignored" if share.is_ignoring else "limit_unconfirmed"
+                self._dispatcher.alert(trouble, port, port.status)
+                self._dispatcher.changed.append(port.number)  # in case it was lost
+
+    # Granting.
+
+    def review(self) -> None:
+        state, now_s = self._state, self._state.now.steady_s
+        state.sharing_due_s = None
+        self._review_by(state.limit.review(self._site, now_s, state.link_since_s))
+        shares = [(port, port.share) for port in state.ports.values() if port.share]
+        for port, share in shares:
+            if self._release_s(port, share) <= now_s:
+                port.share = None
+            elif share.appetite:
+                share.appetite.review(now_s)
+            self._follow_obedience(port, share)
+        shares = [(port, share) for port, share in shares if port.share]
+        self._grant_anew(shares)
+        for port, share in shares:
+            self._follow_obedience(port, share)
+            self._review_by(self._next_s(port, share))
+
+    def _grant_anew(self, shares: list[tuple[Port, Share]]) -> None:
+        total_w, cars = self.limit_w, []
+        for port, share in shares:
+            if visit := self._claimant(port):
+                cars.append((visit.number, port, share, self._claim(port, share)))
+            else:
+                total_w -= self.held_w(port)
+        cars.sort(key=lambda car: car[0])
+        is_stuck = [port.state == "offline" or self._is_stuck(share) for _, port, share, _ in cars]
+        if any(is_stuck):  # each is still asked to come down to its share
+            fair_w = fair_shares(total_w, [claim for *_, claim in cars])
+            for (_, port, share, claim), stuck, share_w in zip(cars, is_stuck, fair_w, strict=True):
+                if stuck:
+                    total_w -= claim.held_w
+                    if share_w < 0.9 * claim.granted_w or not claim.granted_w:
+                        self._grant(port, share, min(share_w, share.allowed_w))
+            cars = [car for car, stuck in zip(cars, is_stuck, strict=True) if not stuck]
+        for (_, port, share, _), new_w in zip(cars, divide(total_w, [car[3] for car in cars]), strict=True):
+            self._grant(port, share, new_w)
+
+    def _is_stuck(self, share: Share) -> bool:
+        return share.is_overdue or share.is_ignoring
+
+    def _claim(self, port: Port, share: Share) -> Claim:
+        (least_w, most_w), appetite = self._bounds_w[port.number], share.appetite
+        want_w = int(min(most_w, appetite.want_w if appetite else most_w))
+        want_w = want_w if want_w == most_w else min(math.ceil(want_w / STEP_W) * STEP_W, most_w)
+        is_at_its_most = share.limit_w is not None and share.granted_w - share.limit_w > ROUNDING_W
+        return Claim(
+            share.granted_w,
+            self.held_w(port),
+            least_w,
+            want_w,
+            min(max(want_w, share.granted_w), most_w) if is_at_its_most else most_w,
+        )
+
+    def _grant(self, port: Port, share: Share, power_w: int) -> None:
+        if power_w == share.granted_w:
+            return
+        dispatcher, visit = self._dispatcher, self._claimant(port)
+        assert visit
+        is_turn = visit.phase == "called" and not (power_w and share.granted_w)
+        if is_turn:
+            dispatcher.count_claim(visit)
+        held_w = self.held_w(port)
+        share.grant(power_w, self._state.now.steady_s)
+        if self.held_w(port) < held_w:  # it had applied less than that already
+            self.review_soon()
+        if is_turn and power_w:
+            dispatcher.renew_claim(visit)
+        dispatcher.forecasts.update(visit, port)
+        dispatcher.ports.update(port)
+        dispatcher.changed.append(port.number)
+
+
+def end_sharing(dispatcher: Dispatcher) -> None:
+    """When the limit has left the settings."""
+    state = dispatcher.state
+    state.limit, state.sharing_due_s = Limit(), None
+    for port in state.ports.values():
+        if port.share:
+            port.share = None
+            dispatcher.changed.append(port.number)
