@@ -8,7 +8,7 @@ from random import Random
 from sim_harness.hosts.in_memory import InMemoryHost
 from sim_harness.hosts.memory_broker import Connection
 from stationd.daemon.transport import Message
-from stationd.messages import PortStatus, encode
+from stationd.messages import encode
 from stationd.ocpp.central import SHARED_TOPICS, Central, own_topics
 from stationd.ocpp.database import BRIDGE_DATABASE
 from stationd.ocpp.port import Port
@@ -60,7 +60,7 @@ class InMemoryBridge:
     def __init__(
         self, host: InMemoryHost, random: Random, connection: sqlite3.Connection | None = None
     ) -> None:
-        self._host, self._settings, self._random = host, host.settings, random
+        self._host, self._random = host, random
         self._disk, self._root = connection or BRIDGE_DATABASE.in_memory(), f"{host.settings.topic_root}/"
         self.wires: dict[str, Wire] = {}
         self.running = self.tracing = self._is_awake = False
@@ -85,6 +85,7 @@ class InMemoryBridge:
         return self.running and bool(self._mqtt) and all(each.is_open for each in self._mqtt.values())
 
     def start(self) -> None:
+        self._settings = self._host.settings
         self.central = Central(
             self._settings, Store(self._disk), self, lambda: self._random.randbytes(5).hex()
         )
@@ -122,7 +123,7 @@ class InMemoryBridge:
         shared.subscribe([self._root + each for each in SHARED_TOPICS])
         self._mqtt = {None: shared}
         for port in central.ports:
-            will = self._root + port.topic, encode(PortStatus("offline")), True
+            will = self._root + port.topic, encode(port.power.last_will()), True
             own = self._mqtt[port] = broker.connect(
                 client_id(port.number), partial(self._hear, port, again), will=will
             )

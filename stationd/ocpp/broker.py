@@ -10,7 +10,7 @@ from functools import partial
 
 import aiomqtt
 
-from stationd.messages import PortStatus, encode
+from stationd.messages import encode
 from stationd.mqtt import new_client
 from stationd.ocpp.central import SHARED_TOPICS, Central, own_topics
 from stationd.ocpp.logs import log, warn_seldom
@@ -18,8 +18,11 @@ from stationd.ocpp.port import Port
 from stationd.settings import Settings
 from stationd.waiting import wait_for
 
-OFFLINE = encode(PortStatus("offline"))
 LONGEST_PAUSE_S = 2
+
+
+def _offline(port: Port) -> bytes:
+    return encode(port.power.last_will())
 
 
 class Broker:
@@ -68,11 +71,11 @@ class Broker:
         return message.topic.value.removeprefix(f"{self._root}/")
 
     async def _keep_port(self, port: Port) -> None:
-        will = aiomqtt.Will(f"{self._root}/{port.topic}", OFFLINE, qos=1, retain=True)
         again, wake = False, asyncio.Event()
         port.connector.listeners.append(wake.set)
         while True:
             await self._reachable.wait()
+            will = aiomqtt.Will(f"{self._root}/{port.topic}", _offline(port), qos=1, retain=True)
             try:
                 async with new_client(self._mqtt, self._client_id(port.number), will=will) as client:
                     await self._serve_port(client, port, wake, again)
@@ -94,7 +97,9 @@ class Broker:
                     self._central.hear_own(port, self._topic(message), message.payload, maybe_stale=is_old)
         finally:  # a clean disconnect sends no will
             with contextlib.suppress(aiomqtt.MqttError):
-                await client.publish(f"{self._root}/{port.topic}", OFFLINE, qos=1, retain=True, timeout=2)
+                await client.publish(
+                    f"{self._root}/{port.topic}", _offline(port), qos=1, retain=True, timeout=2
+                )
 
     async def _speak(self, client: aiomqtt.Client, port: Port, wake: asyncio.Event) -> None:
         task = asyncio.current_task()

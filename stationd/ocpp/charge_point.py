@@ -5,12 +5,14 @@ import re
 from collections import deque
 
 from stationd.messages import ChargerInfo
+from stationd.ocpp.abilities import Abilities
 from stationd.ocpp.connector import Connector, Shared
-from stationd.ocpp.fields import Refusal
+from stationd.ocpp.fields import Fields, Refusal
 from stationd.ocpp.logs import log, warn_seldom
 from stationd.ocpp.memory import ChargerMemory, Transaction, TransactionId
 from stationd.ocpp.news import OUT_OF_ORDER, SETTLE_S, Command, Start, tag_of
 from stationd.ocpp.port import Port
+from stationd.ocpp.power import Power
 from stationd.ocpp.samples import Samples
 
 MOST_ODDITIES = 20
@@ -22,9 +24,13 @@ class ChargePoint:
         self.name, self.settings, self.clock = name, shared.settings.ocpp, shared.clock
         self._store, self.memory = shared.store, shared.store.load(ChargerMemory, name)
         self.cards = {tag.upper(): card for card, tag in self.settings.cards.items()}
-        numbers = self.settings.chargers[name].connectors
-        self.ports = {number: Port(Connector(shared, name, number), self.info) for number in numbers}
-        self._connectors = [port.connector for port in self.ports.values()]
+        own = self.settings.chargers[name]
+        self._abilities = Abilities(own)
+        self._connectors = [Connector(shared, name, number) for number in own.connectors]
+        self.ports = {
+            each.number: Port(each, Power(each, self._abilities, self.tolerate), self.info)
+            for each in self._connectors
+        }
         self._version: str | None = None
         self._oddities: tuple[str, ...] = ()
         self._chores: deque[Command] = deque()
@@ -68,11 +74,14 @@ class ChargePoint:
         self.memory.vendor, self.memory.model, self.memory.firmware = vendor, model, firmware
         for connector in self._connectors:
             connector.on_boot()
+        self._abilities.on_boot()
         self._set_up()
 
     def _set_up(self) -> None:
         """A charger may decline all of this."""
         self._chores.clear()
+        for port in self.ports.values():
+            port.power.profiles.on_connection()
         self._unsaid = set(self.ports)
         if interval_s := self.settings.meter_interval_s:
             self._chores.append(Command("set_interval", value=interval_s))
@@ -150,7 +159,7 @@ class ChargePoint:
         if (samples.others or samples.signed) and not samples.registers and transaction.running:
             port.orders.on_blank_samples(samples.others)
 
-    def on_unnamed_samples(self, port: Port, samples: Samples) -> None:
+    def on_unnamed_samples(self, port: Port, samples: Samples, moments: list[Fields]) -> None:
         """Once the cable is out, they may be the next car's."""
         connector = port.connector
         last = connector.running or next(reversed(connector.memory.transactions), None)
@@ -160,26 +169,33 @@ class ChargePoint:
             and not (last.seems_over and connector.memory.unplugged and last.meter.energy_wh)
         ):
             self.on_samples(port, last, samples, name_it=False)
+            if not last.samples_name_it or not samples.registers:  # or they may be of another meter
+                port.power.on_samples(last, samples, moments)
         elif last and connector.is_open(last):
             connector.on_samples(last, Samples(signed=samples.signed), name_it=False)
 
     # What it is told
 
     def command(self) -> Command | None:
-        """Stops go first. Tell `on_answer` how it went."""
+        """Stops go first, and then what lowers a limit. Tell `on_answer` how it went."""
         ports = self.ports.values()
         for port in ports:
             self._chores += port.orders.ask_for_energy()
         if self._forget_own_status_s and self.clock.monotonic() > self._forget_own_status_s:
             self.tolerate("it does not repeat the status of connector 0, so an old one is forgotten")
             self.on_status(0, "Available")
-        for next_command in (*(port.orders.stop for port in ports), *(port.orders.start for port in ports)):
+        for next_command in (
+            *(port.orders.stop for port in ports),
+            *(port.power.profiles.lowering for port in ports),
+            *(port.orders.start for port in ports),
+            *(port.power.profiles.other for port in ports),
+        ):
             if command := next_command():
                 return command
         while self._chores:
             if self._is_needed(chore := self._chores.popleft()):
                 return chore
-        return None
+        return self._abilities.chore() if any(port.power.profiles.grant.is_shared for port in ports) else None
 
     def _is_needed(self, chore: Command) -> bool:
         if chore.kind != "ask_status":
@@ -192,9 +208,14 @@ class ChargePoint:
             self._forget_own_status_s = float("inf")
         return is_needed
 
-    def on_answer(self, command: Command, accepted: bool | None) -> None:
+    def on_answer(self, command: Command, accepted: bool | None, text: str | None = None) -> None:
+        """`text` is the setting that was asked for."""
         if command.kind in ("start", "stop"):
             self.ports[command.connector].orders.on_answer(command, accepted)
+        elif command.kind in ("set_profile", "clear_profile"):
+            self.ports[command.connector].power.profiles.on_answer(command, accepted)
+        elif command.kind in ("ask_setting", "set_measurands"):
+            self._abilities.on_answer(command, accepted, text)
         elif command == Command("ask_status") and self._forget_own_status_s:
             self._forget_own_status_s = self.clock.monotonic() + SETTLE_S * (5 if accepted else 1)
         elif command.kind == "set_interval" and not accepted:

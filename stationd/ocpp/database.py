@@ -64,6 +64,10 @@ def _convert(transaction: Document, *, unplugged: bool) -> None:
     }
 
 
+def _to_format_3(connection: Connection) -> None:
+    """It adds only a field with a default."""
+
+
 def _bookings(connection: Connection) -> set[object]:
     """The starts and stops, which a charger does not repeat once it has had its answer."""
     found: set[object] = set()
@@ -82,6 +86,6 @@ BRIDGE_DATABASE = StateFile(
     command="`stationd ocpp`",
     lock_name="ocpp.lock",
     application_id=0,
-    migrations=(_create, _to_format_2),
+    migrations=(_create, _to_format_2, _to_format_3),
     bookings=_bookings,
 )

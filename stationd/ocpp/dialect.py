@@ -6,10 +6,10 @@ from datetime import UTC, datetime
 from typing import ClassVar
 
 from stationd.ocpp.charge_point import ChargePoint
-from stationd.ocpp.fields import Cause, Fields
+from stationd.ocpp.fields import Cause, Fields, valid_text
 from stationd.ocpp.frames import Payload
 from stationd.ocpp.memory import Transaction
-from stationd.ocpp.news import Command
+from stationd.ocpp.news import Command, Profile
 
 Later = Callable[[], Payload | None]  # an answer that may have to wait for the daemon
 Handler = Callable[[Fields], Payload | Later]
@@ -21,6 +21,7 @@ ERROR_CODES: dict[Cause, str] = {
     "unsupported": "NotSupported",
     "internal": "InternalError",
 }
+LONG_AGO = "1970-01-01T00:00:00Z"  # by any charger's clock
 
 
 class Dialect(ABC):
@@ -39,8 +40,13 @@ class Dialect(ABC):
     def word(self, command: Command) -> tuple[str, Payload]:
         """Its action and payload."""
 
-    def is_accepted(self, answer: Fields) -> bool:
-        return answer.choice("status", ["Accepted"]) is not None
+    @abstractmethod
+    def setting_in(self, answer: Fields, asked: str) -> str | None:
+        """From the answer to `ask_setting`."""
+
+    def is_accepted(self, command: Command, answer: Fields) -> bool:
+        is_gone = command.kind == "clear_profile" and answer.choice("status", ["Unknown"]) is not None
+        return is_gone or answer.choice("status", ["Accepted"]) is not None
 
     def review(self) -> None:  # noqa: B027
         """Called as time passes."""
@@ -66,6 +72,25 @@ class Dialect(ABC):
             return answer(accepted)
 
         return later
+
+
+def profile_parts(profile: Profile) -> tuple[Payload, Payload]:
+    """What both versions have of a profile, and of its schedule. It has no end, so needs no right clock."""
+    form = profile.form
+    period = {"startPeriod": 0, "limit": profile.rate.limit}
+    period |= {"numberPhases": form.phases} if form.phases else {}
+    head = {
+        "stackLevel": form.level,
+        "chargingProfilePurpose": "TxDefaultProfile" if profile.transaction is None else "TxProfile",
+        "chargingProfileKind": "Absolute" if form.is_absolute else "Relative",
+    }
+    schedule: Payload = {"chargingRateUnit": form.unit, "chargingSchedulePeriod": [period]}
+    return head, schedule | ({"startSchedule": LONG_AGO} if form.is_absolute else {})
+
+
+def whole_text(value: object) -> str | None:
+    """A list of measurands may be longer than what `Fields.text` keeps."""
+    return valid_text(str(value)).strip() if type(value) in (str, int) else None
 
 
 def verdict(key: str, accepted: bool) -> Payload:

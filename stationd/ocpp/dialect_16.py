@@ -3,7 +3,7 @@
 import zlib
 
 from stationd.ocpp.charge_point import MOST_ID, ChargePoint
-from stationd.ocpp.dialect import ERROR_CODES, Dialect, Later, verdict
+from stationd.ocpp.dialect import ERROR_CODES, Dialect, Later, profile_parts, verdict, whole_text
 from stationd.ocpp.fields import Fields
 from stationd.ocpp.frames import Payload
 from stationd.ocpp.logs import warn_seldom
@@ -14,6 +14,11 @@ from stationd.ocpp.samples import Samples, in_range, read_samples
 
 _ACKNOWLEDGED = """DiagnosticsStatusNotification FirmwareStatusNotification LogStatusNotification
 SecurityEventNotification SignedFirmwareStatusNotification"""
+_KEYS = {
+    "units": "ChargingScheduleAllowedChargingRateUnit",
+    "top_level": "ChargeProfileMaxStackLevel",
+    "measurands": "MeterValuesSampledData",
+}
 
 
 def _tag(call: Fields) -> str | None:
@@ -54,6 +59,21 @@ class Dialect16(Dialect):
                 return "TriggerMessage", at | {"requestedMessage": "MeterValues"}
             case "ask_heartbeat":
                 return "TriggerMessage", {"requestedMessage": "Heartbeat"}
+            case "ask_setting":
+                return "GetConfiguration", {"key": [_KEYS[str(command.value)]]}
+            case "set_profile":
+                profile = command.profile
+                assert profile
+                head, schedule = profile_parts(profile)
+                head |= {"transactionId": profile.transaction} if type(profile.transaction) is int else {}
+                head |= {"chargingProfileId": profile.id, "chargingSchedule": schedule}
+                return "SetChargingProfile", at | {"csChargingProfiles": head}
+            case "clear_profile":
+                return "ClearChargingProfile", {"id": command.value}
+
+    def setting_in(self, answer: Fields, asked: str) -> str | None:
+        found = (each for each in answer.parts("configurationKey") if each.choice("key", [_KEYS[asked]]))
+        return next((whole_text(each.raw("value")) for each in found), None)
 
     def _boot(self, call: Fields) -> Payload:
         return self._booted(*map(call.text, ("chargePointVendor", "chargePointModel", "firmwareVersion")))
@@ -88,17 +108,20 @@ class Dialect16(Dialect):
 
     def _meter_values(self, call: Fields) -> Payload:
         charger, named = self._charger, call.integer("transactionId")
-        samples, found = read_samples(call.parts("meterValue")), charger.find(named)
+        moments, found = call.parts("meterValue"), charger.find(named)
+        samples = read_samples(moments)
         number = call.integer("connectorId")
         port = charger.port(self._connector(call, "connectorId")) if not found or number else None
         if found and (port is None or port is found[0]):
             if number != 0 or not found[1].samples_name_it:  # connector 0 is the whole charger's meter
                 charger.on_samples(*found, samples, name_it=number != 0)
+                found[0].power.on_samples(found[1], samples, moments)
         elif port and named and (running := port.connector.running) and _goes_on(running, named, samples):
             self._rename(running, named)
             charger.on_samples(port, running, samples, name_it=True)
+            port.power.on_samples(running, samples, moments)
         elif port and (named or 0) <= 0:
-            charger.on_unnamed_samples(port, samples)
+            charger.on_unnamed_samples(port, samples, moments)
         return {}
 
     def _rename(self, transaction: Transaction, named: int | None) -> None:

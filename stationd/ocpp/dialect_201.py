@@ -1,7 +1,7 @@
 """OCPP 2.0.1. series.py makes starts, samples and stops of its transaction events."""
 
 from stationd.ocpp.charge_point import ChargePoint
-from stationd.ocpp.dialect import ERROR_CODES, Dialect, Later, verdict
+from stationd.ocpp.dialect import ERROR_CODES, Dialect, Later, profile_parts, verdict, whole_text
 from stationd.ocpp.fields import Fields, match
 from stationd.ocpp.frames import Payload
 from stationd.ocpp.memory import Event, Evse
@@ -14,6 +14,11 @@ NotifyCustomerInformation NotifyDisplayMessages NotifyMonitoringReport NotifyRep
 PublishFirmwareStatusNotification ReportChargingProfiles ReservationStatusUpdate SecurityEventNotification"""
 _BEST_FIRST = ("Available", "Reserved", "Faulted", "Unavailable")
 _MOST_PLUGS = 8
+_VARIABLES = {
+    "units": ("SmartChargingCtrlr", "RateUnit"),
+    "top_level": ("SmartChargingCtrlr", "ProfileStackLevel"),
+    "measurands": ("SampledDataCtrlr", "TxUpdatedMeasurands"),
+}
 
 
 def _remote_start_id(tag: str) -> int:
@@ -68,10 +73,33 @@ class Dialect201(Dialect):
                 return "TriggerMessage", {"requestedMessage": "TransactionEvent", "evse": {"id": number}}
             case "ask_heartbeat":
                 return "TriggerMessage", {"requestedMessage": "Heartbeat"}
+            case "ask_setting":
+                component, variable = _VARIABLES[value]
+                where = {"component": {"name": component}, "variable": {"name": variable}}
+                return "GetVariables", {"getVariableData": [where]}
+            case "set_profile":
+                profile = command.profile
+                assert profile
+                head, schedule = profile_parts(profile)
+                head |= (
+                    {} if profile.transaction is None else {"transactionId": str(profile.transaction)[:36]}
+                )
+                head |= {"id": profile.id, "chargingSchedule": [schedule | {"id": profile.id}]}
+                return "SetChargingProfile", {"evseId": number, "chargingProfile": head}
+            case "clear_profile":
+                return "ClearChargingProfile", {"chargingProfileId": command.value}
 
-    def is_accepted(self, answer: Fields) -> bool:
+    def setting_in(self, answer: Fields, asked: str) -> str | None:
+        result = answer.part("getVariableResult")
+        return (
+            whole_text(result.raw("attributeValue"))
+            if result.choice("attributeStatus", ["Accepted"])
+            else None
+        )
+
+    def is_accepted(self, command: Command, answer: Fields) -> bool:
         is_set = answer.part("setVariableResult").choice("attributeStatus", ["Accepted"])
-        return is_set is not None or super().is_accepted(answer)
+        return is_set is not None or super().is_accepted(command, answer)
 
     def review(self) -> None:
         self._series.release_overdue()
@@ -131,7 +159,8 @@ class Dialect201(Dialect):
 
     def _meter_values(self, call: Fields) -> Payload:
         if port := self._charger.port(self._connector(call, "evseId")):
-            self._charger.on_unnamed_samples(port, read_samples(call.parts("meterValue")))
+            moments = call.parts("meterValue")
+            self._charger.on_unnamed_samples(port, read_samples(moments), moments)
         return {}
 
     def _event(self, call: Fields) -> Payload | Later:
@@ -155,6 +184,8 @@ class Dialect201(Dialect):
         if event.kind != "Updated" or event.tag or event.samples.signed:
             charger.must_save()
         found = charger.find(transaction_id)
+        if found and is_latest and not event.is_offline:
+            found[0].power.on_samples(found[1], event.samples, call.parts("meterValue"))
         if call.raw("idToken") is None:
             return {}
         if found and found[1].tag == shown:

@@ -13,6 +13,7 @@ _HARMLESS = re.compile(
     r"status|errorcode|timestamp|currenttime|measurand|unit|context|format|location|phase|reason|type|key"
     r"|transactionid|requestedmessage|name|(chargepoint)?(vendor(name)?|model)|firmwareversion"
     r"|(connector|attribute)status|eventtype|triggerreason|chargingstate|stoppedreason|encodingmethod"
+    r"|chargingprofile(purpose|kind)|chargingrateunit|startschedule"
 )
 _SECRET = re.compile(r"tag|token|card|uid|passw|secret|pin|data|info|auth")
 _READING = re.compile(r"-?\d{1,12}(\.\d+)?|[\w.,]*Energy\.Active\.Import\.Register")

@@ -67,6 +67,7 @@ class Memory(Struct, omit_defaults=True):
     unplugged: bool = False  # since the last sign of charging
     newcomer: bool = False  # a car was plugged in, and no visit accounts for it yet
     seen_s: float | None = None  # the last time at which an unplugging would have been noticed
+    has_profiles: bool = False  # the charger may hold a charging profile of ours
 
 
 class WalkUp(Struct, omit_defaults=True):

@@ -41,12 +41,46 @@ class Stop(NamedTuple):
     reason: str | None = None
 
 
+Unit = Literal["W", "A"]
+
+
+class Form(NamedTuple):
+    """Those things about a profile on which chargers differ."""
+
+    unit: Unit
+    level: int
+    is_absolute: bool
+    phases: int | None
+
+
+class Rate(NamedTuple):
+    limit: int  # in the form's unit; whole, since validators disagree on which floats are multiples of 0.1
+    power_kw: float
+
+
+class Profile(NamedTuple):
+    id: int
+    form: Form
+    rate: Rate
+    transaction: TransactionId | None  # None: it is the default
+
+
 class Command(NamedTuple):
     kind: Literal[
-        "start", "stop", "set_interval", "set_measurands", "ask_status", "ask_samples", "ask_heartbeat"
+        "start",
+        "stop",
+        "set_interval",
+        "set_measurands",
+        "ask_status",
+        "ask_samples",
+        "ask_heartbeat",
+        "ask_setting",
+        "set_profile",
+        "clear_profile",
     ]
     connector: int = 0
-    value: str | int = ""  # the tag, the transaction's id, or the setting
+    value: str | int = ""  # the tag, the transaction's or the profile's id, or the setting
+    profile: Profile | None = None
 
 
 def tag_of(visit_id: str) -> str:

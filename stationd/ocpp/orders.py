@@ -7,6 +7,7 @@ from stationd.ocpp.connector import CORRECTION_S, Connector
 from stationd.ocpp.logs import log, warn_seldom
 from stationd.ocpp.memory import Transaction
 from stationd.ocpp.news import IDLE_WITH_CAR, IN_TRANSACTION, OUT_OF_ORDER, SETTLE_S, Command, tag_of
+from stationd.ocpp.profiles import Profiles
 from stationd.ocpp.samples import REGISTER
 
 ACCEPTED_RETRY_S, REJECTED_RETRY_S, FIRST_RETRY_S = 20, 5, 1
@@ -16,12 +17,13 @@ BLANK_SAMPLES = 3
 
 
 class Orders:
-    def __init__(self, connector: Connector) -> None:
+    def __init__(self, connector: Connector, profiles: Profiles) -> None:
         self._connector, self._memory, self._clock = connector, connector.memory, connector.clock
+        self._profiles = profiles
         self._retry_s: dict[str, tuple[object, float]] = {}  # by kind: what it was sent for, and until when
         self._sending: object = None
         self._stops = 0
-        self._accepted_s = self._called_s = -float("inf")
+        self._accepted_s = self._called_s = self._held_back_s = -float("inf")
         self._seen_call: object = None
         # For a transaction that gives no energy.
         self._unmetered: Transaction | None = None
@@ -107,10 +109,12 @@ class Orders:
             )
         if (walk_up := connector.walk_ups.here(connector.name)) and not walk_up.card and call.leg == 1:
             is_ready &= now_s >= self._called_s + connector.settings.ocpp.card_wait_s
+        is_ready = is_ready and self._profiles.may_start(call.id)
         # One that was accepted before the cable went in may have lapsed.
         occasion = call.key, memory.status == "Preparing" and connector.status_s
         # A start that the disk does not know of could not be billed after a restart.
         if is_ready and self._is_due("start", occasion) and connector.store.commit():
+            self._profiles.on_start_sent()
             return Command("start", connector.number, tag_of(call.id))
         return None
 
@@ -130,6 +134,9 @@ class Orders:
         return unmetered
 
     def _is_pausing(self, running: Transaction) -> bool:
+        if self._profiles.is_holding_back:
+            self._held_back_s = self._clock.monotonic()
+            return True
         return running.meter.has_sample and self._memory.status != "Charging"
 
     def ask_for_energy(self) -> Iterator[Command]:
@@ -138,7 +145,7 @@ class Orders:
         if not (running := self._follow_running()) or self.is_unmetered:
             return
         if not self._asked_s:
-            quiet_s = now_s - max(connector.status_s, connector.connected_s)
+            quiet_s = now_s - max(connector.status_s, connector.connected_s, self._held_back_s)
             most_s = max(NO_STEP_S if running.meter.has_sample else NO_SAMPLES_S, 3 * interval_s)
             is_silent = self._memory.status == "Charging" and quiet_s > most_s
             if self._blank_samples or is_silent:

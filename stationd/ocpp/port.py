@@ -12,6 +12,7 @@ from stationd.ocpp.memory import Transaction
 from stationd.ocpp.news import SETTLE_S
 from stationd.ocpp.orders import Orders
 from stationd.ocpp.payers import Payers
+from stationd.ocpp.power import Power
 
 VALID_FOR_S = 90
 RENEW_S = 30
@@ -23,8 +24,9 @@ def _date(unix_s: float) -> str:
 
 
 class Port:
-    def __init__(self, connector: Connector, charger_info: Callable[[], ChargerInfo]) -> None:
-        self.connector, self.payers, self.orders = connector, Payers(connector), Orders(connector)
+    def __init__(self, connector: Connector, power: Power, charger_info: Callable[[], ChargerInfo]) -> None:
+        self.connector, self.payers, self.power = connector, Payers(connector), power
+        self.orders = Orders(connector, power.profiles)
         self.number, self.topic = connector.port, f"port/{connector.port}/status"
         self._memory, self._clock, self._charger_info = connector.memory, connector.clock, charger_info
         # What has been said since the broker or the daemon was last away.
@@ -39,12 +41,14 @@ class Port:
         connector = self.connector
         connector.daemon_online, connector.daemon_away = availability == b"online", availability == b"offline"
         connector.was_cut_off |= availability is None
+        self.power.profiles.grant.on_availability(availability)
         if not connector.daemon_away:
             self._last, self._told, self._departed, self._ask_s = None, [], set(), {}
         connector.wake()
 
     def on_assignment(self, assignment: Assignment, maybe_stale: bool) -> None:
         self.connector.on_assignment(assignment, maybe_stale)
+        self.power.profiles.grant.on_assignment(assignment, maybe_stale)
         self.payers.review()
         self.connector.commit()
 
@@ -108,7 +112,8 @@ class Port:
     def _is_paused(self, transaction: Transaction) -> bool:
         """It stays open, and not for the car's sake."""
         status, is_over = self._memory.status, transaction.is_halted or self.orders.is_stopping
-        return status == "Available" or (status == "SuspendedEVSE" and not is_over)
+        is_held_back = status == "SuspendedEVSE" or self.power.profiles.is_holding_back
+        return status == "Available" or (is_held_back and not is_over)
 
     def _closing(self, transaction: Transaction) -> PortStatus:
         return self._report("faulted" if transaction.is_cut_off else "finished", transaction)
@@ -116,9 +121,10 @@ class Port:
     def messages(self) -> Iterator[tuple[str, Struct]]:
         """Those that are due, in the order in which the daemon must read them."""
         self.payers.review()
-        status, now_s = self._dressed(self.status()), self._clock.monotonic()
+        plain, now_s = self._dressed(self.status()), self._clock.monotonic()
+        status = self.power.added_to(plain)
         is_news = status != self._last or now_s >= self._renew_s
-        before = [each for each in map(self._dressed, self._endings(is_news)) if each != status]
+        before = [each for each in map(self._dressed, self._endings(is_news)) if each != plain]
         departures = self._departures()
         due: list[tuple[str, Struct]] = [(self.topic, each) for each in before]
         # A departure closes the bill of a visit that was cut off, so its last reading goes first.

@@ -30,7 +30,9 @@ class Readings:
         drivers, call = self._settings.drivers, transaction.call
         battery_wh = 1100 * max(drivers.battery_kwh, 50)  # with the losses of charging it
         wanted_wh = call.energy_wh if call and call.energy_wh is not None else 1000 * drivers.battery_kwh
-        power_w = 2000 * self._settings.station.port_power_kw  # that is a mean, and peaks are higher
+        station = self._settings.station
+        # The station's figure is a mean, and peaks are higher.
+        power_w = 1000 * (station.equipment_of(self._port).max_power_kw or 2 * station.port_power_kw)
         return Limits(wanted_wh, battery_wh, 1000 * drivers.most_sound_kwh, power_w)
 
     def read(self, transaction: Transaction, samples: list[Sample], *, name_it: bool) -> bool:

@@ -11,9 +11,10 @@ from msgspec import Struct
 from stationd.ocpp.fields import Fields, bare, match, valid_text
 
 REGISTER = "Energy.Active.Import.Register"
+POWER, CURRENT = "Power.Active.Import", "Current.Import"
 _WH_PER_UNIT = {"wh": 1, "kwh": 1000}
 _CONTEXTS = ("Transaction.Begin", "Transaction.End")
-_PHASES = ("L1", "L2", "L3")
+PHASES = ("L1", "L2", "L3")
 _MOST_MEASURANDS = 20
 
 
@@ -59,11 +60,11 @@ def _registers(values: list[Fields], at_s: float | None) -> list[Sample]:
     totals: dict[str | None, list[float]] = {}
     phases: dict[str | None, dict[str, float]] = {}
     for value in values:
-        if (register_wh := _register_wh(value)) is not None:
+        if (register_wh := measured(value, REGISTER, _WH_PER_UNIT)) is not None:
             context, phase = value.choice("context", _CONTEXTS), value.text("phase")
             if not phase:
                 totals.setdefault(context, []).append(register_wh)
-            elif line := match(phase[:2], _PHASES):
+            elif line := match(phase[:2], PHASES):
                 phases.setdefault(context, {})[line] = register_wh
     sums = {context: [sum(each.values())] for context, each in phases.items()}
     return [
@@ -74,17 +75,18 @@ def _registers(values: list[Fields], at_s: float | None) -> list[Sample]:
     ]
 
 
-def _register_wh(value: Fields) -> float | None:
-    if bare(value.text("measurand") or REGISTER) != bare(REGISTER) or value.choice("format", ["SignedData"]):
+def measured(value: Fields, measurand: str, units: dict[str, int]) -> float | None:
+    """In the first of `units`, if it is of that measurand."""
+    if bare(value.text("measurand") or REGISTER) != bare(measurand) or value.choice("format", ["SignedData"]):
         return None
     if value.choice("location", ("Inlet", "EV")):  # the grid's side, or the car's own count
         return None
     measure, number = value.part("unitOfMeasure"), value.number("value")
-    unit = measure.text("unit") or value.text("unitOfMeasure") or value.text("unit") or "Wh"
+    unit = measure.text("unit") or value.text("unitOfMeasure") or value.text("unit") or next(iter(units))
     multiplier = measure.integer("multiplier") if measure.raw("multiplier") is not None else 0
     if number is None or number < 0 or multiplier is None or abs(multiplier) > 12:
         return None
-    return number * 10.0**multiplier * _WH_PER_UNIT[bare(unit)] if bare(unit) in _WH_PER_UNIT else None
+    return number * 10.0**multiplier * units[bare(unit)] if bare(unit) in units else None
 
 
 def _signed(value: Fields) -> str | None:

@@ -1,5 +1,6 @@
 """The calls and answers on one charger's connection. It does no I/O: frames go in, and frames come out."""
 
+from collections import deque
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from stationd.ocpp.news import SETTLE_S, Command
 DIALECTS: dict[str, type[Dialect16 | Dialect201]] = {"1.6": Dialect16, "2.0.1": Dialect201}
 ANSWER_S = 8  # one call goes at a time, so this is also the longest that a stop waits
 MOST_WAITING = 32
+MOST_OVERDUE = 16
 
 
 class _Sent(NamedTuple):
@@ -35,6 +37,7 @@ class Session:
         self._ready: list[list[Any]] = []
         self._waiting: list[tuple[str | int, str, Later]] = []
         self._sent: _Sent | None = None
+        self._overdue: deque[_Sent] = deque(maxlen=MOST_OVERDUE)  # whose answers count even if they are late
         self._id_prefix, self._count = f"{int(self._clock.time() * 1000):x}", 0
         charger.on_connection(version)
 
@@ -90,14 +93,20 @@ class Session:
         self._ready.append([ERROR, call_id, code, str(refusal), {}])
 
     def _receive_answer(self, frame: list[Any], is_whole: bool, *, is_small: bool) -> None:
-        sent, payload = self._sent, frame[2] if len(frame) > 2 else None
-        if not sent or frame[1:2] != [sent.id]:
+        payload = frame[2] if len(frame) > 2 else None
+        sent = next((each for each in (self._sent, *self._overdue) if each and frame[1:2] == [each.id]), None)
+        if not sent:
             return
         if frame[0] == RESULT and is_whole and is_small:
             self._tolerate_flaws(RESULT, sent.action, payload)
-        self._sent = None
-        accepted = frame[0] == RESULT and self._dialect.is_accepted(Fields(payload))
-        self._charger.on_answer(sent.command, accepted if is_whole else None)
+        if sent is self._sent:
+            self._sent = None
+        else:
+            self._overdue.remove(sent)
+        command, answer = sent.command, Fields(payload if frame[0] == RESULT else None)
+        accepted = self._dialect.is_accepted(command, answer)
+        text = self._dialect.setting_in(answer, str(command.value)) if command.kind == "ask_setting" else None
+        self._charger.on_answer(command, accepted if is_whole else None, text)
 
     def frames(self) -> Iterator[str]:
         """Those that are due. Ask after each frame, whenever a connector wakes, and each second."""
@@ -125,6 +134,8 @@ class Session:
         now_s = self._clock.monotonic()
         if (sent := self._sent) and now_s >= sent.until_s:
             self._sent = None
+            if sent.command.kind in ("ask_setting", "set_profile", "clear_profile"):
+                self._overdue.append(sent)
             self._charger.on_answer(sent.command, None)
         if self._sent or now_s < self._calls_from_s:
             return

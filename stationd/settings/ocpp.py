@@ -23,12 +23,20 @@ class Charger(Section, frozen=True):
     password_file: FilePath | None = None
     no_password: bool = False
     version: Literal["1.6", "2.0.1"] = "1.6"
+    rate_unit: Literal["watts", "amperes"] | None = None
+    volts: Annotated[float, Meta(ge=100, le=1000, description="volts, 100 to 1000")] = 230
+    phases: Annotated[int, Meta(ge=1, le=3, description="1, 2 or 3")] = 3
+    default_power_kw: Annotated[float, Meta(ge=0, le=1e6, description="kW, 0 to 1000000")] | None = None
 
     def __post_init__(self) -> None:
         if not self.connectors:
             raise Conflict("connectors", "is empty; give each connector its station port, as in {1: 1, 2: 2}")
         if self.password_file and self.no_password:
             raise Conflict("no_password", "and password_file contradict each other; remove one")
+        if self.volts * self.phases > 1000:  # the daemon allows for rounding down by up to 1 kW
+            raise Conflict(
+                "volts", "times phases is over 1000; give it from phase to neutral, or for DC add  phases: 1"
+            )
 
 
 class ServerTls(Section, frozen=True):

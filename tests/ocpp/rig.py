@@ -28,15 +28,18 @@ class Charger16:
     def answer(self, actions, payload):
         self.answers |= dict.fromkeys(actions, payload)
 
+    def reply(self, wire, call_id, action, _payload):
+        if action not in self.answers:
+            wire.send(json.dumps([4, call_id, "NotImplemented", "", {}]))
+        elif self.answers[action] is not None:
+            wire.send(json.dumps([3, call_id, self.answers[action]]))
+
     def connect(self):
         def hear(text):
             frame = text and json.loads(text)
             if frame and frame[0] == 2:
                 self.heard.append((frame[2], frame[3]))
-                if frame[2] not in self.answers:
-                    wire.send(json.dumps([4, frame[1], "NotImplemented", "", {}]))
-                elif self.answers[frame[2]] is not None:
-                    wire.send(json.dumps([3, frame[1], self.answers[frame[2]]]))
+                self.reply(wire, *frame[1:])
             elif frame:
                 self.results[frame[1]] = frame
 
@@ -195,7 +198,8 @@ class Rig(Desk):
         if ocpp.get("walk_up"):
             ocpp["cards"] = CARDS
         drivers = {"observed": {"price_per_kwh": 0.5, "energy_kwh": 10}, "full_battery_utility": None}
-        super().__init__(free=False, station={"ports": 3}, drivers=drivers, ocpp=ocpp, **sections)
+        station = {"ports": 3} | sections.pop("station", {})
+        super().__init__(free=False, station=station, drivers=drivers, ocpp=ocpp, **sections)
         self.version, self.bridge = version, InMemoryBridge(self.host, Random(1))
 
     def now(self, ago_s=0):

@@ -95,13 +95,13 @@ class Site(Process):
         self.port, self.chargers = free_port(), []
         (directory / "password").write_text(PASSWORD + "\n")
 
-    def configure(self, **ocpp):
+    def configure(self, station=None, **ocpp):
         chargers = {
             "CP1": {"connectors": {1: 1, 2: 2}, "password_file": "password"},
             "CP2": {"connectors": {1: 3, 2: 4}, "password_file": "password"},
         }
         self.daemon.configure(
-            station={"ports": 4},
+            station={"ports": 4} | (station or {}),
             pricing={"fixed_price_per_kwh": 0.5},
             admission={"policy": "qba"},
             ocpp={"port": self.port, "chargers": chargers} | ocpp,

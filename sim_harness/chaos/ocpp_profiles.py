@@ -1,0 +1,150 @@
+"""A simulated charger's smart charging, in either version. It shares no code with the bridge."""
+
+import math
+from dataclasses import dataclass
+from datetime import datetime
+from typing import NamedTuple
+
+from sim_harness.world.ocpp_calls import Document, TransactionId
+
+VOLTS, LEAST_AMPS = 230, 6
+REGISTER = "Energy.Active.Import.Register"
+
+
+@dataclass
+class Habits:
+    """The defaults are those of a charger that keeps to the standard."""
+
+    units: tuple[str, ...] = ("W",)
+    phases: int = 3
+    tells_settings: bool = True
+    top_level: int = 3
+    kinds: tuple[str, ...] = ("Relative", "Absolute")
+    purposes: tuple[str, ...] = ("TxDefaultProfile", "TxProfile")
+    rejects_below_kw: float = 0
+    ends_at_zero: bool = False
+    ignores: bool = False  # what it accepts
+    forgets_at_boot: bool = False
+    measurands: tuple[str, ...] = (REGISTER, "SoC", "Power.Active.Import", "Current.Import")
+
+
+class Kept(NamedTuple):
+    connector: int
+    purpose: str
+    level: int
+    power_kw: float
+    from_s: float = -math.inf  # by the charger's clock
+    transaction: TransactionId | None = None
+
+
+class SmartCharging:
+    def __init__(self, habits: Habits) -> None:
+        self.habits, self.sampled = habits, [REGISTER, "SoC"]
+        self.profiles: dict[int, Kept] = {}
+        self.running: dict[int, TransactionId] = {}  # by connector
+        self.must_end: set[int] = set()  # the connectors that were given a limit of 0
+
+    def limit_kw(self, connector: int, clock_s: float) -> float:
+        in_force = [
+            (each.purpose == "TxProfile", each.level, each.power_kw)
+            for each in self.profiles.values()
+            if each.connector == connector and each.from_s <= clock_s
+        ]
+        return max(in_force)[2] if in_force and not self.habits.ignores else math.inf
+
+    def on_end(self, connector: int) -> None:
+        self.running.pop(connector, None)
+        self.profiles = {
+            key: each
+            for key, each in self.profiles.items()
+            if (each.connector, each.purpose) != (connector, "TxProfile")
+        }
+
+    def on_boot(self) -> None:
+        if self.habits.forgets_at_boot:
+            self.profiles.clear()
+
+    def answer(self, action: str, payload: Document) -> Document | None:
+        """None if the call is not about smart charging."""
+        match action, payload:
+            case "SetChargingProfile", {"connectorId": connector, "csChargingProfiles": profile}:
+                return self._set(
+                    connector, profile["chargingProfileId"], profile, profile["chargingSchedule"]
+                )
+            case "SetChargingProfile", {"evseId": connector, "chargingProfile": profile}:
+                return self._set(connector, profile["id"], profile, profile["chargingSchedule"][0])
+            case "ClearChargingProfile", {"id": key} | {"chargingProfileId": key}:
+                return {"status": "Accepted" if self.profiles.pop(key, None) else "Unknown"}
+            case "GetConfiguration", {"key": [key]}:
+                if (value := self._setting(key)) is None:
+                    return {"unknownKey": [key]}
+                return {"configurationKey": [{"key": key, "readonly": False, "value": value}]}
+            case "GetVariables", {"getVariableData": [where]}:
+                value = self._setting(f"{where['component']['name']}.{where['variable']['name']}")
+                found = {"attributeStatus": "Accepted", "attributeValue": value}
+                result = {"attributeStatus": "UnknownVariable"} if value is None else found
+                return {"getVariableResult": [where | result]}
+            case "ChangeConfiguration", {"key": "MeterValuesSampledData", "value": value}:
+                return {"status": self._sample(value)}
+            case "SetVariables", {"setVariableData": [{"variable": {"name": "TxUpdatedMeasurands"}} as each]}:
+                where = {key: each[key] for key in ("component", "variable")}
+                status = self._sample(each["attributeValue"])
+                return {"setVariableResult": [where | {"attributeStatus": status}]}
+        return None
+
+    def _setting(self, key: str) -> str | None:
+        habits = self.habits
+        settings = {
+            "ChargingScheduleAllowedChargingRateUnit": ",".join(
+                {"A": "Current", "W": "Power"}[unit] for unit in habits.units
+            ),
+            "SmartChargingCtrlr.RateUnit": ",".join(habits.units),
+            "ChargeProfileMaxStackLevel": str(habits.top_level),
+            "SmartChargingCtrlr.ProfileStackLevel": str(habits.top_level),
+            "MeterValuesSampledData": ",".join(self.sampled),
+            "SampledDataCtrlr.TxUpdatedMeasurands": ",".join(self.sampled),
+        }
+        return settings.get(key) if habits.tells_settings else None
+
+    def _sample(self, measurands: str) -> str:
+        if not set(measurands.split(",")) <= set(self.habits.measurands):
+            return "Rejected"
+        self.sampled = measurands.split(",")
+        return "Accepted"
+
+    def _set(self, connector: int, key: int, profile: Document, schedule: Document) -> Document:
+        habits, purpose, kind = self.habits, profile["chargingProfilePurpose"], profile["chargingProfileKind"]
+        limit, unit = schedule["chargingSchedulePeriod"][0]["limit"], schedule["chargingRateUnit"]
+        power_kw = limit / 1000 if unit == "W" else limit * VOLTS * habits.phases / 1000
+        named, start = profile.get("transactionId"), schedule.get("startSchedule")
+        is_allowed = (
+            unit in habits.units
+            and kind in habits.kinds
+            and purpose in habits.purposes
+            and profile["stackLevel"] <= habits.top_level
+            and power_kw >= habits.rejects_below_kw
+            and (start is None) == (kind == "Relative")
+            and (named == self.running.get(connector, "none") if purpose == "TxProfile" else named is None)
+        )
+        if not is_allowed:
+            return {"status": "Rejected"}
+        if limit == 0 and habits.ends_at_zero:
+            self.must_end.add(connector)
+        power_kw = 0 if limit < (LEAST_AMPS if unit == "A" else 100) else power_kw
+        from_s = datetime.fromisoformat(start).timestamp() if start else -math.inf
+        new = Kept(connector, purpose, profile["stackLevel"], power_kw, from_s, named)
+        self.profiles = {old: each for old, each in self.profiles.items() if each[:3] != new[:3]} | {key: new}
+        return {"status": "Accepted"}
+
+    def values(self, version: str, power_kw: float) -> list[Document]:
+        """What it samples beside the register."""
+        found: list[tuple[Document, float, str]] = []
+        if "Power.Active.Import" in self.sampled:
+            found.append(({"measurand": "Power.Active.Import"}, power_kw, "kW"))
+        if "Current.Import" in self.sampled:
+            amps = 1000 * power_kw / VOLTS / self.habits.phases
+            lines = ("L1", "L2", "L3")[: self.habits.phases]
+            found += [({"measurand": "Current.Import", "phase": line}, amps, "A") for line in lines]
+        if version == "1.6":
+            return [what | {"value": f"{value:.3f}", "unit": unit} for what, value, unit in found]
+        return [what | {"value": value, "unitOfMeasure": {"unit": unit}} for what, value, unit in found]

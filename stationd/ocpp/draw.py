@@ -1,0 +1,72 @@
+"""The power that a transaction draws: as sampled, or from its current, or from its energy."""
+
+from collections import deque
+
+from stationd.ocpp.abilities import MOST_AC_VOLTS, MOST_KW
+from stationd.ocpp.fields import Fields, bare, match
+from stationd.ocpp.samples import CURRENT, PHASES, POWER, measured
+from stationd.settings.ocpp import Charger
+
+LEAST_SPAN_S = 60  # a sample may be a second or two on its way
+ERROR_KW, ERROR_SHARE = 0.3, 0.05  # that a meter's steps may cause
+COARSEST_STEP_WH = 100
+KEEP_POINTS, POINT_GAP_S = 128, 10
+
+
+def _by_phase(values: list[Fields], measurand: str, units: dict[str, int]) -> dict[str | None, float]:
+    """None has what names no phase. The neutral, and voltages between two phases, are left out."""
+    found: dict[str | None, float] = {}
+    for value in values:
+        if (number := measured(value, measurand, units)) is not None:
+            phase = bare(value.text("phase") or "")
+            if (line := match(phase.removesuffix("n"), PHASES)) or not phase:
+                found[line] = number
+    return found
+
+
+def sampled_kw(moments: list[Fields], charger: Charger, *, is_in_amperes: bool) -> float | None:
+    """At the last of these moments."""
+    at_s = moments[-1].unix_s("timestamp") if moments else None
+    values = [
+        value
+        for moment in moments[-8:]  # some give each phase a moment of its own
+        if moment.unix_s("timestamp") == at_s
+        for value in moment.parts("sampledValue")
+        if not value.choice("context", ["Transaction.Begin"])
+    ]
+    if watts := _by_phase(values, POWER, {"w": 1, "kw": 1000}):
+        power_w = watts.get(None, sum(watts.values()))
+    else:
+        amps, volts = _by_phase(values, CURRENT, {"a": 1}), _by_phase(values, "Voltage", {"v": 1})
+        if lines := amps.keys() - {None}:
+            power_w = sum(amps[line] * volts.get(line, charger.volts) for line in lines)
+        elif amps and volts.get(None, 0) > MOST_AC_VOLTS:
+            power_w = amps[None] * volts[None]
+        elif amps and is_in_amperes:
+            power_w = amps[None] * charger.volts * charger.phases
+        else:  # a direct current tells nothing without its voltage
+            return None
+    return power_w / 1000 if power_w < 1000 * MOST_KW else None
+
+
+class EnergySlope:
+    """The mean power, over the shortest time in which the meter's steps do not distort it."""
+
+    def __init__(self) -> None:
+        self._points: deque[tuple[float, int]] = deque(maxlen=KEEP_POINTS)
+        self._step_wh = COARSEST_STEP_WH
+
+    def restart(self) -> None:
+        self._points.clear()
+
+    def add(self, now_s: float, energy_wh: int) -> float | None:
+        while energy_wh % self._step_wh:
+            self._step_wh //= 10
+        if not self._points or now_s >= self._points[-1][0] + POINT_GAP_S:
+            self._points.append((now_s, energy_wh))
+        for then_s, then_wh in reversed(self._points):
+            if (span_s := now_s - then_s) >= LEAST_SPAN_S and energy_wh >= then_wh:
+                power_kw = 3.6 * (energy_wh - then_wh) / span_s
+                if 3.6 * self._step_wh / span_s <= max(ERROR_KW, ERROR_SHARE * power_kw) + 1e-9:
+                    return power_kw
+        return None

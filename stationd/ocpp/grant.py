@@ -1,0 +1,70 @@
+"""The power that the daemon allows one port, as far as that can be trusted."""
+
+import math
+
+from stationd.messages import Assignment
+from stationd.ocpp.connector import CORRECTION_S, Connector
+
+
+class Grant:
+    def __init__(self, connector: Connector) -> None:
+        self._connector, self._clock = connector, connector.clock
+        self._is_shared = connector.settings.station.max_power_kw is not None
+        self._heard: Assignment | None = None
+        self._trusted: Assignment | None = None
+        self._doubted_until_s = -math.inf
+
+    def on_assignment(self, assignment: Assignment, maybe_stale: bool) -> None:
+        self._review()
+        # The daemon takes new settings at a reload, and the bridge only at a restart. So the assignments
+        # have the last word on whether power is shared; but one that lifts all limits may be an old one.
+        lifts_limits = self._is_shared and assignment.id is not None and assignment.power_kw is None
+        self._heard, self._doubted_until_s = assignment, -math.inf
+        self._is_shared |= assignment.power_kw is not None
+        if maybe_stale or lifts_limits:
+            self._doubted_until_s = math.inf
+        self._review()
+
+    def on_availability(self, availability: bytes | None) -> None:
+        """None: the broker was lost, so the daemon sees the port offline and may give its power away."""
+        if availability is None or (availability != b"online" and self._is_doubted):
+            self._doubted_until_s = math.inf
+
+    @property
+    def _is_doubted(self) -> bool:
+        return self._clock.monotonic() < self._doubted_until_s
+
+    def _review(self) -> None:
+        if self._doubted_until_s == math.inf and self._connector.daemon_online:
+            self._doubted_until_s = self._clock.monotonic() + CORRECTION_S
+        if (heard := self._heard) and not self._is_doubted:
+            self._trusted = heard
+            self._is_shared = heard.power_kw is not None if heard.id else self._is_shared
+
+    @property
+    def is_shared(self) -> bool:
+        self._review()
+        return self._is_shared
+
+    @property
+    def is_known(self) -> bool:
+        return self._heard is not None
+
+    @property
+    def is_trusted(self) -> bool:
+        self._review()
+        return not self._is_doubted
+
+    @property
+    def visit_id(self) -> str | None:
+        return self._heard.id if self._heard else None
+
+    @property
+    def power_kw(self) -> float:
+        """An assignment that may be out of date can lower it, but not raise it."""
+        self._review()
+        heard, trusted = self._heard, self._trusted
+        if not (heard and trusted and heard.id and heard.id == trusted.id):
+            return 0
+        given_kw = [each.power_kw for each in (heard, trusted) if each.power_kw is not None]
+        return max(0, min(given_kw, default=0))

@@ -1,0 +1,117 @@
+"""What a port's status says of its limit and its draw, and whether the charger keeps to the one."""
+
+import math
+from collections.abc import Callable
+
+from msgspec.structs import replace
+
+from stationd.messages import PortStatus
+from stationd.ocpp.abilities import Abilities
+from stationd.ocpp.connector import Connector
+from stationd.ocpp.draw import EnergySlope, sampled_kw
+from stationd.ocpp.fields import Fields
+from stationd.ocpp.logs import log
+from stationd.ocpp.memory import Transaction
+from stationd.ocpp.profiles import Profiles
+from stationd.ocpp.samples import Samples
+
+FOLLOW_S = 5  # in which a car must follow a new limit
+PATIENCE_S = 60
+FRESH_S, FRESH_SAMPLES = 300, 3
+OVER_KW, OVER_SHARE = 0.5, 0.1  # the mains' voltage may be a tenth above its rating
+UNCONFIRMED, IGNORED = "it does not confirm a power limit", "it draws more than the limit that it accepted"
+
+
+class Power:
+    def __init__(self, connector: Connector, abilities: Abilities, tolerate: Callable[[str], None]) -> None:
+        self._connector, self._clock, self._tolerate = connector, connector.clock, tolerate
+        self.profiles, self._charger = Profiles(connector, abilities), abilities.settings
+        self._slope = EnergySlope()
+        self._limit_kw: float | None = None
+        self._accepted_kw: float | None = None
+        self._conditions: object = None  # under which `_draw_kw` was read
+        self._draw_kw: float | None = None
+        self._changed_s = self._drawn_s = self._limit_s = 0.0
+        self._since_s: dict[str, float] = {}  # of each trouble; infinite once it has been logged
+
+    @property
+    def _is_suspended(self) -> bool:
+        return self._connector.memory.status in ("SuspendedEV", "SuspendedEVSE")
+
+    def _review(self) -> None:
+        connector, profiles, now_s = self._connector, self.profiles, self._clock.monotonic()
+        limit_kw, accepted_kw, open_ = profiles.limit_kw(), profiles.accepted_kw, profiles.transaction
+        if (limit_kw, accepted_kw) != (self._limit_kw, self._accepted_kw):
+            self._limit_kw, self._accepted_kw, self._limit_s = limit_kw, accepted_kw, now_s
+        conditions = limit_kw, accepted_kw, open_ and open_.id, connector.connected_s, self._is_suspended
+        if conditions != self._conditions:
+            self._conditions, self._changed_s, self._draw_kw = conditions, now_s, None
+            self._slope.restart()
+            self._since_s.pop(IGNORED, None)
+        is_off = limit_kw is None or (open_ and (limit_kw > profiles.wanted_kw or self._is_rising))
+        self._watch(UNCONFIRMED, bool(connector.connected and is_off))
+
+    @property
+    def _is_rising(self) -> bool:
+        """A raise is reported as soon as it is wanted, but takes effect only once it is accepted."""
+        return self._limit_kw is not None and self._limit_kw != self._accepted_kw
+
+    def _watch(self, trouble: str, is_present: bool) -> None:
+        now_s = self._clock.monotonic()
+        if not is_present:
+            self._since_s.pop(trouble, None)
+        elif now_s >= self._since_s.setdefault(trouble, now_s) + PATIENCE_S:
+            self._since_s[trouble] = math.inf
+            self._tolerate(trouble)
+            log.warning(
+                "port %d is allowed %g kW, but %s", self._connector.port, self.profiles.wanted_kw, trouble
+            )
+
+    def on_samples(self, transaction: Transaction, samples: Samples, moments: list[Fields]) -> None:
+        """Once the meter has read them."""
+        connector, profiles, now_s = self._connector, self.profiles, self._clock.monotonic()
+        if not (moments and profiles.grant.is_shared and transaction is profiles.transaction):
+            return
+        self._review()
+        is_backlog = connector.readings.is_from_outage(moments[-1].unix_s("timestamp"))
+        if is_backlog or now_s < self._changed_s + FOLLOW_S:
+            return
+        draw_kw, meter = (
+            sampled_kw(moments, self._charger, is_in_amperes=profiles.is_in_amperes),
+            transaction.meter,
+        )
+        if draw_kw is not None:
+            self._slope.restart()
+        elif any(meter.is_mislabelled or meter.is_at(each.register_wh) for each in samples.registers[-1:]):
+            draw_kw = self._slope.add(now_s, meter.energy_wh)
+        if draw_kw is not None:
+            self._draw_kw, self._drawn_s = round(draw_kw, 2), now_s
+            most_kw = math.inf if self._limit_kw is None else self._limit_kw * (1 + OVER_SHARE) + OVER_KW
+            self._watch(IGNORED, draw_kw > most_kw)
+            connector.wake()
+
+    def _power_kw(self) -> float | None:
+        now_s, interval_s = self._clock.monotonic(), self._connector.settings.ocpp.meter_interval_s or 0
+        if self._is_suspended:  # just after a raise, that is only the old limit's doing
+            is_early = self._is_rising or now_s < self._limit_s + FOLLOW_S
+            return None if self._limit_kw and is_early else 0
+        if self._is_rising and (self._draw_kw or 0) <= (self._limit_kw or 0):
+            return None
+        return self._draw_kw if now_s < self._drawn_s + max(FRESH_S, FRESH_SAMPLES * interval_s) else None
+
+    def added_to(self, status: PortStatus) -> PortStatus:
+        profiles = self.profiles
+        if not profiles.grant.is_shared:
+            return status
+        self._review()
+        if status.state == "offline":
+            return replace(status, limit_kw=profiles.offline_kw())
+        if profiles.transaction or status.state == "charging":
+            return replace(status, limit_kw=self._limit_kw, power_kw=self._power_kw())
+        is_called = profiles.grant.visit_id and status.state in ("available", "occupied")
+        return replace(status, limit_kw=self._limit_kw) if is_called else status
+
+    def last_will(self) -> PortStatus:
+        """It is fixed at the connect, so it can tell only of the safe default."""
+        is_open_to_cards = self.profiles.grant.is_shared and self._connector.settings.ocpp.cards
+        return PortStatus("offline", limit_kw=self.profiles.safe_kw if is_open_to_cards else None)

@@ -1,0 +1,90 @@
+"""One of our profiles on a charger: what it may hold now, and what to try next."""
+
+import math
+
+from stationd.ocpp.news import Clock, Profile
+
+FIRST_PAUSE_S, LONGEST_PAUSE_S = 5, 300
+LONGEST_SILENCE_S = 40
+MOST_UNANSWERED = 16
+
+
+class Slot:
+    """A charger is taken to work on calls in their order, unless its answers show otherwise."""
+
+    def __init__(self, clock: Clock, *, is_empty: bool = False) -> None:
+        self._clock = clock
+        self.held: Profile | None = None  # accepted on this connection
+        self._held_kw = -math.inf if is_empty else math.inf
+        self._unanswered: list[Profile] = []
+        self._choices: list[Profile] = []
+        self._rejected: set[Profile] = set()
+        self._failures, self._retry_s = 0, 0.0
+        self.has_taken_one = self.is_refused = False
+
+    @property
+    def most_kw(self) -> float:
+        """Infinite if it is unknown, and below 0 if there is surely no such profile."""
+        return max([self._held_kw, *(each.rate.power_kw for each in self._unanswered)])
+
+    @property
+    def is_settled(self) -> bool:
+        """It holds the best of the choices that the charger will take."""
+        is_sure = self.held is not None and all(each == self.held for each in self._unanswered)
+        return is_sure and self.held == self._best()
+
+    def _best(self) -> Profile | None:
+        return next((each for each in self._choices if each not in self._rejected), None)
+
+    def doubt(self) -> None:
+        """The charger may have lost it."""
+        self._held_kw, self.held, self._unanswered = self.most_kw, None, []
+        self._rejected, self._failures, self._retry_s, self.is_refused = set(), 0, 0, False
+
+    def on_cleared(self) -> None:
+        self._held_kw, self.held, self._unanswered = -math.inf, None, []
+
+    def want(self, choices: list[Profile]) -> None:
+        """The best first."""
+        if choices[:1] != self._choices[:1]:
+            self._rejected, self._failures, self._retry_s = set(), 0, 0
+        self._choices = choices
+
+    def due(self) -> Profile | None:
+        if self._clock.monotonic() < self._retry_s:
+            return None
+        if self._rejected and (self.is_settled or not self._best()):
+            self._rejected = set()  # a rejection may have been a passing one
+        return None if self.is_settled else self._best()
+
+    def on_sent(self, profile: Profile) -> None:
+        self._unanswered.append(profile)
+        if len(self._unanswered) > MOST_UNANSWERED:
+            self._held_kw, self.held = max(self._held_kw, self._unanswered.pop(0).rate.power_kw), None
+
+    def on_answer(self, profile: Profile, accepted: bool | None) -> None:
+        """None: no answer came, though one may yet."""
+        # By identity, as the same profile may have been sent again since.
+        index = next((n for n, each in enumerate(self._unanswered) if each is profile), None)
+        if accepted is None:
+            if profile in self._choices:
+                self._pause(LONGEST_SILENCE_S)
+        elif index is None:
+            if accepted and profile != self.held:  # it may have replaced a later one
+                self._held_kw, self.held = max(self._held_kw, profile.rate.power_kw), None
+        elif accepted:
+            self.held, self._held_kw, self._retry_s = profile, profile.rate.power_kw, 0
+            self.has_taken_one, self.is_refused = True, False
+            del self._unanswered[: index + 1]
+        else:
+            del self._unanswered[index]
+            self._rejected.add(profile)
+            if self._choices and not self._best():
+                self.is_refused = True
+                self._pause(LONGEST_PAUSE_S)
+        if accepted is not None and self._rejected and self.is_settled:
+            self._pause(LONGEST_PAUSE_S)
+
+    def _pause(self, longest_s: float) -> None:
+        self._retry_s = self._clock.monotonic() + min(FIRST_PAUSE_S * 2 ** min(self._failures, 10), longest_s)
+        self._failures += 1

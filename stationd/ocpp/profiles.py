@@ -1,0 +1,249 @@
+"""The charging profiles that one connector needs, and the limit that follows from the charger's answers.
+
+There are two. The *default* holds for any transaction from its first moment, also out of reach. The
+transaction's *own* profile outranks it. A charger that rejects the latter is steered by its default.
+"""
+
+import math
+from collections.abc import Iterator
+
+from stationd.ocpp.abilities import LEAST_AMPS, Abilities
+from stationd.ocpp.connector import Connector
+from stationd.ocpp.grant import Grant
+from stationd.ocpp.memory import Transaction, TransactionId
+from stationd.ocpp.news import Command, Form, Profile
+from stationd.ocpp.profile_slot import Slot
+
+USUAL_DEFAULT_KW = 4.2  # 6 A on three phases
+FIRST_ID = 100
+START_WAIT_S = 30  # for a charger that does not answer profiles
+START_LAPSE_S = 120  # in which a charger may still carry out a start
+CLEAR_AGAIN_S = 20
+TRICKLE_KW = 1  # no car charges on less
+
+
+class Profiles:
+    def __init__(self, connector: Connector, abilities: Abilities) -> None:
+        self._connector, self._abilities, self._clock = connector, abilities, connector.clock
+        self._memory, self.grant, station = connector.memory, Grant(connector), connector.settings.station
+        equipment, given_kw = station.equipment_of(connector.port), abilities.settings.default_power_kw
+        self._min_kw, self._port_kw = equipment.min_power_kw, equipment.max_power_kw or station.port_power_kw
+        self.safe_kw = min(
+            self._min_kw or USUAL_DEFAULT_KW if given_kw is None else given_kw,
+            (station.max_power_kw or math.inf) / station.ports,
+            equipment.max_power_kw or math.inf,
+        )
+        self._default_id = FIRST_ID + 2 * connector.number
+        self._own_id = self._default_id + 1
+        self._default, self._own = Slot(self._clock), Slot(self._clock, is_empty=True)
+        self._owner: Transaction | None = None  # whose profile `_own` is
+        if self._memory.has_profiles and (last := self.transaction or connector.last):
+            self._own, self._owner = Slot(self._clock), last
+        self._form: Form | None = None  # that the charger has accepted
+        self._clearing: Command | None = None  # unless a profile has been sent behind it
+        self._clear_s, self._started_s = 0.0, -math.inf
+        self._unanswered_s = math.inf  # since when a default has been
+
+    @property
+    def transaction(self) -> Transaction | None:
+        """A refused one may draw power too."""
+        return self._connector.running or next(
+            (each for each in self._memory.transactions[-1:] if each.running), None
+        )
+
+    def on_connection(self) -> None:
+        """Or a boot."""
+        self._default.doubt()
+        self._own.doubt()
+        self._clear_s, self._unanswered_s = 0, math.inf
+
+    def on_start_sent(self) -> None:
+        self._started_s = self._clock.monotonic()
+
+    # What is wanted
+
+    @property
+    def wanted_kw(self) -> float:
+        """For the open transaction, or else for the one that is to start."""
+        open_, grant = self.transaction, self.grant
+        if not open_:
+            return grant.power_kw
+        # After a fault it may go on by itself, when its power has been given away.
+        is_granted = open_.call and open_.call.id == grant.visit_id and not open_.is_cut_off
+        return grant.power_kw if is_granted else 0
+
+    @property
+    def _is_steered_by_default(self) -> bool:
+        open_ = self.transaction
+        return bool(open_ and self._own.is_refused and not (open_.seems_over or open_.is_halted))
+
+    def _default_kw(self) -> float:
+        last = self._connector.last
+        if self._is_steered_by_default:
+            return self.wanted_kw
+        if self.grant.visit_id or (self.transaction and self.grant.is_known):
+            return min(self.safe_kw, self.wanted_kw)
+        may_restart = last and last.is_cut_off and not self._memory.unplugged
+        return 0 if may_restart or self._clock.monotonic() < self._started_s + START_LAPSE_S else self.safe_kw
+
+    def _review(self) -> None:
+        open_, owner = self.transaction, self._owner
+        if open_ and open_ is not owner:
+            # In 2.0.1 a transaction may go on under a new start, and keeps its profile.
+            if not (owner and owner.id == open_.id):
+                self._own = Slot(self._clock, is_empty=True)
+            self._owner, self._started_s = open_, -math.inf
+        elif not open_ and owner and self._has_ended(owner):
+            self._own, self._owner = Slot(self._clock, is_empty=True), None
+        self._default.want(self._choices(self._default_id, self._default_kw(), [None], math.inf))
+        # In 1.6 the charger learns the id from the answer to its start.
+        if open_ and self.grant.is_known and not (open_.verdict == "pending" and type(open_.id) is int):
+            names: list[TransactionId | None] = [open_.id, *filter(None, [open_.other_id])]
+            # A minimum would only outrank a default that is lower.
+            self._own.want(self._choices(self._own_id, self.wanted_kw, names, self._default.most_kw))
+        else:
+            self._own.want([])
+
+    def _has_ended(self, transaction: Transaction) -> bool:
+        """For the charger too, which then drops its profile."""
+        return transaction.metered and not transaction.is_halted
+
+    def _forms(self) -> list[Form]:
+        forms = self._abilities.forms(self._port_kw)
+        if self._form is None:
+            return forms
+        return list(dict.fromkeys([self._form, *forms])) if self._default.held is None else [self._form]
+
+    def _choices(
+        self, profile_id: int, power_kw: float, names: list[TransactionId | None], below_kw: float
+    ) -> list[Profile]:
+        abilities, forms = self._abilities, self._forms()
+        rates = [(form, abilities.rate(power_kw, form.unit)) for form in forms]
+        for form, rate in rates[:]:
+            least = abilities.least_rate(self._min_kw, form.unit)
+            if rate.limit < least.limit and least.power_kw <= below_kw:
+                rates.append((form, least))
+        return [Profile(profile_id, form, rate, name) for form, rate in rates for name in names]
+
+    # What the charger is told
+
+    def lowering(self) -> Command | None:
+        """Or the first limit."""
+        return self._command(is_urgent=True) if self.grant.is_shared else None
+
+    def other(self) -> Command | None:
+        return self._command(is_urgent=False) if self.grant.is_shared else self._clear_all()
+
+    def _command(self, *, is_urgent: bool) -> Command | None:
+        if question := self._abilities.question():
+            return question
+        self._review()
+        number, most_kw = self._connector.number, self._most_kw()
+        for slot, profile in self._due():
+            if not is_urgent or (profile.rate.power_kw < most_kw and not slot.is_refused):
+                if not self._memory.has_profiles:
+                    self._memory.has_profiles = True
+                    self._connector.commit()
+                if self._clearing and self._clearing.value == profile.id:
+                    self._clearing = None
+                if slot is self._default:
+                    self._unanswered_s = min(self._unanswered_s, self._clock.monotonic())
+                slot.on_sent(profile)
+                return Command("set_profile", number, profile=profile)
+        is_spare = not self.transaction or (self._own.is_refused and self._default.is_settled)
+        if is_spare and self._own.most_kw >= 0 and self._clock.monotonic() >= self._clear_s:
+            return self._clear(self._own_id)
+        return None
+
+    def _due(self) -> Iterator[tuple[Slot, Profile]]:
+        for slot in (self._own, self._default):
+            if profile := slot.due():
+                yield slot, profile
+
+    def _clear_all(self) -> Command | None:
+        if self._memory.has_profiles and self._clock.monotonic() >= self._clear_s:
+            return self._clear(self._own_id if self._own.most_kw >= 0 else self._default_id)
+        return None
+
+    def _clear(self, profile_id: int) -> Command:
+        self._clearing = Command("clear_profile", self._connector.number, profile_id)
+        return self._clearing
+
+    def on_answer(self, command: Command, accepted: bool | None) -> None:
+        if (profile := command.profile) is None:
+            self._on_cleared(command, accepted)
+        elif profile.id == self._default_id:
+            self._default.on_answer(profile, accepted)
+            self._unanswered_s = self._unanswered_s if accepted is None else math.inf
+        elif self._owner and profile.transaction in (self._owner.id, self._owner.other_id):
+            self._own.on_answer(profile, accepted)
+        if profile and accepted and (self._form is None or profile.id == self._default_id):
+            self._form = profile.form
+        self._connector.wake()
+
+    def _on_cleared(self, command: Command, is_gone: bool | None) -> None:
+        if command is not self._clearing:
+            return
+        is_shared = self.grant.is_shared
+        # One that knows no such call is no more likely to hold a profile that it was never seen to take.
+        if is_gone is None or (not is_gone and is_shared and self.transaction and self._own.has_taken_one):
+            self._clear_s = self._clock.monotonic() + CLEAR_AGAIN_S
+        elif command.value == self._own_id:
+            self._own.on_cleared()
+        else:
+            self._default = Slot(self._clock)
+            self._memory.has_profiles = False
+            self._connector.commit()
+
+    # What follows
+
+    def _most_kw(self) -> float:
+        own, default = self._own, self._default
+        if self.transaction and own.held:
+            return own.most_kw
+        return max(own.most_kw, default.most_kw) if default.held else math.inf
+
+    @property
+    def accepted_kw(self) -> float | None:
+        held = (self.transaction and self._own.held) or self._default.held
+        return held.rate.power_kw if held else None
+
+    def may_start(self, visit_id: str) -> bool:
+        if not self.grant.is_shared:
+            return True
+        if not (self.grant.is_trusted and self.grant.visit_id == visit_id and self.grant.power_kw > 0):
+            return False
+        self._review()
+        is_silent = self._clock.monotonic() > self._unanswered_s + START_WAIT_S
+        if self._default.held is None and (self._default.is_refused or is_silent):
+            return True  # it claims no limit, so the daemon counts its full power
+        return self._default.is_settled and self._most_kw() <= max(self.grant.power_kw, self._default.most_kw)
+
+    def limit_kw(self) -> float | None:
+        """The most that the charger may be applying, or is about to be told."""
+        self._review()
+        if (most_kw := self._most_kw()) == math.inf or self._form is None:
+            return None
+        return max(most_kw, self._abilities.rate(self.wanted_kw, self._form.unit).power_kw)
+
+    def offline_kw(self) -> float | None:
+        """What may be drawn out of reach, if anything can start or go on there."""
+        if not (self.transaction or self._memory.calls or self._connector.settings.ocpp.cards):
+            return None
+        self._review()
+        default_kw, own_kw = self._default.most_kw, self._own.most_kw
+        if default_kw == math.inf:
+            return None if self.transaction else self.safe_kw
+        return max(default_kw, own_kw) if own_kw < math.inf else None
+
+    @property
+    def is_holding_back(self) -> bool:
+        """The limit is too low for a car to charge on."""
+        if not (self.grant.is_shared and self._form and self.transaction):
+            return False
+        rate = self._abilities.rate(self.wanted_kw, self._form.unit)
+        return rate.limit < LEAST_AMPS if self._form.unit == "A" else rate.power_kw < TRICKLE_KW
+
+    @property
+    def is_in_amperes(self) -> bool:
+        return self._form is not None and self._form.unit == "A"
