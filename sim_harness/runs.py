@@ -5,13 +5,16 @@ from decimal import Decimal
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
 from sim_harness.hosts.direct import DirectHost
+from sim_harness.world.load import site_load
+from sim_harness.world.peak import PeakTariff
 from sim_harness.world.site import Record, Scenario, World
 from sim_harness.world.timeline import Timeline
 from sim_harness.world.traffic import DAY_S
 from stationd.core.billing import Money
-from stationd.core.money import ZERO, minor_unit, rounded
+from stationd.core.money import ZERO, exact, minor_unit, rounded
 from stationd.errors import StationError
 from stationd.messages import Receipt
 
@@ -33,6 +36,8 @@ class Result(Struct):
     p95_wait_s: float
     stayed_away: int = 0
     gave_up: int = 0
+    peak_kw: float | None = None  # only where its cost is counted
+    peak_cost: Decimal = ZERO
 
 
 def stages(scenario: Scenario, world: World, progress: Progress | None) -> Iterator[float]:
@@ -62,14 +67,14 @@ def run_directly(scenario: Scenario, progress: Progress | None = None) -> Record
     return world.record
 
 
-def result(policy: str, record: Record, skip_days: float = 0) -> Result:
-    """A visit counts for the day of its arrival."""
+def result(policy: str, record: Record, skip_days: float = 0, scenario: Scenario | None = None) -> Result:
+    """A visit counts for the day of its arrival. The peak's cost needs the scenario."""
     ids = [each for each, at_s in record.came_s.items() if at_s >= skip_days * DAY_S]
     receipts, money = [record.receipts[each] for each in ids if each in record.receipts], Money()
     for receipt in receipts:
         money.add(receipt)
     waits_s = [receipt.wait_s for receipt in receipts if receipt.id not in record.gave_up] or [0]
-    return Result(
+    totals = Result(
         policy=policy,
         arrivals=len(ids),
         admitted=len(receipts),
@@ -84,6 +89,16 @@ def result(policy: str, record: Record, skip_days: float = 0) -> Result:
         stayed_away=sum(at_s >= skip_days * DAY_S for at_s in record.stayed_away_s),
         gave_up=len(record.gave_up.intersection(ids)),
     )
+    if not (scenario and scenario.settings.tariff.peak_per_kw_month):
+        return totals
+    bill = PeakTariff(scenario.settings, scenario.traffic, skip_days).bill(site_load(record))
+    return with_peak(totals, *bill, scenario.settings.station.currency)
+
+
+def with_peak(totals: Result, peak_kw: float, cost: float, currency: str) -> Result:
+    peak_cost = rounded(exact(cost), minor_unit(currency))
+    profit, margin = totals.profit - peak_cost, totals.margin - peak_cost
+    return replace(totals, profit=profit, margin=margin, peak_kw=round(peak_kw, 3), peak_cost=peak_cost)
 
 
 def audit(receipts: Iterable[Receipt], record: Record, currency: str) -> Audit:

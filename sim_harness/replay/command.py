@@ -65,6 +65,8 @@ def _asks_what_happened(settings: Settings, request: Request, history: History, 
     if "station.currency" in changed:
         raise SettingsError(f"station.currency must be the journal's, {history.rules.station.currency}")
     inputs.check_warm_up(request.skip_days, history.days)
+    if history.rules.tariff.peak_per_kw_month and not history.peak_bill(request.skip_days):
+        notes.append("The recorded figures leave out the peak's cost: the daemon lacks some month's peak.")
     if changed:
         notes.append(f"The settings differ from the daemon's in {', '.join(changed)}.")
     if changed or request.changes_history:
@@ -100,6 +102,8 @@ def _print_totals(results: Sequence[Result], days: float, currency: str) -> None
     )
     table.print_table(table.rows(results, days))
     click.echo("\nProfit is the cash margin less the wait penalty.")
+    if any(each.peak_kw is not None for each in results):
+        click.echo("Both are after the peak cost, where one is shown.")
 
 
 def _print_history(history: History, skip_days: float, as_json: bool) -> None:

@@ -1,10 +1,12 @@
 """The baseline: the single price that would have earned most, with everyone let in who finds a place.
 
 Candidates are screened with a bare first-come, first-served queue. Only the winner goes through the real
-controller, and every reported figure comes from that run.
+controller, and every reported figure comes from that run. Where ports or cars differ, or power is shared, the
+screen is only nearly right, so the controller also chooses among its best few.
 """
 
 import dataclasses
+import heapq
 import math
 from bisect import bisect_right
 from collections.abc import Iterable
@@ -13,7 +15,11 @@ from decimal import Decimal
 import numpy as np
 from msgspec.structs import replace
 
+from sim_harness import runs
+from sim_harness.replay.bare_site import BareSite, Guest
+from sim_harness.world.cars import Vehicle
 from sim_harness.world.drivers import Layer
+from sim_harness.world.peak import PeakTariff
 from sim_harness.world.queue import BareQueue
 from sim_harness.world.site import Scenario
 from sim_harness.world.traffic import DAY_S
@@ -26,7 +32,9 @@ from stationd.settings.rules import Admission, Learning
 
 TRY_ALL_UP_TO = 300
 _SWEEP = 40
+_FEWEST_FINALISTS, _MOST_FINALISTS = 3, 12
 _HIGHEST_PRICE = 1e6  # that the settings allow
+_Car = tuple[float, float, float, float, float, int]  # time, patience, kWh, revenue, ceiling and place
 
 
 def flat_scenario(scenario: Scenario, price_per_kwh: float) -> Scenario:
@@ -65,6 +73,8 @@ def cost_steps(scenario: Scenario, until_s: float) -> tuple[list[float], list[fl
 class Screen:
     """The profit at a flat price, as the controller would find it."""
 
+    finalists = 1  # how many of the best prices must be ranked rightly
+
     def __init__(self, scenario: Scenario, skip_days: float) -> None:
         self._rules, self._truth, self.drivers = scenario.settings, scenario.truth, scenario.drivers()
         self.demand, self._from_s = self.drivers.demand, skip_days * DAY_S
@@ -72,15 +82,15 @@ class Screen:
         self._integrals = [0.0, *np.cumsum(np.diff(self._times_s) * self._costs[:-1]).tolist()]
         self._least_cost = min(self._costs)
 
-    def _cars(self, price_per_kwh: float) -> Layer:
-        """Those who come, in time order."""
+    def _cars(self, price_per_kwh: float) -> tuple[Layer, list[int]]:
+        """Those who come, in time order, and their places in all layers laid end to end."""
         drivers = self.drivers
         layers = [drivers.layer(number) for number in range(drivers.layers_for(price_per_kwh))]
         everyone = Layer(*map(np.concatenate, zip(*layers, strict=True)))
         felt = drivers.felt(drivers.usual_price_per_kwh or 0, price_per_kwh, everyone.at_s)
         come = np.flatnonzero(everyone.draw < drivers.shares(felt))
         come = come[np.argsort(everyone.at_s[come], kind="stable")]
-        return Layer(*(column[come] for column in everyone))
+        return Layer(*(column[come] for column in everyone)), come.tolist()
 
     def _integral(self, at_s: float) -> float:
         step = bisect_right(self._times_s, at_s) - 1
@@ -93,24 +103,28 @@ class Screen:
 
     def profit(self, price_per_kwh: float, to_beat: float = -math.inf) -> float:
         """Gives up with -inf as soon as `to_beat` is out of reach."""
-        site, pricing, station = self._truth.station, self._rules.pricing, self._rules.station
+        pricing = self._rules.pricing
         if not (average_kwh := self.demand.energy_kwh(price_per_kwh)):
             return 0
-        cars = self._cars(price_per_kwh)
+        cars, places = self._cars(price_per_kwh)
         energies_kwh = np.round(cars.appetite * average_kwh, 3).clip(0.001, self.demand.battery_kwh)
         amounts = self._in_coins(energies_kwh * price_per_kwh)
         revenues = amounts - self._in_coins(amounts - amounts / pricing.vat_factor)
         # The most that the cars from each one onwards can add: all served at once, at the lowest cost.
         best_margins = np.maximum(revenues - self._least_cost * energies_kwh, 0) * (cars.at_s >= self._from_s)
         ceilings = np.cumsum(best_margins[::-1])[::-1]
-        kw_per_s, penalty_per_s = site.port_power_kw / 3600, pricing.wait_penalty_per_minute / 60
-        queue, profit = BareQueue(min(site.ports, station.ports), station.places, site.changeover_s), 0.0
         if best_margins.sum() < to_beat:
             return -math.inf
         columns = (
             column.tolist() for column in (cars.at_s, cars.patience_s, energies_kwh, revenues, ceilings)
         )
-        for at_s, patience_s, kwh, revenue, ceiling in zip(*columns, strict=True):
+        return self._serve(zip(*columns, places, strict=True), to_beat)
+
+    def _serve(self, cars: Iterable[_Car], to_beat: float) -> float:
+        site, pricing, station = self._truth.station, self._rules.pricing, self._rules.station
+        kw_per_s, penalty_per_s = site.port_power_kw / 3600, pricing.wait_penalty_per_minute / 60
+        queue, profit = BareQueue(min(site.ports, station.ports), station.places, site.changeover_s), 0.0
+        for at_s, patience_s, kwh, revenue, ceiling, _ in cars:
             if profit + ceiling < to_beat:
                 return -math.inf
             if (start_s := queue.start_s(at_s)) is not None and start_s - at_s <= patience_s:
@@ -121,34 +135,94 @@ class Screen:
         return profit
 
 
+class PowerScreen(Screen):
+    """For a site that a bare queue cannot stand for."""
+
+    finalists = _MOST_FINALISTS
+
+    def __init__(self, scenario: Scenario, skip_days: float) -> None:
+        super().__init__(scenario, skip_days)
+        self._scenario, self._fleet = scenario, scenario.fleet()
+        self._peak = PeakTariff(scenario.settings, scenario.traffic, skip_days)
+        self._vehicles: dict[int, Vehicle] = {}
+
+    def _vehicle(self, place: int) -> Vehicle:
+        if place not in self._vehicles:
+            layer, index = 0, place
+            while index >= (size := len(self.drivers.layer(layer).at_s)):
+                layer, index = layer + 1, index - size
+            self._vehicles[place] = self._fleet.vehicle(layer, index)
+        return self._vehicles[place]
+
+    def _serve(self, cars: Iterable[_Car], to_beat: float) -> float:
+        site, penalty_per_s = BareSite(self._scenario), self._rules.pricing.wait_penalty_per_minute / 60
+        takings = least_cost = 0.0
+        for at_s, patience_s, kwh, revenue, ceiling, place in cars:
+            if takings - least_cost - penalty_per_s * site.waited_s + ceiling < to_beat:
+                return -math.inf
+            site.run_until(at_s)
+            plug = (vehicle := self._vehicle(place)).plug
+            if site.has_room(plug) and (patience_s == math.inf or site.likely_wait_s(plug) <= patience_s):
+                site.join(Guest(at_s, plug, kwh, vehicle.curve(kwh), is_counted=at_s >= self._from_s))
+                if at_s >= self._from_s:
+                    takings, least_cost = takings + revenue, least_cost + self._least_cost * kwh
+        site.run_until(math.inf)
+        load, counted_kw = site.loads()
+        cost = np.diff([self._integral(at_s) for at_s in load.at_s.tolist()]) @ counted_kw[:-1] / 3600
+        return takings - float(cost) - penalty_per_s * site.waited_s - self._peak.bill(load)[1]
+
+
 def best_price(scenario: Scenario, skip_days: float = 0) -> float:
-    """Tries every multiple of the step. Where there are very many, sweeps first narrow them down."""
-    screen, pricing = Screen(scenario, skip_days), scenario.settings.pricing
+    if scenario.is_uniform and not scenario.settings.tariff.peak_per_kw_month:
+        return _ranked(Screen(scenario, skip_days), scenario)[0][0]
+    profits: dict[float, float] = {}
+    errors: list[float] = []
+    for price_per_kwh, screened in _ranked(PowerScreen(scenario, skip_days), scenario):
+        # Go on while an error as far outside the ones seen as they are apart would make this price the best.
+        if len(errors) >= _FEWEST_FINALISTS and (
+            screened + 2 * max(errors) - min(errors) < max(profits.values())
+        ):
+            break
+        record = runs.run_directly(flat_scenario(scenario, price_per_kwh))
+        profits[price_per_kwh] = float(runs.result("", record, skip_days, scenario).profit)
+        errors.append(profits[price_per_kwh] - screened)
+    return max(profits, key=lambda price_per_kwh: (profits[price_per_kwh], price_per_kwh))
+
+
+def _ranked(screen: Screen, scenario: Scenario) -> list[tuple[float, float]]:
+    """The screen's finalists, best first, each with its profit.
+
+    Tries every multiple of the step. Where there are very many, sweeps first narrow them down.
+    """
+    pricing = scenario.settings.pricing
     step, demand = exact(pricing.step), screen.demand
     cap = _HIGHEST_PRICE if pricing.max_price_per_kwh is None else pricing.max_price_per_kwh
     low, allowed = math.ceil(exact(pricing.min_price_per_kwh) / step), math.floor(exact(cap) / step)
     if low > allowed:  # only a fixed price can have bounds with no multiple between them
-        return pricing.fixed_price_per_kwh or pricing.min_price_per_kwh
+        return [(pricing.fixed_price_per_kwh or pricing.min_price_per_kwh, 0)]
     high = max(min(allowed, math.ceil(exact(demand.max_price_per_kwh) / step) - 1), low)
     # Below the price at which the average driver fills the battery, the same energy only brings in less.
     full = demand.max_price_per_kwh * math.exp(-demand.elasticity_per_kwh * demand.battery_kwh)
     low = low if screen.drivers.answer_price else min(max(low, math.floor(Decimal(full) / step)), high)
     profits: dict[int, float] = {}
 
-    def best_of(multiples: Iterable[int]) -> int:
+    def best_of(multiples: Iterable[int]) -> list[int]:
         for multiple in multiples:
             if multiple not in profits:
-                profits[multiple] = screen.profit(
-                    float(multiple * step), max(profits.values(), default=-math.inf)
-                )
-        return max(profits, key=lambda multiple: (profits[multiple], multiple))
+                leaders = heapq.nlargest(screen.finalists, profits.values())
+                to_beat = leaders[-1] if len(leaders) == screen.finalists else -math.inf
+                profits[multiple] = screen.profit(float(multiple * step), to_beat)
+        return heapq.nlargest(screen.finalists, profits, key=lambda multiple: (profits[multiple], multiple))
 
     while True:
         # Even in energy, and dearest first: a good profit found early cuts the crowded runs short.
         spread = np.geomspace(high + 1, low + 1, _SWEEP).tolist()
         sweep = [min(max(round(value) - 1, low), high) for value in spread]
-        best = best_of(sweep)
+        best = best_of(sweep)[0]
         if high - low < TRY_ALL_UP_TO:
-            return float(best_of(range(low, high + 1)) * step)
+            rest = list(range(low, high + 1))
+            if screen.finalists > 1:  # the sweep has found too few good prices to cut the others short
+                rest.sort(key=lambda multiple: abs(multiple - best))
+            return [(float(multiple * step), profits[multiple]) for multiple in best_of(rest)]
         nearest = min(range(_SWEEP), key=lambda index: abs(sweep[index] - best))
         high, low = sweep[max(nearest - 2, 0)], sweep[min(nearest + 2, _SWEEP - 1)]

@@ -12,6 +12,7 @@ from sim_harness.replay.misfit import misfit_notes
 from sim_harness.replay.request import Request
 from sim_harness.sessions import read_log
 from sim_harness.world import traffic
+from sim_harness.world.peak import PeakTariff
 from sim_harness.world.settings import Behaviour, WorldSettings
 from sim_harness.world.site import Scenario
 from sim_harness.world.traffic import DAY_S, TrafficTrace
@@ -57,6 +58,10 @@ def build(settings: Settings, request: Request, history: History | None, notes: 
         slots = history.slots()
     else:
         notes.append(f"No --prices were given, so energy costs {_stand_in(settings)}.")
+    if settings.tariff.peak_per_kw_month and not PeakTariff(settings, cars, request.skip_days).sees_a_month:
+        notes.append("The replay has no whole calendar month, so a real month's peak would likely be higher.")
+    if world and settings.station.equipment and not world.station.equipment:
+        notes.append("Warning: --world has no station.equipment, so its ports have no limits and any plug.")
     return Scenario(settings, truth, cars, slots, behaviour=world.world if world else Behaviour())
 
 

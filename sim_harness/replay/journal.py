@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from sim_harness import runs
 from sim_harness.replay.verify import Admission, Verifier, admission
+from sim_harness.world.peak import PeakTariff
 from sim_harness.world.site import Record, car_id
 from sim_harness.world.traffic import DAY_S, Car, TrafficTrace
 from stationd.core.arrivals import EXPIRES_AFTER_S
@@ -61,6 +62,8 @@ class History:
     receipts: list[tuple[float, Receipt]] = field(default_factory=list)  # each with its time of arrival
     market: list[tuple[float, Decimal | None]] = field(default_factory=list)  # None: no feed covered it
     posted: list[tuple[float, float | None]] = field(default_factory=list)  # timed from the start
+    months_kw: dict[int, float] = field(default_factory=dict)  # the peaks that the daemon still has
+    power_limits: int = 0  # messages that lowered or lifted the limit
 
     @property
     def days(self) -> float:
@@ -78,7 +81,15 @@ class History:
         decisions, receipts = self.since(skip_days)
         billed = {car_id(index): each for index, each in enumerate(receipts)}
         result = runs.result(self.rules.admission.policy, Record(dict.fromkeys(billed, 0), receipts=billed))
+        if bill := self.peak_bill(skip_days):
+            result = runs.with_peak(result, *bill, self.rules.station.currency)
         return replace(result, arrivals=len(decisions), admitted=sum(each.admitted for each in decisions))
+
+    def peak_bill(self, skip_days: float) -> tuple[float, float] | None:
+        if not self.rules.tariff.peak_per_kw_month:
+            return None
+        span = TrafficTrace(self.start.steady_s + self._offset_s(), self.days, ())
+        return PeakTariff(self.rules, span, skip_days).bill_of(self.months_kw)
 
     def _offset_s(self) -> float:
         """From steady time to the date, by the clock that most arrivals saw."""
@@ -97,6 +108,8 @@ class History:
             notes.append(f"Arrivals left out of the simulation because they had expired: {expired:,}.")
         if unserved := sum(not receipt.energy_kwh for _, receipt in self.receipts):
             notes.append(f"Admitted drivers who took no energy, but do in the simulation: {unserved:,}.")
+        if self.power_limits:
+            notes.append(f"Messages on power_limit, which the simulation leaves out: {self.power_limits:,}.")
         start_s = self.start.steady_s + self._offset_s()
         return TrafficTrace(start_s, self.days, cars, posted=self.posted, plugs=plugs if any(plugs) else ())
 
@@ -143,6 +156,8 @@ class _Reader:
         self._quoted_per_kwh: float | None = None
         start = Now(opening.now.steady_s, opening.now.wall_s)
         self._history = History(present, start, start.steady_s, opening.totals.money.visits)
+        if state:
+            self._history.months_kw = state.peak.months_kw
         if opening.plan:
             self._planned(opening.plan, start.steady_s)
 
@@ -155,6 +170,8 @@ class _Reader:
                 self._rules = event.rules
             elif isinstance(event, records.Planned):
                 self._planned(event, now.steady_s)
+            elif isinstance(event, records.Limited):
+                self._history.power_limits += 1
             elif isinstance(event, records.Arrived):
                 receipt = self.admissions.get(key := admission(event.id, now.wall_s))
                 decision = next(again, None) or self._decision(entry.decision, event, key)
@@ -169,11 +186,11 @@ class _Reader:
         if plan.solution.open:
             self._quoted_per_kwh = plan.solution.price_per_kwh
         if request.cost_source == "feed":
-            cost = (
-                request.problem.energy_cost_per_kwh
-                if request.cost_now_per_kwh is None
-                else request.cost_now_per_kwh
-            )
+            cost = request.problem.energy_cost_per_kwh
+            if request.cost_now_per_kwh is not None:
+                cost = request.cost_now_per_kwh
+            elif request.peak_cost_per_kwh:  # the plan's cost has that on top of the market's
+                cost = round(cost - request.peak_cost_per_kwh, 10)
             price = exact(cost) - exact(self._rules["tariff"]["surcharge_per_kwh"])
         if not market or market[-1][1] != price:
             market.append((at_s, price))

@@ -18,6 +18,7 @@ from sim_harness import runs
 from sim_harness.replay import flat
 from sim_harness.replay.pool import Report
 from sim_harness.runs import Audit
+from sim_harness.world.load import Load, site_load
 from sim_harness.world.site import Record, Scenario
 from stationd.errors import SettingsError, StationError
 from stationd.model.erlang import Floats
@@ -42,7 +43,7 @@ class Trace(NamedTuple):
     energy_kwh: Floats
     wait_s: Floats
     plans: Floats  # rows of time, price (NaN while closed) and cost
-    charging: Floats  # rows of start and end
+    load: Load
 
 
 class Outcome(NamedTuple):
@@ -100,7 +101,7 @@ def run_policy(
             if keep_in:
                 _keep(connection, scenario.settings.rules, keep_in)
     _check_audit(policy, audit)
-    result = runs.result(policy, record, skip_days)
+    result = runs.result(policy, record, skip_days, scenario)
     return Outcome(result, audit, _trace(record), price_per_kwh)
 
 
@@ -141,7 +142,7 @@ def _trace(record: Record) -> Trace:
         energy_kwh=np.array([float(each.energy_kwh) if each else 0.0 for each in receipts]),
         wait_s=np.array([each.wait_s if each else math.nan for each in receipts]),
         plans=np.array(plans, float),
-        charging=np.array([(each.start_s, each.end_s) for each in record.deliveries]).reshape(-1, 2),
+        load=site_load(record),
     )
 
 

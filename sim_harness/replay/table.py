@@ -49,9 +49,13 @@ def rows(results: Sequence[Result], days: float) -> list[list[str]]:
     baselines = [name for name in (CURRENT, FLAT) if name in profits]
     some_stay_away = any(each.stayed_away for each in results)
     headings = ["policy", "profit", *(f"over {name}" for name in baselines), "cash margin", "kWh"]
+    has_peak = any(each.peak_kw is not None for each in results)
+    headings += ["peak kW", "peak cost"] * has_peak
     table = [[*headings, *["stayed away"] * some_stay_away, "served", "mean wait", "p95 wait"]]
     for each in results:
         profit, away = profits[each.policy], each.stayed_away
+        peak_cost = float(each.peak_cost) / divisor
+        peak = ["", ""] if each.peak_kw is None else [number(each.peak_kw), number(peak_cost)]
         table.append(
             [
                 each.policy,
@@ -59,6 +63,7 @@ def rows(results: Sequence[Result], days: float) -> list[list[str]]:
                 *("" if each.policy == name else gain(profit, profits[name]) for name in baselines),
                 number(float(each.margin) / divisor),
                 number(float(each.energy_kwh) / divisor),
+                *peak * has_peak,
                 *["" if each.policy == RECORDED else f"{away / (away + each.arrivals or 1):.1%}"]
                 * some_stay_away,
                 f"{(each.admitted - each.gave_up) / each.arrivals:.1%}" if each.arrivals else "",
@@ -77,5 +82,5 @@ def print_table(table: Sequence[Sequence[str]], text_columns: Sequence[int] = (0
     for row in body:
         drawn.add_row(*row)
     console = Console(markup=False, highlight=False, emoji=False)
-    console.width = console.width if console.is_terminal else 120
+    console.width = console.width if console.is_terminal else 140
     console.print(drawn)

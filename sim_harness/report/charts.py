@@ -13,8 +13,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sim_harness.replay.outcomes import DROVE_ON, GAVE_UP, Outcome, Trace, busy_ports
-from sim_harness.replay.table import number, period
+from sim_harness.replay.outcomes import DROVE_ON, GAVE_UP, Outcome
+from sim_harness.replay.table import number, period, span
 from sim_harness.report.study import Study
 from sim_harness.report.style import ACCENT, COLOURS, INK, styled
 from sim_harness.world.traffic import DAY_S
@@ -28,6 +28,7 @@ _REASONS = {
     "full": ("car park full", ACCENT),
     "closed": ("closed", INK),
     DROVE_ON: ("price too high", "#e69f00"),
+    "no_plug": ("no such plug", "#cc79a7"),
     GAVE_UP: ("would not wait", "#009e73"),
     _STAYED_AWAY: ("stayed away", "#f0c566"),
 }
@@ -72,7 +73,8 @@ def _profit(axes: Axes, study: Study) -> str:
         label = number(profit) + (" (off the scale)" if profit < floor else "")
         axes.annotate(label, (max(profit, 0), row), (4, 0), textcoords="offset points", va="center")
     _across(axes, f"{study.currency} {period(study.days)[1]}")
-    return "Takings without VAT, less the cost of energy and the wait penalty."
+    peak = ", that of the peak," if study.sizes else ""
+    return f"Takings without VAT, less the cost of energy{peak} and the wait penalty."
 
 
 def _across(axes: Axes, label: str) -> None:
@@ -87,15 +89,17 @@ def _gain(axes: Axes, study: Study) -> str:
     from_s, to_s = _span_s(study)
     times_s, unit_s = np.linspace(from_s, to_s, _POINTS), _unit_s(axes, to_s - from_s)
 
-    def so_far(trace: Trace) -> Floats:
+    def so_far(outcome: Outcome) -> Floats:
+        trace, peak_costs = outcome.trace, np.linspace(0, float(outcome.result.peak_cost), _POINTS)
         profits = np.append(0, (trace.profit * (trace.at_s >= from_s)).cumsum())
-        return profits[trace.at_s.searchsorted(times_s, "right")]
+        return np.asarray(profits[trace.at_s.searchsorted(times_s, "right")] - peak_costs)
 
     for each in [*_shown(study), *filter(None, [study.current])]:
-        gains = so_far(each.trace) - so_far(study.flat.trace)
+        gains = so_far(each) - so_far(study.flat)
         axes.plot(times_s / unit_s, gains, color=COLOURS[each.policy], label=each.policy)
     axes.set_ylabel(f"{study.currency} more than flat")
-    return "A steady climb is a gain to count on. A few jumps are a gain from a few unusual days."
+    peak = " The peak's cost is spread evenly." if study.sizes else ""
+    return f"A steady climb is a gain to count on. A few jumps are a gain from a few unusual days.{peak}"
 
 
 def _prices(axes: Axes, study: Study) -> str:
@@ -156,9 +160,9 @@ def _turned_away(axes: Axes, study: Study) -> str:
 
 
 def _load(axes: Axes, study: Study) -> str:
-    (from_s, to_s), site = _span_s(study), study.scenario.truth.station
+    (from_s, to_s), settings = _span_s(study), study.scenario.settings
     if by_hour := study.days >= 2:
-        edges_s, zone = np.arange(from_s, to_s + 1, 900), ZoneInfo(study.scenario.settings.station.timezone)
+        edges_s, zone = np.arange(from_s, to_s + 1, 900), ZoneInfo(settings.station.timezone)
         start_s = study.scenario.traffic.start_wall_s
         bins = np.array([datetime.fromtimestamp(start_s + at_s, zone).hour for at_s in edges_s[:-1]])
         places = np.arange(25.0)
@@ -168,14 +172,35 @@ def _load(axes: Axes, study: Study) -> str:
         places = edges_s / _unit_s(axes, to_s - from_s)
     peaks = []
     for each in _shown(study):
-        load_kw = busy_ports(each.trace.charging, edges_s) * site.port_power_kw
+        load_kw = each.trace.load.means_kw(edges_s)
         means_kw = np.bincount(bins, load_kw) / np.bincount(bins)
         axes.stairs(
             means_kw, places, baseline=None, color=COLOURS[each.policy], label=each.policy, linewidth=1.8
         )
-        peaks.append(f"{each.policy} {number(load_kw.max())} kW")
+        peaks.append(f"{each.policy} {number(each.result.peak_kw or load_kw.max())} kW")
+    if limit_kw := settings.station.max_power_kw:
+        axes.axhline(limit_kw, color=ACCENT, label="limit", linestyle="--", linewidth=1.3)
     axes.set(ylabel="kW", ylim=(0, None))
-    return f"Mean power drawn. {'Highest quarter of an hour' if by_hour else 'Highest'}: {', '.join(peaks)}."
+    highest = "Highest quarter of an hour" if by_hour else "Highest"
+    if study.sizes:
+        highest = f"Highest mean over {span(settings.tariff.peak_period_s / DAY_S)}, as billed"
+    return f"Mean power drawn. {highest}: {', '.join(peaks)}."
+
+
+def _connection(axes: Axes, study: Study) -> str:
+    assert study.sizes
+    (divisor, per), found, colour = period(study.days), study.sizes, COLOURS[study.lead.policy]
+    profits = {limit_kw: float(each.profit) / divisor for limit_kw, each in found.results.items()}
+    axes.plot(list(profits), list(profits.values()), color=colour, marker="o", markersize=4)
+    best = profits[found.best_kw]
+    axes.plot(found.best_kw, best, "o", color=ACCENT, markersize=8, label=f"best: {found.best_kw:g} kW")
+    if found.own_kw:
+        axes.axvline(found.own_kw, color=COLOURS["flat"], label="your limit", linestyle="--", linewidth=1.3)
+    axes.set(xlabel="limit, kW", ylabel=f"{study.currency} {per}", xlim=(0, None))
+    # A ruinous limit is cut off, so that the others can still be compared.
+    if is_cut := best > 0 and min(profits.values()) < -best:
+        axes.set_ylim(-best, 1.15 * best)
+    return f"Profit after the peak's cost.{' The worst losses are off the scale.' * is_cut}"
 
 
 _CHARTS: dict[str, Callable[[Axes, Study], str]] = {
@@ -201,14 +226,20 @@ def _inline(figure: Figure, name: str) -> str:
     return f'<svg {view} role="img" aria-labelledby="{name}">{body}'
 
 
+def _drawn(title: str, draw: Callable[[Axes, Study], str], study: Study) -> tuple[str, Chart]:
+    """With the id that its heading must have."""
+    name = f"chart{draw.__name__.replace('_', '-')}"
+    with styled():
+        figure = Figure((4.2, 2.7))
+        caption = draw(axes := figure.subplots(), study)
+        if axes.get_legend_handles_labels()[0]:
+            figure.legend(loc="outside upper center", ncols=3, fontsize=9)
+        return name, Chart(title, caption, _inline(figure, name))
+
+
 def charts(study: Study) -> Iterator[tuple[str, Chart]]:
-    """Each with the id that its heading must have."""
-    for title, draw in _CHARTS.items():
-        name = f"chart{draw.__name__.replace('_', '-')}"
-        with styled():
-            figure = Figure((4.2, 2.7))
-            caption = draw(axes := figure.subplots(), study)
-            if axes.get_legend_handles_labels()[0]:
-                figure.legend(loc="outside upper center", ncols=3, fontsize=9)
-            svg = _inline(figure, name)
-        yield name, Chart(title, caption, svg)
+    return (_drawn(title, draw, study) for title, draw in _CHARTS.items())
+
+
+def connection_chart(study: Study) -> tuple[str, Chart]:
+    return _drawn("Profit against the limit", _connection, study)

@@ -7,8 +7,8 @@ from importlib import metadata, resources
 from sim_harness.replay import table
 from sim_harness.replay.outcomes import Outcome
 from sim_harness.replay.request import Request
-from sim_harness.report import summary
-from sim_harness.report.charts import charts
+from sim_harness.report import connection, summary
+from sim_harness.report.charts import Chart, charts, connection_chart
 from sim_harness.report.study import Study, study
 from sim_harness.runs import Result
 from sim_harness.world.site import Scenario
@@ -37,6 +37,26 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
     return f'<div class="scroll" tabindex="0"><table>{head}<tbody>\n{body}</tbody></table></div>'
 
 
+def _figure(name: str, chart: Chart) -> str:
+    heading, caption = _tag(f"h3 id={name}", chart.title), _tag("figcaption", chart.caption)
+    return f"<figure>{heading}{chart.svg}{caption}</figure>"
+
+
+def _connection(found: Study, money: str) -> str:
+    if not found.sizes:
+        return ""
+    others = [each.result for each in found.outcomes]
+    return f"""<section id="connection">
+<h2>How large a connection do I need?</h2>
+{_tag("p", " ".join(connection.advice(found.sizes, found.scenario, found.skip_days, others)))}
+<div class="pair">{_figure(*connection_chart(found))}{_table(connection.rows(found.sizes, found.days))}</div>
+<p class="aside">Each row is the same replay with another station.max_power_kw. Money is in {money}. What a
+connection costs to build or to rent is left out, and so is the rest of the building's load. A slower charge
+costs only the waits and the lost sales that it causes.</p>
+</section>
+"""
+
+
 def render(found: Study, request: Request, recorded: Result | None, notes: Sequence[str]) -> str:
     style = resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8")
     policy, money = found.lead.policy, f"{found.currency} {table.period(found.days)[1]}"
@@ -44,10 +64,7 @@ def render(found: Study, request: Request, recorded: Result | None, notes: Seque
         f"<div>{_tag('dt', label)}<dd>{_tag('b', ours)} {_tag('span', f'flat: {flat}')}</dd></div>"
         for label, ours, flat in summary.tiles(found)
     )
-    figures = "\n".join(
-        f"<figure>{_tag(f'h3 id={name}', chart.title)}{chart.svg}{_tag('figcaption', chart.caption)}</figure>"
-        for name, chart in charts(found)
-    )
+    figures = "\n".join(_figure(*each) for each in charts(found))
     meanings = " ".join(f"{_tag('b', each.policy)} {_POLICIES[each.policy]}." for each in found.outcomes)
     return f"""<!doctype html>
 <html lang="en">
@@ -78,7 +95,7 @@ def render(found: Study, request: Request, recorded: Result | None, notes: Seque
 <p class="aside">Money is in {money}, without VAT. Profit is the cash margin less the wait penalty.
 {meanings}</p>
 </section>
-<section id="sensitivity">
+{_connection(found, money)}<section id="sensitivity">
 <h2>How sure is the gain?</h2>
 <p>A log cannot show how drivers answer a price. So the replay is repeated with drivers who come as often and
 buy the same {found.anchor.energy_kwh:.3g} kWh at {found.anchor.price_per_kwh:.3g} {found.currency}, but

@@ -11,6 +11,7 @@ import numpy as np
 from sim_harness.replay.outcomes import BASELINES, CURRENT, FLAT, Outcome, own_price, run_policy
 from sim_harness.replay.pool import run_all
 from sim_harness.replay.table import period
+from sim_harness.report.connection import Sizes, sizes
 from sim_harness.report.gain import Interval, interval
 from sim_harness.report.other_drivers import observation, other_drivers
 from sim_harness.world.site import Scenario
@@ -36,6 +37,7 @@ class Study:
     flat: Outcome
     anchor: Observed
     responses: Sequence[Response]  # those as assumed come first
+    sizes: Sizes | None  # if the peak has a cost
 
     @property
     def lead(self) -> Outcome:
@@ -59,7 +61,8 @@ class Study:
 
     def _daily(self, outcome: Outcome) -> Floats:
         days, day = int(self.days), np.floor(outcome.trace.at_s / DAY_S - self.skip_days).astype(int)
-        return np.bincount(day[day >= 0], outcome.trace.profit[day >= 0], days)[:days].astype(float)
+        profits = np.bincount(day[day >= 0], outcome.trace.profit[day >= 0], days)[:days]
+        return np.asarray(profits - float(outcome.result.peak_cost) / self.days)
 
     def daily_gains(self, outcome: Outcome, baseline: Outcome) -> Floats:
         """For each whole day. A visit counts for the day of its arrival, so both met the same drivers."""
@@ -86,4 +89,5 @@ def study(scenario: Scenario, skip_days: float, outcomes: Sequence[Outcome]) -> 
     jobs = [partial(run_policy, each, name, skip_days) for each in others.values() for name in (policy, FLAT)]
     runs = run_all("Varying the answer to a price", jobs)
     responses = [Response("as assumed", known[policy], flat), *map(Response, others, runs[::2], runs[1::2])]
-    return Study(scenario, skip_days, [*known.values()], current, flat, anchor, responses)
+    found = sizes(scenario, skip_days, known[policy]) if scenario.settings.tariff.peak_per_kw_month else None
+    return Study(scenario, skip_days, [*known.values()], current, flat, anchor, responses, found)

@@ -9,6 +9,9 @@ from sim_harness.replay.request import Request
 from sim_harness.replay.table import gain, number, period, span
 from sim_harness.report.study import Response, Study
 from sim_harness.runs import Result
+from sim_harness.world.cars import plug_shares
+from sim_harness.world.site import Scenario
+from sim_harness.world.traffic import DAY_S
 
 SMALL_SHARE = 0.05  # of the flat price's profit
 
@@ -152,6 +155,32 @@ def _who_comes(study: Study) -> str:
     return f"The first 10% also keep {1 - dearer / (usual or 1):z.0%} of the drivers away{slowly}."
 
 
+def _power(scenario: Scenario) -> Iterator[str]:
+    site, behaviour = scenario.truth.station, scenario.behaviour
+    cars = f"A car takes a steady {site.port_power_kw:g} kW where nothing holds it back."
+    if tapering := behaviour.tapering:
+        points = sorted(tapering.taper.items())
+        taper = ", ".join(f"{share:.0%} of the peak at {full:g}%" for full, share in points)
+        cars = f"Cars peak at up to {max(tapering.peak_kw):g} kW, and take less as they fill: {taper}."
+    if most_kw := sorted({site.equipment_of(port).max_power_kw or 0 for port in scenario.ports} - {0}):
+        between = f"{most_kw[0]:g} to {most_kw[-1]:g}" if len(most_kw) > 1 else f"{most_kw[0]:g}"
+        cars += f" The ports' own limits are {between} kW."
+    if limit_kw := scenario.settings.station.max_power_kw:
+        cars += f" All ports share {limit_kw:g} kW, and obey the controller at once."
+    yield cars
+    shares, recorded = plug_shares(site, behaviour), scenario.traffic.plugs
+    if shares or recorded:
+        total = sum(shares.values())
+        drawn = ", ".join(f"{share / total:.0%} {plug}" for plug, share in shares.items())
+        plugs = f"The cars' plugs are {drawn}."
+        if recorded:
+            plugs = "Cars have the plugs that the journal names." + f" The others are {drawn}." * bool(shares)
+        for plug, power_kw in behaviour.plug_power_kw.items():
+            if plug.lower() in shares or plug.lower() in recorded:
+                plugs += f" A {plug} car takes at most {power_kw:g} kW."
+        yield plugs
+
+
 def assumptions(study: Study, request: Request) -> Iterator[str]:
     rules, truth, currency = study.scenario.settings, study.scenario.truth, study.currency
     site, pricing, point = truth.station, rules.pricing, study.anchor
@@ -181,8 +210,9 @@ def assumptions(study: Study, request: Request) -> Iterator[str]:
         f"A minute of one driver's wait costs {pricing.wait_penalty_per_minute:g} {currency}. That stands "
         "for goodwill and is no cash; the cash margin leaves it out. Turning a car away costs only its sale."
     )
+    steady = f"charge at a steady {site.port_power_kw:g} kW and " if study.scenario.is_uniform else ""
     yield (
-        f"{min(site.ports, rules.station.ports)} ports charge at a steady {site.port_power_kw:g} kW and "
+        f"{len(study.scenario.ports)} ports {steady}"
         f"never fail, with {site.changeover_s:g} s between cars and {rules.station.places} parking places. "
         + (
             f"A driver accepts a wait of {patience_s / 60:.3g} minutes on average, and leaves when charged."
@@ -190,9 +220,18 @@ def assumptions(study: Study, request: Request) -> Iterator[str]:
             else "Every admitted driver waits as long as it takes, and leaves when charged."
         )
     )
+    if not study.scenario.is_uniform:
+        yield from _power(study.scenario)
+    peak = "Fixed costs and charges on peak power are left out."
+    if rules.tariff.peak_per_kw_month:
+        peak = (
+            f"Each calendar month's highest mean power over {span(rules.tariff.peak_period_s / DAY_S)} costs "
+            f"{rules.tariff.peak_per_kw_month:g} {currency} a kW, and a part of a month pro rata. Profit and "
+            "cash margin count that. Fixed costs are left out."
+        )
     yield (
         f"Market prices carry a surcharge of {rules.tariff.surcharge_per_kwh:g} {currency} a kWh, and VAT is "
-        f"{pricing.vat_percent:g}%. Fixed costs and charges on peak power are left out."
+        f"{pricing.vat_percent:g}%. {peak}"
     )
     yield (
         f"The baseline flat admits everyone who finds a place, at {study.flat.price_per_kwh:g} "
@@ -212,4 +251,5 @@ def sources(request: Request, recorded: Result | None, study: Study) -> Iterator
         yield f"Price source: {shown(prices) if is_url(prices) else prices.rpartition('/')[2]}"
     if recorded:
         earned = _money(study, float(recorded.profit) / period(study.days)[0])
+        earned += ", before the peak's cost" * bool(study.sizes and recorded.peak_kw is None)
         yield f"The daemon itself booked a profit of {earned}. All other figures on this page are simulated."

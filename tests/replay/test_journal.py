@@ -98,6 +98,7 @@ def test_simulating_the_own_policy_gives_history_again(replay, tmp_path):
     assert replay.json("--journal", tmp_path / "s")["results"] == [first]
     (again,) = replay.json("--journal", tmp_path / "s", "--policy", "joap")["results"]
     assert again.pop("policy") == first.pop("policy")
+    assert again.pop("peak_kw") is first.pop("peak_kw") is None
     assert again == pytest.approx(first, rel=1e-6)
 
 
@@ -159,3 +160,15 @@ def test_a_few_seconds_of_a_running_daemon_at_extreme_power(daemon, probe, repla
     (result,) = replay.json("--journal", daemon.state, "--policy", "qba", "--report", page)["results"]
     assert (result["admitted"], result["energy_kwh"], result["energy_cost"]) == (3, 15, 1.2)
     assert "too short" in page.read_text()
+
+
+def test_a_simulation_keeps_each_cars_plug_and_a_month_with_no_peak_is_noted(replay, desk):
+    for visit_id, plug in (("a", "Type2"), ("b", "type2")):
+        desk.send("arrival", {"id": visit_id, "energy_kwh": 11, "plug": plug})
+    desk.wait(3600)
+    desk.host.settings = desk.settings(tariff={"peak_per_kw_month": 4})
+    desk.host.engine.configure(desk.host.settings.rules)
+    desk.wait(1)
+    found = journal(replay, desk, "--policy", "qba")
+    assert found["results"][0]["peak_kw"] == 2 * 11  # cars without that plug would take 50 kW each
+    assert found["recorded"]["peak_kw"] is None and "leave out the peak's cost" in replay.notes
