@@ -207,7 +207,10 @@ class OcppCharger(Bay):
             register_wh = own_wh if running.is_per_visit else self._read_wh(running)
             if site.quirk("spike", 0.05) or site.chance(0.1):
                 register_wh = site.random.choice([0, 0, int(1000 * SPIKE_KWH), 2**32 - 1])
-            self._tell(running, lambda named: self._calls.sample(named, 1, register_wh, time))
+            self._tell(running, lambda named: self._word_sample(named, register_wh, time))
+
+    def _word_sample(self, named: TransactionId, register_wh: int, time: str) -> Call:
+        return self._calls.sample(named, 1, register_wh, time)
 
     # Cars and cards.
 

@@ -52,6 +52,9 @@ class SmartCharging:
         ]
         return max(in_force)[2] if in_force and not self.habits.ignores else math.inf
 
+    def has_own_profile(self, connector: int) -> bool:
+        return any(each[:2] == (connector, "TxProfile") for each in self.profiles.values())
+
     def on_end(self, connector: int) -> None:
         self.running.pop(connector, None)
         self.profiles = {

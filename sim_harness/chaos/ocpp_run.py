@@ -13,12 +13,14 @@ from sim_harness.chaos.bay import READING_S, Bay, Car
 from sim_harness.chaos.board import Disk
 from sim_harness.chaos.judging import require
 from sim_harness.chaos.ocpp_chargers import HEARTBEAT_S, OcppCharger
+from sim_harness.chaos.ocpp_limited import Connection, LimitedCharger
 from sim_harness.chaos.run import STORM_S, Storm, draw_settings, judge
 from sim_harness.chaos.site import Site
 from sim_harness.hosts.bridge import InMemoryBridge
 from stationd.ocpp.database import BRIDGE_DATABASE
 from stationd.settings import Settings
 from stationd.settings.ocpp import Ocpp
+from stationd.settings.rules import Equipment
 
 CARDS = {f"van{number}": f"CA4D{number:04}" for number in range(8)}
 
@@ -139,5 +141,25 @@ class OcppStorm(Storm):
                 require(charge.car == owner, "nobody pays for another car's energy", charge)
 
 
+class LimitedStorm(OcppStorm):
+    """Its ports could draw more than the site may."""
+
+    def _settings(self) -> Settings:
+        settings, random = super()._settings(), self.random
+        ports = settings.station.ports
+        equipment = {port + 1: Equipment(min_power_kw=random.choice([0, 4.2, 10])) for port in range(ports)}
+        station = replace(settings.station, max_power_kw=ports * random.choice([20, 35]), equipment=equipment)
+        return replace(settings, station=station)
+
+    def _build_chargers(self) -> list[Bay]:
+        station = self.board.settings.station
+        assert station.max_power_kw
+        self._bridge, connection = _Bridge(self.site), Connection(station.max_power_kw)
+        self.site.quirks["sites_with_a_limit"] += 1
+        return [
+            LimitedCharger(self.site, port, self._bridge, CARDS, connection) for port in station.equipment
+        ]
+
+
 def run_ocpp_seed(seed: int) -> tuple[list[str], Counter[str]]:
-    return judge(OcppStorm(seed))
+    return judge(LimitedStorm(seed) if seed % 4 == 2 else OcppStorm(seed))

@@ -37,8 +37,8 @@ class Profiles:
         self._own_id = self._default_id + 1
         self._default, self._own = Slot(self._clock), Slot(self._clock, is_empty=True)
         self._owner: Transaction | None = None  # whose profile `_own` is
-        if self._memory.has_profiles and (last := self.transaction or connector.last):
-            self._own, self._owner = Slot(self._clock), last
+        if self._memory.has_profiles and self._memory.transactions:
+            self._own, self._owner = Slot(self._clock), self.transaction or self._memory.transactions[-1]
         self._form: Form | None = None  # that the charger has accepted
         self._clearing: Command | None = None  # unless a profile has been sent behind it
         self._clear_s, self._started_s = 0.0, -math.inf
@@ -83,8 +83,11 @@ class Profiles:
             return self.wanted_kw
         if self.grant.visit_id or (self.transaction and self.grant.is_known):
             return min(self.safe_kw, self.wanted_kw)
+        # Nobody has set power aside for a charge that begins again, or late, or only seemed to be over.
         may_restart = last and last.is_cut_off and not self._memory.unplugged
-        return 0 if may_restart or self._clock.monotonic() < self._started_s + START_LAPSE_S else self.safe_kw
+        may_start = self._clock.monotonic() < self._started_s + START_LAPSE_S
+        may_go_on = self._owner and not self.transaction
+        return 0 if may_restart or may_start or may_go_on else self.safe_kw
 
     def _review(self) -> None:
         open_, owner = self.transaction, self._owner
@@ -106,7 +109,8 @@ class Profiles:
 
     def _has_ended(self, transaction: Transaction) -> bool:
         """For the charger too, which then drops its profile."""
-        return transaction.metered and not transaction.is_halted
+        is_vacant = self._memory.status == "Available" and self._own.most_kw < 0
+        return is_vacant or (transaction.metered and not transaction.is_halted)
 
     def _forms(self) -> list[Form]:
         forms = self._abilities.forms(self._port_kw)

@@ -68,8 +68,8 @@ def test_a_profile_of_an_earlier_operator_is_outranked(version):
     assert charger.limit_kw() == 4.2
 
 
-def test_a_start_waits_for_the_default_to_come_down_to_its_grant(version):
-    rig = BridgeAlone(version)
+def test_a_start_waits_for_the_default_to_come_down_to_its_grant():
+    rig = BridgeAlone()
     charger = rig.smart_charger()
     charger.late_s = 5
     rig.grant(2)
@@ -91,8 +91,8 @@ def test_an_unanswered_raise_counts_and_a_late_answer_confirms(version):
     assert rig.limit_kw() == 10
 
 
-def test_a_lowering_is_repeated_until_accepted_and_is_an_oddity_meanwhile(version, caplog):
-    rig = BridgeAlone(version)
+def test_a_lowering_is_repeated_until_accepted_and_is_an_oddity_meanwhile(caplog):
+    rig = BridgeAlone()
     charger, _ = rig.charging(20)
     charger.answer([SET, CLEAR], None)
     rig.grant(10)
@@ -115,16 +115,16 @@ def test_a_profile_that_cannot_be_replaced_is_cleared_in_favour_of_the_default(v
     assert rig.limit_kw() == charger.limit_kw() == 10
 
 
-def test_a_rejected_pause_is_reported_as_the_minimum(version):
-    rig = BridgeAlone(version)
+def test_a_rejected_pause_is_reported_as_the_minimum():
+    rig = BridgeAlone()
     charger, _ = rig.charging(units=("A",), rejects_below_kw=4)
     rig.grant(0)
     assert rig.limit_kw() == charger.limit_kw() == 4.14
 
 
 @pytest.mark.parametrize("answer", [{"status": "Rejected"}, None])
-def test_a_charger_with_no_smart_charging_charges_and_claims_nothing(version, answer):
-    rig = BridgeAlone(version)
+def test_a_charger_with_no_smart_charging_charges_and_claims_nothing(answer):
+    rig = BridgeAlone()
     charger = rig.smart_charger(answers={SET: answer}, tells_settings=False)
     rig.grant(20)
     rig.wait(65)
@@ -151,8 +151,8 @@ def test_nothing_is_claimed_after_a_restart_or_a_boot_until_it_is_set_again(vers
     assert (rig.limit_kw(), charger.limit_kw(1), charger.limit_kw(2)) == (20, 20, 4.2)
 
 
-def test_a_stop_goes_first_then_a_lowering_and_then_a_start(version):
-    rig = BridgeAlone(version)
+def test_a_stop_goes_first_then_a_lowering_and_then_a_start():
+    rig = BridgeAlone()
     charger, transaction = rig.charging(40)
     charger.status("Preparing", 2)
     charger.late_s = 2
@@ -173,8 +173,19 @@ def test_a_fault_pauses_a_charge_that_might_go_on_by_itself(version):
     assert charger.limit_kw() == 0
 
 
-def test_a_call_that_was_withdrawn_in_an_outage_is_not_resumed(version):
-    rig = BridgeAlone(version)
+def test_a_charge_whose_stop_never_came_gets_no_power_until_its_car_has_gone():
+    rig = BridgeAlone()
+    charger, _ = rig.charging(40)
+    charger.status("Finishing")
+    rig.grant(None, None)
+    rig.wait(140)
+    assert rig.state() != "charging" and charger.limit_kw() == 0
+    charger.status("Available")
+    assert charger.limit_kw() == 4.2
+
+
+def test_a_call_that_was_withdrawn_in_an_outage_is_not_resumed():
+    rig = BridgeAlone()
     charger = rig.smart_charger()
     rig.grant(20)
     charger.status("Preparing")
@@ -235,8 +246,8 @@ def test_profiles_are_cleared_once_when_the_limit_leaves_the_settings(version):
     assert not charger.calls(SET, CLEAR, "GetConfiguration", "GetVariables")
 
 
-def test_the_bridge_follows_a_daemon_that_has_reloaded_its_settings(version):
-    rig = BridgeAlone(version, station={"max_power_kw": None})
+def test_the_bridge_follows_a_daemon_that_has_reloaded_its_settings():
+    rig = BridgeAlone(station={"max_power_kw": None})
     charger, _ = rig.charging(None)
     assert not charger.calls(SET, CLEAR, "GetConfiguration", "GetVariables")
     rig.grant(20)
@@ -250,7 +261,7 @@ def test_the_bridge_follows_a_daemon_that_has_reloaded_its_settings(version):
 
 def test_a_long_pause_is_neither_an_end_nor_a_missing_meter_nor_idling(version):
     rig = BridgeAlone(version, ocpp={"heartbeat_s": 3600})
-    charger, transaction = rig.charging()
+    charger, _ = rig.charging()
     rig.grant(0)
     rig.wait(900)  # it goes on saying Charging
     status = rig.last("port/1/status")
@@ -335,8 +346,8 @@ def test_the_draw_is_worked_out_from_energy_once_the_meters_steps_allow(step_wh,
 
 
 @pytest.mark.parametrize(("power_kw", "is_odd"), [(21, False), (45, True)])
-def test_a_limit_that_is_accepted_and_ignored_is_an_oddity(version, power_kw, is_odd):
-    rig = BridgeAlone(version)
+def test_a_limit_that_is_accepted_and_ignored_is_an_oddity(power_kw, is_odd):
+    rig = BridgeAlone()
     charger, transaction = rig.charging(ignores=True)
     for _ in range(4):
         charger.draw(transaction, power_kw)

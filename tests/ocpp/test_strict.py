@@ -1,6 +1,7 @@
 """Both versions against npm's ocpp-rpc, which checks every frame with schemas of its own."""
 
 import json
+import re
 from types import SimpleNamespace
 
 from tests.ocpp.rig import CARD, START, STOP, VERSIONS
@@ -19,6 +20,30 @@ def connect(site, version, **options):
     charger.call = link.call
     charger.calls = lambda *actions: [body for name, body in link.do("calls") if name in actions]
     return charger
+
+
+def test_two_cars_share_a_connection_through_profiles_of_both_versions(site):
+    def limits(charger):
+        return [int(each) for each in re.findall(r"'limit': (\d+)", str(charger.calls("SetChargingProfile")))]
+
+    site.open(station={"max_power_kw": 40, "port_power_kw": 50})
+    unit = {"key": "ChargingScheduleAllowedChargingRateUnit", "readonly": True, "value": "Current"}
+    answers = ANSWERS | {"SetChargingProfile": "Accepted", "GetConfiguration": {"configurationKey": [unit]}}
+    first = connect(site, "1.6", answers=answers).boot(1)
+    second = connect(site, "2.0.1", name="CP2", answers=answers).boot()
+    site.await_state(1, "available")
+    site.arrive("a")
+    until(first.starts)
+    first.charge()
+    until(lambda: limits(first)[-1] == 57)  # 40 kW is 57.97 A
+    second.status("Available")
+    site.await_state(3, "available")
+    site.arrive("b")
+    until(second.starts)
+    assert limits(first)[-1] == 28
+    second.charge()
+    until(lambda: limits(second)[-1] == 20_000)
+    assert second.calls("GetVariables") and "TxProfile" in str(second.calls("SetChargingProfile"))
 
 
 def test_a_call_and_a_card_through_a_kill_of_the_bridge(site, probe, daemon, version):

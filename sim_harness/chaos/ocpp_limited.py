@@ -1,0 +1,126 @@
+"""OCPP chargers on one grid connection, and the check that those which obey keep within it."""
+
+import json
+import math
+from functools import partial
+
+from sim_harness.chaos.bay import Car
+from sim_harness.chaos.judging import Document, require
+from sim_harness.chaos.meter_checks import Charge
+from sim_harness.chaos.ocpp_chargers import OcppCharger
+from sim_harness.chaos.ocpp_profiles import Habits, SmartCharging
+from sim_harness.chaos.site import Site
+from sim_harness.hosts.bridge import InMemoryBridge, Wire
+from sim_harness.world.ocpp_calls import Call, TransactionId
+
+STANDSTILL_KW = 1e-9  # a bay divides by its power
+LATEST_S = 12
+
+
+def _draw_habits(site: Site) -> Habits:
+    habits = Habits(units=site.random.choice([("W",), ("A",), ("A", "W")]), ends_at_zero=True)
+    if site.quirk("tells_no_settings", 0.5):
+        habits.tells_settings, habits.top_level = False, 0
+    if site.quirk("takes_only_absolute", 0.3):
+        habits.kinds = ("Absolute",)
+    if site.quirk("takes_only_defaults", 0.4):
+        habits.purposes = ("TxDefaultProfile",)
+    habits.forgets_at_boot = site.quirk("forgets_profiles", 0.5)
+    habits.ignores = site.quirk("ignores_profiles", 0.15)
+    return habits
+
+
+class Connection:
+    def __init__(self, limit_kw: float) -> None:
+        self._limit_kw, self._draws_kw = limit_kw, dict[int, float]()
+
+    def draw(self, port: int, power_kw: float) -> None:
+        self._draws_kw[port] = power_kw
+        is_within = sum(self._draws_kw.values()) <= self._limit_kw + 1e-6
+        require(is_within, "chargers that obey keep within the limit", (self._limit_kw, self._draws_kw))
+
+
+class LimitedCharger(OcppCharger):
+    def __init__(
+        self, site: Site, number: int, bridge: InMemoryBridge, cards: dict[str, str], connection: Connection
+    ) -> None:
+        self._smart, self._connection = SmartCharging(_draw_habits(site)), connection
+        self._busy_until_s, self._is_unasked = 0.0, False
+        super().__init__(site, number, bridge, cards)
+        self._car_kw = self._power_kw
+
+    def _hear(self, text: str | None) -> None:
+        site = self.site
+        match json.loads(text or "null"):
+            case [2, call_id, action, payload] if action.endswith("ChargingProfile"):
+                if site.quirk("loses_a_profile", 0.1):
+                    return
+                assert self._wire
+                late_s = site.random.uniform(0, LATEST_S) if site.quirk("answers_late", 0.3) else 0
+                self._busy_until_s = max(self._busy_until_s + 1e-3, site.timeline.now_s + late_s)
+                site.timeline.at(
+                    self._busy_until_s, partial(self._take, self._wire, call_id, action, payload)
+                )
+            case [2, call_id, action, payload] if answer := self._smart.answer(action, payload):
+                assert self._wire
+                self._wire.send(json.dumps([3, call_id, answer]))
+            case _:
+                super()._hear(text)
+
+    def _take(self, wire: Wire, call_id: str, action: str, payload: Document) -> None:
+        smart, running = self._smart, self._running
+        if not wire.is_open:
+            return
+        smart.running = {1: running.id or running.name} if running else {}
+        answer: Document | None = {"status": "Rejected"}
+        if not self.site.quirk("rejects_a_profile", 0.1):
+            answer = smart.answer(action, payload)
+        require(not smart.must_end, "no limit is 0", payload)
+        self._is_unasked &= self._limit_now_kw() > 0 and not smart.has_own_profile(1)
+        self._follow_limit()
+        wire.send(json.dumps([3, call_id, answer]))
+
+    def _limit_now_kw(self) -> float:
+        return self._smart.limit_kw(1, self.site.time.timestamp() if self._has_clock else 0)
+
+    def _follow_limit(self) -> None:
+        """Not counted: a charger that knows of no limit, and a card on the safe default."""
+        limit_kw, charge = self._limit_now_kw(), self.charge
+        if (power_kw := max(min(self._car_kw, limit_kw), STANDSTILL_KW)) != self._power_kw:
+            if charge:
+                self._flow()
+            self._power_kw, self._flowed_s = power_kw, self.site.timeline.now_s
+            if charge:
+                self._expect_end(charge)
+        is_counted = charge and limit_kw < math.inf and not self._is_unasked
+        self._connection.draw(self.number, power_kw if is_counted else 0)
+
+    def _expect_end(self, charge: Charge) -> None:
+        if self._power_kw > STANDSTILL_KW:
+            super()._expect_end(charge)
+
+    def _word_sample(self, named: TransactionId, register_wh: int, time: str) -> Call:
+        action, payload = super()._word_sample(named, register_wh, time)
+        values = self._smart.values(self._calls.version, self._power_kw if self.charge else 0)
+        payload["meterValue"][0]["sampledValue"] += values
+        return action, payload
+
+    def _begin(self, car: Car, tag: str, payer: str) -> None:
+        self._is_unasked = tag in self._cards.values()
+        super()._begin(car, tag, payer)
+
+    def _run(self, charge: Charge) -> None:
+        super()._run(charge)
+        self._follow_limit()
+
+    def _halt(self) -> Charge | None:
+        self._connection.draw(self.number, 0)
+        return super()._halt()
+
+    def _end(self, reason: str, *, is_lost: bool = False) -> None:
+        super()._end(reason, is_lost=is_lost)
+        self._smart.on_end(1)
+
+    def _lose_power(self, charge: Charge | None) -> None:
+        super()._lose_power(charge)
+        self._smart.on_boot()
