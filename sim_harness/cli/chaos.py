@@ -42,6 +42,7 @@ def _run_seeds(run: Callable[[int], Outcome], seeds: int, jobs: int) -> dict[int
 @click.option(
     "--phones", is_flag=True, help="Have the seeds' drivers fill up, press Start and pay idle fees."
 )
+@click.option("--power", is_flag=True, help="Have the seeds' chargers share one grid connection.")
 @click.option(
     "--damaged", type=click.IntRange(1), help="Instead, send a real bridge this many damaged frames."
 )
@@ -54,6 +55,7 @@ def chaos(
     malformed: int | None,
     ocpp: bool,
     phones: bool,
+    power: bool,
     damaged: int | None,
     as_json: bool,
 ) -> None:
@@ -61,12 +63,13 @@ def chaos(
     from sim_harness.chaos.kills import run_kills
     from sim_harness.chaos.malformed import run_malformed
     from sim_harness.chaos.phone_run import run_phone_seed
+    from sim_harness.chaos.power_run import run_power_seed
     from sim_harness.chaos.run import run_seed
 
     _be_quiet()
-    if sum(map(bool, (kills, malformed, damaged, ocpp, phones))) > 1:
-        raise SettingsError("give only one of --kills, --malformed, --damaged, --ocpp and --phones")
-    run: Callable[[int], Outcome] = run_phone_seed if phones else run_seed
+    if sum(map(bool, (kills, malformed, damaged, ocpp, phones, power))) > 1:
+        raise SettingsError("give only one of --kills, --malformed, --damaged, --ocpp, --phones and --power")
+    run: Callable[[int], Outcome] = run_phone_seed if phones else run_power_seed if power else run_seed
     if ocpp or damaged:
         require_extra("ocpp", "ocpp")
         require_extra("ocpp", "websockets")

@@ -200,7 +200,7 @@ class Station:
                 self._reports.take_back_unsent_calls()
                 self._time_outs.renew_claims()
         if self.sharing and type(event) in _MOVE_POWER:
-            self.sharing.review_soon()
+            self.sharing.review_now()
 
     def _configure(self, rules: Rules) -> None:
         state, changed = self.state, self.dispatcher.changed

@@ -10,6 +10,7 @@ from stationd.core.power.division import STEP_W, Claim, divide, fair_shares
 from stationd.core.power.limit import Limit
 from stationd.core.power.share import LATE_S, ROUNDING_W, Share, watts
 from stationd.core.visits import Visit
+from stationd.messages import PortStatus
 
 CONFIRM_S = 30
 RECOVERY_S = 5  # a charger may come back from a fault before it has heard that its leg is over
@@ -48,6 +49,9 @@ class Sharing:
 
     def review_soon(self) -> None:
         self._review_by(self._state.now.steady_s + self._rest_s)
+
+    def review_now(self) -> None:
+        self._review_by(self._state.now.steady_s)
 
     def _review_by(self, time_s: float) -> None:
         state = self._state
@@ -104,7 +108,13 @@ class Sharing:
         self.follow_calls()
         visit = self._state.visits[port.visit_id] if port.visit_id else None
         limit_w = None if status.limit_kw is None else watts(status.limit_kw)
-        if not event.maybe_old and status.state != "offline":
+        is_anothers = (
+            visit and status.id and (status.id != visit.id or visit.leg_of(event) is not visit.legs[-1])
+        )
+        is_fresh = not (event.maybe_old or is_anothers)  # else it may raise what is kept, and no more
+        if is_anothers and visit and visit.charging and status.state != "charging":
+            return
+        if is_fresh and status.state != "offline":
             if limit_w is not None:
                 share.confirm(limit_w)
             share.heard_s = now_s
@@ -115,7 +125,7 @@ class Sharing:
         if status.state == "offline":
             share.limit_w = max(filter(None, (share.limit_w, limit_w)), default=share.limit_w)
         elif status.state == "charging" or (visit and visit.charging):
-            self._hear_charge(share, event, limit_w)
+            self._hear_charge(share, status, limit_w, is_fresh=is_fresh)
         else:
             is_over = share.has_drawn or bool(status.id and status.energy_kwh)
             if is_over and not (visit or event.maybe_old) and status.state in ("finished", "available"):
@@ -125,16 +135,17 @@ class Sharing:
             self.review_soon()
         self._review_by(self._next_s(port, share))
 
-    def _hear_charge(self, share: Share, event: Reported, limit_w: int | None) -> None:
-        status, now_s = event.status, self._state.now.steady_s
+    def _hear_charge(self, share: Share, status: PortStatus, limit_w: int | None, *, is_fresh: bool) -> None:
+        now_s = self._state.now.steady_s
         if share.appetite and not share.has_drawn:
             share.appetite = Appetite(now_s)
         share.has_drawn = True
         if limit_w is not None:
-            share.limit_w = max(limit_w, share.limit_w or 0) if event.maybe_old else limit_w
-        if event.maybe_old:
+            share.limit_w = limit_w if is_fresh else max(limit_w, share.limit_w or 0)
+        draw_w = None if status.power_kw is None else watts(status.power_kw)
+        share.draw_w = draw_w if is_fresh or (draw_w or 0) > (share.draw_w or 0) else share.draw_w
+        if not is_fresh:
             return
-        share.draw_w = None if status.power_kw is None else watts(status.power_kw)
         is_answered = len(share.grants) == 1 or now_s >= share.grants[-1][1] + CONFIRM_S
         if (
             share.appetite
@@ -204,7 +215,10 @@ class Sharing:
                 share.appetite.review(now_s)
             self._follow_obedience(port, share)
         shares = [(port, share) for port, share in shares if port.share]
+        before_w = [self.held_w(port) for port, _ in shares]
         self._grant_anew(shares)
+        if any(self.held_w(port) < was_w for (port, _), was_w in zip(shares, before_w, strict=True)):
+            self._grant_anew(shares)  # it had applied less than its grant, so its cut needs no confirmation
         for port, share in shares:
             self._follow_obedience(port, share)
             self._review_by(self._next_s(port, share))
@@ -253,10 +267,7 @@ class Sharing:
         is_turn = visit.phase == "called" and not (power_w and share.granted_w)
         if is_turn:
             dispatcher.count_claim(visit)
-        held_w = self.held_w(port)
         share.grant(power_w, self._state.now.steady_s)
-        if self.held_w(port) < held_w:  # it had applied less than that already
-            self.review_soon()
         if is_turn and power_w:
             dispatcher.renew_claim(visit)
         dispatcher.forecasts.update(visit, port)
