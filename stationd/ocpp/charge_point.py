@@ -156,6 +156,8 @@ class ChargePoint:
 
     def on_samples(self, port: Port, transaction: Transaction, samples: Samples, *, name_it: bool) -> None:
         port.connector.on_samples(transaction, samples, name_it=name_it)
+        if name_it:
+            port.orders.on_named_samples(transaction)
         if (samples.others or samples.signed) and not samples.registers and transaction.running:
             port.orders.on_blank_samples(samples.others)
 

@@ -14,6 +14,7 @@ ACCEPTED_RETRY_S, REJECTED_RETRY_S, FIRST_RETRY_S = 20, 5, 1
 NO_SAMPLES_S = 60
 NO_STEP_S = 600  # a slow charge takes minutes to move a coarse meter
 BLANK_SAMPLES = 3
+STRAY_S = 60  # after its last sample
 
 
 class Orders:
@@ -23,6 +24,7 @@ class Orders:
         self._retry_s: dict[str, tuple[object, float]] = {}  # by kind: what it was sent for, and until when
         self._sending: object = None
         self._stops = 0
+        self._stray: tuple[Transaction | None, float] = None, 0
         self._accepted_s = self._called_s = self._held_back_s = -float("inf")
         self._seen_call: object = None
         # For a transaction that gives no energy.
@@ -77,13 +79,19 @@ class Orders:
         )
         return Command("stop", connector.number, named)
 
+    def on_named_samples(self, transaction: Transaction) -> None:
+        """One that was refused or given up gets no power, so it would never end by filling its car."""
+        if self._profiles.grant.is_shared and (not transaction.running or transaction.verdict == "refused"):
+            self._stray = transaction, self._clock.monotonic()
+
     def _to_stop(self) -> Transaction | None:
         connector, memory, now_s = self._connector, self._memory, self._clock.monotonic()
         if not (running := connector.running):  # a refusal alone does not stop every charger
             refused = next((each for each in reversed(memory.transactions) if each.running), None)
-            return (
-                refused if refused and (memory.status in IN_TRANSACTION or refused.meter.energy_wh) else None
-            )
+            if refused and (memory.status in IN_TRANSACTION or refused.meter.energy_wh):
+                return refused
+            stray, heard_s = self._stray
+            return stray if stray and not stray.metered and now_s < heard_s + STRAY_S else None
         if not (call := running.call):
             return None
         if now_s < connector.correction_until_s and not connector.daemon_online:

@@ -184,6 +184,16 @@ def test_a_charge_whose_stop_never_came_gets_no_power_until_its_car_has_gone():
     assert charger.limit_kw() == 4.2
 
 
+def test_a_transaction_that_was_given_up_but_goes_on_is_stopped_and_not_left_paused(version):
+    rig = BridgeAlone(version)
+    charger, transaction = rig.charging(40)
+    charger.boot().status("Preparing")
+    rig.wait(140)
+    assert charger.stops() == []
+    charger.draw(transaction, 0)
+    assert charger.stops() == [transaction]
+
+
 def test_a_call_that_was_withdrawn_in_an_outage_is_not_resumed():
     rig = BridgeAlone()
     charger = rig.smart_charger()
@@ -353,6 +363,15 @@ def test_a_limit_that_is_accepted_and_ignored_is_an_oddity(power_kw, is_odd):
         charger.draw(transaction, power_kw)
         rig.wait(21)
     assert rig.power() == (20, power_kw) and ("draws more" in rig.oddities()) == is_odd
+
+
+@pytest.mark.parametrize(("equipment", "is_estimated"), [({}, False), ({1: {"max_power_kw": 22}}, True)])
+def test_energy_that_the_ports_rating_cannot_explain_is_a_guess(equipment, is_estimated):
+    rig = BridgeAlone(station={"max_power_kw": None, "equipment": equipment}, ocpp={"heartbeat_s": 3600})
+    charger, transaction = rig.charging(None)
+    rig.wait(900)
+    charger.stop(transaction, 1_020_000)  # 80 kW
+    assert rig.last("port/1/status", state="finished").get("estimated", False) == is_estimated
 
 
 def test_the_voltage_between_phases_is_refused():
