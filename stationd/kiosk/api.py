@@ -12,7 +12,7 @@ from msgspec import Meta, Struct
 
 from stationd.kiosk.accounts import Accounts
 from stationd.kiosk.service import Driver, Refusal, Service
-from stationd.kiosk.views import offer_view, visit_view
+from stationd.kiosk.views import View, offer_view, visit_view
 from stationd.kiosk.visits import Ask, Visit
 from stationd.kiosk.words import Words
 from stationd.messages import encode
@@ -25,6 +25,8 @@ _FILES = {
     "": "text/html",
     "kiosk.css": "text/css",
     "kiosk.js": "text/javascript",
+    "plugs.js": "text/javascript",
+    "power.js": "text/javascript",
     "ring.js": "text/javascript",
     "text.js": "text/javascript",
 }
@@ -34,6 +36,7 @@ class _Request(Struct):
     max_price_per_kwh: Annotated[float, Meta(ge=0, le=1e9)]
     energy_kwh: Annotated[float, Meta(ge=0.001, le=1e9)] | None = None
     port: Annotated[int, Meta(ge=1)] | None = None
+    plug: Annotated[str, Meta(pattern=r"\S", max_length=64)] | None = None
 
 
 def json_response(document: object, status: int = 200) -> web.Response:
@@ -82,8 +85,11 @@ class Api:
     def _visit(self, request: web.Request) -> Visit:
         return self._service.visit(request.match_info["token"])
 
+    def _view(self, visit: Visit) -> View:
+        return visit_view(self._service.follower, self._service.settings, visit)
+
     def _shown(self, visit: Visit) -> web.Response:
-        return json_response(visit_view(self._service.follower, visit))
+        return json_response(self._view(visit))
 
     async def _sign_in(self, request: web.Request) -> web.Response:
         """A cookie, since some browsers soon forget what a script has stored."""
@@ -101,8 +107,8 @@ class Api:
         return response
 
     async def _offer(self, request: web.Request) -> web.Response:
-        service = self._service
-        return json_response(offer_view(service.follower, service.settings, request.query.get("port")))
+        service, port, plug = self._service, request.query.get("port"), request.query.get("plug", "")
+        return json_response(offer_view(service.follower, service.settings, port, plug.strip().lower()))
 
     async def _account(self, request: web.Request) -> web.Response:
         driver = self._driver(request)
@@ -121,15 +127,15 @@ class Api:
             raise Refusal(
                 400, "invalid", error=f"an Idempotency-Key has {MOST_KEY_CHARACTERS} characters at most"
             )
-        ask = Ask(body.max_price_per_kwh, body.energy_kwh, body.port)
+        ask = Ask(body.max_price_per_kwh, body.energy_kwh, body.port, body.plug and body.plug.strip().lower())
         token, visit = await self._service.join(self._driver(request), ask, repeat_key)
-        return json_response({"token": token} | visit_view(self._service.follower, visit), 201)
+        return json_response({"token": token} | self._view(visit), 201)
 
     async def _watch(self, request: web.Request) -> web.Response:
-        follower, seen = self._service.follower, request.query.get("after")
+        seen = request.query.get("after")
         visit = await self._service.until(
             self._visit(request),
-            lambda each: not seen or visit_view(follower, each)["version"] != seen,
+            lambda each: not seen or self._view(each)["version"] != seen,
             WATCH_S,
         )
         return self._shown(visit)

@@ -7,7 +7,7 @@ the daemon's retained state shows it; a receipt that is missing is asked for.
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from decimal import Decimal
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 from msgspec import Struct
@@ -29,7 +29,7 @@ TOPICS = (
 )
 REPEAT_S = 2
 UNTOLD_S = 60  # for a phone that has missed its answer to ask again
-MOST_KWH = 1000  # a higher reading is a glitch
+MOST_KWH, MOST_KW = 1000, 5000  # a higher reading is a glitch
 
 Message = TypeVar("Message")
 Outgoing = tuple[str, Struct]
@@ -49,6 +49,8 @@ class _Status(Struct):
     id: str | None = None
     leg: int | None = None
     energy_kwh: Decimal | None = None
+    paused: bool = False
+    power_kw: Any = None  # one that cannot be read must not cost the reading
 
 
 class Follower:
@@ -66,6 +68,22 @@ class Follower:
     def assignment(self, visit: Visit) -> Assignment | None:
         found = self.assignments.get(visit.port or 0)
         return found if found and found.id == visit.id else None
+
+    def _charge(self, visit: Visit) -> _Status | None:
+        """The port's last status, if it says that this leg is under way."""
+        status = self.statuses.get(visit.port or 0)
+        is_own = status and status.id == visit.id and status.leg in (None, visit.leg)
+        return status if status and is_own and status.state == visit.state == "charging" else None
+
+    def draw_kw(self, visit: Visit) -> float | None:
+        power_kw = status.power_kw if (status := self._charge(visit)) else None
+        if power_kw is None or type(power_kw) not in (int, float) or not -1 < power_kw < MOST_KW:
+            return None
+        return round(float(max(power_kw, 0)), 1)  # an idle meter may show a little below 0
+
+    def is_paused(self, visit: Visit) -> bool:
+        """By its charger's own word."""
+        return bool((status := self._charge(visit)) and status.paused)
 
     def save(self, visit: Visit) -> None:
         if not visit.is_open:
@@ -226,6 +244,7 @@ class Follower:
                 max_price_per_kwh=ask.max_price_per_kwh,
                 confirm=True,
                 account=visit.account,
+                plug=visit.plug,
             )  # fmt: skip
         elif not (assignment or visit.id in self.queue):
             yield "resend", Resend(visit.id)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from stationd.kiosk.accounts import digest
 from stationd.kiosk.follower import Follower
 from stationd.kiosk.guests import Limits
+from stationd.kiosk.plugs import implied_plug
 from stationd.kiosk.store import Store
 from stationd.kiosk.views import may_defer, retry_after_s
 from stationd.kiosk.visits import Ask, Visit
@@ -146,6 +147,7 @@ class Service:
         visit = Visit(
             f"phone-{secrets.token_hex(6)}", ask, follower.wall_s(), salt, *hashes, driver.account, address
         )
+        visit.plug = ask.plug or implied_plug(offer, ask.port)
         if not self.store.add(visit):
             raise _unavailable()
         return visit

@@ -16,9 +16,13 @@ def signs_page(settings: Settings, words: Words) -> str:
         lines = f"<h1>{escape(heading)}</h1>{code}<p>{escape(text)}</p><p><b>{escape(url)}</b></p>"
         return f'<section class="sign">{lines}</section>\n'
 
+    def heading(port: int) -> str:
+        name, plugs = say(words, "port", port=port), settings.station.equipment_of(port).plugs
+        return say(words, "sign.with_plugs", port=name, plugs=", ".join(plugs)) if plugs else name
+
     url = settings.kiosk.url
     ports = [
-        sign(say(words, "port", port=port), words["sign.port"], f"{url}?port={port}")
+        sign(heading(port), words["sign.port"], f"{url}?port={port}")
         for port in range(1, settings.station.ports + 1)
     ]
     return page(words, settings.station.id, [sign(words["sign.heading"], words["sign.queue"], url), *ports])

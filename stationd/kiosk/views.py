@@ -2,17 +2,20 @@
 
 import hashlib
 from decimal import Decimal
+from typing import TypeVar
 
 from msgspec.structs import replace
 
 from stationd.kiosk.follower import Follower
+from stationd.kiosk.plugs import plug_label, plugs_at
 from stationd.kiosk.visits import Visit
-from stationd.messages import MOST_DEFERS, encode
+from stationd.messages import MOST_DEFERS, Offer, PlugOffer, encode
 from stationd.settings import Settings
 
 View = dict[str, object]
+Offered = TypeVar("Offered", Offer, PlugOffer)
 # Where the daemon cannot say.
-RETRY_S = {"price": 0, "expired": 0, "unavailable": 10, "closed": 900}
+RETRY_S = {"price": 0, "expired": 0, "no_plug": 0, "unavailable": 10, "closed": 900}
 USUAL_RETRY_S = 300
 
 
@@ -20,12 +23,45 @@ def retry_after_s(reason: str, told_s: float | None = None) -> float:
     return RETRY_S.get(reason, USUAL_RETRY_S) if told_s is None else told_s
 
 
-def offer_view(follower: Follower, settings: Settings, port: str | None) -> View:
-    offer = follower.offer if follower.is_online else None
-    if offer and port in [str(each) for each in offer.ready_ports]:
-        offer = replace(offer, wait_s=0, reason="admitted" if offer.reason == "wait" else offer.reason)
-    reason, told_s = (offer.reason, offer.retry_after_s) if offer else ("unavailable", None)
+def _without_wait(offer: Offered) -> Offered:
+    return replace(offer, wait_s=0, reason="admitted" if offer.reason == "wait" else offer.reason)
+
+
+def _offer_for(offer: Offer, port: int | None, plug: str) -> Offer:
+    """For a car that stands at that port, or has that plug."""
+    plugs = plugs_at(offer, port)
+    if port in offer.ready_ports:
+        offer, plugs = _without_wait(offer), [*map(_without_wait, plugs)]
+    offer = replace(offer, plugs=tuple(plugs))
+    if not (plugs and (plug or len(plugs) == 1)):
+        return offer
+    own = next((each for each in plugs if plug in ("", each.plug)), PlugOffer(plug, "no_plug", None, ()))
+    return replace(
+        offer,
+        open=offer.open and own.reason not in ("no_plug", "no_ports"),
+        reason=own.reason,
+        wait_s=own.wait_s,
+        retry_after_s=offer.retry_after_s if own.reason == offer.reason else None,
+    )
+
+
+def _plug_view(settings: Settings, offer: PlugOffer) -> View:
     return {
+        "plug": offer.plug,
+        "label": plug_label(settings.station, offer.plug),
+        "reason": None if offer.reason == "admitted" else offer.reason,
+        "wait_s": offer.wait_s,
+        "ports": offer.ports,
+    }
+
+
+def offer_view(follower: Follower, settings: Settings, port: str | None, plug: str = "") -> View:
+    offer = follower.offer if follower.is_online else None
+    if offer:
+        numbers = {str(each): each for each in range(1, offer.ports + 1)}
+        offer = _offer_for(offer, numbers.get(port or ""), plug)
+    reason, told_s = (offer.reason, offer.retry_after_s) if offer else ("unavailable", None)
+    view: View = {
         "station": settings.station.id,
         "open": bool(offer and offer.open),
         "reason": None if reason == "admitted" else reason,
@@ -39,6 +75,9 @@ def offer_view(follower: Follower, settings: Settings, port: str | None) -> View
         "claim_timeout_s": settings.station.claim_timeout_s,
         "guests": settings.kiosk.guests,
     }
+    if offer and offer.plugs:
+        view["plugs"] = [_plug_view(settings, each) for each in offer.plugs]
+    return view
 
 
 def may_defer(follower: Follower, visit: Visit) -> bool:
@@ -46,7 +85,20 @@ def may_defer(follower: Follower, visit: Visit) -> bool:
     return bool(waiting and waiting.position < len(follower.queue) and visit.defers < MOST_DEFERS)
 
 
-def visit_view(follower: Follower, visit: Visit) -> View:
+def _power_view(follower: Follower, settings: Settings, visit: Visit) -> View:
+    assignment = follower.assignment(visit) if visit.is_open else None
+    granted_kw = assignment.power_kw if assignment else None
+    if granted_kw is None and not (settings.station.max_power_kw or settings.station.equipment):
+        return {}
+    return {
+        "granted_kw": granted_kw,
+        "power_kw": follower.draw_kw(visit),
+        "waits_for_power": granted_kw == 0,
+        "paused": visit.state == "charging" and (granted_kw == 0 or follower.is_paused(visit)),
+    }
+
+
+def visit_view(follower: Follower, settings: Settings, visit: Visit) -> View:
     receipt, assignment = visit.receipt, follower.assignment(visit)
     waiting = follower.queue.get(visit.id) if visit.state == "waiting" else None
     adjustments = list(visit.adjustments.values())
@@ -77,4 +129,7 @@ def visit_view(follower: Follower, visit: Visit) -> View:
         "receipt": receipt,
         "adjustments": adjustments,
     }
+    if visit.plug:
+        view |= {"plug": visit.plug, "plug_label": plug_label(settings.station, visit.plug)}
+    view |= _power_view(follower, settings, visit)
     return view | {"version": hashlib.blake2b(encode(view), digest_size=6).hexdigest()}

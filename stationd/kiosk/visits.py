@@ -13,6 +13,7 @@ class Ask(Struct, frozen=True):
     max_price_per_kwh: float
     energy_kwh: float | None
     port: int | None
+    plug: str | None = None
 
 
 class IdleFee(Struct, frozen=True):
@@ -74,6 +75,7 @@ class Visit(Struct):
     leaves: bool = False
     receipt: Receipt | None = None
     adjustments: dict[str, Adjustment] = {}
+    plug: str | None = None  # the one asked for, or the only one of the port asked for
 
     @property
     def is_open(self) -> bool:

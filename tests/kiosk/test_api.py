@@ -133,6 +133,7 @@ def test_it_faces_the_public(kiosk):
     for body in ({"port": 2}, {"port": 0}, {"energy_kwh": -1}, {"energy_kwh": "5"}):
         assert next(iter(body)) in kiosk.join(body)[1]["error"]
     assert kiosk.join({"pad": "x" * 5000})[0] == 413
+    assert not {"plugs", "plug", "power_kw", "paused"} & {*a.first, *kiosk.ask("GET", "/api/offer")[1]}
     assert "cost" not in json.dumps(kiosk.ask("GET", "/api/offer")[1])
 
     # Ten places: five from one address, whatever it claims to be, and seven in all.

@@ -35,6 +35,12 @@ navigator.vibrate = () => heard.push("vibration");
 const start = OscillatorNode.prototype.start;
 OscillatorNode.prototype.start = function (at) { heard.push("tone"); start.call(this, at); };
 """
+# The page looks again when the phone comes online.
+PASS_TIME = """ms => {
+    const now = Date.now;
+    Date.now = () => now() + ms;
+    dispatchEvent(new Event("online"));
+}"""
 expect.set_options(timeout=60_000)
 
 
@@ -61,7 +67,7 @@ def proxy(tmp_path, kiosk):
             nginx.terminate()
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def browser():
     program = need("chromium", "chromium")
     if not AXE.exists():
@@ -219,3 +225,69 @@ def test_two_drivers_from_a_printed_code_to_their_receipts(kiosk, proxy, charger
         (NAME, 4),
         (None, 2.5),
     }
+    anne.context.close(), guest.context.close()
+
+
+def test_a_driver_picks_a_plug_and_waits_for_power(kiosk, browser, probe):
+    plugs = {1: ["CCS"], 2: ["ccs", "CHAdeMO"], 3: ["Type 2"]}
+    equipment = {port: {"plugs": names} for port, names in plugs.items()}
+    kiosk.open(station={"ports": 3, "max_power_kw": 60, "equipment": equipment})
+    kiosk.report("available", 2)
+    probe.send("power_limit", {"limit_kw": 0})
+    until(lambda: kiosk.ask("GET", "/api/offer?plug=CHAdeMO")[1]["open"])
+    offers = [
+        kiosk.ask("GET", f"/api/offer?{each}")[1] for each in ("port=3", "plug=x", "port=1&plug=chademo")
+    ]
+    assert [each["reason"] for each in offers] == ["no_ports", "no_plug", "no_plug"]
+    assert kiosk.join({"plug": "<b>"}) == (409, {"reason": "no_plug", "retry_after_s": 0})
+    assert [kiosk.join({"plug": each})[0] for each in (" ", 1, "x" * 65)] == [400] * 3
+    at_sign = kiosk.driver({"port": 1})
+    assert probe.expect("arrival", id=at_sign.id)["plug"] == "ccs"
+
+    phone = Phone(browser, site := f"http://127.0.0.1:{kiosk.port}")
+    phone.open(f"{site}/?port=1")
+    phone.shows("Plug: CCS")
+    phone.open(site)
+    phone.press("Join the queue")
+    phone.shows("Choose your plug.")
+    expect(phone.page.locator("#plugs label")).to_have_text(
+        ["CCS no wait", "CHAdeMO no wait", "Type 2 not working now"]
+    )
+    phone.page.get_by_label("Type 2").check()
+    phone.shows("No charger with that plug is working now.", "9-plugs")
+    expect(phone.page.locator("#join")).to_be_disabled()
+    phone.page.get_by_label("CHAdeMO").check()
+    phone.press("Join the queue")
+    phone.shows("Plug in at port 2")
+    own = probe.expect("arrival", plug="chademo")["id"]
+    at_sign.press("leave")
+    expect(phone.page.locator("#hurry")).to_be_hidden()
+    phone.page.evaluate(PASS_TIME, 5000)
+    phone.shows("The port stays yours.", "10-no-power")
+
+    def rings_at(limit_kw, text):
+        phone.page.evaluate("document.body.click(); heard.length = 0")  # a tap ends the ringing
+        probe.send("power_limit", {"limit_kw": limit_kw})
+        probe.expect("port/2/assignment", id=own, power_kw=limit_kw)
+        phone.shows(text)
+        return "vibration" in phone.page.evaluate("heard")
+
+    phone.page.evaluate(PASS_TIME, 60_000)
+    assert rings_at(50, "There is power now. Start within 5 min")
+    assert not rings_at(40, "There is power now.")
+    phone.press("Start")
+    probe.expect("port/2/assignment", id=own, hold=None)
+    kiosk.report("charging", 2, id=own, energy_kwh=1, limit_kw=40, power_kw="much")
+    phone.shows("Up to 40 kW now")
+    kiosk.report("charging", 2, id=own, energy_kwh=2, limit_kw=40, power_kw=37.6)
+    phone.shows("38 kW now", "11-power")
+    kiosk.report("charging", 2, id=own, energy_kwh=2, limit_kw=40, power_kw=0, paused=True)
+    phone.shows("your charge is not over")
+    assert not rings_at(0, "charging goes on by itself")
+    phone.shows("Paused at port 2")
+
+    behind = kiosk.driver({"plug": " CHAdeMO"})
+    assert (behind.first["state"], behind.first["plug"]) == ("waiting", "chademo")
+    kiosk.report("faulted", 2, id=own, energy_kwh=2)
+    phone.shows("No charger with your plug is working now.")
+    assert phone.faults == []

@@ -1,6 +1,7 @@
 """Statements, words, and the files that the kiosk keeps."""
 
 import csv
+import json
 import re
 import sqlite3
 from contextlib import closing
@@ -10,10 +11,12 @@ import pytest
 
 from stationd.errors import SettingsError, StationError
 from stationd.kiosk.accounts import Accounts
+from stationd.kiosk.follower import Follower
+from stationd.kiosk.signs import signs_page
 from stationd.kiosk.store import KIOSK_DATABASE, open_store
 from stationd.kiosk.words import read_words
 from tests.desk import Desk
-from tests.support import ROOT, command, settings_text
+from tests.support import ROOT, command, make_settings, settings_text
 
 FORMATS = Path(__file__).with_name("formats")
 
@@ -101,3 +104,38 @@ def test_format_1_opens_whole(tmp_path):
         assert sorted(each.state for each in store.open.values()) == ["charging", "waiting"]
         closed = store.find("id", "phone-662303d289b9")
         assert [float(each.amount) for each in (closed.receipt, *closed.adjustments.values())] == [4, 2]
+        assert {(each.plug, each.ask.plug) for each in (closed, *store.open.values())} == {(None, None)}
+    assert (tmp_path / "kiosk.sqlite3.format-1").exists()
+
+
+@pytest.fixture
+def format_2(tmp_path):
+    """formats/2.sql is as that format's release wrote it, and is never to be made again."""
+    with closing(sqlite3.connect(tmp_path / KIOSK_DATABASE.name)) as connection:
+        connection.executescript((FORMATS / "2.sql").read_text())
+    with open_store(tmp_path) as store:
+        yield store
+
+
+def test_format_2_opens_whole(format_2):
+    assert [(each.state, each.plug, each.ask.plug) for each in format_2.open.values()] == [
+        ("waiting", "chademo", "chademo")
+    ] * 2
+
+
+def test_a_change_of_power_writes_nothing_and_asks_for_nothing(format_2, monkeypatch):
+    follower, written = Follower(format_2, lambda: 0, lambda _: None), []
+    follower.set_online(True)
+    monkeypatch.setattr(format_2, "save", written.append)
+    for port, visit_id in enumerate(format_2.open, 1):
+        for power_kw in (0, 60, 30, 0, 45):
+            assignment = {"id": visit_id, "leg": 2, "hold": True, "power_kw": power_kw}
+            follower.hear(f"port/{port}/assignment", json.dumps(assignment).encode())
+    assert [each.port for each in written] == [1, 2]  # the calls
+    assert follower.due(0) == []
+
+
+def test_a_ports_sign_names_its_plugs():
+    settings = make_settings(station={"equipment": {1: {"plugs": ["CCS", "Type 2"]}}})
+    headings = re.findall("<h1>(.*?)</h1>", signs_page(settings, read_words(None)))
+    assert headings == ["Charge here", "Port 1: CCS, Type 2", "Port 2"]

@@ -1,5 +1,7 @@
 // The driver's page. All of its words come from words.json, and all text goes in as text.
 
+import { chosenPlug, forPlug, showPlugs } from "./plugs.js";
+import { followPower, powerText } from "./power.js";
 import { allowRinging, canRing, hush, keepAwake, ring } from "./ring.js";
 import { date, idleText, kwh, minutes, money, number, rate, receiptLines, refusalText, say, when, words } from "./text.js";
 
@@ -10,7 +12,7 @@ const $ = (id) => document.getElementById(id);
 const sleep = (ms) => new Promise((done) => setTimeout(done, ms));
 const query = new URLSearchParams(location.search);
 
-let offer, account, visit, refusal, screen, turn;
+let offer, account, visit, refusal, screen, turn, power;
 let token, joining, watching = new AbortController(), isLost = false, isBusy = false;
 
 // Without storage, as in some private windows, the address bar keeps the token.
@@ -36,12 +38,13 @@ const mayJoin = () => offer.guests || Boolean(account?.name);
 
 const screens = {
   offer() {
-    const { price_per_kwh: price, currency, reason } = offer;
+    const { price_per_kwh: price, currency, plugs = [] } = offer, { reason, wait_s } = forPlug(offer);
+    put("only-plug", plugs.length === 1 ? say("plug.only", { plug: plugs[0].label }) : "");
     $("terms").hidden = price === null;
     put("price", price === null ? "" : rate(price, currency));
     put("unit", say(offer.vat_percent ? "offer.unit_with_vat" : "offer.unit"));
-    const wait = offer.wait_s ? say("offer.wait", { when: when(offer.wait_s) }) : say("offer.no_wait");
-    put("offer-wait", reason ? "" : wait);
+    const wait = wait_s ? say("offer.wait", { when: when(wait_s) }) : say("offer.no_wait");
+    put("offer-wait", reason || plugs.length > 1 ? "" : wait); // each plug shows its own
     put("offer-idle", idleText(offer));
     $("by-money").hidden = !price;
     const kind = $("form").elements.kind.value;
@@ -49,15 +52,17 @@ const screens = {
     put("amount-label", kind === "money" ? say("offer.money_label", { currency }) : say("offer.energy_label"));
     put("join", say(joining ? "offer.joining" : "offer.join"));
     $("form").hidden = !mayJoin();
-    $("join").disabled = Boolean(joining) || !offer.open || isLost;
+    $("join").disabled = Boolean(joining) || !forPlug(offer).open || isLost;
     put("account", account?.name ? say("offer.account", account) : "");
     return namedPort() ? say("offer.heading_at_port", { port: namedPort() }) : say("offer.heading");
   },
 
   waiting() {
     put("position", visit.position ?? "…");
-    const wait = visit.wait_s === null ? say("waiting.no_ports") : say("waiting.wait", { when: when(visit.wait_s || 1) });
+    const down = say(visit.plug ? "waiting.plug_down" : "waiting.no_ports");
+    const wait = visit.wait_s === null ? down : say("waiting.wait", { when: when(visit.wait_s || 1) });
     put("wait", visit.position ? wait : "");
+    put("own-plug", visit.plug ? say("waiting.plug", { plug: visit.plug_label }) : "");
     $("cut-off").hidden = !visit.energy_kwh;
     $("again").hidden = !visit.asked_port || Boolean(visit.energy_kwh);
     $("sound").hidden = canRing();
@@ -68,8 +73,11 @@ const screens = {
 
   called() {
     put("port", say("port", visit));
-    put("steps", visit.starting ? say("called.starting") : say("called.steps", visit));
-    put("hurry", offer ? say("called.hurry", { minutes: minutes(offer.claim_timeout_s) }) : "");
+    const starting = power.isLacking ? "called.started_no_power" : "called.starting";
+    put("steps", say(visit.starting ? starting : "called.steps", visit));
+    const hurry = power.wasLacking ? "called.power_came" : "called.hurry";
+    put("hurry", offer && !visit.waits_for_power ? say(hurry, { minutes: minutes(offer.claim_timeout_s) }) : "");
+    put("no-power", power.isLacking && !visit.starting ? say("called.no_power") : "");
     $("start").disabled = visit.starting;
     return say("called.heading");
   },
@@ -79,9 +87,12 @@ const screens = {
     put("energy", say("kwh", { energy: number(visit.energy_kwh, { minimumFractionDigits: 1, maximumFractionDigits: 1 }) }));
     put("so-far", say("charging.so_far", { amount: money(visit.amount, currency), price: rate(visit.price_per_kwh, currency) }));
     const until = target ? say("charging.target", { energy: kwh(target, 1) }) : say("charging.full");
-    put("until", visit.leaving ? say("leaving") : until);
-    put("charging-idle", idleText(visit));
-    return say("charging.heading", visit);
+    const isPaused = visit.paused && !visit.leaving;
+    const pause = say(visit.waits_for_power ? "charging.no_power" : "charging.paused");
+    put("power", isPaused ? "" : powerText(visit));
+    put("until", visit.leaving ? say("leaving") : isPaused ? pause : until);
+    put("charging-idle", isPaused ? "" : idleText(visit)); // a pause owes no fee
+    return say(isPaused ? "charging.paused_heading" : "charging.heading", visit);
   },
 
   closed() {
@@ -113,7 +124,9 @@ function render() {
   $("lost").hidden = !(isLost || (token && visit && !visit.online));
   if (!next) return;
   if (next !== screen && screen) refusal = null;
-  const standing = next === "offer" && (mayJoin() ? offer.reason && offer : { reason: "account" });
+  if (next === "offer") showPlugs(offer.plugs);
+  power = followPower(token && visit, render);
+  const standing = next === "offer" && (mayJoin() ? forPlug(offer).reason && forPlug(offer) : { reason: "account" });
   put("notice", refusal || standing ? refusalText(refusal || standing) : "");
   $("notice").hidden = !(refusal || standing);
   const heading = screens[next]();
@@ -122,7 +135,7 @@ function render() {
   document.title = next === "offer" ? say("title", offer) : next === "called" ? `${say("port", visit)}: ${heading}` : heading;
   for (const button of document.querySelectorAll(".leave")) button.disabled = Boolean(visit?.leaving);
 
-  const nextTurn = next === "called" && !visit.starting && !visit.leaving ? visit.port : null;
+  const nextTurn = next === "called" && !visit.starting && !visit.leaving ? `${visit.port} ${power.longWaits}` : null;
   if (nextTurn !== turn) (turn = nextTurn) ? ring() : hush();
   keepAwake(next === "waiting" || next === "called");
   if (next === screen) return;
@@ -215,6 +228,7 @@ async function join(request) {
   }
   if (answer?.ok) adopt(answer.body.token, answer.body);
   else refusal = { reason: "unavailable", ...answer?.body, until: Date.now() + 30_000 };
+  if (refusal?.reason === "no_ports" && request.body.plug) refusal.reason = "plug_down";
   stored("joining", (joining = null));
   scrollTo(0, 0);
   await lookAround();
@@ -252,10 +266,19 @@ function saveReceipt() {
 }
 
 function listen() {
-  $("form").onchange = render;
+  $("form").onchange = ({ target }) => {
+    if (target.name === "plug") refusal = null; // it was about another plug, or the lack of one
+    render();
+  };
   $("form").onsubmit = (event) => {
     event.preventDefault();
-    const energy_kwh = wantedKwh();
+    const energy_kwh = wantedKwh(), plug = chosenPlug();
+    if (offer.plugs?.length > 1 && !plug) {
+      refusal = { text: say("plug.choose") };
+      $("plugs").querySelector("input").focus({ preventScroll: true });
+      scrollTo(0, 0);
+      return render();
+    }
     if (energy_kwh !== null && !(energy_kwh > 0 && energy_kwh < 1e9)) {
       refusal = { text: say("offer.bad_amount") };
       $("amount").focus({ preventScroll: true });
@@ -263,7 +286,7 @@ function listen() {
       return render();
     }
     const key = [...crypto.getRandomValues(new Uint8Array(16))].map((byte) => byte.toString(16).padStart(2, "0")).join("");
-    join({ key, at: Date.now(), body: { max_price_per_kwh: offer.price_per_kwh, energy_kwh, port: namedPort() } });
+    join({ key, at: Date.now(), body: { max_price_per_kwh: offer.price_per_kwh, energy_kwh, port: namedPort(), plug } });
   };
   $("start").onclick = () => press("POST", "/start");
   $("defer").onclick = () => press("POST", "/defer");

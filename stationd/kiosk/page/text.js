@@ -5,6 +5,7 @@ export const words = {};
 export const say = (key, values) => words[key].replace(/\{(\w+)\}/g, (_, name) => values[name]);
 export const number = (value, options) => new Intl.NumberFormat(words.language, options).format(value);
 export const kwh = (value, digits = 3) => number(value, { maximumFractionDigits: digits });
+export const kw = (value) => number(value, { maximumFractionDigits: value < 10 ? 1 : 0 });
 export const money = (value, currency, more) => number(value, { style: "currency", currency, ...more });
 export const rate = (value, currency) => money(value, currency, { maximumFractionDigits: 9 });
 export const minutes = (seconds) => number(Math.floor(seconds / 6) / 10);
