@@ -5,7 +5,8 @@ from rich.table import Table
 from rich.text import Text
 
 from stationd.core.learning.report import Lessons
-from stationd.messages import ChargerInfo, Plan
+from stationd.messages import ChargerInfo, Plan, PlugOffer, Waiting
+from stationd.web.power import SitePower
 from stationd.web.status import Earnings, PortView, Status
 
 _COLOURS = {"available": "green", "charging": "cyan", "faulted": "red", "offline": "red", "unknown": "red"}
@@ -25,6 +26,8 @@ def minutes(duration_s: float | None) -> str:
 
 def _plan_rows(plan: Plan, currency: str) -> list[tuple[str, str]]:
     cost = f"energy costs {plan.energy_cost_per_kwh:.3f} ({plan.cost_source})"
+    if plan.peak_cost_per_kwh:
+        cost += f", and {plan.peak_cost_per_kwh:g} for the peak"
     if not plan.open:
         return [("Price", f"closed; {cost}")]
     rule = plan.policy
@@ -55,6 +58,50 @@ def _learning(learning: Lessons) -> Table:
 def _earnings(earnings: Earnings, currency: str) -> str:
     sales = f"{earnings.visits} visits, {earnings.energy_kwh:.1f} kWh"
     return f"profit {earnings.profit:.2f} {currency}, cash margin {earnings.margin:.2f}; {sales}"
+
+
+def _kw(power_kw: float) -> str:
+    return f"{round(power_kw, 1):g} kW"
+
+
+def _power_rows(power: SitePower, currency: str) -> list[tuple[str, str]]:
+    text = f"{_kw(power.in_use_kw)} in use"
+    if power.limit_kw is not None and power.max_kw:
+        text += f" of {_kw(power.limit_kw)}"
+        text += f", lowered from {_kw(power.max_kw)}" * (power.limit_kw < round(power.max_kw, 3))
+    if ports := ", ".join(map(str, power.unmeasured_ports)):
+        counted = "not counted" if power.limit_kw is None else "counted as what is kept"
+        text += f"; not measured at port {ports}, and {counted}"
+    if power.month_peak_kw is None:
+        return [("Power", text)]
+    cost = "" if power.month_peak_cost is None else f", which costs {power.month_peak_cost:.2f} {currency}"
+    return [("Power", text), ("Peak", f"{_kw(power.month_peak_kw)} this month{cost}")]
+
+
+def _plug(offer: PlugOffer) -> str:
+    if offer.reason == "admitted":
+        return f"{offer.plug}: {f'wait {minutes(offer.wait_s)}' if offer.wait_s else 'no wait'}"
+    return f"{offer.plug}: {'no port works' if offer.reason == 'no_ports' else f'refused ({offer.reason})'}"
+
+
+def _waiting(car: Waiting) -> str:
+    plug = f"{printable(car.plug)}, " if car.plug else ""
+    return f"{printable(car.id)} ({plug}{minutes(car.wait_s)})"
+
+
+def _equipment(port: PortView) -> Text:
+    facts = ["/".join(port.plugs or ())]
+    if power := port.power:
+        facts.append(f"rated {_kw(power.max_kw)}" if power.max_kw else "")
+        if port.id is not None and power.granted_kw is not None:
+            facts.append(f"granted {_kw(power.granted_kw)}" if power.granted_kw else "granted no power")
+        if power.kept_kw and power.kept_kw != power.granted_kw:
+            facts.append(f"{_kw(power.kept_kw)} kept")
+        facts.append("" if power.drawn_kw is None else f"draws {_kw(power.drawn_kw)}")
+    line = Text(", ".join(filter(None, facts)))
+    if power and power.limit_overdue:
+        line.append("; limit not confirmed, or not kept to", "red")
+    return line
 
 
 def _port(port: PortView) -> Text:
@@ -97,13 +144,17 @@ def render(status: Status) -> RenderableType:
         ("Today", _earnings(status.today, status.currency)),
         ("In all", _earnings(status.total, status.currency)),
     ]
+    rows += _power_rows(status.power, status.currency) if status.power else []
+    rows += [("Plugs", "; ".join(map(_plug, status.plugs)))] if status.plugs else []
     for name, text in rows:
         table.add_row(name, Text(text))
     for port in status.ports:
         table.add_row(f"Port {port.port}", _port(port))
+        if equipment := _equipment(port):
+            table.add_row("", equipment)
     for charger in {port.charger.id: port.charger for port in status.ports if port.charger}.values():
         table.add_row("Charger", _charger(charger, status.ports))
-    cars = [f"{printable(car.id)} ({minutes(car.wait_s)})" for car in status.queue[:_MOST_WAITING]]
+    cars = [_waiting(car) for car in status.queue[:_MOST_WAITING]]
     cars += [f"and {more} more"] if (more := len(status.queue) - len(cars)) else []
     table.add_row("Queue", Text(", ".join(cars) or "empty"))
     if status.learning:

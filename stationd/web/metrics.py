@@ -18,6 +18,7 @@ from stationd.daemon.engine import Engine
 from stationd.daemon.host import Timings
 from stationd.daemon.inbound import KINDS
 from stationd.messages import CostSource, Outcome, PortState, Reason
+from stationd.web.power import port_power, shows_power, site_power
 from stationd.web.status import damaged_files
 
 Number = float | Decimal | None
@@ -99,6 +100,7 @@ def _plan(engine: Engine) -> Iterator[Metric]:
     yield _each("cost_source", "1 for where the cost comes from.", "source", get_args(CostSource), source)  # type: ignore[arg-type]
     if (plan := station.plan) is None:
         return
+    peak_cost_per_kwh = plan.peak_cost_per_kwh or 0 if station.state.rules.tariff.peak_per_kw_month else None
     yield _one("plan_open", "1 while the plan sells.", plan.open, policy=plan.policy)
     for name, text, value in (
         ("plan_ports", "The ports that the plan counts on.", plan.ports),
@@ -114,10 +116,45 @@ def _plan(engine: Engine) -> Iterator[Metric]:
     for name, text, value in (
         ("plan_price_per_kwh", "The posted price, VAT included.", plan.price_per_kwh),
         ("plan_energy_cost_per_kwh", "The all-in cost of energy.", plan.energy_cost_per_kwh),
+        ("plan_peak_cost_per_kwh", "What a kWh adds to the cost of the peak.", peak_cost_per_kwh),
         ("plan_margin_per_second", "The predicted cash margin.", plan.margin_per_hour / 3600),
         ("plan_profit_per_second", "The predicted profit.", plan.profit_per_hour / 3600),
     ):
         yield _one(name, text, value, currency=currency)
+
+
+def _watts(power_kw: float | None) -> float | None:
+    return None if power_kw is None else round(power_kw * 1000)
+
+
+def _power(engine: Engine) -> Iterator[Metric]:
+    station = engine.station
+    site, is_shown = site_power(station), shows_power(station)
+    for name, text, power_kw in (
+        ("power_limit_watts", "The limit in force.", site.limit_kw),
+        ("power_configured_limit_watts", "The limit of the settings.", site.max_kw),
+        ("power_in_use_watts", "What the ports draw together.", site.in_use_kw if is_shown else None),
+        ("power_month_peak_watts", "The month's highest mean power over a period.", site.month_peak_kw),
+    ):
+        yield _one(name, text, _watts(power_kw))
+    currency = station.state.rules.station.currency
+    yield _one("power_month_peak_cost", "What that peak costs.", site.month_peak_cost, currency=currency)
+    shown = station.dispatcher.ports.shown if is_shown else []
+    ports = [({"port": str(port.number)}, port_power(station, port)) for port in shown]
+    for name, text in (
+        ("granted", "The power in each port's assignment."),
+        ("kept", "What each port might be drawing, and no other can have."),
+        ("drawn", "What each port's charger says that it draws."),
+    ):
+        samples: list[tuple[dict[str, str], Number]] = [
+            (labels, _watts(getattr(power, f"{name}_kw"))) for labels, power in ports
+        ]
+        yield _family(f"port_power_{name}_watts", text, samples)
+    yield _family(
+        "port_limit_overdue",
+        "1 while a charger is late to confirm its limit, or does not keep to it.",
+        [(labels, power.limit_overdue) for labels, power in ports if station.sharing],
+    )
 
 
 def _learning(engine: Engine) -> Iterator[Metric]:
@@ -169,7 +206,9 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         families = [
-            family for part in (_traffic, _money, _plan, _learning, _health) for family in part(self._engine)
+            family
+            for part in (_traffic, _money, _plan, _power, _learning, _health)
+            for family in part(self._engine)
         ]
         for collector in (self.solve_seconds, self.decision_seconds, self._process):
             families += collector.collect()

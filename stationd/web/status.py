@@ -3,14 +3,16 @@
 from datetime import datetime
 from decimal import Decimal
 
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
+from msgspec.structs import replace
 
 from stationd.core.billing import Money
 from stationd.core.learning.report import Lessons, lessons
 from stationd.core.ports import Port
 from stationd.daemon.engine import Engine
-from stationd.messages import ChargerInfo, Plan, Reason, Waiting
+from stationd.messages import ChargerInfo, Plan, PlugOffer, Reason, Waiting
 from stationd.storage.database import DATABASE
+from stationd.web.power import PortPower, SitePower, port_power, shows_power, site_power
 
 # For how long something that is over stays among the problems.
 SET_ASIDE_SHOWS_S, LOST_SESSION_SHOWS_S = 86_400, 3600
@@ -34,6 +36,9 @@ class PortView(Struct):
     plugged_id: str | None = None  # the visit whose car is known to stand there
     no_shows: int = 0  # in a row
     charger: ChargerInfo | None = None
+    # Left out where the settings do not speak of them, as are the last two of Status.
+    plugs: list[str] | UnsetType = UNSET
+    power: PortPower | UnsetType = UNSET
 
 
 class Earnings(Struct):
@@ -68,6 +73,8 @@ class Status(Struct):
     today: Earnings
     total: Earnings
     learning: Lessons | None = None  # None while it is off
+    plugs: list[PlugOffer] | UnsetType = UNSET
+    power: SitePower | UnsetType = UNSET
 
 
 def damaged_files(engine: Engine) -> list[str]:
@@ -108,7 +115,8 @@ def _earnings(money: Money) -> Earnings:
 
 
 def _port_view(engine: Engine, port: Port) -> PortView:
-    visit = engine.station.state.visits[port.visit_id] if port.visit_id else None
+    station = engine.station
+    visit = station.state.visits[port.visit_id] if port.visit_id else None
     return PortView(
         port=port.number,
         state=port.state or "unknown",
@@ -119,11 +127,27 @@ def _port_view(engine: Engine, port: Port) -> PortView:
         plugged_id=port.plugged_id,
         no_shows=port.no_shows,
         charger=engine.inbound.chargers.get(port.number),
+        plugs=sorted(station.state.rules.station.equipment_of(port.number).plug_names) or UNSET,
+        power=port_power(station, port) if shows_power(station) else UNSET,
     )
 
 
+def _is_unavailable(engine: Engine) -> bool:
+    return bool(engine.storage_error) or engine.publisher.mqtt is None
+
+
+def plug_offers(engine: Engine) -> list[PlugOffer]:
+    """What the next car with each plug would be told."""
+    if not engine.station.state.rules.station.plugs:
+        return []
+    offers = engine.station.offer(engine.now().steady_s).plugs
+    if _is_unavailable(engine):
+        return [replace(each, reason="unavailable", wait_s=None) for each in offers]
+    return list(offers)
+
+
 def next_car(engine: Engine) -> NextCar:
-    if engine.storage_error or engine.publisher.mqtt is None:
+    if _is_unavailable(engine):
         return NextCar(False, "unavailable", None, None)
     verdict, wait_s = engine.station.judge(engine.station.planned_kwh, None, engine.now().steady_s)
     return NextCar(verdict.reason == "admitted", verdict.reason, wait_s, verdict.retry_after_s)
@@ -150,4 +174,6 @@ def status(engine: Engine) -> Status:
         today=_earnings(today),
         total=_earnings(state.totals.money),
         learning=lessons(station),
+        plugs=plug_offers(engine) or UNSET,
+        power=site_power(station) if shows_power(station) else UNSET,
     )

@@ -2,11 +2,13 @@
 
 import asyncio
 import json
+import os
 import threading
 import urllib.request
 from concurrent.futures import Future
 from contextlib import AsyncExitStack
 from datetime import datetime
+from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -19,6 +21,7 @@ from stationd.settings.hosts import Http
 from stationd.web import routes
 from stationd.web.metrics import Metrics
 from stationd.web.page import forecast, views
+from tests.kiosk.test_browser import AXE
 from tests.support import make_settings, need, until
 
 WALL, PHONE = {"width": 1920, "height": 1080}, {"width": 360, "height": 640}
@@ -104,6 +107,15 @@ def page(browser):
     yield page
     page.close()
     assert faults == []
+
+
+def overflowing(page):
+    return page.eval_on_selector_all(
+        "html, section, ol, #ports:not(.many) li, .many b, #forecast li",
+        """all => all.filter(e => e.scrollWidth > e.clientWidth + 1
+            || e.scrollHeight > e.clientHeight + 1 && (innerWidth > 800 || e.tagName != "HTML")
+        ).map(e => e.id || e.tagName)""",
+    )
 
 
 def busy(new_site):
@@ -199,13 +211,41 @@ def test_it_fits_a_wall_and_a_phone(new_site, page, monkeypatch, ports, cars):
         page.set_viewport_size(size)
         page.goto(site.url + path)
         expect(page.locator("#ports li")).to_have_count(ports)
-        overflowing = page.eval_on_selector_all(
-            "html, section, ol, #ports:not(.many) li, .many b, #forecast li",
-            """all => all.filter(e => e.scrollWidth > e.clientWidth + 1
-                || e.scrollHeight > e.clientHeight + 1 && (innerWidth > 800 || e.tagName != "HTML")
-            ).map(e => e.id || e.tagName)""",
-        )
-        assert overflowing == [], (path, size)
+        assert overflowing(page) == [], (path, size)
+
+
+def test_plugs_and_power_show_on_a_wall_and_a_phone(new_site, page):
+    if not AXE.exists():
+        pytest.skip("needs npm's axe-core: run  npm ci --prefix tests/ocpp")
+    equipment = {
+        1: {"max_power_kw": 150, "plugs": ["CCS"]},
+        2: {"max_power_kw": 50, "min_power_kw": 20, "plugs": ["CCS", "CHAdeMO"]},
+        3: {"max_power_kw": 22, "plugs": ["Type 2"]},
+    }
+    site = new_site(station={"ports": 4, "max_power_kw": 120, "equipment": equipment})
+    site.fill(2, [])
+    site.send("power_limit", limit_kw=18)
+    for name, plug in (("ABC-123", "ccs"), ("XYZ-789", "chademo"), ("DEF-456", "ccs")):
+        site.send("arrival", id=name, energy_kwh=25, plug=plug)
+    site.send("port/1/status", state="charging", id="ABC-123", energy_kwh=0, limit_kw=18, power_kw=16.6)
+    site.send("port/4/status", state="occupied")  # it names no plugs, so it takes any
+    site.send("arrival", id="GHI-000", energy_kwh=25, plug=MARKUP)
+    site.send("port/4/status", state="faulted")
+    assert "alert(1)" not in site.get("/live.json")
+    for name, path, size in (("wall", "/", WALL), ("phone", "/operator", PHONE)):
+        page.set_viewport_size(size)
+        page.goto(site.url + path)
+        expect(page.locator("#in-use")).to_have_text("17 of 18 kW in use, lowered from 120")
+        expect(page.locator("#ports .draw")).to_have_text(["17 of 18 kW", "Awaits power", "", ""])
+        expect(page.locator("#ports li").nth(1)).to_contain_text("CCS · CHAdeMO50 kW port")
+        expect(page.locator("#queue .plug")).to_have_text(["CCS"])
+        expect(page.locator("#plugs li").last).to_have_text("Type 2 Not working")
+        if folder := os.environ.get("KIOSK_SCREENS"):
+            page.screenshot(path=Path(folder) / f"{name}.png", full_page=True)
+        assert overflowing(page) == [], name
+        if size is WALL:
+            page.evaluate(AXE.read_text())
+            assert [each["id"] for each in page.evaluate("axe.run()")["violations"]] == []
 
 
 def test_the_forecast_follows_the_cost_through_the_end_of_summer_time(new_site):

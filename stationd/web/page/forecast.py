@@ -28,8 +28,8 @@ class Hour(NamedTuple):
     is_guess: bool  # the feed does not reach this far yet
 
 
-def _hour_problem(station: Station, start_s: float) -> tuple[Problem, bool]:
-    """The hour at the mean of its quarters' costs and traffic, and whether that cost is a guess."""
+def _hour_problem(station: Station, start_s: float) -> tuple[Problem, float, bool]:
+    """The hour at its quarters' mean cost and traffic; that cost less the peak's; whether it is a guess."""
     quarters = [station.plan_request_at(start_s + offset_s) for offset_s in range(0, 3600, 900)]
     problem = replace(
         quarters[0].problem,
@@ -37,7 +37,8 @@ def _hour_problem(station: Station, start_s: float) -> tuple[Problem, bool]:
         arrivals_per_hour=fmean(each.problem.arrivals_per_hour for each in quarters),
     )
     has_feed = station.state.tariff.messages > 0
-    return problem, has_feed and any(each.cost_source != "feed" for each in quarters)
+    cost_per_kwh = problem.energy_cost_per_kwh - fmean(each.peak_cost_per_kwh for each in quarters)
+    return problem, cost_per_kwh, has_feed and any(each.cost_source != "feed" for each in quarters)
 
 
 class Forecast:
@@ -65,7 +66,7 @@ class Forecast:
             while engine.awaits_plan:  # noqa: ASYNC110  # the plan for now goes first
                 await asyncio.sleep(0.2)
             started_s, start_s = time.monotonic(), this_hour.timestamp() + 3600 * ahead
-            problem, is_guess = _hour_problem(engine.station, start_s)
+            problem, cost_per_kwh, is_guess = _hour_problem(engine.station, start_s)
             if (key := encode(problem)) not in solved:
                 known = self._solved
                 answer = known[key] if key in known else await asyncio.wrap_future(solve_aside(problem))
@@ -75,7 +76,7 @@ class Forecast:
                     break
                 solved[key] = answer
             start = engine.station.calendar.local(start_s)
-            hours.append(Hour(start, solved[key].price_per_kwh, problem.energy_cost_per_kwh, is_guess))
+            hours.append(Hour(start, solved[key].price_per_kwh, cost_per_kwh, is_guess))
             worked_s += time.monotonic() - started_s
         self._hours, self._solved = hours, solved
         await asyncio.sleep(max(LEAST_REST_S, REST_PER_WORK * worked_s))

@@ -1,9 +1,9 @@
 "use strict";
 // Whatever comes from the daemon goes in as text, never as markup.
 
-const EVERY_MS = 2000, PATIENCE_MS = 5000, MANY_PORTS = 18, MOST_ROWS = 300;
+const EVERY_MS = 2000, PATIENCE_MS = 5000, MANY_PORTS = 18, MOST_ROWS = 300, LEAST_SCALE = 0.3, LEGIBLE_SCALE = 0.65;
 const STATES = {
-  available: "Free", called: "Drive in", charging: "Charging", finished: "Finished",
+  available: "Free", called: "Drive in", charging: "Charging", paused: "Paused", finished: "Finished",
   occupied: "Occupied", faulted: "Out of order", offline: "Offline", out_of_service: "Out of service",
 };
 const REFUSALS = {
@@ -21,6 +21,7 @@ function make(tag, className, ...children) {
 // Times come in the station's zone, which need not be the browser's.
 const clock = (iso) => iso.slice(11, 16);
 const percent = (share) => `${Math.round(share * 100)}%`;
+const kw = (power) => power.toLocaleString("en", { maximumFractionDigits: power < 10 ? 1 : 0 });
 const car = (view, name) => (view.operator ? name : `…${name}`);
 
 function duration(seconds) {
@@ -41,6 +42,49 @@ function verdict({ admitted, reason, wait_s, retry_after_s }) {
   if (admitted) return ["yes", "Come in", wait_s >= 1 ? `The wait is about ${duration(wait_s)}` : "No wait"];
   const answer = REFUSALS[reason] ?? "Cannot take cars just now";
   return retry_after_s ? ["soon", answer, `Try again in ${duration(retry_after_s)}`] : ["no", answer, ""];
+}
+
+function plugVerdict({ reason, wait_s }) {
+  if (reason === "admitted") return wait_s >= 1 ? ["soon", duration(wait_s)] : ["yes", "No wait"];
+  if (reason === "no_ports") return ["no", "Not working"];
+  return reason === "gate" || reason === "wait" ? ["soon", "Busy"] : ["no", "Not now"];
+}
+
+function showPlugs({ plugs = [], next_car }) {
+  Object.assign($("#plugs"), { hidden: plugs.length < 2, className: plugs.length > 3 ? "many" : "" });
+  $("#plugs").replaceChildren(...plugs.map((each) => {
+    const [tone, text] = plugVerdict(each);
+    return make("li", tone, make("b", "", each.plug), " ", make("span", "", text));
+  }));
+  if (plugs.length > 1 && next_car.admitted) $("#detail").textContent = ""; // that wait is the luckiest plug's
+}
+
+function showPower({ power }) {
+  $("#power").hidden = !power;
+  if (!power) return;
+  const { in_use_kw: used, limit_kw: limit, max_kw: most, month_peak_kw: peak, is_measured } = power;
+  const doubt = is_measured ? "" : limit === null ? "At least " : "Up to ";
+  const lowered = limit < most ? `, lowered from ${kw(most)}` : "";
+  $("#in-use").textContent = `${doubt}${kw(used)}${limit === null ? "" : ` of ${kw(limit)}`} kW in use${lowered}`;
+  Object.assign($("#power i"), { hidden: limit === null, className: used > 1.05 * limit + 0.5 ? "no" : "charging" });
+  $("#power i").style.setProperty("--used", percent(used && Math.min(used / limit, 1)));
+  $("#peak").textContent = peak === null ? "" : `Month's peak ${kw(peak)} kW`;
+}
+
+function drawText({ state, granted_kw: granted, drawn_kw: drawn }) {
+  if (granted === 0 && (state === "called" || state === "paused")) return "Awaits power";
+  if (drawn !== null) return granted ? `${kw(drawn)} of ${kw(granted)} kW` : `${kw(drawn)} kW`;
+  return granted ? `Up to ${kw(granted)} kW` : "";
+}
+
+// The tile's further lines, at a site whose settings speak of plugs or power.
+function equipmentLines(view, port) {
+  const has = (fact) => view.ports.some(fact);
+  return [
+    view.power && ["draw", drawText(port)],
+    has((each) => each.plugs?.length) && ["about", port.plugs.join(" · ")],
+    has((each) => each.max_kw) && ["about", port.max_kw ? `${kw(port.max_kw)} kW port` : ""],
+  ].filter(Boolean);
 }
 
 function showNow(view) {
@@ -71,31 +115,41 @@ function showForecast(view) {
 function showPorts(view) {
   const count = view.ports.length, many = count > MANY_PORTS, list = $("#ports");
   const inState = (state) => view.ports.filter((port) => port.state === state).length;
-  const rows = many ? Math.ceil(Math.sqrt(count / 2)) : Math.ceil(count / 6), columns = Math.ceil(count / rows);
+  const moreLines = equipmentLines(view, view.ports[0]).length;
+  const rows = many ? Math.ceil(Math.sqrt(count / 2)) : Math.ceil(count / (moreLines > 1 && count > 12 ? 9 : 6));
+  const columns = Math.ceil(count / rows);
   list.className = many ? "many" : "";
   list.style.setProperty("--columns", columns);
-  list.style.setProperty("--scale", many ? Math.min(1.3, 5.8 / rows) : Math.min(2, 5.4 / columns, 2.4 / rows));
-  list.replaceChildren(...view.ports.map(({ port, state, car: name, done }) => {
+  let scale = many ? Math.min(1.3, 5.8 / rows) : Math.min(2, 5.4 / columns, 2.4 / rows);
+  list.style.setProperty("--scale", scale);
+  list.replaceChildren(...view.ports.map((each) => {
+    const { port, state, car: name, done } = each, lines = equipmentLines(view, each);
     const who = name === undefined ? "" : car(view, name);
     const head = make("b", "", port, make("span", "done", done === undefined ? "" : percent(done)));
     const tile = make("li", state, head, make("span", "state", STATES[state]), make("span", "car", who), make("i", ""));
+    tile.lastChild.before(...lines.map(([kind, text]) => make("span", kind, text)));
     tile.style.setProperty("--done", done ?? 0);
-    tile.title = `${STATES[state]} ${who}`;
+    tile.title = [`${STATES[state]} ${who}`, ...lines.map(([, text]) => text).filter(Boolean)].join("\n");
     return tile;
   }));
   $("#ports-note").textContent = `${inState("available")} of ${count} free`;
   const legend = many ? Object.keys(STATES).filter(inState) : [];
   $("#legend").replaceChildren(...legend.map((state) => make("li", state, `■ ${STATES[state]} ${inState(state)}`)));
+  // Plugs and power take room that depends on their names, so there the tiles shrink until they fit.
+  const isCut = (tile) => tile.firstChild.offsetTop < (many ? 0 : tile.clientHeight / 40) || tile.scrollHeight > tile.clientHeight + 1;
+  const losesPlugs = () => !many && [...list.querySelectorAll(".about")].some((line) => line.scrollWidth > line.clientWidth);
+  const isTooLarge = () => (scale > LEAST_SCALE && isCut(list.firstChild)) || (scale > LEGIBLE_SCALE && losesPlugs());
+  while (view.power && isTooLarge()) list.style.setProperty("--scale", (scale *= 0.9));
 }
 
 function showQueue(view) {
-  const row = (kind, place, name, wait) =>
-    make("li", kind, place, make("span", "car", car(view, name)), make("span", "wait", wait));
+  const row = (kind, place, name, wait, plug) =>
+    make("li", kind, place, make("span", "car", car(view, name)), plug ? make("span", "plug", plug) : "", make("span", "wait", wait));
   const called = view.ports.filter((port) => port.state === "called");
   const rows = [
     ...called.map((port) => row("called", "", port.car, `Go to port ${port.port}`)),
-    ...view.queue.map(({ car: name, wait_s }, index) =>
-      row("", make("b", "", index + 1), name, wait_s === null ? "wait unknown" : duration(wait_s))),
+    ...view.queue.map(({ car: name, wait_s, plug }, index) =>
+      row("", make("b", "", index + 1), name, wait_s === null ? "wait unknown" : duration(wait_s), plug)),
   ];
   const list = (shown) => {
     const note = !rows.length ? "Nobody is waiting" : shown < rows.length && `and ${rows.length - shown} more`;
@@ -117,11 +171,12 @@ function showFacts(selector, facts) {
 }
 
 function showOperator(view) {
-  const { plan, today, total, prices_known_ahead_s } = view.operator;
+  const { plan, today, total, prices_known_ahead_s, month_peak_cost } = view.operator;
   const amount = (value, digits) => `${money(view, value, digits)} ${view.currency}`;
   showFacts("#plan", !plan ? {} : {
     "Policy": plan.policy,
     [`Cost a kWh (${plan.cost_source})`]: amount(plan.energy_cost_per_kwh, 4),
+    "Peak's cost a kWh": plan.peak_cost_per_kwh && amount(plan.peak_cost_per_kwh, 4),
     "Prices known for": prices_known_ahead_s && duration(prices_known_ahead_s),
     "Gate": plan.sub_processes && `${plan.sub_processes} in ${duration(plan.spacing_s)}`,
     "Wait limit": plan.wait_limit_s && duration(plan.wait_limit_s),
@@ -138,6 +193,7 @@ function showOperator(view) {
     "Energy cost": amount(today.energy_cost),
     "Wait penalty": amount(today.wait_penalty),
     "Profit, all time": amount(total.profit),
+    "Month's peak costs": month_peak_cost && amount(month_peak_cost),
   });
 }
 
@@ -149,10 +205,12 @@ function show(view) {
   document.documentElement.classList.toggle("operator", Boolean(view.operator));
   document.body.classList.remove("lost");
   $("main").hidden = false;
-  alarm(view.operator?.problems.map((problem) => `Problem: ${problem}.`).join(" ") ?? "");
+  const { problems = [], limit_overdue_ports: overdue = [] } = view.operator ?? {};
+  const limits = overdue.map((port) => `port ${port} does not confirm its power limit, or does not keep to it`);
+  alarm([...problems, ...limits].map((problem) => `Problem: ${problem}.`).join(" "));
   document.title = $("#station").textContent = view.station;
   $("#clock").textContent = clock(view.time);
-  for (const part of [showNow, showForecast, showPorts, showQueue]) part(view);
+  for (const part of [showNow, showPlugs, showForecast, showPower, showPorts, showQueue]) part(view);
   if (view.operator) showOperator(view);
 }
 

@@ -5,10 +5,13 @@ from collections.abc import Callable
 from stationd.core.ports import OUT_OF_ORDER, Port
 from stationd.core.station import Station
 from stationd.daemon.engine import Engine
+from stationd.settings.rules import Site
 from stationd.web.page.forecast import Hour
-from stationd.web.status import next_car, status
+from stationd.web.power import port_power, shows_power, site_power
+from stationd.web.status import Status, next_car, plug_offers, status
 
 View = dict[str, object]
+IDLE_KW = 1  # a charger that draws more has not paused, whatever it was told
 
 
 def tail(visit_id: str) -> str:
@@ -16,17 +19,49 @@ def tail(visit_id: str) -> str:
     return visit_id[len(visit_id) - min(3, len(visit_id) // 2) :].lstrip("-_ ")
 
 
+def _plug_labels(site: Site) -> dict[str, str]:
+    """As the operator first wrote each. Any other name is a sender's own text, and is kept off the wall."""
+    written = [name for each in site.equipment.values() for name in each.plugs or ()]
+    return {name.lower(): name for name in reversed(written)}
+
+
+def _equipment(station: Station, port: Port) -> View:
+    if not shows_power(station):
+        return {}
+    power = port_power(station, port)
+    return {
+        "plugs": station.state.rules.station.equipment_of(port.number).plugs or (),
+        "max_kw": power.max_kw,
+        "granted_kw": power.granted_kw,
+        "drawn_kw": power.drawn_kw,
+    }
+
+
+def _power(station: Station) -> View:
+    power = site_power(station)
+    return {
+        "in_use_kw": power.in_use_kw,
+        "is_measured": not power.unmeasured_ports,
+        "limit_kw": power.limit_kw,
+        "max_kw": power.max_kw,
+        "month_peak_kw": power.month_peak_kw,
+    }
+
+
 def _port(station: Station, port: Port, name: Callable[[str], str]) -> View:
     visit = station.state.visits[port.visit_id] if port.visit_id else None
     view: View = {
         "port": port.number,
         "state": port.shown_state if port.state or not port.in_service else "offline",
+        **_equipment(station, port),
     }
     if visit is None:
         return view
     view["car"] = name(visit.id)
     if port.state not in OUT_OF_ORDER:
         view["state"] = "charging" if visit.charging else "called"
+        if visit.phase == "charging" and view.get("granted_kw") == 0 and (port.draw_kw or 0) < IDLE_KW:
+            view["state"] = "paused"
     if visit.charging and visit.requested_kwh and not visit.fills:
         view["done"] = round(float(1 - visit.owed_kwh / visit.requested_kwh), 2)
     return view
@@ -35,7 +70,8 @@ def _port(station: Station, port: Port, name: Callable[[str], str]) -> View:
 def _view(engine: Engine, hours: list[Hour], name: Callable[[str], str]) -> View:
     station, now = engine.station, engine.now()
     state, plan = station.state, station.plan
-    return {
+    labels = _plug_labels(state.rules.station)
+    view: View = {
         "station": state.rules.station.id,
         "time": station.calendar.local(now.wall_s),
         "currency": state.rules.station.currency,
@@ -49,13 +85,31 @@ def _view(engine: Engine, hours: list[Hour], name: Callable[[str], str]) -> View
         "ports": [_port(station, port, name) for port in station.dispatcher.ports.shown],
         "queue": [
             {"car": name(each.id), "wait_s": each.wait_s}
+            | ({"plug": labels[each.plug]} if each.plug in labels else {})
             for each in station.dispatcher.forecasts.waiting(now.steady_s)
         ],
     }
+    if labels:
+        view["plugs"] = [
+            {"plug": labels[each.plug], "reason": each.reason, "wait_s": each.wait_s}
+            for each in plug_offers(engine)
+        ]
+    if shows_power(station):
+        view["power"] = _power(station)
+    return view
 
 
 def for_drivers(engine: Engine, hours: list[Hour]) -> View:
     return _view(engine, hours, tail)
+
+
+def _power_for_operator(found: Status) -> View:
+    if not found.power:
+        return {}
+    return {
+        "month_peak_cost": found.power.month_peak_cost,
+        "limit_overdue_ports": [each.port for each in found.ports if each.power and each.power.limit_overdue],
+    }
 
 
 def for_operator(engine: Engine, hours: list[Hour]) -> View:
@@ -69,4 +123,5 @@ def for_operator(engine: Engine, hours: list[Hour]) -> View:
             "prices_known_ahead_s": found.prices_known_ahead_s,
             "costs_per_kwh": [hour.energy_cost_per_kwh for hour in hours],
         }
+        | _power_for_operator(found)
     }

@@ -1,0 +1,62 @@
+"""The power of the ports and of the site, as the status, the pages and the metrics all show it."""
+
+from msgspec import Struct
+
+from stationd.core.ports import Port
+from stationd.core.station import Station
+
+
+class PortPower(Struct):
+    max_kw: float | None  # its rating
+    min_kw: float
+    granted_kw: float | None  # these two are None at a site with no limit
+    kept_kw: float | None  # more than the grant, until the charger has confirmed a cut
+    drawn_kw: float | None  # None unless it charges, and says
+    limit_overdue: bool  # it has not confirmed its limit in time, or does not keep to it
+
+
+class SitePower(Struct):
+    in_use_kw: float
+    unmeasured_ports: list[int]  # they count with what is kept for them, or else with nothing
+    limit_kw: float | None  # in force
+    max_kw: float | None  # of the settings
+    month_peak_kw: float | None
+    month_peak_cost: float | None
+
+
+def shows_power(station: Station) -> bool:
+    return bool(station.dispatcher.peak_meter or station.state.rules.station.equipment)
+
+
+def port_power(station: Station, port: Port) -> PortPower:
+    equipment, sharing = station.state.rules.station.equipment_of(port.number), station.sharing
+    return PortPower(
+        max_kw=equipment.max_power_kw,
+        min_kw=equipment.min_power_kw,
+        granted_kw=station.dispatcher.granted_kw(port),
+        kept_kw=sharing.held_w(port) / 1000 if sharing else None,
+        drawn_kw=port.draw_kw,
+        limit_overdue=bool(port.share and port.share.is_overdue),
+    )
+
+
+def _is_unmeasured(port: Port) -> bool:
+    """A charger that falls silent in mid-charge may well go on."""
+    is_cut_off = port.state == "offline" and port.share and port.share.has_drawn
+    return port.draw_kw is None and bool(port.state == "charging" or is_cut_off)
+
+
+def site_power(station: Station) -> SitePower:
+    rules, sharing, meter = station.state.rules, station.sharing, station.dispatcher.peak_meter
+    ports = station.dispatcher.ports.shown
+    unmeasured = [*filter(_is_unmeasured, ports)]
+    kept_kw = sum(map(sharing.held_w, unmeasured)) / 1000 if sharing else 0
+    peak_kw, per_kw = round(meter.month_kw, 3) if meter else None, rules.tariff.peak_per_kw_month
+    return SitePower(
+        in_use_kw=round(kept_kw + sum(port.draw_kw or 0 for port in ports), 3),
+        unmeasured_ports=[port.number for port in unmeasured],
+        limit_kw=sharing.limit_w / 1000 if sharing else None,
+        max_kw=rules.station.max_power_kw,
+        month_peak_kw=peak_kw,
+        month_peak_cost=round(peak_kw * per_kw, 4) if per_kw and peak_kw is not None else None,
+    )
