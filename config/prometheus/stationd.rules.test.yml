@@ -283,3 +283,43 @@ tests:
         exp_samples:
           - {labels: '{alertname="StationdSellingAtALoss", station="a"}', value: 1}
           - {labels: '{alertname="StationdSellingAtALoss", station="b"}', value: 1}
+
+  - name: a charger that goes on ignoring its limit, or was late between two scrapes, and not one that obeys
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_port_limit_overdue{station="a", port="1"}', values: 0 1x59}
+      - {series: 'stationd_port_troubles_total{station="a", trouble="limit_ignored"}', values: 0 1x59}
+      - {series: 'stationd_port_limit_overdue{station="b", port="1"}', values: 0x60}
+      - {series: 'stationd_port_troubles_total{station="b", trouble="limit_unconfirmed"}', values: 0 1x59}
+      - {series: 'stationd_port_limit_overdue{station="c", port="1"}', values: 0x60}
+      - {series: 'stationd_port_troubles_total{station="c", trouble="limit_ignored"}', values: 4x60}
+    promql_expr_test:
+      - eval_time: 5m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdChargerLimitNotKept", station="a"}', value: 1}
+          - {labels: '{alertname="StationdChargerLimitNotKept", station="b"}', value: 1}
+      - eval_time: 50m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdChargerLimitNotKept", station="a"}', value: 1}
+
+  - name: power that stays above the limit, and not a meter's error, a limit just lowered, or a site with none
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_power_in_use_watts{station="a"}', values: 60000x9}
+      - {series: 'stationd_power_limit_watts{station="a"}', values: 120000 45000x8}
+      - {series: 'stationd_power_in_use_watts{station="b"}', values: 123000x9}
+      - {series: 'stationd_power_limit_watts{station="b"}', values: 120000x9}
+      - {series: 'stationd_power_in_use_watts{station="c"}', values: 120000x5 200x3}
+      - {series: 'stationd_power_limit_watts{station="c"}', values: 120000x3 0x5}
+      - {series: 'stationd_power_in_use_watts{station="d"}', values: 500000x9}
+    promql_expr_test:
+      - {eval_time: 3m, expr: *firing, exp_samples: []}
+      - eval_time: 5m
+        expr: *firing
+        exp_samples: &above
+          - {labels: '{alertname="StationdPowerAboveLimit", station="a"}', value: 1}
+      - {eval_time: 9m, expr: *firing, exp_samples: *above}

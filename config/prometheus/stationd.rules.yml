@@ -143,6 +143,25 @@ groups:
           summary: "{{ $labels.station }} refused a charger's status, so a charge may get no bill"
           action: The log has the cause. Mend the charger's messages; or, if its port is not in the settings, switch it off.
 
+      - alert: StationdChargerLimitNotKept
+        # The gauge names the port, and lasts as long as the fault. The counter has what fell between two scrapes.
+        expr: |
+          max_over_time(stationd_port_limit_overdue[30m]) > 0
+            or on (station) increase(stationd_port_troubles_total{trouble=~"limit_ignored|limit_unconfirmed"}[30m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ with $labels.port }}Port {{ . }}{{ else }}A port{{ end }} of {{ $labels.station }} ignored its power limit, or did not confirm it"
+          action: The log says which. Switch on that charger's smart charging, or take the port out of service.
+
+      - alert: StationdPowerAboveLimit
+        # The margin is for the chargers' meters, and the time for a lowered limit to reach them.
+        expr: stationd_power_in_use_watts > 1.05 * stationd_power_limit_watts + 500
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: "The ports of {{ $labels.station }} draw up to {{ $value | humanize }}W, which is above the limit"
+          action: "`stationd status` shows which port is above its grant, or out of reach. Stop that charge at the charger."
+
       - alert: StationdWaitsAbovePlan
         # One rush is no fault, so this takes three hours, ten cars and a wide margin.
         expr: |

@@ -78,6 +78,7 @@ def demo(tmp_path_factory):
     need("prometheus", "prometheus")
     directory = tmp_path_factory.mktemp("demo")
     settings = yaml.safe_load((ROOT / "config" / "hub.yaml").read_text()) | {"http": {"port": free_port()}}
+    settings["station"]["max_power_kw"], settings["tariff"]["peak_per_kw_month"] = 300, 4
     (path := directory / "hub.yaml").write_text(yaml.safe_dump(settings))
     process = Process(directory / "log", "stationd-sim", "demo", "-c", path, "--speed", 2000)
     process.start()
