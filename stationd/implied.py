@@ -1,10 +1,14 @@
 """What the settings alone imply for a day: for `check`, and for a first guess."""
 
-from collections import Counter
+from msgspec.structs import replace
 
 from stationd.core import outlook
 from stationd.core.calendar import Calendar, quarter_end_s
+from stationd.core.events import Now
 from stationd.core.planning import configured_problem, first_offer, situation
+from stationd.core.power.outlook import peak_cost_per_kwh
+from stationd.core.state import State
+from stationd.core.station import Station
 from stationd.model.problem import Problem
 from stationd.model.solver import solve
 from stationd.settings.rules import Rules
@@ -12,24 +16,58 @@ from stationd.settings.rules import Rules
 Day = list[tuple[Problem, float]]  # each situation, and for how many hours it holds
 
 
-def day_from(rules: Rules, wall_s: float) -> Day:
+class FirstPlans:
+    """What a daemon that has learned nothing would ask its solver, with every port at work."""
+
+    def __init__(self, rules: Rules, wall_s: float) -> None:
+        site, self._rules = rules.station, rules
+        is_plain = not (site.max_power_kw or site.has_ratings or rules.tariff.peak_per_kw_month)
+        self._station = station = None if is_plain else Station(State(rules, Now(0, wall_s)))
+        self.port_power_kw = station.plan_request.problem.port_power_kw if station else site.port_power_kw
+
+    def problem(self, wall_s: float, cost_per_kwh: float, arrivals_per_hour: float) -> tuple[Problem, float]:
+        """And the peak's part of its cost."""
+        problem = configured_problem(
+            self._rules, energy_cost_per_kwh=cost_per_kwh, arrivals_per_hour=arrivals_per_hour
+        )
+        if not (station := self._station):
+            return problem, 0
+        problem, forecasts = replace(problem, port_power_kw=self.port_power_kw), station.dispatcher.forecasts
+        # Nothing is known of this month's peak so far. Late in a month, none at all would make each car dear.
+        first_day_s = station.calendar.local(wall_s).replace(day=1).timestamp()
+        car = forecasts.usual_kwh, forecasts.equal_port_kw(None)
+        peak_per_kwh = peak_cost_per_kwh(station.state, station.calendar, problem, first_day_s, *car)
+        return replace(problem, energy_cost_per_kwh=cost_per_kwh + peak_per_kwh), peak_per_kwh
+
+
+def costs_from(rules: Rules, wall_s: float) -> list[float]:
+    """Of energy alone, through the day."""
+    return [cost for cost, _ in _situations(rules, wall_s, rules.station.port_power_kw)]
+
+
+def _situations(rules: Rules, wall_s: float, power_kw: float) -> dict[tuple[float, float], tuple[float, int]]:
+    """For each cost and arrival rate: when it first holds, and for how many seconds in all."""
     calendar, site, end_s = Calendar(rules), rules.station, wall_s + 86400
-    charging_s = first_offer(rules)[1] / site.port_power_kw * 3600
-    stay, seconds = (
-        outlook.stay(charging_s, site.changeover_s, rules.drivers.energy_cv),
-        Counter[tuple[float, float]](),
-    )
+    charging_s = first_offer(rules)[1] / power_kw * 3600
+    stay = outlook.stay(charging_s, site.changeover_s, rules.drivers.energy_cv)
+    found: dict[tuple[float, float], tuple[float, int]] = {}
     while wall_s < end_s:
         cost, rate = (
             situation(rules, wall_s)[0],
             outlook.traffic(calendar, stay, calendar.local(wall_s)).arrivals_per_hour,
         )
         until_s = min(calendar.next_edge_s(wall_s), quarter_end_s(wall_s), end_s)
-        seconds[cost, rate] += round(until_s) - round(wall_s)
+        first_s, length_s = found.get((cost, rate), (wall_s, 0))
+        found[cost, rate] = first_s, length_s + round(until_s) - round(wall_s)
         wall_s = until_s
+    return found
+
+
+def day_from(rules: Rules, wall_s: float) -> Day:
+    plans = FirstPlans(rules, wall_s)
     return [
-        (configured_problem(rules, energy_cost_per_kwh=cost, arrivals_per_hour=rate), length_s / 3600)
-        for (cost, rate), length_s in seconds.items()
+        (plans.problem(first_s, cost, rate)[0], length_s / 3600)
+        for (cost, rate), (first_s, length_s) in _situations(rules, wall_s, plans.port_power_kw).items()
     ]
 
 

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from stationd.cli.base import settings_option
 from stationd.cli.explain import Row, counted, duration, number, plan_rows, price, print_rows
+from stationd.cli.site import site_rows, site_warnings
 from stationd.errors import SettingsError
 from stationd.kiosk.words import read_words
 from stationd.model.problem import Problem
@@ -26,22 +27,25 @@ if TYPE_CHECKING:
 @settings_option
 def check(settings: Settings) -> None:
     """Validate the settings and say what they imply. Needs no broker."""
-    from stationd.core.planning import configured_problem, situation
-    from stationd.implied import day_from, mean_price_per_kwh
+    from stationd.core.planning import situation
+    from stationd.implied import FirstPlans, day_from, mean_price_per_kwh
     from stationd.model.solver import solve
 
     now_s, currency = time.time(), settings.station.currency
     cost, source, rate = situation(settings.rules, now_s)
-    problem = configured_problem(settings.rules, energy_cost_per_kwh=cost, arrivals_per_hour=rate)
+    problem, peak_per_kwh = FirstPlans(settings.rules, now_s).problem(now_s, cost, rate)
     day = day_from(settings.rules, now_s)
     click.echo(f"The settings of station {settings.station.id} are valid.\n")
-    print_rows([_station(settings), _demand(problem, settings), _tariff(settings, day), *_places(settings)])
+    print_rows([_station(settings), *site_rows(settings.rules)])
+    print_rows([_demand(problem, settings), _tariff(settings, now_s), *_places(settings)])
     print_rows([*_idle_fee(settings), *_kiosk(settings)])
     click.echo()
-    print_rows(plan_rows(problem, solve(problem), currency, source))
+    print_rows(plan_rows(problem, solve(problem), settings.station, source, peak_per_kwh))
     click.echo()
     print_rows([_traffic(day, settings)])
     print_rows([_policies(day, currency)])  # apart, since it takes a while at a large station
+    for warning in site_warnings(settings.station):
+        click.echo(f"warning: {warning}.", err=True)
     _warn_of_a_far_price(settings, mean_price_per_kwh(day))
     asyncio.run(_warn_of_unreadable_files(settings.mqtt))
 
@@ -49,8 +53,9 @@ def check(settings: Settings) -> None:
 def _station(settings: Settings) -> Row:
     site = settings.station
     changeover = f", {duration(site.changeover_s)} between cars" if site.changeover_s else ""
+    mean = " on average where nothing caps it" * bool(site.max_power_kw or site.has_ratings)
     return "Station", (
-        f"{counted(site.ports, 'port')} of {number(site.port_power_kw)} kW, "
+        f"{counted(site.ports, 'port')} of {number(site.port_power_kw)} kW{mean}, "
         f"{counted(site.places, 'parking place')}{changeover}; times of day are in {site.timezone}"
     )
 
@@ -91,7 +96,9 @@ def _warn_of_a_far_price(settings: Settings, mean_per_kwh: float | None) -> None
         )
 
 
-def _tariff(settings: Settings, day: "Day") -> Row:
+def _tariff(settings: Settings, now_s: float) -> Row:
+    from stationd.implied import costs_from
+
     tariff, currency = settings.tariff, settings.station.currency
     text = "energy costs what the price feed says"
     if tariff.topic:
@@ -99,7 +106,7 @@ def _tariff(settings: Settings, day: "Day") -> Row:
     if tariff.surcharge_per_kwh:
         text += f", plus {price(tariff.surcharge_per_kwh, currency)}"
     if tariff.schedule:
-        costs = [problem.energy_cost_per_kwh for problem, _ in day]
+        costs = costs_from(settings.rules, now_s)
         text += f"; else what the schedule says ({min(costs):g} to {max(costs):g} in the next 24 hours)"
     return "Tariff", f"{text}; else {price(tariff.fallback_per_kwh, currency)}"
 

@@ -6,6 +6,7 @@ from decimal import Decimal
 import click
 
 from stationd.model.problem import Problem, Solution
+from stationd.settings.rules import Site
 
 Row = tuple[str, str]
 
@@ -73,13 +74,32 @@ def outcome_rows(solution: Solution, currency: str) -> list[Row]:
     ]
 
 
-def plan_rows(problem: Problem, solution: Solution, currency: str, cost_source: str) -> list[Row]:
+def _power_rows(problem: Problem, site: Site) -> list[Row]:
+    if not (site.max_power_kw or site.has_ratings):
+        return []
+    causes = ["the ports' ratings"] * site.has_ratings
+    causes += [f"the limit of {site.max_power_kw:g} kW"] if site.max_power_kw else []
+    power = f"{number(problem.port_power_kw)} kW"
+    return [
+        ("Power", f"with {' and '.join(causes)}, a full site serves as many cars as ports of {power} would")
+    ]
+
+
+def plan_rows(
+    problem: Problem, solution: Solution, site: Site, cost_source: str, peak_per_kwh: float = 0
+) -> list[Row]:
+    """`peak_per_kwh` is the peak's part of the problem's cost."""
+    currency, cost_per_kwh = site.currency, problem.energy_cost_per_kwh
+    if peak_per_kwh:
+        cost_per_kwh = round(cost_per_kwh - peak_per_kwh, 9)
     at_price = " at the observed price" if problem.demand.traffic_answers else ""
     situation = (
         f"{counted(problem.ports, 'port')}, {number(problem.arrivals_per_hour)} arrivals an hour{at_price}, "
-        f"energy at {price(problem.energy_cost_per_kwh, currency)} ({cost_source})"
+        f"energy at {price(cost_per_kwh, currency)} ({cost_source})"
     )
-    rows = [("Plan", f"{problem.admission.policy}, for {situation}")]
+    if peak_per_kwh:
+        situation += f", and {price(peak_per_kwh, currency)} for the month's peak"
+    rows = [("Plan", f"{problem.admission.policy}, for {situation}"), *_power_rows(problem, site)]
     if solution.price_per_kwh is None or solution.energy_kwh is None:
         return [*rows, ("Closed", _why_closed(problem, currency))]
     vat = f" with {problem.pricing.vat_percent:g}% VAT" if problem.pricing.vat_percent else ""

@@ -32,13 +32,14 @@ def solve(
     """Print the best price and admission rule. Needs no broker."""
     from stationd.core import planning
     from stationd.core.events import PlanRequest
+    from stationd.implied import FirstPlans
     from stationd.model import solver
 
-    rules, currency = settings.rules, settings.station.currency
-    cost, source, rate = planning.situation(rules, time.time())
-    problem = planning.configured_problem(
-        rules,
-        energy_cost_per_kwh=cost if energy_cost is None else energy_cost,
+    rules, currency, now_s = settings.rules, settings.station.currency, time.time()
+    cost, source, rate = planning.situation(rules, now_s)
+    problem, peak_per_kwh = FirstPlans(rules, now_s).problem(
+        now_s,
+        cost_per_kwh=cost if energy_cost is None else energy_cost,
         arrivals_per_hour=rate if arrivals_per_hour is None else arrivals_per_hour,
     )
     if energy_cost is not None:
@@ -57,14 +58,13 @@ def solve(
         solution = solver.solve(problem)
 
     if as_json:
-        document = asdict(planning.plan_message(PlanRequest(problem, source), solution))
+        document = asdict(planning.plan_message(PlanRequest(problem, source, None, peak_per_kwh), solution))
         if really:
             document["exact"] = {name: getattr(really, name) for name in _PREDICTIONS}
         print_json(document)
         return
-    explain.print_rows(
-        explain.plan_rows(problem, solution, currency, source if energy_cost is None else "given")
-    )
+    named_source = source if energy_cost is None else "given"
+    explain.print_rows(explain.plan_rows(problem, solution, rules.station, named_source, peak_per_kwh))
     if really and really.open:
         click.echo("\nThose are the paper's predictions. By the exact model, the same plan gives:")
         best = f"{solver.solve(problem).profit_per_hour:,.2f} {currency} an hour, with --model exact"
