@@ -24,15 +24,17 @@ STATUSES = {topic for topic in PORTS if topic.endswith("status")}
 NEWS = {"decision", "receipt", "adjustment", "availability", *(PORTS - STATUSES)}
 COMMANDS = {"command", "command_result"}
 REQUESTS = {"arrival", "departure", "start", "defer", "resend"}
-TOPICS = {*REQUESTS, "tariff", "plan", "queue", "offer", "error", "sync", *COMMANDS, *NEWS, *PORTS}
+FEEDS = {"tariff", "power_limit"}
+TOPICS = {*REQUESTS, *FEEDS, "plan", "queue", "offer", "error", "sync", *COMMANDS, *NEWS, *PORTS}
 WRITES_AND_READS = {
     "kiosk": (REQUESTS, {"plan", "queue", "offer", "error", *NEWS, *STATUSES}),
     "charger-1": ({"port/1/status"}, {"port/1/assignment", "availability"}),
     "charger-2": ({"port/2/status"}, {"port/2/assignment", "availability"}),
     "prices": ({"tariff"}, {"tariff"}),
+    "meter": ({"power_limit"}, set()),
     "ocpp": ({"arrival", "departure", *STATUSES}, NEWS),
     "operator": ({"command"}, {"command_result", "adjustment", "error", "availability"}),
-    "stationd": (TOPICS - {"command"}, TOPICS),
+    "stationd": (TOPICS - {"command", "power_limit"}, TOPICS),
 }
 
 
