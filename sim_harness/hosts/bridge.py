@@ -140,7 +140,7 @@ class InMemoryBridge:
         message.acknowledge()
         topic = message.topic.removeprefix(self._root)
         if port:
-            self.central.hear_own(port, topic, message.payload, maybe_stale=again and message.retained)
+            self.central.hear_own(port, topic, message.payload, retained=message.retained, again=again)
         else:
             self.central.hear_shared(topic, message.payload)
 

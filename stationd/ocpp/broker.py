@@ -92,9 +92,8 @@ class Broker:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._speak(client, port, wake))
                 async for message in client.messages:
-                    # A broker that restarts may come back with what it saved long ago.
-                    is_old = again and message.retain
-                    self._central.hear_own(port, self._topic(message), message.payload, maybe_stale=is_old)
+                    topic, payload = self._topic(message), message.payload
+                    self._central.hear_own(port, topic, payload, retained=message.retain, again=again)
         finally:  # a clean disconnect sends no will
             with contextlib.suppress(aiomqtt.MqttError):
                 await client.publish(

@@ -46,12 +46,12 @@ class Central:
         self.ports = [port for charger in self.chargers.values() for port in charger.ports.values()]
         self._by_connector = {port.connector.name: port for port in self.ports}
 
-    def hear_own(self, port: Port, topic: str, payload: bytes, *, maybe_stale: bool) -> None:
-        """One of `own_topics`, on that port's connection."""
+    def hear_own(self, port: Port, topic: str, payload: bytes, *, retained: bool, again: bool) -> None:
+        """One of `own_topics`, on that port's connection. `again`: that is not its first."""
         if topic == "availability":
             port.on_availability(payload)
         elif assignment := _decode(topic, payload, Assignment):
-            port.on_assignment(assignment, maybe_stale)
+            port.on_assignment(assignment, retained=retained, again=again)
 
     def hear_shared(self, topic: str, payload: bytes) -> None:
         if not (news := _decode(topic, payload, _News)):

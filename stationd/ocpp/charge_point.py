@@ -75,6 +75,8 @@ class ChargePoint:
         for connector in self._connectors:
             connector.on_boot()
         self._abilities.on_boot()
+        for port in self.ports.values():
+            port.power.profiles.has_booted = True
         self._set_up()
 
     def _set_up(self) -> None:

@@ -333,9 +333,14 @@ class Connector:
         transaction.meter.is_guess = True
         self.end(transaction)
 
+    @property
+    def stop_overdue_s(self) -> float:
+        """Above 0 once a transaction that seems over has had its time."""
+        return self.connected * (self.clock.monotonic() - self._sampled_s - self.settings.ocpp.stop_timeout_s)
+
     def give_up_lost_stops(self) -> None:
         memory = self.memory
-        if self.connected and self.clock.monotonic() - self._sampled_s > self.settings.ocpp.stop_timeout_s:
+        if self.stop_overdue_s > 0:
             for transaction in [each for each in memory.transactions if each.running and each.seems_over]:
                 transaction.is_cut_off |= memory.status == "Preparing" and not memory.unplugged
                 self.give_up(transaction)

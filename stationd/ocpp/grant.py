@@ -48,7 +48,8 @@ class Grant:
 
     @property
     def is_known(self) -> bool:
-        return self._heard is not None
+        self._review()
+        return self._trusted is not None
 
     @property
     def is_trusted(self) -> bool:

@@ -1,5 +1,7 @@
 """Who pays for a transaction at one connector: a call, a card, a walk-up, or nobody."""
 
+from collections.abc import Callable
+
 from stationd.ocpp.connector import Connector
 from stationd.ocpp.logs import log, masked, warn_seldom
 from stationd.ocpp.memory import Call, Transaction, TransactionId, WalkUp
@@ -12,9 +14,10 @@ CATCH_UP_S = 30  # after a connect, a start that comes before any status is take
 
 
 class Payers:
-    def __init__(self, connector: Connector) -> None:
+    def __init__(self, connector: Connector, may_give_up: Callable[[], bool]) -> None:
         self._connector, self._walk_ups, self._clock = connector, connector.walk_ups, connector.clock
         self._memory, self._name = connector.memory, connector.name
+        self._may_give_up = may_give_up
 
     @property
     def walk_up(self) -> WalkUp | None:
@@ -144,7 +147,8 @@ class Payers:
 
     def review(self) -> None:
         """Draws what follows from the time, and from all that has been heard."""
-        self._connector.give_up_lost_stops()
+        if self._may_give_up():
+            self._connector.give_up_lost_stops()
         changes = self._see_off(), self._settle_running(), self._notice_newcomer(), self._name_taken()
         if any(changes):
             self._connector.commit()

@@ -25,8 +25,11 @@ def _date(unix_s: float) -> str:
 
 class Port:
     def __init__(self, connector: Connector, power: Power, charger_info: Callable[[], ChargerInfo]) -> None:
-        self.connector, self.payers, self.power = connector, Payers(connector), power
-        self.orders = Orders(connector, power.profiles)
+        self.connector, self.power = connector, power
+        self.payers, self.orders = (
+            Payers(connector, power.profiles.may_give_up),
+            Orders(connector, power.profiles),
+        )
         self.number, self.topic = connector.port, f"port/{connector.port}/status"
         self._memory, self._clock, self._charger_info = connector.memory, connector.clock, charger_info
         # What has been said since the broker or the daemon was last away.
@@ -46,9 +49,10 @@ class Port:
             self._last, self._told, self._departed, self._ask_s = None, [], set(), {}
         connector.wake()
 
-    def on_assignment(self, assignment: Assignment, maybe_stale: bool) -> None:
-        self.connector.on_assignment(assignment, maybe_stale)
-        self.power.profiles.grant.on_assignment(assignment, maybe_stale)
+    def on_assignment(self, assignment: Assignment, *, retained: bool, again: bool) -> None:
+        # A broker that restarts may come back with what it saved long ago, even before the bridge's start.
+        self.connector.on_assignment(assignment, maybe_stale=retained and again)
+        self.power.profiles.grant.on_assignment(assignment, maybe_stale=retained)
         self.payers.review()
         self.connector.commit()
 

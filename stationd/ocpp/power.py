@@ -49,7 +49,7 @@ class Power:
             self._slope.restart()
             self._since_s.pop(IGNORED, None)
         is_off = limit_kw is None or (open_ and (limit_kw > profiles.wanted_kw or self._is_rising))
-        self._watch(UNCONFIRMED, bool(connector.connected and is_off))
+        self._watch(UNCONFIRMED, bool(connector.connected and profiles.grant.is_known and is_off))
 
     @property
     def _is_rising(self) -> bool:

@@ -18,6 +18,7 @@ USUAL_DEFAULT_KW = 4.2  # 6 A on three phases
 FIRST_ID = 100
 START_WAIT_S = 30  # for a charger that does not answer profiles
 START_LAPSE_S = 120  # in which a charger may still carry out a start
+PAUSE_WAIT_S = 60
 CLEAR_AGAIN_S = 20
 TRICKLE_KW = 1  # no car charges on less
 
@@ -39,6 +40,7 @@ class Profiles:
         self._owner: Transaction | None = None  # whose profile `_own` is
         if self._memory.has_profiles and self._memory.transactions:
             self._own, self._owner = Slot(self._clock), self.transaction or self._memory.transactions[-1]
+        self.has_booted = False  # since the bridge started
         self._form: Form | None = None  # that the charger has accepted
         self._clearing: Command | None = None  # unless a profile has been sent behind it
         self._clear_s, self._started_s = 0.0, -math.inf
@@ -70,7 +72,8 @@ class Profiles:
             return grant.power_kw
         # After a fault it may go on by itself, when its power has been given away.
         is_granted = open_.call and open_.call.id == grant.visit_id and not open_.is_cut_off
-        return grant.power_kw if is_granted else 0
+        is_lost = open_.seems_over and self._connector.stop_overdue_s > 0
+        return grant.power_kw if is_granted and not is_lost else 0
 
     @property
     def _is_steered_by_default(self) -> bool:
@@ -81,7 +84,7 @@ class Profiles:
         last = self._connector.last
         if self._is_steered_by_default:
             return self.wanted_kw
-        if self.grant.visit_id or (self.transaction and self.grant.is_known):
+        if self.grant.is_known and (self.grant.visit_id or self.transaction):
             return min(self.safe_kw, self.wanted_kw)
         # Nobody has set power aside for a charge that begins again, or late, or only seemed to be over.
         may_restart = last and last.is_cut_off and not self._memory.unplugged
@@ -98,7 +101,10 @@ class Profiles:
             self._owner, self._started_s = open_, -math.inf
         elif not open_ and owner and self._has_ended(owner):
             self._own, self._owner = Slot(self._clock, is_empty=True), None
-        self._default.want(self._choices(self._default_id, self._default_kw(), [None], math.inf))
+        if open_ and not (self.grant.is_known or self.has_booted):
+            self._default.want([])  # it may be what steers the charge, and is the last that was granted
+        else:
+            self._default.want(self._choices(self._default_id, self._default_kw(), [None], math.inf))
         # In 1.6 the charger learns the id from the answer to its start.
         if open_ and self.grant.is_known and not (open_.verdict == "pending" and type(open_.id) is int):
             names: list[TransactionId | None] = [open_.id, *filter(None, [open_.other_id])]
@@ -112,16 +118,18 @@ class Profiles:
         is_vacant = self._memory.status == "Available" and self._own.most_kw < 0
         return is_vacant or (transaction.metered and not transaction.is_halted)
 
-    def _forms(self) -> list[Form]:
-        forms = self._abilities.forms(self._port_kw)
-        if self._form is None:
-            return forms
-        return list(dict.fromkeys([self._form, *forms])) if self._default.held is None else [self._form]
+    def _forms(self, profile_id: int) -> list[Form]:
+        """Only the default searches among them, so that a rejected transaction's profile costs one call."""
+        is_searching = profile_id == self._default_id and self._default.held is None
+        if self._form and not is_searching:
+            return [self._form]
+        forms = list(dict.fromkeys(filter(None, [self._form, *self._abilities.forms(self._port_kw)])))
+        return forms if is_searching else forms[:1]
 
     def _choices(
         self, profile_id: int, power_kw: float, names: list[TransactionId | None], below_kw: float
     ) -> list[Profile]:
-        abilities, forms = self._abilities, self._forms()
+        abilities, forms = self._abilities, self._forms(profile_id)
         rates = [(form, abilities.rate(power_kw, form.unit)) for form in forms]
         for form, rate in rates[:]:
             least = abilities.least_rate(self._min_kw, form.unit)
@@ -223,6 +231,15 @@ class Profiles:
             return True  # it claims no limit, so the daemon counts its full power
         return self._default.is_settled and self._most_kw() <= max(self.grant.power_kw, self._default.most_kw)
 
+    def may_give_up(self) -> bool:
+        """A transaction whose stop is overdue is paused first: it may live, and its power is given away."""
+        if not (
+            self.grant.is_shared and self.transaction and 0 < self._connector.stop_overdue_s < PAUSE_WAIT_S
+        ):
+            return True
+        self._review()
+        return max(self._most_kw(), self._default.most_kw) == 0
+
     def limit_kw(self) -> float | None:
         """The most that the charger may be applying, or is about to be told."""
         self._review()
@@ -243,7 +260,7 @@ class Profiles:
     @property
     def is_holding_back(self) -> bool:
         """The limit is too low for a car to charge on."""
-        if not (self.grant.is_shared and self._form and self.transaction):
+        if not (self.grant.is_shared and self.grant.is_known and self._form and self.transaction):
             return False
         rate = self._abilities.rate(self.wanted_kw, self._form.unit)
         return rate.limit < LEAST_AMPS if self._form.unit == "A" else rate.power_kw < TRICKLE_KW

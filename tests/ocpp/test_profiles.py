@@ -194,6 +194,17 @@ def test_a_transaction_that_was_given_up_but_goes_on_is_stopped_and_not_left_pau
     assert charger.stops() == [transaction]
 
 
+def test_a_charge_is_paused_before_its_lost_stop_frees_its_power():
+    rig = BridgeAlone()
+    charger, _ = rig.charging(40)
+    charger.status("Finishing")
+    charger.late_s = 7
+    rig.wait(160)
+    statuses = rig.all("port/1/status")
+    before_the_end = statuses[[each["state"] for each in statuses].index("finished") - 1]
+    assert before_the_end["limit_kw"] == 0
+
+
 def test_a_call_that_was_withdrawn_in_an_outage_is_not_resumed():
     rig = BridgeAlone()
     charger = rig.smart_charger()
@@ -222,6 +233,21 @@ def test_an_assignment_that_may_be_stale_lowers_at_once_and_raises_later(old_kw,
     assert charger.limit_kw() == at_once_kw
     rig.wait(15)
     assert charger.limit_kw() == old_kw
+
+
+@pytest.mark.parametrize("habits", [{}, ONLY_DEFAULT])
+def test_a_new_bridge_leaves_a_limit_alone_until_the_daemon_could_correct_the_broker(habits):
+    rig = BridgeAlone()
+    charger, _ = rig.charging(20, **habits)
+    rig.bridge.kill()
+    rig.send("availability", b"offline", retain=True)
+    rig.grant(50)
+    rig.restart_bridge(charger)
+    rig.wait(30)
+    assert charger.limit_kw() == 20
+    rig.send("availability", b"online")
+    rig.grant(25)
+    assert charger.limit_kw() == 25
 
 
 @pytest.mark.parametrize(("ocpp", "kept_kw"), [({}, None), ({"walk_up": "card"}, 4.2)])
