@@ -10,6 +10,9 @@ station:
   give_up_s: 86400               # a visit ends after waiting this long, or this long with no new reading
   timezone: Europe/Helsinki
   currency: EUR
+  # max_power_kw: 200            # all ports together: see docs/power.md
+  # equipment:
+  #   1: {max_power_kw: 150, plugs: [ccs, chademo]}
 drivers:
   # A first guess: the daemon learns the real traffic and demand. These rates are at the observed price.
   arrivals_per_hour: {"00:00": 2, "06:00": 8, "10:00": 13, "15:00": 18, "19:00": 9, "22:00": 4}

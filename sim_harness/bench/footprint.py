@@ -5,6 +5,7 @@ import time
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
 
+from sim_harness.bench.scaling import unlike
 from sim_harness.hosts.process import Client, Stage, memory_mib, stage, station_document
 from sim_harness.world.chargers import reports_of
 
@@ -42,6 +43,19 @@ def _flood_s(client: Client) -> float:
     return time.monotonic() - started_s
 
 
+def _charge_at_all_ports(site: Stage, client: Client) -> None:
+    """Each confirms its grant again and again, while the limit moves."""
+    for turn in range(20):
+        client.send("power_limit", {"limit_kw": 6000 - 200 * turn})
+        client.listen(1)
+        for port in site.ports:
+            if (order := client.latest[f"port/{port}/assignment"])["id"]:
+                power = {"limit_kw": order["power_kw"], "power_kw": order["power_kw"]}
+                status = {"state": "charging", "id": order["id"], "energy_kwh": turn / 100} | power
+                client.send(f"port/{port}/status", status)
+    client.listen(2)
+
+
 def measure() -> dict[str, float]:
     figures = {}
     with stage(station_document()) as site, site.online() as (daemon, client):
@@ -57,4 +71,11 @@ def measure() -> dict[str, float]:
     with stage(large) as site, site.online() as (daemon, client):
         _work(site, client)
         figures["peak_200_ports_mib"] = memory_mib(daemon.pid)
+    shared = station_document(
+        station=unlike(200), drivers={"arrivals_per_hour": 700}, admission={"policy": "qba"}
+    )
+    with stage(shared) as site, site.online() as (daemon, client):
+        _work(site, client)
+        _charge_at_all_ports(site, client)
+        figures["peak_200_shared_ports_mib"] = memory_mib(daemon.pid)
     return figures

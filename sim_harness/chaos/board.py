@@ -128,15 +128,16 @@ class Board(InMemoryHost):
         if self.running:
             self.engine.heartbeat()
 
-    def _revive(self, reboot: bool) -> None:
-        if reboot:
+    def _revive(self, reboot: bool, is_retry: bool = False) -> None:
+        if reboot and not is_retry:
             self.clock.reboot()
+        if reboot:
             self.checks.rebooted()
         try:
             self.start()
         except sqlite3.OperationalError:  # it refuses to start on a full disk, and systemd tries again
             self.store.rollback()
-            self.timeline.after(30, partial(self._revive, False))
+            self.timeline.after(30, partial(self._revive, reboot, True))
 
     def run_until(self, until_s: float) -> None:
         while True:

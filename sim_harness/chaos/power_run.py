@@ -9,16 +9,18 @@ from msgspec.structs import replace
 from sim_harness.chaos.bay import Bay
 from sim_harness.chaos.judging import Document, parse, require
 from sim_harness.chaos.power_chargers import LimitedCharger
-from sim_harness.chaos.run import STORM_S, Storm, draw_settings, judge
+from sim_harness.chaos.run import Storm, draw_settings, judge
 from stationd.messages import Assignment, encode
 from stationd.settings import Settings
-from stationd.settings.rules import Equipment
+from stationd.settings.rules import Admission, Equipment
 
 LIMITS_KW = (11, 40, 90, 120)
 LOOK_S = 5
 
 
 class PowerStorm(Storm):
+    storm_s, driver_counts = 1800, (4, 9)  # short and crowded, since each car makes many messages
+
     def __init__(self, seed: int) -> None:
         self._limited: list[LimitedCharger] = []
         self._order: tuple[float, float] = math.inf, math.inf  # the meter's limit, and until when
@@ -30,7 +32,7 @@ class PowerStorm(Storm):
         checks = self.board.checks
         self._delivered, checks.delivered = checks.delivered, self._note_limit  # type: ignore[method-assign]
         self._rebooted, checks.rebooted = checks.rebooted, self._note_reboot  # type: ignore[method-assign]
-        self.board.timeline.at(STORM_S + 1, self._lift)
+        self.board.timeline.at(self.storm_s + 1, self._lift)
 
     def _settings(self) -> Settings:
         settings, random = draw_settings(self.random), self.random
@@ -45,7 +47,8 @@ class PowerStorm(Storm):
         station = replace(
             settings.station, ports=len(equipment), equipment=equipment, give_up_s=86_400, **power
         )
-        return replace(settings, station=station)
+        pricing = replace(settings.pricing, fixed_price_per_kwh=0.6)
+        return replace(settings, station=station, pricing=pricing, admission=Admission("qba"))
 
     def _build_chargers(self) -> list[Bay]:
         ports = self.board.settings.station.ports
@@ -78,7 +81,7 @@ class PowerStorm(Storm):
 
     def _lift(self) -> None:
         self._publish({"limit_kw": None})
-        if self.board.timeline.now_s < STORM_S + 3000:
+        if self.board.timeline.now_s < self.storm_s + 3000:
             self.board.timeline.after(300, self._lift)
 
     # The checks.

@@ -50,6 +50,7 @@ def draw_settings(random: Random) -> Settings:
 
 class Storm:
     kiosk_kind = Kiosk
+    storm_s, driver_counts = STORM_S, (10, 30)
 
     def __init__(self, seed: int) -> None:
         self.random = random = Random(seed)
@@ -67,12 +68,12 @@ class Storm:
         for client in (self.kiosk, self.operator, *self.chargers):
             if isinstance(client, Client):
                 client.connect()
-        for _ in range(random.randint(10, 30)):
-            board.timeline.at(random.uniform(1, STORM_S), lambda: self._new_driver().arrive())
+        for _ in range(random.randint(*self.driver_counts)):
+            board.timeline.at(random.uniform(1, self.storm_s), lambda: self._new_driver().arrive())
         kinds = [name for name in dir(self) if name.startswith("fault_")]
         # Each seed has its own mix: rare bugs hide when every kind of fault is always present.
         for name in random.choices(kinds, [random.random() ** 2 for _ in kinds], k=random.randint(5, 40)):
-            board.timeline.at(random.uniform(1, STORM_S), getattr(self, name))
+            board.timeline.at(random.uniform(1, self.storm_s), getattr(self, name))
             self.faults[name.removeprefix("fault_")] += 1
 
     def _settings(self) -> Settings:
@@ -183,12 +184,12 @@ class Storm:
 
     def run(self) -> None:
         board, checks = self.board, self.board.checks
-        board.run_until(STORM_S)
+        board.run_until(self.storm_s)
         self.site.calm, board.steps_to_crash, board.clock.error_s = True, float("inf"), 0
-        board.run_until(STORM_S + 3000)  # the last faults run their course
-        self._drain(STORM_S + CALM_S)
+        board.run_until(self.storm_s + 3000)  # the last faults run their course
+        self._drain(self.storm_s + CALM_S)
         (last_driver := self._new_driver()).arrive()
-        self._drain(STORM_S + 2 * CALM_S)
+        self._drain(self.storm_s + 2 * CALM_S)
         station = board.engine.station
         money = station.state.totals.money
         books = list(board.store.receipts()), list(board.store.adjustments())

@@ -26,6 +26,7 @@ class Arrivals:
         self._dispatcher, self._reports, self._learner = dispatcher, reports, learner
         self._state = dispatcher.state
         pricing, self._plugs = self._state.rules.pricing, self._state.rules.station.plugs
+        self._has_lines = len({kind.plugs for kind in dispatcher.ports.kinds}) > 1
         self._vat_percent = exact(pricing.vat_percent)
         self._idle_fee = IdleFee(**asdict(pricing.idle_fee)) if pricing.idle_fee else None
 
@@ -50,15 +51,16 @@ class Arrivals:
             return Verdict("no_ports"), None
         if len(state.visits) >= state.rules.station.places:
             return Verdict("full"), None
-        candidate = Candidate(
-            now_s, energy_kwh, self._dispatcher.forecasts.promise_s(stands_at, now_s, plugs) or 0.0
-        )
+        wait_s = self._dispatcher.forecasts.promise_s(stands_at, now_s, plugs)
+        candidate = Candidate(now_s, energy_kwh, wait_s or 0.0, self._has_lines)
         policy = POLICIES[state.plan.plan_request.problem.admission.policy]
         return policy(state.plan, state.gate, candidate), candidate.wait_s
 
     def offer(self, now_s: float) -> Offer:
         state, (verdict, wait_s) = self._state, self.judge(self.planned_kwh, None, now_s)
-        ports = state.ports.values() if wait_s and not state.queue else ()
+        plugs = tuple(self._plug_offer(plug, now_s) for plug in self._plugs)
+        has_wait = wait_s or any(each.wait_s for each in plugs)
+        ports = state.ports.values() if has_wait and not state.queue else ()
         return Offer(
             open=verdict.reason not in ("closed", "no_ports"),
             reason=verdict.reason,
@@ -70,11 +72,9 @@ class Arrivals:
             retry_after_s=verdict.retry_after_s and math.ceil(verdict.retry_after_s),
             ports=state.rules.station.ports,
             ready_ports=tuple(
-                each.number
-                for each in ports
-                if not each.visit_id and self._dispatcher.ports.free_for(each.number)
+                each.number for each in ports if self._dispatcher.ports.free_for(each.number) is each
             ),
-            plugs=tuple(self._plug_offer(plug, now_s) for plug in self._plugs),
+            plugs=plugs,
         )
 
     def _plug_offer(self, plug: str, now_s: float) -> PlugOffer:

@@ -31,6 +31,7 @@ class Candidate(Struct, frozen=True):
     now_s: float
     energy_kwh: float
     wait_s: float  # what the station could promise
+    has_own_line: bool = False  # ports differ in plugs, so one line can be long while another's ports idle
 
 
 class Verdict(Struct, frozen=True):
@@ -51,7 +52,11 @@ def _joap(plan: Planned, gate: Gate, candidate: Candidate) -> Verdict:
     sub_processes, spacing_s = plan.solution.sub_processes, plan.solution.spacing_s
     assert sub_processes is not None and spacing_s is not None
     opens_in_s = gate.opens_in_s(sub_processes, spacing_s, candidate.now_s)
-    return Verdict("gate", opens_in_s) if opens_in_s else ADMIT
+    if opens_in_s:
+        return Verdict("gate", opens_in_s)
+    # The gate cannot tell lines apart. A car that waits costs those behind it about as much again.
+    is_guarded = candidate.has_own_line and not plan.plan_request.problem.admission.pin
+    return _if_it_pays(plan, candidate, 0.5) if is_guarded else ADMIT
 
 
 def _wait_limit(plan: Planned, _: Gate, candidate: Candidate) -> Verdict:
@@ -59,12 +64,17 @@ def _wait_limit(plan: Planned, _: Gate, candidate: Candidate) -> Verdict:
 
 
 def _greedy(plan: Planned, _: Gate, candidate: Candidate) -> Verdict:
+    return _if_it_pays(plan, candidate, 1)
+
+
+def _if_it_pays(plan: Planned, candidate: Candidate, share: float) -> Verdict:
+    """Its wait's penalty may be that share of its margin."""
     problem, price_per_kwh = plan.plan_request.problem, plan.solution.price_per_kwh or 0
     margin_per_kwh = price_per_kwh / problem.pricing.vat_factor - problem.energy_cost_per_kwh
     penalty_per_s = problem.pricing.wait_penalty_per_minute / 60
     # An open plan with no margin means `when_unprofitable: sell`, so an idle port still serves.
     margin = max(margin_per_kwh * candidate.energy_kwh, 0)
-    return _within(candidate, margin / penalty_per_s if penalty_per_s else None)
+    return _within(candidate, share * margin / penalty_per_s if penalty_per_s else None)
 
 
 POLICIES: dict[Policy, Callable[[Planned, Gate, Candidate], Verdict]] = {

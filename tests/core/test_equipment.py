@@ -139,3 +139,9 @@ def test_settings_that_cannot_work_name_the_conflict(station, words):
             f"station: {{id: s, ports: 2, port_power_kw: 50, {station}}}\n"
             "drivers: {arrivals_per_hour: 1, full_battery_utility: 40}\ntariff: {fallback_per_kwh: 0.2}"
         )
+
+
+def test_joap_lets_no_line_grow_past_what_pays_while_other_ports_idle():
+    desk = mixed(admission={"policy": "joap"})
+    reasons = [desk.arrive(name, 22, plug="type2")["reason"] for name in "ab"]  # an hour costs 24
+    assert reasons == ["admitted", "wait"]

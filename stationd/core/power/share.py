@@ -65,15 +65,18 @@ class Share(Struct):
         if len(self.grants) > MOST_GRANTS:
             self.grants[:2] = [max(self.grants[:2])]
 
-    def confirm(self, limit_w: int) -> None:
+    def confirm(self, limit_w: int, *, is_charging: bool) -> None:
         """It answers the earliest grant that it can."""
         grants = self.grants
-        fits = [0 <= granted_w - limit_w <= ROUNDING_W for granted_w, _ in grants] + [False]
-        if any(fits):
-            del grants[: fits.index(False, fits.index(True)) - 1]
-            return
-        for index, (granted_w, at_s) in enumerate(grants):
-            if index and granted_w > limit_w != self.limit_w:  # the charger can give no more than this
+        for index, (granted_w, _) in enumerate(grants):
+            if 0 <= granted_w - limit_w <= ROUNDING_W:
+                del grants[:index]
+                while len(grants) > 1 and limit_w <= grants[1][0] <= grants[0][0]:
+                    del grants[0]  # it would round this one to the same
+                return
+        # A rise that falls short of its grant is all that the charger can give. A fall may answer nothing.
+        for index, (granted_w, at_s) in enumerate(grants if is_charging else ()):
+            if index and granted_w > limit_w > (self.limit_w or 0):
                 grants[: index + 1] = [(limit_w, at_s)]
                 return
 

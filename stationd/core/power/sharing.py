@@ -116,7 +116,7 @@ class Sharing:
             return
         if is_fresh and status.state != "offline":
             if limit_w is not None:
-                share.confirm(limit_w)
+                share.confirm(limit_w, is_charging=status.state == "charging")
             share.heard_s = now_s
             if now_s >= self._state.in_touch_since_s(port) + LATE_S and (
                 limit_w is not None or status.state != "charging"
