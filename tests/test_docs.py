@@ -23,6 +23,7 @@ PAYLOADS = {
     "resend": messages.Resend,
     "offer": messages.Offer,
     "port/<k>/status": messages.PortStatus,
+    "power_limit": messages.PowerLimit,
     "command": messages.Command,
     "decision": messages.Decision,
     "port/<k>/assignment": messages.Assignment,

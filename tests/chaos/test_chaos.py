@@ -6,8 +6,10 @@ import pytest
 from msgspec.structs import replace
 
 from sim_harness.chaos.phone_run import run_phone_seed
+from sim_harness.chaos.power_run import run_power_seed
 from sim_harness.chaos.run import run_seed
 from stationd.core import billing, dispatcher, policies, port_reports, ports, time_outs, visits
+from stationd.core.power import limit, share
 from stationd.daemon import engine, inbound
 from stationd.storage import durable, store
 from tests.support import command
@@ -206,3 +208,20 @@ def test_a_planted_bug_is_caught(bug, monkeypatch):
     seeds = [FIRST_SEEDS.get(bug, 0), *range(1, 300)]
     problems = (problem for seed in seeds for problem in run_seed(seed)[0])
     assert any(word in problem.split(":")[0] for problem in problems for word in invariants.split("|"))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_seed_with_shared_power(seed):
+    assert run_power_seed(seed)[0] == []
+
+
+POWER_BUGS = {
+    "a cut counts unconfirmed": (share.Share, "held_w", lambda self, _: self.granted_w),
+    "a lower limit is not obeyed": (limit.Order, "in_force_kw", lambda *_: 1000),
+}
+
+
+@pytest.mark.parametrize("bug", POWER_BUGS)
+def test_a_planted_bug_in_the_sharing_is_caught(bug, monkeypatch):
+    monkeypatch.setattr(*POWER_BUGS[bug])
+    assert any("the limit holds" in problem for seed in range(50) for problem in run_power_seed(seed)[0])

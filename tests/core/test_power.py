@@ -5,6 +5,7 @@ from random import Random
 import pytest
 
 from stationd.core.power.division import even_shares
+from stationd.core.power.share import Share
 from tests.desk import Desk
 
 
@@ -249,3 +250,19 @@ def test_plans_and_promises_count_on_the_shared_power():
     site.arrive("a", 30)
     site.arrive("b", 30)
     assert site.arrive("c")["wait_s"] == pytest.approx(3600, rel=0.05)
+
+
+def test_a_rounded_limit_that_has_not_moved_does_not_answer_a_small_raise():
+    share = Share(13_300, [(13_300, 0), (14_100, 1), (13_300, 2)], limit_w=13_110)
+    share.confirm(13_110, is_charging=True)
+    assert share.allowed_w == 14_100
+
+
+def test_the_late_end_of_an_earlier_charge_confirms_nothing():
+    site = Site().cars(1)
+    site.report(1, "available", "car-1", 1)
+    site.arrive("a")
+    site.confirm(1)
+    site.arrive("b")
+    site.report(1, "finished", "car-1", 1, limit_kw=60, power_kw=0)
+    assert site.granted(1, 2) == [60, 0]

@@ -48,13 +48,14 @@ class Sharing:
         return due_s if due_s is not None and self._state.connected else math.inf
 
     def review_soon(self) -> None:
-        self._review_by(self._state.now.steady_s + self._rest_s)
+        self._review_by(self._state.now.steady_s)
 
     def review_now(self) -> None:
-        self._review_by(self._state.now.steady_s)
+        self._state.sharing_due_s = self._state.now.steady_s
 
     def _review_by(self, time_s: float) -> None:
         state = self._state
+        time_s = max(time_s, state.now.steady_s + self._rest_s)
         if time_s < (math.inf if state.sharing_due_s is None else state.sharing_due_s):
             state.sharing_due_s = time_s
 
