@@ -84,6 +84,9 @@ class Power:
             self._slope.restart()
         elif any(meter.is_mislabelled or meter.is_at(each.register_wh) for each in samples.registers[-1:]):
             draw_kw = self._slope.add(now_s, meter.energy_wh)
+            if (draw_kw or 0) > connector.readings.most_kw * (1 + OVER_SHARE):  # the meter has leapt
+                self._slope.restart()
+                return
         if draw_kw is not None:
             self._draw_kw, self._drawn_s = round(draw_kw, 2), now_s
             most_kw = math.inf if self._limit_kw is None else self._limit_kw * (1 + OVER_SHARE) + OVER_KW

@@ -15,6 +15,8 @@ MOST_SIGNED_BYTES = 48 << 10  # they must fit in a status
 class Readings:
     def __init__(self, settings: Settings, clock: Clock, port: int) -> None:
         self._settings, self._clock, self._port = settings, clock, port
+        # The station's figure is a mean, and peaks are higher.
+        self.most_kw = settings.station.equipment_of(port).max_power_kw or 2 * settings.station.port_power_kw
         self.outage_s = 0.0, 0.0  # the last one, from and to, by the date
         self._is_read_since_outage = True
 
@@ -30,10 +32,7 @@ class Readings:
         drivers, call = self._settings.drivers, transaction.call
         battery_wh = 1100 * max(drivers.battery_kwh, 50)  # with the losses of charging it
         wanted_wh = call.energy_wh if call and call.energy_wh is not None else 1000 * drivers.battery_kwh
-        station = self._settings.station
-        # The station's figure is a mean, and peaks are higher.
-        power_w = 1000 * (station.equipment_of(self._port).max_power_kw or 2 * station.port_power_kw)
-        return Limits(wanted_wh, battery_wh, 1000 * drivers.most_sound_kwh, power_w)
+        return Limits(wanted_wh, battery_wh, 1000 * drivers.most_sound_kwh, 1000 * self.most_kw)
 
     def read(self, transaction: Transaction, samples: list[Sample], *, name_it: bool) -> bool:
         """Whether the meter has moved."""

@@ -96,7 +96,7 @@ def test_the_store_is_private_and_has_one_user(tmp_path):
 
 def test_a_newer_store_is_refused_and_untouched(tmp_path):
     path = tmp_path / "ocpp.sqlite3"
-    sqlite3.connect(path).execute("PRAGMA user_version = 3").connection.close()
+    sqlite3.connect(path).execute("PRAGMA user_version = 99").connection.close()
     before = path.read_bytes()
     with pytest.raises(StationError, match="newer stationd"):
         Store.open(tmp_path)

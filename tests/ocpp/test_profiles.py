@@ -381,6 +381,15 @@ def test_the_draw_is_worked_out_from_energy_once_the_meters_steps_allow(step_wh,
     assert min(known) == first_s and all(each == pytest.approx(18.18, rel=0.05) for each in known.values())
 
 
+def test_a_leap_of_the_meter_is_no_draw():
+    rig = BridgeAlone()
+    charger, transaction = rig.charging()
+    for meter_wh in (1_000_001, 1_000_301, 1_008_001):
+        charger.sample(transaction, meter_wh)
+        rig.wait(60)
+    assert rig.power() == (20, 18)
+
+
 @pytest.mark.parametrize(("power_kw", "is_odd"), [(21, False), (45, True)])
 def test_a_limit_that_is_accepted_and_ignored_is_an_oddity(power_kw, is_odd):
     rig = BridgeAlone()
