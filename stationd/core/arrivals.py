@@ -19,6 +19,7 @@ from stationd.core.visits import Leg, Visit
 from stationd.messages import Decision, IdleFee, Offer, PlugOffer, PortStatus, Taken
 
 EXPIRES_AFTER_S = 120
+LEAST_USE_W = 1400  # with less left by offline ports, no car can charge
 
 
 class Arrivals:
@@ -47,7 +48,8 @@ class Arrivals:
             return Verdict("no_plug"), None
         if state.plan is None or not state.plan.solution.open:
             return Verdict("closed"), None
-        if not ports.kinds_for(plugs):
+        is_dark = state.limit.lost_w > max(1000 * (state.rules.station.max_power_kw or 0) - LEAST_USE_W, 0)
+        if not ports.kinds_for(plugs) or is_dark:
             return Verdict("no_ports"), None
         if len(state.visits) >= state.rules.station.places:
             return Verdict("full"), None
@@ -60,7 +62,7 @@ class Arrivals:
         state, (verdict, wait_s) = self._state, self.judge(self.planned_kwh, None, now_s)
         plugs = tuple(self._plug_offer(plug, now_s) for plug in self._plugs)
         has_wait = wait_s or any(each.wait_s for each in plugs)
-        ports = state.ports.values() if has_wait and not state.queue else ()
+        ports = state.ports.values() if has_wait and (plugs or not state.queue) else ()
         return Offer(
             open=verdict.reason not in ("closed", "no_ports"),
             reason=verdict.reason,
@@ -72,7 +74,9 @@ class Arrivals:
             retry_after_s=verdict.retry_after_s and math.ceil(verdict.retry_after_s),
             ports=state.rules.station.ports,
             ready_ports=tuple(
-                each.number for each in ports if self._dispatcher.ports.free_for(each.number) is each
+                each.number
+                for each in ports
+                if not each.visit_id and self._dispatcher.forecasts.port_at_once(each.number) is each
             ),
             plugs=plugs,
         )
@@ -131,7 +135,7 @@ class Arrivals:
         assert state.plan and state.plan.solution.price_per_kwh is not None and wait_s is not None
         visit = self._open(arrival, exact(state.plan.solution.price_per_kwh), exact(energy_kwh), wait_s)
         visit.chose_energy, visit.fills = arrival.fill or arrival.energy_kwh is not None, arrival.fill
-        at_once = not wait_s and dispatcher.ports.free_for(None if state.queue else arrival.port)
+        at_once = not wait_s and dispatcher.forecasts.port_at_once(arrival.port)
         state.gate.record(now_s, state.plan.solution.sub_processes or 0)
         dispatcher.join(visit)
         position = 0 if at_once else len(state.queue)

@@ -31,7 +31,7 @@ class Dispatcher:
     ) -> None:
         self.state, self.tariff, self.effects = state, tariff, effects
         self._site, self._learner = state.rules.station, learner
-        self.ports = Ports(state.ports, self._site)
+        self.ports = Ports(state.ports, self._site, state.limit)
         self.forecasts = Forecasts(state, self.ports, learner)
         has_peak = self._site.max_power_kw or state.rules.tariff.peak_per_kw_month
         self.peak_meter = PeakMeter(state, calendar) if has_peak else None

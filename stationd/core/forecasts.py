@@ -63,8 +63,8 @@ class Forecasts:
         return max((self._state.last_offer or first_offer(self._state.rules))[1], 1e-3)
 
     def _powers_kw(self) -> dict[Kind, float]:
-        in_force_w = self._state.limit.in_force_w
-        return self.busy_kw(self._site.max_power_kw if in_force_w is None else in_force_w / 1000)
+        usable_kw = self._state.limit.usable_kw
+        return self.busy_kw(self._site.max_power_kw if usable_kw is None else usable_kw)
 
     def service_s(self, energy_kwh: float, port: int) -> float:
         learner = self._learner
@@ -113,9 +113,18 @@ class Forecasts:
 
     # The queue.
 
+    def port_at_once(self, stands_at: int | None, plugs: Plugs = ANY_PLUG) -> Port | None:
+        """For a car that came now. Those who wait for a port like the one that it stands at go first."""
+        ports, state = self._ports, self._state
+        if stands_at and any(
+            ports.kind_of(stands_at).has(ports.plugs_of(state.visits[each])) for each in state.queue
+        ):
+            stands_at = None
+        return ports.free_for(stands_at, plugs)
+
     def promise_s(self, stands_at: int | None, now_s: float, plugs: Plugs = ANY_PLUG) -> float | None:
         """The wait of a car that joined the queue now. None if no port for it works."""
-        if self._ports.free_for(None if self._state.queue else stands_at, plugs):
+        if self.port_at_once(stands_at, plugs):
             return 0.0
         return self._waits_s([*self._queue(), (plugs, 0)], now_s)[-1]
 

@@ -46,7 +46,9 @@ class Meter:
         )
         if status.state not in CLOSING and leg.energy_kwh and was_timely:
             most_kwh = min(
-                most_kwh, float(leg.meter_kwh) + _most_kwh(power_kw, now_s - visit.since_s + HELD_UP_S)
+                most_kwh,
+                float(leg.meter_kwh)
+                + _most_kwh(power_kw, now_s - min(visit.since_s, leg.mark.steady_s) + HELD_UP_S),
             )
         return status.energy_kwh > max(most_kwh, float(leg.meter_kwh))
 

@@ -7,6 +7,7 @@ from typing import Literal
 
 from msgspec import Struct, field
 
+from stationd.core.power.limit import Limit
 from stationd.core.power.share import Share
 from stationd.core.visits import Visit
 from stationd.messages import PortState, PortStatus
@@ -53,6 +54,7 @@ class Kind:
 
     plugs: Plugs
     max_power_kw: float | None
+    min_power_kw: float
     numbers: list[int]
     free: set[int]
     free_at_s: list[float]  # of those that work, sorted
@@ -64,8 +66,8 @@ class Kind:
 class Ports:
     """Call `update` after changing a port. One that leaves the settings is kept, to be told to do nothing."""
 
-    def __init__(self, ports: dict[int, Port], site: Site) -> None:
-        self.by_number, self._site, self._count = ports, site, site.ports
+    def __init__(self, ports: dict[int, Port], site: Site, limit: Limit) -> None:
+        self.by_number, self._site, self._count, self._limit = ports, site, site.ports, limit
         self.free: set[int] = set()
         self.plugged: set[int] = set()  # unassigned and idle, under the car of an open visit
         self.working = 0
@@ -73,10 +75,11 @@ class Ports:
         self._due_s: dict[int, float] = {}
         self.due_s = math.inf  # the earliest timer
         self._kinds: dict[int, Kind] = {}
-        kinds: dict[tuple[Plugs, float | None], Kind] = {}
+        kinds: dict[tuple[Plugs, float | None, float], Kind] = {}
         for number in range(1, site.ports + 1):
             ports.setdefault(number, Port(number))
-            key = site.equipment_of(number).plug_names, site.equipment_of(number).max_power_kw
+            equipment = site.equipment_of(number)
+            key = equipment.plug_names, equipment.max_power_kw, equipment.min_power_kw
             self._kinds[number] = kinds.setdefault(key, Kind(*key, [], set(), []))
             self._kinds[number].numbers.append(number)
         self.kinds, self._has_plugs = list(kinds.values()), bool(site.plugs)
@@ -167,7 +170,8 @@ class Ports:
         own = self.by_number[stands_at] if stands_at and stands_at <= self._count else None
         if own and own.in_service and own.visit_id is None and own.state in ("available", "occupied"):
             return own
-        for kind in self.kinds_for(plugs) if self.free else ():
-            if kind.free:
-                return self.by_number[min(kind.free)]
-        return None
+        if not (self.free and (kinds := [kind for kind in self.kinds_for(plugs) if kind.free])):
+            return None
+        if len(kinds) > 1 and (usable_kw := self._limit.usable_kw) is not None:
+            kinds.sort(key=lambda kind: kind.min_power_kw > usable_kw)
+        return self.by_number[min(kinds[0].free)]

@@ -215,12 +215,12 @@ class Station:
             state.peak.periods_kwh.clear()
         reconfigure(state, rules)
         was_sharing = self.sharing is not None
+        if was_sharing and rules.station.max_power_kw is None:
+            changed += end_sharing(state)
         self._assemble()
         self.dispatcher.changed = changed
         if self.sharing and not was_sharing:
             self.sharing.take_over()
-        elif was_sharing and not self.sharing:
-            end_sharing(self.dispatcher)
         for port in state.ports.values():
             if port.visit_id and port.number > rules.station.ports:
                 befall(self.dispatcher, state.visits[port.visit_id], "withdrawn")

@@ -353,6 +353,9 @@ class Appetite(_Object, frozen=True):
     last: tuple[int, int] | None
     changed_s: float | None
     dip: tuple[float, int] | None
+    is_asleep: bool
+    is_resting: bool
+    turn_s: float | None
 
 
 class Share(_Object, frozen=True):
@@ -363,6 +366,10 @@ class Share(_Object, frozen=True):
     limit_w: int | None
     draw_w: int | None
     heard_s: float
+    cut_s: float | None
+    said_w: int | None
+    ampere_w: int
+    needs_six_amps: bool
     has_drawn: bool
     over_since_s: float | None
     is_overdue: bool
@@ -378,6 +385,7 @@ class Order(_Object, frozen=True):
 class Limit(_Object, frozen=True):
     orders: dict[str, Order] = {}
     in_force_w: int | None = None
+    lost_w: int = 0
     rose_s: float | None = None
     rises_from_s: float = 0
     lowered_s: tuple[float, float | None] | None = None

@@ -145,3 +145,12 @@ def test_joap_lets_no_line_grow_past_what_pays_while_other_ports_idle():
     desk = mixed(admission={"policy": "joap"})
     reasons = [desk.arrive(name, 22, plug="type2")["reason"] for name in "ab"]  # an hour costs 24
     assert reasons == ["admitted", "wait"]
+
+
+def test_a_car_at_its_own_port_does_not_wait_for_another_plugs_line():
+    desk = mixed()
+    for name in "abc":
+        desk.arrive(name, plug="ccs")
+    desk.report(3, "occupied")
+    assert desk.last("offer")["ready_ports"] == [3]
+    assert (desk.arrive("d", port=3)["wait_s"], desk.assigned(3)) == (0, "d")

@@ -127,11 +127,11 @@ def test_a_port_that_does_not_confirm_is_alerted_and_the_waiting_car_is_no_no_sh
 
 def test_a_charger_that_ignores_its_limit_is_alerted_and_the_others_make_room():
     site = Site().cars(2)
-    site.report(1, "charging", "car-1", 0.1, limit_kw=60, power_kw=100)
-    assert site.granted(2) == [20]
-    site.confirm(2)
-    site.wait(31)
-    assert site.troubles == {"limit_ignored": 1}
+    for granted_kw, troubles in ((60, {}), (20, {}), (20, {"limit_ignored": 1})):
+        site.report(1, "charging", "car-1", 0.1, limit_kw=60, power_kw=100)  # at first, it may be following
+        site.confirm(2)
+        assert (site.granted(2), site.troubles) == ([granted_kw], troubles)
+        site.wait(60)
 
 
 def test_a_stranger_is_counted():
@@ -265,4 +265,79 @@ def test_the_late_end_of_an_earlier_charge_confirms_nothing():
     site.confirm(1)
     site.arrive("b")
     site.report(1, "finished", "car-1", 1, limit_kw=60, power_kw=0)
+    assert site.granted(1, 2) == [60, 0]
+
+
+AC = {port: {"max_power_kw": 11, "min_power_kw": 4.2} for port in range(1, 5)}
+
+
+def test_what_chargers_round_away_goes_to_some_as_a_whole_ampere():
+    site = Site(ports=4, max_power_kw=22, equipment=AC)
+    for number in range(4):
+        site.arrive(str(number))
+    for _ in range(4):
+        for port in AC:
+            site.confirm(port, limit_kw=round(site.granted(port)[0] // 0.69 * 0.69, 2))
+    assert sorted(each // 0.69 for each in site.granted(*AC)) == [7, 8, 8, 8]  # 22 kW are 31.9 A
+
+
+def test_a_car_that_takes_nothing_gives_way_and_is_offered_power_again():
+    site = Site(ports=4, max_power_kw=8, equipment=AC).cars(2)
+    assert site.settle(0, 99) == [8, 0]
+    site.wait(301)
+    assert site.settle(0, 99) == [0, 8]
+    site.report(2, "finished", "car-2", 1)
+    site.wait(1801)
+    assert site.settle(99) == [8]
+
+
+@pytest.mark.parametrize(("takes_kw", "fees"), [(99, 0), (0, 1)])
+def test_only_a_car_that_took_nothing_when_it_could_owes_an_idle_fee_while_paused(takes_kw, fees):
+    site = Site(ports=1)
+    site.reload(
+        station=site.station,
+        pricing={"fixed_price_per_kwh": 0.5, "idle_fee": {"per_minute": 0.1, "grace_s": 600}},
+    )
+    site.arrive("a")
+    site.report(1, "charging", "a", 1, limit_kw=120, power_kw=takes_kw)
+    site.wait(301)
+    site.limit(0)
+    site.report(1, "charging", "a", 1, limit_kw=0, power_kw=0)
+    site.wait(3000)
+    site.report(1, "available", "a", 1)
+    assert len(site.all("adjustment")) == fees
+
+
+def test_a_limit_that_hovers_at_the_minimums_pauses_a_car_once():
+    site = Site(max_power_kw=22, ports=4, equipment=AC).cars(3)
+    for turn in range(50):
+        site.limit(12.4 + 0.8 * (turn % 20 > 1), valid_for_s=60)
+        assert site.settle(99, 99, 99)[2] == 0
+        site.wait(10)
+
+
+def test_chargers_that_answer_a_small_grant_with_0_are_given_six_amperes_in_turn():
+    site = Site(max_power_kw=11)
+    for name in "abc":
+        site.arrive(name)
+    site.report(1, "occupied", limit_kw=11)
+    site.report(1, "occupied", limit_kw=3.6)
+    for port in (1, 2, 3):
+        site.report(port, "occupied", limit_kw=0)
+    site.wait(31)
+    assert site.granted(3) == [0] and min(site.granted(1, 2)) >= 4.2
+
+
+def test_a_site_whose_power_is_all_kept_for_a_dead_port_alerts_and_admits_nobody():
+    site = Site()
+    site.arrive("a")
+    site.report(1, "offline")
+    site.wait(601)
+    assert (site.troubles, site.arrive("b")["reason"]) == ({"limit_unconfirmed": 1}, "no_ports")
+
+
+def test_the_safe_default_of_an_offline_port_is_kept_but_not_granted():
+    site = Site(ports=2).cars(1)
+    site.arrive("b", port=2)
+    site.report(2, "offline", limit_kw=60)
     assert site.granted(1, 2) == [60, 0]

@@ -8,6 +8,9 @@ LEAST_WANT_W = 4200  # 6 A on three phases; with less, a car may never show that
 RESPONSE_S = 8  # for a car to follow a higher limit
 SETTLE_S = 10  # a shorter dip frees nothing
 WAKE_S = 60  # for a driver to plug in, or a car to begin
+# A car that has taken nothing for a while is asleep: full, or on a timer. It rests, with only what no other
+# wants, and now and then is offered its minimum again.
+NOTHING_W, SLEEP_S, REST_S, OFFER_S = 200, 300, 1800, 120
 # Shares of its limit. A car that draws more is held back by it.
 HELD_BACK, HELD_BACK_AGAIN = 0.93, 0.985
 FIRST_MARGIN, MOST_MARGIN, LEAST_MARGIN_W = 0.04, 0.32, 200
@@ -21,6 +24,9 @@ class Appetite(Struct):
     last: tuple[int, int] | None = None  # a limit, and its draw under that
     changed_s: float | None = None  # since when it has had another limit, and not answered that
     dip: tuple[float, int] | None = None  # when a lower level will count, and the highest draw until then
+    is_asleep: bool = False
+    is_resting: bool = False
+    turn_s: float | None = None  # while it takes nothing: when its rest begins, or ends
 
     @property
     def want_w(self) -> float:
@@ -30,13 +36,20 @@ class Appetite(Struct):
 
     @property
     def due_s(self) -> float:
-        return self.dip[0] if self.dip else math.inf
+        return min(self.dip[0] if self.dip else math.inf, math.inf if self.turn_s is None else self.turn_s)
 
     def review(self, now_s: float) -> None:
         if self.dip and self.dip[0] <= now_s:
             self.level_w, self.dip = self.dip[1], None
+        if self.turn_s is not None and self.turn_s <= now_s:
+            self.is_asleep, self.is_resting = True, not self.is_resting
+            self.turn_s = now_s + (REST_S if self.is_resting else OFFER_S)
 
     def hear(self, limit_w: int, draw_w: int, now_s: float) -> None:
+        if draw_w > NOTHING_W or not (limit_w or self.is_asleep):
+            self.is_asleep, self.is_resting, self.turn_s = False, False, None
+        elif self.turn_s is None:
+            self.turn_s = now_s + SLEEP_S
         if not limit_w or self._is_lagging(limit_w, draw_w, now_s):
             self.dip = None
             return
@@ -47,7 +60,7 @@ class Appetite(Struct):
             self.level_w = self.dip = None
         elif self.level_w is not None and draw_w >= 0.99 * self.level_w:
             self.level_w, self.dip = max(draw_w, self.level_w), None
-        elif self.dip:
+        elif self.dip and draw_w <= 1.05 * self.dip[1]:  # else it is still speeding up
             self.dip = self.dip[0], max(self.dip[1], draw_w)
         else:
             is_waking = draw_w < LEAST_WANT_W

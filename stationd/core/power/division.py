@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 STEP_W = 100
+HAIR_W = 10  # above a whole ampere, so that no charger's arithmetic rounds down to the one below
 UNEVEN = 0.05  # a car may have this much less than its share
 UNUSED = 0.02  # and all together this much of the whole
 LEAST_CUT = 0.02  # so that one more car among hundreds disturbs few of them
@@ -16,6 +17,16 @@ class Claim(NamedTuple):
     least_w: int
     want_w: int
     most_w: int
+    ampere_w: int = 0  # the step to which its charger rounds down, if any
+
+    def rounded(self, power_w: int) -> int:
+        """The least grant that gives as much."""
+        if not (self.ampere_w and power_w):
+            return power_w
+        return min(max(power_w // self.ampere_w * self.ampere_w + HAIR_W, self.least_w), power_w)
+
+    def one_more(self, power_w: int) -> int:
+        return (power_w // self.ampere_w + 1) * self.ampere_w + HAIR_W if self.ampere_w else power_w
 
 
 def even_shares(total_w: float, bounds_w: Sequence[tuple[int, int]]) -> list[int]:
@@ -39,7 +50,20 @@ def even_shares(total_w: float, bounds_w: Sequence[tuple[int, int]]) -> list[int
 
 
 def fair_shares(total_w: int, claims: Sequence[Claim]) -> list[int]:
-    return even_shares(total_w, [(each.least_w, each.want_w) for each in claims])
+    """What chargers would round away is gathered into whole amperes: first for those that have one now."""
+    wants_w = [min(each.one_more(each.want_w), each.rounded(each.most_w)) for each in claims]
+    even_w = even_shares(
+        total_w, [(each.least_w, want_w) for each, want_w in zip(claims, wants_w, strict=True)]
+    )
+    fair_w = [claim.rounded(share_w) for claim, share_w in zip(claims, even_w, strict=True)]
+    left_w = total_w - sum(fair_w)
+    for index in sorted(
+        range(len(claims)), key=lambda i: claims[i].granted_w < claims[i].one_more(fair_w[i])
+    ):
+        more_w = claims[index].one_more(fair_w[index])
+        if fair_w[index] and more_w <= min(wants_w[index], fair_w[index] + left_w):
+            left_w, fair_w[index] = left_w - (more_w - fair_w[index]), more_w
+    return fair_w
 
 
 def divide(total_w: int, claims: Sequence[Claim]) -> list[int]:
@@ -52,6 +76,7 @@ def divide(total_w: int, claims: Sequence[Claim]) -> list[int]:
         claim = claims[index]
         room_w = claim.held_w + spare_w
         new_w = goal_w if goal_w <= room_w else max(room_w // STEP_W * STEP_W, claim.least_w)
+        new_w = claim.rounded(new_w)
         is_worth_it = not claim.granted_w or 2 * (new_w - claim.granted_w) >= goal_w - claim.granted_w
         if new_w <= room_w and is_worth_it:
             grants_w[index] = new_w
@@ -60,7 +85,7 @@ def divide(total_w: int, claims: Sequence[Claim]) -> list[int]:
 
 
 def _needs(total_w: int, claims: Sequence[Claim], grants_w: list[int], fair_w: list[int]) -> dict[int, int]:
-    lacks_w = {i: fair - grant for i, (fair, grant) in enumerate(zip(fair_w, grants_w, strict=True))}
+    lacks_w = {i: fair_w[i] - claim.rounded(claim.granted_w) for i, claim in enumerate(claims)}
     lacks_w = {index: lack_w for index, lack_w in lacks_w.items() if lack_w > 0}
     all_w = sum(lacks_w.values())
     enough_w = all_w / len(lacks_w) if all_w > UNUSED * total_w + STEP_W and lacks_w else total_w
@@ -78,7 +103,7 @@ def _cut(grants_w: list[int], fair_w: list[int], claims: Sequence[Claim], within
     for index in sorted(range(len(claims)), key=lambda i: (fair_w[i] > 0, fair_w[i] - grants_w[i])):
         was_w, new_w, claim = grants_w[index], fair_w[index], claims[index]
         if new_w < was_w and (over_w > 0 or not new_w or was_w > claim.most_w):
-            if 0 < new_w < claim.want_w:
+            if 0 < new_w < claim.want_w and not claim.ampere_w:
                 new_w = min(new_w, max(int(was_w * (1 - LEAST_CUT)) // STEP_W * STEP_W, claim.least_w))
             grants_w[index], over_w = new_w, over_w - (was_w - new_w)
 

@@ -32,6 +32,7 @@ class Order(Struct):
 class Limit(Struct):
     orders: dict[str, Order] = {}  # by source
     in_force_w: int | None = None
+    lost_w: int = 0  # kept for ports that have long been offline
     rose_s: float | None = None
     rises_from_s: float = 0
     # The latest time for which it was below the settings'. The end is None while it is.
@@ -79,6 +80,10 @@ class Limit(Struct):
     @property
     def lowered_since_s(self) -> float | None:
         return self.lowered_s[0] if self.lowered_s and self.lowered_s[1] is None else None
+
+    @property
+    def usable_kw(self) -> float | None:
+        return None if self.in_force_w is None else max(self.in_force_w - self.lost_w, 0) / 1000
 
     def was_lowered_since(self, time_s: float) -> bool:
         return self.lowered_s is not None and (self.lowered_s[1] is None or self.lowered_s[1] > time_s)

@@ -14,9 +14,10 @@ LEAST_SHARE = 0.02  # of the settings' limit: at none at all, a visit would have
 def planned_limit_kw(state: State) -> float | None:
     """In coarse steps, so that a building's meter does not ask for a plan with each message."""
     whole_kw, limit = state.rules.station.max_power_kw, state.limit
-    if whole_kw is None or limit.in_force_w is None or limit.lasts_s(state.now.steady_s) < LASTING_S:
+    if whole_kw is None or limit.usable_kw is None:
         return whole_kw
-    share = max(limit.in_force_w / 1000 / whole_kw, LEAST_SHARE)
+    is_lasting = limit.lasts_s(state.now.steady_s) >= LASTING_S
+    share = max((limit.usable_kw if is_lasting else whole_kw - limit.lost_w / 1000) / whole_kw, LEAST_SHARE)
     return float(whole_kw * 1.15 ** round(np.log(share) / np.log(1.15)))
 
 

@@ -8,12 +8,16 @@ import math
 
 from msgspec import Struct, field
 
-from stationd.core.power.appetite import Appetite
+from stationd.core.power.appetite import LEAST_WANT_W, Appetite
+from stationd.core.power.division import HAIR_W
 
 ROUNDING_W = 1000  # a charger may round a limit down by this much, to whole amperes
 NOISE, NOISE_W = 0.05, 300  # of its meter, and of the mains voltage
 LATE_S = 120  # a charger that is in touch has had its assignment by then
+CONFIRM_S = 30
+FOLLOW_S = 15  # for a car to follow a cut that its charger has confirmed
 MOST_GRANTS = 20
+AMPERES_W = (690, 720, 660, 230, 240, 220, 208, 1000)  # one ampere on three phases and on one; or whole kW
 
 
 def watts(power_kw: float) -> int:
@@ -29,6 +33,10 @@ class Share(Struct):
     limit_w: int | None = None  # as the charger says
     draw_w: int | None = None
     heard_s: float = 0
+    cut_s: float | None = None  # when it last confirmed a lower limit
+    said_w: int | None = None  # its last limit, also before a start
+    ampere_w: int = 0  # the step to which it rounds limits down, if it does
+    needs_six_amps: bool = False  # it has answered a smaller grant with 0
     has_drawn: bool = False  # since the last end of a charge
     over_since_s: float | None = None  # it has not confirmed a limit, or does not keep to it
     is_overdue: bool = False  # for too long
@@ -39,12 +47,18 @@ class Share(Struct):
         return max(self.granted_w, max(self.grants)[0], self.limit_w or 0)
 
     @property
-    def is_ignoring(self) -> bool:
+    def _is_over(self) -> bool:
         return (self.draw_w or 0) > self.allowed_w * (1 + NOISE) + NOISE_W
 
     @property
+    def is_ignoring(self) -> bool:
+        return self._is_over and (self.cut_s is None or self.heard_s >= self.cut_s + FOLLOW_S)
+
+    @property
     def is_unconfirmed(self) -> bool:
-        return self.has_drawn if self.limit_w is None else self.limit_w > self.granted_w
+        if not self.has_drawn:
+            return max(self.grants)[0] > self.granted_w + ROUNDING_W
+        return self.limit_w is None or self.limit_w > self.granted_w
 
     @property
     def applied_w(self) -> int:
@@ -54,9 +68,32 @@ class Share(Struct):
 
     def held_w(self, most_w: int) -> int:
         """What it might be drawing. A charger that never names a limit may know of none."""
-        if self.is_overdue and self.is_unconfirmed and self.limit_w is None:
+        if self.is_overdue and self.has_drawn and self.limit_w is None:
             return max(most_w, self.allowed_w, self.draw_w or 0)
-        return self.draw_w or 0 if self.is_ignoring else self.allowed_w
+        return self.draw_w or 0 if self._is_over else self.allowed_w
+
+    @property
+    def _followed_s(self) -> float:
+        """A draw from just after a cut counts until then. The next reading may be a minute away."""
+        is_following = self._is_over and not self.is_ignoring
+        return self.cut_s + FOLLOW_S if is_following and self.cut_s is not None else math.inf
+
+    @property
+    def _too_low_s(self) -> float:
+        granted_s = self.grants[-1][1]
+        is_refused = self.said_w == 0 < self.granted_w < LEAST_WANT_W and self.heard_s >= granted_s
+        return granted_s + CONFIRM_S if is_refused and not self.needs_six_amps else math.inf
+
+    @property
+    def due_s(self) -> float:
+        return min(self._followed_s, self._too_low_s, self.appetite.due_s if self.appetite else math.inf)
+
+    def review(self, now_s: float) -> None:
+        if self._followed_s <= now_s:
+            self.draw_w = None
+        self.needs_six_amps |= self._too_low_s <= now_s
+        if self.appetite:
+            self.appetite.review(now_s)
 
     def grant(self, power_w: int, now_s: float) -> None:
         if power_w != self.granted_w:
@@ -67,9 +104,10 @@ class Share(Struct):
 
     def confirm(self, limit_w: int, *, is_charging: bool) -> None:
         """It answers the earliest grant that it can."""
-        grants = self.grants
+        grants, self.said_w = self.grants, limit_w
         for index, (granted_w, _) in enumerate(grants):
             if 0 <= granted_w - limit_w <= ROUNDING_W:
+                self._learn_ampere(granted_w, limit_w, is_answer=index > 0)
                 del grants[:index]
                 while len(grants) > 1 and limit_w <= grants[1][0] <= grants[0][0]:
                     del grants[0]  # it would round this one to the same
@@ -80,10 +118,14 @@ class Share(Struct):
                 grants[: index + 1] = [(limit_w, at_s)]
                 return
 
+    def _learn_ampere(self, granted_w: int, limit_w: int, *, is_answer: bool) -> None:
+        def fits(step_w: int) -> bool:
+            return min(limit_w % step_w, -limit_w % step_w) <= HAIR_W and granted_w - limit_w < step_w
+
+        if is_answer and limit_w and not (self.ampere_w and fits(self.ampere_w)):
+            self.ampere_w = next(filter(fits, AMPERES_W), 0) if granted_w > limit_w + HAIR_W else 0
+
     def forget_before(self, time_s: float) -> None:
         """The grants that had been replaced by then."""
         while len(self.grants) > 1 and self.grants[1][1] <= time_s:
             del self.grants[0]
-
-    def stand_idle(self) -> None:
-        self.limit_w, self.draw_w, self.has_drawn = None, None, False

@@ -6,13 +6,15 @@ from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Limited, Reported, Trouble
 from stationd.core.ports import Port
 from stationd.core.power.appetite import WAKE_S, Appetite
-from stationd.core.power.division import STEP_W, Claim, divide, fair_shares
+from stationd.core.power.claims import Car, new_grants, resumes_s
+from stationd.core.power.division import STEP_W
+from stationd.core.power.hearing import hear
 from stationd.core.power.limit import Limit
-from stationd.core.power.share import LATE_S, ROUNDING_W, Share, watts
+from stationd.core.power.share import CONFIRM_S, LATE_S, Share, watts
+from stationd.core.state import State
 from stationd.core.visits import Visit
-from stationd.messages import PortStatus
 
-CONFIRM_S = 30
+LOST_S = 600  # after this, plans and offers do without what an offline port keeps
 RECOVERY_S = 5  # a charger may come back from a fault before it has heard that its leg is over
 # A review's work grows with the ports, so a large site gathers its news for a moment.
 SMALL_SITE, REST_S_A_PORT = 16, 0.0025
@@ -63,13 +65,10 @@ class Sharing:
 
     def take_over(self) -> None:
         """When the limit is first set: the charges under way have none."""
+        now_s = self._state.now.steady_s
         for port in self._state.ports.values():
             if port.visit_id or port.state == "charging":
-                visit, now_s, most_w = (
-                    self._claimant(port),
-                    self._state.now.steady_s,
-                    self._bounds_w[port.number][1],
-                )
+                visit, most_w = self._claimant(port), self._bounds_w[port.number][1]
                 share = port.share = Share(grants=[(most_w, now_s)], has_drawn=port.state == "charging")
                 if visit:
                     share.granted_w, share.leg = most_w, (visit.id, visit.legs[-1].number)
@@ -90,7 +89,7 @@ class Sharing:
             visit, share = self._claimant(port), port.share or Share()
             if (leg := (visit.id, visit.legs[-1].number) if visit else None) != share.leg:
                 share.grant(0, now_s)
-                port.share, share.leg, share.appetite = share, leg, None
+                port.share, share.leg, share.appetite, share.said_w = share, leg, None, None
                 if visit:
                     share.appetite = Appetite(now_s, dip=None if visit.charging else (now_s + WAKE_S, 0))
                 self.review_soon()
@@ -101,64 +100,22 @@ class Sharing:
 
     def heard(self, event: Reported, was_offline: bool) -> None:
         """After the report has been acted on."""
-        port, status, now_s = self._state.ports[event.port], event.status, self._state.now.steady_s
+        port, status = self._state.ports[event.port], event.status
         if not (port.share or status.state == "charging" or (status.state == "offline" and status.limit_kw)):
             return
         share = port.share = port.share or Share()
         before = self._summary(port, share), was_offline
         self.follow_calls()
-        visit = self._state.visits[port.visit_id] if port.visit_id else None
-        limit_w = None if status.limit_kw is None else watts(status.limit_kw)
-        is_anothers = (
-            visit and status.id and (status.id != visit.id or visit.leg_of(event) is not visit.legs[-1])
-        )
-        is_fresh = not (event.maybe_old or is_anothers)  # else it may raise what is kept, and no more
-        if is_anothers and visit and visit.charging and status.state != "charging":
-            return
-        if is_fresh and status.state != "offline":
-            if limit_w is not None:
-                share.confirm(limit_w, is_charging=status.state == "charging")
-            share.heard_s = now_s
-            if now_s >= self._state.in_touch_since_s(port) + LATE_S and (
-                limit_w is not None or status.state != "charging"
-            ):
-                share.forget_before(now_s - LATE_S)
-        if status.state == "offline":
-            share.limit_w = max(filter(None, (share.limit_w, limit_w)), default=share.limit_w)
-        elif status.state == "charging" or (visit and visit.charging):
-            self._hear_charge(share, status, limit_w, is_fresh=is_fresh)
-        else:
-            is_over = share.has_drawn or bool(status.id and status.energy_kwh)
-            if is_over and not (visit or event.maybe_old) and status.state in ("finished", "available"):
-                share.forget_before(now_s)
-            share.stand_idle()
+        hear(share, port, event, self._state)
         if (self._summary(port, share), port.state == "offline") != before or self._is_idle(port, share):
             self.review_soon()
         self._review_by(self._next_s(port, share))
 
-    def _hear_charge(self, share: Share, status: PortStatus, limit_w: int | None, *, is_fresh: bool) -> None:
-        now_s = self._state.now.steady_s
-        if share.appetite and not share.has_drawn:
-            share.appetite = Appetite(now_s)
-        share.has_drawn = True
-        if limit_w is not None:
-            share.limit_w = limit_w if is_fresh else max(limit_w, share.limit_w or 0)
-        draw_w = None if status.power_kw is None else watts(status.power_kw)
-        share.draw_w = draw_w if is_fresh or (draw_w or 0) > (share.draw_w or 0) else share.draw_w
-        if not is_fresh:
-            return
-        is_answered = len(share.grants) == 1 or now_s >= share.grants[-1][1] + CONFIRM_S
-        if (
-            share.appetite
-            and share.draw_w is not None
-            and (is_answered or share.grants[0][0] == share.limit_w)
-        ):
-            share.appetite.hear(share.applied_w, share.draw_w, now_s)
-
     def _summary(self, port: Port, share: Share) -> object:
         """All that a review goes by."""
-        want_w = share.appetite.want_w if share.appetite else 0
-        return self.held_w(port), want_w, share.is_unconfirmed, share.is_ignoring
+        appetite = share.appetite and (share.appetite.want_w, share.appetite.is_asleep)
+        trouble = share.is_unconfirmed, share.is_ignoring, share.over_since_s
+        return self.held_w(port), appetite, trouble, share.ampere_w
 
     # The passing of time at one port.
 
@@ -181,13 +138,17 @@ class Sharing:
         return max(withdrawn_s, self._state.in_touch_since_s(port)) + (RECOVERY_S if has_spoken else LATE_S)
 
     def _overdue_s(self, port: Port, share: Share) -> float:
-        if share.over_since_s is None or share.is_overdue or port.state == "offline":
+        """One reading over the limit is not enough."""
+        if share.over_since_s is None or share.is_overdue:
+            return math.inf
+        if not share.is_unconfirmed and share.heard_s <= share.over_since_s:
             return math.inf
         return max(share.over_since_s, self._state.in_touch_since_s(port)) + CONFIRM_S
 
     def _next_s(self, port: Port, share: Share) -> float:
-        dip_s = share.appetite.due_s if share.appetite else math.inf
-        return min(self._release_s(port, share), self._overdue_s(port, share), dip_s)
+        now_s, lost_s = self._state.now.steady_s, port.since_s + LOST_S if port.state == "offline" else 0
+        ahead_s = (each for each in (resumes_s(share), lost_s) if each > now_s)
+        return min(self._release_s(port, share), self._overdue_s(port, share), share.due_s, *ahead_s)
 
     def _follow_obedience(self, port: Port, share: Share) -> None:
         now_s = self._state.now.steady_s
@@ -197,7 +158,7 @@ class Sharing:
             share.over_since_s = now_s
         elif self._overdue_s(port, share) <= now_s:
             share.is_overdue = True
-            if port.visit_id:  # a stranger has had an alert of its own
+            if port.visit_id or port.state == "offline":  # a stranger has had an alert of its own
                 trouble: Trouble = "limit_ignored" if share.is_ignoring else "limit_unconfirmed"
                 self._dispatcher.alert(trouble, port, port.status)
                 self._dispatcher.changed.append(port.number)  # in case it was lost
@@ -212,10 +173,12 @@ class Sharing:
         for port, share in shares:
             if self._release_s(port, share) <= now_s:
                 port.share = None
-            elif share.appetite:
-                share.appetite.review(now_s)
-            self._follow_obedience(port, share)
+            else:
+                share.review(now_s)
+                self._follow_obedience(port, share)
         shares = [(port, share) for port, share in shares if port.share]
+        lost = (port for port, _ in shares if port.state == "offline" and port.since_s + LOST_S <= now_s)
+        state.limit.lost_w = sum(map(self.held_w, lost))
         before_w = [self.held_w(port) for port, _ in shares]
         self._grant_anew(shares)
         if any(self.held_w(port) < was_w for (port, _), was_w in zip(shares, before_w, strict=True)):
@@ -225,40 +188,15 @@ class Sharing:
             self._review_by(self._next_s(port, share))
 
     def _grant_anew(self, shares: list[tuple[Port, Share]]) -> None:
-        total_w, cars = self.limit_w, []
+        state, total_w, cars = self._state, self.limit_w, {}
         for port, share in shares:
             if visit := self._claimant(port):
-                cars.append((visit.number, port, share, self._claim(port, share)))
+                cars[visit.number, port.number] = Car(port, share, *self._bounds_w[port.number])
             else:
                 total_w -= self.held_w(port)
-        cars.sort(key=lambda car: car[0])
-        is_stuck = [port.state == "offline" or self._is_stuck(share) for _, port, share, _ in cars]
-        if any(is_stuck):  # each is still asked to come down to its share
-            fair_w = fair_shares(total_w, [claim for *_, claim in cars])
-            for (_, port, share, claim), stuck, share_w in zip(cars, is_stuck, fair_w, strict=True):
-                if stuck:
-                    total_w -= claim.held_w
-                    if share_w < 0.9 * claim.granted_w or not claim.granted_w:
-                        self._grant(port, share, min(share_w, share.allowed_w))
-            cars = [car for car, stuck in zip(cars, is_stuck, strict=True) if not stuck]
-        for (_, port, share, _), new_w in zip(cars, divide(total_w, [car[3] for car in cars]), strict=True):
-            self._grant(port, share, new_w)
-
-    def _is_stuck(self, share: Share) -> bool:
-        return share.is_overdue or share.is_ignoring
-
-    def _claim(self, port: Port, share: Share) -> Claim:
-        (least_w, most_w), appetite = self._bounds_w[port.number], share.appetite
-        want_w = int(min(most_w, appetite.want_w if appetite else most_w))
-        want_w = want_w if want_w == most_w else min(math.ceil(want_w / STEP_W) * STEP_W, most_w)
-        is_at_its_most = share.limit_w is not None and share.granted_w - share.limit_w > ROUNDING_W
-        return Claim(
-            share.granted_w,
-            self.held_w(port),
-            least_w,
-            want_w,
-            min(max(want_w, share.granted_w), most_w) if is_at_its_most else most_w,
-        )
+        in_order, is_lowered = [cars[key] for key in sorted(cars)], state.limit.lowered_since_s is not None
+        for car, power_w in new_grants(total_w, in_order, state.now.steady_s, is_lowered=is_lowered):
+            self._grant(car.port, car.share, power_w)
 
     def _grant(self, port: Port, share: Share, power_w: int) -> None:
         if power_w == share.granted_w:
@@ -276,11 +214,10 @@ class Sharing:
         dispatcher.changed.append(port.number)
 
 
-def end_sharing(dispatcher: Dispatcher) -> None:
-    """When the limit has left the settings."""
-    state = dispatcher.state
+def end_sharing(state: State) -> list[int]:
+    """When the limit leaves the settings. Gives the ports whose assignments change."""
+    ports = [port for port in state.ports.values() if port.share]
     state.limit, state.sharing_due_s = Limit(), None
-    for port in state.ports.values():
-        if port.share:
-            port.share = None
-            dispatcher.changed.append(port.number)
+    for port in ports:
+        port.share = None
+    return [port.number for port in ports]

@@ -1,0 +1,49 @@
+"""What a charger's report says of its share. One that may be old can only raise what is kept for it."""
+
+from stationd.core.events import Reported
+from stationd.core.ports import Port
+from stationd.core.power.appetite import Appetite
+from stationd.core.power.share import CONFIRM_S, LATE_S, Share, watts
+from stationd.core.state import State
+
+
+def hear(share: Share, port: Port, event: Reported, state: State) -> None:
+    """After the report has been acted on."""
+    status, now_s = event.status, state.now.steady_s
+    visit = state.visits[port.visit_id] if port.visit_id else None
+    limit_w, draw_w = (None if each is None else watts(each) for each in (status.limit_kw, status.power_kw))
+    is_anothers = visit and status.id and (status.id != visit.id or visit.leg_of(event) is not visit.legs[-1])
+    is_fresh, is_charging = not (event.maybe_old or is_anothers), status.state == "charging"
+    if status.state == "offline":
+        share.limit_w = max(filter(None, (share.limit_w, limit_w)), default=share.limit_w)
+        return
+    if is_fresh:
+        share.heard_s = now_s
+        if limit_w is not None:
+            share.confirm(limit_w, is_charging=is_charging)
+        if now_s >= state.in_touch_since_s(port) + LATE_S and (limit_w is not None or not is_charging):
+            share.forget_before(now_s - LATE_S)
+    if not (is_charging or (visit and visit.charging)):
+        is_over = share.has_drawn or bool(status.id and status.energy_kwh)
+        if is_over and not (visit or event.maybe_old) and status.state in ("finished", "available"):
+            share.forget_before(now_s)
+        share.limit_w, share.draw_w, share.has_drawn = None, None, False
+    elif is_fresh:
+        _hear_charge(share, limit_w, draw_w, now_s)
+    elif is_charging:
+        share.has_drawn = True
+        share.limit_w = max(filter(None, (share.limit_w, limit_w)), default=share.limit_w)
+        share.draw_w = max(filter(None, (share.draw_w, draw_w)), default=share.draw_w)
+
+
+def _hear_charge(share: Share, limit_w: int | None, draw_w: int | None, now_s: float) -> None:
+    if share.appetite and not share.has_drawn:
+        share.appetite = Appetite(now_s)
+    if limit_w is not None:
+        if share.limit_w is not None and limit_w < share.limit_w:
+            share.cut_s, share.over_since_s = now_s, None
+        share.limit_w = limit_w
+    share.has_drawn, share.draw_w = True, draw_w
+    is_answered = len(share.grants) == 1 or now_s >= share.grants[-1][1] + CONFIRM_S
+    if share.appetite and draw_w is not None and (is_answered or share.grants[0][0] == share.limit_w):
+        share.appetite.hear(share.applied_w, draw_w, now_s)
