@@ -35,6 +35,7 @@ class Checks:
         self._called_s: dict[str, float] = {}
         self._known_when_called: dict[tuple[int, str, int], str | None] = {}
         self._ever_at: set[tuple[int | None, str]] = set()
+        self._readings: set[tuple[int, bytes]] = set()
         self._states: dict[int, str] = {}
         self._is_empty: dict[int, bool] = {}
         self._may_have_ended: set[str] = set()
@@ -77,7 +78,9 @@ class Checks:
                 self._note_end(port)
             if status["state"] == "charging":
                 self._note_end(port, but=status["id"])
-                self._place(status["id"], port)
+                if (port, payload) not in self._readings:  # a broker's old copy does not say where a car is
+                    self._place(status["id"], port)
+                self._readings.add((port, payload))
             elif status["state"] == "available":
                 self.told_at.pop(port, None)
 

@@ -324,7 +324,7 @@ def test_chargers_that_answer_a_small_grant_with_0_are_given_six_amperes_in_turn
     site.report(1, "occupied", limit_kw=3.6)
     for port in (1, 2, 3):
         site.report(port, "occupied", limit_kw=0)
-    site.wait(31)
+    site.wait(240)
     assert site.granted(3) == [0] and min(site.granted(1, 2)) >= 4.2
 
 
@@ -341,3 +341,12 @@ def test_the_safe_default_of_an_offline_port_is_kept_but_not_granted():
     site.arrive("b", port=2)
     site.report(2, "offline", limit_kw=60)
     assert site.granted(1, 2) == [60, 0]
+
+
+def test_a_charger_that_never_speaks_of_a_grant_that_was_taken_back_does_not_keep_it():
+    site = Site(ports=2)
+    site.arrive("a")
+    site.limit(0, valid_for_s=60)
+    site.arrive("b")
+    site.wait(121)
+    assert min(site.granted(1, 2)) > 0

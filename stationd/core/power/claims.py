@@ -48,10 +48,9 @@ def new_grants(total_w: int, cars: list[Car], now_s: float, *, is_lowered: bool)
         for (car, claim), fair_w in zip(claims, fair_shares(total_w, [c for _, c in claims]), strict=True):
             if car.is_stuck:
                 total_w -= claim.held_w
-                if fair_w < 0.9 * claim.granted_w or (
-                    not claim.granted_w and fair_w <= max(car.share.grants)[0]
-                ):
-                    grants.append((car, fair_w))
+                new_w = min(fair_w, max(car.share.grants)[0])  # never more than was granted before
+                if new_w < 0.9 * claim.granted_w or not claim.granted_w:
+                    grants.append((car, new_w if new_w >= claim.least_w else 0))
     unclaimed_w = unwanted_w = total_w
     for car, claim in (each for each in claims if not each[0].is_stuck):
         appetite = car.share.appetite

@@ -82,7 +82,11 @@ class Share(Struct):
     def _too_low_s(self) -> float:
         granted_s = self.grants[-1][1]
         is_refused = self.said_w == 0 < self.granted_w < LEAST_WANT_W and self.heard_s >= granted_s
-        return granted_s + CONFIRM_S if is_refused and not self.needs_six_amps else math.inf
+        return (
+            max(granted_s, self.cut_s or 0) + CONFIRM_S
+            if is_refused and not self.needs_six_amps
+            else math.inf
+        )
 
     @property
     def due_s(self) -> float:
@@ -103,10 +107,10 @@ class Share(Struct):
             self.grants[:2] = [max(self.grants[:2])]
 
     def confirm(self, limit_w: int, *, is_charging: bool) -> None:
-        """It answers the earliest grant that it can."""
-        grants, self.said_w = self.grants, limit_w
-        for index, (granted_w, _) in enumerate(grants):
-            if 0 <= granted_w - limit_w <= ROUNDING_W:
+        """It answers the earliest grant that it can. Said again, it answers no further one."""
+        grants, is_news, self.said_w = self.grants, limit_w != self.said_w, limit_w
+        for index, (granted_w, _) in enumerate(grants if is_news else grants[:1]):
+            if 0 <= granted_w - limit_w <= (ROUNDING_W if limit_w else 0):
                 self._learn_ampere(granted_w, limit_w, is_answer=index > 0)
                 del grants[:index]
                 while len(grants) > 1 and limit_w <= grants[1][0] <= grants[0][0]:

@@ -137,6 +137,13 @@ class Sharing:
         has_spoken = share.heard_s >= withdrawn_s and port.state != "offline" and not share.has_drawn
         return max(withdrawn_s, self._state.in_touch_since_s(port)) + (RECOVERY_S if has_spoken else LATE_S)
 
+    def _lapse_s(self, port: Port, share: Share) -> float:
+        """When earlier grants no longer count at a port that has not started, and need say nothing more."""
+        is_quiet = not share.has_drawn and port.state != "offline" and (share.said_w or 0) <= share.granted_w
+        if not (is_quiet and share.leg and len(share.grants) > 1):
+            return math.inf
+        return max(share.grants[1][1], self._state.in_touch_since_s(port)) + LATE_S
+
     def _overdue_s(self, port: Port, share: Share) -> float:
         """One reading over the limit is not enough."""
         if share.over_since_s is None or share.is_overdue:
@@ -148,7 +155,8 @@ class Sharing:
     def _next_s(self, port: Port, share: Share) -> float:
         now_s, lost_s = self._state.now.steady_s, port.since_s + LOST_S if port.state == "offline" else 0
         ahead_s = (each for each in (resumes_s(share), lost_s) if each > now_s)
-        return min(self._release_s(port, share), self._overdue_s(port, share), share.due_s, *ahead_s)
+        timers = self._release_s, self._lapse_s, self._overdue_s
+        return min(share.due_s, *ahead_s, *(timer(port, share) for timer in timers))
 
     def _follow_obedience(self, port: Port, share: Share) -> None:
         now_s = self._state.now.steady_s
@@ -174,6 +182,8 @@ class Sharing:
             if self._release_s(port, share) <= now_s:
                 port.share = None
             else:
+                while self._lapse_s(port, share) <= now_s:
+                    del share.grants[0]
                 share.review(now_s)
                 self._follow_obedience(port, share)
         shares = [(port, share) for port, share in shares if port.share]
