@@ -111,7 +111,9 @@ class LimitedCharger(Charger):
     def _follow_car(self, charge: Charge, *, is_start: bool = False) -> None:
         """It may taper, pause, or ask for more again."""
         random = self.site.random
-        if charge is self.charge:
+        if charge is self.charge and not (is_start or self.limit_kw or self.order.id == charge.id):
+            self._finish("finished")  # it went on by itself, and nobody grants it power
+        elif charge is self.charge:
             self._car_kw = random.choice([11, 50, 150, 150, 0, max(0.7 * self._car_kw, 7)])
             self._draw()
             self.site.timeline.after(random.uniform(20, 400), partial(self._follow_car, charge))

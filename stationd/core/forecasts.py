@@ -63,8 +63,10 @@ class Forecasts:
         return max((self._state.last_offer or first_offer(self._state.rules))[1], 1e-3)
 
     def _powers_kw(self) -> dict[Kind, float]:
-        usable_kw = self._state.limit.usable_kw
-        return self.busy_kw(self._site.max_power_kw if usable_kw is None else usable_kw)
+        if self._site.max_power_kw is None:
+            return self.busy_kw(None)
+        round_kwh = self.usual_kwh * max(self._ports.working, 1)  # a car at every port
+        return self.busy_kw(self._state.limit.mean_kw(self._site, self._state.now.steady_s, round_kwh))
 
     def service_s(self, energy_kwh: float, port: int) -> float:
         learner = self._learner

@@ -117,7 +117,7 @@ def _stands_idle(port: Port, idle: Idle) -> bool:
     status, share = port.status, port.share
     is_held_back = bool(status and status.paused)
     if share and share.appetite:  # a car that took nothing when it could is idle, whatever it is granted
-        is_held_back = not share.appetite.is_asleep and (is_held_back or not share.granted_w)
+        is_held_back = is_held_back if share.granted_w else not share.appetite.is_asleep
     if not status or is_held_back or status.unmetered or (idle.has_receipt and port.state == "charging"):
         return False
     return status.id == idle.id or (port.plugged_id in (None, idle.id) and not idle.may_be_gone)

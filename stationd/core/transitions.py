@@ -131,7 +131,9 @@ def _no_show(dispatcher: Dispatcher, visit: Visit) -> None:
         else:
             dispatcher.expire(visit)
         return
-    if not dispatcher.can_start(visit):
+    # A car that was cut off, and has stayed at a port that works again, goes on there.
+    has_own_port = visit.stands_at in dispatcher.ports.plugged and visit.last_started_leg(visit.stands_at)
+    if has_own_port or not dispatcher.can_start(visit):
         dispatcher.requeue(visit)
         return
     dispatcher.abandon(visit, "no_show", is_gone=visit.wait_s > visit.promised_wait_s + PATIENCE_S)

@@ -148,7 +148,8 @@ class Visit(Struct):
 def _is_from_earlier(event: Reported, earlier: Leg, latest: Leg) -> bool:
     """Whether a status with no leg number belongs to the earlier of two legs at its port."""
     reading_kwh, earlier_kwh = event.status.energy_kwh, float(earlier.meter_kwh)
-    is_its_end = bool(reading_kwh) and reading_kwh == earlier_kwh and event.status.state != "charging"
+    is_its_last = bool(reading_kwh) and reading_kwh == earlier_kwh
+    is_its_end = is_its_last and event.status.state != "charging"
     if latest.started_s is not None:
-        return is_its_end and event.maybe_old and latest.meter_kwh != earlier.meter_kwh
+        return is_its_last and event.maybe_old and latest.meter_kwh != earlier.meter_kwh
     return is_its_end or (event.redelivered and reading_kwh is not None and reading_kwh <= earlier_kwh)

@@ -53,20 +53,25 @@ class EnergySlope:
     """The mean power, over the shortest time in which the meter's steps do not distort it."""
 
     def __init__(self) -> None:
-        self._points: deque[tuple[float, int]] = deque(maxlen=KEEP_POINTS)
+        self._points: deque[tuple[float, int, float]] = deque(maxlen=KEEP_POINTS)
+        self.limit_kw = self._pending_kw = 0.0  # the highest: in the last mean's time; since the last point
         self._step_wh = COARSEST_STEP_WH
 
     def restart(self) -> None:
         self._points.clear()
 
-    def add(self, now_s: float, energy_wh: int) -> float | None:
+    def add(self, now_s: float, energy_wh: int, limit_kw: float = 0) -> float | None:
+        """`limit_kw` is the highest since the last call."""
         while energy_wh % self._step_wh:
             self._step_wh //= 10
+        self.limit_kw = self._pending_kw = max(self._pending_kw, limit_kw)
         if not self._points or now_s >= self._points[-1][0] + POINT_GAP_S:
-            self._points.append((now_s, energy_wh))
-        for then_s, then_wh in reversed(self._points):
+            self._points.append((now_s, energy_wh, self._pending_kw))
+            self._pending_kw = 0
+        for then_s, then_wh, before_kw in reversed(self._points):
             if (span_s := now_s - then_s) >= LEAST_SPAN_S and energy_wh >= then_wh:
                 power_kw = 3.6 * (energy_wh - then_wh) / span_s
                 if 3.6 * self._step_wh / span_s <= max(ERROR_KW, ERROR_SHARE * power_kw) + 1e-9:
                     return power_kw
+            self.limit_kw = max(self.limit_kw, before_kw)
         return None

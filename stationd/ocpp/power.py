@@ -22,11 +22,20 @@ OVER_KW, OVER_SHARE = 0.5, 0.1  # the mains' voltage may be a tenth above its ra
 UNCONFIRMED, IGNORED = "it does not confirm a power limit", "it draws more than the limit that it accepted"
 
 
+def _is_over(draw_kw: float, limit_kw: float | None) -> bool:
+    return limit_kw is not None and draw_kw > limit_kw * (1 + OVER_SHARE) + OVER_KW
+
+
 class Power:
     def __init__(self, connector: Connector, abilities: Abilities, tolerate: Callable[[str], None]) -> None:
         self._connector, self._clock, self._tolerate = connector, connector.clock, tolerate
         self.profiles, self._charger = Profiles(connector, abilities), abilities.settings
-        self._slope = EnergySlope()
+        # The second runs on through changes of the limit, which may come faster than it can measure.
+        self._slope, self._long_slope = EnergySlope(), EnergySlope()
+        self._highest_kw, self._is_over = 0.0, False  # the limit since the last sample; and its verdict
+        self._metered: object = None  # the transaction and connection of the second
+        settings = connector.settings
+        self._is_wanted = bool(settings.tariff.peak_per_kw_month or settings.station.equipment)
         self._limit_kw: float | None = None
         self._accepted_kw: float | None = None
         self._conditions: object = None  # under which `_draw_kw` was read
@@ -47,9 +56,16 @@ class Power:
         if conditions != self._conditions:
             self._conditions, self._changed_s, self._draw_kw = conditions, now_s, None
             self._slope.restart()
+        if conditions[2:4] != self._metered:
+            self._metered, self._is_over = conditions[2:4], False
+            self._long_slope.restart()
             self._since_s.pop(IGNORED, None)
+        self._highest_kw = max(self._highest_kw, math.inf if limit_kw is None else limit_kw)
         is_off = limit_kw is None or (open_ and (limit_kw > profiles.wanted_kw or self._is_rising))
-        self._watch(UNCONFIRMED, bool(connector.connected and profiles.grant.is_known and is_off))
+        self._watch(
+            UNCONFIRMED,
+            bool(connector.connected and profiles.grant.is_shared and profiles.grant.is_known and is_off),
+        )
 
     @property
     def _is_rising(self) -> bool:
@@ -70,28 +86,39 @@ class Power:
     def on_samples(self, transaction: Transaction, samples: Samples, moments: list[Fields]) -> None:
         """Once the meter has read them."""
         connector, profiles, now_s = self._connector, self.profiles, self._clock.monotonic()
-        if not (moments and profiles.grant.is_shared and transaction is profiles.transaction):
+        if not (
+            moments and (profiles.grant.is_shared or self._is_wanted) and transaction is profiles.transaction
+        ):
             return
         self._review()
-        is_backlog = connector.readings.is_from_outage(moments[-1].unix_s("timestamp"))
-        if is_backlog or now_s < self._changed_s + FOLLOW_S:
+        if connector.readings.is_from_outage(moments[-1].unix_s("timestamp")):
             return
-        draw_kw, meter = (
-            sampled_kw(moments, self._charger, is_in_amperes=profiles.is_in_amperes),
-            transaction.meter,
-        )
+        meter, is_settled = transaction.meter, now_s >= self._changed_s + FOLLOW_S
+        draw_kw = sampled_kw(moments, self._charger, is_in_amperes=profiles.is_in_amperes)
         if draw_kw is not None:
             self._slope.restart()
+            draw_kw = draw_kw if is_settled else None
         elif any(meter.is_mislabelled or meter.is_at(each.register_wh) for each in samples.registers[-1:]):
-            draw_kw = self._slope.add(now_s, meter.energy_wh)
+            excess_kw = self._excess_kw(now_s, meter.energy_wh)
+            draw_kw = self._slope.add(now_s, meter.energy_wh) if is_settled else None
+            draw_kw = excess_kw if draw_kw is None else draw_kw
             if (draw_kw or 0) > connector.readings.most_kw * (1 + OVER_SHARE):  # the meter has leapt
                 self._slope.restart()
+                self._long_slope.restart()
                 return
         if draw_kw is not None:
             self._draw_kw, self._drawn_s = round(draw_kw, 2), now_s
-            most_kw = math.inf if self._limit_kw is None else self._limit_kw * (1 + OVER_SHARE) + OVER_KW
-            self._watch(IGNORED, draw_kw > most_kw)
+            self._is_over = _is_over(draw_kw, self._limit_kw)
+            self._watch(IGNORED, self._is_over)
             connector.wake()
+
+    def _excess_kw(self, now_s: float, energy_wh: int) -> float | None:
+        """A mean above every limit of its time; or, once that is over, the limit."""
+        mean_kw = self._long_slope.add(now_s, energy_wh, self._highest_kw)
+        self._highest_kw = math.inf if self._limit_kw is None else self._limit_kw
+        if mean_kw is not None and _is_over(mean_kw, self._long_slope.limit_kw):
+            return mean_kw
+        return self._limit_kw if mean_kw is not None and self._is_over else None
 
     def _power_kw(self) -> float | None:
         now_s, interval_s = self._clock.monotonic(), self._connector.settings.ocpp.meter_interval_s or 0
@@ -104,9 +131,11 @@ class Power:
 
     def added_to(self, status: PortStatus) -> PortStatus:
         profiles = self.profiles
-        if not profiles.grant.is_shared:
+        if not (profiles.grant.is_shared or (self._is_wanted and status.state == "charging")):
             return status
         self._review()
+        if not profiles.grant.is_shared:
+            return replace(status, power_kw=self._power_kw())
         if status.state == "offline":
             return replace(status, limit_kw=profiles.offline_kw())
         if profiles.transaction or status.state == "charging":

@@ -355,6 +355,7 @@ class Appetite(_Object, frozen=True):
     dip: tuple[float, int] | None
     is_asleep: bool
     is_resting: bool
+    reading_kwh: float
     turn_s: float | None
 
 
@@ -369,7 +370,7 @@ class Share(_Object, frozen=True):
     cut_s: float | None
     said_w: int | None
     ampere_w: int
-    needs_six_amps: bool
+    least_w: int
     has_drawn: bool
     over_since_s: float | None
     is_overdue: bool

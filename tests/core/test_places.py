@@ -199,3 +199,13 @@ def test_a_car_that_stays_is_not_called_away_and_holds_up_nobody():
     assert (desk.assigned(1), desk.waiting()) == ("b", ["a"])
     desk.report(2, "occupied")
     assert order(desk, 2) == ("a", 2, 10)
+
+
+def test_a_car_that_stays_at_its_port_through_a_fault_goes_on_there_if_it_does_not_follow_its_call():
+    desk = Desk()
+    desk.arrive("a")
+    desk.report(1, "charging", "a", 1)
+    desk.report(1, "faulted", "a", 1)
+    desk.report(1, "finished", "a", 1, leg=1)
+    desk.wait(301)
+    assert (desk.assigned(1), desk.all("receipt")) == ("a", [])

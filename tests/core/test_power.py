@@ -107,7 +107,7 @@ def test_a_dead_port_gives_its_power_back_once_the_operator_has_written_it_off()
     site = Site().cars(2)
     site.report(2, "offline")
     site.send("command", {"command_id": "1", "command": "close", "id": "car-2"})
-    site.wait(600)
+    site.wait(3600)
     assert site.granted(1) == [60]
     site.send("command", {"command_id": "2", "command": "port", "port": 2, "in_service": False})
     assert site.granted(1) == [120]
@@ -350,3 +350,61 @@ def test_a_charger_that_never_speaks_of_a_grant_that_was_taken_back_does_not_kee
     site.arrive("b")
     site.wait(121)
     assert min(site.granted(1, 2)) > 0
+
+
+def test_a_resting_car_is_offered_power_at_a_later_cars_cost_and_woken_by_its_meter():
+    site = Site(ports=4, max_power_kw=8, equipment=AC).cars(2)
+    site.settle(0, 99)
+    site.wait(301)
+    site.settle(0, 99)
+    site.wait(1800)
+    assert site.settle(0, 99)[0] >= 4.2
+    site.wait(121)
+    assert site.granted(1) == [0]
+    site.report(1, "charging", "car-1", 0.14, limit_kw=0, power_kw=0)
+    assert site.settle(99, 99) == [8, 0]
+
+
+def test_a_port_that_goes_offline_just_after_a_cut_keeps_what_it_was_drawing():
+    site = Site().cars(1)
+    site.arrive("b")
+    site.report(1, "charging", "car-1", 0, limit_kw=60, power_kw=120)
+    site.report(1, "offline")
+    site.wait(100)
+    assert site.granted(2) == [0]
+
+
+def test_a_call_that_is_taken_back_keeps_its_power_until_the_charger_is_known_to_be_there():
+    site = Site(ports=2)
+    site.report(1, "available", valid_for_s=600)
+    site.arrive("a")
+    site.wait(1)
+    site.arrive("b")
+    site.send("departure", {"id": "a"})
+    site.wait(500)
+    assert site.granted(2) == [0]
+    site.report(1, "available", valid_for_s=600)
+    assert site.granted(2) == [4.2]  # its car has yet to start
+
+
+def test_a_charger_that_ignores_its_limit_is_not_believed_for_saying_nothing_of_its_draw():
+    site = Site().cars(2)
+    site.wait(20)
+    site.report(1, "charging", "car-1", 0.1, limit_kw=60, power_kw=100)
+    site.limit(110)
+    site.report(1, "charging", "car-1", 0.1, limit_kw=site.granted(1)[0])
+    site.confirm(2)
+    site.wait(20)
+    assert site.granted(2) == [10]
+
+
+def test_a_short_limit_moves_no_plan_and_promises_end_with_it():
+    site = Site(ports=1, max_power_kw=60, changeover_s=0)
+    plans = len(site.all("plan"))
+    site.arrive("a", 30)
+    for limit_kw in (30, 0):
+        site.limit(limit_kw, valid_for_s=5)
+        site.wait(8)
+    site.limit(0, valid_for_s=30)
+    assert site.arrive("b")["wait_s"] == pytest.approx(1800 + 30, rel=0.1)
+    assert len(site.all("plan")) == plans

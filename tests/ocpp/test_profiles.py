@@ -381,6 +381,26 @@ def test_the_draw_is_worked_out_from_energy_once_the_meters_steps_allow(step_wh,
     assert min(known) == first_s and all(each == pytest.approx(18.18, rel=0.05) for each in known.values())
 
 
+@pytest.mark.parametrize(("power_kw", "is_odd"), [(18, False), (45, True)])
+def test_energy_shows_an_ignored_limit_even_while_the_limit_moves(power_kw, is_odd):
+    rig = BridgeAlone()
+    charger, transaction = rig.charging(ignores=True)
+    for turn in range(16):
+        rig.grant(15 + 10 * (turn % 2))
+        charger.sample(transaction, 1_000_001 + turn * power_kw * 10_000 // 3600)
+        rig.wait(10)
+    assert ("draws more" in rig.oddities()) == is_odd
+
+
+def test_a_site_with_a_peak_cost_and_no_limit_is_told_the_draw():
+    rig = BridgeAlone(
+        station={"max_power_kw": None}, tariff={"fallback_per_kwh": 0.3, "peak_per_kw_month": 4}
+    )
+    charger, transaction = rig.charging(None)
+    charger.draw(transaction, 45)
+    assert rig.power() == (None, 45) and not charger.smart.profiles
+
+
 def test_a_leap_of_the_meter_is_no_draw():
     rig = BridgeAlone()
     charger, transaction = rig.charging()

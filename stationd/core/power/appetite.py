@@ -10,7 +10,8 @@ SETTLE_S = 10  # a shorter dip frees nothing
 WAKE_S = 60  # for a driver to plug in, or a car to begin
 # A car that has taken nothing for a while is asleep: full, or on a timer. It rests, with only what no other
 # wants, and now and then is offered its minimum again.
-NOTHING_W, SLEEP_S, REST_S, OFFER_S = 200, 300, 1800, 120
+NOTHING_W, NOTHING_KWH = 200, 0.025
+SLEEP_S, REST_S, OFFER_S = 300, 1800, 120
 # Shares of its limit. A car that draws more is held back by it.
 HELD_BACK, HELD_BACK_AGAIN = 0.93, 0.985
 FIRST_MARGIN, MOST_MARGIN, LEAST_MARGIN_W = 0.04, 0.32, 200
@@ -26,6 +27,7 @@ class Appetite(Struct):
     dip: tuple[float, int] | None = None  # when a lower level will count, and the highest draw until then
     is_asleep: bool = False
     is_resting: bool = False
+    reading_kwh: float = 0
     turn_s: float | None = None  # while it takes nothing: when its rest begins, or ends
 
     @property
@@ -45,11 +47,16 @@ class Appetite(Struct):
             self.is_asleep, self.is_resting = True, not self.is_resting
             self.turn_s = now_s + (REST_S if self.is_resting else OFFER_S)
 
-    def hear(self, limit_w: int, draw_w: int, now_s: float) -> None:
-        if draw_w > NOTHING_W or not (limit_w or self.is_asleep):
+    def follow_sleep(self, draw_w: int, reading_kwh: float, now_s: float, *, could_draw: bool) -> None:
+        """The meter shows what it took between two readings."""
+        has_taken = self.turn_s is not None and reading_kwh > self.reading_kwh + NOTHING_KWH
+        if draw_w > NOTHING_W or has_taken or not (could_draw or self.is_asleep):
             self.is_asleep, self.is_resting, self.turn_s = False, False, None
         elif self.turn_s is None:
             self.turn_s = now_s + SLEEP_S
+        self.reading_kwh = reading_kwh
+
+    def hear(self, limit_w: int, draw_w: int, now_s: float) -> None:
         if not limit_w or self._is_lagging(limit_w, draw_w, now_s):
             self.dip = None
             return

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 from stationd.core.ports import Port
-from stationd.core.power.appetite import LEAST_WANT_W
 from stationd.core.power.division import STEP_W, Claim, divide, fair_shares
 from stationd.core.power.share import ROUNDING_W, Share
 
@@ -17,18 +16,19 @@ class Car(NamedTuple):
     share: Share
     least_w: int
     most_w: int
+    whole_w: int  # the site's
 
     @property
     def is_stuck(self) -> bool:
         return self.port.state == "offline" or self.share.is_overdue or self.share.is_ignoring
 
     @property
-    def is_asleep(self) -> bool:
-        return bool(self.share.appetite and self.share.appetite.is_asleep)
+    def is_resting(self) -> bool:
+        return bool(self.share.appetite and self.share.appetite.is_resting)
 
     def claim(self) -> Claim:
         share, most_w = self.share, self.most_w
-        least_w = max(self.least_w, min(LEAST_WANT_W, most_w) * share.needs_six_amps)
+        least_w = max(self.least_w, min(share.least_w, most_w, self.whole_w))
         want_w = int(min(most_w, share.appetite.want_w if share.appetite else most_w))
         want_w = min(math.ceil(want_w / STEP_W) * STEP_W, most_w)
         if share.limit_w is not None and share.granted_w - share.limit_w > ROUNDING_W:
@@ -41,8 +41,8 @@ def resumes_s(share: Share) -> float:
 
 
 def new_grants(total_w: int, cars: list[Car], now_s: float, *, is_lowered: bool) -> list[tuple[Car, int]]:
-    """The cars are in order of arrival. Those that take nothing go last."""
-    claims = [(car, car.claim()) for car in sorted(cars, key=lambda car: car.is_asleep)]
+    """The cars are in order of arrival. Those that rest go last."""
+    claims = [(car, car.claim()) for car in sorted(cars, key=lambda car: car.is_resting)]
     grants, free = [], []
     if any(car.is_stuck for car in cars):  # each keeps what it holds, but is asked to come down to its share
         for (car, claim), fair_w in zip(claims, fair_shares(total_w, [c for _, c in claims]), strict=True):
@@ -53,8 +53,7 @@ def new_grants(total_w: int, cars: list[Car], now_s: float, *, is_lowered: bool)
                     grants.append((car, new_w if new_w >= claim.least_w else 0))
     unclaimed_w = unwanted_w = total_w
     for car, claim in (each for each in claims if not each[0].is_stuck):
-        appetite = car.share.appetite
-        if appetite and appetite.is_resting:
+        if car.is_resting:
             is_left_out = unwanted_w < claim.want_w * (1 if claim.granted_w else 2)
         else:
             is_left_out = (

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 STEP_W = 100
-HAIR_W = 10  # above a whole ampere, so that no charger's arithmetic rounds down to the one below
 UNEVEN = 0.05  # a car may have this much less than its share
 UNUSED = 0.02  # and all together this much of the whole
 LEAST_CUT = 0.02  # so that one more car among hundreds disturbs few of them
@@ -23,10 +22,21 @@ class Claim(NamedTuple):
         """The least grant that gives as much."""
         if not (self.ampere_w and power_w):
             return power_w
-        return min(max(power_w // self.ampere_w * self.ampere_w + HAIR_W, self.least_w), power_w)
+        return min(max(self._grant_for(power_w // self.ampere_w), self.least_w), power_w)
 
     def one_more(self, power_w: int) -> int:
-        return (power_w // self.ampere_w + 1) * self.ampere_w + HAIR_W if self.ampere_w else power_w
+        return self._grant_for(power_w // self.ampere_w + 1) if self.ampere_w else power_w
+
+    def _grant_for(self, amperes: int) -> int:
+        """Just above, so that no charger's arithmetic comes to the ampere below."""
+        return (amperes * self.ampere_w // STEP_W + 1) * STEP_W
+
+    @property
+    def whole_want_w(self) -> int:
+        """In whole amperes. It keeps the one that it has until it is clearly too much."""
+        roomy_w = self.one_more(int(self.want_w * (1 + UNEVEN / 2)))
+        want_w = roomy_w if self.ampere_w and self.granted_w >= roomy_w else self.one_more(self.want_w)
+        return min(want_w, self.rounded(self.most_w))
 
 
 def even_shares(total_w: float, bounds_w: Sequence[tuple[int, int]]) -> list[int]:
@@ -51,7 +61,7 @@ def even_shares(total_w: float, bounds_w: Sequence[tuple[int, int]]) -> list[int
 
 def fair_shares(total_w: int, claims: Sequence[Claim]) -> list[int]:
     """What chargers would round away is gathered into whole amperes: first for those that have one now."""
-    wants_w = [min(each.one_more(each.want_w), each.rounded(each.most_w)) for each in claims]
+    wants_w = [each.whole_want_w for each in claims]
     even_w = even_shares(
         total_w, [(each.least_w, want_w) for each, want_w in zip(claims, wants_w, strict=True)]
     )

@@ -16,9 +16,10 @@ def hear(share: Share, port: Port, event: Reported, state: State) -> None:
     is_fresh, is_charging = not (event.maybe_old or is_anothers), status.state == "charging"
     if status.state == "offline":
         share.limit_w = max(filter(None, (share.limit_w, limit_w)), default=share.limit_w)
+        share.cut_s = None  # nobody has seen its car follow
         return
     if is_fresh:
-        share.heard_s = now_s
+        was_ignoring, share.heard_s = share.is_ignoring, now_s
         if limit_w is not None:
             share.confirm(limit_w, is_charging=is_charging)
         if now_s >= state.in_touch_since_s(port) + LATE_S and (limit_w is not None or not is_charging):
@@ -29,21 +30,26 @@ def hear(share: Share, port: Port, event: Reported, state: State) -> None:
             share.forget_before(now_s)
         share.limit_w, share.draw_w, share.has_drawn = None, None, False
     elif is_fresh:
-        _hear_charge(share, limit_w, draw_w, now_s)
+        _hear_charge(share, limit_w, draw_w, now_s, was_ignoring=was_ignoring)
+        if share.appetite and draw_w is not None and visit:
+            could_draw = bool(share.granted_w and limit_w != 0 and not status.paused)
+            share.appetite.follow_sleep(draw_w, float(visit.energy_kwh), now_s, could_draw=could_draw)
     elif is_charging:
         share.has_drawn = True
         share.limit_w = max(filter(None, (share.limit_w, limit_w)), default=share.limit_w)
         share.draw_w = max(filter(None, (share.draw_w, draw_w)), default=share.draw_w)
 
 
-def _hear_charge(share: Share, limit_w: int | None, draw_w: int | None, now_s: float) -> None:
+def _hear_charge(
+    share: Share, limit_w: int | None, draw_w: int | None, now_s: float, *, was_ignoring: bool
+) -> None:
     if share.appetite and not share.has_drawn:
         share.appetite = Appetite(now_s)
     if limit_w is not None:
-        if share.limit_w is not None and limit_w < share.limit_w:
+        if share.limit_w is not None and limit_w < share.limit_w and not was_ignoring:
             share.cut_s, share.over_since_s = now_s, None
         share.limit_w = limit_w
-    share.has_drawn, share.draw_w = True, draw_w
+    share.has_drawn, share.draw_w = True, share.draw_w if was_ignoring and draw_w is None else draw_w
     is_answered = len(share.grants) == 1 or now_s >= share.grants[-1][1] + CONFIRM_S
     if share.appetite and draw_w is not None and (is_answered or share.grants[0][0] == share.limit_w):
         share.appetite.hear(share.applied_w, draw_w, now_s)

@@ -88,9 +88,27 @@ class Limit(Struct):
     def was_lowered_since(self, time_s: float) -> bool:
         return self.lowered_s is not None and (self.lowered_s[1] is None or self.lowered_s[1] > time_s)
 
-    def lasts_s(self, now_s: float) -> float:
+    def ends_s(self, site: Site, now_s: float) -> float:
+        """Until when it is known to stay lowered."""
+        lowering = [
+            each for each in self.orders.values() if each.in_force_kw(site) < (site.max_power_kw or 0)
+        ]
+        lowest = min(lowering, key=lambda order: order.in_force_kw(site), default=None)
+        if lowest and site.after_power_limit == "hold":
+            return math.inf
+        return max(lowest.until_s(0) if lowest else self.rises_from_s, now_s)
+
+    def lasts_s(self, site: Site, now_s: float) -> float:
         """For how long it has been lowered, and is known to remain so."""
-        if (since_s := self.lowered_since_s) is None:
-            return 0
-        lowest = min(self.orders.values(), key=lambda order: order.limit_kw, default=None)
-        return (max(lowest.until_s(0), now_s) if lowest else now_s) - since_s
+        return 0 if self.lowered_since_s is None else self.ends_s(site, now_s) - self.lowered_since_s
+
+    def mean_kw(self, site: Site, now_s: float, energy_kwh: float) -> float | None:
+        """Over the time that this energy will take. A limit that is renewed may last as long again."""
+        if (low_kw := self.usable_kw) is None or self.lowered_since_s is None or not site.max_power_kw:
+            return site.max_power_kw if low_kw is None else low_kw
+        low_h = (
+            min(max(self.ends_s(site, now_s) - now_s, now_s - self.lowered_since_s), site.give_up_s) / 3600
+        )
+        if (rest_kwh := energy_kwh - low_kw * low_h) <= 0:
+            return low_kw
+        return energy_kwh / (low_h + rest_kwh / max(site.max_power_kw - self.lost_w / 1000, 0.1))

@@ -16,7 +16,7 @@ def planned_limit_kw(state: State) -> float | None:
     whole_kw, limit = state.rules.station.max_power_kw, state.limit
     if whole_kw is None or limit.usable_kw is None:
         return whole_kw
-    is_lasting = limit.lasts_s(state.now.steady_s) >= LASTING_S
+    is_lasting = limit.lasts_s(state.rules.station, state.now.steady_s) >= LASTING_S
     share = max((limit.usable_kw if is_lasting else whole_kw - limit.lost_w / 1000) / whole_kw, LEAST_SHARE)
     return float(whole_kw * 1.15 ** round(np.log(share) / np.log(1.15)))
 

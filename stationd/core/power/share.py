@@ -8,15 +8,16 @@ import math
 
 from msgspec import Struct, field
 
-from stationd.core.power.appetite import LEAST_WANT_W, Appetite
-from stationd.core.power.division import HAIR_W
+from stationd.core.power.appetite import Appetite
 
 ROUNDING_W = 1000  # a charger may round a limit down by this much, to whole amperes
+PRINTED_W = 50  # and say it to a tenth of a kW
 NOISE, NOISE_W = 0.05, 300  # of its meter, and of the mains voltage
 LATE_S = 120  # a charger that is in touch has had its assignment by then
 CONFIRM_S = 30
 FOLLOW_S = 15  # for a car to follow a cut that its charger has confirmed
 MOST_GRANTS = 20
+SIX_AMPERES_W = (1400, 4200)  # the least that a car charges on, with one phase and with three
 AMPERES_W = (690, 720, 660, 230, 240, 220, 208, 1000)  # one ampere on three phases and on one; or whole kW
 
 
@@ -36,7 +37,7 @@ class Share(Struct):
     cut_s: float | None = None  # when it last confirmed a lower limit
     said_w: int | None = None  # its last limit, also before a start
     ampere_w: int = 0  # the step to which it rounds limits down, if it does
-    needs_six_amps: bool = False  # it has answered a smaller grant with 0
+    least_w: int = 0  # it has answered a smaller grant with 0
     has_drawn: bool = False  # since the last end of a charge
     over_since_s: float | None = None  # it has not confirmed a limit, or does not keep to it
     is_overdue: bool = False  # for too long
@@ -80,13 +81,9 @@ class Share(Struct):
 
     @property
     def _too_low_s(self) -> float:
-        granted_s = self.grants[-1][1]
-        is_refused = self.said_w == 0 < self.granted_w < LEAST_WANT_W and self.heard_s >= granted_s
-        return (
-            max(granted_s, self.cut_s or 0) + CONFIRM_S
-            if is_refused and not self.needs_six_amps
-            else math.inf
-        )
+        is_at_zero = self.said_w == 0 or (self.said_w is None and not self.has_drawn)
+        is_refused = is_at_zero and max(self.least_w, 1) <= self.granted_w < SIX_AMPERES_W[-1]
+        return max(self.grants[-1][1], self.cut_s or 0) + CONFIRM_S if is_refused else math.inf
 
     @property
     def due_s(self) -> float:
@@ -95,7 +92,8 @@ class Share(Struct):
     def review(self, now_s: float) -> None:
         if self._followed_s <= now_s:
             self.draw_w = None
-        self.needs_six_amps |= self._too_low_s <= now_s
+        if self._too_low_s <= now_s:
+            self.least_w = next(each for each in SIX_AMPERES_W if each > self.granted_w)
         if self.appetite:
             self.appetite.review(now_s)
 
@@ -124,10 +122,13 @@ class Share(Struct):
 
     def _learn_ampere(self, granted_w: int, limit_w: int, *, is_answer: bool) -> None:
         def fits(step_w: int) -> bool:
-            return min(limit_w % step_w, -limit_w % step_w) <= HAIR_W and granted_w - limit_w < step_w
+            return (
+                min(limit_w % step_w, -limit_w % step_w) <= (10 if limit_w % 100 else PRINTED_W)
+                and granted_w - limit_w < step_w + PRINTED_W
+            )
 
         if is_answer and limit_w and not (self.ampere_w and fits(self.ampere_w)):
-            self.ampere_w = next(filter(fits, AMPERES_W), 0) if granted_w > limit_w + HAIR_W else 0
+            self.ampere_w = next(filter(fits, AMPERES_W), 0) if granted_w > limit_w + PRINTED_W else 0
 
     def forget_before(self, time_s: float) -> None:
         """The grants that had been replaced by then."""

@@ -16,6 +16,7 @@ from stationd.core.visits import Visit
 
 LOST_S = 600  # after this, plans and offers do without what an offline port keeps
 RECOVERY_S = 5  # a charger may come back from a fault before it has heard that its leg is over
+UNHEARD_S = 3600  # a broker that restarts sends no wills, so a charger may be away unnoticed
 # A review's work grows with the ports, so a large site gathers its news for a moment.
 SMALL_SITE, REST_S_A_PORT = 16, 0.0025
 
@@ -86,10 +87,11 @@ class Sharing:
         now_s = self._state.now.steady_s
         for number in self._dispatcher.changed:
             port = self._state.ports[number]
-            visit, share = self._claimant(port), port.share or Share()
+            visit, share = self._claimant(port), port.share or Share(heard_s=now_s)
             if (leg := (visit.id, visit.legs[-1].number) if visit else None) != share.leg:
                 share.grant(0, now_s)
-                port.share, share.leg, share.appetite, share.said_w = share, leg, None, None
+                port.share, share.leg, share.appetite = share, leg, None
+                share.said_w, share.least_w = None, 0
                 if visit:
                     share.appetite = Appetite(now_s, dip=None if visit.charging else (now_s + WAKE_S, 0))
                 self.review_soon()
@@ -134,15 +136,23 @@ class Sharing:
             return max(port.since_s, withdrawn_s) + self._site.give_up_s if is_lost else math.inf
         if not share.allowed_w:
             return 0
-        has_spoken = share.heard_s >= withdrawn_s and port.state != "offline" and not share.has_drawn
-        return max(withdrawn_s, self._state.in_touch_since_s(port)) + (RECOVERY_S if has_spoken else LATE_S)
+        if port.state == "offline" or (port.number > self._site.ports and share.has_drawn):
+            return max(withdrawn_s, port.since_s) + UNHEARD_S
+        return self._told_s(port, share, withdrawn_s, RECOVERY_S if share.heard_s >= withdrawn_s else LATE_S)
+
+    def _told_s(self, port: Port, share: Share, sent_s: float, late_s: float) -> float:
+        """When an assignment has surely reached the charger, or else its absence would have been noticed."""
+        in_touch_s = self._state.in_touch_since_s(port)
+        if share.heard_s < max(sent_s, in_touch_s) and "silence" in port.timers:
+            return math.inf
+        return max(sent_s, in_touch_s) + (UNHEARD_S if share.heard_s < in_touch_s else late_s)
 
     def _lapse_s(self, port: Port, share: Share) -> float:
         """When earlier grants no longer count at a port that has not started, and need say nothing more."""
         is_quiet = not share.has_drawn and port.state != "offline" and (share.said_w or 0) <= share.granted_w
         if not (is_quiet and share.leg and len(share.grants) > 1):
             return math.inf
-        return max(share.grants[1][1], self._state.in_touch_since_s(port)) + LATE_S
+        return self._told_s(port, share, share.grants[1][1], LATE_S)
 
     def _overdue_s(self, port: Port, share: Share) -> float:
         """One reading over the limit is not enough."""
@@ -201,7 +211,9 @@ class Sharing:
         state, total_w, cars = self._state, self.limit_w, {}
         for port, share in shares:
             if visit := self._claimant(port):
-                cars[visit.number, port.number] = Car(port, share, *self._bounds_w[port.number])
+                cars[visit.number, port.number] = Car(
+                    port, share, *self._bounds_w[port.number], self._whole_w
+                )
             else:
                 total_w -= self.held_w(port)
         in_order, is_lowered = [cars[key] for key in sorted(cars)], state.limit.lowered_since_s is not None
