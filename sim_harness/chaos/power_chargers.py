@@ -17,7 +17,7 @@ _STANDSTILL_KW = 1e-9
 
 
 class LimitedCharger(Charger):
-    """Unless it `ignores`, it draws no more than it has applied, and each leg and each recovery begins at 0."""
+    """Unless it `ignores`, it draws no more than it has applied; each leg and each recovery begins at 0."""
 
     def __init__(self, site: Site, number: int, changed: Callable[[], object]) -> None:
         self.limit_kw = self.draw_kw = self._car_kw = 0.0

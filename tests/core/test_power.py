@@ -15,6 +15,7 @@ class Site(Desk):
     def __init__(self, ports=3, max_power_kw=120, **station):
         self.station = {"ports": ports, "max_power_kw": max_power_kw, "port_power_kw": 100} | station
         super().__init__(station=self.station)
+        self.wait(5)
 
     def granted(self, *ports):
         return [self.last(f"port/{port}/assignment").get("power_kw") for port in ports]

@@ -392,10 +392,8 @@ def test_energy_shows_an_ignored_limit_even_while_the_limit_moves(power_kw, is_o
     assert ("draws more" in rig.oddities()) == is_odd
 
 
-def test_a_site_with_a_peak_cost_and_no_limit_is_told_the_draw():
-    rig = BridgeAlone(
-        station={"max_power_kw": None}, tariff={"fallback_per_kwh": 0.3, "peak_per_kw_month": 4}
-    )
+def test_a_site_with_unlike_ports_and_no_limit_is_told_the_draw():
+    rig = BridgeAlone(station={"max_power_kw": None, "equipment": {1: {"max_power_kw": 50}}})
     charger, transaction = rig.charging(None)
     charger.draw(transaction, 45)
     assert rig.power() == (None, 45) and not charger.smart.profiles

@@ -17,6 +17,7 @@ from stationd.core.visits import Visit
 LOST_S = 600  # after this, plans and offers do without what an offline port keeps
 RECOVERY_S = 5  # a charger may come back from a fault before it has heard that its leg is over
 UNHEARD_S = 3600  # a broker that restarts sends no wills, so a charger may be away unnoticed
+HELD_S = 3  # what comes this soon after an outage may be from within it
 # A review's work grows with the ports, so a large site gathers its news for a moment.
 SMALL_SITE, REST_S_A_PORT = 16, 0.0025
 
@@ -143,9 +144,10 @@ class Sharing:
     def _told_s(self, port: Port, share: Share, sent_s: float, late_s: float) -> float:
         """When an assignment has surely reached the charger, or else its absence would have been noticed."""
         in_touch_s = self._state.in_touch_since_s(port)
-        if share.heard_s < max(sent_s, in_touch_s) and "silence" in port.timers:
+        is_unheard = share.heard_s < max(in_touch_s, self._state.link_since_s + HELD_S)
+        if "silence" in port.timers and (is_unheard or share.heard_s < share.grants[-1][1]):
             return math.inf
-        return max(sent_s, in_touch_s) + (UNHEARD_S if share.heard_s < in_touch_s else late_s)
+        return max(sent_s, in_touch_s) + (UNHEARD_S if is_unheard else late_s)
 
     def _lapse_s(self, port: Port, share: Share) -> float:
         """When earlier grants no longer count at a port that has not started, and need say nothing more."""
