@@ -19,7 +19,7 @@ from stationd.core.power.peak_meter import PeakMeter
 from stationd.core.state import State
 from stationd.core.tariff import Tariff
 from stationd.core.visits import BACKLOG_S, FAR, LEAP_KWH, Leg, Visit
-from stationd.messages import Assignment, Outcome, PortStatus
+from stationd.messages import Assignment, Outcome, PortStatus, Waiting
 
 # A claim starts afresh after each outage, so a link that flaps would renew it for ever.
 MOST_CLAIMS = 3
@@ -38,6 +38,9 @@ class Dispatcher:
         self.idle_fees = IdleFees(state, effects)
         self.changed: list[int] = []  # the ports whose assignment is yet to be announced
         self.find_first_expiry()
+
+    def waiting(self, now_s: float) -> list[Waiting]:
+        return self.forecasts.waiting(now_s)
 
     def could_give_kwh(self, port: int, duration_s: float) -> Decimal:
         power_kw = self._site.equipment_of(port).max_power_kw or self._site.port_power_kw

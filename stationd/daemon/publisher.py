@@ -122,7 +122,7 @@ class Publisher:
         station = self._durable.station
         cars = len(station.state.queue)
         try:
-            payload = encode(Queue(station.dispatcher.forecasts.waiting(now_s))) if cars else _NOBODY_WAITS
+            payload = encode(Queue(station.dispatcher.waiting(now_s))) if cars else _NOBODY_WAITS
             offer = station.offer(now_s)
         except Exception as error:  # the cars can be served without a forecast
             self.failed(error)

@@ -170,7 +170,7 @@ def status(engine: Engine) -> Status:
         prices_known_ahead_s=station.tariff.known_ahead_s(now),
         next_car=next_car(engine),
         ports=[_port_view(engine, port) for port in station.dispatcher.ports.shown],
-        queue=station.dispatcher.forecasts.waiting(now.steady_s),
+        queue=station.dispatcher.waiting(now.steady_s),
         today=_earnings(today),
         total=_earnings(state.totals.money),
         learning=lessons(station),

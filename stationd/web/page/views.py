@@ -86,7 +86,7 @@ def _view(engine: Engine, hours: list[Hour], name: Callable[[str], str]) -> View
         "queue": [
             {"car": name(each.id), "wait_s": each.wait_s}
             | ({"plug": labels[each.plug]} if each.plug in labels else {})
-            for each in station.dispatcher.forecasts.waiting(now.steady_s)
+            for each in station.dispatcher.waiting(now.steady_s)
         ],
     }
     if labels:
