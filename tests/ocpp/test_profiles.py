@@ -395,6 +395,7 @@ def test_energy_shows_an_ignored_limit_even_while_the_limit_moves(power_kw, is_o
 def test_a_site_with_unlike_ports_and_no_limit_is_told_the_draw():
     rig = BridgeAlone(station={"max_power_kw": None, "equipment": {1: {"max_power_kw": 50}}})
     charger, transaction = rig.charging(None)
+    charger.smart.sampled = [REGISTER, "Power.Active.Import"]
     charger.draw(transaction, 45)
     assert rig.power() == (None, 45) and not charger.smart.profiles
 
