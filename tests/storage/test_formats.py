@@ -35,6 +35,8 @@ from tests.support import Heard, Process, command, settings_text, until
 FORMATS = Path(__file__).with_name("formats")
 RELEASED = [f"{number}-{end}" for number in range(1, DATABASE.format + 1) for end in ("crashed", "stopped")]
 SECTIONS = STATION | {"station": STATION["station"] | {"timezone": "Europe/Kyiv"}}
+EQUIPMENT = {1: {"max_power_kw": 150, "plugs": ["ccs"]}, 2: {"max_power_kw": 50, "plugs": ["chademo"]}}
+SHARED = {"station": {"max_power_kw": 120, "equipment": EQUIPMENT}}
 
 
 def released(name, directory):
@@ -197,3 +199,14 @@ def test_a_change_of_a_stored_type_or_table_is_a_new_format(file, kinds):
     described = json.dumps([tables, [bare(msgspec.json.schema(kind)) for kind in kinds]], sort_keys=True)
     line = f"{file.name} {file.format} {hashlib.sha256(described.encode()).hexdigest()[:16]}"
     assert line in (FORMATS / "records.txt").read_text().splitlines(), "add a migration, and then this line"
+
+
+def test_shared_power_goes_on_from_format_6(tmp_path):
+    shutil.copy(FORMATS / "6-power.db", tmp_path / "stationd.db")
+    with Desk.on(tmp_path, "2026-06-01T10:17:00+00:00", **SHARED) as desk:
+        desk.wait(1)
+        assert [desk.last(f"port/{port}/assignment")["power_kw"] for port in (1, 2)] == [50, 0]
+        desk.report(1, "charging", "a", 17, limit_kw=50, power_kw=50)
+        assert desk.last("port/2/assignment")["power_kw"] == 50
+        assert desk.last("queue")["waiting"][0]["plug"] == "chademo"
+        assert desk.host.engine.station.dispatcher.peak_meter.month_kw == pytest.approx(60)
