@@ -152,4 +152,5 @@ def _is_from_earlier(event: Reported, earlier: Leg, latest: Leg) -> bool:
     is_its_end = is_its_last and event.status.state != "charging"
     if latest.started_s is not None:
         return is_its_last and event.maybe_old and latest.meter_kwh != earlier.meter_kwh
-    return is_its_end or (event.redelivered and reading_kwh is not None and reading_kwh <= earlier_kwh)
+    may_be_copy = event.redelivered or (event.retained and event.status.state == "charging")
+    return is_its_end or (may_be_copy and reading_kwh is not None and reading_kwh <= earlier_kwh)

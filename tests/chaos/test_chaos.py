@@ -210,7 +210,7 @@ def test_a_planted_bug_is_caught(bug, monkeypatch):
     assert any(word in problem.split(":")[0] for problem in problems for word in invariants.split("|"))
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, 42, 963, 4198, 4589])
 def test_a_seed_with_shared_power(seed):
     assert run_power_seed(seed)[0] == []
 

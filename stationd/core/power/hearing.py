@@ -13,6 +13,8 @@ def hear(share: Share, port: Port, event: Reported, state: State) -> None:
     visit = state.visits[port.visit_id] if port.visit_id else None
     limit_w, draw_w = (None if each is None else watts(each) for each in (status.limit_kw, status.power_kw))
     is_anothers = visit and status.id and (status.id != visit.id or visit.leg_of(event) is not visit.legs[-1])
+    if visit and not visit.charging and status.state in ("available", "occupied"):
+        is_anothers = False  # an idle charger may go on naming its last visit
     is_fresh, is_charging = not (event.maybe_old or is_anothers), status.state == "charging"
     if status.state == "offline":
         share.limit_w = max(filter(None, (share.limit_w, limit_w)), default=share.limit_w)
