@@ -188,7 +188,10 @@ class Checks:
         self._order[visit_id] = len(self._order)
         if "taken" in arrival:
             return
-        if port and self._states.get(port) != "charging":  # else either may be wrong
+        is_end_lost = any(
+            at == port and self.is_open(each) and each in self.meters.lost for at, each in self._ever_at
+        )
+        if port and self._states.get(port) != "charging" and not is_end_lost:  # else either may be wrong
             self._place(visit_id, port)
         if (old := arrival.get("replaces")) in self._replaced:
             self._order[visit_id], self._asked[visit_id] = self._order[old], self._asked[old]
