@@ -80,6 +80,8 @@ class Checks:
                 self._note_end(port, but=status["id"])
                 if (port, payload) not in self._readings:  # a broker's old copy does not say where a car is
                     self._place(status["id"], port)
+                elif self.told_at.get(port) != status["id"]:
+                    self.told_at.pop(port, None)
                 self._readings.add((port, payload))
             elif status["state"] == "available":
                 self.told_at.pop(port, None)
