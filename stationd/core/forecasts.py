@@ -63,6 +63,8 @@ class Forecasts:
         return max((self._state.last_offer or first_offer(self._state.rules))[1], 1e-3)
 
     def _powers_kw(self) -> dict[Kind, float]:
+        if self._is_plain:
+            return dict.fromkeys(self._ports.kinds, self._learner.port_power_kw)
         if self._site.max_power_kw is None:
             return self.busy_kw(None)
         round_kwh = self.usual_kwh * max(self._ports.working, 1)  # a car at every port
