@@ -24,13 +24,17 @@ class Forecasts:
 
     # Power.
 
+    def _count(self, kind: Kind) -> int:
+        """Its ports that work; or all, while none of any kind does."""
+        return len(kind.free_at_s) if self._ports.working else len(kind.numbers)
+
     def busy_kw(self, limit_kw: float | None) -> dict[Kind, float]:
         """A car's mean power at each kind of port, while all that work are taken."""
         learner, kinds = self._learner, self._ports.kinds
         own_kw = {kind: learner.power_kw_at(kind.max_power_kw) for kind in kinds}
         if limit_kw is None:
             return own_kw
-        counts = {kind: len(kind.free_at_s) if self._ports.working else len(kind.numbers) for kind in kinds}
+        counts = {kind: self._count(kind) for kind in kinds}
         ports, energy_kwh = sum(counts.values()), self.usual_kwh
         charging_s = (
             energy_kwh * 3600 * ports / max(min(limit_kw, sum(counts[k] * own_kw[k] for k in kinds)), 1e-3)
@@ -51,11 +55,8 @@ class Forecasts:
         changeover_h, energy_kwh = self._learner.changeover_s / 3600, self.usual_kwh
         ports = cars_per_hour = 0.0
         for kind, power_kw in self.busy_kw(limit_kw).items():
-            count = len(kind.free_at_s) if self._ports.working else len(kind.numbers)
-            ports, cars_per_hour = (
-                ports + count,
-                cars_per_hour + count / (energy_kwh / power_kw + changeover_h),
-            )
+            ports += self._count(kind)
+            cars_per_hour += self._count(kind) / (energy_kwh / power_kw + changeover_h)
         return energy_kwh / max(ports / cars_per_hour - changeover_h, 1e-9)
 
     @property

@@ -7,6 +7,10 @@ from stationd.core.power.share import CONFIRM_S, LATE_S, Share, watts
 from stationd.core.state import State
 
 
+def _raised(known_w: int | None, heard_w: int | None) -> int | None:
+    return heard_w if heard_w and heard_w > (known_w or 0) else known_w
+
+
 def hear(share: Share, port: Port, event: Reported, state: State) -> None:
     """After the report has been acted on."""
     status, now_s = event.status, state.now.steady_s
@@ -17,7 +21,7 @@ def hear(share: Share, port: Port, event: Reported, state: State) -> None:
         is_anothers = False  # an idle charger may go on naming its last visit
     is_fresh, is_charging = not (event.maybe_old or is_anothers), status.state == "charging"
     if status.state == "offline":
-        share.limit_w = max(filter(None, (share.limit_w, limit_w)), default=share.limit_w)
+        share.limit_w = _raised(share.limit_w, limit_w)
         share.cut_s = None  # nobody has seen its car follow
         return
     if is_fresh:
@@ -38,8 +42,8 @@ def hear(share: Share, port: Port, event: Reported, state: State) -> None:
             share.appetite.follow_sleep(draw_w, float(visit.energy_kwh), now_s, could_draw=could_draw)
     elif is_charging:
         share.has_drawn = True
-        share.limit_w = max(filter(None, (share.limit_w, limit_w)), default=share.limit_w)
-        share.draw_w = max(filter(None, (share.draw_w, draw_w)), default=share.draw_w)
+        share.limit_w = _raised(share.limit_w, limit_w)
+        share.draw_w = _raised(share.draw_w, draw_w)
 
 
 def _hear_charge(
