@@ -9,6 +9,7 @@ from stationd.core import events
 from stationd.core.events import Assigned, Event, Now
 from stationd.core.state import State
 from stationd.core.station import Station
+from stationd.core.times import sooner
 from stationd.messages import (
     Arrival,
     Decision,
@@ -58,7 +59,7 @@ class DirectHost:
                 world.hear_plan(station.plan)
             if station.plan_due_s <= now_s and not inbox:
                 inbox.append(events.Planned(station.plan_request, solve(station.plan_request.problem)))
-        return min(station.due_s(now), station.plan_due_s) - now_s
+        return sooner(station.due_s(now), station.plan_due_s) - now_s
 
     def run_until(self, until_s: float) -> None:
         while self._timeline.step(until_s, self._settle(), self._tick):

@@ -8,10 +8,10 @@ import math
 from bisect import bisect_right
 from collections.abc import Mapping
 from itertools import accumulate
+from statistics import NormalDist
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy.special import expit, logit, ndtri
 
 from sim_harness.world.settings import Behaviour, Tapering
 from sim_harness.world.traffic import TrafficTrace
@@ -75,6 +75,12 @@ def _in_watts(power_kw: float) -> float:
     return max(round(power_kw, 3), 0.001)
 
 
+def _drawn_percent(median_percent: float, spread: float, draw: float) -> float:
+    """Its logit is normal."""
+    weight = median_percent * math.exp(spread * NormalDist().inv_cdf(draw or 0.5))
+    return 100 * weight / (weight + 100 - median_percent)
+
+
 def _pick(shares: Mapping[K, float], draw: float) -> tuple[K, float]:
     """The key on which a draw from 0 to 1 falls, and how far into its share."""
     ends = list(accumulate(shares.values()))
@@ -104,7 +110,7 @@ class Fleet:
 
     def vehicle(self, layer: int, index: int) -> Vehicle:
         random = np.random.default_rng([self._traffic.seed, layer, 2, index])
-        copy_draw, plug_draw, peak_draw, *charge_draws = random.random(5).tolist()
+        copy_draw, plug_draw, peak_draw, arrival_draw, departure_draw = random.random(5).tolist()
         recorded, plug = self._traffic.plugs, None
         if recorded:
             plug = recorded[int(copy_draw * len(recorded)) if layer else index]
@@ -115,6 +121,8 @@ class Fleet:
             return Vehicle(plug, min(most_kw, self.stranger.most_kw))
         top_kw, part = _pick(self._peaks, peak_draw)
         bottom_kw = max((each for each in self._peaks if each < top_kw), default=top_kw / 2)
-        medians = logit(np.array([tapering.arrival_percent, tapering.departure_percent]) / 100)
-        percents = 100 * expit(medians + ndtri(charge_draws) * [_ARRIVAL_SPREAD, _DEPARTURE_SPREAD])
-        return Vehicle(plug, most_kw, tapering, bottom_kw + part * (top_kw - bottom_kw), *percents.tolist())
+        percents = (
+            _drawn_percent(tapering.arrival_percent, _ARRIVAL_SPREAD, arrival_draw),
+            _drawn_percent(tapering.departure_percent, _DEPARTURE_SPREAD, departure_draw),
+        )
+        return Vehicle(plug, most_kw, tapering, bottom_kw + part * (top_kw - bottom_kw), *percents)

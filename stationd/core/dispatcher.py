@@ -18,6 +18,7 @@ from stationd.core.ports import Port, Ports
 from stationd.core.power.peak_meter import PeakMeter
 from stationd.core.state import State
 from stationd.core.tariff import Tariff
+from stationd.core.times import later, sooner
 from stationd.core.visits import BACKLOG_S, FAR, LEAP_KWH, Leg, Visit
 from stationd.messages import Assignment, Outcome, PortStatus, Waiting
 
@@ -126,7 +127,7 @@ class Dispatcher:
             insort(state.queue, visit.id, key=lambda each: state.visits[each].number)
         else:
             state.queue.append(visit.id)
-        self.first_expiry_s = min(self.first_expiry_s, self.expiry_s(visit))
+        self.first_expiry_s = sooner(self.first_expiry_s, self.expiry_s(visit))
 
     def dispatch(self) -> None:
         state, ports = self.state, self.ports
@@ -180,7 +181,7 @@ class Dispatcher:
         port = self.state.ports[leg.port]
         if leg.flows_from_s is None and self._site.equipment_of(leg.port).max_power_kw:
             leg.flows_from_s = self._flows_from_s(visit, leg, port)
-        visit.legs = [*(each for each in visit.legs if each is not leg), leg]
+        visit.legs = [each for each in visit.legs if each is not leg] + [leg]
         if visit.confirmed_at != visit.stands_at:
             visit.confirmed_at = None
         if visit.phase != "stopping":
@@ -216,7 +217,7 @@ class Dispatcher:
     def renew_claim(self, visit: Visit) -> None:
         claim_s = self._site.claim_timeout_s
         left_s = min(claim_s, MOST_CLAIMS * claim_s - visit.claimed_s) if visit.claimed_s else claim_s
-        self.port_of(visit).timers["claim"] = self.state.now.steady_s + max(left_s, 0)
+        self.port_of(visit).timers["claim"] = self.state.now.steady_s + later(left_s, 0)
 
     # Back to the queue, or away.
 
@@ -234,8 +235,8 @@ class Dispatcher:
         if visit.phase != "stopping":
             self.changed.append(port.number)
         port.visit_id, port.free_at_s = None, state.now.steady_s + self.forecasts.remaining_s(visit, 0)
-        for timer in ("claim", "give_up"):
-            port.timers.pop(timer, None)
+        port.timers.pop("claim", None)
+        port.timers.pop("give_up", None)
         self.ports.update(port)
 
     def requeue(self, visit: Visit) -> None:

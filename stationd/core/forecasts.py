@@ -8,6 +8,7 @@ from stationd.core.learning.speeds import STAGES
 from stationd.core.planning import first_offer
 from stationd.core.ports import ANY_PLUG, Kind, Plugs, Port, Ports
 from stationd.core.state import State
+from stationd.core.times import sooner
 from stationd.core.visits import Visit
 from stationd.messages import Waiting
 
@@ -111,7 +112,7 @@ class Forecasts:
         if leg.started_s is None:
             used_s = 0.0
         elif after is None:
-            used_s = min(leg.started_s - leg.called_s, changeover_s)
+            used_s = sooner(leg.started_s - leg.called_s, changeover_s)
         else:
             used_s = changeover_s * (1 - after)
         return (self.service_s(energy_kwh, leg.port) if energy_kwh else changeover_s) - used_s

@@ -9,6 +9,7 @@ from msgspec import Struct, field
 
 from stationd.core.power.limit import Limit
 from stationd.core.power.share import Share
+from stationd.core.times import sooner
 from stationd.core.visits import Visit
 from stationd.messages import PortState, PortStatus
 from stationd.settings.rules import Site
@@ -72,7 +73,6 @@ class Ports:
         self.plugged: set[int] = set()  # unassigned and idle, under the car of an open visit
         self.working = 0
         self._working: dict[int, float] = {}
-        self._due_s: dict[int, float] = {}
         self.due_s = math.inf  # the earliest timer
         self._kinds: dict[int, Kind] = {}
         kinds: dict[tuple[Plugs, float | None, float], Kind] = {}
@@ -84,6 +84,7 @@ class Ports:
             self._kinds[number].numbers.append(number)
         self.kinds, self._has_plugs = list(kinds.values()), bool(site.plugs)
         self._kinds_for: dict[Plugs, list[Kind]] = {}
+        self._due_s = dict.fromkeys(ports, math.inf)
         for port in ports.values():
             self.update(port)
 
@@ -119,12 +120,14 @@ class Ports:
                 insort(kind.free_at_s, free_at_s)
             if self.working != len(self._working):
                 self.working, self._kinds_for = len(self._working), {}
-        was_s = self._due_s.pop(number, None)
-        if port.timers:
-            due_s = self._due_s[number] = min(port.timers.values())
-            self.due_s = min(self.due_s, due_s)
-        if was_s == self.due_s:
-            self.due_s = min(self._due_s.values()) if self._due_s else math.inf
+        due_s, was_s = math.inf, self._due_s[number]
+        for at_s in port.timers.values():
+            due_s = sooner(due_s, at_s)
+        self._due_s[number] = due_s
+        if due_s <= self.due_s:
+            self.due_s = due_s
+        elif was_s == self.due_s:
+            self.due_s = min(self._due_s.values())
 
     def first_due(self) -> tuple[Port, Timer]:
         port = self.by_number[min(number for number, due_s in self._due_s.items() if due_s == self.due_s)]

@@ -20,6 +20,7 @@ from stationd.core.power.sharing import Sharing, end_sharing
 from stationd.core.state import State
 from stationd.core.tariff import Tariff
 from stationd.core.time_outs import TimeOuts
+from stationd.core.times import sooner
 from stationd.core.transitions import befall
 from stationd.messages import Offer, Plan
 from stationd.settings.rules import Rules
@@ -101,8 +102,8 @@ class Station:
 
     def due_s(self, now: Now) -> float:
         """The steady time at which a `Tick` has work to do."""
-        due_s = min(self.tariff.due_s(now), self.learner.due_s, self._time_outs.due_s)
-        return min(due_s, self.sharing.due_s) if self.sharing else due_s
+        due_s = sooner(sooner(self.tariff.due_s(now), self.learner.due_s), self._time_outs.due_s())
+        return sooner(due_s, self.sharing.due_s) if self.sharing else due_s
 
     def handle(self, event: Event, now: Now) -> list[Effect]:
         state = self.state
@@ -117,7 +118,7 @@ class Station:
         elif is_learning:
             self._ask()
         # A lost connection is noticed late, so a time-out that falls due with it may have been answered.
-        while self._time_outs.due_s <= now.steady_s and type(event) is not events.Disconnected:
+        while self._time_outs.due_s() <= now.steady_s and type(event) is not events.Disconnected:
             self._time_outs.fire_first()
             if self.sharing:
                 self.sharing.review_soon()  # a port may have fallen silent

@@ -4,6 +4,7 @@ import math
 
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.port_reports import PortReports
+from stationd.core.times import later, sooner
 from stationd.core.transitions import PATIENCE_S, befall
 
 # After an outage, what the broker held and what chargers report may show that a waiting car is charging.
@@ -14,16 +15,16 @@ class TimeOuts:
     def __init__(self, dispatcher: Dispatcher, reports: PortReports) -> None:
         self._dispatcher, self._reports, self._state = dispatcher, reports, dispatcher.state
         self._site = self._state.rules.station
+        self._catch_up_s = min(CATCH_UP_S, self._site.give_up_s)
 
-    @property
     def due_s(self) -> float:
         state, ports_s = self._state, self._dispatcher.ports.due_s
         if not state.connected:
             return math.inf
         if not state.queue:
             return ports_s
-        queue_s = min(self._dispatcher.first_expiry_s, self._without_ports_until_s())
-        return min(ports_s, max(queue_s, state.link_since_s + min(CATCH_UP_S, self._site.give_up_s)))
+        queue_s = sooner(self._dispatcher.first_expiry_s, self._without_ports_until_s())
+        return sooner(ports_s, later(queue_s, state.link_since_s + self._catch_up_s))
 
     def _without_ports_until_s(self) -> float:
         since_s = self._state.without_ports_since_s

@@ -43,6 +43,8 @@ class Demand(Struct, frozen=True):
         return math.exp(max(min(exponent, _LARGEST_EXPONENT), -_LARGEST_EXPONENT))
 
     def traffic_shares(self, prices_per_kwh: Floats) -> Floats:
+        if not self.traffic_answers:
+            return np.ones_like(prices_per_kwh, float)
         below = 1 - prices_per_kwh / self.traffic_price_per_kwh
         exponents = self.traffic_elasticity * below + self.extra_elasticity * np.minimum(below, 0)
         return np.exp(np.maximum(np.minimum(exponents, _LARGEST_EXPONENT), -_LARGEST_EXPONENT))

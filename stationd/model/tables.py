@@ -2,7 +2,6 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,25 +19,27 @@ _ROWS = np.arange(33.0)
 _MOST_NUMBERS = 400_000  # in one simulation's state
 
 
-class Table(NamedTuple):
-    cv: float
-    rules: list[Rule]
-    grid: Floats  # the rules again: a row of sub-processes, and one of settings
-    log_loads: Floats
-    logs: Times  # by load, quantity and rule
+class Table:
+    def __init__(self, cv: float, rules: list[Rule], log_loads: Floats, logs: Times) -> None:
+        """`logs` is by quantity, load and rule."""
+        self.cv, self.rules, self.log_loads, self.logs = cv, rules, log_loads, logs
+        self.grid = np.array(rules, float).T[:2]  # a row of sub-processes, and one of settings
+        self.slopes = np.diff(logs, axis=1)
 
     def at(self, load: Floats, cv: Floats) -> tuple[Times, Times, Times]:
         """By case and rule: the share admitted, the wait, and the load that the gate lets through."""
         log_load = np.log(load)
         position = np.interp(log_load, self.log_loads, _ROWS)
         row = np.minimum(position.astype(int), len(_ROWS) - 2)
-        below = self.logs[row]
-        values = np.exp(below + (self.logs[row + 1] - below) * _column(position - row)[:, None])
+        logs = self.slopes.take(row, axis=1)
+        logs *= _column(position - row)
+        logs += self.logs.take(row, axis=1)
+        admitted, wait, gated_load = np.exp(logs, out=logs)
         beyond = np.exp(np.minimum(self.log_loads[-1] - log_load, 0))
         # Waits grow with the variance of service plus that of gated arrivals, which is roughly 0.3.
         spread = (cv**2 + 0.3) / (self.cv**2 + 0.3)
-        wait = np.maximum(values[:, 1] - NO_WAIT * 1.00001, 0)
-        return values[:, 0] * _column(beyond), wait * _column(spread), values[:, 2]
+        wait = np.maximum(wait - NO_WAIT * 1.00001, 0)
+        return admitted * _column(beyond), wait * _column(spread), gated_load
 
 
 def relevant_room(ports: int, places: int) -> int:
@@ -81,7 +82,7 @@ def _columns(ports: int, room: int, cv: float, n: int, loads: Floats, settings: 
         admitted[part] = np.where(exact, passes[part], np.minimum(outcome.admitted, passes[part]))
         wait[part] = outcome.wait
     logs = np.log([np.minimum(admitted, 1 / load), wait + NO_WAIT, load * passes]).astype(np.float32)
-    return logs.reshape(3, len(loads), -1).swapaxes(0, 1)
+    return logs.reshape(3, len(loads), -1)
 
 
 def _table(ports: int, room: int, cv: float, counts: list[int], settings: list[float]) -> Table:
@@ -89,7 +90,7 @@ def _table(ports: int, room: int, cv: float, counts: list[int], settings: list[f
     grid = np.tile(settings, (len(log_loads), 1))
     logs = np.concatenate([_columns(ports, room, cv, n, np.exp(log_loads), grid) for n in counts], axis=2)
     rules = [Rule(n, float(setting)) for n in counts for setting in settings]
-    return Table(cv, rules, np.array(rules, float).T[:2], log_loads, np.ascontiguousarray(logs))
+    return Table(cv, rules, log_loads, logs)
 
 
 @lru_cache(maxsize=32)
@@ -112,4 +113,4 @@ def pinned_gate(ports: int, room: int, cv: float, sub_processes: int, offered: f
     loads = np.exp(log_loads)
     taus = offered / (sub_processes * loads[:, None])
     logs = _columns(ports, room, cv, min(sub_processes, LONGEST_GATE), loads, taus)
-    return Table(cv, [Rule(sub_processes, 1)], np.array([[sub_processes], [1.0]]), log_loads, logs)
+    return Table(cv, [Rule(sub_processes, 1)], log_loads, logs)
