@@ -14,6 +14,7 @@ from stationd.model.solver import solve
 from stationd.settings.rules import Rules
 
 Day = list[tuple[Problem, float]]  # each situation, and for how many hours it holds
+_Situation = tuple[float, float, outlook.Rush]  # the cost and the arrival rate come first
 
 
 class FirstPlans:
@@ -42,33 +43,33 @@ class FirstPlans:
 
 def costs_from(rules: Rules, wall_s: float) -> list[float]:
     """Of energy alone, through the day."""
-    return [cost for cost, _ in _situations(rules, wall_s, rules.station.port_power_kw)]
+    return [cost for cost, _, _ in _situations(rules, wall_s, rules.station.port_power_kw)]
 
 
-def _situations(rules: Rules, wall_s: float, power_kw: float) -> dict[tuple[float, float], tuple[float, int]]:
-    """For each cost and arrival rate: when it first holds, and for how many seconds in all."""
+def _situations(rules: Rules, wall_s: float, power_kw: float) -> dict[_Situation, tuple[float, int]]:
+    """For each: when it first holds, and for how many seconds in all."""
     calendar, site, end_s = Calendar(rules), rules.station, wall_s + 86400
     charging_s = first_offer(rules)[1] / power_kw * 3600
     stay = outlook.stay(charging_s, site.changeover_s, rules.drivers.energy_cv)
-    found: dict[tuple[float, float], tuple[float, int]] = {}
+    found: dict[_Situation, tuple[float, int]] = {}
     while wall_s < end_s:
-        cost, rate = (
-            situation(rules, wall_s)[0],
-            outlook.traffic(calendar, stay, calendar.local(wall_s)).arrivals_per_hour,
-        )
+        local = calendar.local(wall_s)
+        rate = outlook.traffic(calendar, stay, local).arrivals_per_hour
+        rush = outlook.rush(calendar, stay, local, site.ports, outlook.NO_PATTERN)
+        key = situation(rules, wall_s)[0], rate, rush
         until_s = min(calendar.next_edge_s(wall_s), quarter_end_s(wall_s), end_s)
-        first_s, length_s = found.get((cost, rate), (wall_s, 0))
-        found[cost, rate] = first_s, length_s + round(until_s) - round(wall_s)
+        first_s, length_s = found.get(key, (wall_s, 0))
+        found[key] = first_s, length_s + round(until_s) - round(wall_s)
         wall_s = until_s
     return found
 
 
 def day_from(rules: Rules, wall_s: float) -> Day:
-    plans = FirstPlans(rules, wall_s)
-    return [
-        (plans.problem(first_s, cost, rate)[0], length_s / 3600)
-        for (cost, rate), (first_s, length_s) in _situations(rules, wall_s, plans.port_power_kw).items()
-    ]
+    plans, day = FirstPlans(rules, wall_s), Day()
+    for (cost, rate, rush), (first_s, length_s) in _situations(rules, wall_s, plans.port_power_kw).items():
+        problem, _ = plans.problem(first_s, cost, rate)
+        day.append((replace(problem, short_rush=rush.is_short, crowding=rush.crowding), length_s / 3600))
+    return day
 
 
 def mean_price_per_kwh(day: Day) -> float | None:

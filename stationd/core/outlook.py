@@ -2,10 +2,12 @@
 
 With G(u) the share of visits that last longer than u, scaled to integrate to 1, the cost is averaged over G.
 The load on the ports is the past arrivals averaged over G, and that load is averaged over G again.
+Queues come from the load's peak, so after a short rush the mean alone would promise too little of them.
 """
 
 import math
 from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
@@ -20,7 +22,8 @@ from stationd.messages import CostSource
 from stationd.model.erlang import Floats
 from stationd.model.spread import Shape, slices
 
-SHORT_RUSH = 1.6  # the present arrival rate over the planned one
+NO_PATTERN = (1.0,) * 168
+_SHORT_RUSH = 1.6  # the highest arrival rate, over the steady one that would load the ports as much
 _RUNG = 1.15  # visits are powers of this long, so that few need working out
 _LONGEST_S, _POINTS = 86_400, 200
 # A smaller difference is worth no new plan: it changes the profit by about a thousandth.
@@ -33,6 +36,7 @@ class Stay:
     passed: list[float]  # the integral of G until then
     reach: int  # quarter-hours before and after the present one
     weights: Floats  # of their arrival rates
+    shares: Floats  # of G, in the present quarter-hour and each one after it
 
     def passed_at(self, after_s: float) -> float:
         if (index := bisect_right(self.after_s, after_s)) == len(self.after_s):
@@ -55,6 +59,11 @@ class Traffic(NamedTuple):
     soon: float  # the weight of the time within an hour of now
 
 
+class Rush(NamedTuple):
+    is_short: bool  # within a stay of now, one is over before the ports have filled to its level
+    crowding: float  # the steady load that would be as congested over the stay, as a multiple of the mean one
+
+
 def stay(charging_s: float, changeover_s: float, energy_cv: float) -> Stay:
     charging, changeover = (round(math.log(min(max(s, 1), 1e9), _RUNG)) for s in (charging_s, changeover_s))
     return _stay(_RUNG**charging, _RUNG**changeover, round(energy_cv, 1))
@@ -73,13 +82,17 @@ def _stay(charging_s: float, changeover_s: float, energy_cv: float) -> Stay:
     distances_s = np.maximum(after_s - after_s[1] / 2, 0)
     rings = np.diff(np.interp((np.arange(reach + 1) + 0.5) * QUARTER_S, distances_s, within), prepend=0)
     weights = np.concatenate([rings[:0:-1] / 2, rings[:1], rings[1:] / 2])
-    return Stay(after_s.tolist(), [0, *lasting.cumsum().tolist()], reach, weights / weights.sum())
+    passed = np.append(0, lasting.cumsum())
+    shares = np.diff(np.interp((np.arange(reach + 1) + 0.5) * QUARTER_S, after_s, passed), prepend=0)
+    return Stay(after_s.tolist(), passed.tolist(), reach, weights / weights.sum(), shares)
+
+
+def _quarter(local: datetime) -> int:
+    return (local.hour * 3600 + local.minute * 60) // QUARTER_S
 
 
 def traffic(calendar: Calendar, visit: Stay, local: datetime) -> Traffic:
-    return _traffic(
-        calendar, visit, (local.hour * 3600 + local.minute * 60) // QUARTER_S, calendar.rate_at(local)
-    )
+    return _traffic(calendar, visit, _quarter(local), calendar.rate_at(local))
 
 
 @lru_cache(maxsize=512)
@@ -95,6 +108,29 @@ def _traffic(calendar: Calendar, visit: Stay, quarter: int, now: float) -> Traff
         tuple(enumerate((cars / cars.sum()).tolist(), int(hours[0]))),
         float(visit.weights[np.abs(quarters - quarter) <= 4].sum()),
     )
+
+
+def rush(calendar: Calendar, visit: Stay, local: datetime, ports: int, pattern: Sequence[float]) -> Rush:
+    """`pattern` is the traffic in each hour of the week, over that of the settings."""
+    quarter, midnight = _quarter(local), 24 * local.weekday()
+    hours = range((quarter - 2 * visit.reach) // 4, (quarter + 2 * visit.reach) // 4 + 1)
+    return _rush(calendar, visit, quarter, ports, tuple(pattern[(midnight + hour) % 168] for hour in hours))
+
+
+@lru_cache(maxsize=128)
+def _rush(calendar: Calendar, visit: Stay, quarter: int, ports: int, by_hour: tuple[float, ...]) -> Rush:
+    reach = visit.reach
+    quarters = np.arange(quarter - 2 * reach, quarter + 2 * reach + 1)
+    rates = np.maximum(calendar.quarter_rates.take(quarters, mode="wrap"), max(calendar.least_rate, 1e-9))
+    rates *= np.take(by_hour, quarters // 4 - quarters[0] // 4)
+    loads = np.convolve(rates, visit.shares, "valid")  # from one reach before now
+    if rates[reach : 3 * reach + 1].max() <= _SHORT_RUSH * loads.max():
+        return Rush(is_short=False, crowding=1)
+    # Near full load, the chance that all ports are taken grows with about this power of the load.
+    power, met = 1.5 * math.sqrt(ports), loads[reach : 2 * reach + 1]
+    met = met / met.max()
+    crowding = (met**power @ visit.shares) ** (1 / power) / (met @ visit.shares)
+    return Rush(is_short=True, crowding=round(20 * float(crowding)) / 20)
 
 
 def cost_per_kwh(tariff: Tariff, visit: Stay, wall_s: float, now: Now, price_per_kwh: float) -> Cost:

@@ -18,6 +18,10 @@ CLOSED = Solution(open=False)
 
 def solve(problem: Problem) -> Solution:
     """Pure: what is cached changes the time taken, never the answer."""
+    if (crowding := problem.crowding) != 1:
+        crowded = solve(replace(problem, arrivals_per_hour=problem.arrivals_per_hour * crowding, crowding=1))
+        profit, margin = crowded.profit_per_hour / crowding, crowded.margin_per_hour / crowding
+        return replace(crowded, profit_per_hour=profit, margin_per_hour=margin)
     caution, problem = problem.caution, within_reason(problem)
     if problem.ports < 1:
         return CLOSED

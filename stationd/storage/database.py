@@ -14,7 +14,7 @@ from stationd.storage.format_3 import to_format_4
 
 
 def _new_fields(_: Connection) -> None:
-    """Formats 5 and 6: all have defaults. The number keeps out an earlier release, which cannot read them."""
+    """Formats 5 to 7: all have defaults. The number keeps out an earlier release, which cannot read them."""
 
 
 def _bookings(connection: Connection) -> set[object]:
@@ -43,6 +43,7 @@ DATABASE = StateFile(
         migrations.to_format_2,
         to_format_3,
         to_format_4,
+        _new_fields,
         _new_fields,
         _new_fields,
     ),

@@ -188,6 +188,7 @@ class Problem(_Object, frozen=True):
     admission: Settings
     caution: Caution | None = None
     short_rush: bool = False
+    crowding: float = 1
 
 
 class PlanRequest(_Object, frozen=True):

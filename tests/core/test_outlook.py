@@ -3,6 +3,7 @@
 import math
 
 import pytest
+from msgspec.structs import replace
 from pytest import approx
 
 from sim_harness.bench.drivers import WORKPLACE, profits
@@ -11,6 +12,7 @@ from sim_harness.replay.outcomes import run_policy
 from sim_harness.world.site import Scenario
 from sim_harness.world.traffic import busier
 from stationd import config
+from stationd.model.solver import solve
 from tests.core.test_money import slots
 from tests.desk import START, Desk
 
@@ -18,6 +20,7 @@ from tests.desk import START, Desk
 VISIT_S = 1.15**69
 LONG = {"full_battery_utility": None, "observed": {"price_per_kwh": 0.5, "energy_kwh": VISIT_S / 60}}
 LONG |= {"battery_kwh": 10_000, "elasticity_per_kwh": 0.01}
+RUSH = {"energy_cv": 0, "arrivals_per_hour": {"12:00": 100, "13:00": 0}}
 
 
 @pytest.mark.parametrize("cv", [0, 1])
@@ -36,6 +39,57 @@ def test_a_short_rush_is_spread_over_the_visits_around_it(cv):
             within(rush_s + 3600 + day_s) - within(rush_s + day_s) for day_s in (-86400, 0, 86400)
         )
         assert desk.last("plan")["arrivals_per_hour"] == approx(expected, rel=0.06)
+
+
+@pytest.mark.parametrize("ports", [4, 36])
+def test_a_stay_that_is_crowded_for_part_of_its_time_counts_for_more_than_its_mean(ports):
+    """The load stands until the rush's first car is done, and then falls to nothing in an hour."""
+    desk = Desk(drivers=LONG | RUSH, station={"ports": ports}, admission={"policy": "qba"})
+    desk.wait(4 * 3600 + 1)
+    level_s, power = VISIT_S - 2 * 3600 - 450, 1.5 * math.sqrt(ports)
+    mean = (level_s + 3600 / 2) / VISIT_S
+    as_congested = ((level_s + 3600 / (power + 1)) / VISIT_S) ** (1 / power)
+    problem = desk.host.engine.station.plan_request.problem
+    assert problem.short_rush and problem.crowding == approx(as_congested / mean, rel=0.05)
+
+
+def test_a_rush_that_lasts_longer_than_a_visit_is_planned_as_steady():
+    desk = Desk(drivers={"arrivals_per_hour": {"12:00": 30, "14:00": 1}})
+    for _ in range(24):
+        desk.wait(900)
+        problem = desk.host.engine.station.plan_request.problem
+        assert (problem.short_rush, problem.crowding) == (False, 1)
+
+
+def test_crowding_gives_the_plan_of_more_cars_and_the_money_of_those_that_come():
+    problem = Desk(drivers={"arrivals_per_hour": 12}).host.engine.station.plan_request.problem
+    crowded, busier_plan = (
+        solve(replace(problem, crowding=1.5)),
+        solve(replace(problem, arrivals_per_hour=18)),
+    )
+    assert (crowded.spacing_s, crowded.mean_wait_s) == (busier_plan.spacing_s, busier_plan.mean_wait_s)
+    assert crowded.margin_per_hour == approx(busier_plan.margin_per_hour * 12 / 18)
+
+
+@pytest.mark.parametrize(
+    ("price", "pin", "wait_minutes", "reason"),
+    [
+        (0.5, None, 55, "admitted"),  # half of 240 kWh at a margin of 0.20 pays for an hour at 0.40 a minute
+        (0.5, None, 65, "wait"),
+        (0, None, 115, "admitted"),  # with no margin, half of the visit's own four hours
+        (0, None, 125, "wait"),
+        (0.5, {"sub_processes": 50, "spacing_s": 60}, 240, "admitted"),
+    ],
+)
+def test_in_a_short_rush_joap_fills_the_ports_and_refuses_a_long_wait(price, pin, wait_minutes, reason):
+    desk = Desk(
+        drivers=LONG | {"arrivals_per_hour": {"10:00": 1, "11:00": 0}},
+        station={"changeover_s": 0},
+        pricing={"fixed_price_per_kwh": price, "when_unprofitable": "sell", "wait_penalty_per_minute": 0.4},
+        admission={"policy": "joap", "pin": pin},
+    )
+    assert all(desk.arrive(name, energy_kwh=wait_minutes)["admitted"] for name in "ab")
+    assert desk.arrive("c", energy_kwh=240)["reason"] == reason
 
 
 def test_the_cost_is_that_of_the_whole_stay_as_far_as_it_is_known():
@@ -71,7 +125,7 @@ def test_a_restart_within_a_quarter_of_an_hour_asks_for_the_same_plan():
     assert desk.last("plan") == plan
 
 
-def test_the_gate_holds_a_short_rush_that_is_larger_than_planned():
+def test_joap_holds_a_short_rush_that_is_larger_than_planned():
     settings = changed(config.parse(WORKPLACE), "pricing", fixed_price_per_kwh=0.55)
     run = Scenario(settings, truth := busier(settings, 2), poisson(truth, 7, seed=0))
     results = [run_policy(run, policy, 0, lambda _: None).result for policy in ("joap", "qba")]

@@ -148,12 +148,10 @@ class Learner:
         pattern = sum(share * learned.pattern[(midnight + hour) % 168] for hour, share in traffic.hours)
         return learned.factor_for(pattern, traffic.soon * soon)
 
-    def usual_rate(self, local: datetime) -> float:
-        """At that very time, with no look ahead."""
-        learned, rate = self._learned.arrival_rate, self._calendar.rate_at(local)
-        return self.corrected_rate(
-            rate, learned.factor_for(learned.pattern_at(local), 0) if self.enabled else 1
-        )
+    def rush(self, stay: outlook.Stay, local: datetime) -> outlook.Rush:
+        learned = self._learned.arrival_rate
+        pattern = learned.pattern if self.enabled and learned.heard_s >= WARM_UP_S else outlook.NO_PATTERN
+        return outlook.rush(self._calendar, stay, local, self._configured.ports, pattern)
 
     def corrected_rate(self, rate: float, factor: float) -> float:
         if factor == 1:
