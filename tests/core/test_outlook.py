@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 from pytest import approx
 
-from sim_harness.bench.drivers import WORKPLACE, profits
+from sim_harness.bench.drivers import WORKPLACE, WORLDS, profits
 from sim_harness.bench.learning import changed, poisson
 from sim_harness.replay.outcomes import run_policy
 from sim_harness.world.site import Scenario
@@ -136,3 +136,9 @@ def test_a_workplace_earns_what_the_best_flat_price_does():
     settings = config.parse(WORKPLACE)
     run = Scenario(settings, settings, poisson(settings, 21, seed=0))
     assert profits(run, "wait_limit")[0] >= 0.99 * profits(run, "flat")[0]
+
+
+def test_a_crowded_workplace_whose_drivers_stay_away_earns_more_than_the_best_flat_price():
+    settings = changed(busier(config.parse(WORKPLACE), 3), "drivers", **WORLDS["field"].drivers)
+    run = Scenario(settings, settings, poisson(settings, 14, seed=0))
+    assert profits(run, "joap")[0] > profits(run, "flat")[0]
