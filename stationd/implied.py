@@ -14,7 +14,7 @@ from stationd.model.solver import solve
 from stationd.settings.rules import Rules
 
 Day = list[tuple[Problem, float]]  # each situation, and for how many hours it holds
-_Situation = tuple[float, float, outlook.Rush]  # the cost and the arrival rate come first
+_Situation = tuple[float, float, float | None]  # the cost, the arrival rate and its crowding
 
 
 class FirstPlans:
@@ -55,8 +55,8 @@ def _situations(rules: Rules, wall_s: float, power_kw: float) -> dict[_Situation
     while wall_s < end_s:
         local = calendar.local(wall_s)
         rate = outlook.traffic(calendar, stay, local).arrivals_per_hour
-        rush = outlook.rush(calendar, stay, local, site.ports, outlook.NO_PATTERN)
-        key = situation(rules, wall_s)[0], rate, rush
+        crowding = outlook.crowding(calendar, stay, local, site.ports, outlook.NO_PATTERN)
+        key = situation(rules, wall_s)[0], rate, crowding
         until_s = min(calendar.next_edge_s(wall_s), quarter_end_s(wall_s), end_s)
         first_s, length_s = found.get(key, (wall_s, 0))
         found[key] = first_s, length_s + round(until_s) - round(wall_s)
@@ -66,9 +66,10 @@ def _situations(rules: Rules, wall_s: float, power_kw: float) -> dict[_Situation
 
 def day_from(rules: Rules, wall_s: float) -> Day:
     plans, day = FirstPlans(rules, wall_s), Day()
-    for (cost, rate, rush), (first_s, length_s) in _situations(rules, wall_s, plans.port_power_kw).items():
+    situations = _situations(rules, wall_s, plans.port_power_kw)
+    for (cost, rate, crowding), (first_s, length_s) in situations.items():
         problem, _ = plans.problem(first_s, cost, rate)
-        day.append((replace(problem, short_rush=rush.is_short, crowding=rush.crowding), length_s / 3600))
+        day.append((replace(problem, crowding=crowding), length_s / 3600))
     return day
 
 

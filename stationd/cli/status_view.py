@@ -33,7 +33,7 @@ def _plan_rows(plan: Plan, currency: str) -> list[tuple[str, str]]:
     rule = plan.policy
     if plan.sub_processes:
         rule += f", at most {plan.sub_processes} cars in any {minutes(plan.spacing_s)}"
-    elif plan.wait_limit_s is not None:
+    if plan.wait_limit_s is not None:
         rule += f", waits up to {minutes(plan.wait_limit_s)}"
     traffic = f"{plan.arrivals_per_hour:.1f} cars an hour, {plan.admit_probability:.0%} admitted"
     return [

@@ -23,7 +23,7 @@ from stationd.model.erlang import Floats
 from stationd.model.spread import Shape, slices
 
 NO_PATTERN = (1.0,) * 168
-_SHORT_RUSH = 1.6  # the highest arrival rate, over the steady one that would load the ports as much
+SHORT_RUSH = 1.6  # an arrival rate, over the steady one that would load the ports as much
 _RUNG = 1.15  # visits are powers of this long, so that few need working out
 _LONGEST_S, _POINTS = 86_400, 200
 # A smaller difference is worth no new plan: it changes the profit by about a thousandth.
@@ -57,11 +57,6 @@ class Traffic(NamedTuple):
     arrivals_per_hour: float
     hours: tuple[tuple[int, float], ...]  # counted from the last midnight, each with its share of the cars
     soon: float  # the weight of the time within an hour of now
-
-
-class Rush(NamedTuple):
-    is_short: bool  # within a stay of now, one is over before the ports have filled to its level
-    crowding: float  # the steady load that would be as congested over the stay, as a multiple of the mean one
 
 
 def stay(charging_s: float, changeover_s: float, energy_cv: float) -> Stay:
@@ -110,27 +105,34 @@ def _traffic(calendar: Calendar, visit: Stay, quarter: int, now: float) -> Traff
     )
 
 
-def rush(calendar: Calendar, visit: Stay, local: datetime, ports: int, pattern: Sequence[float]) -> Rush:
-    """`pattern` is the traffic in each hour of the week, over that of the settings."""
+def crowding(
+    calendar: Calendar, visit: Stay, local: datetime, ports: int, pattern: Sequence[float]
+) -> float | None:
+    """The steady load that would be as congested over the stay, as a multiple of the mean one.
+
+    None unless a short rush is within a stay of now. `pattern` multiplies the rate in each hour of the week.
+    """
     quarter, midnight = _quarter(local), 24 * local.weekday()
     hours = range((quarter - 2 * visit.reach) // 4, (quarter + 2 * visit.reach) // 4 + 1)
-    return _rush(calendar, visit, quarter, ports, tuple(pattern[(midnight + hour) % 168] for hour in hours))
+    by_hour = tuple(pattern[(midnight + hour) % 168] for hour in hours)
+    return _crowding(calendar, visit, quarter, ports, by_hour)
 
 
 @lru_cache(maxsize=128)
-def _rush(calendar: Calendar, visit: Stay, quarter: int, ports: int, by_hour: tuple[float, ...]) -> Rush:
+def _crowding(
+    calendar: Calendar, visit: Stay, quarter: int, ports: int, by_hour: tuple[float, ...]
+) -> float | None:
     reach = visit.reach
     quarters = np.arange(quarter - 2 * reach, quarter + 2 * reach + 1)
     rates = np.maximum(calendar.quarter_rates.take(quarters, mode="wrap"), max(calendar.least_rate, 1e-9))
     rates *= np.take(by_hour, quarters // 4 - quarters[0] // 4)
     loads = np.convolve(rates, visit.shares, "valid")  # from one reach before now
-    if rates[reach : 3 * reach + 1].max() <= _SHORT_RUSH * loads.max():
-        return Rush(is_short=False, crowding=1)
+    if rates[reach : 3 * reach + 1].max() <= SHORT_RUSH * loads.max():
+        return None
     # Near full load, the chance that all ports are taken grows with about this power of the load.
     power, met = 1.5 * math.sqrt(ports), loads[reach : 2 * reach + 1]
     met = met / met.max()
-    crowding = (met**power @ visit.shares) ** (1 / power) / (met @ visit.shares)
-    return Rush(is_short=True, crowding=round(20 * float(crowding)) / 20)
+    return round(float((met**power @ visit.shares) ** (1 / power) / (met @ visit.shares)), 2)
 
 
 def cost_per_kwh(tariff: Tariff, visit: Stay, wall_s: float, now: Now, price_per_kwh: float) -> Cost:

@@ -1,6 +1,5 @@
 """The admission rule of each policy. Its price and limits come from the solver."""
 
-import math
 from collections.abc import Callable
 
 from msgspec import Struct
@@ -55,12 +54,11 @@ def _joap(plan: Planned, gate: Gate, candidate: Candidate) -> Verdict:
     opens_in_s = gate.opens_in_s(sub_processes, spacing_s, candidate.now_s)
     if opens_in_s:
         return Verdict("gate", opens_in_s)
-    problem = plan.plan_request.problem
-    if problem.admission.pin or not (candidate.has_own_line or problem.short_rush):
-        return ADMIT  # one line and steady traffic, which the gate is made for
-    # As in the solver, a visit with no margin is worth a wait of its own length.
-    worth_s = _worth_s(plan, candidate) or candidate.energy_kwh / problem.port_power_kw * 3600
-    return _within(candidate, worth_s / 2)  # a car that waits costs those behind it about as much again
+    # The gate cannot tell lines apart. A car that waits costs those behind it about as much again.
+    is_guarded = candidate.has_own_line and not plan.plan_request.problem.admission.pin
+    if is_guarded and (verdict := _if_it_pays(plan, candidate, 0.5)) is not ADMIT:
+        return verdict
+    return _within(candidate, plan.solution.wait_limit_s)  # set only for a short rush
 
 
 def _wait_limit(plan: Planned, _: Gate, candidate: Candidate) -> Verdict:
@@ -68,17 +66,17 @@ def _wait_limit(plan: Planned, _: Gate, candidate: Candidate) -> Verdict:
 
 
 def _greedy(plan: Planned, _: Gate, candidate: Candidate) -> Verdict:
-    return _within(candidate, _worth_s(plan, candidate))
+    return _if_it_pays(plan, candidate, 1)
 
 
-def _worth_s(plan: Planned, candidate: Candidate) -> float:
-    """The wait whose penalty equals the car's margin."""
+def _if_it_pays(plan: Planned, candidate: Candidate, share: float) -> Verdict:
+    """Its wait's penalty may be that share of its margin."""
     problem, price_per_kwh = plan.plan_request.problem, plan.solution.price_per_kwh or 0
     margin_per_kwh = price_per_kwh / problem.pricing.vat_factor - problem.energy_cost_per_kwh
     penalty_per_s = problem.pricing.wait_penalty_per_minute / 60
     # An open plan with no margin means `when_unprofitable: sell`, so an idle port still serves.
     margin = max(margin_per_kwh * candidate.energy_kwh, 0)
-    return margin / penalty_per_s if penalty_per_s else math.inf
+    return _within(candidate, share * margin / penalty_per_s if penalty_per_s else None)
 
 
 POLICIES: dict[Policy, Callable[[Planned, Gate, Candidate], Verdict]] = {

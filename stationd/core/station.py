@@ -59,15 +59,15 @@ class Station:
         cost_now, cost, source = outlook.cost_per_kwh(self.tariff, stay, wall_s, state.now, price_per_kwh)
         traffic = outlook.traffic(calendar, stay, local)
         factor = learner.factor(traffic, local, soon=wall_s < state.now.wall_s + 3600)
-        rush = learner.rush(stay, local)
+        rate = learner.corrected_rate(traffic.arrivals_per_hour, factor)
         problem = replace(
             learner.problem,
             # With no port at work nobody is admitted, and the plan shows what the whole station would do.
             ports=self.dispatcher.ports.working or learner.problem.ports,
             energy_cost_per_kwh=cost,
-            arrivals_per_hour=learner.corrected_rate(traffic.arrivals_per_hour, factor),
-            short_rush=rush.is_short,
-            crowding=rush.crowding,
+            arrivals_per_hour=rate,
+            short_rush=learner.usual_rate(local) > outlook.SHORT_RUSH * rate,
+            crowding=learner.crowding(stay, local),
         )
         forecasts, site = self.dispatcher.forecasts, state.rules.station
         if site.max_power_kw or site.has_ratings:

@@ -30,8 +30,8 @@ class Problem(Struct, frozen=True, kw_only=True):
     pricing: Pricing
     admission: Admission
     caution: Caution | None = None
-    short_rush: bool = False  # many of the cars come in less than a visit's length
-    crowding: float = 1  # so they meet queues as if they came at this multiple of the rate
+    short_rush: bool = False  # cars now come much faster than that rate, for less than a visit's length
+    crowding: float | None = None  # around such a rush, ports fill as at this multiple of the rate
 
 
 class Solution(Struct, frozen=True, kw_only=True):

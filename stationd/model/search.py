@@ -119,15 +119,15 @@ def _search(problem: Problem, prices: Prices, lowest: float, spread: float) -> t
 def _choose(problem: Problem, table: Table, earnings: Floats, patience: float) -> Rule:
     """In light traffic many rules tie. Take the one that would do best in a rush that nobody forecast."""
     ports = problem.ports
-    if problem.short_rush:
-        # A narrow gate would refuse the rush at idle ports. The controller guards against long waits then.
-        wide = np.where(table.grid[0] >= 2 * ports, earnings, -np.inf)
-        earnings = wide if wide.max() > earnings.max() / 2 else earnings
+    count, tau = 2 * ports + 2, 1.0
+    if problem.short_rush and (fits := table.grid[0] == ports).any():
+        # More sub-processes would let a whole rush in at once, and fewer refuse it at idle ports.
+        count, tau, earnings = ports, 0.55, np.where(fits, earnings, -np.inf)
     best = earnings.max()
     ties = np.flatnonzero(earnings >= best - _AS_GOOD * abs(best))
     counts, settings = table.grid[:, ties]
     if counts[0]:
-        oddness = np.abs(np.log(counts / (2 * ports + 2))) + 4 * np.abs(settings - 1)
+        oddness = np.abs(np.log(counts / count)) + 4 * np.abs(settings - tau)
     else:
         oddness = np.abs(settings - patience)
     return table.rules[int(ties[oddness.argmin()])]

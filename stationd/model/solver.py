@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from stationd.model.demand import Demand
 from stationd.model.offers import Prices, visits
 from stationd.model.problem import Caution, Problem, Solution
+from stationd.model.rush import solve_rush
 from stationd.model.search import Choice, best_choice, choice_at
 from stationd.model.spread import Shape
 from stationd.model.waits import Rule, Traffic, predict
@@ -18,10 +19,10 @@ CLOSED = Solution(open=False)
 
 def solve(problem: Problem) -> Solution:
     """Pure: what is cached changes the time taken, never the answer."""
-    if (crowding := problem.crowding) != 1:
-        crowded = solve(replace(problem, arrivals_per_hour=problem.arrivals_per_hour * crowding, crowding=1))
-        profit, margin = crowded.profit_per_hour / crowding, crowded.margin_per_hour / crowding
-        return replace(crowded, profit_per_hour=profit, margin_per_hour=margin)
+    admission = problem.admission
+    has_set_gate = admission.policy == "joap" and (admission.pin or admission.tau != "auto")
+    if problem.crowding and problem.ports and not has_set_gate:
+        return solve_rush(within_reason(problem), solve)
     caution, problem = problem.caution, within_reason(problem)
     if problem.ports < 1:
         return CLOSED

@@ -188,7 +188,7 @@ class Problem(_Object, frozen=True):
     admission: Settings
     caution: Caution | None = None
     short_rush: bool = False
-    crowding: float = 1
+    crowding: float | None = None
 
 
 class PlanRequest(_Object, frozen=True):
@@ -602,6 +602,14 @@ class Speeds(_Object, frozen=True):
     slowing_s: dict[int, Tally]
 
 
+class OwnPrice(_Object, frozen=True):
+    today: Tally
+    lately: Tally
+    heard_s: float
+    level: float
+    came_share: float | None
+
+
 class Learned(_Object, frozen=True, omit_defaults=True):
     heard_s: float = 0
     hearing_since_s: float = 0
@@ -616,6 +624,7 @@ class Learned(_Object, frozen=True, omit_defaults=True):
     rise: Rise | None = None
     fills: Tally = (0, 0)
     speeds: Speeds | None = None
+    own_price: OwnPrice | None = None
 
 
 class State(_Object, frozen=True):

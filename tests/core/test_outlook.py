@@ -50,46 +50,48 @@ def test_a_stay_that_is_crowded_for_part_of_its_time_counts_for_more_than_its_me
     mean = (level_s + 3600 / 2) / VISIT_S
     as_congested = ((level_s + 3600 / (power + 1)) / VISIT_S) ** (1 / power)
     problem = desk.host.engine.station.plan_request.problem
-    assert problem.short_rush and problem.crowding == approx(as_congested / mean, rel=0.05)
+    assert problem.crowding == approx(as_congested / mean, rel=0.05)
 
 
 def test_a_rush_that_lasts_longer_than_a_visit_is_planned_as_steady():
     desk = Desk(drivers={"arrivals_per_hour": {"12:00": 30, "14:00": 1}})
     for _ in range(24):
         desk.wait(900)
-        problem = desk.host.engine.station.plan_request.problem
-        assert (problem.short_rush, problem.crowding) == (False, 1)
-
-
-def test_crowding_gives_the_plan_of_more_cars_and_the_money_of_those_that_come():
-    problem = Desk(drivers={"arrivals_per_hour": 12}).host.engine.station.plan_request.problem
-    crowded, busier_plan = (
-        solve(replace(problem, crowding=1.5)),
-        solve(replace(problem, arrivals_per_hour=18)),
-    )
-    assert (crowded.spacing_s, crowded.mean_wait_s) == (busier_plan.spacing_s, busier_plan.mean_wait_s)
-    assert crowded.margin_per_hour == approx(busier_plan.margin_per_hour * 12 / 18)
+        assert desk.host.engine.station.plan_request.problem.crowding is None
 
 
 @pytest.mark.parametrize(
-    ("price", "pin", "wait_minutes", "reason"),
-    [
-        (0.5, None, 55, "admitted"),  # half of 240 kWh at a margin of 0.20 pays for an hour at 0.40 a minute
-        (0.5, None, 65, "wait"),
-        (0, None, 115, "admitted"),  # with no margin, half of the visit's own four hours
-        (0, None, 125, "wait"),
-        (0.5, {"sub_processes": 50, "spacing_s": 60}, 240, "admitted"),
-    ],
+    ("penalty", "places", "felt"),
+    [(1000, 20, 1.5), (0, 20, 1), (0, 2, 1.5)],
+    ids=["waits are dear", "the queue drains for free", "no room to wait"],
 )
-def test_in_a_short_rush_joap_fills_the_ports_and_refuses_a_long_wait(price, pin, wait_minutes, reason):
-    desk = Desk(
-        drivers=LONG | {"arrivals_per_hour": {"10:00": 1, "11:00": 0}},
-        station={"changeover_s": 0},
-        pricing={"fixed_price_per_kwh": price, "when_unprofitable": "sell", "wait_penalty_per_minute": 0.4},
-        admission={"policy": "joap", "pin": pin},
+def test_crowding_gives_the_plan_of_more_cars_and_the_money_of_those_that_come(penalty, places, felt):
+    problem = Desk(
+        station={"parking_places": places},
+        drivers={"arrivals_per_hour": 4},
+        pricing={"wait_penalty_per_minute": penalty},
+        admission={"policy": "wait_limit"},
+    ).host.engine.station.plan_request.problem
+    crowded, steady = (
+        solve(replace(problem, crowding=1.5)),
+        solve(replace(problem, arrivals_per_hour=4 * felt)),
     )
-    assert all(desk.arrive(name, energy_kwh=wait_minutes)["admitted"] for name in "ab")
-    assert desk.arrive("c", energy_kwh=240)["reason"] == reason
+    assert (crowded.price_per_kwh, crowded.mean_wait_s) == (steady.price_per_kwh, steady.mean_wait_s)
+    assert crowded.margin_per_hour == approx(steady.margin_per_hour / felt) != 0
+
+
+@pytest.mark.parametrize(
+    ("admission", "reason"),
+    [({}, "wait"), ({"tau": 7}, "gate"), ({"pin": {"sub_processes": 50, "spacing_s": 60}}, "admitted")],
+)
+def test_in_a_short_rush_joap_fills_the_ports_and_refuses_a_long_wait(admission, reason):
+    """A margin of 48 pays for two hours of waiting, and the third car would have four."""
+    desk = Desk(
+        drivers=LONG | {"arrivals_per_hour": {"10:00": 3, "11:00": 0}},
+        pricing={"fixed_price_per_kwh": 0.5, "wait_penalty_per_minute": 0.4},
+        admission={"policy": "joap"} | admission,
+    )
+    assert [desk.arrive(name, energy_kwh=240)["reason"] for name in "abc"] == ["admitted", "admitted", reason]
 
 
 def test_the_cost_is_that_of_the_whole_stay_as_far_as_it_is_known():

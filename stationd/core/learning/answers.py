@@ -11,14 +11,15 @@ from msgspec.structs import replace
 
 from stationd.core.events import Planned
 from stationd.core.learning import trials
-from stationd.core.learning.evidence import DAY_S, Measured, believed, clip
-from stationd.core.learning.rise import Period
+from stationd.core.learning.evidence import DAY_S, Measured, Moments, believed, clip
+from stationd.core.learning.own_price import missing_elasticity
+from stationd.core.learning.rise import Period, Rise
 from stationd.core.learning.traffic_answer import loss_per_price
 from stationd.core.planning import configured_demand
 from stationd.core.state import State
 from stationd.model.demand import Demand
 from stationd.model.problem import Caution
-from stationd.settings.rules import MOST_TRAFFIC_ELASTICITY, Rules
+from stationd.settings.rules import MOST_TRAFFIC_ELASTICITY
 
 _LEAST_CARS, _LEAST_HEARD_S = 50, 2 * DAY_S  # before the first trial
 # A first guess of the sum is mostly about right, and else may be anything: chances, and errors as shares.
@@ -41,25 +42,30 @@ def _believed_sum(guess: float, measured: Measured) -> float:
     return guess + gap * sum(a * b for a, b in zip(weights, pulls, strict=True)) / sum(weights)
 
 
-def _unstated_elasticity(rules: Rules, guess: Demand) -> float:
-    """For settings that have nobody stay away, and so imply a price far over the operator's own.
-
-    It is the traffic's answer that would make that price the best one. Small gaps are let stand.
-    """
-    observed = rules.drivers.observed
-    if guess.traffic_elasticity or not observed:
-        return 0
-    margin = 1 - rules.tariff.fallback_per_kwh * rules.pricing.vat_factor / observed.price_per_kwh
-    best, guessed = 1 / max(margin, 0.5), guess.energy_answer(observed.price_per_kwh)
-    return max(min(3 * (0.8 * best - guessed), best - guessed), 0)
+def _needed_share(plan: Planned, low: float, high: float, meant: float) -> float:
+    """A rise is no mistake if it earns as much, or if it keeps the share of the cars that it was meant to."""
+    problem = plan.plan_request.problem
+    cost = problem.energy_cost_per_kwh * problem.pricing.vat_factor
+    at_low, at_high = (max((price - cost) * problem.demand.energy_kwh(price), 1e-12) for price in (low, high))
+    return min(at_low / at_high, meant)
 
 
 class Answers:
     def __init__(self, state: State) -> None:
         self._rules, self._learned = state.rules, state.learned
-        self._guess, self._observed = configured_demand(state.rules.drivers), state.rules.drivers.observed
+        self._stated, self._observed = configured_demand(state.rules.drivers), state.rules.drivers.observed
         self._most_rise = state.rules.learning.max_rise_percent / 100
-        self._unstated = _unstated_elasticity(state.rules, self._guess)
+        # Settings that name no answer in traffic are given the missing one at once; others are tried first.
+        missing = missing_elasticity(state.rules, self._stated)
+        self._understated = missing if self._stated.traffic_elasticity else 0.0
+        self._unstated = missing - self._understated
+        self._choose_guess()
+
+    def _choose_guess(self) -> None:
+        self._guess = stated = self._stated
+        if self._learned.own_price.is_back:
+            elasticity = round(stated.traffic_elasticity + self._understated, 2)
+            self._guess = replace(stated, traffic_elasticity=elasticity)
         self._combine()
 
     def _combine(self) -> None:
@@ -142,28 +148,34 @@ class Answers:
         traffic.take(heard_s, came, expected, posted - usual, slope)
         traffic.prices.add(usual, first, came)
         learned.rise.today.add(self._period(plan, heard_s, came, guessed, usual, first * (1 + self._cut())))
+        if learned.own_price.is_back:
+            learned.own_price.today.add(came, guessed * self._guess.traffic_share(usual))
+        elif self._understated and usual > own * (1 + trials.MOST_STEP):
+            needed = _needed_share(plan, own, usual, self._stated.traffic_share(usual))
+            learned.own_price.today.add(came, guessed * needed)
         if traffic.today_s >= DAY_S - 1:
             traffic.end_day()
             learned.rise.end_day(self._most_rise)
+            if learned.own_price.end_day(has_customers=traffic.cars >= _LEAST_CARS):
+                self._start_from_other_guess(usual)
             self._fit_traffic()
+
+    def _start_from_other_guess(self, price: float) -> None:
+        learned, traffic, before = self._learned, self._learned.traffic_answer, self.traffic_share(price)
+        learned.rise, traffic.prices, traffic.elasticity = Rise(), Moments(), None
+        self._choose_guess()
+        learned.arrival_rate.rescale(self.traffic_share(price) / before)
 
     def _period(
         self, plan: Planned, heard_s: float, came: int, guessed: float, usual: float, low: float
     ) -> Period:
         """`low` is the price before any rise."""
-        problem = plan.plan_request.problem
-
-        def margin(price: float) -> float:
-            cost = problem.energy_cost_per_kwh * problem.pricing.vat_factor
-            return max((price - cost) * problem.demand.energy_kwh(price), 1e-12)
-
-        # A rise is no mistake if it earns as much, or if it loses only the cars that it was meant to lose.
         at_low, meant = (
             guessed * self._guess.traffic_share(low),
             self.traffic_share(usual) / self.traffic_share(low),
         )
         expected = at_low * max(meant, 1)
-        needed = at_low * (min(margin(low) / margin(usual), meant) if usual > low else meant)
+        needed = at_low * (_needed_share(plan, low, usual, meant) if usual > low else meant)
         return Period(
             heard_s, came, expected, needed, expected * (usual / low - 1), expected * plan.solution.held_down
         )

@@ -17,6 +17,7 @@ from stationd.core.learning.arrival_rate import WARM_UP_S, ArrivalRate
 from stationd.core.learning.demand import Buying
 from stationd.core.learning.evidence import HOUR_S, clip
 from stationd.core.learning.memory import Learned, Quarter
+from stationd.core.learning.own_price import OwnPrice
 from stationd.core.learning.rise import Rise
 from stationd.core.learning.service_time import ServiceTime
 from stationd.core.learning.speeds import Speeds
@@ -58,7 +59,7 @@ def reconfigure(state: State, rules: Rules) -> None:
             learned.traffic_answer = TrafficAnswer()
         if traffic:
             learned.arrival_rate, learned.quarter = ArrivalRate(), None
-            learned.rise = Rise()
+            learned.rise, learned.own_price = Rise(), OwnPrice()
         if service_time:
             learned.service_time, learned.speeds = ServiceTime(), Speeds()
     state.rules = rules
@@ -148,10 +149,17 @@ class Learner:
         pattern = sum(share * learned.pattern[(midnight + hour) % 168] for hour, share in traffic.hours)
         return learned.factor_for(pattern, traffic.soon * soon)
 
-    def rush(self, stay: outlook.Stay, local: datetime) -> outlook.Rush:
+    def usual_rate(self, local: datetime) -> float:
+        """At that very time, with no look ahead."""
+        learned, rate = self._learned.arrival_rate, self._calendar.rate_at(local)
+        return self.corrected_rate(
+            rate, learned.factor_for(learned.pattern_at(local), 0) if self.enabled else 1
+        )
+
+    def crowding(self, stay: outlook.Stay, local: datetime) -> float | None:
         learned = self._learned.arrival_rate
         pattern = learned.pattern if self.enabled and learned.heard_s >= WARM_UP_S else outlook.NO_PATTERN
-        return outlook.rush(self._calendar, stay, local, self._configured.ports, pattern)
+        return outlook.crowding(self._calendar, stay, local, self._configured.ports, pattern)
 
     def corrected_rate(self, rate: float, factor: float) -> float:
         if factor == 1:

@@ -5,6 +5,7 @@ from msgspec import Struct, field
 from stationd.core.events import Now
 from stationd.core.learning.arrival_rate import ArrivalRate
 from stationd.core.learning.demand import Buying
+from stationd.core.learning.own_price import OwnPrice
 from stationd.core.learning.rise import Rise
 from stationd.core.learning.service_time import ServiceTime
 from stationd.core.learning.speeds import Speeds
@@ -34,3 +35,4 @@ class Learned(Struct):
     rise: Rise = field(default_factory=Rise)
     fills: tuple[float, float] = (0.0, 0.0)  # the visits that had no target, and their kWh, as faded
     speeds: Speeds = field(default_factory=Speeds)
+    own_price: OwnPrice = field(default_factory=OwnPrice)

@@ -108,6 +108,11 @@ def _advice(station: Station) -> tuple[bool, str]:
             "the first guess. "
             "Trials miss drivers who leave slowly; to go higher, raise learning.max_rise_percent"
         )
+    if station.state.learned.own_price.is_back:
+        return False, (
+            "too few cars came at the high price that the settings imply, so it starts from your own again. "
+            "Check drivers.traffic_elasticity and arrivals_per_hour"
+        )
     return False, ""
 
 

@@ -14,6 +14,8 @@ from sim_harness.world.settings import Behaviour, Habit
 from sim_harness.world.site import Scenario
 from sim_harness.world.traffic import DAY_S
 from stationd.cli.status_view import render
+from stationd.core.learning.evidence import Tally
+from stationd.core.learning.own_price import OwnPrice
 from stationd.core.learning.rise import Period, Rise
 from stationd.core.learning.traffic_answer import TrafficAnswer, loss_per_price
 from stationd.core.learning.trials import side_at
@@ -94,6 +96,33 @@ def test_settings_that_imply_a_far_higher_price_come_back_to_the_operators(elast
     record = runs.run_directly(scenario(guess, site(1.43), 3))
     assert record.plans[0][1].price_per_kwh > 1.2
     assert weekly_prices(record, 3)[1:] == approx(0.55, rel=0.15)
+
+
+def test_a_far_price_that_the_settings_ask_for_stands_only_while_the_cars_come():
+    """With an answer of 0.5 the best price is near 1.05. One of 2.2 leaves a seventh of the cars there."""
+    loyal = site(0.5, rate=2)
+    assert weekly_prices(runs.run_directly(scenario(loyal, loyal, 3)), 3).min() > 0.9
+    run = engine_runs.run_in_memory(scenario(loyal, site(2.2, rate=2), 2))
+    assert run.record.plans[0][1].price_per_kwh > 0.9
+    assert weekly_prices(run.record, 2)[1] == approx(0.55, rel=0.1)
+    assert "too few cars came" in status(run.engine).learning.advice
+
+
+@pytest.mark.parametrize(("level", "leaves_again"), [(1, False), (0.3, True)], ids=["the price", "the rate"])
+def test_the_operators_price_shows_why_few_cars_came(level, leaves_again):
+    own = OwnPrice()
+
+    def switches(days, came):
+        found = []
+        for day in range(1, days + 1):
+            own.today = Tally(came, 100)
+            found += [day] * own.end_day(has_customers=True)
+        return found
+
+    assert switches(30, 0) == []  # a closed road
+    assert switches(5, 30) == [5] and own.is_back
+    assert switches(91, 100 * level) == [91] * leaves_again
+    assert switches(200, 30) == [] and own.is_back is not leaves_again
 
 
 def test_a_cliff_just_above_the_operators_price_is_found():
