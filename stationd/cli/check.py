@@ -42,7 +42,7 @@ def check(settings: Settings) -> None:
     click.echo()
     print_rows(plan_rows(problem, solve(problem), settings.station, source, peak_per_kwh))
     click.echo()
-    print_rows([_traffic(day, settings)])
+    print_rows([_traffic(day, settings), *_rush(day)])
     print_rows([_policies(day, currency)])  # apart, since it takes a while at a large station
     for warning in site_warnings(settings.station):
         click.echo(f"warning: {warning}.", err=True)
@@ -167,6 +167,14 @@ def _traffic(day: "Day", settings: Settings) -> Row:
             f"{1 - plan.admit_probability:.0%} of drivers are turned away."
         )
     return "Traffic", text
+
+
+def _rush(day: "Day") -> list[Row]:
+    text = (
+        "One is shorter than a visit, so the daemon's plans differ from the above. Unless admission.pin or "
+        "tau is set, they allow for the load's peak, and joap limits the wait."
+    )
+    return [("Rush", text)] if any(problem.crowding for problem, _ in day) else []
 
 
 def _policies(day: "Day", currency: str) -> Row:

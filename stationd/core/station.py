@@ -55,7 +55,11 @@ class Station:
         """What the solver will be asked at that time, as far as is known now, and trial prices aside."""
         state, learner, calendar = self.state, self.learner, self.calendar
         price_per_kwh, _ = state.last_offer or first_offer(state.rules)
-        stay, local = learner.stay(), calendar.local(wall_s)
+        forecasts, site = self.dispatcher.forecasts, state.rules.station
+        power_kw = learner.problem.port_power_kw
+        if site.max_power_kw or site.has_ratings:
+            power_kw = float(f"{forecasts.equal_port_kw(power_outlook.planned_limit_kw(state)):.2g}")
+        stay, local = learner.stay(power_kw), calendar.local(wall_s)
         cost_now, cost, source = outlook.cost_per_kwh(self.tariff, stay, wall_s, state.now, price_per_kwh)
         traffic = outlook.traffic(calendar, stay, local)
         factor = learner.factor(traffic, local, soon=wall_s < state.now.wall_s + 3600)
@@ -64,15 +68,12 @@ class Station:
             learner.problem,
             # With no port at work nobody is admitted, and the plan shows what the whole station would do.
             ports=self.dispatcher.ports.working or learner.problem.ports,
+            port_power_kw=power_kw,
             energy_cost_per_kwh=cost,
             arrivals_per_hour=rate,
             short_rush=learner.usual_rate(local) > outlook.SHORT_RUSH * rate,
             crowding=learner.crowding(stay, local),
         )
-        forecasts, site = self.dispatcher.forecasts, state.rules.station
-        if site.max_power_kw or site.has_ratings:
-            power_kw = forecasts.equal_port_kw(power_outlook.planned_limit_kw(state))
-            problem = replace(problem, port_power_kw=float(f"{power_kw:.2g}"))
         peak_cost = 0.0
         if state.rules.tariff.peak_per_kw_month:
             car = forecasts.usual_kwh, forecasts.equal_port_kw(None)

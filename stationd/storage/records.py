@@ -603,11 +603,13 @@ class Speeds(_Object, frozen=True):
 
 
 class OwnPrice(_Object, frozen=True):
+    is_back: bool
+    heard_s: float
     today: Tally
     lately: Tally
-    heard_s: float
     level: float
-    came_share: float | None
+    far_level: float
+    failures: int
 
 
 class Learned(_Object, frozen=True, omit_defaults=True):

@@ -53,6 +53,12 @@ def test_a_stay_that_is_crowded_for_part_of_its_time_counts_for_more_than_its_me
     assert problem.crowding == approx(as_congested / mean, rel=0.05)
 
 
+@pytest.mark.parametrize(("limit_kw", "is_short"), [(None, False), (20, True)])
+def test_a_power_limit_can_make_visits_outlast_the_rush(limit_kw, is_short):
+    desk = Desk(drivers={"arrivals_per_hour": {"10:00": 4, "11:00": 0}}, station={"max_power_kw": limit_kw})
+    assert (desk.host.engine.station.plan_request.problem.crowding is not None) is is_short
+
+
 def test_a_rush_that_lasts_longer_than_a_visit_is_planned_as_steady():
     desk = Desk(drivers={"arrivals_per_hour": {"12:00": 30, "14:00": 1}})
     for _ in range(24):

@@ -61,9 +61,14 @@ class Answers:
         self._unstated = missing - self._understated
         self._choose_guess()
 
+    @property
+    def is_guess_replaced(self) -> bool:
+        is_free = self._rules.pricing.fixed_price_per_kwh is None
+        return self._learned.own_price.is_back and self._understated > 0 and is_free
+
     def _choose_guess(self) -> None:
         self._guess = stated = self._stated
-        if self._learned.own_price.is_back:
+        if self.is_guess_replaced:
             elasticity = round(stated.traffic_elasticity + self._understated, 2)
             self._guess = replace(stated, traffic_elasticity=elasticity)
         self._combine()
@@ -148,7 +153,7 @@ class Answers:
         traffic.take(heard_s, came, expected, posted - usual, slope)
         traffic.prices.add(usual, first, came)
         learned.rise.today.add(self._period(plan, heard_s, came, guessed, usual, first * (1 + self._cut())))
-        if learned.own_price.is_back:
+        if self.is_guess_replaced:
             learned.own_price.today.add(came, guessed * self._guess.traffic_share(usual))
         elif self._understated and usual > own * (1 + trials.MOST_STEP):
             needed = _needed_share(plan, own, usual, self._stated.traffic_share(usual))
@@ -156,13 +161,15 @@ class Answers:
         if traffic.today_s >= DAY_S - 1:
             traffic.end_day()
             learned.rise.end_day(self._most_rise)
-            if learned.own_price.end_day(has_customers=traffic.cars >= _LEAST_CARS):
+            has_customers = traffic.cars >= _LEAST_CARS
+            if learned.own_price.end_day(has_customers=has_customers, is_rise_wanted=learned.rise.is_wanted):
                 self._start_from_other_guess(usual)
             self._fit_traffic()
 
     def _start_from_other_guess(self, price: float) -> None:
         learned, traffic, before = self._learned, self._learned.traffic_answer, self.traffic_share(price)
-        learned.rise, traffic.prices, traffic.elasticity = Rise(), Moments(), None
+        learned.rise, learned.trials.discounts = Rise(), 0
+        traffic.prices, traffic.elasticity = Moments(), None
         self._choose_guess()
         learned.arrival_rate.rescale(self.traffic_share(price) / before)
 

@@ -135,11 +135,9 @@ class Learner:
     def slowing(self, stage: int) -> float:
         return self._learned.speeds.slowing(stage) if self.enabled else 1
 
-    def stay(self) -> outlook.Stay:
+    def stay(self, power_kw: float) -> outlook.Stay:
         problem, (_, energy_kwh) = self.problem, self._state.last_offer or first_offer(self._state.rules)
-        return outlook.stay(
-            energy_kwh / problem.port_power_kw * 3600, problem.changeover_s, problem.energy_cv
-        )
+        return outlook.stay(energy_kwh / power_kw * 3600, problem.changeover_s, problem.energy_cv)
 
     def factor(self, traffic: outlook.Traffic, local: datetime, *, soon: bool = True) -> float:
         """Over the rate that the settings give."""
@@ -191,7 +189,7 @@ class Learner:
         if self._learned.quarter:
             local = self._calendar.local(self._state.now.wall_s + 1)
             self._learned.arrival_rate.factor = self.factor(
-                outlook.traffic(self._calendar, self.stay(), local), local
+                outlook.traffic(self._calendar, self.stay(self.problem.port_power_kw), local), local
             )
 
     def _next_quarter(self) -> None:

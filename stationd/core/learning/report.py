@@ -12,6 +12,11 @@ from stationd.core.learning.trials import MOST_STEP
 from stationd.core.planning import configured_demand
 from stationd.core.station import Station
 
+_GUESS_REPLACED = (
+    "too few cars came at the high price that the settings imply, so a first guess nearer to your own price "
+    "is in use. Check drivers.traffic_elasticity and arrivals_per_hour"
+)
+
 
 class Estimate(Struct):
     configured: float
@@ -108,11 +113,6 @@ def _advice(station: Station) -> tuple[bool, str]:
             "the first guess. "
             "Trials miss drivers who leave slowly; to go higher, raise learning.max_rise_percent"
         )
-    if station.state.learned.own_price.is_back:
-        return False, (
-            "too few cars came at the high price that the settings imply, so it starts from your own again. "
-            "Check drivers.traffic_elasticity and arrivals_per_hour"
-        )
     return False, ""
 
 
@@ -129,6 +129,8 @@ def lessons(station: Station) -> Lessons | None:
     too_soon = "too soon to tell" if traffic.heard_s < WARM_UP_S else None
     too_few = None if buying.fitted_visits >= demand.LEAST_VISITS else "too little evidence"
     at_max_rise, advice = _advice(station)
+    if learner.answers.is_guess_replaced:
+        advice = _GUESS_REPLACED + (advice and f". Now {advice}")
     return Lessons(
         _estimate(
             configured_rate := station.calendar.arrivals_per_hour(state.now.wall_s),

@@ -179,7 +179,7 @@ function showOperator(view) {
     "Peak's cost a kWh": plan.peak_cost_per_kwh && amount(plan.peak_cost_per_kwh, 4),
     "Prices known for": prices_known_ahead_s && duration(prices_known_ahead_s),
     "Gate": plan.sub_processes && `${plan.sub_processes} in ${duration(plan.spacing_s)}`,
-    "Wait limit": plan.wait_limit_s && duration(plan.wait_limit_s),
+    "Wait limit": plan.wait_limit_s != null && duration(plan.wait_limit_s),
     "Arrivals": `${plan.arrivals_per_hour.toFixed(1)} an hour`,
     "Admitted": percent(plan.admit_probability),
     "Mean wait": duration(plan.mean_wait_s),

@@ -108,21 +108,28 @@ def test_a_far_price_that_the_settings_ask_for_stands_only_while_the_cars_come()
     assert "too few cars came" in status(run.engine).learning.advice
 
 
-@pytest.mark.parametrize(("level", "leaves_again"), [(1, False), (0.3, True)], ids=["the price", "the rate"])
-def test_the_operators_price_shows_why_few_cars_came(level, leaves_again):
+def switches(own, days, came, is_rise_wanted=False):
+    """The days on which the price goes back or leaves again, if that many of 100 cars come."""
+    found = []
+    for day in range(1, days + 1):
+        own.today = Tally(came, 100)
+        found += [day] * own.end_day(has_customers=True, is_rise_wanted=is_rise_wanted)
+    return found
+
+
+@pytest.mark.parametrize(("came", "leaves_on"), [(100, []), (30, [91])], ids=["the price", "the rate"])
+def test_the_operators_price_shows_why_few_cars_came(came, leaves_on):
+    assert switches(own := OwnPrice(), 30, 0) == []  # a closed road
+    assert switches(own, 5, 30) == [5] and own.is_back
+    assert switches(own, 91, came) == leaves_on
+    assert switches(own, 200, 30) == []
+
+
+def test_a_far_price_that_trials_speak_for_is_tried_again_and_after_a_second_failure_much_later():
     own = OwnPrice()
-
-    def switches(days, came):
-        found = []
-        for day in range(1, days + 1):
-            own.today = Tally(came, 100)
-            found += [day] * own.end_day(has_customers=True)
-        return found
-
-    assert switches(30, 0) == []  # a closed road
-    assert switches(5, 30) == [5] and own.is_back
-    assert switches(91, 100 * level) == [91] * leaves_again
-    assert switches(200, 30) == [] and own.is_back is not leaves_again
+    for weeks in (13, 52):
+        assert switches(own, 5, 30) == [5]
+        assert switches(own, 7 * weeks, 100, is_rise_wanted=True) == [7 * weeks]
 
 
 def test_a_cliff_just_above_the_operators_price_is_found():
