@@ -161,8 +161,7 @@ class Answers:
         if traffic.today_s >= DAY_S - 1:
             traffic.end_day()
             learned.rise.end_day(self._most_rise)
-            has_customers = traffic.cars >= _LEAST_CARS
-            if learned.own_price.end_day(has_customers=has_customers, is_rise_wanted=learned.rise.is_wanted):
+            if learned.own_price.end_day(is_rise_wanted=learned.rise.is_wanted):
                 self._start_from_other_guess(usual)
             self._fit_traffic()
 

@@ -15,6 +15,7 @@ from stationd.settings.rules import Rules
 _LEAST_S = 5 * DAY_S  # more than a long weekend
 _WATCH_S, _STAY_S = 13 * WEEK_S, 52 * WEEK_S  # drivers who were slow to leave are slow to return
 _HALF_LIFE_S, _CLEARLY_LESS = 2 * WEEK_S, 0.9
+_CUSTOMERS = 50  # once so many have come at this price, a day with none is a closed road
 
 
 def missing_elasticity(rules: Rules, guess: Demand) -> float:
@@ -38,10 +39,10 @@ class OwnPrice(Struct):
     far_level: float = 1.0  # the level up to which the far price would have paid
     failures: int = 0  # of the far price, in a row
 
-    def end_day(self, *, has_customers: bool, is_rise_wanted: bool) -> bool:
+    def end_day(self, *, is_rise_wanted: bool) -> bool:
         """True if the price goes back, or leaves again."""
         day, self.today = self.today, Tally()
-        if not day.forecast or (has_customers and not day.came):  # a closed road
+        if not day.forecast or (self.lately.came >= _CUSTOMERS and not day.came):
             return False
         self.lately.add(day.came, day.forecast, kept(DAY_S, _HALF_LIFE_S))
         self.heard_s += DAY_S

@@ -113,14 +113,14 @@ def switches(own, days, came, is_rise_wanted=False):
     found = []
     for day in range(1, days + 1):
         own.today = Tally(came, 100)
-        found += [day] * own.end_day(has_customers=True, is_rise_wanted=is_rise_wanted)
+        found += [day] * own.end_day(is_rise_wanted=is_rise_wanted)
     return found
 
 
 @pytest.mark.parametrize(("came", "leaves_on"), [(100, []), (30, [91])], ids=["the price", "the rate"])
 def test_the_operators_price_shows_why_few_cars_came(came, leaves_on):
-    assert switches(own := OwnPrice(), 30, 0) == []  # a closed road
-    assert switches(own, 5, 30) == [5] and own.is_back
+    assert switches(own := OwnPrice(), 2, 30) == switches(own, 30, 0) == []  # a closed road
+    assert switches(own, 3, 30) == [3] and own.is_back
     assert switches(own, 91, came) == leaves_on
     assert switches(own, 200, 30) == []
 
@@ -128,7 +128,7 @@ def test_the_operators_price_shows_why_few_cars_came(came, leaves_on):
 def test_a_far_price_that_trials_speak_for_is_tried_again_and_after_a_second_failure_much_later():
     own = OwnPrice()
     for weeks in (13, 52):
-        assert switches(own, 5, 30) == [5]
+        assert switches(own, 5, 0) == [5]  # nobody has come at this price, so it is no closed road
         assert switches(own, 7 * weeks, 100, is_rise_wanted=True) == [7 * weeks]
 
 
