@@ -104,17 +104,11 @@ def with_peak(totals: Result, peak_kw: float, cost: float, currency: str) -> Res
 def audit(receipts: Iterable[Receipt], record: Record, currency: str) -> Audit:
     """Energy and revenue, VAT included, by witnesses that must agree."""
     coin = minor_unit(currency)
-    bills = {
-        "ledger": [(each.energy_kwh, each.amount) for each in receipts],
-        "meters": [
-            (each.energy_kwh, rounded(each.energy_kwh * each.price_per_kwh, coin))
-            for each in record.deliveries
-        ],
-    }
-    return {
-        witness: {
-            "energy_kwh": sum((kwh for kwh, _ in rows), ZERO),
-            "amount": sum((due for _, due in rows), ZERO),
-        }
-        for witness, rows in bills.items()
-    }
+    ledger, meters = {"energy_kwh": ZERO, "amount": ZERO}, {"energy_kwh": ZERO, "amount": ZERO}
+    for receipt in receipts:
+        ledger["energy_kwh"] += receipt.energy_kwh
+        ledger["amount"] += receipt.amount
+    for job in record.deliveries:
+        meters["energy_kwh"] += job.energy_kwh
+        meters["amount"] += rounded(job.energy_kwh * job.price_per_kwh, coin)
+    return {"ledger": ledger, "meters": meters}

@@ -88,6 +88,7 @@ def _run(scenario: Scenario, request: Request) -> list[Outcome]:
             request.skip_days,
             route="broker" if request.broker else "engine" if request.state and not index else "direct",
             keep_in=None if index else request.state,
+            traced=bool(request.report),
         )
         for index, policy in enumerate(dict.fromkeys(request.policies or usual))
     ]

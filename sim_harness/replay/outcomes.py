@@ -1,6 +1,5 @@
 """One policy's run through the real controller: its totals, its audit and what the report plots."""
 
-import asyncio
 import dataclasses
 import math
 import sqlite3
@@ -70,7 +69,9 @@ def run_policy(
     *,
     route: Route = "direct",
     keep_in: Path | None = None,
+    traced: bool = True,
 ) -> Outcome:
+    """Unless it is `traced`, its trace is empty."""
     price_per_kwh = None
     if policy in BASELINES:
         price_per_kwh = flat.best_price(scenario, skip_days) if policy == FLAT else own_price(scenario)
@@ -92,6 +93,8 @@ def run_policy(
 
         with closing(DATABASE.in_memory()) as connection:
             if route == "broker":
+                import asyncio
+
                 from sim_harness.hosts.real_broker import run_through_broker
 
                 run = asyncio.run(run_through_broker(scenario, progress, connection))
@@ -102,7 +105,7 @@ def run_policy(
                 _keep(connection, scenario.settings.rules, keep_in)
     _check_audit(policy, audit)
     result = runs.result(policy, record, skip_days, scenario)
-    return Outcome(result, audit, _trace(record), price_per_kwh)
+    return Outcome(result, audit, _trace(record if traced else Record()), price_per_kwh)
 
 
 def _check_audit(policy: str, audit: Audit) -> None:

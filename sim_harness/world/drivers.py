@@ -7,6 +7,7 @@ people. Layer 0 is the scenario's own cars; each further layer is as many again,
 import math
 from collections import defaultdict
 from datetime import timedelta
+from itertools import chain
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -90,7 +91,7 @@ class Drivers:
             cars = traffic.poisson(self._truth, trace.start_wall_s, trace.days, seed).cars
         elif number:
             cars = self._copies(random)
-        at_s, appetite = np.array(cars, float).reshape(-1, 2).T
+        at_s, appetite = np.fromiter(chain.from_iterable(cars), float).reshape(-1, 2).T
         # A copy stands for as much traffic as its original, on top of what is known where it lands.
         draws = (max(number - 1, 0) + random.random(len(cars))) * self._came_at
         draws += self._known_at(at_s) if number else 0

@@ -26,7 +26,9 @@ class Arrivals:
     def __init__(self, dispatcher: Dispatcher, reports: PortReports, learner: Learner) -> None:
         self._dispatcher, self._reports, self._learner = dispatcher, reports, learner
         self._state = dispatcher.state
-        pricing, self._plugs = self._state.rules.pricing, self._state.rules.station.plugs
+        pricing, site = self._state.rules.pricing, self._state.rules.station
+        self._plugs, self._places = site.plugs, site.places
+        self._most_lost_w = max(1000 * (site.max_power_kw or 0) - LEAST_USE_W, 0)
         self._has_lines = len({kind.plugs for kind in dispatcher.ports.kinds}) > 1
         self._vat_percent = exact(pricing.vat_percent)
         self._idle_fee = IdleFee(**asdict(pricing.idle_fee)) if pricing.idle_fee else None
@@ -48,10 +50,9 @@ class Arrivals:
             return Verdict("no_plug"), None
         if state.plan is None or not state.plan.solution.open:
             return Verdict("closed"), None
-        is_dark = state.limit.lost_w > max(1000 * (state.rules.station.max_power_kw or 0) - LEAST_USE_W, 0)
-        if not ports.kinds_for(plugs) or is_dark:
+        if not ports.kinds_for(plugs) or state.limit.lost_w > self._most_lost_w:
             return Verdict("no_ports"), None
-        if len(state.visits) >= state.rules.station.places:
+        if len(state.visits) >= self._places:
             return Verdict("full"), None
         wait_s = self._dispatcher.forecasts.promise_s(stands_at, now_s, plugs)
         candidate = Candidate(now_s, energy_kwh, wait_s or 0.0, self._has_lines)

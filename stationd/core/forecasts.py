@@ -149,7 +149,8 @@ class Forecasts:
 
     def _waits_s(self, cars: list[tuple[Plugs, float]], now_s: float) -> list[float | None]:
         """Each car in turn takes the first port to come free of those that it can use."""
-        heaps_s, waits_s = {}, list[float | None]()
+        heaps_s = {}
+        waits_s: list[float | None] = []
         for kind in self._ports.kinds:
             late = bisect_left(kind.free_at_s, now_s)
             # A port that is late by some time is expected to take as long again.

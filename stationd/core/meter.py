@@ -74,21 +74,20 @@ class Meter:
                 leg.before, leg.in_doubt = None, True
             return leg.energy_kwh != was_kwh
         energy_kwh = self._own_kwh(visit, leg, status)
-        if energy_kwh and was_kwh - JITTER_KWH <= energy_kwh < was_kwh:
-            if not is_closing:
-                return False
-            leg.scale_to(was_kwh := energy_kwh)
-        is_news = is_closing or not event.maybe_old
-        is_news = is_news or bool(
-            leg.before and leg.before.energy_kwh < energy_kwh and self._is_leap(visit, leg)
-        )
-        if ZERO < energy_kwh < was_kwh and is_news:
-            self._weigh_lower(visit, leg, energy_kwh, status)
-        elif energy_kwh < was_kwh and status.state == "charging" != port.state and not event.retained:
-            # Back from a pause at 0: a charger that restarts may run its leg again.
-            self._alert(leg, status)
-            is_first, leg.in_doubt = not leg.in_doubt, True
-            return is_first
+        if energy_kwh < was_kwh:
+            if energy_kwh and was_kwh - JITTER_KWH <= energy_kwh:
+                if not is_closing:
+                    return False
+                leg.scale_to(was_kwh := energy_kwh)
+            elif energy_kwh and (
+                is_closing or not event.maybe_old or self._undoes_leap(visit, leg, energy_kwh)
+            ):
+                self._weigh_lower(visit, leg, energy_kwh, status)
+            elif status.state == "charging" != port.state and not event.retained:
+                # Back from a pause at 0: a charger that restarts may run its leg again.
+                self._alert(leg, status)
+                is_first, leg.in_doubt = not leg.in_doubt, True
+                return is_first
         # An old copy of a reading does not show that nothing has flowed since.
         if energy_kwh > leg.energy_kwh or (energy_kwh == leg.energy_kwh and not event.maybe_old):
             self._take(leg, energy_kwh, event.age_s, now_s)
@@ -149,6 +148,9 @@ class Meter:
         else:
             leg.scale_to(energy_kwh)
         leg.before = leg.lower_kwh = None
+
+    def _undoes_leap(self, visit: Visit, leg: Leg, energy_kwh: Decimal) -> bool:
+        return leg.before is not None and leg.before.energy_kwh < energy_kwh and self._is_leap(visit, leg)
 
     def _is_leap(self, visit: Visit, leg: Leg) -> bool:
         """The step to the highest reading is more than the car wants, or than the port could give."""

@@ -48,7 +48,8 @@ class PortReports:
         if port.state == "offline":
             self.after_outage(port, port.since_s)
         self._expect_next_status(port, event)
-        self._doubt_car(port, event.status)
+        if port.plugged_id:
+            self._doubt_car(port, self._state.visits[port.plugged_id], event.status)
         if event.status.unmetered and not (port.status and port.status.unmetered):
             self._dispatcher.alert("unmetered", port, event.status)
         self._actions[kind](port, event)
@@ -117,9 +118,14 @@ class PortReports:
             leg.started_s = self._state.now.steady_s
         has_changed = leg.started_s is not None and self._read_meter(visit, leg, event)
         self._keep(port, status)
-        if visit.charging and visit.stands_at == port.number and not event.maybe_old:
+        if (
+            visit.is_place_guessed
+            and visit.charging
+            and visit.stands_at == port.number
+            and not event.maybe_old
+        ):
             visit.is_place_guessed = False
-        is_resumed = visit.phase == "charging" and (port.state, status.state) == ("occupied", "charging")
+        is_resumed = port.state == "occupied" and visit.phase == status.state == "charging"
         if is_start or has_changed or (is_resumed and not event.maybe_old):
             befall(self._dispatcher, visit, "reading")
         if status.state == "charging":
@@ -209,13 +215,11 @@ class PortReports:
 
     # What they share.
 
-    def _doubt_car(self, port: Port, status: PortStatus) -> None:
+    def _doubt_car(self, port: Port, visit: Visit, status: PortStatus) -> None:
         """Its driver must confirm again before anything more is started."""
-        state = self._state
-        was_unseen = port.state in OUT_OF_ORDER and state.now.steady_s > port.since_s + SAME_CAR_S
-        visit = state.visits[port.plugged_id] if port.plugged_id else None
-        is_news = visit and status.unplugged and status.id == visit.id and visit.phase != "called"
-        if visit and visit.confirmed_at and (was_unseen or is_news):
+        was_unseen = port.state in OUT_OF_ORDER and self._state.now.steady_s > port.since_s + SAME_CAR_S
+        is_news = status.unplugged and status.id == visit.id and visit.phase != "called"
+        if visit.confirmed_at and (was_unseen or is_news):
             visit.confirmed_at = None
             if visit.phase == "called":
                 self._dispatcher.changed.append(visit.legs[-1].port)
@@ -242,8 +246,7 @@ class PortReports:
         if is_news:
             self._dispatcher.alert("unassigned_charging", port, status)
 
-    @staticmethod
-    def _keep(port: Port, status: PortStatus) -> None:
+    def _keep(self, port: Port, status: PortStatus) -> None:
         port.status = status
         port.timers.pop("confirm", None)
 
@@ -259,7 +262,7 @@ class PortReports:
             port.timers.pop("silence", None)
 
     def _set_state(self, port: Port, status: PortStatus) -> None:
-        is_restart = (port.state, status.state, status.id) == ("offline", "occupied", None)
+        is_restart = port.state == "offline" and status.state == "occupied" and status.id is None
         self._note_state(port, status.state)
         if port.visit_id:
             signal = "restarted" if is_restart else _SIGNALS[status.state]

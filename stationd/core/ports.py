@@ -9,7 +9,6 @@ from msgspec import Struct, field
 
 from stationd.core.power.limit import Limit
 from stationd.core.power.share import Share
-from stationd.core.times import sooner
 from stationd.core.visits import Visit
 from stationd.messages import PortState, PortStatus
 from stationd.settings.rules import Site
@@ -99,7 +98,7 @@ class Ports:
         if number > self._count and port.visit_id is None:
             port.timers.clear()
         is_idle = in_use and port.visit_id is None
-        kind = self.kind_of(number)
+        kind = self._kinds.get(number) or self.kinds[0]
         if is_idle and port.state == "available":
             self.free.add(number)
             kind.free.add(number)
@@ -122,7 +121,8 @@ class Ports:
                 self.working, self._kinds_for = len(self._working), {}
         due_s, was_s = math.inf, self._due_s[number]
         for at_s in port.timers.values():
-            due_s = sooner(due_s, at_s)
+            if at_s < due_s:
+                due_s = at_s
         self._due_s[number] = due_s
         if due_s <= self.due_s:
             self.due_s = due_s
@@ -173,8 +173,10 @@ class Ports:
         own = self.by_number[stands_at] if stands_at and stands_at <= self._count else None
         if own and own.in_service and own.visit_id is None and own.state in ("available", "occupied"):
             return own
-        if not (self.free and (kinds := [kind for kind in self.kinds_for(plugs) if kind.free])):
-            return None
+        kinds = self.kinds_for(plugs) if self.free else []
         if len(kinds) > 1 and (usable_kw := self._limit.usable_kw) is not None:
-            kinds.sort(key=lambda kind: kind.min_power_kw > usable_kw)
-        return self.by_number[min(kinds[0].free)]
+            kinds = sorted(kinds, key=lambda kind: kind.min_power_kw > usable_kw)
+        for kind in kinds:
+            if kind.free:
+                return self.by_number[min(kind.free)]
+        return None

@@ -104,44 +104,54 @@ class Station:
 
     def due_s(self, now: Now) -> float:
         """The steady time at which a `Tick` has work to do."""
-        due_s = sooner(sooner(self.tariff.due_s(now), self.learner.due_s), self._time_outs.due_s())
+        due_s = sooner(self.tariff.due_s(now), self._time_outs.due_s())
+        if self.learner.enabled:
+            due_s = sooner(due_s, self.learner.due_s())
         return sooner(due_s, self.sharing.due_s) if self.sharing else due_s
 
     def handle(self, event: Event, now: Now) -> list[Effect]:
-        state = self.state
+        state, now_s = self.state, now.steady_s
         last_s, state.now = state.now.steady_s, now
         if state.idle:
-            self.dispatcher.idle_fees.pass_time(now.steady_s - last_s)
-        is_learning = state.learned.quarter and self.learner.is_due
+            self.dispatcher.idle_fees.pass_time(now_s - last_s)
+        is_learning = state.learned.quarter and self.learner.is_due()
         if is_learning:
             self.learner.review()
-        if self.tariff.due_s(now) <= now.steady_s:
+        if self.tariff.due_s(now) <= now_s:
             self._review(last_s)
         elif is_learning:
             self._ask()
         # A lost connection is noticed late, so a time-out that falls due with it may have been answered.
-        while self._time_outs.due_s() <= now.steady_s and type(event) is not events.Disconnected:
+        while self._time_outs.due_s() <= now_s and type(event) is not events.Disconnected:
             self._time_outs.fire_first()
             if self.sharing:
                 self.sharing.review_soon()  # a port may have fallen silent
             self._dispatch()
-        self._apply(event)
+        if type(event) is events.Reported:
+            self._hear(event)
+        elif type(event) is events.Arrived:
+            self._arrivals.decide(event)
+        else:
+            self._apply(event)
         self._dispatch()
+        dispatcher = self.dispatcher
         if self.sharing:
             self._share(self.sharing)
         if state.idle:
-            self.dispatcher.idle_fees.review()
-        if self.dispatcher.changed:
-            self.dispatcher.announce()
-        if self.dispatcher.ports.working != self._asked_with_ports:
+            dispatcher.idle_fees.review()
+        if dispatcher.changed:
+            dispatcher.announce()
+        if dispatcher.ports.working != self._asked_with_ports:
             self._ask()
         effects = self._effects.copy()
         self._effects.clear()
         return effects
 
     def _dispatch(self) -> None:
-        self._time_outs.follow_ports()
-        if self.state.queue or self.dispatcher.ports.plugged:
+        state, ports = self.state, self.dispatcher.ports
+        if not ports.working or state.without_ports_since_s is not None:
+            self._time_outs.follow_ports()
+        if state.queue or ports.plugged:
             self.dispatcher.dispatch()
 
     def _share(self, sharing: Sharing) -> None:
@@ -166,18 +176,25 @@ class Station:
         self.learner.review()
         self._ask()
 
+    def _hear(self, event: events.Reported) -> None:
+        if self.sharing:
+            was_offline = event.port in self.state.ports and self.state.ports[event.port].state == "offline"
+            if self._reports.report(event):
+                self.sharing.heard(event, was_offline)
+        else:
+            self._reports.report(event)
+        if self.learner.enabled:
+            self.learner.reported(event.port)
+
     def _apply(self, event: Event) -> None:
+        """The rarer events."""
         state = self.state
         match event:
-            case events.Reported():
-                was_offline = (
-                    self.sharing and event.port in state.ports and state.ports[event.port].state == "offline"
-                )
-                if self._reports.report(event) and self.sharing:
-                    self.sharing.heard(event, bool(was_offline))
-                self.learner.reported(event.port)
-            case events.Arrived():
-                self._arrivals.decide(event)
+            case events.Tick():
+                pass
+            case events.Planned():
+                state.plan = event
+                self._compare_plans()
             case events.Departed() if event.id in state.visits:
                 befall(self.dispatcher, state.visits[event.id], "departed")
             case events.Confirmed():
@@ -186,9 +203,6 @@ class Station:
                 requests.defer(self.dispatcher, event)
             case events.Commanded():
                 Commands(self.dispatcher).obey(event)
-            case events.Planned():
-                state.plan = event
-                self._compare_plans()
             case events.Priced():
                 self.tariff.add(event.prices, state.now)
                 self._review(state.now.steady_s)

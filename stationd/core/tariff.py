@@ -86,6 +86,7 @@ def _uncovered(old: list[Known], new: list[Known]) -> list[Known]:
 class Tariff:
     def __init__(self, state: TariffState, settings: rules.Tariff, calendar: Calendar) -> None:
         self.state, self._settings, self._calendar = state, settings, calendar
+        self._surcharge_per_kwh = exact(settings.surcharge_per_kwh)
 
     def news_in(self, prices: Prices, now: Now) -> Prices:
         """Without the slots that would change nothing. Feeds repeat themselves, and events are kept."""
@@ -179,7 +180,7 @@ class Tariff:
             until_s = min(until_s, single_end_s)
             found = found if found and found.message > single.message else single
         if found:
-            return found.price_per_kwh + exact(self._settings.surcharge_per_kwh), "feed", until_s
+            return found.price_per_kwh + self._surcharge_per_kwh, "feed", until_s
         if (scheduled := self._calendar.scheduled_cost_per_kwh(wall_s)) is not None:
             return exact(scheduled), "schedule", until_s
         return exact(self._settings.fallback_per_kwh), "fallback", until_s

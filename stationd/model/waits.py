@@ -135,6 +135,7 @@ def _at_point(ports: int, room: int, rule: Rule, traffic: Traffic) -> Floats:
     return _measure(ports, room, rule, traffic.shape, np.array([point]), 21)[:, 0]
 
 
+@lru_cache(maxsize=512)  # a new cost mostly leads to a price and a rule that were met before
 def predict(ports: int, places: int, rule: Rule, traffic: Traffic, *, direct: bool = False) -> Prediction:
     """`direct` spends one longer simulation on just this point, which no nearby question can use."""
     passes = rule.passes(traffic.load)

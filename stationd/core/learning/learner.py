@@ -172,15 +172,13 @@ class Learner:
 
     # The passing of time.
 
-    @property
     def due_s(self) -> float:
         """Just after the quarter-hour, so that the tariff's tick on the hour serves both."""
         quarter = self._learned.quarter
         return quarter.end_s + _SLACK_S if quarter else math.inf
 
-    @property
     def is_due(self) -> bool:
-        return self._state.now.steady_s >= self.due_s - 2 * _SLACK_S
+        return self._state.now.steady_s >= self.due_s() - 2 * _SLACK_S
 
     def review(self) -> None:
         """Call when due, and when hearing or learning starts or stops."""
