@@ -15,6 +15,7 @@ from stationd.settings.rules import Rules
 
 Day = list[tuple[Problem, float]]  # each situation, and for how many hours it holds
 _Situation = tuple[float, float, float | None]  # the cost, the arrival rate and its crowding
+MOST_FITTED_ELASTICITY, _ABOUT = 6.0, 1.07
 
 
 class FirstPlans:
@@ -81,3 +82,26 @@ def mean_price_per_kwh(day: Day) -> float | None:
     open_ = [(price, weight) for price, weight in prices if price is not None and weight]
     total = sum(weight for _, weight in open_)
     return sum(price * (weight / total) for price, weight in open_) if open_ else None
+
+
+def fitting_traffic_elasticity(rules: Rules, energy_answer: float) -> float:
+    """The one under which the observed price is about the best.
+
+    Its owner set that price for the cash that it brings. Where queues would make a clearly higher one better,
+    drivers must answer more strongly than that alone implies.
+    """
+    assert rules.drivers.observed
+    price_per_kwh, high = rules.drivers.observed.price_per_kwh, MOST_FITTED_ELASTICITY
+
+    def is_too_dear(elasticity: float) -> bool:
+        answering = replace(rules, drivers=replace(rules.drivers, traffic_elasticity=round(elasticity, 2)))
+        return (mean_price_per_kwh(day_from(answering, 0)) or 0) > _ABOUT * price_per_kwh
+
+    margin = 1 - rules.tariff.fallback_per_kwh * rules.pricing.vat_factor / price_per_kwh
+    low = min(max(1 / max(margin, 1e-9) - energy_answer, 0), high)
+    if not is_too_dear(low):
+        return round(low, 2)
+    while high - low > 0.02:
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_too_dear(middle) else (low, middle)
+    return round(high, 2)

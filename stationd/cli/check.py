@@ -79,21 +79,36 @@ def _demand(problem: Problem, settings: Settings) -> Row:
 
 
 def _warn_of_a_far_price(settings: Settings, mean_per_kwh: float | None) -> None:
-    observed, drivers = settings.drivers.observed, settings.drivers
+    observed = settings.drivers.observed
     if not (observed and mean_per_kwh) or settings.pricing.fixed_price_per_kwh is not None:
         return
     if not 1 / _FAR < (ratio := mean_per_kwh / observed.price_per_kwh) < _FAR:
         remedy = (
             "check the energy's cost, and lower drivers.traffic_elasticity or raise elasticity_per_kwh"
             if ratio < 1
-            else f"drivers answer a price more than this: {'raise' if drivers.traffic_elasticity else 'set'} "
-            "drivers.traffic_elasticity (1.5 is common), or cap it with pricing.max_price_per_kwh"
+            else _remedy_for_a_high_price(settings, observed.price_per_kwh)
         )
         click.echo(
             f"warning: these settings imply a mean price of {mean_per_kwh:.3g} a kWh, {ratio:.2f} times "
             f"the observed {observed.price_per_kwh:g}. If that one was about right, {remedy}.",
             err=True,
         )
+
+
+def _remedy_for_a_high_price(settings: Settings, observed_per_kwh: float) -> str:
+    from stationd.core.planning import configured_demand
+    from stationd.implied import MOST_FITTED_ELASTICITY, fitting_traffic_elasticity
+
+    energy_answer = configured_demand(settings.drivers).energy_answer(observed_per_kwh)
+    fitting, cap = (
+        fitting_traffic_elasticity(settings, energy_answer),
+        "cap it with pricing.max_price_per_kwh",
+    )
+    if settings.drivers.traffic_elasticity < fitting < MOST_FITTED_ELASTICITY:
+        return (
+            f"drivers answer a price more than this: set drivers.traffic_elasticity to {fitting:g}, or {cap}"
+        )
+    return f"check the energy's cost, the arrival rates and the lowest allowed price, or {cap}"
 
 
 def _tariff(settings: Settings, now_s: float) -> Row:

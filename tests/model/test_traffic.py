@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from itertools import product
 
 import numpy as np
@@ -121,3 +122,7 @@ def test_check_warns_of_a_price_far_from_the_observed_one(answer, warning, tmp_p
     done = command("stationd", "check", "-c", path)
     assert done.returncode == 0
     assert warning in done.stderr and "observed 0.65" in done.stderr if warning else not done.stderr
+    if not answer:  # its advice ends the warning
+        drivers["traffic_elasticity"] = float(re.search(r"traffic_elasticity to ([\d.]+)", done.stderr)[1])
+        path.write_text(settings_text(drivers=drivers))
+        assert not command("stationd", "check", "-c", path).stderr
