@@ -62,7 +62,14 @@ def build(settings: Settings, request: Request, history: History | None, notes: 
         notes.append("The replay has no whole calendar month, so a real month's peak would likely be higher.")
     if world and settings.station.equipment and not world.station.equipment:
         notes.append("Warning: --world has no station.equipment, so its ports have no limits and any plug.")
-    return Scenario(settings, truth, cars, slots, behaviour=world.world if world else Behaviour())
+    behaviour = world.world if world else Behaviour()
+    top_per_kwh, share = max((behaviour.traffic_by_price or {0: 0}).items())
+    if share and settings.pricing.max_price_per_kwh is None:
+        notes.append(
+            f"Warning: by traffic_by_price, {share:g} of the cars come at any price over {top_per_kwh:g}, so "
+            "the best flat price may be absurd. End it with a price at which none come."
+        )
+    return Scenario(settings, truth, cars, slots, behaviour=behaviour)
 
 
 def check_warm_up(skip_days: float, days: float) -> None:

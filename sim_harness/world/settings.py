@@ -57,7 +57,7 @@ class Behaviour(Section, frozen=True):
 
     def __post_init__(self) -> None:
         if self.traffic_by_price == {}:
-            raise Conflict("traffic_by_price", "needs at least one price, such as {0.55: 1, 0.66: 0.35}")
+            raise Conflict("traffic_by_price", "needs at least one price, such as {0.55: 1, 1.2: 0}")
         _check_shares("plugs", self.plugs, "{ccs: 0.8, type2: 0.2}")
         if self.plugs and len({plug.lower() for plug in self.plugs}) < len(self.plugs):
             raise Conflict("plugs", "names a plug twice; upper and lower case are the same")

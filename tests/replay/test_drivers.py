@@ -140,6 +140,15 @@ def test_a_journal_with_varied_prices_gives_the_same_cars_again(replay, tmp_path
     assert current["arrivals"] == approx(4 * 24 * 12, rel=0.15)
 
 
+@pytest.mark.parametrize("last_share", [0, 0.35])
+def test_drivers_who_would_pay_any_price_are_warned_of(replay, last_share):
+    shares = {0.6: last_share, 0.5: 1}
+    path = replay.write_settings("world.yaml", drivers=OBSERVED, world={"traffic_by_price": shares})
+    replay.write_settings(drivers=OBSERVED)
+    replay.json("--days", 1, "--policy", "current", "--world", path)
+    assert ("of the cars come at any price over 0.6" in replay.notes) == bool(last_share)
+
+
 def test_only_a_world_file_may_have_a_world(replay):
     path = replay.write_settings("world.yaml", drivers=OBSERVED, world={"traffic_by_price": {0.5: 1, 0.6: 0}})
     replay.write_settings(drivers=OBSERVED, pricing={"fixed_price_per_kwh": 0.6})
