@@ -26,7 +26,8 @@ _LEAST_CARS, _LEAST_HEARD_S = 50, 2 * DAY_S  # before the first trial
 _FIRST_GUESSES = ((0.7, 0.15), (0.3, 0.6))
 _KNOWN_WITHIN, _ROUGHLY = 0.07, 0.45  # standard errors of the sum, as shares of it, that end trials
 _CLEAR_STEP, _UNTRIED_ERROR = 0.04, 1.5
-_CLIFF = 6  # an extra answer above the operator's price, beyond which a trial there is too dear
+_CLIFF = 1.5  # an extra answer above the operator's price, beyond which a trial there is too dear
+_EXTRA_DOUBT = 0.75  # of the usual: to miss a cliff costs far more than to imagine one
 _MOST_SHARE = 50
 _MEANT_CUT = 0.4  # settings whose price is this far under the operator's are taken to mean it
 
@@ -258,15 +259,11 @@ class Answers:
             learned.arrival_rate.rescale(self.traffic_share(price) / before)
 
     def _fit_extra(self, reference: float) -> None:
-        traffic, extra = self._learned.traffic_answer, 0.0
-        # Until there are trials below that price, the first guess speaks for it, with a wide error.
+        traffic = self._learned.traffic_answer
         guessed = Measured(
             self._guess.loss_per_price(0) + self._unstated / reference, _UNTRIED_ERROR / reference
         )
-        below, *higher = map(loss_per_price, traffic.slopes)
-        below = below if below and below.error < guessed.error else guessed
-        for each in filter(None, higher):
-            gap, error = each.value - below.value, math.hypot(each.error, below.error)
-            extra = max(extra, reference * believed(0, gap, error))
+        found = traffic.extra_loss_per_price(guessed)
+        extra = max(reference * believed(0, found.value, _EXTRA_DOUBT * found.error), 0) if found else 0.0
         if abs(extra - traffic.extra_elasticity) > 0.15 * extra:
             traffic.extra_elasticity = min(float(f"{extra:.2g}"), MOST_TRAFFIC_ELASTICITY)

@@ -77,6 +77,18 @@ class TrafficAnswer(Struct):
     def slopes(self) -> tuple[Slope, Slope, Slope]:
         return self.below, self.across, self.above
 
+    def extra_loss_per_price(self, guessed: Measured) -> Measured | None:
+        """How much steeper it is above the operator's price. `guessed` speaks for the slope below that too.
+
+        A trial across that price has at most half of its span above it, and shows as much of the extra.
+        """
+        line = Moments()
+        line.add(0, guessed.value, guessed.error**-2)
+        for share_above, slope in zip((0, 0.5, 1), self.slopes, strict=True):
+            if loss := loss_per_price(slope):
+                line.add(share_above, loss.value, loss.error**-2)
+        return Measured(line.xy / line.xx, line.xx**-0.5) if line.xx > 0 else None
+
     def take(self, heard_s: float, came: float, expected: float, offset: float, slope: Slope) -> None:
         slope.came_offset += came * offset
         slope.expected_offset += expected * offset

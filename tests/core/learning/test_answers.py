@@ -14,10 +14,10 @@ from sim_harness.world.settings import Behaviour, Habit
 from sim_harness.world.site import Scenario
 from sim_harness.world.traffic import DAY_S
 from stationd.cli.status_view import render
-from stationd.core.learning.evidence import Tally
+from stationd.core.learning.evidence import Measured, Tally
 from stationd.core.learning.own_price import OwnPrice
 from stationd.core.learning.rise import Period, Rise
-from stationd.core.learning.traffic_answer import TrafficAnswer, loss_per_price
+from stationd.core.learning.traffic_answer import Slope, TrafficAnswer, loss_per_price
 from stationd.core.learning.trials import side_at
 from stationd.settings import rules
 from stationd.web.metrics import Metrics
@@ -137,6 +137,19 @@ def test_a_cliff_just_above_the_operators_price_is_found():
     plans = runs.run_directly(run).plans
     last = [plan.price_per_kwh for at_s, plan in plans if at_s > 21 * DAY_S] + [plans[-1][1].price_per_kwh]
     assert 0.53 <= max(last) <= 0.55
+
+
+def test_a_gentler_cliff_is_found_too():
+    run = scenario(site(1.43), site(0), 8, traffic_by_price=table.WORLDS["cliff"].behaviour.traffic_by_price)
+    assert max(plan.price_per_kwh for at_s, plan in runs.run_directly(run).plans if at_s > 35 * DAY_S) <= 0.55
+
+
+def test_trials_across_the_operators_price_show_half_of_a_cliff():
+    """Slopes of 1, 1 and 4, each give or take 1: the gap of 3 has an error of the root of 1/2 + 1."""
+    answer = TrafficAnswer(below=Slope(information=1, score=1, squares=1, days=1))
+    assert answer.extra_loss_per_price(Measured(1, 1)) is None
+    answer.across = Slope(information=1, score=4, squares=16, days=1)
+    assert answer.extra_loss_per_price(Measured(1, 1)) == approx((6, 2 * math.sqrt(1.5)))
 
 
 def test_a_rise_that_loses_the_cars_slowly_is_taken_back():
