@@ -84,21 +84,16 @@ def mean_price_per_kwh(day: Day) -> float | None:
     return sum(price * (weight / total) for price, weight in open_) if open_ else None
 
 
-def fitting_traffic_elasticity(rules: Rules, energy_answer: float) -> float:
-    """The one under which the observed price is about the best.
-
-    Its owner set that price for the cash that it brings. Where queues would make a clearly higher one better,
-    drivers must answer more strongly than that alone implies.
-    """
+def fitting_traffic_elasticity(rules: Rules, wall_s: float, least: float) -> float:
+    """The lowest, from `least` on, at which that day's mean price is not clearly over the observed one."""
     assert rules.drivers.observed
-    price_per_kwh, high = rules.drivers.observed.price_per_kwh, MOST_FITTED_ELASTICITY
+    most_per_kwh = _ABOUT * rules.drivers.observed.price_per_kwh
 
     def is_too_dear(elasticity: float) -> bool:
         answering = replace(rules, drivers=replace(rules.drivers, traffic_elasticity=round(elasticity, 2)))
-        return (mean_price_per_kwh(day_from(answering, 0)) or 0) > _ABOUT * price_per_kwh
+        return (mean_price_per_kwh(day_from(answering, wall_s)) or 0) > most_per_kwh
 
-    margin = 1 - rules.tariff.fallback_per_kwh * rules.pricing.vat_factor / price_per_kwh
-    low = min(max(1 / max(margin, 1e-9) - energy_answer, 0), high)
+    low, high = min(least, MOST_FITTED_ELASTICITY), MOST_FITTED_ELASTICITY
     if not is_too_dear(low):
         return round(low, 2)
     while high - low > 0.02:

@@ -1,6 +1,7 @@
 """Builds a replay's scenario from the operator's files, and notes what was taken from them."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
@@ -64,7 +65,7 @@ def build(settings: Settings, request: Request, history: History | None, notes: 
         notes.append("Warning: --world has no station.equipment, so its ports have no limits and any plug.")
     behaviour = world.world if world else Behaviour()
     top_per_kwh, share = max((behaviour.traffic_by_price or {0: 0}).items())
-    if share and settings.pricing.max_price_per_kwh is None:
+    if share and (settings.pricing.max_price_per_kwh or math.inf) > top_per_kwh:
         notes.append(
             f"Warning: by traffic_by_price, {share:g} of the cars come at any price over {top_per_kwh:g}, so "
             "the best flat price may be absurd. End it with a price at which none come."

@@ -46,7 +46,7 @@ def check(settings: Settings) -> None:
     print_rows([_policies(day, currency)])  # apart, since it takes a while at a large station
     for warning in site_warnings(settings.station):
         click.echo(f"warning: {warning}.", err=True)
-    _warn_of_a_far_price(settings, mean_price_per_kwh(day))
+    _warn_of_a_far_price(settings, now_s, mean_price_per_kwh(day))
     asyncio.run(_warn_of_unreadable_files(settings.mqtt))
 
 
@@ -78,7 +78,7 @@ def _demand(problem: Problem, settings: Settings) -> Row:
     return "Demand", f"{text} {spread}"
 
 
-def _warn_of_a_far_price(settings: Settings, mean_per_kwh: float | None) -> None:
+def _warn_of_a_far_price(settings: Settings, now_s: float, mean_per_kwh: float | None) -> None:
     observed = settings.drivers.observed
     if not (observed and mean_per_kwh) or settings.pricing.fixed_price_per_kwh is not None:
         return
@@ -86,7 +86,7 @@ def _warn_of_a_far_price(settings: Settings, mean_per_kwh: float | None) -> None
         remedy = (
             "check the energy's cost, and lower drivers.traffic_elasticity or raise elasticity_per_kwh"
             if ratio < 1
-            else _remedy_for_a_high_price(settings, observed.price_per_kwh)
+            else _remedy_for_a_high_price(settings, now_s)
         )
         click.echo(
             f"warning: these settings imply a mean price of {mean_per_kwh:.3g} a kWh, {ratio:.2f} times "
@@ -95,16 +95,12 @@ def _warn_of_a_far_price(settings: Settings, mean_per_kwh: float | None) -> None
         )
 
 
-def _remedy_for_a_high_price(settings: Settings, observed_per_kwh: float) -> str:
-    from stationd.core.planning import configured_demand
+def _remedy_for_a_high_price(settings: Settings, now_s: float) -> str:
     from stationd.implied import MOST_FITTED_ELASTICITY, fitting_traffic_elasticity
 
-    energy_answer = configured_demand(settings.drivers).energy_answer(observed_per_kwh)
-    fitting, cap = (
-        fitting_traffic_elasticity(settings, energy_answer),
-        "cap it with pricing.max_price_per_kwh",
-    )
-    if settings.drivers.traffic_elasticity < fitting < MOST_FITTED_ELASTICITY:
+    fitting = fitting_traffic_elasticity(settings, now_s, least=settings.drivers.traffic_elasticity)
+    cap = "cap it with pricing.max_price_per_kwh"
+    if fitting < MOST_FITTED_ELASTICITY:
         return (
             f"drivers answer a price more than this: set drivers.traffic_elasticity to {fitting:g}, or {cap}"
         )

@@ -118,11 +118,12 @@ def test_a_plan_expects_the_cars_that_come_at_its_price(tmp_path):
 def test_check_warns_of_a_price_far_from_the_observed_one(answer, warning, tmp_path):
     observed = {"full_battery_utility": None, "observed": {"price_per_kwh": 0.65, "energy_kwh": 32}}
     drivers = observed | {"traffic_elasticity": answer, "arrivals_per_hour": 0.5}
-    (path := tmp_path / "station.yaml").write_text(settings_text(drivers=drivers))
+    tariff = {"fallback_per_kwh": 0.6, "schedule": {"00:00": 0.3}}
+    (path := tmp_path / "station.yaml").write_text(settings_text(drivers=drivers, tariff=tariff))
     done = command("stationd", "check", "-c", path)
     assert done.returncode == 0
     assert warning in done.stderr and "observed 0.65" in done.stderr if warning else not done.stderr
     if not answer:  # its advice ends the warning
         drivers["traffic_elasticity"] = float(re.search(r"traffic_elasticity to ([\d.]+)", done.stderr)[1])
-        path.write_text(settings_text(drivers=drivers))
+        path.write_text(settings_text(drivers=drivers, tariff=tariff))
         assert not command("stationd", "check", "-c", path).stderr
