@@ -12,8 +12,11 @@ from stationd.settings.rules import MOST_TRAFFIC_ELASTICITY, Drivers, Observed, 
 
 _LARGEST_EXPONENT = 19.99  # of elasticity times observed energy, as the settings allow
 _FIELD_ELASTICITY = 1.5
-# The share of the traffic by the share of the price, with a neighbour who asks about 15% more.
-_RIVAL = {0.55: 1.4, 0.9: 1.1, 1: 1, 1.1: 0.85, 1.2: 0.35, 1.45: 0.15, 2.2: 0}
+# The share of the traffic by the share of the price, with a neighbour who asks about 15% more, or the same.
+_NEIGHBOURS = {
+    "drawn to a rival next door": {0.55: 1.4, 0.9: 1.1, 1: 1, 1.1: 0.85, 1.2: 0.35, 1.45: 0.15, 2.2: 0},
+    "gone at the first rise": {0.6: 1.1, 1: 1, 1.08: 0.6, 1.3: 0.1, 2: 0},
+}
 
 
 def observation(drivers: Drivers, price_per_kwh: float) -> Observed:
@@ -63,6 +66,7 @@ def other_drivers(scenario: Scenario, point: Observed) -> dict[str, tuple[Rules,
     if not truth.drivers.traffic_elasticity:
         kinds["staying away, not buying less"] = field, plain
     kinds["slow to change their habits"] = field, replace(plain, habit=Habit(share=0.6, days=14))
-    rival = {ratio * point.price_per_kwh: share for ratio, share in _RIVAL.items()}
-    kinds["drawn to a rival next door"] = field, replace(plain, traffic_by_price=rival)
+    for label, shares in _NEIGHBOURS.items():
+        by_price = {ratio * point.price_per_kwh: share for ratio, share in shares.items()}
+        kinds[label] = field, replace(plain, traffic_by_price=by_price)
     return kinds

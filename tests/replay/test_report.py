@@ -108,7 +108,7 @@ def test_the_page_in_a_browser(replay, tmp_path):
         assert "than your own price of 0.5, and" in page.inner_text("h1")
         gains = page.locator("#sensitivity tbody td:first-of-type").all_inner_texts()[1:]
         worst = min((text.split()[0] for text in gains), key=float)
-        assert len(gains) == 5 and re.search(
+        assert len(gains) == 6 and re.search(
             f"worst case .*: {re.escape(worst)} EUR", page.inner_text("#verdict")
         )
         ids = page.evaluate("[...document.querySelectorAll('[id]')].map(each => each.id)")
