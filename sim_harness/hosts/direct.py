@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from sim_harness.world.site import World
 from sim_harness.world.timeline import Timeline
 from stationd.core import events
-from stationd.core.events import Assigned, Event, Now, PlanRequest
-from stationd.core.planning import plan_message
+from stationd.core.events import Assigned, Event, Now
 from stationd.core.state import State
 from stationd.core.station import Station
 from stationd.core.times import sooner
@@ -49,23 +48,19 @@ class DirectHost:
         station, world, inbox, now_s = self._station, self._world, self._inbox, self._timeline.now_s
         now = Now(now_s, self._timeline.start_wall_s + now_s)
         while inbox:
-            for effect in station.handle(inbox.popleft(), now):
+            for effect in station.handle(event := inbox.popleft(), now):
                 if type(effect) is Assigned:
                     world.chargers[effect.port].obey(effect.assignment)
                 elif type(effect) is Decision:
                     world.hear_decision(effect)
                 elif type(effect) is Receipt:
                     world.hear_receipt(effect)
+            if type(event) is events.Planned and station.plan:
+                world.hear_plan(station.plan)
             if station.plan_due_s <= now_s and not inbox:
-                self._plan(station.plan_request)
+                inbox.append(events.Planned(station.plan_request, solve(station.plan_request.problem)))
         return sooner(station.due_s(now), station.plan_due_s) - now_s
 
-    def _plan(self, request: PlanRequest) -> None:
-        solution = solve(request.problem)
-        self._inbox.append(events.Planned(request, solution))
-        self._world.hear_plan(plan_message(request, solution))
-
     def run_until(self, until_s: float) -> None:
-        step, tick = self._timeline.step, self._tick
-        while step(until_s, self._settle(), tick):
+        while self._timeline.step(until_s, self._settle(), self._tick):
             pass

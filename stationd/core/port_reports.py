@@ -118,12 +118,7 @@ class PortReports:
             leg.started_s = self._state.now.steady_s
         has_changed = leg.started_s is not None and self._read_meter(visit, leg, event)
         self._keep(port, status)
-        if (
-            visit.is_place_guessed
-            and visit.charging
-            and visit.stands_at == port.number
-            and not event.maybe_old
-        ):
+        if visit.charging and visit.stands_at == port.number and not event.maybe_old:
             visit.is_place_guessed = False
         is_resumed = port.state == "occupied" and visit.phase == status.state == "charging"
         if is_start or has_changed or (is_resumed and not event.maybe_old):

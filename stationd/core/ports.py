@@ -9,6 +9,7 @@ from msgspec import Struct, field
 
 from stationd.core.power.limit import Limit
 from stationd.core.power.share import Share
+from stationd.core.times import sooner
 from stationd.core.visits import Visit
 from stationd.messages import PortState, PortStatus
 from stationd.settings.rules import Site
@@ -98,7 +99,7 @@ class Ports:
         if number > self._count and port.visit_id is None:
             port.timers.clear()
         is_idle = in_use and port.visit_id is None
-        kind = self._kinds.get(number) or self.kinds[0]
+        kind = self.kind_of(number)
         if is_idle and port.state == "available":
             self.free.add(number)
             kind.free.add(number)
@@ -121,8 +122,7 @@ class Ports:
                 self.working, self._kinds_for = len(self._working), {}
         due_s, was_s = math.inf, self._due_s[number]
         for at_s in port.timers.values():
-            if at_s < due_s:
-                due_s = at_s
+            due_s = sooner(due_s, at_s)
         self._due_s[number] = due_s
         if due_s <= self.due_s:
             self.due_s = due_s

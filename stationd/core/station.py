@@ -104,9 +104,7 @@ class Station:
 
     def due_s(self, now: Now) -> float:
         """The steady time at which a `Tick` has work to do."""
-        due_s = sooner(self.tariff.due_s(now), self._time_outs.due_s())
-        if self.learner.enabled:
-            due_s = sooner(due_s, self.learner.due_s())
+        due_s = sooner(sooner(self.tariff.due_s(now), self.learner.due_s), self._time_outs.due_s())
         return sooner(due_s, self.sharing.due_s) if self.sharing else due_s
 
     def handle(self, event: Event, now: Now) -> list[Effect]:
@@ -114,7 +112,7 @@ class Station:
         last_s, state.now = state.now.steady_s, now
         if state.idle:
             self.dispatcher.idle_fees.pass_time(now_s - last_s)
-        is_learning = state.learned.quarter and self.learner.is_due()
+        is_learning = state.learned.quarter and self.learner.is_due
         if is_learning:
             self.learner.review()
         if self.tariff.due_s(now) <= now_s:
@@ -148,10 +146,8 @@ class Station:
         return effects
 
     def _dispatch(self) -> None:
-        state, ports = self.state, self.dispatcher.ports
-        if not ports.working or state.without_ports_since_s is not None:
-            self._time_outs.follow_ports()
-        if state.queue or ports.plugged:
+        self._time_outs.follow_ports()
+        if self.state.queue or self.dispatcher.ports.plugged:
             self.dispatcher.dispatch()
 
     def _share(self, sharing: Sharing) -> None:
@@ -177,14 +173,11 @@ class Station:
         self._ask()
 
     def _hear(self, event: events.Reported) -> None:
-        if self.sharing:
-            was_offline = event.port in self.state.ports and self.state.ports[event.port].state == "offline"
-            if self._reports.report(event):
-                self.sharing.heard(event, was_offline)
-        else:
-            self._reports.report(event)
-        if self.learner.enabled:
-            self.learner.reported(event.port)
+        ports = self.state.ports
+        was_offline = self.sharing and event.port in ports and ports[event.port].state == "offline"
+        if self._reports.report(event) and self.sharing:
+            self.sharing.heard(event, bool(was_offline))
+        self.learner.reported(event.port)
 
     def _apply(self, event: Event) -> None:
         """The rarer events."""

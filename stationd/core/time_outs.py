@@ -23,11 +23,7 @@ class TimeOuts:
             return math.inf
         if not state.queue:
             return ports_s
-        queue_s = self._dispatcher.first_expiry_s
-        if state.without_ports_since_s is not None:
-            queue_s = min(queue_s, self._without_ports_until_s())
-        if ports_s <= queue_s:
-            return ports_s
+        queue_s = sooner(self._dispatcher.first_expiry_s, self._without_ports_until_s())
         return sooner(ports_s, later(queue_s, state.link_since_s + self._catch_up_s))
 
     def _without_ports_until_s(self) -> float:

@@ -135,8 +135,9 @@ class Learner:
     def slowing(self, stage: int) -> float:
         return self._learned.speeds.slowing(stage) if self.enabled else 1
 
-    def stay(self, power_kw: float) -> outlook.Stay:
+    def stay(self, power_kw: float | None = None) -> outlook.Stay:
         problem, (_, energy_kwh) = self.problem, self._state.last_offer or first_offer(self._state.rules)
+        power_kw = problem.port_power_kw if power_kw is None else power_kw
         return outlook.stay(energy_kwh / power_kw * 3600, problem.changeover_s, problem.energy_cv)
 
     def factor(self, traffic: outlook.Traffic, local: datetime, *, soon: bool = True) -> float:
@@ -172,13 +173,15 @@ class Learner:
 
     # The passing of time.
 
+    @property
     def due_s(self) -> float:
         """Just after the quarter-hour, so that the tariff's tick on the hour serves both."""
         quarter = self._learned.quarter
         return quarter.end_s + _SLACK_S if quarter else math.inf
 
+    @property
     def is_due(self) -> bool:
-        return self._state.now.steady_s >= self.due_s() - 2 * _SLACK_S
+        return self._state.now.steady_s >= self.due_s - 2 * _SLACK_S
 
     def review(self) -> None:
         """Call when due, and when hearing or learning starts or stops."""
@@ -187,7 +190,7 @@ class Learner:
         if self._learned.quarter:
             local = self._calendar.local(self._state.now.wall_s + 1)
             self._learned.arrival_rate.factor = self.factor(
-                outlook.traffic(self._calendar, self.stay(self.problem.port_power_kw), local), local
+                outlook.traffic(self._calendar, self.stay(), local), local
             )
 
     def _next_quarter(self) -> None:
