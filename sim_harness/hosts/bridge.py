@@ -12,8 +12,8 @@ from stationd.messages import encode
 from stationd.ocpp.central import SHARED_TOPICS, Central, own_topics
 from stationd.ocpp.database import BRIDGE_DATABASE
 from stationd.ocpp.port import Port
-from stationd.ocpp.session import Session
 from stationd.ocpp.store import Store
+from stationd.ocpp.wire.session import Session
 
 # The real one looks at its timers each second. To save time, this one does so only just after some news.
 BUSY_S, IDLE_TICK_S = 8, 10

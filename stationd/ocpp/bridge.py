@@ -11,12 +11,12 @@ from websockets.frames import CloseCode
 
 from stationd.errors import SettingsError, StationError
 from stationd.notify import notify, watchdog_interval_s
-from stationd.ocpp.access import Access, charger_id, tls_context
 from stationd.ocpp.broker import Broker
 from stationd.ocpp.central import Central
 from stationd.ocpp.logs import log
-from stationd.ocpp.sockets import Link, Socket
 from stationd.ocpp.store import Store
+from stationd.ocpp.wire.access import Access, charger_id, tls_context
+from stationd.ocpp.wire.sockets import Link, Socket
 from stationd.paths import state_directory
 from stationd.settings import Settings
 from stationd.settings.ocpp import Ocpp

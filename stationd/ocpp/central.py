@@ -9,12 +9,12 @@ import msgspec
 
 from stationd.messages import Assignment
 from stationd.ocpp.charge_point import ChargePoint
-from stationd.ocpp.connector import Shared
 from stationd.ocpp.logs import warn_seldom
 from stationd.ocpp.news import Clock
 from stationd.ocpp.port import Port
 from stationd.ocpp.store import Store
-from stationd.ocpp.walk_ups import WalkUps
+from stationd.ocpp.transactions.connector import Shared
+from stationd.ocpp.transactions.walk_ups import WalkUps
 from stationd.settings import Settings
 
 SHARED_TOPICS = ("decision", "receipt", "port/+/assignment")

@@ -5,15 +5,15 @@ import re
 from collections import deque
 
 from stationd.messages import ChargerInfo
-from stationd.ocpp.abilities import Abilities
-from stationd.ocpp.connector import Connector, Shared
-from stationd.ocpp.fields import Fields, Refusal
 from stationd.ocpp.logs import log, warn_seldom
 from stationd.ocpp.memory import ChargerMemory, Transaction, TransactionId
 from stationd.ocpp.news import OUT_OF_ORDER, SETTLE_S, Command, Start, tag_of
 from stationd.ocpp.port import Port
-from stationd.ocpp.power import Power
-from stationd.ocpp.samples import Samples
+from stationd.ocpp.power.abilities import Abilities
+from stationd.ocpp.power.status import Power
+from stationd.ocpp.transactions.connector import Connector, Shared
+from stationd.ocpp.wire.fields import Fields, Refusal
+from stationd.ocpp.wire.samples import Samples
 
 MOST_ODDITIES = 20
 MOST_ID = 2**31 - 1

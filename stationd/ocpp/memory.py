@@ -8,8 +8,8 @@ from typing import Literal
 
 from msgspec import Struct
 
-from stationd.ocpp.meter import Meter
-from stationd.ocpp.samples import Samples
+from stationd.ocpp.transactions.meter import Meter
+from stationd.ocpp.wire.samples import Samples
 
 TransactionId = int | str  # ours in 1.6, and the charger's in 2.0.1
 

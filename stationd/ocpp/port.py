@@ -7,12 +7,12 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from stationd.messages import Arrival, Assignment, ChargerInfo, Departure, PortState, PortStatus, Taken
-from stationd.ocpp.connector import Connector
 from stationd.ocpp.memory import Transaction
 from stationd.ocpp.news import SETTLE_S
-from stationd.ocpp.orders import Orders
-from stationd.ocpp.payers import Payers
-from stationd.ocpp.power import Power
+from stationd.ocpp.power.status import Power
+from stationd.ocpp.transactions.connector import Connector
+from stationd.ocpp.transactions.orders import Orders
+from stationd.ocpp.transactions.payers import Payers
 
 VALID_FOR_S = 90
 RENEW_S = 30

@@ -5,7 +5,8 @@ import json
 import pytest
 
 from sim_harness.chaos.ocpp_run import run_ocpp_seed
-from stationd.ocpp import payers, store, walk_ups
+from stationd.ocpp import store
+from stationd.ocpp.transactions import payers, walk_ups
 from tests.support import command
 
 

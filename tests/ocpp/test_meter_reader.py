@@ -4,8 +4,8 @@ from random import Random
 
 import pytest
 
-from stationd.ocpp.meter import Limits, Meter
-from stationd.ocpp.samples import Sample
+from stationd.ocpp.transactions.meter import Limits, Meter
+from stationd.ocpp.wire.samples import Sample
 
 LIMITS = Limits(wanted_wh=60_000, battery_wh=110_000, most_wh=250_000, power_w=300_000)
 SEEDS = range(3000)

@@ -3,7 +3,7 @@
 import math
 
 from stationd.messages import Assignment
-from stationd.ocpp.connector import CORRECTION_S, Connector
+from stationd.ocpp.transactions.connector import CORRECTION_S, Connector
 
 
 class Grant:

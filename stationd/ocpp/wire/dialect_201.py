@@ -1,13 +1,13 @@
 """OCPP 2.0.1. series.py makes starts, samples and stops of its transaction events."""
 
 from stationd.ocpp.charge_point import ChargePoint
-from stationd.ocpp.dialect import ERROR_CODES, Dialect, Later, profile_parts, verdict, whole_text
-from stationd.ocpp.fields import Fields, match
-from stationd.ocpp.frames import Payload
 from stationd.ocpp.memory import Event, Evse
 from stationd.ocpp.news import IN_TRANSACTION, OUT_OF_ORDER, REASONS, RESTART_REASONS, STATUSES, Command
-from stationd.ocpp.samples import read_samples
-from stationd.ocpp.series import KINDS, TRIGGERS, AllSeries
+from stationd.ocpp.wire.dialect import ERROR_CODES, Dialect, Later, profile_parts, verdict, whole_text
+from stationd.ocpp.wire.fields import Fields, match
+from stationd.ocpp.wire.frames import Payload
+from stationd.ocpp.wire.samples import read_samples
+from stationd.ocpp.wire.series import KINDS, TRIGGERS, AllSeries
 
 _ACKNOWLEDGED = """ClearedChargingLimit FirmwareStatusNotification LogStatusNotification NotifyChargingLimit
 NotifyCustomerInformation NotifyDisplayMessages NotifyMonitoringReport NotifyReport

@@ -15,8 +15,8 @@ from websockets.typing import Subprotocol
 
 from stationd.config import read_secret
 from stationd.errors import SettingsError
-from stationd.ocpp.fields import bare
 from stationd.ocpp.logs import log, warn_seldom
+from stationd.ocpp.wire.fields import bare
 from stationd.settings.ocpp import Ocpp, ServerTls
 
 _VERSIONS = {"ocpp16": "1.6", "ocpp16j": "1.6", "ocpp201": "2.0.1"}

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from stationd.ocpp.samples import Sample
+from stationd.ocpp.wire.samples import Sample
 
 ROUNDING_WH = 50
 FIRST_STEP_WH = 1000  # a smaller Transaction.Begin under a start of 0 may be a first reading

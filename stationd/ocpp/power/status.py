@@ -6,14 +6,14 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from stationd.messages import PortStatus
-from stationd.ocpp.abilities import Abilities
-from stationd.ocpp.connector import Connector
-from stationd.ocpp.draw import EnergySlope, sampled_kw
-from stationd.ocpp.fields import Fields
 from stationd.ocpp.logs import log
 from stationd.ocpp.memory import Transaction
-from stationd.ocpp.profiles import Profiles
-from stationd.ocpp.samples import Samples
+from stationd.ocpp.power.abilities import Abilities
+from stationd.ocpp.power.draw import EnergySlope, sampled_kw
+from stationd.ocpp.power.profiles import Profiles
+from stationd.ocpp.transactions.connector import Connector
+from stationd.ocpp.wire.fields import Fields
+from stationd.ocpp.wire.samples import Samples
 
 FOLLOW_S = 5  # in which a car must follow a new limit
 PATIENCE_S = 60

@@ -11,11 +11,11 @@ from msgspec.structs import replace
 from stationd.ocpp.charge_point import ChargePoint
 from stationd.ocpp.logs import warn_seldom
 from stationd.ocpp.memory import Event, Series, Transaction
-from stationd.ocpp.meter import LEAP_WH
 from stationd.ocpp.news import Start, Stop
 from stationd.ocpp.port import Port
-from stationd.ocpp.readings import MOST_SIGNED_BYTES
-from stationd.ocpp.samples import Samples, within
+from stationd.ocpp.transactions.meter import LEAP_WH
+from stationd.ocpp.transactions.readings import MOST_SIGNED_BYTES
+from stationd.ocpp.wire.samples import Samples, within
 
 KINDS = ("Started", "Updated", "Ended")
 AUTHORISING, HALTING = ("Authorized", "RemoteStart"), ("RemoteStop", "StopAuthorized", "Deauthorized")

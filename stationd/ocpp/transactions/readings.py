@@ -2,9 +2,9 @@
 
 from stationd.ocpp.logs import warn_seldom
 from stationd.ocpp.memory import Transaction
-from stationd.ocpp.meter import Limits, Meter
 from stationd.ocpp.news import SETTLE_S, Clock, Stop
-from stationd.ocpp.samples import Sample, within
+from stationd.ocpp.transactions.meter import Limits, Meter
+from stationd.ocpp.wire.samples import Sample, within
 from stationd.settings import Settings
 
 BACKLOG_S = 20  # a shorter transaction may have been held up, so its times tell nothing

@@ -7,12 +7,12 @@ transaction's *own* profile outranks it. A charger that rejects the latter is st
 import math
 from collections.abc import Iterator
 
-from stationd.ocpp.abilities import LEAST_AMPS, Abilities
-from stationd.ocpp.connector import Connector
-from stationd.ocpp.grant import Grant
 from stationd.ocpp.memory import Transaction, TransactionId
 from stationd.ocpp.news import Command, Form, Profile
-from stationd.ocpp.profile_slot import Slot
+from stationd.ocpp.power.abilities import LEAST_AMPS, Abilities
+from stationd.ocpp.power.grant import Grant
+from stationd.ocpp.power.profile_slot import Slot
+from stationd.ocpp.transactions.connector import Connector
 
 USUAL_DEFAULT_KW = 4.2  # 6 A on three phases
 FIRST_ID = 100

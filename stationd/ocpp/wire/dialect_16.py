@@ -3,14 +3,14 @@
 import zlib
 
 from stationd.ocpp.charge_point import MOST_ID, ChargePoint
-from stationd.ocpp.dialect import ERROR_CODES, Dialect, Later, profile_parts, verdict, whole_text
-from stationd.ocpp.fields import Fields
-from stationd.ocpp.frames import Payload
 from stationd.ocpp.logs import warn_seldom
 from stationd.ocpp.memory import Transaction
 from stationd.ocpp.news import IN_TRANSACTION, REASONS, STATUSES, Command, Start, Stop
 from stationd.ocpp.port import Port
-from stationd.ocpp.samples import Samples, in_range, read_samples
+from stationd.ocpp.wire.dialect import ERROR_CODES, Dialect, Later, profile_parts, verdict, whole_text
+from stationd.ocpp.wire.fields import Fields
+from stationd.ocpp.wire.frames import Payload
+from stationd.ocpp.wire.samples import Samples, in_range, read_samples
 
 _ACKNOWLEDGED = """DiagnosticsStatusNotification FirmwareStatusNotification LogStatusNotification
 SecurityEventNotification SignedFirmwareStatusNotification"""

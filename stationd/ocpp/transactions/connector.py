@@ -23,10 +23,10 @@ from stationd.ocpp.news import (
     Clock,
     Stop,
 )
-from stationd.ocpp.readings import Readings
-from stationd.ocpp.samples import Samples
 from stationd.ocpp.store import Store
-from stationd.ocpp.walk_ups import WalkUps
+from stationd.ocpp.transactions.readings import Readings
+from stationd.ocpp.transactions.walk_ups import WalkUps
+from stationd.ocpp.wire.samples import Samples
 from stationd.settings import Settings
 
 CORRECTION_S = 10  # for the daemon to correct an assignment that may be out of date

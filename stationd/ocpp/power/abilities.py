@@ -4,9 +4,9 @@ import math
 import re
 from itertools import product
 
-from stationd.ocpp.fields import bare
 from stationd.ocpp.news import Command, Form, Rate, Unit
-from stationd.ocpp.samples import CURRENT, POWER, REGISTER
+from stationd.ocpp.wire.fields import bare
+from stationd.ocpp.wire.samples import CURRENT, POWER, REGISTER
 from stationd.settings.ocpp import Charger
 
 LEAST_AMPS = 6  # an AC car may not draw under a lower limit

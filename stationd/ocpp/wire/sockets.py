@@ -10,7 +10,7 @@ from websockets.exceptions import ConnectionClosed
 
 from stationd.ocpp.charge_point import ChargePoint
 from stationd.ocpp.logs import log
-from stationd.ocpp.session import Session
+from stationd.ocpp.wire.session import Session
 from stationd.waiting import wait_for
 
 PING_BYTES = 200  # more than any ping or pong has

@@ -2,9 +2,9 @@
 
 from collections import deque
 
-from stationd.ocpp.abilities import MOST_AC_VOLTS, MOST_KW
-from stationd.ocpp.fields import Fields, bare, match
-from stationd.ocpp.samples import CURRENT, PHASES, POWER, measured
+from stationd.ocpp.power.abilities import MOST_AC_VOLTS, MOST_KW
+from stationd.ocpp.wire.fields import Fields, bare, match
+from stationd.ocpp.wire.samples import CURRENT, PHASES, POWER, measured
 from stationd.settings.ocpp import Charger
 
 LEAST_SPAN_S = 60  # a sample may be a second or two on its way

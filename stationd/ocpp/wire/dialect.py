@@ -6,10 +6,10 @@ from datetime import UTC, datetime
 from typing import ClassVar
 
 from stationd.ocpp.charge_point import ChargePoint
-from stationd.ocpp.fields import Cause, Fields, valid_text
-from stationd.ocpp.frames import Payload
 from stationd.ocpp.memory import Transaction
 from stationd.ocpp.news import Command, Profile
+from stationd.ocpp.wire.fields import Cause, Fields, valid_text
+from stationd.ocpp.wire.frames import Payload
 
 Later = Callable[[], Payload | None]  # an answer that may have to wait for the daemon
 Handler = Callable[[Fields], Payload | Later]

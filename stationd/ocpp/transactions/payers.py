@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
-from stationd.ocpp.connector import Connector
 from stationd.ocpp.logs import log, masked, warn_seldom
 from stationd.ocpp.memory import Call, Transaction, TransactionId, WalkUp
-from stationd.ocpp.meter import Meter
 from stationd.ocpp.news import Start, tag_of
-from stationd.ocpp.samples import Sample, Samples
+from stationd.ocpp.transactions.connector import Connector
+from stationd.ocpp.transactions.meter import Meter
+from stationd.ocpp.wire.samples import Sample, Samples
 
 CARD_WAIT_S = 5  # the charger waits for our answer, and may be charging meanwhile
 CATCH_UP_S = 30  # after a connect, a start that comes before any status is taken to be from the outage

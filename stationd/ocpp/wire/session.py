@@ -4,15 +4,15 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from stationd.ocpp import frames
 from stationd.ocpp.charge_point import ChargePoint
-from stationd.ocpp.dialect import Dialect, Later
-from stationd.ocpp.dialect_16 import Dialect16
-from stationd.ocpp.dialect_201 import Dialect201
-from stationd.ocpp.fields import Fields, Refusal, bare
-from stationd.ocpp.frames import CALL, ERROR, RESULT, SMALL_BYTES, Payload
 from stationd.ocpp.logs import trace, warn_seldom
 from stationd.ocpp.news import SETTLE_S, Command
+from stationd.ocpp.wire import frames
+from stationd.ocpp.wire.dialect import Dialect, Later
+from stationd.ocpp.wire.dialect_16 import Dialect16
+from stationd.ocpp.wire.dialect_201 import Dialect201
+from stationd.ocpp.wire.fields import Fields, Refusal, bare
+from stationd.ocpp.wire.frames import CALL, ERROR, RESULT, SMALL_BYTES, Payload
 
 DIALECTS: dict[str, type[Dialect16 | Dialect201]] = {"1.6": Dialect16, "2.0.1": Dialect201}
 ANSWER_S = 8  # one call goes at a time, so this is also the longest that a stop waits

@@ -3,12 +3,12 @@
 import re
 from collections.abc import Iterator
 
-from stationd.ocpp.connector import CORRECTION_S, Connector
 from stationd.ocpp.logs import log, warn_seldom
 from stationd.ocpp.memory import Transaction
 from stationd.ocpp.news import IDLE_WITH_CAR, IN_TRANSACTION, OUT_OF_ORDER, SETTLE_S, Command, tag_of
-from stationd.ocpp.profiles import Profiles
-from stationd.ocpp.samples import REGISTER
+from stationd.ocpp.power.profiles import Profiles
+from stationd.ocpp.transactions.connector import CORRECTION_S, Connector
+from stationd.ocpp.wire.samples import REGISTER
 
 ACCEPTED_RETRY_S, REJECTED_RETRY_S, FIRST_RETRY_S = 20, 5, 1
 NO_SAMPLES_S = 60

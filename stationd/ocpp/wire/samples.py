@@ -8,7 +8,7 @@ from itertools import groupby
 
 from msgspec import Struct
 
-from stationd.ocpp.fields import Fields, bare, match, valid_text
+from stationd.ocpp.wire.fields import Fields, bare, match, valid_text
 
 REGISTER = "Energy.Active.Import.Register"
 POWER, CURRENT = "Power.Active.Import", "Current.Import"

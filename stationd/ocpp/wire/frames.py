@@ -14,7 +14,7 @@ from typing import Any
 
 from ocpp.messages import get_validator  # type: ignore[import-untyped]
 
-from stationd.ocpp.fields import bare
+from stationd.ocpp.wire.fields import bare
 
 CALL, RESULT, ERROR = 2, 3, 4
 SMALL_BYTES = 8192  # a larger frame is too slow to check for flaws that do not matter

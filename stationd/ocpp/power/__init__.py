@@ -1,0 +1,1 @@
+"""Power limits: from the daemon's grants to charging profiles, and from samples to the power drawn."""
