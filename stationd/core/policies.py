@@ -26,6 +26,11 @@ class Gate(Struct):
         if len(self.admitted_s) > 2 * keep:
             del self.admitted_s[:-keep]
 
+    def give_back(self, admitted_s: float) -> None:
+        """Forgets the admission at that time, whose car took no energy. An old one may be gone already."""
+        if admitted_s in self.admitted_s:
+            self.admitted_s.remove(admitted_s)
+
 
 class Candidate(Struct, frozen=True):
     now_s: float

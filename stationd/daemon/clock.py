@@ -39,7 +39,10 @@ class SteadyClock:
         if presence and presence.now.steady_s > last_event.steady_s:
             self.last_seen = Now(presence.now.steady_s, presence.now.wall_s)
         self._clock, self._latest_s, uptime_s = clock, self.last_seen.steady_s, clock.uptime_s()
-        if presence and clock.boot_id and presence.boot_id == clock.boot_id and uptime_s >= presence.uptime_s:
+        self.has_rebooted = presence is not None and (
+            presence.boot_id != clock.boot_id or uptime_s < presence.uptime_s
+        )
+        if presence and clock.boot_id and not self.has_rebooted:
             gap_s = max(presence.now.steady_s - self._latest_s + uptime_s - presence.uptime_s, 0)
         elif not 0 <= (gap_s := clock.wall_s() - self.last_seen.wall_s) <= LONGEST_BELIEVED_GAP_S:
             gap_s = 0
