@@ -24,6 +24,7 @@ Reading = Annotated[float, Meta(ge=0, lt=1_000_000)]
 Power = Annotated[float, Meta(ge=0, le=1e9)]
 Label = Annotated[str, Meta(max_length=200)]
 MOST_DEFERS = 2
+MOST_REASONS, MOST_REASON_LENGTH = 8, 200  # of `estimated_because`, as a charger sends it
 
 
 class Taken(Struct, frozen=True, omit_defaults=True):
@@ -32,6 +33,7 @@ class Taken(Struct, frozen=True, omit_defaults=True):
     energy_kwh: Reading
     estimated: bool = False
     signed_readings: tuple[str, ...] = ()
+    estimated_because: Any = ()  # as in a PortStatus
 
 
 class Arrival(Struct, frozen=True, omit_defaults=True):
@@ -105,6 +107,7 @@ class PortStatus(Struct, frozen=True, omit_defaults=True):
     charger: Any = None  # a ChargerInfo; like `ts`, it must not cost the reading
     limit_kw: Any = None  # nor must these two: past the daemon's door each is a Power or None
     power_kw: Any = None
+    estimated_because: Any = ()  # nor must this: past the daemon's door it is a short tuple of sentences
 
     def __post_init__(self) -> None:
         if self.id is None and self.state in ("charging", "finished"):
@@ -260,6 +263,7 @@ class Receipt(Struct, frozen=True, omit_defaults=True):
     energy_credit: Decimal
     signed_readings: tuple[str, ...] = ()
     account: str | None = None
+    estimated_because: tuple[str, ...] = ()
 
 
 class Adjustment(Struct, frozen=True):

@@ -9,14 +9,16 @@ from stationd.core.billing import count
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Arrived
 from stationd.core.learning.learner import Learner
+from stationd.core.legs import Leg
 from stationd.core.money import ZERO, exact
 from stationd.core.planning import first_offer
 from stationd.core.policies import POLICIES, Candidate, Verdict
 from stationd.core.port_reports import PortReports
 from stationd.core.ports import Plugs
 from stationd.core.transitions import befall
-from stationd.core.visits import Leg, Visit
+from stationd.core.visits import Visit
 from stationd.messages import Decision, IdleFee, Offer, PlugOffer, PortStatus, Taken
+from stationd.metering.reasons import COST_UNTIMED
 
 EXPIRES_AFTER_S = 120
 LEAST_USE_W = 1400  # with less left by offline ports, no car can charge
@@ -168,7 +170,9 @@ class Arrivals:
         leg.energy_cost = leg.energy_kwh * leg.mark.span.cost_per_kwh
         leg.signed_readings = taken.signed_readings
         leg.energy_credit = max(-leg.energy_cost, ZERO)
-        leg.in_doubt = taken.estimated or dispatcher.tariff.has_changed_since(now_s - arrival.age_s)
+        leg.take_doubts(taken)
+        if dispatcher.tariff.has_changed_since(now_s - arrival.age_s):
+            leg.doubt(COST_UNTIMED)
         visit = self._open(arrival, exact(price_per_kwh), leg.energy_kwh, 0)
         visit.legs = [leg]
         dispatcher.effects.append(_admitted(visit, 0))

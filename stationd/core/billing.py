@@ -10,6 +10,7 @@ from stationd.core.events import Now
 from stationd.core.money import FINE, ZERO, exact, minor_unit, rounded, vat_in
 from stationd.core.visits import Visit
 from stationd.messages import Adjustment, Outcome, Receipt
+from stationd.metering.reasons import NO_CLOSING
 from stationd.settings.rules import Rules
 
 WAIT_BUCKETS_S = (0, 10, 30, 60, 120, 300, 600, 1200, 1800, 3600)
@@ -84,13 +85,14 @@ def make_receipt(visit: Visit, outcome: Outcome, penalised_s: float, rules: Rule
     coin, pricing = minor_unit(rules.station.currency), rules.pricing
     energy_kwh, wait_s, last = visit.energy_kwh, round(visit.wait_s, 3), visit.last_started_leg()
     amount, vat, energy_cost, wait_penalty = rounded(energy_kwh * visit.price_per_kwh, coin), ZERO, ZERO, ZERO
-    credit, estimated = ZERO, last is not None and not last.final
+    credit = ZERO
+    doubts: tuple[str, ...] = (NO_CLOSING,) if last and not last.final else ()
     signed: tuple[str, ...] = ()
     for leg in visit.legs:
         signed += leg.signed_readings
         energy_cost += leg.energy_cost
         credit += leg.energy_credit
-        estimated |= leg.in_doubt
+        doubts += leg.doubts
     energy_cost = rounded(energy_cost, FINE)
     if visit.vat_percent:
         vat = rounded(vat_in(amount, visit.vat_percent), coin)
@@ -107,7 +109,7 @@ def make_receipt(visit: Visit, outcome: Outcome, penalised_s: float, rules: Rule
         currency=rules.station.currency,
         energy_cost=energy_cost,
         wait_s=wait_s,
-        estimated=estimated,
+        estimated=bool(doubts),
         closed_at=datetime.fromtimestamp(now.wall_s, UTC),
         arrived_at=datetime.fromtimestamp(visit.arrived_wall_s, UTC),
         wait_penalty=wait_penalty,
@@ -115,4 +117,5 @@ def make_receipt(visit: Visit, outcome: Outcome, penalised_s: float, rules: Rule
         energy_credit=credit and rounded(credit, FINE),
         signed_readings=signed,
         account=visit.account,
+        estimated_because=tuple(dict.fromkeys(doubts)),
     )

@@ -13,14 +13,16 @@ from stationd.core.events import Alert, Assigned, Effect, Trouble
 from stationd.core.forecasts import Forecasts
 from stationd.core.idle_fees import IdleFees
 from stationd.core.learning.learner import Learner
+from stationd.core.legs import BACKLOG_S, FAR, LEAP_KWH, Leg
 from stationd.core.money import exact
 from stationd.core.ports import Port, Ports
 from stationd.core.power.peak_meter import PeakMeter
 from stationd.core.state import State
 from stationd.core.tariff import Tariff
 from stationd.core.times import later, sooner
-from stationd.core.visits import BACKLOG_S, FAR, LEAP_KWH, Leg, Visit
+from stationd.core.visits import Visit
 from stationd.messages import Assignment, Outcome, PortStatus, Waiting
+from stationd.metering.reasons import UNSOUND
 
 # A claim starts afresh after each outage, so a link that flaps would renew it for ever.
 MOST_CLAIMS = 3
@@ -261,7 +263,7 @@ class Dispatcher:
                 status = PortStatus("charging", visit.id, leg.number, float(leg.meter_kwh))
                 self.alert("unsound_reading", self.state.ports[leg.port], status)
                 leg.go_back()
-                leg.in_doubt = True
+                leg.doubt(UNSOUND)
 
     def expire(self, visit: Visit) -> None:
         self.abandon(visit, "expired", is_gone=True)

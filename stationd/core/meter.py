@@ -4,10 +4,12 @@ from decimal import Decimal
 
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Reported
+from stationd.core.legs import FAR, LEAP_KWH, Leg, Reading
 from stationd.core.money import ZERO, exact
 from stationd.core.tariff import Mark, mean_cost_per_kwh
-from stationd.core.visits import FAR, LEAP_KWH, Leg, Reading, Visit
+from stationd.core.visits import Visit
 from stationd.messages import PortStatus
+from stationd.metering.reasons import COST_UNTIMED, UNSOUND
 
 CLOSING = ("finished", "available", "faulted")
 # A time this long before the call is from a clock that is wrong.
@@ -60,18 +62,21 @@ class Meter:
         """Whether the meter has moved."""
         status, was_kwh, port = event.status, leg.energy_kwh, self._dispatcher.state.ports[leg.port]
         is_closing = status.state in CLOSING and status.energy_kwh is not None
-        leg.in_doubt |= status.estimated
+        leg.take_doubts(status)
         if status.signed_readings and len(status.signed_readings) >= len(leg.signed_readings):
             leg.signed_readings = status.signed_readings
         if self._is_unsound(visit, leg, status, now_s):
             is_last_word = is_closing and leg.flows_from_s is not None and status != port.status
             if is_last_word or not self._is_unsound(visit, leg, port.status, now_s):
                 self._alert(leg, status)
-            leg.final, leg.in_doubt = False, leg.in_doubt or is_closing
+            leg.final = False
+            if is_closing:
+                leg.doubt(UNSOUND)
             could_kwh = self._dispatcher.could_give_kwh(leg.port, now_s - leg.called_s)
             if leg.before and leg.before.energy_kwh > max(visit.requested_kwh + LEAP_KWH, could_kwh * FAR):
                 leg.scale_to(was_kwh / 1000)  # so the readings before were Wh too
-                leg.before, leg.in_doubt = None, True
+                leg.before = None
+                leg.doubt(UNSOUND)
             return leg.energy_kwh != was_kwh
         energy_kwh = self._own_kwh(visit, leg, status)
         if energy_kwh < was_kwh:
@@ -86,7 +91,8 @@ class Meter:
             elif status.state == "charging" != port.state and not event.retained:
                 # Back from a pause at 0: a charger that restarts may run its leg again.
                 self._alert(leg, status)
-                is_first, leg.in_doubt = not leg.in_doubt, True
+                is_first = not leg.doubts
+                leg.doubt(UNSOUND)
                 return is_first
         # An old copy of a reading does not show that nothing has flowed since.
         if energy_kwh > leg.energy_kwh or (energy_kwh == leg.energy_kwh and not event.maybe_old):
@@ -99,7 +105,8 @@ class Meter:
             and self._dispatcher.ends_in_leap(visit, leg, if_too_fast=True)
         ):
             self._alert(leg, status)  # but it is the meter's last word
-            leg.in_doubt |= bool(leg.before and leg.before.energy_kwh)
+            if bool(leg.before and leg.before.energy_kwh):
+                leg.doubt(UNSOUND)
         return leg.energy_kwh != was_kwh
 
     def _own_kwh(self, visit: Visit, leg: Leg, status: PortStatus) -> Decimal:
@@ -110,10 +117,11 @@ class Meter:
             fits = not leg.has_reading or reading_kwh > visit.owed_kwh + earlier.meter_kwh / 2
             fits |= status.state not in CLOSING and reading_kwh <= earlier.meter_kwh * NEAR
             if fits and reading_kwh >= max(earlier.meter_kwh - JITTER_KWH, earlier.meter_kwh / NEAR):
-                leg.offset_kwh, leg.in_doubt = min(earlier.meter_kwh, reading_kwh), True
+                leg.offset_kwh = min(earlier.meter_kwh, reading_kwh)
+                leg.doubt(UNSOUND)
                 self._alert(leg, status)
             elif reading_kwh and not (leg.has_reading or earlier.final):
-                leg.in_doubt = True  # the earlier leg's last reading may have been a spike
+                leg.doubt(UNSOUND)  # the earlier leg's last reading may have been a spike
         leg.has_reading |= status.energy_kwh is not None
         if not leg.offset_kwh:
             return reading_kwh
@@ -135,7 +143,8 @@ class Meter:
         if leg.lower_kwh is None:
             self._alert(leg, status)
             # Unless it is a plain spike, the meter may have begun again.
-            leg.in_doubt |= not (is_too_much and has_jumped and fits_without_it)
+            if not (is_too_much and has_jumped and fits_without_it):
+                leg.doubt(UNSOUND)
         leg.lower_kwh = energy_kwh
         against = (
             fits_without_it + is_second + (stands_out or is_too_much) + (highest_kwh > self._battery_kwh)
@@ -168,7 +177,8 @@ class Meter:
                 Reading(leg.energy_kwh, leg.energy_cost, leg.energy_credit, leg.mark),
                 None,
             )
-            leg.in_doubt |= not is_timed and (leg.needs_times or self._was_silent(leg, energy_kwh, now_s))
+            if not is_timed and (leg.needs_times or self._was_silent(leg, energy_kwh, now_s)):
+                leg.doubt(COST_UNTIMED)
             cost = (energy_kwh - leg.energy_kwh) * mean_cost_per_kwh(leg.mark, mark)
             leg.energy_cost += cost
             if cost < ZERO:
@@ -189,5 +199,5 @@ class Meter:
             return leg.mark
         if mark := self._tariff.past_mark(at_s):
             return mark
-        leg.in_doubt = True
+        leg.doubt(COST_UNTIMED)
         return Mark(at_s, leg.mark.span)

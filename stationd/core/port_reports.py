@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Reported
+from stationd.core.legs import Leg
 from stationd.core.meter import CLOSING, Meter
 from stationd.core.ports import OUT_OF_ORDER, Port
 from stationd.core.report_kinds import Kind, classify
 from stationd.core.transitions import Signal, befall
-from stationd.core.visits import Leg, Visit
+from stationd.core.visits import Visit
 from stationd.messages import PortState, PortStatus
 
 # If a redelivered status was dealt with before a crash, whatever followed it is redelivered right behind it.
@@ -141,7 +142,7 @@ class PortReports:
         if port.visit_id not in (None, visit.id):
             befall(dispatcher, self._state.visits[port.visit_id], "taken")
         if visit.charging:
-            visit.legs[-1].in_doubt |= not visit.legs[-1].final
+            visit.legs[-1].break_off()
         # The assignment must name the leg that the charger runs, or it would stop.
         number = event.status.leg or (visit.legs[-1].number if visit.phase == "called" else None)
         leg = visit.leg_of(event) or Leg(

@@ -7,9 +7,10 @@ is surely about that visit.
 from typing import Literal
 
 from stationd.core.events import Reported
+from stationd.core.legs import Leg
 from stationd.core.ports import Port
 from stationd.core.state import State
-from stationd.core.visits import Leg, Visit
+from stationd.core.visits import Visit
 
 Kind = Literal[
     "repeat",  # an old copy of the last one: no news, nor a sign of life

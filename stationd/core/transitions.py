@@ -90,7 +90,7 @@ def _begin_again(dispatcher: Dispatcher, visit: Visit) -> None:
     if visit.stands_at != port.number:
         _finish(dispatcher, visit)
     elif dispatcher.state.now.steady_s < port.free_at_s:
-        visit.legs[-1].in_doubt |= not visit.legs[-1].final
+        visit.legs[-1].break_off()
         _cut_off(dispatcher, visit)
 
 

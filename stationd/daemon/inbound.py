@@ -14,6 +14,8 @@ from stationd.daemon.transport import Message
 from stationd.errors import InputError
 from stationd.messages import (
     MOST_DEFERS,
+    MOST_REASON_LENGTH,
+    MOST_REASONS,
     NO_SUCH_VISIT,
     Answer,
     ChargerInfo,
@@ -38,6 +40,13 @@ def _power_kw(status: PortStatus, name: str, warnings: list[str]) -> float | Non
             f"{name} {str(value)[:40]!r} is not a number of kW up to {MOST_PORT_KW}; it is ignored"
         )
     return None
+
+
+def _reasons(said: object) -> tuple[str, ...]:
+    """What is fit for a receipt of an `estimated_because`: a few short lines of printable text."""
+    texts = (each[:MOST_REASON_LENGTH] for each in said if type(each) is str) if type(said) is list else ()
+    lines = (" ".join("".join(c if c.isprintable() else " " for c in text).split()) for text in texts)
+    return tuple(dict.fromkeys(filter(None, lines)))[:MOST_REASONS]
 
 
 class Inbound:
@@ -97,6 +106,8 @@ class Inbound:
         if arrival.port is not None and arrival.port > self._durable.station.state.rules.station.ports:
             raise self._no_such_port()
         fields = asdict(arrival)
+        if taken := arrival.taken:
+            fields["taken"] = replace(taken, estimated_because=_reasons(taken.estimated_because))
         del fields["ts"]
         return events.Arrived(**fields, age_s=age_s)
 
@@ -151,6 +162,8 @@ class Inbound:
         if status.limit_kw is not None or status.power_kw is not None:
             limit_kw, power_kw = (_power_kw(status, name, warnings) for name in ("limit_kw", "power_kw"))
             status = replace(status, limit_kw=limit_kw, power_kw=power_kw)
+        if status.estimated_because != ():
+            status = replace(status, estimated_because=_reasons(status.estimated_because))
         if status.charger is not None:
             with suppress(ValidationError):
                 self.chargers[number] = convert(status.charger, ChargerInfo)

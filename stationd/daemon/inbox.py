@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from stationd.core.visits import LEAP_KWH
+from stationd.core.legs import LEAP_KWH
 from stationd.daemon import decoding, limits
 from stationd.daemon.transport import Message
 from stationd.errors import InputError

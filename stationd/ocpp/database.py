@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from stationd.ocpp.format_3 import to_format_4
 from stationd.storage.files import StateFile, Unreadable, unpack
 
 Document = dict[str, Any]
@@ -86,6 +87,6 @@ BRIDGE_DATABASE = StateFile(
     command="`stationd ocpp`",
     lock_name="ocpp.lock",
     application_id=0,
-    migrations=(_create, _to_format_2, _to_format_3),
+    migrations=(_create, _to_format_2, _to_format_3, to_format_4),
     bookings=_bookings,
 )

@@ -100,13 +100,15 @@ class Port:
     def _report(self, state: PortState, transaction: Transaction) -> PortStatus:
         assert transaction.call
         call, meter, is_running = transaction.call, transaction.meter, state == "charging"
+        reasons = () if transaction.running else meter.reasons  # until then, its stop may settle them
         return PortStatus(
             state,
             call.id,
             call.leg,
             meter.energy_wh / 1000,
             ts=transaction.sampled_s and _date(transaction.sampled_s),
-            estimated=meter.is_guess and not transaction.running,  # until then, its stop may settle it
+            estimated=bool(reasons),
+            estimated_because=reasons,
             unmetered=is_running and self.orders.is_unmetered,
             paused=is_running and self._is_paused(transaction),
             unplugged=transaction.was_unplugged and state == "faulted",
@@ -209,4 +211,5 @@ class Port:
 
 
 def _taken(transaction: Transaction) -> Taken:
-    return Taken(transaction.meter.energy_wh / 1000, transaction.meter.is_guess, tuple(transaction.signed))
+    meter = transaction.meter
+    return Taken(meter.energy_wh / 1000, bool(meter.reasons), tuple(transaction.signed), meter.reasons)

@@ -11,6 +11,7 @@ from stationd.storage.files import StateFile, unpack
 from stationd.storage.format_1 import migrations
 from stationd.storage.format_2 import to_format_3
 from stationd.storage.format_3 import to_format_4
+from stationd.storage.format_7 import to_format_8
 
 
 def _new_fields(_: Connection) -> None:
@@ -46,6 +47,7 @@ DATABASE = StateFile(
         _new_fields,
         _new_fields,
         _new_fields,
+        to_format_8,
     ),
     bookings=_bookings,
 )

@@ -73,6 +73,7 @@ class Receipt(_Object, frozen=True):
     energy_credit: Decimal
     signed_readings: tuple[str, ...] = ()
     account: str | None = None
+    estimated_because: tuple[str, ...] = ()
 
 
 class Adjustment(_Object, frozen=True):
@@ -115,12 +116,14 @@ class PortStatus(_Object, frozen=True):
     charger: None = None  # it is not stored
     limit_kw: float | None = None
     power_kw: float | None = None
+    estimated_because: tuple[str, ...] = ()
 
 
 class Taken(_Object, frozen=True):
     energy_kwh: float
     estimated: bool = False
     signed_readings: tuple[str, ...] = ()
+    estimated_because: tuple[str, ...] = ()
 
 
 class Prices(_Object, frozen=True):
@@ -432,7 +435,7 @@ class Leg(_Object, frozen=True):
     offset_kwh: Decimal
     has_reading: bool
     needs_times: bool
-    in_doubt: bool
+    doubts: tuple[str, ...]
     signed_readings: tuple[str, ...] = ()
     flows_from_s: float | None = None
     counted: tuple[float, float] | None = None

@@ -1,8 +1,9 @@
 """Adds each leg's energy to the month's peak, once a later reading or the visit's end has borne it out."""
 
 from stationd.core.calendar import Calendar
+from stationd.core.legs import BACKLOG_S, Leg
 from stationd.core.state import State
-from stationd.core.visits import BACKLOG_S, Leg, Visit
+from stationd.core.visits import Visit
 
 
 class PeakMeter:

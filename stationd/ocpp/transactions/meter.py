@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
+from stationd.metering.reasons import UNSOUND
 from stationd.ocpp.wire.samples import Sample
 
 ROUNDING_WH = 50
@@ -48,6 +49,16 @@ class Meter(Struct):
     has_two_starts: bool = False
     is_mislabelled: bool = False  # its samples say kWh, and are Wh
     is_guess: bool = False
+    doubts: tuple[str, ...] = ()
+
+    def doubt(self, reason: str) -> None:
+        """The reason goes out with the closing status, and marks the receipt as estimated."""
+        self.doubts = tuple(dict.fromkeys((*self.doubts, reason)))
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        """Why its energy is a guess, if it is one."""
+        return (UNSOUND,) * self.is_guess + self.doubts
 
     @classmethod
     def starting(cls, start_wh: int | None, now_s: float, at_s: float | None = None) -> "Meter":
