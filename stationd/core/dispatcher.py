@@ -5,7 +5,6 @@ transitions.py says which move follows from what.
 
 import math
 from bisect import insort
-from decimal import Decimal
 
 from stationd.core.billing import count, make_receipt
 from stationd.core.calendar import Calendar
@@ -13,8 +12,8 @@ from stationd.core.events import Alert, Assigned, Effect, Trouble
 from stationd.core.forecasts import Forecasts
 from stationd.core.idle_fees import IdleFees
 from stationd.core.learning.learner import Learner
-from stationd.core.legs import BACKLOG_S, FAR, LEAP_KWH, Leg
-from stationd.core.money import exact
+from stationd.core.legs import Leg
+from stationd.core.meter import Meter
 from stationd.core.ports import Port, Ports
 from stationd.core.power.peak_meter import PeakMeter
 from stationd.core.state import State
@@ -22,7 +21,6 @@ from stationd.core.tariff import Tariff
 from stationd.core.times import later, sooner
 from stationd.core.visits import Visit
 from stationd.messages import Assignment, Outcome, PortStatus, Waiting
-from stationd.metering.reasons import UNSOUND
 
 # A claim starts afresh after each outage, so a link that flaps would renew it for ever.
 MOST_CLAIMS = 3
@@ -38,16 +36,13 @@ class Dispatcher:
         self.forecasts = Forecasts(state, self.ports, learner)
         has_peak = self._site.max_power_kw or state.rules.tariff.peak_per_kw_month
         self.peak_meter = PeakMeter(state, calendar) if has_peak else None
+        self.meter = Meter(state, tariff, self.forecasts, self.alert)
         self.idle_fees = IdleFees(state, effects)
         self.changed: list[int] = []  # the ports whose assignment is yet to be announced
         self.find_first_expiry()
 
     def waiting(self, now_s: float) -> list[Waiting]:
         return self.forecasts.waiting(now_s)
-
-    def could_give_kwh(self, port: int, duration_s: float) -> Decimal:
-        power_kw = self._site.equipment_of(port).max_power_kw or self._site.port_power_kw
-        return exact(power_kw * duration_s / 3600)
 
     # Who is where.
 
@@ -181,8 +176,7 @@ class Dispatcher:
         """Gives it that leg's port, in place of the one that it holds, or of its place in the queue."""
         self._release(visit)
         port = self.state.ports[leg.port]
-        if leg.flows_from_s is None and self._site.equipment_of(leg.port).max_power_kw:
-            leg.flows_from_s = self._flows_from_s(visit, leg, port)
+        self.meter.begin(visit, leg, port)
         visit.legs = [each for each in visit.legs if each is not leg] + [leg]
         if visit.confirmed_at != visit.stands_at:
             visit.confirmed_at = None
@@ -193,13 +187,6 @@ class Dispatcher:
         self.renew_claim(visit)
         self.forecasts.update(visit, port)
         self.ports.update(port)
-
-    def _flows_from_s(self, visit: Visit, leg: Leg, port: Port) -> float:
-        """A car that is there already may have begun before its call."""
-        if leg.started_s is None and port.state == "available":
-            return leg.called_s
-        unseen_since_s = leg.called_s if port.unseen_since_s is None else port.unseen_since_s
-        return min(unseen_since_s, port.since_s, leg.called_s if leg.started_s is None else visit.since_s)
 
     def can_start(self, visit: Visit) -> bool:
         port = self.port_of(visit)
@@ -246,25 +233,6 @@ class Dispatcher:
         self._release(visit)
         self._enqueue(visit)
 
-    def ends_in_leap(self, visit: Visit, leg: Leg, *, if_too_fast: bool = False) -> bool:
-        """Its last step is too fast for the port, or ends far past the request."""
-        if leg.before is None or (step_kwh := leg.energy_kwh - leg.before.energy_kwh) <= LEAP_KWH:
-            return False
-        took_s = leg.mark.steady_s - leg.before.mark.steady_s
-        if took_s < BACKLOG_S:
-            took_s = leg.mark.steady_s - leg.called_s
-        is_too_fast = took_s >= BACKLOG_S and step_kwh > self.could_give_kwh(leg.port, took_s) * FAR
-        return is_too_fast or (not if_too_fast and leg.energy_kwh > visit.requested_kwh + LEAP_KWH)
-
-    def drop_leaps(self, visit: Visit) -> None:
-        """Call when its legs have ended: no reading has borne such a step out."""
-        for leg in visit.legs:
-            if not leg.final and self.ends_in_leap(visit, leg):
-                status = PortStatus("charging", visit.id, leg.number, float(leg.meter_kwh))
-                self.alert("unsound_reading", self.state.ports[leg.port], status)
-                leg.go_back()
-                leg.doubt(UNSOUND)
-
     def expire(self, visit: Visit) -> None:
         self.abandon(visit, "expired", is_gone=True)
 
@@ -274,7 +242,7 @@ class Dispatcher:
     def close(self, visit: Visit, outcome: Outcome, *, is_gone: bool = False) -> None:
         """If it `is_gone` since nobody knows when, its wait counts as no longer than the promised one."""
         state = self.state
-        self.drop_leaps(visit)
+        self.meter.end(visit)
         self._learner.closing(visit, outcome)
         if self.peak_meter:
             self.peak_meter.close(visit)

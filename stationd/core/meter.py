@@ -1,12 +1,15 @@
 """Turns a leg's readings, glitches and all, into its energy and its cost. In doubt, it takes the less."""
 
+from collections.abc import Callable
 from decimal import Decimal
 
-from stationd.core.dispatcher import Dispatcher
-from stationd.core.events import Reported
-from stationd.core.legs import FAR, LEAP_KWH, Leg, Reading
+from stationd.core.events import Reported, Trouble
+from stationd.core.forecasts import Forecasts
+from stationd.core.legs import BACKLOG_S, FAR, LEAP_KWH, Leg, Reading
 from stationd.core.money import ZERO, exact
-from stationd.core.tariff import Mark, mean_cost_per_kwh
+from stationd.core.ports import Port
+from stationd.core.state import State
+from stationd.core.tariff import Mark, Tariff, mean_cost_per_kwh
 from stationd.core.visits import Visit
 from stationd.messages import PortStatus
 from stationd.metering.reasons import COST_UNTIMED, UNSOUND
@@ -27,10 +30,50 @@ def _most_kwh(power_kw: float, duration_s: float) -> float:
 
 
 class Meter:
-    def __init__(self, dispatcher: Dispatcher) -> None:
-        self._dispatcher, self._tariff = dispatcher, dispatcher.tariff
-        self._site, drivers = dispatcher.state.rules.station, dispatcher.state.rules.drivers
+    def __init__(
+        self,
+        state: State,
+        tariff: Tariff,
+        forecasts: Forecasts,
+        alert: Callable[[Trouble, Port, PortStatus], None],
+    ) -> None:
+        self._state, self._tariff, self._forecasts, self._raise = state, tariff, forecasts, alert
+        self._site, drivers = state.rules.station, state.rules.drivers
         self._battery_kwh, self._most_kwh = drivers.battery_kwh, drivers.most_sound_kwh
+
+    def begin(self, visit: Visit, leg: Leg, port: Port) -> None:
+        if leg.flows_from_s is None and self._site.equipment_of(leg.port).max_power_kw:
+            leg.flows_from_s = self._flows_from_s(visit, leg, port)
+
+    def _flows_from_s(self, visit: Visit, leg: Leg, port: Port) -> float:
+        """A car that is there already may have begun before its call."""
+        if leg.started_s is None and port.state == "available":
+            return leg.called_s
+        unseen_since_s = leg.called_s if port.unseen_since_s is None else port.unseen_since_s
+        return min(unseen_since_s, port.since_s, leg.called_s if leg.started_s is None else visit.since_s)
+
+    def could_give_kwh(self, port: int, duration_s: float) -> Decimal:
+        power_kw = self._site.equipment_of(port).max_power_kw or self._site.port_power_kw
+        return exact(power_kw * duration_s / 3600)
+
+    def ends_in_leap(self, visit: Visit, leg: Leg, *, if_too_fast: bool = False) -> bool:
+        """Its last step is too fast for the port, or ends far past the request."""
+        if leg.before is None or (step_kwh := leg.energy_kwh - leg.before.energy_kwh) <= LEAP_KWH:
+            return False
+        took_s = leg.mark.steady_s - leg.before.mark.steady_s
+        if took_s < BACKLOG_S:
+            took_s = leg.mark.steady_s - leg.called_s
+        is_too_fast = took_s >= BACKLOG_S and step_kwh > self.could_give_kwh(leg.port, took_s) * FAR
+        return is_too_fast or (not if_too_fast and leg.energy_kwh > visit.requested_kwh + LEAP_KWH)
+
+    def end(self, visit: Visit) -> None:
+        """Call when its legs have ended: no reading has borne such a step out."""
+        for leg in visit.legs:
+            if not leg.final and self.ends_in_leap(visit, leg):
+                status = PortStatus("charging", visit.id, leg.number, float(leg.meter_kwh))
+                self._raise("unsound_reading", self._state.ports[leg.port], status)
+                leg.go_back()
+                leg.doubt(UNSOUND)
 
     def _is_unsound(self, visit: Visit, leg: Leg, status: PortStatus | None, now_s: float) -> bool:
         """No car takes that much, or the port cannot have given it in the time."""
@@ -42,7 +85,7 @@ class Meter:
             return False
         earlier = None if status.leg else visit.leg_before(leg)  # its meter may count on
         most_kwh = float(earlier.meter_kwh if earlier else 0) + _most_kwh(power_kw, now_s - leg.flows_from_s)
-        state = self._dispatcher.state
+        state = self._state
         was_timely = (
             visit.charging and visit.since_s > state.in_touch_since_s(state.ports[leg.port]) + HELD_UP_S
         )
@@ -56,11 +99,11 @@ class Meter:
 
     def _alert(self, leg: Leg, status: PortStatus) -> None:
         """Energy may go unbilled, and only the operator can find out."""
-        self._dispatcher.alert("unsound_reading", self._dispatcher.state.ports[leg.port], status)
+        self._raise("unsound_reading", self._state.ports[leg.port], status)
 
     def read(self, visit: Visit, leg: Leg, event: Reported, now_s: float) -> bool:
         """Whether the meter has moved."""
-        status, was_kwh, port = event.status, leg.energy_kwh, self._dispatcher.state.ports[leg.port]
+        status, was_kwh, port = event.status, leg.energy_kwh, self._state.ports[leg.port]
         is_closing = status.state in CLOSING and status.energy_kwh is not None
         leg.take_doubts(status)
         if status.signed_readings and len(status.signed_readings) >= len(leg.signed_readings):
@@ -72,7 +115,7 @@ class Meter:
             leg.final = False
             if is_closing:
                 leg.doubt(UNSOUND)
-            could_kwh = self._dispatcher.could_give_kwh(leg.port, now_s - leg.called_s)
+            could_kwh = self.could_give_kwh(leg.port, now_s - leg.called_s)
             if leg.before and leg.before.energy_kwh > max(visit.requested_kwh + LEAP_KWH, could_kwh * FAR):
                 leg.scale_to(was_kwh / 1000)  # so the readings before were Wh too
                 leg.before = None
@@ -99,11 +142,7 @@ class Meter:
             self._take(leg, energy_kwh, event.age_s, now_s)
         if is_closing or energy_kwh == leg.energy_kwh:
             leg.final = is_closing and energy_kwh == leg.energy_kwh
-        if (
-            leg.final
-            and status != port.status
-            and self._dispatcher.ends_in_leap(visit, leg, if_too_fast=True)
-        ):
+        if leg.final and status != port.status and self.ends_in_leap(visit, leg, if_too_fast=True):
             self._alert(leg, status)  # but it is the meter's last word
             if bool(leg.before and leg.before.energy_kwh):
                 leg.doubt(UNSOUND)
@@ -166,7 +205,7 @@ class Meter:
         if leg.before is None:
             return False
         step_kwh = leg.energy_kwh - leg.before.energy_kwh
-        could_kwh = self._dispatcher.could_give_kwh(leg.port, leg.mark.steady_s - leg.before.mark.steady_s)
+        could_kwh = self.could_give_kwh(leg.port, leg.mark.steady_s - leg.before.mark.steady_s)
         return step_kwh > max(LEAP_KWH, min(visit.requested_kwh, could_kwh) * FAR)
 
     def _take(self, leg: Leg, energy_kwh: Decimal, age_s: float | None, now_s: float) -> None:
@@ -190,7 +229,7 @@ class Meter:
         spare_s = now_s - leg.mark.steady_s - LONG_SILENCE_S
         return (
             spare_s > 0
-            and spare_s > self._dispatcher.forecasts.service_s(float(energy_kwh - leg.energy_kwh), leg.port)
+            and spare_s > self._forecasts.service_s(float(energy_kwh - leg.energy_kwh), leg.port)
             and self._tariff.has_changed_since(leg.mark.steady_s)
         )
 

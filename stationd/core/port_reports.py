@@ -5,7 +5,7 @@ from collections.abc import Callable
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Reported
 from stationd.core.legs import Leg
-from stationd.core.meter import CLOSING, Meter
+from stationd.core.meter import CLOSING
 from stationd.core.ports import OUT_OF_ORDER, Port
 from stationd.core.report_kinds import Kind, classify
 from stationd.core.transitions import Signal, befall
@@ -31,7 +31,6 @@ _SIGNALS: dict[PortState, Signal] = {
 class PortReports:
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._dispatcher, self._state = dispatcher, dispatcher.state
-        self._meter = Meter(dispatcher)
         self._actions: dict[Kind, Callable[[Port, Reported], None]] = {
             "present_leg": self._present_leg,
             "move": self._move,
@@ -227,7 +226,7 @@ class PortReports:
     def _read_meter(self, visit: Visit, leg: Leg, event: Reported) -> bool:
         if event.status.energy_kwh is None and leg.started_s != self._state.now.steady_s:
             return False
-        has_moved = self._meter.read(visit, leg, event, self._state.now.steady_s)
+        has_moved = self._dispatcher.meter.read(visit, leg, event, self._state.now.steady_s)
         if self._dispatcher.peak_meter:
             self._dispatcher.peak_meter.read(leg)
         return has_moved
