@@ -2,6 +2,11 @@
 
 import importlib.util
 
+import msgspec
+
+# What decoding bad JSON can raise. Before msgspec 0.21, its DecodeError was no ValueError.
+BAD_JSON = (msgspec.DecodeError, ValueError, RecursionError)
+
 
 class StationError(Exception):
     exit_code = 1

@@ -131,12 +131,17 @@ class Prices(Struct, frozen=True):
 
 
 MAX_REASON = 500
-_NEEDS = {"adjust": ("id", "energy_kwh", "reason"), "close": ("id",), "port": ("port", "in_service")}
+_NEEDS = {
+    "adjust": ("id", "energy_kwh", "reason"),
+    "close": ("id",),
+    "port": ("port", "in_service"),
+    "accept_clock": (),
+}
 
 
 class Command(Struct, frozen=True, omit_defaults=True):
     command_id: VisitId
-    command: Literal["adjust", "close", "port"]
+    command: Literal["adjust", "close", "port", "accept_clock"]
     id: VisitId | None = None
     energy_kwh: Annotated[float, Meta(ge=0, le=1e9)] | None = None
     reason: Annotated[str, Meta(pattern=r"\S", max_length=MAX_REASON)] | None = None

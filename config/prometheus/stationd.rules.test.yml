@@ -103,6 +103,18 @@ tests:
           - {labels: '{alertname="StationdBrokerSessionLost", station="b"}', value: 1}
       - {eval_time: 70m, expr: *firing, exp_samples: []}
 
+  - name: a clock that stays wrong, and not one that is soon set
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_clock_ok{station="a"}', values: 0x20}
+      - {series: 'stationd_clock_ok{station="b"}', values: 0 0 1x20}
+    promql_expr_test:
+      - eval_time: 6m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdClockWrong", station="a"}', value: 1}
+
   - name: a refused status, and not a refused arrival
     interval: 1m
     input_series:

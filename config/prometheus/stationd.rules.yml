@@ -62,6 +62,15 @@ groups:
           summary: "The broker of {{ $labels.station }} lost the messages that it held for the daemon"
           action: Check the receipts marked `estimated`. Turn the broker's persistence on.
 
+      - alert: StationdClockWrong
+        # A board with no clock battery needs a few minutes to get the time from the network.
+        expr: stationd_clock_ok == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The clock of {{ $labels.station }} shows a past month, or is not set"
+          action: Set the board's clock. If it is right, run `stationd accept-clock`.
+
       - alert: StationdPricesRunningOut
         # Six hours suit a day-ahead feed. One that only ever gives the present price is judged by its own reach.
         expr: |

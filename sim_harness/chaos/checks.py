@@ -40,7 +40,7 @@ class Checks:
         self._is_empty: dict[int, bool] = {}
         self._may_have_ended: set[str] = set()
         self._last_in_turn = 0
-        self._admitted_s: list[float] = []
+        self._admitted_s: dict[str, float] = {}  # of the visits that have a place in the gate
         self._gate_since_s = 0.0
         self._plan: Document = {}
         self._replaced: set[str] = set()
@@ -197,15 +197,17 @@ class Checks:
             self._place(visit_id, port)
         if (old := arrival.get("replaces")) in self._replaced:
             self._order[visit_id], self._asked[visit_id] = self._order[old], self._asked[old]
+            if old in self._admitted_s:
+                self._admitted_s[visit_id] = self._admitted_s.pop(old)
             is_same = decision["price_per_kwh"] == self.decisions[old]["price_per_kwh"]
             require(is_same, "the quote is the bill", decision)
             return
         require(decision["price_per_kwh"] == plan["price_per_kwh"], "the quote is the posted price", decision)
         if plan["policy"] == "joap":
-            known_s = (at_s for at_s in self._admitted_s if at_s >= self._gate_since_s)
+            known_s = (at_s for at_s in self._admitted_s.values() if at_s >= self._gate_since_s)
             recent = sum(asked_s - at_s < float(plan["spacing_s"]) - 1e-3 for at_s in known_s)
             require(recent < plan["sub_processes"], "the gate's bound", decision)
-        self._admitted_s.append(asked_s)
+        self._admitted_s[visit_id] = asked_s
 
     def _billed(self, receipt: Document) -> None:
         visit_id = receipt["id"]
@@ -215,6 +217,8 @@ class Checks:
         )
         if is_replaced and visit_id not in self.receipts and receipt["outcome"] == "left":
             self._replaced.add(visit_id)
+        elif not receipt["energy_kwh"]:
+            self._admitted_s.pop(visit_id, None)
         self._check_was_called(visit_id, receipt["port"] is not None)
         if visit_id not in self.receipts and visit_id not in self.told_to_stop:
             self.meters.billed(receipt)

@@ -1,4 +1,4 @@
-"""What `adjust`, `close` and `port` share: they send a command, and wait for its result."""
+"""What the operator's commands share: they send a command, and wait for its result."""
 
 import asyncio
 import secrets

@@ -14,7 +14,7 @@ from stationd.core.money import ZERO, exact
 from stationd.core.planning import first_offer
 from stationd.core.policies import POLICIES, Candidate, Verdict
 from stationd.core.port_reports import PortReports
-from stationd.core.ports import Plugs
+from stationd.core.ports import ANY_PLUG, Plugs
 from stationd.core.transitions import befall
 from stationd.core.visits import Visit
 from stationd.messages import Decision, IdleFee, Offer, PlugOffer, PortStatus, Taken
@@ -41,7 +41,13 @@ class Arrivals:
         return (self._state.plan.solution.energy_kwh if self._state.plan else None) or 0.0
 
     def judge(
-        self, energy_kwh: float, stands_at: int | None, now_s: float, plug: str | None = None
+        self,
+        energy_kwh: float,
+        stands_at: int | None,
+        now_s: float,
+        plug: str | None = None,
+        *,
+        stays: bool = False,
     ) -> tuple[Verdict, float | None]:
         """Whether such a car would be admitted now, and its wait. Changes nothing."""
         state, ports = self._state, self._dispatcher.ports
@@ -56,10 +62,19 @@ class Arrivals:
             return Verdict("no_ports"), None
         if len(state.visits) >= self._places:
             return Verdict("full"), None
-        wait_s = self._dispatcher.forecasts.promise_s(stands_at, now_s, plugs)
-        candidate = Candidate(now_s, energy_kwh, wait_s or 0.0, self._has_lines)
+        forecasts = self._dispatcher.forecasts
+        if stands_at and stays:
+            wait_s = forecasts.wait_at_s(stands_at, now_s)
+        else:
+            wait_s = forecasts.promise_s(stands_at, now_s, plugs) or 0.0
+        passes_gate = state.rules.admission.admit_if_free and self._is_served_at_once(stands_at, plugs, stays)
+        candidate = Candidate(now_s, energy_kwh, wait_s or 0.0, self._has_lines, passes_gate)
         policy = POLICIES[state.plan.plan_request.problem.admission.policy]
-        return policy(state.plan, state.gate, candidate), candidate.wait_s
+        return policy(state.plan, state.gate, candidate), wait_s
+
+    def _is_served_at_once(self, stands_at: int | None, plugs: Plugs, stays: bool) -> bool:
+        port = self._dispatcher.forecasts.port_at_once(stands_at, plugs)
+        return port is not None and (not stays or port.number == stands_at)
 
     def offer(self, now_s: float) -> Offer:
         state, (verdict, wait_s) = self._state, self.judge(self.planned_kwh, None, now_s)
@@ -119,9 +134,8 @@ class Arrivals:
         state, dispatcher, now_s = self._state, self._dispatcher, self._state.now.steady_s
         battery_kwh = state.rules.drivers.battery_kwh
         energy_kwh = battery_kwh if arrival.fill else min(arrival.energy_kwh or self.planned_kwh, battery_kwh)
-        verdict, wait_s = self.judge(
-            self._learner.fill_kwh if arrival.fill else energy_kwh, arrival.port, now_s, arrival.plug
-        )
+        likely_kwh = self._learner.fill_kwh if arrival.fill else energy_kwh
+        verdict, wait_s = self.judge(likely_kwh, arrival.port, now_s, arrival.plug, stays=arrival.stays)
         if arrival.age_s > EXPIRES_AFTER_S:
             verdict = Verdict("expired")
         elif verdict.reason == "no_plug":
@@ -135,10 +149,11 @@ class Arrivals:
             # Rounded up, so that a driver who comes back on time is not refused again.
             retry_s = verdict.retry_after_s and math.ceil(verdict.retry_after_s * 1000) / 1000
             return Decision(arrival.id, False, verdict.reason, retry_after_s=retry_s)
-        assert state.plan and state.plan.solution.price_per_kwh is not None and wait_s is not None
+        assert state.plan and state.plan.solution.price_per_kwh is not None
         visit = self._open(arrival, exact(state.plan.solution.price_per_kwh), exact(energy_kwh), wait_s)
         visit.chose_energy, visit.fills = arrival.fill or arrival.energy_kwh is not None, arrival.fill
-        at_once = not wait_s and dispatcher.forecasts.port_at_once(arrival.port)
+        at_once = not wait_s and self._is_served_at_once(arrival.port, ANY_PLUG, arrival.stays)
+        visit.admitted_s = now_s
         state.gate.record(now_s, state.plan.solution.sub_processes or 0)
         dispatcher.join(visit)
         position = 0 if at_once else len(state.queue)
@@ -178,11 +193,13 @@ class Arrivals:
         dispatcher.effects.append(_admitted(visit, 0))
         dispatcher.bill(visit, "completed", 0)
 
-    def _open(self, arrival: Arrived, price_per_kwh: Decimal, energy_kwh: Decimal, wait_s: float) -> Visit:
-        totals, now = self._state.totals, self._state.now
+    def _open(
+        self, arrival: Arrived, price_per_kwh: Decimal, energy_kwh: Decimal, wait_s: float | None
+    ) -> Visit:
+        state, totals = self._state, self._state.totals
         count(totals.arrivals, "admitted")
-        terms = price_per_kwh, self._vat_percent, energy_kwh, round(wait_s, 3)
-        visit = Visit(arrival.id, totals.arrivals["admitted"], *terms, now.wall_s, now.steady_s)
+        terms = price_per_kwh, self._vat_percent, energy_kwh, wait_s and round(wait_s, 3)
+        visit = Visit(arrival.id, totals.arrivals["admitted"], *terms, state.booking_s, state.now.steady_s)
         visit.only_port, visit.plug = arrival.port if arrival.stays else None, arrival.plug
         visit.must_confirm, visit.account, visit.idle_fee = arrival.confirm, arrival.account, self._idle_fee
         return visit

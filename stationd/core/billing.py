@@ -6,7 +6,6 @@ from decimal import Decimal
 
 from msgspec import Struct, field
 
-from stationd.core.events import Now
 from stationd.core.money import FINE, ZERO, exact, minor_unit, rounded, vat_in
 from stationd.core.visits import Visit
 from stationd.messages import Adjustment, Outcome, Receipt
@@ -81,7 +80,9 @@ def count(counts: dict[str, int], key: str) -> None:
     counts[key] = counts.get(key, 0) + 1
 
 
-def make_receipt(visit: Visit, outcome: Outcome, penalised_s: float, rules: Rules, now: Now) -> Receipt:
+def make_receipt(
+    visit: Visit, outcome: Outcome, penalised_s: float, rules: Rules, closed_s: float
+) -> Receipt:
     coin, pricing = minor_unit(rules.station.currency), rules.pricing
     energy_kwh, wait_s, last = visit.energy_kwh, round(visit.wait_s, 3), visit.last_started_leg()
     amount, vat, energy_cost, wait_penalty = rounded(energy_kwh * visit.price_per_kwh, coin), ZERO, ZERO, ZERO
@@ -110,7 +111,7 @@ def make_receipt(visit: Visit, outcome: Outcome, penalised_s: float, rules: Rule
         energy_cost=energy_cost,
         wait_s=wait_s,
         estimated=bool(doubts),
-        closed_at=datetime.fromtimestamp(now.wall_s, UTC),
+        closed_at=datetime.fromtimestamp(closed_s, UTC),
         arrived_at=datetime.fromtimestamp(visit.arrived_wall_s, UTC),
         wait_penalty=wait_penalty,
         profit=amount - vat - energy_cost - wait_penalty,

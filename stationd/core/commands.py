@@ -3,6 +3,7 @@
 from datetime import UTC, datetime
 from decimal import Decimal
 
+from stationd.core.dates import YEAR_2000_S
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Bill, Commanded
 from stationd.core.money import FINE, ZERO, exact, minor_unit, rounded, vat_in
@@ -23,6 +24,8 @@ class Commands:
         elif command.command == "close":
             assert command.id
             answer = self._close(command.id, event.bill)
+        elif command.command == "accept_clock":
+            answer = self._accept_clock()
         else:
             assert command.port and command.in_service is not None
             answer = self._set_service(command.port, in_service=command.in_service)
@@ -35,6 +38,15 @@ class Commands:
         if bill:
             return "unchanged", f"the visit was closed before, and is billed for {bill.energy_kwh:f} kWh"
         return "refused", "no admitted visit has this id"
+
+    def _accept_clock(self) -> _Answer:
+        state, shown = self._state, datetime.fromtimestamp(self._state.now.wall_s, UTC)
+        if state.now.wall_s < YEAR_2000_S:
+            return "refused", f"the clock shows {shown:%Y-%m-%d}, which cannot be right; set it first"
+        if not state.dates.is_wrong(state.now, state.rules.station.timezone):
+            return "unchanged", "the books follow the clock already"
+        state.dates.accept(state.now)
+        return "done", f"the books follow the clock again, from {shown:%Y-%m-%d %H:%M} UTC"
 
     def _set_service(self, number: int, *, in_service: bool) -> _Answer:
         state, where = self._state, "in service" if in_service else "out of service"
@@ -106,7 +118,7 @@ class Commands:
     ) -> None:
         state = self._state
         adjustment = Adjustment(
-            adjustment_id=state.totals.next_adjustment_id(receipt.id, state.now.wall_s),
+            adjustment_id=state.totals.next_adjustment_id(receipt.id, state.booking_s),
             id=receipt.id,
             kind=kind,
             energy_kwh=energy_kwh,
@@ -116,7 +128,7 @@ class Commands:
             currency=receipt.currency,
             energy_cost=energy_cost,
             reason=reason,
-            booked_at=datetime.fromtimestamp(state.now.wall_s, UTC),
+            booked_at=datetime.fromtimestamp(state.booking_s, UTC),
             arrived_at=receipt.arrived_at,
         )
         state.totals.adjust(adjustment)

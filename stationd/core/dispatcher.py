@@ -100,6 +100,7 @@ class Dispatcher:
     def hand_over(self, old: Visit, new: Visit) -> None:
         """The same car under another id: it keeps the place in the queue, or the port."""
         port = self.port_of(old) if old.phase == "called" else None
+        new.admitted_s, old.admitted_s = old.admitted_s, None
         self.abandon(old, "left", is_gone=True)
         self.join(new)
         if port:
@@ -251,16 +252,18 @@ class Dispatcher:
         self._forget_place(visit)
         self._release(visit)
         del state.visits[visit.id]
+        if visit.admitted_s is not None and not visit.energy_kwh:
+            state.gate.give_back(visit.admitted_s)
         for leg in visit.legs:
             port = state.ports[leg.port]
             if leg.started_s is not None or not visit.last_started_leg(leg.port):
                 port.last_billed, port.last_billed_leg = (visit.id, float(leg.meter_kwh)), leg.number
-        penalised_s = min(visit.wait_s, visit.promised_wait_s) if is_gone else visit.wait_s
+        penalised_s = min(visit.wait_s, visit.promised_wait_s or 0) if is_gone else visit.wait_s
         self.bill(visit, outcome, penalised_s)
 
     def bill(self, visit: Visit, outcome: Outcome, penalised_s: float) -> None:
         state = self.state
-        receipt = make_receipt(visit, outcome, penalised_s, state.rules, state.now)
+        receipt = make_receipt(visit, outcome, penalised_s, state.rules, state.booking_s)
         state.totals.money.add(receipt)
         count(state.totals.outcomes, outcome)
         self.effects.append(receipt)

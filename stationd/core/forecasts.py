@@ -134,18 +134,34 @@ class Forecasts:
             return 0.0
         return self._waits_s([*self._queue(), (plugs, 0)], now_s)[-1]
 
+    def wait_at_s(self, number: int, now_s: float, ahead: int | None = None) -> float | None:
+        """The wait of a car that stands at that port, and can use no other. None if the port does not work.
+
+        `ahead` is the number of cars before it in the queue, if not all.
+        """
+        state, ports = self._state, self._ports
+        if not ports.works(number):
+            return None
+        port = state.ports[number]
+        if port.state == "charging" or (port.visit_id and state.visits[port.visit_id].charging):
+            return abs(port.free_at_s - now_s)
+        rivals = (state.visits[each] for each in state.queue[:ahead])
+        kind = ports.kind_of(number)
+        # Those ahead get the time of a claim to take the port.
+        has_rival = any(not each.only_port and kind.has(ports.plugs_of(each)) for each in rivals)
+        return float(self._site.claim_timeout_s) if has_rival else 0.0
+
     def waiting(self, now_s: float) -> list[Waiting]:
-        visits = map(self._state.visits.__getitem__, self._state.queue)
-        return [
-            Waiting(visit.id, position, wait_s and round(wait_s, 3), visit.defers, visit.plug)
-            for position, (visit, wait_s) in enumerate(
-                zip(visits, self._waits_s(self._queue(), now_s), strict=True), 1
-            )
-        ]
+        found, waits_s = [], iter(self._waits_s(self._queue(), now_s))
+        for ahead, visit in enumerate(map(self._state.visits.__getitem__, self._state.queue)):
+            wait_s = self.wait_at_s(visit.only_port, now_s, ahead) if visit.only_port else next(waits_s)
+            found.append(Waiting(visit.id, ahead + 1, wait_s and round(wait_s, 3), visit.defers, visit.plug))
+        return found
 
     def _queue(self) -> list[tuple[Plugs, float]]:
+        """The cars that take whichever port comes free."""
         visits = map(self._state.visits.__getitem__, self._state.queue)
-        return [(self._ports.plugs_of(visit), self._likely_kwh(visit)) for visit in visits]
+        return [(self._ports.plugs_of(each), self._likely_kwh(each)) for each in visits if not each.only_port]
 
     def _waits_s(self, cars: list[tuple[Plugs, float]], now_s: float) -> list[float | None]:
         """Each car in turn takes the first port to come free of those that it can use."""

@@ -96,7 +96,7 @@ class IdleFees:
         if not (amount and idle.has_receipt):
             return
         adjustment = Adjustment(
-            adjustment_id=state.totals.next_adjustment_id(idle.id, state.now.wall_s),
+            adjustment_id=state.totals.next_adjustment_id(idle.id, state.booking_s),
             id=idle.id,
             kind="idle_fee",
             energy_kwh=ZERO,
@@ -106,7 +106,7 @@ class IdleFees:
             currency=currency,
             energy_cost=ZERO,
             reason=f"{idle.owed_s / 60:.1f} idle minutes at port {number}",
-            booked_at=datetime.fromtimestamp(state.now.wall_s, UTC),
+            booked_at=datetime.fromtimestamp(state.booking_s, UTC),
             arrived_at=datetime.fromtimestamp(idle.arrived_wall_s, UTC),
         )
         state.totals.adjust(adjustment)

@@ -37,6 +37,7 @@ class Candidate(Struct, frozen=True):
     energy_kwh: float
     wait_s: float  # what the station could promise
     has_own_line: bool = False  # ports differ in plugs, so one line can be long while another's ports idle
+    passes_gate: bool = False  # it finds a free port and no queue, and the settings let such a car in
 
 
 class Verdict(Struct, frozen=True):
@@ -57,7 +58,7 @@ def _joap(plan: Planned, gate: Gate, candidate: Candidate) -> Verdict:
     sub_processes, spacing_s = plan.solution.sub_processes, plan.solution.spacing_s
     assert sub_processes is not None and spacing_s is not None
     opens_in_s = gate.opens_in_s(sub_processes, spacing_s, candidate.now_s)
-    if opens_in_s:
+    if opens_in_s and not candidate.passes_gate:
         return Verdict("gate", opens_in_s)
     # The gate cannot tell lines apart. A car that waits costs those behind it about as much again.
     is_guarded = candidate.has_own_line and not plan.plan_request.problem.admission.pin

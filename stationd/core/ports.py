@@ -129,6 +129,9 @@ class Ports:
         elif was_s == self.due_s:
             self.due_s = min(self._due_s.values())
 
+    def works(self, number: int) -> bool:
+        return number in self._working
+
     def first_due(self) -> tuple[Port, Timer]:
         port = self.by_number[min(number for number, due_s in self._due_s.items() if due_s == self.due_s)]
         return port, min(port.timers, key=lambda timer: (port.timers[timer], timer))

@@ -5,6 +5,7 @@ from decimal import Decimal
 from msgspec import Struct, field
 
 from stationd.core.billing import Totals
+from stationd.core.dates import Dates
 from stationd.core.events import Now, Planned
 from stationd.core.idle import Idle
 from stationd.core.learning.memory import Learned
@@ -38,6 +39,12 @@ class State(Struct):
     limit: Limit = field(default_factory=Limit)
     sharing_due_s: float | None = None
     peak: Peak = field(default_factory=Peak)
+    dates: Dates = field(default_factory=Dates)
+
+    @property
+    def booking_s(self) -> float:
+        """The Unix time for the books, which is the clock's unless that is wrong."""
+        return self.dates.booking_s(self.now, self.rules.station.timezone)
 
     def in_touch_since_s(self, port: Port) -> float:
         return max(port.back_s, self.link_since_s)

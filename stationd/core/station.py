@@ -110,6 +110,7 @@ class Station:
     def handle(self, event: Event, now: Now) -> list[Effect]:
         state, now_s = self.state, now.steady_s
         last_s, state.now = state.now.steady_s, now
+        state.dates.follow(now, state.rules.station.timezone)
         if state.idle:
             self.dispatcher.idle_fees.pass_time(now_s - last_s)
         is_learning = state.learned.quarter and self.learner.is_due
@@ -215,7 +216,7 @@ class Station:
     def _configure(self, rules: Rules) -> None:
         state, changed = self.state, self.dispatcher.changed
         if rules.pricing.vat_percent != state.rules.pricing.vat_percent:
-            state.past_vat.append((state.now.wall_s, exact(state.rules.pricing.vat_percent)))
+            state.past_vat.append((state.booking_s, exact(state.rules.pricing.vat_percent)))
         for port in list(state.ports.values()):
             if state.rules.station.ports < port.number <= rules.station.ports and not port.visit_id:
                 # Nobody listened to it while it was out of the settings.

@@ -136,7 +136,7 @@ def _no_show(dispatcher: Dispatcher, visit: Visit) -> None:
     if has_own_port or not dispatcher.can_start(visit):
         dispatcher.requeue(visit)
         return
-    dispatcher.abandon(visit, "no_show", is_gone=visit.wait_s > visit.promised_wait_s + PATIENCE_S)
+    dispatcher.abandon(visit, "no_show", is_gone=visit.wait_s > (visit.promised_wait_s or 0) + PATIENCE_S)
     port.no_shows += 1
     if port.no_shows >= NO_SHOWS_IN_A_ROW:
         dispatcher.alert("no_shows", port)

@@ -20,7 +20,7 @@ class Visit(Struct):
     price_per_kwh: Decimal
     vat_percent: Decimal
     requested_kwh: Decimal
-    promised_wait_s: float
+    promised_wait_s: float | None  # None if no wait was known
     arrived_wall_s: float
     since_s: float  # of its phase; once it has started, of its last new reading
     phase: Phase = "waiting"
@@ -38,6 +38,7 @@ class Visit(Struct):
     account: str | None = None
     idle_fee: IdleFee | None = None
     plug: str | None = None
+    admitted_s: float | None = None  # its place in the gate
 
     @property
     def energy_kwh(self) -> Decimal:

@@ -1,5 +1,6 @@
 """The host's clocks, and steady time that carries on across restarts."""
 
+import math
 import time
 from pathlib import Path
 from typing import Protocol
@@ -33,8 +34,13 @@ class SystemClock:
 
 
 class SteadyClock:
-    def __init__(self, clock: Clock, presence: Presence | None, last_event: Now) -> None:
-        """Within one boot the uptime tells how long we were gone. After a reboot only the date can."""
+    def __init__(
+        self, clock: Clock, presence: Presence | None, last_event: Now, date_offset_s: float | None = None
+    ) -> None:
+        """Within one boot the uptime tells how long we were gone. After a reboot only the date can.
+
+        `date_offset_s` leads from steady time to the date of the books, which a wrong clock has not set back.
+        """
         self.last_seen = last_event
         if presence and presence.now.steady_s > last_event.steady_s:
             self.last_seen = Now(presence.now.steady_s, presence.now.wall_s)
@@ -42,9 +48,10 @@ class SteadyClock:
         self.has_rebooted = presence is not None and (
             presence.boot_id != clock.boot_id or uptime_s < presence.uptime_s
         )
+        left_s = max(self.last_seen.wall_s, self._latest_s + (date_offset_s or -math.inf))
         if presence and clock.boot_id and not self.has_rebooted:
             gap_s = max(presence.now.steady_s - self._latest_s + uptime_s - presence.uptime_s, 0)
-        elif not 0 <= (gap_s := clock.wall_s() - self.last_seen.wall_s) <= LONGEST_BELIEVED_GAP_S:
+        elif not 0 <= (gap_s := clock.wall_s() - left_s) <= LONGEST_BELIEVED_GAP_S:
             gap_s = 0
         self.boot_id, self._offset_s = clock.boot_id, self._latest_s + gap_s - uptime_s
 

@@ -41,7 +41,8 @@ class Engine:
     def __init__(self, settings: Settings, store: Store, clock: Clock, directory: Path | None = None) -> None:
         self.store, self.directory, root, event_log = store, directory, settings.topic_root, EventLog()
         self.durable = durable = DurableStation(store, settings.rules, clock.wall_s())
-        self._clock = SteadyClock(clock, presence := store.presence(), self.station.state.now)
+        state, presence, self._event_log = self.station.state, store.presence(), event_log
+        self._clock = SteadyClock(clock, presence, state.now, state.dates.offset_s)
         self.now, last_seen = self._clock.now, self._clock.last_seen
         name = f"{settings.client_id()} at {settings.mqtt.host}:{settings.mqtt.port}"
         self.session = Session(name, presence, last_seen.steady_s)
@@ -56,6 +57,7 @@ class Engine:
         effects = durable.apply(events.Disconnected(), last_seen) if self.station.state.connected else []
         effects += durable.apply(events.Configured(settings.rules), self.now())
         durable.commit(effects, self._store_presence)
+        event_log.clock(self.clock_problem)
 
     @property
     def station(self) -> Station:
@@ -64,6 +66,17 @@ class Engine:
     @property
     def storage_error(self) -> str | None:
         return self._steps.storage_error
+
+    @property
+    def clock_problem(self) -> str | None:
+        now, state = self.now(), self.station.state
+        if not state.dates.is_wrong(now, timezone := state.rules.station.timezone):
+            return None
+        shown, booked = map(self.station.calendar.local, (now.wall_s, state.dates.booking_s(now, timezone)))
+        return (
+            f"the clock shows {shown:%Y-%m-%d}, which seems wrong, and sales are dated {booked:%Y-%m-%d}; "
+            "set the clock, or run `stationd accept-clock` if it is right"
+        )
 
     def _store_presence(self) -> None:
         now, session = self.now(), self.session
@@ -216,6 +229,7 @@ class Engine:
     def heartbeat(self) -> None:
         """Every HEARTBEAT_S: stores unsaved readings and the time."""
         self._steps.take(None, self.now(), self._store_presence)
+        self._event_log.clock(self.clock_problem)
 
     def _run_timers(self) -> Now:
         """In a step of their own, so that no message is blamed if one fails. Gives the time."""

@@ -28,6 +28,15 @@ class EventLog:
     def __init__(self) -> None:
         self._warnings = limits.Bucket(limits.ERROR_BURST, limits.ERRORS_PER_S)
         self._calls: dict[int, Assignment] = {}
+        self._clock_was_wrong = False
+
+    def clock(self, problem: str | None) -> None:
+        """Says so once when the clock has gone wrong, and once when it is right again."""
+        if problem and not self._clock_was_wrong:
+            log.warning("%s", problem)
+        elif self._clock_was_wrong and not problem:
+            log.info("the clock is believed again")
+        self._clock_was_wrong = problem is not None
 
     def warn(self, now_s: float, text: str, *values: object, error: Exception | None = None) -> None:
         """For what a sender can cause at will."""
@@ -63,8 +72,9 @@ class EventLog:
         for effect in effects if log.isEnabledFor(logging.WARNING) else ():
             match effect:
                 case Decision(admitted=True):
-                    terms = effect.energy_kwh, effect.price_per_kwh, effect.wait_s
-                    log.info("admitted %r: %.3f kWh at %s, wait %.0f s", effect.id, *terms)
+                    wait = "unknown" if effect.wait_s is None else f"{effect.wait_s:.0f} s"
+                    terms = effect.energy_kwh, effect.price_per_kwh, wait
+                    log.info("admitted %r: %.3f kWh at %s, wait %s", effect.id, *terms)
                 case Decision():
                     log.info("turned away %r: %s", effect.id, effect.reason)
                 case Assigned():

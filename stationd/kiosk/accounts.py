@@ -12,7 +12,7 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
-from stationd.errors import SettingsError, StationError
+from stationd.errors import BAD_JSON, SettingsError, StationError
 
 FILE_NAME, FORMAT = "accounts.json", 1
 MOST_NAME_CHARACTERS = 64
@@ -52,7 +52,7 @@ class Accounts:
             return msgspec.json.decode(data, type=_File).accounts
         except FileNotFoundError:
             return {}
-        except (OSError, ValueError, RecursionError) as error:
+        except (OSError, *BAD_JSON) as error:
             raise StationError(f"cannot read {self._path}: {error}") from None
 
     def name_of(self, key: str) -> str | None:

@@ -10,6 +10,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from msgspec import Meta, Struct
 
+from stationd.errors import BAD_JSON
 from stationd.kiosk.accounts import Accounts
 from stationd.kiosk.service import Driver, Refusal, Service
 from stationd.kiosk.views import View, offer_view, visit_view
@@ -121,7 +122,7 @@ class Api:
                 body = msgspec.json.decode(await request.read(), type=_Request)
         except TimeoutError:
             raise web.HTTPRequestTimeout from None
-        except (ValueError, RecursionError, web.RequestPayloadError) as error:
+        except (*BAD_JSON, web.RequestPayloadError) as error:
             raise Refusal(400, "invalid", error=str(error)) from None
         if len(repeat_key or "") > MOST_KEY_CHARACTERS:
             raise Refusal(

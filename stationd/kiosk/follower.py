@@ -13,6 +13,7 @@ import msgspec
 from msgspec import Struct
 
 from stationd import messages
+from stationd.errors import BAD_JSON
 from stationd.kiosk.store import Store, log
 from stationd.kiosk.visits import Adjustment, IdleFee, Receipt, Visit
 from stationd.messages import Arrival, Assignment, Defer, Departure, Offer, Resend, Start, Waiting
@@ -122,7 +123,7 @@ class Follower:
                     self._on_adjustment(read(Adjustment))
                 case ["error"]:
                     self._on_error(read(messages.Error))
-        except (ValueError, RecursionError) as error:
+        except BAD_JSON as error:
             log.debug("ignored a message on %r: %r", topic, error)  # the daemon reports a charger's
 
     def _admitted(self, visit_id: str | None) -> Visit | None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import msgspec
 
-from stationd.errors import SettingsError
+from stationd.errors import BAD_JSON, SettingsError
 
 Words = dict[str, str]
 _BLANK = re.compile(r"\{(\w+)\}")
@@ -19,7 +19,7 @@ def read_words(path: str | None) -> Words:
         own = msgspec.json.decode(Path(path).read_text("utf-8-sig"), type=Words) if path else {}
     except UnicodeDecodeError:
         raise SettingsError(f"kiosk.words_file: {path} is not UTF-8; save it as that") from None
-    except (OSError, ValueError, RecursionError) as error:
+    except (OSError, *BAD_JSON) as error:
         raise SettingsError(f"kiosk.words_file: cannot read {path}: {error}") from None
     for key, text in own.items():
         if key not in words:

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import msgspec
 
+from stationd.errors import BAD_JSON
 from stationd.messages import Assignment
 from stationd.ocpp.charge_point import ChargePoint
 from stationd.ocpp.logs import warn_seldom
@@ -90,6 +91,6 @@ class Central:
 def _decode(topic: str, payload: bytes, kind: type[Message]) -> Message | None:
     try:
         return msgspec.json.decode(payload, type=kind) if payload else None
-    except (ValueError, RecursionError) as error:
+    except BAD_JSON as error:
         warn_seldom("/message", "ignored a message on %r: %r", topic, str(error))
         return None

@@ -8,7 +8,7 @@ from decimal import Decimal
 
 import msgspec
 
-from stationd.errors import InputError
+from stationd.errors import BAD_JSON, InputError
 from stationd.messages import Prices, Slot
 from stationd.prices.slots import in_order, iso
 from stationd.prices.units import check_unit
@@ -40,7 +40,7 @@ def read_tariff(payload: bytes, *, currency: str, unit: str | None) -> Prices:
     """Strict. `unit` serves messages that state none."""
     try:
         message = _decode(payload)
-    except (ValueError, RecursionError, msgspec.DecodeError) as error:
+    except BAD_JSON as error:
         raise InputError(f"not a tariff message: {error}") from None
     if not isinstance(message, _Tariff):
         message = _Tariff(price=message)

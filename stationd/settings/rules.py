@@ -201,6 +201,7 @@ class Admission(Section, frozen=True):
     policy: Policy = "joap"
     tau: Literal["auto"] | Positive = "auto"
     pin: Pin | None = None
+    admit_if_free: bool = False
 
     def __post_init__(self) -> None:
         if self.pin and self.tau != "auto":

@@ -471,7 +471,7 @@ class Visit(_Object, frozen=True):
     price_per_kwh: Decimal
     vat_percent: Decimal
     requested_kwh: Decimal
-    promised_wait_s: float
+    promised_wait_s: float | None
     arrived_wall_s: float
     since_s: float
     phase: str
@@ -489,6 +489,7 @@ class Visit(_Object, frozen=True):
     account: str | None = None
     idle_fee: IdleFee | None = None
     plug: str | None = None
+    admitted_s: float | None = None
 
 
 class Money(_Object, frozen=True):
@@ -632,6 +633,11 @@ class Learned(_Object, frozen=True, omit_defaults=True):
     own_price: OwnPrice | None = None
 
 
+class Dates(_Object, frozen=True):
+    offset_s: float | None = None
+    offset_before_jump_s: float | None = None
+
+
 class State(_Object, frozen=True):
     rules: Settings
     now: Now
@@ -652,3 +658,4 @@ class State(_Object, frozen=True):
     limit: Limit = field(default_factory=Limit)
     sharing_due_s: float | None = None
     peak: Peak = field(default_factory=Peak)
+    dates: Dates = field(default_factory=Dates)

@@ -77,14 +77,9 @@ def read_state(connection: Connection) -> records.State | None:
         raise Unreadable(f"its state is not as this release expects it ({error})") from None
 
 
-def _ends(times_s: list[float], count: int) -> list[float]:
-    return [*times_s[:1], *times_s[count - 1 : count]] if count else []
-
-
 class _Stored(NamedTuple):
     fingerprints: dict[_Path, bytes]
-    admissions: int
-    gate_ends_s: list[float]  # its times are only ever added at the end, and dropped at the start
+    admitted_s: list[float]
     slots: list[Known]
     changes_bytes: int
 
@@ -92,7 +87,7 @@ class _Stored(NamedTuple):
 class StateTable:
     def __init__(self, connection: Connection) -> None:
         self._run = connection.execute
-        self._stored = self._written = _Stored({}, 0, [], [], REWRITE_AFTER_BYTES)
+        self._stored = self._written = _Stored({}, [], [], REWRITE_AFTER_BYTES)
 
     def write(self, state: State) -> None:
         """In the caller's transaction. Raises on what could not be read back."""
@@ -111,8 +106,7 @@ class StateTable:
         if data:
             self._run("INSERT INTO state VALUES (NULL, ?)", (pack(data),))
         kept_slots = stored.slots if has_slots else slots.copy()
-        known = len(admitted_s := state.gate.admitted_s)
-        self._written = _Stored(fingerprints, known, _ends(admitted_s, known), kept_slots, changes_bytes)
+        self._written = _Stored(fingerprints, state.gate.admitted_s.copy(), kept_slots, changes_bytes)
 
     def _change(self, state: State, values: list[object], fingerprints: dict[_Path, bytes]) -> dict[str, Any]:
         before, admitted_s, change = self._stored.fingerprints, state.gate.admitted_s, dict[str, Any]()
@@ -122,7 +116,7 @@ class StateTable:
                 (change.setdefault(path[0], {}) if path[1:] else change)[path[-1]] = msgspec.Raw(data)
         for part, key in sorted(before.keys() - fingerprints.keys()):
             change.setdefault(part, {})[key] = None
-        if _ends(admitted_s, known := self._stored.admissions) != self._stored.gate_ends_s:
+        if admitted_s[: (known := len(self._stored.admitted_s))] != self._stored.admitted_s:
             change["gate"] = state.gate
         elif admitted_s[known:]:
             change[_ADMITTED] = admitted_s[known:]

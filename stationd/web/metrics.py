@@ -184,6 +184,7 @@ def _health(engine: Engine) -> Iterator[Metric]:
     yield _one("broker_connected", "1 while connected to the broker.", engine.publisher.mqtt is not None)
     yield _one("storage_ok", "1 while the state can be stored.", not engine.storage_error)
     yield _one("storage_corrupt_files", "Databases set aside as corrupt.", len(damaged_files(engine)))
+    yield _one("clock_ok", "0 while the clock shows a past month, or is not set.", not engine.clock_problem)
     yield _one("solver_ok", "0 while solving fails.", not engine.solving.error(engine.station))
     set_aside = last.count if (last := engine.store.last_set_aside()) else 0
     yield _one("set_aside_total", "Messages and timers that the daemon failed on.", set_aside)

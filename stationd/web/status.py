@@ -88,6 +88,7 @@ def health(engine: Engine) -> Health:
     problems += [f"the storage is failing: {engine.storage_error}"] if engine.storage_error else []
     problems += [f"the solver is failing: {solver_error}"] if solver_error else []
     is_ok, now_s = not problems, engine.now().steady_s
+    problems += filter(None, [engine.clock_problem])
     problems += [f"a corrupt database was set aside as {name}" for name in damaged_files(engine)]
     if (last := engine.store.last_set_aside()) and now_s - last.steady_s < SET_ASIDE_SHOWS_S:
         what = (
@@ -156,7 +157,8 @@ def next_car(engine: Engine) -> NextCar:
 def status(engine: Engine) -> Status:
     station, now, today = engine.station, engine.now(), Money()
     state, local = station.state, station.calendar.local(now.wall_s)
-    midnight_s = local.replace(hour=0, minute=0, second=0, fold=0).timestamp()
+    booked = station.calendar.local(state.dates.booking_s(now, state.rules.station.timezone))
+    midnight_s = booked.replace(hour=0, minute=0, second=0, fold=0).timestamp()
     for receipt in engine.store.receipts(midnight_s):
         today.add(receipt)
     for adjustment in engine.store.adjustments(midnight_s):

@@ -49,3 +49,34 @@ def test_taken_energy_needs_a_port_and_a_sound_reading():
     assert "needs a port" in desk.last("error")["error"]
     desk.arrive("b", port=1, taken={"energy_kwh": 20_000})
     assert desk.receipt("b", "energy_kwh", "estimated") == (0, True)
+
+
+def test_a_car_that_stays_at_a_faulted_port_is_promised_no_wait_that_is_not_known():
+    desk = Desk()
+    desk.report(1, "faulted")
+    decision = desk.arrive("a", port=1, stays=True)
+    assert (decision["admitted"], decision["position"], decision["wait_s"]) == (True, 1, None)
+    assert desk.last("queue")["waiting"][0]["wait_s"] is None
+    desk.report(1, "occupied")
+    assert desk.assigned(1) == "a"
+
+
+def test_a_car_that_stays_at_a_busy_port_is_promised_that_port_s_wait():
+    desk = Desk()
+    desk.arrive("a", 30)
+    desk.report(1, "charging", "a", 0)
+    assert desk.arrive("b", port=1, stays=True)["wait_s"] == 30 / 60 * 3600
+
+
+def test_an_installer_s_test_charges_leave_the_promised_waits_alone():
+    def promised_s(test_charges):
+        desk = Desk(station={"ports": 1}, learning={"enabled": True})
+        for number in range(test_charges):
+            desk.arrive(f"test-{number}", None, fill=True)
+            desk.report(1, "charging", f"test-{number}", 0)
+            desk.wait(6)
+            desk.report(1, "finished", f"test-{number}", 0.1)
+            desk.report(1, "available")
+        return [desk.arrive(name, None, fill=True)["wait_s"] for name in "abc"][-1]
+
+    assert promised_s(8) == pytest.approx(promised_s(0), rel=0.02)

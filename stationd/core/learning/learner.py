@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from stationd.core import outlook
 from stationd.core.calendar import MOST_RATE, QUARTER_S, Calendar
+from stationd.core.dates import YEAR_2000_S
 from stationd.core.events import Arrived, PlanRequest
 from stationd.core.learning.answers import Answers
 from stationd.core.learning.arrival_rate import WARM_UP_S, ArrivalRate
@@ -32,7 +33,7 @@ from stationd.settings.rules import Rules
 
 _SLACK_S = 0.01
 _FIRST_FILLS, _KEEP_FILLS = 3, 0.99
-_YEAR_2000_S = 946_684_800  # a clock that shows less has not been set
+_TEST_CHARGE_KWH = 1  # a smaller fill is a test or a false start, and says nothing of the drivers
 
 
 def _guesses(rules: Rules) -> tuple[object, object, object]:
@@ -216,7 +217,7 @@ class Learner:
         if not 0 < heard_s <= 2 * QUARTER_S:
             return  # a timer this late means that the process stood still
         wall_s = quarter.start.wall_s + min(heard_s, QUARTER_S) / 2
-        dated = wall_s > _YEAR_2000_S and abs(now.wall_s - quarter.start.wall_s - heard_s) < 60
+        dated = wall_s > YEAR_2000_S and abs(now.wall_s - quarter.start.wall_s - heard_s) < 60
         local, plan = self._calendar.local(wall_s), self._state.plan
         guessed = self._guessed_rate(self._calendar.rate_at(local)) * heard_s / HOUR_S
         learned.heard_s, learned.heard_until_s = learned.heard_s + heard_s, now.steady_s
@@ -269,6 +270,8 @@ class Learner:
         ):
             return
         if visit.fills:
+            if energy_kwh < min(_TEST_CHARGE_KWH, self.fill_kwh / 4):
+                return
             learned.fills = _KEEP_FILLS * learned.fills[0] + 1, _KEEP_FILLS * learned.fills[1] + energy_kwh
         # `greedy` lets large requests wait longer than small ones, so those who waited are no fair sample.
         fair = not visit.wait_s or state.rules.admission.policy != "greedy"

@@ -12,7 +12,7 @@ class PeakMeter:
 
     @property
     def month_kw(self) -> float:
-        return self._state.peak.month_kw(self._calendar.local(self._state.now.wall_s))
+        return self._state.peak.month_kw(self._calendar.local(self._state.booking_s))
 
     def read(self, leg: Leg) -> None:
         if leg.before:
@@ -28,7 +28,7 @@ class PeakMeter:
         is_heaped = from_s < back_s <= at_s < back_s + BACKLOG_S and not is_last
         if energy_kwh < counted_kwh or at_s < from_s or is_heaped:
             return
-        leg.counted, to_wall_s = (energy_kwh, at_s), state.now.wall_s - state.now.steady_s
+        leg.counted, to_wall_s = (energy_kwh, at_s), state.booking_s - state.now.steady_s
         periods = len(state.peak.periods_kwh)
         state.peak.add(
             energy_kwh - counted_kwh, from_s + to_wall_s, at_s + to_wall_s, self._period_s, self._calendar
@@ -40,7 +40,7 @@ class PeakMeter:
         state = self._state
         legs = (leg for visit in state.visits.values() for leg in visit.legs)
         earliest_s = min((_counted(leg)[1] for leg in legs), default=state.now.steady_s)
-        state.peak.forget_outside(earliest_s + to_wall_s - self._period_s, state.now.wall_s)
+        state.peak.forget_outside(earliest_s + to_wall_s - self._period_s, state.booking_s)
 
 
 def _counted(leg: Leg) -> tuple[float, float]:
