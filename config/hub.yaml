@@ -31,6 +31,7 @@ pricing:
   # idle_fee: {per_minute: 0.20, grace_s: 600, max: 15}   # for staying plugged in after the charge
 admission:
   policy: joap                   # or wait_limit, which earns more when drivers differ
+  admit_if_free: true            # nobody is turned away beside a free port
 tariff:
   surcharge_per_kwh: 0.08        # grid fees and taxes, added to prices from the feed
   fallback_per_kwh: 0.20         # all-in, when neither the feed nor the schedule covers the moment

@@ -17,6 +17,8 @@ drivers:
   energy_cv: 0.6
 pricing:
   wait_penalty_per_minute: 0.4   # assumed
+admission:
+  admit_if_free: true
 tariff:
   surcharge_per_kwh: 0.08        # assumed
   fallback_per_kwh: 0.20

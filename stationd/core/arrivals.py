@@ -18,7 +18,9 @@ from stationd.core.ports import ANY_PLUG, Plugs
 from stationd.core.transitions import befall
 from stationd.core.visits import Visit
 from stationd.messages import Decision, IdleFee, Offer, PlugOffer, PortStatus, Taken
+from stationd.metering.meter import Meter
 from stationd.metering.reasons import COST_UNTIMED
+from stationd.metering.steps import Limits, Reading
 
 EXPIRES_AFTER_S = 120
 LEAST_USE_W = 1400  # with less left by offline ports, no car can charge
@@ -177,11 +179,15 @@ class Arrivals:
         posted = self._posted_per_kwh
         price_per_kwh = (state.last_offer or first_offer(state.rules))[0] if posted is None else posted
         leg = Leg(arrival.port, 1, now_s, dispatcher.tariff.mark(now_s), now_s)
-        if taken.energy_kwh > state.rules.drivers.most_sound_kwh:
+        # Nobody knows when it began, so the port's power sets no limit.
+        limits = Limits.at(leg.port, state.rules.station, state.rules.drivers, taken.energy_kwh)
+        leg.meter = Meter.from_zero(now_s)
+        leg.meter.read(Reading(taken.energy_kwh, now_s, now_s, True), limits._replace(is_rated=False))
+        if not leg.final:
             status = PortStatus("finished", arrival.id, energy_kwh=taken.energy_kwh)
             dispatcher.alert("unsound_reading", state.ports[leg.port], status)
         else:
-            leg.energy_kwh, leg.final = exact(taken.energy_kwh), True
+            leg.energy_kwh = exact(taken.energy_kwh)
         leg.energy_cost = leg.energy_kwh * leg.mark.span.cost_per_kwh
         leg.signed_readings = taken.signed_readings
         leg.energy_credit = max(-leg.energy_cost, ZERO)

@@ -93,7 +93,7 @@ def make_receipt(
         signed += leg.signed_readings
         energy_cost += leg.energy_cost
         credit += leg.energy_credit
-        doubts += leg.doubts
+        doubts += leg.all_doubts
     energy_cost = rounded(energy_cost, FINE)
     if visit.vat_percent:
         vat = rounded(vat_in(amount, visit.vat_percent), coin)

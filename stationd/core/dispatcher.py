@@ -13,9 +13,9 @@ from stationd.core.forecasts import Forecasts
 from stationd.core.idle_fees import IdleFees
 from stationd.core.learning.learner import Learner
 from stationd.core.legs import Leg
-from stationd.core.meter import Meter
 from stationd.core.ports import Port, Ports
 from stationd.core.power.peak_meter import PeakMeter
+from stationd.core.readings import Readings, flows_from_s
 from stationd.core.state import State
 from stationd.core.tariff import Tariff
 from stationd.core.times import later, sooner
@@ -36,7 +36,7 @@ class Dispatcher:
         self.forecasts = Forecasts(state, self.ports, learner)
         has_peak = self._site.max_power_kw or state.rules.tariff.peak_per_kw_month
         self.peak_meter = PeakMeter(state, calendar) if has_peak else None
-        self.meter = Meter(state, tariff, self.forecasts, self.alert)
+        self.readings = Readings(state, tariff, self.forecasts, self.alert)
         self.idle_fees = IdleFees(state, effects)
         self.changed: list[int] = []  # the ports whose assignment is yet to be announced
         self.find_first_expiry()
@@ -177,7 +177,8 @@ class Dispatcher:
         """Gives it that leg's port, in place of the one that it holds, or of its place in the queue."""
         self._release(visit)
         port = self.state.ports[leg.port]
-        self.meter.begin(visit, leg, port)
+        if leg.flows_from_s is None:
+            leg.flows_from_s = flows_from_s(visit, leg, port)
         visit.legs = [each for each in visit.legs if each is not leg] + [leg]
         if visit.confirmed_at != visit.stands_at:
             visit.confirmed_at = None
@@ -243,7 +244,6 @@ class Dispatcher:
     def close(self, visit: Visit, outcome: Outcome, *, is_gone: bool = False) -> None:
         """If it `is_gone` since nobody knows when, its wait counts as no longer than the promised one."""
         state = self.state
-        self.meter.end(visit)
         self._learner.closing(visit, outcome)
         if self.peak_meter:
             self.peak_meter.close(visit)
@@ -257,7 +257,7 @@ class Dispatcher:
         for leg in visit.legs:
             port = state.ports[leg.port]
             if leg.started_s is not None or not visit.last_started_leg(leg.port):
-                port.last_billed, port.last_billed_leg = (visit.id, float(leg.meter_kwh)), leg.number
+                port.last_billed, port.last_billed_leg = (visit.id, leg.shown_kwh), leg.number
         penalised_s = min(visit.wait_s, visit.promised_wait_s or 0) if is_gone else visit.wait_s
         self.bill(visit, outcome, penalised_s)
 

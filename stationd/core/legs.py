@@ -8,15 +8,11 @@ from msgspec.structs import astuple
 from stationd.core.money import ZERO
 from stationd.core.tariff import Mark
 from stationd.messages import MOST_REASONS, PortStatus, Taken
-from stationd.metering.reasons import CHARGER_GUESSED, NO_CLOSING
-
-FAR = Decimal("1.5")
-# A smaller step of a meter may be true, and only look fast because its readings were held up.
-LEAP_KWH = Decimal(30)
-BACKLOG_S = 30  # readings closer than this may have been held up, so their times tell nothing
+from stationd.metering.meter import Meter
+from stationd.metering.reasons import CHARGER_GUESSED, COUNTS_ON, NO_CLOSING
 
 
-class Reading(Struct, frozen=True, array_like=True):
+class Booked(Struct, frozen=True, array_like=True):
     """A leg's energy, cost, credit and mark, as they were."""
 
     energy_kwh: Decimal
@@ -36,21 +32,33 @@ class Leg(Struct):
     energy_kwh: Decimal = ZERO
     energy_cost: Decimal = ZERO  # net
     energy_credit: Decimal = ZERO  # what negative prices took off it
-    final: bool = False  # the charger has given its closing reading
-    before: Reading | None = None  # to go back to, if the highest reading proves a glitch
-    lower_kwh: Decimal | None = None  # the last reading, if it was below the highest
-    offset_kwh: Decimal = ZERO  # where its meter began, if that seems to count on from an earlier leg
-    has_reading: bool = False
+    meter: Meter | None = None  # from its first reading
+    before: Booked | None = None  # to go back to, if the last rise proves a glitch
     needs_times: bool = False  # the cost changed while its readings could not be heard
-    doubts: tuple[str, ...] = ()  # why its energy or its cost is a guess
+    doubts: tuple[str, ...] = ()  # why its energy or its cost is a guess, besides the meter's reasons
     signed_readings: tuple[str, ...] = ()
-    flows_from_s: float | None = None  # at the earliest; only at a port with a max_power_kw
+    flows_from_s: float | None = None  # at the earliest
     counted: tuple[float, float] | None = None  # the kWh that are in the peak, and their time
     forecasts_s: dict[int, tuple[float, float]] = {}  # by stage: a time, and the time left at its draw then
 
     @property
-    def meter_kwh(self) -> Decimal:
-        return self.offset_kwh + self.energy_kwh
+    def shown_kwh(self) -> float:
+        """The charger's own figure, which differs from the energy if its meter began again or counted on."""
+        return self.meter.shown_kwh if self.meter else 0.0
+
+    @property
+    def final(self) -> bool:
+        """The charger has given its closing reading."""
+        return self.meter is not None and self.meter.is_closed
+
+    @property
+    def all_doubts(self) -> tuple[str, ...]:
+        if not (meter := self.meter):
+            return self.doubts
+        counts_on = (
+            meter.shown_kwh > meter.energy_kwh and not meter.doubts and meter.count.scales[0].zero_kwh > 0
+        )
+        return self.doubts + meter.doubts + (COUNTS_ON,) * counts_on
 
     def doubt(self, reason: str) -> None:
         """Marks its receipt as estimated. The reason is a sentence that a driver can understand."""
@@ -67,12 +75,12 @@ class Leg(Struct):
         if not self.final:
             self.doubt(NO_CLOSING)
 
-    def go_back(self) -> None:
-        assert self.before
-        self.energy_kwh, self.energy_cost, self.energy_credit, self.mark = astuple(self.before)
+    def fall_to(self, energy_kwh: Decimal) -> None:
+        """Takes back the last rise, or else a share of all. The energy is then that much at most."""
+        if self.before and self.before.energy_kwh <= energy_kwh:
+            self.energy_kwh, self.energy_cost, self.energy_credit, self.mark = astuple(self.before)
+        else:
+            self.energy_cost *= energy_kwh / self.energy_kwh
+            self.energy_credit *= energy_kwh / self.energy_kwh
+            self.energy_kwh = energy_kwh
         self.before = None
-
-    def scale_to(self, energy_kwh: Decimal) -> None:
-        self.energy_cost *= energy_kwh / self.energy_kwh
-        self.energy_credit *= energy_kwh / self.energy_kwh
-        self.energy_kwh = energy_kwh

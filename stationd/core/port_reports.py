@@ -5,8 +5,8 @@ from collections.abc import Callable
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Reported
 from stationd.core.legs import Leg
-from stationd.core.meter import CLOSING
 from stationd.core.ports import OUT_OF_ORDER, Port
+from stationd.core.readings import CLOSING
 from stationd.core.report_kinds import Kind, classify
 from stationd.core.transitions import Signal, befall
 from stationd.core.visits import Visit
@@ -226,7 +226,7 @@ class PortReports:
     def _read_meter(self, visit: Visit, leg: Leg, event: Reported) -> bool:
         if event.status.energy_kwh is None and leg.started_s != self._state.now.steady_s:
             return False
-        has_moved = self._dispatcher.meter.read(visit, leg, event, self._state.now.steady_s)
+        has_moved = self._dispatcher.readings.read(visit, leg, event)
         if self._dispatcher.peak_meter:
             self._dispatcher.peak_meter.read(leg)
         return has_moved

@@ -46,9 +46,7 @@ def classify(event: Reported, state: State, *, confirmed: bool = False) -> Kind:
 
 def _goes_on(leg: Leg, event: Reported) -> bool:
     status = event.status
-    return status.state == "charging" and (
-        not event.maybe_old or (status.energy_kwh or 0) > float(leg.meter_kwh)
-    )
+    return status.state == "charging" and (not event.maybe_old or (status.energy_kwh or 0) > leg.shown_kwh)
 
 
 def _starts(visit: Visit, leg: Leg | None, port: Port, event: Reported, state: State) -> bool:

@@ -53,7 +53,6 @@ def _go_on(dispatcher: Dispatcher, visit: Visit) -> None:
 
 
 def _owe_less(dispatcher: Dispatcher, visit: Visit) -> None:
-    dispatcher.meter.end(visit)
     if not visit.owed_kwh:
         _finish(dispatcher, visit)
     elif visit.phase == "called":
@@ -80,7 +79,6 @@ def _requeue(dispatcher: Dispatcher, visit: Visit) -> None:
 
 
 def _cut_off(dispatcher: Dispatcher, visit: Visit) -> None:
-    dispatcher.meter.end(visit)
     (_requeue if visit.owed_kwh else _finish)(dispatcher, visit)
 
 

@@ -73,7 +73,7 @@ class Visit(Struct):
 
     def leg_before(self, leg: Leg) -> Leg | None:
         """The last one that had energy at the same port."""
-        others = (each for each in reversed(self.legs) if each is not leg and each.meter_kwh)
+        others = (each for each in reversed(self.legs) if each is not leg and each.shown_kwh)
         return next((each for each in others if each.port == leg.port), None)
 
     def leg_of(self, event: Reported) -> Leg | None:
@@ -96,10 +96,10 @@ class Visit(Struct):
 
 def _is_from_earlier(event: Reported, earlier: Leg, latest: Leg) -> bool:
     """Whether a status with no leg number belongs to the earlier of two legs at its port."""
-    reading_kwh, earlier_kwh = event.status.energy_kwh, float(earlier.meter_kwh)
+    reading_kwh, earlier_kwh = event.status.energy_kwh, earlier.shown_kwh
     is_its_last = bool(reading_kwh) and reading_kwh == earlier_kwh
     is_its_end = is_its_last and event.status.state != "charging"
     if latest.started_s is not None:
-        return is_its_last and event.maybe_old and latest.meter_kwh != earlier.meter_kwh
+        return is_its_last and event.maybe_old and latest.shown_kwh != earlier_kwh
     may_be_copy = event.redelivered or (event.retained and event.status.state == "charging")
     return is_its_end or (may_be_copy and reading_kwh is not None and reading_kwh <= earlier_kwh)

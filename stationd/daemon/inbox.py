@@ -4,10 +4,10 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from stationd.core.legs import LEAP_KWH
 from stationd.daemon import decoding, limits
 from stationd.daemon.transport import Message
 from stationd.errors import InputError
+from stationd.metering.steps import LEAP_KWH
 
 
 @dataclass
@@ -27,7 +27,7 @@ def _supersedes(newer: Message, older: Message) -> bool:
     is_same_leg = (old.state, old.id, old.leg) == ("charging", new.id, new.leg) and new.state == "charging"
     old_kwh, new_kwh = old.energy_kwh or 0, new.energy_kwh or 0
     # A 0 may show a meter's restart, and a leap may be a spike.
-    return is_same_leg and (old_kwh == new_kwh or 0 < old_kwh < new_kwh < old_kwh + float(LEAP_KWH))
+    return is_same_leg and (old_kwh == new_kwh or 0 < old_kwh < new_kwh < old_kwh + LEAP_KWH)
 
 
 class Inbox:

@@ -167,11 +167,7 @@ class ChargePoint:
         """Once the cable is out, they may be the next car's."""
         connector = port.connector
         last = connector.running or next(reversed(connector.memory.transactions), None)
-        if (
-            last
-            and last.running
-            and not (last.seems_over and connector.memory.unplugged and last.meter.energy_wh)
-        ):
+        if last and last.running and not (last.seems_over and connector.memory.unplugged and last.energy_wh):
             self.on_samples(port, last, samples, name_it=False)
             if not last.samples_name_it or not samples.registers:  # or they may be of another meter
                 port.power.on_samples(last, samples, moments)

@@ -24,4 +24,27 @@ def to_format_4(connection: Connection) -> None:
 
 def _convert_meters(memory: Document) -> None:
     for transaction in memory.get("transactions", []):
-        transaction["meter"]["doubts"] = []
+        old = transaction["meter"]
+        transaction["has_sample"] = old.get("has_sample", False)
+        transaction["has_two_openings"] = old.get("has_two_starts", False)
+        transaction["meter"] = _meter(old, is_closed=transaction.get("metered", False))
+
+
+def _meter(old: Document, *, is_closed: bool) -> Document:
+    start_wh, energy_wh, read_s = old["start_wh"], old.get("energy_wh", 0), old["read_s"]
+    scales = [[each / 1000, 1] for each in old.get("origins_wh", [])]
+    shown_kwh = (old["origins_wh"][0] + energy_wh) / 1000 if scales else 0
+    if old.get("is_mislabelled"):
+        scales, shown_kwh = [[scales[0][0], 1000], *scales], shown_kwh * 1000
+    doubts = ["The meter's readings were in doubt."] * old.get("is_guess", False)
+    # Format 3 did not keep when the energy began to flow, so the time rules out no reading.
+    last, opening_kwh = [shown_kwh, read_s, read_s, is_closed, False], start_wh and start_wh / 1000
+    count = [0, opening_kwh, scales, last, energy_wh / 1000, doubts, True, old.get("may_have_reset", False)]
+    figures_kwh = [each / 1000 for each in old.get("seen_wh", [])]
+    return {
+        "settled": count,
+        "readings": [],
+        "count": count,
+        "is_closed": is_closed,
+        "figures_kwh": figures_kwh,
+    }

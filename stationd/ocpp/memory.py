@@ -8,7 +8,8 @@ from typing import Literal
 
 from msgspec import Struct
 
-from stationd.ocpp.transactions.meter import Meter
+from stationd.metering import reasons
+from stationd.metering.meter import Meter
 from stationd.ocpp.wire.samples import Samples
 
 TransactionId = int | str  # ours in 1.6, and the charger's in 2.0.1
@@ -41,6 +42,9 @@ class Transaction(Struct, omit_defaults=True):
     start_digest: int | None = None  # by which a repeat of its start is known
     other_id: int | None = None  # that the charger has come to use instead
     samples_name_it: bool = False
+    has_sample: bool = False
+    has_two_openings: bool = False
+    dated_s: float | None = None  # the last sample that was believed, by the charger's clock
     signed: list[str] = []
     sampled_s: float | None = None  # when its energy was read, if that is known
     running: bool = True
@@ -53,6 +57,18 @@ class Transaction(Struct, omit_defaults=True):
     billed: bool = False  # its receipt has been seen
     taken_id: str | None = None  # the visit that bills a card's energy afterwards
     owes_alert: bool = False  # nobody pays for its energy, and the daemon has yet to be told
+
+    @property
+    def energy_wh(self) -> int:
+        return round(1000 * self.meter.energy_kwh)
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Why its energy is a guess. While it runs, its stop may yet settle all but a fall of the count."""
+        if self.running:
+            return (reasons.UNSOUND,) * self.meter.has_fallen
+        two_openings = (reasons.TWO_OPENINGS,) * self.has_two_openings
+        return self.meter.doubts + two_openings + (reasons.NO_CLOSING,) * (not self.meter.is_closed)
 
 
 class Memory(Struct, omit_defaults=True):

@@ -99,13 +99,12 @@ class Port:
 
     def _report(self, state: PortState, transaction: Transaction) -> PortStatus:
         assert transaction.call
-        call, meter, is_running = transaction.call, transaction.meter, state == "charging"
-        reasons = () if transaction.running else meter.reasons  # until then, its stop may settle them
+        call, reasons, is_running = transaction.call, transaction.doubts, state == "charging"
         return PortStatus(
             state,
             call.id,
             call.leg,
-            meter.energy_wh / 1000,
+            transaction.energy_wh / 1000,
             ts=transaction.sampled_s and _date(transaction.sampled_s),
             estimated=bool(reasons),
             estimated_because=reasons,
@@ -153,7 +152,7 @@ class Port:
         connector, due, told = self.connector, [], []
         for transaction in self._memory.transactions:
             if transaction.owes_alert and connector.daemon_online:
-                energy_kwh = transaction.meter.energy_wh / 1000
+                energy_kwh = transaction.energy_wh / 1000
                 due.append(
                     self._report("finished", transaction) if transaction.call else self._stranger(energy_kwh)
                 )
@@ -211,5 +210,5 @@ class Port:
 
 
 def _taken(transaction: Transaction) -> Taken:
-    meter = transaction.meter
-    return Taken(meter.energy_wh / 1000, bool(meter.reasons), tuple(transaction.signed), meter.reasons)
+    doubts = transaction.doubts
+    return Taken(transaction.energy_wh / 1000, bool(doubts), tuple(transaction.signed), doubts)

@@ -1,5 +1,6 @@
 """The step that turns format 7 into format 8, in which a leg keeps its readings and its doubts."""
 
+from decimal import Decimal
 from sqlite3 import Connection
 from typing import Any
 
@@ -40,3 +41,28 @@ def _convert_meters(state: Document) -> None:
     for visit in state["visits"].values():
         for leg in visit["legs"]:
             leg["doubts"] = ["The meter's readings or their times were in doubt."] * leg.pop("in_doubt")
+            leg["meter"] = _meter(leg)
+
+
+def _meter(leg: Document) -> Document | None:
+    """The last reading stays open to judgement, since format 7 counted a spike until the next one."""
+    zero_kwh, is_closed = Decimal(leg.pop("offset_kwh")), leg.pop("final")
+    del leg["lower_kwh"]
+    if not (leg.pop("has_reading") or is_closed or Decimal(leg["energy_kwh"])):
+        return None
+    started_s = leg["called_s"] if leg.get("flows_from_s") is None else leg["flows_from_s"]
+
+    def count(energy_kwh: str, at_s: float, is_closing: bool) -> list[Any]:
+        reading = [float(zero_kwh + Decimal(energy_kwh)), at_s, started_s, is_closing, False]
+        return [started_s, 0, [[float(zero_kwh), 1]], reading, float(energy_kwh), [], True, False]
+
+    latest, before = count(leg["energy_kwh"], leg["mark"][0], is_closed), leg["before"]
+    return {
+        "settled": count(before[0], before[3][0], False) if before else latest,
+        "readings": [latest[3]] if before else [],
+        "count": latest,
+        "highest_kwh": float(leg["energy_kwh"]),
+        "is_closed": is_closed,
+        "has_restarted": False,
+        "figures_kwh": [],
+    }

@@ -420,6 +420,20 @@ class Port(_Object, frozen=True):
     unseen_since_s: float | None = None
 
 
+Reading = tuple[float, float, float, bool, bool]
+Count = tuple[float, float | None, list[tuple[float, int]], Reading, float, list[str], bool, bool]
+
+
+class Meter(_Object, frozen=True):
+    settled: Count
+    readings: list[Reading]
+    count: Count
+    highest_kwh: float
+    is_closed: bool
+    has_restarted: bool
+    figures_kwh: list[float]
+
+
 class Leg(_Object, frozen=True):
     port: int
     number: int
@@ -429,11 +443,8 @@ class Leg(_Object, frozen=True):
     energy_kwh: Decimal
     energy_cost: Decimal
     energy_credit: Decimal
-    final: bool
+    meter: Meter | None
     before: tuple[Decimal, Decimal, Decimal, Mark] | None
-    lower_kwh: Decimal | None
-    offset_kwh: Decimal
-    has_reading: bool
     needs_times: bool
     doubts: tuple[str, ...]
     signed_readings: tuple[str, ...] = ()

@@ -261,7 +261,7 @@ class Learner:
         # A fault shows as a visit back in the queue, an earlier leg with energy, or a port out of order.
         undisturbed = (
             visit.phase != "waiting"
-            and not leg.offset_kwh
+            and leg.shown_kwh == energy_kwh
             and leg.energy_kwh == visit.energy_kwh
             and state.ports[leg.port].state not in OUT_OF_ORDER
         )

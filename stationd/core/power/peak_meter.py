@@ -1,9 +1,11 @@
 """Adds each leg's energy to the month's peak, once a later reading or the visit's end has borne it out."""
 
 from stationd.core.calendar import Calendar
-from stationd.core.legs import BACKLOG_S, Leg
+from stationd.core.legs import Leg
 from stationd.core.state import State
 from stationd.core.visits import Visit
+
+BACKLOG_S = 30  # Readings that come this soon after an outage were held up, so their times tell nothing.
 
 
 class PeakMeter:

@@ -98,9 +98,9 @@ class Power:
         if draw_kw is not None:
             self._slope.restart()
             draw_kw = draw_kw if is_settled else None
-        elif any(meter.is_mislabelled or meter.is_at(each.register_wh) for each in samples.registers[-1:]):
-            excess_kw = self._excess_kw(now_s, meter.energy_wh)
-            draw_kw = self._slope.add(now_s, meter.energy_wh) if is_settled else None
+        elif any(meter.shown_kwh == each.register_wh / 1000 for each in samples.registers[-1:]):
+            excess_kw = self._excess_kw(now_s, transaction.energy_wh)
+            draw_kw = self._slope.add(now_s, transaction.energy_wh) if is_settled else None
             draw_kw = excess_kw if draw_kw is None else draw_kw
             if (draw_kw or 0) > connector.readings.most_kw * (1 + OVER_SHARE):  # the meter has leapt
                 self._slope.restart()

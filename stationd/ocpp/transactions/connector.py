@@ -182,7 +182,7 @@ class Connector:
         self.memory.charger_status, self.reported, self._has_restarted = None, False, True
         self._sampled_s = self.clock.monotonic()
         for transaction in self.memory.transactions:
-            transaction.seems_over = transaction.meter.may_have_reset = transaction.running
+            transaction.seems_over = transaction.meter.has_restarted = transaction.running
 
     def on_sign_of_life(self) -> None:
         memory = self.memory
@@ -253,7 +253,7 @@ class Connector:
 
     def add(self, transaction: Transaction) -> None:
         transactions = self.memory.transactions
-        done = [t for t in transactions[:-1] if not t.running and (t.billed or not t.meter.energy_wh)]
+        done = [t for t in transactions[:-1] if not t.running and (t.billed or not t.energy_wh)]
         refused = [each for each in transactions if each.verdict == "refused" and not each.card]
         for spare in (done[:-KEEP], refused[:-KEEP], transactions[:-KEEP_UNBILLED]):
             transactions[:] = [each for each in transactions if not any(each is other for other in spare)]
@@ -279,14 +279,14 @@ class Connector:
         if is_worth_a_write := self.readings.keep_signed(transaction, samples.signed):
             self._closes_s = 0
         if not transaction.metered and (name_it or not transaction.samples_name_it):
-            before_wh = transaction.meter.energy_wh
+            before_wh = transaction.energy_wh
             if has_moved := self.readings.read(transaction, samples.registers, name_it=name_it):
                 transaction.is_halted = False
             if has_moved or (name_it and self.memory.status != "Available"):
                 self._sampled_s = self.clock.monotonic()
             self.wake()
             # Seldom enough to spare an SD card.
-            is_worth_a_write |= transaction.meter.energy_wh // 1000 != before_wh // 1000
+            is_worth_a_write |= transaction.energy_wh // 1000 != before_wh // 1000
         if is_worth_a_write:
             self.commit()
 
@@ -298,7 +298,7 @@ class Connector:
             self._follow_reason(transaction, transaction.call, stop.reason)
         transaction.metered = True
         self.end(transaction)
-        energy_wh, guess = transaction.meter.energy_wh, " (estimated)" * transaction.meter.is_guess
+        energy_wh, guess = transaction.energy_wh, " (estimated)" * bool(transaction.doubts)
         log.info("port %d: transaction %r stopped at %d Wh%s", self.port, transaction.id, energy_wh, guess)
 
     def _follow_reason(self, transaction: Transaction, call: Call, reason: str | None) -> None:
@@ -318,10 +318,10 @@ class Connector:
 
     def end(self, transaction: Transaction) -> None:
         transaction.running, self.ended_s = False, self.clock.monotonic()
-        if transaction.meter.energy_wh:
+        if transaction.energy_wh:
             is_unpaid = transaction.billed or not (transaction.call or transaction.card)
         else:  # a stop that cannot be read may hide some
-            is_unpaid = transaction.metered and transaction.meter.is_guess and not transaction.call
+            is_unpaid = transaction.metered and bool(transaction.doubts) and not transaction.call
         if is_unpaid:
             transaction.owes_alert = True
             log.warning("port %d: no open visit pays for transaction %r", self.port, transaction.id)
@@ -330,7 +330,6 @@ class Connector:
         """Its stop is lost. It still counts if it comes."""
         if transaction.verdict != "refused":
             log.warning("port %d: no stop came for transaction %r", self.port, transaction.id)
-        transaction.meter.is_guess = True
         self.end(transaction)
 
     @property

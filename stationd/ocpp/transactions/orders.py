@@ -88,7 +88,7 @@ class Orders:
         connector, memory, now_s = self._connector, self._memory, self._clock.monotonic()
         if not (running := connector.running):  # a refusal alone does not stop every charger
             refused = next((each for each in reversed(memory.transactions) if each.running), None)
-            if refused and (memory.status in IN_TRANSACTION or refused.meter.energy_wh):
+            if refused and (memory.status in IN_TRANSACTION or refused.energy_wh):
                 return refused
             stray, heard_s = self._stray
             return stray if stray and not stray.metered and now_s < heard_s + STRAY_S else None
@@ -96,7 +96,7 @@ class Orders:
             return None
         if now_s < connector.correction_until_s and not connector.daemon_online:
             connector.correction_until_s = now_s + CORRECTION_S
-        is_full = call.energy_wh is not None and running.meter.energy_wh >= call.energy_wh
+        is_full = call.energy_wh is not None and running.energy_wh >= call.energy_wh
         is_withdrawn = call.key != memory.assigned and now_s >= connector.correction_until_s
         return running if is_full or is_withdrawn else None
 
@@ -135,7 +135,7 @@ class Orders:
 
     def _follow_running(self) -> Transaction | None:
         running = self._connector.running
-        is_metered = running and (running.meter.energy_wh or self._is_pausing(running))
+        is_metered = running and (running.energy_wh or self._is_pausing(running))
         unmetered = running if running and running.call and not is_metered else None
         if unmetered is not self._unmetered:
             self._unmetered, self._blank_samples, self._asked_s, self.is_unmetered = unmetered, 0, 0, False
@@ -145,7 +145,7 @@ class Orders:
         if self._profiles.is_holding_back:
             self._held_back_s = self._clock.monotonic()
             return True
-        return running.meter.has_sample and self._memory.status != "Charging"
+        return running.has_sample and self._memory.status != "Charging"
 
     def ask_for_energy(self) -> Iterator[Command]:
         connector, now_s = self._connector, self._clock.monotonic()
@@ -154,7 +154,7 @@ class Orders:
             return
         if not self._asked_s:
             quiet_s = now_s - max(connector.status_s, connector.connected_s, self._held_back_s)
-            most_s = max(NO_STEP_S if running.meter.has_sample else NO_SAMPLES_S, 3 * interval_s)
+            most_s = max(NO_STEP_S if running.has_sample else NO_SAMPLES_S, 3 * interval_s)
             is_silent = self._memory.status == "Charging" and quiet_s > most_s
             if self._blank_samples or is_silent:
                 self._asked_s = now_s

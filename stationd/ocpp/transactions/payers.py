@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
+from stationd.metering.meter import Meter
 from stationd.ocpp.logs import log, masked, warn_seldom
 from stationd.ocpp.memory import Call, Transaction, TransactionId, WalkUp
 from stationd.ocpp.news import Start, tag_of
 from stationd.ocpp.transactions.connector import Connector
-from stationd.ocpp.transactions.meter import Meter
 from stationd.ocpp.wire.samples import Sample, Samples
 
 CARD_WAIT_S = 5  # the charger waits for our answer, and may be charging meanwhile
@@ -32,16 +32,16 @@ class Payers:
         connector = self._connector
         for each in reversed(self._memory.transactions):
             # A stopped clock gives a card's next charge the very same start, unless the meter counts on.
-            is_fresh = not (each.metered or each.meter.energy_wh)
-            may_be_next = (card or self.call_for(start.tag)) and not (start.start_wh and each.meter.energy_wh)
+            is_fresh = not (each.metered or each.energy_wh)
+            may_be_next = (card or self.call_for(start.tag)) and not (start.start_wh and each.energy_wh)
             if each.start_digest == start.digest and (is_fresh or not may_be_next):
                 return each
         running = connector.running
         if not running or running.tag != start.tag or (card and self._memory.unplugged):
             return None
-        if running is not self._memory.transactions[-1] and self._memory.transactions[-1].meter.energy_wh:
+        if running is not self._memory.transactions[-1] and self._memory.transactions[-1].energy_wh:
             return None  # another car has charged since
-        running.meter.may_have_reset |= running.meter.energy_wh > 0 and start.digest != running.start_digest
+        running.meter.has_restarted |= running.energy_wh > 0 and start.digest != running.start_digest
         running.seems_over &= self._memory.unplugged
         if start.start_wh is not None:
             sample = Sample(start.start_wh, start.at_s, is_late=True)
@@ -50,19 +50,18 @@ class Payers:
 
     def on_start(self, transaction_id: TransactionId, start: Start, card: str | None) -> Transaction:
         connector, now_s = self._connector, self._clock.time()
-        meter = Meter.starting(start.start_wh, now_s, start.at_s)
+        meter = connector.readings.new_meter(start.start_wh)
         transaction = Transaction(transaction_id, start.tag, meter, now_s, "refused", card=card)
         transaction.start_digest = start.digest
-        if self._clock.monotonic() < connector.connected_s + CATCH_UP_S:
-            meter.read_s = min(connector.readings.outage_s[0], now_s)  # it may have begun at any time since
         if call := self._card_call(card) if card else self.call_for(start.tag):
             self._make_room(start)
             connector.begin(transaction, call)
         elif card and self._is_from_outage(start):
             self._make_room(start)
-            transaction.verdict, meter.read_s = "accepted", min(connector.readings.outage_s[0], now_s)
+            transaction.verdict, earliest_s = "accepted", min(connector.readings.outage_s[0], now_s)
+            transaction.meter = Meter.from_opening(earliest_s, meter.count.opening_kwh)
             transaction.begun_s = (
-                start.at_s if start.at_s and connector.readings.is_from_outage(start.at_s) else meter.read_s
+                start.at_s if start.at_s and connector.readings.is_from_outage(start.at_s) else earliest_s
             )
         elif visit_id := self._card_visit(card, start) if card else self._cut_off_visit(start.tag):
             transaction.verdict, transaction.awaits = "pending", visit_id
@@ -199,7 +198,7 @@ class Payers:
         unnamed = [
             each
             for each in self._memory.transactions
-            if each.card and each.meter.energy_wh and not (each.running or each.call or each.taken_id)
+            if each.card and each.energy_wh and not (each.running or each.call or each.taken_id)
         ]
         for each in unnamed:
             assert each.card

@@ -1,22 +1,23 @@
 """Puts a connector's samples into its transactions: the energy, when it flowed, and signed values."""
 
+import math
+
+from stationd.metering.meter import Meter
+from stationd.metering.steps import COARSE_KWH, HELD_UP_S, LEAP_KWH, Limits, Reading
 from stationd.ocpp.logs import warn_seldom
 from stationd.ocpp.memory import Transaction
 from stationd.ocpp.news import SETTLE_S, Clock, Stop
-from stationd.ocpp.transactions.meter import Limits, Meter
 from stationd.ocpp.wire.samples import Sample, within
 from stationd.settings import Settings
 
-BACKLOG_S = 20  # a shorter transaction may have been held up, so its times tell nothing
-LATE_START_S = 60  # one that comes this soon after an outage may be from within it
+LEAST_BATTERY_KWH, WITH_LOSSES = 50, 1.1
 MOST_SIGNED_BYTES = 48 << 10  # they must fit in a status
 
 
 class Readings:
     def __init__(self, settings: Settings, clock: Clock, port: int) -> None:
         self._settings, self._clock, self._port = settings, clock, port
-        # The station's figure is a mean, and peaks are higher.
-        self.most_kw = settings.station.equipment_of(port).max_power_kw or 2 * settings.station.port_power_kw
+        self.most_kw = Limits.at(port, settings.station, settings.drivers, 0).power_kw
         self.outage_s = 0.0, 0.0  # the last one, from and to, by the date
         self._is_read_since_outage = True
 
@@ -29,32 +30,76 @@ class Readings:
         return at_s is not None and self.outage_s[0] <= at_s < self.outage_s[1] - SETTLE_S
 
     def _limits(self, transaction: Transaction) -> Limits:
+        """A battery is the limit, since an opening of 0 may hide a lifetime. The daemon applies ratings."""
         drivers, call = self._settings.drivers, transaction.call
-        battery_wh = 1100 * max(drivers.battery_kwh, 50)  # with the losses of charging it
-        wanted_wh = call.energy_wh if call and call.energy_wh is not None else 1000 * drivers.battery_kwh
-        return Limits(wanted_wh, battery_wh, 1000 * drivers.most_sound_kwh, 1000 * self.most_kw)
+        wanted_kwh = call.energy_wh / 1000 if call and call.energy_wh is not None else drivers.battery_kwh
+        limits = Limits.at(self._port, self._settings.station, drivers, wanted_kwh)
+        battery_kwh = WITH_LOSSES * max(drivers.battery_kwh, LEAST_BATTERY_KWH)
+        return limits._replace(battery_kwh=battery_kwh, is_rated=False)
+
+    def _earliest_s(self) -> float:
+        """What comes just after an outage may be from any time in it."""
+        now_s = self._clock.time()
+        return min(self.outage_s[0], now_s) if now_s < self.outage_s[1] + HELD_UP_S else now_s
+
+    def new_meter(self, start_wh: int | None) -> Meter:
+        return Meter.from_opening(self._earliest_s(), None if start_wh is None else start_wh / 1000)
+
+    def _reading(self, register_wh: int, *, is_closing: bool = False) -> Reading:
+        return Reading(register_wh / 1000, self._clock.time(), self._earliest_s() - HELD_UP_S, is_closing)
 
     def read(self, transaction: Transaction, samples: list[Sample], *, name_it: bool) -> bool:
         """Whether the meter has moved."""
         if name_it and not transaction.samples_name_it and any(not each.is_begin for each in samples):
             # Those without its id may have been of another meter.
             old, transaction.samples_name_it = transaction.meter, True
-            if old.has_sample and not old.fits(samples[-1].register_wh):
-                transaction.meter = Meter.starting(old.start_wh, transaction.begun_s)
+            goes_on = old.count.is_up_to_date and old.fits(samples[-1].register_wh / 1000)
+            if transaction.has_sample and not goes_on:
+                transaction.meter = Meter.from_opening(old.count.started_s, old.count.opening_kwh)
+                transaction.meter.highest_kwh = old.highest_kwh
         meter, has_moved = transaction.meter, False
         for sample in samples:
-            so_far_wh = meter.energy_wh
-            meter.read(sample, self._clock.time(), self._limits(transaction))
-            has_moved |= meter.energy_wh != so_far_wh
-            if meter.energy_wh != so_far_wh or meter.is_at(sample.register_wh):
+            so_far_kwh = meter.energy_kwh
+            self._read(transaction, sample)
+            has_moved |= meter.energy_kwh != so_far_kwh
+            if meter.energy_kwh != so_far_kwh or meter.shown_kwh == sample.register_wh / 1000:
                 self._note_time(transaction, sample.at_s)
         return has_moved
 
+    def _read(self, transaction: Transaction, sample: Sample) -> None:
+        meter, shown_kwh = transaction.meter, sample.register_wh / 1000
+        if sample.is_begin and self._open(transaction, shown_kwh):
+            return
+        transaction.has_sample |= not sample.is_begin
+        is_dated_earlier = (sample.at_s or math.inf) < (transaction.dated_s or 0)
+        may_have_lost_clock = meter.has_restarted or meter.count.may_reset
+        is_old = sample.is_late or sample.is_begin or (is_dated_earlier and not may_have_lost_clock)
+        if not (is_old and shown_kwh < meter.shown_kwh):
+            meter.read(self._reading(sample.register_wh), self._limits(transaction))
+            if meter.shown_kwh == shown_kwh:
+                transaction.dated_s = sample.at_s
+
+    def _open(self, transaction: Transaction, shown_kwh: float) -> bool:
+        """A sample from the start makes up for a start that is missing, stale, or says 0 of a lifetime."""
+        meter, opening_kwh = transaction.meter, transaction.meter.count.opening_kwh
+        if opening_kwh:
+            is_later = COARSE_KWH <= shown_kwh - opening_kwh <= LEAP_KWH
+            is_better = is_later and not (transaction.has_sample or transaction.has_two_openings)
+            transaction.has_two_openings |= is_better
+        elif opening_kwh == 0 and shown_kwh < COARSE_KWH:
+            is_better = False  # It may be a first reading.
+        else:
+            is_zero_guessed = bool(meter.count.scales) and meter.count.scales[0].zero_kwh >= shown_kwh
+            is_better = is_zero_guessed or not meter.energy_kwh
+        if is_better:
+            meter.open_at(shown_kwh, self._limits(transaction))
+        return is_better
+
     def close(self, transaction: Transaction, stop: Stop) -> None:
-        meter, so_far_wh = transaction.meter, transaction.meter.energy_wh
-        meter.close(stop.stop_wh, stop.at_s, self._clock.time(), self._limits(transaction))
-        meter.is_guess |= self._is_too_much(transaction)
-        if meter.energy_wh != so_far_wh:
+        meter, so_far_kwh = transaction.meter, transaction.meter.energy_kwh
+        if stop.stop_wh is not None:
+            meter.read(self._reading(stop.stop_wh, is_closing=True), self._limits(transaction))
+        if meter.energy_kwh != so_far_kwh:
             self._note_time(transaction, stop.at_s)
 
     def _note_time(self, transaction: Transaction, at_s: float | None) -> None:
@@ -64,15 +109,6 @@ class Readings:
             is_whole = self._is_read_since_outage or transaction.begun_s >= self.outage_s[1]
             transaction.sampled_s = self._clock.time() if is_whole else None
         self._is_read_since_outage = True
-
-    def _is_too_much(self, transaction: Transaction) -> bool:
-        """For both the time and the request, though each step of the meter was believable."""
-        since_s, limits = transaction.begun_s, self._limits(transaction)
-        if since_s < self.outage_s[1] + LATE_START_S:
-            since_s = min(since_s, self.outage_s[0])
-        took_s = self._clock.time() - since_s
-        most_wh = max(1.5 * limits.wanted_wh, limits.power_w * took_s / 3600)
-        return took_s >= BACKLOG_S and transaction.meter.energy_wh > most_wh
 
     def keep_signed(self, transaction: Transaction, signed: list[str]) -> bool:
         """Whether there is a new one."""

@@ -156,7 +156,7 @@ class Dialect16(Dialect):
         found = []
         for number, port in self._charger.ports.items():
             running = port.connector.running
-            if not running or stop_wh is None or not running.meter.fits(stop_wh):
+            if not running or stop_wh is None or not running.meter.fits(stop_wh / 1000):
                 continue
             is_idle = port.connector.memory.status not in IN_TRANSACTION and running.seems_over
             is_garbled = named is None or named > MOST_ID or running.other_id is not None
@@ -173,4 +173,4 @@ class Dialect16(Dialect):
 
 def _goes_on(running: Transaction, named: int, samples: Samples) -> bool:
     """Whether samples under an unknown id are of the connector's transaction."""
-    return named > MOST_ID or any(running.meter.fits(each.register_wh) for each in samples.registers)
+    return named > MOST_ID or any(running.meter.fits(each.register_wh / 1000) for each in samples.registers)

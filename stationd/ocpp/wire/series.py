@@ -8,12 +8,12 @@ from itertools import pairwise
 
 from msgspec.structs import replace
 
+from stationd.metering.steps import LEAP_KWH
 from stationd.ocpp.charge_point import ChargePoint
 from stationd.ocpp.logs import warn_seldom
 from stationd.ocpp.memory import Event, Series, Transaction
 from stationd.ocpp.news import Start, Stop
 from stationd.ocpp.port import Port
-from stationd.ocpp.transactions.meter import LEAP_WH
 from stationd.ocpp.transactions.readings import MOST_SIGNED_BYTES
 from stationd.ocpp.wire.samples import Samples, within
 
@@ -47,7 +47,7 @@ def _closing_wh(event: Event) -> int | None:
 def _has_flowed(series: Series, events: list[Event]) -> bool:
     first_wh, registers = series.first_wh, [each for event in events for each in event.samples.registers]
     return first_wh is not None and any(
-        LEAST_FLOW_WH <= r.register_wh - first_wh <= LEAP_WH for r in registers
+        LEAST_FLOW_WH <= r.register_wh - first_wh <= 1000 * LEAP_KWH for r in registers
     )
 
 

@@ -1,0 +1,196 @@
+"""The judge of meters: from a charge's readings and limits to its energy, and the reasons for any doubt.
+
+Meters spike, fall back, begin again and change their unit, and no reading says which has happened. So each
+reading is explained in every way that it could have come about, each way is given points for how odd it is,
+and the account with the fewest points is believed. Of two that are equally odd, the smaller bill wins.
+"""
+
+from collections.abc import Iterator, Sequence
+
+from msgspec.structs import replace
+
+from stationd.metering import reasons
+from stationd.metering.steps import (
+    BACKLOG_S,
+    LEAP_KWH,
+    ROUNDING_KWH,
+    Count,
+    Limits,
+    Reading,
+    Scale,
+    is_too_fast,
+    pace,
+)
+
+# The points. All from RESET on lie between one false reading and two, so a reading that needs such an
+# explanation is left out until the next one goes on from it.
+AGREES_WITH_OPENING = -0.5
+PAST_REQUEST = 1
+AFTER_RESTART = 1  # A charger that restarts may well reset its meter, or come back a little behind.
+FAST = 2
+OTHER_SCALE = 2
+FALSE_READING = 10
+FALSE_FIRST_READING = 11  # No reading before it speaks against it.
+RESET = 10.5
+LEAP = 12
+JUMP = 15
+WRONG_UNIT = 16
+
+AFTER_RESET_KWH = 5  # This much may flow between a reset and the next reading, however soon that comes.
+SAVED_SHARE = 0.75  # A meter that is saved now and then comes back with at least this share of its count.
+FAR_PAST = 1.5  # times the request
+MOST_SCALES, MOST_ACCOUNTS = 4, 12
+
+Way = tuple[float, Count]  # the points, and the count that it leads to
+
+
+def judge(start: Count, readings: Sequence[Reading], limits: Limits) -> list[Count]:
+    """The count after each reading, by the least odd account of them all."""
+    if (counts := _if_all_are_sound(start, readings, limits)) is not None:
+        return counts
+    accounts: list[tuple[float, list[Count]]] = [(0, [start])]
+    for reading in readings:
+        longer = [
+            (points + more, [*counts, count])
+            for points, counts in accounts
+            for more, count in _ways(counts[-1], reading, limits)
+        ]
+        longer.sort(key=lambda account: (account[0], account[1][-1].energy_kwh))
+        distinct: dict[object, tuple[float, list[Count]]] = {}
+        for points, counts in longer:
+            distinct.setdefault((counts[-1].energy_kwh, counts[-1].scales[:1]), (points, counts))
+        accounts = list(distinct.values())[:MOST_ACCOUNTS]
+    return accounts[0][1][1:]
+
+
+def _if_all_are_sound(count: Count, readings: Sequence[Reading], limits: Limits) -> list[Count] | None:
+    """Most charges have a meter with one scale that only ever rises, and need no search."""
+    counts = []
+    for reading in readings:
+        if len(count.scales) != 1 or reading.follows_restart:
+            return None
+        points, count = next(_steps(count, reading, count.scales[0], limits), (FALSE_READING, count))
+        if points > PAST_REQUEST:
+            return None
+        counts.append(count)
+    return counts
+
+
+def _ways(count: Count, reading: Reading, limits: Limits) -> Iterator[Way]:
+    if reading.follows_restart:
+        count = replace(count, may_reset=True)
+    yield _false_reading(count, reading, limits)
+    if not count.scales:
+        yield 0, _believed(count, reading, Scale(reading.shown_kwh), 0).doubted(reasons.NO_OPENING)
+        return
+    yield from _steps(count, reading, count.scales[0], limits)
+    yield from _other_scales(count, reading, limits)
+    yield from _new_scales(count, reading, limits)
+    if reading.is_closing and count.opening_kwh:
+        yield from _closing_less_opening(count, reading, count.opening_kwh, limits)
+
+
+def _believed(count: Count, reading: Reading, scale: Scale, energy_kwh: float) -> Count:
+    scales = count.scales
+    if scales[:1] != (scale,):
+        scales = (scale, *(each for each in scales if each != scale))[:MOST_SCALES]
+    return replace(count, scales=scales, last=reading, energy_kwh=energy_kwh, is_up_to_date=True)
+
+
+def _false_reading(count: Count, reading: Reading, limits: Limits) -> Way:
+    """A plain spike leaves no doubt once the meter has gone on. Any other false reading might be true."""
+    step_kwh = count.scales[0].energy_kwh(reading.shown_kwh) - count.energy_kwh if count.scales else 0
+    found = pace(count, reading, step_kwh, limits)
+    is_spike = found == "impossible" or (found == "leap" and count.energy_kwh > 0)
+    points = FALSE_READING if count.energy_kwh else FALSE_FIRST_READING
+    return points, replace(count if is_spike else count.doubted(reasons.UNSOUND), is_up_to_date=False)
+
+
+def _steps(count: Count, reading: Reading, scale: Scale, limits: Limits) -> Iterator[Way]:
+    """The meter has counted on, by that scale. This gives one way at most."""
+    energy_kwh = scale.energy_kwh(reading.shown_kwh)
+    step_kwh = round(energy_kwh - count.energy_kwh, 9)
+    if step_kwh < -ROUNDING_KWH or (found := pace(count, reading, step_kwh, limits)) == "impossible":
+        return
+    energy_kwh = max(energy_kwh, 0 if reading.is_closing else count.energy_kwh)
+    points = 0 if found == "sound" else LEAP if found == "leap" and not reading.is_closing else FAST
+    points += PAST_REQUEST * (count.energy_kwh <= limits.wanted_kwh < energy_kwh)
+    is_doubtful = found == "leap" and is_too_fast(count, reading, step_kwh, limits)
+    if reading.is_closing:
+        is_doubtful = (is_doubtful and count.energy_kwh > 0) or _is_too_much(
+            count, reading, energy_kwh, limits
+        )
+    count = _believed(count, reading, scale, energy_kwh)
+    yield points, count.doubted(reasons.TOO_FAST) if is_doubtful else count
+
+
+def _is_too_much(count: Count, reading: Reading, energy_kwh: float, limits: Limits) -> bool:
+    """The whole is too much for both the request and the time, though each step was believable."""
+    took_s = reading.at_s - count.started_s
+    return took_s >= BACKLOG_S and energy_kwh > max(
+        FAR_PAST * limits.wanted_kwh, limits.could_give_kwh(took_s)
+    )
+
+
+def _other_scales(count: Count, reading: Reading, limits: Limits) -> Iterator[Way]:
+    """Some chargers count now from the meter's first day, and now from the start of the charge."""
+    for scale in count.scales[1:]:
+        for points, changed in _steps(count, reading, scale, limits):
+            if not count.energy_kwh:
+                yield points + OTHER_SCALE, changed
+            elif points < FAST or reading.is_closing:  # A spike must not pass for such a change.
+                yield points + OTHER_SCALE, changed.doubted(reasons.OTHER_ZERO)
+
+
+def _new_scales(count: Count, reading: Reading, limits: Limits) -> Iterator[Way]:
+    """The meter has jumped, begun again, or is read in the wrong unit."""
+    scale, energy_kwh = count.scales[0], count.energy_kwh
+    shown_kwh, expected_kwh = reading.shown_kwh / scale.divisor, scale.zero_kwh + energy_kwh
+    is_saved = (
+        reading.follows_restart and SAVED_SHARE * expected_kwh <= shown_kwh < expected_kwh - ROUNDING_KWH
+    )
+    jumped = Scale(round(shown_kwh - energy_kwh, 9), scale.divisor)
+    yield (
+        AFTER_RESTART if is_saved else JUMP,
+        _believed(count, reading, jumped, energy_kwh).doubted(reasons.JUMP),
+    )
+
+    could_kwh = limits.could_give_kwh(reading.at_s - count.last.earliest_s)
+    if shown_kwh < expected_kwh - ROUNDING_KWH and shown_kwh <= min(could_kwh + AFTER_RESET_KWH, LEAP_KWH):
+        reset = replace(count.doubted(reasons.RESET), may_reset=False)
+        for points, changed in _steps(reset, reading, Scale(-energy_kwh, scale.divisor), limits):
+            yield points + (AFTER_RESTART if count.may_reset else RESET), changed
+
+    if scale.divisor == 1:
+        yield from _in_wh(count, reading, limits)
+
+
+def _in_wh(count: Count, reading: Reading, limits: Limits) -> Iterator[Way]:
+    """A figure that no car could take may be in Wh."""
+    energy_kwh = count.energy_kwh
+    step_kwh = count.scales[0].energy_kwh(reading.shown_kwh) - energy_kwh
+    if pace(count, reading, step_kwh, limits._replace(is_rated=False)) != "impossible":
+        return
+    # A count that is far too large shows that the readings before were in Wh too.
+    could_kwh = limits.could_give_kwh(reading.at_s - count.started_s)
+    were_wh = energy_kwh > max(limits.wanted_kwh + LEAP_KWH, could_kwh)
+    in_wh = replace(
+        count.doubted(reasons.WRONG_UNIT), energy_kwh=energy_kwh / 1000 if were_wh else energy_kwh
+    )
+    for points, changed in _steps(in_wh, reading, Scale(count.opening_kwh or 0, 1000), limits):
+        yield points + (OTHER_SCALE if were_wh else WRONG_UNIT), changed
+
+
+def _closing_less_opening(
+    count: Count, reading: Reading, opening_kwh: float, limits: Limits
+) -> Iterator[Way]:
+    """A meter that ends on the scale of its opening reading has not lost count, whatever came between."""
+    scale = Scale(opening_kwh)
+    for points, closed in _steps(replace(count, doubts=()), reading, scale, limits):
+        yield points + AGREES_WITH_OPENING, closed
+    # No meter that began again gets back to so high an opening, so it was the other readings that strayed.
+    if (
+        opening_kwh > limits.most_kwh
+        and 0 < (whole_kwh := scale.energy_kwh(reading.shown_kwh)) < count.energy_kwh - ROUNDING_KWH
+    ):
+        yield 0, _believed(count, reading, scale, whole_kwh).doubted(reasons.UNSOUND)

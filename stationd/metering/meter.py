@@ -1,0 +1,107 @@
+"""A charge's meter: its latest readings, and what the judge makes of them. Both state files hold it."""
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from stationd.metering import reasons
+from stationd.metering.judge import judge
+from stationd.metering.steps import LEAP_KWH, PLAIN, ROUNDING_KWH, Count, Limits, Reading, Scale
+
+OPEN_READINGS = 6  # The judgement of older ones is final, so that a long charge takes no more room.
+KNOWN_FIGURES = 16  # An old reading that comes again must not pass for a reset.
+
+
+def _start(started_s: float, opening_kwh: float | None, scales: tuple[Scale, ...]) -> Count:
+    return Count(started_s, opening_kwh, scales, Reading(opening_kwh or 0, started_s, started_s))
+
+
+class Meter(Struct):
+    settled: Count  # before the open readings
+    readings: list[Reading]
+    count: Count  # after them
+    highest_kwh: float = 0  # that the count has ever been
+    is_closed: bool = False  # Its last reading is a closing one, and was believed.
+    has_restarted: bool = False  # The charger has, since the last reading.
+    figures_kwh: list[float] = []  # of the latest readings
+
+    @classmethod
+    def from_zero(cls, started_s: float, *zeros_kwh: float) -> "Meter":
+        """One that counts this charge alone, or else from one of these figures, the likeliest first."""
+        start = _start(started_s, 0, tuple(Scale(each) if each else PLAIN for each in zeros_kwh or (0,)))
+        return cls(start, [], start)
+
+    @classmethod
+    def from_opening(cls, started_s: float, opening_kwh: float | None) -> "Meter":
+        """One that may count from its first day, or from the start of the charge."""
+        scales = () if opening_kwh is None else (Scale(opening_kwh), PLAIN) if opening_kwh else (PLAIN,)
+        start = _start(started_s, opening_kwh, scales)
+        return cls(start, [], start)
+
+    @property
+    def energy_kwh(self) -> float:
+        return self.count.energy_kwh
+
+    @property
+    def shown_kwh(self) -> float:
+        """The last reading that was believed."""
+        return self.count.last.shown_kwh
+
+    @property
+    def has_fallen(self) -> bool:
+        return self.count.energy_kwh < self.highest_kwh - ROUNDING_KWH
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        count = self.count
+        return (
+            count.doubted(reasons.UNSOUND) if self.has_fallen or not count.is_up_to_date else count
+        ).doubts
+
+    def fits(self, shown_kwh: float) -> bool:
+        """Whether that figure goes on from the last reading."""
+        count = self.count
+        scales = (*count.scales[:1], *([Scale(count.opening_kwh)] if count.opening_kwh else []))
+        return any(0 <= each.energy_kwh(shown_kwh) - count.energy_kwh <= LEAP_KWH for each in scales)
+
+    def read(self, reading: Reading, limits: Limits) -> None:
+        """A 0 and a repeat are passed over, since many meters drop to 0 for a moment or say things twice."""
+        if not reading.shown_kwh:
+            self.is_closed = reading.is_closing and not (self.energy_kwh or self.count.opening_kwh != 0)
+            return
+        is_repeat = bool(self.readings) and self.readings[-1].shown_kwh == reading.shown_kwh
+        if not reading.is_closing and reading.shown_kwh in self.figures_kwh:
+            self.is_closed &= not is_repeat
+            return
+        follows_restart = self.readings.pop().follows_restart if is_repeat else self.has_restarted
+        self.readings.append(replace(reading, follows_restart=True) if follows_restart else reading)
+        self.has_restarted &= is_repeat
+        self.figures_kwh = [*self.figures_kwh[1 - KNOWN_FIGURES :], reading.shown_kwh]
+        self._judge(limits)
+
+    def open_at(self, opening_kwh: float, limits: Limits) -> None:
+        """A better opening reading has come."""
+        self.settled = self.count = Meter.from_opening(self.count.started_s, opening_kwh).settled
+        if self.readings:
+            self._judge(limits)
+
+    def revise(self, reading: Reading) -> None:
+        """The charger has judged its own meter, and takes back what it said before."""
+        self.settled = self.count = replace(
+            self.count,
+            scales=(PLAIN,),
+            last=reading,
+            energy_kwh=reading.shown_kwh,
+            doubts=(),
+            is_up_to_date=True,
+        )
+        self.readings, self.figures_kwh = [], []
+        self.highest_kwh, self.is_closed = reading.shown_kwh, reading.is_closing
+
+    def _judge(self, limits: Limits) -> None:
+        counts = judge(self.settled, self.readings, limits)
+        self.count = count = counts[-1]
+        self.highest_kwh = max(self.highest_kwh, count.energy_kwh)
+        self.is_closed = count.is_up_to_date and count.last.is_closing
+        if len(self.readings) > OPEN_READINGS:
+            self.settled = counts[0]
+            del self.readings[0]
