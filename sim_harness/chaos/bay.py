@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from decimal import Decimal
 from functools import partial
 
-from sim_harness.chaos.meter_checks import Charge
 from sim_harness.chaos.site import Site
+from sim_harness.chaos.truth import Charge, Stay, Trouble
 from stationd.messages import PortState
 
 READING_S = 120
@@ -26,10 +26,12 @@ class Bay(ABC):
         self.site, self.number = site, number
         self._power_kw = site.board.settings.station.port_power_kw * site.random.uniform(0.7, 1.2)
         self.car: Car | None = None
+        self._stay: Stay | None = None
         self.charge: Charge | None = None  # while energy flows
         self._last: Charge | None = None  # of the car that is plugged in
         self._limit_kwh, self._flowed_s = Decimal(0), 0.0
-        self._trouble: object | None = None
+        self._trouble: Trouble | None = None
+        self._troubles = 0
 
     @property
     @abstractmethod
@@ -40,11 +42,24 @@ class Bay(ABC):
     def called_id(self) -> str | None:
         """The visit that its display shows."""
 
-    @abstractmethod
-    def plug(self, car: Car) -> None: ...
+    def plug(self, car: Car) -> None:
+        self.car, self._stay = car, Stay(car.id, self.number, self.site.timeline.now_s)
+        self.site.truth.stays.append(self._stay)
+        self._on_plug()
+
+    def unplug(self) -> None:
+        assert self._stay
+        stay, now_s = self._stay, self.site.timeline.now_s
+        self._on_unplug()
+        stay.set_idle(False, now_s)
+        stay.left_s = now_s
 
     @abstractmethod
-    def unplug(self) -> None: ...
+    def _on_plug(self) -> None: ...
+
+    @abstractmethod
+    def _on_unplug(self) -> None:
+        """The car is still there, and this takes it away."""
 
     @abstractmethod
     def show_id(self) -> None:
@@ -60,11 +75,25 @@ class Bay(ABC):
     def _close(self, charge: Charge, state: PortState) -> None: ...
 
     @abstractmethod
-    def _lose_power(self, charge: Charge | None) -> None: ...
+    def _lose_power(self, charge: Charge | None, duration_s: float) -> None: ...
+
+    @abstractmethod
+    def _recover(self, charge: Charge | None) -> None: ...
 
     @property
     def works(self) -> bool:
         return self._trouble is None
+
+    def _new_charge(self, visit_id: str, leg: int | None, *, names_leg: bool) -> Charge:
+        assert self._stay
+        charge = Charge(self.number, visit_id, leg, self._stay, self.site.timeline.now_s, names_leg)
+        self.site.truth.charges.append(charge)
+        return charge
+
+    def _let_flow(self, charge: Charge) -> None:
+        self.charge = self._last = charge
+        self._flowed_s, charge.halted_s = self.site.timeline.now_s, None
+        charge.stay.set_idle(False, self._flowed_s)
 
     def _expect_end(self, charge: Charge) -> None:
         left_s = float(self._limit_kwh - charge.energy_kwh) / self._power_kw * 3600
@@ -88,16 +117,29 @@ class Bay(ABC):
     def _halt(self) -> Charge | None:
         charge, self.charge = self.charge and self._flow(), None
         if charge:
-            charge.is_followed = False
+            charge.halted_s = self.site.timeline.now_s
+            charge.stay.set_idle(True, charge.halted_s)
         return charge
 
     def _finish(self, state: PortState) -> None:
         if charge := self._halt():
             self._close(charge, state)
 
-    def _fail(self) -> Charge | None:
-        self._trouble = object()
+    def _fail(self, trouble: Trouble = "the charger was out of order") -> Charge | None:
+        self._trouble = trouble
+        self.site.truth.note(trouble, self.number, True)
         return self._halt()
+
+    def _recover_after(self, duration_s: float, charge: Charge | None) -> None:
+        self._troubles += 1
+        self.site.timeline.after(duration_s, partial(self._end_trouble, self._troubles, charge))
+
+    def _end_trouble(self, number: int, charge: Charge | None) -> None:
+        """A power cut takes the place of the trouble before it."""
+        if number == self._troubles and self._trouble:
+            self.site.truth.note(self._trouble, self.number, False)
+            self._trouble = None
+            self._recover(charge)
 
     def _duration_s(self) -> float:
         return self.site.random.choice([20, 200, 900]) * self.site.random.random()
@@ -105,8 +147,17 @@ class Bay(ABC):
     def hang(self) -> None:
         """It goes on repeating its last status, until a watchdog restarts it."""
         if self.works:
-            self.site.timeline.after(3 * self._duration_s(), partial(self._lose_power, self._fail()))
+            self._troubles += 1
+            restart = partial(self._restart_if_hung, self._troubles, self._fail("the charger hung"))
+            self.site.timeline.after(3 * self._duration_s(), restart)
+
+    def _restart_if_hung(self, number: int, charge: Charge | None) -> None:
+        if number == self._troubles:
+            self._lose_power(charge, self._duration_s())
 
     def reboot(self) -> None:
         if self.works:
-            self._lose_power(self._fail())
+            self._lose_power(self._fail(), self._duration_s())
+
+    def lose_power(self, duration_s: float) -> None:
+        self._lose_power(self._fail() if self.works else None, duration_s)

@@ -3,9 +3,11 @@
 import math
 import sqlite3
 from collections.abc import Callable
+from datetime import datetime
 from functools import partial
 from random import Random
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from msgspec.structs import replace
 
@@ -57,8 +59,10 @@ class Board(InMemoryHost):
         self._random, self._disk = random, DATABASE.in_memory(Disk)
         self.steps_to_crash, self.disk_full, self.broker_up = math.inf, False, True
         self.crashes, self.live_since_s = 0, 0.0
-        self.settings = settings
-        self.checks = Checks(lambda: self.settings, lambda: self.timeline.now_s)
+        self.settings, self.has_power = settings, True
+        start = datetime.fromtimestamp(start_wall_s, ZoneInfo(settings.station.timezone))
+        month_from_s = start.replace(day=1, hour=0, minute=0, second=0).timestamp()
+        self.checks = Checks(lambda: self.settings, lambda: self.timeline.now_s, month_from_s)
         super().__init__(settings, start_wall_s, self._disk)
         assert isinstance(self._disk, Disk)
         self._disk.before = self._before_statement
@@ -79,7 +83,7 @@ class Board(InMemoryHost):
         def commit_and_tell(effects: list[Effect], *args: Any) -> Any:
             stored = commit(effects, *args)
             for alert in (each for each in effects if isinstance(each, Alert)):
-                self.checks.meters.alerted(alert.trouble, alert.port, self.timeline.now_s)
+                self.checks.alerted(alert.trouble, alert.port)
             return stored
 
         self.engine.durable.commit = commit_and_tell  # type: ignore[method-assign,assignment]
@@ -91,6 +95,10 @@ class Board(InMemoryHost):
                 self.engine.configure(settings.rules)
         except SettingsError:
             self.settings = old
+        for port in range(1, max(old.station.ports, settings.station.ports) + 1):
+            self.checks.truth.note(
+                "the port was out of the settings", port, port > self.settings.station.ports
+            )
 
     def step_towards_crash(self) -> None:
         self.steps_to_crash -= 1
@@ -128,7 +136,20 @@ class Board(InMemoryHost):
         if self.running:
             self.engine.heartbeat()
 
+    def lose_power(self) -> None:
+        self.has_power = False
+        if self.running:
+            self.kill()
+
+    def regain_power(self, error_s: float, boot_s: float) -> None:
+        """Its clock is then wrong by `error_s`, and the daemon starts after `boot_s`."""
+        self.has_power, self.clock.error_s, self.checks.clock_was_set = True, error_s, True
+        self.clock.reboot()
+        self.timeline.after(boot_s, partial(self._revive, True, True))
+
     def _revive(self, reboot: bool, is_retry: bool = False) -> None:
+        if self.running or not self.has_power:
+            return
         if reboot and not is_retry:
             self.clock.reboot()
         if reboot:
@@ -151,6 +172,7 @@ class Board(InMemoryHost):
 
     def settle(self) -> None:
         super().settle()
+        self.checks.truth.note("the daemon was away", None, not self.is_live)
         if self.is_live:
             self.checks.at_rest()
         else:

@@ -7,8 +7,8 @@ from msgspec import convert
 
 from sim_harness.chaos.bay import READING_S, SPIKE_KWH, Bay, Car
 from sim_harness.chaos.judging import Document
-from sim_harness.chaos.meter_checks import Charge
 from sim_harness.chaos.site import Client, Site
+from sim_harness.chaos.truth import Charge
 from stationd.messages import Assignment, PortState, encode
 
 
@@ -26,6 +26,8 @@ class Charger(Client, Bay):
         self._starts_offline = random.random() < 0.5
         self._names_leg, self._tells_time = not site.quirk("no_leg", 0.5), random.random() < 0.5
         self._counts_on = not self._names_leg and site.quirk("meter_counts_on", 0.5)
+        if site.quirk("never_reports_a_car", 0.2):
+            site.truth.blind_ports.add(number)
         self._is_bidden = False  # the charge is the one that the assignment names
         self._done: set[tuple[str | None, int | None]] = set()
         self._status: Document = {"state": "available", "valid_for_s": self._valid_for_s}
@@ -39,12 +41,12 @@ class Charger(Client, Bay):
     # What it says.
 
     def connected(self) -> None:
+        self.site.truth.note("the charger was out of reach", self.number, False)
         self._send_status()
 
-    def cut(self, duration_s: float) -> None:
-        if self.charge:
-            self.charge.is_followed = False
-        super().cut(duration_s)
+    def _lost(self) -> None:
+        self.site.truth.note("the charger was out of reach", self.number, True)
+        super()._lost()
 
     def _send_status(self) -> None:
         self.send(self.status_topic, self._status, retain=True)
@@ -52,6 +54,8 @@ class Charger(Client, Bay):
     def _report(
         self, state: PortState, charge: Charge | None = None, false_kwh: Decimal | None = None
     ) -> None:
+        if state == "occupied" and self.number in self.site.truth.blind_ports:
+            state = "available"
         self._status = {"state": state, "valid_for_s": self._valid_for_s}
         if charge:
             reading_kwh = charge.offset_kwh + charge.energy_kwh if false_kwh is None else false_kwh
@@ -59,7 +63,7 @@ class Charger(Client, Bay):
             self._status |= {"leg": charge.leg} if self._names_leg else {}
             self._status |= {"ts": self.site.time} if self._tells_time else {}
             if false_kwh is None:
-                self.site.checks.meters.read(charge, encode(self._status))
+                self.site.truth.read(charge, encode(self._status))
         self._send_status()
 
     def _report_idle(self) -> None:
@@ -81,13 +85,12 @@ class Charger(Client, Bay):
 
     # Cars and orders.
 
-    def plug(self, car: Car) -> None:
-        self.car = car
+    def _on_plug(self) -> None:
         if self.works:
             self._report_idle()
             self._start_soon()
 
-    def unplug(self) -> None:
+    def _on_unplug(self) -> None:
         if self.charge:
             self._finish(self.site.random.choice(["finished", "available"]))
         self.car = self._last = None
@@ -134,17 +137,15 @@ class Charger(Client, Bay):
     # The charge.
 
     def _begin(self, car: Car, visit_id: str, leg: int | None, limit_kwh: Decimal) -> None:
-        charge, last = Charge(self.number, visit_id, leg, car.id, self._names_leg), self._last
+        charge, last = self._new_charge(visit_id, leg, names_leg=self._names_leg), self._last
         if last and self._counts_on:
             charge.offset_kwh = last.offset_kwh + last.energy_kwh
         self._limit_kwh = min(limit_kwh, car.room_kwh)
-        self.site.checks.meters.charges.append(charge)
         self._run(charge)
 
     def _run(self, charge: Charge) -> None:
-        self.charge = self._last = charge
+        self._let_flow(charge)
         self._is_bidden = (self.order.id, self.order.leg) == (charge.id, charge.leg)
-        self._flowed_s, charge.is_followed = self.site.timeline.now_s, True
         self.site.checks.started(charge, is_heard=self.online and self.site.board.is_live)
         self._report("charging", charge)
         self._expect_end(charge)
@@ -167,18 +168,18 @@ class Charger(Client, Bay):
                 self._close(charge, "faulted")
             else:
                 self._report("faulted")
-            self.site.timeline.after(self._duration_s(), partial(self._recover, charge))
+            self._recover_after(self._duration_s(), charge)
 
-    def _lose_power(self, charge: Charge | None) -> None:
-        self.cut(duration_s := self._duration_s())
+    def _lose_power(self, charge: Charge | None, duration_s: float) -> None:
+        self.cut(duration_s)
         if self.site.quirk("charger_forgets", 0.5):
             self._unsent.clear()
             self._done.clear()
             self.order, self._last, charge = Assignment(None), None, None
-        self.site.timeline.after(duration_s, partial(self._recover, charge))
+        self._recover_after(duration_s, charge)
 
     def _recover(self, charge: Charge | None) -> None:
-        site, self._trouble = self.site, None
+        site = self.site
         if charge and charge is self._last and site.quirk("resumes_by_itself", 0.6):
             self._run(charge)
             return

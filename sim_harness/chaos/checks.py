@@ -2,12 +2,16 @@
 
 from collections import Counter
 from collections.abc import Callable
+from datetime import datetime
 from decimal import ROUND_HALF_UP, Decimal
 
 from sim_harness.chaos.judging import Document, parse, require
-from sim_harness.chaos.meter_checks import Charge, MeterChecks
+from sim_harness.chaos.truth import Charge, Truth
 from stationd.messages import Adjustment, Receipt, encode
 from stationd.settings import Settings
+
+ENERGY_ALERTS = ("unassigned_charging", "late_energy", "unsound_reading", "refused_status")
+CATCH_UP_S = 90  # for what was held up in an outage to reach the daemon
 
 
 def _in_cents(amount: Decimal) -> Decimal:
@@ -15,9 +19,16 @@ def _in_cents(amount: Decimal) -> Decimal:
 
 
 class Checks:
-    def __init__(self, settings: Callable[[], Settings], now_s: Callable[[], float]) -> None:
+    def __init__(
+        self, settings: Callable[[], Settings], now_s: Callable[[], float], month_from_s: float
+    ) -> None:
         self._root, self._settings, self._now_s = f"{settings().topic_root}/", settings, now_s
-        self.meters = MeterChecks()
+        self._month_from_s = month_from_s
+        self.truth = Truth(now_s)
+        self.lost: set[str] = set()  # the visits of which the broker forgot a status
+        self.billed_s: dict[str, float] = {}
+        self.alerts_s: dict[int, float] = {}  # each port's last alert about energy
+        self.cut_short: dict[Charge, str] = {}  # each with its cause
         self.arrivals: dict[str, Document] = {}
         self.decisions: dict[str, Document] = {}
         self.receipts: dict[str, Document] = {}
@@ -60,17 +71,11 @@ class Checks:
                 if "taken" not in arrival:
                     self._note_end(arrival["port"])
                 self._ever_at.add((arrival["port"], arrival["id"]))
-        elif topic.endswith("/departure"):
-            visit_id = parse(payload)["id"]
-            if any(self._states.get(at or 0) == "faulted" for at, each in self._ever_at if each == visit_id):
-                self.meters.told_late.add(visit_id)  # it closes at once, and a reading may follow
         elif topic.endswith("/status"):
             port, status = int(topic.split("/")[-2]), parse(payload)
             if visit_id := status.get("id"):
                 self._ever_at.add((port, visit_id))
-                if not self.is_open(visit_id) or port > self._settings().station.ports:
-                    self.meters.told_late.add(visit_id)
-            self.meters.delivered(port, payload, self._now_s())
+            self.truth.delivered(port, payload)
             if status["state"] != "occupied" and visit_id not in self.receipts:  # neither a pause, nor old
                 self._states[port] = status["state"]
             self._is_empty[port] = status["state"] == "available"
@@ -98,22 +103,24 @@ class Checks:
             self._published.add((kind, parse(payload)["id"]))
         elif kind == "sync":
             self._subscribed = True
+            self.truth.note("the broker forgot messages", None, False)
+        elif kind == "arrival" and (arrival := parse(payload)).get("stays"):
+            self.truth.asked_by_plug(arrival["id"], arrival["port"])
         elif kind.endswith("/status") and not self._subscribed:
             self._lose(payload)
 
     def broker_forgot(self, held: list[bytes]) -> None:
         """What it held for the daemon is lost, and so is all until the daemon subscribes again."""
         self._subscribed = False
+        self.truth.note("the broker forgot messages", None, True)
         for payload in held:
             self._lose(payload)
 
     def _lose(self, payload: bytes) -> None:
         if payload.startswith(b'{"state"') and (visit_id := parse(payload).get("id")):
-            self.meters.lost.add(visit_id)
+            self.lost.add(visit_id)
 
     def started(self, charge: Charge, *, is_heard: bool) -> None:
-        if not is_heard:
-            self.meters.told_late.add(charge.id)
         known = self._known_when_called.get((charge.port, charge.id, charge.leg or 0))
         if is_heard and self.assignments.get(charge.port, {}).get("id") == charge.id:
             known = self.told_at.get(charge.port)  # the daemon has had the time to take its call back
@@ -124,8 +131,29 @@ class Checks:
     def stopped(self, charge: Charge, order: Document) -> None:
         """A charger stops, since its assignment has changed."""
         is_current = order == self.assignments.get(charge.port)  # not a broker's old memory
-        may_stop = charge.id in self.told_to_stop | self.meters.told_late | self.meters.lost
-        require(may_stop or not is_current, "one car a port", f"{order} during {charge}")
+        self._note_cut(charge, "one car a port", order, None if is_current else "the broker forgot messages")
+
+    def _note_cut(self, charge: Charge, invariant: str, detail: Document, cause: str | None = None) -> None:
+        """A running charge is stopped or billed. Unless someone asked for that, it needs a cause."""
+        if charge.id in self.told_to_stop or charge.is_refused or charge in self.cut_short:
+            return
+        truth, now_s = self.truth, self._now_s()
+        if any(each.car != truth.own_car(truth.payer(charge.id)) for each in truth.charges_of(charge.id)):
+            cause = "another car charged under the visit"
+        lately_s = now_s - self._settings().station.claim_timeout_s - CATCH_UP_S
+        cause = cause or truth.trouble(charge.port, lately_s, now_s) or self._start_in_wrong_bay(charge)
+        require(cause, invariant, f"{detail} during {charge}")
+        self.cut_short[charge] = str(cause)
+
+    def _start_in_wrong_bay(self, charge: Charge) -> str | None:
+        presses = [each for each in self.truth.presses if (each.car, each.port) == (charge.id, charge.port)]
+        return (
+            "it began after its Start had lapsed" if presses and presses[-1].standing != charge.id else None
+        )
+
+    def alerted(self, trouble: str, port: int) -> None:
+        if trouble in ENERGY_ALERTS:
+            self.alerts_s[port] = self._now_s()
 
     def answered(self, command: Document, result: Document) -> None:
         if command["command"] == "adjust":
@@ -151,9 +179,10 @@ class Checks:
             case ["receipt"]:
                 self._billed(parse(payload))
             case ["error"] if (refused := parse(payload)["topic"]).endswith("/status"):
-                self.meters.alerted("refused_status", int(refused.split("/")[-2]), self._now_s())
+                self.alerted("refused_status", int(refused.split("/")[-2]))
             case ["adjustment"]:
                 adjustment = parse(payload)
+                self._check_date(adjustment["booked_at"])
                 first = self._adjustments.setdefault(adjustment["adjustment_id"], adjustment)
                 require(first == adjustment, "a command is obeyed", adjustment)
             case ["port", number, "assignment"]:
@@ -191,7 +220,7 @@ class Checks:
         if "taken" in arrival:
             return
         is_end_lost = any(
-            at == port and self.is_open(each) and each in self.meters.lost for at, each in self._ever_at
+            at == port and self.is_open(each) and each in self.lost for at, each in self._ever_at
         )
         if port and self._states.get(port) != "charging" and not is_end_lost:  # else either may be wrong
             self._place(visit_id, port)
@@ -220,8 +249,11 @@ class Checks:
         elif not receipt["energy_kwh"]:
             self._admitted_s.pop(visit_id, None)
         self._check_was_called(visit_id, receipt["port"] is not None)
-        if visit_id not in self.receipts and visit_id not in self.told_to_stop:
-            self.meters.billed(receipt)
+        if visit_id not in self.receipts:
+            self.billed_s[visit_id] = self._now_s()
+            self._check_date(receipt["closed_at"])
+            for charge in (each for each in self.truth.charges_of(visit_id) if each.halted_s is None):
+                self._note_cut(charge, "no charge is cut short", receipt)
         if self.told_at.get(port := receipt["port"]) == visit_id and self._is_empty.get(port):
             del self.told_at[port]  # its driver named the port, but the charger has seen no car
         require(visit_id in self._order, "one receipt for each admission", f"{visit_id} was never admitted")
@@ -245,6 +277,10 @@ class Checks:
             had_s = self._now_s() - self._called_s.get(visit_id, self._now_s())
             claim_s = self._settings().station.claim_timeout_s
             require(had_s > claim_s - 1e-3, "a no-show has had the whole time-out", receipt)
+
+    def _check_date(self, booked_at: str) -> None:
+        is_this_month = datetime.fromisoformat(booked_at).timestamp() >= self._month_from_s
+        require(is_this_month, "a past month never changes", booked_at)
 
     def at_rest(self) -> None:
         """No message is on its way, so the retained state is whole."""

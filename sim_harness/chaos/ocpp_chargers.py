@@ -4,19 +4,19 @@ import json
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import partial
 
 from sim_harness.chaos.bay import READING_S, SPIKE_KWH, Bay, Car
 from sim_harness.chaos.judging import Document
-from sim_harness.chaos.meter_checks import Charge
 from sim_harness.chaos.site import RECONNECT_S, Site
+from sim_harness.chaos.truth import Charge
 from sim_harness.hosts.bridge import InMemoryBridge, Wire
 from sim_harness.world.ocpp_calls import VERSIONS, Call, Calls201, TransactionId, asked_to_start
 from stationd.messages import PortState
 from stationd.ocpp.news import tag_of
 
 HEARTBEAT_S, LAPSE_S, RETRY_S = 60, 60, 10
-SAME_CAR_S = 600  # as the manual promises
 
 
 @dataclass
@@ -51,7 +51,9 @@ class OcppCharger(Bay):
         self._status, self._asked = "Available", ("", 0.0)
         self._running: _Transaction | None = None
         self._opened: str | None = None
-        self._seen: tuple[float, Car | None] = 0, None  # when the bridge last could have known who is here
+        self._slow_s = random.choice([3, 40]) if site.quirk("slow_clock", 0.5) else 0
+        self._prepares_when_asked = site.quirk("prepares_with_no_car", 0.5)
+        self._samples_tell_state = random.random() < 0.5
         self._connect()
         self._pulse()
         self._beat()
@@ -75,6 +77,7 @@ class OcppCharger(Bay):
             self._bridge.connect(f"CP{self.number}", self._calls.version, self._hear),
             None,
         )
+        self.site.truth.note("the charger was out of reach", self.number, False)
         kept = [each for each in self._queue if each.is_kept]
         first = [_Queued(self._calls.boot, self._booted, is_kept=False)] * self._must_boot
         status = [_Queued(self._word_status, is_kept=False)] * (self._must_boot or self._repeats_status)
@@ -116,7 +119,6 @@ class OcppCharger(Bay):
                 if site.quirk("repeats_a_call", 0.05):  # it has missed the answer
                     self._retry(self._sent)
                     return
-                self._note_seen()
                 queued, self._sent = self._queue.popleft(), None
                 queued.answered(answer)
                 self._send_next()
@@ -124,19 +126,9 @@ class OcppCharger(Bay):
                 site.timeline.after(RETRY_S, partial(self._retry, self._sent))
             case None:
                 self._wire = None
-                if self.charge:
-                    self.charge.is_followed = False
+                site.truth.note("the charger was out of reach", self.number, True)
                 away_s = max(self._away_until_s - site.timeline.now_s, 0)
                 site.timeline.after(away_s + site.random.uniform(0.1, RECONNECT_S), self._connect)
-
-    def _note_seen(self) -> None:
-        """No protocol tells one car from the next, so the bridge takes a short gap for the same car."""
-        (seen_s, seen_car), site = self._seen, self.site
-        if self.works:
-            if seen_car and self.car not in (None, seen_car) and site.timeline.now_s - seen_s <= SAME_CAR_S:
-                site.quirks["unseen_changes_of_car"] += 1
-                site.checks.meters.came_unseen.add(self.car.id if self.car else "")
-            self._seen = site.timeline.now_s, self.car
 
     def _obey(self, action: str, payload: Document) -> bool:
         running = self._running
@@ -144,6 +136,8 @@ class OcppCharger(Bay):
             if self.works and not running:
                 self._asked = start[1], self.site.timeline.now_s + LAPSE_S
                 self._start_soon()
+                if self._prepares_when_asked and not self.car:
+                    self._bridge.later(self._wait_for_cable)
             return self.works and not running
         if action.endswith("StopTransaction"):
             if is_ours := bool(running and running.id == payload["transactionId"]):
@@ -156,10 +150,19 @@ class OcppCharger(Bay):
             self._bridge.later(partial(self._say, _Queued(self._word_status, is_kept=False)))
         return True
 
+    def _wait_for_cable(self) -> None:
+        """It says Preparing until a car comes, or the start has lapsed."""
+        if self.works and not self.car:
+            is_waiting = self.site.timeline.now_s < self._asked[1]
+            if (status := "Preparing" if is_waiting else "Available") != self._status:
+                self._report(status)
+            if is_waiting:
+                self.site.timeline.at(self._asked[1], self._wait_for_cable)
+
     def _judge_stop(self) -> None:
         checks, charge = self.site.checks, self.charge
         order = checks.assignments.get(self.number, {})
-        if charge and charge.is_followed and charge.id in checks.decisions:
+        if charge and charge.id in checks.decisions:
             is_full = order.get("id") == charge.id and self._flow().energy_kwh >= order["energy_kwh"]
             if not is_full:
                 checks.stopped(charge, order)
@@ -172,7 +175,8 @@ class OcppCharger(Bay):
     # What it says.
 
     def _time(self) -> str:
-        return self.site.time.isoformat() if self._has_clock else "1970-01-01T00:00:00Z"
+        time = self.site.time - timedelta(seconds=self._slow_s)
+        return time.isoformat() if self._has_clock else "1970-01-01T00:00:00Z"
 
     def _word_status(self) -> Call:
         return self._calls.status(1, self._status, self._time())
@@ -208,14 +212,20 @@ class OcppCharger(Bay):
             if site.quirk("spike", 0.05) or site.chance(0.1):
                 register_wh = site.random.choice([0, 0, int(1000 * SPIKE_KWH), 2**32 - 1])
             self._tell(running, lambda named: self._word_sample(named, register_wh, time))
+            if site.quirk("loses_its_link_at_a_sample", 0.03):
+                lose = partial(self.cut, site.random.choice([60, 900]) * site.random.random())
+                # Either the sample is lost, or only its answer.
+                self._bridge.later(lose) if site.random.random() < 0.5 else lose()
 
     def _word_sample(self, named: TransactionId, register_wh: int, time: str) -> Call:
-        return self._calls.sample(named, 1, register_wh, time)
+        action, payload = self._calls.sample(named, 1, register_wh, time)
+        if action == "TransactionEvent" and self._samples_tell_state:
+            payload["transactionInfo"]["chargingState"] = "Charging"
+        return action, payload
 
     # Cars and cards.
 
-    def plug(self, car: Car) -> None:
-        self.car = car
+    def _on_plug(self) -> None:
         if self.works:
             self._report("Preparing")
             if self._opens_at_plug and isinstance(self._calls, Calls201):
@@ -224,7 +234,7 @@ class OcppCharger(Bay):
                 self._say(_Queued(lambda: call))
             self._start_soon()
 
-    def unplug(self) -> None:
+    def _on_unplug(self) -> None:
         if self.charge:
             self._finish(self.site.random.choice(["finished", "available"]))
         elif self._running:
@@ -237,8 +247,6 @@ class OcppCharger(Bay):
             self._say(_Queued(lambda: call))
         self.car = self._last = None
         self._asked = "", 0
-        if self.works and self._wire:
-            self._seen = self.site.timeline.now_s, None
         if self.works and self._status != "Available":
             self._report("Available")
 
@@ -275,11 +283,11 @@ class OcppCharger(Bay):
 
     def _begin(self, car: Car, tag: str, payer: str) -> None:
         site, name, self._opened = self.site, self._opened or self._new_name(), None
-        charge = Charge(self.number, payer, None, car.id, names_leg=False, is_bridged=True)
+        charge = self._new_charge(payer, None, names_leg=False)
+        charge.is_bridged = True
         started = self._running = _Transaction(
             charge, name, None, -self._register_wh, site.quirk("per_visit", 0.5)
         )
-        site.checks.meters.charges.append(charge)
         site.checks.started(charge, is_heard=self.online and site.board.is_live)
         call = self._calls.start(name, 1, tag, self._register_wh, self._time())
         self._tell(started, lambda _: call, partial(self._answered, started))
@@ -287,8 +295,7 @@ class OcppCharger(Bay):
         self._run(charge)
 
     def _run(self, charge: Charge) -> None:
-        self.charge = self._last = charge
-        self._flowed_s, charge.is_followed = self.site.timeline.now_s, self.online
+        self._let_flow(charge)
         self._report("Charging")
         self._expect_end(charge)
 
@@ -296,9 +303,7 @@ class OcppCharger(Bay):
         transaction.id, is_accepted = self._calls.started(transaction.name, answer)
         transaction.charge.first_told_s = transaction.charge.first_told_s or self.site.timeline.now_s - 10
         if not is_accepted:
-            transaction.charge.is_followed = False
-            if transaction.charge.id not in self._cards:  # a tag that was taken back pays for nothing
-                transaction.charge.id = f"nobody/{transaction.name}"
+            transaction.charge.is_refused = True
             if not self.site.quirk("ignores_a_refusal", 0.5):
                 self._stop_as_asked(transaction)
 
@@ -322,7 +327,7 @@ class OcppCharger(Bay):
 
             def answered(_: Document) -> None:
                 if not ended.has_lost_count:
-                    ended.charge.told_kwh = ended.charge.energy_kwh
+                    self.site.truth.told(ended.charge, ended.charge.energy_kwh)
 
             if not is_lost:
                 self._tell(ended, lambda named: self._calls.stop(named, stop_wh, reason, time), answered)
@@ -332,16 +337,14 @@ class OcppCharger(Bay):
     def break_down(self) -> None:
         if self.works:
             charge, site = self._fail(), self.site
-            if charge:
-                site.checks.meters.told_late.add(charge.id)
             steps = [partial(self._report, "Faulted"), partial(self._end, "Other")]
             for step in steps[:1] if site.chance(0.3) else site.random.sample(steps, 2):
                 step()
-            site.timeline.after(self._duration_s(), partial(self._recover, charge))
+            self._recover_after(self._duration_s(), charge)
 
-    def _lose_power(self, charge: Charge | None) -> None:
+    def _lose_power(self, charge: Charge | None, duration_s: float) -> None:
         site, self._must_boot, self._asked = self.site, True, ("", 0)
-        self.cut(duration_s := self._duration_s())
+        self.cut(duration_s)
         if (running := self._running) and site.quirk("meter_resets", 0.3):
             running.zero_wh, running.has_lost_count = int(1000 * running.charge.energy_kwh), True
             running.is_per_visit = False
@@ -349,10 +352,9 @@ class OcppCharger(Bay):
             self._end("PowerLoss", is_lost=True)
             self._queue.clear()
             self._opened = None
-        site.timeline.after(duration_s, partial(self._recover, charge))
+        self._recover_after(duration_s, charge)
 
     def _recover(self, charge: Charge | None) -> None:
-        self._trouble = None
         if charge and self._running and charge is self._last and self.site.quirk("resumes_by_itself", 0.6):
             self._run(charge)
             return

@@ -6,10 +6,10 @@ from functools import partial
 
 from sim_harness.chaos.bay import Car
 from sim_harness.chaos.judging import Document, require
-from sim_harness.chaos.meter_checks import Charge
 from sim_harness.chaos.ocpp_chargers import OcppCharger
 from sim_harness.chaos.ocpp_profiles import Habits, SmartCharging
 from sim_harness.chaos.site import Site
+from sim_harness.chaos.truth import Charge
 from sim_harness.hosts.bridge import InMemoryBridge, Wire
 from sim_harness.world.ocpp_calls import Call, TransactionId
 
@@ -121,6 +121,6 @@ class LimitedCharger(OcppCharger):
         super()._end(reason, is_lost=is_lost)
         self._smart.on_end(1)
 
-    def _lose_power(self, charge: Charge | None) -> None:
-        super()._lose_power(charge)
+    def _lose_power(self, charge: Charge | None, duration_s: float) -> None:
+        super()._lose_power(charge, duration_s)
         self._smart.on_boot()

@@ -11,12 +11,12 @@ from msgspec.structs import replace
 
 from sim_harness.chaos.bay import READING_S, Bay, Car
 from sim_harness.chaos.board import Disk
-from sim_harness.chaos.judging import require
 from sim_harness.chaos.ocpp_chargers import HEARTBEAT_S, OcppCharger
 from sim_harness.chaos.ocpp_limited import Connection, LimitedCharger
-from sim_harness.chaos.run import STORM_S, Storm, draw_settings, judge
+from sim_harness.chaos.run import STORM_S, Storm, judge, with_idle_fee
 from sim_harness.chaos.site import Site
 from sim_harness.hosts.bridge import InMemoryBridge
+from stationd.messages import encode
 from stationd.ocpp.database import BRIDGE_DATABASE
 from stationd.settings import Settings
 from stationd.settings.ocpp import Ocpp
@@ -32,6 +32,14 @@ class _Bridge(InMemoryBridge):
         disk.before = self._before_statement
         self.steps_to_crash = 0
         super().__init__(site.board, site.random, disk)
+
+    def start(self) -> None:
+        if not self.running and self._site.board.has_power:
+            super().start()
+
+    def lose_power(self) -> None:
+        if self.running:
+            self.kill()
 
     def may_connect(self) -> bool:
         return self._site.board.broker_up
@@ -81,7 +89,12 @@ class _VanDriver:
 
     def _look(self) -> None:
         site = self._site
-        if not self._bay or site.timeline.now_s > self._leaves_s:
+        is_in_outage = self._bay and not (self._bay.works and self._bay.online)
+        if (
+            not self._bay
+            or site.timeline.now_s > self._leaves_s
+            or (is_in_outage and site.quirk("leaves_in_an_outage", 0.2))
+        ):
             self._park(None)
             return
         site.timeline.after(site.random.uniform(20, 120), self._look)
@@ -92,22 +105,18 @@ class _VanDriver:
             self._show_card()
 
 
-def _payer(visit_id: str) -> str:
-    name = visit_id.rpartition("-")[0]
-    return name if name in CARDS else visit_id
-
-
 class OcppStorm(Storm):
     def __init__(self, seed: int) -> None:
         super().__init__(seed)
-        self.board.checks.meters.payer = _payer
+        self.site.truth.cards.update(CARDS)
         for name in CARDS if self.board.settings.ocpp.cards else ():
             self.board.timeline.at(
                 self.random.uniform(1, STORM_S), partial(_VanDriver, self.site, self.chargers, name)
             )
 
     def _settings(self) -> Settings:
-        settings, walk_up = draw_settings(self.random), self.random.choice(["off", "card", "plug"])
+        settings = with_idle_fee(super()._settings(), self.random)
+        walk_up = self.random.choice(["off", "card", "plug"])
         ports = range(1, settings.station.ports + 1)
         ocpp = {"chargers": {f"CP{port}": {"connectors": {1: port}} for port in ports}, "walk_up": walk_up}
         ocpp |= {"cards": CARDS if walk_up != "off" else {}}
@@ -131,14 +140,13 @@ class OcppStorm(Storm):
     def fault_bridge_killed_amid_messages(self) -> None:
         self._bridge.steps_to_crash = self.random.randint(1, 60)
 
-    def run(self) -> None:
-        super().run()
-        meters, first_cars = self.board.checks.meters, dict[str, str]()
-        for charge in (each for each in meters.charges if each.car not in meters.came_unseen):
-            payer = _payer(charge.id)
-            owner = payer if payer in CARDS else first_cars.setdefault(payer, charge.car)
-            if charge.energy_kwh and (payer in CARDS or payer.startswith("port")):
-                require(charge.car == owner, "nobody pays for another car's energy", charge)
+    def _lose_power(self) -> None:
+        super()._lose_power()
+        self._bridge.lose_power()
+
+    def _regain_power(self, duration_s: float) -> None:
+        super()._regain_power(duration_s)
+        self.board.timeline.after(self.random.uniform(2, 60), self._bridge.start)
 
 
 class LimitedStorm(OcppStorm):
@@ -161,5 +169,19 @@ class LimitedStorm(OcppStorm):
         ]
 
 
+class MovingLimitStorm(LimitedStorm):
+    """A building's meter lowers its limit now and then."""
+
+    def fault_power_limit(self) -> None:
+        limit_kw = self.random.choice([0, round(self.random.uniform(0, 60), 2)])
+        limit = {"limit_kw": limit_kw, "valid_for_s": self.random.choice([20, 60, 900])}
+        if self.board.broker_up:
+            self.board.broker.publish(f"{self.site.root}power_limit", encode(limit))
+
+
+def ocpp_storm(seed: int) -> type[OcppStorm]:
+    return LimitedStorm if seed % 4 == 2 else OcppStorm
+
+
 def run_ocpp_seed(seed: int) -> tuple[list[str], Counter[str]]:
-    return judge(LimitedStorm(seed) if seed % 4 == 2 else OcppStorm(seed))
+    return judge(ocpp_storm(seed)(seed))

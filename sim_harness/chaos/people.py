@@ -75,6 +75,14 @@ class Driver:
             self.bay.show_id()
         self._site.timeline.after(self._site.random.uniform(0, 600), self._drive_off)
 
+    def pull_in(self, bay: Bay) -> None:
+        """Plugs in there, if it is empty, and waits a few minutes to see whether it starts."""
+        if bay.car is None:
+            self._park(bay)
+            self._site.timeline.after(self._site.random.uniform(60, 600), self._drive_off)
+        else:
+            self.is_gone = True
+
     def _look_later(self) -> None:
         claim_s = self._site.board.settings.station.claim_timeout_s
         self._site.timeline.after(self._site.random.uniform(0.05, 0.4) * claim_s, self._look)
@@ -85,7 +93,10 @@ class Driver:
             return
         is_over = self._kiosk.admitted.get(car.id) is False or car.id in site.checks.receipts
         if self.bay and self.bay.charge:
-            pass
+            if not self.bay.online and site.quirk("leaves_in_an_outage", 0.2):
+                self._drive_off()
+        elif self.bay and not self.bay.works and site.quirk("leaves_in_an_outage", 0.2):
+            self._drive_off()
         elif car.is_served or is_over or site.timeline.now_s > self._leaves_s:
             overstay_s = site.random.uniform(0, 1500) if site.quirk("overstays", 0.25) else 0
             site.timeline.after(overstay_s, self._drive_off)

@@ -3,6 +3,7 @@
 from sim_harness.chaos.bay import Bay
 from sim_harness.chaos.judging import require
 from sim_harness.chaos.site import Site
+from sim_harness.chaos.truth import Charge
 
 ROUND_S = 30
 
@@ -41,9 +42,7 @@ class PlaceChecks:
             port, charge, car = charger.number, charger.charge, charger.car
             if charge:
                 others = [number for number, each in called.items() if each == charge.id and number != port]
-                if others and not (
-                    checks.meters.is_shared(charge.id) or charge.id in checks.meters.told_late
-                ):
+                if others and self._is_known(charge):
                     detail = f"{charge.id} charges at port {port}, and holds port {others[0]}"
                     # A report that ends another's visit is believed only after a claim's time.
                     found.append((("one port a car", detail), ROUND_S + claim_s * (port in called)))
@@ -54,6 +53,12 @@ class PlaceChecks:
                 detail = f"{car.id} waits, plugged in at port {port}"
                 found.append((("no working port idles", detail), 2 * claim_s + ROUND_S))
         return found
+
+    def _is_known(self, charge: Charge) -> bool:
+        """It is its visit's only car, and began where the daemon could hear it."""
+        truth = self._site.checks.truth
+        is_only_car = all(each.car == charge.id for each in truth.charges_of(charge.id))
+        return is_only_car and not truth.trouble(charge.port, charge.started_s, charge.started_s)
 
     def _waits_there(self, charger: Bay) -> bool:
         checks, car = self._site.checks, charger.car

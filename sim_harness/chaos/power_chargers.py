@@ -7,8 +7,8 @@ from functools import partial
 from sim_harness.chaos.bay import Car
 from sim_harness.chaos.chargers import Charger
 from sim_harness.chaos.judging import Document
-from sim_harness.chaos.meter_checks import Charge
 from sim_harness.chaos.site import Site
+from sim_harness.chaos.truth import Charge, Trouble
 from stationd.messages import Assignment
 
 AMPERE_KW = 0.69
@@ -107,6 +107,7 @@ class LimitedCharger(Charger):
         self.charge, self._flowed_s = charge, self.site.timeline.now_s
         self._follow_car(charge, is_start=True)
         super()._run(charge)
+        charge.stay.set_idle(not self._car_kw, self.site.timeline.now_s)
 
     def _follow_car(self, charge: Charge, *, is_start: bool = False) -> None:
         """It may taper, pause, or ask for more again."""
@@ -115,6 +116,7 @@ class LimitedCharger(Charger):
             self._finish("finished")  # it went on by itself, and nobody grants it power
         elif charge is self.charge:
             self._car_kw = random.choice([11, 50, 150, 150, 0, max(0.7 * self._car_kw, 7)])
+            charge.stay.set_idle(not self._car_kw, self.site.timeline.now_s)
             self._draw()
             self.site.timeline.after(random.uniform(20, 400), partial(self._follow_car, charge))
             if not is_start and random.random() < 0.5:
@@ -124,8 +126,8 @@ class LimitedCharger(Charger):
         charge, self.draw_kw = super()._halt(), 0
         return charge
 
-    def _fail(self) -> Charge | None:
-        charge = super()._fail()
+    def _fail(self, trouble: Trouble = "the charger was out of order") -> Charge | None:
+        charge = super()._fail(trouble)
         self._forget_limit()
         return charge
 

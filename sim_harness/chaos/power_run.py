@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from sim_harness.chaos.bay import Bay
 from sim_harness.chaos.judging import Document, parse, require
 from sim_harness.chaos.power_chargers import LimitedCharger
-from sim_harness.chaos.run import Storm, draw_settings, judge
+from sim_harness.chaos.run import Storm, judge
 from stationd.messages import Assignment, encode
 from stationd.settings import Settings
 from stationd.settings.rules import Admission, Equipment
@@ -35,7 +35,7 @@ class PowerStorm(Storm):
         self.board.timeline.at(self.storm_s + 1, self._lift)
 
     def _settings(self) -> Settings:
-        settings, random = draw_settings(self.random), self.random
+        settings, random = super()._settings(), self.random
         equipment = {
             port: Equipment(random.choice([None, 22, 50, 150]), random.choice([0, 4.2, 10]))
             for port in range(1, random.randint(2, 4) + 1)
@@ -70,10 +70,10 @@ class PowerStorm(Storm):
 
     fault_building = fault_power_limit  # twice as often as others
 
-    def fault_broker_restart(self) -> None:
+    def _restart_broker(self, down_s: float) -> None:
         """No controller can answer for an assignment that a broker brings back from long ago."""
         self._old_retained = {t: each for t, each in self._old_retained.items() if "assignment" not in t}
-        super().fault_broker_restart()
+        super()._restart_broker(down_s)
 
     def _publish(self, limit: Document) -> None:
         if self.board.broker_up:

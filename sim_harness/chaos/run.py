@@ -16,15 +16,18 @@ from sim_harness.chaos.chargers import Charger
 from sim_harness.chaos.judging import Violation, require
 from sim_harness.chaos.people import Driver, Kiosk, Operator
 from sim_harness.chaos.place_checks import PlaceChecks
+from sim_harness.chaos.scorecard import Scorecard
 from sim_harness.chaos.site import Client, Site
 from sim_harness.replay.verify import Replayed
 from stationd.core.state import State
 from stationd.core.station import Station
 from stationd.messages import encode
 from stationd.settings import Settings
+from stationd.settings.rules import IdleFee
 from stationd.storage.durable import stored_state
 
 START_WALL_S = datetime(2026, 10, 24, 23, 10, tzinfo=UTC).timestamp()  # the clocks go back that night
+LAST_MONTH_S = 40 * 86_400
 STORM_S = 2 * 3600
 CALM_S = 8 * 3600
 
@@ -48,6 +51,12 @@ def draw_settings(random: Random) -> Settings:
     return msgspec.convert(document, Settings)
 
 
+def with_idle_fee(settings: Settings, random: Random) -> Settings:
+    """It costs 1 a second, so its amount is its time."""
+    fee = IdleFee(per_minute=60, grace_s=random.choice([0, 300]))
+    return replace(settings, pricing=replace(settings.pricing, idle_fee=fee))
+
+
 class Storm:
     kiosk_kind = Kiosk
     storm_s, driver_counts = STORM_S, (10, 30)
@@ -63,7 +72,7 @@ class Storm:
         self.drivers: list[Driver] = []
         PlaceChecks(site, self.chargers)
         self.faults: Counter[str] = Counter()
-        self.inexact_visits = 0
+        self._broker_down_until_s = 0.0
         self._old_retained: dict[str, bytes] = {}
         for client in (self.kiosk, self.operator, *self.chargers):
             if isinstance(client, Client):
@@ -99,6 +108,9 @@ class Storm:
         self.fault_price()
 
     def fault_broker_restart(self) -> None:
+        self._restart_broker(self.random.choice([1, 60, 600]) * self.random.random())
+
+    def _restart_broker(self, down_s: float) -> None:
         board, forget = self.board, self.random.random() < 0.5
         retained, self._old_retained = self._old_retained, dict(board.broker.retained)
         held = [payload for _, payload, _ in board.broker.held_for(board.settings.topic_root)]
@@ -106,23 +118,48 @@ class Storm:
         if forget:
             board.broker.retained.update(retained)
             board.checks.broker_forgot(held)
-            for charger in self.chargers:  # an old fault is believed, and stops the charge
-                status = retained.get(f"{self.site.root}port/{charger.number}/status", b"")
-                if charger.charge and b"faulted" in status:
-                    board.checks.meters.told_late.add(charger.charge.id)
-        if board.broker_up:
-            board.broker_up = False
-            board.timeline.after(
-                self.random.choice([1, 60, 600]) * self.random.random(), self._broker_returns
-            )
+        board.broker_up = False
+        self._broker_down_until_s = max(self._broker_down_until_s, board.timeline.now_s + down_s)
+        board.timeline.after(down_s, self._broker_returns)
 
     def _broker_returns(self) -> None:
-        self.board.broker_up = True
-        self.board.timeline.after(self.random.uniform(0, 5), self.board.connect)
+        if self.board.timeline.now_s >= self._broker_down_until_s:
+            self.board.broker_up = True
+            self.board.timeline.after(self.random.uniform(0, 5), self.board.connect)
+
+    def fault_power_cut(self) -> None:
+        """The board, its broker and the chargers are all without power, while cars come and go."""
+        if not self.board.has_power or self.random.random() < 0.5:
+            return
+        duration_s = self.random.choice([120, 2400]) * self.random.random()
+        self.site.quirks["power_cuts"] += 1
+        self.site.truth.note("the site lost its power", None, True)
+        self._lose_power()
+        self._restart_broker(duration_s + 1)
+        for charger in self.chargers:
+            charger.lose_power(duration_s + self.random.uniform(1, 60))
+            if self.random.random() < 0.5:
+                self.board.timeline.after(duration_s, partial(self._stranger_comes, charger))
+        self.board.timeline.after(duration_s, partial(self._regain_power, duration_s))
+
+    def _stranger_comes(self, bay: Bay) -> None:
+        self._new_driver().pull_in(bay)
+
+    def _lose_power(self) -> None:
+        self.board.lose_power()
+
+    def _regain_power(self, duration_s: float) -> None:
+        """With no clock battery, the board wakes at its last saved time, or at some older date."""
+        error_s = self.random.choice([0, -duration_s, -duration_s, -LAST_MONTH_S, -START_WALL_S])
+        self.site.truth.note("the site lost its power", None, False)
+        self.board.regain_power(error_s, self.random.uniform(2, 60))
+        self.board.timeline.after(
+            self.random.uniform(30, 600), partial(setattr, self.board.clock, "error_s", 0)
+        )
 
     def fault_clock_jump(self) -> None:
         self.board.checks.clock_was_set = True
-        self.board.clock.error_s = self.random.choice([0, 3600, -3600, 90, -START_WALL_S])
+        self.board.clock.error_s = self.random.choice([0, 3600, -3600, 90, -LAST_MONTH_S, -START_WALL_S])
 
     def fault_full_disk(self) -> None:
         self.board.disk_full = True
@@ -158,7 +195,6 @@ class Storm:
         visit_id = random.choice([None, *list(checks.decisions)[-4:]])
         if visit_id and checks.is_open(visit_id):
             checks.told_to_stop.add(visit_id)
-            checks.meters.told_late.add(visit_id)
             command(command="close", id=visit_id)
         elif visit_id in checks.receipts:
             command(command="adjust", id=visit_id, energy_kwh=Decimal(random.randint(0, 99)) / 8, reason="-")
@@ -194,13 +230,21 @@ class Storm:
         money = station.state.totals.money
         books = list(board.store.receipts()), list(board.store.adjustments())
         checks.at_end(self.kiosk.arrivals, *books, (money.energy_kwh, money.revenue + money.vat))
-        self.inexact_visits = checks.meters.at_end(checks.receipts)
         require(not self.operator.unanswered, "a command is obeyed", self.operator.unanswered)
         last = checks.receipts.get(last_driver.car.id) or checks.decisions[last_driver.car.id]
         is_served = last.get("outcome") == "completed" or last.get("reason") == "gate"
         require(is_served, "once faults stop, everyone is served", last)
         require(not board.broker.out_of_order, "acknowledgements keep their order", board.broker.out_of_order)
         self._check_storage(station)
+
+    def scorecard(self) -> Scorecard:
+        fee = self.board.settings.pricing.idle_fee
+        fees_s = [
+            (each.id, each.amount) for each in self.board.store.adjustments() if each.kind == "idle_fee"
+        ]
+        require(len(dict(fees_s)) == len(fees_s), "a visit has one idle fee", fees_s)
+        self.site.quirks["idle_fees"] += len(fees_s)
+        return Scorecard(self.board.checks, fees_s, fee.grace_s if fee else 0)
 
     def _check_storage(self, live: Station) -> None:
         self.board.engine.heartbeat()
@@ -215,22 +259,21 @@ class Storm:
         require(again.state == live.state, "the journal replays to the same state", "it differs")
 
 
-def run_seed(seed: int) -> tuple[list[str], Counter[str]]:
-    return judge(Storm(seed))
-
-
 def judge(storm: Storm) -> tuple[list[str], Counter[str]]:
-    """What went wrong, if anything, and counts of what happened."""
+    """What went wrong, if anything, and counts of what happened. A run that breaks off has no scorecard."""
+    board, counts = storm.board, Counter[str]()
     try:
         storm.run()
-        problem = None
+        problems, counts = storm.scorecard().counts()
     except Violation as violation:
-        problem = str(violation)
+        problems = [f"{violation} (at {board.timeline.now_s:.0f} s)"]
     except Exception as error:
         logging.getLogger("stationd").debug("the seed crashed", exc_info=True)
-        problem = f"the daemon never stops: {error!r}"
-    checks = storm.board.checks
-    counts = Counter(visits=len(checks.receipts), crashes=storm.board.crashes)
-    counts["visits_half_told"] = storm.inexact_visits
-    counts += storm.site.quirks
-    return [f"{problem} (at {storm.board.timeline.now_s:.0f} s)"] if problem else [], counts + storm.faults
+        problems = [f"the daemon never stops: {error!r} (at {board.timeline.now_s:.0f} s)"]
+    counts.update(visits=len(board.checks.receipts), crashes=board.crashes)
+    counts.update(f"charges cut short, since {cause}" for cause in board.checks.cut_short.values())
+    return problems, counts + storm.site.quirks + storm.faults
+
+
+def run_seed(seed: int) -> tuple[list[str], Counter[str]]:
+    return judge(Storm(seed))

@@ -17,7 +17,7 @@ class Site:
     def __init__(self, board: Board, random: Random) -> None:
         self.board, self.random, self.checks, self.timeline = board, random, board.checks, board.timeline
         self.root = f"{board.settings.topic_root}/"
-        self.calm = False
+        self.truth, self.calm = board.checks.truth, False
         self.quirks: Counter[str] = Counter()
         self._has_quirk: dict[str, bool] = {}
 

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from typing import Any
 
 import click
 
@@ -18,20 +19,37 @@ def _be_quiet() -> None:
     logging.getLogger("stationd").setLevel(logging.CRITICAL)
 
 
-def _run_seeds(run: Callable[[int], Outcome], seeds: int, jobs: int) -> dict[int, Outcome]:
+def _run_seeds(run: Callable[[int], Outcome], seeds: range, jobs: int) -> dict[int, Outcome]:
     from rich.console import Console
     from rich.progress import track
 
     with ProcessPoolExecutor(jobs, initializer=_be_quiet) as pool:
-        console, running = Console(stderr=True), pool.map(run, range(seeds), chunksize=10)
+        console, running = Console(stderr=True), pool.map(run, seeds, chunksize=10)
         shown = track(
-            running, "Seeds", seeds, console=console, transient=True, disable=not console.is_terminal
+            running, "Seeds", len(seeds), console=console, transient=True, disable=not console.is_terminal
         )
-        return dict(enumerate(shown))
+        return dict(zip(seeds, shown, strict=True))
+
+
+def _print_scorecard(scorecard: dict[str, Any]) -> None:
+    drivers = ", ".join(f"{count:,} {identity}" for identity, count in scorecard.pop("drivers").items())
+    click.echo(
+        f"\nScorecard, for {scorecard.pop('metered_kwh'):,.0f} kWh. Drivers by how they showed their car: {drivers}."
+    )
+    for wrong, found in scorecard.items():
+        click.echo(f"{found['count']:>10,} {wrong.replace('_', ' ')}")
+        for case in found["cases"]:
+            size = (
+                f"{case['kwh']:,.1f} kWh, {case['marked']:,} marked"
+                if "kwh" in case
+                else f"{case['seconds']:,.0f} s"
+            )
+            click.echo(f"{case['count']:>16,} {case['identity']}: {case['cause']} ({size})")
 
 
 @click.command()
-@click.option("--seeds", default=200, type=click.IntRange(1), help="How many seeds to run, from 0.")
+@click.option("--seeds", default=200, type=click.IntRange(1), help="How many seeds to run.")
+@click.option("--first-seed", default=0, type=click.IntRange(0), help="The seed to begin with.")
 @click.option("--seed", type=click.IntRange(0), help="Run this one seed, with the daemon's log.")
 @click.option("--jobs", default=os.cpu_count() or 1, type=click.IntRange(1), help="Processes to use.")
 @click.option(
@@ -49,6 +67,7 @@ def _run_seeds(run: Callable[[int], Outcome], seeds: int, jobs: int) -> dict[int
 @json_option
 def chaos(
     seeds: int,
+    first_seed: int,
     seed: int | None,
     jobs: int,
     kills: int | None,
@@ -62,21 +81,22 @@ def chaos(
     """Run the daemon's code under seeded faults, and check that nothing is lost or doubled."""
     from sim_harness.chaos.kills import run_kills
     from sim_harness.chaos.malformed import run_malformed
-    from sim_harness.chaos.phone_run import run_phone_seed
-    from sim_harness.chaos.power_run import run_power_seed
-    from sim_harness.chaos.run import run_seed
+    from sim_harness.chaos.modes import Mode
+    from sim_harness.chaos.scorecard import PREFIX, document
 
     _be_quiet()
-    if sum(map(bool, (kills, malformed, damaged, ocpp, phones, power))) > 1:
-        raise SettingsError("give only one of --kills, --malformed, --damaged, --ocpp, --phones and --power")
-    run: Callable[[int], Outcome] = run_phone_seed if phones else run_power_seed if power else run_seed
+    if sum(map(bool, (kills, malformed, damaged, ocpp or phones or power))) > 1:
+        raise SettingsError(
+            "--kills, --malformed and --damaged each run alone; give no other kind of run beside one"
+        )
+    run: Callable[[int], Outcome] = Mode(ocpp, phones, power).run
     if ocpp or damaged:
         require_extra("ocpp", "ocpp")
         require_extra("ocpp", "websockets")
+    if damaged:
         from sim_harness.chaos.damaged import run_damaged
-        from sim_harness.chaos.ocpp_run import run_ocpp_seed
 
-        run = partial(run_damaged, damaged) if damaged else run_ocpp_seed
+        run = partial(run_damaged, damaged)
     elif kills or malformed:
         run = partial(run_kills, kills) if kills else partial(run_malformed, malformed or 0)
     if kills or malformed or damaged:
@@ -86,16 +106,23 @@ def chaos(
         logging.getLogger("stationd").setLevel(logging.DEBUG)
         outcomes = {seed: run(seed)}
     else:
-        outcomes = _run_seeds(run, seeds, jobs)
+        outcomes = _run_seeds(run, range(first_seed, first_seed + seeds), jobs)
     violations = [
         {"seed": key, "problem": each} for key, (problems, _) in outcomes.items() for each in problems
     ]
-    counts = dict(sorted(sum((each for _, each in outcomes.values()), Counter(seeds=len(outcomes))).items()))
+    totals = Counter(seeds=len(outcomes))
+    for _, each in outcomes.values():
+        totals.update(each)
+    counts = {name: count for name, count in sorted(totals.items()) if not name.startswith(PREFIX)}
+    scorecard = None if kills or malformed or damaged else document(totals)
     if as_json:
-        print_json({"violations": violations, "counts": counts})
+        print_json({"violations": violations, "counts": counts, "scorecard": scorecard})
     else:
-        for name, count in (counts | {"violations": len(violations)}).items():
+        for name, count in counts.items():
             click.echo(f"{count:>10,} {name.replace('_', ' ')}")
+        if scorecard:
+            _print_scorecard(scorecard)
+        click.echo(f"{len(violations):>10,} violations")
         for violation in violations[:20]:
             click.echo("seed {seed}: {problem}".format(**violation))
     if violations:

@@ -115,7 +115,8 @@ def _steps(count: Count, reading: Reading, scale: Scale, limits: Limits) -> Iter
     energy_kwh = max(energy_kwh, 0 if reading.is_closing else count.energy_kwh)
     points = 0 if found == "sound" else LEAP if found == "leap" and not reading.is_closing else FAST
     points += PAST_REQUEST * (count.energy_kwh <= limits.wanted_kwh < energy_kwh)
-    is_doubtful = found == "leap" and is_too_fast(count, reading, step_kwh, limits)
+    is_large = found == "leap" or (count.energy_kwh > 0 and energy_kwh > FAR_PAST * limits.wanted_kwh)
+    is_doubtful = is_large and is_too_fast(count, reading, step_kwh, limits)
     if reading.is_closing:
         is_doubtful = (is_doubtful and count.energy_kwh > 0) or _is_too_much(
             count, reading, energy_kwh, limits

@@ -21,6 +21,7 @@ class Meter(Struct):
     count: Count  # after them
     highest_kwh: float = 0  # that the count has ever been
     is_closed: bool = False  # Its last reading is a closing one, and was believed.
+    may_be_spike: bool = False  # Its last step was too fast, so no charge is stopped on its word alone.
     has_restarted: bool = False  # The charger has, since the last reading.
     figures_kwh: list[float] = []  # of the latest readings
 
@@ -100,6 +101,8 @@ class Meter(Struct):
     def _judge(self, limits: Limits) -> None:
         counts = judge(self.settled, self.readings, limits)
         self.count = count = counts[-1]
+        doubts_before = (self.settled, *counts)[-2].doubts
+        self.may_be_spike = reasons.TOO_FAST in count.doubts and reasons.TOO_FAST not in doubts_before
         self.highest_kwh = max(self.highest_kwh, count.energy_kwh)
         self.is_closed = count.is_up_to_date and count.last.is_closing
         if len(self.readings) > OPEN_READINGS:

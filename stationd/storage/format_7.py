@@ -63,6 +63,7 @@ def _meter(leg: Document) -> Document | None:
         "count": latest,
         "highest_kwh": float(leg["energy_kwh"]),
         "is_closed": is_closed,
+        "may_be_spike": False,
         "has_restarted": False,
         "figures_kwh": [],
     }

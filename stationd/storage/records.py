@@ -430,6 +430,7 @@ class Meter(_Object, frozen=True):
     count: Count
     highest_kwh: float
     is_closed: bool
+    may_be_spike: bool
     has_restarted: bool
     figures_kwh: list[float]
 

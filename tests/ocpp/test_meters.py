@@ -194,3 +194,14 @@ def test_of_too_many_signed_readings_the_first_and_the_latest_are_kept():
     charger.stop(charger.charge(), 1_003_000, transactionData=history)
     (kept,) = rig.receipt("a", "signed_readings")
     assert len(kept) > 50 and kept == [texts[0], *texts[1 - len(kept) :]]
+
+
+@pytest.mark.parametrize(("next_wh", "stops"), [(51_400, 0), (66_000, 1)])
+def test_a_charge_is_not_stopped_by_one_reading_that_may_be_a_spike(version, next_wh, stops):
+    charger = (rig := Rig(version)).call_car()
+    transaction = charger.charge(43_136)
+    for register_wh in (49_805, 65_535, next_wh):
+        assert not charger.stops()
+        rig.wait(120)
+        charger.sample(transaction, register_wh)
+    assert len(charger.stops()) == stops

@@ -97,6 +97,7 @@ class Orders:
         if now_s < connector.correction_until_s and not connector.daemon_online:
             connector.correction_until_s = now_s + CORRECTION_S
         is_full = call.energy_wh is not None and running.energy_wh >= call.energy_wh
+        is_full &= not running.meter.may_be_spike
         is_withdrawn = call.key != memory.assigned and now_s >= connector.correction_until_s
         return running if is_full or is_withdrawn else None
 

@@ -1,0 +1,28 @@
+"""Puts a seed's car park together from the additions that it is asked to have."""
+
+from collections import Counter
+from typing import NamedTuple
+
+from sim_harness.chaos.phone_run import PhoneStorm
+from sim_harness.chaos.power_run import PowerStorm
+from sim_harness.chaos.run import Storm, judge
+
+
+class Mode(NamedTuple):
+    ocpp: bool = False
+    phones: bool = False
+    power: bool = False
+
+    def storm(self, seed: int) -> Storm:
+        kind: type[Storm] = PowerStorm if self.power else Storm
+        if self.ocpp:
+            # The bridge needs an extra that the other modes do without.
+            from sim_harness.chaos.ocpp_run import MovingLimitStorm, ocpp_storm
+
+            kind = MovingLimitStorm if self.power else ocpp_storm(seed)
+        if self.phones:
+            kind = type(f"Phone{kind.__name__}", (PhoneStorm, kind), {})
+        return kind(seed)
+
+    def run(self, seed: int) -> tuple[list[str], Counter[str]]:
+        return judge(self.storm(seed))
