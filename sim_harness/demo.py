@@ -82,7 +82,7 @@ class _News:
 
 def _pace(state: State, speed: float) -> float:
     """Slower while a visitor waits or charges, and as in life while one should press Start."""
-    visitors = [visit for visit in state.visits.values() if visit.must_confirm]
+    visitors = [visit for visit in state.visits.values() if visit.permit]
     if any(visit.phase == "called" for visit in visitors):
         return 1
     return min(speed, VISITOR_SPEED) if visitors else speed

@@ -24,6 +24,7 @@ Reading = Annotated[float, Meta(ge=0, lt=1_000_000)]
 Power = Annotated[float, Meta(ge=0, le=1e9)]
 Label = Annotated[str, Meta(max_length=200)]
 MOST_DEFERS = 2
+START_LAPSES_S = 28  # at a port with no car; the manual promises 30, and the news needs time to travel
 MOST_REASONS, MOST_REASON_LENGTH = 8, 200  # of `estimated_because`, as a charger sends it
 
 

@@ -3,6 +3,7 @@
 Every wrong bill is counted. Its cause is named beside it, and decides only whether it is also a violation.
 """
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from decimal import Decimal
@@ -11,7 +12,7 @@ from typing import Any, Literal, NamedTuple, get_args
 
 from sim_harness.chaos.checks import Checks
 from sim_harness.chaos.judging import Document
-from sim_harness.chaos.truth import Charge, Press
+from sim_harness.chaos.truth import Charge, Press, Stay
 
 # The manual promises these two.
 RESUME_WITHIN_S, START_LAPSES_S = 600, 30
@@ -212,8 +213,7 @@ class Scorecard:
         idle_s = sum(max(each.idle_s - self._grace_s, 0) for each in stays)
         # A meter's last Wh and the rounding of the fee come to a second or two.
         if (excess_s := account.fee_s - Decimal(idle_s)) > 2:
-            troubles = (self._truth.trouble(each.port, each.left_s, each.left_s) for each in stays)
-            cause = next(filter(None, troubles), None)
+            cause = next(filter(None, map(self._cause_of_unseen_leaving, stays)), None)
             violation = None if cause else "only idle time is billed"
             yield Case(
                 "idle_fee_for_no_idle_car",
@@ -224,8 +224,20 @@ class Scorecard:
                 violation,
             )
 
+    def _cause_of_unseen_leaving(self, stay: Stay) -> str | None:
+        """A charger that is only out of reach explains no fee for an empty bay."""
+        truth = self._truth
+        for trouble in ("the charger hung", "the broker forgot messages"):
+            if truth.happened(trouble, stay.port, stay.left_s, stay.left_s):
+                return trouble
+        later_s = (each.plugged_s for each in truth.stays if each.port == stay.port and each is not stay)
+        next_s = min((each for each in later_s if each >= stay.left_s), default=math.inf)
+        if all(truth.trouble(stay.port, at_s, at_s) for at_s in (stay.left_s, next_s)):
+            return "the cars changed in an outage"
+        return None
+
     def counts(self) -> tuple[list[str], Counter[str]]:
-        """The violations, and flat counts that can be added up over seeds. `document` gives them their shape."""
+        """The violations, and flat counts that add up over seeds. `document` gives them their shape."""
         problems, counts = [], Counter[str]()
         for account in self.accounts:
             if account.charges or account.billed_kwh:

@@ -1,4 +1,4 @@
-"""What really happened in the car park: who stood where, what flowed into which car, and what was out of order.
+"""What really happened in the car park: who stood where, what each car took, and what was out of order.
 
 The daemon's beliefs have no part in it.
 """

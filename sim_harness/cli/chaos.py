@@ -32,10 +32,9 @@ def _run_seeds(run: Callable[[int], Outcome], seeds: range, jobs: int) -> dict[i
 
 
 def _print_scorecard(scorecard: dict[str, Any]) -> None:
+    metered_kwh = scorecard.pop("metered_kwh")
     drivers = ", ".join(f"{count:,} {identity}" for identity, count in scorecard.pop("drivers").items())
-    click.echo(
-        f"\nScorecard, for {scorecard.pop('metered_kwh'):,.0f} kWh. Drivers by how they showed their car: {drivers}."
-    )
+    click.echo(f"\nScorecard, for {metered_kwh:,.0f} kWh. Drivers, by proof of their car: {drivers}.")
     for wrong, found in scorecard.items():
         click.echo(f"{found['count']:>10,} {wrong.replace('_', ' ')}")
         for case in found["cases"]:

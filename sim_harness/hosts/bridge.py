@@ -68,6 +68,10 @@ class InMemoryBridge:
         self._news_s, self._tick_s = 0.0, float("inf")
         self.start()
 
+    @property
+    def boot_id(self) -> str:
+        return self._host.clock.boot_id
+
     def monotonic(self) -> float:
         return self._host.timeline.now_s + 1e6
 
@@ -157,7 +161,7 @@ class InMemoryBridge:
         for wire in list(self.wires.values()):
             wire.flush()
         for port, connection in self._mqtt.items():
-            for topic, payload in port.messages() if port and connection.is_open else ():
+            for topic, payload in port.take_messages() if port and connection.is_open else ():
                 connection.publish(self._root + topic, encode(payload), topic.endswith("/status"))
         due_s = now_s + (1 if now_s < self._news_s + BUSY_S else IDLE_TICK_S)
         if due_s < self._tick_s:

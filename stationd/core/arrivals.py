@@ -16,7 +16,7 @@ from stationd.core.policies import POLICIES, Candidate, Verdict
 from stationd.core.port_reports import PortReports
 from stationd.core.ports import ANY_PLUG, Plugs
 from stationd.core.transitions import befall
-from stationd.core.visits import Visit
+from stationd.core.visits import Permit, Visit
 from stationd.messages import Decision, IdleFee, Offer, PlugOffer, PortStatus, Taken
 from stationd.metering.meter import Meter
 from stationd.metering.reasons import COST_UNTIMED
@@ -207,7 +207,8 @@ class Arrivals:
         terms = price_per_kwh, self._vat_percent, energy_kwh, wait_s and round(wait_s, 3)
         visit = Visit(arrival.id, totals.arrivals["admitted"], *terms, state.booking_s, state.now.steady_s)
         visit.only_port, visit.plug = arrival.port if arrival.stays else None, arrival.plug
-        visit.must_confirm, visit.account, visit.idle_fee = arrival.confirm, arrival.account, self._idle_fee
+        visit.account, visit.idle_fee = arrival.account, self._idle_fee
+        visit.permit = Permit() if arrival.confirm else None
         return visit
 
     def _place(self, visit: Visit, arrival: Arrived) -> None:

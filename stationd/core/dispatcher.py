@@ -13,6 +13,8 @@ from stationd.core.forecasts import Forecasts
 from stationd.core.idle_fees import IdleFees
 from stationd.core.learning.learner import Learner
 from stationd.core.legs import Leg
+from stationd.core.permits import Permits
+from stationd.core.places import Places
 from stationd.core.ports import Port, Ports
 from stationd.core.power.peak_meter import PeakMeter
 from stationd.core.readings import Readings, flows_from_s
@@ -32,13 +34,15 @@ class Dispatcher:
     ) -> None:
         self.state, self.tariff, self.effects = state, tariff, effects
         self._site, self._learner = state.rules.station, learner
-        self.ports = Ports(state.ports, self._site, state.limit)
+        self.changed: list[int] = []  # the ports whose assignment is yet to be announced
+        self.places = Places(state.places)
+        self.ports = Ports(state.ports, self._site, state.limit, self.places)
+        self.permits = Permits(state, self.ports, self.changed)
         self.forecasts = Forecasts(state, self.ports, learner)
         has_peak = self._site.max_power_kw or state.rules.tariff.peak_per_kw_month
         self.peak_meter = PeakMeter(state, calendar) if has_peak else None
         self.readings = Readings(state, tariff, self.forecasts, self.alert)
-        self.idle_fees = IdleFees(state, effects)
-        self.changed: list[int] = []  # the ports whose assignment is yet to be announced
+        self.idle_fees = IdleFees(state, self.places, effects)
         self.find_first_expiry()
 
     def waiting(self, now_s: float) -> list[Waiting]:
@@ -69,27 +73,30 @@ class Dispatcher:
         count(self.state.totals.troubles, trouble)
         self.effects.append(Alert(trouble, port.number, status))
 
+    def car_at(self, port: Port) -> Visit | None:
+        visit_id = self.places.car_at(port.number)
+        return self.state.visits[visit_id] if visit_id else None
+
     def place(self, visit: Visit, port: Port, *, is_guess: bool = False) -> None:
         """Its car is plugged in there, and so no other is. The caller updates that port."""
-        visit.is_place_guessed = is_guess
-        if visit.stands_at != port.number:
-            self._forget_place(visit)
-            self.vacate(port)
-            visit.stands_at, port.plugged_id = port.number, visit.id
+        if (was_at := self.places.port_of(visit.id)) != port.number:
+            if was_at:
+                self.vacate(self.state.ports[was_at])
+            if self.places.car_at(port.number):
+                self.vacate(port)
+        self.places.put(visit.id, port.number, is_guess=is_guess)
 
     def vacate(self, port: Port) -> None:
-        if port.plugged_id:
-            self._forget_place(self.state.visits[port.plugged_id])
+        """The car that stood there has gone, and the next must not start on its visit."""
+        self.permits.car_left(port)
+        if self.places.car_at(port.number):
+            self._empty(port.number)
 
-    def _forget_place(self, visit: Visit) -> None:
-        if visit.stands_at:
-            port = self.state.ports[visit.stands_at]
-            visit.stands_at = port.plugged_id = None
-            if visit.confirmed_at == port.number and not visit.charging:
-                visit.confirmed_at = None  # the next car there must not start on it
-                self.changed.append(port.number)
-            if port.number in self.ports.plugged:
-                self.ports.update(port)
+    def _empty(self, number: int | None) -> None:
+        if number:
+            self.places.empty(number)
+            if number in self.ports.plugged:
+                self.ports.update(self.state.ports[number])
 
     # From the queue to a port.
 
@@ -134,7 +141,9 @@ class Dispatcher:
         index = 0
         while index < len(state.queue):
             visit = state.visits[state.queue[index]]
-            port = ports.free_for(visit.only_port or visit.stands_at, plugs := ports.plugs_of(visit))
+            port = ports.free_for(
+                visit.only_port or self.places.port_of(visit.id), plugs := ports.plugs_of(visit)
+            )
             if port and visit.only_port in (None, port.number):
                 self._call(visit, port)
             elif visit.only_port or (plugs and (ports.free or ports.plugged)):
@@ -152,8 +161,8 @@ class Dispatcher:
         """Nobody else can use a port that a car stands at. Still, those ahead get the time to claim it."""
         state = self.state
         for port in (state.ports[number] for number in sorted(self.ports.plugged)):
-            assert port.plugged_id
-            visit = state.visits[port.plugged_id]
+            visit = self.car_at(port)
+            assert visit
             is_that_car = visit.phase == "waiting" and visit.last_started_leg(port.number)
             if port.state == "finished" and not is_that_car:
                 continue
@@ -180,8 +189,7 @@ class Dispatcher:
         if leg.flows_from_s is None:
             leg.flows_from_s = flows_from_s(visit, leg, port)
         visit.legs = [each for each in visit.legs if each is not leg] + [leg]
-        if visit.confirmed_at != visit.stands_at:
-            visit.confirmed_at = None
+        self.permits.follow_move(visit)
         if visit.phase != "stopping":
             visit.phase, visit.since_s = "called", self.state.now.steady_s
         port.visit_id = visit.id
@@ -194,9 +202,9 @@ class Dispatcher:
         port = self.port_of(visit)
         if self.granted_kw(port) == 0:
             return False
-        if port.plugged_id == visit.id:
+        if (standing := self.places.car_at(port.number)) == visit.id:
             return port.state in ("available", "occupied", "finished")
-        return port.state == "available" or (port.state == "occupied" and port.plugged_id is None)
+        return port.state == "available" or (port.state == "occupied" and standing is None)
 
     def count_claim(self, visit: Visit) -> None:
         """Call before a called visit's port or the connection changes."""
@@ -234,6 +242,7 @@ class Dispatcher:
         """It goes ahead of all who came later, for what it is still owed."""
         self._release(visit)
         self._enqueue(visit)
+        self.permits.follow_move(visit)
 
     def expire(self, visit: Visit) -> None:
         self.abandon(visit, "expired", is_gone=True)
@@ -249,7 +258,7 @@ class Dispatcher:
             self.peak_meter.close(visit)
         if visit.idle_fee and visit.charging and not is_gone:
             self.idle_fees.closing(visit)
-        self._forget_place(visit)
+        self._empty(self.places.port_of(visit.id))
         self._release(visit)
         del state.visits[visit.id]
         if visit.admitted_s is not None and not visit.energy_kwh:

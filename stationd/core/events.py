@@ -56,6 +56,7 @@ class Departed(_Event, frozen=True):
 class Confirmed(_Event, frozen=True):
     id: str
     port: int | None = None
+    age_s: float = 0  # at most
 
 
 class Deferred(_Event, frozen=True):
@@ -122,6 +123,12 @@ class Configured(_Event, frozen=True):
 class Connected(_Event, frozen=True):
     """The station can hear and be heard again."""
 
+    may_have_missed: bool = False  # The broker was away, or has not kept what came meanwhile.
+
+
+class Rebooted(_Event, frozen=True):
+    """The board has started anew. Its clock may not show how long it was off."""
+
 
 class CaughtUp(_Event, frozen=True):
     """What the broker held has been dealt with, and only now are the calls to ports sent."""
@@ -147,6 +154,7 @@ Event = (
     | Planned
     | Configured
     | Connected
+    | Rebooted
     | CaughtUp
     | Disconnected
     | Tick

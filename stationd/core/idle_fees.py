@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from stationd.core.events import Effect, Reported
 from stationd.core.idle import STEP_KWH, STOOD_S, SWAP_S, TRICKLE_KW, Idle
 from stationd.core.money import ZERO, exact, minor_unit, rounded, vat_in
+from stationd.core.places import Places
 from stationd.core.ports import OUT_OF_ORDER, Port
 from stationd.core.state import State
 from stationd.core.visits import Visit
@@ -12,8 +13,8 @@ from stationd.messages import Adjustment
 
 
 class IdleFees:
-    def __init__(self, state: State, effects: list[Effect]) -> None:
-        self._state, self._effects = state, effects
+    def __init__(self, state: State, places: Places, effects: list[Effect]) -> None:
+        self._state, self._places, self._effects = state, places, effects
 
     def pass_time(self, duration_s: float) -> None:
         """Call before each event, since all was as it is now for that long."""
@@ -22,12 +23,34 @@ class IdleFees:
             port = state.ports[number]
             if port.state in OUT_OF_ORDER or not state.connected:
                 idle.unseen_s += duration_s
-            elif _stands_idle(port, idle):
+            elif self._is_there(port, idle) and not self._is_held_back(port):
                 past_grace_s = min(duration_s, idle.idle_s + duration_s - idle.fee.grace_s)
                 idle.idle_s += duration_s
                 if past_grace_s > 0 and (state.queue or not idle.fee.only_while_waiting):
                     idle.owed_s += past_grace_s
-            idle.may_be_gone |= idle.unseen_s > SWAP_S or port.plugged_id not in (None, idle.id)
+            idle.may_be_gone |= idle.unseen_s > SWAP_S or self._places.car_at(number) not in (None, idle.id)
+
+    def _is_there(self, port: Port, idle: Idle) -> bool:
+        """After a longer time out of sight, that needs a new status which names the visit."""
+        status = port.status
+        if not status or status.unmetered or idle.unseen_s > SWAP_S:
+            return False
+        if idle.has_receipt and port.state == "charging":
+            return False
+        is_alone = self._places.car_at(port.number) in (None, idle.id)
+        return status.id == idle.id or (is_alone and not idle.may_be_gone)
+
+    def _is_held_back(self, port: Port) -> bool:
+        """By its charger or the station. A car that took nothing when it could is idle on any grant."""
+        share, is_paused = port.share, bool(port.status and port.status.paused)
+        if share and share.appetite and not share.is_enough(self._state.rules.station, port.number):
+            return not share.appetite.is_asleep
+        return is_paused
+
+    def lose_sight(self) -> None:
+        """For a time that nobody knows."""
+        for idle in self._state.idle.values():
+            idle.unseen_s, idle.may_be_gone = idle.unseen_s + SWAP_S + 1, True
 
     def heard(self, port: Port, event: Reported) -> None:
         """After a report has been acted on."""
@@ -111,13 +134,3 @@ class IdleFees:
         )
         state.totals.adjust(adjustment)
         self._effects.append(adjustment)
-
-
-def _stands_idle(port: Port, idle: Idle) -> bool:
-    status, share = port.status, port.share
-    is_held_back = bool(status and status.paused)
-    if share and share.appetite:  # a car that took nothing when it could is idle, whatever it is granted
-        is_held_back = is_held_back if share.granted_w else not share.appetite.is_asleep
-    if not status or is_held_back or status.unmetered or (idle.has_receipt and port.state == "charging"):
-        return False
-    return status.id == idle.id or (port.plugged_id in (None, idle.id) and not idle.may_be_gone)

@@ -34,6 +34,7 @@ class Leg(Struct):
     energy_credit: Decimal = ZERO  # what negative prices took off it
     meter: Meter | None = None  # from its first reading
     before: Booked | None = None  # to go back to, if the last rise proves a glitch
+    is_refused: bool = False  # The charger ran it on a Start that had lapsed, so no later reading counts.
     needs_times: bool = False  # the cost changed while its readings could not be heard
     doubts: tuple[str, ...] = ()  # why its energy or its cost is a guess, besides the meter's reasons
     signed_readings: tuple[str, ...] = ()

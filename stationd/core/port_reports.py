@@ -16,7 +16,6 @@ from stationd.messages import PortState, PortStatus
 REDELIVERY_S = 2
 # For a charger that has just come back to say what it is doing.
 RECONNECT_S = 30
-SAME_CAR_S = 600  # after a longer fault or outage, the car at a port may be another
 
 _SIGNALS: dict[PortState, Signal] = {
     "available": "free",
@@ -43,16 +42,15 @@ class PortReports:
     def report(self, event: Reported) -> bool:
         """False if it is no news."""
         port = self._state.ports.get(event.port)
-        if port is None or (kind := classify(event, self._state)) == "repeat":
-            return False
+        if port is None or (event.maybe_old and event.status == port.status):
+            return False  # An old copy of the last status is no sign of life, either.
         if port.state == "offline":
             self.after_outage(port, port.since_s)
         self._expect_next_status(port, event)
-        if port.plugged_id:
-            self._doubt_car(port, self._state.visits[port.plugged_id], event.status)
+        self._follow_permits(port, event)
         if event.status.unmetered and not (port.status and port.status.unmetered):
             self._dispatcher.alert("unmetered", port, event.status)
-        self._actions[kind](port, event)
+        self._actions[classify(event, self._state, self._dispatcher.permits)](port, event)
         self._dispatcher.idle_fees.heard(port, event)
         self._dispatcher.ports.update(port)
         return True
@@ -61,7 +59,7 @@ class PortReports:
         """Nothing has contradicted its last status."""
         assert port.status
         event = Reported(port.number, port.status)
-        self._actions[classify(event, self._state, confirmed=True)](port, event)
+        self._actions[classify(event, self._state, self._dispatcher.permits, confirmed=True)](port, event)
 
     def fall_silent(self, port: Port) -> None:
         port.is_silent = True
@@ -84,10 +82,10 @@ class PortReports:
         holder = state.visits[port.visit_id] if port.visit_id else None
         if holder and holder.charging:
             is_over = state.now.steady_s > port.free_at_s + state.rules.station.claim_timeout_s
-            may_have_left = holder.is_place_guessed and port.state == "occupied"
+            may_have_left = self._dispatcher.places.is_guess(port.number) and port.state == "occupied"
             if not (is_over or may_have_left or port.state == "offline"):
                 return
-        elif holder and holder.confirmed_at == port.number and port.state == "occupied":
+        elif holder and holder.permit and not holder.is_held and port.state == "occupied":
             return  # its driver has plugged in, and said so
         is_named = holder and holder.charging and port.status and port.status.id
         if holder and holder is not visit and port.state == "occupied" and not is_named:
@@ -102,7 +100,7 @@ class PortReports:
             if visit.phase != "called" or visit.legs[-1].called_s < state.link_since_s:
                 continue
             port = dispatcher.port_of(visit)
-            if port.state == "occupied" and (port.plugged_id != visit.id or visit.is_place_guessed):
+            if port.state == "occupied" and dispatcher.places.sure_port_of(visit.id) != port.number:
                 dispatcher.vacate(port)
                 befall(dispatcher, visit, "taken")
 
@@ -118,18 +116,16 @@ class PortReports:
             leg.started_s = self._state.now.steady_s
         has_changed = leg.started_s is not None and self._read_meter(visit, leg, event)
         self._keep(port, status)
-        if visit.charging and visit.stands_at == port.number and not event.maybe_old:
-            visit.is_place_guessed = False
+        if visit.charging and self._dispatcher.car_at(port) is visit and not event.maybe_old:
+            self._dispatcher.place(visit, port)
         is_resumed = port.state == "occupied" and visit.phase == status.state == "charging"
         if is_start or has_changed or (is_resumed and not event.maybe_old):
             befall(self._dispatcher, visit, "reading")
         if status.state == "charging":
             if has_changed:
                 self._dispatcher.place(visit, port)
-            # By then what it held back has come, so the same charge goes on.
-            is_steady = port.state == "charging" and self._state.now.steady_s > port.since_s + RECONNECT_S
-            if has_changed and is_steady and visit.must_confirm and not event.maybe_old:
-                visit.confirmed_at = port.number
+            if visit.charging and not event.maybe_old:
+                self._dispatcher.permits.charges(visit, port, has_risen=has_changed)
             self._note_state(port, "charging")
             if status.power_kw is not None and visit.id == port.visit_id:
                 self._dispatcher.forecasts.update(visit, port)
@@ -205,19 +201,20 @@ class PortReports:
         is_same = last and (last.state, last.id) == (status.state, status.id)
         port.timers["confirm"] = min(due_s, port.timers.get("confirm", due_s)) if is_same else due_s
         port.status = status
-        if status.state == "available" and port.plugged_id:
-            self._state.visits[port.plugged_id].is_place_guessed = True
+        if status.state == "available" and (standing := self._dispatcher.car_at(port)):
+            self._dispatcher.place(standing, port, is_guess=True)
 
     # What they share.
 
-    def _doubt_car(self, port: Port, visit: Visit, status: PortStatus) -> None:
-        """Its driver must confirm again before anything more is started."""
-        was_unseen = port.state in OUT_OF_ORDER and self._state.now.steady_s > port.since_s + SAME_CAR_S
-        is_news = status.unplugged and status.id == visit.id and visit.phase != "called"
-        if visit.confirmed_at and (was_unseen or is_news):
-            visit.confirmed_at = None
-            if visit.phase == "called":
-                self._dispatcher.changed.append(visit.legs[-1].port)
+    def _follow_permits(self, port: Port, event: Reported) -> None:
+        dispatcher, status = self._dispatcher, event.status
+        dispatcher.permits.hear(port, event)
+        holder = self._state.visits[port.visit_id] if port.visit_id else None
+        if holder and holder.has_lapsed and status.state in ("occupied", "charging"):
+            befall(dispatcher, holder, "restarted")
+        named = self._state.visits.get(status.id or "")
+        if named and (leg := named.leg_of(event)) and dispatcher.permits.refuses(named, leg, event):
+            dispatcher.permits.seal(leg)
 
     def _named(self, event: Reported) -> Visit:
         assert event.status.id
@@ -277,7 +274,8 @@ class PortReports:
             port.back_s = port.since_s
         elif new == "available" and port.since_s > state.in_touch_since_s(port) + RECONNECT_S:
             port.unseen_since_s = None
-        is_same_car = (holder and holder.charging) or (port.status and port.status.id == port.plugged_id)
+        named_id, standing_id = port.status and port.status.id, dispatcher.places.car_at(port.number)
+        is_same_car = (holder and holder.charging) or named_id == standing_id
         if new == "available" or (new == "charging" and not is_same_car):
             dispatcher.vacate(port)
         elif new == "faulted":

@@ -7,6 +7,7 @@ from typing import Literal
 
 from msgspec import Struct, field
 
+from stationd.core.places import Places
 from stationd.core.power.limit import Limit
 from stationd.core.power.share import Share
 from stationd.core.times import sooner
@@ -14,7 +15,7 @@ from stationd.core.visits import Visit
 from stationd.messages import PortState, PortStatus
 from stationd.settings.rules import Site
 
-Timer = Literal["claim", "confirm", "silence", "give_up", "turn"]
+Timer = Literal["claim", "confirm", "silence", "give_up", "turn", "start"]
 OUT_OF_ORDER = (None, "faulted", "offline")
 Plugs = frozenset[str]  # of a car: it has one of these
 ANY_PLUG = Plugs()
@@ -26,7 +27,6 @@ class Port(Struct):
     since_s: float = 0
     status: PortStatus | None = None  # the last one heard
     visit_id: str | None = None  # assigned
-    plugged_id: str | None = None  # the visit whose car stands here
     free_at_s: float = 0  # a forecast
     timers: dict[Timer, float] = {}  # when each falls due
     in_service: bool = True
@@ -38,6 +38,7 @@ class Port(Struct):
     share: Share | None = None  # while it has, or may be drawing, some of the site's power
     back_s: float = 0  # from `offline`
     unseen_since_s: float | None = None  # a charge may have begun in an outage, and the port is not free yet
+    tells_of_cars: bool = False  # Its charger has been heard to say `occupied`.
 
     @property
     def draw_kw(self) -> float | None:
@@ -67,7 +68,8 @@ class Kind:
 class Ports:
     """Call `update` after changing a port. One that leaves the settings is kept, to be told to do nothing."""
 
-    def __init__(self, ports: dict[int, Port], site: Site, limit: Limit) -> None:
+    def __init__(self, ports: dict[int, Port], site: Site, limit: Limit, places: Places) -> None:
+        self.places = places
         self.by_number, self._site, self._count, self._limit = ports, site, site.ports, limit
         self.free: set[int] = set()
         self.plugged: set[int] = set()  # unassigned and idle, under the car of an open visit
@@ -106,7 +108,7 @@ class Ports:
         elif number in self.free:
             self.free.remove(number)
             kind.free.remove(number)
-        if is_idle and port.plugged_id and port.state in ("occupied", "finished"):
+        if is_idle and self.places.car_at(number) and port.state in ("occupied", "finished"):
             self.plugged.add(number)
         elif number in self.plugged:
             self.plugged.remove(number)
@@ -151,7 +153,7 @@ class Ports:
         if visit.plug:
             return Plugs([visit.plug])
         leg = visit.last_started_leg()
-        return self.plugs_at(leg.port if leg else None if visit.is_place_guessed else visit.stands_at)
+        return self.plugs_at(leg.port if leg else self.places.sure_port_of(visit.id))
 
     def kinds_for(self, plugs: Plugs) -> list[Kind]:
         """Those that work and surely fit the car, or else those that may; the best first."""

@@ -8,30 +8,30 @@ from typing import Literal
 
 from stationd.core.events import Reported
 from stationd.core.legs import Leg
+from stationd.core.permits import Permits
 from stationd.core.ports import Port
 from stationd.core.state import State
 from stationd.core.visits import Visit
 
 Kind = Literal[
-    "repeat",  # an old copy of the last one: no news, nor a sign of life
     "present_leg",  # of the visit that holds the port
     "move",  # an open visit is charging here, though it was thought to be elsewhere
     "earlier_leg",
     "closed_visit",
-    "port",  # it names nobody, or a stranger
+    "port",  # it names nobody, a stranger, or a visit whose Start has lapsed
     "unconfirmed",  # it would end another's charge, and is believed only if nothing else follows
 ]
 
 
-def classify(event: Reported, state: State, *, confirmed: bool = False) -> Kind:
+def classify(event: Reported, state: State, permits: Permits, *, confirmed: bool = False) -> Kind:
     port, status = state.ports[event.port], event.status
-    if event.maybe_old and status == port.status:
-        return "repeat"
     if event.billed_kwh is not None:
         return "closed_visit"
     holder = state.visits[port.visit_id] if port.visit_id else None
     named = state.visits.get(status.id) if status.id else None
     leg = named.leg_of(event) if named else None
+    if named and named.permit and permits.refuses(named, leg, event):
+        named = leg = None
     if holder and leg is holder.legs[-1]:
         return "present_leg"
     is_busy = holder is not None and holder.charging

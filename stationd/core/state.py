@@ -9,6 +9,7 @@ from stationd.core.dates import Dates
 from stationd.core.events import Now, Planned
 from stationd.core.idle import Idle
 from stationd.core.learning.memory import Learned
+from stationd.core.places import Place
 from stationd.core.policies import Gate
 from stationd.core.ports import Port
 from stationd.core.power.limit import Limit
@@ -40,6 +41,13 @@ class State(Struct):
     sharing_due_s: float | None = None
     peak: Peak = field(default_factory=Peak)
     dates: Dates = field(default_factory=Dates)
+    places: dict[int, Place] = {}  # by port
+    missed_s: float = -1  # when it last came back from an outage in which statuses may have been lost
+    rebooted_s: float = -1  # when the board last woke
+
+    def is_same_car(self, seen_s: float, at_s: float) -> bool:
+        """Whether a car that was last seen at one time is taken to be there still at the other."""
+        return self.rules.station.resumes_after(at_s - seen_s, has_rebooted=seen_s <= self.rebooted_s)
 
     @property
     def booking_s(self) -> float:

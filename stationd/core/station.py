@@ -4,7 +4,7 @@ import math
 
 from msgspec.structs import replace
 
-from stationd.core import events, outlook, requests
+from stationd.core import deferring, events, outlook
 from stationd.core.arrivals import Arrivals
 from stationd.core.calendar import Calendar
 from stationd.core.commands import Commands
@@ -191,10 +191,10 @@ class Station:
                 self._compare_plans()
             case events.Departed() if event.id in state.visits:
                 befall(self.dispatcher, state.visits[event.id], "departed")
-            case events.Confirmed():
-                requests.confirm(self.dispatcher, event)
+            case events.Confirmed() if event.id in state.visits:
+                self.dispatcher.permits.start(state.visits[event.id], event.port, event.age_s)
             case events.Deferred():
-                requests.defer(self.dispatcher, event)
+                deferring.defer(self.dispatcher, event)
             case events.Commanded():
                 Commands(self.dispatcher).obey(event)
             case events.Priced():
@@ -204,11 +204,17 @@ class Station:
                 self.sharing.limit(event)
             case events.Configured():
                 self._configure(event.rules)
+            case events.Rebooted():
+                state.missed_s = state.rebooted_s = state.now.steady_s
+                self.dispatcher.idle_fees.lose_sight()
             case events.Connected() | events.Disconnected():
+                if type(event) is events.Connected and event.may_have_missed:
+                    state.missed_s = state.now.steady_s
                 self._time_outs.set_link(connected=type(event) is events.Connected)
                 self._learn()
             case events.CaughtUp():
                 self._reports.take_back_unsent_calls()
+                self.dispatcher.permits.after_outage()
                 self._time_outs.renew_claims()
         if self.sharing and type(event) in _MOVE_POWER:
             self.sharing.review_now()
@@ -229,7 +235,7 @@ class Station:
         if was_sharing and rules.station.max_power_kw is None:
             changed += end_sharing(state)
         self._assemble()
-        self.dispatcher.changed = changed
+        self.dispatcher.changed += changed
         if self.sharing and not was_sharing:
             self.sharing.take_over()
         for port in state.ports.values():

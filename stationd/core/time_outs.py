@@ -41,6 +41,8 @@ class TimeOuts:
             self._reports.fall_silent(port)
         elif timer == "confirm":
             self._reports.confirm(port)
+        elif timer == "start":
+            dispatcher.permits.car_left(port)
         elif port.visit_id:  # else it is a plugged-in car's turn, which the dispatcher sees to
             befall(dispatcher, state.visits[port.visit_id], "time_out")
         dispatcher.ports.update(port)
@@ -60,7 +62,8 @@ class TimeOuts:
         elif state.without_ports_since_s is not None:
             # The daemon was away at the time. Cars that are plugged in may yet prove to be charging.
             if self._without_ports_until_s() <= state.now.steady_s:
-                for visit in [state.visits[each] for each in state.queue if not state.visits[each].stands_at]:
+                places = self._dispatcher.places
+                for visit in [state.visits[each] for each in state.queue if not places.port_of(each)]:
                     befall(self._dispatcher, visit, "time_out")
             state.without_ports_since_s = None
 

@@ -36,9 +36,7 @@ def stay(_dispatcher: Dispatcher, _visit: Visit) -> None:
 
 def _start(dispatcher: Dispatcher, visit: Visit) -> None:
     port = dispatcher.port_of(visit)
-    if visit.is_held:  # the charger did not wait
-        visit.confirmed_at = port.number
-        dispatcher.changed.append(port.number)
+    dispatcher.permits.charges(visit, port, has_risen=False)
     visit.phase, visit.claimed_s, port.no_shows = "charging", 0, 0
     dispatcher.place(visit, port)
     _go_on(dispatcher, visit)
@@ -62,15 +60,15 @@ def _owe_less(dispatcher: Dispatcher, visit: Visit) -> None:
 def _plug_in(dispatcher: Dispatcher, visit: Visit) -> None:
     """The car is taken to be the one that was called, unless that or this one is known to be another."""
     port = dispatcher.port_of(visit)
-    if port.plugged_id not in (None, visit.id):
+    if dispatcher.places.car_at(port.number) not in (None, visit.id):
         dispatcher.requeue(visit)  # some chargers start for any car, and this visit would pay
-    elif visit.stands_at is None:
+    elif dispatcher.places.port_of(visit.id) is None:
         dispatcher.place(visit, port, is_guess=True)
 
 
 def _wait_if_there(dispatcher: Dispatcher, visit: Visit) -> None:
     """A charger is mostly back in a moment, and the driver has plugged in and gone."""
-    if visit.stands_at != visit.legs[-1].port:
+    if dispatcher.car_at(dispatcher.port_of(visit)) is not visit:
         dispatcher.requeue(visit)
 
 
@@ -83,11 +81,16 @@ def _cut_off(dispatcher: Dispatcher, visit: Visit) -> None:
 
 
 def _begin_again(dispatcher: Dispatcher, visit: Visit) -> None:
-    """After the time that the charge would have taken, the car may be another, so it gets no new leg."""
-    port = dispatcher.port_of(visit)
-    if visit.stands_at != port.number:
+    """After the time that the charge would have taken, the car may be another, so it gets no new leg.
+
+    A visit whose Start has lapsed gets one all the same, since that leg is held until the next Start.
+    """
+    state, port = dispatcher.state, dispatcher.port_of(visit)
+    is_clock_sure = state.rules.station.resumes_after(0, has_rebooted=visit.since_s <= state.rebooted_s)
+    is_in_time = is_clock_sure and state.now.steady_s < port.free_at_s
+    if dispatcher.car_at(port) is not visit:
         _finish(dispatcher, visit)
-    elif dispatcher.state.now.steady_s < port.free_at_s:
+    elif is_in_time or visit.has_lapsed:
         visit.legs[-1].break_off()
         _cut_off(dispatcher, visit)
 
@@ -130,7 +133,8 @@ def _no_show(dispatcher: Dispatcher, visit: Visit) -> None:
             dispatcher.expire(visit)
         return
     # A car that was cut off, and has stayed at a port that works again, goes on there.
-    has_own_port = visit.stands_at in dispatcher.ports.plugged and visit.last_started_leg(visit.stands_at)
+    stands_at = dispatcher.places.port_of(visit.id)
+    has_own_port = stands_at in dispatcher.ports.plugged and visit.last_started_leg(stands_at)
     if has_own_port or not dispatcher.can_start(visit):
         dispatcher.requeue(visit)
         return

@@ -14,6 +14,15 @@ from stationd.messages import Assignment, IdleFee
 Phase = Literal["waiting", "called", "charging", "stopping"]
 
 
+class Permit(Struct):
+    """A visit's need of a Start. permits.py keeps it."""
+
+    port: int | None = None  # where its driver's Start holds
+    seen_s: float = 0  # the last sign that the driver's own car is there
+    car_may_differ: bool = False  # The port has been out of sight for a short time since.
+    lapsed_at: list[int] = []  # the ports where a Start of its has held, and does not any more
+
+
 class Visit(Struct):
     id: str
     number: int  # the order of admission, which is the order of service
@@ -24,16 +33,13 @@ class Visit(Struct):
     arrived_wall_s: float
     since_s: float  # of its phase; once it has started, of its last new reading
     phase: Phase = "waiting"
-    stands_at: int | None = None  # where the car is plugged in, which need not be the port that it holds
-    is_place_guessed: bool = False  # some car is plugged in there, which may be another
     wait_s: float = 0
     claimed_s: float = 0  # for how long it could have started, and has not
     legs: list[Leg] = []  # unless it waits, the last is at the port that it holds
     chose_energy: bool = False  # the request is the driver's own, not the plan's
     only_port: int | None = None  # nobody could tell its car at another
     fills: bool = False  # the request is a whole battery, and the car will take less
-    must_confirm: bool = False
-    confirmed_at: int | None = None  # the port where its driver has asked for the start
+    permit: Permit | None = None  # None if it needs no Start
     defers: int = 0
     account: str | None = None
     idle_fee: IdleFee | None = None
@@ -59,7 +65,12 @@ class Visit(Struct):
 
     @property
     def is_held(self) -> bool:
-        return self.must_confirm and self.phase == "called" and self.confirmed_at != self.legs[-1].port
+        return self.permit is not None and self.phase == "called" and self.permit.port != self.legs[-1].port
+
+    @property
+    def has_lapsed(self) -> bool:
+        """It is charging at a port where its Start no longer holds."""
+        return self.charging and self.permit is not None and self.legs[-1].port in self.permit.lapsed_at
 
     @property
     def next_leg_number(self) -> int:

@@ -2,9 +2,9 @@
 
 import math
 import time
-from pathlib import Path
 from typing import Protocol
 
+from stationd.boot import boot_id
 from stationd.core.events import Now
 from stationd.storage.records import Presence
 
@@ -21,10 +21,7 @@ class Clock(Protocol):
 
 class SystemClock:
     def __init__(self) -> None:
-        try:
-            self.boot_id = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-        except OSError:
-            self.boot_id = ""
+        self.boot_id = boot_id()
 
     def uptime_s(self) -> float:
         return time.monotonic()

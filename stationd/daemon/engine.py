@@ -53,8 +53,11 @@ class Engine:
         self._inbox, self.solving = Inbox(root), Solving()
         self._sync_topic, self._received, self._arrival_qos = f"{root}/sync", 0, 1
         self._asks_for_retained = Bucket(ASK_RETAINED_BURST, ASK_RETAINED_PER_S)
+        self._has_connected = False
 
         effects = durable.apply(events.Disconnected(), last_seen) if self.station.state.connected else []
+        if self._clock.has_rebooted:
+            effects += durable.apply(events.Rebooted(), self.now())
         effects += durable.apply(events.Configured(settings.rules), self.now())
         durable.commit(effects, self._store_presence)
         event_log.clock(self.clock_problem)
@@ -113,7 +116,10 @@ class Engine:
         """The host then subscribes to `inbound.subscriptions()`, and calls `subscribed`."""
         now, self._arrival_qos = self.now(), 1
         self.session.connected(session_present, now.steady_s)
-        self._steps.take(events.Connected(), now, self._store_presence)
+        # A daemon that has only been restarted gets all that the broker held for it.
+        connected = events.Connected(may_have_missed=self._has_connected or not session_present)
+        self._has_connected = True
+        self._steps.take(connected, now, self._store_presence)
         self.publisher.connect(mqtt)
         self.publisher.repeat_all(now.steady_s)
 

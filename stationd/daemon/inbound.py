@@ -87,7 +87,7 @@ class Inbound:
                 return self._if_open(events.Departed(decoding.decode(decoding.DEPARTURE, message.payload).id))
             case "start" if not message.retained:
                 start = decoding.decode(decoding.START, message.payload)
-                return self._if_open(events.Confirmed(start.id, start.port))
+                return self._if_open(events.Confirmed(start.id, start.port, held_s))
             case "defer" if not message.retained:
                 return self._defer(message)
             case "resend" if not message.retained:

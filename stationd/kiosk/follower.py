@@ -16,7 +16,17 @@ from stationd import messages
 from stationd.errors import BAD_JSON
 from stationd.kiosk.store import Store, log
 from stationd.kiosk.visits import Adjustment, IdleFee, Receipt, Visit
-from stationd.messages import Arrival, Assignment, Defer, Departure, Offer, Resend, Start, Waiting
+from stationd.messages import (
+    START_LAPSES_S,
+    Arrival,
+    Assignment,
+    Defer,
+    Departure,
+    Offer,
+    Resend,
+    Start,
+    Waiting,
+)
 
 TOPICS = (
     "offer",
@@ -29,6 +39,7 @@ TOPICS = (
     "error",
 )
 REPEAT_S = 2
+KEEP_START_S = 600
 UNTOLD_S = 60  # for a phone that has missed its answer to ask again
 MOST_KWH, MOST_KW = 1000, 5000  # a higher reading is a glitch
 
@@ -141,8 +152,10 @@ class Follower:
             self._place(visit)
 
     def _on_status(self, port: int, status: _Status) -> None:
-        self.statuses[port] = status
+        old, self.statuses[port] = self.statuses.get(port), status
         if visit := self._admitted(self.assignments[port].id if port in self.assignments else status.id):
+            if visit.starts_leg and old and old.state != status.state == "available":
+                self._forget_start(visit)  # Its car has been unplugged.
             self._place(visit)
 
     def _place(self, visit: Visit) -> None:
@@ -216,12 +229,27 @@ class Follower:
             self._asked_about.add(visit.id)
             self.once.append(("resend", Resend(visit.id)))
 
+    def start(self, visit: Visit) -> None:
+        """While the daemon is away, a Start is kept only until another car could be at the port."""
+        status = self.statuses.get(visit.port or 0)
+        has_car = status is not None and status.state in ("occupied", "finished")
+        visit.starts_leg = visit.leg
+        visit.start_lapses_s = self.wall_s() + (KEEP_START_S if has_car else START_LAPSES_S)
+        self.save(visit)
+
+    def _forget_start(self, visit: Visit) -> None:
+        visit.starts_leg = None
+        self.save(visit)
+
     def defer(self, visit: Visit) -> None:
         """Not repeated: later, the next car may be another."""
         self.once.append(("defer", Defer(visit.id, visit.defers + 1)))
 
     def due(self, steady_s: float) -> list[Outgoing]:
         due, self.once = self.once, []
+        for visit in list(self.store.open.values()):
+            if visit.starts_leg and not 0 <= visit.start_lapses_s - self.wall_s() <= KEEP_START_S:
+                self._forget_start(visit)
         if not self.is_online:
             return []
         wanted = [each for visit in list(self.store.open.values()) for each in self._wanted(visit)]

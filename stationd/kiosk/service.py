@@ -157,8 +157,7 @@ class Service:
             raise Refusal(409, "not_called")
         assignment = self.follower.assignment(visit)
         if visit.starts_leg != visit.leg and (assignment is None or assignment.hold):
-            visit.starts_leg = visit.leg
-            self.follower.save(visit)
+            self.follower.start(visit)
         return await self.until(
             visit, lambda each: not ((a := self.follower.assignment(each)) and a.hold), EFFECT_S
         )

@@ -24,8 +24,8 @@ def _create(connection: sqlite3.Connection) -> None:
     connection.execute("CREATE INDEX visits_by_age ON visits (forget_s)")
 
 
-def _add_plugs(_: sqlite3.Connection) -> None:
-    """Format 2: its fields have defaults. The number keeps out an earlier release, which would drop them."""
+def _new_fields(_: sqlite3.Connection) -> None:
+    """Formats 2 and 3: all have defaults. The number keeps out an earlier release, which would drop them."""
 
 
 def _read_open(connection: sqlite3.Connection) -> list[Visit]:
@@ -40,7 +40,7 @@ KIOSK_DATABASE = StateFile(
     command="`stationd kiosk`",
     lock_name="kiosk.lock",
     application_id=int.from_bytes(b"stnk"),
-    migrations=(_create, _add_plugs),
+    migrations=(_create, _new_fields, _new_fields),
     bookings=lambda connection: set(connection.execute("SELECT id FROM visits")),
 )
 

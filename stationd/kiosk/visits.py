@@ -39,6 +39,7 @@ class Receipt(Struct, frozen=True):
     closed_at: datetime
     account: str | None = None
     signed_readings: tuple[str, ...] = ()
+    estimated_because: tuple[str, ...] = ()
 
 
 class Adjustment(Struct, frozen=True):
@@ -76,6 +77,7 @@ class Visit(Struct):
     receipt: Receipt | None = None
     adjustments: dict[str, Adjustment] = {}
     plug: str | None = None  # the one asked for, or the only one of the port asked for
+    start_lapses_s: float = 0  # the Unix time after which its Start is not passed on any more
 
     @property
     def is_open(self) -> bool:

@@ -12,5 +12,8 @@ COUNTS_ON = (
 )
 WRONG_UNIT = "The meter's readings were a thousand times too large, and were read as Wh."
 TOO_FAST = "The meter counted more than the charger could give in the time."
+CAR_UNSEEN = (
+    "The charge went on after a short time in which the port could not tell whether the car had changed."
+)
 CHARGER_GUESSED = "The charger said that its reading is an estimate."
 COST_UNTIMED = "The cost of energy changed, and it is not known just when the energy flowed."

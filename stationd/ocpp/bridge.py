@@ -9,6 +9,7 @@ import time
 from websockets.asyncio.server import Server, ServerConnection, serve
 from websockets.frames import CloseCode
 
+from stationd.boot import boot_id
 from stationd.errors import SettingsError, StationError
 from stationd.notify import notify, watchdog_interval_s
 from stationd.ocpp.broker import Broker
@@ -26,6 +27,10 @@ MAX_FRAME_BYTES = 8 << 20  # a stop may carry a day of samples
 RETRY_STORE_S = 5
 
 
+class _SystemClock:
+    boot_id, monotonic, time = boot_id(), staticmethod(time.monotonic), staticmethod(time.time)
+
+
 async def run(settings: Settings, *, tracing: bool = False) -> None:
     _check(settings)
     access, stop = Access(settings.ocpp), asyncio.Event()
@@ -35,7 +40,7 @@ async def run(settings: Settings, *, tracing: bool = False) -> None:
     for library in ("websockets", "mqtt"):
         logging.getLogger(library).setLevel(logging.CRITICAL)
     with contextlib.closing(Store.open(state_directory(settings))) as store:
-        central = Central(settings, store, time)
+        central = Central(settings, store, _SystemClock())
         broker = Broker(settings, central)
         links = {name: Link(charger, tracing=tracing) for name, charger in central.chargers.items()}
         async with await _listen(settings.ocpp, access, links):

@@ -104,7 +104,7 @@ class Broker:
         task = asyncio.current_task()
         while task and not task.cancelling():  # `publish` can swallow the cancellation
             wake.clear()
-            for topic, payload in port.messages():
+            for topic, payload in port.take_messages():
                 await client.publish(
                     f"{self._root}/{topic}", encode(payload), qos=1, retain=topic == port.topic
                 )

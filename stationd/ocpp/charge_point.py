@@ -149,10 +149,10 @@ class ChargePoint:
             transaction_id = transaction_id % MOST_ID + 1
         return port.payers.on_start(transaction_id, start, card)
 
-    def verdict(self, transaction: Transaction) -> bool | None:
-        """None while the daemon is being asked."""
+    def decide(self, transaction: Transaction) -> bool | None:
+        """Whether it may go on; None while the daemon is being asked."""
         for port in self.ports.values() if transaction.verdict == "pending" else ():
-            port.payers.review()
+            port.review()
         is_pending = transaction.verdict == "pending" and transaction.running
         return None if is_pending else transaction.verdict != "refused"
 
@@ -169,17 +169,19 @@ class ChargePoint:
         last = connector.running or next(reversed(connector.memory.transactions), None)
         if last and last.running and not (last.seems_over and connector.memory.unplugged and last.energy_wh):
             self.on_samples(port, last, samples, name_it=False)
-            if not last.samples_name_it or not samples.registers:  # or they may be of another meter
+            if last.samples != "named" or not samples.registers:  # or they may be of another meter
                 port.power.on_samples(last, samples, moments)
         elif last and connector.is_open(last):
             connector.on_samples(last, Samples(signed=samples.signed), name_it=False)
 
     # What it is told
 
-    def command(self) -> Command | None:
+    def take_command(self) -> Command | None:
         """Stops go first, and then what lowers a limit. Tell `on_answer` how it went."""
         ports = self.ports.values()
         for port in ports:
+            port.power.review()
+            port.orders.review()
             self._chores += port.orders.ask_for_energy()
         if self._forget_own_status_s and self.clock.monotonic() > self._forget_own_status_s:
             self.tolerate("it does not repeat the status of connector 0, so an old one is forgotten")

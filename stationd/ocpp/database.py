@@ -74,7 +74,8 @@ def _bookings(connection: Connection) -> set[object]:
     found: set[object] = set()
     for name, data in connection.execute("SELECT name, memory FROM connectors"):
         for each in unpack(data, Document).get("transactions", []):
-            found.add((name, each["id"], each["begun_s"], each.get("metered", False)))
+            has_stop = each.get("metered", False) or each.get("phase") in ("released", "stopped")
+            found.add((name, each["id"], each["begun_s"], has_stop))
     if connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'chargers'").fetchone():
         for name, data in connection.execute("SELECT name, memory FROM chargers"):
             series = unpack(data, Document).get("series", {})

@@ -1,4 +1,4 @@
-"""The step that turns the bridge's format 3 into format 4, in which a meter keeps its doubts."""
+"""The step that turns the bridge's format 3 into format 4, which gives transactions phases and new meters."""
 
 from sqlite3 import Connection
 from typing import Any
@@ -15,7 +15,7 @@ def to_format_4(connection: Connection) -> None:
     for name, data in connection.execute("SELECT name, memory FROM connectors").fetchall():
         memory = unpack(data, Document)
         try:
-            for convert in (_convert_meters,):
+            for convert in (_convert_meters, _convert_phases):
                 convert(memory)
         except (LookupError, TypeError, AttributeError) as error:
             raise Unreadable(f"a record is not as format 3 had it ({error!r})") from None
@@ -25,8 +25,11 @@ def to_format_4(connection: Connection) -> None:
 def _convert_meters(memory: Document) -> None:
     for transaction in memory.get("transactions", []):
         old = transaction["meter"]
-        transaction["has_sample"] = old.get("has_sample", False)
-        transaction["has_two_openings"] = old.get("has_two_starts", False)
+        is_named = transaction.pop("samples_name_it", False)
+        transaction["samples"] = "named" if is_named else "unnamed" if old.get("has_sample") else "none"
+        transaction["own_doubts"] = ["The charger gave two opening readings."] * old.get(
+            "has_two_starts", False
+        )
         transaction["meter"] = _meter(old, is_closed=transaction.get("metered", False))
 
 
@@ -48,3 +51,20 @@ def _meter(old: Document, *, is_closed: bool) -> Document:
         "is_closed": is_closed,
         "figures_kwh": figures_kwh,
     }
+
+
+def _convert_phases(memory: Document) -> None:
+    for each in memory.get("transactions", []):
+        flags = ("metered", "seems_over", "is_halted", "was_unplugged", "owes_alert", "billed", "announced")
+        was = {flag for flag in flags if each.pop(flag, False)}
+        if each.pop("running", True):
+            each["phase"] = (
+                "seems_over" if "seems_over" in was else "halted" if "is_halted" in was else "running"
+            )
+        else:
+            each["phase"] = (
+                "given_up" if "metered" not in was else "released" if "is_halted" in was else "stopped"
+            )
+        billings = {"owes_alert": "unpaid", "billed": "settled", "announced": "announced"}
+        each["billing"] = next((billing for flag, billing in billings.items() if flag in was), "new")
+        each["stop_reason"] = "EVDisconnected" if "was_unplugged" in was else None

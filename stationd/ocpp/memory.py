@@ -10,6 +10,16 @@ from msgspec import Struct
 
 from stationd.metering import reasons
 from stationd.metering.meter import Meter
+from stationd.ocpp.transactions.phases import (
+    BILLINGS,
+    NEXT_BILLING,
+    NEXT_PHASE,
+    PHASES,
+    Billing,
+    BillingSignal,
+    Phase,
+    Signal,
+)
 from stationd.ocpp.wire.samples import Samples
 
 TransactionId = int | str  # ours in 1.6, and the charger's in 2.0.1
@@ -22,6 +32,7 @@ class Call(Struct, frozen=True):
     leg: int
     energy_wh: float | None
     is_held: bool = False  # until its driver asks for the start
+    was_held: bool = False
 
     @property
     def key(self) -> tuple[str, int]:
@@ -41,22 +52,40 @@ class Transaction(Struct, omit_defaults=True):
     awaits: str | None = None  # the visit whose call it will take
     start_digest: int | None = None  # by which a repeat of its start is known
     other_id: int | None = None  # that the charger has come to use instead
-    samples_name_it: bool = False
-    has_sample: bool = False
-    has_two_openings: bool = False
+    samples: Literal["none", "unnamed", "named"] = "none"  # whether any have carried its id
+    own_doubts: tuple[str, ...] = ()  # besides the meter's
     dated_s: float | None = None  # the last sample that was believed, by the charger's clock
     signed: list[str] = []
     sampled_s: float | None = None  # when its energy was read, if that is known
-    running: bool = True
-    seems_over: bool = False  # the charger has restarted or says that it is idle, but has sent no stop
+    phase: Phase = "running"
+    billing: Billing = "new"
     is_cut_off: bool = False  # by a fault or a restart, so its visit is owed the rest
-    is_halted: bool = False  # stopped, though the charger keeps it open until the cable is out
-    was_unplugged: bool = False  # as its stop says
-    announced: bool = False  # it has been reported as `charging`
-    metered: bool = False  # its stop has come
-    billed: bool = False  # its receipt has been seen
+    stop_reason: str | None = None
     taken_id: str | None = None  # the visit that bills a card's energy afterwards
-    owes_alert: bool = False  # nobody pays for its energy, and the daemon has yet to be told
+
+    def befall(self, signal: Signal) -> None:
+        self.phase = NEXT_PHASE[signal][PHASES.index(self.phase)]
+
+    def account(self, signal: BillingSignal) -> None:
+        self.billing = NEXT_BILLING[signal][BILLINGS.index(self.billing)]
+
+    @property
+    def running(self) -> bool:
+        return self.phase in ("running", "halted", "seems_over")
+
+    @property
+    def seems_over(self) -> bool:
+        return self.phase == "seems_over"
+
+    @property
+    def metered(self) -> bool:
+        """Its last reading has come."""
+        return self.phase in ("released", "stopped")
+
+    @property
+    def billed(self) -> bool:
+        """No visit can pay for more of it."""
+        return self.billing in ("unpaid", "settled")
 
     @property
     def energy_wh(self) -> int:
@@ -67,8 +96,7 @@ class Transaction(Struct, omit_defaults=True):
         """Why its energy is a guess. While it runs, its stop may yet settle all but a fall of the count."""
         if self.running:
             return (reasons.UNSOUND,) * self.meter.has_fallen
-        two_openings = (reasons.TWO_OPENINGS,) * self.has_two_openings
-        return self.meter.doubts + two_openings + (reasons.NO_CLOSING,) * (not self.meter.is_closed)
+        return self.meter.doubts + self.own_doubts + (reasons.NO_CLOSING,) * (not self.meter.is_closed)
 
 
 class Memory(Struct, omit_defaults=True):
@@ -83,6 +111,10 @@ class Memory(Struct, omit_defaults=True):
     unplugged: bool = False  # since the last sign of charging
     newcomer: bool = False  # a car was plugged in, and no visit accounts for it yet
     seen_s: float | None = None  # the last time at which an unplugging would have been noticed
+    changed_s: float | None = None  # the last new status or energy, which a charger that hangs cannot fake
+    gap: Literal["short", "long"] | None = None  # in which the car may have changed unseen
+    boot_id: str | None = None  # of the board, at the bridge's last start
+    awaits_cable: bool = False  # It says Preparing only because it was asked to start.
     has_profiles: bool = False  # the charger may hold a charging profile of ours
 
 

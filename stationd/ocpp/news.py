@@ -18,7 +18,10 @@ REASONS = ("Remote", "EVDisconnected", *FAULT_REASONS)
 
 
 class Clock(Protocol):
-    """The `time` module, or a simulation's."""
+    """The board's, or a simulation's."""
+
+    @property
+    def boot_id(self) -> str: ...
 
     def monotonic(self) -> float: ...
 

@@ -53,8 +53,15 @@ class Port:
         # A broker that restarts may come back with what it saved long ago, even before the bridge's start.
         self.connector.on_assignment(assignment, maybe_stale=retained and again)
         self.power.profiles.grant.on_assignment(assignment, maybe_stale=retained)
-        self.payers.review()
+        self.review()
         self.connector.commit()
+
+    def review(self) -> None:
+        """Draws what follows from the time, and from all that has been heard. Questions change nothing."""
+        self.power.review()
+        self.payers.review()
+        self.power.review()  # A transaction may have begun or been given up just now.
+        self.orders.review()
 
     def status(self) -> PortStatus:
         connector, memory, now_s = self.connector, self._memory, self._clock.monotonic()
@@ -72,7 +79,7 @@ class Port:
         is_settling = is_unsure and now_s < connector.settled_s
         if is_settling or memory.status is None or "Unavailable" in statuses or connector.cannot_start:
             return PortStatus("offline")
-        if memory.status == "Available":
+        if memory.status == "Available" or self._only_awaits_cable():
             return PortStatus("available")
         if memory.status == "Charging" and self._is_stranger_charging():
             return self._stranger()
@@ -82,6 +89,11 @@ class Port:
         if last and is_done and memory.status != "Preparing":
             return self._report("finished", last)
         return PortStatus("occupied")
+
+    def _only_awaits_cable(self) -> bool:
+        """A Start must lapse at an empty port, though many chargers answer a remote start with Preparing."""
+        called = self.connector.called
+        return self._memory.awaits_cable and called is not None and called.was_held
 
     def _is_stranger_charging(self) -> bool:
         """Charging is often reported just ahead of its start, and left standing after its stop."""
@@ -110,27 +122,27 @@ class Port:
             estimated_because=reasons,
             unmetered=is_running and self.orders.is_unmetered,
             paused=is_running and self._is_paused(transaction),
-            unplugged=transaction.was_unplugged and state == "faulted",
+            unplugged=transaction.stop_reason == "EVDisconnected" and state == "faulted",
             signed_readings=() if is_running else tuple(transaction.signed),
         )
 
     def _is_paused(self, transaction: Transaction) -> bool:
         """It stays open, and not for the car's sake."""
-        status, is_over = self._memory.status, transaction.is_halted or self.orders.is_stopping
+        status, is_over = self._memory.status, transaction.phase == "halted" or self.orders.is_stopping
         is_held_back = status == "SuspendedEVSE" or self.power.profiles.is_holding_back
         return status == "Available" or (is_held_back and not is_over)
 
     def _closing(self, transaction: Transaction) -> PortStatus:
         return self._report("faulted" if transaction.is_cut_off else "finished", transaction)
 
-    def messages(self) -> Iterator[tuple[str, Struct]]:
-        """Those that are due, in the order in which the daemon must read them."""
-        self.payers.review()
+    def take_messages(self) -> Iterator[tuple[str, Struct]]:
+        """Those that are due, in the order in which the daemon must read them. They then count as said."""
+        self.review()
         plain, now_s = self._dressed(self.status()), self._clock.monotonic()
         status = self.power.added_to(plain)
         is_news = status != self._last or now_s >= self._renew_s
-        before = [each for each in map(self._dressed, self._endings(is_news)) if each != plain]
-        departures = self._departures()
+        before = [each for each in map(self._dressed, self._take_endings(is_news)) if each != plain]
+        departures = self._take_departures()
         due: list[tuple[str, Struct]] = [(self.topic, each) for each in before]
         # A departure closes the bill of a visit that was cut off, so its last reading goes first.
         said = [(self.topic, status)] if is_news or before else []
@@ -138,37 +150,39 @@ class Port:
         if said:
             self._last, self._renew_s = status, now_s + RENEW_S
         if status.id and (running := self.connector.running):
-            running.announced = True
+            running.account("announce")
         yield from due
-        yield from (("arrival", each) for each in self._arrivals())
+        yield from (("arrival", each) for each in self._take_arrivals())
 
     def _dressed(self, status: PortStatus) -> PortStatus:
         if status.state == "offline":
             return status
         return replace(status, valid_for_s=VALID_FOR_S, charger=self._charger_info())
 
-    def _endings(self, is_news: bool) -> list[PortStatus]:
+    def _take_endings(self, is_news: bool) -> list[PortStatus]:
         """Until the daemon is known to listen, no status goes out without the final readings before it."""
         connector, due, told = self.connector, [], []
         for transaction in self._memory.transactions:
-            if transaction.owes_alert and connector.daemon_online:
+            if transaction.billing == "unpaid" and connector.daemon_online:
                 energy_kwh = transaction.energy_wh / 1000
                 due.append(
                     self._report("finished", transaction) if transaction.call else self._stranger(energy_kwh)
                 )
-                transaction.owes_alert = False
+                transaction.account("alert")
                 connector.commit()
             if transaction.call and not (transaction.billed or connector.is_open(transaction)):
-                if not transaction.announced:  # the daemon may have taken the call back; this makes it good
+                if (
+                    transaction.billing == "new"
+                ):  # the daemon may have taken the call back; this makes it good
                     due.append(self._report("charging", transaction))
                 told.append(closing := self._closing(transaction))
                 if closing not in self._told or (is_news and not connector.daemon_online):
                     due.append(closing)
-                transaction.announced = True
+                transaction.account("announce")
         self._told = told
         return due
 
-    def _departures(self) -> list[tuple[str, Struct]]:
+    def _take_departures(self) -> list[tuple[str, Struct]]:
         connector, walk_ups = self.connector, self.connector.walk_ups.at(self.connector.name)
         last, here = connector.last, self.payers.walk_up
         waiting = {last.call.id} if last and last.call and connector.is_open(last) else set()
@@ -178,7 +192,7 @@ class Port:
         new, self._departed = gone - self._departed, gone
         return [("departure", Departure(visit_id)) for visit_id in sorted(new)]
 
-    def _arrivals(self) -> list[Arrival]:
+    def _take_arrivals(self) -> list[Arrival]:
         connector, walk_up, now_s = self.connector, self.payers.walk_up, self._clock.monotonic()
         arrivals = [
             Arrival(

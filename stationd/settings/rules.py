@@ -77,6 +77,7 @@ class Site(Section, frozen=True):
     max_power_kw: Power | None = None
     after_power_limit: Literal["lift", "hold"] | PowerOrZero = "lift"
     equipment: dict[Count, Equipment] = {}
+    resume_within_s: Literal["always"] | Duration = 600
 
     def __post_init__(self) -> None:
         try:
@@ -98,6 +99,11 @@ class Site(Section, frozen=True):
                     f"equipment.{port}.min_power_kw",
                     f"is above station.max_power_kw ({most_kw:g}), so no car could charge there",
                 )
+
+    def resumes_after(self, outage_s: float, *, has_rebooted: bool) -> bool:
+        """Whether the car at a port is taken for the same. After a reboot the outage's length is unknown."""
+        within_s = self.resume_within_s
+        return within_s == "always" or (not has_rebooted and outage_s <= within_s)
 
     def equipment_of(self, port: int) -> Equipment:
         return self.equipment.get(port, _PLAIN)

@@ -1,4 +1,4 @@
-"""The step that turns format 7 into format 8, in which a leg keeps its readings and its doubts."""
+"""The step that turns format 7 into format 8, in which meters, places and Starts each have one record."""
 
 from decimal import Decimal
 from sqlite3 import Connection
@@ -32,7 +32,7 @@ def to_format_8(connection: Connection) -> None:
 
 def _converted(state: Document) -> bytes:
     """Each conversion is given a whole state, and changes it in place."""
-    for convert in (_convert_meters,):
+    for convert in (_convert_meters, _convert_places):
         convert(state)
     return pack(msgspec.json.encode(state))
 
@@ -41,7 +41,7 @@ def _convert_meters(state: Document) -> None:
     for visit in state["visits"].values():
         for leg in visit["legs"]:
             leg["doubts"] = ["The meter's readings or their times were in doubt."] * leg.pop("in_doubt")
-            leg["meter"] = _meter(leg)
+            leg["meter"], leg["is_refused"] = _meter(leg), False
 
 
 def _meter(leg: Document) -> Document | None:
@@ -67,3 +67,16 @@ def _meter(leg: Document) -> Document | None:
         "has_restarted": False,
         "figures_kwh": [],
     }
+
+
+def _convert_places(state: Document) -> None:
+    state["places"] = {}
+    for port in state["ports"].values():
+        del port["plugged_id"]
+    for visit in state["visits"].values():
+        stands_at, is_guess = visit.pop("stands_at"), visit.pop("is_place_guessed")
+        if stands_at:
+            state["places"][str(stands_at)] = {"visit_id": visit["id"], "is_guess": is_guess}
+        permit = {"port": visit.pop("confirmed_at", None), "seen_s": state["now"][0]}
+        if visit.pop("must_confirm", False):
+            visit["permit"] = permit | {"car_may_differ": False, "lapsed_at": []}

@@ -244,6 +244,7 @@ class Departed(_Event, frozen=True):
 class Confirmed(_Event, frozen=True):
     id: str
     port: int | None
+    age_s: float = 0
 
 
 class Deferred(_Event, frozen=True):
@@ -285,6 +286,10 @@ class Configured(_Event, frozen=True):
 
 
 class Connected(_Event, frozen=True):
+    may_have_missed: bool = False
+
+
+class Rebooted(_Event, frozen=True):
     pass
 
 
@@ -312,6 +317,7 @@ Event = (
     | Planned
     | Configured
     | Connected
+    | Rebooted
     | CaughtUp
     | Disconnected
     | Tick
@@ -407,7 +413,6 @@ class Port(_Object, frozen=True):
     since_s: float
     status: PortStatus | None
     visit_id: str | None
-    plugged_id: str | None
     free_at_s: float
     timers: dict[str, float]
     in_service: bool
@@ -418,6 +423,7 @@ class Port(_Object, frozen=True):
     share: Share | None = None
     back_s: float = 0
     unseen_since_s: float | None = None
+    tells_of_cars: bool = False
 
 
 Reading = tuple[float, float, float, bool, bool]
@@ -446,6 +452,7 @@ class Leg(_Object, frozen=True):
     energy_credit: Decimal
     meter: Meter | None
     before: tuple[Decimal, Decimal, Decimal, Mark] | None
+    is_refused: bool
     needs_times: bool
     doubts: tuple[str, ...]
     signed_readings: tuple[str, ...] = ()
@@ -477,6 +484,18 @@ class Idle(_Object, frozen=True):
     may_be_gone: bool
 
 
+class Permit(_Object, frozen=True):
+    port: int | None
+    seen_s: float
+    car_may_differ: bool
+    lapsed_at: list[int]
+
+
+class Place(_Object, frozen=True):
+    visit_id: str
+    is_guess: bool
+
+
 class Visit(_Object, frozen=True):
     id: str
     number: int
@@ -487,16 +506,13 @@ class Visit(_Object, frozen=True):
     arrived_wall_s: float
     since_s: float
     phase: str
-    stands_at: int | None
-    is_place_guessed: bool
     wait_s: float
     claimed_s: float
     legs: list[Leg]
     chose_energy: bool
     only_port: int | None = None
     fills: bool = False
-    must_confirm: bool = False
-    confirmed_at: int | None = None
+    permit: Permit | None = None
     defers: int = 0
     account: str | None = None
     idle_fee: IdleFee | None = None
@@ -671,3 +687,6 @@ class State(_Object, frozen=True):
     sharing_due_s: float | None = None
     peak: Peak = field(default_factory=Peak)
     dates: Dates = field(default_factory=Dates)
+    places: dict[int, Place] = {}
+    missed_s: float = -1
+    rebooted_s: float = -1

@@ -125,7 +125,7 @@ def _port_view(engine: Engine, port: Port) -> PortView:
         energy_kwh=visit.energy_kwh if visit else None,
         requested_kwh=visit.requested_kwh if visit else None,
         in_service=port.in_service,
-        plugged_id=port.plugged_id,
+        plugged_id=station.dispatcher.places.car_at(port.number),
         no_shows=port.no_shows,
         charger=engine.inbound.chargers.get(port.number),
         plugs=sorted(station.state.rules.station.equipment_of(port.number).plug_names) or UNSET,

@@ -51,11 +51,11 @@ def test_the_table_is_whole():
 def test_a_cell(signal, phase, then):
     station = desk_with_a_car(phase).host.engine.station
     state, receipts = station.state, station.dispatcher.effects
-    befall(station.dispatcher, visit := state.visits["a"], signal)
+    befall(station.dispatcher, state.visits["a"], signal)
     assert [each.outcome for each in receipts] + [each.phase for each in state.visits.values()] == [then]
     assert state.queue == ["a"] * (then == "waiting")
     assert (state.ports[1].visit_id == "a") == (then in ("called", "charging", "stopping"))
-    assert (state.ports[1].plugged_id == "a") == (visit.stands_at == 1)
+    assert {place.visit_id for place in state.places.values()} <= state.visits.keys()
 
 
 LAST_WORDS = [None, ("occupied",), ("faulted",), ("offline",), ("charging", "x", 1), ("finished", "x", 1)]

@@ -38,7 +38,9 @@ def hear(share: Share, port: Port, event: Reported, state: State) -> None:
     elif is_fresh:
         _hear_charge(share, limit_w, draw_w, now_s, was_ignoring=was_ignoring)
         if share.appetite and draw_w is not None and visit:
-            could_draw = bool(share.granted_w and limit_w != 0 and not status.paused)
+            could_draw = (
+                share.is_enough(state.rules.station, port.number) and limit_w != 0 and not status.paused
+            )
             share.appetite.follow_sleep(draw_w, float(visit.energy_kwh), now_s, could_draw=could_draw)
     elif is_charging:
         share.has_drawn = True

@@ -8,7 +8,8 @@ import math
 
 from msgspec import Struct, field
 
-from stationd.core.power.appetite import Appetite
+from stationd.core.power.appetite import LEAST_WANT_W, Appetite
+from stationd.settings.rules import Site
 
 ROUNDING_W = 1000  # a charger may round a limit down by this much, to whole amperes
 PRINTED_W = 50  # and say it to a tenth of a kW
@@ -66,6 +67,11 @@ class Share(Struct):
         """What holds the car back. A raise that the charger does not take shows as power not drawn."""
         is_rounded = self.limit_w is not None and self.granted_w - self.limit_w <= ROUNDING_W
         return self.limit_w or 0 if is_rounded else self.granted_w
+
+    def is_enough(self, site: Site, port: int) -> bool:
+        """Whether any car could charge on the grant, or it is all that the port can ever have."""
+        most_kw = min(site.equipment_of(port).max_power_kw or math.inf, site.max_power_kw or math.inf)
+        return self.granted_w >= min(LEAST_WANT_W, 1000 * most_kw - PRINTED_W)
 
     def held_w(self, most_w: int) -> int:
         """What it might be drawing. A charger that never names a limit may know of none."""

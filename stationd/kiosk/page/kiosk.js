@@ -6,13 +6,13 @@ import { allowRinging, canRing, hush, keepAwake, ring } from "./ring.js";
 import { date, idleText, kwh, minutes, money, number, rate, receiptLines, refusalText, say, when, words } from "./text.js";
 
 const RETRY_MS = 1000, OFFER_MS = 4000, ANSWER_MS = 35_000;
-const JOIN_AGAIN_MS = 55_000, SHOW_RECEIPT_MS = 2 * 3600_000, KEEP_RECEIPTS = 20;
+const JOIN_AGAIN_MS = 55_000, REPEAT_START_MS = 20_000, SHOW_RECEIPT_MS = 2 * 3600_000, KEEP_RECEIPTS = 20;
 
 const $ = (id) => document.getElementById(id);
 const sleep = (ms) => new Promise((done) => setTimeout(done, ms));
 const query = new URLSearchParams(location.search);
 
-let offer, account, visit, refusal, screen, turn, power;
+let offer, account, visit, refusal, screen, turn, power, startedCall;
 let token, joining, watching = new AbortController(), isLost = false, isBusy = false;
 
 // Without storage, as in some private windows, the address bar keeps the token.
@@ -74,7 +74,10 @@ const screens = {
   called() {
     put("port", say("port", visit));
     const starting = power.isLacking ? "called.started_no_power" : "called.starting";
-    put("steps", say(visit.starting ? starting : "called.steps", visit));
+    const call = `${visit.id} ${visit.port}`;
+    if (visit.starting) startedCall = call;
+    const steps = startedCall === call ? "called.lapsed" : "called.steps";
+    put("steps", say(visit.starting ? starting : steps, visit));
     const hurry = power.wasLacking ? "called.power_came" : "called.hurry";
     put("hurry", offer && !visit.waits_for_power ? say(hurry, { minutes: minutes(offer.claim_timeout_s) }) : "");
     put("no-power", power.isLacking && !visit.starting ? say("called.no_power") : "");
@@ -104,6 +107,7 @@ const screens = {
       return [make("dt", say(key), look), make("dd", value, look)];
     }));
     $("estimated").hidden = !receipt?.estimated;
+    put("estimated-because", receipt?.estimated_because?.join(" ") ?? "");
     const mayIdle = receipt?.energy_kwh && !visit.adjustments.length && Date.now() - new Date(receipt.closed_at) < SHOW_RECEIPT_MS;
     put("closed-idle", mayIdle ? idleText(visit) : "");
     $("signed").hidden = !receipt?.signed_readings.length;
@@ -243,10 +247,11 @@ function wantedKwh() {
 async function press(method, action = "") {
   [isBusy, refusal] = [true, null];
   render();
-  const [pressedFor, port] = [token, visit.port];
+  const [pressedFor, port, pressedAt] = [token, visit.port, Date.now()];
   let answer;
-  // Stopping is safe to repeat, and so is starting at the same port.
-  const mayRepeat = () => token === pressedFor && (method === "DELETE" || (action === "/start" && visit.port === port));
+  // Stopping is safe to repeat. Starting is safe only at the same port, and before another car can be there.
+  const isSameStart = () => action === "/start" && visit.port === port && Date.now() - pressedAt < REPEAT_START_MS;
+  const mayRepeat = () => token === pressedFor && (method === "DELETE" || isSameStart());
   while (!(answer = await ask(`api/visits/${encodeURIComponent(pressedFor)}${action}`, { method }))) {
     render();
     await sleep(RETRY_MS);
@@ -259,7 +264,7 @@ async function press(method, action = "") {
 
 function saveReceipt() {
   const { receipt } = visit, lines = receiptLines(visit, offer?.station).map(([key, value]) => `${say(key)}: ${value}`);
-  if (receipt.estimated) lines.push(say("receipt.estimated"));
+  if (receipt.estimated) lines.push(say("receipt.estimated"), ...(receipt.estimated_because ?? []));
   if (receipt.signed_readings.length) lines.push("", say("receipt.signed"), ...receipt.signed_readings);
   const file = new Blob([["\ufeff" + say("receipt.heading"), "", ...lines, ""].join("\n")], { type: "text/plain" });
   make("a", "", { href: URL.createObjectURL(file), download: `${receipt.id}.txt` }).click();

@@ -15,7 +15,7 @@ class Grant:
         self._doubted_until_s = -math.inf
 
     def on_assignment(self, assignment: Assignment, maybe_stale: bool) -> None:
-        self._review()
+        self.review()
         # The daemon takes new settings at a reload, and the bridge only at a restart. So the assignments
         # have the last word on whether power is shared; but one that lifts all limits may be an old one.
         lifts_limits = self._is_shared and assignment.id is not None and assignment.power_kw is None
@@ -23,7 +23,7 @@ class Grant:
         self._is_shared |= assignment.power_kw is not None
         if maybe_stale or lifts_limits:
             self._doubted_until_s = math.inf
-        self._review()
+        self.review()
 
     def on_availability(self, availability: bytes | None) -> None:
         """None: the broker was lost, so the daemon sees the port offline and may give its power away."""
@@ -34,7 +34,7 @@ class Grant:
     def _is_doubted(self) -> bool:
         return self._clock.monotonic() < self._doubted_until_s
 
-    def _review(self) -> None:
+    def review(self) -> None:
         if self._doubted_until_s == math.inf and self._connector.daemon_online:
             self._doubted_until_s = self._clock.monotonic() + CORRECTION_S
         if (heard := self._heard) and not self._is_doubted:
@@ -43,17 +43,14 @@ class Grant:
 
     @property
     def is_shared(self) -> bool:
-        self._review()
         return self._is_shared
 
     @property
     def is_known(self) -> bool:
-        self._review()
         return self._trusted is not None
 
     @property
     def is_trusted(self) -> bool:
-        self._review()
         return not self._is_doubted
 
     @property
@@ -63,7 +60,6 @@ class Grant:
     @property
     def power_kw(self) -> float:
         """An assignment that may be out of date can lower it, but not raise it."""
-        self._review()
         heard, trusted = self._heard, self._trusted
         if not (heard and trusted and heard.id and heard.id == trusted.id):
             return 0

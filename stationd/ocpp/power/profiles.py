@@ -78,7 +78,7 @@ class Profiles:
     @property
     def _is_steered_by_default(self) -> bool:
         open_ = self.transaction
-        return bool(open_ and self._own.is_refused and not (open_.seems_over or open_.is_halted))
+        return bool(open_ and self._own.is_refused and open_.phase == "running")
 
     def _default_kw(self) -> float:
         last = self._connector.last
@@ -92,7 +92,7 @@ class Profiles:
         may_go_on = self._owner and not self.transaction
         return 0 if may_restart or may_start or may_go_on else self.safe_kw
 
-    def _review(self) -> None:
+    def review(self) -> None:
         open_, owner = self.transaction, self._owner
         if open_ and open_ is not owner:
             # In 2.0.1 a transaction may go on under a new start, and keeps its profile.
@@ -116,7 +116,7 @@ class Profiles:
     def _has_ended(self, transaction: Transaction) -> bool:
         """For the charger too, which then drops its profile."""
         is_vacant = self._memory.status == "Available" and self._own.most_kw < 0
-        return is_vacant or (transaction.metered and not transaction.is_halted)
+        return is_vacant or transaction.phase == "stopped"
 
     def _forms(self, profile_id: int) -> list[Form]:
         """Only the default searches among them, so that a rejected transaction's profile costs one call."""
@@ -149,7 +149,6 @@ class Profiles:
     def _command(self, *, is_urgent: bool) -> Command | None:
         if question := self._abilities.question():
             return question
-        self._review()
         number, most_kw = self._connector.number, self._most_kw()
         for slot, profile in self._due():
             if not is_urgent or (profile.rate.power_kw < most_kw and not slot.is_refused):
@@ -225,7 +224,6 @@ class Profiles:
             return True
         if not (self.grant.is_trusted and self.grant.visit_id == visit_id and self.grant.power_kw > 0):
             return False
-        self._review()
         is_silent = self._clock.monotonic() > self._unanswered_s + START_WAIT_S
         if self._default.held is None and (self._default.is_refused or is_silent):
             return True  # it claims no limit, so the daemon counts its full power
@@ -237,12 +235,10 @@ class Profiles:
             self.grant.is_shared and self.transaction and 0 < self._connector.stop_overdue_s < PAUSE_WAIT_S
         ):
             return True
-        self._review()
         return max(self._most_kw(), self._default.most_kw) == 0
 
     def limit_kw(self) -> float | None:
         """The most that the charger may be applying, or is about to be told."""
-        self._review()
         if (most_kw := self._most_kw()) == math.inf or self._form is None:
             return None
         return max(most_kw, self._abilities.rate(self.wanted_kw, self._form.unit).power_kw)
@@ -251,7 +247,6 @@ class Profiles:
         """What may be drawn out of reach, if anything can start or go on there."""
         if not (self.transaction or self._memory.calls or self._connector.settings.ocpp.cards):
             return None
-        self._review()
         default_kw, own_kw = self._default.most_kw, self._own.most_kw
         if default_kw == math.inf:
             return None if self.transaction else self.safe_kw

@@ -47,7 +47,14 @@ class Power:
     def _is_suspended(self) -> bool:
         return self._connector.memory.status in ("SuspendedEV", "SuspendedEVSE")
 
-    def _review(self) -> None:
+    def review(self) -> None:
+        """Draws what follows from the time, and from all that has been heard."""
+        self.profiles.grant.review()
+        if self.profiles.grant.is_shared or self._is_wanted:
+            self.profiles.review()
+            self._follow_limit()
+
+    def _follow_limit(self) -> None:
         connector, profiles, now_s = self._connector, self.profiles, self._clock.monotonic()
         limit_kw, accepted_kw, open_ = profiles.limit_kw(), profiles.accepted_kw, profiles.transaction
         if (limit_kw, accepted_kw) != (self._limit_kw, self._accepted_kw):
@@ -86,11 +93,11 @@ class Power:
     def on_samples(self, transaction: Transaction, samples: Samples, moments: list[Fields]) -> None:
         """Once the meter has read them."""
         connector, profiles, now_s = self._connector, self.profiles, self._clock.monotonic()
+        self.review()
         if not (
             moments and (profiles.grant.is_shared or self._is_wanted) and transaction is profiles.transaction
         ):
             return
-        self._review()
         if connector.readings.is_from_outage(moments[-1].unix_s("timestamp")):
             return
         meter, is_settled = transaction.meter, now_s >= self._changed_s + FOLLOW_S
@@ -133,7 +140,6 @@ class Power:
         profiles = self.profiles
         if not (profiles.grant.is_shared or (self._is_wanted and status.state == "charging")):
             return status
-        self._review()
         if not profiles.grant.is_shared:
             return replace(status, power_kw=self._power_kw())
         if status.state == "offline":

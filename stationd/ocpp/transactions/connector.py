@@ -7,10 +7,12 @@ or out of order needs no case of its own, and after a restart the stored memory 
 The meter's last word is the transaction's stop, which may come long after the connector is Available again.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 from stationd.messages import Assignment
+from stationd.metering.reasons import CAR_UNSEEN
 from stationd.ocpp.logs import log
 from stationd.ocpp.memory import Call, Memory, Transaction, TransactionId
 from stationd.ocpp.news import (
@@ -24,13 +26,16 @@ from stationd.ocpp.news import (
     Stop,
 )
 from stationd.ocpp.store import Store
+from stationd.ocpp.transactions.phases import Signal
 from stationd.ocpp.transactions.readings import Readings
+from stationd.ocpp.transactions.sight import Sight
 from stationd.ocpp.transactions.walk_ups import WalkUps
 from stationd.ocpp.wire.samples import Samples
 from stationd.settings import Settings
 
 CORRECTION_S = 10  # for the daemon to correct an assignment that may be out of date
-SAME_CAR_S = 600  # out of sight for longer, the car may be another
+CATCH_UP_S = 30  # After a connect, what a charger says may be from the outage.
+SAVE_SEEN_S = 300
 CLOCK_ERROR_S = 60
 KEEP_S = 6 * 86_400  # after seven days a visit's id may be used again
 KEEP, KEEP_UNBILLED = 16, 256
@@ -52,6 +57,7 @@ class Connector:
         self.port = self.settings.ocpp.chargers[charger].connectors[number]
         self.memory = self.store.load(Memory, self.name)
         self.readings = Readings(self.settings, self.clock, self.port)
+        self.sight = Sight(self.memory, self.settings.station, self.clock)
         self.listeners: list[Callable[[], object]] = []
         self.connected = self.reported = self.daemon_online = self.daemon_away = False
         self.was_cut_off = True  # since the last call, so the daemon may have taken it back for that reason
@@ -60,6 +66,7 @@ class Connector:
         # On the steady clock.
         self.connected_s = self.settled_s = self.status_s = self.charger_status_s = 0.0
         self.correction_until_s = self.ended_s = 0.0
+        self.asked_s = -math.inf  # when a start was last sent
         self._sampled_s = self._added_s = self._closes_s = 0.0
         self._has_restarted, self._saved_seen_s = False, 0.0
 
@@ -104,7 +111,8 @@ class Connector:
 
     def may_start(self, call: Call) -> bool:
         """With no card, and no word from its driver."""
-        return not call.is_held and self.walk_ups.may_start(call.id, self.name)
+        is_other_car = self.memory.gap == "long" and call.id in self.walk_ups.by_id
+        return not (call.is_held or is_other_car) and self.walk_ups.may_start(call.id, self.name)
 
     @property
     def cannot_start(self) -> bool:
@@ -116,6 +124,10 @@ class Connector:
                 return each
         return None
 
+    @property
+    def is_catching_up(self) -> bool:
+        return self.clock.monotonic() < self.connected_s + CATCH_UP_S
+
     def is_under_way(self, transaction: Transaction) -> bool:
         """Whether one that began in an outage goes on, or only its stop has yet to come."""
         quiet_s = self.clock.monotonic() - max(self._added_s, self.connected_s)
@@ -126,7 +138,12 @@ class Connector:
     def on_assignment(self, assignment: Assignment, maybe_stale: bool) -> None:
         memory, energy_kwh, now_s = self.memory, assignment.energy_kwh, self.clock.monotonic()
         energy_wh = None if energy_kwh is None else float(energy_kwh * 1000)
-        call = Call(assignment.id, assignment.leg or 1, energy_wh, assignment.hold) if assignment.id else None
+        was_held = assignment.hold or any(each.id == assignment.id and each.was_held for each in memory.calls)
+        call = (
+            Call(assignment.id, assignment.leg or 1, energy_wh, assignment.hold, was_held)
+            if assignment.id
+            else None
+        )
         running = self.running
         if call and running and running.call and running.call.key == call.key:
             running.call, self.correction_until_s = call, 0  # what is owed may have changed
@@ -158,7 +175,8 @@ class Connector:
         if billed or any(call.id == visit_id for call in memory.calls):
             memory.calls = [call for call in memory.calls if call.id != visit_id]
             for transaction in billed:
-                transaction.billed, transaction.signed = True, []
+                transaction.account("receipt")
+                transaction.signed = []
             self.commit()
 
     # What the charger says
@@ -169,28 +187,34 @@ class Connector:
         self.settled_s = self.connected_s + (0 if self.connected else SETTLE_S)
         if connected:
             self.readings.after_outage(self.memory.seen_s)
-            if self.memory.status in IDLE_WITH_CAR and self._is_long_unseen and not self.running:
-                self.walk_ups.leave(self.name)
+            if not self.connected:
+                self._regain_sight()
         self.connected, self.reported, self.rejections = connected, False, 0
         self.was_cut_off |= not connected
 
-    @property
-    def _is_long_unseen(self) -> bool:
-        return self.clock.time() - (self.memory.seen_s or self.clock.time()) > SAME_CAR_S
+    def _regain_sight(self, *, after_restart: bool = False) -> None:
+        """A charger that comes back need not repeat its status."""
+        self.sight.regain(after_restart=after_restart)
+        if self.memory.status in IDLE_WITH_CAR and self.memory.gap == "long" and not self.running:
+            self.walk_ups.leave(self.name)
 
     def on_boot(self) -> None:
         self.memory.charger_status, self.reported, self._has_restarted = None, False, True
         self._sampled_s = self.clock.monotonic()
+        self._regain_sight(after_restart=True)
         for transaction in self.memory.transactions:
-            transaction.seems_over = transaction.meter.has_restarted = transaction.running
+            transaction.befall("idle")
+            transaction.meter.has_restarted = transaction.running
 
     def on_sign_of_life(self) -> None:
         memory = self.memory
         if memory.status not in OUT_OF_ORDER and self.clock.monotonic() > self.settled_s + CLOCK_ERROR_S:
             self.reported = memory.status is not None  # it would have said so, if anything had changed
+            if (running := self.running) and not (running.seems_over or running.is_cut_off):
+                self.sight.close_gap()  # The same transaction goes on, so its cable has stayed in.
         if self.reported and memory.status not in OUT_OF_ORDER:
             memory.seen_s = self.clock.time()
-            if memory.status != "Available" and memory.seen_s > self._saved_seen_s + SAME_CAR_S / 2:
+            if memory.status != "Available" and memory.seen_s > self._saved_seen_s + SAVE_SEEN_S:
                 self.commit()
 
     def on_charger_status(self, status: str | None) -> None:
@@ -202,18 +226,24 @@ class Connector:
     def on_status(self, status: str) -> None:
         memory, was, now_s = self.memory, self.memory.status, self.clock.monotonic()
         was_blind = not self.reported or was in OUT_OF_ORDER
-        was_long_blind = was_blind and self._is_long_unseen
+        if was in OUT_OF_ORDER:
+            self.sight.regain()
         if status == "Occupied":
             goes_on = was in IN_TRANSACTION or (was == "Finishing" and not was_blind)
             status = was if was and goes_on and not self._has_restarted else "Preparing"
             was = "Preparing" if was == "Finishing" != status else was  # it has no word for the difference
-        if (status == "Available" and was != status) or (status in IDLE_WITH_CAR and was_long_blind):
+        if (status == "Available" and was != status) or (status in IDLE_WITH_CAR and memory.gap == "long"):
             memory.unplugged = True
             self.walk_ups.leave(self.name, may_move_from=None if was == "Preparing" else self.port)
+        if status == "Available" or (status in IDLE_WITH_CAR and memory.gap == "long"):
+            self.sight.close_gap()
         if status != was or was_blind:
             memory.newcomer = status == "Preparing" and self._may_be_another_car(was, was_blind)
         if status != was:
             self.status_s, self._sampled_s, self.rejections = now_s, now_s, 0
+            self.sight.note_change()
+            is_answer = (was, status) == ("Available", "Preparing") and now_s < self.asked_s + SETTLE_S
+            memory.awaits_cable = is_answer
         memory.unplugged &= not (status in IN_TRANSACTION and self.running)
         memory.resume &= status != "Available"
         memory.status, self.reported, self._has_restarted = status, True, False
@@ -230,11 +260,11 @@ class Connector:
         status = self.memory.status
         for transaction in (each for each in self.memory.transactions if each.running):
             if status in IN_TRANSACTION:
-                transaction.seems_over = False
+                transaction.befall("charging")
             elif status in ("Available", "Finishing") or (
                 status == "Preparing" and was not in (None, status)
             ):
-                transaction.seems_over = True
+                transaction.befall("idle")
         if status == "Faulted" or self._waits_after_restart:
             self._note_fault()
         elif status in IN_TRANSACTION and (running := self.running) and running.is_cut_off:
@@ -257,7 +287,8 @@ class Connector:
         refused = [each for each in transactions if each.verdict == "refused" and not each.card]
         for spare in (done[:-KEEP], refused[:-KEEP], transactions[:-KEEP_UNBILLED]):
             transactions[:] = [each for each in transactions if not any(each is other for other in spare)]
-        transaction.seems_over = self.reported and self.memory.status == "Available"
+        if self.reported and self.memory.status == "Available":
+            transaction.befall("idle")
         self._sampled_s = self._added_s = self.clock.monotonic()
         transactions.append(transaction)
 
@@ -267,6 +298,10 @@ class Connector:
         transaction.call, transaction.verdict, transaction.awaits = call, "accepted", None
         if (walk_up := self.walk_ups.here(self.name)) and walk_up.id != call.id:
             self.walk_ups.leave(self.name)  # so the car here is not that one
+        elif walk_up and memory.gap and not transaction.card:
+            transaction.own_doubts += (CAR_UNSEEN,)
+        self.sight.close_gap()
+        memory.awaits_cable = False
         memory.calls = [each for each in memory.calls if each.id != call.id]
         memory.resume, memory.newcomer, memory.unplugged = False, False, memory.status == "Available"
         transaction.sampled_s = transaction.sampled_s or transaction.begun_s
@@ -278,10 +313,12 @@ class Connector:
     def on_samples(self, transaction: Transaction, samples: Samples, *, name_it: bool) -> None:
         if is_worth_a_write := self.readings.keep_signed(transaction, samples.signed):
             self._closes_s = 0
-        if not transaction.metered and (name_it or not transaction.samples_name_it):
+        if not transaction.metered and (name_it or transaction.samples != "named"):
             before_wh = transaction.energy_wh
             if has_moved := self.readings.read(transaction, samples.registers, name_it=name_it):
-                transaction.is_halted = False
+                transaction.befall("energy")
+                if self.reported:
+                    self.sight.note_change()
             if has_moved or (name_it and self.memory.status != "Available"):
                 self._sampled_s = self.clock.monotonic()
             self.wake()
@@ -290,21 +327,21 @@ class Connector:
         if is_worth_a_write:
             self.commit()
 
-    def on_stop(self, transaction: Transaction, stop: Stop) -> None:
+    def on_stop(self, transaction: Transaction, stop: Stop, signal: Signal = "stop") -> None:
         if transaction.metered:
+            transaction.befall(signal)
             return
         self.readings.close(transaction, stop)
         if transaction.running and transaction.call:
             self._follow_reason(transaction, transaction.call, stop.reason)
-        transaction.metered = True
-        self.end(transaction)
+        self._end(transaction, signal)
         energy_wh, guess = transaction.energy_wh, " (estimated)" * bool(transaction.doubts)
         log.info("port %d: transaction %r stopped at %d Wh%s", self.port, transaction.id, energy_wh, guess)
 
     def _follow_reason(self, transaction: Transaction, call: Call, reason: str | None) -> None:
         transaction.is_cut_off |= self.was_stopped_in_fault and reason == "Remote"
         self._was_stopped_by_restart = reason in RESTART_REASONS
-        transaction.was_unplugged = reason == "EVDisconnected"
+        transaction.stop_reason = reason
         if self._waits_after_restart:
             transaction.is_cut_off = True
         if (reason in FAULT_REASONS and not transaction.is_cut_off) or len(transaction.signed) == 1:
@@ -316,21 +353,22 @@ class Connector:
         ):
             self.walk_ups.leave(self.name, may_move_from=self.port)
 
-    def end(self, transaction: Transaction) -> None:
-        transaction.running, self.ended_s = False, self.clock.monotonic()
+    def _end(self, transaction: Transaction, signal: Signal) -> None:
+        transaction.befall(signal)
+        self.ended_s = self.clock.monotonic()
         if transaction.energy_wh:
             is_unpaid = transaction.billed or not (transaction.call or transaction.card)
         else:  # a stop that cannot be read may hide some
             is_unpaid = transaction.metered and bool(transaction.doubts) and not transaction.call
         if is_unpaid:
-            transaction.owes_alert = True
+            transaction.account("no_payer")
             log.warning("port %d: no open visit pays for transaction %r", self.port, transaction.id)
 
     def give_up(self, transaction: Transaction) -> None:
         """Its stop is lost. It still counts if it comes."""
         if transaction.verdict != "refused":
             log.warning("port %d: no stop came for transaction %r", self.port, transaction.id)
-        self.end(transaction)
+        self._end(transaction, "time_out")
 
     @property
     def stop_overdue_s(self) -> float:
@@ -340,7 +378,7 @@ class Connector:
     def give_up_lost_stops(self) -> None:
         memory = self.memory
         if self.stop_overdue_s > 0:
-            for transaction in [each for each in memory.transactions if each.running and each.seems_over]:
+            for transaction in [each for each in memory.transactions if each.seems_over]:
                 transaction.is_cut_off |= memory.status == "Preparing" and not memory.unplugged
                 self.give_up(transaction)
                 self.commit()

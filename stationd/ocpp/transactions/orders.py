@@ -60,13 +60,19 @@ class Orders:
             warn_seldom(f"{connector.name}/{command.kind}{more}", text, connector.port, command.kind, more)
         connector.wake()
 
+    def review(self) -> None:
+        """A daemon that is away cannot correct an assignment, so its time for that has not begun."""
+        connector, now_s = self._connector, self._clock.monotonic()
+        if now_s < connector.correction_until_s and not connector.daemon_online:
+            connector.correction_until_s = now_s + CORRECTION_S
+
     @property
     def is_stopping(self) -> bool:
         return self._to_stop() is not None
 
     def stop(self) -> Command | None:
         connector, transaction = self._connector, self._to_stop()
-        if not transaction or transaction.is_halted:
+        if not transaction or transaction.phase == "halted":
             return None
         if not self._is_due("stop", (transaction.id, transaction.tag, transaction.call)):
             return None
@@ -94,8 +100,6 @@ class Orders:
             return stray if stray and not stray.metered and now_s < heard_s + STRAY_S else None
         if not (call := running.call):
             return None
-        if now_s < connector.correction_until_s and not connector.daemon_online:
-            connector.correction_until_s = now_s + CORRECTION_S
         is_full = call.energy_wh is not None and running.energy_wh >= call.energy_wh
         is_full &= not running.meter.may_be_spike
         is_withdrawn = call.key != memory.assigned and now_s >= connector.correction_until_s
@@ -123,6 +127,7 @@ class Orders:
         occasion = call.key, memory.status == "Preparing" and connector.status_s
         # A start that the disk does not know of could not be billed after a restart.
         if is_ready and self._is_due("start", occasion) and connector.store.commit():
+            connector.asked_s = now_s
             self._profiles.on_start_sent()
             return Command("start", connector.number, tag_of(call.id))
         return None
@@ -146,7 +151,7 @@ class Orders:
         if self._profiles.is_holding_back:
             self._held_back_s = self._clock.monotonic()
             return True
-        return running.has_sample and self._memory.status != "Charging"
+        return running.samples != "none" and self._memory.status != "Charging"
 
     def ask_for_energy(self) -> Iterator[Command]:
         connector, now_s = self._connector, self._clock.monotonic()
@@ -155,7 +160,7 @@ class Orders:
             return
         if not self._asked_s:
             quiet_s = now_s - max(connector.status_s, connector.connected_s, self._held_back_s)
-            most_s = max(NO_STEP_S if running.has_sample else NO_SAMPLES_S, 3 * interval_s)
+            most_s = max(NO_STEP_S if running.samples != "none" else NO_SAMPLES_S, 3 * interval_s)
             is_silent = self._memory.status == "Charging" and quiet_s > most_s
             if self._blank_samples or is_silent:
                 self._asked_s = now_s

@@ -10,7 +10,6 @@ from stationd.ocpp.transactions.connector import Connector
 from stationd.ocpp.wire.samples import Sample, Samples
 
 CARD_WAIT_S = 5  # the charger waits for our answer, and may be charging meanwhile
-CATCH_UP_S = 30  # after a connect, a start that comes before any status is taken to be from the outage
 
 
 class Payers:
@@ -42,10 +41,11 @@ class Payers:
         if running is not self._memory.transactions[-1] and self._memory.transactions[-1].energy_wh:
             return None  # another car has charged since
         running.meter.has_restarted |= running.energy_wh > 0 and start.digest != running.start_digest
-        running.seems_over &= self._memory.unplugged
+        if not self._memory.unplugged:
+            running.befall("charging")
         if start.start_wh is not None:
             sample = Sample(start.start_wh, start.at_s, is_late=True)
-            connector.on_samples(running, Samples([sample]), name_it=running.samples_name_it)
+            connector.on_samples(running, Samples([sample]), name_it=running.samples == "named")
         return running
 
     def on_start(self, transaction_id: TransactionId, start: Start, card: str | None) -> Transaction:
@@ -81,7 +81,7 @@ class Payers:
 
     def _is_from_outage(self, start: Start) -> bool:
         connector = self._connector
-        is_early = not connector.reported and self._clock.monotonic() < connector.connected_s + CATCH_UP_S
+        is_early = not connector.reported and connector.is_catching_up
         return start.is_offline or start.is_over or is_early or connector.readings.is_from_outage(start.at_s)
 
     def _card_call(self, card: str) -> Call | None:
@@ -102,10 +102,12 @@ class Payers:
 
     def _arrive_with(self, card: str) -> WalkUp:
         walk_up = self.walk_up
+        self._connector.sight.close_gap()
         return walk_up if walk_up and walk_up.card == card else self._arrive(card)
 
     def _arrive(self, card: str | None) -> WalkUp:
         self._memory.newcomer = False
+        self._connector.sight.close_gap()
         return self._walk_ups.arrive(self._name, self._connector.port, card)
 
     def _cut_off_visit(self, tag: str) -> str | None:
@@ -113,7 +115,7 @@ class Payers:
         last = self._connector.last
         if not (last and last.call and last.is_cut_off and tag_of(last.call.id) == tag):
             return None
-        is_gone = last.billed or last.running or not self._walk_ups.may_start(last.call.id, self._name)
+        is_gone = last.billed or last.running or not self._connector.may_start(last.call)
         return None if is_gone else last.call.id
 
     def on_decision(

@@ -3,6 +3,7 @@
 import math
 
 from stationd.metering.meter import Meter
+from stationd.metering.reasons import TWO_OPENINGS
 from stationd.metering.steps import COARSE_KWH, HELD_UP_S, LEAP_KWH, Limits, Reading
 from stationd.ocpp.logs import warn_seldom
 from stationd.ocpp.memory import Transaction
@@ -50,11 +51,11 @@ class Readings:
 
     def read(self, transaction: Transaction, samples: list[Sample], *, name_it: bool) -> bool:
         """Whether the meter has moved."""
-        if name_it and not transaction.samples_name_it and any(not each.is_begin for each in samples):
+        if name_it and transaction.samples != "named" and any(not each.is_begin for each in samples):
             # Those without its id may have been of another meter.
-            old, transaction.samples_name_it = transaction.meter, True
+            old, had_samples, transaction.samples = transaction.meter, transaction.samples != "none", "named"
             goes_on = old.count.is_up_to_date and old.fits(samples[-1].register_wh / 1000)
-            if transaction.has_sample and not goes_on:
+            if had_samples and not goes_on:
                 transaction.meter = Meter.from_opening(old.count.started_s, old.count.opening_kwh)
                 transaction.meter.highest_kwh = old.highest_kwh
         meter, has_moved = transaction.meter, False
@@ -70,7 +71,8 @@ class Readings:
         meter, shown_kwh = transaction.meter, sample.register_wh / 1000
         if sample.is_begin and self._open(transaction, shown_kwh):
             return
-        transaction.has_sample |= not sample.is_begin
+        if transaction.samples == "none" and not sample.is_begin:
+            transaction.samples = "unnamed"
         is_dated_earlier = (sample.at_s or math.inf) < (transaction.dated_s or 0)
         may_have_lost_clock = meter.has_restarted or meter.count.may_reset
         is_old = sample.is_late or sample.is_begin or (is_dated_earlier and not may_have_lost_clock)
@@ -84,8 +86,10 @@ class Readings:
         meter, opening_kwh = transaction.meter, transaction.meter.count.opening_kwh
         if opening_kwh:
             is_later = COARSE_KWH <= shown_kwh - opening_kwh <= LEAP_KWH
-            is_better = is_later and not (transaction.has_sample or transaction.has_two_openings)
-            transaction.has_two_openings |= is_better
+            is_better = (
+                is_later and transaction.samples == "none" and TWO_OPENINGS not in transaction.own_doubts
+            )
+            transaction.own_doubts += (TWO_OPENINGS,) * is_better
         elif opening_kwh == 0 and shown_kwh < COARSE_KWH:
             is_better = False  # It may be a first reading.
         else:

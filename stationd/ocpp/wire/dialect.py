@@ -66,7 +66,7 @@ class Dialect(ABC):
 
     def _once_decided(self, transaction: Transaction, answer: Callable[[bool], Payload]) -> Later:
         def later() -> Payload | None:
-            if (accepted := self._charger.verdict(transaction)) is None:
+            if (accepted := self._charger.decide(transaction)) is None:
                 return None
             self._charger.must_save()
             return answer(accepted)

@@ -113,7 +113,7 @@ class Dialect16(Dialect):
         number = call.integer("connectorId")
         port = charger.port(self._connector(call, "connectorId")) if not found or number else None
         if found and (port is None or port is found[0]):
-            if number != 0 or not found[1].samples_name_it:  # connector 0 is the whole charger's meter
+            if number != 0 or found[1].samples != "named":  # connector 0 is the whole charger's meter
                 charger.on_samples(*found, samples, name_it=number != 0)
                 found[0].power.on_samples(found[1], samples, moments)
         elif port and named and (running := port.connector.running) and _goes_on(running, named, samples):

@@ -202,7 +202,9 @@ class Dialect201(Dialect):
         connector, notified = self._charger.ports[number].connector, self._notified(number)
         was, status = connector.memory.status, match(state, IN_TRANSACTION)
         is_past = event.is_offline or connector.readings.is_from_outage(event.at_s)
-        if notified in OUT_OF_ORDER or (is_past and notified == "Available"):
+        # A charger may send its status first, and then what it has queued, with nothing to mark that as old.
+        is_past |= connector.is_catching_up and bool(connector.running and connector.running.seems_over)
+        if notified in OUT_OF_ORDER or (is_past and notified == "Available" and event.kind != "Ended"):
             return
         if event.kind == "Ended":
             if connector.running:

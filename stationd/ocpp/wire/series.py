@@ -184,7 +184,7 @@ class AllSeries:
     @staticmethod
     def _is_new_payer(series: Series, event: Event, transaction: Transaction) -> bool:
         """After a refusal, a fault or a stop, the same transaction may go on under a new start."""
-        is_free = not transaction.running or transaction.is_halted or transaction.verdict == "refused"
+        is_free = not transaction.running or transaction.phase == "halted" or transaction.verdict == "refused"
         is_new = event.kind == "Updated" and event.number > series.opened_number and not series.has_ended
         is_other = event.tag != transaction.tag and event.trigger not in HALTING
         return is_free and is_new and bool(event.tag) and (event.trigger in AUTHORISING or is_other)
@@ -221,7 +221,7 @@ class AllSeries:
         if event.kind == "Ended":
             connector.on_stop(transaction, Stop(_closing_wh(event), event.at_s, event.reason))
         elif event.trigger in HALTING and event.number > series.opened_number:
-            transaction.is_halted = True
+            transaction.befall("halt")
             if transaction.is_cut_off or connector.was_stopped_in_fault:  # so that it can be started again
-                connector.on_stop(transaction, Stop(_closing_wh(event), event.at_s, "Remote"))
+                connector.on_stop(transaction, Stop(_closing_wh(event), event.at_s, "Remote"), "release")
             self._charger.save()

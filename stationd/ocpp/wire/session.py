@@ -143,7 +143,7 @@ class Session:
             command: Command | None = Command("ask_heartbeat")
             self._probed_s = now_s
         else:
-            command = self._charger.command()
+            command = self._charger.take_command()
         if command:
             action, payload = self._dialect.word(command)
             self._count += 1

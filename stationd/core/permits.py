@@ -1,0 +1,163 @@
+"""Whose Start holds, and where. Only this file changes that.
+
+No charger can tell one car from the next. So a driver's Start holds at one port, and only for as long as the
+car that is there must still be theirs. A charge that begins on a Start which has lapsed is not theirs to pay.
+"""
+
+from stationd.core.events import Reported
+from stationd.core.legs import Leg
+from stationd.core.ports import OUT_OF_ORDER, Port, Ports
+from stationd.core.state import State
+from stationd.core.visits import Visit
+from stationd.messages import START_LAPSES_S
+from stationd.metering.reasons import CAR_UNSEEN
+
+START_S = 60  # A driver who presses Start at the last moment still has this long.
+CATCH_UP_S = 30  # Until then, what a charger says after an outage may be from before it.
+CLOCK_ERROR_S = 60
+
+
+class Permits:
+    def __init__(self, state: State, ports: Ports, changed: list[int]) -> None:
+        """`changed` takes the ports whose assignment must be announced again."""
+        self._state, self._ports, self._changed = state, ports, changed
+
+    def start(self, visit: Visit, asked_port: int | None, age_s: float) -> None:
+        """Its driver has pressed Start."""
+        state, permit, now_s = self._state, visit.permit, self._state.now.steady_s
+        number = self._ports.places.port_of(visit.id) if visit.phase == "waiting" else visit.legs[-1].port
+        if not (permit and number) or asked_port not in (None, number):
+            return
+        port = state.ports[number]
+        is_empty = port.state == "available" and not visit.charging
+        if is_empty and age_s >= START_LAPSES_S:
+            return
+        if (
+            visit.phase == "called"
+            and permit.port != number
+            and not (is_empty and number in permit.lapsed_at)
+        ):
+            start_s = min(START_S, state.rules.station.claim_timeout_s)
+            port.timers["claim"] = max(port.timers["claim"], now_s + start_s)
+        self._give(visit, port)
+        permit.seen_s, permit.car_may_differ = now_s, False
+        if is_empty:
+            port.timers["start"] = now_s + START_LAPSES_S - age_s
+        self._ports.update(port)
+
+    def _give(self, visit: Visit, port: Port) -> None:
+        if (permit := visit.permit) and permit.port != port.number:
+            self.withdraw(visit)
+            permit.port, permit.seen_s = port.number, self._state.now.steady_s
+            permit.lapsed_at = [each for each in permit.lapsed_at if each != port.number]
+            self._announce(visit, port.number)
+
+    def withdraw(self, visit: Visit) -> None:
+        if (permit := visit.permit) and (number := permit.port):
+            permit.port, permit.lapsed_at = None, [*permit.lapsed_at, number]
+            self._announce(visit, number)
+
+    def _announce(self, visit: Visit, number: int) -> None:
+        if visit.phase == "called" and visit.legs[-1].port == number:
+            self._changed.append(number)
+
+    def _holders(self, port: Port) -> list[Visit]:
+        """The visits whose Start holds there."""
+        ids = dict.fromkeys(filter(None, (port.visit_id, self._ports.places.car_at(port.number))))
+        visits = map(self._state.visits.__getitem__, ids)
+        return [each for each in visits if each.permit and each.permit.port == port.number]
+
+    # What ends a Start.
+
+    def car_left(self, port: Port) -> None:
+        """No car has come, the car has gone, or another has taken its place."""
+        for visit in self._holders(port):
+            if not visit.charging:
+                self.withdraw(visit)
+
+    def follow_move(self, visit: Visit) -> None:
+        """Call when it loses or changes its port. A Start outlasts that only where the car stands."""
+        if visit.permit and visit.permit.port != self._ports.places.port_of(visit.id):
+            self.withdraw(visit)
+
+    def hear(self, port: Port, event: Reported) -> None:
+        """Call before a status is acted on."""
+        status = event.status
+        if status.state not in ("available", "offline") and not event.retained:
+            port.timers.pop("start", None)
+        port.tells_of_cars |= status.state == "occupied"
+        for visit in self._holders(port):
+            if status.unplugged and status.id == visit.id and visit.phase != "called":
+                self.withdraw(visit)
+            elif status.state not in OUT_OF_ORDER and self._needs_same_car(visit, port, event):
+                self._judge_gap(visit, event.age_s or 0)
+
+    def after_outage(self) -> None:
+        """Call before the assignments go out again, since a port need not say anything new."""
+        for port in self._state.ports.values():
+            for visit in self._holders(port) if port.state not in OUT_OF_ORDER else ():
+                if not visit.charging and self._was_unseen(visit, port):
+                    self._judge_gap(visit, 0)
+
+    def _was_unseen(self, visit: Visit, port: Port) -> bool:
+        assert visit.permit
+        return port.state in OUT_OF_ORDER or max(port.back_s, self._state.missed_s) > visit.permit.seen_s
+
+    def _needs_same_car(self, visit: Visit, port: Port, event: Reported) -> bool:
+        """A charge that simply goes on, or ends, is the same car's however long it was out of sight."""
+        status = event.status
+        if not visit.charging or status.state == "occupied":
+            return self._was_unseen(visit, port)
+        if (
+            (status.state, status.id) != ("charging", visit.id)
+            or status.energy_kwh is None
+            or event.maybe_old
+        ):
+            return False
+        has_begun_again = status.energy_kwh < visit.legs[-1].shown_kwh or not status.energy_kwh
+        return has_begun_again and port.state != "charging"
+
+    def _judge_gap(self, visit: Visit, age_s: float) -> None:
+        permit, now_s = visit.permit, self._state.now.steady_s
+        assert permit
+        is_dated = now_s - age_s > permit.seen_s - CLOCK_ERROR_S
+        if self._state.is_same_car(permit.seen_s, now_s - age_s if is_dated else now_s):
+            permit.seen_s, permit.car_may_differ = now_s, True
+        else:
+            self.withdraw(visit)
+
+    # What a charger does with it.
+
+    def refuses(self, visit: Visit, leg: Leg | None, event: Reported) -> bool:
+        """Whether the status is of a charge that began on a Start which had lapsed."""
+        permit, status, port = visit.permit, event.status, self._state.ports[event.port]
+        if leg and leg.is_refused:
+            return True
+        if not permit or port.number not in permit.lapsed_at:
+            return False
+        if leg and leg.started_s is not None:
+            is_start = status.state == "charging" and not (
+                event.maybe_old and status.energy_kwh == leg.shown_kwh
+            )
+        else:
+            is_start = status.state in ("charging", "finished") or bool(status.energy_kwh)
+        # At a charger that never tells of a car, a Start lapses although the driver's own is plugged in.
+        is_only_late = not port.tells_of_cars and self._state.is_same_car(
+            permit.seen_s, self._state.now.steady_s
+        )
+        return is_start and not is_only_late
+
+    def seal(self, leg: Leg) -> None:
+        """Its later readings are of the charge that was refused, also after a new Start."""
+        leg.is_refused = True
+
+    def charges(self, visit: Visit, port: Port, *, has_risen: bool) -> None:
+        """Its leg there is under way. A charger that did not wait for a Start knew the driver itself."""
+        if not (permit := visit.permit):
+            return
+        if permit.car_may_differ or port.number in permit.lapsed_at:
+            visit.legs[-1].doubt(CAR_UNSEEN)
+        permit.car_may_differ, now_s = False, self._state.now.steady_s
+        self._give(visit, port)
+        if has_risen and now_s > self._state.in_touch_since_s(port) + CATCH_UP_S:
+            permit.seen_s = now_s
