@@ -11,6 +11,7 @@ from stationd.messages import Adjustment, Receipt, encode
 from stationd.settings import Settings
 
 ENERGY_ALERTS = ("unassigned_charging", "late_energy", "unsound_reading", "refused_status")
+MOST_AT_ONCE = 3000
 CATCH_UP_S = 90  # for what was held up in an outage to reach the daemon
 
 
@@ -56,6 +57,7 @@ class Checks:
         self._plan: Document = {}
         self._replaced: set[str] = set()
         self._passed_over: set[str] = set()
+        self._burst = 0.0, 0  # a moment, and the messages that came in it
         self._changed, self._subscribed = False, True
 
     def is_open(self, visit_id: str) -> bool:
@@ -63,6 +65,9 @@ class Checks:
 
     def delivered(self, topic: str, payload: bytes) -> None:
         """A message has reached the daemon."""
+        at_s, count = self._burst
+        self._burst = self._now_s(), count + 1 if at_s == self._now_s() else 1
+        require(count < MOST_AT_ONCE, "messages do not chase each other for ever", topic)
         if topic.endswith("/arrival"):
             arrival, vat_percent = parse(payload), self._settings().pricing.vat_percent
             if arrival["id"] not in self.decisions:

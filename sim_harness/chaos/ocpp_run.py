@@ -13,7 +13,8 @@ from sim_harness.chaos.bay import READING_S, Bay, Car
 from sim_harness.chaos.board import Disk
 from sim_harness.chaos.ocpp_chargers import HEARTBEAT_S, OcppCharger
 from sim_harness.chaos.ocpp_limited import Connection, LimitedCharger
-from sim_harness.chaos.run import STORM_S, Storm, judge, with_idle_fee
+from sim_harness.chaos.power_run import PowerStorm
+from sim_harness.chaos.run import Storm, judge, with_idle_fee
 from sim_harness.chaos.site import Site
 from sim_harness.hosts.bridge import InMemoryBridge
 from stationd.messages import encode
@@ -111,7 +112,7 @@ class OcppStorm(Storm):
         self.site.truth.cards.update(CARDS)
         for name in CARDS if self.board.settings.ocpp.cards else ():
             self.board.timeline.at(
-                self.random.uniform(1, STORM_S), partial(_VanDriver, self.site, self.chargers, name)
+                self.random.uniform(1, self.storm_s), partial(_VanDriver, self.site, self.chargers, name)
             )
 
     def _settings(self) -> Settings:
@@ -171,6 +172,8 @@ class LimitedStorm(OcppStorm):
 
 class MovingLimitStorm(LimitedStorm):
     """A building's meter lowers its limit now and then."""
+
+    storm_s, driver_counts = PowerStorm.storm_s, PowerStorm.driver_counts
 
     def fault_power_limit(self) -> None:
         limit_kw = self.random.choice([0, round(self.random.uniform(0, 60), 2)])

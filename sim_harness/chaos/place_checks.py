@@ -58,13 +58,17 @@ class PlaceChecks:
         """It is its visit's only car, and began where the daemon could hear it."""
         truth = self._site.checks.truth
         is_only_car = all(each.car == charge.id for each in truth.charges_of(charge.id))
-        return is_only_car and not truth.trouble(charge.port, charge.started_s, charge.started_s)
+        return is_only_car and not truth.trouble(charge.port, charge.stay.plugged_s, charge.started_s)
 
     def _waits_there(self, charger: Bay) -> bool:
         checks, car = self._site.checks, charger.car
         if not car or car.is_served or charger.charge or car.id in checks.told_to_stop:
             return False
-        return checks.told_at.get(charger.number) == car.id and checks.is_open(car.id)
+        # A charge that began unheard may be on a lapsed Start, and then does not show whose car it is.
+        is_known = not checks.arrivals.get(car.id, {}).get("confirm") or all(
+            map(self._is_known, checks.truth.charges_of(car.id))
+        )
+        return is_known and checks.told_at.get(charger.number) == car.id and checks.is_open(car.id)
 
     def _check_dismissals(self, now_s: float) -> None:
         """A car that the daemon knew to be at a working port must not be given up as not having come."""

@@ -33,7 +33,7 @@ class IdleFees:
     def _is_there(self, port: Port, idle: Idle) -> bool:
         """After a longer time out of sight, that needs a new status which names the visit."""
         status = port.status
-        if not status or status.unmetered or idle.unseen_s > SWAP_S:
+        if not status or status.unmetered or status.unplugged or idle.unseen_s > SWAP_S:
             return False
         if idle.has_receipt and port.state == "charging":
             return False
@@ -59,9 +59,17 @@ class IdleFees:
             self._follow_meter(visit)
         if (idle := state.idle.get(port.number)) and port.state not in OUT_OF_ORDER and not event.maybe_old:
             idle.unseen_s = 0
-            idle.may_be_gone &= status.id != idle.id
-            if idle.has_receipt or (status.id == idle.id and status.energy_kwh):
+            is_named = status.id == idle.id
+            idle.may_be_gone = status.unplugged if is_named else idle.may_be_gone
+            if idle.has_receipt and is_named and (status.energy_kwh or 0) > idle.reading_kwh + STEP_KWH:
+                idle.idle_s = idle.owed_s = 0  # It has gone on charging after its receipt.
+                idle.reading_kwh = status.energy_kwh or 0
+            if idle.has_receipt:
                 idle.heard = idle.idle_s, idle.owed_s
+            elif is_named and status.energy_kwh:
+                # A reading that is repeated shows only that nothing had flowed when it was taken.
+                age_s = event.age_s or 0
+                idle.heard = max(idle.idle_s - age_s, 0), max(idle.owed_s - age_s, 0)
 
     def doubt(self, number: int) -> None:
         """The time since the port was last heard is free."""

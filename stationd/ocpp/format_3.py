@@ -67,4 +67,4 @@ def _convert_phases(memory: Document) -> None:
             )
         billings = {"owes_alert": "unpaid", "billed": "settled", "announced": "announced"}
         each["billing"] = next((billing for flag, billing in billings.items() if flag in was), "new")
-        each["stop_reason"] = "EVDisconnected" if "was_unplugged" in was else None
+        each["is_unplugged"] = "was_unplugged" in was

@@ -60,7 +60,7 @@ class Transaction(Struct, omit_defaults=True):
     phase: Phase = "running"
     billing: Billing = "new"
     is_cut_off: bool = False  # by a fault or a restart, so its visit is owed the rest
-    stop_reason: str | None = None
+    is_unplugged: bool = False  # Its car has gone, or may be another.
     taken_id: str | None = None  # the visit that bills a card's energy afterwards
 
     def befall(self, signal: Signal) -> None:

@@ -59,8 +59,8 @@ class Port:
     def review(self) -> None:
         """Draws what follows from the time, and from all that has been heard. Questions change nothing."""
         self.power.review()
-        self.payers.review()
-        self.power.review()  # A transaction may have begun or been given up just now.
+        if self.payers.review():
+            self.power.review()
         self.orders.review()
 
     def status(self) -> PortStatus:
@@ -122,7 +122,7 @@ class Port:
             estimated_because=reasons,
             unmetered=is_running and self.orders.is_unmetered,
             paused=is_running and self._is_paused(transaction),
-            unplugged=transaction.stop_reason == "EVDisconnected" and state == "faulted",
+            unplugged=transaction.is_unplugged and not is_running,
             signed_readings=() if is_running else tuple(transaction.signed),
         )
 
@@ -130,7 +130,7 @@ class Port:
         """It stays open, and not for the car's sake."""
         status, is_over = self._memory.status, transaction.phase == "halted" or self.orders.is_stopping
         is_held_back = status == "SuspendedEVSE" or self.power.profiles.is_holding_back
-        return status == "Available" or (is_held_back and not is_over)
+        return status == "Available" or transaction.is_unplugged or (is_held_back and not is_over)
 
     def _closing(self, transaction: Transaction) -> PortStatus:
         return self._report("faulted" if transaction.is_cut_off else "finished", transaction)

@@ -259,6 +259,7 @@ class Connector:
     def _follow_status(self, was: str | None) -> None:
         status = self.memory.status
         for transaction in (each for each in self.memory.transactions if each.running):
+            transaction.is_unplugged = self.memory.unplugged
             if status in IN_TRANSACTION:
                 transaction.befall("charging")
             elif status in ("Available", "Finishing") or (
@@ -316,7 +317,13 @@ class Connector:
         if not transaction.metered and (name_it or transaction.samples != "named"):
             before_wh = transaction.energy_wh
             if has_moved := self.readings.read(transaction, samples.registers, name_it=name_it):
+                # New energy shows that it has outlived a restart, unless the charger says that it is over.
+                goes_on = not (
+                    self.is_catching_up or self.memory.unplugged or self.memory.status == "Finishing"
+                )
                 transaction.befall("energy")
+                if goes_on:
+                    transaction.befall("charging")
                 if self.reported:
                     self.sight.note_change()
             if has_moved or (name_it and self.memory.status != "Available"):
@@ -341,7 +348,7 @@ class Connector:
     def _follow_reason(self, transaction: Transaction, call: Call, reason: str | None) -> None:
         transaction.is_cut_off |= self.was_stopped_in_fault and reason == "Remote"
         self._was_stopped_by_restart = reason in RESTART_REASONS
-        transaction.stop_reason = reason
+        transaction.is_unplugged |= reason == "EVDisconnected"
         if self._waits_after_restart:
             transaction.is_cut_off = True
         if (reason in FAULT_REASONS and not transaction.is_cut_off) or len(transaction.signed) == 1:
@@ -375,10 +382,11 @@ class Connector:
         """Above 0 once a transaction that seems over has had its time."""
         return self.connected * (self.clock.monotonic() - self._sampled_s - self.settings.ocpp.stop_timeout_s)
 
-    def give_up_lost_stops(self) -> None:
+    def give_up_lost_stops(self) -> bool:
+        """Whether there were any."""
         memory = self.memory
-        if self.stop_overdue_s > 0:
-            for transaction in [each for each in memory.transactions if each.seems_over]:
-                transaction.is_cut_off |= memory.status == "Preparing" and not memory.unplugged
-                self.give_up(transaction)
-                self.commit()
+        lost = [each for each in memory.transactions if each.seems_over] if self.stop_overdue_s > 0 else []
+        for transaction in lost:
+            transaction.is_cut_off |= memory.status == "Preparing" and not memory.unplugged
+            self.give_up(transaction)
+        return bool(lost)

@@ -86,8 +86,8 @@ class Orders:
         return Command("stop", connector.number, named)
 
     def on_named_samples(self, transaction: Transaction) -> None:
-        """One that was refused or given up gets no power, so it would never end by filling its car."""
-        if self._profiles.grant.is_shared and (not transaction.running or transaction.verdict == "refused"):
+        """Nobody pays for one that was refused or given up, and with no power it would never end."""
+        if not transaction.running or transaction.verdict == "refused":
             self._stray = transaction, self._clock.monotonic()
 
     def _to_stop(self) -> Transaction | None:

@@ -55,6 +55,7 @@ class Payers:
         transaction.start_digest = start.digest
         if call := self._card_call(card) if card else self.call_for(start.tag):
             self._make_room(start)
+            transaction.sampled_s = start.at_s if connector.readings.is_from_outage(start.at_s) else None
             connector.begin(transaction, call)
         elif card and self._is_from_outage(start):
             self._make_room(start)
@@ -146,13 +147,19 @@ class Payers:
         if self._memory.status == "Available":  # or else it is started when its turn comes
             self._walk_ups.leave(self._name)
 
-    def review(self) -> None:
-        """Draws what follows from the time, and from all that has been heard."""
-        if self._may_give_up():
-            self._connector.give_up_lost_stops()
-        changes = self._see_off(), self._settle_running(), self._notice_newcomer(), self._name_taken()
+    def review(self) -> bool:
+        """Draws what follows from the time, and from all that has been heard. True if anything did."""
+        has_given_up = self._may_give_up() and self._connector.give_up_lost_stops()
+        changes = (
+            has_given_up,
+            self._see_off(),
+            self._settle_running(),
+            self._notice_newcomer(),
+            self._name_taken(),
+        )
         if any(changes):
             self._connector.commit()
+        return any(changes)
 
     def _see_off(self) -> bool:
         """A walk-up is over with its transaction, unless that was cut off."""
