@@ -92,7 +92,8 @@ class Bay(ABC):
 
     def _let_flow(self, charge: Charge) -> None:
         self.charge = self._last = charge
-        self._flowed_s, charge.halted_s = self.site.timeline.now_s, None
+        self._flowed_s = charge.flowed_s = self.site.timeline.now_s
+        charge.halted_s = None
         charge.stay.set_idle(False, self._flowed_s)
 
     def _expect_end(self, charge: Charge) -> None:

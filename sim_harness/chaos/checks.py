@@ -146,15 +146,11 @@ class Checks:
         if any(each.car != truth.own_car(truth.payer(charge.id)) for each in truth.charges_of(charge.id)):
             cause = "another car charged under the visit"
         lately_s = now_s - self._settings().station.claim_timeout_s - CATCH_UP_S
-        cause = cause or truth.trouble(charge.port, lately_s, now_s) or self._start_in_wrong_bay(charge)
+        cause = cause or truth.trouble(charge.port, lately_s, now_s)
+        if not cause and truth.pressed_elsewhere(charge):
+            cause = "it began after its Start had lapsed"
         require(cause, invariant, f"{detail} during {charge}")
         self.cut_short[charge] = str(cause)
-
-    def _start_in_wrong_bay(self, charge: Charge) -> str | None:
-        presses = [each for each in self.truth.presses if (each.car, each.port) == (charge.id, charge.port)]
-        return (
-            "it began after its Start had lapsed" if presses and presses[-1].standing != charge.id else None
-        )
 
     def alerted(self, trouble: str, port: int) -> None:
         if trouble in ENERGY_ALERTS:
@@ -227,7 +223,7 @@ class Checks:
         is_end_lost = any(
             at == port and self.is_open(each) and each in self.lost for at, each in self._ever_at
         )
-        if port and self._states.get(port) != "charging" and not is_end_lost:  # else either may be wrong
+        if port and not (is_end_lost or self._is_claimed(port)):  # else either may be wrong
             self._place(visit_id, port)
         if (old := arrival.get("replaces")) in self._replaced:
             self._order[visit_id], self._asked[visit_id] = self._order[old], self._asked[old]
@@ -242,6 +238,13 @@ class Checks:
             recent = sum(asked_s - at_s < float(plan["spacing_s"]) - 1e-3 for at_s in known_s)
             require(recent < plan["sub_processes"], "the gate's bound", decision)
         self._admitted_s[visit_id] = asked_s
+
+    def _is_claimed(self, port: int) -> bool:
+        """Another visit has as good a claim to have its car there as an arrival that names the port."""
+        order = self.assignments.get(port, {})
+        has_started = self.arrivals.get(order.get("id") or "", {}).get("confirm") and not order.get("hold")
+        is_unseen = order.get("id") and port in self.truth.blind_ports
+        return bool(self._states.get(port) == "charging" or has_started or is_unseen)
 
     def _billed(self, receipt: Document) -> None:
         visit_id = receipt["id"]

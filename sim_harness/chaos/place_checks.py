@@ -56,9 +56,11 @@ class PlaceChecks:
 
     def _is_known(self, charge: Charge) -> bool:
         """It is its visit's only car, and began where the daemon could hear it."""
-        truth = self._site.checks.truth
+        checks, truth = self._site.checks, self._site.truth
+        if checks.arrivals.get(charge.id, {}).get("confirm") and truth.may_have_lapsed(charge):
+            return False
         is_only_car = all(each.car == charge.id for each in truth.charges_of(charge.id))
-        return is_only_car and not truth.trouble(charge.port, charge.stay.plugged_s, charge.started_s)
+        return is_only_car and not truth.trouble(charge.port, charge.started_s, charge.started_s)
 
     def _waits_there(self, charger: Bay) -> bool:
         checks, car = self._site.checks, charger.car

@@ -3,7 +3,6 @@
 Every wrong bill is counted. Its cause is named beside it, and decides only whether it is also a violation.
 """
 
-import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from decimal import Decimal
@@ -16,6 +15,7 @@ from sim_harness.chaos.truth import Charge, Press, Stay
 
 # The manual promises these two.
 RESUME_WITHIN_S, START_LAPSES_S = 600, 30
+QUEUED_S = 15  # A charger that is back needs this long to say what it has queued.
 UNEXPLAINED = "no known cause"
 PREFIX = "scorecard/"
 
@@ -189,7 +189,7 @@ class Scorecard:
         )
         if is_ambiguous and account.is_marked:
             return "two charges could not be told apart"
-        if self._must_confirm(account) and any(self._is_late_start(account.payer, each) for each in charges):
+        if self._must_confirm(account) and any(map(self._truth.may_have_lapsed, charges)):
             return "it began after its Start had lapsed"
         if any(
             self._truth.happened(
@@ -200,20 +200,17 @@ class Scorecard:
             return "the port was out of the settings"
         return UNEXPLAINED
 
-    def _is_late_start(self, car: str, charge: Charge) -> bool:
-        """Its car was not at the port at the Start, or the port was in trouble between that and the end."""
-        press = self._last_press(car, charge)
-        return press is not None and (
-            press.standing != car
-            or self._truth.trouble(charge.port, press.at_s, charge.last_told_s) is not None
-        )
-
     def _idle_fee(self, account: Account) -> Iterator[Case]:
         stays = list(dict.fromkeys(each.stay for each in account.charges))
         idle_s = sum(max(each.idle_s - self._grace_s, 0) for each in stays)
         # A meter's last Wh and the rounding of the fee come to a second or two.
         if (excess_s := account.fee_s - Decimal(idle_s)) > 2:
-            cause = next(filter(None, map(self._cause_of_unseen_leaving, stays)), None)
+            causes = (self._cause_of_late_leaving(each, float(excess_s)) for each in stays)
+            cause = next(filter(None, causes), None)
+            if not cause and any(
+                each.told_kwh < each.energy_kwh and not each.is_bridged for each in account.charges
+            ):
+                cause = "the charger repeated an old reading, and gave no closing one"
             violation = None if cause else "only idle time is billed"
             yield Case(
                 "idle_fee_for_no_idle_car",
@@ -224,17 +221,17 @@ class Scorecard:
                 violation,
             )
 
-    def _cause_of_unseen_leaving(self, stay: Stay) -> str | None:
-        """A charger that is only out of reach explains no fee for an empty bay."""
+    def _cause_of_late_leaving(self, stay: Stay, excess_s: float) -> str | None:
+        """A trouble explains the fee only until it is over, or for a next car that came within it."""
         truth = self._truth
-        for trouble in ("the charger hung", "the broker forgot messages"):
-            if truth.happened(trouble, stay.port, stay.left_s, stay.left_s):
-                return trouble
-        later_s = (each.plugged_s for each in truth.stays if each.port == stay.port and each is not stay)
-        next_s = min((each for each in later_s if each >= stay.left_s), default=math.inf)
-        if all(truth.trouble(stay.port, at_s, at_s) for at_s in (stay.left_s, next_s)):
-            return "the cars changed in an outage"
-        return None
+        if not (trouble := truth.trouble(stay.port, stay.left_s, stay.left_s)):
+            return None
+        back_s = truth.in_order_s(stay.port, stay.left_s)
+        if excess_s <= back_s - stay.left_s + QUEUED_S:
+            return trouble
+        others = (each for each in truth.stays if each.port == stay.port and each is not stay)
+        has_changed = any(stay.left_s <= each.plugged_s <= back_s + QUEUED_S for each in others)
+        return "the cars changed in an outage" if has_changed else None
 
     def counts(self) -> tuple[list[str], Counter[str]]:
         """The violations, and flat counts that add up over seeds. `document` gives them their shape."""

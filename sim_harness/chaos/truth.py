@@ -51,6 +51,7 @@ class Charge:
     names_leg: bool
     energy_kwh: Decimal = Decimal(0)
     offset_kwh: Decimal = Decimal(0)  # where its readings began
+    flowed_s: float = 0  # since when, if it has been resumed
     halted_s: float | None = None  # None while energy flows
     told_kwh: Decimal = Decimal(0)  # the highest true reading that has reached the daemon or the bridge
     first_told_s: float | None = None
@@ -106,6 +107,17 @@ class Truth:
     def charges_of(self, visit_id: str) -> list[Charge]:
         return [each for each in self.charges if each.id == visit_id]
 
+    def pressed_elsewhere(self, charge: Charge) -> bool:
+        """Whether its visit's last Start before it flowed was for another bay than the car's."""
+        presses = [each for each in self.presses if each.car == charge.id and each.at_s <= charge.flowed_s]
+        return bool(presses) and presses[-1].standing != charge.id
+
+    def may_have_lapsed(self, charge: Charge) -> bool:
+        """Whether it began, or went on, where a Start need not hold any more."""
+        return self.pressed_elsewhere(charge) or bool(
+            self.trouble(charge.port, charge.stay.plugged_s, charge.flowed_s)
+        )
+
     # What was out of order.
 
     def note(self, trouble: Trouble, port: int | None, is_on: bool) -> None:
@@ -124,6 +136,15 @@ class Truth:
     def trouble(self, port: int, from_s: float, to_s: float) -> Trouble | None:
         """The gravest at that port in that time."""
         return next((each for each in get_args(Trouble) if self.happened(each, port, from_s, to_s)), None)
+
+    def in_order_s(self, port: int, from_s: float) -> float:
+        """The first moment from then on with no trouble at that port."""
+        for start_s, end_s in sorted(
+            span for (_, at), spans in self._spans.items() if at in (port, None) for span in spans
+        ):
+            if start_s <= from_s:
+                from_s = max(from_s, end_s)
+        return from_s
 
     # What the daemon could have known of the meters.
 

@@ -95,8 +95,7 @@ class Dispatcher:
     def _empty(self, number: int | None) -> None:
         if number:
             self.places.empty(number)
-            if number in self.ports.plugged:
-                self.ports.update(self.state.ports[number])
+            self.ports.update(self.state.ports[number])
 
     # From the queue to a port.
 
@@ -187,7 +186,8 @@ class Dispatcher:
         self._release(visit)
         port = self.state.ports[leg.port]
         if leg.flows_from_s is None:
-            leg.flows_from_s = flows_from_s(visit, leg, port)
+            is_rated = self._site.equipment_of(port.number).max_power_kw is not None
+            leg.flows_from_s = flows_from_s(visit, leg, port, is_rated=is_rated)
         visit.legs = [each for each in visit.legs if each is not leg] + [leg]
         self.permits.follow_move(visit)
         if visit.phase != "stopping":

@@ -59,6 +59,8 @@ class IdleFees:
             self._follow_meter(visit)
         if (idle := state.idle.get(port.number)) and port.state not in OUT_OF_ORDER and not event.maybe_old:
             idle.unseen_s = 0
+            if status.state == "available" and event.age_s and idle.has_receipt:
+                idle.owed_s = max(idle.owed_s - event.age_s, idle.heard[1])  # The car left before this came.
             is_named = status.id == idle.id
             idle.may_be_gone = status.unplugged if is_named else idle.may_be_gone
             if idle.has_receipt and is_named and (status.energy_kwh or 0) > idle.reading_kwh + STEP_KWH:
@@ -86,7 +88,8 @@ class IdleFees:
             trickle_kwh = TRICKLE_KW * (now_s - idle.since_s) / 3600
             most_kwh = STEP_KWH if idle.idle_s >= STOOD_S else min(trickle_kwh, STEP_KWH)
             # A reading that is a guess does not show that nothing has flowed.
-            if abs(status.energy_kwh - idle.reading_kwh) <= most_kwh and not status.estimated:
+            is_sure = not status.estimated and status.energy_kwh == leg.shown_kwh
+            if abs(status.energy_kwh - idle.reading_kwh) <= most_kwh and is_sure:
                 if trickle_kwh >= STEP_KWH:
                     idle.since_s, idle.reading_kwh = now_s, status.energy_kwh
                 return

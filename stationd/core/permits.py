@@ -67,6 +67,13 @@ class Permits:
         visits = map(self._state.visits.__getitem__, ids)
         return [each for each in visits if each.permit and each.permit.port == port.number]
 
+    def has_plugged_in(self, visit: Visit, port: Port) -> bool:
+        """Its driver has pressed Start with a car at that port already."""
+        permit = visit.permit
+        if permit is None or permit.port != port.number:
+            return False
+        return port.state == "occupied" and permit.seen_s >= port.since_s
+
     # What ends a Start.
 
     def car_left(self, port: Port) -> None:

@@ -85,8 +85,8 @@ class PortReports:
             may_have_left = self._dispatcher.places.is_guess(port.number) and port.state == "occupied"
             if not (is_over or may_have_left or port.state == "offline"):
                 return
-        elif holder and holder.permit and not holder.is_held and port.state == "occupied":
-            return  # its driver has plugged in, and said so
+        elif holder and self._dispatcher.permits.has_plugged_in(holder, port):
+            return
         is_named = holder and holder.charging and port.status and port.status.id
         if holder and holder is not visit and port.state == "occupied" and not is_named:
             befall(self._dispatcher, holder, "taken")

@@ -21,9 +21,12 @@ CLOCK_ERROR_S = 900  # A time this long before the call is from a clock that is 
 LONG_SILENCE_S = 3600
 
 
-def flows_from_s(visit: Visit, leg: Leg, port: Port) -> float:
-    """The earliest start of a leg's energy. A car that is there already may have begun before its call."""
-    if leg.started_s is None and port.state == "available":
+def flows_from_s(visit: Visit, leg: Leg, port: Port, *, is_rated: bool) -> float:
+    """The earliest start of a leg's energy.
+
+    A car that is there already may have begun before its call, which matters at a port with a rating.
+    """
+    if leg.started_s is None and (port.state == "available" or not is_rated):
         return leg.called_s
     unseen_since_s = leg.called_s if port.unseen_since_s is None else port.unseen_since_s
     return min(unseen_since_s, port.since_s, leg.called_s if leg.started_s is None else visit.since_s)

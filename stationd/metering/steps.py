@@ -16,7 +16,7 @@ PEAK_OVER_MEAN = 2
 
 Pace = Literal[
     "sound",
-    "fast",  # for its time, but small enough to believe
+    "fast",  # or large, but believable
     "leap",  # large, and too fast or far past the request
     "impossible",
 ]
@@ -103,4 +103,4 @@ def pace(count: Count, reading: Reading, step_kwh: float, limits: Limits) -> Pac
         energy_kwh > limits.wanted_kwh + LEAP_KWH or is_too_fast(count, reading, step_kwh, limits)
     ):
         return "leap"
-    return "fast" if step_kwh > could_kwh else "sound"
+    return "fast" if step_kwh > min(could_kwh, LEAP_KWH) else "sound"

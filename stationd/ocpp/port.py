@@ -75,7 +75,7 @@ class Port:
             return PortStatus("faulted")
         if running:
             return PortStatus("occupied")  # by a transaction that waits for its visit
-        is_unsure = not connector.reported or (memory.calls and not memory.assigned)
+        is_unsure = not connector.reported or connector.may_have_started
         is_settling = is_unsure and now_s < connector.settled_s
         if is_settling or memory.status is None or "Unavailable" in statuses or connector.cannot_start:
             return PortStatus("offline")

@@ -61,6 +61,7 @@ class Connector:
         self.listeners: list[Callable[[], object]] = []
         self.connected = self.reported = self.daemon_online = self.daemon_away = False
         self.was_cut_off = True  # since the last call, so the daemon may have taken it back for that reason
+        self.may_have_started = False
         self.rejections = 0  # of starts, in a row, with a car plugged in
         self.was_stopped_in_fault = self._was_stopped_by_restart = False
         # On the steady clock.
@@ -187,6 +188,8 @@ class Connector:
         self.settled_s = self.connected_s + (0 if self.connected else SETTLE_S)
         if connected:
             self.readings.after_outage(self.memory.seen_s)
+            # A call that was taken back in the outage may have begun all the same.
+            self.may_have_started = bool(self.memory.calls and not self.memory.assigned)
             if not self.connected:
                 self._regain_sight()
         self.connected, self.reported, self.rejections = connected, False, 0
