@@ -37,6 +37,7 @@ class Checks:
         self.waiting: list[str] = []
         self.told_at: dict[int, str] = {}  # whose car is at each port, by all that the daemon has heard
         self.told_to_stop: set[str] = set()
+        self.closed_by_operator: set[str] = set()
         self.out_of_service: Counter[int] = Counter()  # orders for each port that are not yet taken back
         self.clock_was_set = False
         self._published: set[tuple[str, str]] = set()

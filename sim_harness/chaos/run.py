@@ -195,6 +195,7 @@ class Storm:
         visit_id = random.choice([None, *list(checks.decisions)[-4:]])
         if visit_id and checks.is_open(visit_id):
             checks.told_to_stop.add(visit_id)
+            checks.closed_by_operator.add(visit_id)
             command(command="close", id=visit_id)
         elif visit_id in checks.receipts:
             command(command="adjust", id=visit_id, energy_kwh=Decimal(random.randint(0, 99)) / 8, reason="-")

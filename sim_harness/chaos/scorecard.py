@@ -183,6 +183,8 @@ class Scorecard:
             billed_s[receipt["id"]] <= each.last_told_s for each in charges for receipt in account.receipts
         ):
             return "it was reported after the receipt"
+        if any(receipt["id"] in self._checks.closed_by_operator for receipt in account.receipts):
+            return "the operator closed the visit"
         is_ambiguous = any(
             a.port == b.port and (a.leg == b.leg or not (a.names_leg and a.leg and b.leg))
             for a, b in combinations(charges, 2)
@@ -191,6 +193,9 @@ class Scorecard:
             return "two charges could not be told apart"
         if self._must_confirm(account) and any(map(self._truth.may_have_lapsed, charges)):
             return "it began after its Start had lapsed"
+        ends = (self._truth.trouble(each.port, each.halted_s or 0, each.last_told_s) for each in charges)
+        if self._must_confirm(account) and account.is_marked and any(ends):
+            return "it was reported after its Start had lapsed"
         if any(
             self._truth.happened(
                 "the port was out of the settings", each.port, each.started_s, each.last_told_s

@@ -122,7 +122,7 @@ class Permits:
         ):
             return False
         has_begun_again = status.energy_kwh < visit.legs[-1].shown_kwh or not status.energy_kwh
-        return has_begun_again and port.state != "charging"
+        return has_begun_again and port.has_paused
 
     def _judge_gap(self, visit: Visit, age_s: float) -> None:
         permit, now_s = visit.permit, self._state.now.steady_s

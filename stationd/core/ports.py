@@ -46,6 +46,11 @@ class Port(Struct):
         return draw_kw
 
     @property
+    def has_paused(self) -> bool:
+        """Its last word was not that it charges, even if that word is not believed yet."""
+        return self.state != "charging" or (self.status is not None and self.status.state != "charging")
+
+    @property
     def shown_state(self) -> str:
         return self.state or "unknown" if self.in_service else "out_of_service"
 

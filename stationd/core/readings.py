@@ -73,7 +73,7 @@ class Readings:
         earliest_s = meter.count.started_s if is_held_up else min(read_s, now_s - HELD_UP_S)
         reading = Reading(shown_kwh, now_s, earliest_s, is_closing)
         if shown_kwh < meter.shown_kwh and not is_closing:
-            if not shown_kwh and meter.energy_kwh and port.state != "charging" and not event.retained:
+            if not shown_kwh and meter.energy_kwh and port.has_paused and not event.retained:
                 # The charger is back from a pause at 0, so it may be running its leg again.
                 meter.has_restarted = True
                 leg.doubt(reasons.RESET)

@@ -45,8 +45,11 @@ def classify(event: Reported, state: State, permits: Permits, *, confirmed: bool
 
 
 def _goes_on(leg: Leg, event: Reported) -> bool:
-    status = event.status
-    return status.state == "charging" and (not event.maybe_old or (status.energy_kwh or 0) > leg.shown_kwh)
+    """If a redelivered status is old, whatever ended the leg is redelivered right behind it."""
+    status, energy_kwh = event.status, event.status.energy_kwh or 0
+    if status.state != "charging" or not event.maybe_old:
+        return status.state == "charging"
+    return energy_kwh > leg.shown_kwh if event.retained else energy_kwh >= leg.shown_kwh
 
 
 def _starts(visit: Visit, leg: Leg | None, port: Port, event: Reported, state: State) -> bool:

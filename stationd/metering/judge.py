@@ -29,6 +29,7 @@ PAST_REQUEST = 1
 AFTER_RESTART = 1  # A charger that restarts may well reset its meter, or come back a little behind.
 FAST = 2
 OTHER_SCALE = 2
+FIRST_OTHER_SCALE = 9  # A spike must not pass for the first change of a meter that has kept to one scale.
 FALSE_READING = 10
 FALSE_FIRST_READING = 11  # No reading before it speaks against it.
 RESET = 10.5
@@ -139,8 +140,12 @@ def _other_scales(count: Count, reading: Reading, limits: Limits) -> Iterator[Wa
         for points, changed in _steps(count, reading, scale, limits):
             if not count.energy_kwh:
                 yield points + OTHER_SCALE, changed
-            elif points < FAST or reading.is_closing:  # A spike must not pass for such a change.
-                yield points + OTHER_SCALE, changed.doubted(reasons.OTHER_ZERO)
+            elif points < FAST or reading.is_closing:
+                has_changed_before = reasons.OTHER_ZERO in count.doubts
+                yield (
+                    points + (OTHER_SCALE if has_changed_before else FIRST_OTHER_SCALE),
+                    changed.doubted(reasons.OTHER_ZERO),
+                )
 
 
 def _new_scales(count: Count, reading: Reading, limits: Limits) -> Iterator[Way]:

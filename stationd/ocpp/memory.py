@@ -114,6 +114,7 @@ class Memory(Struct, omit_defaults=True):
     changed_s: float | None = None  # the last new status or energy, which a charger that hangs cannot fake
     gap: Literal["short", "long"] | None = None  # in which the car may have changed unseen
     boot_id: str | None = None  # of the board, at the bridge's last start
+    asked_s: float | None = None  # when a start was last sent
     awaits_cable: bool = False  # It says Preparing only because it was asked to start.
     has_profiles: bool = False  # the charger may hold a charging profile of ours
 

@@ -177,3 +177,19 @@ def test_a_car_that_a_fault_cut_off_owes_nothing():
     desk.report(1, "occupied")
     desk.wait(1200)
     assert fees(desk) == []
+
+
+def test_a_status_from_before_a_long_outage_is_no_evidence_of_the_car():
+    desk = finished()
+    desk.wait(600)
+    desk.host.engine.heartbeat()
+    desk.restart(7200)
+    desk.wait(3000)
+    assert fees(desk) == [1]
+
+
+def test_the_fee_ends_when_the_car_left_and_not_when_the_news_came():
+    desk = finished()
+    desk.wait(1800)
+    desk.report(1, "available", ts="2026-06-01T10:20:00Z")
+    assert fees(desk) == [1]

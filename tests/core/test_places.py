@@ -209,3 +209,12 @@ def test_a_car_that_stays_at_its_port_through_a_fault_goes_on_there_if_it_does_n
     desk.report(1, "finished", "a", 1, leg=1)
     desk.wait(301)
     assert (desk.assigned(1), desk.all("receipt")) == ("a", [])
+
+
+def test_no_car_is_called_to_a_port_where_another_stands_though_it_says_available():
+    desk = Desk(station={"ports": 1})
+    desk.arrive("a"), desk.arrive("b"), desk.arrive("c", port=1)
+    desk.send("departure", {"id": "a"})
+    assert desk.assigned(1) is None
+    desk.wait(301)
+    assert desk.assigned(1) == "c"

@@ -236,3 +236,15 @@ def test_any_two_reports_leave_every_visit_billable_once():
         desk.report(1, "available")
         desk.wait(1000)
         assert [receipt["id"] for receipt in desk.all("receipt")] == ["a", "b"], sequence
+
+
+def test_a_leg_that_goes_on_after_a_fault_is_followed_though_the_daemon_crashed_on_hearing_it():
+    desk = Desk()
+    desk.arrive("a")
+    desk.report(1, "charging", "a", 3, leg=1)
+    desk.report(1, "faulted", "a", 3, leg=1)
+    assert desk.assigned(2) == "a"
+    desk.host.engine.receive = lambda _: None  # The message is delivered, and never acknowledged.
+    desk.report(1, "charging", "a", 3, leg=1)
+    desk.restart(10)
+    assert (desk.assigned(1), desk.assigned(2)) == ("a", None)

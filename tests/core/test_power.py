@@ -409,3 +409,19 @@ def test_a_short_limit_moves_no_plan_and_promises_end_with_it():
     site.limit(0, valid_for_s=30)
     assert site.arrive("b")["wait_s"] == pytest.approx(1800 + 30, rel=0.1)
     assert len(site.all("plan")) == plans
+
+
+@pytest.mark.parametrize("limit_kw", [0.4, 0])
+@pytest.mark.parametrize("tells_power", [True, False])
+def test_no_idle_fee_runs_while_the_station_holds_the_power_back(limit_kw, tells_power):
+    site = Site(ports=1)
+    site.reload(station=site.station, pricing={"fixed_price_per_kwh": 0.5, "idle_fee": {"per_minute": 0.1}})
+    site.arrive("a")
+    site.report(1, "charging", "a", 1.43, limit_kw=120, power_kw=99)
+    site.limit(limit_kw)
+    power = {"limit_kw": limit_kw, "power_kw": limit_kw} if tells_power else {}
+    for minute in range(121):
+        site.report(1, "charging", "a", energy_kwh := round(1.43 + minute * limit_kw / 60, 3), **power)
+        site.wait(60)
+    site.report(1, "available", "a", energy_kwh)
+    assert (site.receipt("a", "energy_kwh"), site.all("adjustment")) == ((energy_kwh,), [])

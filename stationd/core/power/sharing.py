@@ -139,7 +139,9 @@ class Sharing:
             return 0
         if port.state == "offline" or (port.number > self._site.ports and share.has_drawn):
             return max(withdrawn_s, port.since_s) + UNHEARD_S
-        return self._told_s(port, share, withdrawn_s, RECOVERY_S if share.heard_s >= withdrawn_s else LATE_S)
+        # A charger that still names a limit may yet start on it.
+        has_let_go = share.heard_s >= withdrawn_s and not (port.status and port.status.limit_kw)
+        return self._told_s(port, share, withdrawn_s, RECOVERY_S if has_let_go else LATE_S)
 
     def _told_s(self, port: Port, share: Share, sent_s: float, late_s: float) -> float:
         """When an assignment has surely reached the charger, or else its absence would have been noticed."""

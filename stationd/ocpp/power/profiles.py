@@ -44,6 +44,8 @@ class Profiles:
         self._form: Form | None = None  # that the charger has accepted
         self._clearing: Command | None = None  # unless a profile has been sent behind it
         self._clear_s, self._started_s = 0.0, -math.inf
+        if self._memory.has_profiles and self._clock.time() < (self._memory.asked_s or 0) + START_LAPSE_S:
+            self.on_start_sent()  # That was just before the bridge restarted.
         self._unanswered_s = math.inf  # since when a default has been
 
     @property
@@ -61,6 +63,11 @@ class Profiles:
 
     def on_start_sent(self) -> None:
         self._started_s = self._clock.monotonic()
+
+    @property
+    def is_start_pending(self) -> bool:
+        """The charger may yet carry out a start that it was sent, even if its call has been taken back."""
+        return self._clock.monotonic() < self._started_s + START_LAPSE_S
 
     # What is wanted
 
@@ -88,9 +95,8 @@ class Profiles:
             return min(self.safe_kw, self.wanted_kw)
         # Nobody has set power aside for a charge that begins again, or late, or only seemed to be over.
         may_restart = last and last.is_cut_off and not self._memory.unplugged
-        may_start = self._clock.monotonic() < self._started_s + START_LAPSE_S
         may_go_on = self._owner and not self.transaction
-        return 0 if may_restart or may_start or may_go_on else self.safe_kw
+        return 0 if may_restart or self.is_start_pending or may_go_on else self.safe_kw
 
     def review(self) -> None:
         open_, owner = self.transaction, self._owner

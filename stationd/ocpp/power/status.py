@@ -10,7 +10,7 @@ from stationd.ocpp.logs import log
 from stationd.ocpp.memory import Transaction
 from stationd.ocpp.power.abilities import Abilities
 from stationd.ocpp.power.draw import EnergySlope, sampled_kw
-from stationd.ocpp.power.profiles import Profiles
+from stationd.ocpp.power.profiles import TRICKLE_KW, Profiles
 from stationd.ocpp.transactions.connector import Connector
 from stationd.ocpp.wire.fields import Fields
 from stationd.ocpp.wire.samples import Samples
@@ -146,8 +146,11 @@ class Power:
             return replace(status, limit_kw=profiles.offline_kw())
         if profiles.transaction or status.state == "charging":
             return replace(status, limit_kw=self._limit_kw, power_kw=self._power_kw())
-        is_called = profiles.grant.visit_id and status.state in ("available", "occupied")
-        return replace(status, limit_kw=self._limit_kw) if is_called else status
+        may_draw = profiles.grant.visit_id or (
+            profiles.is_start_pending and (self._limit_kw or 0) >= TRICKLE_KW
+        )
+        is_idle = status.state in ("available", "occupied")
+        return replace(status, limit_kw=self._limit_kw) if may_draw and is_idle else status
 
     def last_will(self) -> PortStatus:
         """It is fixed at the connect, so it can tell only of the safe default."""

@@ -7,7 +7,6 @@ or out of order needs no case of its own, and after a restart the stored memory 
 The meter's last word is the transaction's stop, which may come long after the connector is Available again.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -67,7 +66,6 @@ class Connector:
         # On the steady clock.
         self.connected_s = self.settled_s = self.status_s = self.charger_status_s = 0.0
         self.correction_until_s = self.ended_s = 0.0
-        self.asked_s = -math.inf  # when a start was last sent
         self._sampled_s = self._added_s = self._closes_s = 0.0
         self._has_restarted, self._saved_seen_s = False, 0.0
 
@@ -245,8 +243,8 @@ class Connector:
         if status != was:
             self.status_s, self._sampled_s, self.rejections = now_s, now_s, 0
             self.sight.note_change()
-            is_answer = (was, status) == ("Available", "Preparing") and now_s < self.asked_s + SETTLE_S
-            memory.awaits_cable = is_answer
+            is_answer = 0 <= self.clock.time() - (memory.asked_s or 0) < SETTLE_S
+            memory.awaits_cable = is_answer and (was, status) == ("Available", "Preparing")
         memory.unplugged &= not (status in IN_TRANSACTION and self.running)
         memory.resume &= status != "Available"
         memory.status, self.reported, self._has_restarted = status, True, False

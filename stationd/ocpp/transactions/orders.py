@@ -125,12 +125,15 @@ class Orders:
         is_ready = is_ready and self._profiles.may_start(call.id)
         # One that was accepted before the cable went in may have lapsed.
         occasion = call.key, memory.status == "Preparing" and connector.status_s
+        if not (is_ready and self._is_due("start", occasion)):
+            return None
+        memory.asked_s = self._clock.time()
+        connector.store.put(connector.name, memory)
         # A start that the disk does not know of could not be billed after a restart.
-        if is_ready and self._is_due("start", occasion) and connector.store.commit():
-            connector.asked_s = now_s
-            self._profiles.on_start_sent()
-            return Command("start", connector.number, tag_of(call.id))
-        return None
+        if not connector.store.commit():
+            return None
+        self._profiles.on_start_sent()
+        return Command("start", connector.number, tag_of(call.id))
 
     # A charge that gives no energy cannot be stopped at its target.
 
