@@ -291,3 +291,21 @@ def test_a_driver_picks_a_plug_and_waits_for_power(kiosk, browser, probe):
     kiosk.report("faulted", 2, id=own, energy_kwh=2)
     phone.shows("No charger with your plug is working now.")
     assert phone.faults == []
+
+
+def test_a_driver_who_pressed_start_too_early_is_told_to_plug_in_and_why_a_bill_is_estimated(
+    kiosk, browser, probe
+):
+    kiosk.open()
+    phone = Phone(browser, site := f"http://127.0.0.1:{kiosk.port}")
+    phone.open(site)
+    phone.press("Join the queue")
+    phone.press("Start")
+    phone.shows("Plug in at port 1 first")
+    kiosk.report("occupied")
+    phone.press("Start")
+    phone.shows("Starting.")
+    until(lambda: not probe.all("port/1/assignment")[-1].get("hold"))
+    kiosk.report("charging", id=probe.all("port/1/assignment")[-1]["id"], energy_kwh=2)
+    kiosk.report("available")
+    phone.shows("The charger gave no usable closing reading.")

@@ -1,0 +1,33 @@
+"""A Start that the kiosk has yet to pass on must not reach a port where another car may be."""
+
+import pytest
+
+from stationd.kiosk.follower import Follower
+from stationd.kiosk.store import open_store
+from stationd.kiosk.visits import Ask, Visit
+
+
+@pytest.mark.parametrize(
+    ("states", "away_s", "is_passed_on"),
+    [
+        (["available"], 20, True),
+        (["available"], 30, False),
+        (["occupied"], 500, True),
+        (["occupied"], 601, False),
+        (["occupied", "available", "occupied"], 20, False),
+    ],
+)
+def test_a_start_while_the_daemon_is_away(tmp_path, states, away_s, is_passed_on):
+    wall_s = [1000]
+    with open_store(tmp_path) as store:
+        follower = Follower(store, lambda: wall_s[0], lambda _: None)
+        visit = Visit("a", Ask(1, None, None), 1000, "salt", "token", None, None, None, "waiting", True)
+        follower.save(visit)
+        follower.hear("port/1/assignment", b'{"id": "a", "leg": 1, "hold": true}')
+        for index, state in enumerate(states):
+            follower.hear("port/1/status", f'{{"state": "{state}"}}'.encode())
+            if index == 0:
+                follower.start(visit)
+        wall_s[0] += away_s
+        follower.hear("availability", b"online")
+        assert [topic for topic, _ in follower.due(0)] == ["start"] * is_passed_on
