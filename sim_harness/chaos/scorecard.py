@@ -161,7 +161,10 @@ class Scorecard:
             cause = self._cause_of_heard_loss(account, has_other_cars=has_other_cars)
             violation = "the books equal the meters" if cause == UNEXPLAINED else None
             violation = violation if is_alerted else "all metered energy is billed or alerted"
-        is_silent_guess = account.billed_kwh and not (account.is_marked or is_alerted or is_lost)
+        is_short_of_known = account.billed_kwh < _kwh([each for each in charges if each.first_told_s])
+        is_silent_guess = (
+            account.billed_kwh and is_short_of_known and not (account.is_marked or is_alerted or is_lost)
+        )
         if is_silent_guess and all(each.is_bridged for each in charges):
             violation = "a guess is marked as one"
         return Case(

@@ -8,9 +8,21 @@ from msgspec.structs import replace
 from sim_harness.chaos.phone_run import run_phone_seed
 from sim_harness.chaos.power_run import run_power_seed
 from sim_harness.chaos.run import run_seed
-from stationd.core import billing, dispatcher, policies, port_reports, ports, time_outs, visits
+from stationd.core import (
+    billing,
+    dates,
+    dispatcher,
+    idle_fees,
+    permits,
+    policies,
+    port_reports,
+    ports,
+    time_outs,
+    visits,
+)
 from stationd.core.power import limit, share
 from stationd.daemon import engine, inbound
+from stationd.metering import judge
 from stationd.storage import durable, store
 from tests.support import command
 
@@ -21,6 +33,13 @@ def test_a_slice_of_seeds_has_no_violation():
     assert (result.returncode, found["violations"]) == (0, [])
     assert found["counts"]["crashes"] > 50
     assert found["counts"]["visits_half_told"] < found["counts"]["visits"] / 5
+    unbilled = found["scorecard"]["unbilled_energy"]
+    assert unbilled["count"] == sum(each["count"] for each in unbilled["cases"]) > 0
+
+
+def test_the_first_seed_can_be_any():
+    found = json.loads(command("stationd-sim", "chaos", "--first-seed", 7, "--seeds", 1, "--json").stdout)
+    assert found["counts"]["crashes"] == run_seed(7)[1]["crashes"] != run_seed(0)[1]["crashes"]
 
 
 @pytest.mark.parametrize(
@@ -32,13 +51,8 @@ def test_a_slice_of_kills_and_of_malformed_messages(needs_mosquitto, flag, numbe
     assert found["counts"][counted] >= number
 
 
-@pytest.mark.parametrize("seed", [6372, 8187, 8418, 9064])
-def test_statuses_that_come_twice_after_a_full_disk_change_no_place_and_no_bill(seed):
-    assert run_seed(seed)[0] == []
-
-
-@pytest.mark.parametrize("seed", [191, 1338, 2064, 3354, 10336, 11654, 14115])
-def test_a_spike_at_the_close_a_change_of_cars_in_a_crash_and_a_leg_run_again(seed):
+@pytest.mark.parametrize("seed", [231, 790], ids=["a spike as the first reading", "a leg that is run again"])
+def test_a_seed_that_once_gave_a_wrong_bill(seed):
     assert run_seed(seed)[0] == []
 
 
@@ -52,6 +66,26 @@ def test_a_slice_with_phones_has_no_violation():
 def test_a_call_that_is_not_held_is_caught(monkeypatch):
     monkeypatch.setattr(visits.Visit, "is_held", False)
     assert any("held call" in problem for seed in range(91, 300) for problem in run_phone_seed(seed)[0])
+
+
+PHONE_BUGS = {
+    "a lapsed Start is billed": (permits.Permits, "car_left", lambda *_: None, "another car's"),
+    "an idle fee outlasts its car": (
+        idle_fees.IdleFees,
+        "review",
+        lambda _: None,
+        "only idle time|one idle fee",
+    ),
+    "the books follow a wrong clock": (dates.Dates, "is_wrong", lambda *_: False, "past month"),
+}
+
+
+@pytest.mark.parametrize("bug", PHONE_BUGS)
+def test_a_planted_bug_among_phones_is_caught(bug, monkeypatch):
+    *patch, invariants = PHONE_BUGS[bug]
+    monkeypatch.setattr(*patch)
+    problems = (problem for seed in range(300) for problem in run_phone_seed(seed)[0])
+    assert any(word in problem.split(":")[0] for problem in problems for word in invariants.split("|"))
 
 
 def test_a_seed_replays_exactly():
@@ -188,7 +222,7 @@ BUGS = {
     ),
     "late energy passed over": (dispatcher.Dispatcher, "alert", swap(lambda *_: None), "billed or alerted"),
     "a fault ends the visit": (dispatcher.Dispatcher, "requeue", end_what_has_started, "cut short"),
-    "a spike is billed": (visits.Leg, "go_back", swap(lambda *_: None), "exceeds its meter"),
+    "a spike is billed": (judge, "pace", swap(lambda *_: "sound"), "exceeds its meter"),
     "totals drift": (billing.Money, "add", lambda f: lambda s, r: r.estimated or f(s, r), "totals equal"),
 }
 

@@ -15,6 +15,13 @@ def test_a_slice_of_seeds_has_no_violation():
     assert found["violations"] == [] and found["counts"]["bridge_kills"] > 5
 
 
+def test_the_modes_combine():
+    flags = "--ocpp", "--phones", "--power", "--seeds", 4, "--jobs", 1, "--json"
+    found = json.loads(command("stationd-sim", "chaos", *flags).stdout)
+    assert found["violations"] == [] and found["scorecard"]["drivers"]["start_at_own_port"]
+    assert found["counts"]["sites_with_a_limit"] == 4 and found["counts"]["idle_fees"]
+
+
 # Each with the seed where it last showed.
 BUGS = {
     "nothing is stored": (store.Store, "put", 1, "guess is marked|books equal|billed or"),

@@ -22,7 +22,7 @@ def test_a_start_while_the_daemon_is_away(tmp_path, states, away_s, is_passed_on
     with open_store(tmp_path) as store:
         follower = Follower(store, lambda: wall_s[0], lambda _: None)
         visit = Visit("a", Ask(1, None, None), 1000, "salt", "token", None, None, None, "waiting", True)
-        follower.save(visit)
+        store.add(visit)
         follower.hear("port/1/assignment", b'{"id": "a", "leg": 1, "hold": true}')
         for index, state in enumerate(states):
             follower.hear("port/1/status", f'{{"state": "{state}"}}'.encode())

@@ -203,6 +203,7 @@ class Connector:
         self.memory.charger_status, self.reported, self._has_restarted = None, False, True
         self._sampled_s = self.clock.monotonic()
         self._regain_sight(after_restart=True)
+        self.readings.has_booted = True
         for transaction in self.memory.transactions:
             transaction.befall("idle")
             transaction.meter.has_restarted = transaction.running

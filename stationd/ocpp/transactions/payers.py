@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-from stationd.metering.meter import Meter
 from stationd.ocpp.logs import log, masked, warn_seldom
 from stationd.ocpp.memory import Call, Transaction, TransactionId, WalkUp
 from stationd.ocpp.news import Start, tag_of
@@ -60,7 +59,7 @@ class Payers:
         elif card and self._is_from_outage(start):
             self._make_room(start)
             transaction.verdict, earliest_s = "accepted", min(connector.readings.outage_s[0], now_s)
-            transaction.meter = Meter.from_opening(earliest_s, meter.count.opening_kwh)
+            transaction.meter = connector.readings.new_meter(start.start_wh, earliest_s)
             transaction.begun_s = (
                 start.at_s if start.at_s and connector.readings.is_from_outage(start.at_s) else earliest_s
             )

@@ -21,10 +21,12 @@ class Readings:
         self.most_kw = Limits.at(port, settings.station, settings.drivers, 0).power_kw
         self.outage_s = 0.0, 0.0  # the last one, from and to, by the date
         self._is_read_since_outage = True
+        self.has_booted = False  # since the last outage
 
     def after_outage(self, since_s: float | None) -> None:
         now_s = self._clock.time()
         self.outage_s, self._is_read_since_outage = (since_s or now_s, now_s), False
+        self.has_booted = False
 
     def is_from_outage(self, at_s: float | None) -> bool:
         """The only use of a charger's date: one from a wrong clock seldom falls within the outage."""
@@ -43,8 +45,13 @@ class Readings:
         now_s = self._clock.time()
         return min(self.outage_s[0], now_s) if now_s < self.outage_s[1] + HELD_UP_S else now_s
 
-    def new_meter(self, start_wh: int | None) -> Meter:
-        return Meter.from_opening(self._earliest_s(), None if start_wh is None else start_wh / 1000)
+    def new_meter(self, start_wh: int | None, since_s: float = math.inf) -> Meter:
+        """A start that was queued through a boot may be on a meter that has been reset since."""
+        meter = Meter.from_opening(
+            min(self._earliest_s(), since_s), None if start_wh is None else start_wh / 1000
+        )
+        meter.has_restarted = self.has_booted and meter.count.started_s <= self.outage_s[0]
+        return meter
 
     def _reading(self, register_wh: int, *, is_closing: bool = False) -> Reading:
         return Reading(register_wh / 1000, self._clock.time(), self._earliest_s() - HELD_UP_S, is_closing)
