@@ -7,7 +7,7 @@ from msgspec import convert
 
 from sim_harness.chaos.bay import READING_S, SPIKE_KWH, Bay, Car
 from sim_harness.chaos.judging import Document
-from sim_harness.chaos.site import Client, Site
+from sim_harness.chaos.site import RECONNECT_S, Client, Site
 from sim_harness.chaos.truth import Charge
 from stationd.messages import Assignment, PortState, encode
 
@@ -43,6 +43,10 @@ class Charger(Client, Bay):
     def connected(self) -> None:
         self.site.truth.note("the charger was out of reach", self.number, False)
         self._send_status()
+
+    def cut(self, duration_s: float) -> None:
+        super().cut(duration_s)
+        self.site.checks.disturbed_until_s[self.number] = self.away_until_s + RECONNECT_S
 
     def _lost(self) -> None:
         self.site.truth.note("the charger was out of reach", self.number, True)

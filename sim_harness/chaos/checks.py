@@ -1,5 +1,6 @@
 """The invariants of the protocol, judged from messages and the ledger."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from datetime import datetime
@@ -27,6 +28,9 @@ class Checks:
         self._month_from_s = month_from_s
         self.truth = Truth(now_s)
         self.lost: set[str] = set()  # the visits of which the broker forgot a status
+        self.disturbed_until_s: dict[
+            int, float
+        ] = {}  # by its own link, or by an old fault that the broker kept
         self.billed_s: dict[str, float] = {}
         self.alerts_s: dict[int, float] = {}  # each port's last alert about energy
         self.cut_short: dict[Charge, str] = {}  # each with its cause
@@ -147,11 +151,24 @@ class Checks:
         if any(each.car != truth.own_car(truth.payer(charge.id)) for each in truth.charges_of(charge.id)):
             cause = "another car charged under the visit"
         lately_s = now_s - self._settings().station.claim_timeout_s - CATCH_UP_S
-        cause = cause or truth.trouble(charge.port, lately_s, now_s)
+        if not (cause or self._has_only_missed_the_broker(charge, lately_s)):
+            cause = truth.trouble(charge.port, lately_s, now_s)
         if not cause and truth.pressed_elsewhere(charge):
             cause = "it began after its Start had lapsed"
         require(cause, invariant, f"{detail} during {charge}")
         self.cut_short[charge] = str(cause)
+
+    def _has_only_missed_the_broker(self, charge: Charge, since_s: float) -> bool:
+        """A plain charge that was heard to begin outlasts any outage in which none of its news was lost."""
+        truth, port = self.truth, charge.port
+        if charge.is_bridged or self.arrivals.get(charge.id, {}).get("confirm"):
+            return False
+        is_disturbed = (
+            charge.id in self.lost
+            or truth.trouble(port, charge.flowed_s, charge.flowed_s)
+            or truth.happened("the port was out of the settings", port, since_s, self._now_s())
+        )
+        return not is_disturbed and self.disturbed_until_s.get(port, -math.inf) < since_s
 
     def alerted(self, trouble: str, port: int) -> None:
         if trouble in ENERGY_ALERTS:

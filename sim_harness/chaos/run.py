@@ -1,6 +1,7 @@
 """One seed: a station, its traffic, two hours of faults, and then calm."""
 
 import logging
+import math
 from collections import Counter
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -118,6 +119,9 @@ class Storm:
         if forget:
             board.broker.retained.update(retained)
             board.checks.broker_forgot(held)
+            for port in range(1, len(self.chargers) + 1):
+                if b"faulted" in retained.get(f"{self.site.root}port/{port}/status", b""):
+                    board.checks.disturbed_until_s[port] = math.inf
         board.broker_up = False
         self._broker_down_until_s = max(self._broker_down_until_s, board.timeline.now_s + down_s)
         board.timeline.after(down_s, self._broker_returns)

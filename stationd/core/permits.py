@@ -115,14 +115,15 @@ class Permits:
         status = event.status
         if not visit.charging or status.state == "occupied":
             return self._was_unseen(visit, port)
-        if (
-            (status.state, status.id) != ("charging", visit.id)
-            or status.energy_kwh is None
-            or event.maybe_old
-        ):
+        if (status.state, status.id) != ("charging", visit.id) or status.energy_kwh is None:
             return False
-        has_begun_again = status.energy_kwh < visit.legs[-1].shown_kwh or not status.energy_kwh
-        return has_begun_again and port.has_paused
+        # What follows tells whether the charger has begun its leg again, as it may for any car.
+        is_lower = status.energy_kwh < visit.legs[-1].shown_kwh and not status.estimated
+        if event.maybe_old:
+            return event.retained and is_lower and not status.energy_kwh
+        if not status.energy_kwh:
+            return port.has_paused  # Otherwise its meter has dropped to 0 for a moment.
+        return is_lower and (port.has_paused or self._was_unseen(visit, port))
 
     def _judge_gap(self, visit: Visit, age_s: float) -> None:
         permit, now_s = visit.permit, self._state.now.steady_s

@@ -41,7 +41,7 @@ def classify(event: Reported, state: State, permits: Permits, *, confirmed: bool
     if named and is_news and _starts(named, leg, port, event, state):
         is_sure = confirmed or (port.state == "offline" and not event.maybe_old)
         return "move" if not is_busy or holder is named or is_sure else "unconfirmed"
-    return "unconfirmed" if is_busy and not (confirmed or _is_trusted(port, event)) else "port"
+    return "unconfirmed" if is_busy and not (confirmed or _is_trusted(port, event, state)) else "port"
 
 
 def _goes_on(leg: Leg, event: Reported) -> bool:
@@ -62,10 +62,12 @@ def _starts(visit: Visit, leg: Leg | None, port: Port, event: Reported, state: S
     return held is port or held.state == "offline"  # one car does not charge in two places
 
 
-def _is_trusted(port: Port, event: Reported) -> bool:
+def _is_trusted(port: Port, event: Reported, state: State) -> bool:
     """Believing a fault loses no money, even if it is long past."""
     status = event.status
     if status.state == "offline" or (status.state == "faulted" and not event.redelivered):
         return True
-    may_yet_name_its_car = status.state == "occupied" and port.state == "offline"
+    place = state.places.get(port.number)
+    has_other_car = place is not None and place.visit_id != port.visit_id
+    may_yet_name_its_car = status.state == "occupied" and port.state == "offline" and not has_other_car
     return not (event.maybe_old or status.id or may_yet_name_its_car)

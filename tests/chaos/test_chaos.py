@@ -39,7 +39,8 @@ def test_a_slice_of_seeds_has_no_violation():
 
 def test_the_first_seed_can_be_any():
     found = json.loads(command("stationd-sim", "chaos", "--first-seed", 7, "--seeds", 1, "--json").stdout)
-    assert found["counts"]["crashes"] == run_seed(7)[1]["crashes"] != run_seed(0)[1]["crashes"]
+    metered_wh = [run_seed(seed)[1]["scorecard/metered_wh"] for seed in (7, 0)]
+    assert round(1000 * found["scorecard"]["metered_kwh"]) == metered_wh[0] != metered_wh[1]
 
 
 @pytest.mark.parametrize(
@@ -84,7 +85,7 @@ PHONE_BUGS = {
 def test_a_planted_bug_among_phones_is_caught(bug, monkeypatch):
     *patch, invariants = PHONE_BUGS[bug]
     monkeypatch.setattr(*patch)
-    problems = (problem for seed in range(300) for problem in run_phone_seed(seed)[0])
+    problems = (problem for seed in (107, *range(300)) for problem in run_phone_seed(seed)[0])
     assert any(word in problem.split(":")[0] for problem in problems for word in invariants.split("|"))
 
 
@@ -228,7 +229,7 @@ BUGS = {
 
 # Rare ones are looked for first where they last showed.
 FIRST_SEEDS = {
-    "no outbox": 48,
+    "no outbox": 31,
     "acknowledged before stored": 134,
     "a moved car keeps its old port": 46,
     "time-outs run on": 28,

@@ -161,3 +161,12 @@ def test_the_time_for_which_a_charger_hung_counts_as_out_of_sight():
     desk.report(1, "offline")
     desk.report(1, "occupied")
     assert holds(desk)
+
+
+def test_a_leg_that_began_again_before_the_daemon_was_back_is_refused():
+    desk = charging()
+    cut_the_power(desk)
+    for energy_kwh in (1, 2, 6):
+        desk.report(1, "charging", "a", energy_kwh, leg=1)
+    desk.report(1, "available", "a", 7, leg=1)
+    assert billed_kwh(desk) == 3
