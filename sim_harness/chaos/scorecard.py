@@ -75,7 +75,10 @@ class Scorecard:
         own_car = self._truth.own_car(account.payer)
         others = [each for each in account.charges if each.car != own_car and each.energy_kwh]
         metered_kwh, billed_kwh = _kwh(account.charges), account.billed_kwh
-        if others and billed_kwh > (own_kwh := metered_kwh - _kwh(others)):
+        # Own energy that the daemon never heard of cannot be what the bill is for.
+        own = (each for each in account.charges if each.car == own_car)
+        own_kwh = sum((each.energy_kwh if each.is_bridged else each.told_kwh for each in own), Decimal(0))
+        if others and billed_kwh > own_kwh:
             yield self._another_car(account, others[0], billed_kwh - own_kwh)
         if billed_kwh > metered_kwh:
             excess = billed_kwh - metered_kwh, account.is_marked, "no bill exceeds its meter"

@@ -4,6 +4,7 @@ A board with no clock battery can wake at any date. While its clock shows a past
 from the last date that was believed.
 """
 
+import math
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
@@ -15,6 +16,8 @@ YEAR_2000_S = 946_684_800  # a clock that shows less has not been set
 DRIFT_S = 1
 # A clock that comes back to within this share of its jump ahead has shown that the jump was a mistake.
 BACK_FROM_JUMP = 0.01
+FAST_S = 3600  # The clock may have been this far ahead before its jump.
+WAKING_S = 3600  # For this long after a reboot, the date that the board woke at may yet be corrected.
 
 
 def _month(wall_s: float, timezone: str) -> tuple[int, int]:
@@ -27,18 +30,28 @@ class Dates(Struct):
 
     offset_s: float | None = None
     offset_before_jump_s: float | None = None
+    woke: tuple[float, float] | None = None  # the steady time of the last reboot, and the date just before it
 
     def is_wrong(self, now: Now, timezone: str) -> bool:
         if now.wall_s < YEAR_2000_S:
             return True
-        offset_s, before_s = now.wall_s - now.steady_s, self.offset_before_jump_s
-        if self.offset_s is None or offset_s >= self.offset_s - DRIFT_S:
+        offset_s = now.wall_s - now.steady_s
+        if self.offset_s is None or offset_s >= self.offset_s - DRIFT_S or self._undoes_jump(offset_s):
             return False
-        if before_s is not None and -DRIFT_S <= offset_s - before_s <= BACK_FROM_JUMP * (
-            self.offset_s - before_s
-        ):
-            return False
-        return _month(now.wall_s, timezone) < _month(now.steady_s + self.offset_s, timezone)
+        reached_s = now.steady_s + self.offset_s
+        if self.woke and now.steady_s < self.woke[0] + WAKING_S:
+            reached_s = self.woke[1]
+        return _month(now.wall_s, timezone) < _month(reached_s, timezone)
+
+    @property
+    def _slack_s(self) -> float:
+        if self.offset_s is None or self.offset_before_jump_s is None:
+            return 0
+        return BACK_FROM_JUMP * (self.offset_s - self.offset_before_jump_s)
+
+    def _undoes_jump(self, offset_s: float) -> bool:
+        before_s = self.offset_before_jump_s
+        return before_s is not None and -min(FAST_S, self._slack_s) <= offset_s - before_s <= self._slack_s
 
     def booking_s(self, now: Now, timezone: str) -> float:
         if self.offset_s is None or not self.is_wrong(now, timezone):
@@ -48,10 +61,16 @@ class Dates(Struct):
     def follow(self, now: Now, timezone: str) -> None:
         """Call at each event."""
         offset_s = now.wall_s - now.steady_s
-        has_jumped = self.offset_s is None or abs(offset_s - self.offset_s) > DRIFT_S
-        if has_jumped and not self.is_wrong(now, timezone):
-            is_ahead = self.offset_s is not None and offset_s > self.offset_s
-            self.offset_s, self.offset_before_jump_s = offset_s, self.offset_s if is_ahead else None
+        step_s = math.inf if self.offset_s is None else offset_s - self.offset_s
+        if abs(step_s) > DRIFT_S and not self.is_wrong(now, timezone):
+            if abs(step_s) > self._slack_s:
+                self.offset_before_jump_s = self.offset_s if step_s > 0 else None
+            self.offset_s = offset_s
+
+    def wake(self, last_s: float, now_s: float) -> None:
+        """Call at a reboot, with the steady times of the last event before it and of now."""
+        if self.offset_s is not None:
+            self.woke = now_s, last_s + self.offset_s
 
     def accept(self, now: Now) -> None:
         """The operator says that the clock is right, and that it was the earlier date that was wrong."""

@@ -32,3 +32,4 @@ class Idle(Struct):
     heard: tuple[float, float] = (0, 0)  # those two, when the port last bore them out
     unseen_s: float = 0
     may_be_gone: bool = False  # so only time in which the port names the visit counts
+    lag_s: float = 0  # the age of the last status that named it, by a clock that may be slow

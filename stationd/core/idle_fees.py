@@ -59,9 +59,11 @@ class IdleFees:
             self._follow_meter(visit)
         if (idle := state.idle.get(port.number)) and port.state not in OUT_OF_ORDER and not event.maybe_old:
             idle.unseen_s = 0
-            if status.state == "available" and event.age_s and idle.has_receipt:
-                idle.owed_s = max(idle.owed_s - event.age_s, idle.heard[1])  # The car left before this came.
-            is_named = status.id == idle.id
+            late_s = (event.age_s or 0) - idle.lag_s
+            if status.state == "available" and late_s > 0 and idle.has_receipt:
+                idle.owed_s = max(idle.owed_s - late_s, idle.heard[1])  # The car left before this came.
+            if is_named := status.id == idle.id:
+                idle.lag_s = event.age_s or 0
             idle.may_be_gone = status.unplugged if is_named else idle.may_be_gone
             if idle.has_receipt and is_named and (status.energy_kwh or 0) > idle.reading_kwh + STEP_KWH:
                 idle.idle_s = idle.owed_s = 0  # It has gone on charging after its receipt.

@@ -96,6 +96,8 @@ class Permits:
         for visit in self._holders(port):
             if status.unplugged and status.id == visit.id and visit.phase != "called":
                 self.withdraw(visit)
+            elif status.state == "faulted" and not (port.has_paused or event.maybe_old):
+                self._see(visit, port)  # A charger that reports its own fault has not hung.
             elif status.state not in OUT_OF_ORDER and self._needs_same_car(visit, port, event):
                 self._judge_gap(visit, event.age_s or 0)
 
@@ -122,7 +124,8 @@ class Permits:
         if event.maybe_old:
             return event.retained and is_lower and not status.energy_kwh
         if not status.energy_kwh:
-            return port.has_paused  # Otherwise its meter has dropped to 0 for a moment.
+            # A meter may drop to 0 for a moment, or be at 0 still when its link comes back.
+            return port.has_paused if is_lower else bool(port.status and port.status.state == "occupied")
         return is_lower and (port.has_paused or self._was_unseen(visit, port))
 
     def _judge_gap(self, visit: Visit, age_s: float) -> None:
@@ -150,9 +153,8 @@ class Permits:
         else:
             is_start = status.state in ("charging", "finished") or bool(status.energy_kwh)
         # At a charger that never tells of a car, a Start lapses although the driver's own is plugged in.
-        is_only_late = not port.tells_of_cars and self._state.is_same_car(
-            permit.seen_s, self._state.now.steady_s
-        )
+        is_silent_kind = port.state == "available" and not port.tells_of_cars
+        is_only_late = is_silent_kind and self._state.is_same_car(permit.seen_s, self._state.now.steady_s)
         return is_start and not is_only_late
 
     def seal(self, leg: Leg) -> None:
@@ -165,7 +167,12 @@ class Permits:
             return
         if permit.car_may_differ or port.number in permit.lapsed_at:
             visit.legs[-1].doubt(CAR_UNSEEN)
-        permit.car_may_differ, now_s = False, self._state.now.steady_s
+        permit.car_may_differ = False
         self._give(visit, port)
-        if has_risen and now_s > self._state.in_touch_since_s(port) + CATCH_UP_S:
-            permit.seen_s = now_s
+        if has_risen:
+            self._see(visit, port)
+
+    def _see(self, visit: Visit, port: Port) -> None:
+        now_s = self._state.now.steady_s
+        if visit.permit and now_s > self._state.in_touch_since_s(port) + CATCH_UP_S:
+            visit.permit.seen_s = now_s

@@ -110,6 +110,8 @@ class Station:
     def handle(self, event: Event, now: Now) -> list[Effect]:
         state, now_s = self.state, now.steady_s
         last_s, state.now = state.now.steady_s, now
+        if type(event) is events.Rebooted:
+            state.dates.wake(last_s, now_s)
         state.dates.follow(now, state.rules.station.timezone)
         if state.idle:
             self.dispatcher.idle_fees.pass_time(now_s - last_s)

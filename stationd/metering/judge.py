@@ -87,6 +87,7 @@ def _ways(count: Count, reading: Reading, limits: Limits) -> Iterator[Way]:
     yield from _steps(count, reading, count.scales[0], limits)
     yield from _other_scales(count, reading, limits)
     yield from _new_scales(count, reading, limits)
+    yield from _never_reset(count, reading, limits)
     if reading.is_closing and count.opening_kwh:
         yield from _closing_less_opening(count, reading, count.opening_kwh, limits)
 
@@ -169,6 +170,16 @@ def _new_scales(count: Count, reading: Reading, limits: Limits) -> Iterator[Way]
 
     if scale.divisor == 1:
         yield from _in_wh(count, reading, limits)
+
+
+def _never_reset(count: Count, reading: Reading, limits: Limits) -> Iterator[Way]:
+    """A meter that goes on from where it was before its reset has only repeated old readings in between."""
+    reset_at_kwh = -count.scales[0].zero_kwh
+    if reset_at_kwh > 0 and len(count.scales) > 1:
+        doubts = tuple(each for each in count.doubts if each != reasons.RESET)
+        before = replace(count, energy_kwh=reset_at_kwh, doubts=doubts, scales=count.scales[1:])
+        for points, changed in _steps(before, reading, before.scales[0], limits):
+            yield max(points, FAST), changed.doubted(reasons.UNSOUND)
 
 
 def _in_wh(count: Count, reading: Reading, limits: Limits) -> Iterator[Way]:

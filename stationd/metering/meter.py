@@ -24,6 +24,7 @@ class Meter(Struct):
     may_be_spike: bool = False  # Its last step was too fast, so no charge is stopped on its word alone.
     has_restarted: bool = False  # The charger has, since the last reading.
     figures_kwh: list[float] = []  # of the latest readings
+    repeated_kwh: float | None = None  # the last reading, if it was one of those again
 
     @classmethod
     def from_zero(cls, started_s: float, *zeros_kwh: float) -> "Meter":
@@ -72,12 +73,24 @@ class Meter(Struct):
         is_repeat = bool(self.readings) and self.readings[-1].shown_kwh == reading.shown_kwh
         if not reading.is_closing and reading.shown_kwh in self.figures_kwh:
             self.is_closed &= not is_repeat
+            if not is_repeat:
+                self._pass_over(reading.shown_kwh)
             return
+        self.repeated_kwh = None
         follows_restart = self.readings.pop().follows_restart if is_repeat else self.has_restarted
         self.readings.append(replace(reading, follows_restart=True) if follows_restart else reading)
         self.has_restarted &= is_repeat
         self.figures_kwh = [*self.figures_kwh[1 - KNOWN_FIGURES :], reading.shown_kwh]
         self._judge(limits)
+
+    def _pass_over(self, shown_kwh: float) -> None:
+        """Old figures that rise again may also be those of a coarse meter that has been reset."""
+        if self.repeated_kwh is not None and shown_kwh > self.repeated_kwh:
+            self.settled, self.count = (
+                self.settled.doubted(reasons.UNSOUND),
+                self.count.doubted(reasons.UNSOUND),
+            )
+        self.repeated_kwh = shown_kwh
 
     def open_at(self, opening_kwh: float, limits: Limits) -> None:
         """A better opening reading has come."""

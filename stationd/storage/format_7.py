@@ -80,3 +80,6 @@ def _convert_places(state: Document) -> None:
         permit = {"port": visit.pop("confirmed_at", None), "seen_s": state["now"][0]}
         if visit.pop("must_confirm", False):
             visit["permit"] = permit | {"car_may_differ": False, "lapsed_at": []}
+            port = state["ports"].get(str(permit["port"]))
+            if port and port["state"] == "available" and visit["phase"] == "called":
+                port["timers"]["start"] = permit["seen_s"] + 28

@@ -439,6 +439,7 @@ class Meter(_Object, frozen=True):
     may_be_spike: bool
     has_restarted: bool
     figures_kwh: list[float]
+    repeated_kwh: float | None = None
 
 
 class Leg(_Object, frozen=True):
@@ -482,6 +483,7 @@ class Idle(_Object, frozen=True):
     heard: tuple[float, float]
     unseen_s: float
     may_be_gone: bool
+    lag_s: float = 0
 
 
 class Permit(_Object, frozen=True):
@@ -664,6 +666,7 @@ class Learned(_Object, frozen=True, omit_defaults=True):
 class Dates(_Object, frozen=True):
     offset_s: float | None = None
     offset_before_jump_s: float | None = None
+    woke: tuple[float, float] | None = None
 
 
 class State(_Object, frozen=True):

@@ -80,3 +80,20 @@ def test_the_operator_can_accept_a_clock_that_was_ahead_from_the_start():
     desk.host.clock.error_s = -unix_s("2027-06-01T10:00:00+00:00")
     desk.send("command", {"command_id": "2", "command": "accept_clock"})
     assert [each["result"] for each in desk.all("command_result")] == ["done", "refused"]
+
+
+@pytest.mark.parametrize("error_s", [3 * DAY_S, 25 * DAY_S, 400 * DAY_S])
+def test_a_board_that_wakes_ahead_and_is_soon_corrected_books_by_its_clock(error_s):
+    desk = Desk("2026-06-28T10:00:00+00:00")
+    reboot(desk, error_s)
+    desk.wait(30)
+    desk.host.clock.error_s = -3
+    assert sell(desk, "a") == "2026-06-28" and not is_alerted(desk)
+
+
+def test_small_steps_do_not_hide_that_a_jump_was_undone():
+    desk = Desk()
+    for number, error_s in enumerate([3, 400 * DAY_S, 400 * DAY_S + 5, 0]):
+        desk.host.clock.error_s = error_s
+        day = sell(desk, f"car-{number}")
+    assert day == "2026-06-01"

@@ -193,3 +193,10 @@ def test_the_fee_ends_when_the_car_left_and_not_when_the_news_came():
     desk.wait(1800)
     desk.report(1, "available", ts="2026-06-01T10:20:00Z")
     assert fees(desk) == [1]
+
+
+def test_a_slow_clock_does_not_shorten_the_fee():
+    (desk := charging()).report(1, "finished", "a", 10, ts="2026-06-01T10:00:00Z")
+    desk.wait(1200)
+    desk.report(1, "available", ts="2026-06-01T10:20:00Z")
+    assert fees(desk) == [3]

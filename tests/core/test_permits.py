@@ -170,3 +170,25 @@ def test_a_leg_that_began_again_before_the_daemon_was_back_is_refused():
         desk.report(1, "charging", "a", energy_kwh, leg=1)
     desk.report(1, "available", "a", 7, leg=1)
     assert billed_kwh(desk) == 3
+
+
+@pytest.mark.parametrize("trouble", ["offline", "faulted"])
+def test_a_charger_that_reads_its_meter_seldom_goes_on_after_a_moment_s_trouble(trouble):
+    desk = started()
+    desk.report(1, "charging", "a", 0, leg=1)
+    desk.wait(700)
+    desk.report(1, trouble)
+    desk.wait(5)
+    desk.report(1, "charging", "a", 0, leg=1)
+    desk.wait(300)
+    desk.report(1, "finished", "a", 17, leg=1)
+    assert desk.receipt("a", "energy_kwh", "estimated") == (17, trouble == "faulted")
+
+
+def test_a_start_at_an_empty_port_does_not_outlast_the_port_s_link():
+    desk = started(is_plugged_in=False)
+    desk.report(1, "offline")
+    desk.wait(105)
+    desk.report(1, "charging", "a", 1, leg=1)
+    desk.report(1, "available", "a", 4, leg=1)
+    assert billed_kwh(desk) == 0

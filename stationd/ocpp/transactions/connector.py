@@ -34,6 +34,7 @@ from stationd.settings import Settings
 
 CORRECTION_S = 10  # for the daemon to correct an assignment that may be out of date
 CATCH_UP_S = 30  # After a connect, what a charger says may be from the outage.
+ANSWER_S = 5  # A status that comes this soon after a remote start may be only the answer to it.
 SAVE_SEEN_S = 300
 CLOCK_ERROR_S = 60
 KEEP_S = 6 * 86_400  # after seven days a visit's id may be used again
@@ -244,7 +245,7 @@ class Connector:
         if status != was:
             self.status_s, self._sampled_s, self.rejections = now_s, now_s, 0
             self.sight.note_change()
-            is_answer = 0 <= self.clock.time() - (memory.asked_s or 0) < SETTLE_S
+            is_answer = 0 <= self.clock.time() - (memory.asked_s or 0) < ANSWER_S
             memory.awaits_cable = is_answer and (was, status) == ("Available", "Preparing")
         memory.unplugged &= not (status in IN_TRANSACTION and self.running)
         memory.resume &= status != "Available"
