@@ -1,5 +1,7 @@
 """The invariants of the car park, judged by someone who walks round it."""
 
+import math
+
 from sim_harness.chaos.bay import Bay
 from sim_harness.chaos.judging import require
 from sim_harness.chaos.site import Site
@@ -66,6 +68,10 @@ class PlaceChecks:
         checks, car = self._site.checks, charger.car
         if not car or car.is_served or charger.charge or car.id in checks.told_to_stop:
             return False
+        if any(
+            each.car == car.id != each.id and each.stay.left_s == math.inf for each in checks.truth.charges
+        ):
+            return False  # Its charger takes another id only once the cable has been pulled.
         # A charge that began unheard may be on a lapsed Start, and then does not show whose car it is.
         is_known = not checks.arrivals.get(car.id, {}).get("confirm") or all(
             map(self._is_known, checks.truth.charges_of(car.id))

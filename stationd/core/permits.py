@@ -30,7 +30,7 @@ class Permits:
             return
         port = state.ports[number]
         is_empty = port.state == "available" and not visit.charging
-        if is_empty and age_s >= START_LAPSES_S:
+        if (is_empty and age_s >= START_LAPSES_S) or (age_s and not state.is_same_car(now_s - age_s, now_s)):
             return
         if (
             visit.phase == "called"
@@ -110,7 +110,10 @@ class Permits:
 
     def _was_unseen(self, visit: Visit, port: Port) -> bool:
         assert visit.permit
-        return port.state in OUT_OF_ORDER or max(port.back_s, self._state.missed_s) > visit.permit.seen_s
+        seen_s, state = visit.permit.seen_s, self._state
+        # Steady time may stand still through a reboot.
+        has_rebooted = seen_s <= state.rebooted_s
+        return has_rebooted or port.state in OUT_OF_ORDER or max(port.back_s, state.missed_s) > seen_s
 
     def _needs_same_car(self, visit: Visit, port: Port, event: Reported) -> bool:
         """A charge that simply goes on, or ends, is the same car's however long it was out of sight."""
@@ -122,7 +125,7 @@ class Permits:
         # What follows tells whether the charger has begun its leg again, as it may for any car.
         is_lower = status.energy_kwh < visit.legs[-1].shown_kwh and not status.estimated
         if event.maybe_old:
-            return event.retained and is_lower and not status.energy_kwh
+            return event.retained and is_lower and self._was_unseen(visit, port)
         if not status.energy_kwh:
             # A meter may drop to 0 for a moment, or be at 0 still when its link comes back.
             return port.has_paused if is_lower else bool(port.status and port.status.state == "occupied")

@@ -207,7 +207,7 @@ class Station:
             case events.Configured():
                 self._configure(event.rules)
             case events.Rebooted():
-                state.missed_s = state.rebooted_s = state.now.steady_s
+                state.rebooted_s = state.now.steady_s
                 self.dispatcher.idle_fees.lose_sight()
             case events.Connected() | events.Disconnected():
                 if type(event) is events.Connected and event.may_have_missed:

@@ -192,3 +192,16 @@ def test_a_start_at_an_empty_port_does_not_outlast_the_port_s_link():
     desk.report(1, "charging", "a", 1, leg=1)
     desk.report(1, "available", "a", 4, leg=1)
     assert billed_kwh(desk) == 0
+
+
+@pytest.mark.parametrize("is_held_by_the_broker", [False, True])
+def test_a_start_in_the_last_moment_before_a_power_cut_lapses(is_held_by_the_broker):
+    desk = Desk(station={"ports": 1})
+    desk.arrive("a", confirm=True)
+    desk.report(1, "occupied")
+    desk.wait(10)
+    if is_held_by_the_broker:
+        desk.host.kill()
+    desk.send("start", {"id": "a"})
+    cut_the_power(desk)
+    assert holds(desk)
