@@ -125,6 +125,9 @@ class Checks:
         self.truth.note("the broker forgot messages", None, True)
         for payload in held:
             self._lose(payload)
+            # A daemon with a full disk has had it without storing it.
+            if payload.startswith(b"{") and (visit_id := parse(payload).get("id")):
+                self.told_at = {port: each for port, each in self.told_at.items() if each != visit_id}
 
     def _lose(self, payload: bytes) -> None:
         if payload.startswith(b'{"state"') and (visit_id := parse(payload).get("id")):

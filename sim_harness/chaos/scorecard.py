@@ -189,6 +189,12 @@ class Scorecard:
             billed_s[receipt["id"]] <= each.last_told_s for each in charges for receipt in account.receipts
         ):
             return "it was reported after the receipt"
+        if any(
+            self._truth.happened("the daemon was away", each.port, each.last_told_s, each.last_told_s)
+            and each.port != account.receipts[-1]["port"]
+            for each in charges
+        ):
+            return "it waited behind the end of the visit at another port"
         if any(receipt["id"] in self._checks.closed_by_operator for receipt in account.receipts):
             return "the operator closed the visit"
         is_ambiguous = any(
