@@ -68,6 +68,9 @@ class Checks:
     def is_open(self, visit_id: str) -> bool:
         return visit_id in self._order and visit_id not in self.receipts
 
+    def needs_start(self, visit_id: str) -> bool:
+        return bool(self.arrivals.get(visit_id, {}).get("confirm"))
+
     def delivered(self, topic: str, payload: bytes) -> None:
         """A message has reached the daemon."""
         at_s, count = self._burst
@@ -156,7 +159,7 @@ class Checks:
         lately_s = now_s - self._settings().station.claim_timeout_s - CATCH_UP_S
         if not (cause or self._has_only_missed_the_broker(charge, lately_s)):
             cause = truth.trouble(charge.port, lately_s, now_s)
-        if not cause and truth.pressed_elsewhere(charge):
+        if not cause and self.needs_start(charge.id) and truth.may_have_lapsed(charge):
             cause = "it began after its Start had lapsed"
         require(cause, invariant, f"{detail} during {charge}")
         self.cut_short[charge] = str(cause)
@@ -164,7 +167,7 @@ class Checks:
     def _has_only_missed_the_broker(self, charge: Charge, since_s: float) -> bool:
         """A plain charge that was heard to begin outlasts any outage in which none of its news was lost."""
         truth, port = self.truth, charge.port
-        if charge.is_bridged or self.arrivals.get(charge.id, {}).get("confirm"):
+        if charge.is_bridged or self.needs_start(charge.id):
             return False
         is_disturbed = (
             charge.id in self.lost
@@ -263,7 +266,7 @@ class Checks:
     def _is_claimed(self, port: int) -> bool:
         """Another visit has as good a claim to have its car there as an arrival that names the port."""
         order = self.assignments.get(port, {})
-        has_started = self.arrivals.get(order.get("id") or "", {}).get("confirm") and not order.get("hold")
+        has_started = self.needs_start(order.get("id") or "") and not order.get("hold")
         is_unseen = order.get("id") and port in self.truth.blind_ports
         return bool(self._states.get(port) == "charging" or has_started or is_unseen)
 

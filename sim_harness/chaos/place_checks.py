@@ -8,6 +8,7 @@ from sim_harness.chaos.site import Site
 from sim_harness.chaos.truth import Charge
 
 ROUND_S = 30
+MOST_CLAIMS = 3  # The manual promises a car that stands at an idle port its call within this many.
 
 
 class PlaceChecks:
@@ -50,16 +51,18 @@ class PlaceChecks:
                     found.append((("one port a car", detail), ROUND_S + claim_s * (port in called)))
             elif car is None and port not in called and waiting:
                 detail = f"port {port} is free, and {waiting[0]} waits"
-                found.append((("no working port idles", detail), claim_s + ROUND_S))
+                # A car that named the port and drove off unseen keeps it for as long as one that stays would.
+                claims = MOST_CLAIMS if port in checks.told_at else 1
+                found.append((("no working port idles", detail), claims * claim_s + ROUND_S))
             elif car and self._waits_there(charger) and called.get(port) != car.id:
                 detail = f"{car.id} waits, plugged in at port {port}"
-                found.append((("no working port idles", detail), 2 * claim_s + ROUND_S))
+                found.append((("no working port idles", detail), MOST_CLAIMS * claim_s + ROUND_S))
         return found
 
     def _is_known(self, charge: Charge) -> bool:
         """It is its visit's only car, and began where the daemon could hear it."""
         checks, truth = self._site.checks, self._site.truth
-        if checks.arrivals.get(charge.id, {}).get("confirm") and truth.may_have_lapsed(charge):
+        if checks.needs_start(charge.id) and truth.may_have_lapsed(charge):
             return False
         is_only_car = all(each.car == charge.id for each in truth.charges_of(charge.id))
         return is_only_car and not truth.trouble(charge.port, charge.started_s, charge.started_s)
@@ -73,9 +76,7 @@ class PlaceChecks:
         ):
             return False  # Its charger takes another id only once the cable has been pulled.
         # A charge that began unheard may be on a lapsed Start, and then does not show whose car it is.
-        is_known = not checks.arrivals.get(car.id, {}).get("confirm") or all(
-            map(self._is_known, checks.truth.charges_of(car.id))
-        )
+        is_known = not checks.needs_start(car.id) or all(map(self._is_known, checks.truth.charges_of(car.id)))
         return is_known and checks.told_at.get(charger.number) == car.id and checks.is_open(car.id)
 
     def _check_dismissals(self, now_s: float) -> None:

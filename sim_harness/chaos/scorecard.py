@@ -115,7 +115,7 @@ class Scorecard:
             cause = self._cause_of_wrong_start(account.payer, charge)
             is_allowed = cause != UNEXPLAINED
         else:
-            cause, is_allowed = "the arrival identifies no car", not self._must_confirm(account)
+            cause, is_allowed = "the arrival identifies no car", not self._checks.needs_start(account.payer)
         return Case(
             "paid_for_another_car",
             identity,
@@ -124,9 +124,6 @@ class Scorecard:
             account.is_marked,
             None if is_allowed else violation,
         )
-
-    def _must_confirm(self, account: Account) -> bool:
-        return bool(self._checks.arrivals.get(account.payer, {}).get("confirm"))
 
     def _is_quick_change(self, car: str, charge: Charge) -> bool:
         truth = self._truth
@@ -203,10 +200,10 @@ class Scorecard:
         )
         if is_ambiguous and account.is_marked:
             return "two charges could not be told apart"
-        if self._must_confirm(account) and any(map(self._truth.may_have_lapsed, charges)):
+        if self._checks.needs_start(account.payer) and any(map(self._truth.may_have_lapsed, charges)):
             return "it began after its Start had lapsed"
         ends = (self._truth.trouble(each.port, each.halted_s or 0, each.last_told_s) for each in charges)
-        if self._must_confirm(account) and account.is_marked and any(ends):
+        if self._checks.needs_start(account.payer) and account.is_marked and any(ends):
             return "it was reported after its Start had lapsed"
         if any(
             self._truth.happened(
