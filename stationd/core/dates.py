@@ -70,7 +70,11 @@ class Dates(Struct):
     def wake(self, last_s: float, now_s: float) -> None:
         """Call at a reboot, with the steady times of the last event before it and of now."""
         if self.offset_s is not None:
-            self.woke = now_s, last_s + self.offset_s
+            self.woke, self.offset_before_jump_s = (now_s, last_s + self.offset_s), None
+
+    def note_sale(self) -> None:
+        """The month that the board woke in has money in it now, so those before it are past."""
+        self.woke = None
 
     def accept(self, now: Now) -> None:
         """The operator says that the clock is right, and that it was the earlier date that was wrong."""

@@ -274,5 +274,7 @@ class Dispatcher:
         state = self.state
         receipt = make_receipt(visit, outcome, penalised_s, state.rules, state.booking_s)
         state.totals.money.add(receipt)
+        if receipt.amount:
+            state.dates.note_sale()
         count(state.totals.outcomes, outcome)
         self.effects.append(receipt)

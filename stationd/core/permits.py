@@ -96,8 +96,9 @@ class Permits:
         for visit in self._holders(port):
             if status.unplugged and status.id == visit.id and visit.phase != "called":
                 self.withdraw(visit)
-            elif status.state == "faulted" and not (port.has_paused or event.maybe_old):
-                self._see(visit, port)  # A charger that reports its own fault has not hung.
+            elif status.state == "faulted":
+                if not (port.has_paused or event.maybe_old or self._was_unseen(visit, port)):
+                    self._see(visit, port)  # A charger that reports its own fault has not hung.
             elif status.state not in OUT_OF_ORDER and self._needs_same_car(visit, port, event):
                 self._judge_gap(visit, event.age_s or 0)
 

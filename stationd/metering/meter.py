@@ -73,7 +73,7 @@ class Meter(Struct):
         is_repeat = bool(self.readings) and self.readings[-1].shown_kwh == reading.shown_kwh
         if not reading.is_closing and reading.shown_kwh in self.figures_kwh:
             self.is_closed &= not is_repeat
-            if not is_repeat:
+            if not is_repeat or self.repeated_kwh is not None:
                 self._pass_over(reading.shown_kwh)
             return
         self.repeated_kwh = None

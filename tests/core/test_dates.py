@@ -97,3 +97,20 @@ def test_small_steps_do_not_hide_that_a_jump_was_undone():
         desk.host.clock.error_s = error_s
         day = sell(desk, f"car-{number}")
     assert day == "2026-06-01"
+
+
+@pytest.mark.parametrize("wakes_again", [False, True], ids=["the clock steps back", "a second power cut"])
+def test_a_month_is_past_once_the_next_has_a_sale(wakes_again):
+    desk = Desk("2026-05-31T10:00:00+00:00")
+    sell(desk, "may")
+    desk.host.kill()
+    desk.wait(3 * DAY_S)
+    reboot(desk, -3 * DAY_S * wakes_again)
+    desk.host.clock.error_s = 0
+    assert sell(desk, "june") == "2026-06-03"
+    desk.wait(1200)
+    if wakes_again:
+        reboot(desk, -3 * DAY_S - 1200)
+    else:
+        desk.host.clock.error_s = -10 * DAY_S
+    assert sell(desk, "later") == "2026-06-03" and is_alerted(desk)

@@ -205,3 +205,12 @@ def test_a_start_in_the_last_moment_before_a_power_cut_lapses(is_held_by_the_bro
     desk.send("start", {"id": "a"})
     cut_the_power(desk)
     assert holds(desk)
+
+
+def test_a_fault_that_is_reported_after_a_reboot_does_not_revive_the_start():
+    desk = charging()
+    cut_the_power(desk)
+    desk.wait(120)
+    desk.report(1, "faulted")
+    desk.report(1, "occupied")
+    assert holds(desk)

@@ -73,6 +73,7 @@ def cut_off(version, **station):
 def come_back(rig, charger, transaction):
     charger.connect().boot()
     charger.stop(transaction, 1_002_000, reason="PowerLoss")
+    rig.wait(5)
     charger.status("Preparing")
     stay_connected(rig, charger, 60)
 

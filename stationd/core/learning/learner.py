@@ -33,7 +33,7 @@ from stationd.settings.rules import Rules
 
 _SLACK_S = 0.01
 _FIRST_FILLS, _KEEP_FILLS = 3, 0.99
-_TEST_CHARGE_KWH = 1  # a smaller fill is a test or a false start, and says nothing of the drivers
+_TEST_CHARGE_KWH = 2  # a smaller fill is a test or a false start, and says nothing of the drivers
 
 
 def _guesses(rules: Rules) -> tuple[object, object, object]:

@@ -228,6 +228,7 @@ class Connector:
 
     def on_status(self, status: str) -> None:
         memory, was, now_s = self.memory, self.memory.status, self.clock.monotonic()
+        self._closes_s = min(self._closes_s, now_s + SETTLE_S)
         was_blind = not self.reported or was in OUT_OF_ORDER
         if was in OUT_OF_ORDER:
             self.sight.regain()
@@ -355,7 +356,9 @@ class Connector:
         if self._waits_after_restart:
             transaction.is_cut_off = True
         if (reason in FAULT_REASONS and not transaction.is_cut_off) or len(transaction.signed) == 1:
-            self._closes_s = self.clock.monotonic() + SETTLE_S
+            # Only the status after a restart tells whether the car is still there, and it may be slow.
+            awaits_status = self._was_stopped_by_restart and not self.reported
+            self._closes_s = self.clock.monotonic() + (CATCH_UP_S if awaits_status else SETTLE_S)
         if (
             reason == "EVDisconnected"
             and (walk_up := self.walk_ups.here(self.name))
