@@ -124,6 +124,8 @@ def _steps(count: Count, reading: Reading, scale: Scale, limits: Limits) -> Iter
             count, reading, energy_kwh, limits
         )
     count = _believed(count, reading, scale, energy_kwh)
+    if reading.is_closing and count.may_reset and count.opening_kwh and scale.zero_kwh != count.opening_kwh:
+        count = count.doubted(reasons.OTHER_ZERO)  # A reset at the restart may have gone unnoticed.
     yield points, count.doubted(reasons.TOO_FAST) if is_doubtful else count
 
 

@@ -115,3 +115,16 @@ def test_a_transaction_that_outlives_a_restart_is_not_given_up_between_its_sampl
         charger.sample(transaction, register_wh)
     charger.stop(transaction, 1_004_000)
     assert rig.bill() == (4, False)
+
+
+def test_a_queue_that_comes_after_a_long_power_cut_does_not_make_the_next_car_the_old_one():
+    charger = (rig := Rig("2.0.1", pricing=FEE)).call_car()
+    transaction = charger.charge()
+    charger.drop(2400)
+    charger.connect().boot().status("Occupied")
+    charger.event(transaction, "Updated", "MeterValuePeriodic", 1_002_000, info={"chargingState": "Charging"})
+    charger.stop(transaction, 1_002_100)
+    stay_connected(rig, charger, 900)
+    assert rig.state() == "occupied"
+    charger.status("Available")
+    assert rig.all("adjustment") == []

@@ -203,8 +203,10 @@ class Dialect201(Dialect):
         was, status = connector.memory.status, match(state, IN_TRANSACTION)
         is_past = event.is_offline or connector.readings.is_from_outage(event.at_s)
         # A charger may send its status first, and then what it has queued, with nothing to mark that as old.
-        is_past |= connector.is_catching_up and bool(connector.running and connector.running.seems_over)
-        if notified in OUT_OF_ORDER or (is_past and notified == "Available" and event.kind != "Ended"):
+        running = connector.running
+        is_past |= connector.is_catching_up and bool(running and running.seems_over)
+        has_left = notified == "Available" or bool(running and running.is_unplugged)
+        if notified in OUT_OF_ORDER or (is_past and has_left and event.kind != "Ended"):
             return
         if event.kind == "Ended":
             if connector.running:
