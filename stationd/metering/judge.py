@@ -112,7 +112,8 @@ def _steps(count: Count, reading: Reading, scale: Scale, limits: Limits) -> Iter
     """The meter has counted on, by that scale. This gives one way at most."""
     energy_kwh = scale.energy_kwh(reading.shown_kwh)
     step_kwh = round(energy_kwh - count.energy_kwh, 9)
-    if step_kwh < -ROUNDING_KWH or (found := pace(count, reading, step_kwh, limits)) == "impossible":
+    least_kwh = 0 if reading.follows_restart else -ROUNDING_KWH
+    if step_kwh < least_kwh or (found := pace(count, reading, step_kwh, limits)) == "impossible":
         return
     energy_kwh = max(energy_kwh, 0 if reading.is_closing else count.energy_kwh)
     points = 0 if found == "sound" else LEAP if found == "leap" and not reading.is_closing else FAST
@@ -155,9 +156,7 @@ def _new_scales(count: Count, reading: Reading, limits: Limits) -> Iterator[Way]
     """The meter has jumped, begun again, or is read in the wrong unit."""
     scale, energy_kwh = count.scales[0], count.energy_kwh
     shown_kwh, expected_kwh = reading.shown_kwh / scale.divisor, scale.zero_kwh + energy_kwh
-    is_saved = (
-        reading.follows_restart and SAVED_SHARE * expected_kwh <= shown_kwh < expected_kwh - ROUNDING_KWH
-    )
+    is_saved = reading.follows_restart and SAVED_SHARE * expected_kwh <= shown_kwh < expected_kwh
     jumped = Scale(round(shown_kwh - energy_kwh, 9), scale.divisor)
     yield (
         AFTER_RESTART if is_saved else JUMP,
