@@ -6,14 +6,13 @@ car that is there must still be theirs. A charge that begins on a Start which ha
 
 from stationd.core.events import Reported
 from stationd.core.legs import Leg
-from stationd.core.ports import OUT_OF_ORDER, Port, Ports
+from stationd.core.ports import OUT_OF_ORDER, RECONNECT_S, Port, Ports
 from stationd.core.state import State
 from stationd.core.visits import Visit
 from stationd.messages import START_LAPSES_S
 from stationd.metering.reasons import CAR_UNSEEN
 
 START_S = 60  # A driver who presses Start at the last moment still has this long.
-CATCH_UP_S = 30  # Until then, what a charger says after an outage may be from before it.
 CLOCK_ERROR_S = 60
 
 
@@ -178,5 +177,5 @@ class Permits:
 
     def _see(self, visit: Visit, port: Port) -> None:
         now_s = self._state.now.steady_s
-        if visit.permit and now_s > self._state.in_touch_since_s(port) + CATCH_UP_S:
+        if visit.permit and now_s > self._state.in_touch_since_s(port) + RECONNECT_S:
             visit.permit.seen_s = now_s

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Reported
 from stationd.core.legs import Leg
-from stationd.core.ports import OUT_OF_ORDER, Port
+from stationd.core.ports import OUT_OF_ORDER, RECONNECT_S, Port
 from stationd.core.readings import CLOSING
 from stationd.core.report_kinds import Kind, classify
 from stationd.core.transitions import Signal, befall
@@ -14,8 +14,6 @@ from stationd.messages import PortState, PortStatus
 
 # If a redelivered status was dealt with before a crash, whatever followed it is redelivered right behind it.
 REDELIVERY_S = 2
-# For a charger that has just come back to say what it is doing.
-RECONNECT_S = 30
 
 _SIGNALS: dict[PortState, Signal] = {
     "available": "free",

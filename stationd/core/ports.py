@@ -17,6 +17,7 @@ from stationd.settings.rules import Site
 
 Timer = Literal["claim", "confirm", "silence", "give_up", "turn", "start"]
 OUT_OF_ORDER = (None, "faulted", "offline")
+RECONNECT_S = 30  # A charger that has just come back needs this long to say what it is doing.
 Plugs = frozenset[str]  # of a car: it has one of these
 ANY_PLUG = Plugs()
 
