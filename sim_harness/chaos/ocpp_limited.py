@@ -58,16 +58,15 @@ class LimitedCharger(OcppCharger):
                 assert self._wire
                 late_s = site.random.uniform(0, LATEST_S) if site.quirk("answers_late", 0.3) else 0
                 self._busy_until_s = max(self._busy_until_s + 1e-3, site.timeline.now_s + late_s)
-                site.timeline.at(
-                    self._busy_until_s, partial(self._take, self._wire, call_id, action, payload)
-                )
+                take = partial(self._take, self._wire, call_id, action, payload, self._running)
+                site.timeline.at(self._busy_until_s, take)
             case [2, call_id, action, payload] if answer := self._smart.answer(action, payload):
                 assert self._wire
                 self._wire.send(json.dumps([3, call_id, answer]))
             case _:
                 super()._hear(text)
 
-    def _take(self, wire: Wire, call_id: str, action: str, payload: Document) -> None:
+    def _take(self, wire: Wire, call_id: str, action: str, payload: Document, sent_during: object) -> None:
         smart, running = self._smart, self._running
         if not wire.is_open:
             return
@@ -76,7 +75,8 @@ class LimitedCharger(OcppCharger):
         if not self.site.quirk("rejects_a_profile", 0.1):
             answer = smart.answer(action, payload)
         require(not smart.must_end, "no limit is 0", payload)
-        self._is_unasked &= self._limit_now_kw() > 0 and not smart.has_own_profile(1)
+        if sent_during is running:
+            self._is_unasked &= self._limit_now_kw() > 0 and not smart.has_own_profile(1)
         self._follow_limit()
         wire.send(json.dumps([3, call_id, answer]))
 

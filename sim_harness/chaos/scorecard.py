@@ -78,7 +78,9 @@ class Scorecard:
         # Own energy that the daemon never heard of cannot be what the bill is for.
         own = (each for each in account.charges if each.car == own_car)
         own_kwh = sum((each.energy_kwh if each.is_bridged else each.told_kwh for each in own), Decimal(0))
-        if others and billed_kwh > own_kwh:
+        # Nor can it be for a charge that began after the last receipt.
+        billed_s = max((self._checks.billed_s[each["id"]] for each in account.receipts), default=0)
+        if others and others[0].started_s <= billed_s and billed_kwh > own_kwh:
             yield self._another_car(account, others[0], billed_kwh - own_kwh)
         if billed_kwh > metered_kwh:
             excess = billed_kwh - metered_kwh, account.is_marked, "no bill exceeds its meter"

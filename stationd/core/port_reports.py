@@ -168,7 +168,10 @@ class PortReports:
         is_repeat = last and (last.id, last.energy_kwh) == (status.id, status.energy_kwh)
         # A charge that goes on is alerted once, and again at its end, which may never be reported.
         was_billed = last and last.state == "charging" and (last.energy_kwh or 0) <= (billed_kwh or 0)
-        if (is_more or is_less) and (status.state != "charging" or was_billed) and not is_repeat:
+        is_due = (is_more or is_less) and (status.state != "charging" or was_billed)
+        # A leg that is run again to the same target ends on the very reading that was billed.
+        begins_again = meter_kwh and (status.state, status.energy_kwh) == ("charging", 0)
+        if (is_due or (begins_again and not event.maybe_old)) and not is_repeat:
             self._dispatcher.alert("late_energy", port, status)
         is_copy = bool(billed_kwh) and not is_more
         self._about_past(port, status, is_copy=is_copy and bool(port.visit_id or event.maybe_old))

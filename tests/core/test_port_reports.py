@@ -248,3 +248,15 @@ def test_a_leg_that_goes_on_after_a_fault_is_followed_though_the_daemon_crashed_
     desk.report(1, "charging", "a", 3, leg=1)
     desk.restart(10)
     assert (desk.assigned(1), desk.assigned(2)) == ("a", None)
+
+
+def test_a_leg_that_is_run_again_after_its_receipt_is_alerted():
+    desk = Desk(station={"ports": 1})
+    desk.arrive("a", 5)
+    desk.arrive("b")
+    for _ in range(2):
+        desk.report(1, "charging", "a", 0)
+        desk.wait(100)
+        desk.report(1, "finished", "a", 1.5)
+        desk.report(1, "available")
+    assert desk.host.engine.station.state.totals.troubles == {"late_energy": 1}

@@ -128,3 +128,14 @@ def test_a_queue_that_comes_after_a_long_power_cut_does_not_make_the_next_car_th
     assert rig.state() == "occupied"
     charger.status("Available")
     assert rig.all("adjustment") == []
+
+
+def test_a_call_that_was_taken_back_does_not_keep_an_empty_port_preparing(version):
+    charger = (rig := Rig(version)).call_car()
+    charger.drop(10)
+    charger.heard.clear()
+    charger.connect().status("Preparing")
+    for _ in range(10):
+        rig.wait(20)
+        charger.call("Heartbeat")
+    assert len(charger.starts()) == 1

@@ -431,3 +431,20 @@ def test_energy_that_the_ports_rating_cannot_explain_is_a_guess(equipment, is_es
 def test_the_voltage_between_phases_is_refused():
     with pytest.raises(ValidationError, match="phase to neutral"):
         convert({"connectors": {1: 1}, "volts": 400}, Charger)
+
+
+def test_a_transactions_minimum_does_not_outrank_a_default_that_can_still_fall(version):
+    rig = BridgeAlone(version, ocpp={"walk_up": "card"})
+    charger = rig.smart_charger()
+    rig.grant(None, None)
+    take = charger.smart.answer
+
+    def answer(action, payload):
+        is_own_pause = "TxProfile" in str(payload) and "'limit': 1}" in str(payload)
+        return {"status": "Rejected"} if is_own_pause else take(action, payload)
+
+    charger.smart.answer = answer
+    charger.drop(100)
+    charger.connect().start(CARD, at=rig.now(50))
+    rig.wait(60)
+    assert charger.limit_kw() == 0

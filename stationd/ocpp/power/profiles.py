@@ -114,8 +114,10 @@ class Profiles:
         # In 1.6 the charger learns the id from the answer to its start.
         if open_ and self.grant.is_known and not (open_.verdict == "pending" and type(open_.id) is int):
             names: list[TransactionId | None] = [open_.id, *filter(None, [open_.other_id])]
-            # A minimum would only outrank a default that is lower.
-            self._own.want(self._choices(self._own_id, self.wanted_kw, names, self._default.most_kw))
+            # A minimum would only outrank a default that is lower, or is about to be.
+            may_fall = not (self._own.held or self._default.is_settled or self._default.is_refused)
+            below_kw = -math.inf if may_fall else self._default.most_kw
+            self._own.want(self._choices(self._own_id, self.wanted_kw, names, below_kw))
         else:
             self._own.want([])
 

@@ -120,6 +120,8 @@ class Orders:
             is_ready &= (
                 connector.daemon_online and now_s > max(connector.settled_s, connector.status_s) + SETTLE_S
             )
+            # Each repeat would keep a charger with no car in Preparing, and so out of use.
+            is_ready &= self._accepted_s < max(connector.connected_s, connector.status_s)
         if (walk_up := connector.walk_ups.here(connector.name)) and not walk_up.card and call.leg == 1:
             is_ready &= now_s >= self._called_s + connector.settings.ocpp.card_wait_s
         is_ready = is_ready and self._profiles.may_start(call.id)
