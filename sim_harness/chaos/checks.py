@@ -32,6 +32,7 @@ class Checks:
             int, float
         ] = {}  # by its own link, or by an old fault that the broker kept
         self.billed_s: dict[str, float] = {}
+        self.departed_s: dict[str, float] = {}
         self.alerts_s: dict[int, float] = {}  # each port's last alert about energy
         self.cut_short: dict[Charge, str] = {}  # each with its cause
         self.arrivals: dict[str, Document] = {}
@@ -114,6 +115,8 @@ class Checks:
         """A message has reached the broker."""
         if (kind := topic.removeprefix(self._root)) in ("decision", "receipt"):
             self._published.add((kind, parse(payload)["id"]))
+        elif kind == "departure":
+            self.departed_s.setdefault(parse(payload)["id"], self._now_s())
         elif kind == "sync":
             self._subscribed = True
             self.truth.note("the broker forgot messages", None, False)

@@ -3,6 +3,7 @@
 Every wrong bill is counted. Its cause is named beside it, and decides only whether it is also a violation.
 """
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from decimal import Decimal
@@ -80,10 +81,11 @@ class Scorecard:
         own_kwh = sum((each.energy_kwh if each.is_bridged else each.told_kwh for each in own), Decimal(0))
         # Nor can it be for a charge that began after the last receipt.
         billed_s = max((self._checks.billed_s[each["id"]] for each in account.receipts), default=0)
+        billable_kwh = _kwh([each for each in account.charges if each.started_s <= billed_s])
         if others and others[0].started_s <= billed_s and billed_kwh > own_kwh:
             yield self._another_car(account, others[0], billed_kwh - own_kwh)
-        if billed_kwh > metered_kwh:
-            excess = billed_kwh - metered_kwh, account.is_marked, "no bill exceeds its meter"
+        if billed_kwh > billable_kwh:
+            excess = billed_kwh - billable_kwh, account.is_marked, "no bill exceeds its meter"
             yield Case("paid_for_more_than_taken", self.identity(account), UNEXPLAINED, *excess)
         elif billed_kwh < metered_kwh:
             yield self._unbilled(account, metered_kwh - billed_kwh, has_other_cars=bool(others))
@@ -188,12 +190,15 @@ class Scorecard:
             billed_s[receipt["id"]] <= each.last_told_s for each in charges for receipt in account.receipts
         ):
             return "it was reported after the receipt"
-        if any(
-            self._truth.happened("the daemon was away", each.port, each.last_told_s, each.last_told_s)
-            and each.port != account.receipts[-1]["port"]
+        held_up = [
+            each
             for each in charges
-        ):
+            if self._truth.happened("the daemon was away", each.port, each.last_told_s, each.last_told_s)
+        ]
+        if any(each.port != account.receipts[-1]["port"] for each in held_up):
             return "it waited behind the end of the visit at another port"
+        if any(self._checks.departed_s.get(each.id, math.inf) < each.last_told_s for each in held_up):
+            return "it waited behind the driver's departure"
         if any(receipt["id"] in self._checks.closed_by_operator for receipt in account.receipts):
             return "the operator closed the visit"
         is_ambiguous = any(

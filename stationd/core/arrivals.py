@@ -196,7 +196,6 @@ class Arrivals:
             leg.doubt(COST_UNTIMED)
         visit = self._open(arrival, exact(price_per_kwh), leg.energy_kwh, 0)
         visit.legs = [leg]
-        dispatcher.idle_fees.charged_for(leg.port, arrival.age_s)
         dispatcher.effects.append(_admitted(visit, 0))
         dispatcher.bill(visit, "completed", 0)
 

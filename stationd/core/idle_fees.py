@@ -80,12 +80,6 @@ class IdleFees:
         if idle := self._state.idle.get(number):
             idle.idle_s, idle.owed_s = idle.heard
 
-    def charged_for(self, number: int, duration_s: float) -> None:
-        """The car there has taken energy outside any visit, so it was not idle for that long."""
-        if idle := self._state.idle.get(number):
-            idle.idle_s, idle.owed_s = max(idle.idle_s - duration_s, 0), max(idle.owed_s - duration_s, 0)
-            idle.heard = min(idle.heard, (idle.idle_s, idle.owed_s))
-
     def _follow_meter(self, visit: Visit) -> None:
         """By its readings: the bill stands still while a meter that began again catches up."""
         state, leg, now_s = self._state, visit.legs[-1], self._state.now.steady_s

@@ -112,22 +112,28 @@ def _steps(count: Count, reading: Reading, scale: Scale, limits: Limits) -> Iter
     """The meter has counted on, by that scale. This gives one way at most."""
     energy_kwh = scale.energy_kwh(reading.shown_kwh)
     step_kwh = round(energy_kwh - count.energy_kwh, 9)
-    least_kwh = 0 if reading.follows_restart else -ROUNDING_KWH
+    # After a restart a small fall may be a reset, unless the meter ends on the scale that it opened with.
+    ends_as_opened = reading.is_closing and 0 < scale.zero_kwh == count.opening_kwh
+    least_kwh = 0 if reading.follows_restart and not ends_as_opened else -ROUNDING_KWH
     if step_kwh < least_kwh or (found := pace(count, reading, step_kwh, limits)) == "impossible":
         return
     energy_kwh = max(energy_kwh, 0 if reading.is_closing else count.energy_kwh)
     points = 0 if found == "sound" else LEAP if found == "leap" and not reading.is_closing else FAST
     points += PAST_REQUEST * (count.energy_kwh <= limits.wanted_kwh < energy_kwh)
+    yield points, _doubted(count, _believed(count, reading, scale, energy_kwh), found, limits)
+
+
+def _doubted(count: Count, stepped: Count, found: str, limits: Limits) -> Count:
+    """Adds to the count after a step the doubts that the step raises."""
+    reading, energy_kwh = stepped.last, stepped.energy_kwh
     is_large = found == "leap" or (count.energy_kwh > 0 and energy_kwh > FAR_PAST * limits.wanted_kwh)
-    is_doubtful = is_large and is_too_fast(count, reading, step_kwh, limits)
+    is_too_quick = is_large and is_too_fast(count, reading, round(energy_kwh - count.energy_kwh, 9), limits)
     if reading.is_closing:
-        is_doubtful = (is_doubtful and count.energy_kwh > 0) or _is_too_much(
-            count, reading, energy_kwh, limits
-        )
-    count = _believed(count, reading, scale, energy_kwh)
-    if reading.is_closing and count.may_reset and count.opening_kwh and scale.zero_kwh != count.opening_kwh:
-        count = count.doubted(reasons.OTHER_ZERO)  # A reset at the restart may have gone unnoticed.
-    yield points, count.doubted(reasons.TOO_FAST) if is_doubtful else count
+        is_too_much = _is_too_much(count, reading, energy_kwh, limits)
+        is_too_quick = (is_too_quick and count.energy_kwh > 0) or is_too_much
+        if count.may_reset and count.opening_kwh and stepped.scales[0].zero_kwh != count.opening_kwh:
+            stepped = stepped.doubted(reasons.OTHER_ZERO)  # A reset at the restart may have gone unnoticed.
+    return stepped.doubted(reasons.TOO_FAST) if is_too_quick else stepped
 
 
 def _is_too_much(count: Count, reading: Reading, energy_kwh: float, limits: Limits) -> bool:

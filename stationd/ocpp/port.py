@@ -140,6 +140,8 @@ class Port:
         self.review()
         plain, now_s = self._dressed(self.status()), self._clock.monotonic()
         status = self.power.added_to(plain)
+        if status.state in ("finished", "occupied") and self.power.profiles.transaction:
+            status = replace(status, paused=True)  # A charge that no visit holds is no idle time of the last.
         is_news = status != self._last or now_s >= self._renew_s
         before = [each for each in map(self._dressed, self._take_endings(is_news)) if each != plain]
         departures = self._take_departures()

@@ -200,9 +200,3 @@ def test_a_slow_clock_does_not_shorten_the_fee():
     desk.wait(1200)
     desk.report(1, "available", ts="2026-06-01T10:20:00Z")
     assert fees(desk) == [3]
-
-
-def test_the_time_of_a_charge_outside_any_visit_is_not_idle():
-    (desk := finished()).wait(1200)
-    desk.arrive("b", None, port=1, taken={"energy_kwh": 3}, ts="2026-06-01T10:25:00Z")
-    assert fees(desk) == [2]

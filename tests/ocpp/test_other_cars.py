@@ -122,7 +122,8 @@ def test_a_queue_that_comes_after_a_long_power_cut_does_not_make_the_next_car_th
     transaction = charger.charge()
     charger.drop(2400)
     charger.connect().boot().status("Occupied")
-    charger.event(transaction, "Updated", "MeterValuePeriodic", 1_002_000, info={"chargingState": "Charging"})
+    queued = {"info": {"chargingState": "Charging"}, "at": rig.now(2410)}
+    charger.event(transaction, "Updated", "MeterValuePeriodic", 1_002_000, **queued)
     charger.stop(transaction, 1_002_100)
     stay_connected(rig, charger, 900)
     assert rig.state() == "occupied"
@@ -139,3 +140,33 @@ def test_a_call_that_was_taken_back_does_not_keep_an_empty_port_preparing(versio
         rig.wait(20)
         charger.call("Heartbeat")
     assert len(charger.starts()) == 1
+
+
+def test_a_charge_that_outlives_a_restart_after_a_long_outage_goes_on():
+    charger = (rig := Rig("2.0.1")).call_car()
+    transaction = charger.charge()
+    charger.sample(transaction, 1_001_000)
+    charger.drop(700)
+    charger.connect().boot().status("Occupied")
+    charger.charging(transaction)
+    for meter_wh in (1_002_000, 1_003_000):
+        stay_connected(rig, charger, 300)
+        charger.sample(transaction, meter_wh)
+    charger.stop(transaction, 1_003_000)
+    assert (rig.bill(), charger.stops()) == ((3, False), [])
+
+
+def test_a_cards_refused_charge_is_no_idle_time(version):
+    charger = (rig := Rig(version, {"walk_up": "card"}, pricing=FEE)).charger(1)
+    charger.stop(charger.charge(tag=CARD), 1_004_000)
+    charger.status("Finishing")
+    rig.wait(10)
+    rig.host.kill()
+    transaction, _ = charger.start(CARD, 1_004_000)
+    rig.host.start()
+    charger.charging(transaction)
+    stay_connected(rig, charger, 1200)
+    charger.status("Available")
+    charger.stop(transaction, 1_008_000)
+    assert sum({each["id"]: each["energy_kwh"] for each in rig.all("receipt")}.values()) == 8
+    assert sum(each["amount"] for each in rig.all("adjustment")) <= 0.02  # for the first ten seconds

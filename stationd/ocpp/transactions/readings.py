@@ -29,8 +29,12 @@ class Readings:
         self.has_booted = False
 
     def is_from_outage(self, at_s: float | None) -> bool:
-        """The only use of a charger's date: one from a wrong clock seldom falls within the outage."""
+        """A date from a wrong clock seldom falls within the outage."""
         return at_s is not None and self.outage_s[0] <= at_s < self.outage_s[1] - SETTLE_S
+
+    def is_fresh(self, at_s: float | None) -> bool:
+        """Whether the charger dates it between the end of the outage and now."""
+        return at_s is not None and self.outage_s[1] - SETTLE_S <= at_s <= self._clock.time() + SETTLE_S
 
     def _limits(self, transaction: Transaction) -> Limits:
         """A battery is the limit, since an opening of 0 may hide a lifetime. The daemon applies ratings."""

@@ -205,7 +205,8 @@ class Dialect201(Dialect):
         # A charger may send its status first, and then what it has queued, with nothing to mark that as old.
         running = connector.running
         is_past |= connector.is_catching_up and bool(running and running.seems_over)
-        has_left = notified == "Available" or bool(running and running.call and running.is_unplugged)
+        may_differ = running and running.call and running.is_unplugged
+        has_left = notified == "Available" or (may_differ and not connector.readings.is_fresh(event.at_s))
         if notified in OUT_OF_ORDER or (is_past and has_left and event.kind != "Ended"):
             return
         if event.kind == "Ended":
