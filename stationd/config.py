@@ -97,8 +97,8 @@ def _scalar(text: str, kind: types.Type) -> Any:
     match kind:
         case types.BoolType():
             return _TRUTH[text.lower()]
-        case types.LiteralType() if text.lower() in kind.values:
-            return text.lower()
+        case types.LiteralType():
+            return {str(value).lower(): value for value in kind.values}[text.lower()]
         case types.StrType():
             limits = msgspec.Meta(
                 pattern=kind.pattern, min_length=kind.min_length, max_length=kind.max_length

@@ -23,7 +23,7 @@ class FirstPlans:
 
     def __init__(self, rules: Rules, wall_s: float) -> None:
         site, self._rules = rules.station, rules
-        is_plain = not (site.max_power_kw or site.has_ratings or rules.tariff.peak_per_kw_month)
+        is_plain = not (site.shares_power or site.has_ratings or rules.tariff.peak_per_kw_month)
         self._station = station = None if is_plain else Station(State(rules, Now(0, wall_s)))
         self.port_power_kw = station.plan_request.problem.port_power_kw if station else site.port_power_kw
 

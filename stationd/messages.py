@@ -84,6 +84,13 @@ class PowerLimit(Struct, frozen=True, omit_defaults=True):
     source: Annotated[str, Meta(max_length=64)] = ""
 
 
+class GridReading(Struct, frozen=True, omit_defaults=True):
+    """The site's whole import, with the chargers in it. Export is negative."""
+
+    power_kw: Annotated[float, Meta(ge=-1e6, le=1e6)]
+    amps: Annotated[tuple[Annotated[float, Meta(ge=-1e6, le=1e6)], ...], Meta(max_length=3)] | None = None
+
+
 class ChargerInfo(Struct, frozen=True):
     id: Label
     vendor: Label | None = None
@@ -109,6 +116,8 @@ class PortStatus(Struct, frozen=True, omit_defaults=True):
     limit_kw: Any = None  # nor must these two: past the daemon's door each is a Power or None
     power_kw: Any = None
     estimated_because: Any = ()  # nor must this: past the daemon's door it is a short tuple of sentences
+    amps: Any = None  # nor this, which is then the current on each of the charger's phases, or None
+    ignores_stop: bool = False
 
     def __post_init__(self) -> None:
         if self.id is None and self.state in ("charging", "finished"):
@@ -185,6 +194,7 @@ class Assignment(Struct, frozen=True, omit_defaults=True):
     price_per_kwh: Decimal | None = None
     hold: bool = False
     power_kw: float | None = None
+    max_amps: float | None = None
 
 
 class IdleFee(Struct, frozen=True):

@@ -162,6 +162,36 @@ groups:
           summary: "{{ with $labels.port }}Port {{ . }}{{ else }}A port{{ end }} of {{ $labels.station }} ignored its power limit, or did not confirm it"
           action: The log says which. Switch on that charger's smart charging, or take the port out of service.
 
+      - alert: StationdCarGetsNoPower
+        expr: increase(stationd_port_troubles_total{trouble="no_power"}[30m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A car at {{ $labels.station }} gets no power, though its port has some to give"
+          action: The log names the port. Plug the car in again. If it happens with other cars too, restart the charger.
+
+      - alert: StationdChargerIgnoresStop
+        expr: increase(stationd_port_troubles_total{trouble="stop_ignored"}[30m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A charger of {{ $labels.station }} goes on charging after it was told to stop"
+          action: The log names the port. Stop the charge at the charger, and check the driver's bill.
+
+      - alert: StationdGridMeterSilent
+        expr: stationd_grid_meter_ok == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The site's meter at {{ $labels.station }} is silent, so the ports share only the fallback"
+          action: Check the meter and its network. The log says if its messages cannot be read.
+
+      - alert: StationdCircuitAboveLimit
+        expr: stationd_circuit_use_ratio > 1.1
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: "The circuit {{ $labels.circuit }} of {{ $labels.station }} is above its limit"
+          action: "`stationd status` shows which port is above its grant, or out of reach. Stop that charge at the charger."
+
       - alert: StationdPowerAboveLimit
         # The margin is for the chargers' meters, and the time for a lowered limit to reach them.
         expr: stationd_power_in_use_watts > 1.05 * stationd_power_limit_watts + 500

@@ -20,7 +20,7 @@ from sim_harness.world.traffic import DAY_S
 from stationd import config
 from stationd.paths import shipped_directory
 from stationd.settings import Settings
-from stationd.settings.rules import Equipment
+from stationd.settings.wiring import Equipment
 
 SEEDS, DAYS, SETTLING_DAYS = 2, 21, 7
 MIXED: dict[str, Any] = {

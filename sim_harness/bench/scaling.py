@@ -28,6 +28,16 @@ def unlike(ports: int) -> dict[str, Any]:
     return {"ports": ports, "max_power_kw": 30 * ports, "equipment": equipment}
 
 
+def in_circuits(ports: int) -> dict[str, Any]:
+    """The same, with up to ten ports in each circuit, and five sizes of fuse."""
+    groups = [list(range(first, min(first + 10, ports + 1))) for first in range(1, ports + 1, 10)]
+    circuits = {
+        f"row-{index}": {"ports": group, "max_amps": len(group) * (16, 20, 25, 32, 40)[index % 5]}
+        for index, group in enumerate(groups)
+    }
+    return unlike(ports) | {"circuits": circuits}
+
+
 def _times_us(site: dict[str, Any]) -> tuple[float, float]:
     """A decision's median; and the mean of all the work for a car, with its end and the sharing."""
     document = station_document(station=site, pricing={"wait_penalty_per_minute": 0})  # so all are admitted
@@ -66,4 +76,5 @@ def _compare(prefix: str, site_of: Callable[[int], dict[str, Any]]) -> dict[str,
 
 
 def measure() -> dict[str, float]:
-    return _compare("", lambda ports: {"ports": ports}) | _compare("unlike_", unlike)
+    plain = _compare("", lambda ports: {"ports": ports})
+    return plain | _compare("unlike_", unlike) | _compare("circuits_", in_circuits)

@@ -82,8 +82,9 @@ class Board(InMemoryHost):
 
         def commit_and_tell(effects: list[Effect], *args: Any) -> Any:
             stored = commit(effects, *args)
-            for alert in (each for each in effects if isinstance(each, Alert)):
-                self.checks.alerted(alert.trouble, alert.port)
+            for alert in effects:
+                if isinstance(alert, Alert) and alert.port:
+                    self.checks.alerted(alert.trouble, alert.port)
             return stored
 
         self.engine.durable.commit = commit_and_tell  # type: ignore[method-assign,assignment]

@@ -144,7 +144,9 @@ class Checks:
         if is_heard and self.assignments.get(charge.port, {}).get("id") == charge.id:
             known = self.told_at.get(charge.port)  # the daemon has had the time to take its call back
         is_plugs = self.arrivals.get(charge.id, {}).get("stays")  # asked for by whichever car stands there
-        is_foreseen = charge.car != charge.id and known == charge.car and not is_plugs
+        # A remote start cannot be taken back. The bridge refuses it, and the scorecard judges the bill.
+        is_lapsed = charge.is_bridged and self.assignments.get(charge.port, {}).get("hold")
+        is_foreseen = charge.car != charge.id and known == charge.car and not (is_plugs or is_lapsed)
         require(not is_foreseen, "nobody pays for another car's energy", charge)
 
     def stopped(self, charge: Charge, order: Document) -> None:

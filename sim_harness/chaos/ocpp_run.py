@@ -21,7 +21,7 @@ from stationd.messages import encode
 from stationd.ocpp.database import BRIDGE_DATABASE
 from stationd.settings import Settings
 from stationd.settings.ocpp import Ocpp
-from stationd.settings.rules import Equipment
+from stationd.settings.wiring import Equipment
 
 CARDS = {f"van{number}": f"CA4D{number:04}" for number in range(8)}
 

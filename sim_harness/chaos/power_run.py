@@ -12,7 +12,8 @@ from sim_harness.chaos.power_chargers import LimitedCharger
 from sim_harness.chaos.run import Storm, judge
 from stationd.messages import Assignment, encode
 from stationd.settings import Settings
-from stationd.settings.rules import Admission, Equipment
+from stationd.settings.rules import Admission
+from stationd.settings.wiring import Equipment
 
 LIMITS_KW = (11, 40, 90, 120)
 LOOK_S = 5

@@ -13,6 +13,7 @@ from stationd.core.times import sooner
 from stationd.messages import (
     Arrival,
     Decision,
+    GridReading,
     PortStatus,
     Prices,
     Receipt,
@@ -39,6 +40,9 @@ class DirectHost:
 
     def offer(self, slots: Sequence[Slot]) -> None:
         self._inbox.append(events.Priced(Prices(slots=tuple(slots))))
+
+    def meter(self, reading: GridReading) -> None:
+        self._inbox.append(events.Metered(reading))
 
     def _tick(self) -> None:
         self._inbox.append(events.Tick())

@@ -12,6 +12,7 @@ from stationd.messages import (
     Decision,
     Departure,
     Error,
+    GridReading,
     Plan,
     PortStatus,
     Receipt,
@@ -47,6 +48,9 @@ class MqttClient:
 
     def offer(self, slots: Sequence[Slot]) -> None:
         self._send("tariff", tariff_message(slots, self._world.scenario.settings.station.currency))
+
+    def meter(self, reading: GridReading) -> None:
+        self._send("grid", reading)
 
     def hear(self, message: Message) -> None:
         world = self._world

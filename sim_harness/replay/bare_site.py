@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from statistics import fmean
 
 import numpy as np
 
@@ -29,7 +30,11 @@ class Guest:
 class BareSite:
     def __init__(self, scenario: Scenario) -> None:
         site, station = scenario.truth.station, scenario.settings.station
-        self._site, self._places, self._limit_kw = site, station.places, station.max_power_kw or math.inf
+        self._site, self._places, self._limit_kw = site, station.places, station.whole_kw or math.inf
+        if station.grid:
+            building_kw = fmean(scenario.behaviour.building_kw_at(60 * hour) for hour in range(24))
+            grid_kw = station.grid.max_power_kw or 3 * station.volts * (station.grid.max_amps or 0) / 1000
+            self._limit_kw = min(self._limit_kw, max(grid_kw - building_kw, grid_kw / 20))
         self._most_kw = {port: site.equipment_of(port).max_power_kw or math.inf for port in scenario.ports}
         self._least_kw = {port: station.equipment_of(port).min_power_kw for port in scenario.ports}
         self._free_s = dict.fromkeys(scenario.ports, 0.0)  # infinite while a car holds it

@@ -109,7 +109,7 @@ class History:
         if unserved := sum(not receipt.energy_kwh for _, receipt in self.receipts):
             notes.append(f"Admitted drivers who took no energy, but do in the simulation: {unserved:,}.")
         if self.power_limits:
-            notes.append(f"Messages on power_limit, which the simulation leaves out: {self.power_limits:,}.")
+            notes.append(f"Messages on power_limit and grid, which are left out: {self.power_limits:,}.")
         start_s = self.start.steady_s + self._offset_s()
         return TrafficTrace(start_s, self.days, cars, posted=self.posted, plugs=plugs if any(plugs) else ())
 
@@ -170,7 +170,7 @@ class _Reader:
                 self._rules = event.rules
             elif isinstance(event, records.Planned):
                 self._planned(event, now.steady_s)
-            elif isinstance(event, records.Limited):
+            elif isinstance(event, records.Limited | records.Metered):
                 self._history.power_limits += 1
             elif isinstance(event, records.Arrived):
                 receipt = self.admissions.get(key := admission(event.id, now.wall_s))

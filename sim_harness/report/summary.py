@@ -167,6 +167,14 @@ def _power(scenario: Scenario) -> Iterator[str]:
         cars += f" The ports' own limits are {between} kW."
     if limit_kw := scenario.settings.station.max_power_kw:
         cars += f" All ports share {limit_kw:g} kW, and obey the controller at once."
+    station = scenario.settings.station
+    if station.circuits:
+        cars += f" The circuits ({', '.join(station.circuits)}) keep to their own limits."
+    if station.grid:
+        building_kw = max(map(behaviour.building_kw_at, range(1440)))
+        cars += f" A building draws up to {building_kw:g} kW of the same connection."
+    if behaviour.one_phase_share:
+        cars += f" At AC ports, {behaviour.one_phase_share:.0%} of the cars charge on one phase."
     yield cars
     shares, recorded = plug_shares(site, behaviour), scenario.traffic.plugs
     if shares or recorded:

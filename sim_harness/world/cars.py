@@ -26,6 +26,7 @@ _ARRIVAL_SPREAD, _DEPARTURE_SPREAD = 0.96, 1.29
 _SMALLEST_KWH, _LARGEST_KWH = 20, 120  # batteries
 _STEP_PERCENT = 5  # each step is a message, so finer ones would slow a replay
 _FALL_PERCENT = 20  # the least that lies between the peak and the taper's first point
+_MOST_AC_KW = 44
 _RAMP = (0.1, 0.5)  # shares of the first power, each for an equal time
 
 
@@ -36,6 +37,7 @@ class Vehicle(NamedTuple):
     peak_kw: float = math.inf
     arrival_percent: float = 0
     departure_percent: float = 100
+    is_one_phase: bool = False  # at an AC port
 
     def battery(self, energy_kwh: float) -> tuple[float, float]:
         """Its size in kWh, and the percent at arrival: as drawn, unless no real battery would fit."""
@@ -95,6 +97,14 @@ def plug_shares(site: Site, behaviour: Behaviour) -> dict[str, float]:
     return {plug: sum(fits(site, port, plug) for port in range(1, site.ports + 1)) for plug in site.plugs}
 
 
+def port_phases(site: Site, port: int) -> int:
+    """The phases that an AC port offers a car, or 0 for a DC port."""
+    equipment = site.equipment_of(port)
+    is_dc = not equipment.plug_names.isdisjoint(("ccs", "chademo"))
+    is_dc |= (equipment.max_power_kw or site.port_power_kw) > _MOST_AC_KW
+    return 0 if is_dc else len(equipment.phases) if equipment.phases else 3
+
+
 def fits(site: Site, port: int, plug: str | None) -> bool:
     names = site.equipment_of(port).plug_names
     return not (plug and names) or plug in names
@@ -103,14 +113,15 @@ def fits(site: Site, port: int, plug: str | None) -> bool:
 class Fleet:
     def __init__(self, site: Site, behaviour: Behaviour, traffic: TrafficTrace) -> None:
         self._traffic, self._tapering = traffic, behaviour.tapering
-        self._plugs = plug_shares(site, behaviour)
+        self._plugs, self._one_phase_share = plug_shares(site, behaviour), behaviour.one_phase_share
         self._plug_kw = {plug.lower(): power_kw for plug, power_kw in behaviour.plug_power_kw.items()}
         self._peaks = dict(sorted(self._tapering.peak_kw.items())) if self._tapering else {}
         self.stranger = Vehicle(None, site.port_power_kw)  # of someone who has joined by phone
 
     def vehicle(self, layer: int, index: int) -> Vehicle:
         random = np.random.default_rng([self._traffic.seed, layer, 2, index])
-        copy_draw, plug_draw, peak_draw, arrival_draw, departure_draw = random.random(5).tolist()
+        copy_draw, plug_draw, peak_draw, arrival_draw, departure_draw, phase_draw = random.random(6).tolist()
+        is_one_phase = phase_draw < self._one_phase_share
         recorded, plug = self._traffic.plugs, None
         if recorded:
             plug = recorded[int(copy_draw * len(recorded)) if layer else index]
@@ -118,11 +129,13 @@ class Fleet:
             plug = _pick(self._plugs, plug_draw)[0]
         most_kw = self._plug_kw.get(plug or "", math.inf)
         if not (tapering := self._tapering):
-            return Vehicle(plug, min(most_kw, self.stranger.most_kw))
+            return Vehicle(plug, min(most_kw, self.stranger.most_kw), is_one_phase=is_one_phase)
         top_kw, part = _pick(self._peaks, peak_draw)
         bottom_kw = max((each for each in self._peaks if each < top_kw), default=top_kw / 2)
         percents = (
             _drawn_percent(tapering.arrival_percent, _ARRIVAL_SPREAD, arrival_draw),
             _drawn_percent(tapering.departure_percent, _DEPARTURE_SPREAD, departure_draw),
         )
-        return Vehicle(plug, most_kw, tapering, bottom_kw + part * (top_kw - bottom_kw), *percents)
+        return Vehicle(
+            plug, most_kw, tapering, bottom_kw + part * (top_kw - bottom_kw), *percents, is_one_phase
+        )

@@ -6,7 +6,7 @@ from decimal import Decimal
 from functools import partial
 from typing import NamedTuple
 
-from sim_harness.world.cars import Curve
+from sim_harness.world.cars import Curve, Vehicle
 from sim_harness.world.chargers import AVAILABLE, VISITOR_ROOM_KWH, Delivery
 from sim_harness.world.timeline import Timeline
 from stationd.messages import Assignment, PortState, PortStatus
@@ -28,6 +28,7 @@ class _Charge:
     price_per_kwh: Decimal
     energy_kwh: Decimal
     curve: Curve
+    phases: int  # that the car is on, at an AC port
     start_s: float | None = None
     step: int = 0
     got_kwh: float = 0  # by `since_s`
@@ -44,11 +45,13 @@ class PowerCharger:
     report: Callable[[PortStatus], None]
     deliveries: list[Delivery]
     draws: list[Draw]
-    curve_of: Callable[[str, float], Curve]  # by the visit's id and energy
+    vehicle_of: Callable[[str], Vehicle]  # by the visit's id
     most_kw: float
     changeover_s: float
     reading_every_s: float
     tells_power: bool
+    phases: int = 0  # at an AC port
+    volts: float = 230
 
     def __post_init__(self) -> None:
         self._order = Assignment(None)
@@ -71,9 +74,14 @@ class PowerCharger:
             if not self._charge or self._charge.start_s is None:
                 is_visitor = order.id == self._visitor
                 energy_kwh = min(order.energy_kwh, VISITOR_ROOM_KWH) if is_visitor else order.energy_kwh
-                curve = self.curve_of(order.id, float(energy_kwh))
-                self._charge = _Charge(order.id, order.leg, order.price_per_kwh, energy_kwh, curve)
+                vehicle = self.vehicle_of(order.id)
+                curve, phases = vehicle.curve(float(energy_kwh)), 1 if vehicle.is_one_phase else self.phases
+                self._charge = _Charge(order.id, order.leg, order.price_per_kwh, energy_kwh, curve, phases)
             self._adjust(self._charge, must_tell=True)
+
+    @property
+    def power_kw(self) -> float:
+        return self._charge.power_kw if self._charge else 0
 
     def _got_kwh(self, charge: _Charge) -> float:
         return charge.got_kwh + (self.timeline.now_s - charge.since_s) * charge.power_kw / 3600
@@ -84,9 +92,10 @@ class PowerCharger:
     def _adjust(self, charge: _Charge, must_tell: bool = False) -> None:
         order, now_s, was_kw = self._order, self.timeline.now_s, charge.power_kw
         until_kwh, car_kw = charge.curve[charge.step]
-        could_kw = 0 if order.hold else min(car_kw, self.most_kw)
+        part = charge.phases / self.phases if self.phases else 1  # of a limit, which is a current
+        could_kw = 0 if order.hold else min(car_kw, part * self.most_kw)
         charge.got_kwh, charge.since_s = self._got_kwh(charge), now_s
-        charge.power_kw = could_kw if order.power_kw is None else min(could_kw, order.power_kw)
+        charge.power_kw = could_kw if order.power_kw is None else min(could_kw, part * order.power_kw)
         self.draws.append(Draw(now_s, self.port, charge.power_kw, could_kw))
         self._changes += 1
         if charge.power_kw:
@@ -117,6 +126,11 @@ class PowerCharger:
     def _told_kw(self, power_kw: float) -> float | None:
         return float(power_kw) if self.tells_power else None
 
+    def _told_amps(self, charge: _Charge) -> tuple[float, ...] | None:
+        if not (self.tells_power and charge.phases < self.phases):
+            return None
+        return (round(1000 * charge.power_kw / self.volts, 2), *[0.0] * (self.phases - 1))
+
     def _tell(self, charge: _Charge, state: PortState, energy_kwh: Decimal) -> None:
         self.report(
             PortStatus(
@@ -127,6 +141,7 @@ class PowerCharger:
                 paused=state == "charging" and not charge.power_kw,
                 limit_kw=self._order.power_kw,
                 power_kw=self._told_kw(charge.power_kw),
+                amps=self._told_amps(charge),
             )
         )
 

@@ -6,10 +6,12 @@ from msgspec import Meta, field
 
 from stationd.settings import Settings
 from stationd.settings.base import Conflict, Positive, Section, Timeout
-from stationd.settings.rules import Plug, Power, Price
+from stationd.settings.rules import Price, TimeOfDay, minute_of_day
+from stationd.settings.wiring import Plug, Power
 
 MOST_TRAFFIC = 50  # times that at the observed price
 Share = Annotated[float, Meta(ge=0, le=1e6, description="a share, 0 to 1000000")]
+BuildingPower = Annotated[float, Meta(ge=-1e5, le=1e5, description="kW; it is negative for export")]
 Percent = Annotated[float, Meta(gt=0, lt=100, description="a percentage, above 0 and below 100")]
 
 
@@ -54,13 +56,26 @@ class Behaviour(Section, frozen=True):
     cars: Literal["constant", "tapering"] | Tapering = "constant"
     plugs: dict[Plug, Share] | None = None
     plug_power_kw: dict[Plug, Power] = field(default_factory=lambda: {"type2": 11})  # the car's own charger
+    one_phase_share: Annotated[float, Meta(ge=0, le=1, description="a number from 0 to 1")] = 0
+    building_kw: BuildingPower | dict[TimeOfDay, BuildingPower] = 0
 
     def __post_init__(self) -> None:
         if self.traffic_by_price == {}:
             raise Conflict("traffic_by_price", "needs at least one price, such as {0.55: 1, 1.2: 0}")
+        if self.building_kw == {}:
+            raise Conflict(
+                "building_kw", 'needs at least one time of day, such as {"07:00": 60, "18:00": 15}'
+            )
         _check_shares("plugs", self.plugs, "{ccs: 0.8, type2: 0.2}")
         if self.plugs and len({plug.lower() for plug in self.plugs}) < len(self.plugs):
             raise Conflict("plugs", "names a plug twice; upper and lower case are the same")
+
+    def building_kw_at(self, minute: int) -> float:
+        """Before the day's first entry, its last one still holds."""
+        table = self.building_kw
+        if not isinstance(table, dict):
+            return table
+        return table[min(table, key=lambda time: (minute - minute_of_day(time)) % 1440)]
 
     @property
     def tapering(self) -> Tapering | None:
@@ -74,5 +89,9 @@ class WorldSettings(Settings, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.world.building_kw and not self.station.grid:
+            raise Conflict(
+                "world.building_kw", "needs station.grid, the connection that it shares with the ports"
+            )
         if self.world.habit and not self.drivers.observed:
             raise Conflict("world.habit", "needs drivers.observed, the price that drivers are used to")

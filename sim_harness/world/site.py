@@ -4,20 +4,22 @@ import math
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from functools import partial
 from itertools import count
 from typing import Protocol
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from sim_harness.world.cars import Curve, Fleet, Vehicle, fits
+from sim_harness.world.cars import Fleet, Vehicle, fits, port_phases
 from sim_harness.world.chargers import AVAILABLE, Delivery, SimulatedCharger
 from sim_harness.world.drivers import Drivers
 from sim_harness.world.power_chargers import Draw, PowerCharger
 from sim_harness.world.settings import Behaviour
 from sim_harness.world.timeline import Timeline
 from sim_harness.world.traffic import DAY_S, TrafficTrace
-from stationd.messages import Arrival, Decision, Error, Plan, PortStatus, Receipt, Slot
+from stationd.messages import Arrival, Decision, Error, GridReading, Plan, PortStatus, Receipt, Slot
 from stationd.model.erlang import Floats
 from stationd.settings import Settings
 from stationd.settings.rules import Rules
@@ -48,13 +50,14 @@ class Scenario:
     @property
     def power_varies(self) -> bool:
         """Within one charge."""
-        return bool(self.settings.station.max_power_kw or self.behaviour.tapering)
+        return bool(self.settings.station.shares_power or self.behaviour.tapering)
 
     @property
     def is_uniform(self) -> bool:
         """Any car can use any port, and takes `port_power_kw` there."""
         has_equipment = self.truth.station.equipment or self.settings.station.equipment
-        return not (self.power_varies or has_equipment or self.behaviour.plugs or self.traffic.plugs)
+        cars_differ = self.behaviour.plugs or self.traffic.plugs or self.behaviour.one_phase_share
+        return not (self.power_varies or has_equipment or cars_differ)
 
 
 @dataclass
@@ -90,6 +93,7 @@ class StationClient(Protocol):
     def depart(self, visit_id: str) -> None: ...
     def report(self, port: int, status: PortStatus) -> None: ...
     def offer(self, slots: Sequence[Slot]) -> None: ...
+    def meter(self, reading: GridReading) -> None: ...
 
 
 class World:
@@ -125,26 +129,41 @@ class World:
                     report,
                     meter,
                     self.record.draws,
-                    curve_of=partial(self._plug_in, port),
+                    vehicle_of=partial(self._plug_in, port),
                     most_kw=site.equipment_of(port).max_power_kw or math.inf,
                     changeover_s=site.changeover_s,
                     reading_every_s=reading_every_s,
                     tells_power=scenario.power_varies,
+                    phases=port_phases(site, port),
+                    volts=site.volts,
                 )
             else:
                 self.chargers[port] = SimulatedCharger(
                     self._timeline, report, meter, site.port_power_kw, site.changeover_s, reading_every_s
                 )
             report(AVAILABLE)
+        if grid := scenario.settings.station.grid:
+            self._read_meter(grid.stale_after_s / 2)
         self._publish_prices()
         self._add_layers(self._drivers.layers_for(self._price_per_kwh) if self._price_per_kwh else 1)
 
-    def _plug_in(self, port: int, visit_id: str, energy_kwh: float) -> Curve:
+    def _read_meter(self, every_s: float) -> None:
+        scenario, timeline = self.scenario, self._timeline
+        local = datetime.fromtimestamp(
+            timeline.start_wall_s + timeline.now_s, ZoneInfo(scenario.truth.station.timezone)
+        )
+        ports_kw = sum(each.power_kw for each in self.chargers.values() if isinstance(each, PowerCharger))
+        self._client.meter(
+            GridReading(scenario.behaviour.building_kw_at(60 * local.hour + local.minute) + ports_kw)
+        )
+        timeline.after(every_s, partial(self._read_meter, every_s))
+
+    def _plug_in(self, port: int, visit_id: str) -> Vehicle:
         assert self._fleet
         vehicle = self._vehicles.get(visit_id, self._fleet.stranger)
         if not fits(self.scenario.truth.station, port, vehicle.plug):
             self.record.wrong_ports.append(f"{visit_id} was sent to port {port}, which has no {vehicle.plug}")
-        return vehicle.curve(energy_kwh)
+        return vehicle
 
     def hear_plan(self, plan: Plan) -> None:
         drivers, price_per_kwh, now_s = self._drivers, plan.price_per_kwh, self._timeline.now_s

@@ -53,7 +53,7 @@ def check(settings: Settings) -> None:
 def _station(settings: Settings) -> Row:
     site = settings.station
     changeover = f", {duration(site.changeover_s)} between cars" if site.changeover_s else ""
-    mean = " on average where nothing caps it" * bool(site.max_power_kw or site.has_ratings)
+    mean = " on average where nothing caps it" * bool(site.shares_power or site.has_ratings)
     return "Station", (
         f"{counted(site.ports, 'port')} of {number(site.port_power_kw)} kW{mean}, "
         f"{counted(site.places, 'parking place')}{changeover}; times of day are in {site.timezone}"

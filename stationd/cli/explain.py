@@ -75,10 +75,11 @@ def outcome_rows(solution: Solution, currency: str) -> list[Row]:
 
 
 def _power_rows(problem: Problem, site: Site) -> list[Row]:
-    if not (site.max_power_kw or site.has_ratings):
+    if not (site.shares_power or site.has_ratings):
         return []
     causes = ["the ports' ratings"] * site.has_ratings
     causes += [f"the limit of {site.max_power_kw:g} kW"] if site.max_power_kw else []
+    causes += ["the circuits"] * bool(site.circuits) + ["the grid connection"] * bool(site.grid)
     power = f"{number(problem.port_power_kw)} kW"
     return [
         ("Power", f"with {' and '.join(causes)}, a full site serves as many cars as ports of {power} would")

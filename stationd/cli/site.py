@@ -1,11 +1,13 @@
-"""The equipment, the limit and the peak's cost in words, for `check`; and what is probably a mistake."""
+"""The equipment, the limits and the peak's cost in words, for `check`; and what is probably a mistake."""
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
 
 from stationd.cli.explain import Row, duration, number
-from stationd.settings.rules import Equipment, Rules, Site
+from stationd.settings.rules import Rules, Site
+from stationd.settings.wiring import Equipment
 
 _LIKE_WATTS = 20  # times the ports' mean power together
 
@@ -32,6 +34,7 @@ def _equipment_rows(site: Site) -> Iterator[Row]:
             " or ".join(each.plugs or ["any plug"]),
             f"up to {each.max_power_kw:g} kW" if each.max_power_kw else "no rating",
             f"at least {each.min_power_kw:g} kW" if each.min_power_kw else "",
+            f"on {' '.join(each.phases)}" if each.phases else "",
         ]
         alike[", ".join(filter(None, facts))].append(port)
     for index, (facts_text, ports) in enumerate(alike.items()):
@@ -47,8 +50,30 @@ def _limit_row(site: Site) -> Row:
     )
 
 
+def _limit_text(limit: Circuit | Grid) -> str:
+    amps = f"{limit.max_amps:g} A on each phase" if limit.max_amps else ""
+    return " and ".join(filter(None, [f"{limit.max_power_kw:g} kW" if limit.max_power_kw else "", amps]))
+
+
+def _circuit_rows(site: Site) -> Iterator[Row]:
+    for index, (name, circuit) in enumerate(site.circuits.items()):
+        volts = f" at {site.volts} V" if circuit.max_amps else ""
+        yield (
+            "" if index else "Circuits",
+            f"{name}: {_limit_text(circuit)}{volts} for {_ports(sorted(circuit.ports))}",
+        )
+
+
+def _grid_row(grid: Grid) -> Row:
+    return "Grid", (
+        f"the ports get what the building leaves of {_limit_text(grid)}, by the meter on the topic "
+        f"{grid.topic or 'grid'}. After {duration(grid.stale_after_s)} of silence they share "
+        f"{grid.fallback_kw:g} kW."
+    )
+
+
 def _peak_row(rules: Rules) -> Row:
-    tariff, currency, limit_kw = rules.tariff, rules.station.currency, rules.station.max_power_kw
+    tariff, currency, limit_kw = rules.tariff, rules.station.currency, rules.station.whole_kw
     text = (
         f"each kW of the month's highest mean over {duration(tariff.peak_period_s)} costs "
         f"{tariff.peak_per_kw_month:g} {currency}"
@@ -65,6 +90,9 @@ def site_rows(rules: Rules) -> list[Row]:
     site = rules.station
     rows = [*_equipment_rows(site)] if site.equipment else []
     rows += [_limit_row(site)] if site.max_power_kw else []
+    rows += [*_circuit_rows(site), *([_grid_row(site.grid)] if site.grid else [])]
+    if site.shares_power and not site.max_power_kw:
+        rows.append(("", "These limits are no protective device."))
     return rows + ([_peak_row(rules)] if rules.tariff.peak_per_kw_month else [])
 
 
@@ -78,7 +106,7 @@ def _power_warnings(site: Site) -> Iterator[str]:
             "take each car to charge at its port's full rating. Give the average while charging"
         )
     if limit_kw is None:
-        if any(minimums_kw):
+        if any(minimums_kw) and not site.shares_power:
             yield "min_power_kw has no effect without station.max_power_kw"
         return
     if round(sum(minimums_kw), 6) > limit_kw:
@@ -103,6 +131,35 @@ def _power_warnings(site: Site) -> Iterator[str]:
         )
 
 
+def _wiring_warnings(site: Site) -> Iterator[str]:
+    supplies = {port: site.supply_of(port) for port in range(1, site.ports + 1)}
+    for name, circuit in site.circuits.items():
+        members = [supplies[port] for port in circuit.ports]
+        is_short = sum(each.least_w for each in members) > 1000 * (circuit.max_power_kw or math.inf)
+        for phase in PHASES:
+            amps = sum(each.least_w / each.ampere_w for each in members if phase in (each.phases or PHASES))
+            is_short |= amps > (circuit.max_amps or math.inf)
+        if is_short:
+            yield f"the circuit {name} cannot give all of its ports their minimum, so later cars wait for power"
+    in_amps = [port for port, each in supplies.items() if each.holds_amps and not each.phases]
+    if small := [
+        port
+        for port in in_amps
+        if 0 < 1000 * (site.equipment_of(port).max_power_kw or 0) < LEAST_THREE_PHASE_W
+    ]:
+        yield (
+            f"station.equipment names no phases for {_ports(small)}, so each is taken to have three, and a "
+            "one-phase charger gets a third of its rating. Name its phase, as in  phases: [L1]"
+        )
+    if site.shares_power and (free := [port for port, each in supplies.items() if each.most_w == NO_LIMIT_W]):
+        yield (
+            f"no limit or rating covers {_ports(free)}, so each is granted {NO_LIMIT_W // 1000} kW, which some "
+            "chargers reject. Give each its max_power_kw under station.equipment"
+        )
+    if site.grid and 1000 * site.grid.fallback_kw < max(min(each.least_w for each in supplies.values()), 1):
+        yield "station.grid.fallback_kw is too low for any port, so nobody charges while the meter is silent"
+
+
 def _plug_warnings(site: Site) -> Iterator[str]:
     unnamed = [port for port, each in _all_equipment(site).items() if not each.plugs]
     if site.plugs and unnamed:
@@ -116,4 +173,4 @@ def _plug_warnings(site: Site) -> Iterator[str]:
 
 
 def site_warnings(site: Site) -> list[str]:
-    return [*_power_warnings(site), *_plug_warnings(site)]
+    return [*_power_warnings(site), *_wiring_warnings(site), *_plug_warnings(site)]

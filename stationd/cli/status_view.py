@@ -72,10 +72,15 @@ def _power_rows(power: SitePower, currency: str) -> list[tuple[str, str]]:
     if ports := ", ".join(map(str, power.unmeasured_ports)):
         counted = "not counted" if power.limit_kw is None else "counted as what is kept"
         text += f"; not measured at port {ports}, and {counted}"
+    rows = [("Power", text)]
+    if power.circuits:
+        rows.append(("Circuits", ", ".join(f"{each.name} at {each.used:.0%}" for each in power.circuits)))
+    if isinstance(power.building_kw, float):
+        rows.append(("Building", f"{_kw(power.building_kw)} beside the ports"))
     if power.month_peak_kw is None:
-        return [("Power", text)]
+        return rows
     cost = "" if power.month_peak_cost is None else f", which costs {power.month_peak_cost:.2f} {currency}"
-    return [("Power", text), ("Peak", f"{_kw(power.month_peak_kw)} this month{cost}")]
+    return [*rows, ("Peak", f"{_kw(power.month_peak_kw)} this month{cost}")]
 
 
 def _plug(offer: PlugOffer) -> str:

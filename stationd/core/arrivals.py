@@ -32,7 +32,7 @@ class Arrivals:
         self._state = dispatcher.state
         pricing, site = self._state.rules.pricing, self._state.rules.station
         self._plugs, self._places = site.plugs, site.places
-        self._most_lost_w = max(1000 * (site.max_power_kw or 0) - LEAST_USE_W, 0)
+        self._most_lost_w = max(1000 * (site.whole_kw or 0) - LEAST_USE_W, 0)
         self._has_lines = len({kind.plugs for kind in dispatcher.ports.kinds}) > 1
         self._vat_percent = exact(pricing.vat_percent)
         self._idle_fee = IdleFee(**asdict(pricing.idle_fee)) if pricing.idle_fee else None

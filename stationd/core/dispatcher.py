@@ -17,6 +17,7 @@ from stationd.core.permits import Permits
 from stationd.core.places import Places
 from stationd.core.ports import Port, Ports
 from stationd.core.power.peak_meter import PeakMeter
+from stationd.core.power.share import Share
 from stationd.core.readings import Readings, flows_from_s
 from stationd.core.state import State
 from stationd.core.tariff import Tariff
@@ -39,7 +40,7 @@ class Dispatcher:
         self.ports = Ports(state.ports, self._site, state.limit, self.places)
         self.permits = Permits(state, self.ports, self.changed)
         self.forecasts = Forecasts(state, self.ports, learner)
-        has_peak = self._site.max_power_kw or state.rules.tariff.peak_per_kw_month
+        has_peak = self._site.shares_power or state.rules.tariff.peak_per_kw_month
         self.peak_meter = PeakMeter(state, calendar) if has_peak else None
         self.readings = Readings(state, tariff, self.forecasts, self.alert)
         self.idle_fees = IdleFees(state, self.places, effects)
@@ -57,11 +58,19 @@ class Dispatcher:
     def assignment(self, port: Port) -> Assignment:
         if not port.visit_id:
             return Assignment(None)
-        return self.state.visits[port.visit_id].assignment(self.granted_kw(port))
+        visit = self.state.visits[port.visit_id]
+        if not self._site.shares_power:
+            return visit.assignment()
+        max_amps = (port.share or Share()).max_amps(self._site.supply_of(port.number))
+        return visit.assignment(self.granted_kw(port), max_amps)
 
     def granted_kw(self, port: Port) -> float | None:
         """None at a site with no limit."""
-        return None if self._site.max_power_kw is None else port.share.granted_w / 1000 if port.share else 0.0
+        if not self._site.shares_power:
+            return None
+        # A whole number of amperes may come to a little more than the port's rating.
+        rating_kw = self._site.equipment_of(port.number).max_power_kw or math.inf
+        return min(port.share.granted_w / 1000, float(rating_kw)) if port.share else 0.0
 
     def announce(self) -> None:
         """Once for each event: an assignment that was cleared for a moment would stop a charger."""
@@ -69,9 +78,9 @@ class Dispatcher:
             self.effects.append(Assigned(number, self.assignment(self.state.ports[number])))
         self.changed.clear()
 
-    def alert(self, trouble: Trouble, port: Port, status: PortStatus | None = None) -> None:
+    def alert(self, trouble: Trouble, port: Port | None, status: PortStatus | None = None) -> None:
         count(self.state.totals.troubles, trouble)
-        self.effects.append(Alert(trouble, port.number, status))
+        self.effects.append(Alert(trouble, port.number if port else None, status))
 
     def car_at(self, port: Port) -> Visit | None:
         visit_id = self.places.car_at(port.number)

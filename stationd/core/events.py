@@ -15,6 +15,7 @@ from stationd.messages import (
     CommandResult,
     CostSource,
     Decision,
+    GridReading,
     PortStatus,
     PowerLimit,
     Prices,
@@ -86,6 +87,12 @@ class Limited(_Event, frozen=True):
     retained: bool = False
 
 
+class Metered(_Event, frozen=True):
+    """The site's meter has spoken."""
+
+    reading: GridReading
+
+
 class Bill(Struct, frozen=True):
     """A receipt, and what it comes to with the adjustments of its energy; and its idle fee."""
 
@@ -150,6 +157,7 @@ Event = (
     | Reported
     | Priced
     | Limited
+    | Metered
     | Commanded
     | Planned
     | Configured
@@ -170,6 +178,9 @@ Trouble = Literal[
     "unmetered",
     "limit_unconfirmed",
     "limit_ignored",
+    "no_power",
+    "stop_ignored",
+    "grid_silent",
 ]
 
 
@@ -180,7 +191,7 @@ class Assigned(Struct, frozen=True):
 
 class Alert(Struct, frozen=True):
     trouble: Trouble
-    port: int
+    port: int | None  # None: it concerns the whole site.
     status: PortStatus | None = None  # with the energy that may need an adjustment
 
 

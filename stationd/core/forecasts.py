@@ -21,7 +21,7 @@ class Forecasts:
     def __init__(self, state: State, ports: Ports, learner: Learner) -> None:
         self._state, self._ports, self._learner = state, ports, learner
         self._site = state.rules.station
-        self._is_plain = self._site.max_power_kw is None and not self._site.has_ratings
+        self._is_plain = not (self._site.shares_power or self._site.has_ratings)
 
     # Power.
 
@@ -32,7 +32,7 @@ class Forecasts:
     def busy_kw(self, limit_kw: float | None) -> dict[Kind, float]:
         """A car's mean power at each kind of port, while all that work are taken."""
         learner, kinds = self._learner, self._ports.kinds
-        own_kw = {kind: learner.power_kw_at(kind.max_power_kw) for kind in kinds}
+        own_kw = {kind: min(learner.power_kw_at(kind.max_power_kw), kind.circuit_kw) for kind in kinds}
         if limit_kw is None:
             return own_kw
         counts = {kind: self._count(kind) for kind in kinds}
@@ -67,7 +67,7 @@ class Forecasts:
     def _powers_kw(self) -> dict[Kind, float]:
         if self._is_plain:
             return dict.fromkeys(self._ports.kinds, self._learner.port_power_kw)
-        if self._site.max_power_kw is None:
+        if not self._site.shares_power:
             return self.busy_kw(None)
         round_kwh = self.usual_kwh * max(self._ports.working, 1)  # a car at every port
         return self.busy_kw(self._state.limit.mean_kw(self._site, self._state.now.steady_s, round_kwh))

@@ -43,7 +43,7 @@ class IdleFees:
     def _is_held_back(self, port: Port) -> bool:
         """By its charger or the station. A car that took nothing when it could is idle on any grant."""
         share, is_paused = port.share, bool(port.status and port.status.paused)
-        if share and share.appetite and not share.is_enough(self._state.rules.station, port.number):
+        if share and share.appetite and not share.is_enough(self._state.rules.station.supply_of(port.number)):
             return not share.appetite.is_asleep
         return is_paused
 

@@ -48,6 +48,8 @@ class PortReports:
         self._follow_permits(port, event)
         if event.status.unmetered and not (port.status and port.status.unmetered):
             self._dispatcher.alert("unmetered", port, event.status)
+        if event.status.ignores_stop and not (port.status and port.status.ignores_stop):
+            self._dispatcher.alert("stop_ignored", port, event.status)
         self._actions[classify(event, self._state, self._dispatcher.permits)](port, event)
         self._dispatcher.idle_fees.heard(port, event)
         self._dispatcher.ports.update(port)

@@ -8,6 +8,7 @@ from typing import Literal
 from msgspec import Struct, field
 
 from stationd.core.places import Places
+from stationd.core.power.evenly import circuit_shares_kw
 from stationd.core.power.limit import Limit
 from stationd.core.power.share import Share
 from stationd.core.times import sooner
@@ -63,6 +64,7 @@ class Kind:
     plugs: Plugs
     max_power_kw: float | None
     min_power_kw: float
+    circuit_kw: float  # Its share of its circuits while all ports are taken. Infinite if that is ample.
     numbers: list[int]
     free: set[int]
     free_at_s: list[float]  # of those that work, sorted
@@ -83,11 +85,13 @@ class Ports:
         self._working: dict[int, float] = {}
         self.due_s = math.inf  # the earliest timer
         self._kinds: dict[int, Kind] = {}
-        kinds: dict[tuple[Plugs, float | None, float], Kind] = {}
+        kinds: dict[tuple[Plugs, float | None, float, float], Kind] = {}
+        shares_kw = circuit_shares_kw(site)
         for number in range(1, site.ports + 1):
             ports.setdefault(number, Port(number))
             equipment = site.equipment_of(number)
-            key = equipment.plug_names, equipment.max_power_kw, equipment.min_power_kw
+            share_kw = max(shares_kw.get(number, math.inf), 0.1)
+            key = equipment.plug_names, equipment.max_power_kw, equipment.min_power_kw, share_kw
             self._kinds[number] = kinds.setdefault(key, Kind(*key, [], set(), []))
             self._kinds[number].numbers.append(number)
         self.kinds, self._has_plugs = list(kinds.values()), bool(site.plugs)
@@ -178,7 +182,8 @@ class Ports:
             sum(len(each.free_at_s) for each in working if each.has(Plugs([plug]))) == 1
             for plug in kind.plugs - plugs
         )
-        return is_the_only_one, -(kind.max_power_kw or self._site.port_power_kw), len(kind.plugs) or 1000
+        power_kw = min(kind.max_power_kw or self._site.port_power_kw, kind.circuit_kw)
+        return is_the_only_one, -power_kw, len(kind.plugs) or 1000
 
     def free_for(self, stands_at: int | None, plugs: Plugs = ANY_PLUG) -> Port | None:
         """The port that the car stands at; else the fastest, unless it alone has some other plug."""
@@ -186,7 +191,7 @@ class Ports:
         if own and own.in_service and own.visit_id is None and own.state in ("available", "occupied"):
             return own
         kinds = self.kinds_for(plugs) if self.free else []
-        if len(kinds) > 1 and (usable_kw := self._limit.usable_kw) is not None:
+        if len(kinds) > 1 and (usable_kw := self._limit.usable_kw(self._site)) is not None:
             kinds = sorted(kinds, key=lambda kind: kind.min_power_kw > usable_kw)
         for kind in kinds:
             if kind.free:

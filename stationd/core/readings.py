@@ -79,6 +79,13 @@ class Readings:
                 leg.doubt(reasons.RESET)
             if event.maybe_old or read_s < leg.mark.steady_s - 1:
                 return
+        elif (
+            shown_kwh < meter.shown_kwh
+            and event.maybe_old
+            and meter.is_closed
+            and shown_kwh in meter.figures_kwh
+        ):
+            return  # A closing reading that a later one has replaced is delivered again.
         if status.estimated and 0 < shown_kwh < meter.shown_kwh:
             meter.revise(reading)
         else:

@@ -12,6 +12,7 @@ from stationd.core.learning.memory import Learned
 from stationd.core.places import Place
 from stationd.core.policies import Gate
 from stationd.core.ports import Port
+from stationd.core.power.building import Building
 from stationd.core.power.limit import Limit
 from stationd.core.power.peak import Peak
 from stationd.core.tariff import TariffState
@@ -44,6 +45,7 @@ class State(Struct):
     places: dict[int, Place] = {}  # by port
     missed_s: float = -1  # when it last came back from an outage in which statuses may have been lost
     rebooted_s: float = -1  # when the board last woke
+    building: Building = field(default_factory=Building)
 
     def is_same_car(self, seen_s: float, at_s: float) -> bool:
         """Whether a car that was last seen at one time is taken to be there still at the other."""

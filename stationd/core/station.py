@@ -46,7 +46,7 @@ class Station:
         self.tariff = Tariff(state.tariff, state.rules.tariff, self.calendar)
         self.learner = Learner(state, self.calendar)
         self.dispatcher = Dispatcher(state, self.tariff, self.calendar, self.learner, self._effects)
-        self.sharing = Sharing(self.dispatcher) if state.rules.station.max_power_kw else None
+        self.sharing = Sharing(self.dispatcher) if state.rules.station.shares_power else None
         self._reports = PortReports(self.dispatcher)
         self._arrivals = Arrivals(self.dispatcher, self._reports, self.learner)
         self._time_outs = TimeOuts(self.dispatcher, self._reports)
@@ -57,7 +57,7 @@ class Station:
         price_per_kwh, _ = state.last_offer or first_offer(state.rules)
         forecasts, site = self.dispatcher.forecasts, state.rules.station
         power_kw = learner.problem.port_power_kw
-        if site.max_power_kw or site.has_ratings:
+        if site.shares_power or site.has_ratings:
             power_kw = float(f"{forecasts.equal_port_kw(power_outlook.planned_limit_kw(state)):.2g}")
         stay, local = learner.stay(power_kw), calendar.local(wall_s)
         cost_now, cost, source = outlook.cost_per_kwh(self.tariff, stay, wall_s, state.now, price_per_kwh)
@@ -204,6 +204,8 @@ class Station:
                 self._review(state.now.steady_s)
             case events.Limited() if self.sharing:
                 self.sharing.limit(event)
+            case events.Metered() if self.sharing:
+                self.sharing.meter(event)
             case events.Configured():
                 self._configure(event.rules)
             case events.Rebooted():
@@ -234,12 +236,14 @@ class Station:
             state.peak.periods_kwh.clear()
         reconfigure(state, rules)
         was_sharing = self.sharing is not None
-        if was_sharing and rules.station.max_power_kw is None:
+        if was_sharing and not rules.station.shares_power:
             changed += end_sharing(state)
         self._assemble()
         self.dispatcher.changed += changed
         if self.sharing and not was_sharing:
             self.sharing.take_over()
+        elif self.sharing:
+            self.sharing.follow_settings()
         for port in state.ports.values():
             if port.visit_id and port.number > rules.station.ports:
                 befall(self.dispatcher, state.visits[port.visit_id], "withdrawn")

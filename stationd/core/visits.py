@@ -96,13 +96,14 @@ class Visit(Struct):
                 return earlier if earlier and _is_from_earlier(event, earlier, leg) else leg
         return None
 
-    def assignment(self, power_kw: float | None = None) -> Assignment:
+    def assignment(self, power_kw: float | None = None, max_amps: float | None = None) -> Assignment:
         if self.phase == "stopping":
             return Assignment(None)
         owed_kwh = self.requested_kwh
         for leg in self.legs[:-1]:
             owed_kwh = max(owed_kwh - leg.energy_kwh, ZERO)
-        return Assignment(self.id, self.legs[-1].number, owed_kwh, self.price_per_kwh, self.is_held, power_kw)
+        terms = owed_kwh, self.price_per_kwh
+        return Assignment(self.id, self.legs[-1].number, *terms, self.is_held, power_kw, max_amps)
 
 
 def _is_from_earlier(event: Reported, earlier: Leg, latest: Leg) -> bool:

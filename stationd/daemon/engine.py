@@ -108,6 +108,7 @@ class Engine:
             topics += filter(None, [f"{root}tariff", rules.tariff.topic])
         if self.publisher.mqtt and topics:
             self.publisher.mqtt.subscribe(topics)
+        self._subscribe_to_meter()
         self.publisher.repeat_all(self.now().steady_s)
 
     # The broker.
@@ -123,7 +124,12 @@ class Engine:
         self.publisher.connect(mqtt)
         self.publisher.repeat_all(now.steady_s)
 
+    def _subscribe_to_meter(self) -> None:
+        if self.publisher.mqtt:
+            self.publisher.mqtt.subscribe(self.inbound.meter_topics(), 0)
+
     def subscribed(self) -> None:
+        self._subscribe_to_meter()
         self.publisher.publish("sync", self.session.catch_up(self.now().steady_s))
         self._arrival_qos = 1
         self._keep_arrivals_coming()

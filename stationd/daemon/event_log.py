@@ -21,6 +21,9 @@ _TROUBLES = {
     "unmetered": "is charging with no meter readings, so it is not stopped at its energy",
     "limit_unconfirmed": "has not confirmed its power limit; all that it might draw is kept for it",
     "limit_ignored": "draws more than its power limit; the other ports get that much less",
+    "no_power": "has had power to give for minutes, and its car gets none; the charger or the car is stuck",
+    "stop_ignored": "goes on charging after it was told to stop; stop the charge at the charger",
+    "grid_silent": "the site's meter is silent, so the ports share station.grid.fallback_kw; check the meter",
 }
 
 
@@ -61,7 +64,7 @@ class EventLog:
 
     def _assigned(self, port: int, assignment: Assignment) -> None:
         """A change of power alone is too frequent for the usual log."""
-        call = replace(assignment, power_kw=None)
+        call = replace(assignment, power_kw=None, max_amps=None)
         if assignment.power_kw is not None and call == self._calls.get(port):
             log.debug("port %d may draw %g kW", port, assignment.power_kw)
         elif assignment.id:
@@ -92,6 +95,8 @@ class EventLog:
                     log.info("adjusted %r by %s kWh and %s %s: %r", effect.id, *change, effect.reason)
                 case CommandResult():
                     log.info("command %r: %s; %s", effect.command_id, effect.result, effect.message)
+                case Alert(port=None):
+                    log.warning("%s", _TROUBLES[effect.trouble])
                 case Alert():
                     about = f": {encode(effect.status).decode()!r}" if effect.status else ""
                     log.warning("port %d %s%s", effect.port, _TROUBLES[effect.trouble], about)

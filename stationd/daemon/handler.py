@@ -73,6 +73,9 @@ class Handler:
             case events.Arrived():
                 self._decide(event, now)
                 return True
+            case events.Metered():
+                self._steps.take(event, now)
+                return True  # It does not wait for the storage, since a newer reading will come.
             case events.Reported():
                 self._event_log.late_reading(
                     event, self._durable.station.state.ports[event.port], now.steady_s

@@ -9,7 +9,7 @@ from msgspec.structs import asdict, replace
 
 from stationd.core import events
 from stationd.core.events import Event, Now
-from stationd.daemon import decoding, limits
+from stationd.daemon import decoding, grid_message, limits
 from stationd.daemon.transport import Message
 from stationd.errors import InputError
 from stationd.messages import (
@@ -26,8 +26,19 @@ from stationd.prices.message import read_followed, read_tariff
 from stationd.storage.durable import DurableStation
 from stationd.storage.store import SeenTariff
 
-KINDS = ("arrival", "departure", "tariff", "command", "status", "start", "defer", "resend", "power_limit")
-MOST_PORT_KW = 1_000_000
+KINDS = (
+    "arrival",
+    "departure",
+    "tariff",
+    "command",
+    "status",
+    "start",
+    "defer",
+    "resend",
+    "power_limit",
+    "grid",
+)
+MOST_PORT_KW = MOST_PORT_AMPS = 1_000_000
 _STATUS_TOPIC = re.compile(r"port/([^/]*)/status")
 
 
@@ -39,6 +50,14 @@ def _power_kw(status: PortStatus, name: str, warnings: list[str]) -> float | Non
         warnings.append(
             f"{name} {str(value)[:40]!r} is not a number of kW up to {MOST_PORT_KW}; it is ignored"
         )
+    return None
+
+
+def _amps(said: object, warnings: list[str]) -> tuple[float, ...] | None:
+    currents = said if isinstance(said, list) and len(said) <= 3 else []
+    if currents and all(type(each) in (int, float) and -1 < each <= MOST_PORT_AMPS for each in currents):
+        return tuple(float(max(each, 0)) for each in currents)
+    warnings.append(f"amps {str(said)[:40]!r} is not a list of one to three currents; it is ignored")
     return None
 
 
@@ -57,9 +76,15 @@ class Inbound:
         self.chargers: dict[int, ChargerInfo] = {}  # by port: only for show, so no event carries it
 
     def subscriptions(self) -> list[str]:
-        own = [*self._kinds, f"{self._root}port/+/status", f"{self._root}sync"]
+        own = [topic for topic, kind in self._kinds.items() if kind != "grid"]
+        own += [f"{self._root}port/+/status", f"{self._root}sync"]
         followed = self._durable.station.state.rules.tariff.topic
         return [*own, followed] if followed and followed not in own else own
+
+    def meter_topics(self) -> list[str]:
+        """Subscribe to these at QoS 0. Old readings are of no use, and would fill the broker's queue."""
+        grid = self._durable.station.state.rules.station.grid
+        return [f"{self._root}grid", *([grid.topic] if grid and grid.topic else [])]
 
     def kind_of(self, topic: str) -> str | None:
         if topic in self._ports:
@@ -68,6 +93,8 @@ class Inbound:
             return self._kinds[topic]
         if topic == self._durable.station.state.rules.tariff.topic:
             return "tariff"
+        if topic in self.meter_topics():
+            return "grid"
         is_status = topic.startswith(self._root) and _STATUS_TOPIC.fullmatch(topic, len(self._root))
         return "status" if is_status else None  # else a subscription left from earlier settings
 
@@ -94,6 +121,8 @@ class Inbound:
                 return self._resend(decoding.decode(decoding.RESEND, message.payload).id)
             case "power_limit":
                 return self._power_limit(message)
+            case "grid" if not message.retained:
+                return self._grid(message, held_s)
             case "tariff":
                 return self._tariff(message, now, warnings)
         return []
@@ -132,6 +161,15 @@ class Inbound:
             raise InputError("power is not shared here; set station.max_power_kw, which this then lowers")
         return events.Limited(limit, message.retained)
 
+    def _grid(self, message: Message, held_s: float) -> Event | list[Answer]:
+        if not (grid := self._durable.station.state.rules.station.grid):
+            raise InputError("the settings describe no grid connection; add station.grid with its limit")
+        if message.topic == grid.topic:
+            reading = grid_message.read_followed(message.payload, grid)
+        else:
+            reading = grid_message.read_own(message.payload)
+        return events.Metered(reading) if held_s < grid.stale_after_s else []
+
     def _resend(self, visit_id: str) -> list[Answer]:
         store = self._durable.store
         if visit_id in self._durable.station.state.visits:
@@ -162,6 +200,8 @@ class Inbound:
         if status.limit_kw is not None or status.power_kw is not None:
             limit_kw, power_kw = (_power_kw(status, name, warnings) for name in ("limit_kw", "power_kw"))
             status = replace(status, limit_kw=limit_kw, power_kw=power_kw)
+        if status.amps is not None:
+            status = replace(status, amps=_amps(status.amps, warnings))
         if status.estimated_because != ():
             status = replace(status, estimated_because=_reasons(status.estimated_because))
         if status.charger is not None:

@@ -43,9 +43,7 @@ class Steps:
 
     def _take(self, event: Event | None, now: Now, also: Write | None) -> bool:
         durable, acknowledged = self._durable, len(self._durable.unsaved)
-        can_wait = isinstance(event, events.Reported) and self._batching.can_wait(
-            event, durable.station.state.ports[event.port], acknowledged, now.steady_s
-        )
+        can_wait = self._batching.can_wait(event, durable.station.state.ports, acknowledged, now.steady_s)
         try:
             effects = durable.apply(event, now) if event else []
             if can_wait and not effects:

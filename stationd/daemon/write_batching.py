@@ -1,12 +1,12 @@
 """Spares SD cards: which statuses may be acknowledged now, and stored with the next commit.
 
 Only those that repeat the last one or move the meter a little, and only when they come often. Readings are
-cumulative, so the next one makes up for any that a crash loses.
+cumulative, so the next one makes up for any that a crash loses. So it does for a reading of the site's meter.
 """
 
 from msgspec.structs import replace
 
-from stationd.core.events import Reported
+from stationd.core.events import Event, Metered, Reported
 from stationd.core.ports import Port
 from stationd.daemon.limits import Bucket
 
@@ -23,20 +23,22 @@ class WriteBatching:
     def saved(self) -> None:
         self._saved_kwh.clear()
 
-    def can_wait(self, event: Reported, port: Port, unsaved: int, now_s: float) -> bool:
+    def can_wait(self, event: Event | None, ports: dict[int, Port], unsaved: int, now_s: float) -> bool:
+        if unsaved >= MAX_UNSAVED_EVENTS:
+            return False
+        if isinstance(event, Reported):
+            return self._can_status_wait(event, ports[event.port], now_s)
+        return isinstance(event, Metered)
+
+    def _can_status_wait(self, event: Reported, port: Port, now_s: float) -> bool:
         status, last = event.status, port.status
-        if (
-            not last
-            or "confirm" in port.timers
-            or port.state != status.state
-            or unsaved >= MAX_UNSAVED_EVENTS
-        ):
+        if not last or "confirm" in port.timers or port.state != status.state:
             return False
         if status == last:
             return True
         if (
             status.state != "charging"
-            or replace(status, energy_kwh=last.energy_kwh, power_kw=last.power_kw) != last
+            or replace(status, energy_kwh=last.energy_kwh, power_kw=last.power_kw, amps=last.amps) != last
         ):
             return False
         saved_kwh = self._saved_kwh.setdefault(port.number, last.energy_kwh or 0)

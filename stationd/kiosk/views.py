@@ -88,7 +88,7 @@ def may_defer(follower: Follower, visit: Visit) -> bool:
 def _power_view(follower: Follower, settings: Settings, visit: Visit) -> View:
     assignment = follower.assignment(visit) if visit.is_open else None
     granted_kw = assignment.power_kw if assignment else None
-    if granted_kw is None and not (settings.station.max_power_kw or settings.station.equipment):
+    if granted_kw is None and not (settings.station.shares_power or settings.station.equipment):
         return {}
     return {
         "granted_kw": granted_kw,

@@ -44,7 +44,7 @@ class Central:
         self.store, self._walk_ups = store, WalkUps(store, random_hex, settings.ocpp.cards)
         shared = Shared(settings, store, self._walk_ups, clock)
         self.chargers = {name: ChargePoint(shared, name) for name in settings.ocpp.chargers}
-        self.ports = [port for charger in self.chargers.values() for port in charger.ports.values()]
+        self.ports = [port for charger in self.chargers.values() for port in charger.ports]
         self._by_connector = {port.connector.name: port for port in self.ports}
 
     def hear_own(self, port: Port, topic: str, payload: bytes, *, retained: bool, again: bool) -> None:
@@ -62,7 +62,7 @@ class Central:
         elif news.id and topic == "decision":
             self._on_decision(news.id, news)
         elif news.id and topic == "receipt":
-            self._on_receipt(news.id)
+            self._on_receipt(news.id, news.energy_kwh)
         self.store.commit()
 
     def _on_assignment(self, number: int, visit_id: str | None) -> None:
@@ -79,11 +79,11 @@ class Central:
         elif news.admitted:
             for port in self.ports:  # what was taken is billed with its decision
                 if any(each.taken_id == visit_id for each in port.connector.memory.transactions):
-                    port.connector.on_receipt(visit_id)
+                    port.connector.on_receipt(visit_id, None)
 
-    def _on_receipt(self, visit_id: str) -> None:
+    def _on_receipt(self, visit_id: str, energy_kwh: float | None) -> None:
         for port in self.ports:
-            port.connector.on_receipt(visit_id)
+            port.connector.on_receipt(visit_id, energy_kwh)
         if walk_up := self._walk_ups.by_id.get(visit_id):
             self._walk_ups.forget(walk_up)
 

@@ -26,11 +26,14 @@ class ChargePoint:
         self.cards = {tag.upper(): card for card, tag in self.settings.cards.items()}
         own = self.settings.chargers[name]
         self._abilities = Abilities(own)
-        self._connectors = [Connector(shared, name, number) for number in own.connectors]
-        self.ports = {
-            each.number: Port(each, Power(each, self._abilities, self.tolerate), self.info)
-            for each in self._connectors
-        }
+        self._connectors = [
+            Connector(shared, name, numbers, self.memory.twins)
+            for numbers in own.connectors_by_port().values()
+        ]
+        self.ports = [
+            Port(each, Power(each, self._abilities, self.tolerate), self.info) for each in self._connectors
+        ]
+        self.by_number = {number: port for port in self.ports for number in port.connector.numbers}
         self._version: str | None = None
         self._oddities: tuple[str, ...] = ()
         self._chores: deque[Command] = deque()
@@ -75,19 +78,19 @@ class ChargePoint:
         for connector in self._connectors:
             connector.on_boot()
         self._abilities.on_boot()
-        for port in self.ports.values():
+        for port in self.ports:
             port.power.profiles.has_booted = True
         self._set_up()
 
     def _set_up(self) -> None:
         """A charger may decline all of this."""
         self._chores.clear()
-        for port in self.ports.values():
+        for port in self.ports:
             port.power.profiles.on_connection()
-        self._unsaid = set(self.ports)
+        self._unsaid = set(self.by_number)
         if interval_s := self.settings.meter_interval_s:
             self._chores.append(Command("set_interval", value=interval_s))
-        self._chores += [Command("ask_status", number) for number in (0, *self.ports)]
+        self._chores += [Command("ask_status", number) for number in (0, *self.by_number)]
         self.save()
 
     def on_sign_of_life(self) -> None:
@@ -95,14 +98,14 @@ class ChargePoint:
             connector.on_sign_of_life()
 
     def port(self, number: int) -> Port | None:
-        if number not in self.ports and number:
+        if number not in self.by_number and number:
             text = "%r: connector %d is not in the settings; add it under ocpp.chargers.<id>.connectors"
             warn_seldom(f"{self.name}/connector", text, self.name, min(abs(number), MOST_ID))
-        return self.ports.get(number)
+        return self.by_number.get(number)
 
     @property
     def only_number(self) -> int | None:
-        return next(iter(self.ports)) if len(self.ports) == 1 else None
+        return self.ports[0].connector.number if len(self.ports) == 1 else None
 
     def on_status(self, number: int, status: str, *, is_inferred: bool = False) -> None:
         if not is_inferred:
@@ -112,13 +115,13 @@ class ChargePoint:
             for connector in self._connectors:
                 connector.on_charger_status(status)
         elif port := self.port(number):
-            port.connector.on_status(status)
+            port.connector.on_plug_status(number, status)
         self.save()
 
     def is_expected(self, tag: str) -> bool:
         return tag in self.cards or any(
             port.payers.call_for(tag) or ((running := port.connector.running) and running.tag == tag)
-            for port in self.ports.values()
+            for port in self.ports
         )
 
     def authorize(self, tag: str) -> bool:
@@ -133,10 +136,16 @@ class ChargePoint:
         return {tag_of(call.id): each.number for each in self._connectors for call in each.memory.calls}
 
     def find(self, wanted: TransactionId | None) -> tuple[Port, Transaction] | None:
-        found = [(port, each) for port in self.ports.values() if (each := port.connector.find(wanted))]
+        found = [(port, each) for port in self.ports if (each := port.connector.find(wanted))]
         return max(found, key=lambda pair: (pair[1].running, pair[1].id == wanted), default=None)
 
-    def on_start(self, port: Port, start: Start) -> Transaction:
+    def on_start(self, number: int, start: Start) -> Transaction:
+        port = self.by_number[number]
+        transaction = self._started(port, start)
+        transaction.connector = number if len(port.connector.numbers) > 1 else None
+        return transaction
+
+    def _started(self, port: Port, start: Start) -> Transaction:
         card = self.cards.get(start.tag)
         self.authorize(start.tag)
         if start.id is not None:
@@ -151,7 +160,7 @@ class ChargePoint:
 
     def decide(self, transaction: Transaction) -> bool | None:
         """Whether it may go on; None while the daemon is being asked."""
-        for port in self.ports.values() if transaction.verdict == "pending" else ():
+        for port in self.ports if transaction.verdict == "pending" else ():
             port.review()
         is_pending = transaction.verdict == "pending" and transaction.running
         return None if is_pending else transaction.verdict != "refused"
@@ -178,7 +187,7 @@ class ChargePoint:
 
     def take_command(self) -> Command | None:
         """Stops go first, and then what lowers a limit. Tell `on_answer` how it went."""
-        ports = self.ports.values()
+        ports = self.ports
         for port in ports:
             port.power.review()
             port.orders.review()
@@ -213,9 +222,12 @@ class ChargePoint:
     def on_answer(self, command: Command, accepted: bool | None, text: str | None = None) -> None:
         """`text` is the setting that was asked for."""
         if command.kind in ("start", "stop"):
-            self.ports[command.connector].orders.on_answer(command, accepted)
+            self.by_number[command.connector].orders.on_answer(command, accepted)
         elif command.kind in ("set_profile", "clear_profile"):
-            self.ports[command.connector].power.profiles.on_answer(command, accepted)
+            self.by_number[command.connector].power.profiles.on_answer(command, accepted)
+        elif command.kind == "clear_others":
+            for port in self.ports:
+                port.power.profiles.on_others_cleared(command, accepted)
         elif command.kind in ("ask_setting", "set_measurands"):
             self._abilities.on_answer(command, accepted, text)
         elif command == Command("ask_status") and self._forget_own_status_s:

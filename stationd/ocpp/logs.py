@@ -15,8 +15,12 @@ _HARMLESS = re.compile(
     r"|(connector|attribute)status|eventtype|triggerreason|chargingstate|stoppedreason|encodingmethod"
     r"|chargingprofile(purpose|kind)|chargingrateunit|startschedule"
 )
+_SETTINGS = re.compile("MeterValue|ChargingScheduleAllowedChargingRateUnit|ChargeProfileMaxStackLevel")
 _SECRET = re.compile(r"tag|token|card|uid|passw|secret|pin|data|info|auth")
-_READING = re.compile(r"-?\d{1,12}(\.\d+)?|[\w.,]*Energy\.Active\.Import\.Register")
+_READING = re.compile(
+    r"-?\d{1,12}(\.\d+)?|[\w.,]*Energy\.Active\.Import\.Register"
+    r"|(?i:(current|power|a|w)([,; ]+(current|power|a|w))?)"
+)
 
 log = logging.getLogger("stationd.ocpp")
 _quiet_until_s: dict[str, float] = {}
@@ -48,7 +52,7 @@ def _shown(key: str, value: object, depth: int) -> object:
         return value
     if _SECRET.search(key):
         return masked(str(value)) if key.endswith(("tag", "token")) else "…"
-    if not isinstance(value, str) or (key == "key" and value.startswith("MeterValue")):
+    if not isinstance(value, str) or (key == "key" and _SETTINGS.match(value)):
         return value
     return value if key in ("value", "attributevalue") and _READING.fullmatch(value) else "…"
 

@@ -1,7 +1,7 @@
 """What the bridge knows and must not forget.
 
-These types, with `Meter` and `Samples`, are the stored format, and check no values. A change needs a step in
-database.py.
+These types, with `Meter`, `Plugs` and `Samples`, are the stored format, and check no values. A change needs
+a step in database.py.
 """
 
 from typing import Literal
@@ -20,6 +20,7 @@ from stationd.ocpp.transactions.phases import (
     Phase,
     Signal,
 )
+from stationd.ocpp.transactions.plugs import Plugs
 from stationd.ocpp.wire.samples import Samples
 
 TransactionId = int | str  # ours in 1.6, and the charger's in 2.0.1
@@ -62,6 +63,8 @@ class Transaction(Struct, omit_defaults=True):
     is_cut_off: bool = False  # by a fault or a restart, so its visit is owed the rest
     is_unplugged: bool = False  # Its car has gone, or may be another.
     taken_id: str | None = None  # the visit that bills a card's energy afterwards
+    connector: int | None = None  # at a port that has several
+    has_profile: bool = False  # The charger has accepted a limit for it.
 
     def befall(self, signal: Signal) -> None:
         self.phase = NEXT_PHASE[signal][PHASES.index(self.phase)]
@@ -86,6 +89,11 @@ class Transaction(Struct, omit_defaults=True):
     def billed(self) -> bool:
         """No visit can pay for more of it."""
         return self.billing in ("unpaid", "settled")
+
+    @property
+    def is_needed(self) -> bool:
+        """However old it seems, since the clock may have been wrong when it began."""
+        return self.running or bool(self.card and self.energy_wh and not (self.call or self.billed))
 
     @property
     def energy_wh(self) -> int:
@@ -160,16 +168,10 @@ class Series(Struct, omit_defaults=True):
     latest_number: int = -1
 
 
-class Evse(Struct, omit_defaults=True):
-    """In 2.0.1 a port may have several plugs, each with a status."""
-
-    statuses: dict[int, str] = {}
-    in_use: int | None = None
-
-
 class ChargerMemory(Struct, omit_defaults=True):
     vendor: str | None = None
     model: str | None = None
     firmware: str | None = None
     series: dict[str, Series] = {}
-    evses: dict[int, Evse] = {}
+    evses: dict[int, Plugs] = {}  # in 2.0.1
+    twins: dict[int, Plugs] = {}  # by the first connector of a port that has several

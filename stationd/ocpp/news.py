@@ -80,10 +80,12 @@ class Command(NamedTuple):
         "ask_setting",
         "set_profile",
         "clear_profile",
+        "clear_others",
     ]
     connector: int = 0
-    value: str | int = ""  # the tag, the transaction's or the profile's id, or the setting
+    value: str | int = ""  # the tag, the transaction's or the profile's id, a purpose or the setting
     profile: Profile | None = None
+    level: int | None = None  # of the profiles to clear, if not all
 
 
 def tag_of(visit_id: str) -> str:

@@ -121,6 +121,7 @@ class Port:
             estimated=bool(reasons),
             estimated_because=reasons,
             unmetered=is_running and self.orders.is_unmetered,
+            ignores_stop=is_running and self.orders.ignores_stop,
             paused=is_running and self._is_paused(transaction),
             unplugged=transaction.is_unplugged and not is_running,
             signed_readings=() if is_running else tuple(transaction.signed),
@@ -129,7 +130,9 @@ class Port:
     def _is_paused(self, transaction: Transaction) -> bool:
         """It stays open, and not for the car's sake."""
         status, is_over = self._memory.status, transaction.phase == "halted" or self.orders.is_stopping
-        is_held_back = status == "SuspendedEVSE" or self.power.profiles.is_holding_back
+        is_held_back = (
+            status == "SuspendedEVSE" or self.power.profiles.is_holding_back or self.power.is_starved
+        )
         return status == "Available" or transaction.is_unplugged or (is_held_back and not is_over)
 
     def _closing(self, transaction: Transaction) -> PortStatus:

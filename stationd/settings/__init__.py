@@ -8,7 +8,7 @@ from stationd.settings.kiosk import Kiosk
 from stationd.settings.ocpp import Ocpp
 from stationd.settings.rules import Rules
 
-_OWN_TOPICS = "arrival|departure|decision|plan|queue|receipt|error|availability|sync|power_limit|port/.*"
+_OWN_TOPICS = "arrival|departure|decision|plan|queue|receipt|error|availability|sync|power_limit|grid|port/.*"
 
 
 class Settings(Rules, frozen=True, kw_only=True):
@@ -22,6 +22,11 @@ class Settings(Rules, frozen=True, kw_only=True):
         own = f"{re.escape(self.topic_root)}/({_OWN_TOPICS})"
         if self.tariff.topic and re.fullmatch(own, self.tariff.topic):
             raise Conflict("tariff.topic", "is one of the station's own topics; name the price feed's")
+        if (grid := self.station.grid) and grid.topic:
+            is_own = grid.topic.startswith(f"{self.topic_root}/")
+            if is_own or grid.topic == self.tariff.topic:
+                whose = "under the station's own topics" if is_own else "also tariff.topic"
+                raise Conflict("station.grid.topic", f"is {whose}; name the meter's own")
         for key, port in self.ocpp.ports().items():
             if port > self.station.ports:
                 raise Conflict(f"ocpp.{key}", f"is port {port}, but station.ports is {self.station.ports}")

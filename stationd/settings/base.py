@@ -14,6 +14,7 @@ Host = Annotated[
     str, Meta(pattern=r"^([^\s./]{1,63}\.)*[^\s./]{1,63}\.?\Z", description="a host name or an IP address")
 ]
 Text = Annotated[str, Meta(min_length=1, description="some text")]
+Topic = Annotated[str, Meta(pattern=r"^[^+#\x00-\x1f]+\Z", description="one topic, without + or #")]
 # The reader resolves these against the settings file's folder.
 FilePath = Annotated[str, Meta(min_length=1, description="a path", extra={"path": True})]
 

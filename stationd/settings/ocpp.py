@@ -38,6 +38,13 @@ class Charger(Section, frozen=True):
                 "volts", "times phases is over 1000; give it from phase to neutral, or for DC add  phases: 1"
             )
 
+    def connectors_by_port(self) -> dict[int, list[int]]:
+        """A port has several where a unit's plugs charge one at a time."""
+        found: dict[int, list[int]] = {}
+        for connector, port in self.connectors.items():
+            found[port] = sorted([*found.get(port, []), connector])
+        return found
+
 
 class ServerTls(Section, frozen=True):
     cert_file: FilePath
@@ -60,8 +67,8 @@ class Ocpp(Section, frozen=True):
     def __post_init__(self) -> None:
         taken: dict[int, str] = {}
         for key, port in self.ports().items():
-            if taken.setdefault(port, key) != key:
-                raise Conflict(key, f"is port {port}, and so is {taken[port]}; give each its own")
+            if taken.setdefault(port, key).rpartition(".")[0] != key.rpartition(".")[0]:
+                raise Conflict(key, f"is port {port}, and so is {taken[port]}; give each charger its own")
         owners: dict[str, str] = {}
         for name, tag in self.cards.items():
             if owners.setdefault(tag.upper(), name) != name:

@@ -2,12 +2,25 @@
 
 import math
 from decimal import Decimal
+from functools import cached_property
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
 
 from msgspec import Meta, field
 
-from stationd.settings.base import Conflict, Count, Duration, NotNegative, Positive, Section, Text, Timeout
+from stationd.settings.base import (
+    Conflict,
+    Count,
+    Duration,
+    NotNegative,
+    Positive,
+    Section,
+    Text,
+    Timeout,
+    Topic,
+)
+from stationd.settings.supply import Supply, check_supplies, supply_of, together_kw
+from stationd.settings.wiring import Circuit, CircuitName, Equipment, Grid, Power, PowerOrZero, check_circuits
 
 MOST_TRAFFIC_ELASTICITY = 50
 
@@ -23,12 +36,6 @@ StationId = Annotated[
     str, Meta(pattern=r"^\w[\w.-]{0,63}\Z", description="up to 64 letters, digits, '-', '_' or '.'")
 ]
 Currency = Annotated[str, Meta(pattern=r"^[A-Z]{3}\Z", description="an ISO 4217 code such as EUR")]
-Power = Annotated[float, Meta(ge=0.1, le=1e6, description="kW, 0.1 to 1000000")]
-PowerOrZero = Annotated[float, Meta(ge=0, le=1e6, description="kW, 0 to 1000000")]
-Plug = Annotated[
-    str, Meta(pattern=r"^\w([\w .+/-]{0,30}[\w+])?\Z", description="a plug's name, such as ccs or type2")
-]
-Topic = Annotated[str, Meta(pattern=r"^[^+#\x00-\x1f]+\Z", description="one topic, without + or #")]
 
 
 def minute_of_day(time: str) -> int:
@@ -43,28 +50,10 @@ def _check_table(key: str, table: object) -> None:
             raise Conflict(key, "needs at least one time of day, and each time only once")
 
 
-class Equipment(Section, frozen=True):
-    """One port's."""
-
-    max_power_kw: Power | None = None
-    min_power_kw: PowerOrZero = 0
-    plugs: tuple[Plug, ...] | None = None  # None: any car can use it
-
-    def __post_init__(self) -> None:
-        if self.max_power_kw is not None and self.min_power_kw > self.max_power_kw:
-            raise Conflict("min_power_kw", f"is above its max_power_kw ({self.max_power_kw:g}); change one")
-        if self.plugs == ():
-            raise Conflict("plugs", "is empty, so no car could use the port; list one, or leave the key out")
-
-    @property
-    def plug_names(self) -> frozenset[str]:
-        return frozenset(plug.lower() for plug in self.plugs or ())
-
-
 _PLAIN = Equipment()
 
 
-class Site(Section, frozen=True):
+class Site(Section, frozen=True, dict=True):
     id: StationId
     ports: Annotated[int, Meta(ge=1, le=200, description="a whole number from 1 to 200")]
     port_power_kw: Annotated[float, Meta(ge=1e-6, description="a number above 0")]
@@ -78,6 +67,11 @@ class Site(Section, frozen=True):
     after_power_limit: Literal["lift", "hold"] | PowerOrZero = "lift"
     equipment: dict[Count, Equipment] = {}
     resume_within_s: Literal["always"] | Duration = 600
+    circuits: dict[CircuitName, Circuit] = {}
+    grid: Grid | None = None
+    volts: Annotated[
+        int, Meta(ge=100, le=300, description="whole volts from phase to neutral, 100 to 300")
+    ] = 230
 
     def __post_init__(self) -> None:
         try:
@@ -87,18 +81,15 @@ class Site(Section, frozen=True):
         if self.places < self.ports:
             raise Conflict("parking_places", f"counts charging cars too; make it {self.ports} or more")
         most_kw, after = self.max_power_kw, self.after_power_limit
-        if most_kw is None and after != "lift":
+        if not self.shares_power and after != "lift":
             raise Conflict("after_power_limit", "has no effect without max_power_kw; add that")
         if most_kw is not None and not isinstance(after, str) and after > most_kw:
             raise Conflict("after_power_limit", f"is above station.max_power_kw ({most_kw:g}); lower it")
-        for port, equipment in self.equipment.items():
+        for port in self.equipment:
             if port > self.ports:
                 raise Conflict(f"equipment.{port}", f"is no port, since station.ports is {self.ports}")
-            if most_kw is not None and equipment.min_power_kw > most_kw:
-                raise Conflict(
-                    f"equipment.{port}.min_power_kw",
-                    f"is above station.max_power_kw ({most_kw:g}), so no car could charge there",
-                )
+        check_circuits(self.circuits, self.ports)
+        check_supplies(self)
 
     def resumes_after(self, outage_s: float, *, has_rebooted: bool) -> bool:
         """Whether the car at a port is taken for the same. After a reboot the outage's length is unknown."""
@@ -107,6 +98,24 @@ class Site(Section, frozen=True):
 
     def equipment_of(self, port: int) -> Equipment:
         return self.equipment.get(port, _PLAIN)
+
+    @property
+    def shares_power(self) -> bool:
+        return bool(self.max_power_kw or self.circuits or self.grid)
+
+    @cached_property
+    def _supplies(self) -> dict[int, Supply]:
+        return {}
+
+    def supply_of(self, port: int) -> Supply:
+        if port not in self._supplies:
+            self._supplies[port] = supply_of(self, port)
+        return self._supplies[port]
+
+    @cached_property
+    def whole_kw(self) -> float | None:
+        """What the limits allow all ports together, beside an idle building. None if there is no limit."""
+        return together_kw(self) if self.shares_power else None
 
     @property
     def has_ratings(self) -> bool:

@@ -117,6 +117,8 @@ class PortStatus(_Object, frozen=True):
     limit_kw: float | None = None
     power_kw: float | None = None
     estimated_because: tuple[str, ...] = ()
+    amps: tuple[float, ...] | None = None
+    ignores_stop: bool = False
 
 
 class Taken(_Object, frozen=True):
@@ -136,6 +138,11 @@ class PowerLimit(_Object, frozen=True):
     limit_kw: float | None
     valid_for_s: float | None = None
     source: str = ""
+
+
+class GridReading(_Object, frozen=True):
+    power_kw: float
+    amps: tuple[float, ...] | None = None
 
 
 class Command(_Object, frozen=True):
@@ -275,6 +282,10 @@ class Limited(_Event, frozen=True):
     retained: bool
 
 
+class Metered(_Event, frozen=True):
+    reading: GridReading
+
+
 class Planned(_Event, frozen=True):
     plan_request: PlanRequest
     solution: Solution
@@ -313,6 +324,7 @@ Event = (
     | Reported
     | Priced
     | Limited
+    | Metered
     | Commanded
     | Planned
     | Configured
@@ -369,6 +381,15 @@ class Appetite(_Object, frozen=True):
     turn_s: float | None
 
 
+class Flow(_Object, frozen=True):
+    draw_w: int | None = None
+    reading: tuple[float, float] | None = None
+    rose_s: float | None = None
+    was_cut_off: bool = False
+    starved_s: float | None = None
+    is_alerted: bool = False
+
+
 class Share(_Object, frozen=True):
     granted_w: int
     grants: list[tuple[int, float]]
@@ -384,6 +405,8 @@ class Share(_Object, frozen=True):
     has_drawn: bool
     over_since_s: float | None
     is_overdue: bool
+    phases: tuple[int, ...] | None = None
+    flow: Flow = Flow()
 
 
 class Order(_Object, frozen=True):
@@ -400,6 +423,17 @@ class Limit(_Object, frozen=True):
     rose_s: float | None = None
     rises_from_s: float = 0
     lowered_s: tuple[float, float | None] | None = None
+
+
+class Estimate(_Object, frozen=True):
+    building_w: int
+    recent: list[tuple[float, int, int]]
+
+
+class Building(_Object, frozen=True):
+    estimates: dict[str, Estimate] = {}
+    heard_s: float = 0
+    is_alerted: bool = False
 
 
 class Peak(_Object, frozen=True):
@@ -693,3 +727,4 @@ class State(_Object, frozen=True):
     places: dict[int, Place] = {}
     missed_s: float = -1
     rebooted_s: float = -1
+    building: Building = field(default_factory=Building)

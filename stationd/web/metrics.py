@@ -18,7 +18,7 @@ from stationd.daemon.engine import Engine
 from stationd.daemon.host import Timings
 from stationd.daemon.inbound import KINDS
 from stationd.messages import CostSource, Outcome, PortState, Reason
-from stationd.web.power import port_power, shows_power, site_power
+from stationd.web.power import building_kw, circuit_uses, port_power, shows_power, site_power
 from stationd.web.status import damaged_files
 
 Number = float | Decimal | None
@@ -135,10 +135,17 @@ def _power(engine: Engine) -> Iterator[Metric]:
         ("power_configured_limit_watts", "The limit of the settings.", site.max_kw),
         ("power_in_use_watts", "What the ports draw together.", site.in_use_kw if is_shown else None),
         ("power_month_peak_watts", "The month's highest mean power over a period.", site.month_peak_kw),
+        ("building_power_watts", "What the building draws beside the ports.", building_kw(station)),
     ):
         yield _one(name, text, _watts(power_kw))
     currency = station.state.rules.station.currency
     yield _one("power_month_peak_cost", "What that peak costs.", site.month_peak_cost, currency=currency)
+    is_meter_ok = not station.state.building.is_alerted if station.state.rules.station.grid else None
+    yield _one("grid_meter_ok", "0 while the site's meter is silent.", is_meter_ok)
+    uses: list[tuple[dict[str, str], Number]] = [
+        ({"circuit": each.name}, each.used) for each in circuit_uses(station)
+    ]
+    yield _family("circuit_use_ratio", "The share of each circuit's limit that is in use.", uses)
     shown = station.dispatcher.ports.shown if is_shown else []
     ports = [({"port": str(port.number)}, port_power(station, port)) for port in shown]
     for name, text in (

@@ -1,8 +1,12 @@
 """The power of the ports and of the site, as the status, the pages and the metrics all show it."""
 
-from msgspec import Struct
+from collections import defaultdict
+from collections.abc import Iterator
+
+from msgspec import UNSET, Struct, UnsetType
 
 from stationd.core.ports import Port
+from stationd.core.power.room import SITE, WHOLE, Room
 from stationd.core.station import Station
 
 
@@ -15,6 +19,11 @@ class PortPower(Struct):
     limit_overdue: bool  # it has not confirmed its limit in time, or does not keep to it
 
 
+class CircuitUse(Struct):
+    name: str
+    used: float  # Of its limit, by its fullest phase. A port that does not say its draw counts as it might.
+
+
 class SitePower(Struct):
     in_use_kw: float
     unmeasured_ports: list[int]  # they count with what is kept for them, or else with nothing
@@ -22,6 +31,9 @@ class SitePower(Struct):
     max_kw: float | None  # of the settings
     month_peak_kw: float | None
     month_peak_cost: float | None
+    # These are left out where the settings do not speak of them.
+    circuits: list[CircuitUse] | UnsetType = UNSET
+    building_kw: float | UnsetType | None = UNSET  # None while the site's meter is silent.
 
 
 def shows_power(station: Station) -> bool:
@@ -46,6 +58,36 @@ def _is_unmeasured(port: Port) -> bool:
     return port.draw_kw is None and bool(port.state == "charging" or is_cut_off)
 
 
+def circuit_uses(station: Station) -> list[CircuitUse]:
+    site, sharing = station.state.rules.station, station.sharing
+    if not (sharing and site.circuits):
+        return []
+    room, used = Room(defaultdict(int)), dict.fromkeys(site.circuits, 0.0)
+    for port in station.state.ports.values():
+        if share := port.share:
+            draw_w = sharing.held_w(port) * _is_unmeasured(port) or share.draw_w or 0
+            room.take(sharing.wiring.load(site.supply_of(port.number), share.phases), draw_w)
+    for limit, limit_w in sharing.wiring.limits_w.items():
+        name = limit.partition("/")[0]
+        used[name] = max(used[name], round(-room.left[limit] / WHOLE / limit_w, 3))
+    return [CircuitUse(*each) for each in used.items()]
+
+
+def building_kw(station: Station) -> float | None:
+    estimate = station.state.building.estimates.get(SITE)
+    return estimate.building_w / 1000 if estimate else None
+
+
+def power_problems(station: Station) -> Iterator[str]:
+    if station.state.building.is_alerted:
+        yield "the site's meter is silent, so the ports share only station.grid.fallback_kw"
+    for port in station.dispatcher.ports.shown:
+        if port.share and port.share.flow.is_alerted and port.share.flow.starved_s is not None:
+            yield f"the car at port {port.number} gets no power, though the port has some to give"
+        if port.status and port.status.ignores_stop:
+            yield f"port {port.number} does not carry out a stop"
+
+
 def site_power(station: Station) -> SitePower:
     rules, sharing, meter = station.state.rules, station.sharing, station.dispatcher.peak_meter
     ports = station.dispatcher.ports.shown
@@ -55,8 +97,10 @@ def site_power(station: Station) -> SitePower:
     return SitePower(
         in_use_kw=round(kept_kw + sum(port.draw_kw or 0 for port in ports), 3),
         unmeasured_ports=[port.number for port in unmeasured],
-        limit_kw=sharing.limit_w / 1000 if sharing else None,
-        max_kw=rules.station.max_power_kw,
+        limit_kw=sharing.limit_kw if sharing else None,
+        max_kw=rules.station.max_power_kw or (rules.station.whole_kw if rules.station.grid else None),
         month_peak_kw=peak_kw,
         month_peak_cost=round(peak_kw * per_kw, 4) if per_kw and peak_kw is not None else None,
+        circuits=circuit_uses(station) or UNSET,
+        building_kw=building_kw(station) if rules.station.grid else UNSET,
     )

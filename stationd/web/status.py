@@ -12,7 +12,7 @@ from stationd.core.ports import Port
 from stationd.daemon.engine import Engine
 from stationd.messages import ChargerInfo, Plan, PlugOffer, Reason, Waiting
 from stationd.storage.database import DATABASE
-from stationd.web.power import PortPower, SitePower, port_power, shows_power, site_power
+from stationd.web.power import PortPower, SitePower, port_power, power_problems, shows_power, site_power
 
 # For how long something that is over stays among the problems.
 SET_ASIDE_SHOWS_S, LOST_SESSION_SHOWS_S = 86_400, 3600
@@ -88,7 +88,7 @@ def health(engine: Engine) -> Health:
     problems += [f"the storage is failing: {engine.storage_error}"] if engine.storage_error else []
     problems += [f"the solver is failing: {solver_error}"] if solver_error else []
     is_ok, now_s = not problems, engine.now().steady_s
-    problems += filter(None, [engine.clock_problem])
+    problems += filter(None, [engine.clock_problem, *power_problems(engine.station)])
     problems += [f"a corrupt database was set aside as {name}" for name in damaged_files(engine)]
     if (last := engine.store.last_set_aside()) and now_s - last.steady_s < SET_ASIDE_SHOWS_S:
         what = (

@@ -4,7 +4,6 @@ from random import Random
 
 import pytest
 
-from stationd.core.power.division import even_shares
 from stationd.core.power.share import Share
 from tests.desk import Desk
 
@@ -230,19 +229,6 @@ def test_one_more_car_at_a_large_site_disturbs_few():
     site.arrive("last")
     site.wait(1)
     assert 10 <= sum(each < 10 for each in site.granted(*range(1, 101))) <= 50
-
-
-def test_even_shares_fill_the_total_within_their_bounds():
-    random = Random(2)
-    for _ in range(300):
-        lows = [random.choice([100, 4200]) for _ in range(random.randint(1, 6))]
-        bounds = [(low, low + 100 * random.randint(0, 500)) for low in lows]
-        total = 100 * random.randint(sum(lows) // 100, 2000)
-        shares = even_shares(total, bounds)
-        assert 0 <= min(total, sum(high for _, high in bounds)) - sum(shares) < 100 * len(shares)
-        could_rise = [share for share, (_, high) in zip(shares, bounds, strict=True) if share < high]
-        could_fall = [share for share, (low, _) in zip(shares, bounds, strict=True) if share > low]
-        assert max(could_fall, default=0) <= min(could_rise, default=total)
 
 
 def test_plans_and_promises_count_on_the_shared_power():

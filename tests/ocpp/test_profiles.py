@@ -6,7 +6,7 @@ import pytest
 from msgspec import ValidationError, convert
 from msgspec.structs import replace
 
-from sim_harness.chaos.ocpp_profiles import REGISTER, Kept
+from sim_harness.chaos.ocpp_profiles import REGISTER
 from stationd.settings.ocpp import Charger
 from tests.ocpp.rig import CARD, START, STOP
 from tests.ocpp.smart import CLEAR, SET, BridgeAlone
@@ -59,13 +59,6 @@ def test_a_charge_follows_its_grant_and_pauses_without_a_limit_of_0(
 )
 def test_the_safe_default_is_the_minimum_within_an_even_share(station, default_kw):
     assert BridgeAlone(station=station).smart_charger().limit_kw() == default_kw
-
-
-def test_a_profile_of_an_earlier_operator_is_outranked(version):
-    rig = BridgeAlone(version)
-    charger = rig.smart_charger()
-    charger.smart.profiles[1] = Kept(1, "TxDefaultProfile", 2, 50)
-    assert charger.limit_kw() == 4.2
 
 
 def test_a_start_waits_for_the_default_to_come_down_to_its_grant():

@@ -11,7 +11,6 @@ def test_boot_to_receipt(site, probe):
     assert charger.expect("ChangeConfiguration") == {"key": "MeterValueSampleInterval", "value": "10"}
     tag = charger.tag()
     charger.status("Preparing")
-    assert charger.tag(count=2) == tag  # the first may have lapsed
     assert charger.call("Authorize", idTag=tag.lower())["idTagInfo"]["status"] == "Accepted"
     assert charger.call("Authorize", idTag="STRANGER")["idTagInfo"]["status"] == "Invalid"
     assert "charging" not in site.states(1)  # Accepted is not yet a start

@@ -4,7 +4,7 @@ import math
 
 from msgspec import Struct
 
-LEAST_WANT_W = 4200  # 6 A on three phases; with less, a car may never show that it wants more
+WAKING_W = 4200  # A car that draws less may have only just begun.
 RESPONSE_S = 8  # for a car to follow a higher limit
 SETTLE_S = 10  # a shorter dip frees nothing
 WAKE_S = 60  # for a driver to plug in, or a car to begin
@@ -34,7 +34,7 @@ class Appetite(Struct):
     def want_w(self) -> float:
         if self.level_w is None:
             return math.inf
-        return max(round(self.level_w / self.uses * (1 + self.margin)) + LEAST_MARGIN_W, LEAST_WANT_W)
+        return round(self.level_w / self.uses * (1 + self.margin)) + LEAST_MARGIN_W
 
     @property
     def due_s(self) -> float:
@@ -70,7 +70,7 @@ class Appetite(Struct):
         elif self.dip and draw_w <= 1.05 * self.dip[1]:  # else it is still speeding up
             self.dip = self.dip[0], max(self.dip[1], draw_w)
         else:
-            is_waking = draw_w < LEAST_WANT_W
+            is_waking = draw_w < WAKING_W
             self.dip = max(now_s + SETTLE_S, self.since_s + WAKE_S * is_waking), draw_w
 
     def _is_lagging(self, limit_w: int, draw_w: int, now_s: float) -> bool:

@@ -3,8 +3,11 @@
 from stationd.core.events import Reported
 from stationd.core.ports import Port
 from stationd.core.power.appetite import Appetite
-from stationd.core.power.share import CONFIRM_S, LATE_S, Share, watts
+from stationd.core.power.flow import Flow
+from stationd.core.power.phases import follow_phases, full_draw_w, phase_factor
+from stationd.core.power.share import CONFIRM_S, LATE_S, Share
 from stationd.core.state import State
+from stationd.settings.supply import watts
 
 
 def _raised(known_w: int | None, heard_w: int | None) -> int | None:
@@ -15,7 +18,8 @@ def hear(share: Share, port: Port, event: Reported, state: State) -> None:
     """After the report has been acted on."""
     status, now_s = event.status, state.now.steady_s
     visit = state.visits[port.visit_id] if port.visit_id else None
-    limit_w, draw_w = (None if each is None else watts(each) for each in (status.limit_kw, status.power_kw))
+    supply = state.rules.station.supply_of(port.number)
+    limit_w = None if status.limit_kw is None else watts(status.limit_kw)
     is_anothers = visit and status.id and (status.id != visit.id or visit.leg_of(event) is not visit.legs[-1])
     if visit and not visit.charging and status.state in ("available", "occupied"):
         is_anothers = False  # an idle charger may go on naming its last visit
@@ -24,6 +28,9 @@ def hear(share: Share, port: Port, event: Reported, state: State) -> None:
         share.limit_w = _raised(share.limit_w, limit_w)
         share.cut_s = None  # nobody has seen its car follow
         return
+    if is_charging:
+        follow_phases(share, status, supply, now_s, is_fresh=is_fresh)
+    draw_w = full_draw_w(share, status, supply)
     if is_fresh:
         was_ignoring, share.heard_s = share.is_ignoring, now_s
         if limit_w is not None:
@@ -35,12 +42,12 @@ def hear(share: Share, port: Port, event: Reported, state: State) -> None:
         if is_over and not (visit or event.maybe_old) and status.state in ("finished", "available"):
             share.forget_before(now_s)
         share.limit_w, share.draw_w, share.has_drawn = None, None, False
+        share.phases, share.flow = None, Flow()
     elif is_fresh:
+        share.flow.hear(draw_w, status.energy_kwh, phase_factor(share, supply), now_s)
         _hear_charge(share, limit_w, draw_w, now_s, was_ignoring=was_ignoring)
         if share.appetite and draw_w is not None and visit:
-            could_draw = (
-                share.is_enough(state.rules.station, port.number) and limit_w != 0 and not status.paused
-            )
+            could_draw = share.is_enough(supply) and limit_w != 0 and not status.paused
             share.appetite.follow_sleep(draw_w, float(visit.energy_kwh), now_s, could_draw=could_draw)
     elif is_charging:
         share.has_drawn = True

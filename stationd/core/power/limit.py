@@ -1,12 +1,13 @@
-"""The limit in force: the settings', or a lower one from the topic `power_limit`."""
+"""The limit in force: the settings', or a lower one from the topic `power_limit` or the site's meter."""
 
 import math
 
 from msgspec import Struct
 
-from stationd.core.power.share import watts
+from stationd.core.power.room import UNLIMITED_W
 from stationd.messages import PowerLimit
 from stationd.settings.rules import Site
+from stationd.settings.supply import watts
 
 CALM_S = 60  # a limit that rose and fell again within this time does not rise for as long
 RENEWAL_S = 30  # after an outage, for a sender to be heard again
@@ -54,14 +55,15 @@ class Limit(Struct):
                 max(self.orders, key=lambda source: (self.orders[source].in_force_kw(site), source))
             ]
 
-    def review(self, site: Site, now_s: float, link_since_s: float) -> float:
-        """Gives the time of the next review."""
-        assert site.max_power_kw
+    def review(self, site: Site, now_s: float, link_since_s: float, grid_w: int) -> float:
+        """`grid_w` is what the building leaves. Gives the time of the next review."""
+        assert site.whole_kw
         for order in self.orders.values():
             order.has_expired |= order.until_s(link_since_s) <= now_s
         due_s = min((order.until_s(link_since_s) for order in self.orders.values()), default=math.inf)
-        limit_w = watts(
-            min([site.max_power_kw, *(order.in_force_kw(site) for order in self.orders.values())])
+        own_kw = site.max_power_kw or UNLIMITED_W / 1000
+        limit_w = min(
+            watts(min([own_kw, *(each.in_force_kw(site) for each in self.orders.values())])), grid_w
         )
         if self.in_force_w is None:
             self.in_force_w = limit_w
@@ -73,7 +75,7 @@ class Limit(Struct):
             self.in_force_w, self.rose_s = limit_w, now_s
         elif limit_w > self.in_force_w:
             due_s = min(due_s, self.rises_from_s)
-        if (self.in_force_w < watts(site.max_power_kw)) != (self.lowered_since_s is not None):
+        if (self.in_force_w < watts(site.whole_kw)) != (self.lowered_since_s is not None):
             self.lowered_s = (now_s, None) if self.lowered_since_s is None else (self.lowered_since_s, now_s)
         return due_s
 
@@ -81,18 +83,17 @@ class Limit(Struct):
     def lowered_since_s(self) -> float | None:
         return self.lowered_s[0] if self.lowered_s and self.lowered_s[1] is None else None
 
-    @property
-    def usable_kw(self) -> float | None:
-        return None if self.in_force_w is None else max(self.in_force_w - self.lost_w, 0) / 1000
+    def usable_kw(self, site: Site) -> float | None:
+        if self.in_force_w is None or site.whole_kw is None:
+            return None
+        return max(min(self.in_force_w, watts(site.whole_kw)) - self.lost_w, 0) / 1000
 
     def was_lowered_since(self, time_s: float) -> bool:
         return self.lowered_s is not None and (self.lowered_s[1] is None or self.lowered_s[1] > time_s)
 
     def ends_s(self, site: Site, now_s: float) -> float:
         """Until when it is known to stay lowered."""
-        lowering = [
-            each for each in self.orders.values() if each.in_force_kw(site) < (site.max_power_kw or 0)
-        ]
+        lowering = [each for each in self.orders.values() if each.in_force_kw(site) < (site.whole_kw or 0)]
         lowest = min(lowering, key=lambda order: order.in_force_kw(site), default=None)
         if lowest and site.after_power_limit == "hold":
             return math.inf
@@ -104,11 +105,11 @@ class Limit(Struct):
 
     def mean_kw(self, site: Site, now_s: float, energy_kwh: float) -> float | None:
         """Over the time that this energy will take. A limit that is renewed may last as long again."""
-        if (low_kw := self.usable_kw) is None or self.lowered_since_s is None or not site.max_power_kw:
-            return site.max_power_kw if low_kw is None else low_kw
+        if (low_kw := self.usable_kw(site)) is None or self.lowered_since_s is None or not site.whole_kw:
+            return site.whole_kw if low_kw is None else low_kw
         low_h = (
             min(max(self.ends_s(site, now_s) - now_s, now_s - self.lowered_since_s), site.give_up_s) / 3600
         )
         if (rest_kwh := energy_kwh - low_kw * low_h) <= 0:
             return low_kw
-        return energy_kwh / (low_h + rest_kwh / max(site.max_power_kw - self.lost_w / 1000, 0.1))
+        return energy_kwh / (low_h + rest_kwh / max(site.whole_kw - self.lost_w / 1000, 0.1))

@@ -13,11 +13,11 @@ LEAST_SHARE = 0.02  # of the settings' limit: at none at all, a visit would have
 
 def planned_limit_kw(state: State) -> float | None:
     """In coarse steps, so that a building's meter does not ask for a plan with each message."""
-    whole_kw, limit = state.rules.station.max_power_kw, state.limit
-    if whole_kw is None or limit.usable_kw is None:
+    whole_kw, limit = state.rules.station.whole_kw, state.limit
+    if whole_kw is None or (usable_kw := limit.usable_kw(state.rules.station)) is None:
         return whole_kw
     is_lasting = limit.lasts_s(state.rules.station, state.now.steady_s) >= LASTING_S
-    share = max((limit.usable_kw if is_lasting else whole_kw - limit.lost_w / 1000) / whole_kw, LEAST_SHARE)
+    share = max((usable_kw if is_lasting else whole_kw - limit.lost_w / 1000) / whole_kw, LEAST_SHARE)
     return float(whole_kw * 1.15 ** round(np.log(share) / np.log(1.15)))
 
 
@@ -32,7 +32,7 @@ def peak_cost_per_kwh(
     left_s = next_month.replace(hour=0, minute=0, second=0).timestamp() - quarter_end_s(wall_s) + QUARTER_S
     span_s = max(energy_kwh / car_kw * 3600, tariff.peak_period_s)  # a shorter charge counts in part
     steps_kw = np.arange(problem.ports + 1) * energy_kwh * 3600 / span_s
-    steps_kw = np.minimum(steps_kw, state.rules.station.max_power_kw or np.inf)
+    steps_kw = np.minimum(steps_kw, state.rules.station.whole_kw or np.inf)
     rate_now = max(calendar.rate_at(local), calendar.least_rate)
     rates = calendar.quarter_rates[2::4] * min(problem.arrivals_per_hour / rate_now, 10)
     load, day_loads = (

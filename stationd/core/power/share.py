@@ -8,11 +8,11 @@ import math
 
 from msgspec import Struct, field
 
-from stationd.core.power.appetite import LEAST_WANT_W, Appetite
-from stationd.settings.rules import Site
+from stationd.core.power.appetite import Appetite
+from stationd.core.power.flow import Flow
+from stationd.settings.supply import PRINTED_W, Supply
 
 ROUNDING_W = 1000  # a charger may round a limit down by this much, to whole amperes
-PRINTED_W = 50  # and say it to a tenth of a kW
 NOISE, NOISE_W = 0.05, 300  # of its meter, and of the mains voltage
 LATE_S = 120  # a charger that is in touch has had its assignment by then
 CONFIRM_S = 30
@@ -20,10 +20,6 @@ FOLLOW_S = 15  # for a car to follow a cut that its charger has confirmed
 MOST_GRANTS = 20
 SIX_AMPERES_W = (1400, 4200)  # the least that a car charges on, with one phase and with three
 AMPERES_W = (690, 720, 660, 230, 240, 220, 208, 1000)  # one ampere on three phases and on one; or whole kW
-
-
-def watts(power_kw: float) -> int:
-    return math.floor(power_kw * 1000 + 1e-6)
 
 
 class Share(Struct):
@@ -42,15 +38,20 @@ class Share(Struct):
     has_drawn: bool = False  # since the last end of a charge
     over_since_s: float | None = None  # it has not confirmed a limit, or does not keep to it
     is_overdue: bool = False  # for too long
+    phases: tuple[int, ...] | None = None  # The charger's own that its car is on, from 0, unless that is all.
+    flow: Flow = field(default_factory=Flow)
 
     @property
     def allowed_w(self) -> int:
         """The highest limit that the charger may be applying, now or in a moment."""
         return max(self.granted_w, max(self.grants)[0], self.limit_w or 0)
 
+    def is_exceeded_by(self, draw_w: int) -> bool:
+        return draw_w > self.allowed_w * (1 + NOISE) + NOISE_W
+
     @property
     def _is_over(self) -> bool:
-        return (self.draw_w or 0) > self.allowed_w * (1 + NOISE) + NOISE_W
+        return self.is_exceeded_by(self.draw_w or 0)
 
     @property
     def is_ignoring(self) -> bool:
@@ -68,10 +69,12 @@ class Share(Struct):
         is_rounded = self.limit_w is not None and self.granted_w - self.limit_w <= ROUNDING_W
         return self.limit_w or 0 if is_rounded else self.granted_w
 
-    def is_enough(self, site: Site, port: int) -> bool:
-        """Whether any car could charge on the grant, or it is all that the port can ever have."""
-        most_kw = min(site.equipment_of(port).max_power_kw or math.inf, site.max_power_kw or math.inf)
-        return self.granted_w >= min(LEAST_WANT_W, 1000 * most_kw - PRINTED_W)
+    def is_enough(self, supply: Supply) -> bool:
+        return self.granted_w >= supply.enough_w
+
+    def max_amps(self, supply: Supply) -> float | None:
+        """A car that is counted on fewer phases must not be given its whole power on those."""
+        return 10 * self.granted_w // supply.ampere_w / 10 if supply.holds_amps or self.phases else None
 
     def held_w(self, most_w: int) -> int:
         """What it might be drawing. A charger that never names a limit may know of none."""
@@ -105,6 +108,7 @@ class Share(Struct):
 
     def grant(self, power_w: int, now_s: float) -> None:
         if power_w != self.granted_w:
+            self.flow.hear_grant(self.granted_w, power_w, now_s)
             self.granted_w = power_w
             self.grants.append((power_w, now_s))
         if len(self.grants) > MOST_GRANTS:

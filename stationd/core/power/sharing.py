@@ -1,16 +1,19 @@
-"""Keeps the ports within the site's limit: hears what chargers apply and draw, and grants power anew."""
+"""Keeps the ports within their limits: hears what chargers apply and draw, and grants power anew."""
 
 import math
 
 from stationd.core.dispatcher import Dispatcher
-from stationd.core.events import Limited, Reported, Trouble
+from stationd.core.events import Limited, Metered, Reported, Trouble
 from stationd.core.ports import Port
 from stationd.core.power.appetite import WAKE_S, Appetite
+from stationd.core.power.building import Building
 from stationd.core.power.claims import Car, new_grants, resumes_s
-from stationd.core.power.division import STEP_W
+from stationd.core.power.flow import Flow
+from stationd.core.power.grid import GridMeter
 from stationd.core.power.hearing import hear
 from stationd.core.power.limit import Limit
-from stationd.core.power.share import CONFIRM_S, LATE_S, Share, watts
+from stationd.core.power.room import SITE, UNLIMITED_W, Room, Wiring
+from stationd.core.power.share import CONFIRM_S, LATE_S, Share
 from stationd.core.state import State
 from stationd.core.visits import Visit
 
@@ -23,28 +26,25 @@ SMALL_SITE, REST_S_A_PORT = 16, 0.0025
 
 
 class Sharing:
-    """Only for a site with `max_power_kw`."""
+    """Only for a site that has some limit."""
 
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._dispatcher, self._state = dispatcher, dispatcher.state
         self._site = site = self._state.rules.station
-        assert site.max_power_kw
-        self._whole_w = watts(site.max_power_kw)
         self._rest_s = 0 if site.ports <= SMALL_SITE else site.ports * REST_S_A_PORT
-        self._bounds_w = {number: self._bounds_of(number) for number in self._state.ports}
-
-    def _bounds_of(self, number: int) -> tuple[int, int]:
-        equipment = self._site.equipment_of(number)
-        most_w = watts(equipment.max_power_kw) if equipment.max_power_kw else self._whole_w
-        return max(watts(equipment.min_power_kw), STEP_W), most_w
+        self.wiring = Wiring(site)
+        self._grid = GridMeter(dispatcher, self.wiring) if site.grid else None
 
     @property
-    def limit_w(self) -> int:
+    def limit_kw(self) -> float | None:
+        """The limit in force on all ports together. None where only circuits have one."""
         in_force_w = self._state.limit.in_force_w
-        return self._whole_w if in_force_w is None else in_force_w
+        if in_force_w is None:
+            return self._site.max_power_kw
+        return in_force_w / 1000 if in_force_w < UNLIMITED_W else None
 
     def held_w(self, port: Port) -> int:
-        return port.share.held_w(self._bounds_w[port.number][1]) if port.share else 0
+        return port.share.held_w(self._site.supply_of(port.number).most_w) if port.share else 0
 
     @property
     def due_s(self) -> float:
@@ -70,7 +70,7 @@ class Sharing:
         now_s = self._state.now.steady_s
         for port in self._state.ports.values():
             if port.visit_id or port.state == "charging":
-                visit, most_w = self._claimant(port), self._bounds_w[port.number][1]
+                visit, most_w = self._claimant(port), self._site.supply_of(port.number).most_w
                 share = port.share = Share(grants=[(most_w, now_s)], has_drawn=port.state == "charging")
                 if visit:
                     share.granted_w, share.leg = most_w, (visit.id, visit.legs[-1].number)
@@ -79,9 +79,23 @@ class Sharing:
                     share.grants.append((0, now_s))
                 self._dispatcher.changed.append(port.number)
 
+    def follow_settings(self) -> None:
+        """Forgets what was known of phases that a port has no more, and of a meter that has gone."""
+        for port in self._state.ports.values():
+            count = self._site.supply_of(port.number).phase_count
+            if port.share and not set(port.share.phases or ()) < set(range(count)):
+                port.share.phases = None
+        if not self._grid:
+            self._state.building = Building()
+
     def limit(self, event: Limited) -> None:
         self._state.limit.take(event.limit, self._site, self._state.now.steady_s, retained=event.retained)
         self.review_soon()
+
+    def meter(self, event: Metered) -> None:
+        if self._grid:
+            self._grid.hear(event.reading)
+            self.review_now()
 
     def follow_calls(self) -> None:
         """Before the assignments are announced: power is granted to a leg, and ends with it."""
@@ -94,6 +108,7 @@ class Sharing:
                 port.share, share.leg, share.appetite = share, leg, None
                 share.said_w, share.least_w = None, 0
                 if visit:
+                    share.phases, share.flow = None, Flow()  # The next car may be on other phases.
                     share.appetite = Appetite(now_s, dip=None if visit.charging else (now_s + WAKE_S, 0))
                 self.review_soon()
 
@@ -109,7 +124,12 @@ class Sharing:
         share = port.share = port.share or Share()
         before = self._summary(port, share), was_offline
         self.follow_calls()
+        supply = self._site.supply_of(port.number)
+        max_amps = share.max_amps(supply)
         hear(share, port, event, self._state)
+        self._watch_flow(port, share)
+        if share.max_amps(supply) != max_amps and port.visit_id:
+            self._dispatcher.changed.append(port.number)
         if (self._summary(port, share), port.state == "offline") != before or self._is_idle(port, share):
             self.review_soon()
         self._review_by(self._next_s(port, share))
@@ -118,7 +138,7 @@ class Sharing:
         """All that a review goes by."""
         appetite = share.appetite and (share.appetite.want_w, share.appetite.is_asleep)
         trouble = share.is_unconfirmed, share.is_ignoring, share.over_since_s
-        return self.held_w(port), appetite, trouble, share.ampere_w
+        return self.held_w(port), appetite, trouble, share.ampere_w, share.phases
 
     # The passing of time at one port.
 
@@ -170,7 +190,7 @@ class Sharing:
         now_s, lost_s = self._state.now.steady_s, port.since_s + LOST_S if port.state == "offline" else 0
         ahead_s = (each for each in (resumes_s(share), lost_s) if each > now_s)
         timers = self._release_s, self._lapse_s, self._overdue_s
-        return min(share.due_s, *ahead_s, *(timer(port, share) for timer in timers))
+        return min(share.due_s, share.flow.alert_s, *ahead_s, *(timer(port, share) for timer in timers))
 
     def _follow_obedience(self, port: Port, share: Share) -> None:
         now_s = self._state.now.steady_s
@@ -185,12 +205,29 @@ class Sharing:
                 self._dispatcher.alert(trouble, port, port.status)
                 self._dispatcher.changed.append(port.number)  # in case it was lost
 
+    def _watch_flow(self, port: Port, share: Share) -> None:
+        """Alerts once when a car has had its grant for minutes, and still gets nothing."""
+        flow, now_s, is_charging = share.flow, self._state.now.steady_s, port.state == "charging"
+        if not (share.leg and is_charging and port.status):
+            flow.starved_s = None
+            return
+        has_grant = share.is_enough(self._site.supply_of(port.number))
+        flow.watch(now_s, has_grant=has_grant, is_paused=port.status.paused)
+        if flow.alert_s <= now_s:
+            flow.is_alerted = True
+            self._dispatcher.alert("no_power", port, port.status)
+
     # Granting.
 
     def review(self) -> None:
         state, now_s = self._state, self._state.now.steady_s
         state.sharing_due_s = None
-        self._review_by(state.limit.review(self._site, now_s, state.link_since_s))
+        limits_w = self.wiring.limits_w | {SITE: UNLIMITED_W}
+        if self._grid:
+            self._review_by(self._grid.review())
+            limits_w |= state.building.left_w(self._site)
+        self._review_by(state.limit.review(self._site, now_s, state.link_since_s, limits_w[SITE]))
+        room = Room.under(limits_w | {SITE: state.limit.in_force_w or 0})
         shares = [(port, port.share) for port in state.ports.values() if port.share]
         for port, share in shares:
             if self._release_s(port, share) <= now_s:
@@ -204,24 +241,25 @@ class Sharing:
         lost = (port for port, _ in shares if port.state == "offline" and port.since_s + LOST_S <= now_s)
         state.limit.lost_w = sum(map(self.held_w, lost))
         before_w = [self.held_w(port) for port, _ in shares]
-        self._grant_anew(shares)
+        self._grant_anew(room, shares)
         if any(self.held_w(port) < was_w for (port, _), was_w in zip(shares, before_w, strict=True)):
-            self._grant_anew(shares)  # it had applied less than its grant, so its cut needs no confirmation
+            self._grant_anew(room, shares)  # It had applied less than its grant, so its cut is confirmed.
         for port, share in shares:
             self._follow_obedience(port, share)
+            self._watch_flow(port, share)
             self._review_by(self._next_s(port, share))
 
-    def _grant_anew(self, shares: list[tuple[Port, Share]]) -> None:
-        state, total_w, cars = self._state, self.limit_w, {}
+    def _grant_anew(self, room: Room, shares: list[tuple[Port, Share]]) -> None:
+        state, room, cars = self._state, room.copy(), {}
         for port, share in shares:
+            supply = self._site.supply_of(port.number)
+            load = self.wiring.load(supply, share.phases)
             if visit := self._claimant(port):
-                cars[visit.number, port.number] = Car(
-                    port, share, *self._bounds_w[port.number], self._whole_w
-                )
+                cars[visit.number, port.number] = Car(port, share, supply, load)
             else:
-                total_w -= self.held_w(port)
+                room.take(load, self.held_w(port))
         in_order, is_lowered = [cars[key] for key in sorted(cars)], state.limit.lowered_since_s is not None
-        for car, power_w in new_grants(total_w, in_order, state.now.steady_s, is_lowered=is_lowered):
+        for car, power_w in new_grants(room, in_order, state.now.steady_s, is_lowered=is_lowered):
             self._grant(car.port, car.share, power_w)
 
     def _grant(self, port: Port, share: Share, power_w: int) -> None:
@@ -243,7 +281,7 @@ class Sharing:
 def end_sharing(state: State) -> list[int]:
     """When the limit leaves the settings. Gives the ports whose assignments change."""
     ports = [port for port in state.ports.values() if port.share]
-    state.limit, state.sharing_due_s = Limit(), None
+    state.limit, state.building, state.sharing_due_s = Limit(), Building(), None
     for port in ports:
         port.share = None
     return [port.number for port in ports]

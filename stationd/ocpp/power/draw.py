@@ -2,14 +2,14 @@
 
 from collections import deque
 
-from stationd.ocpp.power.abilities import MOST_AC_VOLTS, MOST_KW
+from stationd.ocpp.power.outlet import MOST_AC_VOLTS, MOST_KW, Outlet
 from stationd.ocpp.wire.fields import Fields, bare, match
 from stationd.ocpp.wire.samples import CURRENT, PHASES, POWER, measured
-from stationd.settings.ocpp import Charger
 
 LEAST_SPAN_S = 60  # a sample may be a second or two on its way
 ERROR_KW, ERROR_SHARE = 0.3, 0.05  # that a meter's steps may cause
 COARSEST_STEP_WH = 100
+MOST_OVER_AMPS = 1.2  # A power may be this many times what its currents give at the rated voltage.
 KEEP_POINTS, POINT_GAP_S = 128, 10
 
 
@@ -24,26 +24,48 @@ def _by_phase(values: list[Fields], measurand: str, units: dict[str, int]) -> di
     return found
 
 
-def sampled_kw(moments: list[Fields], charger: Charger, *, is_in_amperes: bool) -> float | None:
-    """At the last of these moments."""
+def _last_values(moments: list[Fields]) -> list[Fields]:
     at_s = moments[-1].unix_s("timestamp") if moments else None
-    values = [
+    return [
         value
         for moment in moments[-8:]  # some give each phase a moment of its own
         if moment.unix_s("timestamp") == at_s
         for value in moment.parts("sampledValue")
         if not value.choice("context", ["Transaction.Begin"])
     ]
+
+
+def sampled_amps(moments: list[Fields], outlet: Outlet) -> tuple[float, ...] | None:
+    """On each of the charger's phases, at the last of these moments.
+
+    A phase that is left out counts as idle only if the power bears that out, since some sample L1 alone.
+    """
+    values = _last_values(moments)
+    amps, watts = _by_phase(values, CURRENT, {"a": 1}), _by_phase(values, POWER, {"w": 1, "kw": 1000})
+    lines = PHASES if outlet.phases > 1 else [line for line in PHASES if line in amps][:1]
+    found = [amps.get(line, 0.0) for line in lines]
+    if outlet.is_dc or amps.keys() <= {None} or outlet.volts * max(found) > 1000 * MOST_KW:
+        return None
+    power_w = watts.get(None, sum(watts.values())) if watts else None
+    is_whole = len(amps.keys() - {None}) >= outlet.phases
+    if not (is_whole or (power_w is not None and power_w <= MOST_OVER_AMPS * outlet.volts * sum(found))):
+        return None
+    return tuple(round(each, 1) for each in found[: outlet.phases])
+
+
+def sampled_kw(moments: list[Fields], outlet: Outlet, *, is_in_amperes: bool) -> float | None:
+    """At the last of these moments."""
+    values = _last_values(moments)
     if watts := _by_phase(values, POWER, {"w": 1, "kw": 1000}):
         power_w = watts.get(None, sum(watts.values()))
     else:
         amps, volts = _by_phase(values, CURRENT, {"a": 1}), _by_phase(values, "Voltage", {"v": 1})
         if lines := amps.keys() - {None}:
-            power_w = sum(amps[line] * volts.get(line, charger.volts) for line in lines)
+            power_w = sum(amps[line] * volts.get(line, outlet.volts) for line in lines)
         elif amps and volts.get(None, 0) > MOST_AC_VOLTS:
             power_w = amps[None] * volts[None]
         elif amps and is_in_amperes:
-            power_w = amps[None] * charger.volts * charger.phases
+            power_w = amps[None] * outlet.ampere_w
         else:  # a direct current tells nothing without its voltage
             return None
     return power_w / 1000 if power_w < 1000 * MOST_KW else None

@@ -3,13 +3,14 @@
 import math
 
 from stationd.messages import Assignment
+from stationd.ocpp.power.outlet import Outlet
 from stationd.ocpp.transactions.connector import CORRECTION_S, Connector
 
 
 class Grant:
-    def __init__(self, connector: Connector) -> None:
-        self._connector, self._clock = connector, connector.clock
-        self._is_shared = connector.settings.station.max_power_kw is not None
+    def __init__(self, connector: Connector, outlet: Outlet) -> None:
+        self._connector, self._clock, self._outlet = connector, connector.clock, outlet
+        self._is_shared = connector.settings.station.shares_power
         self._heard: Assignment | None = None
         self._trusted: Assignment | None = None
         self._doubted_until_s = -math.inf
@@ -58,10 +59,18 @@ class Grant:
         return self._heard.id if self._heard else None
 
     @property
+    def max_amps(self) -> float | None:
+        return self._heard.max_amps if self._heard else None
+
+    @property
     def power_kw(self) -> float:
         """An assignment that may be out of date can lower it, but not raise it."""
         heard, trusted = self._heard, self._trusted
         if not (heard and trusted and heard.id and heard.id == trusted.id):
             return 0
-        given_kw = [each.power_kw for each in (heard, trusted) if each.power_kw is not None]
+        given_kw = [
+            self._outlet.granted_kw(each.power_kw, each.max_amps)
+            for each in (heard, trusted)
+            if each.power_kw is not None
+        ]
         return max(0, min(given_kw, default=0))

@@ -20,7 +20,7 @@ class Slot:
         self._choices: list[Profile] = []
         self._rejected: set[Profile] = set()
         self._failures, self._retry_s = 0, 0.0
-        self.has_taken_one = self.is_refused = False
+        self.has_taken_one = self.is_refused = self._is_repeat_due = False
 
     @property
     def most_kw(self) -> float:
@@ -41,6 +41,10 @@ class Slot:
         self._held_kw, self.held, self._unanswered = self.most_kw, None, []
         self._rejected, self._failures, self._retry_s, self.is_refused = set(), 0, 0, False
 
+    def repeat(self) -> None:
+        """The charger has accepted it, but does not seem to apply it."""
+        self._is_repeat_due, self._retry_s = self.held is not None, 0
+
     def on_cleared(self) -> None:
         self._held_kw, self.held, self._unanswered = -math.inf, None, []
 
@@ -55,9 +59,10 @@ class Slot:
             return None
         if self._rejected and (self.is_settled or not self._best()):
             self._rejected = set()  # a rejection may have been a passing one
-        return None if self.is_settled else self._best()
+        return None if self.is_settled and not self._is_repeat_due else self._best()
 
     def on_sent(self, profile: Profile) -> None:
+        self._is_repeat_due = False
         self._unanswered.append(profile)
         if len(self._unanswered) > MOST_UNANSWERED:
             self._held_kw, self.held = max(self._held_kw, self._unanswered.pop(0).rate.power_kw), None

@@ -5,14 +5,19 @@ transaction's *own* profile outranks it. A charger that rejects the latter is st
 """
 
 import math
+from collections import deque
 from collections.abc import Iterator
 
 from stationd.ocpp.memory import Transaction, TransactionId
 from stationd.ocpp.news import Command, Form, Profile
-from stationd.ocpp.power.abilities import LEAST_AMPS, Abilities
+from stationd.ocpp.power.abilities import Abilities
 from stationd.ocpp.power.grant import Grant
+from stationd.ocpp.power.outlet import Outlet
 from stationd.ocpp.power.profile_slot import Slot
+from stationd.ocpp.power.remedies import Remedy
 from stationd.ocpp.transactions.connector import Connector
+from stationd.settings.ocpp import Charger
+from stationd.settings.rules import Site
 
 USUAL_DEFAULT_KW = 4.2  # 6 A on three phases
 FIRST_ID = 100
@@ -23,23 +28,44 @@ CLEAR_AGAIN_S = 20
 TRICKLE_KW = 1  # no car charges on less
 
 
+def _default_id(connector: int) -> int:
+    return FIRST_ID + 2 * connector
+
+
+def safe_default_kw(site: Site, port: int, charger: Charger) -> float:
+    """All ports together may draw this without a word from the daemon."""
+    equipment, supply, given_kw = site.equipment_of(port), site.supply_of(port), charger.default_power_kw
+    found_kw = [equipment.min_power_kw or USUAL_DEFAULT_KW if given_kw is None else given_kw]
+    found_kw += [equipment.max_power_kw or math.inf, (site.max_power_kw or math.inf) / site.ports]
+    for circuit in map(site.circuits.__getitem__, supply.circuits):
+        amps_kw = (circuit.max_amps or math.inf) * supply.ampere_w / 1000
+        found_kw.append(min(circuit.max_power_kw or math.inf, amps_kw) / len(circuit.ports))
+    return min(*found_kw, site.grid.fallback_kw / site.ports if site.grid else math.inf)
+
+
 class Profiles:
     def __init__(self, connector: Connector, abilities: Abilities) -> None:
         self._connector, self._abilities, self._clock = connector, abilities, connector.clock
-        self._memory, self.grant, station = connector.memory, Grant(connector), connector.settings.station
-        equipment, given_kw = station.equipment_of(connector.port), abilities.settings.default_power_kw
-        self._min_kw, self._port_kw = equipment.min_power_kw, equipment.max_power_kw or station.port_power_kw
-        self.safe_kw = min(
-            self._min_kw or USUAL_DEFAULT_KW if given_kw is None else given_kw,
-            (station.max_power_kw or math.inf) / station.ports,
-            equipment.max_power_kw or math.inf,
+        self._memory, station = connector.memory, connector.settings.station
+        self.outlet = Outlet.at(station, connector.port, abilities.settings)
+        abilities.wants_current |= self.outlet.is_ac or station.supply_of(connector.port).holds_amps
+        self.grant, self._min_kw = (
+            Grant(connector, self.outlet),
+            station.equipment_of(connector.port).min_power_kw,
         )
-        self._default_id = FIRST_ID + 2 * connector.number
-        self._own_id = self._default_id + 1
-        self._default, self._own = Slot(self._clock), Slot(self._clock, is_empty=True)
+        self.safe_kw = safe_default_kw(station, connector.port, abilities.settings)
+        self._defaults = {number: Slot(self._clock) for number in connector.numbers}
+        self._own_id = _default_id(connector.numbers[0]) + 1
+        self._own = Slot(self._clock, is_empty=True)
         self._owner: Transaction | None = None  # whose profile `_own` is
         if self._memory.has_profiles and self._memory.transactions:
             self._own, self._owner = Slot(self._clock), self.transaction or self._memory.transactions[-1]
+            self._own.has_taken_one = self._owner.has_profile
+        self.unstoppable: Transaction | None = None  # It is paused, even at a site with no limit.
+        self.watts_share = 1.0
+        self._avoids_own = False  # The default alone steers this transaction.
+        self._clearings: deque[Command] = deque()  # of profiles that are not ours
+        self._cleared: set[Command] = set()  # since the connect
         self.has_booted = False  # since the bridge started
         self._form: Form | None = None  # that the charger has accepted
         self._clearing: Command | None = None  # unless a profile has been sent behind it
@@ -55,10 +81,25 @@ class Profiles:
             (each for each in self._memory.transactions[-1:] if each.running), None
         )
 
+    @property
+    def is_active(self) -> bool:
+        return self.grant.is_shared or self.unstoppable is not None
+
+    @property
+    def _number(self) -> int:
+        """The plug that has the transaction, or the car."""
+        open_ = self.transaction
+        return open_.connector if open_ and open_.connector in self._defaults else self._connector.number
+
+    @property
+    def _default(self) -> Slot:
+        return self._defaults[self._number]
+
     def on_connection(self) -> None:
-        """Or a boot."""
-        self._default.doubt()
-        self._own.doubt()
+        """After a connect or a boot, the charger may have lost its profiles."""
+        for slot in (self._own, *self._defaults.values()):
+            slot.doubt()
+        self._cleared.clear()
         self._clear_s, self._unanswered_s = 0, math.inf
 
     def on_start_sent(self) -> None:
@@ -80,19 +121,22 @@ class Profiles:
         # After a fault it may go on by itself, when its power has been given away.
         is_granted = open_.call and open_.call.id == grant.visit_id and not open_.is_cut_off
         is_lost = open_.seems_over and self._connector.stop_overdue_s > 0
-        return grant.power_kw if is_granted and not is_lost else 0
+        return grant.power_kw if is_granted and not is_lost and open_ is not self.unstoppable else 0
 
     @property
     def _is_steered_by_default(self) -> bool:
         open_ = self.transaction
-        return bool(open_ and self._own.is_refused and open_.phase == "running")
+        return bool(open_ and (self._own.is_refused or self._avoids_own) and open_.phase == "running")
 
     def _default_kw(self) -> float:
         last = self._connector.last
         if self._is_steered_by_default:
             return self.wanted_kw
         if self.grant.is_known and (self.grant.visit_id or self.transaction):
-            return min(self.safe_kw, self.wanted_kw)
+            # Some chargers open a transaction only when energy flows, so the default must let a car begin.
+            is_starting = not self._own.held if self.transaction else self._connector.wanted
+            least_kw = max(self._min_kw, self.outlet.least_kw) if is_starting else 0
+            return min(max(self.safe_kw, least_kw), self.wanted_kw)
         # Nobody has set power aside for a charge that begins again, or late, or only seemed to be over.
         may_restart = last and last.is_cut_off and not self._memory.unplugged
         may_go_on = self._owner and not self.transaction
@@ -105,19 +149,25 @@ class Profiles:
             if not (owner and owner.id == open_.id):
                 self._own = Slot(self._clock, is_empty=True)
             self._owner, self._started_s = open_, -math.inf
+            self._avoids_own, self.watts_share = False, 1
         elif not open_ and owner and self._has_ended(owner):
             self._own, self._owner = Slot(self._clock, is_empty=True), None
-        if open_ and not (self.grant.is_known or self.has_booted):
-            self._default.want([])  # it may be what steers the charge, and is the last that was granted
-        else:
-            self._default.want(self._choices(self._default_id, self._default_kw(), [None], math.inf))
+        is_known = self.grant.is_known or self.unstoppable
+        for number, slot in self._defaults.items():
+            power_kw = self._default_kw() if slot is self._default else min(self._default_kw(), self.safe_kw)
+            # Until the grant is known, the default may be what steers the charge, at the last one.
+            is_left = open_ and not (is_known or self.has_booted)
+            is_needed = self.grant.is_shared or (self._is_steered_by_default and slot is self._default)
+            choices = self._choices(slot, _default_id(number), power_kw, [None], math.inf)
+            slot.want(choices if is_needed and not is_left else [])
         # In 1.6 the charger learns the id from the answer to its start.
-        if open_ and self.grant.is_known and not (open_.verdict == "pending" and type(open_.id) is int):
+        is_unnamed = open_ and open_.verdict == "pending" and type(open_.id) is int
+        if open_ and is_known and not (is_unnamed or self._avoids_own):
             names: list[TransactionId | None] = [open_.id, *filter(None, [open_.other_id])]
             # A minimum would only outrank a default that is lower, or is about to be.
             may_fall = not (self._own.held or self._default.is_settled or self._default.is_refused)
             below_kw = -math.inf if may_fall else self._default.most_kw
-            self._own.want(self._choices(self._own_id, self.wanted_kw, names, below_kw))
+            self._own.want(self._choices(self._own, self._own_id, self.wanted_kw, names, below_kw))
         else:
             self._own.want([])
 
@@ -126,22 +176,23 @@ class Profiles:
         is_vacant = self._memory.status == "Available" and self._own.most_kw < 0
         return is_vacant or transaction.phase == "stopped"
 
-    def _forms(self, profile_id: int) -> list[Form]:
+    def _forms(self, slot: Slot) -> list[Form]:
         """Only the default searches among them, so that a rejected transaction's profile costs one call."""
-        is_searching = profile_id == self._default_id and self._default.held is None
+        is_searching = slot.held is None and (slot is self._default or not self.grant.is_shared)
         if self._form and not is_searching:
             return [self._form]
-        forms = list(dict.fromkeys(filter(None, [self._form, *self._abilities.forms(self._port_kw)])))
+        forms = list(dict.fromkeys(filter(None, [self._form, *self._abilities.forms(self.outlet)])))
         return forms if is_searching else forms[:1]
 
     def _choices(
-        self, profile_id: int, power_kw: float, names: list[TransactionId | None], below_kw: float
+        self, slot: Slot, profile_id: int, power_kw: float, names: list[TransactionId | None], below_kw: float
     ) -> list[Profile]:
-        abilities, forms = self._abilities, self._forms(profile_id)
-        rates = [(form, abilities.rate(power_kw, form.unit)) for form in forms]
+        rates = [
+            (form, self.outlet.rate(power_kw, form.unit, self.watts_share)) for form in self._forms(slot)
+        ]
         for form, rate in rates[:]:
-            least = abilities.least_rate(self._min_kw, form.unit)
-            if rate.limit < least.limit and least.power_kw <= below_kw:
+            least = self.outlet.least_rate(self._min_kw, form.unit)
+            if rate.power_kw < least.power_kw and least.power_kw <= below_kw:
                 rates.append((form, least))
         return [Profile(profile_id, form, rate, name) for form, rate in rates for name in names]
 
@@ -149,17 +200,21 @@ class Profiles:
 
     def lowering(self) -> Command | None:
         """Or the first limit."""
-        return self._command(is_urgent=True) if self.grant.is_shared else None
+        return self._command(is_urgent=True) if self.is_active else None
 
     def other(self) -> Command | None:
-        return self._command(is_urgent=False) if self.grant.is_shared else self._clear_all()
+        return self._command(is_urgent=False) if self.is_active else self._clear_all()
 
     def _command(self, *, is_urgent: bool) -> Command | None:
         if question := self._abilities.question():
             return question
-        number, most_kw = self._connector.number, self._most_kw()
-        for slot, profile in self._due():
-            if not is_urgent or (profile.rate.power_kw < most_kw and not slot.is_refused):
+        if self._clearings and not is_urgent:
+            return self._clearings.popleft()
+        most_kw = self._most_kw()
+        for number, slot, profile in self._due():
+            if not is_urgent or (
+                profile.rate.power_kw < most_kw and not slot.is_refused and number == self._number
+            ):
                 if not self._memory.has_profiles:
                     self._memory.has_profiles = True
                     self._connector.commit()
@@ -169,19 +224,26 @@ class Profiles:
                     self._unanswered_s = min(self._unanswered_s, self._clock.monotonic())
                 slot.on_sent(profile)
                 return Command("set_profile", number, profile=profile)
-        is_spare = not self.transaction or (self._own.is_refused and self._default.is_settled)
+        is_spare = not self.transaction or (
+            (self._own.is_refused or self._avoids_own) and self._default.is_settled
+        )
         if is_spare and self._own.most_kw >= 0 and self._clock.monotonic() >= self._clear_s:
             return self._clear(self._own_id)
         return None
 
-    def _due(self) -> Iterator[tuple[Slot, Profile]]:
-        for slot in (self._own, self._default):
+    def _due(self) -> Iterator[tuple[int, Slot, Profile]]:
+        for number, slot in (
+            (self._number, self._own),
+            (self._number, self._default),
+            *self._defaults.items(),
+        ):
             if profile := slot.due():
-                yield slot, profile
+                yield number, slot, profile
 
     def _clear_all(self) -> Command | None:
         if self._memory.has_profiles and self._clock.monotonic() >= self._clear_s:
-            return self._clear(self._own_id if self._own.most_kw >= 0 else self._default_id)
+            defaults = (_default_id(number) for number, slot in self._defaults.items() if slot.most_kw >= 0)
+            return self._clear(self._own_id if self._own.most_kw >= 0 else next(defaults))
         return None
 
     def _clear(self, profile_id: int) -> Command:
@@ -191,28 +253,79 @@ class Profiles:
     def on_answer(self, command: Command, accepted: bool | None) -> None:
         if (profile := command.profile) is None:
             self._on_cleared(command, accepted)
-        elif profile.id == self._default_id:
-            self._default.on_answer(profile, accepted)
-            self._unanswered_s = self._unanswered_s if accepted is None else math.inf
+        elif profile.id != self._own_id:
+            self._on_default_answered(command.connector, profile, accepted)
         elif self._owner and profile.transaction in (self._owner.id, self._owner.other_id):
             self._own.on_answer(profile, accepted)
-        if profile and accepted and (self._form is None or profile.id == self._default_id):
+            if accepted and not self._owner.has_profile:
+                self._owner.has_profile = True
+                self._connector.commit()
+            elif accepted is False and not self._own.has_taken_one:
+                self._clear_once(Command("clear_others", command.connector, "TxProfile"))
+        if profile and accepted and (self._form is None or profile.id != self._own_id):
             self._form = profile.form
+        self._connector.wake()
+
+    def _on_default_answered(self, number: int, profile: Profile, accepted: bool | None) -> None:
+        slot, top_level = self._defaults[number], self._abilities.top_level
+        slot.on_answer(profile, accepted)
+        self._unanswered_s = self._unanswered_s if accepted is None else math.inf
+        if accepted and profile.form.level < top_level:
+            self._clear_once(Command("clear_others", number, "TxDefaultProfile", level=top_level))
+        elif accepted is False and not slot.has_taken_one:
+            # An earlier operator's default may be in the way, at this connector or for all of them.
+            for each in (number, 0):
+                self._clear_once(Command("clear_others", each, "TxDefaultProfile"))
+
+    def _clear_once(self, command: Command) -> None:
+        if command not in self._cleared:
+            self._cleared.add(command)
+            self._clearings.append(command)
+
+    def on_others_cleared(self, command: Command, accepted: bool | None) -> None:
+        """A charger cannot be asked to spare ours, so they are sent again, in the best form first."""
+        if accepted is False or command.level is not None or command.connector not in (0, *self._defaults):
+            return
+        if command.value == "TxProfile":
+            self._own.doubt()
+        elif command.value == "TxDefaultProfile":
+            self._form = self._form if self._own.held else None
+            for slot in self._defaults.values():
+                slot.doubt()
+        self._connector.wake()
+
+    def apply(self, remedy: Remedy) -> None:
+        number = self._number
+        if remedy == "repeat":
+            self._own.repeat()
+            self._default.repeat()
+        elif remedy == "clear_others":
+            # One of our two profiles holds while the other's purpose is cleared.
+            places = [(number, "TxDefaultProfile"), (0, "TxDefaultProfile")] * bool(self._own.held)
+            places += [(number, "TxProfile")]
+            self._clearings += (Command("clear_others", *each) for each in places)
+        elif remedy == "default_alone":
+            self._avoids_own = True
+        else:
+            self._clearings.append(Command("clear_others", 0, "ChargePointMaxProfile"))
         self._connector.wake()
 
     def _on_cleared(self, command: Command, is_gone: bool | None) -> None:
         if command is not self._clearing:
             return
         is_shared = self.grant.is_shared
-        # One that knows no such call is no more likely to hold a profile that it was never seen to take.
+        # Some answer Unknown and keep the profile, so one that was accepted counts until it is replaced.
         if is_gone is None or (not is_gone and is_shared and self.transaction and self._own.has_taken_one):
             self._clear_s = self._clock.monotonic() + CLEAR_AGAIN_S
+            self._avoids_own &= is_gone is None  # Only another can replace a profile that cannot be cleared.
         elif command.value == self._own_id:
             self._own.on_cleared()
         else:
-            self._default = Slot(self._clock)
-            self._memory.has_profiles = False
-            self._connector.commit()
+            self._defaults[(int(command.value) - FIRST_ID) // 2].on_cleared()
+            if all(slot.most_kw < 0 for slot in self._defaults.values()):
+                self._defaults = {number: Slot(self._clock) for number in self._defaults}
+                self._memory.has_profiles = False
+                self._connector.commit()
 
     # What follows
 
@@ -249,13 +362,13 @@ class Profiles:
         """The most that the charger may be applying, or is about to be told."""
         if (most_kw := self._most_kw()) == math.inf or self._form is None:
             return None
-        return max(most_kw, self._abilities.rate(self.wanted_kw, self._form.unit).power_kw)
+        return max(most_kw, self.outlet.rate(self.wanted_kw, self._form.unit).power_kw)
 
     def offline_kw(self) -> float | None:
         """What may be drawn out of reach, if anything can start or go on there."""
         if not (self.transaction or self._memory.calls or self._connector.settings.ocpp.cards):
             return None
-        default_kw, own_kw = self._default.most_kw, self._own.most_kw
+        default_kw, own_kw = max(slot.most_kw for slot in self._defaults.values()), self._own.most_kw
         if default_kw == math.inf:
             return None if self.transaction else self.safe_kw
         return max(default_kw, own_kw) if own_kw < math.inf else None
@@ -265,8 +378,7 @@ class Profiles:
         """The limit is too low for a car to charge on."""
         if not (self.grant.is_shared and self.grant.is_known and self._form and self.transaction):
             return False
-        rate = self._abilities.rate(self.wanted_kw, self._form.unit)
-        return rate.limit < LEAST_AMPS if self._form.unit == "A" else rate.power_kw < TRICKLE_KW
+        return self.outlet.rate(self.wanted_kw, self._form.unit).power_kw < TRICKLE_KW
 
     @property
     def is_in_amperes(self) -> bool:

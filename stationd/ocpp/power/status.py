@@ -9,17 +9,20 @@ from stationd.messages import PortStatus
 from stationd.ocpp.logs import log
 from stationd.ocpp.memory import Transaction
 from stationd.ocpp.power.abilities import Abilities
-from stationd.ocpp.power.draw import EnergySlope, sampled_kw
+from stationd.ocpp.power.draw import EnergySlope, sampled_amps, sampled_kw
 from stationd.ocpp.power.profiles import TRICKLE_KW, Profiles
+from stationd.ocpp.power.remedies import Remedies, Symptom
 from stationd.ocpp.transactions.connector import Connector
 from stationd.ocpp.wire.fields import Fields
 from stationd.ocpp.wire.samples import Samples
 
 FOLLOW_S = 5  # in which a car must follow a new limit
-PATIENCE_S = 60
 FRESH_S, FRESH_SAMPLES = 300, 3
 OVER_KW, OVER_SHARE = 0.5, 0.1  # the mains' voltage may be a tenth above its rating
 UNCONFIRMED, IGNORED = "it does not confirm a power limit", "it draws more than the limit that it accepted"
+STARVED = "it gives a car no power under a limit that allows some"
+PATIENCE_S = {UNCONFIRMED: 60, IGNORED: 60, STARVED: 270}  # A sound car may take minutes to go on.
+NOTHING_KW, IDLE_AMPS = 0.2, 1
 
 
 def _is_over(draw_kw: float, limit_kw: float | None) -> bool:
@@ -29,7 +32,7 @@ def _is_over(draw_kw: float, limit_kw: float | None) -> bool:
 class Power:
     def __init__(self, connector: Connector, abilities: Abilities, tolerate: Callable[[str], None]) -> None:
         self._connector, self._clock, self._tolerate = connector, connector.clock, tolerate
-        self.profiles, self._charger = Profiles(connector, abilities), abilities.settings
+        self.profiles, self._remedies = Profiles(connector, abilities), Remedies()
         # The second runs on through changes of the limit, which may come faster than it can measure.
         self._slope, self._long_slope = EnergySlope(), EnergySlope()
         self._highest_kw, self._is_over = 0.0, False  # the limit since the last sample; and its verdict
@@ -40,6 +43,9 @@ class Power:
         self._accepted_kw: float | None = None
         self._conditions: object = None  # under which `_draw_kw` was read
         self._draw_kw: float | None = None
+        self._amps: tuple[float, ...] | None = None  # at that draw
+        self._is_idle = False  # at the last sample
+        self._has_drawn = False  # since the start of the transaction, or its last pause
         self._changed_s = self._drawn_s = self._limit_s = 0.0
         self._since_s: dict[str, float] = {}  # of each trouble; infinite once it has been logged
 
@@ -50,7 +56,7 @@ class Power:
     def review(self) -> None:
         """Draws what follows from the time, and from all that has been heard."""
         self.profiles.grant.review()
-        if self.profiles.grant.is_shared or self._is_wanted:
+        if self.profiles.is_active or self._is_wanted:
             self.profiles.review()
             self._follow_limit()
 
@@ -61,9 +67,10 @@ class Power:
             self._limit_kw, self._accepted_kw, self._limit_s = limit_kw, accepted_kw, now_s
         conditions = limit_kw, accepted_kw, open_ and open_.id, connector.connected_s, self._is_suspended
         if conditions != self._conditions:
-            self._conditions, self._changed_s, self._draw_kw = conditions, now_s, None
+            self._conditions, self._changed_s, self._draw_kw, self._amps = conditions, now_s, None, None
             self._slope.restart()
         if conditions[2:4] != self._metered:
+            self._is_idle, self._has_drawn = False, bool(open_ and open_.energy_wh)
             self._metered, self._is_over = conditions[2:4], False
             self._long_slope.restart()
             self._since_s.pop(IGNORED, None)
@@ -73,6 +80,23 @@ class Power:
             UNCONFIRMED,
             bool(connector.connected and profiles.grant.is_shared and profiles.grant.is_known and is_off),
         )
+        if profiles.is_holding_back:
+            self._is_idle = self._has_drawn = False
+        self._watch(STARVED, self.is_starved)
+        symptom: Symptom | None = "starved" if self.is_starved else "over" if self._is_over else None
+        if remedy := self._remedies.due(symptom if profiles.grant.is_shared else None, now_s):
+            profiles.apply(remedy)
+
+    @property
+    def is_starved(self) -> bool:
+        """The car may charge, and it is the charger that gives it nothing. A full car says SuspendedEV."""
+        connector, profiles, open_ = self._connector, self.profiles, self.profiles.transaction
+        if not (profiles.grant.is_shared and connector.connected and open_ and open_.phase == "running"):
+            return False
+        if profiles.is_holding_back or profiles.wanted_kw < profiles.outlet.least_kw:
+            return False
+        is_idle = connector.memory.status == "Charging" and self._is_idle and not self._has_drawn
+        return is_idle or connector.memory.status == "SuspendedEVSE"
 
     @property
     def _is_rising(self) -> bool:
@@ -83,7 +107,7 @@ class Power:
         now_s = self._clock.monotonic()
         if not is_present:
             self._since_s.pop(trouble, None)
-        elif now_s >= self._since_s.setdefault(trouble, now_s) + PATIENCE_S:
+        elif now_s >= self._since_s.setdefault(trouble, now_s) + PATIENCE_S[trouble]:
             self._since_s[trouble] = math.inf
             self._tolerate(trouble)
             log.warning(
@@ -101,7 +125,7 @@ class Power:
         if connector.readings.is_from_outage(moments[-1].unix_s("timestamp")):
             return
         meter, is_settled = transaction.meter, now_s >= self._changed_s + FOLLOW_S
-        draw_kw = sampled_kw(moments, self._charger, is_in_amperes=profiles.is_in_amperes)
+        draw_kw = sampled_kw(moments, profiles.outlet, is_in_amperes=profiles.is_in_amperes)
         if draw_kw is not None:
             self._slope.restart()
             draw_kw = draw_kw if is_settled else None
@@ -115,9 +139,24 @@ class Power:
                 return
         if draw_kw is not None:
             self._draw_kw, self._drawn_s = round(draw_kw, 2), now_s
-            self._is_over = _is_over(draw_kw, self._limit_kw)
+            self._amps = sampled_amps(moments, profiles.outlet)
+            self._is_idle, self._has_drawn = draw_kw < NOTHING_KW, self._has_drawn or draw_kw >= NOTHING_KW
+            self._is_over = _is_over(draw_kw, self._limit_kw) or self._follow_amps()
             self._watch(IGNORED, self._is_over)
             connector.wake()
+
+    def _follow_amps(self) -> bool:
+        """Whether a phase carries more than `max_amps`, after all that the bridge can do about that."""
+        profiles, amps = self.profiles, self._amps
+        if not amps or profiles.grant.max_amps is None:
+            return False
+        is_over = _is_over(max(amps) * profiles.outlet.ampere_w / 1000, self._limit_kw)
+        share = sum(each > IDLE_AMPS for each in amps) / len(amps)
+        if profiles.is_in_amperes or not share or share == profiles.watts_share:
+            return is_over
+        if is_over or profiles.watts_share < 1:
+            profiles.watts_share = share  # It puts all of its watts on the phases that its car is on.
+        return False
 
     def _excess_kw(self, now_s: float, energy_wh: int) -> float | None:
         """A mean above every limit of its time; or, once that is over, the limit."""
@@ -145,7 +184,9 @@ class Power:
         if status.state == "offline":
             return replace(status, limit_kw=profiles.offline_kw())
         if profiles.transaction or status.state == "charging":
-            return replace(status, limit_kw=self._limit_kw, power_kw=self._power_kw())
+            power_kw = self._power_kw()
+            amps = self._amps if power_kw and power_kw == self._draw_kw else None
+            return replace(status, limit_kw=self._limit_kw, power_kw=power_kw, amps=amps)
         may_draw = profiles.grant.visit_id or (
             profiles.is_start_pending and (self._limit_kw or 0) >= TRICKLE_KW
         )

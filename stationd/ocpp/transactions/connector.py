@@ -7,6 +7,7 @@ or out of order needs no case of its own, and after a restart the stored memory 
 The meter's last word is the transaction's stop, which may come long after the connector is Available again.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ from stationd.ocpp.news import (
 )
 from stationd.ocpp.store import Store
 from stationd.ocpp.transactions.phases import Signal
+from stationd.ocpp.transactions.plugs import Plugs
 from stationd.ocpp.transactions.readings import Readings
 from stationd.ocpp.transactions.sight import Sight
 from stationd.ocpp.transactions.walk_ups import WalkUps
@@ -51,10 +53,11 @@ class Shared(NamedTuple):
 
 
 class Connector:
-    def __init__(self, shared: Shared, charger: str, number: int) -> None:
+    def __init__(self, shared: Shared, charger: str, numbers: list[int], twins: dict[int, Plugs]) -> None:
         self.settings, self.store, self.walk_ups, self.clock = shared
-        self.number, self.name = number, f"{charger}/{number}"
-        self.port = self.settings.ocpp.chargers[charger].connectors[number]
+        self.numbers, self.name = numbers, f"{charger}/{numbers[0]}"
+        self.port = self.settings.ocpp.chargers[charger].connectors[numbers[0]]
+        self._plugs = twins.setdefault(numbers[0], Plugs()) if len(numbers) > 1 else None
         self.memory = self.store.load(Memory, self.name)
         self.readings = Readings(self.settings, self.clock, self.port)
         self.sight = Sight(self.memory, self.settings.station, self.clock)
@@ -69,6 +72,18 @@ class Connector:
         self.correction_until_s = self.ended_s = 0.0
         self._sampled_s = self._added_s = self._closes_s = 0.0
         self._has_restarted, self._saved_seen_s = False, 0.0
+
+    @property
+    def number(self) -> int:
+        """Where two plugs are one port, it is that of the one in use."""
+        if not self._plugs:
+            return self.numbers[0]
+        in_use = self.running.connector if self.running else self._plugs.in_use
+        return in_use if in_use and in_use in self.numbers else self.numbers[0]
+
+    @property
+    def knows_plug(self) -> bool:
+        return not self._plugs or self._plugs.in_use is not None
 
     def wake(self) -> None:
         for listener in self.listeners:
@@ -159,7 +174,7 @@ class Connector:
         if call:
             self.was_cut_off, self.rejections = not self.connected, 0
             recent_s = self.clock.time() - KEEP_S
-            memory.transactions = [t for t in memory.transactions if t.running or t.begun_s > recent_s]
+            memory.transactions = [t for t in memory.transactions if t.is_needed or t.begun_s > recent_s]
             if not any(each.call and each.call.key == key for each in memory.transactions):
                 memory.calls = [*(each for each in memory.calls[-KEEP:] if each.id != call.id), call]
 
@@ -168,7 +183,7 @@ class Connector:
             self.memory.resume = False
             self.commit()
 
-    def on_receipt(self, visit_id: str) -> None:
+    def on_receipt(self, visit_id: str, energy_kwh: float | None) -> None:
         memory = self.memory
         billed = [t for t in memory.transactions if visit_id == (t.call.id if t.call else t.taken_id)]
         self.on_called_elsewhere(visit_id)
@@ -177,6 +192,9 @@ class Connector:
             for transaction in billed:
                 transaction.account("receipt")
                 transaction.signed = []
+            if energy_kwh is not None and sum(each.energy_wh for each in billed) > 1000 * energy_kwh + 1:
+                for transaction in (each for each in billed[-1:] if each.call and not each.running):
+                    transaction.account("no_payer")  # The daemon has billed it without its last reading.
             self.commit()
 
     # What the charger says
@@ -226,6 +244,10 @@ class Connector:
         if status == "Faulted":
             self._note_fault()
 
+    def on_plug_status(self, number: int, status: str) -> None:
+        for each in self._plugs.hear(number, status) if self._plugs else [status]:
+            self.on_status(each)
+
     def on_status(self, status: str) -> None:
         memory, was, now_s = self.memory, self.memory.status, self.clock.monotonic()
         self._closes_s = min(self._closes_s, now_s + SETTLE_S)
@@ -247,7 +269,9 @@ class Connector:
             self.status_s, self._sampled_s, self.rejections = now_s, now_s, 0
             self.sight.note_change()
             is_answer = 0 <= self.clock.time() - (memory.asked_s or 0) < ANSWER_S
-            memory.awaits_cable = is_answer and (was, status) == ("Available", "Preparing")
+            memory.awaits_cable = (
+                is_answer and not self._plugs and (was, status) == ("Available", "Preparing")
+            )
         memory.unplugged &= not (status in IN_TRANSACTION and self.running)
         memory.resume &= status != "Available"
         memory.status, self.reported, self._has_restarted = status, True, False
@@ -334,7 +358,7 @@ class Connector:
                 self._sampled_s = self.clock.monotonic()
             self.wake()
             # Seldom enough to spare an SD card.
-            is_worth_a_write |= transaction.energy_wh // 1000 != before_wh // 1000
+            is_worth_a_write |= math.ceil(transaction.energy_wh / 1000) != math.ceil(before_wh / 1000)
         if is_worth_a_write:
             self.commit()
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from stationd.ocpp.logs import log, warn_seldom
 from stationd.ocpp.memory import Transaction
 from stationd.ocpp.news import IDLE_WITH_CAR, IN_TRANSACTION, OUT_OF_ORDER, SETTLE_S, Command, tag_of
-from stationd.ocpp.power.profiles import Profiles
+from stationd.ocpp.power.profiles import START_LAPSE_S, Profiles
 from stationd.ocpp.transactions.connector import CORRECTION_S, Connector
 from stationd.ocpp.wire.samples import REGISTER
 
@@ -15,6 +15,7 @@ NO_SAMPLES_S = 60
 NO_STEP_S = 600  # a slow charge takes minutes to move a coarse meter
 BLANK_SAMPLES = 3
 STRAY_S = 60  # after its last sample
+PAUSE_AFTER_S, ALERT_AFTER_S = 40, 90  # These count from the first stop of a charge that goes on.
 
 
 class Orders:
@@ -24,6 +25,8 @@ class Orders:
         self._retry_s: dict[str, tuple[object, float]] = {}  # by kind: what it was sent for, and until when
         self._sending: object = None
         self._stops = 0
+        self._stopping: tuple[Transaction | None, float] = None, 0  # and since when the charger has known
+        self.ignores_stop = False
         self._stray: tuple[Transaction | None, float] = None, 0
         self._accepted_s = self._called_s = self._held_back_s = -float("inf")
         self._seen_call: object = None
@@ -65,6 +68,23 @@ class Orders:
         connector, now_s = self._connector, self._clock.monotonic()
         if now_s < connector.correction_until_s and not connector.daemon_online:
             connector.correction_until_s = now_s + CORRECTION_S
+        self._watch_stop()
+
+    def _watch_stop(self) -> None:
+        """A charge that outlasts its stop is paused by a limit, so that its driver does not pay on."""
+        connector, (transaction, since_s) = self._connector, self._stopping
+        if not transaction:
+            return
+        if not (transaction.running and transaction is self._to_stop()):
+            self._stopping, self.ignores_stop, self._profiles.unstoppable = (None, 0), False, None
+        elif transaction.phase == "running" and connector.connected and self._memory.status in IN_TRANSACTION:
+            waited_s = self._clock.monotonic() - max(since_s, connector.connected_s)
+            if waited_s >= PAUSE_AFTER_S:
+                self._profiles.unstoppable = transaction
+            if waited_s >= ALERT_AFTER_S and not self.ignores_stop:
+                self.ignores_stop = True
+                text = "port %d: the charger does not carry out a stop; it is asked to pause instead"
+                log.warning(text, connector.port)
 
     @property
     def is_stopping(self) -> bool:
@@ -78,6 +98,8 @@ class Orders:
             return None
         if self._retry_s.get("stop", (None, 0))[0] != self._sending:
             self._stops = 0
+        if self._stopping[0] is not transaction:
+            self._stopping = transaction, self._clock.monotonic()
         connector.was_stopped_in_fault |= transaction.is_cut_off
         # Nobody knows which of two ids the charger answers to.
         named = (
@@ -115,7 +137,11 @@ class Orders:
             memory.status not in (None, "Charging", *OUT_OF_ORDER)
             and memory.charger_status not in OUT_OF_ORDER
             and (now_s >= connector.settled_s or (connector.reported and memory.assigned))
+            and connector.knows_plug
         )
+        # A charger that says Preparing because of the start still has it, and some would start twice.
+        has_start = connector.connected_s < self._accepted_s and now_s < self._accepted_s + START_LAPSE_S
+        is_ready &= not (memory.awaits_cable and has_start)
         if memory.resume:  # let the daemon call the car again by itself, if it will
             is_ready &= (
                 connector.daemon_online and now_s > max(connector.settled_s, connector.status_s) + SETTLE_S
@@ -126,7 +152,7 @@ class Orders:
             is_ready &= now_s >= self._called_s + connector.settings.ocpp.card_wait_s
         is_ready = is_ready and self._profiles.may_start(call.id)
         # One that was accepted before the cable went in may have lapsed.
-        occasion = call.key, memory.status == "Preparing" and connector.status_s
+        occasion = call.key, connector.number, memory.status == "Preparing" and connector.status_s
         if not (is_ready and self._is_due("start", occasion)):
             return None
         memory.asked_s = self._clock.time()

@@ -19,6 +19,8 @@ from stationd.ocpp.logs import log, warn_seldom
 from stationd.ocpp.wire.fields import bare
 from stationd.settings.ocpp import Ocpp, ServerTls
 
+# OCPP makes these two mandatory, and some builds of Python leave them out. They come last in the order.
+_OCPP_CIPHERS = ("AES128-GCM-SHA256", "AES256-GCM-SHA384")
 _VERSIONS = {"ocpp16": "1.6", "ocpp16j": "1.6", "ocpp201": "2.0.1"}
 
 
@@ -27,8 +29,25 @@ def charger_id(request: Request) -> str:
     return unquote(request.path.partition("?")[0].rstrip("/").rpartition("/")[2])
 
 
+class _LoggedTls(ssl.SSLObject):
+    """asyncio drops a failed handshake without a word."""
+
+    def do_handshake(self) -> None:
+        try:
+            super().do_handshake()
+        except (ssl.SSLWantReadError, ssl.SSLWantWriteError):
+            raise
+        except ssl.SSLError as error:
+            cause = (error.reason or "it broke off").replace("_", " ").lower()
+            text = "a TLS handshake failed: %s. A charger needs wss://, TLS 1.2 and trust in our certificate"
+            warn_seldom(f"/tls/{cause}", text, cause)
+            raise
+
+
 def tls_context(tls: ServerTls) -> ssl.SSLContext:
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.sslobject_class = _LoggedTls
+    context.set_ciphers(":".join([*(each["name"] for each in context.get_ciphers()), *_OCPP_CIPHERS]))
     try:
         context.load_cert_chain(tls.cert_file, tls.key_file, password="")  # never prompt
     except OSError as error:

@@ -45,8 +45,7 @@ class Dialect(ABC):
         """From the answer to `ask_setting`."""
 
     def is_accepted(self, command: Command, answer: Fields) -> bool:
-        is_gone = command.kind == "clear_profile" and answer.choice("status", ["Unknown"]) is not None
-        return is_gone or answer.choice("status", ["Accepted"]) is not None
+        return answer.choice("status", ["Accepted"]) is not None
 
     def review(self) -> None:  # noqa: B027
         """Called as time passes."""
@@ -75,7 +74,7 @@ class Dialect(ABC):
 
 
 def profile_parts(profile: Profile) -> tuple[Payload, Payload]:
-    """What both versions have of a profile, and of its schedule. It has no end, so needs no right clock."""
+    """What both versions have of a profile, and of its schedule. It has no end, so no clock ends it."""
     form = profile.form
     period = {"startPeriod": 0, "limit": profile.rate.limit}
     period |= {"numberPhases": form.phases} if form.phases else {}
@@ -86,6 +85,13 @@ def profile_parts(profile: Profile) -> tuple[Payload, Payload]:
     }
     schedule: Payload = {"chargingRateUnit": form.unit, "chargingSchedulePeriod": [period]}
     return head, schedule | ({"startSchedule": LONG_AGO} if form.is_absolute else {})
+
+
+def criteria(command: Command) -> Payload:
+    """Which profiles `clear_others` is about."""
+    return {"chargingProfilePurpose": command.value} | (
+        {} if command.level is None else {"stackLevel": command.level}
+    )
 
 
 def whole_text(value: object) -> str | None:

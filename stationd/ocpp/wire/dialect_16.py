@@ -7,7 +7,15 @@ from stationd.ocpp.logs import warn_seldom
 from stationd.ocpp.memory import Transaction
 from stationd.ocpp.news import IN_TRANSACTION, REASONS, STATUSES, Command, Start, Stop
 from stationd.ocpp.port import Port
-from stationd.ocpp.wire.dialect import ERROR_CODES, Dialect, Later, profile_parts, verdict, whole_text
+from stationd.ocpp.wire.dialect import (
+    ERROR_CODES,
+    Dialect,
+    Later,
+    criteria,
+    profile_parts,
+    verdict,
+    whole_text,
+)
 from stationd.ocpp.wire.fields import Fields
 from stationd.ocpp.wire.frames import Payload
 from stationd.ocpp.wire.samples import Samples, in_range, read_samples
@@ -68,6 +76,8 @@ class Dialect16(Dialect):
                 head |= {"transactionId": profile.transaction} if type(profile.transaction) is int else {}
                 head |= {"chargingProfileId": profile.id, "chargingSchedule": schedule}
                 return "SetChargingProfile", at | {"csChargingProfiles": head}
+            case "clear_others":
+                return "ClearChargingProfile", at | criteria(command)
             case "clear_profile":
                 return "ClearChargingProfile", {"id": command.value}
 
@@ -96,9 +106,11 @@ class Dialect16(Dialect):
         # Made from the call itself, so that a repeat gets the same id whatever has been forgotten.
         identity = repr((self._charger.name, number, tag, start_wh, call.text("timestamp")))
         digest = zlib.crc32(identity.encode()) % MOST_ID + 1
-        if not (port := self._charger.port(number)):
+        if not self._charger.port(number):
             return {"transactionId": digest, **verdict("idTagInfo", False)}
-        started = self._charger.on_start(port, Start(tag, start_wh, call.unix_s("timestamp"), digest=digest))
+        started = self._charger.on_start(
+            number, Start(tag, start_wh, call.unix_s("timestamp"), digest=digest)
+        )
         if type(started.id) is not int:  # it began under 2.0.1
             started.id = digest
         self._charger.save()
@@ -154,8 +166,8 @@ class Dialect16(Dialect):
     ) -> tuple[Port, Transaction] | None:
         """A stop names no connector. With an unknown id, it needs a meter that it fits, and one sign more."""
         found = []
-        for number, port in self._charger.ports.items():
-            running = port.connector.running
+        for port in self._charger.ports:
+            running, number = port.connector.running, port.connector.number
             if not running or stop_wh is None or not running.meter.fits(stop_wh / 1000):
                 continue
             is_idle = port.connector.memory.status not in IN_TRANSACTION and running.seems_over

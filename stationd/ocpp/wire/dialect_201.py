@@ -1,9 +1,18 @@
 """OCPP 2.0.1. series.py makes starts, samples and stops of its transaction events."""
 
 from stationd.ocpp.charge_point import ChargePoint
-from stationd.ocpp.memory import Event, Evse
+from stationd.ocpp.memory import Event
 from stationd.ocpp.news import IN_TRANSACTION, OUT_OF_ORDER, REASONS, RESTART_REASONS, STATUSES, Command
-from stationd.ocpp.wire.dialect import ERROR_CODES, Dialect, Later, profile_parts, verdict, whole_text
+from stationd.ocpp.transactions.plugs import Plugs
+from stationd.ocpp.wire.dialect import (
+    ERROR_CODES,
+    Dialect,
+    Later,
+    criteria,
+    profile_parts,
+    verdict,
+    whole_text,
+)
 from stationd.ocpp.wire.fields import Fields, match
 from stationd.ocpp.wire.frames import Payload
 from stationd.ocpp.wire.samples import read_samples
@@ -12,7 +21,6 @@ from stationd.ocpp.wire.series import KINDS, TRIGGERS, AllSeries
 _ACKNOWLEDGED = """ClearedChargingLimit FirmwareStatusNotification LogStatusNotification NotifyChargingLimit
 NotifyCustomerInformation NotifyDisplayMessages NotifyMonitoringReport NotifyReport
 PublishFirmwareStatusNotification ReportChargingProfiles ReservationStatusUpdate SecurityEventNotification"""
-_BEST_FIRST = ("Available", "Reserved", "Faulted", "Unavailable")
 _MOST_PLUGS = 8
 _VARIABLES = {
     "units": ("SmartChargingCtrlr", "RateUnit"),
@@ -46,6 +54,9 @@ class Dialect201(Dialect):
             "Authorize": self._authorize,
             "BootNotification": self._boot,
             "MeterValues": self._meter_values,
+            # The bridge makes no schedules for cars, so the charger goes on by the profiles that it has.
+            "NotifyEVChargingNeeds": lambda _: {"status": "Rejected"},
+            "NotifyEVChargingSchedule": lambda _: {"status": "Accepted"},
             "NotifyEvent": self._notify_event,
             "StatusNotification": self._status,
             "TransactionEvent": self._event,
@@ -65,7 +76,7 @@ class Dialect201(Dialect):
             case "set_measurands":
                 return _setting("TxUpdatedMeasurands", value)
             case "ask_status":
-                evse = {"id": number, "connectorId": self._evses.get(number, Evse()).in_use or 1}
+                evse = {"id": number, "connectorId": self._evses.get(number, Plugs()).in_use or 1}
                 return "TriggerMessage", {"requestedMessage": "StatusNotification"} | (
                     {"evse": evse} if number else {}
                 )
@@ -86,6 +97,11 @@ class Dialect201(Dialect):
                 )
                 head |= {"id": profile.id, "chargingSchedule": [schedule | {"id": profile.id}]}
                 return "SetChargingProfile", {"evseId": number, "chargingProfile": head}
+            case "clear_others":
+                renamed = command._replace(value=value.replace("ChargePoint", "ChargingStation"))
+                return "ClearChargingProfile", {
+                    "chargingProfileCriteria": {"evseId": number} | criteria(renamed)
+                }
             case "clear_profile":
                 return "ClearChargingProfile", {"chargingProfileId": command.value}
 
@@ -134,28 +150,12 @@ class Dialect201(Dialect):
         return {}
 
     def _plug_status(self, number: int, plug: int | None, status: str) -> None:
-        """While one plug is in use the others are Unavailable, or even Available, and that means nothing."""
-        if number in self._charger.ports:
-            evse = self._evses.setdefault(number, Evse())
-            plug = plug if plug and 0 < plug <= _MOST_PLUGS else evse.in_use or 1
-            if status not in _BEST_FIRST:
-                if evse.in_use not in (None, plug) and self._notified(number) in OUT_OF_ORDER:
-                    self._charger.on_status(number, "Available", is_inferred=True)  # this is another car
-                evse.in_use = plug
-            elif evse.in_use not in (None, plug):
-                evse.statuses[plug] = status
-                return
-            elif status == "Available":
-                evse.in_use = None
-            evse.statuses[plug] = status
-            status = self._notified(number)
-        self._charger.on_status(number, status)
-
-    def _notified(self, number: int) -> str:
-        evse = self._evses.get(number, Evse())
-        if evse.in_use:
-            return evse.statuses[evse.in_use]
-        return next((each for each in _BEST_FIRST if each in evse.statuses.values()), "Available")
+        statuses = [status]
+        if number in self._charger.by_number:
+            evse = self._evses.setdefault(number, Plugs())
+            statuses = evse.hear(plug if plug and 0 < plug <= _MOST_PLUGS else evse.in_use or 1, status)
+        for index, each in enumerate(statuses, 1):
+            self._charger.on_status(number, each, is_inferred=index < len(statuses))
 
     def _meter_values(self, call: Fields) -> Payload:
         if port := self._charger.port(self._connector(call, "evseId")):
@@ -179,7 +179,7 @@ class Dialect201(Dialect):
         )
         evse = call.part("evse").integer("id") or call.integer("evseId") or call.integer("evse")
         evse, is_latest = self._series.add(transaction_id, evse, event)
-        if evse in charger.ports and is_latest:
+        if evse in charger.by_number and is_latest:
             self._follow_charging_state(evse, event, info.text("chargingState"))
         if event.kind != "Updated" or event.tag or event.samples.signed:
             charger.must_save()
@@ -191,7 +191,7 @@ class Dialect201(Dialect):
         if found and found[1].tag == shown:
             return self._once_decided(found[1], lambda accepted: verdict("idTokenInfo", accepted))
         # Not yet at an EVSE; or at none of ours; or the token that stops it.
-        is_ours = evse is None or evse in charger.ports
+        is_ours = evse is None or evse in charger.by_number
         return verdict("idTokenInfo", is_ours and charger.authorize(shown or ""))
 
     def _tag_of_request(self, request_id: int | None) -> str | None:
@@ -199,7 +199,10 @@ class Dialect201(Dialect):
 
     def _follow_charging_state(self, number: int, event: Event, state: str | None) -> None:
         """A status says only Occupied. The events tell the rest, as 1.6's statuses do."""
-        connector, notified = self._charger.ports[number].connector, self._notified(number)
+        connector, notified = (
+            self._charger.by_number[number].connector,
+            self._evses.get(number, Plugs()).status,
+        )
         was, status = connector.memory.status, match(state, IN_TRANSACTION)
         is_past = event.is_offline or connector.readings.is_from_outage(event.at_s)
         # A charger may send its status first, and then what it has queued, with nothing to mark that as old.

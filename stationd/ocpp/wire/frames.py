@@ -21,7 +21,16 @@ SMALL_BYTES = 8192  # a larger frame is too slow to check for flaws that do not 
 Payload = dict[str, Any]
 
 _DECODER = json.JSONDecoder(strict=False)
-_TRAILING_COMMA = re.compile(r'("(?:[^"\\]++|\\.)*+"?)|,\s*+(?=[]}])', re.DOTALL)
+_REPAIR_BYTES = 1 << 20
+_PART = re.compile(
+    r"""(?P<text>"(?:[^"\\]++|\\.)*+"?)
+    |(?P<quoted>'[^'"\\]*+')
+    |(?P<last_comma>,\s*+(?=[]}]))
+    |(?P<no_value>:\s*+(?=[,}]))
+    |(?P<word>[^][{}:,"'\s]++)""",
+    re.DOTALL | re.VERBOSE,
+)
+_JSON_WORD = re.compile(r"true|false|null|-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 _HEAD = re.compile(r'\[\s*"?([0-9])"?\s*,\s*(?:"([\w.:-]{1,64})"|([0-9]{1,20})\s*,)?')
 _FLAWS = {
     "type": "has the wrong type",
@@ -33,6 +42,20 @@ _FLAWS = {
 }
 
 
+def _repaired(part: re.Match[str]) -> str:
+    """A bare word such as nan or 007 becomes text, which its field's reader then takes or leaves."""
+    match part.lastgroup:
+        case "quoted":
+            return json.dumps(part[0][1:-1])
+        case "last_comma":
+            return ""
+        case "no_value":
+            return ":null"
+        case "word" if not _JSON_WORD.fullmatch(part[0]):
+            return json.dumps(part[0])
+    return part[0]
+
+
 def decode(data: bytes) -> tuple[list[Any], bool]:
     """Gives the frame, and whether it is whole. Of a broken one, as much as its kind and id."""
     text = data.decode(errors="replace").lstrip("\ufeff \t\r\n")
@@ -40,7 +63,7 @@ def decode(data: bytes) -> tuple[list[Any], bool]:
         try:
             frame, _end = _DECODER.raw_decode(text)
         except (ValueError, RecursionError):
-            text = _TRAILING_COMMA.sub(r"\1", text) if len(text) <= SMALL_BYTES else text[:100]
+            text = _PART.sub(_repaired, text) if len(text) <= _REPAIR_BYTES else text[:100]
         else:
             if not isinstance(frame, list):
                 return [], False

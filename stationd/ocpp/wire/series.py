@@ -201,7 +201,8 @@ class AllSeries:
     ) -> Transaction:
         series.is_open, series.opened_number, series.latest_wh = True, first.number, start_wh
         start = Start(first.tag or "", start_wh, first.at_s, transaction_id, None, first.is_offline, is_over)
-        return self._charger.on_start(port, start)
+        number = series.evse if series.evse in port.connector.numbers else port.connector.number
+        return self._charger.on_start(number, start)
 
     def _read(self, series: Series, port: Port, transaction: Transaction, event: Event) -> None:
         samples, connector = event.samples, port.connector

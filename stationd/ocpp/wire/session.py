@@ -134,7 +134,7 @@ class Session:
         now_s = self._clock.monotonic()
         if (sent := self._sent) and now_s >= sent.until_s:
             self._sent = None
-            if sent.command.kind in ("ask_setting", "set_profile", "clear_profile"):
+            if sent.command.kind in ("ask_setting", "set_profile", "clear_profile", "clear_others"):
                 self._overdue.append(sent)
             self._charger.on_answer(sent.command, None)
         if self._sent or now_s < self._calls_from_s:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import re
 import time
 from collections.abc import Awaitable
 
@@ -9,20 +10,40 @@ from websockets.asyncio.server import ServerConnection
 from websockets.exceptions import ConnectionClosed
 
 from stationd.ocpp.charge_point import ChargePoint
-from stationd.ocpp.logs import log
+from stationd.ocpp.logs import log, warn_seldom
 from stationd.ocpp.wire.session import Session
 from stationd.waiting import wait_for
 
 PING_BYTES = 200  # more than any ping or pong has
 LEAST_PONG_S = 10
+MOST_HEAD_BYTES = 64 << 10
+_NO_BODY = re.compile(rb"\r\ncontent-length:[ \t]*0+[ \t]*(?=\r\n|\Z)", re.IGNORECASE)
 
 
 class Socket(ServerConnection):
     """A large frame can take minutes over a mobile link, and each part of it is a sign of life."""
 
     busy_s = 0.0
+    _head: bytes | None = b""  # of its request, until that is whole
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        # A request that could be read has had its line in the log already.
+        if self.request is None and (self._head is None or self._head):
+            error = self.protocol.handshake_exc
+            cause = str((error and error.__cause__) or error or "its request never ended")[:100]
+            peer = self.remote_address[0] if self.remote_address else "?"
+            text = "refused a connection from %s: %r. Set the charger to OCPP-J, with the bridge's ws:// or wss://"
+            warn_seldom(f"/handshake/{peer}", text, peer, cause)
+        super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
+        if self._head is not None:
+            self._head += data
+            head, end, rest = self._head.partition(b"\r\n\r\n")
+            if not end and len(head) < MOST_HEAD_BYTES and head[:4] == b"GET "[: len(head)]:
+                return
+            # The library takes any Content-Length for a body, and would drop the connection.
+            self._head, data = None, _NO_BODY.sub(b"", head) + end + rest
         if len(data) > PING_BYTES:
             self.busy_s = time.monotonic()
         super().data_received(data)
@@ -34,7 +55,7 @@ class Link:
     def __init__(self, charger: ChargePoint, *, tracing: bool) -> None:
         self._charger, self._tracing, self._wake = charger, tracing, asyncio.Event()
         self._task: asyncio.Task[None] | None = None
-        for port in charger.ports.values():
+        for port in charger.ports:
             port.connector.listeners.append(self._wake.set)
 
     async def serve(self, socket: Socket, version: str) -> None:

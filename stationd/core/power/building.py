@@ -1,0 +1,118 @@
+"""What the building draws beside the ports, and so what it leaves them of the grid connection.
+
+The site's meter shows the building and the ports together, and neither it nor the chargers report at the same
+moments. Subtracting their last figures would take a car that speeds up for the building, and cut it; and then
+take the cut for room, and raise it again. So each reading gives only bounds on the building's load. The
+estimate rises at once to the lower bound, and falls when the upper bound has stayed below it for a while.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from stationd.core.power.room import GRID, SITE, UNLIMITED_W, phase_limit
+from stationd.messages import GridReading
+from stationd.settings.rules import Site
+from stationd.settings.supply import phases_in_use, watts
+from stationd.settings.wiring import PHASES
+
+LATE_S = 30  # A reading may show the ports as they were this long ago.
+CALM_S = 45
+LEAST_FALL = 0.02  # Of the connection. A smaller change is noise.
+DISTRUST = 3  # Each watt of overload takes this many off what cars are supposed to have gained unreported.
+
+
+class Draw(NamedTuple):
+    """What the ports draw together under one limit, in watts."""
+
+    least_w: int = 0
+    likely_w: int = 0
+    most_w: int = 0
+
+
+class Seen(Struct, frozen=True, array_like=True):
+    at_s: float
+    most_building_w: int
+    ports_w: int
+
+
+class Estimate(Struct):
+    building_w: int
+    recent: list[Seen] = []
+
+    def hear(self, meter_w: int, ports: Draw, limit_w: int, now_s: float) -> None:
+        noise_w, most_w = LEAST_FALL * limit_w, meter_w - ports.least_w
+        recent = [each for each in self.recent if each.at_s > now_s - CALM_S]
+        if meter_w - ports.likely_w <= self.building_w + noise_w:
+            # The meter has caught up with any cut, so earlier draws explain nothing any more.
+            recent = [Seen(each.at_s, each.most_building_w, 0) for each in recent]
+        unreported_w = max(ports.most_w - ports.likely_w - DISTRUST * max(meter_w - limit_w, 0), 0)
+        earlier_w = [each.ports_w for each in recent if each.at_s > now_s - LATE_S]
+        self.building_w = max(self.building_w, meter_w - max([ports.likely_w + unreported_w, *earlier_w]))
+        telling = [each for each in recent if each.most_building_w > most_w or each.ports_w > ports.likely_w]
+        self.recent = [*telling, Seen(now_s, most_w, ports.likely_w)]
+        if (highest_w := max(each.most_building_w for each in self.recent)) < self.building_w - noise_w:
+            self.building_w = highest_w
+
+
+def connection_w(site: Site) -> dict[str, int]:
+    """The limits of the grid connection. Its power counts under the site's own limit."""
+    grid = site.grid
+    assert grid
+    phase_w = int((grid.max_amps or 0) * site.volts)
+    limits_w = {phase_limit(GRID, phase): phase_w for phase in PHASES if phase_w}
+    return {SITE: watts(grid.max_power_kw) if grid.max_power_kw else len(PHASES) * phase_w} | limits_w
+
+
+class Building(Struct):
+    estimates: dict[str, Estimate] = {}  # By limit. It is empty while the meter is silent.
+    heard_s: float = 0
+    is_alerted: bool = False
+
+    def hear(self, reading: GridReading, draws: dict[str, Draw], site: Site, now_s: float) -> None:
+        limits_w, meters_w = connection_w(site), {SITE: round(1000 * reading.power_kw)}
+        if site.grid and site.grid.max_amps:
+            for phase, amps in zip(PHASES, reading.amps or (), strict=False):
+                meters_w[phase_limit(GRID, phase)] = round(amps * site.volts)
+        self.estimates = {limit: each for limit, each in self.estimates.items() if limit in meters_w}
+        for limit, meter_w in meters_w.items():
+            draw = draws.get(limit, Draw())
+            estimate = self.estimates.setdefault(limit, Estimate(meter_w - draw.least_w))
+            estimate.hear(meter_w, draw, limits_w[limit], now_s)
+        self.heard_s, self.is_alerted = now_s, False
+
+    def left_w(self, site: Site) -> dict[str, int]:
+        """What the ports may have under each limit of the connection."""
+        grid, limits_w = site.grid, connection_w(site)
+        assert grid
+        phases = len(phases_in_use(site, range(1, site.ports + 1))) if grid.max_amps else len(PHASES)
+        if not self.estimates:
+            fallback_w = watts(grid.fallback_kw)
+            return {limit: min(each, fallback_w // phases) for limit, each in limits_w.items()} | {
+                SITE: fallback_w
+            }
+        # A phase that the meter says nothing of is taken to carry an even share of the building.
+        even_w = self.estimates[SITE].building_w // phases
+        left_w = {
+            limit: max(limit_w - (self.estimates[limit].building_w if limit in self.estimates else even_w), 0)
+            for limit, limit_w in limits_w.items()
+        }
+        if grid.max_amps:
+            phases_w = sum(each for limit, each in left_w.items() if limit != SITE)
+            left_w[SITE] = min(left_w[SITE] if grid.max_power_kw else UNLIMITED_W, phases_w)
+        return left_w
+
+    def silent_s(self, site: Site) -> float:
+        return self.heard_s + site.grid.stale_after_s if site.grid and self.estimates else math.inf
+
+    def alert_s(self, site: Site, link_since_s: float) -> float:
+        """After an outage of the daemon or the broker, the meter has its time to be heard again."""
+        if not site.grid or self.estimates or self.is_alerted:
+            return math.inf
+        return max(self.heard_s, link_since_s) + site.grid.stale_after_s
+
+
+def added(draws: Iterable[Draw]) -> Draw:
+    return Draw(*map(sum, zip(*draws, strict=True)))

@@ -1,0 +1,64 @@
+"""The best that is known of a port's draw between its reports, and whether its car is left with nothing."""
+
+import math
+
+from msgspec import Struct
+
+from stationd.core.power.appetite import NOTHING_W
+
+RISE_S = 75  # A car may be speeding up for this long after a start, a raise or a higher draw.
+STEADY_S, STEADY = 8, 1.03  # Two draws this far apart in time, and this close, show that it is not.
+HELD_BACK = 0.8  # A car that draws this share of its grant may follow a raise.
+LEAST_SPAN_S, STILL_S = 20, 240  # These bound the time over which energy is turned into power.
+CHARGING_W = 1000
+STARVED_S = 270  # A sound car may take minutes to go on after a pause, and the manual promises five.
+
+
+class Flow(Struct, omit_defaults=True):
+    draw_w: int | None = None  # The last one that was reported, or else a mean of the energy.
+    reading: tuple[float, float] | None = None  # The time and the kWh from which the next mean is taken.
+    rose_s: float | None = None
+    was_cut_off: bool = False  # The station paused a car that was charging, and it has not gone on since.
+    starved_s: float | None = None  # Since then it has had a grant, and seems to get nothing.
+    is_alerted: bool = False
+
+    def may_be_rising(self, now_s: float) -> bool:
+        return self.draw_w is None or (self.rose_s is not None and now_s < self.rose_s + RISE_S)
+
+    def hear_grant(self, old_w: int, new_w: int, now_s: float) -> None:
+        if new_w > old_w and (self.draw_w is None or self.draw_w >= HELD_BACK * old_w):
+            self.rose_s = now_s
+
+    def hear(self, draw_w: int | None, energy_kwh: float | None, phase_factor: float, now_s: float) -> None:
+        """`phase_factor` turns a true power into that on all of the port's phases."""
+        if draw_w is None and energy_kwh is not None and self.reading:
+            span_s, more_kwh = now_s - self.reading[0], energy_kwh - self.reading[1]
+            if more_kwh >= 0 and span_s < (LEAST_SPAN_S if more_kwh else STILL_S):
+                return
+            draw_w = round(more_kwh * 3.6e6 / span_s * phase_factor) if more_kwh >= 0 else None
+        self.reading = None if energy_kwh is None else (now_s, energy_kwh)
+        if draw_w is None:
+            return
+        if draw_w > STEADY * (self.draw_w or 0) + NOTHING_W:
+            self.rose_s = now_s
+        elif draw_w > NOTHING_W and self.rose_s is not None and now_s >= self.rose_s + STEADY_S:
+            self.rose_s = None
+        self.draw_w = draw_w
+
+    def watch(self, now_s: float, *, has_grant: bool, is_paused: bool) -> None:
+        """A full car takes nothing too, so only one that its charger holds back or that was paused counts."""
+        draw_w = self.draw_w or 0
+        if not has_grant:
+            self.was_cut_off |= draw_w > CHARGING_W
+        elif draw_w > NOTHING_W and self.reading and self.reading[0] >= now_s:
+            self.was_cut_off = False
+        is_starved = has_grant and (is_paused or (self.was_cut_off and draw_w <= NOTHING_W))
+        if not is_starved:
+            self.starved_s = None
+            self.is_alerted &= not (has_grant and draw_w > NOTHING_W)
+        elif self.starved_s is None:
+            self.starved_s = now_s
+
+    @property
+    def alert_s(self) -> float:
+        return math.inf if self.starved_s is None or self.is_alerted else self.starved_s + STARVED_S

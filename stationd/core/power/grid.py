@@ -1,0 +1,52 @@
+"""Follows the site's meter: sets its readings against the ports' draws, and notices when it falls silent."""
+
+from collections import defaultdict
+
+from stationd.core.dispatcher import Dispatcher
+from stationd.core.ports import Port
+from stationd.core.power.building import Draw, added
+from stationd.core.power.room import SITE, WHOLE, Wiring
+from stationd.core.power.share import Share
+from stationd.messages import GridReading
+
+
+class GridMeter:
+    def __init__(self, dispatcher: Dispatcher, wiring: Wiring) -> None:
+        self._dispatcher, self._state, self._wiring = dispatcher, dispatcher.state, wiring
+        self._site = self._state.rules.station
+
+    def hear(self, reading: GridReading) -> None:
+        state, draws = self._state, defaultdict[str, list[Draw]](list)
+        for port in state.ports.values():
+            if share := port.share:
+                supply, draw = self._site.supply_of(port.number), self._draw(port, share)
+                for limit, part in self._wiring.load(supply, share.phases):
+                    # A car on phases that the settings do not name may be on another than this one.
+                    is_unsure = limit != SITE and share.phases and not supply.phases
+                    least_w, likely_w, most_w = (each * part // WHOLE for each in draw)
+                    draws[limit].append(Draw(0 if is_unsure else least_w, likely_w, most_w))
+        sums = {limit: added(each) for limit, each in draws.items()}
+        state.building.hear(reading, sums, self._site, state.now.steady_s)
+
+    def _draw(self, port: Port, share: Share) -> Draw:
+        held_w, flow = share.held_w(self._site.supply_of(port.number).most_w), share.flow
+        if not share.has_drawn:
+            return Draw(0, 0, held_w if port.state == "occupied" else 0)
+        if flow.draw_w is None:
+            return Draw(0, held_w, held_w)
+        likely_w = min(flow.draw_w, held_w)
+        # A car may have followed a cut before its charger says so, and an offline one may have stopped.
+        least_w = likely_w if share.is_ignoring or not share.leg else min(likely_w, share.granted_w)
+        is_rising = flow.may_be_rising(self._state.now.steady_s)
+        return Draw(0 if port.state == "offline" else least_w, likely_w, held_w if is_rising else likely_w)
+
+    def review(self) -> float:
+        """Gives the time of the next review."""
+        state, building, now_s = self._state, self._state.building, self._state.now.steady_s
+        # Steady time may stand still through a reboot.
+        if building.silent_s(self._site) <= now_s or building.heard_s <= state.rebooted_s:
+            building.estimates = {}
+        if building.alert_s(self._site, state.link_since_s) <= now_s:
+            building.is_alerted = True
+            self._dispatcher.alert("grid_silent", None)
+        return min(building.silent_s(self._site), building.alert_s(self._site, state.link_since_s))

@@ -1,0 +1,74 @@
+"""How a port's power turns into its charger's amperes or watts."""
+
+import math
+from typing import NamedTuple, Self
+
+from stationd.ocpp.news import Rate, Unit
+from stationd.ocpp.wire.fields import bare
+from stationd.settings.ocpp import Charger
+from stationd.settings.rules import Site
+from stationd.settings.supply import LEAST_AMPS, RATING_SLACK
+
+MOST_AC_KW, MOST_AC_VOLTS = 44, 300
+MOST_KW = 1e6
+_AC_PLUGS = ("type1", "type2", "type3", "j1772", "mennekes", "schuko")
+_DC_PLUGS = ("ccs", "ccs1", "ccs2", "chademo", "mcs")
+
+
+class Outlet(NamedTuple):
+    volts: float
+    phases: int
+    is_ac: bool
+    is_dc: bool  # Where neither is known, it is asked in watts first.
+
+    @classmethod
+    def at(cls, site: Site, port: int, charger: Charger) -> Self:
+        """Under a limit in amperes it goes by the site's wiring, as the daemon does."""
+        equipment, supply = site.equipment_of(port), site.supply_of(port)
+        plugs = set(map(bare, equipment.plug_names))
+        power_kw = equipment.max_power_kw or min(
+            site.port_power_kw, supply.limit_w / 1000 if supply.holds_amps else math.inf
+        )
+        is_dc = charger.volts > MOST_AC_VOLTS or not plugs.isdisjoint(_DC_PLUGS)
+        is_ac = not is_dc and (power_kw <= MOST_AC_KW or not plugs.isdisjoint(_AC_PLUGS))
+        if supply.holds_amps and not is_dc:
+            return cls(site.volts, supply.phase_count, is_ac, is_dc)
+        phases = len(equipment.phases) if equipment.phases and not is_dc else charger.phases
+        return cls(charger.volts, phases, is_ac, is_dc)
+
+    @property
+    def ampere_w(self) -> float:
+        return self.volts * self.phases
+
+    @property
+    def least_kw(self) -> float:
+        return LEAST_AMPS * self.ampere_w / 1000
+
+    @property
+    def named_phases(self) -> int | None:
+        """Without a number, OCPP means three."""
+        return self.phases if self.phases < 3 and self.volts <= MOST_AC_VOLTS else None
+
+    def granted_kw(self, power_kw: float, max_amps: float | None) -> float:
+        """The whole amperes of a grant may come to a little more than the port's rating."""
+        if max_amps is None or self.is_dc:
+            return power_kw
+        return min(power_kw * RATING_SLACK, max_amps * self.ampere_w / 1000)
+
+    def rate(self, power_kw: float, unit: Unit, watts_share: float = 1) -> Rate:
+        """Rounded down, but never to 0, at which some chargers end the transaction.
+
+        `watts_share` is the part of the watts to send to a charger that puts them all on its car's phases.
+        """
+        step_w = self.ampere_w if unit == "A" else 1
+        steps = math.floor(round(1000 * min(power_kw, MOST_KW) / step_w, 6))
+        if steps < (LEAST_AMPS if unit == "A" and not self.is_dc else 2):
+            return Rate(1, 0)
+        limit = steps if unit == "A" else max(int(steps * watts_share), 1)
+        return Rate(limit, round(steps * step_w / 1000, 3))
+
+    def least_rate(self, min_power_kw: float, unit: Unit) -> Rate:
+        """For a charger that rejects a lower one."""
+        return self.rate(
+            max(min_power_kw, self.least_kw) if unit == "A" else min_power_kw or self.least_kw, unit
+        )
