@@ -5,7 +5,7 @@ import time
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
 
-from sim_harness.bench.scaling import unlike
+from sim_harness.bench.scaling import in_circuits
 from sim_harness.hosts.process import Client, Stage, memory_mib, stage, station_document
 from sim_harness.world.chargers import reports_of
 
@@ -72,7 +72,7 @@ def measure() -> dict[str, float]:
         _work(site, client)
         figures["peak_200_ports_mib"] = memory_mib(daemon.pid)
     shared = station_document(
-        station=unlike(200), drivers={"arrivals_per_hour": 700}, admission={"policy": "qba"}
+        station=in_circuits(200), drivers={"arrivals_per_hour": 700}, admission={"policy": "qba"}
     )
     with stage(shared) as site, site.online() as (daemon, client):
         _work(site, client)

@@ -338,7 +338,14 @@ class Checks:
             for each in self.waiting
             if each not in self._called_s
             and self._order[each] < self._last_in_turn
-            and not self.arrivals[each].get("stays")
+            and not self._has_been_bound_to_a_port(each)
+        )
+
+    def _has_been_bound_to_a_port(self, visit_id: str) -> bool:
+        """Later cars pass such a visit, and one that replaces it takes over its place."""
+        arrival = self.arrivals.get(visit_id, {})
+        return bool(
+            arrival.get("stays") or (arrival and self._has_been_bound_to_a_port(arrival.get("replaces", "")))
         )
 
     def at_end(

@@ -5,6 +5,7 @@ import math
 from functools import partial
 
 from sim_harness.chaos.bay import Car
+from sim_harness.chaos.fuses import VOLTS, Fuses
 from sim_harness.chaos.judging import Document, require
 from sim_harness.chaos.ocpp_chargers import OcppCharger
 from sim_harness.chaos.ocpp_profiles import Habits, SmartCharging
@@ -34,20 +35,32 @@ class Connection:
     def __init__(self, limit_kw: float) -> None:
         self._limit_kw, self._draws_kw = limit_kw, dict[int, float]()
 
-    def draw(self, port: int, power_kw: float) -> None:
+    def draw(self, port: int, power_kw: float, car_phases: int = 3) -> None:
         self._draws_kw[port] = power_kw
         is_within = sum(self._draws_kw.values()) <= self._limit_kw + 1e-6
         require(is_within, "chargers that obey keep within the limit", (self._limit_kw, self._draws_kw))
+
+
+class FusedConnection(Connection):
+    def __init__(self, fuses: Fuses) -> None:
+        self._fuses = fuses
+
+    def draw(self, port: int, power_kw: float, car_phases: int = 3) -> None:
+        self._fuses.draw(port, 1000 * power_kw / VOLTS / car_phases, car_phases)
+        self._fuses.check()
 
 
 class LimitedCharger(OcppCharger):
     def __init__(
         self, site: Site, number: int, bridge: InMemoryBridge, cards: dict[str, str], connection: Connection
     ) -> None:
-        self._smart, self._connection = SmartCharging(_draw_habits(site)), connection
+        self._smart, self._connection = SmartCharging(self._habits(site)), connection
         self._busy_until_s, self._is_unasked = 0.0, False
         super().__init__(site, number, bridge, cards)
         self._car_kw = self._power_kw
+
+    def _habits(self, site: Site) -> Habits:
+        return _draw_habits(site)
 
     def _hear(self, text: str | None) -> None:
         site = self.site
@@ -86,14 +99,15 @@ class LimitedCharger(OcppCharger):
     def _follow_limit(self) -> None:
         """Not counted: a charger that knows of no limit, and a card on the safe default."""
         limit_kw, charge = self._limit_now_kw(), self.charge
-        if (power_kw := max(min(self._car_kw, limit_kw), STANDSTILL_KW)) != self._power_kw:
+        power_kw = max(min(self._car_kw, limit_kw) * self._smart.car_phases / 3, STANDSTILL_KW)
+        if power_kw != self._power_kw:
             if charge:
                 self._flow()
             self._power_kw, self._flowed_s = power_kw, self.site.timeline.now_s
             if charge:
                 self._expect_end(charge)
         is_counted = charge and limit_kw < math.inf and not self._is_unasked
-        self._connection.draw(self.number, power_kw if is_counted else 0)
+        self._connection.draw(self.number, power_kw if is_counted else 0, self._smart.car_phases)
 
     def _expect_end(self, charge: Charge) -> None:
         if self._power_kw > STANDSTILL_KW:
@@ -124,3 +138,24 @@ class LimitedCharger(OcppCharger):
     def _lose_power(self, charge: Charge | None, duration_s: float) -> None:
         super()._lose_power(charge, duration_s)
         self._smart.on_boot()
+
+
+class Wallbox(LimitedCharger):
+    """An AC charger with the faults that such have been reported to have, and cars on one phase or three."""
+
+    def _habits(self, site: Site) -> Habits:
+        habits = super()._habits(site)
+        habits.takes_watts_for_one_phase = len(habits.units) > 1 and site.quirk(
+            "takes_watts_for_one_phase", 0.7
+        )
+        habits.forgets_top_level = site.quirk("forgets_its_top_level", 0.5)
+        habits.keeps_what_is_cleared = site.quirk("keeps_what_is_cleared", 0.3)
+        habits.rejects_duplicates = site.quirk("rejects_duplicates", 0.5)
+        if site.quirk("is_stuck_when_paused", 0.3) and not habits.keeps_what_is_cleared:
+            habits.stuck_when_paused = site.random.choice(["Accepted", "Rejected"])
+        return habits
+
+    def _begin(self, car: Car, tag: str, payer: str) -> None:
+        self._car_kw = self.site.board.settings.station.equipment_of(self.number).max_power_kw or math.inf
+        self._smart.car_phases = self.site.random.choice([1, 3])
+        super()._begin(car, tag, payer)

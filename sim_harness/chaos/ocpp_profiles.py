@@ -25,6 +25,14 @@ class Habits:
     ends_at_zero: bool = False
     ignores: bool = False  # what it accepts
     forgets_at_boot: bool = False
+    forgets_top_level: bool = False  # at a boot
+    takes_watts_for_one_phase: bool = False
+    keeps_what_is_cleared: bool = False  # It answers Unknown.
+    rejects_duplicates: bool = False  # of a purpose and a level, under another id
+    stuck_when_paused: str | None = (
+        None  # It gives this answer to a transaction's profile, and keeps the old.
+    )
+    drops: int = 0  # It accepts this many more profiles without applying them.
     measurands: tuple[str, ...] = (REGISTER, "SoC", "Power.Active.Import", "Current.Import")
 
 
@@ -39,18 +47,26 @@ class Kept(NamedTuple):
 
 class SmartCharging:
     def __init__(self, habits: Habits) -> None:
-        self.habits, self.sampled = habits, [REGISTER, "SoC"]
+        self.habits, self.sampled, self.car_phases = habits, [REGISTER, "SoC"], habits.phases
         self.profiles: dict[int, Kept] = {}
         self.running: dict[int, TransactionId] = {}  # by connector
         self.must_end: set[int] = set()  # the connectors that were given a limit of 0
 
     def limit_kw(self, connector: int, clock_s: float) -> float:
-        in_force = [
-            (each.purpose == "TxProfile", each.level, each.power_kw)
+        """For a car on all phases. A profile for connector 0 holds for every one."""
+        valid = [
+            each
             for each in self.profiles.values()
-            if each.connector == connector and each.from_s <= clock_s
+            if each.connector in (0, connector) and each.from_s <= clock_s
         ]
-        return max(in_force)[2] if in_force and not self.habits.ignores else math.inf
+        for_charges = [
+            (each.purpose == "TxProfile", each.level, each.connector, each.power_kw)
+            for each in valid
+            if each.purpose.startswith("Tx")
+        ]
+        limits_kw = [each.power_kw for each in valid if each.purpose.endswith("MaxProfile")]
+        limits_kw += [max(for_charges)[-1]] if for_charges else []
+        return math.inf if self.habits.ignores else min(limits_kw, default=math.inf)
 
     def has_own_profile(self, connector: int) -> bool:
         return any(each[:2] == (connector, "TxProfile") for each in self.profiles.values())
@@ -66,6 +82,27 @@ class SmartCharging:
     def on_boot(self) -> None:
         if self.habits.forgets_at_boot:
             self.profiles.clear()
+        elif self.habits.forgets_top_level:
+            self.profiles = {
+                key: each for key, each in self.profiles.items() if each.level < self.habits.top_level
+            }
+
+    def _clear(self, asked: Document) -> Document:
+        asked = asked.get("chargingProfileCriteria", asked)
+        wanted = (
+            asked.get("id", asked.get("chargingProfileId")),
+            asked.get("connectorId", asked.get("evseId")),
+            asked.get("chargingProfilePurpose"),
+            asked.get("stackLevel"),
+        )
+        kept = {
+            key: each
+            for key, each in self.profiles.items()
+            if self.habits.keeps_what_is_cleared
+            or any(want not in (None, has) for want, has in zip(wanted, (key, *each[:3]), strict=True))
+        }
+        status, self.profiles = "Accepted" if kept != self.profiles else "Unknown", kept
+        return {"status": status}
 
     def answer(self, action: str, payload: Document) -> Document | None:
         """None if the call is not about smart charging."""
@@ -76,8 +113,8 @@ class SmartCharging:
                 )
             case "SetChargingProfile", {"evseId": connector, "chargingProfile": profile}:
                 return self._set(connector, profile["id"], profile, profile["chargingSchedule"][0])
-            case "ClearChargingProfile", {"id": key} | {"chargingProfileId": key}:
-                return {"status": "Accepted" if self.profiles.pop(key, None) else "Unknown"}
+            case "ClearChargingProfile", _:
+                return self._clear(payload)
             case "GetConfiguration", {"key": [key]}:
                 if (value := self._setting(key)) is None:
                     return {"unknownKey": [key]}
@@ -119,6 +156,8 @@ class SmartCharging:
         habits, purpose, kind = self.habits, profile["chargingProfilePurpose"], profile["chargingProfileKind"]
         limit, unit = schedule["chargingSchedulePeriod"][0]["limit"], schedule["chargingRateUnit"]
         power_kw = limit / 1000 if unit == "W" else limit * VOLTS * habits.phases / 1000
+        if unit == "W" and habits.takes_watts_for_one_phase:
+            power_kw *= habits.phases
         named, start = profile.get("transactionId"), schedule.get("startSchedule")
         is_allowed = (
             unit in habits.units
@@ -129,8 +168,22 @@ class SmartCharging:
             and (start is None) == (kind == "Relative")
             and (named == self.running.get(connector, "none") if purpose == "TxProfile" else named is None)
         )
-        if not is_allowed:
+        alike = {
+            old
+            for old, each in self.profiles.items()
+            if each[:3] == (connector, purpose, profile["stackLevel"])
+        }
+        if not is_allowed or (habits.rejects_duplicates and alike - {key}):
             return {"status": "Rejected"}
+        if (
+            habits.stuck_when_paused
+            and purpose == "TxProfile"
+            and any(not self.profiles[old].power_kw for old in alike)
+        ):
+            return {"status": habits.stuck_when_paused}
+        if habits.drops:
+            habits.drops -= 1
+            return {"status": "Accepted"}
         if limit == 0 and habits.ends_at_zero:
             self.must_end.add(connector)
         power_kw = 0 if limit < (LEAST_AMPS if unit == "A" else 100) else power_kw
@@ -145,9 +198,9 @@ class SmartCharging:
         if "Power.Active.Import" in self.sampled:
             found.append(({"measurand": "Power.Active.Import"}, power_kw, "kW"))
         if "Current.Import" in self.sampled:
-            amps = 1000 * power_kw / VOLTS / self.habits.phases
-            lines = ("L1", "L2", "L3")[: self.habits.phases]
-            found += [({"measurand": "Current.Import", "phase": line}, amps, "A") for line in lines]
+            for index, line in enumerate(("L1", "L2", "L3")[: self.habits.phases]):
+                amps = 1000 * power_kw / VOLTS / self.car_phases * (index < self.car_phases)
+                found.append(({"measurand": "Current.Import", "phase": line}, amps, "A"))
         if version == "1.6":
             return [what | {"value": f"{value:.3f}", "unit": unit} for what, value, unit in found]
         return [what | {"value": value, "unitOfMeasure": {"unit": unit}} for what, value, unit in found]

@@ -11,8 +11,9 @@ from msgspec.structs import replace
 
 from sim_harness.chaos.bay import READING_S, Bay, Car
 from sim_harness.chaos.board import Disk
+from sim_harness.chaos.fuses import Fuses, with_circuits, with_short_charges
 from sim_harness.chaos.ocpp_chargers import HEARTBEAT_S, OcppCharger
-from sim_harness.chaos.ocpp_limited import Connection, LimitedCharger
+from sim_harness.chaos.ocpp_limited import Connection, FusedConnection, LimitedCharger, Wallbox
 from sim_harness.chaos.power_run import PowerStorm
 from sim_harness.chaos.run import Storm, judge, with_idle_fee
 from sim_harness.chaos.site import Site
@@ -20,7 +21,7 @@ from sim_harness.hosts.bridge import InMemoryBridge
 from stationd.messages import encode
 from stationd.ocpp.database import BRIDGE_DATABASE
 from stationd.settings import Settings
-from stationd.settings.ocpp import Ocpp
+from stationd.settings.ocpp import Charger, Ocpp
 from stationd.settings.wiring import Equipment
 
 CARDS = {f"van{number}": f"CA4D{number:04}" for number in range(8)}
@@ -180,6 +181,21 @@ class MovingLimitStorm(LimitedStorm):
         limit = {"limit_kw": limit_kw, "valid_for_s": self.random.choice([20, 60, 900])}
         if self.board.broker_up:
             self.board.broker.publish(f"{self.site.root}power_limit", encode(limit))
+
+
+class WallboxStorm(MovingLimitStorm):
+    """Its wallboxes lie in nested circuits."""
+
+    def _settings(self) -> Settings:
+        settings = with_short_charges(super()._settings())
+        station = with_circuits(settings.station, 3, self.random)
+        chargers = {f"CP{port}": Charger({1: port}) for port in station.equipment}
+        return replace(settings, station=station, ocpp=replace(settings.ocpp, chargers=chargers))
+
+    def _build_chargers(self) -> list[Bay]:
+        station = self.board.settings.station
+        self._bridge, connection = _Bridge(self.site), FusedConnection(Fuses(station, self.random))
+        return [Wallbox(self.site, port, self._bridge, CARDS, connection) for port in station.equipment]
 
 
 def ocpp_storm(seed: int) -> type[OcppStorm]:

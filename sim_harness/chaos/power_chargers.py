@@ -85,9 +85,11 @@ class LimitedCharger(Charger):
         if order is self.order and self.online:
             self._apply_soon()
 
+    def _allowed_kw(self) -> float:
+        return min(self._rating_kw, math.inf if self.ignores else self.limit_kw)
+
     def _draw(self) -> None:
-        limit_kw = math.inf if self.ignores else self.limit_kw
-        self.draw_kw = round(min(self._car_kw, self._rating_kw, limit_kw), 3) if self.charge else 0
+        self.draw_kw = round(min(self._car_kw, self._allowed_kw()), 3) if self.charge else 0
         if self.charge:
             self._flow()
             self._power_kw, self._flowed_s = self.draw_kw or _STANDSTILL_KW, self.site.timeline.now_s

@@ -60,6 +60,7 @@ def _print_scorecard(scorecard: dict[str, Any]) -> None:
     "--phones", is_flag=True, help="Have the seeds' drivers fill up, press Start and pay idle fees."
 )
 @click.option("--power", is_flag=True, help="Have the seeds' chargers share one grid connection.")
+@click.option("--circuits", is_flag=True, help="Put AC sockets in nested circuits, with one-phase cars.")
 @click.option(
     "--damaged", type=click.IntRange(1), help="Instead, send a real bridge this many damaged frames."
 )
@@ -74,6 +75,7 @@ def chaos(
     ocpp: bool,
     phones: bool,
     power: bool,
+    circuits: bool,
     damaged: int | None,
     as_json: bool,
 ) -> None:
@@ -84,11 +86,11 @@ def chaos(
     from sim_harness.chaos.scorecard import PREFIX, document
 
     _be_quiet()
-    if sum(map(bool, (kills, malformed, damaged, ocpp or phones or power))) > 1:
+    if sum(map(bool, (kills, malformed, damaged, ocpp or phones or power or circuits))) > 1:
         raise SettingsError(
             "--kills, --malformed and --damaged each run alone; give no other kind of run beside one"
         )
-    run: Callable[[int], Outcome] = Mode(ocpp, phones, power).run
+    run: Callable[[int], Outcome] = Mode(ocpp, phones, power, circuits).run
     if ocpp or damaged:
         require_extra("ocpp", "ocpp")
         require_extra("ocpp", "websockets")

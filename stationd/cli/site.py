@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 from stationd.cli.explain import Row, duration, number
 from stationd.settings.rules import Rules, Site
-from stationd.settings.wiring import Equipment
+from stationd.settings.supply import LEAST_THREE_PHASE_W, NO_LIMIT_W
+from stationd.settings.wiring import PHASES, Circuit, Equipment, Grid
 
 _LIKE_WATTS = 20  # times the ports' mean power together
 
@@ -140,7 +141,7 @@ def _wiring_warnings(site: Site) -> Iterator[str]:
             amps = sum(each.least_w / each.ampere_w for each in members if phase in (each.phases or PHASES))
             is_short |= amps > (circuit.max_amps or math.inf)
         if is_short:
-            yield f"the circuit {name} cannot give all of its ports their minimum, so later cars wait for power"
+            yield f"the circuit {name} cannot give every port its minimum, so later cars wait for power"
     in_amps = [port for port, each in supplies.items() if each.holds_amps and not each.phases]
     if small := [
         port
@@ -153,8 +154,8 @@ def _wiring_warnings(site: Site) -> Iterator[str]:
         )
     if site.shares_power and (free := [port for port, each in supplies.items() if each.most_w == NO_LIMIT_W]):
         yield (
-            f"no limit or rating covers {_ports(free)}, so each is granted {NO_LIMIT_W // 1000} kW, which some "
-            "chargers reject. Give each its max_power_kw under station.equipment"
+            f"no limit or rating covers {_ports(free)}, so each is granted {NO_LIMIT_W // 1000} kW, which "
+            "some chargers reject. Give each its max_power_kw under station.equipment"
         )
     if site.grid and 1000 * site.grid.fallback_kw < max(min(each.least_w for each in supplies.values()), 1):
         yield "station.grid.fallback_kw is too low for any port, so nobody charges while the meter is silent"

@@ -53,10 +53,10 @@ def _power_kw(status: PortStatus, name: str, warnings: list[str]) -> float | Non
     return None
 
 
-def _amps(said: object, warnings: list[str]) -> tuple[float, ...] | None:
+def _amps(said: object, warnings: list[str]) -> list[float] | None:
     currents = said if isinstance(said, list) and len(said) <= 3 else []
     if currents and all(type(each) in (int, float) and -1 < each <= MOST_PORT_AMPS for each in currents):
-        return tuple(float(max(each, 0)) for each in currents)
+        return [float(max(each, 0)) for each in currents]
     warnings.append(f"amps {str(said)[:40]!r} is not a list of one to three currents; it is ignored")
     return None
 

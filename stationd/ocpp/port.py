@@ -70,6 +70,8 @@ class Port:
             return PortStatus("offline")
         if last and connector.is_open(last):
             is_faulted = last.is_cut_off or "Faulted" in statuses
+            # The daemon takes the reading that comes with a fault for the last one.
+            is_faulted &= not (last.running and connector.may_have_more_queued)
             return self._report("faulted" if is_faulted else "charging", last)
         if "Faulted" in statuses:
             return PortStatus("faulted")

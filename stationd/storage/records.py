@@ -117,7 +117,7 @@ class PortStatus(_Object, frozen=True):
     limit_kw: float | None = None
     power_kw: float | None = None
     estimated_because: tuple[str, ...] = ()
-    amps: tuple[float, ...] | None = None
+    amps: list[float] | None = None
     ignores_stop: bool = False
 
 

@@ -19,8 +19,9 @@ from stationd.settings.supply import phases_in_use, watts
 from stationd.settings.wiring import PHASES
 
 LATE_S = 30  # A reading may show the ports as they were this long ago.
-CALM_S = 45
-LEAST_FALL = 0.02  # Of the connection. A smaller change is noise.
+NOISE = 0.02  # of the connection
+# A fall by this share of the connection is followed once it has lasted this many seconds.
+FALLS = ((0.1, 45), (NOISE, 300))
 DISTRUST = 3  # Each watt of overload takes this many off what cars are supposed to have gained unreported.
 
 
@@ -43,8 +44,8 @@ class Estimate(Struct):
     recent: list[Seen] = []
 
     def hear(self, meter_w: int, ports: Draw, limit_w: int, now_s: float) -> None:
-        noise_w, most_w = LEAST_FALL * limit_w, meter_w - ports.least_w
-        recent = [each for each in self.recent if each.at_s > now_s - CALM_S]
+        noise_w, most_w = NOISE * limit_w, meter_w - ports.least_w
+        recent = [each for each in self.recent if each.at_s > now_s - FALLS[-1][1]]
         if meter_w - ports.likely_w <= self.building_w + noise_w:
             # The meter has caught up with any cut, so earlier draws explain nothing any more.
             recent = [Seen(each.at_s, each.most_building_w, 0) for each in recent]
@@ -53,8 +54,10 @@ class Estimate(Struct):
         self.building_w = max(self.building_w, meter_w - max([ports.likely_w + unreported_w, *earlier_w]))
         telling = [each for each in recent if each.most_building_w > most_w or each.ports_w > ports.likely_w]
         self.recent = [*telling, Seen(now_s, most_w, ports.likely_w)]
-        if (highest_w := max(each.most_building_w for each in self.recent)) < self.building_w - noise_w:
-            self.building_w = highest_w
+        for share, calm_s in FALLS:
+            calm = [each for each in self.recent if each.at_s > now_s - calm_s]
+            if (highest_w := max(each.most_building_w for each in calm)) < self.building_w - share * limit_w:
+                self.building_w, self.recent = highest_w, calm
 
 
 def connection_w(site: Site) -> dict[str, int]:

@@ -143,6 +143,11 @@ class Connector:
     def is_catching_up(self) -> bool:
         return self.clock.monotonic() < self.connected_s + CATCH_UP_S
 
+    @property
+    def may_have_more_queued(self) -> bool:
+        """A charger that is back may say how things are first, and then what led up to that."""
+        return self.is_catching_up and self.clock.monotonic() < self._sampled_s + SETTLE_S
+
     def is_under_way(self, transaction: Transaction) -> bool:
         """Whether one that began in an outage goes on, or only its stop has yet to come."""
         quiet_s = self.clock.monotonic() - max(self._added_s, self.connected_s)
@@ -346,9 +351,9 @@ class Connector:
             before_wh = transaction.energy_wh
             if has_moved := self.readings.read(transaction, samples.registers, name_it=name_it):
                 # New energy shows that it has outlived a restart, unless the charger says that it is over.
-                goes_on = not (
-                    self.is_catching_up or self.memory.unplugged or self.memory.status == "Finishing"
-                )
+                is_fresh = name_it and self.readings.is_fresh(samples.registers[-1].at_s)
+                may_be_old = not is_fresh and (self.is_catching_up or self.memory.unplugged)
+                goes_on = not (may_be_old or self.memory.status in ("Available", "Finishing"))
                 transaction.befall("energy")
                 if goes_on:
                     transaction.befall("charging")
