@@ -27,6 +27,7 @@ class PhaseCharger(LimitedCharger):
             3  # The second lags, until the others have had time to make room.
         )
         self.told_s = math.inf  # when the daemon was last sent its car's phases, since they changed
+        self._legs: set[tuple[str, int | None]] = set()
         self._tells_amps = site.random.random() < 0.8
         self._fills_phases = self._tells_amps and site.quirk("puts_watts_on_the_phases_in_use", 0.5)
         super().__init__(site, number, changed)
@@ -49,7 +50,8 @@ class PhaseCharger(LimitedCharger):
         super()._send_status()
 
     def _follow_car(self, charge: Charge, *, is_start: bool = False) -> None:
-        is_new = is_start and not charge.energy_kwh
+        is_new = is_start and (charge.id, charge.leg) not in self._legs
+        self._legs.add((charge.id, charge.leg))
         if charge is self.charge and (is_new or self.site.quirk("changes_its_phases", 0.15)):
             self.car_phases, self.told_s = self.site.random.choice([1, 1, 2, 3, 3]), math.inf
             self.known_phases = self.car_phases if is_new else min(self.known_phases, self.car_phases)

@@ -182,8 +182,7 @@ class Ports:
             sum(len(each.free_at_s) for each in working if each.has(Plugs([plug]))) == 1
             for plug in kind.plugs - plugs
         )
-        power_kw = min(kind.max_power_kw or self._site.port_power_kw, kind.circuit_kw)
-        return is_the_only_one, -power_kw, len(kind.plugs) or 1000
+        return is_the_only_one, -(kind.max_power_kw or self._site.port_power_kw), len(kind.plugs) or 1000
 
     def free_for(self, stands_at: int | None, plugs: Plugs = ANY_PLUG) -> Port | None:
         """The port that the car stands at; else the fastest, unless it alone has some other plug."""

@@ -1,10 +1,12 @@
 """What chargers really do, and the right result of each."""
 
 import itertools
+import json
 from typing import get_args
 
 import pytest
 
+from stationd.daemon.transport import Message
 from stationd.messages import PortState
 from tests.desk import Desk
 
@@ -260,3 +262,15 @@ def test_a_leg_that_is_run_again_after_its_receipt_is_alerted():
         desk.report(1, "finished", "a", 1.5)
         desk.report(1, "available")
     assert desk.host.engine.station.state.totals.troubles == {"late_energy": 1}
+
+
+def test_a_closing_reading_that_was_replaced_and_is_delivered_again_is_no_reset():
+    desk = Desk(station={"ports": 1})
+    desk.arrive("a", 20)
+    desk.report(1, "charging", "a", 0, leg=1)
+    desk.wait(600)
+    for energy_kwh, is_redelivered in [(2.173, False), (4.217, False), (2.173, True), (4.217, True)]:
+        status = json.dumps({"state": "faulted", "id": "a", "leg": 1, "energy_kwh": energy_kwh}).encode()
+        desk.host.receive(Message(f"{desk.root}/port/1/status", status, False, is_redelivered, lambda: None))
+    desk.send("departure", {"id": "a"})
+    assert desk.receipt("a", "energy_kwh") == (4.217,)

@@ -37,6 +37,9 @@ class Smart:
 
 
 class Smart16(Smart, Charger16):
+    def say(self, _transaction, state):
+        self.status(state)
+
     def connect(self):
         charger = self
 
@@ -55,6 +58,9 @@ class Smart16(Smart, Charger16):
 
 
 class Smart201(Smart, Charger201):
+    def say(self, transaction, state):
+        self.event(transaction, "Updated", "ChargingStateChanged", info={"chargingState": state})
+
     def event(self, transaction, kind, *args, **more):
         if kind == "Started":
             self.smart.running[more["evse"]] = transaction
@@ -69,8 +75,11 @@ class SharedRig(Rig):
         station = {"max_power_kw": 60} | (station or {})
         super().__init__(version, {"chargers": chargers} | (ocpp or {}), station=station)
 
+    def unconnected(self, name, **habits):
+        return {"1.6": Smart16, "2.0.1": Smart201}[self.version](self, name, **habits)
+
     def smart_charger(self, *available, answers=None, **habits):
-        charger = {"1.6": Smart16, "2.0.1": Smart201}[self.version](self, "CP1", **habits)
+        charger = self.unconnected("CP1", **habits)
         charger.answers |= answers or {}
         charger.connect().boot(*available or [1])
         self.wait(3)

@@ -1,7 +1,10 @@
 """Who gets in, and what a bad charger or bad settings are told."""
 
+import socket
 import sqlite3
-from contextlib import closing
+import ssl
+from contextlib import closing, suppress
+from functools import partial
 
 import pytest
 import trustme
@@ -10,7 +13,7 @@ from stationd.errors import SettingsError, StationError
 from stationd.ocpp.memory import Memory
 from stationd.ocpp.store import Store
 from tests.ocpp.site import PASSWORD, Refused
-from tests.support import command, make_settings, settings_text
+from tests.support import command, make_settings, settings_text, until
 
 CP1 = {"CP1": {"connectors": {1: 1}, "no_password": True}}
 
@@ -123,3 +126,47 @@ def test_a_corrupt_store_is_set_aside(tmp_path):
     (store := Store.open(tmp_path)).put("CP1/1", Memory())
     assert store.commit()
     assert [path.read_bytes() for path in tmp_path.glob("*.corrupt-*")] == [b"rubbish" * 1000]
+
+
+def handshake(connection, *headers, first="GET /CP1 HTTP/1.1"):
+    usual = ["Host: x", "Upgrade: websocket", "Connection: Upgrade", "Sec-WebSocket-Version: 13"]
+    usual += ["Sec-WebSocket-Key: MDEyMzQ1Njc4OWFiY2RlZg==", "Sec-WebSocket-Protocol: ocpp1.6"]
+    request = "\r\n".join([first, *usual, *headers, "", ""]).encode()
+    with connection, suppress(ConnectionError):
+        connection.sendall(request[:-9])
+        connection.sendall(request[-9:])
+        return connection.recv(12)
+
+
+def test_an_empty_body_is_let_in_and_every_refused_handshake_is_logged(site):
+    site.configure(chargers=CP1)
+    site.start()
+    connect = partial(socket.create_connection, ("127.0.0.1", site.port), 20)
+    assert handshake(connect(), "Content-Length: 0") == b"HTTP/1.1 101"
+    assert handshake(connect(), "Transfer-Encoding: chunked") != b"HTTP/1.1 101"
+    until(lambda: "transfer codings" in site.log.read_text())
+    assert handshake(connect(), first="POST /CP1 HTTP/1.1") != b"HTTP/1.1 101"
+    until(lambda: "POST" in site.log.read_text())
+
+
+def test_the_ciphers_that_ocpp_demands_are_taken_and_a_failed_handshake_is_logged(site, tmp_path):
+    authority = trustme.CA()
+    certificate = authority.issue_cert("127.0.0.1", key_type=trustme.KeyType.RSA)
+    certificate.private_key_and_cert_chain_pem.write_to_path(tmp_path / "tls.pem")
+    site.configure(chargers=CP1, tls={"cert_file": "tls.pem"})
+    site.start()
+
+    def connect(cipher):
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        authority.configure_trust(context)
+        context.maximum_version = ssl.TLSVersion.TLSv1_2
+        context.set_ciphers(cipher)
+        return context.wrap_socket(
+            socket.create_connection(("127.0.0.1", site.port), 20), server_hostname="127.0.0.1"
+        )
+
+    for cipher in ("AES128-GCM-SHA256", "AES256-GCM-SHA384"):
+        assert handshake(connect(cipher)) == b"HTTP/1.1 101"
+    with pytest.raises(OSError, match=r"SSL|EOF|reset"):
+        connect("ECDHE-ECDSA-AES128-GCM-SHA256")
+    until(lambda: "TLS handshake failed: no shared cipher" in site.log.read_text())

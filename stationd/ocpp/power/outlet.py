@@ -11,6 +11,7 @@ from stationd.settings.supply import LEAST_AMPS, RATING_SLACK
 
 MOST_AC_KW, MOST_AC_VOLTS = 44, 300
 MOST_KW = 1e6
+USUAL_DEFAULT_KW = 4.2  # 6 A on three phases
 _AC_PLUGS = ("type1", "type2", "type3", "j1772", "mennekes", "schuko")
 _DC_PLUGS = ("ccs", "ccs1", "ccs2", "chademo", "mcs")
 
@@ -72,3 +73,14 @@ class Outlet(NamedTuple):
         return self.rate(
             max(min_power_kw, self.least_kw) if unit == "A" else min_power_kw or self.least_kw, unit
         )
+
+
+def safe_default_kw(site: Site, port: int, charger: Charger) -> float:
+    """All ports together may draw this without a word from the daemon."""
+    equipment, supply, given_kw = site.equipment_of(port), site.supply_of(port), charger.default_power_kw
+    found_kw = [equipment.min_power_kw or USUAL_DEFAULT_KW if given_kw is None else given_kw]
+    found_kw += [equipment.max_power_kw or math.inf, (site.max_power_kw or math.inf) / site.ports]
+    for circuit in map(site.circuits.__getitem__, supply.circuits):
+        amps_kw = (circuit.max_amps or math.inf) * supply.ampere_w / 1000
+        found_kw.append(min(circuit.max_power_kw or math.inf, amps_kw) / len(circuit.ports))
+    return min(*found_kw, site.grid.fallback_kw / site.ports if site.grid else math.inf)

@@ -5,21 +5,18 @@ transaction's *own* profile outranks it. A charger that rejects the latter is st
 """
 
 import math
-from collections import deque
 from collections.abc import Iterator
 
 from stationd.ocpp.memory import Transaction, TransactionId
 from stationd.ocpp.news import Command, Form, Profile
 from stationd.ocpp.power.abilities import Abilities
+from stationd.ocpp.power.clearings import Clearings
 from stationd.ocpp.power.grant import Grant
-from stationd.ocpp.power.outlet import Outlet
+from stationd.ocpp.power.outlet import Outlet, safe_default_kw
 from stationd.ocpp.power.profile_slot import Slot
 from stationd.ocpp.power.remedies import Remedy
 from stationd.ocpp.transactions.connector import Connector
-from stationd.settings.ocpp import Charger
-from stationd.settings.rules import Site
 
-USUAL_DEFAULT_KW = 4.2  # 6 A on three phases
 FIRST_ID = 100
 START_WAIT_S = 30  # for a charger that does not answer profiles
 START_LAPSE_S = 120  # in which a charger may still carry out a start
@@ -30,17 +27,6 @@ TRICKLE_KW = 1  # no car charges on less
 
 def _default_id(connector: int) -> int:
     return FIRST_ID + 2 * connector
-
-
-def safe_default_kw(site: Site, port: int, charger: Charger) -> float:
-    """All ports together may draw this without a word from the daemon."""
-    equipment, supply, given_kw = site.equipment_of(port), site.supply_of(port), charger.default_power_kw
-    found_kw = [equipment.min_power_kw or USUAL_DEFAULT_KW if given_kw is None else given_kw]
-    found_kw += [equipment.max_power_kw or math.inf, (site.max_power_kw or math.inf) / site.ports]
-    for circuit in map(site.circuits.__getitem__, supply.circuits):
-        amps_kw = (circuit.max_amps or math.inf) * supply.ampere_w / 1000
-        found_kw.append(min(circuit.max_power_kw or math.inf, amps_kw) / len(circuit.ports))
-    return min(*found_kw, site.grid.fallback_kw / site.ports if site.grid else math.inf)
 
 
 class Profiles:
@@ -64,8 +50,7 @@ class Profiles:
         self.unstoppable: Transaction | None = None  # It is paused, even at a site with no limit.
         self.watts_share = 1.0
         self._avoids_own = False  # The default alone steers this transaction.
-        self._clearings: deque[Command] = deque()  # of profiles that are not ours
-        self._cleared: set[Command] = set()  # since the connect
+        self._others = Clearings()
         self.has_booted = False  # since the bridge started
         self._form: Form | None = None  # that the charger has accepted
         self._clearing: Command | None = None  # unless a profile has been sent behind it
@@ -99,7 +84,7 @@ class Profiles:
         """After a connect or a boot, the charger may have lost its profiles."""
         for slot in (self._own, *self._defaults.values()):
             slot.doubt()
-        self._cleared.clear()
+        self._others.on_connection()
         self._clear_s, self._unanswered_s = 0, math.inf
 
     def on_start_sent(self) -> None:
@@ -208,8 +193,8 @@ class Profiles:
     def _command(self, *, is_urgent: bool) -> Command | None:
         if question := self._abilities.question():
             return question
-        if self._clearings and not is_urgent:
-            return self._clearings.popleft()
+        if not is_urgent and (clearing := self._others.take()):
+            return clearing
         most_kw = self._most_kw()
         for number, slot, profile in self._due():
             if not is_urgent or (
@@ -261,7 +246,7 @@ class Profiles:
                 self._owner.has_profile = True
                 self._connector.commit()
             elif accepted is False and not self._own.has_taken_one:
-                self._clear_once(Command("clear_others", command.connector, "TxProfile"))
+                self._others.clear_once([command.connector], "TxProfile")
         if profile and accepted and (self._form is None or profile.id != self._own_id):
             self._form = profile.form
         self._connector.wake()
@@ -271,16 +256,10 @@ class Profiles:
         slot.on_answer(profile, accepted)
         self._unanswered_s = self._unanswered_s if accepted is None else math.inf
         if accepted and profile.form.level < top_level:
-            self._clear_once(Command("clear_others", number, "TxDefaultProfile", level=top_level))
+            self._others.clear_once([number, 0], "TxDefaultProfile", top_level)  # It would outrank ours.
         elif accepted is False and not slot.has_taken_one:
             # An earlier operator's default may be in the way, at this connector or for all of them.
-            for each in (number, 0):
-                self._clear_once(Command("clear_others", each, "TxDefaultProfile"))
-
-    def _clear_once(self, command: Command) -> None:
-        if command not in self._cleared:
-            self._cleared.add(command)
-            self._clearings.append(command)
+            self._others.clear_once([number, 0], "TxDefaultProfile")
 
     def on_others_cleared(self, command: Command, accepted: bool | None) -> None:
         """A charger cannot be asked to spare ours, so they are sent again, in the best form first."""
@@ -301,13 +280,12 @@ class Profiles:
             self._default.repeat()
         elif remedy == "clear_others":
             # One of our two profiles holds while the other's purpose is cleared.
-            places = [(number, "TxDefaultProfile"), (0, "TxDefaultProfile")] * bool(self._own.held)
-            places += [(number, "TxProfile")]
-            self._clearings += (Command("clear_others", *each) for each in places)
+            self._others.clear([number, 0] if self._own.held else [], "TxDefaultProfile")
+            self._others.clear([number], "TxProfile")
         elif remedy == "default_alone":
             self._avoids_own = True
         else:
-            self._clearings.append(Command("clear_others", 0, "ChargePointMaxProfile"))
+            self._others.clear([0], "ChargePointMaxProfile")
         self._connector.wake()
 
     def _on_cleared(self, command: Command, is_gone: bool | None) -> None:

@@ -33,7 +33,7 @@ class Socket(ServerConnection):
             cause = str((error and error.__cause__) or error or "its request never ended")[:100]
             peer = self.remote_address[0] if self.remote_address else "?"
             text = "refused a connection from %s: %r. Set the charger to OCPP-J, with the bridge's ws:// or wss://"
-            warn_seldom(f"/handshake/{peer}", text, peer, cause)
+            warn_seldom(f"/handshake/{peer}/{cause}", text, peer, cause)
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:

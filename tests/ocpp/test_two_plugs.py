@@ -1,0 +1,68 @@
+"""A unit whose two plugs charge one at a time is one port."""
+
+import pytest
+
+from tests.ocpp.rig import CARD
+from tests.ocpp.smart import SharedRig
+
+
+def unit(version="1.6", limit_kw=None, **ocpp):
+    chargers = {"CP1": {"connectors": {1: 1, 2: 1}}}
+    rig = SharedRig(version, {"ports": 1, "max_power_kw": limit_kw}, {"chargers": chargers} | ocpp)
+    return rig, rig.smart_charger(1, 2)
+
+
+@pytest.mark.parametrize("twin_says", ["before", "after", "nothing"])
+@pytest.mark.parametrize("plug", [1, 2])
+def test_the_start_goes_to_the_plug_with_the_car_and_its_twin_is_no_fault(version, plug, twin_says, caplog):
+    (rig, charger), twin = unit(version), 3 - plug
+    rig.arrive("a", 10)
+    rig.wait(30)
+    steps = [("Unavailable", twin)] * (twin_says != "nothing") + [("Preparing", plug)]
+    for step in reversed(steps) if twin_says == "after" else steps:
+        charger.status(*step)
+    transaction = charger.charge(connector=plug)
+    assert rig.arrive("b")["wait_s"] > 0 and charger.starts(twin) == []
+    charger.sample(transaction, 1_010_000, connector=plug)
+    assert charger.stops() == [transaction]
+    charger.stop(transaction, 1_010_000)
+    charger.status("Finishing", plug)
+    charger.status("Available", twin)
+    assert (rig.bill(), rig.state()) == ((10, False), "finished")
+    charger.status("Available", plug)
+    charger.stop(charger.charge(500_000, twin), 503_000)
+    assert (rig.bill("b"), rig.troubles(), caplog.text) == ((3, False), {}, "")
+
+
+def test_the_port_works_while_one_plug_does():
+    rig, charger = unit()
+    charger.status("Faulted", 1)
+    assert rig.state() == "available"
+    charger.status("Faulted", 2)
+    assert rig.state() == "faulted"
+
+
+def test_a_second_car_at_the_twin_neither_ends_the_charge_nor_starts_on_its_bill():
+    rig, charger = unit()
+    rig.arrive("a", 10)
+    charger.status("Preparing", 2)
+    transaction = charger.charge(connector=2)
+    charger.status("Preparing", 1)
+    charger.sample(transaction, 1_004_000, connector=2)
+    rig.restart_bridge(charger)
+    rig.wait(5)
+    assert (rig.state(), charger.stops()) == ("charging", [])
+    charger.stop(transaction, 1_004_000)
+    charger.status("Available", 2)
+    rig.wait(30)
+    assert (rig.bill(), rig.state(), charger.starts(1)) == ((4, False), "occupied", [])
+
+
+@pytest.mark.parametrize("habits", [("TxDefaultProfile", "TxProfile"), ("TxDefaultProfile",)])
+def test_limits_go_to_the_plug_in_use_and_both_have_a_safe_default(habits):
+    rig, charger = unit(limit_kw=50, walk_up="card")
+    charger.smart.habits.purposes = habits
+    assert charger.limit_kw(1) == charger.limit_kw(2) == 4.2
+    charger.charge(connector=2, tag=CARD)
+    rig.wait(10)
+    assert (charger.limit_kw(1), charger.limit_kw(2), rig.limit_kw()) == (4.2, 50, 50)
