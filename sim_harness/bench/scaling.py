@@ -29,10 +29,10 @@ def unlike(ports: int) -> dict[str, Any]:
 
 
 def in_circuits(ports: int) -> dict[str, Any]:
-    """The same, with up to ten ports in each circuit, and five sizes of fuse."""
+    """The same, with up to ten ports in each circuit, and each with another fuse."""
     groups = [list(range(first, min(first + 10, ports + 1))) for first in range(1, ports + 1, 10)]
     circuits = {
-        f"row-{index}": {"ports": group, "max_amps": len(group) * (16, 20, 25, 32, 40)[index % 5]}
+        f"row-{index}": {"ports": group, "max_amps": len(group) * (16 + index)}
         for index, group in enumerate(groups)
     }
     return unlike(ports) | {"circuits": circuits}

@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left, insort
 from dataclasses import dataclass
+from statistics import fmean
 from typing import Literal
 
 from msgspec import Struct, field
@@ -64,10 +65,10 @@ class Kind:
     plugs: Plugs
     max_power_kw: float | None
     min_power_kw: float
-    circuit_kw: float  # Its share of its circuits while all ports are taken. Infinite if that is ample.
     numbers: list[int]
     free: set[int]
     free_at_s: list[float]  # of those that work, sorted
+    circuit_kw: float = math.inf  # Their mean share of their circuits while all are taken, if that is short.
 
     def has(self, plugs: Plugs) -> bool:
         return not self.plugs or plugs <= self.plugs
@@ -85,15 +86,17 @@ class Ports:
         self._working: dict[int, float] = {}
         self.due_s = math.inf  # the earliest timer
         self._kinds: dict[int, Kind] = {}
-        kinds: dict[tuple[Plugs, float | None, float, float], Kind] = {}
-        shares_kw = circuit_shares_kw(site)
+        kinds: dict[tuple[Plugs, float | None, float], Kind] = {}
         for number in range(1, site.ports + 1):
             ports.setdefault(number, Port(number))
             equipment = site.equipment_of(number)
-            share_kw = max(shares_kw.get(number, math.inf), 0.1)
-            key = equipment.plug_names, equipment.max_power_kw, equipment.min_power_kw, share_kw
+            key = equipment.plug_names, equipment.max_power_kw, equipment.min_power_kw
             self._kinds[number] = kinds.setdefault(key, Kind(*key, [], set(), []))
             self._kinds[number].numbers.append(number)
+        shares_kw = circuit_shares_kw(site)
+        for kind in (each for each in kinds.values() if not shares_kw.keys().isdisjoint(each.numbers)):
+            own_kw = kind.max_power_kw or site.port_power_kw
+            kind.circuit_kw = max(fmean(shares_kw.get(number, own_kw) for number in kind.numbers), 0.1)
         self.kinds, self._has_plugs = list(kinds.values()), bool(site.plugs)
         self._kinds_for: dict[Plugs, list[Kind]] = {}
         self._due_s = dict.fromkeys(ports, math.inf)

@@ -5,6 +5,7 @@ import json
 import pytest
 from msgspec.structs import replace
 
+from sim_harness.chaos.modes import Mode
 from sim_harness.chaos.phone_run import run_phone_seed
 from sim_harness.chaos.power_run import run_power_seed
 from sim_harness.chaos.run import run_seed
@@ -20,7 +21,7 @@ from stationd.core import (
     time_outs,
     visits,
 )
-from stationd.core.power import limit, share
+from stationd.core.power import hearing, limit, share
 from stationd.daemon import engine, inbound
 from stationd.metering import judge
 from stationd.storage import durable, store
@@ -260,3 +261,26 @@ POWER_BUGS = {
 def test_a_planted_bug_in_the_sharing_is_caught(bug, monkeypatch):
     monkeypatch.setattr(*POWER_BUGS[bug])
     assert any("the limit holds" in problem for seed in range(50) for problem in run_power_seed(seed)[0])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_seed_with_circuits(seed):
+    assert Mode(circuits=True).run(seed)[0] == []
+
+
+CIRCUIT_BUGS = {
+    "a cut counts unconfirmed": POWER_BUGS["a cut counts unconfirmed"],
+    "every car is on one phase": (
+        hearing,
+        "follow_phases",
+        lambda share, *_, **__: setattr(share, "phases", (0,)),
+    ),
+    "no max_amps is sent": (share.Share, "max_amps", lambda *_: None),
+}
+
+
+@pytest.mark.parametrize("bug", CIRCUIT_BUGS)
+def test_a_planted_bug_in_the_circuits_is_caught(bug, monkeypatch):
+    monkeypatch.setattr(*CIRCUIT_BUGS[bug])
+    problems = (problem for seed in range(50) for problem in Mode(circuits=True).run(seed)[0])
+    assert any("every circuit's limit holds" in problem for problem in problems)

@@ -22,6 +22,11 @@ def test_the_modes_combine():
     assert found["counts"]["sites_with_a_limit"] == 4 and found["counts"]["idle_fees"]
 
 
+def test_a_slice_of_wallboxes_in_circuits_has_no_violation():
+    flags = "--ocpp", "--circuits", "--seeds", 3, "--jobs", 1, "--json"
+    assert json.loads(command("stationd-sim", "chaos", *flags).stdout)["violations"] == []
+
+
 # Each with the seed where it last showed.
 BUGS = {
     "nothing is stored": (store.Store, "put", 1, "guess is marked|books equal|billed or"),

@@ -135,3 +135,21 @@ def test_the_report_names_the_smallest_limit_where_nobody_waits_for_a_slow_charg
     assert "How large a connection do I need?" in text and "12 kW earns most" in text
     assert "All ports share 40 kW" in text and "charge at a steady" not in text
     assert re.search(r"12 \(best\) +\S+ +12.0 +12.0 ", text)  # its peak's cost, and its peak
+
+
+def test_a_replay_has_circuits_one_phase_cars_and_a_building():
+    sockets = {port: {"max_power_kw": 22} for port in (1, 2, 3)}
+    wiring = {"circuits": {"posts": {"ports": [1, 2], "max_amps": 32}}, "grid": {"max_power_kw": 60}}
+    station = {"ports": 3, "port_power_kw": 22, "equipment": sockets} | wiring
+    settings = make_settings(
+        station=station, pricing={"fixed_price_per_kwh": 0.5}, admission={"policy": "qba"}
+    )
+    behaviour = Behaviour(one_phase_share=0.3, building_kw={"00:00": 10, "03:00": 40})
+    scenario = Scenario(
+        settings, settings, traffic.poisson(settings, MONDAY_S, 0.2, seed=1), behaviour=behaviour
+    )
+    record = engine_runs.run_in_memory(scenario).record
+    load = site_load(record)
+    assert load.power_kw[load.at_s < 3 * 3600].max() == approx(44.08, abs=0.1) and not record.errors
+    assert 18 < load.power_kw[load.at_s > 3 * 3600 + 15].max() <= 20
+    assert any(each.could_kw == approx(22 / 3) for each in record.draws)

@@ -65,7 +65,7 @@ def circuit_shares_kw(site: Site) -> dict[int, float]:
     supplies = [site.supply_of(number) for number in numbers]
     shares_w = even_shares(room, [Bounds(wiring.load(each, None), 0, each.most_w) for each in supplies])
     return {
-        number: float(f"{share_w / 1000:.2g}")
+        number: share_w / 1000
         for number, supply, share_w in zip(numbers, supplies, shares_w, strict=True)
         if supply.circuits and (share_w < supply.most_w or not site.equipment_of(number).max_power_kw)
     }
