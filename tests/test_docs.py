@@ -24,6 +24,7 @@ PAYLOADS = {
     "offer": messages.Offer,
     "port/<k>/status": messages.PortStatus,
     "power_limit": messages.PowerLimit,
+    "grid": messages.GridReading,
     "command": messages.Command,
     "decision": messages.Decision,
     "port/<k>/assignment": messages.Assignment,

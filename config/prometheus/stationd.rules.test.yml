@@ -335,3 +335,22 @@ tests:
         exp_samples: &above
           - {labels: '{alertname="StationdPowerAboveLimit", station="a"}', value: 1}
       - {eval_time: 9m, expr: *firing, exp_samples: *above}
+
+  - name: a car with no power, an ignored stop, a silent meter and a circuit above its limit
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_port_troubles_total{station="a", trouble="no_power"}', values: 0 1x59}
+      - {series: 'stationd_port_troubles_total{station="b", trouble="stop_ignored"}', values: 0 1x59}
+      - {series: 'stationd_grid_meter_ok{station="c"}', values: 1 0x9 1x50}
+      - {series: 'stationd_circuit_use_ratio{station="d", circuit="posts"}', values: 1.3x9 1x50}
+      - {series: 'stationd_circuit_use_ratio{station="d", circuit="unit"}', values: 1.03x60}
+    promql_expr_test:
+      - eval_time: 5m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdCarGetsNoPower", station="a"}', value: 1}
+          - {labels: '{alertname="StationdChargerIgnoresStop", station="b"}', value: 1}
+          - {labels: '{alertname="StationdGridMeterSilent", station="c"}', value: 1}
+          - {labels: '{alertname="StationdCircuitAboveLimit", station="d"}', value: 1}
+      - {eval_time: 50m, expr: *firing, exp_samples: []}

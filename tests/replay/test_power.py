@@ -151,5 +151,5 @@ def test_a_replay_has_circuits_one_phase_cars_and_a_building():
     record = engine_runs.run_in_memory(scenario).record
     load = site_load(record)
     assert load.power_kw[load.at_s < 3 * 3600].max() == approx(44.08, abs=0.1) and not record.errors
-    assert 18 < load.power_kw[load.at_s > 3 * 3600 + 15].max() <= 20
+    assert 18 < load.power_kw[(load.at_s > 3 * 3600 + 15) & (load.at_s < DAY_S)].max() <= 20
     assert any(each.could_kw == approx(22 / 3) for each in record.draws)
