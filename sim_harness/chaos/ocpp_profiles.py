@@ -115,6 +115,13 @@ class SmartCharging:
                 return self._set(connector, profile["id"], profile, profile["chargingSchedule"][0])
             case "ClearChargingProfile", _:
                 return self._clear(payload)
+            case "GetCompositeSchedule", {"connectorId": connector} | {"evseId": connector}:
+                periods = [{"startPeriod": 0, "limit": round(1000 * min(self.limit_kw(connector, 0), 1000))}]
+                schedule = {"chargingRateUnit": "W", "chargingSchedulePeriod": periods}
+                if "connectorId" in payload:
+                    return {"status": "Accepted", "chargingSchedule": schedule}
+                when = {"evseId": connector, "duration": 60, "scheduleStart": "1970-01-01T00:00:00Z"}
+                return {"status": "Accepted", "schedule": schedule | when}
             case "GetConfiguration", {"key": [key]}:
                 if (value := self._setting(key)) is None:
                     return {"unknownKey": [key]}

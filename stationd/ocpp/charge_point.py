@@ -225,6 +225,8 @@ class ChargePoint:
             self.by_number[command.connector].orders.on_answer(command, accepted)
         elif command.kind in ("set_profile", "clear_profile"):
             self.by_number[command.connector].power.profiles.on_answer(command, accepted)
+        elif command.kind == "ask_limit":
+            self.by_number[command.connector].power.allows_nothing = bool(accepted)
         elif command.kind == "clear_others":
             for port in self.ports:
                 port.power.profiles.on_others_cleared(command, accepted)

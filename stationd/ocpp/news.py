@@ -78,6 +78,7 @@ class Command(NamedTuple):
         "ask_samples",
         "ask_heartbeat",
         "ask_setting",
+        "ask_limit",
         "set_profile",
         "clear_profile",
         "clear_others",

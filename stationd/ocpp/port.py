@@ -58,6 +58,7 @@ class Port:
 
     def review(self) -> None:
         """Draws what follows from the time, and from all that has been heard. Questions change nothing."""
+        self.connector.release_dead_plug()
         self.power.review()
         if self.payers.review():
             self.power.review()
@@ -133,7 +134,10 @@ class Port:
         """It stays open, and not for the car's sake."""
         status, is_over = self._memory.status, transaction.phase == "halted" or self.orders.is_stopping
         is_held_back = (
-            status == "SuspendedEVSE" or self.power.profiles.is_holding_back or self.power.is_starved
+            status == "SuspendedEVSE"
+            or self.power.profiles.is_holding_back
+            or self.power.is_starved
+            or self.power.allows_nothing
         )
         return status == "Available" or transaction.is_unplugged or (is_held_back and not is_over)
 

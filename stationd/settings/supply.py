@@ -19,6 +19,7 @@ LEAST_W_A_PHASE = 1400  # That is 6 A, rounded up.
 PRINTED_W = 50  # A charger may give its limit to a tenth of a kW.
 NO_LIMIT_W = 1_000_000  # A port with no rating and no limit above it is granted this much.
 LEAST_THREE_PHASE_W = 10_000  # A charger with a lower rating most likely has one phase.
+MOST_OVER_AMPS = 1.2  # A power may be this many times what its currents give at the rated voltage.
 RATING_SLACK = 1.004  # A socket of 32 A is sold as 22 kW, and gives 22.08.
 
 

@@ -385,8 +385,10 @@ class Flow(_Object, frozen=True):
     draw_w: int | None = None
     reading: tuple[float, float] | None = None
     rose_s: float | None = None
-    was_cut_off: bool = False
+    had_grant: bool = False
+    cut_off_s: float | None = None
     starved_s: float | None = None
+    is_borne_out: bool = False
     is_alerted: bool = False
 
 
@@ -428,6 +430,8 @@ class Limit(_Object, frozen=True):
 class Estimate(_Object, frozen=True):
     building_w: int
     recent: list[tuple[float, int, int]]
+    last_w: tuple[int, int] | None
+    promptness: int
 
 
 class Building(_Object, frozen=True):

@@ -244,3 +244,29 @@ def test_a_full_car_is_not_alerted_after_a_pause():
             site.confirm(1, 0)
             site.wait(10)
     assert site.troubles == {}
+
+
+def test_currents_that_cannot_make_up_the_power_show_no_phases():
+    site = Wired(circuits=posts(32), equipment=ROTATED).cars(3)
+    for port in (1, 2, 3) * 4:
+        (power_kw,) = site.granted(port)
+        site.report(
+            port,
+            "charging",
+            site.assigned(port),
+            0,
+            limit_kw=power_kw,
+            power_kw=power_kw,
+            amps=site.amps(port),
+        )
+    assert sum(site.amps(1, 2, 3)) == 32
+
+
+def test_a_car_that_fills_up_under_a_low_limit_was_not_paused():
+    site = Site(ports=1).cars(1)
+    for limit_kw, takes_kw in [(4, 3), (4, 0), (None, 0)]:
+        site.limit(limit_kw)
+        for _ in range(40):
+            site.confirm(1, takes_kw)
+            site.wait(10)
+    assert site.troubles == {}

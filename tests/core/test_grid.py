@@ -176,3 +176,16 @@ def test_a_late_and_noisy_meter_does_not_make_the_cars_swing(limit, tells):
     settled = site.seconds[1260:]
     assert all(0.85 * 69 <= each.building_kw + each.ports_kw <= 1.01 * 69 for each in settled)
     assert sum(at_s >= 1260 for grants in site.grants.values() for at_s, _ in grants) <= 12
+
+
+def test_a_meter_that_keeps_up_with_the_cars_is_believed_at_each_of_two_steps():
+    site = Wired(2, grid=GRID, equipment={port: {"max_power_kw": 150} for port in (1, 2)})
+    site.send("grid", {"power_kw": 40})
+    live(site.cars(2), 40, 100)
+    assert (live(site, 75, 5), live(site, 110, 5)) == (65, 30)
+
+
+def test_currents_with_no_sign_are_export_where_the_power_says_so():
+    site = Wired(grid={"max_amps": 25}, equipment=ROTATED)
+    site.send("grid", {"power_kw": -14.5, "amps": [21, 21, 21]})
+    assert site.cars(1).amps(1) == [32]

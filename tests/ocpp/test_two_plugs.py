@@ -66,3 +66,37 @@ def test_limits_go_to_the_plug_in_use_and_both_have_a_safe_default(habits):
     charger.charge(connector=2, tag=CARD)
     rig.wait(10)
     assert (charger.limit_kw(1), charger.limit_kw(2), rig.limit_kw()) == (4.2, 50, 50)
+
+
+def test_the_idle_plugs_meter_is_not_the_cars():
+    rig, charger = unit()
+    rig.arrive("a", 10)
+    charger.status("Preparing")
+    transaction = charger.charge()
+    for connector, meter_wh in [(1, 1_000_500), (2, 1_025_000), (1, 1_001_000)]:
+        charger.sample(None, meter_wh, connector=connector)
+    charger.stop(transaction, 1_001_000)
+    assert (charger.stops(), rig.bill()) == ([], (1, False))
+
+
+def test_the_next_car_is_started_at_the_other_plug_when_the_old_one_becomes_unavailable():
+    rig, charger = unit()
+    charger.status("Preparing", 1)
+    rig.arrive("a", port=1)
+    charger.stop(charger.charge(), 1_001_000)
+    for step in [("Preparing", 1), ("Preparing", 2), ("Unavailable", 1)]:
+        charger.status(*step)
+    rig.arrive("b", port=1)
+    rig.wait(3)
+    assert len(charger.starts(2)) == 1
+
+
+def test_a_plug_that_fails_under_a_car_gives_way_to_its_twin():
+    rig, charger = unit()
+    charger.status("Preparing")
+    charger.status("Faulted")
+    assert rig.state() == "faulted"
+    for _ in range(7):
+        rig.wait(20)
+        charger.call("Heartbeat")
+    assert rig.state() == "available"

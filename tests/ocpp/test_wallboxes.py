@@ -252,3 +252,68 @@ def test_a_trace_shows_the_rate_unit(version, caplog):
     (rig := Garage(version)).bridge.tracing = True
     rig.box(units=("A", "W"))
     assert "RateUnit" in caplog.text and ("Current,Power" in caplog.text or '"A,W"' in caplog.text)
+
+
+def maximum(version, power_kw):
+    return Kept(0, "ChargePointMaxProfile" if version == "1.6" else "ChargingStationMaxProfile", 0, power_kw)
+
+
+@pytest.mark.parametrize("opens_transaction", [True, False])
+def test_a_maximum_of_nothing_is_found_even_if_the_charger_blames_the_car(version, opens_transaction):
+    charger = (rig := Garage(version)).box(left=[maximum(version, 0)])
+    charger.status("Preparing")
+    rig.arrive("a", port=1)
+    if opens_transaction:
+        charger.say(charger.charge(), "SuspendedEV")
+    for _ in range(12):
+        rig.wait(10)
+        charger.call("Heartbeat")
+    assert charger.limit_kw() >= 4.14
+
+
+@pytest.mark.parametrize("has_charged", [True, False])
+def test_a_slow_car_does_not_cost_the_installers_maximum(version, has_charged):
+    charger = (rig := Garage(version)).box(left=[maximum(version, 11)])
+    if has_charged:
+        rig.plug(charger).said = None
+        rig.limit(0, 60)
+        charger.wants = False
+        rig.limit(None, 240)
+    else:
+        rig.arrive("a")
+        charger.say(charger.charge(), "SuspendedEV")
+        for _ in range(40):
+            rig.wait(10)
+            charger.call("Heartbeat")
+    assert (charger.limit_kw(), rig.troubles()) == (11, {})
+
+
+def test_a_charge_that_goes_on_under_finishing_is_paused(version):
+    charger = (rig := Garage(version)).plug(rig.box(), energy_kwh=0.2)
+    rig.run(20)
+    charger.said = None
+    charger.status("Finishing")
+    rig.run(110)
+    assert (rig.kw(charger), rig.troubles()) == (0, {"stop_ignored": 1})
+
+
+def test_the_pause_for_an_ignored_stop_does_not_outlast_its_charge(version):
+    rig = Garage(version, max_power_kw=None)
+    charger = rig.plug(rig.box(purposes=("TxDefaultProfile",), keeps_what_is_cleared=True), energy_kwh=0.2)
+    rig.run(120)
+    assert rig.kw(charger) == 0
+    charger.stop(rig.cars.pop(charger), charger.meter_wh)
+    rig.run(30)
+    assert charger.limit_kw() == 21.39
+
+
+def test_watts_that_all_go_on_one_phase_are_cut_to_a_third(version):
+    circuits = {"posts": {"ports": [1], "max_amps": 16}}
+    charger = (rig := Garage(version, max_power_kw=None, circuits=circuits)).plug(
+        rig.box(units=("W",)), phases=1
+    )
+    transaction = rig.cars.pop(charger)
+    for _ in range(6):
+        rig.wait(10)
+        charger.draw(transaction, min(charger.limit_kw(), 7.36), charger.meter_wh)
+    assert charger.limit_kw() == pytest.approx(3.68, abs=0.01)

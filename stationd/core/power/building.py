@@ -18,10 +18,12 @@ from stationd.settings.rules import Site
 from stationd.settings.supply import phases_in_use, watts
 from stationd.settings.wiring import PHASES
 
-LATE_S = 30  # A reading may show the ports as they were this long ago.
+LATE_S, PROMPT_S = 30, 2  # A reading may show the ports as they were this long ago.
 NOISE = 0.02  # of the connection
 # A fall by this share of the connection is followed once it has lasted this many seconds.
 FALLS = ((0.1, 45), (NOISE, 300))
+MOST_SIGNS = 3
+ALL_EXPORT = 0.85
 DISTRUST = 3  # Each watt of overload takes this many off what cars are supposed to have gained unreported.
 
 
@@ -42,15 +44,19 @@ class Seen(Struct, frozen=True, array_like=True):
 class Estimate(Struct):
     building_w: int
     recent: list[Seen] = []
+    last_w: tuple[int, int] | None = None  # The meter's figure and the ports', at the last reading.
+    promptness: int = 0  # It is above 0 if the meter has mostly moved together with the ports.
 
     def hear(self, meter_w: int, ports: Draw, limit_w: int, now_s: float) -> None:
         noise_w, most_w = NOISE * limit_w, meter_w - ports.least_w
+        self._follow_lateness(meter_w, ports.likely_w, noise_w)
         recent = [each for each in self.recent if each.at_s > now_s - FALLS[-1][1]]
         if meter_w - ports.likely_w <= self.building_w + noise_w:
             # The meter has caught up with any cut, so earlier draws explain nothing any more.
             recent = [Seen(each.at_s, each.most_building_w, 0) for each in recent]
         unreported_w = max(ports.most_w - ports.likely_w - DISTRUST * max(meter_w - limit_w, 0), 0)
-        earlier_w = [each.ports_w for each in recent if each.at_s > now_s - LATE_S]
+        late_s = PROMPT_S if self.promptness > 0 else LATE_S
+        earlier_w = [each.ports_w for each in recent if each.at_s > now_s - late_s]
         self.building_w = max(self.building_w, meter_w - max([ports.likely_w + unreported_w, *earlier_w]))
         telling = [each for each in recent if each.most_building_w > most_w or each.ports_w > ports.likely_w]
         self.recent = [*telling, Seen(now_s, most_w, ports.likely_w)]
@@ -58,6 +64,24 @@ class Estimate(Struct):
             calm = [each for each in self.recent if each.at_s > now_s - calm_s]
             if (highest_w := max(each.most_building_w for each in calm)) < self.building_w - share * limit_w:
                 self.building_w, self.recent = highest_w, calm
+
+    def _follow_lateness(self, meter_w: int, ports_w: int, noise_w: float) -> None:
+        """A fall that the meter does not show proves nothing, since the building may have taken its place."""
+        (was_meter_w, was_ports_w), self.last_w = self.last_w or (meter_w, ports_w), (meter_w, ports_w)
+        if abs(step_w := ports_w - was_ports_w) < 2 * noise_w:
+            return
+        unshown_w, missing_w = step_w - (meter_w - was_meter_w), self.building_w + ports_w - meter_w
+        if abs(unshown_w) < abs(step_w) / 4 and abs(missing_w) < abs(step_w) / 2:
+            self.promptness = min(self.promptness + 1, MOST_SIGNS)
+        elif step_w > 0:
+            self.promptness = max(self.promptness - 1, -MOST_SIGNS)
+
+
+def _signed_amps(reading: GridReading, volts: int) -> list[float]:
+    """Many meters give currents no sign. All phases export where the power is nearly the sum of theirs."""
+    amps = reading.amps or ()
+    is_export = min(amps, default=0) >= 0 and -1000 * reading.power_kw >= ALL_EXPORT * volts * sum(amps)
+    return [-each if is_export else each for each in amps]
 
 
 def connection_w(site: Site) -> dict[str, int]:
@@ -77,7 +101,7 @@ class Building(Struct):
     def hear(self, reading: GridReading, draws: dict[str, Draw], site: Site, now_s: float) -> None:
         limits_w, meters_w = connection_w(site), {SITE: round(1000 * reading.power_kw)}
         if site.grid and site.grid.max_amps:
-            for phase, amps in zip(PHASES, reading.amps or (), strict=False):
+            for phase, amps in zip(PHASES, _signed_amps(reading, site.volts), strict=False):
                 meters_w[phase_limit(GRID, phase)] = round(amps * site.volts)
         self.estimates = {limit: each for limit, each in self.estimates.items() if limit in meters_w}
         for limit, meter_w in meters_w.items():

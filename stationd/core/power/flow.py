@@ -11,6 +11,7 @@ STEADY_S, STEADY = 8, 1.03  # Two draws this far apart in time, and this close, 
 HELD_BACK = 0.8  # A car that draws this share of its grant may follow a raise.
 LEAST_SPAN_S, STILL_S = 20, 240  # These bound the time over which energy is turned into power.
 CHARGING_W = 1000
+SLOWING_S = 60  # A report that comes this soon after a change of the grant may be from before it.
 STARVED_S = 270  # A sound car may take minutes to go on after a pause, and the manual promises five.
 
 
@@ -18,8 +19,10 @@ class Flow(Struct, omit_defaults=True):
     draw_w: int | None = None  # The last one that was reported, or else a mean of the energy.
     reading: tuple[float, float] | None = None  # The time and the kWh from which the next mean is taken.
     rose_s: float | None = None
-    was_cut_off: bool = False  # The station paused a car that was charging, and it has not gone on since.
+    had_grant: bool = False
+    cut_off_s: float | None = None  # The station then paused a car that was charging, and it has not gone on.
     starved_s: float | None = None  # Since then it has had a grant, and seems to get nothing.
+    is_borne_out: bool = False  # Its charger has said so.
     is_alerted: bool = False
 
     def may_be_rising(self, now_s: float) -> bool:
@@ -44,21 +47,26 @@ class Flow(Struct, omit_defaults=True):
         elif draw_w > NOTHING_W and self.rose_s is not None and now_s >= self.rose_s + STEADY_S:
             self.rose_s = None
         self.draw_w = draw_w
+        if (
+            draw_w > NOTHING_W
+            and self.cut_off_s is not None
+            and (self.had_grant or now_s > self.cut_off_s + SLOWING_S)
+        ):
+            self.cut_off_s = None
 
-    def watch(self, now_s: float, *, has_grant: bool, is_paused: bool) -> None:
+    def watch(self, now_s: float, heard_s: float, *, has_grant: bool, is_paused: bool) -> None:
         """A full car takes nothing too, so only one that its charger holds back or that was paused counts."""
-        draw_w = self.draw_w or 0
-        if not has_grant:
-            self.was_cut_off |= draw_w > CHARGING_W
-        elif draw_w > NOTHING_W and self.reading and self.reading[0] >= now_s:
-            self.was_cut_off = False
-        is_starved = has_grant and (is_paused or (self.was_cut_off and draw_w <= NOTHING_W))
-        if not is_starved:
-            self.starved_s = None
-            self.is_alerted &= not (has_grant and draw_w > NOTHING_W)
-        elif self.starved_s is None:
-            self.starved_s = now_s
+        if self.had_grant and not has_grant and (self.draw_w or 0) > CHARGING_W:
+            self.cut_off_s, self.reading = now_s, None
+        self.had_grant = has_grant
+        if has_grant and (is_paused or self.cut_off_s is not None):
+            self.starved_s = now_s if self.starved_s is None else self.starved_s
+            self.is_borne_out = is_paused or heard_s > self.starved_s + SLOWING_S
+        else:
+            self.starved_s, self.is_borne_out = None, False
+            self.is_alerted &= not (has_grant and (self.draw_w or 0) > NOTHING_W)
 
     @property
     def alert_s(self) -> float:
-        return math.inf if self.starved_s is None or self.is_alerted else self.starved_s + STARVED_S
+        is_due = self.is_borne_out and not self.is_alerted
+        return self.starved_s + STARVED_S if is_due and self.starved_s is not None else math.inf

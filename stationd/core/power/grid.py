@@ -9,6 +9,8 @@ from stationd.core.power.room import SITE, WHOLE, Wiring
 from stationd.core.power.share import Share
 from stationd.messages import GridReading
 
+FOLLOW_S = 4  # Most cars have followed a confirmed cut by then.
+
 
 class GridMeter:
     def __init__(self, dispatcher: Dispatcher, wiring: Wiring) -> None:
@@ -33,8 +35,9 @@ class GridMeter:
         if not share.has_drawn:
             return Draw(0, 0, held_w if port.state == "occupied" else 0)
         if flow.draw_w is None:
-            return Draw(0, held_w, held_w)
-        likely_w = min(flow.draw_w, held_w)
+            return Draw(0, 0, held_w)
+        is_following = share.cut_s is not None and self._state.now.steady_s < share.cut_s + FOLLOW_S
+        likely_w = flow.draw_w if is_following else min(flow.draw_w, held_w)
         # A car may have followed a cut before its charger says so, and an offline one may have stopped.
         least_w = likely_w if share.is_ignoring or not share.leg else min(likely_w, share.granted_w)
         is_rising = flow.may_be_rising(self._state.now.steady_s)

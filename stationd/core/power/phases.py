@@ -1,8 +1,8 @@
 """Which phases a car is on. Only a status's `amps` can show that, since a low power may be on all three."""
 
-from stationd.core.power.share import Share
+from stationd.core.power.share import NOISE_W, Share
 from stationd.messages import PortStatus
-from stationd.settings.supply import LEAST_THREE_PHASE_W, Supply, watts
+from stationd.settings.supply import LEAST_THREE_PHASE_W, MOST_OVER_AMPS, Supply, watts
 
 IDLE_AMPS = 0.9  # An unused phase shows less.
 SURE_AMPS = 4  # A car that draws less may not have switched all of its phases on yet.
@@ -26,7 +26,10 @@ def follow_phases(share: Share, status: PortStatus, supply: Supply, now_s: float
         if share.phases and share.is_exceeded_by(full_draw_w(share, status, supply) or 0):
             share.phases = None  # That power is too much for the phases that it was on.
         return
-    if not supply.holds_amps and (len(status.amps) < len(every) or supply.most_w < LEAST_THREE_PHASE_W):
+    listed_w = sum(status.amps) * supply.ampere_w / supply.phase_count
+    lacks_phases = watts(status.power_kw or 0) > MOST_OVER_AMPS * listed_w + NOISE_W
+    may_have_one = len(status.amps) < len(every) or supply.most_w < LEAST_THREE_PHASE_W
+    if lacks_phases or (may_have_one and not supply.holds_amps):
         share.phases = None
         return
     in_use = {index for index, amps in enumerate(status.amps) if amps > IDLE_AMPS}

@@ -28,5 +28,9 @@ class Clearings:
         self._due += [each for each in commands if each not in self._tried]
         self._tried.update(commands)
 
+    def ask_limit(self, connector: int) -> None:
+        """The answer shows whether some profile that is not ours allows nothing."""
+        self._due.append(Command("ask_limit", connector))
+
     def take(self) -> Command | None:
         return self._due.popleft() if self._due else None

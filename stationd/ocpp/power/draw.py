@@ -5,11 +5,11 @@ from collections import deque
 from stationd.ocpp.power.outlet import MOST_AC_VOLTS, MOST_KW, Outlet
 from stationd.ocpp.wire.fields import Fields, bare, match
 from stationd.ocpp.wire.samples import CURRENT, PHASES, POWER, measured
+from stationd.settings.supply import MOST_OVER_AMPS
 
 LEAST_SPAN_S = 60  # a sample may be a second or two on its way
 ERROR_KW, ERROR_SHARE = 0.3, 0.05  # that a meter's steps may cause
 COARSEST_STEP_WH = 100
-MOST_OVER_AMPS = 1.2  # A power may be this many times what its currents give at the rated voltage.
 KEEP_POINTS, POINT_GAP_S = 128, 10
 
 

@@ -21,6 +21,7 @@ class Outlet(NamedTuple):
     phases: int
     is_ac: bool
     is_dc: bool  # Where neither is known, it is asked in watts first.
+    own_share: float = 1  # Of a grant's watts, where its settings say that it has fewer phases or volts.
 
     @classmethod
     def at(cls, site: Site, port: int, charger: Charger) -> Self:
@@ -33,7 +34,8 @@ class Outlet(NamedTuple):
         is_dc = charger.volts > MOST_AC_VOLTS or not plugs.isdisjoint(_DC_PLUGS)
         is_ac = not is_dc and (power_kw <= MOST_AC_KW or not plugs.isdisjoint(_AC_PLUGS))
         if supply.holds_amps and not is_dc:
-            return cls(site.volts, supply.phase_count, is_ac, is_dc)
+            own_share = min(charger.phases / supply.phase_count, 1) * min(charger.volts / site.volts, 1)
+            return cls(site.volts, supply.phase_count, is_ac, is_dc, own_share)
         phases = len(equipment.phases) if equipment.phases and not is_dc else charger.phases
         return cls(charger.volts, phases, is_ac, is_dc)
 
@@ -65,7 +67,7 @@ class Outlet(NamedTuple):
         steps = math.floor(round(1000 * min(power_kw, MOST_KW) / step_w, 6))
         if steps < (LEAST_AMPS if unit == "A" and not self.is_dc else 2):
             return Rate(1, 0)
-        limit = steps if unit == "A" else max(int(steps * watts_share), 1)
+        limit = steps if unit == "A" else max(int(steps * min(watts_share, self.own_share)), 1)
         return Rate(limit, round(steps * step_w / 1000, 3))
 
     def least_rate(self, min_power_kw: float, unit: Unit) -> Rate:

@@ -7,6 +7,7 @@ transaction's *own* profile outranks it. A charger that rejects the latter is st
 import math
 from collections.abc import Iterator
 
+from stationd.ocpp.logs import log
 from stationd.ocpp.memory import Transaction, TransactionId
 from stationd.ocpp.news import Command, Form, Profile
 from stationd.ocpp.power.abilities import Abilities
@@ -16,6 +17,7 @@ from stationd.ocpp.power.outlet import Outlet, safe_default_kw
 from stationd.ocpp.power.profile_slot import Slot
 from stationd.ocpp.power.remedies import Remedy
 from stationd.ocpp.transactions.connector import Connector
+from stationd.settings.supply import NO_LIMIT_W
 
 FIRST_ID = 100
 START_WAIT_S = 30  # for a charger that does not answer profiles
@@ -50,7 +52,8 @@ class Profiles:
         self.unstoppable: Transaction | None = None  # It is paused, even at a site with no limit.
         self.watts_share = 1.0
         self._avoids_own = False  # The default alone steers this transaction.
-        self._others = Clearings()
+        self._others, self._lifted = Clearings(), set[int]()
+        self._most_port_kw = station.equipment_of(connector.port).max_power_kw or NO_LIMIT_W / 1000
         self.has_booted = False  # since the bridge started
         self._form: Form | None = None  # that the charger has accepted
         self._clearing: Command | None = None  # unless a profile has been sent behind it
@@ -226,6 +229,13 @@ class Profiles:
                 yield number, slot, profile
 
     def _clear_all(self) -> Command | None:
+        """Some chargers keep what is cleared, so a default is first raised to the port's full power."""
+        for number, slot in self._defaults.items():
+            if slot.held and number not in self._lifted:
+                self._lifted.add(number)
+                lifted = slot.held._replace(rate=self.outlet.rate(self._most_port_kw, slot.held.form.unit))
+                slot.on_sent(lifted)
+                return Command("set_profile", number, profile=lifted)
         if self._memory.has_profiles and self._clock.monotonic() >= self._clear_s:
             defaults = (_default_id(number) for number, slot in self._defaults.items() if slot.most_kw >= 0)
             return self._clear(self._own_id if self._own.most_kw >= 0 else next(defaults))
@@ -279,12 +289,18 @@ class Profiles:
             self._own.repeat()
             self._default.repeat()
         elif remedy == "clear_others":
-            # One of our two profiles holds while the other's purpose is cleared.
-            self._others.clear([number, 0] if self._own.held else [], "TxDefaultProfile")
+            # While a car charges, one of our two profiles holds as the other's purpose is cleared.
+            self._others.clear(
+                [number, 0] if self._own.held or not self.transaction else [], "TxDefaultProfile"
+            )
             self._others.clear([number], "TxProfile")
+        elif remedy == "ask_limit":
+            self._others.ask_limit(number)
         elif remedy == "default_alone":
             self._avoids_own = True
         else:
+            text = "port %d: its car gets nothing, so the charger's ChargePointMaxProfile is cleared"
+            log.warning(text, self._connector.port)
             self._others.clear([0], "ChargePointMaxProfile")
         self._connector.wake()
 
@@ -302,7 +318,7 @@ class Profiles:
             self._defaults[(int(command.value) - FIRST_ID) // 2].on_cleared()
             if all(slot.most_kw < 0 for slot in self._defaults.values()):
                 self._defaults = {number: Slot(self._clock) for number in self._defaults}
-                self._memory.has_profiles = False
+                self._memory.has_profiles, self._lifted = False, set()
                 self._connector.commit()
 
     # What follows

@@ -3,15 +3,25 @@
 from typing import Literal
 
 Remedy = Literal[
+    "ask_limit",
     "repeat",  # Both profiles are sent again.
     "clear_others",  # An earlier operator's profiles for transactions are cleared.
     "default_alone",  # The transaction's profile is cleared, and the default steers.
     "clear_maximum",  # This comes last, since an installer may have set that profile on purpose.
 ]
-Symptom = Literal["starved", "over"]
+Symptom = Literal[
+    "never_fed",  # The charger has given this car nothing at all.
+    "starved",  # It gives nothing any more.
+    "unbegun",  # Nothing flows, but that may be the car's doing.
+    "blocked",  # Nothing flows, and the charger says that its profiles allow nothing.
+    "over",
+]
 # Each with the seconds for which the symptom must have lasted.
 REMEDIES: dict[Symptom, tuple[tuple[float, Remedy], ...]] = {
-    "starved": ((30, "repeat"), (60, "clear_others"), (100, "default_alone"), (200, "clear_maximum")),
+    "never_fed": ((30, "repeat"), (60, "clear_others"), (100, "default_alone"), (200, "clear_maximum")),
+    "starved": ((30, "repeat"), (60, "clear_others"), (100, "default_alone")),
+    "unbegun": ((30, "ask_limit"), (60, "clear_others")),
+    "blocked": ((0, "clear_others"), (20, "ask_limit"), (40, "clear_maximum"), (50, "ask_limit")),
     "over": ((0, "repeat"), (15, "repeat"), (45, "clear_others"), (90, "repeat")),
 }
 REPEAT_S = 300  # After those, the profiles are only sent again, this often.

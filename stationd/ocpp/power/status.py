@@ -21,7 +21,9 @@ FRESH_S, FRESH_SAMPLES = 300, 3
 OVER_KW, OVER_SHARE = 0.5, 0.1  # the mains' voltage may be a tenth above its rating
 UNCONFIRMED, IGNORED = "it does not confirm a power limit", "it draws more than the limit that it accepted"
 STARVED = "it gives a car no power under a limit that allows some"
-PATIENCE_S = {UNCONFIRMED: 60, IGNORED: 60, STARVED: 270}  # A sound car may take minutes to go on.
+UNBEGUN = "no charge begins after a start, though a car is plugged in"
+# A sound car may take minutes to go on.
+PATIENCE_S = {UNCONFIRMED: 60, IGNORED: 60, STARVED: 270, UNBEGUN: 240}
 NOTHING_KW, IDLE_AMPS = 0.2, 1
 
 
@@ -44,6 +46,7 @@ class Power:
         self._conditions: object = None  # under which `_draw_kw` was read
         self._draw_kw: float | None = None
         self._amps: tuple[float, ...] | None = None  # at that draw
+        self.allows_nothing = False  # by the charger's own account of all its profiles
         self._is_idle = False  # at the last sample
         self._has_drawn = False  # since the start of the transaction, or its last pause
         self._changed_s = self._drawn_s = self._limit_s = 0.0
@@ -82,10 +85,28 @@ class Power:
         )
         if profiles.is_holding_back:
             self._is_idle = self._has_drawn = False
-        self._watch(STARVED, self.is_starved)
-        symptom: Symptom | None = "starved" if self.is_starved else "over" if self._is_over else None
-        if remedy := self._remedies.due(symptom if profiles.grant.is_shared else None, now_s):
+        self._watch(STARVED, self.is_starved or self.allows_nothing)
+        self._watch(UNBEGUN, self._is_start_in_vain)
+        if remedy := self._remedies.due(self._symptom() if profiles.grant.is_shared else None, now_s):
             profiles.apply(remedy)
+
+    def _symptom(self) -> Symptom | None:
+        open_ = self.profiles.transaction
+        if self.is_starved:
+            return "starved" if open_ and open_.energy_wh else "never_fed"
+        is_waiting = open_ and not (open_.energy_wh or self.profiles.is_holding_back) and self._is_suspended
+        if is_waiting or self._is_start_in_vain:
+            return "blocked" if self.allows_nothing else "unbegun"
+        self.allows_nothing = False
+        return "over" if self._is_over else None
+
+    @property
+    def _is_start_in_vain(self) -> bool:
+        """A charger that opens a transaction only when energy flows shows a limit of nothing in this way."""
+        connector, profiles = self._connector, self.profiles
+        has_car = connector.memory.status == "Preparing" and not connector.memory.awaits_cable
+        is_asked = profiles.grant.is_shared and profiles.is_start_pending and connector.wanted
+        return bool(connector.connected and has_car and is_asked and not profiles.transaction)
 
     @property
     def is_starved(self) -> bool:
@@ -109,7 +130,8 @@ class Power:
             self._since_s.pop(trouble, None)
         elif now_s >= self._since_s.setdefault(trouble, now_s) + PATIENCE_S[trouble]:
             self._since_s[trouble] = math.inf
-            self._tolerate(trouble)
+            if trouble != UNBEGUN:  # That may be the car's fault.
+                self._tolerate(trouble)
             log.warning(
                 "port %d is allowed %g kW, but %s", self._connector.port, self.profiles.wanted_kw, trouble
             )

@@ -37,6 +37,7 @@ from stationd.settings import Settings
 CORRECTION_S = 10  # for the daemon to correct an assignment that may be out of date
 CATCH_UP_S = 30  # After a connect, what a charger says may be from the outage.
 ANSWER_S = 5  # A status that comes this soon after a remote start may be only the answer to it.
+DEAD_PLUG_S = 120
 SAVE_SEEN_S = 300
 CLOCK_ERROR_S = 60
 KEEP_S = 6 * 86_400  # after seven days a visit's id may be used again
@@ -252,6 +253,13 @@ class Connector:
     def on_plug_status(self, number: int, status: str) -> None:
         for each in self._plugs.hear(number, status) if self._plugs else [status]:
             self.on_status(each)
+
+    def release_dead_plug(self) -> None:
+        """A plug that is out of order cannot tell when its car has gone, and must not block its twin."""
+        is_overdue = self.connected and self.clock.monotonic() > self.status_s + DEAD_PLUG_S
+        if self._plugs and self._plugs.has_working_spare and is_overdue and not self.running:
+            self._plugs.in_use = None
+            self.on_status(self._plugs.status)
 
     def on_status(self, status: str) -> None:
         memory, was, now_s = self.memory, self.memory.status, self.clock.monotonic()

@@ -11,9 +11,11 @@ from stationd.ocpp.transactions.connector import CORRECTION_S, Connector
 from stationd.ocpp.wire.samples import REGISTER
 
 ACCEPTED_RETRY_S, REJECTED_RETRY_S, FIRST_RETRY_S = 20, 5, 1
+LAPSE_S = 60  # Most chargers wait this long for a cable.
 NO_SAMPLES_S = 60
 NO_STEP_S = 600  # a slow charge takes minutes to move a coarse meter
 BLANK_SAMPLES = 3
+STILL_WH = 20
 STRAY_S = 60  # after its last sample
 PAUSE_AFTER_S, ALERT_AFTER_S = 40, 90  # These count from the first stop of a charge that goes on.
 
@@ -24,9 +26,9 @@ class Orders:
         self._profiles = profiles
         self._retry_s: dict[str, tuple[object, float]] = {}  # by kind: what it was sent for, and until when
         self._sending: object = None
-        self._stops = 0
+        self._stops = self._starts = 0
         self._stopping: tuple[Transaction | None, float] = None, 0  # and since when the charger has known
-        self.ignores_stop = False
+        self._stopped_wh, self.ignores_stop = 0, False
         self._stray: tuple[Transaction | None, float] = None, 0
         self._accepted_s = self._called_s = self._held_back_s = -float("inf")
         self._seen_call: object = None
@@ -52,7 +54,7 @@ class Orders:
         if command.kind == "stop":
             self._stops += 1
         elif accepted:
-            self._accepted_s, connector.rejections = now_s, 0
+            self._accepted_s, connector.rejections, self._starts = now_s, 0, self._starts + 1
         elif accepted is False and self._memory.status in IDLE_WITH_CAR:
             # Many reject a start that only repeats one which they are carrying out.
             connector.rejections += now_s > self._accepted_s + ACCEPTED_RETRY_S
@@ -77,8 +79,12 @@ class Orders:
             return
         if not (transaction.running and transaction is self._to_stop()):
             self._stopping, self.ignores_stop, self._profiles.unstoppable = (None, 0), False, None
-        elif transaction.phase == "running" and connector.connected and self._memory.status in IN_TRANSACTION:
-            waited_s = self._clock.monotonic() - max(since_s, connector.connected_s)
+            return
+        waited_s = self._clock.monotonic() - max(since_s, connector.connected_s)
+        if waited_s < PAUSE_AFTER_S / 2:
+            self._stopped_wh = transaction.energy_wh
+        says_so = transaction.phase == "running" and self._memory.status in IN_TRANSACTION
+        if connector.connected and (says_so or transaction.energy_wh > self._stopped_wh + STILL_WH):
             if waited_s >= PAUSE_AFTER_S:
                 self._profiles.unstoppable = transaction
             if waited_s >= ALERT_AFTER_S and not self.ignores_stop:
@@ -127,21 +133,29 @@ class Orders:
         is_withdrawn = call.key != memory.assigned and now_s >= connector.correction_until_s
         return running if is_full or is_withdrawn else None
 
+    def _still_has_start(self) -> bool:
+        """A charger that says Preparing because of a start has it still, and some would start twice."""
+        connector, memory = self._connector, self._memory
+        if memory.status != "Preparing" or not connector.connected_s < self._accepted_s <= connector.status_s:
+            return False
+        # One that has let an earlier start pass without that word says it only for a cable.
+        lasts_s = START_LAPSE_S if memory.awaits_cable else LAPSE_S if self._starts == 1 else 0
+        return self._clock.monotonic() < self._accepted_s + lasts_s
+
     def start(self) -> Command | None:
         connector, memory, now_s = self._connector, self._memory, self._clock.monotonic()
         if not (call := connector.wanted) or connector.running:
             return None
         if call.key != self._seen_call:
             self._seen_call, self._called_s, self._accepted_s = call.key, now_s, -float("inf")
+            self._starts = 0
         is_ready = bool(
             memory.status not in (None, "Charging", *OUT_OF_ORDER)
             and memory.charger_status not in OUT_OF_ORDER
             and (now_s >= connector.settled_s or (connector.reported and memory.assigned))
             and connector.knows_plug
         )
-        # A charger that says Preparing because of the start still has it, and some would start twice.
-        has_start = connector.connected_s < self._accepted_s and now_s < self._accepted_s + START_LAPSE_S
-        is_ready &= not (memory.awaits_cable and has_start)
+        is_ready &= not self._still_has_start()
         if memory.resume:  # let the daemon call the car again by itself, if it will
             is_ready &= (
                 connector.daemon_online and now_s > max(connector.settled_s, connector.status_s) + SETTLE_S

@@ -10,6 +10,7 @@ from stationd.ocpp.memory import Transaction
 from stationd.ocpp.news import Command, Profile
 from stationd.ocpp.wire.fields import Cause, Fields, valid_text
 from stationd.ocpp.wire.frames import Payload
+from stationd.settings.supply import LEAST_AMPS
 
 Later = Callable[[], Payload | None]  # an answer that may have to wait for the daemon
 Handler = Callable[[Fields], Payload | Later]
@@ -45,6 +46,11 @@ class Dialect(ABC):
         """From the answer to `ask_setting`."""
 
     def is_accepted(self, command: Command, answer: Fields) -> bool:
+        """For `ask_limit`: whether the charger says that all of its profiles together allow nothing now."""
+        if command.kind == "ask_limit":
+            schedule = answer.part("schedule" if answer.raw("schedule") else "chargingSchedule")
+            limits = [each.number("limit") for each in schedule.parts("chargingSchedulePeriod")[:1]]
+            return any(each is not None and 0 <= each < LEAST_AMPS for each in limits)
         return answer.choice("status", ["Accepted"]) is not None
 
     def review(self) -> None:  # noqa: B027

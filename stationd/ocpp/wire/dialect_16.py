@@ -69,6 +69,8 @@ class Dialect16(Dialect):
                 return "TriggerMessage", {"requestedMessage": "Heartbeat"}
             case "ask_setting":
                 return "GetConfiguration", {"key": [_KEYS[str(command.value)]]}
+            case "ask_limit":
+                return "GetCompositeSchedule", at | {"duration": 60}
             case "set_profile":
                 profile = command.profile
                 assert profile
@@ -124,6 +126,8 @@ class Dialect16(Dialect):
         samples = read_samples(moments)
         number = call.integer("connectorId")
         port = charger.port(self._connector(call, "connectorId")) if not found or number else None
+        if port and number and number != port.connector.number:
+            return {}  # It is the meter of a plug that is not in use.
         if found and (port is None or port is found[0]):
             if number != 0 or found[1].samples != "named":  # connector 0 is the whole charger's meter
                 charger.on_samples(*found, samples, name_it=number != 0)

@@ -88,6 +88,8 @@ class Dialect201(Dialect):
                 component, variable = _VARIABLES[value]
                 where = {"component": {"name": component}, "variable": {"name": variable}}
                 return "GetVariables", {"getVariableData": [where]}
+            case "ask_limit":
+                return "GetCompositeSchedule", {"evseId": number, "duration": 60}
             case "set_profile":
                 profile = command.profile
                 assert profile
@@ -158,7 +160,8 @@ class Dialect201(Dialect):
             self._charger.on_status(number, each, is_inferred=index < len(statuses))
 
     def _meter_values(self, call: Fields) -> Payload:
-        if port := self._charger.port(self._connector(call, "evseId")):
+        number = self._connector(call, "evseId")
+        if (port := self._charger.port(number)) and number == port.connector.number:
             moments = call.parts("meterValue")
             self._charger.on_unnamed_samples(port, read_samples(moments), moments)
         return {}
