@@ -149,10 +149,10 @@ class Checks:
         is_foreseen = charge.car != charge.id and known == charge.car and not (is_plugs or is_lapsed)
         require(not is_foreseen, "nobody pays for another car's energy", charge)
 
-    def stopped(self, charge: Charge, order: Document) -> None:
+    def stopped(self, charge: Charge, order: Document, cause: str | None = None) -> None:
         """A charger stops, since its assignment has changed."""
         is_current = order == self.assignments.get(charge.port)  # not a broker's old memory
-        self._note_cut(charge, "one car a port", order, None if is_current else "the broker forgot messages")
+        self._note_cut(charge, "one car a port", order, cause if is_current else "the broker forgot messages")
 
     def _note_cut(self, charge: Charge, invariant: str, detail: Document, cause: str | None = None) -> None:
         """A running charge is stopped or billed. Unless someone asked for that, it needs a cause."""

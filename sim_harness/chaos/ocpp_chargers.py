@@ -17,6 +17,7 @@ from stationd.messages import PortState
 from stationd.ocpp.news import tag_of
 
 HEARTBEAT_S, LAPSE_S, RETRY_S = 60, 60, 10
+BELIEVED_WH = 30_000  # The manual says that a smaller step is believed, however fast it is.
 
 
 @dataclass
@@ -27,6 +28,7 @@ class _Transaction:
     zero_wh: int  # the energy so far, less what the register shows
     is_per_visit: bool
     has_lost_count: bool = False
+    has_small_spike: bool = False
 
 
 @dataclass
@@ -165,7 +167,8 @@ class OcppCharger(Bay):
         if charge and charge.id in checks.decisions:
             is_full = order.get("id") == charge.id and self._flow().energy_kwh >= order["energy_kwh"]
             if not is_full:
-                checks.stopped(charge, order)
+                is_spike = self._running and self._running.has_small_spike and order.get("id") == charge.id
+                checks.stopped(charge, order, "a small spike of its meter was believed" if is_spike else None)
 
     def _beat(self) -> None:
         self.site.timeline.after(HEARTBEAT_S, self._beat)
@@ -211,6 +214,7 @@ class OcppCharger(Bay):
             register_wh = own_wh if running.is_per_visit else self._read_wh(running)
             if site.quirk("spike", 0.05) or site.chance(0.1):
                 register_wh = site.random.choice([0, 0, int(1000 * SPIKE_KWH), 2**32 - 1])
+                running.has_small_spike |= 0 < register_wh - self._read_wh(running) < BELIEVED_WH
             self._tell(running, lambda named: self._word_sample(named, register_wh, time))
             if site.quirk("loses_its_link_at_a_sample", 0.03):
                 lose = partial(self.cut, site.random.choice([60, 900]) * site.random.random())

@@ -14,6 +14,7 @@ from stationd.ocpp.power.status import Power
 from stationd.ocpp.transactions.connector import Connector, Shared
 from stationd.ocpp.wire.fields import Fields, Refusal
 from stationd.ocpp.wire.samples import Samples
+from stationd.settings.supply import LEAST_AMPS
 
 MOST_ODDITIES = 20
 MOST_ID = 2**31 - 1
@@ -220,13 +221,15 @@ class ChargePoint:
         return is_needed
 
     def on_answer(self, command: Command, accepted: bool | None, text: str | None = None) -> None:
-        """`text` is the setting that was asked for."""
+        """`text` is the setting or the limit that was asked for."""
         if command.kind in ("start", "stop"):
             self.by_number[command.connector].orders.on_answer(command, accepted)
         elif command.kind in ("set_profile", "clear_profile"):
             self.by_number[command.connector].power.profiles.on_answer(command, accepted)
         elif command.kind == "ask_limit":
-            self.by_number[command.connector].power.allows_nothing = bool(accepted)
+            self.by_number[command.connector].power.allows_nothing = (
+                float(text) < LEAST_AMPS if text else None
+            )
         elif command.kind == "clear_others":
             for port in self.ports:
                 port.power.profiles.on_others_cleared(command, accepted)

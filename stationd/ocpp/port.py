@@ -137,7 +137,7 @@ class Port:
             status == "SuspendedEVSE"
             or self.power.profiles.is_holding_back
             or self.power.is_starved
-            or self.power.allows_nothing
+            or bool(self.power.allows_nothing)
         )
         return status == "Available" or transaction.is_unplugged or (is_held_back and not is_over)
 
@@ -153,6 +153,9 @@ class Port:
             status = replace(status, paused=True)  # A charge that no visit holds is no idle time of the last.
         is_news = status != self._last or now_s >= self._renew_s
         before = [each for each in map(self._dressed, self._take_endings(is_news)) if each != plain]
+        if self.connector.was_vacated and plain.state != "charging":
+            before.append(self._dressed(PortStatus("available")))
+        self.connector.was_vacated = False
         departures = self._take_departures()
         due: list[tuple[str, Struct]] = [(self.topic, each) for each in before]
         # A departure closes the bill of a visit that was cut off, so its last reading goes first.

@@ -178,11 +178,11 @@ def test_a_late_and_noisy_meter_does_not_make_the_cars_swing(limit, tells):
     assert sum(at_s >= 1260 for grants in site.grants.values() for at_s, _ in grants) <= 12
 
 
-def test_a_meter_that_keeps_up_with_the_cars_is_believed_at_each_of_two_steps():
+def test_a_meter_that_keeps_up_with_the_cars_is_soon_believed_at_a_second_step():
     site = Wired(2, grid=GRID, equipment={port: {"max_power_kw": 150} for port in (1, 2)})
     site.send("grid", {"power_kw": 40})
     live(site.cars(2), 40, 100)
-    assert (live(site, 75, 5), live(site, 110, 5)) == (65, 30)
+    assert (live(site, 75, 5), live(site, 110, 10)) == (65, 30)
 
 
 def test_currents_with_no_sign_are_export_where_the_power_says_so():

@@ -100,3 +100,27 @@ def test_a_plug_that_fails_under_a_car_gives_way_to_its_twin():
         rig.wait(20)
         charger.call("Heartbeat")
     assert rig.state() == "available"
+
+
+@pytest.mark.parametrize("comes_s", [0, 160])
+def test_a_visit_that_a_fault_cut_off_is_not_started_for_the_car_at_the_twin(version, comes_s):
+    rig, charger = unit(version)
+    rig.arrive("a", 30)
+    charger.status("Preparing")
+    transaction = charger.charge()
+    if not comes_s:
+        charger.status("Preparing", 2)
+    charger.status("Faulted")
+    charger.stop(transaction, 1_004_000, reason="Other")
+    for elapsed_s in range(20, 400, 20):
+        rig.wait(20)
+        charger.status("Preparing", 2) if elapsed_s == comes_s else charger.call("Heartbeat")
+    assert (charger.starts(2), rig.state()) == ([], "faulted")
+
+
+def test_the_daemon_hears_that_a_car_has_gone_though_another_waits_at_the_twin():
+    rig, charger = unit()
+    charger.status("Preparing", 1)
+    charger.status("Preparing", 2)
+    charger.status("Available", 1)
+    assert [each["state"] for each in rig.all("port/1/status")[-3:]] == ["occupied", "available", "occupied"]

@@ -230,7 +230,9 @@ def test_preparing_because_of_a_start_brings_no_second_one_until_that_lapses(ver
     assert len(charger.starts()) == 2
 
 
-@pytest.mark.parametrize("flaw", ["nan", "-nan", "NaN", "inf", "-Infinity", "", "007", "1.", "None", "'16'"])
+@pytest.mark.parametrize(
+    "flaw", ["nan", "-nan", "NaN", "inf", "-Infinity", "", "007", "1.", "None", "'16'", "21,5", "1 000"]
+)
 def test_a_sample_beside_one_that_is_not_json_is_read(flaw):
     charger = (rig := Garage("1.6")).plug(rig.box())
     values = f'{{"measurand": "Temperature", "value":{flaw}}}, {{"value": "1000500"}}'
@@ -317,3 +319,14 @@ def test_watts_that_all_go_on_one_phase_are_cut_to_a_third(version):
         rig.wait(10)
         charger.draw(transaction, min(charger.limit_kw(), 7.36), charger.meter_wh)
     assert charger.limit_kw() == pytest.approx(3.68, abs=0.01)
+
+
+def test_our_own_pause_before_a_start_is_not_taken_for_anothers_profile(version, caplog):
+    charger = (rig := Garage(version)).box(left=[maximum(version, 11)])
+    charger.status("Preparing")
+    rig.arrive("a", port=1)
+    rig.send("power_limit", {"limit_kw": 0})
+    for _ in range(20):
+        rig.wait(10)
+        charger.call("Heartbeat")
+    assert maximum(version, 11) in charger.smart.profiles.values() and warnings(caplog) == []

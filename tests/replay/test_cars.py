@@ -1,6 +1,7 @@
 import math
 from collections import Counter
 from decimal import Decimal
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -83,8 +84,8 @@ def charge(orders):
     def report(s):
         said.append((round(timeline.now_s), s.state, s.energy_kwh, s.limit_kw, s.power_kw, s.paused))
 
-    curve = [(6, 90), (math.inf, 24)]
-    charger = PowerCharger(timeline, 1, report, deliveries, draws, lambda *_: curve, 60, 0, 9999, True)
+    car = SimpleNamespace(curve=lambda _: [(6, 90), (math.inf, 24)], is_one_phase=False)
+    charger = PowerCharger(timeline, 1, report, deliveries, draws, lambda _: car, 60, 0, 9999, True)
     for at_s, power_kw in orders.items():
         order = Assignment("a", 1, Decimal(10), Decimal(1), power_kw=power_kw)
         order = Assignment(None) if power_kw is None else order

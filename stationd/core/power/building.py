@@ -18,7 +18,7 @@ from stationd.settings.rules import Site
 from stationd.settings.supply import phases_in_use, watts
 from stationd.settings.wiring import PHASES
 
-LATE_S, PROMPT_S = 30, 2  # A reading may show the ports as they were this long ago.
+LATE_S, PROMPT_S = 30, 8  # A reading may show the ports as they were this long ago.
 NOISE = 0.02  # of the connection
 # A fall by this share of the connection is followed once it has lasted this many seconds.
 FALLS = ((0.1, 45), (NOISE, 300))

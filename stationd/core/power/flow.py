@@ -5,12 +5,14 @@ import math
 from msgspec import Struct
 
 from stationd.core.power.appetite import NOTHING_W
+from stationd.messages import PortStatus
 
 RISE_S = 75  # A car may be speeding up for this long after a start, a raise or a higher draw.
 STEADY_S, STEADY = 8, 1.03  # Two draws this far apart in time, and this close, show that it is not.
 HELD_BACK = 0.8  # A car that draws this share of its grant may follow a raise.
 LEAST_SPAN_S, STILL_S = 20, 240  # These bound the time over which energy is turned into power.
 CHARGING_W = 1000
+UNSAID_S = 2700  # A meter of whole kWh may stand still this long under a slow charge.
 SLOWING_S = 60  # A report that comes this soon after a change of the grant may be from before it.
 STARVED_S = 270  # A sound car may take minutes to go on after a pause, and the manual promises five.
 
@@ -54,14 +56,15 @@ class Flow(Struct, omit_defaults=True):
         ):
             self.cut_off_s = None
 
-    def watch(self, now_s: float, heard_s: float, *, has_grant: bool, is_paused: bool) -> None:
+    def watch(self, now_s: float, heard_s: float, status: PortStatus, *, has_grant: bool) -> None:
         """A full car takes nothing too, so only one that its charger holds back or that was paused counts."""
         if self.had_grant and not has_grant and (self.draw_w or 0) > CHARGING_W:
             self.cut_off_s, self.reading = now_s, None
         self.had_grant = has_grant
-        if has_grant and (is_paused or self.cut_off_s is not None):
+        if has_grant and (status.paused or self.cut_off_s is not None):
             self.starved_s = now_s if self.starved_s is None else self.starved_s
-            self.is_borne_out = is_paused or heard_s > self.starved_s + SLOWING_S
+            patience_s = UNSAID_S if status.power_kw is None else SLOWING_S
+            self.is_borne_out = status.paused or heard_s > self.starved_s + patience_s
         else:
             self.starved_s, self.is_borne_out = None, False
             self.is_alerted &= not (has_grant and (self.draw_w or 0) > NOTHING_W)

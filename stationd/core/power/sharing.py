@@ -212,7 +212,7 @@ class Sharing:
             flow.starved_s = None
             return
         has_grant = share.is_enough(self._site.supply_of(port.number))
-        flow.watch(now_s, share.heard_s, has_grant=has_grant, is_paused=port.status.paused)
+        flow.watch(now_s, share.heard_s, port.status, has_grant=has_grant)
         if flow.alert_s <= now_s:
             flow.is_alerted = True
             self._dispatcher.alert("no_power", port, port.status)

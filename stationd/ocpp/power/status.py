@@ -46,7 +46,7 @@ class Power:
         self._conditions: object = None  # under which `_draw_kw` was read
         self._draw_kw: float | None = None
         self._amps: tuple[float, ...] | None = None  # at that draw
-        self.allows_nothing = False  # by the charger's own account of all its profiles
+        self.allows_nothing: bool | None = None  # by the charger's own account of all its profiles
         self._is_idle = False  # at the last sample
         self._has_drawn = False  # since the start of the transaction, or its last pause
         self._changed_s = self._drawn_s = self._limit_s = 0.0
@@ -85,7 +85,7 @@ class Power:
         )
         if profiles.is_holding_back:
             self._is_idle = self._has_drawn = False
-        self._watch(STARVED, self.is_starved or self.allows_nothing)
+        self._watch(STARVED, self.is_starved or bool(self.allows_nothing))
         self._watch(UNBEGUN, self._is_start_in_vain)
         if remedy := self._remedies.due(self._symptom() if profiles.grant.is_shared else None, now_s):
             profiles.apply(remedy)
@@ -95,9 +95,11 @@ class Power:
         if self.is_starved:
             return "starved" if open_ and open_.energy_wh else "never_fed"
         is_waiting = open_ and not (open_.energy_wh or self.profiles.is_holding_back) and self._is_suspended
-        if is_waiting or self._is_start_in_vain:
-            return "blocked" if self.allows_nothing else "unbegun"
-        self.allows_nothing = False
+        accepted_kw = math.inf if self._accepted_kw is None else self._accepted_kw
+        is_allowed = min(self.profiles.wanted_kw, accepted_kw) >= self.profiles.outlet.least_kw
+        if is_allowed and (is_waiting or self._is_start_in_vain):
+            return "unbegun" if self.allows_nothing is None else "blocked" if self.allows_nothing else None
+        self.allows_nothing = None
         return "over" if self._is_over else None
 
     @property
@@ -106,7 +108,8 @@ class Power:
         connector, profiles = self._connector, self.profiles
         has_car = connector.memory.status == "Preparing" and not connector.memory.awaits_cable
         is_asked = profiles.grant.is_shared and profiles.is_start_pending and connector.wanted
-        return bool(connector.connected and has_car and is_asked and not profiles.transaction)
+        may_draw = profiles.wanted_kw >= profiles.outlet.least_kw
+        return bool(connector.connected and has_car and is_asked and may_draw and not profiles.transaction)
 
     @property
     def is_starved(self) -> bool:

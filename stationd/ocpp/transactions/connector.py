@@ -65,7 +65,7 @@ class Connector:
         self.listeners: list[Callable[[], object]] = []
         self.connected = self.reported = self.daemon_online = self.daemon_away = False
         self.was_cut_off = True  # since the last call, so the daemon may have taken it back for that reason
-        self.may_have_started = False
+        self.may_have_started = self.was_vacated = False
         self.rejections = 0  # of starts, in a row, with a car plugged in
         self.was_stopped_in_fault = self._was_stopped_by_restart = False
         # On the steady clock.
@@ -250,16 +250,38 @@ class Connector:
         if status == "Faulted":
             self._note_fault()
 
+    @property
+    def is_owed(self) -> bool:
+        """A charge is under way or was cut off, so its visit would be started again for a car here."""
+        last = self.last
+        return bool(self.running or (last and last.is_cut_off and not last.billed))
+
     def on_plug_status(self, number: int, status: str) -> None:
-        for each in self._plugs.hear(number, status) if self._plugs else [status]:
-            self.on_status(each)
+        if not (plugs := self._plugs):
+            self.on_status(status)
+            return
+        holder = plugs.in_use
+        plugs.hear(number, status, is_owed=self.is_owed)
+        if holder in (None, number) or plugs.in_use != holder:
+            self._follow_plugs(plugs, holder)
 
     def release_dead_plug(self) -> None:
         """A plug that is out of order cannot tell when its car has gone, and must not block its twin."""
-        is_overdue = self.connected and self.clock.monotonic() > self.status_s + DEAD_PLUG_S
-        if self._plugs and self._plugs.has_working_spare and is_overdue and not self.running:
-            self._plugs.in_use = None
-            self.on_status(self._plugs.status)
+        plugs, is_overdue = self._plugs, self.clock.monotonic() > self.status_s + DEAD_PLUG_S
+        if plugs and plugs.has_working_spare and self.connected and is_overdue and not self.is_owed:
+            holder = plugs.in_use
+            plugs.release()
+            self._follow_plugs(plugs, holder)
+
+    def _follow_plugs(self, plugs: Plugs, holder: int | None) -> None:
+        if holder and plugs.in_use not in (None, holder):
+            self.on_other_car()
+        self.on_status(plugs.status)
+
+    def on_other_car(self) -> None:
+        """One car has taken another's place with no time between, and the daemon must hear of that."""
+        self.on_status("Available")
+        self.was_vacated = True
 
     def on_status(self, status: str) -> None:
         memory, was, now_s = self.memory, self.memory.status, self.clock.monotonic()

@@ -5,7 +5,8 @@ While one plug is in use the others say Unavailable, or even Available, and that
 
 from msgspec import Struct
 
-_WITHOUT_CAR = ("Available", "Reserved", "Faulted", "Unavailable")  # The best comes first.
+_OUT_OF_ORDER = ("Faulted", "Unavailable")
+_WITHOUT_CAR = ("Available", "Reserved", *_OUT_OF_ORDER)  # The best comes first.
 _BUSY = ("Charging", "SuspendedEV", "SuspendedEVSE")
 _WAITING = ("Preparing", "Occupied", *_BUSY)
 
@@ -22,23 +23,27 @@ class Plugs(Struct, omit_defaults=True):
 
     @property
     def has_working_spare(self) -> bool:
-        """The plug in use is out of order, and another is free."""
-        return self.status in ("Faulted", "Unavailable") and "Available" in self.statuses.values()
+        """The plug in use is out of order, and another is not."""
+        return self.status in _OUT_OF_ORDER and any(
+            each not in _OUT_OF_ORDER for each in self.statuses.values()
+        )
 
-    def hear(self, plug: int, status: str) -> list[str]:
-        """Gives what the port says in turn, which is nothing if this is only about an idle plug."""
-        self.statuses[plug], holder = status, self.in_use
-        if holder not in (None, plug):
-            if status in _WITHOUT_CAR or not (status in _BUSY or self.status in (*_WITHOUT_CAR, "Finishing")):
-                return []
-            has_other_car, self.in_use = self.status not in _BUSY, plug
-            return ["Available", status] if has_other_car else [status]
-        if status not in _WITHOUT_CAR:
+    def hear(self, plug: int, status: str, *, is_owed: bool) -> None:
+        """`is_owed`: a charge was cut off here and will be started again, which must be on the same plug."""
+        self.statuses[plug] = status
+        is_dead = self.status in _OUT_OF_ORDER and not is_owed
+        if self.in_use in (None, plug):
+            if status not in _WITHOUT_CAR:
+                self.in_use = plug
+            elif status == "Available" or (is_dead and self._waiting):
+                self.release()
+        elif status in _BUSY or (status in _WAITING and (is_dead or self.status == "Finishing")):
             self.in_use = plug
-        elif next_plug := next((each for each, said in self.statuses.items() if said in _WAITING), None):
-            # A second car has been waiting at another plug.
-            self.in_use = next_plug
-            return [status, "Available", self.status]
-        elif status == "Available":
-            self.in_use = None
-        return [self.status]
+
+    def release(self) -> None:
+        """A second car may have been waiting at another plug."""
+        self.in_use = self._waiting
+
+    @property
+    def _waiting(self) -> int | None:
+        return next((plug for plug, status in self.statuses.items() if status in _WAITING), None)

@@ -10,7 +10,6 @@ from stationd.ocpp.memory import Transaction
 from stationd.ocpp.news import Command, Profile
 from stationd.ocpp.wire.fields import Cause, Fields, valid_text
 from stationd.ocpp.wire.frames import Payload
-from stationd.settings.supply import LEAST_AMPS
 
 Later = Callable[[], Payload | None]  # an answer that may have to wait for the daemon
 Handler = Callable[[Fields], Payload | Later]
@@ -45,12 +44,15 @@ class Dialect(ABC):
     def setting_in(self, answer: Fields, asked: str) -> str | None:
         """From the answer to `ask_setting`."""
 
-    def is_accepted(self, command: Command, answer: Fields) -> bool:
-        """For `ask_limit`: whether the charger says that all of its profiles together allow nothing now."""
+    def text_in(self, command: Command, answer: Fields) -> str | None:
+        """The setting that was asked for; or the limit that all profiles together give now."""
         if command.kind == "ask_limit":
             schedule = answer.part("schedule" if answer.raw("schedule") else "chargingSchedule")
-            limits = [each.number("limit") for each in schedule.parts("chargingSchedulePeriod")[:1]]
-            return any(each is not None and 0 <= each < LEAST_AMPS for each in limits)
+            limits = (each.number("limit") for each in schedule.parts("chargingSchedulePeriod")[:1])
+            return next((str(each) for each in limits if each is not None and each >= 0), None)
+        return self.setting_in(answer, str(command.value)) if command.kind == "ask_setting" else None
+
+    def is_accepted(self, command: Command, answer: Fields) -> bool:
         return answer.choice("status", ["Accepted"]) is not None
 
     def review(self) -> None:  # noqa: B027

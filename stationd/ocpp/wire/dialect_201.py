@@ -152,12 +152,16 @@ class Dialect201(Dialect):
         return {}
 
     def _plug_status(self, number: int, plug: int | None, status: str) -> None:
-        statuses = [status]
-        if number in self._charger.by_number:
+        if port := self._charger.by_number.get(number):
             evse = self._evses.setdefault(number, Plugs())
-            statuses = evse.hear(plug if plug and 0 < plug <= _MOST_PLUGS else evse.in_use or 1, status)
-        for index, each in enumerate(statuses, 1):
-            self._charger.on_status(number, each, is_inferred=index < len(statuses))
+            holder, plug = evse.in_use, plug if plug and 0 < plug <= _MOST_PLUGS else evse.in_use or 1
+            evse.hear(plug, status, is_owed=port.connector.is_owed)
+            if holder not in (None, plug) and evse.in_use == holder:
+                return  # It is only about an idle plug.
+            if holder and evse.in_use not in (None, holder):
+                port.connector.on_other_car()
+            status = evse.status
+        self._charger.on_status(number, status)
 
     def _meter_values(self, call: Fields) -> Payload:
         number = self._connector(call, "evseId")

@@ -26,6 +26,7 @@ _PART = re.compile(
     r"""(?P<text>"(?:[^"\\]++|\\.)*+"?)
     |(?P<quoted>'[^'"\\]*+')
     |(?P<last_comma>,\s*+(?=[]}]))
+    |:\s*+(?P<split_number>-?[0-9]++[, ][0-9]++)(?=\s*+[,}])
     |(?P<no_value>:\s*+(?=[,}]))
     |(?P<word>[^][{}:,"'\s]++)""",
     re.DOTALL | re.VERBOSE,
@@ -47,6 +48,8 @@ def _repaired(part: re.Match[str]) -> str:
     match part.lastgroup:
         case "quoted":
             return json.dumps(part[0][1:-1])
+        case "split_number":
+            return ":" + json.dumps(part["split_number"])
         case "last_comma":
             return ""
         case "no_value":

@@ -105,7 +105,7 @@ class Session:
             self._overdue.remove(sent)
         command, answer = sent.command, Fields(payload if frame[0] == RESULT else None)
         accepted = self._dialect.is_accepted(command, answer)
-        text = self._dialect.setting_in(answer, str(command.value)) if command.kind == "ask_setting" else None
+        text = self._dialect.text_in(command, answer)
         self._charger.on_answer(command, accepted if is_whole else None, text)
 
     def frames(self) -> Iterator[str]:
