@@ -292,3 +292,19 @@ def test_http_is_read_only_and_outlasts_idle_and_broken_clients(daemon):
         assert answer(b"\xff\x00 nonsense\r\n\r\n") == b"400"
         assert daemon.stop() == 0
     assert "Traceback" not in daemon.log.read_text()
+
+
+def test_a_followed_meter_lowers_the_grant_and_shows_in_the_status(daemon, probe):
+    grid = {"max_power_kw": 40, "stale_after_s": 600, "topic": "house/meter", "field": "power", "unit": "W"}
+    circuits = {"posts": {"ports": [1, 2], "max_amps": 32}}
+    daemon.configure(station={"grid": grid, "circuits": circuits}, admission={"policy": "qba"})
+    daemon.start()
+    probe.client.publish("house/meter", b'{"power": 10000}', 1).wait_for_publish(20)
+    probe.send("port/1/status", {"state": "available"})
+    probe.send("arrival", {"id": "a"})
+    probe.expect("port/1/assignment", id="a", max_amps=32)
+    probe.send("port/1/status", {"state": "charging", "id": "a", "limit_kw": 22.08, "amps": [32, 32, 32]})
+    probe.send("grid", {"power_kw": 22.08 + 28.9})
+    probe.expect("port/1/assignment", id="a", max_amps=16)
+    shown = command("stationd", "status", "-c", daemon.path).stdout
+    assert "posts at 100%" in shown and "28.9 kW beside the ports" in shown, shown
