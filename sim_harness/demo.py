@@ -51,7 +51,7 @@ def _scenario(settings: Settings, days: float) -> Scenario:
     midnight = traffic.midnight_before(time.time(), ZoneInfo(settings.station.timezone))
     start_wall_s = (midnight + timedelta(hours=14)).timestamp()  # a busy hour, so that there is much to see
     cars = traffic.poisson(settings, start_wall_s, days, seed=1)
-    typical_per_kwh = settings.tariff.fallback_per_kwh - settings.tariff.surcharge_per_kwh
+    typical_per_kwh = settings.tariff.fallback_per_kwh - settings.tariff.surcharge_range[0]
     return Scenario(
         settings, settings, cars, _market(start_wall_s, days, typical_per_kwh), reading_every_s=30
     )

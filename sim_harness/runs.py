@@ -38,6 +38,7 @@ class Result(Struct):
     gave_up: int = 0
     peak_kw: float | None = None  # only where its cost is counted
     peak_cost: Decimal = ZERO
+    unmet_kwh: Decimal = ZERO  # Admitted cars left without this much of what they asked for and could take.
 
 
 def stages(scenario: Scenario, world: World, progress: Progress | None) -> Iterator[float]:
@@ -88,6 +89,7 @@ def result(policy: str, record: Record, skip_days: float = 0, scenario: Scenario
         p95_wait_s=float(np.percentile(waits_s, 95)),
         stayed_away=sum(at_s >= skip_days * DAY_S for at_s in record.stayed_away_s),
         gave_up=len(record.gave_up.intersection(ids)),
+        unmet_kwh=sum((max(record.wanted_kwh.get(r.id, ZERO) - r.energy_kwh, ZERO) for r in receipts), ZERO),
     )
     if not (scenario and scenario.settings.tariff.peak_per_kw_month):
         return totals

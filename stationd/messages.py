@@ -5,7 +5,7 @@ from decimal import Decimal
 from typing import Annotated, Any, Literal
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType, field
 
 VisitId = Annotated[str, Meta(min_length=1, max_length=64)]
 PortState = Literal["available", "occupied", "charging", "finished", "faulted", "offline"]
@@ -50,6 +50,9 @@ class Arrival(Struct, frozen=True, omit_defaults=True):
     confirm: bool = False
     account: Label | None = None
     plug: Label | None = None
+    ready_by: Any = (
+        None  # ISO 8601, or a time of day such as "07:00". It is read only where deadlines are on.
+    )
 
     def __post_init__(self) -> None:
         if self.fill and self.energy_kwh:
@@ -72,6 +75,10 @@ class Defer(Struct, frozen=True, omit_defaults=True):
     count: Annotated[int, Meta(ge=1, le=MOST_DEFERS)] | None = (
         None  # with this one, so that it can be repeated
     )
+
+
+class Hurry(Struct, frozen=True):
+    id: VisitId
 
 
 class Resend(Struct, frozen=True):
@@ -118,6 +125,7 @@ class PortStatus(Struct, frozen=True, omit_defaults=True):
     estimated_because: Any = ()  # nor must this: past the daemon's door it is a short tuple of sentences
     amps: Any = None  # nor this, which is then the current on each of the charger's phases, or None
     ignores_stop: bool = False
+    unattended: Any = None  # The number of the Unattended order that it holds, or 0. None: it takes none.
 
     def __post_init__(self) -> None:
         if self.id is None and self.state in ("charging", "finished"):
@@ -185,6 +193,18 @@ class Decision(Struct, frozen=True):
     wait_s: float | None = None
     retry_after_s: float | None = None
     repeat: bool = False
+    # These are left out for a car with no deadline.
+    ready_by: datetime | UnsetType = UNSET
+    ready_kwh: Decimal | UnsetType = UNSET
+    ready_by_cut: bool | UnsetType = UNSET
+
+
+class Unattended(Struct, frozen=True):
+    """What a charger may draw from a time on, if it has heard nothing newer by then."""
+
+    number: int
+    start: datetime = field(name="from")
+    power_kw: float
 
 
 class Assignment(Struct, frozen=True, omit_defaults=True):
@@ -195,6 +215,7 @@ class Assignment(Struct, frozen=True, omit_defaults=True):
     hold: bool = False
     power_kw: float | None = None
     max_amps: float | None = None
+    unattended: Unattended | None = None
 
 
 class IdleFee(Struct, frozen=True):
@@ -225,6 +246,7 @@ class Offer(Struct, frozen=True, omit_defaults=True):
     ports: int
     ready_ports: tuple[int, ...]  # where, for all that, a car that is plugged in has no wait
     plugs: tuple[PlugOffer, ...] = ()
+    closed_price_per_kwh: float | None = None  # for cars that are let in although the station is closed
 
 
 class Plan(Struct, frozen=True, omit_defaults=True):
@@ -258,6 +280,33 @@ class Waiting(Struct, frozen=True, omit_defaults=True):
 
 class Queue(Struct, frozen=True):
     waiting: list[Waiting]
+
+
+# A car waits for its hour; charges as planned; takes the site's surplus; has a short charge that shows how
+# fast it is; or is not put off at all.
+Pace = Literal["waiting", "planned", "sunshine", "trial", "at_once"]
+
+
+class PlannedRun(Struct, frozen=True):
+    start: datetime = field(name="from")
+    end: datetime = field(name="to")
+    power_kw: float
+
+
+class ScheduledCar(Struct, frozen=True):
+    id: str
+    port: int | None
+    state: Pace
+    ready_by: datetime
+    ready_kwh: Decimal
+    at_risk: bool
+    runs: tuple[PlannedRun, ...]
+
+
+class Timetable(Struct, frozen=True):
+    """The topic `schedule`: every car that has a deadline."""
+
+    cars: tuple[ScheduledCar, ...]
 
 
 class Receipt(Struct, frozen=True, omit_defaults=True):

@@ -27,6 +27,11 @@ _DAYS = click.FloatRange(0, 3660, min_open=True)
     "--overlay", type=click.IntRange(1), metavar="K", help="Lay K spans of the log over each other."
 )
 @click.option(
+    "--stays", type=click.Choice(["exact", "stated"]),
+    help="The log's cars keep their ports until they left. Their drivers state that time truly (exact), "
+    "or state the log's ready_by and asked_kwh (stated).",
+)  # fmt: skip
+@click.option(
     "--policy", "policies", multiple=True, type=click.Choice([*get_args(Policy), "current", "flat"]),
     help="Run only this policy. Repeat it for more.",
 )  # fmt: skip

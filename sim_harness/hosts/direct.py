@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from datetime import datetime
 
 from sim_harness.world.site import World
 from sim_harness.world.timeline import Timeline
@@ -20,6 +21,13 @@ from stationd.messages import (
     Slot,
 )
 from stationd.model.solver import solve
+from stationd.scheduling.problem import Problem, Schedule
+
+
+def _schedule(problem: Problem) -> Schedule:
+    from stationd.scheduling.planner import plan  # Its import would slow the start of every other replay.
+
+    return plan(problem)
 
 
 class DirectHost:
@@ -30,7 +38,12 @@ class DirectHost:
         self._inbox: deque[Event] = deque([events.Connected()])
 
     def arrive(self, arrival: Arrival) -> None:
-        self._inbox.append(events.Arrived(arrival.id, arrival.energy_kwh, plug=arrival.plug))
+        ready_s = datetime.fromisoformat(arrival.ready_by).timestamp() if arrival.ready_by else None
+        self._inbox.append(
+            events.Arrived(
+                arrival.id, arrival.energy_kwh, fill=arrival.fill, plug=arrival.plug, ready_s=ready_s
+            )
+        )
 
     def depart(self, visit_id: str) -> None:
         self._inbox.append(events.Departed(visit_id))
@@ -50,7 +63,7 @@ class DirectHost:
     def _settle(self) -> float:
         """Gives the time until the controller needs a tick."""
         station, world, inbox, now_s = self._station, self._world, self._inbox, self._timeline.now_s
-        now = Now(now_s, self._timeline.start_wall_s + now_s)
+        now, scheduler = Now(now_s, self._timeline.start_wall_s + now_s), station.scheduler
         while inbox:
             for effect in station.handle(event := inbox.popleft(), now):
                 if type(effect) is Assigned:
@@ -63,7 +76,10 @@ class DirectHost:
                 world.hear_plan(station.plan)
             if station.plan_due_s <= now_s and not inbox:
                 inbox.append(events.Planned(station.plan_request, solve(station.plan_request.problem)))
-        return sooner(station.due_s(now), station.plan_due_s) - now_s
+            if scheduler and not inbox and scheduler.due_s() <= now_s:
+                inbox.append(events.Scheduled(_schedule(scheduler.problem())))
+        due_s = sooner(station.due_s(now), station.plan_due_s)
+        return (sooner(due_s, scheduler.due_s()) if scheduler else due_s) - now_s
 
     def run_until(self, until_s: float) -> None:
         while self._timeline.step(until_s, self._settle(), self._tick):

@@ -6,9 +6,11 @@ import sqlite3
 from sim_harness.hosts.memory_broker import Broker, Connection
 from sim_harness.world.timeline import BoardClock, Timeline
 from stationd.daemon.engine import Engine
+from stationd.daemon.scheduling import try_to_schedule
 from stationd.daemon.solving import try_to_solve
 from stationd.daemon.transport import Message, MqttConnection
 from stationd.errors import StationError
+from stationd.scheduling.problem import Problem, Schedule
 from stationd.settings import Settings
 from stationd.storage.database import DATABASE
 from stationd.storage.store import Store
@@ -67,6 +69,13 @@ class InMemoryHost:
             if isinstance(answer := try_to_solve(request.problem), Exception) and not self.tolerates_faults:
                 raise answer
             self.engine.planned(request, answer)
+        while problem := self.engine.take_schedule_problem():
+            if isinstance(schedule := self.schedule(problem), Exception) and not self.tolerates_faults:
+                raise schedule
+            self.engine.scheduled(schedule)
+
+    def schedule(self, problem: Problem) -> Schedule | Exception:
+        return try_to_schedule(problem)
 
     def settle(self) -> None:
         if self.running:

@@ -28,6 +28,7 @@ from stationd.core.events import Now
 from stationd.core.money import exact, minor_unit
 from stationd.core.tariff import Known, Tariff, TariffState
 from stationd.model.erlang import Floats
+from stationd.settings.deadlines import Deadlines
 from stationd.settings.rules import Admission, Learning
 
 TRY_ALL_UP_TO = 300
@@ -53,6 +54,7 @@ def flat_scenario(scenario: Scenario, price_per_kwh: float) -> Scenario:
         pricing=pricing,
         admission=Admission("qba"),
         learning=Learning(enabled=False),
+        deadlines=Deadlines(),
     )
     return dataclasses.replace(scenario, settings=settings)
 

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from sim_harness.replay.journal import History
 from sim_harness.replay.misfit import misfit_notes
 from sim_harness.replay.request import Request
+from sim_harness.replay.stays import stays_of
 from sim_harness.sessions import read_log
 from sim_harness.world import traffic
 from sim_harness.world.peak import PeakTariff
@@ -108,10 +109,17 @@ def _logged(settings: Settings, request: Request, price_where: list[str], notes:
     options, zone = request.log_options, settings.station.timezone
     options = dataclasses.replace(options, timezone=options.timezone or zone)
     log = read_log(request.sessions, options, price_where if request.prices else None)
+    stay_notes: list[str] = []
     visits = [(visit.arrival_s, visit.energy_kwh) for visit in log.visits]
-    cars = traffic.from_log(visits, ZoneInfo(zone), request.overlay)
+    cars = traffic.from_log(
+        visits, ZoneInfo(zone), request.overlay, stays_of(log, request.stays, settings, stay_notes)
+    )
     mean_kwh = sum(kwh for _, kwh in visits) / len(visits)
-    notes += [*log.notes, f"The log has {len(visits):,} visits, of {mean_kwh:.1f} kWh on average."]
+    notes += [
+        *log.notes,
+        f"The log has {len(visits):,} visits, of {mean_kwh:.1f} kWh on average.",
+        *stay_notes,
+    ]
     if request.overlay:
         notes.append(
             f"--overlay {request.overlay} takes {request.overlay} × {cars.days:g} days, and leaves out "

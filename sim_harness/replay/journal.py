@@ -1,6 +1,7 @@
 """What a daemon's journal and ledger say happened, whichever release wrote them."""
 
 from dataclasses import dataclass, field
+from datetime import datetime
 from decimal import Decimal
 from itertools import pairwise
 from pathlib import Path
@@ -14,8 +15,9 @@ from sim_harness import runs
 from sim_harness.replay.verify import Admission, Verifier, admission
 from sim_harness.world.peak import PeakTariff
 from sim_harness.world.site import Record, car_id
-from sim_harness.world.traffic import DAY_S, Car, TrafficTrace
+from sim_harness.world.traffic import DAY_S, Car, Stay, TrafficTrace
 from stationd.core.arrivals import EXPIRES_AFTER_S
+from stationd.core.calendar import Calendar
 from stationd.core.events import Now
 from stationd.core.money import exact
 from stationd.core.planning import configured_demand
@@ -41,6 +43,14 @@ class Attempt:
     decision: Decision
     receipt: Receipt | None = None
     plug: str | None = None
+
+    @property
+    def stay(self) -> Stay | None:
+        """A car that was given a deadline is taken to have stayed until then."""
+        if isinstance(ready_by := self.decision.ready_by, datetime):
+            stay_s = max(ready_by.timestamp() - self.now.wall_s, 0)
+            return Stay(stay_s, stay_s, 1)
+        return None
 
     @property
     def wanted_kwh(self) -> float | None:
@@ -97,13 +107,14 @@ class History:
         return median_high(now.wall_s - now.steady_s for now in moments)
 
     def traffic(self, truth: Rules, notes: list[str]) -> TrafficTrace:
-        demand, cars, plugs = configured_demand(truth.drivers), [], []
+        demand, cars, plugs, stays = configured_demand(truth.drivers), [], [], []
         for each in self.attempts:
             if each.decision.reason != "expired":
                 usual_kwh = 0 if each.quoted_per_kwh is None else demand.energy_kwh(each.quoted_per_kwh)
                 appetite = each.wanted_kwh / usual_kwh if each.wanted_kwh and usual_kwh else 1
                 cars.append(Car(each.now.steady_s - self.start.steady_s, appetite))
                 plugs.append(each.plug and each.plug.lower())
+                stays.append(each.stay)
         if expired := len(self.attempts) - len(cars):
             notes.append(f"Arrivals left out of the simulation because they had expired: {expired:,}.")
         if unserved := sum(not receipt.energy_kwh for _, receipt in self.receipts):
@@ -111,7 +122,8 @@ class History:
         if self.power_limits:
             notes.append(f"Messages on power_limit and grid, which are left out: {self.power_limits:,}.")
         start_s = self.start.steady_s + self._offset_s()
-        return TrafficTrace(start_s, self.days, cars, posted=self.posted, plugs=plugs if any(plugs) else ())
+        trace = TrafficTrace(start_s, self.days, cars, posted=self.posted, plugs=plugs if any(plugs) else ())
+        return trace._replace(stays=stays) if any(stays) else trace
 
     def slots(self) -> list[Slot]:
         """The feed's prices as they took effect. The last one stands for the cars still on site."""
@@ -159,7 +171,7 @@ class _Reader:
         if state:
             self._history.months_kw = state.peak.months_kw
         if opening.plan:
-            self._planned(opening.plan, start.steady_s)
+            self._planned(opening.plan, start)
 
     def read(self, stretch: Stretch, decided_again: list[Decision]) -> None:
         again = iter(decided_again)
@@ -169,7 +181,7 @@ class _Reader:
             if isinstance(event, records.Configured):
                 self._rules = event.rules
             elif isinstance(event, records.Planned):
-                self._planned(event, now.steady_s)
+                self._planned(event, now)
             elif isinstance(event, records.Limited | records.Metered):
                 self._history.power_limits += 1
             elif isinstance(event, records.Arrived):
@@ -179,9 +191,9 @@ class _Reader:
                 attempt = Attempt(now, event.energy_kwh, quoted, decision, receipt, event.plug)
                 self._history.attempts.append(attempt)
 
-    def _planned(self, plan: records.Planned, at_s: float) -> None:
+    def _planned(self, plan: records.Planned, now: Now) -> None:
         """Each change of the cost brought a new plan, so the plans tell the feed's prices."""
-        request, market, price = plan.plan_request, self._history.market, None
+        request, market, price, at_s = plan.plan_request, self._history.market, None, now.steady_s
         self._history.posted.append((at_s - self._history.start.steady_s, plan.solution.price_per_kwh))
         if plan.solution.open:
             self._quoted_per_kwh = plan.solution.price_per_kwh
@@ -191,9 +203,15 @@ class _Reader:
                 cost = request.cost_now_per_kwh
             elif request.peak_cost_per_kwh:  # the plan's cost has that on top of the market's
                 cost = round(cost - request.peak_cost_per_kwh, 10)
-            price = exact(cost) - exact(self._rules["tariff"]["surcharge_per_kwh"])
+            price = exact(cost) - exact(self._surcharge_per_kwh(now.wall_s))
         if not market or market[-1][1] != price:
             market.append((at_s, price))
+
+    def _surcharge_per_kwh(self, wall_s: float) -> float:
+        stored: float | dict[str, float] = self._rules["tariff"]["surcharge_per_kwh"]
+        if isinstance(stored, dict):
+            return Calendar(usable_rules(self._rules, self._present)).surcharge_per_kwh(wall_s)
+        return stored
 
     def _decision(self, stored: records.Decision | None, event: records.Arrived, key: Admission) -> Decision:
         if stored:
@@ -221,4 +239,5 @@ class _Reader:
 def differences(ours: Rules, theirs: Rules) -> list[str]:
     """The dotted keys whose values differ."""
     first, second = msgspec.to_builtins(ours), msgspec.to_builtins(theirs)
-    return [f"{name}.{key}" for name in first for key in first[name] if first[name][key] != second[name][key]]
+    keys = ((name, key) for name in first for key in first[name] | second[name])
+    return [f"{name}.{key}" for name, key in keys if first[name].get(key) != second[name].get(key)]

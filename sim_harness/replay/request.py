@@ -28,6 +28,7 @@ class Request:
     state: Path | None
     report: Path | None
     log_options: LogOptions
+    stays: str | None = None
 
     def __post_init__(self) -> None:
         if [self.sessions, self.journal, self.days].count(None) != 2:
@@ -53,7 +54,7 @@ class Request:
         }
         either |= {"--where": log.where, "--swap-day-month": log.swap_day_month}
         for partner, present, flags in (
-            ("--sessions", self.sessions, {"--overlay": self.overlay, **log_only}),
+            ("--sessions", self.sessions, {"--overlay": self.overlay, "--stays": self.stays, **log_only}),
             ("--prices", self.prices, prices_only),
             ("--sessions or --prices", self.sessions or self.prices, either),
         ):

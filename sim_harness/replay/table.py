@@ -50,6 +50,8 @@ def rows(results: Sequence[Result], days: float) -> list[list[str]]:
     some_stay_away = any(each.stayed_away for each in results)
     headings = ["policy", "profit", *(f"over {name}" for name in baselines), "cash margin", "kWh"]
     has_peak = any(each.peak_kw is not None for each in results)
+    has_unmet = any(each.unmet_kwh for each in results)
+    headings += ["unmet kWh"] * has_unmet
     headings += ["peak kW", "peak cost"] * has_peak
     table = [[*headings, *["stayed away"] * some_stay_away, "served", "mean wait", "p95 wait"]]
     for each in results:
@@ -63,6 +65,7 @@ def rows(results: Sequence[Result], days: float) -> list[list[str]]:
                 *("" if each.policy == name else gain(profit, profits[name]) for name in baselines),
                 number(float(each.margin) / divisor),
                 number(float(each.energy_kwh) / divisor),
+                *[number(float(each.unmet_kwh) / divisor)] * has_unmet,
                 *peak * has_peak,
                 *["" if each.policy == RECORDED else f"{away / (away + each.arrivals or 1):.1%}"]
                 * some_stay_away,

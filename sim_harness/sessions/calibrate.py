@@ -23,7 +23,21 @@ ASSUMED_POWER_KW = 22
 ASSUMED_CHANGEOVER_S = 120
 ASSUMED_PRICE_PER_KWH = 0.55
 RECENT_DAYS = 91
+# Where most cars stay this long, and need no more than this share of it, they can wait for cheap hours.
+LONG_STAY_S, BUSY_SHARE, FEWEST_STAYS = 3 * 3600, 0.5, 30
+AC_RATINGS_KW = (2.3, 3.7, 4.6, 6.6, 7.4, 11, 22)
 _GIVEN = "as given with --price"
+_ASSUMED_CHANGEOVER = "ASSUMED: from one car's leaving to the next one's start"
+_DEADLINES = """\
+  # peak_per_kw_month: 8  # Add what your grid charges for the month's highest power, if it does.
+
+deadlines:
+  enabled: true  # Cars that state a time charge in the cheapest hours before it.
+  # ready_by: "07:00"  # Add this if the cars that state no time all leave at about the same one.
+
+admission:
+  policy: qba  # Ports are held by parked cars and not by charging ones, so a gate would not shorten any wait.
+"""
 
 
 @dataclass(frozen=True)
@@ -39,6 +53,7 @@ class Fit:
     dispersion: float | None  # variance over mean of the hourly counts; 1 for Poisson
     price_per_kwh: float | None  # what drivers paid, if the log tells
     earlier_days: int  # left out, since the traffic has changed
+    has_long_stays: bool
     sources: dict[str, str]  # in words, for the figures that logs give in different ways
 
 
@@ -78,15 +93,21 @@ def _stays(visits: Sequence[Visit]) -> list[tuple[Visit, float]]:
     return [(visit, stay_s) for visit, stay_s in stays if 0 < stay_s <= limit_s]
 
 
-def _most_at_once(visits: Sequence[Visit]) -> int:
-    """Wrong clocks make a few false overlaps: a thin tail beyond the cliff at the true number of ports."""
+def _found_on_site(stays: Sequence[tuple[Visit, float]]) -> Counter[int]:
+    """How often an arrival made each number of cars."""
     leaving_s: list[float] = []
     found: Counter[int] = Counter()
-    for visit, stay_s in _stays(visits):
+    for visit, stay_s in stays:
         while leaving_s and leaving_s[0] <= visit.arrival_s:
             heapq.heappop(leaving_s)
         heapq.heappush(leaving_s, visit.arrival_s + stay_s)
         found[len(leaving_s)] += 1
+    return found
+
+
+def _most_at_once(visits: Sequence[Visit]) -> int:
+    """Wrong clocks make a few false overlaps: a thin tail beyond the cliff at the true number of ports."""
+    found = _found_on_site(_stays(visits))
     beyond = total = found.total()
     for cars in sorted(found):
         beyond -= found[cars]
@@ -112,7 +133,7 @@ def _service(visits: Sequence[Visit]) -> tuple[float, int, dict[str, str]]:
     stays = _stays(visits)
     timed = [(visit, visit.charging_s) for visit in visits if visit.charging_s]
     idle_s = [max(stay_s - visit.charging_s, 0) for visit, stay_s in stays if visit.charging_s]
-    changeover_s, changeover = ASSUMED_CHANGEOVER_S, "ASSUMED: from one car's leaving to the next one's start"
+    changeover_s, changeover = ASSUMED_CHANGEOVER_S, _ASSUMED_CHANGEOVER
     if len(timed) >= len(visits) / 2:
         power = "energy over charging time; not the nameplate"
         if idle_s:
@@ -125,6 +146,24 @@ def _service(visits: Sequence[Visit]) -> tuple[float, int, dict[str, str]]:
     else:
         power_kw, power = ASSUMED_POWER_KW, "ASSUMED: the log has no ends or durations"
     return _rounded(power_kw), changeover_s, {"port_power_kw": power, "changeover_s": changeover}
+
+
+def _long_stay_power_kw(visits: Sequence[Visit]) -> float | None:
+    """What the sockets give, if cars stand at them far longer than they charge.
+
+    Only the few cars that left as soon as they were charged, or sooner, show that power.
+    """
+    stays = _stays(visits)
+    if len(stays) < max(FEWEST_STAYS, len(visits) / 2) or median(s for _, s in stays) < LONG_STAY_S:
+        return None
+    spans = [(visit, visit.charging_s or stay_s) for visit, stay_s in stays]
+    powers_kw = sorted(3600 * visit.energy_kwh / span_s for visit, span_s in spans if span_s >= 900)
+    if not powers_kw:
+        return None
+    seen_kw = powers_kw[int(0.99 * (len(powers_kw) - 1))]
+    power_kw = next((each for each in AC_RATINGS_KW if seen_kw <= 1.05 * each), _rounded(seen_kw))
+    is_idle = median(3600 * visit.energy_kwh / power_kw / stay_s for visit, stay_s in stays) <= BUSY_SHARE
+    return power_kw if is_idle else None
 
 
 def _recent(arrivals: Sequence[datetime], days: list[date]) -> tuple[list[date], str]:
@@ -171,6 +210,13 @@ def fit(log: Log, paid_per_kwh: float | None = None) -> Fit:
     if paid_per_kwh:
         price_per_kwh, sources["price_per_kwh"] = paid_per_kwh, _GIVEN
     ports, sources["ports"] = _ports(visits, max(rates.values()) * mean_kwh / power_kw)
+    if socket_kw := _long_stay_power_kw(visits):
+        power_kw, changeover_s = socket_kw, ASSUMED_CHANGEOVER_S
+        sources["port_power_kw"] = "what the sockets give, by the cars that charged all through their stay"
+        sources["changeover_s"] = _ASSUMED_CHANGEOVER
+        # A car that finds no port would wait for hours, so rare overlaps count too.
+        if (at_once := max(_found_on_site(_stays(visits)))) > ports:
+            ports, sources["ports"] = at_once, "the most cars on site at once"
     if ports > MAX_PORTS:
         sources["ports"] = f"CUT from {ports}: this is a network, so choose one site with --where"
     return Fit(
@@ -185,6 +231,7 @@ def fit(log: Log, paid_per_kwh: float | None = None) -> Fit:
         dispersion=_dispersion(arrivals, len(days)),
         price_per_kwh=price_per_kwh,
         earlier_days=len(all_days) - len(days),
+        has_long_stays=socket_kw is not None,
         sources=sources,
     )
 
@@ -212,6 +259,11 @@ def _comment(text: str, indent: str = "") -> str:
 
 def all_notes(log: Log, found: Fit) -> list[str]:
     notes = [*log.notes, *filter(None, [found.sources["trend"]])]
+    if found.has_long_stays:
+        notes.append(
+            "Cars stand here far longer than they charge, so the settings switch deadlines on. "
+            "Replay this log with --stays exact."
+        )
     is_logged = found.sources["price_per_kwh"] != _GIVEN
     is_like_euros = log.currency in (None, "EUR", "GBP", "USD", "CHF")
     if is_logged and found.price_per_kwh and is_like_euros and not 0.1 <= found.price_per_kwh <= 1.5:
@@ -250,6 +302,11 @@ def _text(name: str, log: Log, found: Fit, elasticity: float, traffic_elasticity
     # The other amounts are guesses for a price in euros. Far from it, they keep their share of the price.
     scale = 1 if 0.3 <= price_per_kwh <= 1 else price_per_kwh / ASSUMED_PRICE_PER_KWH
     penalty, fallback, surcharge = (f"{Decimal(f'{amount * scale:.2g}'):f}" for amount in (0.4, 0.2, 0.08))
+    limit, deadlines = "", ""
+    if found.has_long_stays:
+        all_kw = math.ceil(found.ports * found.port_power_kw)
+        limit = f"\n  max_power_kw: {all_kw}  # ASSUMED: all ports at once; give what your connection allows"
+        deadlines = _DEADLINES
     return f"""\
 # Settings fitted to {name!a} by stationd-sim calibrate.
 #
@@ -262,7 +319,7 @@ station:
   id: {station_id}
   ports: {found.ports}  # {found.sources["ports"]}
   port_power_kw: {found.port_power_kw:g}  # {found.sources["port_power_kw"]}
-  changeover_s: {found.changeover_s}  # {found.sources["changeover_s"]}
+  changeover_s: {found.changeover_s}  # {found.sources["changeover_s"]}{limit}
   timezone: {log.timezone}
   currency: {currency or "EUR"}  # {"as the log says" if currency else "ASSUMED"}
 
@@ -286,4 +343,4 @@ pricing:
 tariff:
   fallback_per_kwh: {fallback}  # ASSUMED: the all-in cost of energy when no feed covers the moment
   surcharge_per_kwh: {surcharge}  # ASSUMED: grid fees and taxes, added to prices from a feed
-"""
+{deadlines}"""

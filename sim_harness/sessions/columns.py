@@ -20,10 +20,16 @@ _ENERGY = (
     r"|watt ?(hour|stund)|^demand$|" + _DELIVERED
 )
 _NOT_DELIVERED = (
-    r"request|\breq\b|.demand|demand.|angefordert|needed|target|capa[cz]it|kapazit|batter|pri[cjsx]|preis|pre[cz]"
+    r"request|\breq\b|\bask|wanted|desired|wunsch|gewenst|souhait|\bonsk"
+    r"|.demand|demand.|angefordert|needed|target|capa[cz]it|kapazit|batter|pri[cjsx]|preis|pre[cz]"
     r"|cost|kost|cout|tarif|\bfee|\brate\b|\bper\b|solar|green|\bpv\b|\bsoc\b|ghg|co2|saving|percent|limit"
     r"|\b(max|min|avg|id|(?<!energy )kw(?! h)|time|km|miles?)\b|estimat|discharg|cumul|lifetime"
 )
+# What a driver said, as against what happened.
+_WISHED = (
+    r"request|\breq\b|\bask|wanted|desired|target|stated|planned|angefordert|wunsch|gewenst|souhait|onsk"
+)
+_READY = r"\bready\b|deadline|\bdue\b|\bneeded by"
 _METER = (
     r"meter(?!ed)|zahler|compteur|\bindex|contador|contatore|lectura|lettura|mae?ler|matar|mittari|reading"
     r"|(start|stop) ?value"
@@ -50,6 +56,8 @@ class Roles:
     port: Column | None
     zone: Column | None
     paid: list[Column]  # the candidates
+    ready_by: When | None  # These two are what the driver stated.
+    asked: Column | None
 
 
 def _given(table: Table, flags: tuple[str, ...]) -> dict[str, list[Column]]:
@@ -103,8 +111,8 @@ def _energy(table: Table, notes: list[str]) -> list[Column]:
     return [first[0], last[0]] if first and last else []
 
 
-def _period(table: Table, given: dict[str, list[Column]]) -> Period:
-    found = find_period(table, prefer_utc=False)
+def _period(table: Table, given: dict[str, list[Column]], aside: list[Column]) -> Period:
+    found = find_period(table, prefer_utc=False, aside=aside)
     start = When(*given["start"]) if "start" in given else found.start if found else None
     if start is None:
         raise InputError(
@@ -126,9 +134,14 @@ def _is_length(column: Column) -> bool:
     return not column.says("idle|park|block") and column.mostly(lambda cell: duration_s(cell, column.words))
 
 
+def _is_stated_time(column: Column) -> bool:
+    return (column.says(_READY) or (column.says(_WISHED) and column.says(END))) and is_dated(column)
+
+
 def find_roles(table: Table, flags: tuple[str, ...], notes: list[str]) -> Roles:
     given = _given(table, flags)
-    period = _period(table, given)
+    ready = given.get("ready_by", [c for c in table.columns if _is_stated_time(c)][:1])
+    period = _period(table, given, ready)
     energy = given.get("energy") or _energy(table, notes)
     if not energy:
         raise InputError(f"has no energy among {quote(*table.headings)}; name it with --column energy=COLUMN")
@@ -143,4 +156,8 @@ def find_roles(table: Table, flags: tuple[str, ...], notes: list[str]) -> Roles:
     zones = prefer([column for column in rest if column.says(ZONE)], lambda column: column.says(START))
     stay, charge, port, zone = (next(iter(found), None) for found in (stays, charging, ports, zones))
     paid = given.get("paid", [column for column in paid_columns(table) if column not in energy])
-    return Roles(period, energy, None if period.end or "end" in given else stay, charge, port, zone, paid)
+    asked = given.get("asked", [c for c in rest if c.says(_WISHED) and c.says(_ENERGY) and c not in energy])
+    stated = When(*ready) if ready else None, next(iter(asked), None)
+    return Roles(
+        period, energy, None if period.end or "end" in given else stay, charge, port, zone, paid, *stated
+    )

@@ -9,7 +9,7 @@ import click
 
 from stationd.readers.flags import date_order_option, decimal_option, swap_option, where_option
 
-ROLES = ("start", "end", "energy", "charging", "port", "paid")
+ROLES = ("start", "end", "energy", "charging", "port", "paid", "ready_by", "asked")
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from sim_harness.sessions.options import LogOptions
 from sim_harness.sessions.paid import read_paid
 from stationd.errors import InputError, SettingsError, StationError
 from stationd.readers.files import read_file
+from stationd.readers.periods import Period
 from stationd.readers.read import read_tables
 from stationd.readers.table import BLANKS, Column, Table, quote
 from stationd.readers.where import applies_to, rows_where
@@ -34,6 +35,8 @@ class Visit:
     charging_s: float | None = None
     port: str | None = None
     paid: float | None = None
+    ready_s: float | None = None  # These two are what the driver stated.
+    asked_kwh: float | None = None
 
 
 @dataclass(frozen=True)
@@ -114,10 +117,23 @@ def _durations_s(column: Column | None, count: int) -> list[float | None]:
     return [duration_s(cell, column.words) for cell in column.cells] if column else [None] * count
 
 
+def _asked_kwh(
+    table: Table, column: Column | None, options: LogOptions, notes: list[str]
+) -> list[float | None]:
+    """The log is of use without them, so a column that cannot be read is only noted."""
+    try:
+        energies = read_energies(table, [column], options, []) if column else []
+    except InputError as error:
+        notes.append(f"The stated energies are left out: {error}.")
+        energies = []
+    return [float(each) if each and each > 0 else None for each in energies] or [None] * len(table.lines)
+
+
 def _describe(roles: Roles) -> list[str]:
     end = roles.period.end
     notes = [f"Start: {quote(*roles.period.start.names)}.", *([f"End: {quote(*end.names)}."] if end else [])]
     others = {"Length of stay": roles.stay, "Charging time": roles.charging, "Port": roles.port}
+    others |= {"Stated time": roles.ready_by.day if roles.ready_by else None, "Stated energy": roles.asked}
     return notes + [f"{role}: {quote(column.name)}." for role, column in others.items() if column]
 
 
@@ -133,6 +149,11 @@ def _read(table: Table, roles: Roles, options: LogOptions, notes: list[str]) -> 
     end_zone = (period.end and period.end.zone) or start_zone
     departures_s = _instants_s(ends, end_zone, roles.zone, ZoneInfo(timezone))
     stays_s, chargings_s = _durations_s(roles.stay, count), _durations_s(roles.charging, count)
+    readies_s: Sequence[float | None] = [None] * count
+    if ready := roles.ready_by:
+        moments = Period(period.start, ready).read(options.date_order, [], swap=options.swap_day_month)[1]
+        readies_s = _instants_s(moments, ready.zone or start_zone, roles.zone, ZoneInfo(timezone))
+    asked_kwh = _asked_kwh(table, roles.asked, options, notes)
 
     visits, total_kwh, left_out = [], Decimal(0), defaultdict(list)
     for row in rows:
@@ -152,7 +173,8 @@ def _read(table: Table, roles: Roles, options: LogOptions, notes: list[str]) -> 
                 departure_s = None
             port = roles.port.cells[row] if roles.port else ""
             paid = None if (amount := amounts[row]) is None else float(amount)
-            visits.append(Visit(arrival_s, float(energy), departure_s, chargings_s[row], port or None, paid))
+            facts = departure_s, chargings_s[row], port or None, paid, readies_s[row], asked_kwh[row]
+            visits.append(Visit(arrival_s, float(energy), *facts))
             total_kwh += energy
     reasons = [f"{len(out):,} with {why} (first at {table.place(out[0])})" for why, out in left_out.items()]
     if len(rows) < count:

@@ -7,6 +7,7 @@ Laboratory (DESL), 2022 to 2023. As with drivers, the draws are fixed, so every 
 import math
 from bisect import bisect_right
 from collections.abc import Mapping
+from decimal import Decimal
 from itertools import accumulate
 from statistics import NormalDist
 from typing import NamedTuple, TypeVar
@@ -38,6 +39,8 @@ class Vehicle(NamedTuple):
     arrival_percent: float = 0
     departure_percent: float = 100
     is_one_phase: bool = False  # at an AC port
+    room_kwh: Decimal | None = None  # It takes no more, whatever its driver has asked for.
+    leaves_s: float = 0  # It stands there until this time, however soon it is charged.
 
     def battery(self, energy_kwh: float) -> tuple[float, float]:
         """Its size in kWh, and the percent at arrival: as drawn, unless no real battery would fit."""

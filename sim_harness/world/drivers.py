@@ -15,10 +15,10 @@ import numpy as np
 
 from sim_harness.world import traffic
 from sim_harness.world.settings import MOST_TRAFFIC, Behaviour
-from sim_harness.world.traffic import DAY_S, Car, TrafficTrace
+from sim_harness.world.traffic import DAY_S, Car, Stay, TrafficTrace
 from stationd.core.planning import configured_demand
 from stationd.model.erlang import Floats
-from stationd.settings.rules import Rules
+from stationd.settings.rules import Rules, next_time_s
 
 _NEAR_DAYS = 28  # a copy stays in its season
 _SHIFT_S = 300  # two copies of one car do not come in the same second
@@ -46,6 +46,7 @@ class Drivers:
         self._came_at = self._known_at(np.array([car.at_s for car in cars.cars] if cars.posted else [0.0]))
         self.usual_share = usual
         self._layers: list[Layer] = []
+        self._originals: list[list[int]] = []  # For each driver of each layer, the log's car that it copies.
 
     def _known_at(self, at_s: Floats) -> Floats:
         return self._known[self._known_from_s.searchsorted(at_s, "right") - 1]
@@ -83,6 +84,14 @@ class Drivers:
             self._layers.append(self._draw(len(self._layers)))
         return self._layers[number]
 
+    def stay(self, layer: int, index: int, wall_s: float) -> Stay | None:
+        """Where the log does not say, a car stands there until the station's usual deadline."""
+        if self._cars.stays:
+            return self._cars.stays[self._originals[layer][index]]
+        if time := self._truth.deadlines.ready_by:
+            return Stay(next_time_s(time, wall_s, ZoneInfo(self._truth.station.timezone)) - wall_s, None, 1)
+        return None
+
     def _draw(self, number: int) -> Layer:
         trace, patience_s = self._cars, self._behaviour.patience_s
         random, cars = np.random.default_rng([trace.seed, number, 1]), trace.cars
@@ -97,6 +106,7 @@ class Drivers:
         draws += self._known_at(at_s) if number else 0
         patience = random.exponential(patience_s, len(cars)) if patience_s else np.full(len(cars), math.inf)
         order = np.argsort(at_s, kind="stable")
+        self._originals.append(order.tolist() if trace.stays else [])
         return Layer(at_s[order], appetite[order], draws[order], patience[order])
 
     def _copies(self, random: np.random.Generator) -> list[Car]:

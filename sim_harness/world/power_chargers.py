@@ -29,6 +29,7 @@ class _Charge:
     energy_kwh: Decimal
     curve: Curve
     phases: int  # that the car is on, at an AC port
+    leaves_s: float
     start_s: float | None = None
     step: int = 0
     got_kwh: float = 0  # by `since_s`
@@ -75,9 +76,19 @@ class PowerCharger:
                 is_visitor = order.id == self._visitor
                 energy_kwh = min(order.energy_kwh, VISITOR_ROOM_KWH) if is_visitor else order.energy_kwh
                 vehicle = self.vehicle_of(order.id)
+                energy_kwh = min(energy_kwh, vehicle.room_kwh or energy_kwh)
                 curve, phases = vehicle.curve(float(energy_kwh)), 1 if vehicle.is_one_phase else self.phases
-                self._charge = _Charge(order.id, order.leg, order.price_per_kwh, energy_kwh, curve, phases)
+                terms = order.price_per_kwh, energy_kwh
+                self._charge = _Charge(order.id, order.leg, *terms, curve, phases, vehicle.leaves_s)
             self._adjust(self._charge, must_tell=True)
+
+    def unplug(self, visit_id: str) -> bool:
+        """False unless that visit's charge was under way here."""
+        charge = self._charge
+        if not (charge and charge.id == visit_id and charge.start_s is not None):
+            return False
+        self._end(charge, self._metered_kwh(charge))
+        return True
 
     @property
     def power_kw(self) -> float:
@@ -153,6 +164,7 @@ class PowerCharger:
             self.report(AVAILABLE)
             return
         self.deliveries.append(Delivery(charge.id, charge.start_s, now_s, energy_kwh, charge.price_per_kwh))
-        self._tell(charge, "finished" if self.changeover_s else "available", energy_kwh)
-        if self.changeover_s:
-            self.timeline.after(self.changeover_s, partial(self.report, AVAILABLE))
+        blocked_s = max(charge.leaves_s - now_s, 0) + self.changeover_s
+        self._tell(charge, "finished" if blocked_s else "available", energy_kwh)
+        if blocked_s:
+            self.timeline.after(blocked_s, partial(self.report, AVAILABLE))

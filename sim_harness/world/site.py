@@ -4,13 +4,15 @@ import math
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import UTC, datetime
+from decimal import Decimal
 from functools import partial
 from itertools import count
 from typing import Protocol
 from zoneinfo import ZoneInfo
 
 import numpy as np
+from msgspec.structs import replace
 
 from sim_harness.world.cars import Fleet, Vehicle, fits, port_phases
 from sim_harness.world.chargers import AVAILABLE, Delivery, SimulatedCharger
@@ -18,13 +20,16 @@ from sim_harness.world.drivers import Drivers
 from sim_harness.world.power_chargers import Draw, PowerCharger
 from sim_harness.world.settings import Behaviour
 from sim_harness.world.timeline import Timeline
-from sim_harness.world.traffic import DAY_S, TrafficTrace
+from sim_harness.world.traffic import DAY_S, Stay, TrafficTrace
+from stationd.core.money import exact
+from stationd.core.planning import first_offer
 from stationd.messages import Arrival, Decision, Error, GridReading, Plan, PortStatus, Receipt, Slot
 from stationd.model.erlang import Floats
 from stationd.settings import Settings
-from stationd.settings.rules import Rules
+from stationd.settings.rules import Rules, next_time_s
 
 _SLOTS_A_MESSAGE = 2000
+PRICES_OUT = "14:00"  # Tomorrow's are known from then on.
 _Driver = tuple[int, float, float, float, float]  # a place in a layer, and the values there
 
 
@@ -57,7 +62,12 @@ class Scenario:
         """Any car can use any port, and takes `port_power_kw` there."""
         has_equipment = self.truth.station.equipment or self.settings.station.equipment
         cars_differ = self.behaviour.plugs or self.traffic.plugs or self.behaviour.one_phase_share
-        return not (self.power_varies or has_equipment or cars_differ)
+        return not (self.power_varies or has_equipment or cars_differ or self.has_stays)
+
+    @property
+    def has_stays(self) -> bool:
+        """Cars leave at their own times, and not when they are charged."""
+        return bool(self.traffic.stays or self.truth.deadlines.ready_by)
 
 
 @dataclass
@@ -75,10 +85,13 @@ class Record:
     draws: list[Draw] = field(default_factory=list)  # in time order; none if the scenario is uniform
     wrong_ports: list[str] = field(default_factory=list)  # each car that was sent to one it cannot use
 
+    wanted_kwh: dict[str, Decimal] = field(default_factory=dict)  # by the cars that leave at their own times
+
     def forget(self) -> None:
         """Keeps a long run's memory flat."""
         for kept in (self.came_s, self.stayed_away_s, self.gave_up, self.decisions, self.receipts):
             kept.clear()
+        self.wanted_kwh.clear()
         del self.deliveries[:], self.draws[:], self.plans[:-1]
 
 
@@ -224,19 +237,47 @@ class World:
             wanted_wh = round(1000 * appetite * energy_kwh)
             energy_kwh = min((wanted_wh or 1) / 1000, self._drivers.demand.battery_kwh)
         self._unanswered[name] = patience_s
-        plug = None
+        arrival = Arrival(name, energy_kwh)
         if self._fleet:
             self._vehicles[name] = vehicle = self._fleet.vehicle(layer, index)
-            plug = vehicle.plug
-        self._client.arrive(Arrival(name, energy_kwh, plug=plug))
+            arrival = replace(arrival, plug=vehicle.plug)
+            if stay := self._drivers.stay(layer, index, self._timeline.start_wall_s + at_s):
+                arrival = self._staying(arrival, stay, appetite)
+        self._client.arrive(arrival)
+
+    def _staying(self, arrival: Arrival, stay: Stay, appetite: float) -> Arrival:
+        """Such a car needs its energy also while no price is posted."""
+        timeline, demand, name = self._timeline, self._drivers.demand, arrival.id
+        takes_kwh = arrival.energy_kwh or round(appetite * first_offer(self.scenario.truth)[1], 3) or 0.001
+        asked_kwh = stay.asked and min(round(stay.asked * takes_kwh, 3) or 0.001, demand.battery_kwh)
+        room_kwh, leaves_s = exact(min(takes_kwh, demand.battery_kwh)), timeline.now_s + stay.leaves_s
+        self._vehicles[name] = self._vehicles[name]._replace(room_kwh=room_kwh, leaves_s=leaves_s)
+        self.record.wanted_kwh[name] = min(room_kwh, exact(asked_kwh or takes_kwh))
+        timeline.at(leaves_s, partial(self._leave, name))
+        ready_by = None
+        if stay.ready_s is not None:
+            ready_s = timeline.start_wall_s + timeline.now_s + stay.ready_s
+            ready_by = datetime.fromtimestamp(round(ready_s), UTC).isoformat()
+        return replace(arrival, energy_kwh=asked_kwh, fill=not asked_kwh, ready_by=ready_by)
+
+    def _leave(self, name: str) -> None:
+        chargers = (each for each in self.chargers.values() if isinstance(each, PowerCharger))
+        if name in self._vehicles and not any(each.unplug(name) for each in chargers):
+            self._client.depart(name)
 
     def _publish_prices(self) -> None:
         """Day by day, as a day-ahead market does."""
         slots, timeline = self.scenario.slots, self._timeline
-        horizon_s = timeline.start_wall_s + timeline.now_s + 2 * DAY_S
+        wall_s = timeline.start_wall_s + timeline.now_s
+        horizon_s, next_s = wall_s + 2 * DAY_S, wall_s + DAY_S
+        if self.scenario.settings.deadlines.enabled:
+            # The planner would profit from prices that it could not have known.
+            zone = ZoneInfo(self.scenario.truth.station.timezone)
+            next_s = next_time_s(PRICES_OUT, wall_s + 1, zone)
+            horizon_s = next_time_s("00:00", next_s, zone)
         end = bisect_left(slots, horizon_s, self._next_slot, key=lambda slot: slot.start_s)
         for first in range(self._next_slot, end, _SLOTS_A_MESSAGE):
             self._client.offer(slots[first : min(first + _SLOTS_A_MESSAGE, end)])
         self._next_slot = end
         if end < len(slots):
-            timeline.after(DAY_S, self._publish_prices)
+            timeline.after(next_s - wall_s, self._publish_prices)

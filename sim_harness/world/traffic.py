@@ -23,6 +23,14 @@ class Car(NamedTuple):
     appetite: float  # what it asks for, as a multiple of the average driver's energy
 
 
+class Stay(NamedTuple):
+    """How long a car stands at the site, and what its driver says. Times count from its arrival."""
+
+    leaves_s: float
+    ready_s: float | None  # None: the driver names no time.
+    asked: float | None  # as a multiple of what the car takes; None: the driver names no energy
+
+
 class TrafficTrace(NamedTuple):
     start_wall_s: float
     days: float
@@ -32,6 +40,7 @@ class TrafficTrace(NamedTuple):
     # If the cars did not all come at the observed price: each price posted, from its time on. None is closed.
     posted: Sequence[tuple[float, float | None]] = ()
     plugs: Sequence[str | None] = ()  # if any are known: one for each car, and the cars are in time order
+    stays: Sequence[Stay | None] = ()  # likewise; a car with none leaves when it is charged
 
 
 def midnight_before(wall_s: float, zone: ZoneInfo) -> datetime:
@@ -53,8 +62,13 @@ def poisson(rules: Rules, start_wall_s: float, days: float, seed: int) -> Traffi
     return TrafficTrace(start_wall_s, days, list(map(Car, times_s, appetites)), seed, is_poisson=True)
 
 
-def from_log(visits: Sequence[tuple[float, float]], zone: ZoneInfo, overlay: int | None) -> TrafficTrace:
-    """`visits` are Unix times and energies in kWh, in time order.
+def from_log(
+    visits: Sequence[tuple[float, float]],
+    zone: ZoneInfo,
+    overlay: int | None,
+    stays: Sequence[Stay | None] = (),
+) -> TrafficTrace:
+    """`visits` are Unix times and energies in kWh, in time order, and `stays` may have one for each.
 
     An overlay cuts them into that many spans of whole weeks, drops the rest, and lays them over the first.
     """
@@ -67,12 +81,14 @@ def from_log(visits: Sequence[tuple[float, float]], zone: ZoneInfo, overlay: int
             f"--overlay {overlay} needs {overlay} whole weeks; the log has {length.days} days"
         )
     cars = []
-    for wall_s, energy_kwh in visits:
+    for index, (wall_s, energy_kwh) in enumerate(visits):
         layer, offset = divmod(datetime.fromtimestamp(wall_s, zone) - start, span)
         if layer < (overlay or 1):
             at_s = ((start + offset).timestamp() if layer else wall_s) - start.timestamp()
-            cars.append(Car(at_s, energy_kwh / mean_kwh))
-    return TrafficTrace(start.timestamp(), span.days, sorted(cars, key=lambda car: car.at_s))
+            cars.append((Car(at_s, energy_kwh / mean_kwh), index))
+    cars.sort(key=lambda each: each[0].at_s)
+    kept = [stays[index] for _, index in cars] if stays else ()
+    return TrafficTrace(start.timestamp(), span.days, [car for car, _ in cars], stays=kept)
 
 
 def first_days(traffic: TrafficTrace, days: float) -> TrafficTrace:

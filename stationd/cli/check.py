@@ -6,6 +6,7 @@ import click
 from msgspec.structs import replace
 
 from stationd.cli.base import settings_option
+from stationd.cli.deadlines import deadline_rows, deadline_warnings
 from stationd.cli.explain import Row, counted, duration, number, plan_rows, price, print_rows
 from stationd.cli.site import site_rows, site_warnings
 from stationd.errors import SettingsError
@@ -38,13 +39,13 @@ def check(settings: Settings) -> None:
     click.echo(f"The settings of station {settings.station.id} are valid.\n")
     print_rows([_station(settings), *site_rows(settings.rules)])
     print_rows([_demand(problem, settings), _tariff(settings, now_s), *_places(settings)])
-    print_rows([*_idle_fee(settings), *_kiosk(settings)])
+    print_rows([*deadline_rows(settings), *_idle_fee(settings), *_kiosk(settings)])
     click.echo()
     print_rows(plan_rows(problem, solve(problem), settings.station, source, peak_per_kwh))
     click.echo()
     print_rows([_traffic(day, settings), *_rush(day)])
     print_rows([_policies(day, currency)])  # apart, since it takes a while at a large station
-    for warning in site_warnings(settings.station):
+    for warning in [*site_warnings(settings.station), *deadline_warnings(settings)]:
         click.echo(f"warning: {warning}.", err=True)
     _warn_of_a_far_price(settings, now_s, mean_price_per_kwh(day))
     asyncio.run(_warn_of_unreadable_files(settings.mqtt))
@@ -114,8 +115,10 @@ def _tariff(settings: Settings, now_s: float) -> Row:
     text = "energy costs what the price feed says"
     if tariff.topic:
         text += f" (also on {tariff.topic})"
-    if tariff.surcharge_per_kwh:
-        text += f", plus {price(tariff.surcharge_per_kwh, currency)}"
+    if (low := tariff.surcharge_range[0]) < (high := tariff.surcharge_range[1]):
+        text += f", plus {low:g} to {price(high, currency)} by the time of day"
+    elif high:
+        text += f", plus {price(high, currency)}"
     if tariff.schedule:
         costs = costs_from(settings.rules, now_s)
         text += f"; else what the schedule says ({min(costs):g} to {max(costs):g} in the next 24 hours)"

@@ -6,13 +6,15 @@ from decimal import Decimal
 from msgspec.structs import asdict, replace
 
 from stationd.core.billing import count
+from stationd.core.deadlines.deadline import Deadline
+from stationd.core.deadlines.promises import Promises, with_promise
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Arrived
 from stationd.core.learning.learner import Learner
 from stationd.core.legs import Leg
 from stationd.core.money import ZERO, exact
 from stationd.core.planning import first_offer
-from stationd.core.policies import POLICIES, Candidate, Verdict
+from stationd.core.policies import ADMIT, POLICIES, Candidate, Verdict
 from stationd.core.port_reports import PortReports
 from stationd.core.ports import ANY_PLUG, Plugs
 from stationd.core.transitions import befall
@@ -21,15 +23,22 @@ from stationd.messages import Decision, IdleFee, Offer, PlugOffer, PortStatus, T
 from stationd.metering.meter import Meter
 from stationd.metering.reasons import COST_UNTIMED
 from stationd.metering.steps import Limits, Reading
+from stationd.settings.deadlines import Group
 
 EXPIRES_AFTER_S = 120
 LEAST_USE_W = 1400  # with less left by offline ports, no car can charge
+_NO_GROUP = Group()
 
 
 class Arrivals:
-    def __init__(self, dispatcher: Dispatcher, reports: PortReports, learner: Learner) -> None:
+    def __init__(
+        self, dispatcher: Dispatcher, reports: PortReports, learner: Learner, promises: Promises | None
+    ) -> None:
         self._dispatcher, self._reports, self._learner = dispatcher, reports, learner
-        self._state = dispatcher.state
+        self._state, self._promises = dispatcher.state, promises
+        groups = self._state.rules.groups.values()
+        self._groups = {account: group for group in groups for account in group.accounts}
+        self._lets_some_in = promises is not None or any(group.always_admit for group in groups)
         pricing, site = self._state.rules.pricing, self._state.rules.station
         self._plugs, self._places = site.plugs, site.places
         self._most_lost_w = max(1000 * (site.whole_kw or 0) - LEAST_USE_W, 0)
@@ -50,15 +59,21 @@ class Arrivals:
         plug: str | None = None,
         *,
         stays: bool = False,
+        is_open: bool | None = None,
+        always_admit: bool = False,
     ) -> tuple[Verdict, float | None]:
-        """Whether such a car would be admitted now, and its wait. Changes nothing."""
+        """Whether such a car would be admitted now, and its wait. Changes nothing.
+
+        `is_open` says whether the station is open for this car, if the plan does not.
+        """
         state, ports = self._state, self._dispatcher.ports
         plugs = Plugs([plug]) if plug else ports.plugs_at(stands_at)
         if plug and not any(
             kind.has(plugs) for kind in ([ports.kind_of(stands_at)] if stands_at else ports.kinds)
         ):
             return Verdict("no_plug"), None
-        if state.plan is None or not state.plan.solution.open:
+        is_open_to_all = state.plan is not None and state.plan.solution.open
+        if not (always_admit or (is_open_to_all if is_open is None else is_open)):
             return Verdict("closed"), None
         if not ports.kinds_for(plugs) or state.limit.lost_w > self._most_lost_w:
             return Verdict("no_ports"), None
@@ -69,6 +84,8 @@ class Arrivals:
             wait_s = forecasts.wait_at_s(stands_at, now_s)
         else:
             wait_s = forecasts.promise_s(stands_at, now_s, plugs) or 0.0
+        if always_admit or not (state.plan and is_open_to_all):
+            return ADMIT, wait_s  # A closed plan has no gate.
         passes_gate = state.rules.admission.admit_if_free and self._is_served_at_once(stands_at, plugs, stays)
         candidate = Candidate(now_s, energy_kwh, wait_s or 0.0, self._has_lines, passes_gate)
         policy = POLICIES[state.plan.plan_request.problem.admission.policy]
@@ -83,6 +100,7 @@ class Arrivals:
         plugs = tuple(self._plug_offer(plug, now_s) for plug in self._plugs)
         has_wait = wait_s or any(each.wait_s for each in plugs)
         ports = state.ports.values() if has_wait and (plugs or not state.queue) else ()
+        is_closed_to_some = self._lets_some_in and self._posted_per_kwh is None
         return Offer(
             open=verdict.reason not in ("closed", "no_ports"),
             reason=verdict.reason,
@@ -99,6 +117,7 @@ class Arrivals:
                 if not each.visit_id and self._dispatcher.forecasts.port_at_once(each.number) is each
             ),
             plugs=plugs,
+            closed_price_per_kwh=self._price_per_kwh if is_closed_to_some else None,
         )
 
     def _plug_offer(self, plug: str, now_s: float) -> PlugOffer:
@@ -110,6 +129,17 @@ class Arrivals:
     @property
     def _posted_per_kwh(self) -> float | None:
         return self._state.plan.solution.price_per_kwh if self._state.plan else None
+
+    @property
+    def _price_per_kwh(self) -> float:
+        """The posted one. While the station is closed, it is the last that was posted."""
+        state, pricing = self._state, self._state.rules.pricing
+        if (posted := self._posted_per_kwh) is not None:
+            return posted
+        if pricing.fixed_price_per_kwh is not None:
+            return pricing.fixed_price_per_kwh
+        last = max((state.last_offer or first_offer(state.rules))[0], pricing.min_price_per_kwh)
+        return last if pricing.max_price_per_kwh is None else min(last, pricing.max_price_per_kwh)
 
     def decide(self, arrival: Arrived) -> None:
         state, dispatcher = self._state, self._dispatcher
@@ -134,15 +164,24 @@ class Arrivals:
 
     def _admit_or_refuse(self, arrival: Arrived) -> Decision:
         state, dispatcher, now_s = self._state, self._dispatcher, self._state.now.steady_s
-        battery_kwh = state.rules.drivers.battery_kwh
-        energy_kwh = battery_kwh if arrival.fill else min(arrival.energy_kwh or self.planned_kwh, battery_kwh)
-        likely_kwh = self._learner.fill_kwh if arrival.fill else energy_kwh
-        verdict, wait_s = self.judge(likely_kwh, arrival.port, now_s, arrival.plug, stays=arrival.stays)
+        group = self._groups.get(arrival.account or "", _NO_GROUP)
+        energy_kwh, fills = self._request_kwh(arrival, group)
+        likely_kwh = self._learner.fill_kwh if fills else energy_kwh
+        deadline = self._deadline(arrival, group, energy_kwh, fills=fills)
+        verdict, wait_s = self.judge(
+            likely_kwh,
+            arrival.port,
+            now_s,
+            arrival.plug,
+            stays=arrival.stays,
+            is_open=self._pays(deadline, likely_kwh),
+            always_admit=group.always_admit,
+        )
         if arrival.age_s > EXPIRES_AFTER_S:
             verdict = Verdict("expired")
         elif verdict.reason == "no_plug":
             pass  # no price would make it a customer
-        elif verdict.reason != "closed" and _is_too_dear(arrival, self._posted_per_kwh):
+        elif verdict.reason != "closed" and _is_too_dear(arrival, self._price_per_kwh):
             verdict = Verdict("price")  # the driver looks again, and counts if they then come
         else:
             self._learner.arrived(arrival)
@@ -151,16 +190,54 @@ class Arrivals:
             # Rounded up, so that a driver who comes back on time is not refused again.
             retry_s = verdict.retry_after_s and math.ceil(verdict.retry_after_s * 1000) / 1000
             return Decision(arrival.id, False, verdict.reason, retry_after_s=retry_s)
-        assert state.plan and state.plan.solution.price_per_kwh is not None
-        visit = self._open(arrival, exact(state.plan.solution.price_per_kwh), exact(energy_kwh), wait_s)
-        visit.chose_energy, visit.fills = arrival.fill or arrival.energy_kwh is not None, arrival.fill
+        visit = self._open(arrival, exact(self._price_per_kwh), exact(energy_kwh), wait_s)
+        visit.chose_energy, visit.fills = fills or arrival.energy_kwh is not None, fills
         at_once = not wait_s and self._is_served_at_once(arrival.port, ANY_PLUG, arrival.stays)
         visit.admitted_s = now_s
-        state.gate.record(now_s, state.plan.solution.sub_processes or 0)
+        state.gate.record(now_s, (state.plan and state.plan.solution.sub_processes) or 0)
         dispatcher.join(visit)
         position = 0 if at_once else len(state.queue)
         self._place(visit, arrival)
+        self._promise(visit, deadline)
         return _admitted(visit, position)
+
+    def _request_kwh(self, arrival: Arrived, group: Group) -> tuple[float, bool]:
+        """And whether that is a whole battery, of which the car will take less."""
+        rules = self._state.rules
+        if arrival.fill and not group.energy_kwh:
+            return rules.drivers.battery_kwh, True
+        usual_kwh = self.planned_kwh or (self._state.last_offer or first_offer(rules))[1]
+        return min(arrival.energy_kwh or group.energy_kwh or usual_kwh, rules.drivers.battery_kwh), False
+
+    def _deadline(self, arrival: Arrived, group: Group, energy_kwh: float, *, fills: bool) -> Deadline | None:
+        if not self._promises:
+            return None
+        if fills:
+            energy_kwh = min(
+                round(self._state.history.careful_fill_kwh(self._learner.fill_kwh), 1), energy_kwh
+            )
+        return self._promises.deadline(arrival.ready_s, group.ready_by, energy_kwh)
+
+    def _pays(self, deadline: Deadline | None, energy_kwh: float) -> bool | None:
+        """Whether the price covers the cost of this car's own hours. None where the plan decides."""
+        state, plan, pricing = self._state, self._state.plan, self._state.rules.pricing
+        if not (self._promises and plan) or plan.failed or pricing.when_unprofitable == "sell":
+            return None
+        if plan.solution.open == (deadline is not None):
+            return None  # A deadline cannot make a car dearer, nor can the lack of one make it cheaper.
+        charging_s = 3600 * energy_kwh / plan.plan_request.problem.port_power_kw
+        cost_per_kwh = self._promises.cost_per_kwh(
+            state.now.wall_s, deadline.ready_s if deadline else None, charging_s
+        )
+        return self._price_per_kwh / pricing.vat_factor > cost_per_kwh + plan.plan_request.peak_cost_per_kwh
+
+    def _promise(self, visit: Visit, deadline: Deadline | None) -> None:
+        if not (self._promises and deadline):
+            return
+        self._dispatcher.dispatch()  # What can be promised depends on the port that it gets.
+        if visit.id in self._state.visits:
+            self._promises.make(visit, deadline)
+            self._dispatcher.forecasts.follow_deadline(visit)
 
     def _replace(self, arrival: Arrived, old: Visit) -> Decision:
         """The car has passed the gate already, and keeps its quote."""
@@ -168,8 +245,14 @@ class Arrivals:
         visit.number, visit.vat_percent, visit.idle_fee = old.number, old.vat_percent, old.idle_fee
         visit.fills, visit.chose_energy, visit.defers = old.fills, old.chose_energy, old.defers
         visit.plug = visit.plug or old.plug
+        visit.deadline = old.deadline
         self._dispatcher.hand_over(old, visit)
         self._place(visit, arrival)
+        if not old.deadline:
+            group = self._groups.get(arrival.account or "", _NO_GROUP)
+            self._promise(
+                visit, self._deadline(arrival, group, float(visit.requested_kwh), fills=visit.fills)
+            )
         return _admitted(visit, self._state.queue.index(visit.id) + 1 if visit.phase == "waiting" else 0)
 
     def _bill(self, arrival: Arrived, taken: Taken) -> None:
@@ -222,4 +305,5 @@ def _is_too_dear(arrival: Arrived, price_per_kwh: float | None) -> bool:
 
 def _admitted(visit: Visit, position: int) -> Decision:
     terms = visit.price_per_kwh, visit.requested_kwh
-    return Decision(visit.id, True, "admitted", *terms, position, visit.promised_wait_s)
+    decision = Decision(visit.id, True, "admitted", *terms, position, visit.promised_wait_s)
+    return with_promise(decision, visit.deadline)

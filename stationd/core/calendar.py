@@ -1,4 +1,4 @@
-"""Tables by local time: the arrival pattern and the time-of-use schedule."""
+"""Tables by local time: the arrival pattern, the time-of-use schedule and the surcharge."""
 
 import math
 from bisect import bisect_right
@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from stationd.model.erlang import Floats
-from stationd.settings.rules import Period, Rules, Weekday, minute_of_day
+from stationd.settings.rules import Period, Rules, Weekday, minute_of_day, next_time_s
 
 QUARTER_S = 900
 MOST_RATE = 1e9  # arrivals an hour
@@ -52,9 +52,11 @@ class Calendar:
         # No learned factor could raise a guess of no cars at all.
         self.least_rate = 0.03 * fmean(min(rate, MOST_RATE) for _, rate in self._rates) or 0.1
         self._costs = _steps(schedule) if isinstance(schedule, dict) else []
+        surcharge = rules.tariff.surcharge_per_kwh
+        self._surcharges = _steps(surcharge) if isinstance(surcharge, dict) else [(0, surcharge)]
         self._periods = schedule if isinstance(schedule, tuple) else ()
         # Every full hour is an edge, so that a change to or from summer time is never stepped over.
-        edges = {*range(0, 1441, 60), *(minute for minute, _ in self._rates + self._costs)}
+        edges = {*range(0, 1441, 60), *(minute for minute, _ in self._rates + self._costs + self._surcharges)}
         edges |= {minute_of_day(time) for period in self._periods for time in (period.start, period.end)}
         self._edges_s = sorted(60 * minute for minute in edges)
 
@@ -80,8 +82,15 @@ class Calendar:
             return _step_at(self._costs, local)
         return next((period.price_per_kwh for period in self._periods if _covers(period, local)), None)
 
+    def surcharge_per_kwh(self, wall_s: float) -> float:
+        steps = self._surcharges
+        return steps[0][1] if len(steps) == 1 else _step_at(steps, self.local(wall_s))
+
+    def next_s(self, time_of_day: str, wall_s: float) -> float:
+        return next_time_s(time_of_day, wall_s, self._zone)
+
     def next_edge_s(self, wall_s: float) -> float:
-        """The next time at which either table can change."""
+        """The next time at which any table can change."""
         local = self.local(wall_s)
         second = local.hour * 3600 + local.minute * 60 + local.second
         return wall_s // 1 + self._edges_s[bisect_right(self._edges_s, second)] - second

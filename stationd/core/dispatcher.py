@@ -5,6 +5,10 @@ transitions.py says which move follows from what.
 
 import math
 from bisect import insort
+from collections.abc import Callable
+from datetime import UTC, datetime
+
+from msgspec.structs import replace
 
 from stationd.core.billing import count, make_receipt
 from stationd.core.calendar import Calendar
@@ -23,7 +27,7 @@ from stationd.core.state import State
 from stationd.core.tariff import Tariff
 from stationd.core.times import later, sooner
 from stationd.core.visits import Visit
-from stationd.messages import Assignment, Outcome, PortStatus, Waiting
+from stationd.messages import Assignment, Outcome, PortStatus, Unattended, Waiting
 
 # A claim starts afresh after each outage, so a link that flaps would renew it for ever.
 MOST_CLAIMS = 3
@@ -33,7 +37,7 @@ class Dispatcher:
     def __init__(
         self, state: State, tariff: Tariff, calendar: Calendar, learner: Learner, effects: list[Effect]
     ) -> None:
-        self.state, self.tariff, self.effects = state, tariff, effects
+        self.state, self.tariff, self.calendar, self.effects = state, tariff, calendar, effects
         self._site, self._learner = state.rules.station, learner
         self.changed: list[int] = []  # the ports whose assignment is yet to be announced
         self.places = Places(state.places)
@@ -43,7 +47,8 @@ class Dispatcher:
         has_peak = self._site.shares_power or state.rules.tariff.peak_per_kw_month
         self.peak_meter = PeakMeter(state, calendar) if has_peak else None
         self.readings = Readings(state, tariff, self.forecasts, self.alert)
-        self.idle_fees = IdleFees(state, self.places, effects)
+        self.idle_fees = IdleFees(state, self.ports, effects)
+        self.when_closing: Callable[[Visit], None] | None = None
         self.find_first_expiry()
 
     def waiting(self, now_s: float) -> list[Waiting]:
@@ -61,8 +66,15 @@ class Dispatcher:
         visit = self.state.visits[port.visit_id]
         if not self._site.shares_power:
             return visit.assignment()
-        max_amps = (port.share or Share()).max_amps(self._site.supply_of(port.number))
-        return visit.assignment(self.granted_kw(port), max_amps)
+        share = port.share or Share()
+        assignment = visit.assignment(
+            self.granted_kw(port), share.max_amps(self._site.supply_of(port.number))
+        )
+        if not (share.standbys and assignment.id):
+            return assignment
+        last = share.standbys[-1]
+        start = datetime.fromtimestamp(last.from_s, UTC)
+        return replace(assignment, unattended=Unattended(last.number, start, last.power_w / 1000))
 
     def granted_kw(self, port: Port) -> float | None:
         """None at a site with no limit."""
@@ -78,9 +90,15 @@ class Dispatcher:
             self.effects.append(Assigned(number, self.assignment(self.state.ports[number])))
         self.changed.clear()
 
-    def alert(self, trouble: Trouble, port: Port | None, status: PortStatus | None = None) -> None:
+    def alert(
+        self,
+        trouble: Trouble,
+        port: Port | None,
+        status: PortStatus | None = None,
+        visit_id: str | None = None,
+    ) -> None:
         count(self.state.totals.troubles, trouble)
-        self.effects.append(Alert(trouble, port.number if port else None, status))
+        self.effects.append(Alert(trouble, port.number if port else None, status, visit_id))
 
     def car_at(self, port: Port) -> Visit | None:
         visit_id = self.places.car_at(port.number)
@@ -197,6 +215,7 @@ class Dispatcher:
         if leg.flows_from_s is None:
             is_rated = self._site.equipment_of(port.number).max_power_kw is not None
             leg.flows_from_s = flows_from_s(visit, leg, port, is_rated=is_rated)
+        leg.sun = leg.sun or self.readings.sun_count()
         visit.legs = [each for each in visit.legs if each is not leg] + [leg]
         self.permits.follow_move(visit)
         if visit.phase != "stopping":
@@ -242,7 +261,10 @@ class Dispatcher:
             self.count_claim(visit)
         if visit.phase != "stopping":
             self.changed.append(port.number)
-        port.visit_id, port.free_at_s = None, state.now.steady_s + self.forecasts.remaining_s(visit, 0)
+        # A car that has its energy still stands there until its deadline.
+        stays_s = visit.stays_for_s(state.now.wall_s) if visit.phase == "charging" else 0
+        port.visit_id = None
+        port.free_at_s = state.now.steady_s + later(self.forecasts.remaining_s(visit, 0), stays_s)
         port.timers.pop("claim", None)
         port.timers.pop("give_up", None)
         self.ports.update(port)
@@ -263,6 +285,8 @@ class Dispatcher:
         """If it `is_gone` since nobody knows when, its wait counts as no longer than the promised one."""
         state = self.state
         self._learner.closing(visit, outcome)
+        if self.when_closing:
+            self.when_closing(visit)
         if self.peak_meter:
             self.peak_meter.close(visit)
         if visit.idle_fee and visit.charging and not is_gone:

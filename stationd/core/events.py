@@ -23,6 +23,7 @@ from stationd.messages import (
     Taken,
 )
 from stationd.model.problem import Problem, Solution
+from stationd.scheduling.problem import Schedule
 from stationd.settings.rules import Rules
 
 
@@ -48,6 +49,11 @@ class Arrived(_Event, frozen=True):
     confirm: bool = False
     account: str | None = None
     plug: str | None = None
+    ready_s: float | None = None  # Unix time
+
+
+class Hurried(_Event, frozen=True):
+    id: str
 
 
 class Departed(_Event, frozen=True):
@@ -123,6 +129,10 @@ class Planned(_Event, frozen=True):
     failed: bool = False  # the solver gave no answer, and this stands in for one
 
 
+class Scheduled(_Event, frozen=True):
+    schedule: Schedule | None  # None: the planner has failed.
+
+
 class Configured(_Event, frozen=True):
     rules: Rules
 
@@ -154,12 +164,14 @@ Event = (
     | Departed
     | Confirmed
     | Deferred
+    | Hurried
     | Reported
     | Priced
     | Limited
     | Metered
     | Commanded
     | Planned
+    | Scheduled
     | Configured
     | Connected
     | Rebooted
@@ -181,6 +193,8 @@ Trouble = Literal[
     "no_power",
     "stop_ignored",
     "grid_silent",
+    "deadline_at_risk",
+    "planner_failed",
 ]
 
 
@@ -193,6 +207,7 @@ class Alert(Struct, frozen=True):
     trouble: Trouble
     port: int | None  # None: it concerns the whole site.
     status: PortStatus | None = None  # with the energy that may need an adjustment
+    visit_id: str | None = None
 
 
 Effect = Decision | Receipt | Adjustment | CommandResult | Assigned | Alert

@@ -8,7 +8,7 @@ from stationd.core.learning.speeds import STAGES
 from stationd.core.planning import first_offer
 from stationd.core.ports import ANY_PLUG, Kind, Plugs, Port, Ports
 from stationd.core.state import State
-from stationd.core.times import sooner
+from stationd.core.times import later, sooner
 from stationd.core.visits import Visit
 from stationd.messages import Waiting
 
@@ -80,10 +80,19 @@ class Forecasts:
     # One port.
 
     def update(self, visit: Visit, port: Port) -> None:
-        energy_kwh = self._likely_kwh(visit)
+        energy_kwh = self.likely_kwh(visit)
         left_s = self._left_at_draw_s(visit, port, energy_kwh) if port.draw_kw else None
         remaining_s = self.remaining_s(visit, energy_kwh if left_s is None else 0)
-        port.free_at_s = self._state.now.steady_s + remaining_s + (left_s or 0)
+        now = self._state.now
+        port.free_at_s = now.steady_s + remaining_s + (left_s or 0)
+        if visit.deadline and visit.phase != "stopping":
+            port.free_at_s = max(port.free_at_s, now.steady_s + visit.stays_for_s(now.wall_s))
+
+    def follow_deadline(self, visit: Visit) -> None:
+        """Call when it has got one, or no longer waits for it."""
+        if visit.phase != "waiting":
+            self.update(visit, port := self._state.ports[visit.legs[-1].port])
+            self._ports.update(port)
 
     def _left_at_draw_s(self, visit: Visit, port: Port, energy_kwh: float) -> float | None:
         leg, now_s, share, draw_kw = visit.legs[-1], self._state.now.steady_s, port.share, port.draw_kw
@@ -99,7 +108,7 @@ class Forecasts:
             leg.forecasts_s[stage] = now_s, left_s
         return left_s * self._learner.slowing(stage)
 
-    def _likely_kwh(self, visit: Visit) -> float:
+    def likely_kwh(self, visit: Visit) -> float:
         """What it will still take. A car that is past the usual fill is near its own."""
         if not visit.fills:
             return float(visit.owed_kwh)
@@ -132,7 +141,7 @@ class Forecasts:
         """The wait of a car that joined the queue now. None if no port for it works."""
         if self.port_at_once(stands_at, plugs):
             return 0.0
-        return self._waits_s([*self._queue(), (plugs, 0)], now_s)[-1]
+        return self._waits_s([*self._queue(), (plugs, 0, 0)], now_s)[-1]
 
     def wait_at_s(self, number: int, now_s: float, ahead: int | None = None) -> float | None:
         """The wait of a car that stands at that port, and can use no other. None if the port does not work.
@@ -158,12 +167,12 @@ class Forecasts:
             found.append(Waiting(visit.id, ahead + 1, wait_s and round(wait_s, 3), visit.defers, visit.plug))
         return found
 
-    def _queue(self) -> list[tuple[Plugs, float]]:
-        """The cars that take whichever port comes free."""
-        visits = map(self._state.visits.__getitem__, self._state.queue)
-        return [(self._ports.plugs_of(each), self._likely_kwh(each)) for each in visits if not each.only_port]
+    def _queue(self) -> list[tuple[Plugs, float, float]]:
+        """The cars that take whichever port comes free: their plugs, their kWh, and how long they stay."""
+        wall_s, visits = self._state.now.wall_s, (each for each in self._state.queued if not each.only_port)
+        return [(self._ports.plugs_of(v), self.likely_kwh(v), v.stays_for_s(wall_s)) for v in visits]
 
-    def _waits_s(self, cars: list[tuple[Plugs, float]], now_s: float) -> list[float | None]:
+    def _waits_s(self, cars: list[tuple[Plugs, float, float]], now_s: float) -> list[float | None]:
         """Each car in turn takes the first port to come free of those that it can use."""
         heaps_s = {}
         waits_s: list[float | None] = []
@@ -173,11 +182,11 @@ class Forecasts:
             near_s = kind.free_at_s[max(late - len(cars), 0) : late + len(cars)]
             heaps_s[kind] = sorted([abs(at_s - now_s) for at_s in near_s])
         powers_kw, changeover_s = self._powers_kw(), self._learner.changeover_s
-        for plugs, energy_kwh in cars:
+        for plugs, energy_kwh, stays_s in cars:
             if kinds := self._ports.kinds_for(plugs):
                 kind = kinds[0] if len(kinds) == 1 else min(kinds, key=lambda each: heaps_s[each][0])
                 heap_s, service_s = heaps_s[kind], energy_kwh / powers_kw[kind] * 3600 + changeover_s
-                waits_s.append(heapq.heapreplace(heap_s, heap_s[0] + service_s))
+                waits_s.append(heapq.heapreplace(heap_s, later(heap_s[0] + service_s, stays_s)))
             else:
                 waits_s.append(None)
         return waits_s

@@ -33,3 +33,5 @@ class Idle(Struct):
     unseen_s: float = 0
     may_be_gone: bool = False  # so only time in which the port names the visit counts
     lag_s: float = 0  # the age of the last status that named it, by a clock that may be slow
+    free_until_s: float = 0  # its deadline, as a Unix time
+    is_guest: bool = False  # so its deadline spares it no fee while another car queues for its port

@@ -5,16 +5,15 @@ from datetime import UTC, datetime
 from stationd.core.events import Effect, Reported
 from stationd.core.idle import STEP_KWH, STOOD_S, SWAP_S, TRICKLE_KW, Idle
 from stationd.core.money import ZERO, exact, minor_unit, rounded, vat_in
-from stationd.core.places import Places
-from stationd.core.ports import OUT_OF_ORDER, Port
+from stationd.core.ports import OUT_OF_ORDER, Port, Ports
 from stationd.core.state import State
 from stationd.core.visits import Visit
 from stationd.messages import Adjustment
 
 
 class IdleFees:
-    def __init__(self, state: State, places: Places, effects: list[Effect]) -> None:
-        self._state, self._places, self._effects = state, places, effects
+    def __init__(self, state: State, ports: Ports, effects: list[Effect]) -> None:
+        self._state, self._ports, self._places, self._effects = state, ports, ports.places, effects
 
     def pass_time(self, duration_s: float) -> None:
         """Call before each event, since all was as it is now for that long."""
@@ -24,11 +23,20 @@ class IdleFees:
             if port.state in OUT_OF_ORDER or not state.connected:
                 idle.unseen_s += duration_s
             elif self._is_there(port, idle) and not self._is_held_back(port):
-                past_grace_s = min(duration_s, idle.idle_s + duration_s - idle.fee.grace_s)
-                idle.idle_s += duration_s
+                counted_s = self._past_deadline_s(number, idle, duration_s)
+                past_grace_s = min(counted_s, idle.idle_s + counted_s - idle.fee.grace_s)
+                idle.idle_s += counted_s
                 if past_grace_s > 0 and (state.queue or not idle.fee.only_while_waiting):
                     idle.owed_s += past_grace_s
             idle.may_be_gone |= idle.unseen_s > SWAP_S or self._places.car_at(number) not in (None, idle.id)
+
+    def _past_deadline_s(self, number: int, idle: Idle, duration_s: float) -> float:
+        """The part of the time that has just passed in which its deadline gave it no right to stand there."""
+        past_s = min(max(self._state.now.wall_s - idle.free_until_s, 0), duration_s)
+        is_in_the_way = (
+            past_s < duration_s and idle.is_guest and self._ports.is_awaited(number, self._state.queued)
+        )
+        return duration_s if is_in_the_way or not idle.free_until_s else past_s
 
     def _is_there(self, port: Port, idle: Idle) -> bool:
         """After a longer time out of sight, that needs a new status which names the visit."""
@@ -98,7 +106,9 @@ class IdleFees:
         elif idle:
             self._book(leg.port)
         terms = visit.price_per_kwh, visit.vat_percent, visit.idle_fee
-        state.idle[leg.port] = Idle(visit.id, visit.arrived_wall_s, *terms, now_s, status.energy_kwh)
+        idle = state.idle[leg.port] = Idle(visit.id, visit.arrived_wall_s, *terms, now_s, status.energy_kwh)
+        if visit.deadline:
+            idle.free_until_s, idle.is_guest = visit.deadline.ready_s, visit.account is None
 
     def closing(self, visit: Visit) -> None:
         """For a visit whose charge is over."""
@@ -116,7 +126,8 @@ class IdleFees:
             port = state.ports[number]
             if idle.has_receipt:
                 is_anothers = port.status and port.status.id not in (None, idle.id)
-                is_over = max(idle.idle_s, state.now.steady_s - idle.since_s) > site.give_up_s
+                stood_s = min(state.now.steady_s - idle.since_s, state.now.wall_s - idle.free_until_s)
+                is_over = max(idle.idle_s, stood_s) > site.give_up_s
                 if port.state == "available" or is_anothers or is_over or number > site.ports:
                     self._book(number)
             elif port.visit_id != idle.id or not state.visits[idle.id].charging:

@@ -6,6 +6,7 @@ from msgspec import Struct
 from msgspec.structs import astuple
 
 from stationd.core.money import ZERO
+from stationd.core.power.sunshine import SunCount
 from stationd.core.tariff import Mark
 from stationd.messages import MOST_REASONS, PortStatus, Taken
 from stationd.metering.meter import Meter
@@ -41,6 +42,8 @@ class Leg(Struct):
     flows_from_s: float | None = None  # at the earliest
     counted: tuple[float, float] | None = None  # the kWh that are in the peak, and their time
     forecasts_s: dict[int, tuple[float, float]] = {}  # by stage: a time, and the time left at its draw then
+    sun: SunCount | None = None  # at the last reading, where the site's surplus has a price
+    sun_share: float = 0  # of the energy before that reading
 
     @property
     def shown_kwh(self) -> float:

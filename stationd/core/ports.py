@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left, insort
+from collections.abc import Iterable
 from dataclasses import dataclass
 from statistics import fmean
 from typing import Literal
@@ -168,6 +169,14 @@ class Ports:
             return Plugs([visit.plug])
         leg = visit.last_started_leg()
         return self.plugs_at(leg.port if leg else self.places.sure_port_of(visit.id))
+
+    def is_awaited(self, number: int, queued: Iterable[Visit]) -> bool:
+        """Whether one of those cars could use that port, and stands at no other."""
+        kind = self.kind_of(number)
+        waiting = (
+            each for each in queued if (each.only_port or self.places.port_of(each.id)) in (None, number)
+        )
+        return any(kind.has(self.plugs_of(each)) for each in waiting)
 
     def kinds_for(self, plugs: Plugs) -> list[Kind]:
         """Those that work and surely fit the car, or else those that may; the best first."""

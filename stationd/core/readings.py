@@ -8,6 +8,7 @@ from stationd.core.forecasts import Forecasts
 from stationd.core.legs import Booked, Leg
 from stationd.core.money import ZERO, exact
 from stationd.core.ports import Port
+from stationd.core.power.sunshine import SunCount
 from stationd.core.state import State
 from stationd.core.tariff import Mark, Tariff, mean_cost_per_kwh
 from stationd.core.visits import Visit
@@ -99,11 +100,25 @@ class Readings:
             leg.before = Booked(leg.energy_kwh, leg.energy_cost, leg.energy_credit, leg.mark)
             if not is_timed and (leg.needs_times or self._was_silent(leg, energy_kwh, now_s)):
                 leg.doubt(reasons.COST_UNTIMED)
-            cost = (energy_kwh - leg.energy_kwh) * mean_cost_per_kwh(leg.mark, mark)
+            cost = (energy_kwh - leg.energy_kwh) * self._cost_per_kwh(leg, mark)
             leg.energy_cost += cost
             if cost < ZERO:
                 leg.energy_credit -= cost
-        leg.energy_kwh, leg.mark = energy_kwh, mark
+        leg.energy_kwh, leg.mark, leg.sun = energy_kwh, mark, self.sun_count()
+
+    def sun_count(self) -> SunCount | None:
+        state = self._state
+        return (
+            None if state.rules.tariff.export_per_kwh is None else state.sunshine.count_at(state.now.steady_s)
+        )
+
+    def _cost_per_kwh(self, leg: Leg, mark: Mark) -> Decimal:
+        """Since the last reading. The site's own surplus costs what it would have earned."""
+        state, bought = self._state, mean_cost_per_kwh(leg.mark, mark)
+        if leg.sun is None or (export_per_kwh := state.rules.tariff.export_per_kwh) is None:
+            return bought
+        leg.sun_share = state.sunshine.share_since(leg.sun, leg.mark.steady_s, state.now.steady_s)
+        return bought + exact(leg.sun_share) * (exact(export_per_kwh) - bought)
 
     def _was_silent(self, leg: Leg, energy_kwh: Decimal, now_s: float) -> bool:
         """For much longer than this energy takes, and over a change of the cost."""

@@ -1,11 +1,13 @@
 """All that the controller remembers. Its stored form is in storage/records.py."""
 
+from collections.abc import Iterator
 from decimal import Decimal
 
 from msgspec import Struct, field
 
 from stationd.core.billing import Totals
 from stationd.core.dates import Dates
+from stationd.core.deadlines.history import History
 from stationd.core.events import Now, Planned
 from stationd.core.idle import Idle
 from stationd.core.learning.memory import Learned
@@ -15,8 +17,10 @@ from stationd.core.ports import Port
 from stationd.core.power.building import Building
 from stationd.core.power.limit import Limit
 from stationd.core.power.peak import Peak
+from stationd.core.power.sunshine import Sunshine
 from stationd.core.tariff import TariffState
 from stationd.core.visits import Visit
+from stationd.scheduling.problem import Schedule
 from stationd.settings.rules import Rules
 
 
@@ -46,6 +50,11 @@ class State(Struct):
     missed_s: float = -1  # when it last came back from an outage in which statuses may have been lost
     rebooted_s: float = -1  # when the board last woke
     building: Building = field(default_factory=Building)
+    sunshine: Sunshine = field(default_factory=Sunshine)
+    schedule: Schedule | None = None
+    has_planner_failed: bool = False
+    history: History = field(default_factory=History)
+    standbys: int = 0  # so many have been numbered
 
     def is_same_car(self, seen_s: float, at_s: float) -> bool:
         """Whether a car that was last seen at one time is taken to be there still at the other."""
@@ -55,6 +64,10 @@ class State(Struct):
     def booking_s(self) -> float:
         """The Unix time for the books, which is the clock's unless that is wrong."""
         return self.dates.booking_s(self.now, self.rules.station.timezone)
+
+    @property
+    def queued(self) -> Iterator[Visit]:
+        return map(self.visits.__getitem__, self.queue)
 
     def in_touch_since_s(self, port: Port) -> float:
         return max(port.back_s, self.link_since_s)

@@ -8,6 +8,7 @@ from stationd.core import deferring, events, outlook
 from stationd.core.arrivals import Arrivals
 from stationd.core.calendar import Calendar
 from stationd.core.commands import Commands
+from stationd.core.deadlines.promises import Promises
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Effect, Event, Now, PlanRequest
 from stationd.core.learning.learner import Learner, reconfigure
@@ -22,21 +23,33 @@ from stationd.core.tariff import Tariff
 from stationd.core.time_outs import TimeOuts
 from stationd.core.times import sooner
 from stationd.core.transitions import befall
+from stationd.core.visits import Visit
 from stationd.messages import Offer, Plan
 from stationd.settings.rules import Rules
 
 # Ports report one by one, and each count of ports is a slow solve of its own.
 PORTS_SETTLE_S = 0.1
-_MOVE_POWER = (events.Commanded, events.Configured, events.Connected, events.CaughtUp)
+_MOVE_POWER = (
+    events.Commanded,
+    events.Configured,
+    events.Connected,
+    events.CaughtUp,
+    events.Scheduled,
+    events.Hurried,
+)
 
 
 class Station:
-    """At `plan_due_s` the host solves `plan_request`, and answers with a `Planned` event."""
+    """At `plan_due_s` the host solves `plan_request`, and answers with a `Planned` event.
+
+    With deadlines, it serves the `scheduler` in the same way.
+    """
 
     def __init__(self, state: State) -> None:
         self.state = state
         self._effects: list[Effect] = []
         self.plan_due_s = math.inf
+        self._queue = state.queue.copy()
         self._assemble()
         self._ask()
 
@@ -48,7 +61,9 @@ class Station:
         self.dispatcher = Dispatcher(state, self.tariff, self.calendar, self.learner, self._effects)
         self.sharing = Sharing(self.dispatcher) if state.rules.station.shares_power else None
         self._reports = PortReports(self.dispatcher)
-        self._arrivals = Arrivals(self.dispatcher, self._reports, self.learner)
+        self.scheduler = self.sharing.scheduler if self.sharing else None
+        self._promises = Promises(state, self.scheduler, self.calendar) if self.scheduler else None
+        self._arrivals = Arrivals(self.dispatcher, self._reports, self.learner, self._promises)
         self._time_outs = TimeOuts(self.dispatcher, self._reports)
 
     def plan_request_at(self, wall_s: float) -> PlanRequest:
@@ -61,6 +76,9 @@ class Station:
             power_kw = float(f"{forecasts.equal_port_kw(power_outlook.planned_limit_kw(state)):.2g}")
         stay, local = learner.stay(power_kw), calendar.local(wall_s)
         cost_now, cost, source = outlook.cost_per_kwh(self.tariff, stay, wall_s, state.now, price_per_kwh)
+        charging_s = 3600 * forecasts.usual_kwh / power_kw
+        if self._promises and (usual := self._promises.usual_cost_per_kwh(wall_s, charging_s)) is not None:
+            cost = float(f"{usual:.3g}")
         traffic = outlook.traffic(calendar, stay, local)
         factor = learner.factor(traffic, local, soon=wall_s < state.now.wall_s + 3600)
         rate = learner.corrected_rate(traffic.arrivals_per_hour, factor)
@@ -155,6 +173,10 @@ class Station:
 
     def _share(self, sharing: Sharing) -> None:
         sharing.follow_calls()
+        if self.scheduler and self.state.queue != self._queue:
+            # A guest's car is not put off while another queues for its port.
+            self._queue = self.state.queue.copy()
+            sharing.review_soon()
         if sharing.due_s <= self.state.now.steady_s:
             planned_kw = power_outlook.planned_limit_kw(self.state)
             sharing.review()
@@ -195,6 +217,10 @@ class Station:
                 befall(self.dispatcher, state.visits[event.id], "departed")
             case events.Confirmed() if event.id in state.visits:
                 self.dispatcher.permits.start(state.visits[event.id], event.port, event.age_s)
+            case events.Scheduled() if self.scheduler:
+                self.scheduler.take(event.schedule)
+            case events.Hurried() if event.id in state.visits:
+                self._hurry(state.visits[event.id])
             case events.Deferred():
                 deferring.defer(self.dispatcher, event)
             case events.Commanded():
@@ -202,6 +228,8 @@ class Station:
             case events.Priced():
                 self.tariff.add(event.prices, state.now)
                 self._review(state.now.steady_s)
+                if self.scheduler:
+                    self.scheduler.plan_again()
             case events.Limited() if self.sharing:
                 self.sharing.limit(event)
             case events.Metered() if self.sharing:
@@ -223,6 +251,11 @@ class Station:
         if self.sharing and type(event) in _MOVE_POWER:
             self.sharing.review_now()
 
+    def _hurry(self, visit: Visit) -> None:
+        if visit.deadline:
+            visit.deadline.is_hurried = True
+            self.dispatcher.forecasts.follow_deadline(visit)
+
     def _configure(self, rules: Rules) -> None:
         state, changed = self.state, self.dispatcher.changed
         if rules.pricing.vat_percent != state.rules.pricing.vat_percent:
@@ -235,6 +268,8 @@ class Station:
         if rules.tariff.peak_period_s != state.rules.tariff.peak_period_s:
             state.peak.periods_kwh.clear()
         reconfigure(state, rules)
+        if not rules.deadlines.enabled:
+            state.schedule, state.has_planner_failed = None, False
         was_sharing = self.sharing is not None
         if was_sharing and not rules.station.shares_power:
             changed += end_sharing(state)

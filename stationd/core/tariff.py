@@ -86,7 +86,6 @@ def _uncovered(old: list[Known], new: list[Known]) -> list[Known]:
 class Tariff:
     def __init__(self, state: TariffState, settings: rules.Tariff, calendar: Calendar) -> None:
         self.state, self._settings, self._calendar = state, settings, calendar
-        self._surcharge_per_kwh = exact(settings.surcharge_per_kwh)
 
     def news_in(self, prices: Prices, now: Now) -> Prices:
         """Without the slots that would change nothing. Feeds repeat themselves, and events are kept."""
@@ -180,10 +179,15 @@ class Tariff:
             until_s = min(until_s, single_end_s)
             found = found if found and found.message > single.message else single
         if found:
-            return found.price_per_kwh + self._surcharge_per_kwh, "feed", until_s
+            return found.price_per_kwh + exact(self._calendar.surcharge_per_kwh(wall_s)), "feed", until_s
         if (scheduled := self._calendar.scheduled_cost_per_kwh(wall_s)) is not None:
             return exact(scheduled), "schedule", until_s
         return exact(self._settings.fallback_per_kwh), "fallback", until_s
+
+    def slot_at(self, wall_s: float) -> Known | None:
+        slots = self.state.slots
+        index = bisect_right(slots, wall_s, key=_end_s)
+        return slots[index] if index < len(slots) and slots[index].start_s <= wall_s else None
 
     def known_ahead_s(self, now: Now) -> float:
         """How long the feed covers, from now, without a gap."""

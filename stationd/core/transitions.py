@@ -117,7 +117,20 @@ def _expire(dispatcher: Dispatcher, visit: Visit) -> None:
 
 
 def _give_up(dispatcher: Dispatcher, visit: Visit) -> None:
-    dispatcher.close(visit, "interrupted")
+    state = dispatcher.state
+    if visit.deadline and state.now.wall_s < visit.deadline.ready_s:
+        dispatcher.port_of(visit).timers["give_up"] = state.now.steady_s + state.rules.station.give_up_s
+    else:
+        dispatcher.close(visit, "interrupted")
+
+
+def _waits_for_its_hour(dispatcher: Dispatcher, visit: Visit) -> bool:
+    """Its car is plugged in, and its driver has done all that there is to do."""
+    port, deadline = dispatcher.port_of(visit), visit.deadline
+    if not deadline or dispatcher.state.now.wall_s >= deadline.ready_s:
+        return False
+    is_there = port.state in ("occupied", "offline") and dispatcher.car_at(port) is visit
+    return is_there and not visit.is_held
 
 
 def _no_show(dispatcher: Dispatcher, visit: Visit) -> None:
@@ -126,6 +139,17 @@ def _no_show(dispatcher: Dispatcher, visit: Visit) -> None:
         dispatcher.state.rules.station,
         dispatcher.state.now.steady_s,
     )
+    if _waits_for_its_hour(dispatcher, visit):
+        port.timers["claim"] = now_s + site.claim_timeout_s
+        if (
+            port.share
+            and port.share.granted_w
+            and port.state == "occupied"
+            and not port.share.flow.is_alerted
+        ):
+            port.share.flow.is_alerted = True
+            dispatcher.alert("no_power", port, port.status)
+        return
     if dispatcher.granted_kw(port) == 0 and port.state != "offline":  # the wait is not the driver's doing
         if now_s < visit.legs[-1].called_s + site.give_up_s:
             port.timers["claim"] = now_s + site.claim_timeout_s

@@ -5,6 +5,7 @@ from typing import Literal
 
 from msgspec import Struct
 
+from stationd.core.deadlines.deadline import Deadline
 from stationd.core.events import Reported
 from stationd.core.legs import Leg
 from stationd.core.money import ZERO
@@ -45,6 +46,7 @@ class Visit(Struct):
     idle_fee: IdleFee | None = None
     plug: str | None = None
     admitted_s: float | None = None  # its place in the gate
+    deadline: Deadline | None = None
 
     @property
     def energy_kwh(self) -> Decimal:
@@ -66,6 +68,10 @@ class Visit(Struct):
     @property
     def is_held(self) -> bool:
         return self.permit is not None and self.phase == "called" and self.permit.port != self.legs[-1].port
+
+    def stays_for_s(self, wall_s: float) -> float:
+        """How long its driver has said that the car will still stand there."""
+        return max(self.deadline.ready_s - wall_s, 0) if self.deadline and not self.deadline.is_hurried else 0
 
     @property
     def has_lapsed(self) -> bool:

@@ -9,13 +9,14 @@ import msgspec
 
 from stationd.daemon.limits import MAX_MESSAGE_BYTES, MAX_NESTING
 from stationd.errors import InputError
-from stationd.messages import Arrival, Command, Defer, Departure, PortStatus, PowerLimit, Resend, Start
+from stationd.messages import Arrival, Command, Defer, Departure, Hurry, PortStatus, PowerLimit, Resend, Start
 
 T = TypeVar("T")
 ARRIVAL = msgspec.json.Decoder(Arrival)
 COMMAND = msgspec.json.Decoder(Command)
 DEFER = msgspec.json.Decoder(Defer)
 DEPARTURE = msgspec.json.Decoder(Departure)
+HURRY = msgspec.json.Decoder(Hurry)
 PORT_STATUS = msgspec.json.Decoder(PortStatus)
 POWER_LIMIT = msgspec.json.Decoder(PowerLimit)
 RESEND = msgspec.json.Decoder(Resend)

@@ -19,12 +19,14 @@ from stationd.daemon.inbound import Inbound
 from stationd.daemon.inbox import Inbox
 from stationd.daemon.limits import Bucket
 from stationd.daemon.publisher import Publisher
+from stationd.daemon.scheduling import Scheduling
 from stationd.daemon.session import Phase, Session
 from stationd.daemon.solving import Solving
 from stationd.daemon.steps import RETRY_STORAGE_UNASKED_S, Steps, is_storage_fault
 from stationd.daemon.transport import Message, MqttConnection
 from stationd.errors import SettingsError
 from stationd.model.problem import Solution
+from stationd.scheduling.problem import Problem, Schedule
 from stationd.settings import Settings
 from stationd.settings.rules import Rules
 from stationd.storage import records
@@ -50,7 +52,7 @@ class Engine:
         self._steps = Steps(durable, self.publisher, event_log)
         self.handler = Handler(durable, self.inbound, self._steps, self.publisher, event_log)
         self.publisher.failed = lambda error: self.handler.set_aside("", b"", error, self.now())
-        self._inbox, self.solving = Inbox(root), Solving()
+        self._inbox, self.solving, self.scheduling = Inbox(root), Solving(), Scheduling()
         self._sync_topic, self._received, self._arrival_qos = f"{root}/sync", 0, 1
         self._asks_for_retained = Bucket(ASK_RETAINED_BURST, ASK_RETAINED_PER_S)
         self._has_connected = False
@@ -221,12 +223,13 @@ class Engine:
     # Time.
 
     def due_in_s(self) -> float:
-        """When `tick` and `take_plan_request` should be called next."""
+        """When `tick`, `take_plan_request` and `take_schedule_problem` should be called next."""
         now = self.now()
         if self.storage_error:
             due_s = self._steps.retry_s + RETRY_STORAGE_UNASKED_S
         else:
-            due_s = min(self.station.due_s(now), self.solving.due_s(self.station))
+            station = self.station
+            due_s = min(station.due_s(now), self.solving.due_s(station), self.scheduling.due_s(station))
         return min(due_s, self.publisher.due_s, self.session.due_s) - now.steady_s
 
     def tick(self) -> None:
@@ -290,3 +293,28 @@ class Engine:
                 raise
             if closed := self.solving.failed(request, error, now.steady_s):
                 self._steps.take(closed, now)
+
+    # Schedules.
+
+    def take_schedule_problem(self) -> Problem | None:
+        """What to give the planner now, if anything. The host owes `scheduled` the answer."""
+        if self.storage_error or self.scheduling.due_s(self.station) > self.now().steady_s:
+            return None
+        self._steps.take(events.Tick(), self.now())  # The problem is as of the last event.
+        if self.storage_error or not (scheduler := self.station.scheduler):
+            return None
+        self.scheduling.is_busy = True
+        try:
+            return scheduler.problem()
+        except Exception as error:
+            self.scheduled(error)
+            return None
+
+    def scheduled(self, answer: Schedule | Exception) -> None:
+        now, schedule = self._run_timers(), self.scheduling.answered(self.station, answer)
+        try:
+            self._steps.take(events.Scheduled(schedule), now)
+        except Exception as error:
+            if is_storage_fault(error) or schedule is None:
+                raise
+            self.scheduled(error)

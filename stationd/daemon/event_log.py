@@ -24,6 +24,8 @@ _TROUBLES = {
     "no_power": "has had power to give for minutes, and its car gets none; the charger or the car is stuck",
     "stop_ignored": "goes on charging after it was told to stop; stop the charge at the charger",
     "grid_silent": "the site's meter is silent, so the ports share station.grid.fallback_kw; check the meter",
+    "deadline_at_risk": "will not get its promised energy by its deadline; check its charger and the limits",
+    "planner_failed": "the planner has failed, so no car is put off until it works again; please report this",
 }
 
 
@@ -64,7 +66,7 @@ class EventLog:
 
     def _assigned(self, port: int, assignment: Assignment) -> None:
         """A change of power alone is too frequent for the usual log."""
-        call = replace(assignment, power_kw=None, max_amps=None)
+        call = replace(assignment, power_kw=None, max_amps=None, unattended=None)
         if assignment.power_kw is not None and call == self._calls.get(port):
             log.debug("port %d may draw %g kW", port, assignment.power_kw)
         elif assignment.id:
@@ -95,6 +97,9 @@ class EventLog:
                     log.info("adjusted %r by %s kWh and %s %s: %r", effect.id, *change, effect.reason)
                 case CommandResult():
                     log.info("command %r: %s; %s", effect.command_id, effect.result, effect.message)
+                case Alert(visit_id=str()):
+                    where = f"at port {effect.port}" if effect.port else "in the queue"
+                    log.warning("the car of %r %s %s", effect.visit_id, where, _TROUBLES[effect.trouble])
                 case Alert(port=None):
                     log.warning("%s", _TROUBLES[effect.trouble])
                 case Alert():

@@ -23,6 +23,7 @@ from stationd.messages import (
     Prices,
 )
 from stationd.prices.message import read_followed, read_tariff
+from stationd.ready_by import ready_by_s
 from stationd.storage.durable import DurableStation
 from stationd.storage.store import SeenTariff
 
@@ -34,6 +35,7 @@ KINDS = (
     "status",
     "start",
     "defer",
+    "hurry",
     "resend",
     "power_limit",
     "grid",
@@ -115,6 +117,8 @@ class Inbound:
             case "start" if not message.retained:
                 start = decoding.decode(decoding.START, message.payload)
                 return self._if_open(events.Confirmed(start.id, start.port, held_s))
+            case "hurry" if not message.retained:
+                return self._if_open(events.Hurried(decoding.decode(decoding.HURRY, message.payload).id))
             case "defer" if not message.retained:
                 return self._defer(message)
             case "resend" if not message.retained:
@@ -137,10 +141,15 @@ class Inbound:
         fields = asdict(arrival)
         if taken := arrival.taken:
             fields["taken"] = replace(taken, estimated_because=_reasons(taken.estimated_because))
-        del fields["ts"]
+        rules = self._durable.station.state.rules
+        if arrival.ready_by is not None and rules.deadlines.enabled:
+            fields["ready_s"] = ready_by_s(arrival.ready_by, now.wall_s, rules.station.timezone)
+        del fields["ts"], fields["ready_by"]
         return events.Arrived(**fields, age_s=age_s)
 
-    def _if_open(self, event: events.Departed | events.Confirmed | events.Deferred) -> Event | list[Answer]:
+    def _if_open(
+        self, event: events.Departed | events.Confirmed | events.Deferred | events.Hurried
+    ) -> Event | list[Answer]:
         if event.id in self._durable.station.state.visits:
             return event
         if not self._durable.store.recall(event.id):
@@ -202,6 +211,11 @@ class Inbound:
             status = replace(status, limit_kw=limit_kw, power_kw=power_kw)
         if status.amps is not None:
             status = replace(status, amps=_amps(status.amps, warnings))
+        if status.unattended is not None and not (
+            type(status.unattended) is int and 0 <= status.unattended < 2**53
+        ):
+            warnings.append(f"unattended {str(status.unattended)[:40]!r} is no order's number; it is ignored")
+            status = replace(status, unattended=None)
         if status.estimated_because != ():
             status = replace(status, estimated_because=_reasons(status.estimated_because))
         if status.charger is not None:

@@ -19,6 +19,7 @@ from stationd.messages import (
     Plan,
     Queue,
     Receipt,
+    Timetable,
     encode,
 )
 from stationd.storage.durable import DurableStation
@@ -50,6 +51,7 @@ class Publisher:
         self._queue, self._queue_rests_until_s = b"", 0.0
         self._plan: Plan | None = None
         self._offer: Offer | None = None
+        self._timetable: Timetable | None = None
         self._error_buckets: dict[str, limits.Bucket] = {}
 
     def connect(self, mqtt: MqttConnection) -> None:
@@ -115,7 +117,7 @@ class Publisher:
             self.queue(self._durable.station.state.now.steady_s)
 
     def queue(self, now_s: float) -> None:
-        """And the offer. A long queue makes a long message, which is sent less often."""
+        """And the offer and the schedule. A long queue makes a long message, which is sent less often."""
         if now_s < self._queue_rests_until_s or self._is_behind:
             self._catch_up_at(max(self._queue_rests_until_s, now_s + _CATCH_UP_S))
             return
@@ -124,6 +126,9 @@ class Publisher:
         try:
             payload = encode(Queue(station.dispatcher.waiting(now_s))) if cars else _NOBODY_WAITS
             offer = station.offer(now_s)
+            timetable = (
+                station.scheduler.timetable() if station.scheduler else self._timetable and Timetable(())
+            )
         except Exception as error:  # the cars can be served without a forecast
             self.failed(error)
             return
@@ -133,10 +138,14 @@ class Publisher:
         if offer != self._offer:
             self._offer = offer
             self.publish("offer", encode(offer), retain=True)
+        if timetable != self._timetable:
+            self._timetable = timetable
+            self.publish("schedule", encode(timetable), retain=True)
 
     def repeat_all(self, now_s: float) -> None:
         """The broker may have lost its memory."""
         self._queue, self._queue_rests_until_s, self._offer = b"", 0, None
+        self._timetable = None if self._durable.station.scheduler else self._timetable
         self.catch_up(now_s)
         self._plan = None
         self.plan()

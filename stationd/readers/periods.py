@@ -190,9 +190,11 @@ def _earliness(when: When) -> float:
     return (moments[len(moments) // 2] - datetime.min).total_seconds() if moments else 0  # noqa: DTZ901
 
 
-def find_period(table: Table, *, prefer_utc: bool, ends_suffice: bool = False) -> Period | None:
-    """If `ends_suffice`, a table with no start gives its end in that place."""
-    columns = _split_ranges(table.columns)
+def find_period(
+    table: Table, *, prefer_utc: bool, ends_suffice: bool = False, aside: Sequence[Column] = ()
+) -> Period | None:
+    """If `ends_suffice`, a table with no start gives its end in that place. `aside` have other meanings."""
+    columns = _split_ranges([column for column in table.columns if column not in aside])
     dated = [column for column in columns if is_dated(column)] or _joined_date(table)
     dated = prefer(dated, lambda column: not column.says(ASIDE))
     clocks = [column for column in columns if column not in dated and _is_clock(column)]

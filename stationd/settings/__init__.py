@@ -3,12 +3,16 @@
 import re
 
 from stationd.settings.base import Conflict
+from stationd.settings.deadlines import check_groups
 from stationd.settings.hosts import Http, Mqtt, Storage
 from stationd.settings.kiosk import Kiosk
 from stationd.settings.ocpp import Ocpp
 from stationd.settings.rules import Rules
 
-_OWN_TOPICS = "arrival|departure|decision|plan|queue|receipt|error|availability|sync|power_limit|grid|port/.*"
+_OWN_TOPICS = (
+    "arrival|departure|decision|plan|queue|receipt|error|availability|sync|power_limit|grid|hurry|schedule"
+    "|port/.*"
+)
 
 
 class Settings(Rules, frozen=True, kw_only=True):
@@ -27,6 +31,12 @@ class Settings(Rules, frozen=True, kw_only=True):
             if is_own or grid.topic == self.tariff.topic:
                 whose = "under the station's own topics" if is_own else "also tariff.topic"
                 raise Conflict("station.grid.topic", f"is {whose}; name the meter's own")
+        if self.deadlines.enabled and not self.station.shares_power:
+            raise Conflict(
+                "deadlines.enabled",
+                "needs ports whose power can be set; add station.max_power_kw, with your connection's",
+            )
+        check_groups(self.groups)
         for key, port in self.ocpp.ports().items():
             if port > self.station.ports:
                 raise Conflict(f"ocpp.{key}", f"is port {port}, but station.ports is {self.station.ports}")

@@ -15,6 +15,9 @@ Host = Annotated[
 ]
 Text = Annotated[str, Meta(min_length=1, description="some text")]
 Topic = Annotated[str, Meta(pattern=r"^[^+#\x00-\x1f]+\Z", description="one topic, without + or #")]
+TimeOfDay = Annotated[
+    str, Meta(pattern=r"^(([01]?\d|2[0-3]):[0-5]\d|24:00)\Z", description='a time such as "07:30"')
+]
 # The reader resolves these against the settings file's folder.
 FilePath = Annotated[str, Meta(min_length=1, description="a path", extra={"path": True})]
 

@@ -1,6 +1,7 @@
 """The settings that the controller obeys. They are stored in the journal, so they hold no secrets."""
 
 import math
+from datetime import datetime, timedelta
 from decimal import Decimal
 from functools import cached_property
 from typing import Annotated, Literal
@@ -16,9 +17,11 @@ from stationd.settings.base import (
     Positive,
     Section,
     Text,
+    TimeOfDay,
     Timeout,
     Topic,
 )
+from stationd.settings.deadlines import Deadlines, Group, GroupName
 from stationd.settings.supply import Supply, check_supplies, supply_of, together_kw
 from stationd.settings.wiring import Circuit, CircuitName, Equipment, Grid, Power, PowerOrZero, check_circuits
 
@@ -26,9 +29,6 @@ MOST_TRAFFIC_ELASTICITY = 50
 
 Policy = Literal["joap", "wait_limit", "greedy", "qba"]
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
-TimeOfDay = Annotated[
-    str, Meta(pattern=r"^(([01]?\d|2[0-3]):[0-5]\d|24:00)\Z", description='a time such as "07:30"')
-]
 Month = Annotated[int, Meta(ge=1, le=12, description="a month, 1 to 12")]
 Cost = Annotated[float, Meta(ge=-1e6, le=1e6, description="a price per kWh; it may be negative")]
 Price = Annotated[float, Meta(ge=0, le=1e6, description="a price per kWh, 0 or more")]
@@ -41,6 +41,15 @@ Currency = Annotated[str, Meta(pattern=r"^[A-Z]{3}\Z", description="an ISO 4217 
 def minute_of_day(time: str) -> int:
     hours, minutes = time.split(":")
     return int(hours) * 60 + int(minutes)
+
+
+def next_time_s(time: str, after_s: float, zone: ZoneInfo) -> float:
+    """The Unix time at which the clock next shows that time of day."""
+    midnight = datetime.fromtimestamp(after_s, zone).replace(
+        hour=0, minute=0, second=0, microsecond=0, fold=0
+    )
+    times = (midnight + timedelta(days=days, minutes=minute_of_day(time) % 1440) for days in range(3))
+    return next(each.timestamp() for each in times if each.timestamp() > after_s)
 
 
 def _check_table(key: str, table: object) -> None:
@@ -235,18 +244,26 @@ class Period(Section, frozen=True):
 
 class Tariff(Section, frozen=True):
     fallback_per_kwh: Cost
-    surcharge_per_kwh: Cost = 0
+    surcharge_per_kwh: Cost | dict[TimeOfDay, Cost] = 0
     stale_after_s: Timeout = 7200
     unit: Text | None = None
     topic: Topic | None = None
     schedule: tuple[Period, ...] | dict[TimeOfDay, Cost] | None = None
     peak_per_kw_month: Amount = 0
     peak_period_s: Annotated[int, Meta(ge=60, le=86_400, description="whole seconds, 60 to 86400")] = 900
+    export_per_kwh: Cost | None = None
 
     def __post_init__(self) -> None:
         if 86_400 % self.peak_period_s:
             raise Conflict("peak_period_s", "must divide a day evenly, as 900, 1800 and 3600 do")
         _check_table("schedule", self.schedule)
+        _check_table("surcharge_per_kwh", self.surcharge_per_kwh)
+
+    @property
+    def surcharge_range(self) -> tuple[float, float]:
+        """The lowest and the highest of the day."""
+        table = self.surcharge_per_kwh
+        return (min(table.values()), max(table.values())) if isinstance(table, dict) else (table, table)
 
 
 class Learning(Section, frozen=True):
@@ -263,3 +280,5 @@ class Rules(Section, frozen=True, kw_only=True):
     pricing: Pricing = Pricing()
     admission: Admission = Admission()
     learning: Learning = Learning()
+    deadlines: Deadlines = Deadlines()
+    groups: dict[GroupName, Group] = {}

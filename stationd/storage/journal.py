@@ -23,7 +23,14 @@ from stationd.storage.files import Corrupt, pack, unpack
 KEEP_S = 400 * 86_400
 KEEP_BYTES = 256 << 20
 STRETCH_EVENTS, STRETCH_BYTES = 2000, 1 << 20
-_CONTROLLER_SOURCE = ("core/**/*.py", "metering/*.py", "model/*.py", "settings/*.py", "messages.py")
+_CONTROLLER_SOURCE = (
+    "core/**/*.py",
+    "metering/*.py",
+    "model/*.py",
+    "scheduling/*.py",
+    "settings/*.py",
+    "messages.py",
+)
 
 Entry = tuple[Now, Event] | tuple[Now, Event, Decision]
 T = TypeVar("T")

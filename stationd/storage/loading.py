@@ -11,6 +11,7 @@ from stationd.core.events import Planned
 from stationd.core.state import State
 from stationd.errors import SettingsError
 from stationd.messages import PortStatus
+from stationd.settings.deadlines import Group
 from stationd.settings.rules import Rules
 from stationd.storage import records
 from stationd.storage.files import Unreadable
@@ -46,7 +47,11 @@ def usable_rules(stored: records.Settings, present: Rules) -> Rules:
 
     A time zone that has left the system is such a value.
     """
-    return Rules(**{name: _section(stored.get(name, {}), ours) for name, ours in asdict(present).items()})
+    sections = {name: ours for name, ours in asdict(present).items() if name != "groups"}
+    groups = {name: _section(group, Group()) for name, group in stored.get("groups", {}).items()}
+    return Rules(
+        **{name: _section(stored.get(name, {}), ours) for name, ours in sections.items()}, groups=groups
+    )
 
 
 def _if_allowed(stored: object, kind: type[S]) -> S | None:

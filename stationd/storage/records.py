@@ -9,7 +9,7 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
-from msgspec import Struct, field
+from msgspec import UNSET, Struct, UnsetType, field
 
 Settings = dict[str, Any]  # as they were, whether or not they would be allowed now
 
@@ -52,6 +52,9 @@ class Decision(_Object, frozen=True):
     wait_s: float | None
     retry_after_s: float | None
     repeat: bool
+    ready_by: datetime | UnsetType = UNSET
+    ready_kwh: Decimal | UnsetType = UNSET
+    ready_by_cut: bool | UnsetType = UNSET
 
 
 class Receipt(_Object, frozen=True):
@@ -119,6 +122,7 @@ class PortStatus(_Object, frozen=True):
     estimated_because: tuple[str, ...] = ()
     amps: list[float] | None = None
     ignores_stop: bool = False
+    unattended: int | None = None
 
 
 class Taken(_Object, frozen=True):
@@ -242,6 +246,11 @@ class Arrived(_Event, frozen=True):
     confirm: bool = False
     account: str | None = None
     plug: str | None = None
+    ready_s: float | None = None
+
+
+class Hurried(_Event, frozen=True):
+    id: str
 
 
 class Departed(_Event, frozen=True):
@@ -292,6 +301,20 @@ class Planned(_Event, frozen=True):
     failed: bool = False
 
 
+Curve = list[tuple[float, float]]
+
+
+class Schedule(_Object, frozen=True):
+    from_s: float
+    until_s: float
+    cars: dict[str, tuple[float, list[tuple[float, float, float]], float, float]]
+    past_curve: Curve | None
+
+
+class Scheduled(_Event, frozen=True):
+    schedule: Schedule | None
+
+
 class Configured(_Event, frozen=True):
     rules: Settings
 
@@ -321,12 +344,14 @@ Event = (
     | Departed
     | Confirmed
     | Deferred
+    | Hurried
     | Reported
     | Priced
     | Limited
     | Metered
     | Commanded
     | Planned
+    | Scheduled
     | Configured
     | Connected
     | Rebooted
@@ -409,6 +434,7 @@ class Share(_Object, frozen=True):
     is_overdue: bool
     phases: tuple[int, ...] | None = None
     flow: Flow = Flow()
+    standbys: list[tuple[int, float, int]] | None = None
 
 
 class Order(_Object, frozen=True):
@@ -438,6 +464,24 @@ class Building(_Object, frozen=True):
     estimates: dict[str, Estimate] = {}
     heard_s: float = 0
     is_alerted: bool = False
+    usual_left_w: dict[str, dict[int, int]] = {}
+
+
+SunCount = tuple[float, float, float]
+
+
+class Sunshine(_Object, frozen=True):
+    spare_w: int | None = None
+    ports_w: int = 0
+    heard_s: float = 0
+    recent: list[tuple[float, int, int]] = []
+    count: SunCount = (0, 0, 0)
+
+
+class History(_Object, frozen=True):
+    stays: list[tuple[int, int, float, float, int, bool]] = []
+    curves: list[Curve] = []
+    judged_day: int = 0
 
 
 class Peak(_Object, frozen=True):
@@ -498,6 +542,8 @@ class Leg(_Object, frozen=True):
     flows_from_s: float | None = None
     counted: tuple[float, float] | None = None
     forecasts_s: dict[int, tuple[float, float]] = {}
+    sun: SunCount | None = None
+    sun_share: float = 0
 
 
 class IdleFee(_Object, frozen=True):
@@ -522,6 +568,8 @@ class Idle(_Object, frozen=True):
     unseen_s: float
     may_be_gone: bool
     lag_s: float = 0
+    free_until_s: float = 0
+    is_guest: bool = False
 
 
 class Permit(_Object, frozen=True):
@@ -534,6 +582,23 @@ class Permit(_Object, frozen=True):
 class Place(_Object, frozen=True):
     visit_id: str
     is_guess: bool
+
+
+class Deadline(_Object, frozen=True):
+    ready_s: float
+    wanted_kwh: float
+    promised_kwh: Decimal
+    was_cut: bool
+    is_hurried: bool
+    is_at_risk: bool
+    was_alerted: bool
+    pace: str
+    cap_w: int | None
+    switched_s: float | None
+    trial_s: float | None
+    is_tried: bool
+    top_w: int | None
+    best_w: int
 
 
 class Visit(_Object, frozen=True):
@@ -558,6 +623,7 @@ class Visit(_Object, frozen=True):
     idle_fee: IdleFee | None = None
     plug: str | None = None
     admitted_s: float | None = None
+    deadline: Deadline | None = None
 
 
 class Money(_Object, frozen=True):
@@ -732,3 +798,8 @@ class State(_Object, frozen=True):
     missed_s: float = -1
     rebooted_s: float = -1
     building: Building = field(default_factory=Building)
+    sunshine: Sunshine = field(default_factory=Sunshine)
+    schedule: Schedule | None = None
+    has_planner_failed: bool = False
+    history: History = field(default_factory=History)
+    standbys: int = 0

@@ -281,8 +281,9 @@ class Learner:
                 min(energy_kwh, battery_kwh),
                 self._calendar.local(visit.arrived_wall_s),
             )
-        # A limit from outside passes, and says nothing of the cars.
-        if leg.called_s < learned.hearing_since_s or state.limit.was_lowered_since(leg.called_s):
+        # Neither a schedule nor a passing limit from outside says anything of the cars.
+        is_held_back = visit.deadline or state.limit.was_lowered_since(leg.called_s)
+        if leg.called_s < learned.hearing_since_s or is_held_back:
             return
         if self._has_ratings:
             rating = self._rating(state.rules.station.equipment_of(leg.port).max_power_kw)

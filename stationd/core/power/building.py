@@ -22,8 +22,9 @@ LATE_S, PROMPT_S = 30, 8  # A reading may show the ports as they were this long 
 NOISE = 0.02  # of the connection
 # A fall by this share of the connection is followed once it has lasted this many seconds.
 FALLS = ((0.1, 45), (NOISE, 300))
-MOST_SIGNS = 3
-ALL_EXPORT = 0.85
+MOST_SIGNS = 3  # So few signs of a late or a prompt meter count, so that a change is soon noticed.
+ALL_EXPORT = 0.85  # The export is at least this share of what the currents give if no phase imports.
+USUAL_S = 1800  # What is usual in an hour of the day follows the readings of about this long.
 DISTRUST = 3  # Each watt of overload takes this many off what cars are supposed to have gained unreported.
 
 
@@ -47,6 +48,10 @@ class Estimate(Struct):
     last_w: tuple[int, int] | None = None  # The meter's figure and the ports', at the last reading.
     promptness: int = 0  # It is above 0 if the meter has mostly moved together with the ports.
 
+    @property
+    def late_s(self) -> float:
+        return PROMPT_S if self.promptness > 0 else LATE_S
+
     def hear(self, meter_w: int, ports: Draw, limit_w: int, now_s: float) -> None:
         noise_w, most_w = NOISE * limit_w, meter_w - ports.least_w
         self._follow_lateness(meter_w, ports.likely_w, noise_w)
@@ -55,8 +60,7 @@ class Estimate(Struct):
             # The meter has caught up with any cut, so earlier draws explain nothing any more.
             recent = [Seen(each.at_s, each.most_building_w, 0) for each in recent]
         unreported_w = max(ports.most_w - ports.likely_w - DISTRUST * max(meter_w - limit_w, 0), 0)
-        late_s = PROMPT_S if self.promptness > 0 else LATE_S
-        earlier_w = [each.ports_w for each in recent if each.at_s > now_s - late_s]
+        earlier_w = [each.ports_w for each in recent if each.at_s > now_s - self.late_s]
         self.building_w = max(self.building_w, meter_w - max([ports.likely_w + unreported_w, *earlier_w]))
         telling = [each for each in recent if each.most_building_w > most_w or each.ports_w > ports.likely_w]
         self.recent = [*telling, Seen(now_s, most_w, ports.likely_w)]
@@ -97,6 +101,7 @@ class Building(Struct):
     estimates: dict[str, Estimate] = {}  # By limit. It is empty while the meter is silent.
     heard_s: float = 0
     is_alerted: bool = False
+    usual_left_w: dict[str, dict[int, int]] = {}  # By limit, and by hour of the day.
 
     def hear(self, reading: GridReading, draws: dict[str, Draw], site: Site, now_s: float) -> None:
         limits_w, meters_w = connection_w(site), {SITE: round(1000 * reading.power_kw)}
@@ -109,6 +114,11 @@ class Building(Struct):
             estimate = self.estimates.setdefault(limit, Estimate(meter_w - draw.least_w))
             estimate.hear(meter_w, draw, limits_w[limit], now_s)
         self.heard_s, self.is_alerted = now_s, False
+
+    def note_usual(self, site: Site, hour: int, passed_s: float) -> None:
+        for limit, left_w in self.left_w(site).items():
+            usual_w = self.usual_left_w.setdefault(limit, {}).setdefault(hour, left_w)
+            self.usual_left_w[limit][hour] = round(usual_w + (left_w - usual_w) * min(passed_s / USUAL_S, 1))
 
     def left_w(self, site: Site) -> dict[str, int]:
         """What the ports may have under each limit of the connection."""

@@ -19,6 +19,8 @@ class Car(NamedTuple):
     share: Share
     supply: Supply
     load: Load
+    floor_w: int = 0  # Its schedule needs this much, and so it goes before an even share for the others.
+    cap_w: int = UNLIMITED_W
 
     @property
     def is_stuck(self) -> bool:
@@ -38,7 +40,13 @@ class Car(NamedTuple):
             most_w = min(max(want_w, share.granted_w), most_w)  # it has been offered more already
         ampere_w = supply.ampere_w if supply.holds_amps else share.ampere_w
         powers_w = share.granted_w, share.held_w(supply.most_w), least_w, want_w, most_w
-        return Claim(self.load, *powers_w, ampere_w, supply.holds_amps)
+        claim = Claim(self.load, *powers_w, ampere_w, supply.holds_amps)
+        if not self.cap_w:
+            return claim.left_out()
+        if self.cap_w >= most_w:
+            return claim
+        cap_w = min(max(claim.at_least(self.cap_w), least_w), most_w)
+        return claim._replace(want_w=min(want_w, cap_w), most_w=cap_w)
 
 
 def resumes_s(share: Share) -> float:
@@ -46,7 +54,7 @@ def resumes_s(share: Share) -> float:
 
 
 def new_grants(room: Room, cars: list[Car], now_s: float, *, is_lowered: bool) -> list[tuple[Car, int]]:
-    """The cars are in order of arrival. Those that rest go last."""
+    """The cars are in the order in which they are served. Those that rest go last."""
     claims = [(car, car.claim()) for car in sorted(cars, key=lambda car: car.is_resting)]
     grants, free, room = [], [], room.copy()
     if any(car.is_stuck for car in cars):  # each keeps what it holds, but is asked to come down to its share
@@ -66,8 +74,11 @@ def new_grants(room: Room, cars: list[Car], now_s: float, *, is_lowered: bool) -
                 is_lowered and now_s < resumes_s(car.share) and unclaimed_w < HEADROOM * claim.least_w
             )
         if is_left_out:
-            claim = claim._replace(granted_w=0, least_w=UNLIMITED_W + 1)
+            claim = claim.left_out()
         elif claim.least_w <= unclaimed_w:
+            if car.floor_w:
+                floor_w = min(claim.at_least(car.floor_w), claim.whole_want_w, claim.most_w, unclaimed_w)
+                claim = claim._replace(least_w=max(claim.least_w, claim.rounded(floor_w)))
             unclaimed.take(claim.load, claim.least_w)
             unwanted.take(claim.load, claim.want_w)
         free.append((car, claim))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from stationd.core.power.evenly import STEP_W, Bounds, even_shares
-from stationd.core.power.room import SITE, WHOLE, Load, Room
+from stationd.core.power.room import SITE, UNLIMITED_W, WHOLE, Load, Room
 
 UNEVEN = 0.05  # a car may have this much less than its share
 UNUSED = 0.02  # and all together this much of the whole
@@ -30,6 +30,13 @@ class Claim(NamedTuple):
 
     def one_more(self, power_w: int) -> int:
         return self._grant_for(power_w // self.ampere_w + 1) if self.ampere_w else power_w
+
+    def at_least(self, power_w: int) -> int:
+        """The least grant that gives that much, after its charger has rounded it down."""
+        return self.one_more(power_w - 1)
+
+    def left_out(self) -> "Claim":
+        return self._replace(granted_w=0, least_w=UNLIMITED_W + 1)
 
     def _grant_for(self, amperes: int) -> int:
         """Just above, so that no charger's arithmetic comes to the ampere below."""

@@ -28,7 +28,14 @@ class GridMeter:
                     least_w, likely_w, most_w = (each * part // WHOLE for each in draw)
                     draws[limit].append(Draw(0 if is_unsure else least_w, likely_w, most_w))
         sums = {limit: added(each) for limit, each in draws.items()}
-        state.building.hear(reading, sums, self._site, state.now.steady_s)
+        building, now = state.building, state.now
+        passed_s = now.steady_s - building.heard_s if building.estimates else 0
+        building.hear(reading, sums, self._site, now.steady_s)
+        if state.rules.deadlines.enabled:
+            building.note_usual(self._site, self._dispatcher.calendar.local(now.wall_s).hour, passed_s)
+        if state.rules.tariff.export_per_kwh is not None:
+            late_s = building.estimates[SITE].late_s
+            state.sunshine.hear(round(1000 * reading.power_kw), sums.get(SITE, Draw()), late_s, now.steady_s)
 
     def _draw(self, port: Port, share: Share) -> Draw:
         held_w, flow = share.held_w(self._site.supply_of(port.number).most_w), share.flow
@@ -49,6 +56,7 @@ class GridMeter:
         # Steady time may stand still through a reboot.
         if building.silent_s(self._site) <= now_s or building.heard_s <= state.rebooted_s:
             building.estimates = {}
+            state.sunshine.fall_silent()
         if building.alert_s(self._site, state.link_since_s) <= now_s:
             building.is_alerted = True
             self._dispatcher.alert("grid_silent", None)

@@ -33,6 +33,10 @@ def hear(share: Share, port: Port, event: Reported, state: State) -> None:
     draw_w = full_draw_w(share, status, supply)
     if is_fresh:
         was_ignoring, share.heard_s = share.is_ignoring, now_s
+        if status.unattended is not None:
+            share.confirm_standby(status.unattended)
+        elif not any(each.power_w for each in share.standbys or ()):
+            share.standbys = None
         if limit_w is not None:
             share.confirm(limit_w, is_charging=is_charging)
         if now_s >= state.in_touch_since_s(port) + LATE_S and (limit_w is not None or not is_charging):
@@ -41,6 +45,8 @@ def hear(share: Share, port: Port, event: Reported, state: State) -> None:
         is_over = share.has_drawn or bool(status.id and status.energy_kwh)
         if is_over and not (visit or event.maybe_old) and status.state in ("finished", "available"):
             share.forget_before(now_s)
+        if not event.maybe_old and status.state != "occupied":
+            share.standbys = None  # They end with the charge.
         share.limit_w, share.draw_w, share.has_drawn = None, None, False
         share.phases, share.flow = None, Flow()
     elif is_fresh:

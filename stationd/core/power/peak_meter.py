@@ -32,9 +32,8 @@ class PeakMeter:
             return
         leg.counted, to_wall_s = (energy_kwh, at_s), state.booking_s - state.now.steady_s
         periods = len(state.peak.periods_kwh)
-        state.peak.add(
-            energy_kwh - counted_kwh, from_s + to_wall_s, at_s + to_wall_s, self._period_s, self._calendar
-        )
+        bought_kwh = (energy_kwh - counted_kwh) * (1 - leg.sun_share)
+        state.peak.add(bought_kwh, from_s + to_wall_s, at_s + to_wall_s, self._period_s, self._calendar)
         if len(state.peak.periods_kwh) > periods:
             self._forget(to_wall_s)
 

@@ -22,6 +22,14 @@ SIX_AMPERES_W = (1400, 4200)  # the least that a car charges on, with one phase 
 AMPERES_W = (690, 720, 660, 230, 240, 220, 208, 1000)  # one ampere on three phases and on one; or whole kW
 
 
+class Standby(Struct, frozen=True, array_like=True):
+    """Power that a charger may take by itself from a Unix time on, should it hear no more from the daemon."""
+
+    number: int
+    from_s: float
+    power_w: int
+
+
 class Share(Struct):
     granted_w: int = 0  # in the assignment
     # Those that may be in force, each with its time. The first has been answered.
@@ -40,11 +48,18 @@ class Share(Struct):
     is_overdue: bool = False  # for too long
     phases: tuple[int, ...] | None = None  # The charger's own that its car is on, from 0, unless that is all.
     flow: Flow = field(default_factory=Flow)
+    standbys: tuple[Standby, ...] | None = None  # Those that it may hold. None: its charger takes none.
+
+    @property
+    def standby_w(self) -> int:
+        """The one in the assignment."""
+        return self.standbys[-1].power_w if self.standbys else 0
 
     @property
     def allowed_w(self) -> int:
         """The highest limit that the charger may be applying, now or in a moment."""
-        return max(self.granted_w, max(self.grants)[0], self.limit_w or 0)
+        allowed_w = max(self.granted_w, max(self.grants)[0], self.limit_w or 0)
+        return max(allowed_w, *(each.power_w for each in self.standbys)) if self.standbys else allowed_w
 
     def is_exceeded_by(self, draw_w: int) -> bool:
         return draw_w > self.allowed_w * (1 + NOISE) + NOISE_W
@@ -129,6 +144,12 @@ class Share(Struct):
             if index and granted_w > limit_w > (self.limit_w or 0):
                 grants[: index + 1] = [(limit_w, at_s)]
                 return
+
+    def confirm_standby(self, number: int) -> None:
+        """Its charger takes standbys, and holds the one with that number and none before it."""
+        standbys = self.standbys or ()
+        index = next((index for index, each in enumerate(standbys) if each.number == number), 0)
+        self.standbys = standbys[index:]
 
     def _learn_ampere(self, granted_w: int, limit_w: int, *, is_answer: bool) -> None:
         def fits(step_w: int) -> bool:

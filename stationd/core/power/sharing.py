@@ -2,6 +2,7 @@
 
 import math
 
+from stationd.core.deadlines.scheduler import Scheduler
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Limited, Metered, Reported, Trouble
 from stationd.core.ports import Port
@@ -14,6 +15,8 @@ from stationd.core.power.hearing import hear
 from stationd.core.power.limit import Limit
 from stationd.core.power.room import SITE, UNLIMITED_W, Room, Wiring
 from stationd.core.power.share import CONFIRM_S, LATE_S, Share
+from stationd.core.power.standby import Need, renew_standbys
+from stationd.core.power.sunshine import Sunshine
 from stationd.core.state import State
 from stationd.core.visits import Visit
 
@@ -34,6 +37,7 @@ class Sharing:
         self._rest_s = 0 if site.ports <= SMALL_SITE else site.ports * REST_S_A_PORT
         self.wiring = Wiring(site)
         self._grid = GridMeter(dispatcher, self.wiring) if site.grid else None
+        self.scheduler = Scheduler(dispatcher, self.wiring) if self._state.rules.deadlines.enabled else None
 
     @property
     def limit_kw(self) -> float | None:
@@ -87,6 +91,8 @@ class Sharing:
                 port.share.phases = None
         if not self._grid:
             self._state.building = Building()
+        if not self._grid or self._state.rules.tariff.export_per_kwh is None:
+            self._state.sunshine.fall_silent()
 
     def limit(self, event: Limited) -> None:
         self._state.limit.take(event.limit, self._site, self._state.now.steady_s, retained=event.retained)
@@ -138,7 +144,7 @@ class Sharing:
         """All that a review goes by."""
         appetite = share.appetite and (share.appetite.want_w, share.appetite.is_asleep)
         trouble = share.is_unconfirmed, share.is_ignoring, share.over_since_s
-        return self.held_w(port), appetite, trouble, share.ampere_w, share.phases
+        return self.held_w(port), appetite, trouble, share.ampere_w, share.phases, share.standbys
 
     # The passing of time at one port.
 
@@ -248,6 +254,9 @@ class Sharing:
             self._follow_obedience(port, share)
             self._watch_flow(port, share)
             self._review_by(self._next_s(port, share))
+        if self.scheduler:
+            self.scheduler.notice()
+            self._review_by(self.scheduler.pacer.due_s)
 
     def _grant_anew(self, room: Room, shares: list[tuple[Port, Share]]) -> None:
         state, room, cars = self._state, room.copy(), {}
@@ -259,8 +268,14 @@ class Sharing:
             else:
                 room.take(load, self.held_w(port))
         in_order, is_lowered = [cars[key] for key in sorted(cars)], state.limit.lowered_since_s is not None
+        if self.scheduler:
+            in_order = self.scheduler.pacer.bound(in_order)
         for car, power_w in new_grants(room, in_order, state.now.steady_s, is_lowered=is_lowered):
             self._grant(car.port, car.share, power_w)
+        takers = [car for car in in_order if car.share.standbys is not None]
+        needs = self.scheduler.pacer.needs(takers) if self.scheduler else dict[int, Need]()
+        if needs or any(car.share.standby_w for car in takers):
+            self._dispatcher.changed += renew_standbys(state, room, in_order, needs)
 
     def _grant(self, port: Port, share: Share, power_w: int) -> None:
         if power_w == share.granted_w:
@@ -282,6 +297,7 @@ def end_sharing(state: State) -> list[int]:
     """When the limit leaves the settings. Gives the ports whose assignments change."""
     ports = [port for port in state.ports.values() if port.share]
     state.limit, state.building, state.sharing_due_s = Limit(), Building(), None
+    state.sunshine = Sunshine()
     for port in ports:
         port.share = None
     return [port.number for port in ports]

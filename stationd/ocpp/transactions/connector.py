@@ -404,6 +404,8 @@ class Connector:
         self.readings.close(transaction, stop)
         if transaction.running and transaction.call:
             self._follow_reason(transaction, transaction.call, stop.reason)
+        elif transaction.running and transaction.card:
+            self._follow_refused_card(transaction, stop.reason)
         self._end(transaction, signal)
         energy_wh, guess = transaction.energy_wh, " (estimated)" * bool(transaction.doubts)
         log.info("port %d: transaction %r stopped at %d Wh%s", self.port, transaction.id, energy_wh, guess)
@@ -423,6 +425,13 @@ class Connector:
             and (walk_up := self.walk_ups.here(self.name))
             and walk_up.id == call.id
         ):
+            self.walk_ups.leave(self.name, may_move_from=self.port)
+
+    def _follow_refused_card(self, transaction: Transaction, reason: str | None) -> None:
+        """Its car keeps its turn, unless it has gone, or the whole charge may be old news from an outage."""
+        walk_up, is_last = self.walk_ups.here(self.name), transaction is self.memory.transactions[-1]
+        may_be_gone = reason == "EVDisconnected" or (self.is_catching_up and transaction.energy_wh > 0)
+        if walk_up and walk_up.card == transaction.card and is_last and may_be_gone:
             self.walk_ups.leave(self.name, may_move_from=self.port)
 
     def _end(self, transaction: Transaction, signal: Signal) -> None:

@@ -1,0 +1,1 @@
+"""Charging by a deadline: what a car is promised, and when it draws its power."""

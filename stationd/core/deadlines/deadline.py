@@ -1,0 +1,24 @@
+"""One visit's deadline."""
+
+from decimal import Decimal
+
+from msgspec import Struct
+
+from stationd.messages import Pace
+
+
+class Deadline(Struct):
+    ready_s: float  # Unix time
+    wanted_kwh: float  # This much is planned for. A car that takes more gets the rest at once.
+    promised_kwh: Decimal = Decimal(0)
+    was_cut: bool = False  # The driver named a later time.
+    is_hurried: bool = False  # The driver has asked to charge now after all.
+    is_at_risk: bool = False
+    was_alerted: bool = False
+    pace: Pace = "waiting"
+    cap_w: int | None = 0  # None: it takes what the sharing grants.
+    switched_s: float | None = None  # This is when it last went on or off.
+    trial_s: float | None = None  # This is when its trial charge began.
+    is_tried: bool = False
+    top_w: int | None = None  # The largest grant that the car now uses up.
+    best_w: int = 0  # The largest that it ever has.

@@ -1,0 +1,201 @@
+"""Turns the schedule into bounds on each car's grant: a floor that others cannot take, and a cap."""
+
+import math
+
+from stationd.core.calendar import QUARTER_S
+from stationd.core.deadlines.deadline import Deadline
+from stationd.core.deadlines.stays import DONE_KWH, LAST_S, Stays
+from stationd.core.deadlines.surplus import Taker, divide_surplus
+from stationd.core.dispatcher import Dispatcher
+from stationd.core.power.appetite import NOTHING_W
+from stationd.core.power.claims import Car
+from stationd.core.power.evenly import STEP_W
+from stationd.core.power.standby import Need
+from stationd.core.visits import Visit
+from stationd.messages import Pace
+from stationd.scheduling.problem import CarPlan, Schedule
+
+AWAIT_S = 60  # The planner has this long to answer. After that no car is put off.
+# A short charge shows that the car is there, and how fast it is. It begins this long after the call.
+TRIAL_AFTER_S, SHORTEST_TRIAL_S, LONGEST_TRIAL_S = 300, 30, 180
+AT_TOP, HEADROOM = 0.98, 1.1  # A car that is planned at its top gets some room to show that it is faster.
+CATCH_UP = 1.1  # With no schedule, a promise is given this many times the steady power that it needs.
+SUN_CALM_S = 600
+
+
+class Pacer:
+    def __init__(self, dispatcher: Dispatcher, stays: Stays) -> None:
+        self._dispatcher, self._state, self._stays = dispatcher, dispatcher.state, stays
+        self._trial_after_s = min(TRIAL_AFTER_S, self._state.rules.station.claim_timeout_s)
+        self.due_s = math.inf  # This is when the last bounds must be found again.
+
+    def bound(self, cars: list[Car]) -> list[Car]:
+        """The cars come in the order of their arrival, and go in the order in which floors are served."""
+        state, self.due_s = self._state, math.inf
+        schedule, paced, free = self._schedule_in_force(), list[tuple[Visit, Car, Pace]](), []
+        for car in cars:
+            visit = state.visits[car.port.visit_id or ""]
+            if visit.deadline:
+                self._follow_speed(visit.deadline, car)
+                paced.append((visit, *self._bounded(visit, visit.deadline, car, schedule)))
+            else:
+                free.append(car)
+        if schedule and state.sunshine.spare_w is not None:
+            paced = self._with_surplus(paced, free, schedule)
+        for visit, car, pace in paced:
+            self._note(visit, car, pace)
+        paced.sort(key=lambda each: self._urgency(*each[:2]))
+        first = [car for _, car, _ in paced if car.floor_w]
+        later = {car.port.number: car for car in free + [car for _, car, _ in paced if not car.floor_w]}
+        return first + [later[car.port.number] for car in cars if car.port.number in later]
+
+    def needs(self, cars: list[Car]) -> dict[int, Need]:
+        """By port, for those that are being put off, and so would not finish if left as they are."""
+        needs, stays = {}, self._stays
+        for port, *_ in cars:
+            visit = self._state.visits[port.visit_id or ""]
+            if (deadline := visit.deadline) and visit.charging and deadline.pace != "at_once":
+                energy_wh = 1000 * max(deadline.wanted_kwh - stays.got_kwh(visit), 0) / stays.uptake(port)
+                powers_w = stays.least_w(port), stays.top_w(visit, port)
+                needs[port.number] = Need(energy_wh, stays.finish_s(deadline.ready_s), *powers_w)
+        return needs
+
+    def _by(self, steady_s: float) -> bool:
+        """Whether that time has come. If not, the bounds are due again then."""
+        if steady_s > self._state.now.steady_s:
+            self.due_s = min(self.due_s, steady_s)
+        return steady_s <= self._state.now.steady_s
+
+    def _by_wall(self, wall_s: float) -> bool:
+        now = self._state.now
+        return self._by(now.steady_s + round(wall_s - now.wall_s, 3))
+
+    def _schedule_in_force(self) -> Schedule | None:
+        state, schedule = self._state, self._state.schedule
+        if not schedule or state.dates.is_wrong(state.now, state.rules.station.timezone):
+            return None
+        is_old = state.now.wall_s < schedule.from_s - AWAIT_S or self._by_wall(schedule.until_s + AWAIT_S)
+        return None if is_old and self._by(state.link_since_s + AWAIT_S) else schedule
+
+    def _follow_speed(self, deadline: Deadline, car: Car) -> None:
+        share, appetite = car.share, car.share.appetite
+        if not (appetite and share.has_drawn and share.granted_w):
+            return
+        if appetite.level_w is not None and appetite.level_w > NOTHING_W:
+            deadline.top_w = round(appetite.level_w / appetite.uses)
+        elif (used_w := round((share.flow.draw_w or 0) / appetite.uses)) > (deadline.top_w or math.inf):
+            deadline.top_w = used_w
+        deadline.best_w = max(deadline.best_w, deadline.top_w or 0)
+
+    def _bounded(
+        self, visit: Visit, deadline: Deadline, car: Car, schedule: Schedule | None
+    ) -> tuple[Car, Pace]:
+        plan = schedule.cars.get(visit.id) if schedule else None
+        if self._by_wall(deadline.ready_s - LAST_S):
+            return car, "at_once"
+        is_awaited = not (
+            plan or self._state.has_planner_failed or self._by(visit.legs[-1].called_s + AWAIT_S)
+        )
+        if not (plan or is_awaited):
+            return car._replace(floor_w=self._steady_w(visit, deadline, car)), "at_once"
+        planned_w = math.ceil(round(1000 * plan.grant_kw) / STEP_W) * STEP_W if plan else 0
+        car, top_w = car._replace(floor_w=planned_w), self._stays.top_w(visit, car.port)
+        if self._is_in_a_hurry(visit, deadline, car):
+            return car, "at_once"
+        if self._is_on_trial(visit, deadline, car):
+            return car, "trial"
+        cap_w = int(HEADROOM * top_w) if planned_w >= AT_TOP * top_w else planned_w
+        return car._replace(cap_w=cap_w), "planned" if cap_w else "waiting"
+
+    def _is_in_a_hurry(self, visit: Visit, deadline: Deadline, car: Car) -> bool:
+        """A car that sleeps is not held back either, since nobody knows when it will wake."""
+        return (
+            deadline.is_hurried
+            or (
+                visit.account is None
+                and self._dispatcher.ports.is_awaited(car.port.number, self._state.queued)
+            )
+            or float(visit.energy_kwh) >= deadline.wanted_kwh - DONE_KWH
+            or bool(car.share.appetite and car.share.appetite.is_asleep)
+        )
+
+    def _is_on_trial(self, visit: Visit, deadline: Deadline, car: Car) -> bool:
+        if deadline.is_tried or not self._by(visit.legs[-1].called_s + self._trial_after_s):
+            return False
+        now_s, share = self._state.now.steady_s, car.share
+        # The trial lasts while a driver has yet to plug in or press Start, so that the claim can run out.
+        is_there = visit.charging or (car.port.state == "occupied" and not visit.is_held)
+        if deadline.trial_s is None or not is_there:
+            deadline.trial_s = now_s
+        began_s = max(deadline.trial_s, visit.legs[-1].started_s or 0)
+        expected_w = min(self._stays.top_w(None, car.port), share.granted_w)
+        is_seen = share.has_drawn and (deadline.top_w or (share.flow.draw_w or 0) >= AT_TOP * expected_w > 0)
+        deadline.is_tried = is_there and self._by(
+            began_s + (SHORTEST_TRIAL_S if is_seen else LONGEST_TRIAL_S)
+        )
+        return not deadline.is_tried
+
+    def _steady_w(self, visit: Visit, deadline: Deadline, car: Car) -> int:
+        left_kwh = float(deadline.promised_kwh) - self._stays.got_kwh(visit)
+        left_s = max(deadline.ready_s - LAST_S - self._state.now.wall_s, 1)
+        self._by(self._state.now.steady_s + QUARTER_S / 3)
+        steady_w = CATCH_UP * max(left_kwh, 0) * 3.6e6 / left_s / self._stays.uptake(car.port)
+        return min(math.ceil(steady_w / STEP_W) * STEP_W, int(HEADROOM * self._stays.top_w(visit, car.port)))
+
+    def _urgency(self, visit: Visit, car: Car) -> tuple[bool, float]:
+        """Cars that need all their time go first, and otherwise the earlier deadline does."""
+        assert visit.deadline
+        ready_s = visit.deadline.ready_s
+        if not car.floor_w:
+            return True, ready_s
+        left_kwh = float(visit.deadline.promised_kwh) - self._stays.got_kwh(visit)
+        charging_s = left_kwh * 3.6e6 / (self._stays.top_w(visit, car.port) * self._stays.uptake(car.port))
+        return left_kwh <= 0 or ready_s - self._state.now.wall_s - charging_s > QUARTER_S, ready_s
+
+    def _with_surplus(
+        self, paced: list[tuple[Visit, Car, Pace]], free: list[Car], schedule: Schedule
+    ) -> list[tuple[Visit, Car, Pace]]:
+        state, stays, export_per_kwh = self._state, self._stays, self._state.rules.tariff.export_per_kwh
+        left_w, takers = (state.sunshine.spare_w or 0) - sum(stays.draw_w(car.port) for car in free), {}
+        for visit, car, pace in sorted(paced, key=lambda each: self._urgency(*each[:2])):
+            plan = schedule.cars.get(visit.id)
+            is_cheaper = plan and export_per_kwh is not None and export_per_kwh < plan.dearest_per_kwh
+            if plan and is_cheaper and pace in ("waiting", "planned") and not (car.is_stuck or visit.is_held):
+                takers[visit.id] = self._taker(visit, car, plan)
+            else:
+                left_w -= stays.draw_w(car.port)
+        caps_w = dict(zip(takers, divide_surplus(left_w, list(takers.values())), strict=True))
+        return [
+            (visit, car._replace(cap_w=caps_w[visit.id]), "sunshine")
+            if caps_w.get(visit.id, 0) > car.cap_w
+            else (visit, car, pace)
+            for visit, car, pace in paced
+        ]
+
+    def _taker(self, visit: Visit, car: Car, plan: CarPlan) -> Taker:
+        deadline, stays, state = visit.deadline, self._stays, self._state
+        assert deadline and state.rules.tariff.export_per_kwh is not None
+        cost_per_kwh = float(state.tariff.span.cost_per_kwh)
+        gain, loss = (
+            plan.dearest_per_kwh - state.rules.tariff.export_per_kwh,
+            cost_per_kwh - plan.dearest_per_kwh,
+        )
+        is_on = deadline.cap_w != 0 and deadline.pace != "trial"
+        is_calm = deadline.switched_s is None or self._by(deadline.switched_s + SUN_CALM_S)
+        return Taker(
+            planned_w=car.cap_w,
+            last_w=deadline.cap_w or 0,
+            least_w=stays.least_w(car.port),
+            most_w=max(int(HEADROOM * stays.top_w(visit, car.port)), car.cap_w),
+            uptake=stays.uptake(car.port),
+            least_share=max(loss, 0) / (max(loss, 0) + gain),
+            may_switch=is_calm or (is_on and deadline.pace != "sunshine"),
+        )
+
+    def _note(self, visit: Visit, car: Car, pace: Pace) -> None:
+        deadline = visit.deadline
+        assert deadline
+        # A trial is too short to count as a switch.
+        if (pace in ("waiting", "trial")) != (deadline.pace in ("waiting", "trial")) and pace != "trial":
+            deadline.switched_s = self._state.now.steady_s
+        deadline.pace, deadline.cap_w = pace, None if pace in ("at_once", "trial") else car.cap_w

@@ -1,0 +1,210 @@
+"""Says when a new schedule is due and what the planner is asked, takes its answer, and watches promises."""
+
+import math
+from datetime import UTC, datetime
+
+from stationd.core.deadlines.costs import Costs
+from stationd.core.deadlines.deadline import Deadline
+from stationd.core.deadlines.history import DAY_S
+from stationd.core.deadlines.limits import expected_limits_kw
+from stationd.core.deadlines.pacing import Pacer
+from stationd.core.deadlines.stays import LAST_S, Stays
+from stationd.core.dispatcher import Dispatcher
+from stationd.core.power.room import Wiring
+from stationd.core.visits import Visit
+from stationd.messages import PlannedRun, ScheduledCar, Timetable
+from stationd.scheduling.hindsight import PAST_DAYS, needed_peak_kw
+from stationd.scheduling.problem import HOUR_S, Problem, Schedule, Steps
+
+RETRY_S = 60
+LIMIT_REST_S, LIMIT_STEP = 60, 0.1  # A limit that moves by this share is planned for, at most this often.
+SPEED_STEP = 1.15
+SHORT_KWH, SHORT_SHARE = 0.2, 0.02  # A smaller shortfall is within what a schedule can tell.
+FILLING_UP = 0.7  # A car that has slowed to this share of its best is nearly full.
+SETTLE_S = 60  # After an outage, chargers and the meter have this long to be heard before an alert.
+
+
+def _time(unix_s: float) -> datetime:
+    return datetime.fromtimestamp(unix_s, UTC)
+
+
+class Scheduler:
+    """At `due_s` the host plans `problem()`, and answers with a `Scheduled` event.
+
+    What is kept here only says when to plan. It is not stored, since a new start plans afresh.
+    """
+
+    def __init__(self, dispatcher: Dispatcher, wiring: Wiring) -> None:
+        self._dispatcher, self._state, self._wiring = dispatcher, dispatcher.state, wiring
+        self.costs = Costs(dispatcher.tariff, dispatcher.calendar)
+        self.stays = Stays(dispatcher, wiring)
+        self.pacer = Pacer(dispatcher, self.stays)
+        self._news_s = self._asked_s = -math.inf
+        self._asked_cars: dict[str, object] = {}
+        self._asked_limit_w = 0
+        self._has_cars = False
+        self._needed: tuple[int, float] = -1, 0
+        self.notice()
+        dispatcher.when_closing = self._remember
+
+    # When to plan.
+
+    def due_s(self) -> float:
+        state, schedule, now = self._state, self._state.schedule, self._state.now
+        if not (self._has_cars and state.connected):
+            return math.inf
+        if state.has_planner_failed:
+            return self._asked_s + RETRY_S
+        if not schedule or now.wall_s < schedule.from_s - 1:
+            return min(self._news_s, self._asked_s + 1)
+        return min(self._news_s, max(now.steady_s + schedule.until_s - now.wall_s + 1e-3, self._asked_s + 1))
+
+    def plan_again(self) -> None:
+        self._news_s = min(self._news_s, self._state.now.steady_s)
+
+    def notice(self) -> None:
+        """Call when cars or limits may have changed. A car that has left can wait for the next schedule."""
+        state = self._state
+        self._has_cars = any(visit.deadline for visit in state.visits.values())
+        if not self._has_cars:
+            return
+        if any(self._asked_cars.get(visit.id) != self._traits(visit) for visit in state.visits.values()):
+            self.plan_again()
+        limit_w = state.limit.in_force_w or 0
+        if abs(limit_w - self._asked_limit_w) > LIMIT_STEP * max(limit_w, self._asked_limit_w):
+            self._news_s = min(self._news_s, self._asked_s + LIMIT_REST_S * bool(state.rules.station.grid))
+
+    def _traits(self, visit: Visit) -> object:
+        """All of a car that calls for a new schedule when it changes."""
+        if visit.phase == "waiting":
+            return visit.phase
+        port, deadline = self._dispatcher.port_of(visit), visit.deadline
+        speed = round(math.log(self.stays.top_w(visit, port) * self.stays.uptake(port), SPEED_STEP))
+        is_put_off = deadline is not None and deadline.pace != "at_once"
+        return port.number, port.state == "offline", speed, self.stays.least_w(port), is_put_off
+
+    # The question.
+
+    def limits_kw(self) -> dict[str, Steps]:
+        return expected_limits_kw(self._state, self._wiring, self._dispatcher.calendar)
+
+    def problem(self) -> Problem:
+        state, now, peak_per_kw = self._state, self._state.now, self._state.rules.tariff.peak_per_kw_month
+        self._news_s, self._asked_s, self._asked_limit_w = math.inf, now.steady_s, state.limit.in_force_w or 0
+        self._asked_cars = {visit.id: self._traits(visit) for visit in state.visits.values()}
+        present, limits_kw = self.stays.present(), self.limits_kw()
+        return Problem(
+            now_s=now.wall_s,
+            stays=(*present, *(self.stays.expected() if present else ())),
+            costs_per_kwh=self.costs.ahead(now.wall_s, now),
+            limits_kw=limits_kw,
+            peak_per_kw=peak_per_kw,
+            paid_peak_kw=self._paid_peak_kw() if peak_per_kw else 0,
+            past=self._past(limits_kw) if peak_per_kw else None,
+        )
+
+    def _paid_peak_kw(self) -> float:
+        state, history, meter = self._state, self._state.history, self._dispatcher.peak_meter
+        if self._needed[0] != history.judged_day:
+            needed_kw = needed_peak_kw(history.curves, state.rules.tariff.peak_per_kw_month)
+            self._needed = history.judged_day, needed_kw
+        return max(self._needed[1], meter.month_kw if meter else 0)
+
+    def _past(self, limits_kw: dict[str, Steps]) -> Problem | None:
+        state, now = self._state, self._state.now
+        if state.history.judged_day == now.wall_s // DAY_S or not state.history.stays:
+            return None
+        from_s = (now.wall_s // HOUR_S + 1) * HOUR_S - PAST_DAYS * DAY_S
+        return Problem(
+            now_s=from_s,
+            stays=tuple(self.stays.gone(from_s, now.wall_s)),
+            costs_per_kwh=self.costs.between(from_s, now.wall_s, now),
+            limits_kw={name: ((from_s, max(kw for _, kw in steps)),) for name, steps in limits_kw.items()},
+            peak_per_kw=state.rules.tariff.peak_per_kw_month,
+        )
+
+    # The answer.
+
+    def take(self, schedule: Schedule | None) -> None:
+        state = self._state
+        if schedule is None and not state.has_planner_failed:
+            self._dispatcher.alert("planner_failed", None)
+        if schedule and schedule.past_curve:
+            state.history.add_curve(schedule.past_curve, int(schedule.from_s // DAY_S))
+        state.schedule, state.has_planner_failed = schedule, schedule is None
+        if state.now.steady_s >= state.link_since_s + SETTLE_S or not self._is_settling():
+            for visit in state.visits.values():
+                if visit.deadline:
+                    self._watch(visit, visit.deadline)
+
+    def _is_settling(self) -> bool:
+        state = self._state
+        is_meter_awaited = state.rules.station.grid and not state.building.estimates
+        return bool(is_meter_awaited) or any(port.state == "offline" for port in state.ports.values())
+
+    def _watch(self, visit: Visit, deadline: Deadline) -> None:
+        promised_kwh = float(deadline.promised_kwh)
+        deadline.is_at_risk = self._short_kwh(visit, deadline) > max(SHORT_KWH, SHORT_SHARE * promised_kwh)
+        if deadline.is_at_risk and not deadline.was_alerted:
+            deadline.was_alerted = True
+            port = None if visit.phase == "waiting" else self._dispatcher.port_of(visit)
+            self._dispatcher.alert("deadline_at_risk", port, visit_id=visit.id)
+
+    def _short_kwh(self, visit: Visit, deadline: Deadline) -> float:
+        """A car that is full has all that it could be promised."""
+        state, lack_kwh = self._state, float(deadline.promised_kwh) - self.stays.got_kwh(visit)
+        left_h = max(deadline.ready_s - LAST_S - state.now.wall_s, 0) / HOUR_S
+        plan = state.schedule.cars.get(visit.id) if state.schedule else None
+        if visit.phase == "waiting":
+            return lack_kwh if not left_h else plan.short_kwh if plan else 0
+        port = self._dispatcher.port_of(visit)
+        if port.share and port.share.flow.is_alerted:
+            return lack_kwh
+        is_asleep = port.share and port.share.appetite and port.share.appetite.is_asleep
+        if (
+            visit.phase == "stopping"
+            or is_asleep
+            or (deadline.top_w or math.inf) < FILLING_UP * deadline.best_w
+        ):
+            return 0
+        most_kwh = self.stays.top_w(visit, port) * self.stays.uptake(port) / 1000 * left_h
+        return max(lack_kwh - most_kwh, plan.short_kwh if plan else 0)
+
+    def _remember(self, visit: Visit) -> None:
+        if stay := self.stays.past(visit):
+            self._state.history.add(stay, self._state.now.wall_s)
+
+    # What others are told.
+
+    def timetable(self) -> Timetable:
+        state, cars = self._state, []
+        for visit in state.visits.values():
+            if deadline := visit.deadline:
+                plan = state.schedule.cars.get(visit.id) if state.schedule else None
+                runs = plan.runs if plan and deadline.pace != "at_once" else ()
+                cars.append(
+                    ScheduledCar(
+                        id=visit.id,
+                        port=None if visit.phase == "waiting" else visit.legs[-1].port,
+                        state=deadline.pace,
+                        ready_by=_time(deadline.ready_s),
+                        ready_kwh=deadline.promised_kwh,
+                        at_risk=deadline.is_at_risk,
+                        runs=tuple(PlannedRun(_time(r.from_s), _time(r.to_s), r.power_kw) for r in runs),
+                    )
+                )
+        return Timetable(tuple(cars))
+
+    @property
+    def planned_kw(self) -> float:
+        """What the cars should be drawing now: as planned, or as granted for those that are not put off."""
+        total_w = 0.0
+        for visit in self._state.visits.values():
+            if visit.phase in ("called", "charging") and (share := self._dispatcher.port_of(visit).share):
+                port, cap_w = (
+                    self._dispatcher.port_of(visit),
+                    visit.deadline.cap_w if visit.deadline else None,
+                )
+                power_w = min(share.granted_w if cap_w is None else cap_w, self.stays.top_w(visit, port))
+                total_w += power_w * self.stays.uptake(port)
+        return total_w / 1000

@@ -1,0 +1,91 @@
+"""Lets chargers finish by themselves if the daemon or the network dies, out of power that nobody is using.
+
+A standby counts against every limit from the moment that it is sent until the charger has confirmed a later
+one. So whichever chargers fall out of reach, and whatever their clocks show, no limit can be passed.
+"""
+
+from typing import NamedTuple
+
+from stationd.core.power.claims import Car
+from stationd.core.power.division import fair_shares
+from stationd.core.power.evenly import STEP_W, Bounds, even_shares
+from stationd.core.power.room import SITE, WHOLE, Room
+from stationd.core.power.share import Standby
+from stationd.core.state import State
+from stationd.settings.supply import watts
+
+AHEAD_S = 1200  # A standby begins at least this far ahead, and is put off again with each schedule.
+SAME_S = 240
+MOST_UNCONFIRMED = 8
+
+
+class Need(NamedTuple):
+    """What a car lacks, in the terms of a grant."""
+
+    energy_wh: float
+    finish_s: float  # Unix time
+    least_w: int
+    top_w: int
+
+    def steady_w(self, from_s: float) -> int:
+        steady_w = 3600 * self.energy_wh / max(self.finish_s - from_s, 1)
+        return int(min(max(steady_w + STEP_W, self.least_w), self.top_w))
+
+
+def renew_standbys(state: State, room: Room, cars: list[Car], needs: dict[int, Need]) -> list[int]:
+    """Call after the grants, with the needs by port. Gives the ports whose assignments have changed."""
+    earliest_s, claims = state.now.wall_s + AHEAD_S, [car.claim() for car in cars]
+    bases_w = [
+        claim.held_w if car.is_stuck else max(claim.granted_w, fair_w)
+        for car, claim, fair_w in zip(cars, claims, fair_shares(room, claims), strict=True)
+    ]
+    unused, unheld = room.copy(), room.copy()
+    for claim, base_w in zip(claims, bases_w, strict=True):
+        unused.take(claim.load, base_w)
+        unheld.take(claim.load, claim.held_w)
+    if grid := state.rules.station.grid:
+        # With no daemon, nobody follows the building's meter.
+        unused.left[SITE] = min(unused.left[SITE], WHOLE * watts(grid.fallback_kw))
+    takers = [(car, base_w) for car, base_w in zip(cars, bases_w, strict=True) if not car.is_stuck]
+    changed = []
+    for car, target_w in _targets_w(unused, takers, needs, earliest_s):
+        share, claim = car.share, car.claim()
+        if share.standbys is None or (target_w and len(share.standbys) >= MOST_UNCONFIRMED):
+            continue
+        power_w = claim.rounded(min(target_w, claim.held_w + max(unheld.for_w(car.load), 0)))
+        need, from_s = needs.get(car.port.number), earliest_s
+        if need and power_w >= max(need.least_w, share.granted_w + 1):
+            from_s = max(need.finish_s - 3600 * need.energy_wh / power_w, earliest_s)
+        else:
+            power_w = 0
+        if power_w != share.standby_w or (power_w and abs(from_s - share.standbys[-1].from_s) > SAME_S):
+            unheld.take(car.load, max(power_w - claim.held_w, 0))
+            state.standbys += 1
+            share.standbys += (Standby(state.standbys, from_s // 1, power_w),)
+            changed.append(car.port.number)
+    return changed
+
+
+def _targets_w(
+    unused: Room, cars: list[tuple[Car, int]], needs: dict[int, Need], earliest_s: float
+) -> list[tuple[Car, int]]:
+    """Each car comes with the power that it has in any case. First all get a steady power, and then more."""
+    steadies_w = {number: need.steady_w(earliest_s) for number, need in needs.items()}
+    short = [(car, base_w) for car, base_w in cars if base_w < steadies_w.get(car.port.number, 0) - STEP_W]
+    targets_w = {car.port.number: base_w for car, base_w in short}
+    for is_steady in (True, False):
+        bounds = []
+        for car, _ in short:
+            need, has_w = needs[car.port.number], targets_w[car.port.number]
+            high_w = steadies_w[car.port.number] if is_steady else need.top_w
+            bounds.append(Bounds(car.load, max(need.least_w - has_w, 0), high_w - has_w))
+        for (car, _), more_w in zip(short, even_shares(unused, bounds), strict=True):
+            unused.take(car.load, more_w)
+            targets_w[car.port.number] += more_w
+    found = []
+    for car, _ in cars:
+        number, has_w = car.port.number, car.share.standby_w
+        target_w = targets_w.get(number, 0)
+        # One that is enough is not raised, since each change is a message and a write at the charger.
+        found.append((car, has_w if 0 < steadies_w.get(number, 0) <= has_w <= target_w else target_w))
+    return found

@@ -1,0 +1,117 @@
+"""Plans the cars' power for the least cost of energy and peak, within all limits.
+
+Only the first slot of a schedule is carried out, and then the next schedule is made. So later slots are
+coarser, and only the first respects each car's least power.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from stationd.model.erlang import Floats
+from stationd.scheduling.hindsight import past_curve
+from stationd.scheduling.problem import HOUR_S, CarPlan, Problem, Run, Schedule, Stay
+from stationd.scheduling.program import SHORTEST_SLOT_S, Program, binding_limits
+
+QUARTER_S = 900
+# Until each time from now, slots are this long.
+SLOTS_S = ((HOUR_S / 2, QUARTER_S), (24 * HOUR_S, HOUR_S), (48 * HOUR_S, 3 * HOUR_S), (math.inf, 12 * HOUR_S))
+EXACT_S = 3 * HOUR_S  # For this long, each change of the cost or of a limit begins a slot.
+EXACT_DEADLINES = 8  # So do the first few deadlines, if cars compete for power.
+NOTHING_KW, NOTHING_KWH = 0.01, 0.01
+
+
+def plan(problem: Problem) -> Schedule:
+    curve = past_curve(problem.past) if problem.past else None
+    binding = binding_limits(problem)
+    edges_s = _edges_s(problem, is_tight=bool(binding))
+    if not problem.stays:
+        return Schedule(problem.now_s, float(edges_s[1]), {}, curve)
+    program = Program(problem, edges_s, binding)
+    program.solve()
+    _switch(program, problem.stays)
+    return Schedule(problem.now_s, float(edges_s[1]), _car_plans(program, problem.stays, edges_s), curve)
+
+
+def _edges_s(problem: Problem, *, is_tight: bool) -> Floats:
+    now_s = problem.now_s
+    end_s = max([now_s + QUARTER_S, *(stay.ready_s for stay in problem.stays)])
+    found_s = [now_s]
+    while found_s[-1] < end_s + SHORTEST_SLOT_S:
+        length_s = next(length_s for until_s, length_s in SLOTS_S if found_s[-1] - now_s < until_s)
+        found_s.append((found_s[-1] // length_s + 1) * length_s)
+    changes = (at_s for steps in (problem.costs_per_kwh, *problem.limits_kw.values()) for at_s, _ in steps)
+    found_s += [at_s for at_s in changes if at_s < min(now_s + EXACT_S, end_s)]
+    if is_tight:
+        found_s += sorted({stay.ready_s for stay in problem.stays if stay.promised_kwh})[:EXACT_DEADLINES]
+    edges_s = [now_s]
+    for at_s in sorted(found_s):
+        if at_s >= edges_s[-1] + SHORTEST_SLOT_S:
+            edges_s.append(at_s)
+    return np.array(edges_s)
+
+
+def _switch(program: Program, stays: Sequence[Stay]) -> None:
+    """Has each car either off or at its least power or more, and solves again.
+
+    The first try spares the cars' switches and the peak. If that costs a car energy, the second does not.
+    """
+    grants_kw, unmet_kwh = program.grants_kw[:, 0].tolist(), program.unmet_kwh.sum()
+    here = {index: stays[index] for index in np.flatnonzero(program.hours[:, 0]).tolist()}
+    drawing = {index for index in here if grants_kw[index] > NOTHING_KW}
+    partial = {index for index in drawing if grants_kw[index] < stays[index].least_kw - NOTHING_KW}
+    locked = {index for index, stay in here.items() if not stay.may_switch}
+    if not partial and all(stays[index].is_on == (index in drawing) for index in locked):
+        return
+    calm = {index for index in locked if stays[index].is_on} | (drawing - partial - locked)
+    left_kw = sum(grants_kw[index] for index in partial - calm)
+    for index in sorted(partial - locked, key=lambda each: (not stays[each].is_on, stays[each].spare_s)):
+        if left_kw >= stays[index].least_kw / 2 or stays[index].spare_s < QUARTER_S:
+            calm.add(index)
+            left_kw -= stays[index].least_kw
+    for chosen in (calm, drawing):
+        is_on = _fitting(stays, chosen, program.room_kw)
+        least_kw, most_kw = np.array([(stay.least_kw, stay.most_kw) for stay in stays]).T
+        program.bound_first_slot(is_on * least_kw, is_on * most_kw)
+        program.solve()
+        if program.unmet_kwh.sum() <= unmet_kwh + NOTHING_KWH:
+            return
+
+
+def _fitting(stays: Sequence[Stay], chosen: set[int], room_kw: dict[str, float]) -> Floats:
+    """Gives 1 for each of the chosen cars whose least power fits. The most pressed promise goes first."""
+    is_on, left_kw = np.zeros(len(stays)), room_kw.copy()
+    for index in sorted(chosen, key=lambda each: (not stays[each].promised_kwh, stays[each].spare_s, each)):
+        needs_kw = {name: part * stays[index].least_kw for name, part in stays[index].load if name in left_kw}
+        if all(need_kw <= left_kw[name] + 1e-9 for name, need_kw in needs_kw.items()):
+            is_on[index] = 1
+            left_kw |= {name: left_kw[name] - need_kw for name, need_kw in needs_kw.items()}
+    return is_on
+
+
+def _car_plans(program: Program, stays: Sequence[Stay], edges_s: Floats) -> dict[str, CarPlan]:
+    plans, costs, edges = {}, program.costs_per_kwh.tolist(), edges_s.tolist()
+    rows = [each.tolist() for each in (program.grants_kw, program.energies_kwh, program.broken_kwh)]
+    for stay, grants_kw, energies_kwh, broken_kwh in zip(stays, *rows, strict=True):
+        if stay.id is not None:
+            slots = [slot for slot, grant_kw in enumerate(grants_kw) if grant_kw > NOTHING_KW]
+            plans[stay.id] = CarPlan(
+                round(grants_kw[0], 3) if grants_kw[0] > NOTHING_KW else 0.0,
+                _runs(stay, [(edges[slot], edges[slot + 1], energies_kwh[slot]) for slot in slots]),
+                round(max((costs[slot] for slot in slots), default=0.0), 6),
+                round(broken_kwh, 3),
+            )
+    return plans
+
+
+def _runs(stay: Stay, slots: list[tuple[float, float, float]]) -> tuple[Run, ...]:
+    """Joins the slots that follow each other. Each has its start, its end and its kWh."""
+    joined: list[tuple[float, float, float]] = []
+    for from_s, to_s, energy_kwh in slots:
+        if joined and joined[-1][1] == from_s:
+            joined[-1] = joined[-1][0], to_s, joined[-1][2] + energy_kwh
+        else:
+            joined.append((max(from_s, stay.from_s), to_s, energy_kwh))
+    spans = ((from_s, min(to_s, stay.ready_s), kwh) for from_s, to_s, kwh in joined)
+    return tuple(Run(round(a), round(b), round(HOUR_S * kwh / (b - a), 2)) for a, b, kwh in spans)
