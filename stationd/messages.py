@@ -300,6 +300,7 @@ class ScheduledCar(Struct, frozen=True):
     ready_by: datetime
     ready_kwh: Decimal
     at_risk: bool
+    hurried: bool
     runs: tuple[PlannedRun, ...]
 
 

@@ -32,6 +32,7 @@ class Habits:
     stuck_when_paused: str | None = (
         None  # It gives this answer to a transaction's profile, and keeps the old.
     )
+    most_periods: int = 24
     drops: int = 0  # It accepts this many more profiles without applying them.
     measurands: tuple[str, ...] = (REGISTER, "SoC", "Power.Active.Import", "Current.Import")
 
@@ -43,6 +44,10 @@ class Kept(NamedTuple):
     power_kw: float
     from_s: float = -math.inf  # by the charger's clock
     transaction: TransactionId | None = None
+    later: tuple[tuple[float, float], ...] = ()  # Each further period's start by that clock, and its kW.
+
+    def power_kw_at(self, clock_s: float) -> float:
+        return [self.power_kw, *(power_kw for from_s, power_kw in self.later if from_s <= clock_s)][-1]
 
 
 class SmartCharging:
@@ -60,13 +65,17 @@ class SmartCharging:
             if each.connector in (0, connector) and each.from_s <= clock_s
         ]
         for_charges = [
-            (each.purpose == "TxProfile", each.level, each.connector, each.power_kw)
+            (each.purpose == "TxProfile", each.level, each.connector, each.power_kw_at(clock_s))
             for each in valid
             if each.purpose.startswith("Tx")
         ]
         limits_kw = [each.power_kw for each in valid if each.purpose.endswith("MaxProfile")]
         limits_kw += [max(for_charges)[-1]] if for_charges else []
         return math.inf if self.habits.ignores else min(limits_kw, default=math.inf)
+
+    def changes_s(self) -> list[float]:
+        """The times, by its clock, at which a further period begins."""
+        return [from_s for each in self.profiles.values() for from_s, _ in each.later]
 
     def has_own_profile(self, connector: int) -> bool:
         return any(each[:2] == (connector, "TxProfile") for each in self.profiles.values())
@@ -159,16 +168,21 @@ class SmartCharging:
         self.sampled = measurands.split(",")
         return "Accepted"
 
+    def _kw(self, limit: float, unit: str) -> float:
+        habits = self.habits
+        if unit == "A":
+            return limit * VOLTS * habits.phases / 1000
+        return limit / 1000 * (habits.phases if habits.takes_watts_for_one_phase else 1)
+
     def _set(self, connector: int, key: int, profile: Document, schedule: Document) -> Document:
         habits, purpose, kind = self.habits, profile["chargingProfilePurpose"], profile["chargingProfileKind"]
-        limit, unit = schedule["chargingSchedulePeriod"][0]["limit"], schedule["chargingRateUnit"]
-        power_kw = limit / 1000 if unit == "W" else limit * VOLTS * habits.phases / 1000
-        if unit == "W" and habits.takes_watts_for_one_phase:
-            power_kw *= habits.phases
+        (first, *further), unit = schedule["chargingSchedulePeriod"], schedule["chargingRateUnit"]
+        limit, power_kw = first["limit"], self._kw(first["limit"], unit)
         named, start = profile.get("transactionId"), schedule.get("startSchedule")
         is_allowed = (
             unit in habits.units
             and kind in habits.kinds
+            and len(further) < habits.most_periods
             and purpose in habits.purposes
             and profile["stackLevel"] <= habits.top_level
             and power_kw >= habits.rejects_below_kw
@@ -195,7 +209,8 @@ class SmartCharging:
             self.must_end.add(connector)
         power_kw = 0 if limit < (LEAST_AMPS if unit == "A" else 100) else power_kw
         from_s = datetime.fromisoformat(start).timestamp() if start else -math.inf
-        new = Kept(connector, purpose, profile["stackLevel"], power_kw, from_s, named)
+        later = tuple((from_s + each["startPeriod"], self._kw(each["limit"], unit)) for each in further)
+        new = Kept(connector, purpose, profile["stackLevel"], power_kw, from_s, named, later)
         self.profiles = {old: each for old, each in self.profiles.items() if each[:3] != new[:3]} | {key: new}
         return {"status": "Accepted"}
 

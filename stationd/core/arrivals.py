@@ -27,7 +27,6 @@ from stationd.settings.deadlines import Group
 
 EXPIRES_AFTER_S = 120
 LEAST_USE_W = 1400  # with less left by offline ports, no car can charge
-_NO_GROUP = Group()
 
 
 class Arrivals:
@@ -37,7 +36,6 @@ class Arrivals:
         self._dispatcher, self._reports, self._learner = dispatcher, reports, learner
         self._state, self._promises = dispatcher.state, promises
         groups = self._state.rules.groups.values()
-        self._groups = {account: group for group in groups for account in group.accounts}
         self._lets_some_in = promises is not None or any(group.always_admit for group in groups)
         pricing, site = self._state.rules.pricing, self._state.rules.station
         self._plugs, self._places = site.plugs, site.places
@@ -164,7 +162,7 @@ class Arrivals:
 
     def _admit_or_refuse(self, arrival: Arrived) -> Decision:
         state, dispatcher, now_s = self._state, self._dispatcher, self._state.now.steady_s
-        group = self._groups.get(arrival.account or "", _NO_GROUP)
+        group = self._state.rules.group_of(arrival.account)
         energy_kwh, fills = self._request_kwh(arrival, group)
         likely_kwh = self._learner.fill_kwh if fills else energy_kwh
         deadline = self._deadline(arrival, group, energy_kwh, fills=fills)
@@ -249,7 +247,7 @@ class Arrivals:
         self._dispatcher.hand_over(old, visit)
         self._place(visit, arrival)
         if not old.deadline:
-            group = self._groups.get(arrival.account or "", _NO_GROUP)
+            group = self._state.rules.group_of(arrival.account)
             self._promise(
                 visit, self._deadline(arrival, group, float(visit.requested_kwh), fills=visit.fills)
             )

@@ -228,7 +228,7 @@ class PortReports:
             return False
         has_moved = self._dispatcher.readings.read(visit, leg, event)
         if self._dispatcher.peak_meter:
-            self._dispatcher.peak_meter.read(leg)
+            self._dispatcher.peak_meter.read(leg, is_paused=event.status.paused)
         return has_moved
 
     def _notice_stranger(self, port: Port, status: PortStatus) -> None:

@@ -28,6 +28,7 @@ _FILES = {
     "kiosk.js": "text/javascript",
     "plugs.js": "text/javascript",
     "power.js": "text/javascript",
+    "ready.js": "text/javascript",
     "ring.js": "text/javascript",
     "text.js": "text/javascript",
 }
@@ -38,6 +39,7 @@ class _Request(Struct):
     energy_kwh: Annotated[float, Meta(ge=0.001, le=1e9)] | None = None
     port: Annotated[int, Meta(ge=1)] | None = None
     plug: Annotated[str, Meta(pattern=r"\S", max_length=64)] | None = None
+    ready_by: Annotated[str, Meta(max_length=64)] | None = None
 
 
 def json_response(document: object, status: int = 200) -> web.Response:
@@ -67,6 +69,7 @@ class Api:
             web.get("/api/visits/{token}", self._watch),
             web.post("/api/visits/{token}/start", self._start),
             web.post("/api/visits/{token}/defer", self._defer),
+            web.post("/api/visits/{token}/hurry", self._hurry),
             web.delete("/api/visits/{token}", self._leave),
         ]
 
@@ -113,7 +116,14 @@ class Api:
 
     async def _account(self, request: web.Request) -> web.Response:
         driver = self._driver(request)
-        return json_response({"name": driver.account, "token": self._service.token_of(driver)})
+        view: View = {"name": driver.account, "token": self._service.token_of(driver)}
+        if (group := self._service.settings.group_of(driver.account)).accounts:
+            view |= {
+                "ready_by": group.ready_by,
+                "energy_kwh": group.energy_kwh,
+                "always_admit": group.always_admit,
+            }
+        return json_response(view)
 
     async def _join(self, request: web.Request) -> web.Response:
         repeat_key = request.headers.get("Idempotency-Key")
@@ -128,7 +138,8 @@ class Api:
             raise Refusal(
                 400, "invalid", error=f"an Idempotency-Key has {MOST_KEY_CHARACTERS} characters at most"
             )
-        ask = Ask(body.max_price_per_kwh, body.energy_kwh, body.port, body.plug and body.plug.strip().lower())
+        plug = body.plug and body.plug.strip().lower()
+        ask = Ask(body.max_price_per_kwh, body.energy_kwh, body.port, plug, body.ready_by)
         token, visit = await self._service.join(self._driver(request), ask, repeat_key)
         return json_response({"token": token} | self._view(visit), 201)
 
@@ -146,6 +157,9 @@ class Api:
 
     async def _defer(self, request: web.Request) -> web.Response:
         return self._shown(await self._service.defer(self._visit(request)))
+
+    async def _hurry(self, request: web.Request) -> web.Response:
+        return self._shown(await self._service.hurry(self._visit(request)))
 
     async def _leave(self, request: web.Request) -> web.Response:
         return self._shown(await self._service.leave(self._visit(request)))

@@ -15,15 +15,17 @@ from msgspec import Struct
 from stationd import messages
 from stationd.errors import BAD_JSON
 from stationd.kiosk.store import Store, log
-from stationd.kiosk.visits import Adjustment, IdleFee, Receipt, Visit
+from stationd.kiosk.visits import Adjustment, IdleFee, Promise, Receipt, Visit
 from stationd.messages import (
     START_LAPSES_S,
     Arrival,
     Assignment,
     Defer,
     Departure,
+    Hurry,
     Offer,
     Resend,
+    ScheduledCar,
     Start,
     Waiting,
 )
@@ -31,6 +33,7 @@ from stationd.messages import (
 TOPICS = (
     "offer",
     "queue",
+    "schedule",
     "port/+/assignment",
     "port/+/status",
     "decision",
@@ -54,6 +57,9 @@ class _Decision(Struct):
     price_per_kwh: Decimal | None = None
     energy_kwh: Decimal | None = None
     retry_after_s: float | None = None
+    ready_by: datetime | None = None
+    ready_kwh: Decimal = Decimal(0)
+    ready_by_cut: bool = False
 
 
 class _Status(Struct):
@@ -65,12 +71,17 @@ class _Status(Struct):
     power_kw: Any = None  # one that cannot be read must not cost the reading
 
 
+def _iso(unix_s: float) -> str:
+    return datetime.fromtimestamp(unix_s, UTC).isoformat()
+
+
 class Follower:
     def __init__(self, store: Store, wall_s: Callable[[], float], changed: Callable[[str], object]) -> None:
         self.store, self.wall_s, self._changed = store, wall_s, changed
         self.is_online = False
         self.offer: Offer | None = None
         self.queue: dict[str, Waiting] = {}
+        self.schedule: dict[str, ScheduledCar] = {}
         self.assignments: dict[int, Assignment] = {}
         self.statuses: dict[int, _Status] = {}
         self.once: list[Outgoing] = []
@@ -122,6 +133,8 @@ class Follower:
                     self.offer = read(Offer)
                 case ["queue"]:
                     self._on_queue(read(messages.Queue).waiting)
+                case ["schedule"]:
+                    self._on_schedule(read(messages.Timetable))
                 case ["port", port, "assignment"]:
                     self._on_assignment(int(port), read(Assignment))
                 case ["port", port, "status"] if 0 < int(port) <= 200:
@@ -145,6 +158,12 @@ class Follower:
         self.queue = {each.id: each for each in waiting}
         for visit in filter(None, map(self._admitted, self.queue)):
             self._place(visit)
+
+    def _on_schedule(self, timetable: messages.Timetable) -> None:
+        old, self.schedule = self.schedule, {each.id: each for each in timetable.cars}
+        for visit_id in self.store.open:
+            if old.get(visit_id) != self.schedule.get(visit_id):
+                self._changed(visit_id)
 
     def _on_assignment(self, port: int, assignment: Assignment) -> None:
         old, self.assignments[port] = self.assignments.get(port), assignment
@@ -192,6 +211,9 @@ class Follower:
         if decision.admitted:
             visit.state, visit.price_per_kwh = "waiting", decision.price_per_kwh
             visit.target_kwh = decision.energy_kwh if visit.ask.energy_kwh else None
+            if decision.ready_by:
+                is_cut = decision.ready_by_cut or visit.is_stay_cut
+                visit.promise = Promise(decision.ready_by, decision.ready_kwh, is_cut)
             if offer := self.offer:
                 visit.currency = offer.currency
                 visit.idle_fee = msgspec.convert(offer.idle_fee, IdleFee | None, from_attributes=True)
@@ -268,12 +290,13 @@ class Follower:
                 visit.id,
                 ask.energy_kwh,
                 ask.port,
-                datetime.fromtimestamp(visit.asked_s, UTC).isoformat(),
+                _iso(visit.asked_s),
                 fill=ask.energy_kwh is None,
                 max_price_per_kwh=ask.max_price_per_kwh,
                 confirm=True,
                 account=visit.account,
                 plug=visit.plug,
+                ready_by=None if visit.ready_s is None else _iso(visit.ready_s),
             )  # fmt: skip
         elif not (assignment or visit.id in self.queue):
             yield "resend", Resend(visit.id)
@@ -281,3 +304,5 @@ class Follower:
             yield "departure", Departure(visit.id)
         elif assignment and assignment.hold and visit.starts_leg == assignment.leg:
             yield "start", Start(visit.id, visit.port)
+        if visit.hurries and (car := self.schedule.get(visit.id)) and not car.hurried:
+            yield "hurry", Hurry(visit.id)

@@ -1,4 +1,4 @@
-"""What a driver can do: join, watch, start, let the next car go first, and leave."""
+"""What a driver can do: join, watch, start, charge now, let the next car go first, and leave."""
 
 import asyncio
 import base64
@@ -10,7 +10,9 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
+from stationd.errors import InputError
 from stationd.kiosk.accounts import digest
+from stationd.kiosk.deadlines import ready_time
 from stationd.kiosk.follower import Follower
 from stationd.kiosk.guests import Limits
 from stationd.kiosk.plugs import implied_plug
@@ -128,6 +130,10 @@ class Service:
             raise _unavailable()
         if ask.port and ask.port > offer.ports:
             raise Refusal(400, "invalid", error=f"port: the ports are numbered 1 to {offer.ports}")
+        try:
+            ready_s, is_cut = ready_time(self.settings, ask.ready_by, driver.account, follower.wall_s())
+        except InputError as error:
+            raise Refusal(400, "invalid", error=str(error)) from None
         if self._open_visit(driver.account):
             raise Refusal(409, "open_visit")
         untold = [
@@ -148,6 +154,7 @@ class Service:
             f"phone-{secrets.token_hex(6)}", ask, follower.wall_s(), salt, *hashes, driver.account, address
         )
         visit.plug = ask.plug or implied_plug(offer, ask.port)
+        visit.ready_s, visit.is_stay_cut = ready_s, is_cut
         if not self.store.add(visit):
             raise _unavailable()
         return visit
@@ -161,6 +168,16 @@ class Service:
         return await self.until(
             visit, lambda each: not ((a := self.follower.assignment(each)) and a.hold), EFFECT_S
         )
+
+    async def hurry(self, visit: Visit) -> Visit:
+        """A visit with no deadline is not put off, so it needs nothing."""
+        if visit.is_open and visit.promise and not visit.hurries:
+            visit.hurries = True
+            self.follower.save(visit)
+        return await self.until(visit, self._is_hurried, EFFECT_S)
+
+    def _is_hurried(self, visit: Visit) -> bool:
+        return not (car := self.follower.schedule.get(visit.id)) or car.hurried
 
     async def defer(self, visit: Visit) -> Visit:
         if visit.state != "waiting":

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from msgspec.structs import replace
 
+from stationd.kiosk.deadlines import offered_deadlines, schedule_view
 from stationd.kiosk.follower import Follower
 from stationd.kiosk.plugs import plug_label, plugs_at
 from stationd.kiosk.visits import Visit
@@ -77,7 +78,9 @@ def offer_view(follower: Follower, settings: Settings, port: str | None, plug: s
     }
     if offer and offer.plugs:
         view["plugs"] = [_plug_view(settings, each) for each in offer.plugs]
-    return view
+    if offer and offer.closed_price_per_kwh is not None:
+        view["closed_price_per_kwh"] = offer.closed_price_per_kwh
+    return view | offered_deadlines(settings)
 
 
 def may_defer(follower: Follower, visit: Visit) -> bool:
@@ -131,5 +134,5 @@ def visit_view(follower: Follower, settings: Settings, visit: Visit) -> View:
     }
     if visit.plug:
         view |= {"plug": visit.plug, "plug_label": plug_label(settings.station, visit.plug)}
-    view |= _power_view(follower, settings, visit)
+    view |= _power_view(follower, settings, visit) | schedule_view(follower, visit)
     return view | {"version": hashlib.blake2b(encode(view), digest_size=6).hexdigest()}

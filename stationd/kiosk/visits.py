@@ -14,6 +14,13 @@ class Ask(Struct, frozen=True):
     energy_kwh: float | None
     port: int | None
     plug: str | None = None
+    ready_by: str | None = None
+
+
+class Promise(Struct, frozen=True):
+    ready_by: datetime
+    ready_kwh: Decimal
+    is_cut: bool
 
 
 class IdleFee(Struct, frozen=True):
@@ -78,6 +85,10 @@ class Visit(Struct):
     adjustments: dict[str, Adjustment] = {}
     plug: str | None = None  # the one asked for, or the only one of the port asked for
     start_lapses_s: float = 0  # the Unix time after which its Start is not passed on any more
+    ready_s: float | None = None  # the deadline to ask for, as a Unix time
+    is_stay_cut: bool = False  # Its driver, a guest, named a later one.
+    promise: Promise | None = None
+    hurries: bool = False
 
     @property
     def is_open(self) -> bool:

@@ -66,6 +66,7 @@ class Profile(NamedTuple):
     form: Form
     rate: Rate
     transaction: TransactionId | None  # None: it is the default
+    later: tuple[int, Rate] | None = None  # From this Unix time on, that rate holds instead.
 
 
 class Command(NamedTuple):

@@ -43,6 +43,7 @@ class Problem(Struct, frozen=True, kw_only=True):
     costs_per_kwh: Steps
     limits_kw: dict[str, Steps] = {}
     peak_per_kw: float = 0
+    peak_period_s: float = 900
     paid_peak_kw: float = 0  # The month has reached this peak, or will in any case.
     past: "Problem | None" = None  # The last days, if it is time to judge them in hindsight.
 

@@ -17,6 +17,7 @@ from stationd.scheduling.problem import HOUR_S, Problem, Steps, values_at
 PROMISED, HURRIED, WANTED, EARLY, EXPECTED = 12, 5, 3, 1.5, 1
 SHORTEST_SLOT_S = 60
 SOONER_PER_HOUR = 1e-5  # This breaks ties towards sooner.
+STAY_ON_PER_KWH = 5e-4  # No car is paused for less gain than this.
 SPREAD_PER_KWH = 0.002  # See `_prefer_spread`.
 
 Indices = NDArray[Any]
@@ -99,7 +100,8 @@ class Program:
         self._cars, self._slots = cars, slots = np.nonzero(self.hours)
         tied_costs = self.costs_per_kwh + SOONER_PER_HOUR * (edges_s[:-1] - edges_s[0]) / HOUR_S
         self._kwh_a_kw = self.hours[cars, slots] * self.uptake[cars]
-        self._grants = self._matrix.columns(tied_costs[slots] * self._kwh_a_kw, self._most_kw[cars])
+        costs = tied_costs[slots] - STAY_ON_PER_KWH * (slots == 0) * self._each("is_on")[cars]
+        self._grants = self._matrix.columns(costs * self._kwh_a_kw, self._most_kw[cars])
         # A kWh in the shortest slot could raise the peak by the most.
         self._penalty = 1 + 2 * abs(tied_costs).max() + problem.peak_per_kw * HOUR_S / SHORTEST_SLOT_S
         self._want_energy()
@@ -171,9 +173,15 @@ class Program:
         return cars, reserves
 
     def _pay_for_peak(self) -> None:
-        matrix, slot_hours = self._matrix, np.diff(self._edges_s) / HOUR_S
-        rows = matrix.rows(len(slot_hours), most=self._problem.paid_peak_kw)
-        matrix.put(rows[self._slots], self._grants, self._kwh_a_kw / slot_hours[self._slots])
+        """A car that is there for part of a long slot may draw its power in the same period as all others."""
+        matrix, period_h = (
+            self._matrix,
+            np.minimum(np.diff(self._edges_s), self._problem.peak_period_s) / HOUR_S,
+        )
+        rows, uptake = matrix.rows(len(period_h), most=self._problem.paid_peak_kw), self.uptake[self._cars]
+        matrix.put(
+            rows[self._slots], self._grants, np.minimum(self._kwh_a_kw / period_h[self._slots], uptake)
+        )
         (self._rise,) = matrix.columns(np.array([self._problem.peak_per_kw]))
         matrix.put(rows, np.full(len(rows), self._rise), -1.0)
 

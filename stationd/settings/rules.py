@@ -282,3 +282,7 @@ class Rules(Section, frozen=True, kw_only=True):
     learning: Learning = Learning()
     deadlines: Deadlines = Deadlines()
     groups: dict[GroupName, Group] = {}
+
+    def group_of(self, account: str | None) -> Group:
+        """An account that is in none has a group with no terms."""
+        return next((each for each in self.groups.values() if account in each.accounts), Group())

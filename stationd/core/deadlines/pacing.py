@@ -22,6 +22,8 @@ AT_TOP, HEADROOM = 0.98, 1.1  # A car that is planned at its top gets some room 
 CATCH_UP = 1.1  # With no schedule, a promise is given this many times the steady power that it needs.
 SUN_CALM_S = 600
 
+Paced = tuple[Visit, Car, Pace]
+
 
 class Pacer:
     def __init__(self, dispatcher: Dispatcher, stays: Stays) -> None:
@@ -32,7 +34,7 @@ class Pacer:
     def bound(self, cars: list[Car]) -> list[Car]:
         """The cars come in the order of their arrival, and go in the order in which floors are served."""
         state, self.due_s = self._state, math.inf
-        schedule, paced, free = self._schedule_in_force(), list[tuple[Visit, Car, Pace]](), []
+        schedule, paced, free = self._schedule_in_force(), list[Paced](), []
         for car in cars:
             visit = state.visits[car.port.visit_id or ""]
             if visit.deadline:
@@ -44,8 +46,7 @@ class Pacer:
             paced = self._with_surplus(paced, free, schedule)
         for visit, car, pace in paced:
             self._note(visit, car, pace)
-        paced.sort(key=lambda each: self._urgency(*each[:2]))
-        first = [car for _, car, _ in paced if car.floor_w]
+        first = [car for _, car, _ in sorted((each for each in paced if each[1].floor_w), key=self._urgency)]
         later = {car.port.number: car for car in free + [car for _, car, _ in paced if not car.floor_w]}
         return first + [later[car.port.number] for car in cars if car.port.number in later]
 
@@ -99,13 +100,15 @@ class Pacer:
         if not (plan or is_awaited):
             return car._replace(floor_w=self._steady_w(visit, deadline, car)), "at_once"
         planned_w = math.ceil(round(1000 * plan.grant_kw) / STEP_W) * STEP_W if plan else 0
-        car, top_w = car._replace(floor_w=planned_w), self._stays.top_w(visit, car.port)
         if self._is_in_a_hurry(visit, deadline, car):
-            return car, "at_once"
+            return car._replace(floor_w=planned_w), "at_once"
         if self._is_on_trial(visit, deadline, car):
-            return car, "trial"
+            return car._replace(floor_w=planned_w), "trial"
+        if not planned_w:
+            return car._replace(cap_w=0), "waiting"
+        top_w = self._stays.top_w(visit, car.port)
         cap_w = int(HEADROOM * top_w) if planned_w >= AT_TOP * top_w else planned_w
-        return car._replace(cap_w=cap_w), "planned" if cap_w else "waiting"
+        return car._replace(floor_w=planned_w, cap_w=cap_w), "planned"
 
     def _is_in_a_hurry(self, visit: Visit, deadline: Deadline, car: Car) -> bool:
         """A car that sleeps is not held back either, since nobody knows when it will wake."""
@@ -142,22 +145,19 @@ class Pacer:
         steady_w = CATCH_UP * max(left_kwh, 0) * 3.6e6 / left_s / self._stays.uptake(car.port)
         return min(math.ceil(steady_w / STEP_W) * STEP_W, int(HEADROOM * self._stays.top_w(visit, car.port)))
 
-    def _urgency(self, visit: Visit, car: Car) -> tuple[bool, float]:
+    def _urgency(self, paced: Paced) -> tuple[bool, float]:
         """Cars that need all their time go first, and otherwise the earlier deadline does."""
+        visit, car, _ = paced
         assert visit.deadline
         ready_s = visit.deadline.ready_s
-        if not car.floor_w:
-            return True, ready_s
         left_kwh = float(visit.deadline.promised_kwh) - self._stays.got_kwh(visit)
         charging_s = left_kwh * 3.6e6 / (self._stays.top_w(visit, car.port) * self._stays.uptake(car.port))
         return left_kwh <= 0 or ready_s - self._state.now.wall_s - charging_s > QUARTER_S, ready_s
 
-    def _with_surplus(
-        self, paced: list[tuple[Visit, Car, Pace]], free: list[Car], schedule: Schedule
-    ) -> list[tuple[Visit, Car, Pace]]:
+    def _with_surplus(self, paced: list[Paced], free: list[Car], schedule: Schedule) -> list[Paced]:
         state, stays, export_per_kwh = self._state, self._stays, self._state.rules.tariff.export_per_kwh
         left_w, takers = (state.sunshine.spare_w or 0) - sum(stays.draw_w(car.port) for car in free), {}
-        for visit, car, pace in sorted(paced, key=lambda each: self._urgency(*each[:2])):
+        for visit, car, pace in sorted(paced, key=self._urgency):
             plan = schedule.cars.get(visit.id)
             is_cheaper = plan and export_per_kwh is not None and export_per_kwh < plan.dearest_per_kwh
             if plan and is_cheaper and pace in ("waiting", "planned") and not (car.is_stuck or visit.is_held):

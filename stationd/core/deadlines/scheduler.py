@@ -18,6 +18,8 @@ from stationd.scheduling.problem import HOUR_S, Problem, Schedule, Steps
 
 RETRY_S = 60
 LIMIT_REST_S, LIMIT_STEP = 60, 0.1  # A limit that moves by this share is planned for, at most this often.
+# Cars draw a little more than is planned. A plan right up to the month's peak would raise it each time.
+PEAK_SLACK_KW, PEAK_SLACK = 0.6, 0.025
 SPEED_STEP = 1.15
 SHORT_KWH, SHORT_SHARE = 0.2, 0.02  # A smaller shortfall is within what a schedule can tell.
 FILLING_UP = 0.7  # A car that has slowed to this share of its best is nearly full.
@@ -79,9 +81,10 @@ class Scheduler:
         if visit.phase == "waiting":
             return visit.phase
         port, deadline = self._dispatcher.port_of(visit), visit.deadline
-        speed = round(math.log(self.stays.top_w(visit, port) * self.stays.uptake(port), SPEED_STEP))
+        top_w, share = deadline.top_w if deadline else None, port.share
+        speed = top_w and round(math.log(top_w * self.stays.uptake(port), SPEED_STEP))
         is_put_off = deadline is not None and deadline.pace != "at_once"
-        return port.number, port.state == "offline", speed, self.stays.least_w(port), is_put_off
+        return port.number, port.state == "offline", speed, share.least_w if share else 0, is_put_off
 
     # The question.
 
@@ -99,6 +102,7 @@ class Scheduler:
             costs_per_kwh=self.costs.ahead(now.wall_s, now),
             limits_kw=limits_kw,
             peak_per_kw=peak_per_kw,
+            peak_period_s=state.rules.tariff.peak_period_s,
             paid_peak_kw=self._paid_peak_kw() if peak_per_kw else 0,
             past=self._past(limits_kw) if peak_per_kw else None,
         )
@@ -108,7 +112,8 @@ class Scheduler:
         if self._needed[0] != history.judged_day:
             needed_kw = needed_peak_kw(history.curves, state.rules.tariff.peak_per_kw_month)
             self._needed = history.judged_day, needed_kw
-        return max(self._needed[1], meter.month_kw if meter else 0)
+        month_kw = meter.month_kw if meter else 0
+        return max(self._needed[1], month_kw - max(PEAK_SLACK_KW, PEAK_SLACK * month_kw))
 
     def _past(self, limits_kw: dict[str, Steps]) -> Problem | None:
         state, now = self._state, self._state.now
@@ -190,6 +195,7 @@ class Scheduler:
                         ready_by=_time(deadline.ready_s),
                         ready_kwh=deadline.promised_kwh,
                         at_risk=deadline.is_at_risk,
+                        hurried=deadline.is_hurried,
                         runs=tuple(PlannedRun(_time(r.from_s), _time(r.to_s), r.power_kw) for r in runs),
                     )
                 )

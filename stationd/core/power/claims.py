@@ -55,6 +55,7 @@ def resumes_s(share: Share) -> float:
 
 def new_grants(room: Room, cars: list[Car], now_s: float, *, is_lowered: bool) -> list[tuple[Car, int]]:
     """The cars are in the order in which they are served. Those that rest go last."""
+    cars = [car for car in cars if car.cap_w or car.share.granted_w or car.share.held_w(car.supply.most_w)]
     claims = [(car, car.claim()) for car in sorted(cars, key=lambda car: car.is_resting)]
     grants, free, room = [], [], room.copy()
     if any(car.is_stuck for car in cars):  # each keeps what it holds, but is asked to come down to its share

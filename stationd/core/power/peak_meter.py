@@ -16,9 +16,13 @@ class PeakMeter:
     def month_kw(self) -> float:
         return self._state.peak.month_kw(self._calendar.local(self._state.booking_s))
 
-    def read(self, leg: Leg) -> None:
+    def read(self, leg: Leg, *, is_paused: bool) -> None:
         if leg.before:
             self._count(leg, float(leg.before.energy_kwh), leg.before.mark.steady_s, is_last=False)
+        # The next reading may be hours away, and the energy before a pause must not be spread over it.
+        is_sure = is_paused and not (leg.meter and leg.meter.may_be_spike)
+        if is_sure or (leg.counted and leg.counted[0] == float(leg.energy_kwh)):
+            self._count(leg, float(leg.energy_kwh), leg.mark.steady_s, is_last=False)
 
     def close(self, visit: Visit) -> None:
         for leg in visit.legs:

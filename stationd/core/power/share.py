@@ -66,7 +66,7 @@ class Share(Struct):
 
     @property
     def _is_over(self) -> bool:
-        return self.is_exceeded_by(self.draw_w or 0)
+        return (self.draw_w or 0) > self.granted_w and self.is_exceeded_by(self.draw_w or 0)
 
     @property
     def is_ignoring(self) -> bool:

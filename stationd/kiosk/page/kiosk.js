@@ -2,6 +2,7 @@
 
 import { chosenPlug, forPlug, showPlugs } from "./plugs.js";
 import { followPower, powerText } from "./power.js";
+import { forDriver, freeText, promiseText, readyHint, runsText } from "./ready.js";
 import { allowRinging, canRing, hush, keepAwake, ring } from "./ring.js";
 import { date, idleText, kwh, minutes, money, number, rate, receiptLines, refusalText, say, when, words } from "./text.js";
 
@@ -35,10 +36,13 @@ function put(id, text) {
 const make = (tag, textContent, more) => Object.assign(document.createElement(tag), { textContent }, more);
 const namedPort = () => (/^[1-9]\d*$/.test(query.get("port")) && +query.get("port") <= offer.ports ? +query.get("port") : null);
 const mayJoin = () => offer.guests || Boolean(account?.name);
+const readyBy = () => (offer.deadlines && $("ready-by").value) || undefined;
+const ownOffer = () => forDriver(offer, account, readyBy());
+const feeText = () => idleText(visit) && `${idleText(visit)} ${freeText(visit, offer, account)}`.trim();
 
 const screens = {
   offer() {
-    const { price_per_kwh: price, currency, plugs = [] } = offer, { reason, wait_s } = forPlug(offer);
+    const { price_per_kwh: price, currency, plugs = [] } = ownOffer(), { open, reason, wait_s } = forPlug(ownOffer());
     put("only-plug", plugs.length === 1 ? say("plug.only", { plug: plugs[0].label }) : "");
     $("terms").hidden = price === null;
     put("price", price === null ? "" : rate(price, currency));
@@ -50,9 +54,11 @@ const screens = {
     const kind = $("form").elements.kind.value;
     $("how-much").hidden = kind === "full";
     put("amount-label", kind === "money" ? say("offer.money_label", { currency }) : say("offer.energy_label"));
+    $("ready").hidden = !offer.deadlines;
+    put("ready-hint", offer.deadlines ? readyHint(offer, account) : "");
     put("join", say(joining ? "offer.joining" : "offer.join"));
     $("form").hidden = !mayJoin();
-    $("join").disabled = Boolean(joining) || !forPlug(offer).open || isLost;
+    $("join").disabled = Boolean(joining) || !open || isLost;
     put("account", account?.name ? say("offer.account", account) : "");
     return namedPort() ? say("offer.heading_at_port", { port: namedPort() }) : say("offer.heading");
   },
@@ -73,16 +79,16 @@ const screens = {
 
   called() {
     put("port", say("port", visit));
-    const starting = power.isLacking ? "called.started_no_power" : "called.starting";
+    const starting = visit.waits_for_hour ? "ready.waits" : power.isLacking ? "called.started_no_power" : "called.starting";
     const call = `${visit.id} ${visit.port}`;
     if (visit.starting) startedCall = call;
     const steps = startedCall === call ? "called.lapsed" : "called.steps";
     put("steps", say(visit.starting ? starting : steps, visit));
     const hurry = power.wasLacking ? "called.power_came" : "called.hurry";
     put("hurry", offer && !visit.waits_for_power ? say(hurry, { minutes: minutes(offer.claim_timeout_s) }) : "");
-    put("no-power", power.isLacking && !visit.starting ? say("called.no_power") : "");
+    put("no-power", power.isLacking && !visit.starting && !visit.waits_for_hour ? say("called.no_power") : "");
     $("start").disabled = visit.starting;
-    return say("called.heading");
+    return say(visit.starting && visit.waits_for_hour ? "ready.waits_heading" : "called.heading", visit);
   },
 
   charging() {
@@ -90,12 +96,13 @@ const screens = {
     put("energy", say("kwh", { energy: number(visit.energy_kwh, { minimumFractionDigits: 1, maximumFractionDigits: 1 }) }));
     put("so-far", say("charging.so_far", { amount: money(visit.amount, currency), price: rate(visit.price_per_kwh, currency) }));
     const until = target ? say("charging.target", { energy: kwh(target, 1) }) : say("charging.full");
-    const isPaused = visit.paused && !visit.leaving;
-    const pause = say(visit.waits_for_power ? "charging.no_power" : "charging.paused");
+    const isPaused = (visit.paused || visit.waits_for_hour) && !visit.leaving;
+    const pause = say(visit.waits_for_hour ? "ready.waits" : visit.waits_for_power ? "charging.no_power" : "charging.paused");
     put("power", isPaused ? "" : powerText(visit));
     put("until", visit.leaving ? say("leaving") : isPaused ? pause : until);
-    put("charging-idle", isPaused ? "" : idleText(visit)); // a pause owes no fee
-    return say(isPaused ? "charging.paused_heading" : "charging.heading", visit);
+    put("charging-idle", isPaused ? "" : feeText()); // a pause owes no fee
+    const pausedHeading = visit.waits_for_hour ? "ready.waits_heading" : "charging.paused_heading";
+    return say(isPaused ? pausedHeading : "charging.heading", visit);
   },
 
   closed() {
@@ -109,13 +116,22 @@ const screens = {
     $("estimated").hidden = !receipt?.estimated;
     put("estimated-because", receipt?.estimated_because?.join(" ") ?? "");
     const mayIdle = receipt?.energy_kwh && !visit.adjustments.length && Date.now() - new Date(receipt.closed_at) < SHOW_RECEIPT_MS;
-    put("closed-idle", mayIdle ? idleText(visit) : "");
+    put("closed-idle", mayIdle ? feeText() : "");
     $("signed").hidden = !receipt?.signed_readings.length;
     put("readings", receipt?.signed_readings.join("\n\n") ?? "");
     $("save").hidden = $("print").hidden = !receipt;
     return say("receipt.heading");
   },
 };
+
+function showSchedule(next) {
+  $("schedule").hidden = !(["waiting", "called", "charging"].includes(next) && visit.ready_by && !visit.leaving);
+  if ($("schedule").hidden) return;
+  put("promise", promiseText(visit, offer));
+  put("runs", runsText(visit, offer));
+  $("charge-now").hidden = !visit.may_hurry;
+  $("charge-now").disabled = isBusy;
+}
 
 function listReceipts() {
   const kept = stored("receipts") ?? [];
@@ -128,12 +144,13 @@ function render() {
   $("lost").hidden = !(isLost || (token && visit && !visit.online));
   if (!next) return;
   if (next !== screen && screen) refusal = null;
-  if (next === "offer") showPlugs(offer.plugs);
+  if (next === "offer") showPlugs(ownOffer().plugs);
   power = followPower(token && visit, render);
-  const standing = next === "offer" && (mayJoin() ? forPlug(offer).reason && forPlug(offer) : { reason: "account" });
+  const standing = next === "offer" && (mayJoin() ? forPlug(ownOffer()).reason && forPlug(ownOffer()) : { reason: "account" });
   put("notice", refusal || standing ? refusalText(refusal || standing) : "");
   $("notice").hidden = !(refusal || standing);
   const heading = screens[next]();
+  showSchedule(next);
   put("heading", heading);
   put("station", offer?.station ?? "");
   document.title = next === "offer" ? say("title", offer) : next === "called" ? `${say("port", visit)}: ${heading}` : heading;
@@ -241,7 +258,7 @@ async function join(request) {
 function wantedKwh() {
   const kind = $("form").elements.kind.value, amount = Number($("amount").value.trim().replace(",", "."));
   if (kind === "full") return null;
-  return Math.floor((kind === "money" ? amount / offer.price_per_kwh : amount) * 1000 + 1e-6) / 1000;
+  return Math.floor((kind === "money" ? amount / ownOffer().price_per_kwh : amount) * 1000 + 1e-6) / 1000;
 }
 
 async function press(method, action = "") {
@@ -249,9 +266,9 @@ async function press(method, action = "") {
   render();
   const [pressedFor, port, pressedAt] = [token, visit.port, Date.now()];
   let answer;
-  // Stopping is safe to repeat. Starting is safe only at the same port, and before another car can be there.
+  // Stopping and hurrying are safe to repeat. Starting is safe only at the same port, and before another car can be there.
   const isSameStart = () => action === "/start" && visit.port === port && Date.now() - pressedAt < REPEAT_START_MS;
-  const mayRepeat = () => token === pressedFor && (method === "DELETE" || isSameStart());
+  const mayRepeat = () => token === pressedFor && (method === "DELETE" || action === "/hurry" || isSameStart());
   while (!(answer = await ask(`api/visits/${encodeURIComponent(pressedFor)}${action}`, { method }))) {
     render();
     await sleep(RETRY_MS);
@@ -291,9 +308,11 @@ function listen() {
       return render();
     }
     const key = [...crypto.getRandomValues(new Uint8Array(16))].map((byte) => byte.toString(16).padStart(2, "0")).join("");
-    join({ key, at: Date.now(), body: { max_price_per_kwh: offer.price_per_kwh, energy_kwh, port: namedPort(), plug } });
+    const body = { max_price_per_kwh: ownOffer().price_per_kwh, energy_kwh, port: namedPort(), plug, ready_by: readyBy() };
+    join({ key, at: Date.now(), body });
   };
   $("start").onclick = () => press("POST", "/start");
+  $("charge-now").onclick = () => press("POST", "/hurry");
   $("defer").onclick = () => press("POST", "/defer");
   for (const button of document.querySelectorAll(".leave")) button.onclick = () => press("DELETE");
   $("save").onclick = saveReceipt;

@@ -2,7 +2,7 @@
 
 import math
 
-from stationd.messages import Assignment
+from stationd.messages import Assignment, Unattended
 from stationd.ocpp.power.outlet import Outlet
 from stationd.ocpp.transactions.connector import CORRECTION_S, Connector
 
@@ -68,9 +68,30 @@ class Grant:
         heard, trusted = self._heard, self._trusted
         if not (heard and trusted and heard.id and heard.id == trusted.id):
             return 0
-        given_kw = [
-            self._outlet.granted_kw(each.power_kw, each.max_amps)
-            for each in (heard, trusted)
-            if each.power_kw is not None
-        ]
-        return max(0, min(given_kw, default=0))
+        return max(
+            0, min((self._kw(each) for each in (heard, trusted) if each.power_kw is not None), default=0)
+        )
+
+    def _kw(self, assignment: Assignment) -> float:
+        """The daemon puts an `unattended` order off in time, so one that has begun means that it is away."""
+        power_kw, order = (
+            self._outlet.granted_kw(assignment.power_kw or 0, assignment.max_amps),
+            assignment.unattended,
+        )
+        return (
+            max(power_kw, order.power_kw)
+            if order and self._clock.time() >= order.start.timestamp()
+            else power_kw
+        )
+
+    @property
+    def heard_order(self) -> Unattended | None:
+        return self._heard.unattended if self._heard else None
+
+    @property
+    def later(self) -> tuple[int, float] | None:
+        """The Unix time from which the charger may draw more by itself, and that power."""
+        heard, trusted = self.heard_order, self._trusted.unattended if self._trusted else None
+        if not (heard and heard == trusted and heard.power_kw > self.power_kw):
+            return None
+        return int(heard.start.timestamp()), heard.power_kw

@@ -9,13 +9,17 @@ LONGEST_SILENCE_S = 40
 MOST_UNANSWERED = 16
 
 
+def _later_kw(profile: Profile) -> float:
+    return profile.later[1].power_kw if profile.later else -math.inf
+
+
 class Slot:
     """A charger is taken to work on calls in their order, unless its answers show otherwise."""
 
     def __init__(self, clock: Clock, *, is_empty: bool = False) -> None:
         self._clock = clock
         self.held: Profile | None = None  # accepted on this connection
-        self._held_kw = -math.inf if is_empty else math.inf
+        self._held_kw = self._held_later_kw = -math.inf if is_empty else math.inf
         self._unanswered: list[Profile] = []
         self._choices: list[Profile] = []
         self._rejected: set[Profile] = set()
@@ -28,6 +32,11 @@ class Slot:
         return max([self._held_kw, *(each.rate.power_kw for each in self._unanswered)])
 
     @property
+    def later_kw(self) -> float:
+        """The most to which it may rise by itself, in the same terms."""
+        return max([self._held_later_kw, *map(_later_kw, self._unanswered)])
+
+    @property
     def is_settled(self) -> bool:
         """It holds the best of the choices that the charger will take."""
         is_sure = self.held is not None and all(each == self.held for each in self._unanswered)
@@ -38,7 +47,8 @@ class Slot:
 
     def doubt(self) -> None:
         """The charger may have lost it."""
-        self._held_kw, self.held, self._unanswered = self.most_kw, None, []
+        self._held_kw, self._held_later_kw = self.most_kw, self.later_kw
+        self.held, self._unanswered = None, []
         self._rejected, self._failures, self._retry_s, self.is_refused = set(), 0, 0, False
 
     def repeat(self) -> None:
@@ -46,7 +56,8 @@ class Slot:
         self._is_repeat_due, self._retry_s = self.held is not None, 0
 
     def on_cleared(self) -> None:
-        self._held_kw, self.held, self._unanswered = -math.inf, None, []
+        self._held_kw = self._held_later_kw = -math.inf
+        self.held, self._unanswered = None, []
 
     def want(self, choices: list[Profile]) -> None:
         """The best first."""
@@ -65,7 +76,11 @@ class Slot:
         self._is_repeat_due = False
         self._unanswered.append(profile)
         if len(self._unanswered) > MOST_UNANSWERED:
-            self._held_kw, self.held = max(self._held_kw, self._unanswered.pop(0).rate.power_kw), None
+            self._may_hold(self._unanswered.pop(0))
+
+    def _may_hold(self, profile: Profile) -> None:
+        self._held_kw, self.held = max(self._held_kw, profile.rate.power_kw), None
+        self._held_later_kw = max(self._held_later_kw, _later_kw(profile))
 
     def on_answer(self, profile: Profile, accepted: bool | None) -> None:
         """None: no answer came, though one may yet."""
@@ -76,10 +91,10 @@ class Slot:
                 self._pause(LONGEST_SILENCE_S)
         elif index is None:
             if accepted and profile != self.held:  # it may have replaced a later one
-                self._held_kw, self.held = max(self._held_kw, profile.rate.power_kw), None
+                self._may_hold(profile)
         elif accepted:
             self.held, self._held_kw, self._retry_s = profile, profile.rate.power_kw, 0
-            self.has_taken_one, self.is_refused = True, False
+            self._held_later_kw, self.has_taken_one, self.is_refused = _later_kw(profile), True, False
             del self._unanswered[: index + 1]
         else:
             del self._unanswered[index]

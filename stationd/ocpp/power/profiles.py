@@ -103,13 +103,14 @@ class Profiles:
     @property
     def wanted_kw(self) -> float:
         """For the open transaction, or else for the one that is to start."""
-        open_, grant = self.transaction, self.grant
-        if not open_:
-            return grant.power_kw
+        open_ = self.transaction
+        return self.grant.power_kw if not open_ or self._has_grant(open_) else 0
+
+    def _has_grant(self, open_: Transaction) -> bool:
         # After a fault it may go on by itself, when its power has been given away.
-        is_granted = open_.call and open_.call.id == grant.visit_id and not open_.is_cut_off
+        is_granted = open_.call and open_.call.id == self.grant.visit_id and not open_.is_cut_off
         is_lost = open_.seems_over and self._connector.stop_overdue_s > 0
-        return grant.power_kw if is_granted and not is_lost and open_ is not self.unstoppable else 0
+        return bool(is_granted) and not is_lost and open_ is not self.unstoppable
 
     @property
     def _is_steered_by_default(self) -> bool:
@@ -155,9 +156,22 @@ class Profiles:
             # A minimum would only outrank a default that is lower, or is about to be.
             may_fall = not (self._own.held or self._default.is_settled or self._default.is_refused)
             below_kw = -math.inf if may_fall else self._default.most_kw
-            self._own.want(self._choices(self._own, self._own_id, self.wanted_kw, names, below_kw))
+            choices = self._choices(self._own, self._own_id, self.wanted_kw, names, below_kw)
+            self._own.want(self._with_later(choices) + choices)
         else:
             self._own.want([])
+
+    def _with_later(self, choices: list[Profile]) -> list[Profile]:
+        """The best choice with a second period, by which the charger finishes if it hears no more."""
+        open_, later = self.transaction, self.grant.later
+        if not (open_ and later and self._has_grant(open_) and self._own.has_taken_one):
+            return []
+        rates = [(each, self.outlet.rate(later[1], each.form.unit, self.watts_share)) for each in choices[:1]]
+        return [
+            each._replace(later=(later[0], rate))
+            for each, rate in rates
+            if rate.power_kw > each.rate.power_kw
+        ]
 
     def _has_ended(self, transaction: Transaction) -> bool:
         """For the charger too, which then drops its profile."""
@@ -357,6 +371,12 @@ class Profiles:
         if (most_kw := self._most_kw()) == math.inf or self._form is None:
             return None
         return max(most_kw, self.outlet.rate(self.wanted_kw, self._form.unit).power_kw)
+
+    def unattended(self) -> int | None:
+        """The number of the daemon's latest such order, once no earlier one can give more. Until then, 0."""
+        if not (order := self.grant.heard_order):
+            return 0 if self._connector.settings.deadlines.enabled else None
+        return order.number if self._own.later_kw <= order.power_kw else 0
 
     def offline_kw(self) -> float | None:
         """What may be drawn out of reach, if anything can start or go on there."""

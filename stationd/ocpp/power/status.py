@@ -211,7 +211,13 @@ class Power:
         if profiles.transaction or status.state == "charging":
             power_kw = self._power_kw()
             amps = self._amps if power_kw and power_kw == self._draw_kw else None
-            return replace(status, limit_kw=self._limit_kw, power_kw=power_kw, amps=amps)
+            return replace(
+                status,
+                limit_kw=self._limit_kw,
+                power_kw=power_kw,
+                amps=amps,
+                unattended=profiles.unattended(),
+            )
         may_draw = profiles.grant.visit_id or (
             profiles.is_start_pending and (self._limit_kw or 0) >= TRICKLE_KW
         )

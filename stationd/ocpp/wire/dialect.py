@@ -84,15 +84,18 @@ class Dialect(ABC):
 def profile_parts(profile: Profile) -> tuple[Payload, Payload]:
     """What both versions have of a profile, and of its schedule. It has no end, so no clock ends it."""
     form = profile.form
-    period = {"startPeriod": 0, "limit": profile.rate.limit}
-    period |= {"numberPhases": form.phases} if form.phases else {}
+    is_absolute, limits = form.is_absolute or profile.later is not None, {0: profile.rate.limit}
+    if profile.later:
+        limits[profile.later[0] - int(datetime.fromisoformat(LONG_AGO).timestamp())] = profile.later[1].limit
+    phases = {"numberPhases": form.phases} if form.phases else {}
+    periods = [{"startPeriod": after_s, "limit": limit} | phases for after_s, limit in limits.items()]
     head = {
         "stackLevel": form.level,
         "chargingProfilePurpose": "TxDefaultProfile" if profile.transaction is None else "TxProfile",
-        "chargingProfileKind": "Absolute" if form.is_absolute else "Relative",
+        "chargingProfileKind": "Absolute" if is_absolute else "Relative",
     }
-    schedule: Payload = {"chargingRateUnit": form.unit, "chargingSchedulePeriod": [period]}
-    return head, schedule | ({"startSchedule": LONG_AGO} if form.is_absolute else {})
+    schedule: Payload = {"chargingRateUnit": form.unit, "chargingSchedulePeriod": periods}
+    return head, schedule | ({"startSchedule": LONG_AGO} if is_absolute else {})
 
 
 def criteria(command: Command) -> Payload:

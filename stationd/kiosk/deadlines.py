@@ -1,0 +1,44 @@
+"""The time by which a driver wants the car back, and what the phone is told of its schedule."""
+
+from stationd.kiosk.follower import Follower
+from stationd.kiosk.visits import Visit
+from stationd.ready_by import ready_by_s
+from stationd.settings import Settings
+
+GUEST_STAY_S = 12 * 3600  # A deadline is no free parking.
+
+
+def ready_time(
+    settings: Settings, said: str | None, account: str | None, now_s: float
+) -> tuple[float | None, bool]:
+    """The Unix time to ask the daemon for, and whether it was cut. Raises InputError."""
+    said = said or (None if account else settings.deadlines.ready_by)
+    if not (settings.deadlines.enabled and said):
+        return None, False
+    ready_s, latest_s = ready_by_s(said, now_s, settings.station.timezone), now_s // 1 + GUEST_STAY_S
+    return (latest_s, True) if not account and ready_s > latest_s else (ready_s, False)
+
+
+def offered_deadlines(settings: Settings) -> dict[str, object]:
+    deadlines = settings.deadlines
+    if not deadlines.enabled:
+        return {}
+    terms = {"ready_by": deadlines.ready_by, "max_stay_s": deadlines.max_stay_s}
+    guest_s = min(GUEST_STAY_S, deadlines.max_stay_s or GUEST_STAY_S)
+    return {"deadlines": terms | {"guest_max_stay_s": guest_s, "timezone": settings.station.timezone}}
+
+
+def schedule_view(follower: Follower, visit: Visit) -> dict[str, object]:
+    if not (promise := visit.promise):
+        return {}
+    car = follower.schedule.get(visit.id) if visit.is_open else None
+    is_put_off = car is not None and car.state != "at_once" and not (car.hurried or visit.hurries)
+    return {
+        "ready_by": promise.ready_by,
+        "ready_kwh": promise.ready_kwh,
+        "ready_by_cut": promise.is_cut,
+        "at_risk": bool(car and car.at_risk),
+        "waits_for_hour": bool(car and is_put_off and car.state == "waiting" and visit.state != "waiting"),
+        "runs": car.runs if car and is_put_off else (),
+        "may_hurry": is_put_off and not visit.leaves,
+    }
