@@ -354,3 +354,20 @@ tests:
           - {labels: '{alertname="StationdGridMeterSilent", station="c"}', value: 1}
           - {labels: '{alertname="StationdCircuitAboveLimit", station="d"}', value: 1}
       - {eval_time: 50m, expr: *firing, exp_samples: []}
+
+  - name: a promise that cannot be kept is alerted at once, and a planner only when it goes on failing
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_deadline_at_risk_vehicles{station="a"}', values: 0 1x9 0x50}
+      - {series: 'stationd_planner_ok{station="b"}', values: 1 0x9 1x50}
+    promql_expr_test:
+      - eval_time: 2m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdDeadlineAtRisk", station="a"}', value: 1}
+      - eval_time: 8m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdDeadlineAtRisk", station="a"}', value: 1}
+          - {labels: '{alertname="StationdPlannerFailing", station="b"}', value: 1}

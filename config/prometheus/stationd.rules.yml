@@ -169,6 +169,21 @@ groups:
           summary: "A car at {{ $labels.station }} gets no power, though its port has some to give"
           action: The log names the port. Plug the car in again. If it happens with other cars too, restart the charger.
 
+      - alert: StationdDeadlineAtRisk
+        expr: stationd_deadline_at_risk_vehicles > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A car at {{ $labels.station }} will not get its promised energy by its deadline"
+          action: "`stationd status` names the port. Check that its charger works, and that no limit has been lowered."
+
+      - alert: StationdPlannerFailing
+        expr: stationd_planner_ok == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The planner of {{ $labels.station }} is failing, so no car waits for cheap hours"
+          action: Cars still make their deadlines. The log has the error; please report it.
+
       - alert: StationdChargerIgnoresStop
         expr: increase(stationd_port_troubles_total{trouble="stop_ignored"}[30m]) > 0
         labels: {severity: warning}

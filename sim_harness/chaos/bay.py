@@ -110,6 +110,15 @@ class Bay(ABC):
         self.car.room_kwh -= more_kwh
         return self.charge
 
+    @property
+    def allowed_kw(self) -> float:
+        """The limit that it applies, where it takes one."""
+        return math.inf
+
+    def read_meter(self) -> None:
+        if self.charge:
+            self._flow()
+
     def _end_if_full(self, charge: Charge) -> None:
         if charge is self.charge and self.car and self._flow().energy_kwh == self._limit_kwh:
             self.car.is_served = True

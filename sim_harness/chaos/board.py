@@ -19,6 +19,7 @@ from stationd.daemon.engine import HEARTBEAT_S
 from stationd.daemon.session import Phase
 from stationd.daemon.transport import Message, MqttConnection
 from stationd.errors import SettingsError
+from stationd.scheduling.problem import Problem, Schedule
 from stationd.settings import Settings
 from stationd.storage.database import DATABASE
 
@@ -59,7 +60,7 @@ class Board(InMemoryHost):
         self._random, self._disk = random, DATABASE.in_memory(Disk)
         self.steps_to_crash, self.disk_full, self.broker_up = math.inf, False, True
         self.crashes, self.live_since_s = 0, 0.0
-        self.settings, self.has_power = settings, True
+        self.settings, self.has_power, self.planner_fails_until_s = settings, True, 0.0
         start = datetime.fromtimestamp(start_wall_s, ZoneInfo(settings.station.timezone))
         month_from_s = start.replace(day=1, hour=0, minute=0, second=0).timestamp()
         self.checks = Checks(lambda: self.settings, lambda: self.timeline.now_s, month_from_s)
@@ -83,11 +84,18 @@ class Board(InMemoryHost):
         def commit_and_tell(effects: list[Effect], *args: Any) -> Any:
             stored = commit(effects, *args)
             for alert in effects:
+                if isinstance(alert, Alert) and alert.visit_id:
+                    self.checks.warned.add(alert.visit_id)
                 if isinstance(alert, Alert) and alert.port:
                     self.checks.alerted(alert.trouble, alert.port)
             return stored
 
         self.engine.durable.commit = commit_and_tell  # type: ignore[method-assign,assignment]
+
+    def schedule(self, problem: Problem) -> Schedule | Exception:
+        if self.timeline.now_s < self.planner_fails_until_s:
+            return ArithmeticError("the planner is made to fail")
+        return super().schedule(problem)
 
     def reload(self, settings: Settings) -> None:
         old, self.settings = self.settings, settings  # a start after a crash reads the new file

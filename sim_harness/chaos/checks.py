@@ -34,6 +34,7 @@ class Checks:
         self.billed_s: dict[str, float] = {}
         self.departed_s: dict[str, float] = {}
         self.alerts_s: dict[int, float] = {}  # each port's last alert about energy
+        self.warned: set[str] = set()  # the visits whose deadline was alerted to be at risk
         self.cut_short: dict[Charge, str] = {}  # each with its cause
         self.arrivals: dict[str, Document] = {}
         self.decisions: dict[str, Document] = {}
@@ -44,6 +45,7 @@ class Checks:
         self.told_to_stop: set[str] = set()
         self.closed_by_operator: set[str] = set()
         self.out_of_service: Counter[int] = Counter()  # orders for each port that are not yet taken back
+        self.ever_out_of_service: set[int] = set()
         self.clock_was_set = False
         self._published: set[tuple[str, str]] = set()
         self._adjustments: dict[str, Document] = {}

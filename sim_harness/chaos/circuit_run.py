@@ -59,7 +59,7 @@ class PhaseCharger(LimitedCharger):
 
 
 class CircuitStorm(PowerStorm):
-    driver_counts = 5, 10
+    driver_counts, socket_kind = (5, 10), PhaseCharger
 
     def __init__(self, seed: int) -> None:
         self._sockets: list[PhaseCharger] = []
@@ -79,7 +79,7 @@ class CircuitStorm(PowerStorm):
     def _build_chargers(self) -> list[Bay]:
         station = self.board.settings.station
         self._fuses = Fuses(station, self.random)
-        self._sockets = [PhaseCharger(self.site, port, self._check) for port in station.equipment]
+        self._sockets = [self.socket_kind(self.site, port, self._check) for port in station.equipment]
         self._limited = [*self._sockets]
         return [*self._sockets]
 

@@ -91,10 +91,16 @@ class LimitedCharger(OcppCharger):
         if sent_during is running:
             self._is_unasked &= self._limit_now_kw() > 0 and not smart.has_own_profile(1)
         self._follow_limit()
+        for from_s in smart.changes_s() if self._has_clock else ():
+            self.site.timeline.after(max(from_s - self.site.time.timestamp(), 0) + 1e-3, self._follow_limit)
         wire.send(json.dumps([3, call_id, answer]))
 
     def _limit_now_kw(self) -> float:
         return self._smart.limit_kw(1, self.site.time.timestamp() if self._has_clock else 0)
+
+    @property
+    def allowed_kw(self) -> float:
+        return self._limit_now_kw()
 
     def _follow_limit(self) -> None:
         """Not counted: a charger that knows of no limit, and a card on the safe default."""
@@ -155,7 +161,10 @@ class Wallbox(LimitedCharger):
             habits.stuck_when_paused = site.random.choice(["Accepted", "Rejected"])
         return habits
 
-    def _begin(self, car: Car, tag: str, payer: str) -> None:
+    def _draw_car(self) -> None:
         self._car_kw = self.site.board.settings.station.equipment_of(self.number).max_power_kw or math.inf
         self._smart.car_phases = self.site.random.choice([1, 3])
+
+    def _begin(self, car: Car, tag: str, payer: str) -> None:
+        self._draw_car()
         super()._begin(car, tag, payer)

@@ -11,9 +11,11 @@ from msgspec.structs import replace
 
 from sim_harness.chaos.bay import READING_S, Bay, Car
 from sim_harness.chaos.board import Disk
+from sim_harness.chaos.deadline_run import DeadlineStorm
 from sim_harness.chaos.fuses import Fuses, with_circuits, with_short_charges
 from sim_harness.chaos.ocpp_chargers import HEARTBEAT_S, OcppCharger
 from sim_harness.chaos.ocpp_limited import Connection, FusedConnection, LimitedCharger, Wallbox
+from sim_harness.chaos.ocpp_profiles import Habits
 from sim_harness.chaos.power_run import PowerStorm
 from sim_harness.chaos.run import Storm, judge, with_idle_fee
 from sim_harness.chaos.site import Site
@@ -186,6 +188,8 @@ class MovingLimitStorm(LimitedStorm):
 class WallboxStorm(MovingLimitStorm):
     """Its wallboxes lie in nested circuits."""
 
+    wallbox_kind = Wallbox
+
     def _settings(self) -> Settings:
         settings = with_short_charges(super()._settings())
         station = with_circuits(settings.station, 3, self.random)
@@ -195,7 +199,28 @@ class WallboxStorm(MovingLimitStorm):
     def _build_chargers(self) -> list[Bay]:
         station = self.board.settings.station
         self._bridge, connection = _Bridge(self.site), FusedConnection(Fuses(station, self.random))
-        return [Wallbox(self.site, port, self._bridge, CARDS, connection) for port in station.equipment]
+        return [
+            self.wallbox_kind(self.site, port, self._bridge, CARDS, connection) for port in station.equipment
+        ]
+
+
+class _SteadyWallbox(Wallbox):
+    def _habits(self, site: Site) -> Habits:
+        habits = super()._habits(site)
+        habits.most_periods = 1 if site.quirk("takes_no_schedule", 0.3) else habits.most_periods
+        return habits
+
+    def _draw_car(self) -> None:
+        self._car_kw, self._smart.car_phases = 11.04, 1 if self.site.quirk("one_phase_cars", 0.3) else 3
+
+
+class OcppDeadlineStorm(DeadlineStorm, WallboxStorm):
+    wallbox_kind = _SteadyWallbox
+
+    def _settings(self) -> Settings:
+        """The drivers with cards would take the vans' bays."""
+        settings = super()._settings()
+        return replace(settings, ocpp=replace(settings.ocpp, walk_up="off", cards={}))
 
 
 def ocpp_storm(seed: int) -> type[OcppStorm]:

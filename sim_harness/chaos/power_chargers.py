@@ -34,6 +34,10 @@ class LimitedCharger(Charger):
     def is_up_to_date(self) -> bool:
         return self.site.timeline.now_s > self._busy_until_s
 
+    @property
+    def allowed_kw(self) -> float:
+        return self.limit_kw
+
     def _send_status(self) -> None:
         """A hung charger repeats itself; any other says how things are."""
         if self.works:

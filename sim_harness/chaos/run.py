@@ -60,7 +60,7 @@ def with_idle_fee(settings: Settings, random: Random) -> Settings:
 
 class Storm:
     kiosk_kind = Kiosk
-    storm_s, driver_counts = STORM_S, (10, 30)
+    storm_s, driver_counts, storm_faults = STORM_S, (10, 30), (5, 40)
 
     def __init__(self, seed: int) -> None:
         self.random = random = Random(seed)
@@ -82,7 +82,9 @@ class Storm:
             board.timeline.at(random.uniform(1, self.storm_s), lambda: self._new_driver().arrive())
         kinds = [name for name in dir(self) if name.startswith("fault_")]
         # Each seed has its own mix: rare bugs hide when every kind of fault is always present.
-        for name in random.choices(kinds, [random.random() ** 2 for _ in kinds], k=random.randint(5, 40)):
+        for name in random.choices(
+            kinds, [random.random() ** 2 for _ in kinds], k=random.randint(*self.storm_faults)
+        ):
             board.timeline.at(random.uniform(1, self.storm_s), getattr(self, name))
             self.faults[name.removeprefix("fault_")] += 1
 
@@ -206,6 +208,7 @@ class Storm:
         else:
             port = random.randint(1, len(self.chargers))
             checks.out_of_service[port] += 1
+            checks.ever_out_of_service.add(port)
             command(command="port", port=port, in_service=False)
             back = partial(command, command="port", port=port, in_service=True)
             self.board.timeline.after(random.uniform(0, 1200), back)

@@ -133,6 +133,11 @@ class Truth:
         spans = (*self._spans[trouble, port], *self._spans[trouble, None])
         return any(start_s <= to_s and from_s <= end_s for start_s, end_s in spans)
 
+    def lasted_s(self, trouble: Trouble, port: int, from_s: float, to_s: float, after_s: float) -> float:
+        """For how much of that time, if each counts for `after_s` longer."""
+        spans = (*self._spans[trouble, port], *self._spans[trouble, None])
+        return sum(max(min(end_s + after_s, to_s) - max(start_s, from_s), 0) for start_s, end_s in spans)
+
     def trouble(self, port: int, from_s: float, to_s: float) -> Trouble | None:
         """The gravest at that port in that time."""
         return next((each for each in get_args(Trouble) if self.happened(each, port, from_s, to_s)), None)

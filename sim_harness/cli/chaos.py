@@ -62,6 +62,9 @@ def _print_scorecard(scorecard: dict[str, Any]) -> None:
 @click.option("--power", is_flag=True, help="Have the seeds' chargers share one grid connection.")
 @click.option("--circuits", is_flag=True, help="Put AC sockets in nested circuits, with one-phase cars.")
 @click.option(
+    "--deadlines", is_flag=True, help="Have vans in such circuits state deadlines, under few faults."
+)
+@click.option(
     "--damaged", type=click.IntRange(1), help="Instead, send a real bridge this many damaged frames."
 )
 @json_option
@@ -76,6 +79,7 @@ def chaos(
     phones: bool,
     power: bool,
     circuits: bool,
+    deadlines: bool,
     damaged: int | None,
     as_json: bool,
 ) -> None:
@@ -86,11 +90,13 @@ def chaos(
     from sim_harness.chaos.scorecard import PREFIX, document
 
     _be_quiet()
-    if sum(map(bool, (kills, malformed, damaged, ocpp or phones or power or circuits))) > 1:
+    if sum(map(bool, (kills, malformed, damaged, ocpp or phones or power or circuits or deadlines))) > 1:
         raise SettingsError(
             "--kills, --malformed and --damaged each run alone; give no other kind of run beside one"
         )
-    run: Callable[[int], Outcome] = Mode(ocpp, phones, power, circuits).run
+    if deadlines and phones:
+        raise SettingsError("--deadlines has drivers of its own; leave --phones out")
+    run: Callable[[int], Outcome] = Mode(ocpp, phones, power, circuits, deadlines).run
     if ocpp or damaged:
         require_extra("ocpp", "ocpp")
         require_extra("ocpp", "websockets")

@@ -70,12 +70,12 @@ class InMemoryHost:
                 raise answer
             self.engine.planned(request, answer)
         while problem := self.engine.take_schedule_problem():
-            if isinstance(schedule := self.schedule(problem), Exception) and not self.tolerates_faults:
-                raise schedule
-            self.engine.scheduled(schedule)
+            self.engine.scheduled(self.schedule(problem))
 
     def schedule(self, problem: Problem) -> Schedule | Exception:
-        return try_to_schedule(problem)
+        if isinstance(answer := try_to_schedule(problem), Exception) and not self.tolerates_faults:
+            raise answer
+        return answer
 
     def settle(self) -> None:
         if self.running:

@@ -1,16 +1,25 @@
 """A station's status, for a terminal."""
 
+from datetime import tzinfo
+
 from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
 from stationd.core.learning.report import Lessons
-from stationd.messages import ChargerInfo, Plan, PlugOffer, Waiting
+from stationd.messages import ChargerInfo, Plan, PlugOffer, ScheduledCar, Waiting
 from stationd.web.power import SitePower
 from stationd.web.status import Earnings, PortView, Status
 
 _COLOURS = {"available": "green", "charging": "cyan", "faulted": "red", "offline": "red", "unknown": "red"}
 _MOST_WAITING = 8
+_PACES = {
+    "waiting": "waits for cheap hours",
+    "planned": "charges as planned",
+    "sunshine": "takes the site's surplus",
+    "trial": "has a short test charge",
+    "at_once": "charges at once",
+}
 
 
 def printable(text: str) -> str:
@@ -125,6 +134,13 @@ def _port(port: PortView) -> Text:
     return line
 
 
+def _deadline(car: ScheduledCar, zone: tzinfo | None) -> Text:
+    line = Text(f"{car.ready_kwh:.1f} kWh by {car.ready_by.astimezone(zone):%H:%M}; {_PACES[car.state]}")
+    if car.state == "waiting" and car.runs:
+        line.append(f", from {car.runs[0].start.astimezone(zone):%H:%M}")
+    return line.append("; at risk", "red") if car.at_risk else line
+
+
 def _charger(charger: ChargerInfo, ports: list[PortView]) -> Text:
     numbers = [str(port.port) for port in ports if port.charger and port.charger.id == charger.id]
     facts = [
@@ -157,6 +173,9 @@ def render(status: Status) -> RenderableType:
         table.add_row(f"Port {port.port}", _port(port))
         if equipment := _equipment(port):
             table.add_row("", equipment)
+        for car in status.schedule or ():
+            if car.port == port.port:
+                table.add_row("", _deadline(car, status.time.tzinfo))
     for charger in {port.charger.id: port.charger for port in status.ports if port.charger}.values():
         table.add_row("Charger", _charger(charger, status.ports))
     cars = [_waiting(car) for car in status.queue[:_MOST_WAITING]]

@@ -48,7 +48,7 @@ class Dispatcher:
         self.peak_meter = PeakMeter(state, calendar) if has_peak else None
         self.readings = Readings(state, tariff, self.forecasts, self.alert)
         self.idle_fees = IdleFees(state, self.ports, effects)
-        self.when_closing: Callable[[Visit], None] | None = None
+        self.when_closing: Callable[[Visit, Outcome], None] | None = None
         self.find_first_expiry()
 
     def waiting(self, now_s: float) -> list[Waiting]:
@@ -286,7 +286,7 @@ class Dispatcher:
         state = self.state
         self._learner.closing(visit, outcome)
         if self.when_closing:
-            self.when_closing(visit)
+            self.when_closing(visit, outcome)
         if self.peak_meter:
             self.peak_meter.close(visit)
         if visit.idle_fee and visit.charging and not is_gone:

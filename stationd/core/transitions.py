@@ -118,7 +118,7 @@ def _expire(dispatcher: Dispatcher, visit: Visit) -> None:
 
 def _give_up(dispatcher: Dispatcher, visit: Visit) -> None:
     state = dispatcher.state
-    if visit.deadline and state.now.wall_s < visit.deadline.ready_s:
+    if visit.deadline and visit.deadline.left_s(state.now.wall_s):
         dispatcher.port_of(visit).timers["give_up"] = state.now.steady_s + state.rules.station.give_up_s
     else:
         dispatcher.close(visit, "interrupted")
@@ -127,7 +127,7 @@ def _give_up(dispatcher: Dispatcher, visit: Visit) -> None:
 def _waits_for_its_hour(dispatcher: Dispatcher, visit: Visit) -> bool:
     """Its car is plugged in, and its driver has done all that there is to do."""
     port, deadline = dispatcher.port_of(visit), visit.deadline
-    if not deadline or dispatcher.state.now.wall_s >= deadline.ready_s:
+    if not (deadline and deadline.left_s(dispatcher.state.now.wall_s)):
         return False
     is_there = port.state in ("occupied", "offline") and dispatcher.car_at(port) is visit
     return is_there and not visit.is_held

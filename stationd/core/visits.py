@@ -71,7 +71,7 @@ class Visit(Struct):
 
     def stays_for_s(self, wall_s: float) -> float:
         """How long its driver has said that the car will still stand there."""
-        return max(self.deadline.ready_s - wall_s, 0) if self.deadline and not self.deadline.is_hurried else 0
+        return self.deadline.left_s(wall_s) if self.deadline and not self.deadline.is_hurried else 0
 
     @property
     def has_lapsed(self) -> bool:

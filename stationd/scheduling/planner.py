@@ -55,9 +55,9 @@ def _edges_s(problem: Problem, *, is_tight: bool) -> Floats:
 def _switch(program: Program, stays: Sequence[Stay]) -> None:
     """Has each car either off or at its least power or more, and solves again.
 
-    The first try spares the cars' switches and the peak. If that costs a car energy, the second does not.
+    The first try spares the cars' switches and the peak. The others are made only if it costs a car energy.
     """
-    grants_kw, unmet_kwh = program.grants_kw[:, 0].tolist(), program.unmet_kwh.sum()
+    grants_kw, unmet_kwh = program.grants_kw[:, 0].tolist(), program.unmet_kwh
     here = {index: stays[index] for index in np.flatnonzero(program.hours[:, 0]).tolist()}
     drawing = {index for index in here if grants_kw[index] > NOTHING_KW}
     partial = {index for index in drawing if grants_kw[index] < stays[index].least_kw - NOTHING_KW}
@@ -70,16 +70,24 @@ def _switch(program: Program, stays: Sequence[Stay]) -> None:
         if left_kw >= stays[index].least_kw / 2 or stays[index].spare_s < QUARTER_S:
             calm.add(index)
             left_kw -= stays[index].least_kw
-    for chosen in (calm, drawing):
-        is_on = _fitting(stays, chosen, program.room_kw)
-        least_kw, most_kw = np.array([(stay.least_kw, stay.most_kw) for stay in stays]).T
-        program.bound_first_slot(is_on * least_kw, is_on * most_kw)
-        program.solve()
-        if program.unmet_kwh.sum() <= unmet_kwh + NOTHING_KWH:
+    unpromised = {index for index in partial if not stays[index].promised_kwh}
+    tried: dict[frozenset[int], float] = {}
+    for chosen in dict.fromkeys(map(frozenset, (calm, drawing, drawing - unpromised, drawing - partial))):
+        _solve_with(program, stays, chosen)
+        if (program.unmet_kwh <= unmet_kwh + NOTHING_KWH).all():
             return
+        tried[chosen] = program.cost
+    _solve_with(program, stays, min(tried, key=tried.__getitem__))
 
 
-def _fitting(stays: Sequence[Stay], chosen: set[int], room_kw: dict[str, float]) -> Floats:
+def _solve_with(program: Program, stays: Sequence[Stay], chosen: frozenset[int]) -> None:
+    is_on = _fitting(stays, chosen, program.room_kw)
+    least_kw, most_kw = np.array([(stay.least_kw, stay.most_kw) for stay in stays]).T
+    program.bound_first_slot(is_on * least_kw, is_on * most_kw)
+    program.solve()
+
+
+def _fitting(stays: Sequence[Stay], chosen: frozenset[int], room_kw: dict[str, float]) -> Floats:
     """Gives 1 for each of the chosen cars whose least power fits. The most pressed promise goes first."""
     is_on, left_kw = np.zeros(len(stays)), room_kw.copy()
     for index in sorted(chosen, key=lambda each: (not stays[each].promised_kwh, stays[each].spare_s, each)):

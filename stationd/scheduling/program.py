@@ -101,9 +101,13 @@ class Program:
         tied_costs = self.costs_per_kwh + SOONER_PER_HOUR * (edges_s[:-1] - edges_s[0]) / HOUR_S
         self._kwh_a_kw = self.hours[cars, slots] * self.uptake[cars]
         costs = tied_costs[slots] - STAY_ON_PER_KWH * (slots == 0) * self._each("is_on")[cars]
+        # A car that will finish late should still finish as soon as it can, whatever the prices.
+        span_per_kwh = 1 + 2 * abs(tied_costs).max()
+        late_h = np.maximum(edges_s[slots] - np.maximum(self._each("finish_s"), edges_s[0])[cars], 0) / HOUR_S
+        costs -= 2 * span_per_kwh * np.expm1(-late_h)
         self._grants = self._matrix.columns(costs * self._kwh_a_kw, self._most_kw[cars])
         # A kWh in the shortest slot could raise the peak by the most.
-        self._penalty = 1 + 2 * abs(tied_costs).max() + problem.peak_per_kw * HOUR_S / SHORTEST_SLOT_S
+        self._penalty = span_per_kwh + problem.peak_per_kw * HOUR_S / SHORTEST_SLOT_S
         self._want_energy()
         self._want_it_early()
         self._keep_limits(binding)
@@ -201,6 +205,7 @@ class Program:
         values = np.array(self._highs.getSolution().col_value)
         self.grants_kw = np.zeros(self.hours.shape)
         self.grants_kw[self._cars, self._slots] = values[self._grants]
+        self.cost: float = self._highs.getObjectiveValue()
         self.broken_kwh = values[self._broken] * self.uptake
         self.unmet_kwh = values[self._unmet] * self.uptake + self.broken_kwh
 

@@ -434,7 +434,7 @@ class Share(_Object, frozen=True):
     is_overdue: bool
     phases: tuple[int, ...] | None = None
     flow: Flow = Flow()
-    standbys: list[tuple[int, float, int]] | None = None
+    standbys: list[tuple[int, float, int, float]] | None = None
 
 
 class Order(_Object, frozen=True):

@@ -17,7 +17,7 @@ from stationd.core.learning.report import lessons
 from stationd.daemon.engine import Engine
 from stationd.daemon.host import Timings
 from stationd.daemon.inbound import KINDS
-from stationd.messages import CostSource, Outcome, PortState, Reason
+from stationd.messages import CostSource, Outcome, Pace, PortState, Reason
 from stationd.web.power import building_kw, circuit_uses, port_power, shows_power, site_power
 from stationd.web.status import damaged_files
 
@@ -164,6 +164,22 @@ def _power(engine: Engine) -> Iterator[Metric]:
     )
 
 
+def _deadlines(engine: Engine) -> Iterator[Metric]:
+    if not (scheduler := engine.station.scheduler):
+        return
+    cars = scheduler.timetable().cars
+    yield _one(
+        "power_planned_watts", "What the ports should draw together now.", _watts(scheduler.planned_kw)
+    )
+    states = Counter[str](car.state for car in cars)
+    yield _each(
+        "deadline_vehicles", "Cars with a deadline, by what they do now.", "state", get_args(Pace), states
+    )
+    text = "Cars that will not get their promised energy in time."
+    yield _one("deadline_at_risk_vehicles", text, sum(car.at_risk for car in cars))
+    yield _one("planner_ok", "0 while the planner fails.", not engine.station.state.has_planner_failed)
+
+
 def _learning(engine: Engine) -> Iterator[Metric]:
     if (learning := lessons(engine.station)) is None:
         return
@@ -215,7 +231,7 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         families = [
             family
-            for part in (_traffic, _money, _plan, _power, _learning, _health)
+            for part in (_traffic, _money, _plan, _power, _deadlines, _learning, _health)
             for family in part(self._engine)
         ]
         for collector in (self.solve_seconds, self.decision_seconds, self._process):

@@ -1,5 +1,6 @@
 """The station as it is now, for /api/status and /healthz."""
 
+from collections.abc import Iterator
 from datetime import datetime
 from decimal import Decimal
 
@@ -10,7 +11,7 @@ from stationd.core.billing import Money
 from stationd.core.learning.report import Lessons, lessons
 from stationd.core.ports import Port
 from stationd.daemon.engine import Engine
-from stationd.messages import ChargerInfo, Plan, PlugOffer, Reason, Waiting
+from stationd.messages import ChargerInfo, Plan, PlugOffer, Reason, ScheduledCar, Waiting
 from stationd.storage.database import DATABASE
 from stationd.web.power import PortPower, SitePower, port_power, power_problems, shows_power, site_power
 
@@ -36,7 +37,7 @@ class PortView(Struct):
     plugged_id: str | None = None  # the visit whose car is known to stand there
     no_shows: int = 0  # in a row
     charger: ChargerInfo | None = None
-    # Left out where the settings do not speak of them, as are the last two of Status.
+    # Left out where the settings do not speak of them, as are the last three of Status.
     plugs: list[str] | UnsetType = UNSET
     power: PortPower | UnsetType = UNSET
 
@@ -75,10 +76,22 @@ class Status(Struct):
     learning: Lessons | None = None  # None while it is off
     plugs: list[PlugOffer] | UnsetType = UNSET
     power: SitePower | UnsetType = UNSET
+    schedule: tuple[ScheduledCar, ...] | UnsetType = UNSET
 
 
 def damaged_files(engine: Engine) -> list[str]:
     return DATABASE.files_set_aside(engine.directory) if engine.directory else []
+
+
+def _deadline_problems(engine: Engine) -> Iterator[str]:
+    station = engine.station
+    if station.state.has_planner_failed:
+        yield "the planner is failing, so no car waits for cheap hours"
+    for car in station.scheduler.timetable().cars if station.scheduler else ():
+        if car.at_risk:
+            where = f"at port {car.port}" if car.port else "in the queue"
+            ready_by = station.calendar.local(car.ready_by.timestamp())
+            yield f"a car {where} will not have its promised {car.ready_kwh:.1f} kWh by {ready_by:%H:%M}"
 
 
 def health(engine: Engine) -> Health:
@@ -88,7 +101,9 @@ def health(engine: Engine) -> Health:
     problems += [f"the storage is failing: {engine.storage_error}"] if engine.storage_error else []
     problems += [f"the solver is failing: {solver_error}"] if solver_error else []
     is_ok, now_s = not problems, engine.now().steady_s
-    problems += filter(None, [engine.clock_problem, *power_problems(engine.station)])
+    problems += filter(
+        None, [engine.clock_problem, *power_problems(engine.station), *_deadline_problems(engine)]
+    )
     problems += [f"a corrupt database was set aside as {name}" for name in damaged_files(engine)]
     if (last := engine.store.last_set_aside()) and now_s - last.steady_s < SET_ASIDE_SHOWS_S:
         what = (
@@ -178,4 +193,5 @@ def status(engine: Engine) -> Status:
         learning=lessons(station),
         plugs=plug_offers(engine) or UNSET,
         power=site_power(station) if shows_power(station) else UNSET,
+        schedule=station.scheduler.timetable().cars if station.scheduler else UNSET,
     )

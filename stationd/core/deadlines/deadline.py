@@ -6,6 +6,8 @@ from msgspec import Struct
 
 from stationd.messages import Pace
 
+LONGEST_STAY_S = 31 * 86_400
+
 
 class Deadline(Struct):
     ready_s: float  # Unix time
@@ -22,3 +24,7 @@ class Deadline(Struct):
     is_tried: bool = False
     top_w: int | None = None  # The largest grant that the car now uses up.
     best_w: int = 0  # The largest that it ever has.
+
+    def left_s(self, wall_s: float) -> float:
+        """It is 0 also where the clock has gone so far back that the deadline means nothing."""
+        return max(self.ready_s - wall_s, 0) if self.ready_s - wall_s <= LONGEST_STAY_S + 1 else 0

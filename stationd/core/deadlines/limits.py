@@ -9,7 +9,7 @@ from stationd.core.power.building import connection_w
 from stationd.core.power.room import SITE, UNLIMITED_W, WHOLE, Wiring
 from stationd.core.state import State
 from stationd.scheduling.problem import HOUR_S, Steps
-from stationd.settings.supply import watts
+from stationd.settings.supply import Supply, watts
 
 LEAST_TROUBLE_S = 900
 
@@ -21,6 +21,21 @@ def stuck_until_s(state: State, port: Port) -> float | None:
         return None
     since_s = port.since_s if port.state == "offline" else share.over_since_s or now.steady_s
     return now.wall_s + max(now.steady_s - since_s, LEAST_TROUBLE_S)
+
+
+def step_of(port: Port, supply: Supply) -> int:
+    """The watts by which the port's power can be set."""
+    return supply.ampere_w if supply.holds_amps else (port.share and port.share.ampere_w) or 1
+
+
+def _steps_w(state: State, wiring: Wiring) -> dict[str, int]:
+    """For each limit, the coarsest step of the ports under it. A part of a step is of no use."""
+    steps_w: dict[str, int] = {}
+    for port in state.ports.values():
+        supply = state.rules.station.supply_of(port.number)
+        for name, part in wiring.load(supply, None) if step_of(port, supply) > 1 else ():
+            steps_w[name] = max(steps_w.get(name, 1), step_of(port, supply) * part // WHOLE)
+    return steps_w
 
 
 def expected_limits_kw(state: State, wiring: Wiring, calendar: Calendar) -> dict[str, Steps]:
@@ -40,6 +55,7 @@ def expected_limits_kw(state: State, wiring: Wiring, calendar: Calendar) -> dict
     if site.grid:
         first_s = (now.wall_s // HOUR_S + 1) * HOUR_S
         changes_s |= set(range(int(first_s), int(first_s + AHEAD_S), HOUR_S))
+    steps_w = _steps_w(state, wiring)
     found: dict[str, list[tuple[float, float]]] = {}
     for at_s in sorted(changes_s):
         limits_w = fixed_w.copy()
@@ -50,9 +66,12 @@ def expected_limits_kw(state: State, wiring: Wiring, calendar: Calendar) -> dict
             for name, part in load if at_s < until_s else ():
                 limits_w[name] -= held_w * part // WHOLE
         for name, limit_w in limits_w.items():
-            steps = found.setdefault(name, [])
-            if not steps or steps[-1][1] != max(limit_w, 0) / 1000:
-                steps.append((at_s, max(limit_w, 0) / 1000))
+            steps, usable_kw = (
+                found.setdefault(name, []),
+                max(limit_w - limit_w % steps_w.get(name, 1), 0) / 1000,
+            )
+            if not steps or steps[-1][1] != usable_kw:
+                steps.append((at_s, usable_kw))
     return {name: tuple(steps) for name, steps in found.items()}
 
 

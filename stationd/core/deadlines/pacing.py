@@ -92,14 +92,16 @@ class Pacer:
         self, visit: Visit, deadline: Deadline, car: Car, schedule: Schedule | None
     ) -> tuple[Car, Pace]:
         plan = schedule.cars.get(visit.id) if schedule else None
-        if self._by_wall(deadline.ready_s - LAST_S):
+        if self._by(self._state.now.steady_s + round(deadline.left_s(self._state.now.wall_s) - LAST_S, 3)):
             return car, "at_once"
         is_awaited = not (
             plan or self._state.has_planner_failed or self._by(visit.legs[-1].called_s + AWAIT_S)
         )
-        if not (plan or is_awaited):
+        if not (plan or is_awaited or (car.is_stuck and schedule)):
             return car._replace(floor_w=self._steady_w(visit, deadline, car)), "at_once"
         planned_w = math.ceil(round(1000 * plan.grant_kw) / STEP_W) * STEP_W if plan else 0
+        if car.is_stuck:
+            planned_w = car.share.granted_w  # Its power is kept for it in any case.
         if self._is_in_a_hurry(visit, deadline, car):
             return car._replace(floor_w=planned_w), "at_once"
         if self._is_on_trial(visit, deadline, car):
@@ -140,7 +142,7 @@ class Pacer:
 
     def _steady_w(self, visit: Visit, deadline: Deadline, car: Car) -> int:
         left_kwh = float(deadline.promised_kwh) - self._stays.got_kwh(visit)
-        left_s = max(deadline.ready_s - LAST_S - self._state.now.wall_s, 1)
+        left_s = max(deadline.left_s(self._state.now.wall_s) - LAST_S, 1)
         self._by(self._state.now.steady_s + QUARTER_S / 3)
         steady_w = CATCH_UP * max(left_kwh, 0) * 3.6e6 / left_s / self._stays.uptake(car.port)
         return min(math.ceil(steady_w / STEP_W) * STEP_W, int(HEADROOM * self._stays.top_w(visit, car.port)))

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from stationd.core.calendar import Calendar, quarter_end_s
 from stationd.core.deadlines.costs import cheapest_mean
-from stationd.core.deadlines.deadline import Deadline
+from stationd.core.deadlines.deadline import LONGEST_STAY_S, Deadline
 from stationd.core.deadlines.history import DAY_S
 from stationd.core.deadlines.scheduler import Scheduler
 from stationd.core.money import exact
@@ -18,7 +18,6 @@ from stationd.messages import Decision
 from stationd.scheduling.capacity import promisable_kwh
 from stationd.scheduling.problem import HOUR_S
 
-LONGEST_STAY_S = 31 * DAY_S
 # A promise leaves the margin unused, but no less and no more than these shares of the stay.
 LEAST_RESERVE, MOST_RESERVE = 0.01, 0.05
 WAIT_DOUBT = 1.25  # A wait in the queue may be this many times its forecast.

@@ -6,13 +6,13 @@ from datetime import UTC, datetime
 from stationd.core.deadlines.costs import Costs
 from stationd.core.deadlines.deadline import Deadline
 from stationd.core.deadlines.history import DAY_S
-from stationd.core.deadlines.limits import expected_limits_kw
+from stationd.core.deadlines.limits import expected_limits_kw, stuck_until_s
 from stationd.core.deadlines.pacing import Pacer
 from stationd.core.deadlines.stays import LAST_S, Stays
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.power.room import Wiring
 from stationd.core.visits import Visit
-from stationd.messages import PlannedRun, ScheduledCar, Timetable
+from stationd.messages import Outcome, PlannedRun, ScheduledCar, Timetable
 from stationd.scheduling.hindsight import PAST_DAYS, needed_peak_kw
 from stationd.scheduling.problem import HOUR_S, Problem, Schedule, Steps
 
@@ -47,7 +47,7 @@ class Scheduler:
         self._has_cars = False
         self._needed: tuple[int, float] = -1, 0
         self.notice()
-        dispatcher.when_closing = self._remember
+        dispatcher.when_closing = self._closing
 
     # When to plan.
 
@@ -84,7 +84,13 @@ class Scheduler:
         top_w, share = deadline.top_w if deadline else None, port.share
         speed = top_w and round(math.log(top_w * self.stays.uptake(port), SPEED_STEP))
         is_put_off = deadline is not None and deadline.pace != "at_once"
-        return port.number, port.state == "offline", speed, share.least_w if share else 0, is_put_off
+        return (
+            port.number,
+            stuck_until_s(self._state, port) is None,
+            speed,
+            share.least_w if share else 0,
+            is_put_off,
+        )
 
     # The question.
 
@@ -150,7 +156,11 @@ class Scheduler:
     def _watch(self, visit: Visit, deadline: Deadline) -> None:
         promised_kwh = float(deadline.promised_kwh)
         deadline.is_at_risk = self._short_kwh(visit, deadline) > max(SHORT_KWH, SHORT_SHARE * promised_kwh)
-        if deadline.is_at_risk and not deadline.was_alerted:
+        if deadline.is_at_risk:
+            self._alert(visit, deadline)
+
+    def _alert(self, visit: Visit, deadline: Deadline) -> None:
+        if not deadline.was_alerted:
             deadline.was_alerted = True
             port = None if visit.phase == "waiting" else self._dispatcher.port_of(visit)
             self._dispatcher.alert("deadline_at_risk", port, visit_id=visit.id)
@@ -158,7 +168,7 @@ class Scheduler:
     def _short_kwh(self, visit: Visit, deadline: Deadline) -> float:
         """A car that is full has all that it could be promised."""
         state, lack_kwh = self._state, float(deadline.promised_kwh) - self.stays.got_kwh(visit)
-        left_h = max(deadline.ready_s - LAST_S - state.now.wall_s, 0) / HOUR_S
+        left_h = max(deadline.left_s(state.now.wall_s) - LAST_S, 0) / HOUR_S
         plan = state.schedule.cars.get(visit.id) if state.schedule else None
         if visit.phase == "waiting":
             return lack_kwh if not left_h else plan.short_kwh if plan else 0
@@ -175,7 +185,10 @@ class Scheduler:
         most_kwh = self.stays.top_w(visit, port) * self.stays.uptake(port) / 1000 * left_h
         return max(lack_kwh - most_kwh, plan.short_kwh if plan else 0)
 
-    def _remember(self, visit: Visit) -> None:
+    def _closing(self, visit: Visit, outcome: Outcome) -> None:
+        deadline, is_cut_short = visit.deadline, outcome in ("interrupted", "expired")
+        if deadline and is_cut_short and float(deadline.promised_kwh - visit.energy_kwh) > SHORT_KWH:
+            self._alert(visit, deadline)
         if stay := self.stays.past(visit):
             self._state.history.add(stay, self._state.now.wall_s)
 

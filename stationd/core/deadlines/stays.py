@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from stationd.core.deadlines.history import WEEK_S, PastStay
-from stationd.core.deadlines.limits import stuck_until_s
+from stationd.core.deadlines.limits import step_of, stuck_until_s
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.ports import Port
 from stationd.core.power.phases import phase_factor
@@ -41,7 +41,11 @@ class Stays:
 
     def least_w(self, port: Port) -> int:
         supply, share = self._site.supply_of(port.number), port.share or _NO_SHARE
-        return max(supply.least_w, min(max(share.least_w, LEAST_W_A_PHASE), supply.most_w, supply.limit_w))
+        least_w = max(supply.least_w, min(max(share.least_w, LEAST_W_A_PHASE), supply.most_w, supply.limit_w))
+        step_w = step_of(port, supply)
+        return max(
+            min(-(-least_w // step_w) * step_w, supply.most_w, supply.limit_w // step_w * step_w), least_w
+        )
 
     def uptake(self, port: Port) -> float:
         if not (share := port.share):
@@ -55,9 +59,8 @@ class Stays:
         share = port.share
         if not (share and share.flow.draw_w and port.state == "charging"):
             return 0
-        return min(share.flow.draw_w, share.allowed_w) / phase_factor(
-            share, self._site.supply_of(port.number)
-        )
+        limit_w = max(share.granted_w, share.limit_w or 0)
+        return min(share.flow.draw_w, limit_w) / phase_factor(share, self._site.supply_of(port.number))
 
     def got_kwh(self, visit: Visit) -> float:
         """With what it has drawn since its last reading."""
@@ -84,7 +87,11 @@ class Stays:
         """None if it needs nothing more. `wait_s` is None if no port for it works."""
         state, deadline, now_s = self._state, visit.deadline, self._state.now.wall_s
         stay, got_kwh = self._at_ports(visit, wait_s), self.got_kwh(visit)
-        is_due = deadline is not None and now_s < deadline.ready_s - LAST_S
+        if visit.charging and (share := self._dispatcher.port_of(visit).share):
+            # A charger that is out of reach goes on as it was told, and is not planned for meanwhile.
+            going_kw = min(share.granted_w / 1000, stay.most_kw) * stay.uptake
+            got_kwh += going_kw * min(stay.from_s - now_s, deadline.left_s(now_s) if deadline else 0) / HOUR_S
+        is_due = deadline is not None and deadline.left_s(now_s) > LAST_S
         if deadline and is_due and deadline.wanted_kwh > got_kwh + DONE_KWH:
             is_calm = deadline.switched_s is None or state.now.steady_s >= deadline.switched_s + CALM_S
             stay = replace(

@@ -28,6 +28,7 @@ class Standby(Struct, frozen=True, array_like=True):
     number: int
     from_s: float
     power_w: int
+    sent_s: float  # This one is a steady time.
 
 
 class Share(Struct):
@@ -49,6 +50,11 @@ class Share(Struct):
     phases: tuple[int, ...] | None = None  # The charger's own that its car is on, from 0, unless that is all.
     flow: Flow = field(default_factory=Flow)
     standbys: tuple[Standby, ...] | None = None  # Those that it may hold. None: its charger takes none.
+
+    @property
+    def standby_rests_s(self) -> float:
+        """Until then its standby may fall, but not rise."""
+        return self.standbys[-1].sent_s + CONFIRM_S if self.standbys else -math.inf
 
     @property
     def standby_w(self) -> int:

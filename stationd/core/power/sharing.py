@@ -194,7 +194,7 @@ class Sharing:
 
     def _next_s(self, port: Port, share: Share) -> float:
         now_s, lost_s = self._state.now.steady_s, port.since_s + LOST_S if port.state == "offline" else 0
-        ahead_s = (each for each in (resumes_s(share), lost_s) if each > now_s)
+        ahead_s = (each for each in (resumes_s(share), lost_s, share.standby_rests_s) if each > now_s)
         timers = self._release_s, self._lapse_s, self._overdue_s
         return min(share.due_s, share.flow.alert_s, *ahead_s, *(timer(port, share) for timer in timers))
 

@@ -36,7 +36,9 @@ def renew_standbys(state: State, room: Room, cars: list[Car], needs: dict[int, N
     """Call after the grants, with the needs by port. Gives the ports whose assignments have changed."""
     earliest_s, claims = state.now.wall_s + AHEAD_S, [car.claim() for car in cars]
     bases_w = [
-        claim.held_w if car.is_stuck else max(claim.granted_w, fair_w)
+        claim.held_w
+        if car.is_stuck
+        else max(claim.granted_w, fair_w, min(claim.at_least(car.floor_w), claim.most_w))
         for car, claim, fair_w in zip(cars, claims, fair_shares(room, claims), strict=True)
     ]
     unused, unheld = room.copy(), room.copy()
@@ -50,18 +52,21 @@ def renew_standbys(state: State, room: Room, cars: list[Car], needs: dict[int, N
     changed = []
     for car, target_w in _targets_w(unused, takers, needs, earliest_s):
         share, claim = car.share, car.claim()
-        if share.standbys is None or (target_w and len(share.standbys) >= MOST_UNCONFIRMED):
+        if share.standbys is None:
             continue
+        is_resting = state.now.steady_s < share.standby_rests_s or len(share.standbys) >= MOST_UNCONFIRMED
+        target_w = min(target_w, share.standby_w) if is_resting else target_w
         power_w = claim.rounded(min(target_w, claim.held_w + max(unheld.for_w(car.load), 0)))
         need, from_s = needs.get(car.port.number), earliest_s
         if need and power_w >= max(need.least_w, share.granted_w + 1):
             from_s = max(need.finish_s - 3600 * need.energy_wh / power_w, earliest_s)
         else:
             power_w = 0
-        if power_w != share.standby_w or (power_w and abs(from_s - share.standbys[-1].from_s) > SAME_S):
+        is_moved = power_w and share.standbys and abs(from_s - share.standbys[-1].from_s) > SAME_S
+        if power_w != share.standby_w or (is_moved and not is_resting):
             unheld.take(car.load, max(power_w - claim.held_w, 0))
             state.standbys += 1
-            share.standbys += (Standby(state.standbys, from_s // 1, power_w),)
+            share.standbys += (Standby(state.standbys, from_s // 1, power_w, state.now.steady_s),)
             changed.append(car.port.number)
     return changed
 

@@ -68,9 +68,8 @@ class Grant:
         heard, trusted = self._heard, self._trusted
         if not (heard and trusted and heard.id and heard.id == trusted.id):
             return 0
-        return max(
-            0, min((self._kw(each) for each in (heard, trusted) if each.power_kw is not None), default=0)
-        )
+        given = (heard,) if heard is trusted else (heard, trusted)
+        return max(0, min([self._kw(each) for each in given if each.power_kw is not None], default=0))
 
     def _kw(self, assignment: Assignment) -> float:
         """The daemon puts an `unattended` order off in time, so one that has begun means that it is away."""

@@ -3,8 +3,8 @@
 
 const EVERY_MS = 2000, PATIENCE_MS = 5000, MANY_PORTS = 18, MOST_ROWS = 300, LEAST_SCALE = 0.3, LEGIBLE_SCALE = 0.65;
 const STATES = {
-  available: "Free", called: "Drive in", charging: "Charging", paused: "Paused", finished: "Finished",
-  occupied: "Occupied", faulted: "Out of order", offline: "Offline", out_of_service: "Out of service",
+  available: "Free", called: "Drive in", charging: "Charging", paused: "Paused", scheduled: "Later",
+  finished: "Finished", occupied: "Occupied", faulted: "Out of order", offline: "Offline", out_of_service: "Out of service",
 };
 const REFUSALS = {
   gate: "Busy just now", wait: "Busy just now", full: "The station is full",
@@ -72,6 +72,7 @@ function showPower({ power }) {
 }
 
 function drawText({ state, granted_kw: granted, drawn_kw: drawn }) {
+  if (state === "scheduled") return "Awaits cheap hours";
   if (granted === 0 && (state === "called" || state === "paused")) return "Awaits power";
   if (drawn !== null) return granted ? `${kw(drawn)} of ${kw(granted)} kW` : `${kw(drawn)} kW`;
   return granted ? `Up to ${kw(granted)} kW` : "";

@@ -62,6 +62,8 @@ def _port(station: Station, port: Port, name: Callable[[str], str]) -> View:
         view["state"] = "charging" if visit.charging else "called"
         if visit.phase == "charging" and view.get("granted_kw") == 0 and (port.draw_kw or 0) < IDLE_KW:
             view["state"] = "paused"
+        if station.scheduler and visit.deadline and visit.deadline.pace == "waiting" and not visit.is_held:
+            view["state"] = "scheduled" if port.state != "available" else view["state"]
     if visit.charging and visit.requested_kwh and not visit.fills:
         view["done"] = round(float(1 - visit.owed_kwh / visit.requested_kwh), 2)
     return view
