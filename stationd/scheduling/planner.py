@@ -19,6 +19,7 @@ QUARTER_S = 900
 SLOTS_S = ((HOUR_S / 2, QUARTER_S), (24 * HOUR_S, HOUR_S), (48 * HOUR_S, 3 * HOUR_S), (math.inf, 12 * HOUR_S))
 EXACT_S = 3 * HOUR_S  # For this long, each change of the cost or of a limit begins a slot.
 EXACT_DEADLINES = 8  # So do the first few deadlines, if cars compete for power.
+LITTLE_KWH = 0.2  # No car is switched for so little energy that was never promised.
 NOTHING_KW, NOTHING_KWH = 0.01, 0.01
 
 
@@ -57,7 +58,8 @@ def _switch(program: Program, stays: Sequence[Stay]) -> None:
 
     The first try spares the cars' switches and the peak. The others are made only if it costs a car energy.
     """
-    grants_kw, unmet_kwh = program.grants_kw[:, 0].tolist(), program.unmet_kwh
+    grants_kw = program.grants_kw[:, 0].tolist()
+    broken_kwh, unmet_kwh = program.broken_kwh.sum(), program.unmet_kwh.sum()
     here = {index: stays[index] for index in np.flatnonzero(program.hours[:, 0]).tolist()}
     drawing = {index for index in here if grants_kw[index] > NOTHING_KW}
     partial = {index for index in drawing if grants_kw[index] < stays[index].least_kw - NOTHING_KW}
@@ -74,7 +76,10 @@ def _switch(program: Program, stays: Sequence[Stay]) -> None:
     tried: dict[frozenset[int], float] = {}
     for chosen in dict.fromkeys(map(frozenset, (calm, drawing, drawing - unpromised, drawing - partial))):
         _solve_with(program, stays, chosen)
-        if (program.unmet_kwh <= unmet_kwh + NOTHING_KWH).all():
+        if (
+            program.broken_kwh.sum() <= broken_kwh + NOTHING_KWH
+            and program.unmet_kwh.sum() <= unmet_kwh + LITTLE_KWH
+        ):
             return
         tried[chosen] = program.cost
     _solve_with(program, stays, min(tried, key=tried.__getitem__))

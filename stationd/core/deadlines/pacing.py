@@ -99,7 +99,7 @@ class Pacer:
         )
         if not (plan or is_awaited or (car.is_stuck and schedule)):
             return car._replace(floor_w=self._steady_w(visit, deadline, car)), "at_once"
-        planned_w = math.ceil(round(1000 * plan.grant_kw) / STEP_W) * STEP_W if plan else 0
+        planned_w = round(1000 * plan.grant_kw) if plan else 0
         if car.is_stuck:
             planned_w = car.share.granted_w  # Its power is kept for it in any case.
         if self._is_in_a_hurry(visit, deadline, car):
@@ -109,7 +109,8 @@ class Pacer:
         if not planned_w:
             return car._replace(cap_w=0), "waiting"
         top_w = self._stays.top_w(visit, car.port)
-        cap_w = int(HEADROOM * top_w) if planned_w >= AT_TOP * top_w else planned_w
+        # Only the cap is rounded up, since the floors together must fit the limits as they were planned.
+        cap_w = math.ceil((HEADROOM * top_w if planned_w >= AT_TOP * top_w else planned_w) / STEP_W) * STEP_W
         return car._replace(floor_w=planned_w, cap_w=cap_w), "planned"
 
     def _is_in_a_hurry(self, visit: Visit, deadline: Deadline, car: Car) -> bool:

@@ -186,7 +186,8 @@ class Scheduler:
         return max(lack_kwh - most_kwh, plan.short_kwh if plan else 0)
 
     def _closing(self, visit: Visit, outcome: Outcome) -> None:
-        deadline, is_cut_short = visit.deadline, outcome in ("interrupted", "expired")
+        deadline, was_there = visit.deadline, self._dispatcher.places.sure_port_of(visit.id) is not None
+        is_cut_short = outcome in ("interrupted", "expired") or (outcome == "no_show" and was_there)
         if deadline and is_cut_short and float(deadline.promised_kwh - visit.energy_kwh) > SHORT_KWH:
             self._alert(visit, deadline)
         if stay := self.stays.past(visit):

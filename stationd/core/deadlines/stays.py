@@ -63,12 +63,12 @@ class Stays:
         return min(share.flow.draw_w, limit_w) / phase_factor(share, self._site.supply_of(port.number))
 
     def got_kwh(self, visit: Visit) -> float:
-        """With what it has drawn since its last reading."""
-        if not visit.charging:
+        """With what it has drawn since its last reading, as far as its grant has stayed the same."""
+        port = self._dispatcher.port_of(visit) if visit.charging else None
+        if not (port and port.share):
             return float(visit.energy_kwh)
-        leg = visit.legs[-1]
-        since_s = self._state.now.steady_s - leg.mark.steady_s
-        return float(visit.energy_kwh) + self.draw_w(self._state.ports[leg.port]) * since_s / 3.6e6
+        since_s = self._state.now.steady_s - max(visit.legs[-1].mark.steady_s, port.share.grants[-1][1])
+        return float(visit.energy_kwh) + self.draw_w(port) * since_s / 3.6e6
 
     def finish_s(self, ready_s: float) -> float:
         return ready_s - max(self._margin_s, LAST_S)

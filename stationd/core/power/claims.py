@@ -78,7 +78,7 @@ def new_grants(room: Room, cars: list[Car], now_s: float, *, is_lowered: bool) -
             claim = claim.left_out()
         elif claim.least_w <= unclaimed_w:
             if car.floor_w:
-                floor_w = min(claim.at_least(car.floor_w), claim.whole_want_w, claim.most_w, unclaimed_w)
+                floor_w = min(car.floor_w, claim.whole_want_w, claim.most_w, unclaimed_w)
                 claim = claim._replace(least_w=max(claim.least_w, claim.rounded(floor_w)))
             unclaimed.take(claim.load, claim.least_w)
             unwanted.take(claim.load, claim.want_w)

@@ -33,7 +33,7 @@ class Claim(NamedTuple):
 
     def at_least(self, power_w: int) -> int:
         """The least grant that gives that much, after its charger has rounded it down."""
-        return self.one_more(power_w - 1)
+        return self.one_more(power_w - 1) if self.ampere_w else power_w
 
     def left_out(self) -> "Claim":
         return self._replace(granted_w=0, least_w=UNLIMITED_W + 1)
