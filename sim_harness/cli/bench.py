@@ -6,7 +6,7 @@ from stationd.cli.base import json_option, print_json
 from stationd.errors import require_extra
 
 USUAL = ("latency", "footprint", "solver", "replay", "scaling")
-SLOW = ("year", "wear", "learning", "drivers", "ocpp", "kiosk", "power", "circuits")
+SLOW = ("year", "wear", "learning", "drivers", "ocpp", "kiosk", "power", "circuits", "deadlines")
 
 
 @click.command()

@@ -1,5 +1,6 @@
 """`stationd-sim replay`, from its checked flags to its output."""
 
+import dataclasses
 from collections.abc import Sequence
 from functools import partial
 from typing import get_args
@@ -8,6 +9,7 @@ import click
 from msgspec.structs import replace
 
 from sim_harness.replay import inputs, table
+from sim_harness.replay.answer import answer
 from sim_harness.replay.journal import History, differences, read_history
 from sim_harness.replay.outcomes import CURRENT, FLAT, STATE_SETTINGS, Outcome, run_policy
 from sim_harness.replay.pool import run_all
@@ -40,7 +42,7 @@ def replay(settings: Settings, request: Request, as_json: bool) -> None:
         is_exact = _asks_what_happened(settings, request, history, notes)
         notes.tell()
         if is_exact:
-            _print_history(history, request.skip_days, as_json)
+            _print_history(history, request.skip_days, _compare(settings, request, history), as_json)
             if not request.report:
                 return
     scenario = inputs.build(settings, request, history, notes)
@@ -107,13 +109,30 @@ def _print_totals(results: Sequence[Result], days: float, currency: str) -> None
         click.echo("Both are after the peak cost, where one is shown.")
 
 
-def _print_history(history: History, skip_days: float, as_json: bool) -> None:
+def _compare(settings: Settings, request: Request, history: History) -> list[Outcome]:
+    """The station and its baseline among the journal's drivers. Both are simulated, to be alike."""
+    if not any(receipt.energy_kwh for _, receipt in history.receipts):
+        return []
+    policies = settings.admission.policy, CURRENT if settings.drivers.observed else FLAT
+    plain = dataclasses.replace(request, policies=policies, report=None)
+    return _run(inputs.build(settings, plain, history, []), plain)
+
+
+def _print_history(history: History, skip_days: float, compared: list[Outcome], as_json: bool) -> None:
     days, result = history.days - skip_days, history.result(skip_days)
+    currency = history.rules.station.currency
+    sentence = answer(compared[0], compared[1], days, currency, "earned") if compared else None
     if as_json:
         decisions, receipts = history.since(skip_days)
-        print_json({"days": days, "results": [result], "decisions": decisions, "receipts": receipts})
-    else:
-        _print_totals([result], days, history.rules.station.currency)
+        document = {"days": days, "results": [result], "decisions": decisions, "receipts": receipts}
+        print_json(document | {"compared": [each.result for each in compared], "answer": sentence})
+        return
+    _print_totals([result], days, currency)
+    if compared:
+        click.echo(
+            f"\nDid it earn you more? {sentence}\nThat is by a simulation of both, with the same drivers:\n"
+        )
+        table.print_table(table.rows([each.result for each in compared], days))
 
 
 def _print_outcomes(

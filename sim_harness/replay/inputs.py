@@ -148,10 +148,17 @@ def _stand_in(rules: Rules) -> str:
     return f"what the schedule says, or else {fallback}" if rules.tariff.schedule else fallback
 
 
+def covered_share(slots: Sequence[Slot], cars: TrafficTrace) -> float:
+    start_s, end_s = cars.start_wall_s, cars.start_wall_s + cars.days * DAY_S
+    return sum(max(min(slot.end_s, end_s) - max(slot.start_s, start_s), 0) for slot in slots) / (
+        end_s - start_s
+    )
+
+
 def _coverage_note(rules: Rules, slots: Sequence[Slot], cars: TrafficTrace) -> str:
     """Prices that miss the replay altogether are an error."""
     start_s, end_s = cars.start_wall_s, cars.start_wall_s + cars.days * DAY_S
-    covered_s = sum(max(min(slot.end_s, end_s) - max(slot.start_s, start_s), 0) for slot in slots)
+    covered_s = covered_share(slots, cars) * (end_s - start_s)
     if not covered_s:
         first, last, start = (
             datetime.fromtimestamp(s, UTC).date() for s in (slots[0].start_s, slots[-1].end_s, start_s)

@@ -73,7 +73,7 @@ def _profit(axes: Axes, study: Study) -> str:
         label = number(profit) + (" (off the scale)" if profit < floor else "")
         axes.annotate(label, (max(profit, 0), row), (4, 0), textcoords="offset points", va="center")
     _across(axes, f"{study.currency} {period(study.days)[1]}")
-    peak = ", that of the peak," if study.sizes else ""
+    peak = ", that of the peak," if study.has_peak else ""
     return f"Takings without VAT, less the cost of energy{peak} and the wait penalty."
 
 
@@ -98,7 +98,7 @@ def _gain(axes: Axes, study: Study) -> str:
         gains = so_far(each) - so_far(study.flat)
         axes.plot(times_s / unit_s, gains, color=COLOURS[each.policy], label=each.policy)
     axes.set_ylabel(f"{study.currency} more than flat")
-    peak = " The peak's cost is spread evenly." if study.sizes else ""
+    peak = " The peak's cost is spread evenly." if study.has_peak else ""
     return f"A steady climb is a gain to count on. A few jumps are a gain from a few unusual days.{peak}"
 
 
@@ -156,7 +156,7 @@ def _turned_away(axes: Axes, study: Study) -> str:
     _across(axes, "of all drivers")
     axes.set_xlim(0, max(left.max() * 1.2, 0.01))
     axes.xaxis.set_major_formatter(_percent)
-    return "By cause. A driver who is turned away is taken to be lost, and never to try again."
+    return "By cause, with those whom the price kept away. Each is taken to be lost, and never to try again."
 
 
 def _load(axes: Axes, study: Study) -> str:
@@ -182,7 +182,7 @@ def _load(axes: Axes, study: Study) -> str:
         axes.axhline(limit_kw, color=ACCENT, label="limit", linestyle="--", linewidth=1.3)
     axes.set(ylabel="kW", ylim=(0, None))
     highest = "Highest quarter of an hour" if by_hour else "Highest"
-    if study.sizes:
+    if study.has_peak:
         highest = f"Highest mean over {span(settings.tariff.peak_period_s / DAY_S)}, as billed"
     return f"Mean power drawn. {highest}: {', '.join(peaks)}."
 
@@ -193,7 +193,11 @@ def _connection(axes: Axes, study: Study) -> str:
     profits = {limit_kw: float(each.profit) / divisor for limit_kw, each in found.results.items()}
     axes.plot(list(profits), list(profits.values()), color=colour, marker="o", markersize=4)
     best = profits[found.best_kw]
-    axes.plot(found.best_kw, best, "o", color=ACCENT, markersize=8, label=f"best: {found.best_kw:g} kW")
+    good_kw = found.good_kw
+    label = (
+        f"best: {good_kw[0]:g} kW" if len(good_kw) == 1 else f"as good: {good_kw[0]:g} to {good_kw[-1]:g} kW"
+    )
+    axes.plot(good_kw, [profits[each] for each in good_kw], "o", color=ACCENT, markersize=8, label=label)
     if found.own_kw:
         axes.axvline(found.own_kw, color=COLOURS["flat"], label="your limit", linestyle="--", linewidth=1.3)
     axes.set(xlabel="limit, kW", ylabel=f"{study.currency} {per}", xlim=(0, None))
@@ -208,7 +212,7 @@ _CHARTS: dict[str, Callable[[Axes, Study], str]] = {
     "The gain as it builds up": _gain,
     "Price against cost": _prices,
     "Waits": _waits,
-    "Cars turned away": _turned_away,
+    "Drivers who did not charge": _turned_away,
     "Load": _load,
 }
 

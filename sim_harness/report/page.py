@@ -7,7 +7,7 @@ from importlib import metadata, resources
 from sim_harness.replay import table
 from sim_harness.replay.outcomes import Outcome
 from sim_harness.replay.request import Request
-from sim_harness.report import connection, summary
+from sim_harness.report import connection, deadlines, summary
 from sim_harness.report.charts import Chart, charts, connection_chart
 from sim_harness.report.study import Study, study
 from sim_harness.runs import Result
@@ -57,6 +57,19 @@ costs only the waits and the lost sales that it causes.</p>
 """
 
 
+def _deadlines(found: Study, money: str) -> str:
+    if not found.savings:
+        return ""
+    return f"""<section id="deadlines">
+<h2>What do deadlines save?</h2>
+{_tag("p", " ".join(deadlines.advice(found.savings, found.scenario, found.days)))}
+{_table(deadlines.rows(found.savings, found.days))}
+<p class="aside">Each row is the same replay. Costs are in {money}, and energy is over the same time. Unmet
+energy is what drivers asked for, could have taken, and left without.</p>
+</section>
+"""
+
+
 def render(found: Study, request: Request, recorded: Result | None, notes: Sequence[str]) -> str:
     style = resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8")
     policy, money = found.lead.policy, f"{found.currency} {table.period(found.days)[1]}"
@@ -81,8 +94,8 @@ def render(found: Study, request: Request, recorded: Result | None, notes: Seque
 <body>
 <header>
 {_tag("p class=context", summary.heading(found))}
-{_tag("h1", summary.answer(found))}
-{_tag("p id=verdict", " ".join(summary.verdict(found)))}
+{_tag("h1", summary.headline(found))}
+<ul id="verdict">{_each("li", summary.caveats(found, request))}</ul>
 <dl>{tiles}</dl>
 </header>
 <main>
@@ -95,7 +108,7 @@ def render(found: Study, request: Request, recorded: Result | None, notes: Seque
 <p class="aside">Money is in {money}, without VAT. Profit is the cash margin less the wait penalty.
 {meanings}</p>
 </section>
-{_connection(found, money)}<section id="sensitivity">
+{_deadlines(found, money)}{_connection(found, money)}<section id="sensitivity">
 <h2>How sure is the gain?</h2>
 <p>A log cannot show how drivers answer a price. So the replay is repeated with drivers who come as often and
 buy the same {found.anchor.energy_kwh:.3g} kWh at {found.anchor.price_per_kwh:.3g} {found.currency}, but

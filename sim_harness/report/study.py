@@ -12,6 +12,7 @@ from sim_harness.replay.outcomes import BASELINES, CURRENT, FLAT, Outcome, own_p
 from sim_harness.replay.pool import run_all
 from sim_harness.replay.table import period
 from sim_harness.report.connection import Sizes, sizes
+from sim_harness.report.deadlines import Savings, savings
 from sim_harness.report.gain import Interval, interval
 from sim_harness.report.other_drivers import observation, other_drivers
 from sim_harness.world.site import Scenario
@@ -37,7 +38,12 @@ class Study:
     flat: Outcome
     anchor: Observed
     responses: Sequence[Response]  # those as assumed come first
-    sizes: Sizes | None  # if the peak has a cost
+    sizes: Sizes | None  # if the peak has a cost, and no planner sees to it
+    savings: Savings | None  # if cars stay until their own times
+
+    @property
+    def has_peak(self) -> bool:
+        return bool(self.scenario.settings.tariff.peak_per_kw_month)
 
     @property
     def lead(self) -> Outcome:
@@ -89,5 +95,7 @@ def study(scenario: Scenario, skip_days: float, outcomes: Sequence[Outcome]) -> 
     jobs = [partial(run_policy, each, name, skip_days) for each in others.values() for name in (policy, FLAT)]
     runs = run_all("Varying the answer to a price", jobs)
     responses = [Response("as assumed", known[policy], flat), *map(Response, others, runs[::2], runs[1::2])]
-    found = sizes(scenario, skip_days, known[policy]) if scenario.settings.tariff.peak_per_kw_month else None
-    return Study(scenario, skip_days, [*known.values()], current, flat, anchor, responses, found)
+    is_sized = scenario.settings.tariff.peak_per_kw_month and not scenario.settings.deadlines.enabled
+    found = sizes(scenario, skip_days, known[policy]) if is_sized else None
+    saved = savings(scenario, skip_days, known[policy]) if scenario.has_stays else None
+    return Study(scenario, skip_days, [*known.values()], current, flat, anchor, responses, found, saved)

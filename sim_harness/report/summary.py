@@ -4,9 +4,12 @@ from collections.abc import Iterator
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
+from sim_harness.replay.answer import answer
+from sim_harness.replay.inputs import covered_share
 from sim_harness.replay.outcomes import Outcome
 from sim_harness.replay.request import Request
 from sim_harness.replay.table import gain, number, period, span
+from sim_harness.report import deadlines
 from sim_harness.report.study import Response, Study
 from sim_harness.runs import Result
 from sim_harness.world.cars import plug_shares
@@ -21,35 +24,46 @@ def _money(study: Study, amount: float) -> str:
 
 
 def heading(study: Study) -> str:
-    site = study.scenario.settings.station
-    start = datetime.fromtimestamp(study.scenario.traffic.start_wall_s, ZoneInfo(site.timezone)).date()
+    site, traffic = study.scenario.settings.station, study.scenario.traffic
+    start = datetime.fromtimestamp(traffic.start_wall_s, ZoneInfo(site.timezone)).date()
     warm_up = f", after a warm-up of {span(study.skip_days)}" if study.skip_days else ""
     when = f"{span(study.days)} from {start.day} {start:%B %Y}{warm_up}"
-    return f"{site.id} · {study.lead.result.arrivals:,} arrivals · {when}"
+    logged = [f"{traffic.logged:,} visits in the log"] * bool(traffic.logged)
+    return " · ".join([site.id, *logged, f"{study.lead.result.arrivals:,} simulated arrivals", when])
 
 
-def _against(study: Study, baseline: Outcome) -> str:
-    profit, theirs = study.profit(study.lead), study.profit(baseline)
-    name = (
-        "the best flat price" if baseline is study.flat else f"your own price of {baseline.price_per_kwh:g}"
-    )
-    if not float(number(profit - theirs).replace(",", "")):
-        return f"the same as {name}"
-    share = f" ({gain(profit, theirs)})" if theirs > 0 and profit >= 0 else ""
-    more = "more" if profit > theirs else "less"
-    return (
-        f"{number(abs(profit - theirs))} {study.currency}{share} {more} {period(study.days)[1]} than {name}"
-    )
+def headline(study: Study) -> str:
+    return answer(study.lead, study.current or study.flat, study.days, study.currency)
 
 
-def answer(study: Study) -> str:
-    both = ", and ".join(_against(study, each) for each in (study.current, study.flat) if each)
-    return f"{study.lead.policy} would have earned {both}"
+def caveats(study: Study, request: Request) -> Iterator[str]:
+    """Each is one item of a short list."""
+    scenario, result = study.scenario, study.lead.result
+    if request.prices and (covered := covered_share(scenario.slots, scenario.traffic)) < 0.99:
+        yield f"The prices cover only {covered:.0%} of the time. A stand-in cost fills the rest."
+    if not result.energy_kwh:
+        yield (
+            "A station closes while its price is below the cost of energy. Raise the price, set "
+            "pricing.when_unprofitable to sell, or let cars wait for cheap hours with deadlines."
+        )
+        return
+    if (served := result.admitted / result.arrivals) < 0.5:
+        yield f"Only {served:.0%} of the cars that came would have charged."
+    if study.savings:
+        yield deadlines.headline(study.savings, study.days, study.currency)
+    yield from _not_cash(study)
+    yield " ".join(_against_flat(study))
+    yield _worst_case(study)
 
 
-def verdict(study: Study) -> Iterator[str]:
+def _against_flat(study: Study) -> Iterator[str]:
     flat, interval = study.profit(study.flat), study.interval(study.lead, study.flat)
     extra = study.profit(study.lead) - flat
+    share = f" ({gain(flat + extra, flat)})" if flat > 0 and flat + extra >= 0 else ""
+    yield (
+        f"With waits counted as a cost, it earns {number(abs(extra))} {study.currency}{share} "
+        f"{'more' if extra >= 0 else 'less'} {period(study.days)[1]} than the best flat price."
+    )
     if extra <= 0:
         yield "There is no gain here over one well-chosen price, which does as well or better."
     elif extra < SMALL_SHARE * abs(flat):
@@ -61,12 +75,10 @@ def verdict(study: Study) -> Iterator[str]:
         unsure = ", so it cannot be told from none" if 0 < abs(extra) <= interval.margin_a_day else ""
         yield f"With 95% confidence the difference from it is {low} to {high} {study.currency} a day{unsure}."
     daily = study.daily_gains(study.lead, study.flat)
-    if len(daily) >= 14 and extra > 0 and (share := daily.max() / (extra * study.days)) >= 0.25:
-        yield f"One day alone brought {f'{share:.0%} of the' if share < 1 else 'the whole'} gain."
+    if len(daily) >= 14 and extra > 0 and (part := daily.max() / (extra * study.days)) >= 0.25:
+        yield f"One day alone brought {f'{part:.0%} of the' if part < 1 else 'the whole'} gain."
     if (best := max(study.policies, key=study.profit)) is not study.lead and study.profit(best) > flat:
-        yield f"{best.policy} did best, with {_money(study, study.profit(best) - flat)} more than flat."
-    yield from _not_cash(study)
-    yield _worst_case(study)
+        yield f"The policy {best.policy} did best: {_money(study, study.profit(best) - flat)} more than flat."
 
 
 def _not_cash(study: Study) -> Iterator[str]:
@@ -103,14 +115,14 @@ def tiles(study: Study) -> list[tuple[str, str, str]]:
 
     def figures(result: Result) -> list[str]:
         return [
-            number(float(result.profit) / divisor),
             number(float(result.margin) / divisor),
+            number(float(result.profit) / divisor),
             f"{result.mean_wait_s / 60:,.1f} min",
             f"{1 - result.admitted / result.arrivals if result.arrivals else 0:.1%}",
         ]
 
     money = f"{study.currency} {per}"
-    labels = [f"Profit, {money}", f"Cash margin, {money}", "Mean wait", "Cars turned away"]
+    labels = [f"Cash margin, {money}", f"Profit after waits, {money}", "Mean wait", "Cars turned away"]
     return list(zip(labels, figures(study.lead.result), figures(study.flat.result), strict=True))
 
 
@@ -218,14 +230,25 @@ def assumptions(study: Study, request: Request) -> Iterator[str]:
         f"A minute of one driver's wait costs {pricing.wait_penalty_per_minute:g} {currency}. That stands "
         "for goodwill and is no cash; the cash margin leaves it out. Turning a car away costs only its sale."
     )
+    leaves = "leaves at their own time, charged or not" if study.scenario.has_stays else "leaves when charged"
+    if rules.deadlines.enabled:
+        said = (
+            "what the log says that they stated"
+            if request.stays == "stated"
+            else "their true time and energy"
+        )
+        yield (
+            f"Drivers state {said}. The planner knows no car before it comes, and tomorrow's prices only "
+            "from 14:00. The baselines charge every car at once."
+        )
     steady = f"charge at a steady {site.port_power_kw:g} kW and " if study.scenario.is_uniform else ""
     yield (
         f"{len(study.scenario.ports)} ports {steady}"
         f"never fail, with {site.changeover_s:g} s between cars and {rules.station.places} parking places. "
         + (
-            f"A driver accepts a wait of {patience_s / 60:.3g} minutes on average, and leaves when charged."
+            f"A driver accepts a wait of {patience_s / 60:.3g} minutes on average, and {leaves}."
             if (patience_s := study.scenario.behaviour.patience_s)
-            else "Every admitted driver waits as long as it takes, and leaves when charged."
+            else f"Every admitted driver waits as long as it takes, and {leaves}."
         )
     )
     if not study.scenario.is_uniform:
@@ -237,8 +260,9 @@ def assumptions(study: Study, request: Request) -> Iterator[str]:
             f"{rules.tariff.peak_per_kw_month:g} {currency} a kW, and a part of a month pro rata. Profit and "
             "cash margin count that. Fixed costs are left out."
         )
+    surcharge = " to ".join(f"{each:g}" for each in dict.fromkeys(rules.tariff.surcharge_range))
     yield (
-        f"Market prices carry a surcharge of {rules.tariff.surcharge_per_kwh:g} {currency} a kWh, and VAT is "
+        f"Market prices carry a surcharge of {surcharge} {currency} a kWh, and VAT is "
         f"{pricing.vat_percent:g}%. {peak}"
     )
     yield (
@@ -259,5 +283,5 @@ def sources(request: Request, recorded: Result | None, study: Study) -> Iterator
         yield f"Price source: {shown(prices) if is_url(prices) else prices.rpartition('/')[2]}"
     if recorded:
         earned = _money(study, float(recorded.profit) / period(study.days)[0])
-        earned += ", before the peak's cost" * bool(study.sizes and recorded.peak_kw is None)
+        earned += ", before the peak's cost" * bool(study.has_peak and recorded.peak_kw is None)
         yield f"The daemon itself booked a profit of {earned}. All other figures on this page are simulated."

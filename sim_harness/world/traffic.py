@@ -41,6 +41,7 @@ class TrafficTrace(NamedTuple):
     posted: Sequence[tuple[float, float | None]] = ()
     plugs: Sequence[str | None] = ()  # if any are known: one for each car, and the cars are in time order
     stays: Sequence[Stay | None] = ()  # likewise; a car with none leaves when it is charged
+    logged: int = 0  # the visits in the log that it was made from
 
 
 def midnight_before(wall_s: float, zone: ZoneInfo) -> datetime:
@@ -88,7 +89,9 @@ def from_log(
             cars.append((Car(at_s, energy_kwh / mean_kwh), index))
     cars.sort(key=lambda each: each[0].at_s)
     kept = [stays[index] for _, index in cars] if stays else ()
-    return TrafficTrace(start.timestamp(), span.days, [car for car, _ in cars], stays=kept)
+    return TrafficTrace(
+        start.timestamp(), span.days, [car for car, _ in cars], stays=kept, logged=len(visits)
+    )
 
 
 def first_days(traffic: TrafficTrace, days: float) -> TrafficTrace:

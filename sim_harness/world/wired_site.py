@@ -16,6 +16,7 @@ from stationd.core.state import State
 from stationd.core.station import Station
 from stationd.messages import Assignment, GridReading, PortStatus
 from stationd.model.problem import Solution
+from stationd.scheduling.planner import plan
 from stationd.settings import Settings
 
 VOLTS, LEAST_AMPS = 230, 6
@@ -93,9 +94,9 @@ class WiredSite:
         self.grants: dict[int, list[tuple[int, float]]] = {port: [] for port in sockets}  # each with its time
         self.alerts: list[Alert] = []
         self.station = Station(State(settings.rules, self._now))
-        plan = Solution(open=True, price_per_kwh=0.5, energy_kwh=100, sub_processes=1000, spacing_s=0)
+        offer = Solution(open=True, price_per_kwh=0.5, energy_kwh=100, sub_processes=1000, spacing_s=0)
         self._handle(events.Connected())
-        self._handle(events.Planned(self.station.plan_request, plan))
+        self._handle(events.Planned(self.station.plan_request, offer))
         for port in sockets:
             self._handle(events.Reported(port, PortStatus("available")))
 
@@ -117,6 +118,9 @@ class WiredSite:
         for now_s in range(len(self.seconds), len(self.seconds) + duration_s):
             if self.station.due_s(self._now) <= now_s:
                 self._handle(events.Tick())
+            if (scheduler := self.station.scheduler) and scheduler.due_s() <= now_s:
+                self._handle(events.Tick())
+                self._handle(events.Scheduled(plan(scheduler.problem())))
             for port, socket in self.sockets.items():
                 self._step(port, socket, now_s)
             second = self._measure(now_s)

@@ -224,10 +224,9 @@ class Arrivals:
         if plan.solution.open == (deadline is not None):
             return None  # A deadline cannot make a car dearer, nor can the lack of one make it cheaper.
         charging_s = 3600 * energy_kwh / plan.plan_request.problem.port_power_kw
-        cost_per_kwh = self._promises.cost_per_kwh(
-            state.now.wall_s, deadline.ready_s if deadline else None, charging_s
-        )
-        return self._price_per_kwh / pricing.vat_factor > cost_per_kwh + plan.plan_request.peak_cost_per_kwh
+        own = self._promises.outlook(state.now.wall_s, deadline.ready_s if deadline else None, charging_s)
+        peak_per_kwh = min(plan.plan_request.peak_cost_per_kwh, own.most_peak_per_kwh)
+        return self._price_per_kwh / pricing.vat_factor > own.cost_per_kwh + peak_per_kwh
 
     def _promise(self, visit: Visit, deadline: Deadline | None) -> None:
         if not (self._promises and deadline):

@@ -77,8 +77,8 @@ class Station:
         stay, local = learner.stay(power_kw), calendar.local(wall_s)
         cost_now, cost, source = outlook.cost_per_kwh(self.tariff, stay, wall_s, state.now, price_per_kwh)
         charging_s = 3600 * forecasts.usual_kwh / power_kw
-        if self._promises and (usual := self._promises.usual_cost_per_kwh(wall_s, charging_s)) is not None:
-            cost = float(f"{usual:.3g}")
+        usual = self._promises.usual_outlook(wall_s, charging_s) if self._promises else None
+        cost = usual.cost_per_kwh if usual else cost
         traffic = outlook.traffic(calendar, stay, local)
         factor = learner.factor(traffic, local, soon=wall_s < state.now.wall_s + 3600)
         rate = learner.corrected_rate(traffic.arrivals_per_hour, factor)
@@ -96,6 +96,7 @@ class Station:
         if state.rules.tariff.peak_per_kw_month:
             car = forecasts.usual_kwh, forecasts.equal_port_kw(None)
             peak_cost = power_outlook.peak_cost_per_kwh(state, calendar, problem, wall_s, *car)
+            peak_cost = min(peak_cost, usual.most_peak_per_kwh) if usual else peak_cost
             problem = replace(problem, energy_cost_per_kwh=cost + peak_cost)
         return PlanRequest(problem, source, None if cost == cost_now else cost_now, peak_cost)
 

@@ -126,11 +126,14 @@ def _give_up(dispatcher: Dispatcher, visit: Visit) -> None:
 
 def _waits_for_its_hour(dispatcher: Dispatcher, visit: Visit) -> bool:
     """Its car is plugged in, and its driver has done all that there is to do."""
-    port, deadline = dispatcher.port_of(visit), visit.deadline
-    if not (deadline and deadline.left_s(dispatcher.state.now.wall_s)):
+    state, port, deadline = dispatcher.state, dispatcher.port_of(visit), visit.deadline
+    if not (deadline and deadline.left_s(state.now.wall_s)) or visit.is_held:
         return False
-    is_there = port.state in ("occupied", "offline") and dispatcher.car_at(port) is visit
-    return is_there and not visit.is_held
+    if port.state != "available":
+        return port.state in ("occupied", "offline") and dispatcher.car_at(port) is visit
+    # At a charger that never tells of a car, the driver's word holds for as long as nobody needs the port.
+    is_said_there = dispatcher.places.sure_port_of(visit.id) == port.number and not port.tells_of_cars
+    return is_said_there and not dispatcher.ports.is_awaited(port.number, state.queued)
 
 
 def _no_show(dispatcher: Dispatcher, visit: Visit) -> None:
@@ -141,12 +144,7 @@ def _no_show(dispatcher: Dispatcher, visit: Visit) -> None:
     )
     if _waits_for_its_hour(dispatcher, visit):
         port.timers["claim"] = now_s + site.claim_timeout_s
-        if (
-            port.share
-            and port.share.granted_w
-            and port.state == "occupied"
-            and not port.share.flow.is_alerted
-        ):
+        if port.share and port.share.granted_w and port.state != "offline" and not port.share.flow.is_alerted:
             port.share.flow.is_alerted = True
             dispatcher.alert("no_power", port, port.status)
         return

@@ -97,7 +97,8 @@ def test_the_page_in_a_browser(replay, tmp_path):
         page.on("console", lambda message: complaints.append(message.text))
         page.goto(url := (tmp_path / "page.html").as_uri())
         assert (requests, complaints) == ([url], [])
-        assert f"{greedy - flat:.2f} EUR ({greedy / flat - 1:+.1%}) more a day" in page.inner_text("h1")
+        assert f"{greedy - flat:.2f} EUR ({greedy / flat - 1:+.1%}) more a day" in page.inner_text("#verdict")
+        assert "40 visits in the log" in page.inner_text(".context")
         assert page.inner_text("#inputs").count(MARKUP) == 2
         assert page.locator("img, script").count() == 0
         assert "response to price is an assumption" in page.inner_text("#assumptions")
@@ -105,7 +106,7 @@ def test_the_page_in_a_browser(replay, tmp_path):
             "half as sensitive",
             "twice as sensitive",
         ]
-        assert "than your own price of 0.5, and" in page.inner_text("h1")
+        assert re.fullmatch(r"stationd .* a day in cash than your own price of 0.5.", page.inner_text("h1"))
         gains = page.locator("#sensitivity tbody td:first-of-type").all_inner_texts()[1:]
         worst = min((text.split()[0] for text in gains), key=float)
         assert len(gains) == 6 and re.search(
@@ -117,5 +118,5 @@ def test_the_page_in_a_browser(replay, tmp_path):
             page.set_viewport_size({"width": width, "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= width
             assert page.locator("h1").bounding_box()["y"] < 200
-            for title in ("Profit", "Price against cost", "Waits", "Cars turned away", "Load"):
+            for title in ("Profit", "Price against cost", "Waits", "Drivers who did not charge", "Load"):
                 assert page.get_by_role("img", name=title, exact=True).bounding_box()["width"] > 250

@@ -19,7 +19,6 @@ AWAIT_S = 60  # The planner has this long to answer. After that no car is put of
 # A short charge shows that the car is there, and how fast it is. It begins this long after the call.
 TRIAL_AFTER_S, SHORTEST_TRIAL_S, LONGEST_TRIAL_S = 300, 30, 180
 AT_TOP, HEADROOM = 0.98, 1.1  # A car that is planned at its top gets some room to show that it is faster.
-CATCH_UP = 1.1  # With no schedule, a promise is given this many times the steady power that it needs.
 SUN_CALM_S = 600
 
 Paced = tuple[Visit, Car, Pace]
@@ -98,7 +97,7 @@ class Pacer:
             plan or self._state.has_planner_failed or self._by(visit.legs[-1].called_s + AWAIT_S)
         )
         if not (plan or is_awaited or (car.is_stuck and schedule)):
-            return car._replace(floor_w=self._steady_w(visit, deadline, car)), "at_once"
+            return car._replace(floor_w=self._unplanned_w(visit, deadline, car)), "at_once"
         planned_w = round(1000 * plan.grant_kw) if plan else 0
         if car.is_stuck:
             planned_w = car.share.granted_w  # Its power is kept for it in any case.
@@ -141,12 +140,12 @@ class Pacer:
         )
         return not deadline.is_tried
 
-    def _steady_w(self, visit: Visit, deadline: Deadline, car: Car) -> int:
-        left_kwh = float(deadline.promised_kwh) - self._stays.got_kwh(visit)
-        left_s = max(deadline.left_s(self._state.now.wall_s) - LAST_S, 1)
-        self._by(self._state.now.steady_s + QUARTER_S / 3)
-        steady_w = CATCH_UP * max(left_kwh, 0) * 3.6e6 / left_s / self._stays.uptake(car.port)
-        return min(math.ceil(steady_w / STEP_W) * STEP_W, int(HEADROOM * self._stays.top_w(visit, car.port)))
+    def _unplanned_w(self, visit: Visit, deadline: Deadline, car: Car) -> int:
+        """With no schedule, a car goes before the others at its full power until it has its promise."""
+        if self._stays.got_kwh(visit) >= deadline.promised_kwh:
+            return 0
+        self._by(self._state.now.steady_s + AWAIT_S)
+        return self._stays.top_w(visit, car.port)
 
     def _urgency(self, paced: Paced) -> tuple[bool, float]:
         """Cars that need all their time go first, and otherwise the earlier deadline does."""

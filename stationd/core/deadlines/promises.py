@@ -1,8 +1,10 @@
 """What an arrival is promised by its deadline, and what the hours in which it would charge cost."""
 
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from decimal import ROUND_DOWN, Decimal
 from statistics import fmean
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -16,6 +18,7 @@ from stationd.core.state import State
 from stationd.core.visits import Visit
 from stationd.messages import Decision
 from stationd.scheduling.capacity import promisable_kwh
+from stationd.scheduling.hindsight import MONTH_DAYS
 from stationd.scheduling.problem import HOUR_S, Stay
 
 # A promise leaves the margin unused, but no less and no more than these shares of the stay.
@@ -23,6 +26,11 @@ LEAST_RESERVE, MOST_RESERVE = 0.01, 0.05
 LEAST_PART_KWH = 0.5  # A smaller part of a request is not worth a promise, and too small to plan for.
 WAIT_DOUBT = 1.25  # A wait in the queue may be this many times its forecast.
 NEAR_S, SAMPLES = 2 * HOUR_S, 5  # Past cars within this time of day, at most so many, stand for the next.
+
+
+class Outlook(NamedTuple):
+    cost_per_kwh: float  # This is the mean over the cheapest hours of the stay.
+    most_peak_per_kwh: float  # A kWh adds no more to the peak's cost if each day's are spread over the stay.
 
 
 class Promises:
@@ -61,18 +69,17 @@ class Promises:
         reserve_s = min(max(self._settings.margin_s, LEAST_RESERVE * left_s), MOST_RESERVE * left_s)
         return replace(stay, ready_s=stay.ready_s - reserve_s)
 
-    def cost_per_kwh(self, wall_s: float, ready_s: float | None, charging_s: float) -> float:
+    def outlook(self, wall_s: float, ready_s: float | None, charging_s: float) -> Outlook:
         """For a car that comes at that time."""
-        scheduler = self._scheduler
-        finish_s = wall_s if ready_s is None else scheduler.stays.finish_s(ready_s)
-        return cheapest_mean(scheduler.costs.ahead(wall_s, self._state.now), wall_s, finish_s, charging_s)
+        stay_s = 0 if ready_s is None else self._scheduler.stays.finish_s(ready_s) - wall_s
+        return self._outlook(wall_s, [stay_s], charging_s)
 
-    def usual_cost_per_kwh(self, wall_s: float, charging_s: float) -> float | None:
+    def usual_outlook(self, wall_s: float, charging_s: float) -> Outlook | None:
         """For the cars of that quarter-hour. None if they are expected to charge at once."""
         wall_s = quarter_end_s(wall_s) - 1
         if time := self._settings.ready_by:
             ready_s = min(self._calendar.next_s(time, wall_s), wall_s + self._longest_s)
-            return self.cost_per_kwh(wall_s, ready_s, charging_s)
+            return self.outlook(wall_s, ready_s, charging_s)
         stays_s = sorted(
             each.stay_s
             for each in self._state.history.stays
@@ -80,9 +87,15 @@ class Promises:
         )
         if not any(stays_s):
             return None
-        costs = self._scheduler.costs.ahead(wall_s, self._state.now)
-        samples_s = (stays_s[(2 * n + 1) * len(stays_s) // (2 * SAMPLES)] for n in range(SAMPLES))
-        return fmean(cheapest_mean(costs, wall_s, wall_s + stay_s, charging_s) for stay_s in samples_s)
+        samples_s = [stays_s[(2 * n + 1) * len(stays_s) // (2 * SAMPLES)] for n in range(SAMPLES)]
+        return self._outlook(wall_s, samples_s, charging_s)
+
+    def _outlook(self, wall_s: float, stays_s: Sequence[float], charging_s: float) -> Outlook:
+        costs, tariff = self._scheduler.costs.ahead(wall_s, self._state.now), self._state.rules.tariff
+        cost_per_kwh = fmean(cheapest_mean(costs, wall_s, wall_s + each_s, charging_s) for each_s in stays_s)
+        hours = min(max(fmean(stays_s), charging_s, 1), DAY_S) / HOUR_S
+        peak_per_kwh = tariff.peak_per_kw_month / (MONTH_DAYS * hours)
+        return Outlook(float(f"{cost_per_kwh:.3g}"), float(f"{peak_per_kwh:.1g}"))
 
 
 def with_promise(decision: Decision, deadline: Deadline | None) -> Decision:
