@@ -20,6 +20,8 @@ PAYLOADS = {
     "departure": messages.Departure,
     "start": messages.Start,
     "defer": messages.Defer,
+    "hurry": messages.Hurry,
+    "schedule": messages.Timetable,
     "resend": messages.Resend,
     "offer": messages.Offer,
     "port/<k>/status": messages.PortStatus,

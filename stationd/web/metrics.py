@@ -165,19 +165,17 @@ def _power(engine: Engine) -> Iterator[Metric]:
 
 
 def _deadlines(engine: Engine) -> Iterator[Metric]:
-    if not (scheduler := engine.station.scheduler):
-        return
-    cars = scheduler.timetable().cars
-    yield _one(
-        "power_planned_watts", "What the ports should draw together now.", _watts(scheduler.planned_kw)
-    )
-    states = Counter[str](car.state for car in cars)
-    yield _each(
-        "deadline_vehicles", "Cars with a deadline, by what they do now.", "state", get_args(Pace), states
-    )
-    text = "Cars that will not get their promised energy in time."
-    yield _one("deadline_at_risk_vehicles", text, sum(car.at_risk for car in cars))
-    yield _one("planner_ok", "0 while the planner fails.", not engine.station.state.has_planner_failed)
+    scheduler = engine.station.scheduler
+    cars = scheduler.timetable().cars if scheduler else ()
+    states, paces = Counter[str](car.state for car in cars), get_args(Pace) if scheduler else ()
+    yield _each("deadline_vehicles", "Cars with a deadline, by what they do now.", "state", paces, states)
+    planned_w = _watts(scheduler.planned_kw) if scheduler else None
+    for name, text, value in (
+        ("deadline_at_risk_vehicles", "Cars that will miss their promise.", sum(car.at_risk for car in cars)),
+        ("power_planned_watts", "What the ports should draw now.", planned_w),
+        ("planner_ok", "0 while the planner fails.", not engine.station.state.has_planner_failed),
+    ):
+        yield _one(name, text, value if scheduler else None)
 
 
 def _learning(engine: Engine) -> Iterator[Metric]:
