@@ -10,7 +10,7 @@ Steps = tuple[tuple[float, float], ...]  # Each value holds from its time on, an
 
 
 def values_at(steps: Steps, times_s: Floats) -> Floats:
-    starts_s, values = np.array(steps).T
+    starts_s, values = np.array(steps, float).T
     return np.asarray(values[np.maximum(starts_s.searchsorted(times_s, "right") - 1, 0)])
 
 

@@ -21,6 +21,7 @@ from stationd.core import (
     time_outs,
     visits,
 )
+from stationd.core.deadlines import promises
 from stationd.core.power import hearing, limit, share
 from stationd.daemon import engine, inbound
 from stationd.metering import judge
@@ -284,3 +285,15 @@ def test_a_planted_bug_in_the_circuits_is_caught(bug, monkeypatch):
     monkeypatch.setattr(*CIRCUIT_BUGS[bug])
     problems = (problem for seed in range(50) for problem in Mode(circuits=True).run(seed)[0])
     assert any("every circuit's limit holds" in problem for problem in problems)
+
+
+def test_promises_are_kept_in_a_slice_of_seeds():
+    outcomes = [Mode(deadlines=True).run(seed) for seed in range(6)]
+    assert [problems for problems, _ in outcomes] == [[]] * 6
+    assert sum(counts["promises"] for _, counts in outcomes) > 12
+
+
+def test_promising_too_much_is_caught(monkeypatch):
+    monkeypatch.setattr(promises, "promisable_kwh", lambda _earlier, new, *_: new.wanted_kwh)
+    problems = (each for seed in range(20) for each in Mode(deadlines=True).run(seed)[0])
+    assert any(each.startswith("a promise is kept") for each in problems)

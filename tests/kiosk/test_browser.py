@@ -8,6 +8,7 @@ import os
 import re
 import shutil
 import subprocess
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import pytest
@@ -309,3 +310,34 @@ def test_a_driver_who_pressed_start_too_early_is_told_to_plug_in_and_why_a_bill_
     kiosk.report("charging", id=probe.all("port/1/assignment")[-1]["id"], energy_kwh=2)
     kiosk.report("available")
     phone.shows("The charger gave no usable closing reading.")
+
+
+def test_a_guest_names_a_time_sees_the_schedule_and_charges_now_after_all(kiosk, browser, probe):
+    now = datetime.now(UTC)
+    cheap, ready, tomorrow = (f"{now + timedelta(hours=hours):%H:00}" for hours in (3, 8, 20))
+    tariff = {"fallback_per_kwh": 0.3, "schedule": {cheap: 0.1, ready: 0.3}}
+    station = {"ports": 2, "max_power_kw": 22, "port_power_kw": 11}
+    kiosk.open(station=station, tariff=tariff, deadlines={"enabled": True})
+    assert kiosk.join({"ready_by": "soon"})[0] == 400
+
+    phone = Phone(browser, site := f"http://127.0.0.1:{kiosk.port}")
+    phone.open(f"{site}/?port=1")
+    phone.page.get_by_label("By kWh").check()
+    phone.page.get_by_label("Energy in kWh").fill("11")
+    phone.page.get_by_label("Ready by").fill(ready)
+    phone.shows("You can stay for 12 hours at most.", "12-ready-by")
+    kiosk.report("occupied")
+    phone.press("Join the queue")
+    phone.press("Start")
+    phone.shows("Waiting for cheap hours at port 1")
+    phone.shows("11 kWh by")
+    phone.shows("Charging is planned for", "13-schedule")
+    assert probe.all("port/1/assignment")[-1]["power_kw"] == 0
+    phone.press("Charge now")
+    until(lambda: probe.all("port/1/assignment")[-1]["power_kw"] >= 11)
+    expect(phone.page.locator("#charge-now")).to_be_hidden()
+    assert phone.faults == []
+
+    later = kiosk.driver({"ready_by": tomorrow}).first
+    stay = datetime.fromisoformat(later["ready_by"]) - now
+    assert later["ready_by_cut"] and timedelta(hours=11.9) < stay < timedelta(hours=12.1)

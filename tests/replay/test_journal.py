@@ -1,5 +1,6 @@
 import json
 import math
+import re
 from contextlib import closing
 
 import pytest
@@ -138,7 +139,7 @@ def test_a_pruned_journal_says_what_it_lacks(replay, desk, monkeypatch):
 
 def test_a_journal_without_arrivals(replay, desk, tmp_path):
     assert journal(replay, desk, "--report", tmp_path / "page.html")["results"][0]["arrivals"] == 0
-    assert "earned the same" in (tmp_path / "page.html").read_text()
+    assert "Nobody would have charged: the station had no cars" in (tmp_path / "page.html").read_text()
 
 
 def test_a_few_seconds_of_a_running_daemon_at_extreme_power(daemon, probe, replay):
@@ -172,3 +173,13 @@ def test_a_simulation_keeps_each_cars_plug_and_a_month_with_no_peak_is_noted(rep
     found = journal(replay, desk, "--policy", "qba")
     assert found["results"][0]["peak_kw"] == 2 * 11  # cars without that plug would take 50 kW each
     assert found["recorded"]["peak_kw"] is None and "leave out the peak's cost" in replay.notes
+
+
+def test_it_says_whether_it_earned_more_than_the_own_price(replay, desk):
+    """The station asks 0.50 and the owner asked 0.25, for the same 10 kWh that cost 0.30."""
+    drivers = {"observed": {"price_per_kwh": 0.25, "energy_kwh": 10}, "full_battery_utility": None}
+    desk.reload(drivers=(drivers := drivers | {"elasticity_per_kwh": 2}))
+    charge(desk, "a", 10)
+    found = journal(replay, desk, drivers=drivers)
+    assert [each["policy"] for each in found["compared"]] == ["qba", "current"]
+    assert re.fullmatch(r"stationd earned you 2.5\d EUR more in all in cash than .* 0.25.", found["answer"])

@@ -111,7 +111,7 @@ def test_flat_is_the_price_that_earns_most_in_the_controller():
         ((1, 2, 3), 1, "30 kW earns most.*1.00 more than with your limit of 20 kW.*upper edge"),
         ((3, 2, 1), 1, "10 kW earns most.*a smaller one may earn more"),
         ((3, 2, 1), 10, "the settings allow no less"),
-        ((1, 2, 2), 1, "the limit that you have set.*The replay is too short"),
+        ((1, 2, 2), 1, "from 20 to 30 kW earn about the same.*Your own limit is among.*too short"),
     ],
 )
 def test_the_advice_says_when_the_best_limit_is_at_an_edge(profits, floor_kw, words):

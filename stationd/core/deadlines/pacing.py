@@ -19,6 +19,7 @@ AWAIT_S = 60  # The planner has this long to answer. After that no car is put of
 # A short charge shows that the car is there, and how fast it is. It begins this long after the call.
 TRIAL_AFTER_S, SHORTEST_TRIAL_S, LONGEST_TRIAL_S = 300, 30, 180
 AT_TOP, HEADROOM = 0.98, 1.1  # A car that is planned at its top gets some room to show that it is faster.
+AS_EXPECTED = 0.95  # A car that draws this share of its usual power needs no longer trial.
 SUN_CALM_S = 600
 
 Paced = tuple[Visit, Car, Pace]
@@ -134,7 +135,9 @@ class Pacer:
             deadline.trial_s = now_s
         began_s = max(deadline.trial_s, visit.legs[-1].started_s or 0)
         expected_w = min(self._stays.top_w(None, car.port), share.granted_w)
-        is_seen = share.has_drawn and (deadline.top_w or (share.flow.draw_w or 0) >= AT_TOP * expected_w > 0)
+        is_seen = share.has_drawn and (
+            deadline.top_w or (share.flow.draw_w or 0) >= AS_EXPECTED * expected_w > 0
+        )
         deadline.is_tried = is_there and self._by(
             began_s + (SHORTEST_TRIAL_S if is_seen else LONGEST_TRIAL_S)
         )

@@ -19,10 +19,8 @@ from stationd.core.visits import Visit
 from stationd.messages import Decision
 from stationd.scheduling.capacity import promisable_kwh
 from stationd.scheduling.hindsight import MONTH_DAYS
-from stationd.scheduling.problem import HOUR_S, Stay
+from stationd.scheduling.problem import HOUR_S
 
-# A promise leaves the margin unused, but no less and no more than these shares of the stay.
-LEAST_RESERVE, MOST_RESERVE = 0.01, 0.05
 LEAST_PART_KWH = 0.5  # A smaller part of a request is not worth a promise, and too small to plan for.
 WAIT_DOUBT = 1.25  # A wait in the queue may be this many times its forecast.
 NEAR_S, SAMPLES = 2 * HOUR_S, 5  # Past cars within this time of day, at most so many, stand for the next.
@@ -52,22 +50,17 @@ class Promises:
     def make(self, visit: Visit, deadline: Deadline) -> None:
         """Call when the visit has its port or its place in the queue."""
         stays, now_s = self._scheduler.stays, self._state.now.wall_s
-        promised = [self._with_reserve(each) for each in stays.present() if each.promised_kwh]
+        promised = [each for each in stays.present() if each.promised_kwh]
         visit.deadline = deadline
         wait_s = visit.promised_wait_s if visit.phase == "waiting" else 0
         new = stays.of(visit, wait_s and WAIT_DOUBT * wait_s)
         if not new or new.is_hurried:
             return
-        energy_kwh = promisable_kwh(promised, self._with_reserve(new), self._scheduler.limits_kw(), now_s)
+        energy_kwh = promisable_kwh(promised, new, self._scheduler.limits_kw(), now_s)
         if energy_kwh >= deadline.wanted_kwh - 1e-6:
             deadline.promised_kwh = exact(deadline.wanted_kwh)
         elif energy_kwh >= LEAST_PART_KWH:
             deadline.promised_kwh = exact(energy_kwh).quantize(Decimal("0.01"), ROUND_DOWN)
-
-    def _with_reserve(self, stay: Stay) -> Stay:
-        left_s = stay.ready_s - self._state.now.wall_s
-        reserve_s = min(max(self._settings.margin_s, LEAST_RESERVE * left_s), MOST_RESERVE * left_s)
-        return replace(stay, ready_s=stay.ready_s - reserve_s)
 
     def outlook(self, wall_s: float, ready_s: float | None, charging_s: float) -> Outlook:
         """For a car that comes at that time."""

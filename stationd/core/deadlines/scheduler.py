@@ -182,8 +182,12 @@ class Scheduler:
             or (deadline.top_w or math.inf) < FILLING_UP * deadline.best_w
         ):
             return 0
-        most_kwh = self.stays.top_w(visit, port) * self.stays.uptake(port) / 1000 * left_h
-        return max(lack_kwh - most_kwh, plan.short_kwh if plan else 0)
+        most_kw = self.stays.top_w(visit, port) * self.stays.uptake(port) / 1000
+        # A schedule leaves the reserve unused, though the car can have it.
+        reserve_kwh = (
+            min(most_kw, (state.limit.in_force_w or 0) / 1000) * self.stays.reserve_s(deadline) / HOUR_S
+        )
+        return max(lack_kwh - most_kw * left_h, plan.short_kwh - reserve_kwh if plan else 0)
 
     def _closing(self, visit: Visit, outcome: Outcome) -> None:
         deadline, was_there = visit.deadline, self._dispatcher.places.sure_port_of(visit.id) is not None

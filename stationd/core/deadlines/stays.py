@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
+from stationd.core.deadlines.deadline import Deadline
 from stationd.core.deadlines.history import WEEK_S, PastStay
 from stationd.core.deadlines.limits import step_of, stuck_until_s
 from stationd.core.dispatcher import Dispatcher
@@ -16,6 +17,8 @@ from stationd.scheduling.problem import HOUR_S, Stay
 from stationd.settings.supply import LEAST_W_A_PHASE, watts
 
 LAST_S = 20  # Even with no margin a charge ends this early, since a charger takes a moment to obey.
+# No promise counts on the last of a stay: the margin, kept within these shares of the time left.
+LEAST_RESERVE, MOST_RESERVE = 0.01, 0.05
 CALM_S = 840  # A car stays on, or off, for this long: a quarter-hour, less a late start.
 FORECAST_S, MOST_EXPECTED = 12 * HOUR_S, 60
 DONE_KWH = 0.005
@@ -73,6 +76,10 @@ class Stays:
     def finish_s(self, ready_s: float) -> float:
         return ready_s - max(self._margin_s, LAST_S)
 
+    def reserve_s(self, deadline: Deadline) -> float:
+        left_s = max(deadline.left_s(self._state.now.wall_s) - LAST_S, 0)
+        return min(max(self._margin_s, LEAST_RESERVE * left_s), MOST_RESERVE * left_s)
+
     # All that are here.
 
     def present(self) -> list[Stay]:
@@ -97,7 +104,7 @@ class Stays:
             stay = replace(
                 stay,
                 finish_s=self.finish_s(deadline.ready_s),
-                ready_s=deadline.ready_s - LAST_S,
+                ready_s=deadline.ready_s - LAST_S - self.reserve_s(deadline),
                 wanted_kwh=deadline.wanted_kwh - got_kwh,
                 promised_kwh=max(float(deadline.promised_kwh) - got_kwh, 0),
                 is_on=deadline.cap_w != 0 and deadline.pace != "trial",

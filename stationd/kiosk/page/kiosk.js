@@ -88,6 +88,7 @@ const screens = {
     put("hurry", offer && !visit.waits_for_power ? say(hurry, { minutes: minutes(offer.claim_timeout_s) }) : "");
     put("no-power", power.isLacking && !visit.starting && !visit.waits_for_hour ? say("called.no_power") : "");
     $("start").disabled = visit.starting;
+    $("start").hidden = Boolean(visit.starting && visit.waits_for_hour);
     return say(visit.starting && visit.waits_for_hour ? "ready.waits_heading" : "called.heading", visit);
   },
 

@@ -7,7 +7,7 @@ const MOST_RUNS = 3, DAY_MS = 86_400_000;
 // Times are those of the station's clock, and have their weekday unless they come within a day.
 function clock(text, offer) {
   const time = new Date(text), weekday = time - Date.now() > DAY_MS ? "short" : undefined;
-  return time.toLocaleString(words.language, { weekday, hour: "2-digit", minute: "2-digit", timeZone: offer?.deadlines?.timezone });
+  return time.toLocaleString(words.language, { weekday, hour: "numeric", minute: "2-digit", timeZone: offer?.deadlines?.timezone });
 }
 
 // A group's members, and cars that can wait for cheap hours, may get in where others do not.
