@@ -221,9 +221,10 @@ class Arrivals:
         state, plan, pricing = self._state, self._state.plan, self._state.rules.pricing
         if not (self._promises and plan) or plan.failed or pricing.when_unprofitable == "sell":
             return None
-        if plan.solution.open == (deadline is not None):
-            return None  # A deadline cannot make a car dearer, nor can the lack of one make it cheaper.
         charging_s = 3600 * energy_kwh / plan.plan_request.problem.port_power_kw
+        is_plan_for_now = not self._promises.usual_outlook(state.now.wall_s, charging_s)
+        if is_plan_for_now and (plan.solution.open or not deadline):
+            return None  # A deadline cannot make a car dearer than the plan's, which charges at once.
         own = self._promises.outlook(state.now.wall_s, deadline.ready_s if deadline else None, charging_s)
         peak_per_kwh = min(plan.plan_request.peak_cost_per_kwh, own.most_peak_per_kwh)
         return self._price_per_kwh / pricing.vat_factor > own.cost_per_kwh + peak_per_kwh

@@ -140,7 +140,10 @@ class Dispatcher:
             self._call(new, port)
 
     def expiry_s(self, visit: Visit) -> float:
-        return visit.since_s + self._site.give_up_s - visit.wait_s
+        expiry_s, now = visit.since_s + self._site.give_up_s - visit.wait_s, self.state.now
+        if visit.deadline and visit.deadline.promised_kwh and (left_s := visit.deadline.left_s(now.wall_s)):
+            return later(expiry_s, now.steady_s + round(left_s, 3))
+        return expiry_s
 
     def find_first_expiry(self) -> None:
         """Until it is next found, `first_expiry_s` may be too early, but never too late."""

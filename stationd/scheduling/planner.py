@@ -69,7 +69,8 @@ def _switch(program: Program, stays: Sequence[Stay]) -> None:
     calm = {index for index in locked if stays[index].is_on} | (drawing - partial - locked)
     left_kw = sum(grants_kw[index] for index in partial - calm)
     for index in sorted(partial - locked, key=lambda each: (not stays[each].is_on, stays[each].spare_s)):
-        if left_kw >= stays[index].least_kw / 2 or stays[index].spare_s < QUARTER_S:
+        is_last = not (program.grants_kw[index, 1:] > NOTHING_KW).any()
+        if is_last or left_kw >= stays[index].least_kw / 2 or stays[index].spare_s < QUARTER_S:
             calm.add(index)
             left_kw -= stays[index].least_kw
     unpromised = {index for index in partial if not stays[index].promised_kwh}

@@ -28,6 +28,7 @@ class Stay(Struct, frozen=True, kw_only=True):
     uptake: float = 1  # A car on one phase of three has a third.
     load: tuple[tuple[str, float], ...] = ()  # Each limit that it is under, and the part that counts there.
     is_hurried: bool = False  # Only a promise to another car may delay it.
+    awaits_sun: bool = False  # Of hours that cost the same it takes the last, and the surplus until then.
     is_on: bool = False
     may_switch: bool = True  # It has been on, or off, for long enough.
 

@@ -98,11 +98,12 @@ class Program:
         self.uptake, self._most_kw = self._each("uptake"), self._each("most_kw")
         self.costs_per_kwh, self.hours = _means(problem.costs_per_kwh, edges_s), self._hours_until("ready_s")
         self._cars, self._slots = cars, slots = np.nonzero(self.hours)
-        tied_costs = self.costs_per_kwh + SOONER_PER_HOUR * (edges_s[:-1] - edges_s[0]) / HOUR_S
+        tie_per_hour = np.where(self._each("awaits_sun"), -SOONER_PER_HOUR, SOONER_PER_HOUR)[cars]
+        costs = self.costs_per_kwh[slots] + tie_per_hour * (edges_s[slots] - edges_s[0]) / HOUR_S
+        span_per_kwh = 1 + 2 * abs(self.costs_per_kwh).max()
         self._kwh_a_kw = self.hours[cars, slots] * self.uptake[cars]
-        costs = tied_costs[slots] - STAY_ON_PER_KWH * (slots == 0) * self._each("is_on")[cars]
+        costs -= STAY_ON_PER_KWH * (slots == 0) * self._each("is_on")[cars]
         # A car that will finish late should still finish as soon as it can, whatever the prices.
-        span_per_kwh = 1 + 2 * abs(tied_costs).max()
         late_h = np.maximum(edges_s[slots] - np.maximum(self._each("finish_s"), edges_s[0])[cars], 0) / HOUR_S
         costs -= 2 * span_per_kwh * np.expm1(-late_h)
         self._grants = self._matrix.columns(costs * self._kwh_a_kw, self._most_kw[cars])

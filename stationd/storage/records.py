@@ -591,12 +591,11 @@ class Deadline(_Object, frozen=True):
     was_cut: bool
     is_hurried: bool
     is_at_risk: bool
-    was_alerted: bool
     pace: str
     cap_w: int | None
     switched_s: float | None
     trial_s: float | None
-    is_tried: bool
+    tried_leg: int
     top_w: int | None
     best_w: int
 

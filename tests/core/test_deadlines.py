@@ -240,9 +240,10 @@ def test_a_price_below_the_evenings_cost_admits_those_who_can_wait():
     depot = Depot(pricing=pricing)
     assert depot.arrive("now")["reason"] == "closed"
     assert depot.arrive("later", ready_by="07:00")["price_per_kwh"] == 0.2
-    tariff = NIGHT | {"peak_per_kw_month": 8}
+    tariff = NIGHT | {"schedule": {"22:00": 0.1, "06:00": 0.3}, "peak_per_kw_month": 8}
     usual = Depot(pricing=pricing, tariff=tariff, deadlines={"enabled": True, "ready_by": "07:00"})
     assert (usual.last("plan")["open"], usual.last("plan")["stay_cost_per_kwh"]) == (True, 0.1)
+    assert usual.arrive("soon", 20, ready_by="20:00")["reason"] == "closed"
 
 
 def test_a_group_has_its_energy_and_passes_a_closed_station_without_deadlines():
@@ -282,3 +283,45 @@ def test_the_surplus_is_taken_if_it_is_cheaper_than_the_night_and_is_costed_so(e
     depot.building_kw = 2
     depot.run(11)
     assert depot.receipt("a", "energy_cost") == (approx(sunny_kwh * 0.04 + (20 - sunny_kwh) * 0.1, abs=0.1),)
+
+
+def test_on_a_flat_tariff_a_car_waits_for_the_sun():
+    station = {"grid": {"max_power_kw": 30, "stale_after_s": 150, "fallback_kw": 10}}
+    depot = Depot("2026-06-01T07:00:00+00:00", station=station, tariff={"export_per_kwh": 0.02})
+    depot.building_kw = 1
+    depot.run(0.05)
+    depot.park("a", ready_by="17:00")
+    depot.run(2)
+    depot.building_kw = -5
+    depot.run(4.5)
+    assert depot.receipt("a", "energy_kwh", "energy_cost") == (20, approx(20 * 0.02, abs=0.2))
+
+
+@pytest.mark.parametrize("is_hurried", [False, True])
+def test_a_later_promise_does_not_stop_a_car_that_charges_at_once(is_hurried):
+    depot = Depot(station={"max_power_kw": 10})
+    depot.park("a", ready_by=MORNING if is_hurried else None)
+    depot.send("hurry", {"id": "a"})
+    depot.run(0.2)
+    promised_kwh = depot.park("b", 65, 2, ready_by="01:00")["ready_kwh"]
+    depot.run(3.9)
+    assert depot.vans[1].got_kwh == approx(20) and 40 < promised_kwh < 50
+    depot.run(2.9)
+    assert depot.vans[2].got_kwh >= promised_kwh
+
+
+def test_a_queued_car_with_a_promise_is_not_given_up():
+    depot = Depot(station={"ports": 1, "give_up_s": 2 * H})
+    depot.park("a", 10, account="fleet", ready_by="23:00")
+    assert depot.arrive("b", 10, ready_by=MORNING)["ready_kwh"] == 10
+    depot.run(3.9)
+    assert not depot.last("receipt", id="b")
+
+
+def test_a_second_shortfall_is_alerted_too():
+    depot = Depot()
+    depot.park("a", 60)
+    for limit_kw in (0, None, 0):
+        depot.send("power_limit", {"limit_kw": limit_kw})
+        depot.run(0.1)
+    assert depot.troubles() == {"deadline_at_risk": 2}

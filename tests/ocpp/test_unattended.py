@@ -19,7 +19,7 @@ class Night(Garage):
         charger = self.box(port, **habits)
         self.arrive(charger.name, 22, port=port)
         charger.status("Preparing")
-        self.run(310)
+        self.run(20)
         charger.smart.car_phases, charger.meter_wh, charger.said, charger.wants = (
             3,
             1_000_000,
@@ -27,7 +27,7 @@ class Night(Garage):
             True,
         )
         self.cars[charger] = charger.charge()
-        self.run(120)
+        self.run(200)
         assert self.kw(charger) == 0
         return charger
 
@@ -62,7 +62,7 @@ def test_a_car_that_needs_the_power_now_gets_it_once_the_schedule_is_withdrawn(v
     rig.box(2)
     rig.arrive("at once", 50, port=2, ready_by="2026-06-01T09:00:00Z")
     rig.wait(5)
-    assert rig.last("port/2/assignment")["power_kw"] == 22 and not any(rig.alone_kw(waiting))
+    assert rig.last("port/2/assignment")["power_kw"] > 21 and not any(rig.alone_kw(waiting))
 
 
 @pytest.mark.parametrize("version", ["1.6"])
@@ -76,3 +76,18 @@ def test_the_bridge_raises_the_limit_of_a_charger_that_takes_no_schedule(version
         charger.call("Heartbeat")
         charger.meter_wh += round(1000 * rig.kw(charger) / 60)
     assert charger.meter_wh - 1_000_000 >= 22_000
+
+
+def test_the_schedule_allows_for_whole_amperes_and_holds_no_more_than_twice_the_need(version):
+    rig = Night(version)
+    alone_kw = rig.alone_kw(rig.waiting_car())
+    assert sum(alone_kw[:-60]) / 60 >= 22 - 0.5 and max(alone_kw) < 12
+
+
+def test_a_charger_that_is_out_of_reach_with_its_schedule_causes_no_alert_about_the_promise(version):
+    rig = Night(version)
+    away = rig.waiting_car()
+    del rig.cars[away]
+    away.drop(5)
+    rig.wait(5 * H)
+    assert "deadline_at_risk" not in rig.troubles()

@@ -16,12 +16,11 @@ class Deadline(Struct):
     was_cut: bool = False  # The driver named a later time.
     is_hurried: bool = False  # The driver has asked to charge now after all.
     is_at_risk: bool = False
-    was_alerted: bool = False
     pace: Pace = "waiting"
     cap_w: int | None = 0  # None: it takes what the sharing grants.
     switched_s: float | None = None  # This is when it last went on or off.
     trial_s: float | None = None  # This is when its trial charge began.
-    is_tried: bool = False
+    tried_leg: int = 0  # Each leg has a trial, since a charger holds a schedule only for an open charge.
     top_w: int | None = None  # The largest grant that the car now uses up.
     best_w: int = 0  # The largest that it ever has.
 

@@ -38,7 +38,10 @@ def _steps_w(state: State, wiring: Wiring) -> dict[str, int]:
     return steps_w
 
 
-def expected_limits_kw(state: State, wiring: Wiring, calendar: Calendar) -> dict[str, Steps]:
+def expected_limits_kw(
+    state: State, wiring: Wiring, calendar: Calendar, *, is_sure: bool
+) -> dict[str, Steps]:
+    """If it `is_sure`, it does not count on a charger that is out of reach to give its power back."""
     site, now = state.rules.station, state.now
     fixed_w = wiring.limits_w | {SITE: watts(site.max_power_kw) if site.max_power_kw else UNLIMITED_W}
     orders = [
@@ -50,7 +53,8 @@ def expected_limits_kw(state: State, wiring: Wiring, calendar: Calendar) -> dict
     for port in state.ports.values():
         if port.share and (until_s := stuck_until_s(state, port)):
             supply = site.supply_of(port.number)
-            stuck.append((until_s, wiring.load(supply, port.share.phases), port.share.held_w(supply.most_w)))
+            load, held_w = wiring.load(supply, port.share.phases), port.share.held_w(supply.most_w)
+            stuck.append((math.inf if is_sure else until_s, load, held_w))
     changes_s = {now.wall_s, *(each[0] for each in orders), *(each[0] for each in stuck)} - {math.inf}
     if site.grid:
         first_s = (now.wall_s // HOUR_S + 1) * HOUR_S

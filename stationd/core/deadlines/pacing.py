@@ -57,7 +57,8 @@ class Pacer:
             visit = self._state.visits[port.visit_id or ""]
             if (deadline := visit.deadline) and visit.charging and deadline.pace != "at_once":
                 energy_wh = 1000 * max(deadline.wanted_kwh - stays.got_kwh(visit), 0) / stays.uptake(port)
-                powers_w = stays.least_w(port), stays.top_w(visit, port)
+                ampere_w = self._state.rules.station.supply_of(port.number).ampere_w
+                powers_w = stays.least_w(port), stays.top_w(visit, port), ampere_w
                 needs[port.number] = Need(energy_wh, stays.finish_s(deadline.ready_s), *powers_w)
         return needs
 
@@ -126,22 +127,26 @@ class Pacer:
         )
 
     def _is_on_trial(self, visit: Visit, deadline: Deadline, car: Car) -> bool:
-        if deadline.is_tried or not self._by(visit.legs[-1].called_s + self._trial_after_s):
+        leg, now_s, share = visit.legs[-1], self._state.now.steady_s, car.share
+        # A charger that could finish by itself is tried at once, so that it has its schedule from the start.
+        takes_standbys = car.port.status is not None and car.port.status.unattended is not None
+        after_s = 0 if takes_standbys else self._trial_after_s
+        if deadline.tried_leg == leg.number or not self._by(leg.called_s + after_s):
             return False
-        now_s, share = self._state.now.steady_s, car.share
         # The trial lasts while a driver has yet to plug in or press Start, so that the claim can run out.
         is_there = visit.charging or (car.port.state == "occupied" and not visit.is_held)
-        if deadline.trial_s is None or not is_there:
+        if deadline.trial_s is None or not (is_there and share.granted_w):
             deadline.trial_s = now_s
-        began_s = max(deadline.trial_s, visit.legs[-1].started_s or 0)
+        began_s = max(deadline.trial_s, leg.started_s or 0)
         expected_w = min(self._stays.top_w(None, car.port), share.granted_w)
         is_seen = share.has_drawn and (
             deadline.top_w or (share.flow.draw_w or 0) >= AS_EXPECTED * expected_w > 0
         )
-        deadline.is_tried = is_there and self._by(
-            began_s + (SHORTEST_TRIAL_S if is_seen else LONGEST_TRIAL_S)
-        )
-        return not deadline.is_tried
+        length_s = SHORTEST_TRIAL_S if is_seen else LONGEST_TRIAL_S
+        if not (is_there and share.granted_w and self._by(began_s + length_s)):
+            return True
+        deadline.tried_leg, deadline.trial_s = leg.number, None
+        return False
 
     def _unplanned_w(self, visit: Visit, deadline: Deadline, car: Car) -> int:
         """With no schedule, a car goes before the others at its full power until it has its promise."""

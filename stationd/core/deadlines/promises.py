@@ -19,7 +19,7 @@ from stationd.core.visits import Visit
 from stationd.messages import Decision
 from stationd.scheduling.capacity import promisable_kwh
 from stationd.scheduling.hindsight import MONTH_DAYS
-from stationd.scheduling.problem import HOUR_S
+from stationd.scheduling.problem import HOUR_S, Stay
 
 LEAST_PART_KWH = 0.5  # A smaller part of a request is not worth a promise, and too small to plan for.
 WAIT_DOUBT = 1.25  # A wait in the queue may be this many times its forecast.
@@ -50,13 +50,17 @@ class Promises:
     def make(self, visit: Visit, deadline: Deadline) -> None:
         """Call when the visit has its port or its place in the queue."""
         stays, now_s = self._scheduler.stays, self._state.now.wall_s
-        promised = [each for each in stays.present() if each.promised_kwh]
+        present = [each for each in stays.present() if each.id != visit.id]
         visit.deadline = deadline
         wait_s = visit.promised_wait_s if visit.phase == "waiting" else 0
         new = stays.of(visit, wait_s and WAIT_DOUBT * wait_s)
         if not new or new.is_hurried:
             return
-        energy_kwh = promisable_kwh(promised, new, self._scheduler.limits_kw(), now_s)
+        limits_kw = self._scheduler.limits_kw(is_sure=True)
+        energy_kwh = promisable_kwh([each for each in present if each.promised_kwh], new, limits_kw, now_s)
+        if any(each.is_hurried for each in present):
+            claims = [claim for each in present if (claim := _claim(each, now_s)).promised_kwh]
+            energy_kwh = min(energy_kwh, promisable_kwh(claims, new, limits_kw, now_s))
         if energy_kwh >= deadline.wanted_kwh - 1e-6:
             deadline.promised_kwh = exact(deadline.wanted_kwh)
         elif energy_kwh >= LEAST_PART_KWH:
@@ -89,6 +93,13 @@ class Promises:
         hours = min(max(fmean(stays_s), charging_s, 1), DAY_S) / HOUR_S
         peak_per_kwh = tariff.peak_per_kw_month / (MONTH_DAYS * hours)
         return Outlook(float(f"{cost_per_kwh:.3g}"), float(f"{peak_per_kwh:.1g}"))
+
+
+def _claim(stay: Stay, now_s: float) -> Stay:
+    """A later car's promise may slow one that is charging at once to half its speed, and no more."""
+    if not stay.is_hurried or stay.from_s > now_s:
+        return stay
+    return replace(stay, promised_kwh=stay.wanted_kwh, ready_s=min(stay.ready_s, 2 * stay.finish_s - now_s))
 
 
 def with_promise(decision: Decision, deadline: Deadline | None) -> Decision:

@@ -94,8 +94,8 @@ class Scheduler:
 
     # The question.
 
-    def limits_kw(self) -> dict[str, Steps]:
-        return expected_limits_kw(self._state, self._wiring, self._dispatcher.calendar)
+    def limits_kw(self, *, is_sure: bool = False) -> dict[str, Steps]:
+        return expected_limits_kw(self._state, self._wiring, self._dispatcher.calendar, is_sure=is_sure)
 
     def problem(self) -> Problem:
         state, now, peak_per_kw = self._state, self._state.now, self._state.rules.tariff.peak_per_kw_month
@@ -154,14 +154,17 @@ class Scheduler:
         return bool(is_meter_awaited) or any(port.state == "offline" for port in state.ports.values())
 
     def _watch(self, visit: Visit, deadline: Deadline) -> None:
-        promised_kwh = float(deadline.promised_kwh)
-        deadline.is_at_risk = self._short_kwh(visit, deadline) > max(SHORT_KWH, SHORT_SHARE * promised_kwh)
-        if deadline.is_at_risk:
+        short_kwh = self._short_kwh(visit, deadline)
+        # A shortfall that hovers around the threshold is one alert.
+        threshold_kwh = max(SHORT_KWH, SHORT_SHARE * float(deadline.promised_kwh)) / (1 + deadline.is_at_risk)
+        if short_kwh > threshold_kwh:
             self._alert(visit, deadline)
+        else:
+            deadline.is_at_risk = False
 
     def _alert(self, visit: Visit, deadline: Deadline) -> None:
-        if not deadline.was_alerted:
-            deadline.was_alerted = True
+        if not deadline.is_at_risk:
+            deadline.is_at_risk = True
             port = None if visit.phase == "waiting" else self._dispatcher.port_of(visit)
             self._dispatcher.alert("deadline_at_risk", port, visit_id=visit.id)
 
@@ -179,6 +182,7 @@ class Scheduler:
         if (
             visit.phase == "stopping"
             or is_asleep
+            or lack_kwh <= self.stays.unattended_kwh(port, deadline)
             or (deadline.top_w or math.inf) < FILLING_UP * deadline.best_w
         ):
             return 0

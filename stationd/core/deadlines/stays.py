@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from stationd.core.deadlines.deadline import Deadline
 from stationd.core.deadlines.history import WEEK_S, PastStay
-from stationd.core.deadlines.limits import step_of, stuck_until_s
+from stationd.core.deadlines.limits import LEAST_TROUBLE_S, step_of, stuck_until_s
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.ports import Port
 from stationd.core.power.phases import phase_factor
@@ -22,6 +22,7 @@ LEAST_RESERVE, MOST_RESERVE = 0.01, 0.05
 CALM_S = 840  # A car stays on, or off, for this long: a quarter-hour, less a late start.
 FORECAST_S, MOST_EXPECTED = 12 * HOUR_S, 60
 DONE_KWH = 0.005
+SUNNY_S = 4 * HOUR_S  # The site may have a surplus for this long before and after noon.
 _NO_SHARE = Share()
 
 
@@ -73,6 +74,13 @@ class Stays:
         since_s = self._state.now.steady_s - max(visit.legs[-1].mark.steady_s, port.share.grants[-1][1])
         return float(visit.energy_kwh) + self.draw_w(port) * since_s / 3.6e6
 
+    def unattended_kwh(self, port: Port, deadline: Deadline) -> float:
+        """What a charger that is out of reach should deliver by itself, on the standby that it confirmed."""
+        standbys = port.share.standbys if port.share and port.state == "offline" else None
+        if not standbys:
+            return 0
+        return self.uptake(port) * standbys[0].power_w * (deadline.ready_s - standbys[0].from_s) / 3.6e6
+
     def finish_s(self, ready_s: float) -> float:
         return ready_s - max(self._margin_s, LAST_S)
 
@@ -86,7 +94,10 @@ class Stays:
         state, stays = self._state, []
         waits_s = {each.id: each.wait_s for each in self._dispatcher.waiting(state.now.steady_s)}
         for visit in sorted(state.visits.values(), key=lambda each: each.number):
-            if visit.phase != "stopping" and (stay := self.of(visit, waits_s.get(visit.id, 0))):
+            if (wait_s := waits_s.get(visit.id, 0)) is None:
+                # Its port may only be restarting, so it is expected to wait as long again.
+                wait_s = max(state.now.steady_s - visit.since_s, LEAST_TROUBLE_S)
+            if visit.phase != "stopping" and (stay := self.of(visit, wait_s)):
                 stays.append(stay)
         return stays
 
@@ -107,7 +118,8 @@ class Stays:
                 ready_s=deadline.ready_s - LAST_S - self.reserve_s(deadline),
                 wanted_kwh=deadline.wanted_kwh - got_kwh,
                 promised_kwh=max(float(deadline.promised_kwh) - got_kwh, 0),
-                is_on=deadline.cap_w != 0 and deadline.pace != "trial",
+                is_on=deadline.pace in ("planned", "at_once"),
+                awaits_sun=self._may_see_sun(deadline),
                 may_switch=is_calm or deadline.pace == "sunshine",
             )
             if deadline.pace != "at_once":
@@ -121,6 +133,13 @@ class Stays:
         ready_s = stay.ready_s if stay.promised_kwh else stay.from_s + min(2 * charging_s + 60, WEEK_S)
         finish_s = min(stay.from_s + charging_s, ready_s - 1)
         return replace(stay, finish_s=finish_s, ready_s=ready_s, is_hurried=True, may_switch=True)
+
+    def _may_see_sun(self, deadline: Deadline) -> bool:
+        state, calendar = self._state, self._dispatcher.calendar
+        if state.sunshine.spare_w is None:
+            return False
+        noon_s = calendar.next_s("12:00", state.now.wall_s - SUNNY_S)
+        return state.sunshine.spare_w > 0 or noon_s - SUNNY_S < self.finish_s(deadline.ready_s)
 
     def _is_asleep(self, visit: Visit) -> bool:
         share = self._dispatcher.port_of(visit).share if visit.charging else None

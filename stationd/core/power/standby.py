@@ -4,6 +4,7 @@ A standby counts against every limit from the moment that it is sent until the c
 one. So whichever chargers fall out of reach, and whatever their clocks show, no limit can be passed.
 """
 
+import math
 from typing import NamedTuple
 
 from stationd.core.power.claims import Car
@@ -26,10 +27,15 @@ class Need(NamedTuple):
     finish_s: float  # Unix time
     least_w: int
     top_w: int
+    ampere_w: int  # A charger may round its limit down to whole amperes.
 
-    def steady_w(self, from_s: float) -> int:
-        steady_w = 3600 * self.energy_wh / max(self.finish_s - from_s, 1)
-        return int(min(max(steady_w + STEP_W, self.least_w), self.top_w))
+    def steady_w(self, from_s: float, times: int = 1) -> int:
+        """The power that finishes in time from then on, or is that many times as fast."""
+        amperes = math.ceil(times * 3600 * self.energy_wh / max(self.finish_s - from_s, 1) / self.ampere_w)
+        return min(max(amperes * self.ampere_w + STEP_W, self.least_w), self.top_w)
+
+    def latest_start_s(self, power_w: int) -> float:
+        return self.finish_s - 3600 * self.energy_wh / (power_w - power_w % self.ampere_w or power_w)
 
 
 def renew_standbys(state: State, room: Room, cars: list[Car], needs: dict[int, Need]) -> list[int]:
@@ -42,12 +48,12 @@ def renew_standbys(state: State, room: Room, cars: list[Car], needs: dict[int, N
         for car, claim, fair_w in zip(cars, claims, fair_shares(room, claims), strict=True)
     ]
     unused, unheld = room.copy(), room.copy()
-    for claim, base_w in zip(claims, bases_w, strict=True):
-        unused.take(claim.load, base_w)
-        unheld.take(claim.load, claim.held_w)
     if grid := state.rules.station.grid:
         # With no daemon, nobody follows the building's meter.
         unused.left[SITE] = min(unused.left[SITE], WHOLE * watts(grid.fallback_kw))
+    for claim, base_w in zip(claims, bases_w, strict=True):
+        unused.take(claim.load, base_w)
+        unheld.take(claim.load, claim.held_w)
     takers = [(car, base_w) for car, base_w in zip(cars, bases_w, strict=True) if not car.is_stuck]
     changed = []
     for car, target_w in _targets_w(unused, takers, needs, earliest_s):
@@ -59,7 +65,7 @@ def renew_standbys(state: State, room: Room, cars: list[Car], needs: dict[int, N
         power_w = claim.rounded(min(target_w, claim.held_w + max(unheld.for_w(car.load), 0)))
         need, from_s = needs.get(car.port.number), earliest_s
         if need and power_w >= max(need.least_w, share.granted_w + 1):
-            from_s = max(need.finish_s - 3600 * need.energy_wh / power_w, earliest_s)
+            from_s = max(need.latest_start_s(power_w), earliest_s)
         else:
             power_w = 0
         is_moved = power_w and share.standbys and abs(from_s - share.standbys[-1].from_s) > SAME_S
@@ -74,15 +80,19 @@ def renew_standbys(state: State, room: Room, cars: list[Car], needs: dict[int, N
 def _targets_w(
     unused: Room, cars: list[tuple[Car, int]], needs: dict[int, Need], earliest_s: float
 ) -> list[tuple[Car, int]]:
-    """Each car comes with the power that it has in any case. First all get a steady power, and then more."""
+    """Each car comes with the power that it has in any case. First all get a steady power, and then more.
+
+    With more, the start is later and need not be moved so often. But it all stays reserved if the charger
+    falls out of reach, so no car gets more than twice what it needs.
+    """
     steadies_w = {number: need.steady_w(earliest_s) for number, need in needs.items()}
     short = [(car, base_w) for car, base_w in cars if base_w < steadies_w.get(car.port.number, 0) - STEP_W]
     targets_w = {car.port.number: base_w for car, base_w in short}
-    for is_steady in (True, False):
+    for times in (1, 2):
         bounds = []
         for car, _ in short:
             need, has_w = needs[car.port.number], targets_w[car.port.number]
-            high_w = steadies_w[car.port.number] if is_steady else need.top_w
+            high_w = need.steady_w(earliest_s, times)
             bounds.append(Bounds(car.load, max(need.least_w - has_w, 0), high_w - has_w))
         for (car, _), more_w in zip(short, even_shares(unused, bounds), strict=True):
             unused.take(car.load, more_w)

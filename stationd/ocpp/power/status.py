@@ -222,7 +222,9 @@ class Power:
             profiles.is_start_pending and (self._limit_kw or 0) >= TRICKLE_KW
         )
         is_idle = status.state in ("available", "occupied")
-        return replace(status, limit_kw=self._limit_kw) if may_draw and is_idle else status
+        if not (may_draw and is_idle):
+            return status
+        return replace(status, limit_kw=self._limit_kw, unattended=profiles.unattended())
 
     def last_will(self) -> PortStatus:
         """It is fixed at the connect, so it can tell only of the safe default."""
