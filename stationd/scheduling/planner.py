@@ -20,7 +20,7 @@ SLOTS_S = ((HOUR_S / 2, QUARTER_S), (24 * HOUR_S, HOUR_S), (48 * HOUR_S, 3 * HOU
 EXACT_S = 3 * HOUR_S  # For this long, each change of the cost or of a limit begins a slot.
 EXACT_DEADLINES = 8  # So do the first few deadlines, if cars compete for power.
 LITTLE_KWH = 0.2  # No car is switched for so little energy that was never promised.
-NOTHING_KW, NOTHING_KWH = 0.01, 0.01
+NOTHING_KW = 0.01
 
 
 def plan(problem: Problem) -> Schedule:
@@ -59,7 +59,7 @@ def _switch(program: Program, stays: Sequence[Stay]) -> None:
     The first try spares the cars' switches and the peak. The others are made only if it costs a car energy.
     """
     grants_kw = program.grants_kw[:, 0].tolist()
-    broken_kwh, unmet_kwh = program.broken_kwh.sum(), program.unmet_kwh.sum()
+    broken_kw, unmet_kwh = program.broken_kw, program.unmet_kwh.sum()
     here = {index: stays[index] for index in np.flatnonzero(program.hours[:, 0]).tolist()}
     drawing = {index for index in here if grants_kw[index] > NOTHING_KW}
     partial = {index for index in drawing if grants_kw[index] < stays[index].least_kw - NOTHING_KW}
@@ -74,15 +74,15 @@ def _switch(program: Program, stays: Sequence[Stay]) -> None:
             calm.add(index)
             left_kw -= stays[index].least_kw
     unpromised = {index for index in partial if not stays[index].promised_kwh}
-    tried: dict[frozenset[int], float] = {}
+    tried: dict[frozenset[int], tuple[float, float]] = {}
     for chosen in dict.fromkeys(map(frozenset, (calm, drawing, drawing - unpromised, drawing - partial))):
         _solve_with(program, stays, chosen)
         if (
-            program.broken_kwh.sum() <= broken_kwh + NOTHING_KWH
+            program.broken_kw <= broken_kw + NOTHING_KW / 10
             and program.unmet_kwh.sum() <= unmet_kwh + LITTLE_KWH
         ):
             return
-        tried[chosen] = program.cost
+        tried[chosen] = round(program.broken_kw, 2), program.cost
     _solve_with(program, stays, min(tried, key=tried.__getitem__))
 
 
@@ -96,12 +96,20 @@ def _solve_with(program: Program, stays: Sequence[Stay], chosen: frozenset[int])
 def _fitting(stays: Sequence[Stay], chosen: frozenset[int], room_kw: dict[str, float]) -> Floats:
     """Gives 1 for each of the chosen cars whose least power fits. The most pressed promise goes first."""
     is_on, left_kw = np.zeros(len(stays)), room_kw.copy()
-    for index in sorted(chosen, key=lambda each: (not stays[each].promised_kwh, stays[each].spare_s, each)):
+    for index in sorted(chosen, key=lambda each: (_pressure(stays[each]), each)):
         needs_kw = {name: part * stays[index].least_kw for name, part in stays[index].load if name in left_kw}
         if all(need_kw <= left_kw[name] + 1e-9 for name, need_kw in needs_kw.items()):
             is_on[index] = 1
             left_kw |= {name: left_kw[name] - need_kw for name, need_kw in needs_kw.items()}
     return is_on
+
+
+def _pressure(stay: Stay) -> tuple[bool, float]:
+    """It is lowest for the car that must start soonest to keep its promise."""
+    if not stay.promised_kwh:
+        return True, stay.spare_s
+    # A nearer deadline also goes first, since it leaves less time to make up for a pause.
+    return False, 2 * stay.ready_s - HOUR_S * stay.promised_kwh / (stay.most_kw * stay.uptake)
 
 
 def _car_plans(program: Program, stays: Sequence[Stay], edges_s: Floats) -> dict[str, CarPlan]:

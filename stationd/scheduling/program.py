@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stationd.model.erlang import Floats
+from stationd.scheduling.capacity import SHARED
 from stationd.scheduling.problem import HOUR_S, Problem, Steps, values_at
 
 # A kWh that is missed costs these multiples of the most that any kWh could cost.
@@ -158,6 +159,8 @@ class Program:
         present, reserves = self._prefer_spread() if binding else (cars, cars)
         for name, parts in binding.items():
             limits_kw = np.maximum(_lowest(self._problem.limits_kw[name], self._edges_s), 0)
+            if np.count_nonzero(parts * self._each("promised_kwh")) > 1:
+                limits_kw[1:] *= SHARED
             rows, inside = matrix.rows(len(limits_kw), most=limits_kw), parts[cars] > 0
             matrix.put(rows[self._slots[inside]], self._grants[inside], parts[cars[inside]])
             matrix.put(np.full(len(present), rows[0]), reserves, parts[present])
@@ -209,6 +212,11 @@ class Program:
         self.cost: float = self._highs.getObjectiveValue()
         self.broken_kwh = values[self._broken] * self.uptake
         self.unmet_kwh = values[self._unmet] * self.uptake + self.broken_kwh
+
+    @property
+    def broken_kw(self) -> float:
+        """The power that the promises lack. A later one weighs less, as it has time to make up for that."""
+        return float(self.broken_kwh @ (1 / np.maximum(self.hours.sum(axis=1), SHORTEST_SLOT_S / HOUR_S)))
 
     @property
     def energies_kwh(self) -> Floats:
