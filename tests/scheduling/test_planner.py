@@ -66,7 +66,8 @@ def test_a_promise_goes_before_a_car_in_a_hurry_even_for_want_of_its_least_power
 
 def test_where_promises_must_break_the_latest_does():
     cars = plan(problem([car("a", 1, 8), car("b", 1, 8)], [0.2], {"site": 10})).cars
-    assert (cars["a"].short_kwh, cars["b"].short_kwh) == (0, 6)
+    assert cars["a"].short_kwh == 0
+    assert 6 <= cars["b"].short_kwh <= 6.3  # A plan leaves 3% of a shared limit unused.
 
 
 @pytest.mark.parametrize("seed", range(20))
