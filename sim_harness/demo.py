@@ -24,17 +24,22 @@ from sim_harness.hosts.real_broker import LiveRun
 from sim_harness.world import traffic
 from sim_harness.world.site import Record, Scenario
 from stationd.cli.status_view import minutes, printable, render
+from stationd.core.planning import first_offer
 from stationd.core.state import State
 from stationd.messages import Slot
 from stationd.settings import Settings
 from stationd.settings.hosts import Http, Mqtt
 from stationd.settings.kiosk import Kiosk
+from stationd.settings.ocpp import Ocpp
+from stationd.settings.payment import Payment, Seller
 from stationd.web import routes
 from stationd.web.status import status
 
 FRAME_S = 0.25
 LINES_OF_NEWS = 8
 VISITOR_SPEED = 15
+HOLD_KWH = 80  # A test card holds the money for so much energy.
+SELLER = Seller("Example Cafe", "1 Example Street, Exampleton", "XX00000000")
 
 
 def _market(start_wall_s: float, days: float, typical_per_kwh: float) -> list[Slot]:
@@ -81,9 +86,9 @@ class _News:
 
 
 def _pace(state: State, speed: float) -> float:
-    """Slower while a visitor waits or charges, and as in life while one should press Start."""
+    """Slower while a visitor waits or charges, and as in life while one should pay or press Start."""
     visitors = [visit for visit in state.visits.values() if visit.permit]
-    if any(visit.phase == "called" for visit in visitors):
+    if any(visit.phase == "called" or visit.unpaid_until_s for visit in visitors):
         return 1
     return min(speed, VISITOR_SPEED) if visitors else speed
 
@@ -91,18 +96,30 @@ def _pace(state: State, speed: float) -> float:
 @contextlib.asynccontextmanager
 async def _kiosk(live: LiveRun, directory: Path) -> AsyncIterator[str]:
     """Gives what to tell the visitor."""
-    if importlib.util.find_spec("aiohttp") is None:
+    if not all(map(importlib.util.find_spec, ("aiohttp", "stripe"))):
         yield "needs the 'kiosk' extra"
         return
+    from sim_harness.payments.api import KEY
+    from sim_harness.payments.hosted import hosted
     from stationd.kiosk.accounts import Accounts
+    from stationd.kiosk.payments.stripe_provider import StripeProvider
     from stationd.kiosk.server import serving
     from stationd.kiosk.service import Service
     from stationd.kiosk.store import open_store
 
     settings = live.scenario.settings
-    with open_store(directory) as store:
-        async with serving(Service(settings, store, lambda: live.engine.now().wall_s), Accounts(directory)):
-            yield f"{settings.kiosk.url}  (as a driver; time then slows down)"
+    with open_store(directory) as store, hosted() as imitation:
+        hold = settings.payment.hold if settings.payment else math.ceil(HOLD_KWH * first_offer(settings)[0])
+        payment = Payment("stripe", "unused", hold, imitation.page_url)
+        settings = replace(settings, payment=payment, seller=settings.seller or SELLER, ocpp=Ocpp())
+        imitation.books.now_s = wall_s = lambda: live.engine.now().wall_s
+        provider = StripeProvider(payment, settings.station.currency, KEY)
+        async with contextlib.AsyncExitStack() as stack:
+            stack.push_async_callback(provider.close)
+            await stack.enter_async_context(
+                serving(Service(settings, store, Accounts(directory), provider, wall_s))
+            )
+            yield f"{settings.kiosk.url}  (as a driver, with a test card; time then slows down)"
 
 
 async def _show(live: LiveRun, speed: float, console: Console, stop: asyncio.Event) -> None:

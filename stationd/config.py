@@ -13,6 +13,7 @@ from typing import Annotated, Any, TypeVar
 import msgspec
 import yaml
 from msgspec import inspect as types
+from msgspec.structs import replace
 
 from stationd.errors import InputError, SettingsError
 from stationd.prices.units import check_unit
@@ -59,6 +60,8 @@ def _parse(kind: type[S], text: str | bytes, path: Path) -> S:
         raise SettingsError(f"{path}: is empty; start from an example in config/")
     reader = _Reader(path)
     settings: S = reader.read(root, types.type_info(kind), "")
+    if settings.payment and "kiosk.guests" not in reader.lines:
+        settings = replace(settings, kiosk=replace(settings.kiosk, guests=True))  # It is guests who pay.
     if settings.tariff.unit:
         try:
             check_unit(settings.tariff.unit, settings.station.currency)

@@ -24,6 +24,7 @@ Reading = Annotated[float, Meta(ge=0, lt=1_000_000)]
 Power = Annotated[float, Meta(ge=0, le=1e9)]
 Label = Annotated[str, Meta(max_length=200)]
 MOST_DEFERS = 2
+MOST_RESENT = 100
 START_LAPSES_S = 28  # at a port with no car; the manual promises 30, and the news needs time to travel
 MOST_REASONS, MOST_REASON_LENGTH = 8, 200  # of `estimated_because`, as a charger sends it
 
@@ -53,12 +54,16 @@ class Arrival(Struct, frozen=True, omit_defaults=True):
     ready_by: Any = (
         None  # ISO 8601, or a time of day such as "07:00". It is read only where deadlines are on.
     )
+    max_amount: Annotated[float, Meta(gt=0, le=1e9)] | None = None
+    unpaid: bool = False
 
     def __post_init__(self) -> None:
         if self.fill and self.energy_kwh:
             raise ValueError("an arrival has either fill or energy_kwh")
         if self.port is None and (self.stays or self.taken):
             raise ValueError("an arrival with stays or taken needs a port")
+        if self.unpaid and not self.confirm:
+            raise ValueError("an arrival with unpaid needs confirm")
 
 
 class Departure(Struct, frozen=True):
@@ -81,8 +86,42 @@ class Hurry(Struct, frozen=True):
     id: VisitId
 
 
-class Resend(Struct, frozen=True):
+class Resend(Struct, frozen=True, omit_defaults=True):
+    id: VisitId | None = None
+    after_number: Annotated[int, Meta(ge=0, le=2**53)] | None = None
+
+    def __post_init__(self) -> None:
+        if (self.id is None) == (self.after_number is None):
+            raise ValueError("a resend has either id or after_number")
+
+
+class Payment(Struct, frozen=True):
+    """A visit's card has been accepted, or its bill is too small to be charged to the card."""
+
     id: VisitId
+    state: Literal["held", "waived"]
+
+
+PaymentTrouble = Literal["no_provider", "hold_lapsing", "capture_failed", "refund_failed"]
+PAYMENT_TROUBLES: dict[PaymentTrouble, str] = {
+    "no_provider": "the payment provider cannot be used, so guests cannot pay; see the kiosk's log",
+    "hold_lapsing": "a hold on a card lapses within a day, and is not captured yet",
+    "capture_failed": "a bill could not be charged to its card; collect it, or correct it to 0",
+    "refund_failed": "a refund has failed; pay the driver back in another way",
+}
+MOST_PAYMENT_PROBLEMS = 100
+
+
+class PaymentProblem(Struct, frozen=True):
+    trouble: PaymentTrouble
+    id: VisitId | None = None
+
+    def __str__(self) -> str:
+        return PAYMENT_TROUBLES[self.trouble] + (f" (visit {self.id!r})" if self.id else "")
+
+
+class PaymentProblems(Struct, frozen=True):
+    problems: Annotated[tuple[PaymentProblem, ...], Meta(max_length=MOST_PAYMENT_PROBLEMS)]
 
 
 class PowerLimit(Struct, frozen=True, omit_defaults=True):
@@ -216,6 +255,7 @@ class Assignment(Struct, frozen=True, omit_defaults=True):
     power_kw: float | None = None
     max_amps: float | None = None
     unattended: Unattended | None = None
+    unpaid: bool = False
 
 
 class IdleFee(Struct, frozen=True):
@@ -225,11 +265,12 @@ class IdleFee(Struct, frozen=True):
     only_while_waiting: bool
 
 
-class PlugOffer(Struct, frozen=True):
+class PlugOffer(Struct, frozen=True, omit_defaults=True):
     plug: str
     reason: Reason
     wait_s: float | None
     ports: tuple[int, ...]  # that have it
+    offset_per_kwh: float = 0
 
 
 class Offer(Struct, frozen=True, omit_defaults=True):
@@ -247,6 +288,8 @@ class Offer(Struct, frozen=True, omit_defaults=True):
     ready_ports: tuple[int, ...]  # where, for all that, a car that is plugged in has no wait
     plugs: tuple[PlugOffer, ...] = ()
     closed_price_per_kwh: float | None = None  # for cars that are let in although the station is closed
+    down_ports: tuple[int, ...] = ()
+    power_limit_kw: float | None = None  # It is there while the topic `power_limit` holds the ports back.
 
 
 class Plan(Struct, frozen=True, omit_defaults=True):
@@ -276,6 +319,7 @@ class Waiting(Struct, frozen=True, omit_defaults=True):
     wait_s: float | None
     defers: int = 0
     plug: str | None = None
+    port: int | None = None  # Its car stands at this port, which is otherwise free.
 
 
 class Queue(Struct, frozen=True):
@@ -330,6 +374,10 @@ class Receipt(Struct, frozen=True, omit_defaults=True):
     signed_readings: tuple[str, ...] = ()
     account: str | None = None
     estimated_because: tuple[str, ...] = ()
+    number: int | None = None  # A receipt that bills nothing has none.
+    vat_percent: Decimal | None = None
+    net: Decimal | None = None
+    max_amount: Decimal | None = None
 
 
 class Adjustment(Struct, frozen=True):
@@ -347,9 +395,32 @@ class Adjustment(Struct, frozen=True):
     reason: str
     booked_at: datetime
     arrived_at: datetime
+    number: int | None = None
+    receipt_number: int | None = None
+    vat_percent: Decimal | None = None
+    net: Decimal | None = None
+    after_settled: bool = False
 
 
-Answer = Decision | CommandResult | Receipt | Adjustment
+class Settled(Struct, frozen=True):
+    id: str
+    amount: Decimal
+    currency: str
+
+
+class IdleCar(Struct, frozen=True):
+    id: str
+    port: int
+    amount: Decimal  # This is its fee so far.
+
+
+class IdleCars(Struct, frozen=True):
+    """The topic `idle_fees`."""
+
+    cars: tuple[IdleCar, ...]
+
+
+Answer = Decision | CommandResult | Receipt | Adjustment | Settled
 NO_SUCH_VISIT = "no visit has this id"
 
 

@@ -7,15 +7,19 @@ from html import escape
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
+from msgspec.structs import astuple
+
+from stationd.errors import SettingsError
 from stationd.kiosk.paper import page
 from stationd.kiosk.words import Words, say
 from stationd.messages import Adjustment, Receipt
+from stationd.settings import Settings
 from stationd.storage.store import Store
 
 
 class Line(NamedTuple):
     account: str | None
-    kind: str  # visit, an adjustment's kind, or total
+    kind: str  # visit, an adjustment's kind, total, or site_total
     time: datetime | None
     id: str | None
     energy_kwh: Decimal
@@ -24,70 +28,106 @@ class Line(NamedTuple):
     vat: Decimal
     currency: str
     estimated: bool | None = None
+    net: Decimal | None = None
+    vat_percent: Decimal | None = None
+    number: int | None = None
 
 
 def _line(account: str | None, kind: str, time: datetime, row: Receipt | Adjustment) -> Line:
     price_per_kwh = row.price_per_kwh if row.energy_kwh else None
     money = row.amount, row.vat, row.currency
     estimated = row.estimated if isinstance(row, Receipt) else None
-    return Line(
+    line = Line(
         account, kind, time.replace(microsecond=0), row.id, row.energy_kwh, price_per_kwh, *money, estimated
     )
+    return line._replace(net=row.net, vat_percent=row.vat_percent, number=row.number)
 
 
 def _total(lines: list[Line]) -> Line:
     energy_kwh, amount, vat = (
         sum((getattr(each, name) for each in lines), Decimal(0)) for name in ("energy_kwh", "amount", "vat")
     )
-    return Line(lines[0].account, "total", None, None, energy_kwh, None, amount, vat, lines[0].currency)
+    account, currency = lines[0].account, lines[0].currency
+    return Line(account, "total", None, None, energy_kwh, None, amount, vat, currency, net=amount - vat)
+
+
+def site_totals(found: dict[str | None, list[Line]]) -> list[Line]:
+    """There is one for each rate of VAT, as a return needs them. Old receipts name no rate."""
+    by_rate: defaultdict[Decimal | None, list[Line]] = defaultdict(list)
+    for line in (each for lines in found.values() for each in lines if each.kind != "total"):
+        by_rate[line.vat_percent].append(line)
+    return [
+        _total(lines)._replace(account=None, kind="site_total", vat_percent=vat_percent)
+        for vat_percent, lines in sorted(by_rate.items(), key=lambda item: item[0] or 0)
+    ]
 
 
 def statements(store: Store, month: datetime, zone: ZoneInfo) -> dict[str | None, list[Line]]:
     """By name, with the visits that have no account last. Each ends with its total."""
-    start = month.replace(tzinfo=zone)
-    end = start.replace(year=start.year + start.month // 12, month=start.month % 12 + 1)
+    span_s = month_span_s(month, zone)
     found: defaultdict[str | None, list[Line]] = defaultdict(list)
-    for receipt in store.receipts(start.timestamp(), end.timestamp()):
+    for receipt in store.receipts(*span_s):
         account = receipt.account or None
         found[account].append(_line(account, "visit", receipt.closed_at, receipt))
-    for each in store.adjustments(start.timestamp(), end.timestamp()):
+    for each in store.adjustments(*span_s):
         adjusted = store.receipt(each.id, each.arrived_at)
         account = (adjusted and adjusted.account) or None
         found[account].append(_line(account, each.kind, each.booked_at, each))
     for lines in found.values():
-        lines.sort(key=lambda line: line.time or start)
+        lines.sort(key=lambda line: line.time or month)
         lines[:] = [line._replace(time=line.time and line.time.astimezone(zone)) for line in lines]
         lines.append(_total(lines))
     return dict(sorted(found.items(), key=lambda item: (item[0] is None, (item[0] or "").casefold())))
 
 
-def statement_page(found: dict[str | None, list[Line]], station: str, month: datetime, words: Words) -> str:
-    title = f"{station}: {say(words, 'statement.heading', month=f'{month:%Y-%m}')}"
-    keys = "receipt.time receipt.id statement.item statement.kwh receipt.price receipt.vat receipt.amount"
-    head = "".join(f'<th scope="col">{escape(words[key])}</th>' for key in keys.split())
+def _item(line: Line, words: Words) -> str:
+    if line.kind == "site_total" and line.vat_percent is not None:
+        return f"{words['receipt.vat_rate']} {say(words, 'percent', number=f'{float(line.vat_percent):g}')}"
+    if line.kind in ("total", "site_total"):
+        return words["receipt.total"]
+    is_empty = line.kind == "visit" and not line.energy_kwh
+    item = words["statement.no_charge"] if is_empty else words.get(f"kind.{line.kind}", line.kind)
+    return f"{item} ({words['statement.estimated']})" if line.estimated else item
 
-    def row(line: Line) -> str:
-        item = words["receipt.total"] if line.kind == "total" else words.get(f"kind.{line.kind}", line.kind)
-        cells = [
-            f"{line.time:%Y-%m-%d %H:%M}" if line.time else "",
-            line.id or "",
-            f"{item} ({words['statement.estimated']})" if line.estimated else item,
-            f"{line.energy_kwh:.3f}",
-            ""
-            if line.price_per_kwh is None
-            else f"{line.price_per_kwh + 0 * line.amount:f}",  # 0.50, not 0.5
-            f"{line.vat.quantize(line.amount):f}",
-            f"{line.amount:f}",
-        ]
-        opening = '<tr class="total">' if line.kind == "total" else "<tr>"
-        return f"{opening}{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>\n"
 
+def _row(line: Line, words: Words) -> str:
+    cells = [
+        f"{line.time:%Y-%m-%d %H:%M}" if line.time else "",
+        " · ".join(str(each) for each in (line.number, line.id) if each),
+        _item(line, words),
+        f"{line.energy_kwh:.3f}" if line.energy_kwh or not line.time else "",
+        "" if line.price_per_kwh is None else f"{line.price_per_kwh + 0 * line.amount:f}",  # 0.50, not 0.5
+        *(f"{each.quantize(line.amount):f}" for each in (line.amount - line.vat, line.vat, line.amount)),
+    ]
+    opening = "<tr>" if line.time else '<tr class="total">'
+    return f"{opening}{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>\n"
+
+
+def statement_page(
+    sheets: list[tuple[str, list[Line]]], settings: Settings, month: datetime, words: Words
+) -> str:
+    """Each sheet has its heading."""
+    title = f"{settings.station.id}: {say(words, 'statement.heading', month=f'{month:%Y-%m}')}"
+    keys = ["receipt.time", "receipt.id", "statement.item", "statement.kwh", "receipt.price"]
+    keys += ["receipt.net", "receipt.vat", "receipt.amount"]
+    head = "".join(f'<th scope="col">{escape(words[key])}</th>' for key in keys)
+    seller = f"<p>{escape(', '.join(filter(None, astuple(settings.seller))))}</p>" if settings.seller else ""
     sections = [
-        f"<section><h1>{escape(account or words['statement.no_account'])}</h1><p>{escape(title)}. "
+        f"<section><h1>{escape(heading)}</h1>{seller}<p>{escape(title)}. "
         f"{escape(say(words, 'statement.currency', currency=lines[0].currency))}</p>\n"
-        f"<table><thead><tr>{head}</tr></thead>\n{''.join(map(row, lines))}</table></section>\n"
-        for account, lines in found.items()
+        f"<table><thead><tr>{head}</tr></thead>\n"
+        f"{''.join(_row(line, words) for line in lines)}</table></section>\n"
+        for heading, lines in sheets
     ]
     return page(
         words, title, sections or [f"<h1>{escape(title)}</h1><p>{escape(words['statement.empty'])}</p>"]
     )
+
+
+def month_span_s(month: datetime, zone: ZoneInfo) -> tuple[float, float]:
+    """The Unix times of its start and of the next month's."""
+    if not 1970 <= month.year < 9999:
+        raise SettingsError("--month is out of range; write it as 2026-11")
+    start = month.replace(tzinfo=zone)
+    end = start.replace(year=start.year + start.month // 12, month=start.month % 12 + 1)
+    return start.timestamp(), end.timestamp()

@@ -39,8 +39,10 @@ class Checks:
         self.arrivals: dict[str, Document] = {}
         self.decisions: dict[str, Document] = {}
         self.receipts: dict[str, Document] = {}
+        self.settled: dict[str, Decimal] = {}
         self.assignments: dict[int, Document] = {}
         self.waiting: list[str] = []
+        self._at_free_ports: set[str] = set()  # The queue lists them first, since nobody else can go there.
         self.told_at: dict[int, str] = {}  # whose car is at each port, by all that the daemon has heard
         self.told_to_stop: set[str] = set()
         self.closed_by_operator: set[str] = set()
@@ -81,6 +83,7 @@ class Checks:
         require(count < MOST_AT_ONCE, "messages do not chase each other for ever", topic)
         if topic.endswith("/arrival"):
             arrival, vat_percent = parse(payload), self._settings().pricing.vat_percent
+            arrival.setdefault("port", None)
             if arrival["id"] not in self.decisions:
                 self.arrivals[arrival["id"]] = arrival
                 self._asked[arrival["id"]] = self._now_s(), self._plan, vat_percent, arrival["port"]
@@ -117,6 +120,10 @@ class Checks:
         """A message has reached the broker."""
         if (kind := topic.removeprefix(self._root)) in ("decision", "receipt"):
             self._published.add((kind, parse(payload)["id"]))
+        elif kind == "settled":
+            settled = parse(payload)
+            first = self.settled.setdefault(settled["id"], settled["amount"])
+            require(first == settled["amount"], "each bill is settled", settled)
         elif kind == "departure":
             self.departed_s.setdefault(parse(payload)["id"], self._now_s())
         elif kind == "sync":
@@ -205,7 +212,9 @@ class Checks:
             case ["plan"]:
                 self._plan = parse(payload)
             case ["queue"]:
-                self.waiting = [car["id"] for car in parse(payload)["waiting"]]
+                cars = parse(payload)["waiting"]
+                self.waiting = [car["id"] for car in cars]
+                self._at_free_ports = {car["id"] for car in cars if "port" in car}
             case ["decision"]:
                 self._decided(parse(payload))
             case ["receipt"]:
@@ -215,6 +224,9 @@ class Checks:
             case ["adjustment"]:
                 adjustment = parse(payload)
                 self._check_date(adjustment["booked_at"])
+                is_late_fee = adjustment["kind"] == "idle_fee" and adjustment["id"] in self.settled
+                is_known = adjustment["adjustment_id"] in self._adjustments
+                require(is_known or not is_late_fee, "no idle fee follows a settled bill", adjustment)
                 first = self._adjustments.setdefault(adjustment["adjustment_id"], adjustment)
                 require(first == adjustment, "a command is obeyed", adjustment)
             case ["port", number, "assignment"]:
@@ -334,7 +346,8 @@ class Checks:
             "only open visits are served",
             present,
         )
-        require(self.waiting == sorted(self.waiting, key=self._order.__getitem__), "FIFO", self.waiting)
+        in_line = [each for each in self.waiting if each not in self._at_free_ports]
+        require(in_line == sorted(in_line, key=self._order.__getitem__), "FIFO", self.waiting)
         self._passed_over.update(
             each
             for each in self.waiting
@@ -368,7 +381,12 @@ class Checks:
         books: list[Receipt | Adjustment] = [*ledger, *adjustments]
         sums = sum(each.energy_kwh for each in books), sum(each.amount for each in books)
         require(totals == sums, "the totals equal the ledger", (totals, sums))
+        numbers = sorted(each.number or 0 for each in books if each.amount or each.number)
+        require(numbers == list(range(1, len(numbers) + 1)), "bills are numbered with no gap", numbers)
         for visit_id in self.receipts:
+            final = [each for each in adjustments if each.id == visit_id and not each.after_settled]
+            amount = self.receipts[visit_id]["amount"] + sum(each.amount for each in final)
+            require(self.settled.get(visit_id) == amount, "each bill is settled", visit_id)
             require(
                 ("receipt", visit_id) in self._published,
                 "one receipt for each admission",

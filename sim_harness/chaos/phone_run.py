@@ -21,7 +21,7 @@ class _Kiosk(Kiosk):
 
 
 class PhoneStorm(Storm):
-    kiosk_kind = _Kiosk
+    kiosk_kind: type[Kiosk] = _Kiosk
 
     def __init__(self, seed: int) -> None:
         super().__init__(seed)

@@ -248,7 +248,9 @@ class Storm:
     def scorecard(self) -> Scorecard:
         fee = self.board.settings.pricing.idle_fee
         fees_s = [
-            (each.id, each.amount) for each in self.board.store.adjustments() if each.kind == "idle_fee"
+            (each.id, each.amount * 60 / Decimal(str(fee.per_minute)))
+            for each in self.board.store.adjustments()
+            if fee and each.kind == "idle_fee"
         ]
         require(len(dict(fees_s)) == len(fees_s), "a visit has one idle fee", fees_s)
         self.site.quirks["idle_fees"] += len(fees_s)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import click
@@ -67,6 +68,10 @@ def _print_scorecard(scorecard: dict[str, Any]) -> None:
 @click.option(
     "--damaged", type=click.IntRange(1), help="Instead, send a real bridge this many damaged frames."
 )
+@click.option("--payments", is_flag=True, help="Have guests pay by card; with --kills, kill a real kiosk.")
+@click.option(
+    "--stripe-spec", metavar="FILE", type=Path, help="Check the payments' traffic against this spec."
+)
 @json_option
 def chaos(
     seeds: int,
@@ -81,6 +86,8 @@ def chaos(
     circuits: bool,
     deadlines: bool,
     damaged: int | None,
+    payments: bool,
+    stripe_spec: Path | None,
     as_json: bool,
 ) -> None:
     """Run the daemon's code under seeded faults, and check that nothing is lost or doubled."""
@@ -96,6 +103,10 @@ def chaos(
         )
     if deadlines and phones:
         raise SettingsError("--deadlines has drivers of its own; leave --phones out")
+    if payments and any((malformed, damaged, ocpp, phones, power, circuits, deadlines)):
+        raise SettingsError("--payments goes only with --kills")
+    if stripe_spec and not payments:
+        raise SettingsError("--stripe-spec needs --payments")
     run: Callable[[int], Outcome] = Mode(ocpp, phones, power, circuits, deadlines).run
     if ocpp or damaged:
         require_extra("ocpp", "ocpp")
@@ -104,6 +115,15 @@ def chaos(
         from sim_harness.chaos.damaged import run_damaged
 
         run = partial(run_damaged, damaged)
+    elif payments:
+        require_extra("kiosk", "stripe")
+        require_extra("sim", "jsonschema")
+        from sim_harness.chaos.kiosk_kills import run_kiosk_kills
+        from sim_harness.chaos.payment_run import run_payment_seed
+
+        run = (
+            partial(run_kiosk_kills, kills, stripe_spec) if kills else partial(run_payment_seed, stripe_spec)
+        )
     elif kills or malformed:
         run = partial(run_kills, kills) if kills else partial(run_malformed, malformed or 0)
     if kills or malformed or damaged:

@@ -23,6 +23,7 @@ def answer(
         return f"Nobody would have charged: the station {why}."
     if not float(number(ours - theirs).replace(",", "")):
         return f"stationd {earned} you the same cash as {baseline_name(baseline)}."
-    share = f" ({gain(ours, theirs)})" if theirs > 0 and ours >= 0 else ""
+    # A share of next to nothing would mislead.
+    share = f" ({gain(ours, theirs)})" if theirs > 0 and 0 <= ours <= 3 * theirs else ""
     amount = f"{number(abs(ours - theirs))} {currency}{share} {'more' if ours > theirs else 'less'} {per}"
     return f"stationd {earned} you {amount} in cash than {baseline_name(baseline)}."

@@ -34,6 +34,7 @@ from stationd.settings.rules import Admission, Learning
 TRY_ALL_UP_TO = 300
 _SWEEP = 40
 _FEWEST_FINALISTS, _MOST_FINALISTS = 3, 12
+_CLIMB, _MOST_CLIMBS = 1.07, 8
 _HIGHEST_PRICE = 1e6  # that the settings allow
 _Car = tuple[float, float, float, float, float, int]  # time, patience, kWh, revenue, ceiling and place
 
@@ -185,10 +186,28 @@ def best_price(scenario: Scenario, skip_days: float = 0) -> float:
             screened + 2 * max(errors) - min(errors) < max(profits.values())
         ):
             break
-        record = runs.run_directly(flat_scenario(scenario, price_per_kwh))
-        profits[price_per_kwh] = float(runs.result("", record, skip_days, scenario).profit)
+        profits[price_per_kwh] = _true_profit(scenario, skip_days, price_per_kwh)
         errors.append(profits[price_per_kwh] - screened)
+    if scenario.has_stays:
+        _climb(scenario, skip_days, profits)
     return max(profits, key=lambda price_per_kwh: (profits[price_per_kwh], price_per_kwh))
+
+
+def _true_profit(scenario: Scenario, skip_days: float, price_per_kwh: float) -> float:
+    record = runs.run_directly(flat_scenario(scenario, price_per_kwh))
+    return float(runs.result("", record, skip_days, scenario).profit)
+
+
+def _climb(scenario: Scenario, skip_days: float, profits: dict[float, float]) -> None:
+    """The screen frees a port once its car is charged, so its prices are too low for long stays."""
+    pricing, observed = scenario.settings.pricing, scenario.settings.drivers.observed
+    step, price_per_kwh = exact(pricing.step), observed.price_per_kwh if observed else max(profits)
+    for _ in range(_MOST_CLIMBS):
+        price_per_kwh = float(round(exact(price_per_kwh) / step) * step)
+        is_allowed = pricing.min_price_per_kwh <= price_per_kwh <= (pricing.max_price_per_kwh or math.inf)
+        if is_allowed and price_per_kwh not in profits:
+            profits[price_per_kwh] = _true_profit(scenario, skip_days, price_per_kwh)
+        price_per_kwh = _CLIMB * max(profits, key=profits.__getitem__)
 
 
 def _ranked(screen: Screen, scenario: Scenario) -> list[tuple[float, float]]:

@@ -23,8 +23,8 @@ def stays_of(log: Log, kind: str | None, rules: Rules, notes: list[str]) -> list
         silent = sum(stay.ready_s is None for stay in stays if stay)
         if silent + unknown == len(stays):
             raise SettingsError(
-                "--stays stated needs the times that drivers stated; name their column with "
-                "--column ready_by=COLUMN, or use --stays exact"
+                "--stays stated needs the times that drivers stated, each with its date; name such a column "
+                "with --column ready_by=COLUMN, or use --stays exact"
             )
         notes += [f"{silent:,} drivers stated no time."] * bool(silent)
     if not rules.deadlines.enabled:

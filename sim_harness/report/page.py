@@ -64,7 +64,8 @@ def _deadlines(found: Study, money: str) -> str:
 <h2>What do deadlines save?</h2>
 {_tag("p", " ".join(deadlines.advice(found.savings, found.scenario, found.days)))}
 {_table(deadlines.rows(found.savings, found.days))}
-<p class="aside">Each row is the same replay. Costs are in {money}, and energy is over the same time. Unmet
+<p class="aside">Each row is the same replay, whose price may follow the cost and so sell more or less.
+Costs are in {money}, and energy is over the same time. Unmet
 energy is what drivers asked for, could have taken, and left without.</p>
 </section>
 """

@@ -96,6 +96,8 @@ def study(scenario: Scenario, skip_days: float, outcomes: Sequence[Outcome]) -> 
     runs = run_all("Varying the answer to a price", jobs)
     responses = [Response("as assumed", known[policy], flat), *map(Response, others, runs[::2], runs[1::2])]
     is_sized = scenario.settings.tariff.peak_per_kw_month and not scenario.settings.deadlines.enabled
-    found = sizes(scenario, skip_days, known[policy]) if is_sized else None
+    found = (
+        sizes(scenario, skip_days, known[policy]) if is_sized and known[policy].result.energy_kwh else None
+    )
     saved = savings(scenario, skip_days, known[policy]) if scenario.has_stays else None
     return Study(scenario, skip_days, [*known.values()], current, flat, anchor, responses, found, saved)

@@ -25,6 +25,7 @@ ASSUMED_PRICE_PER_KWH = 0.55
 RECENT_DAYS = 91
 # Where most cars stay this long, and need no more than this share of it, they can wait for cheap hours.
 LONG_STAY_S, BUSY_SHARE, FEWEST_STAYS = 3 * 3600, 0.5, 30
+OVERNIGHT_S, ASSUMED_SOCKET_KW = 6 * 3600, 11
 AC_RATINGS_KW = (2.3, 3.7, 4.6, 6.6, 7.4, 11, 22)
 _GIVEN = "as given with --price"
 _ASSUMED_CHANGEOVER = "ASSUMED: from one car's leaving to the next one's start"
@@ -148,8 +149,8 @@ def _service(visits: Sequence[Visit]) -> tuple[float, int, dict[str, str]]:
     return _rounded(power_kw), changeover_s, {"port_power_kw": power, "changeover_s": changeover}
 
 
-def _long_stay_power_kw(visits: Sequence[Visit]) -> float | None:
-    """What the sockets give, if cars stand at them far longer than they charge.
+def _socket_power(visits: Sequence[Visit]) -> tuple[float, str] | None:
+    """What the sockets give, and how that is known, if cars stand at them far longer than they charge.
 
     Only the few cars that left as soon as they were charged, or sooner, show that power.
     """
@@ -162,8 +163,17 @@ def _long_stay_power_kw(visits: Sequence[Visit]) -> float | None:
         return None
     seen_kw = powers_kw[int(0.99 * (len(powers_kw) - 1))]
     power_kw = next((each for each in AC_RATINGS_KW if seen_kw <= 1.05 * each), _rounded(seen_kw))
+    source = "what the sockets give, by the cars that charged all through their stay"
+    is_shown = (
+        sum(bool(visit.charging_s) or span_s < OVERNIGHT_S for visit, span_s in spans) >= len(spans) / 20
+    )
+    if not is_shown and power_kw < ASSUMED_SOCKET_KW:
+        power_kw, source = (
+            ASSUMED_SOCKET_KW,
+            "ASSUMED: no car left early enough to show what the sockets give",
+        )
     is_idle = median(3600 * visit.energy_kwh / power_kw / stay_s for visit, stay_s in stays) <= BUSY_SHARE
-    return power_kw if is_idle else None
+    return (power_kw, source) if is_idle else None
 
 
 def _recent(arrivals: Sequence[datetime], days: list[date]) -> tuple[list[date], str]:
@@ -210,9 +220,8 @@ def fit(log: Log, paid_per_kwh: float | None = None) -> Fit:
     if paid_per_kwh:
         price_per_kwh, sources["price_per_kwh"] = paid_per_kwh, _GIVEN
     ports, sources["ports"] = _ports(visits, max(rates.values()) * mean_kwh / power_kw)
-    if socket_kw := _long_stay_power_kw(visits):
-        power_kw, changeover_s = socket_kw, ASSUMED_CHANGEOVER_S
-        sources["port_power_kw"] = "what the sockets give, by the cars that charged all through their stay"
+    if socket := _socket_power(visits):
+        (power_kw, sources["port_power_kw"]), changeover_s = socket, ASSUMED_CHANGEOVER_S
         sources["changeover_s"] = _ASSUMED_CHANGEOVER
         # A car that finds no port would wait for hours, so rare overlaps count too.
         if (at_once := max(_found_on_site(_stays(visits)))) > ports:
@@ -231,7 +240,7 @@ def fit(log: Log, paid_per_kwh: float | None = None) -> Fit:
         dispersion=_dispersion(arrivals, len(days)),
         price_per_kwh=price_per_kwh,
         earlier_days=len(all_days) - len(days),
-        has_long_stays=socket_kw is not None,
+        has_long_stays=socket is not None,
         sources=sources,
     )
 
@@ -302,11 +311,14 @@ def _text(name: str, log: Log, found: Fit, elasticity: float, traffic_elasticity
     # The other amounts are guesses for a price in euros. Far from it, they keep their share of the price.
     scale = 1 if 0.3 <= price_per_kwh <= 1 else price_per_kwh / ASSUMED_PRICE_PER_KWH
     penalty, fallback, surcharge = (f"{Decimal(f'{amount * scale:.2g}'):f}" for amount in (0.4, 0.2, 0.08))
-    limit, deadlines = "", ""
+    limit, deadlines, fixed = "", "", ""
     if found.has_long_stays:
         all_kw = math.ceil(found.ports * found.port_power_kw)
         limit = f"\n  max_power_kw: {all_kw}  # ASSUMED: all ports at once; give what your connection allows"
         deadlines = _DEADLINES
+        fixed = (
+            f"\n  fixed_price_per_kwh: {price_per_kwh:g}  # A lower price would draw cars that find no port."
+        )
     return f"""\
 # Settings fitted to {name!a} by stationd-sim calibrate.
 #
@@ -338,7 +350,7 @@ drivers:
   battery_kwh: {battery_kwh}  # ASSUMED: the most that one car takes
 
 pricing:
-  wait_penalty_per_minute: {penalty}  # ASSUMED: what a minute of one driver's waiting costs you
+  wait_penalty_per_minute: {penalty}  # ASSUMED: what a minute of one driver's waiting costs you{fixed}
 
 tariff:
   fallback_per_kwh: {fallback}  # ASSUMED: the all-in cost of energy when no feed covers the moment

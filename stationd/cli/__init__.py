@@ -5,5 +5,5 @@ from stationd.cli.base import Commands
 
 def main() -> None:
     names = ["run", "reload", "check", "solve", "status", "ledger", "adjust", "close", "port", "accept-clock"]
-    names += ["statement", "backup", "prices", "ocpp", "kiosk", "accounts", "signs", "examples"]
+    names += ["statement", "payments", "backup", "prices", "ocpp", "kiosk", "accounts", "signs", "examples"]
     Commands(__name__, names, "Run an EV charging station for profit.").run()

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from stationd.cli.base import settings_option
 from stationd.cli.deadlines import deadline_rows, deadline_warnings
 from stationd.cli.explain import Row, counted, duration, number, plan_rows, price, print_rows
+from stationd.cli.selling import selling_rows, selling_warnings
 from stationd.cli.site import site_rows, site_warnings
 from stationd.errors import SettingsError
 from stationd.kiosk.words import read_words
@@ -39,13 +40,17 @@ def check(settings: Settings) -> None:
     click.echo(f"The settings of station {settings.station.id} are valid.\n")
     print_rows([_station(settings), *site_rows(settings.rules)])
     print_rows([_demand(problem, settings), _tariff(settings, now_s), *_places(settings)])
-    print_rows([*deadline_rows(settings), *_idle_fee(settings), *_kiosk(settings)])
+    print_rows([*deadline_rows(settings), *selling_rows(settings), *_idle_fee(settings), *_kiosk(settings)])
     click.echo()
     print_rows(plan_rows(problem, solve(problem), settings.station, source, peak_per_kwh))
     click.echo()
     print_rows([_traffic(day, settings), *_rush(day)])
     print_rows([_policies(day, currency)])  # apart, since it takes a while at a large station
-    for warning in [*site_warnings(settings.station), *deadline_warnings(settings)]:
+    for warning in [
+        *site_warnings(settings.station),
+        *deadline_warnings(settings),
+        *selling_warnings(settings),
+    ]:
         click.echo(f"warning: {warning}.", err=True)
     _warn_of_a_far_price(settings, now_s, mean_price_per_kwh(day))
     asyncio.run(_warn_of_unreadable_files(settings.mqtt))
@@ -152,13 +157,16 @@ def _kiosk(settings: Settings) -> list[Row]:
         return []
     read_words(kiosk.words_file)
     from_one, in_all = kiosk.most_guests(settings.station.places)
-    who = (
-        "Guests are let in: anyone who reaches the page can charge without an account, and stationd takes no "
-        f"payment. That suits a site that is free, or has a till. At most {in_all} guests wait at once, and "
-        f"{from_one} from one address."
-        if kiosk.guests
-        else "Only drivers with a link from `stationd accounts add` can join."
-    )
+    limits = f"At most {in_all} guests wait at once, and {from_one} from one address."
+    if not kiosk.guests:
+        who = "Only drivers with a link from `stationd accounts add` can join."
+    elif settings.payment:
+        who = f"Guests are let in, and pay by card. {limits}"
+    else:
+        who = (
+            "Guests are let in: anyone who reaches the page can charge without an account, and pays nothing. "
+            f"That suits a site that is free, or has a till. {limits}"
+        )
     plain = " Without HTTPS, links can be read on the way." * (kiosk.public_url or "").startswith("http:")
     return [("Kiosk", f"drivers' page at {kiosk.url}. {who}{plain}")]
 

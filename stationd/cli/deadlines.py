@@ -1,10 +1,13 @@
 """What `stationd check` says of deadlines, groups and the site's own surplus."""
 
+import math
 from collections.abc import Iterator
 
 from stationd.cli.explain import Row, counted, duration, price
 from stationd.settings import Settings
-from stationd.settings.deadlines import Group
+from stationd.settings.groups import Group
+
+LONGEST_MARGIN_S = 12 * 3600
 
 
 def deadline_rows(settings: Settings) -> Iterator[Row]:
@@ -26,6 +29,8 @@ def _terms(group: Group) -> str:
     terms = [
         group.ready_by and f"are ready by {group.ready_by}",
         group.energy_kwh and f"get {group.energy_kwh:g} kWh unless they name an energy",
+        group.price_per_kwh is not None and f"pay {group.price_per_kwh:g} a kWh",
+        group.discount_percent and f"pay {group.discount_percent:g}% less",
         group.always_admit and "pass the gate and a closed station",
     ]
     return f"; their cars {', and '.join(map(str, filter(None, terms)))}" if any(terms) else ""
@@ -35,6 +40,13 @@ def deadline_warnings(settings: Settings) -> Iterator[str]:
     deadlines, grid = settings.deadlines, settings.station.grid
     if not deadlines.enabled and (deadlines.ready_by or any(g.ready_by for g in settings.groups.values())):
         yield "ready_by has no effect until deadlines.enabled is true, so every car charges at once"
+    if deadlines.enabled and deadlines.margin_s >= min(deadlines.max_stay_s or math.inf, LONGEST_MARGIN_S):
+        yield "deadlines.margin_s leaves cars no time to wait; it and max_stay_s are in seconds"
+    for name, group in settings.groups.items():
+        if not group.accounts:
+            yield f"the group {name} has no accounts, so its terms hold for nobody"
+        if (group.energy_kwh or 0) > settings.drivers.battery_kwh:
+            yield f"groups.{name}.energy_kwh is above drivers.battery_kwh, and is cut to that"
     if settings.tariff.export_per_kwh is not None and not grid:
         yield "tariff.export_per_kwh has no effect without station.grid, whose meter shows the surplus"
     if deadlines.enabled and grid and not grid.fallback_kw:

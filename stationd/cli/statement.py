@@ -8,7 +8,6 @@ import click
 
 from stationd.cli.base import json_option, print_json, settings_option
 from stationd.cli.cells import cell
-from stationd.errors import SettingsError
 from stationd.paths import state_directory
 from stationd.settings import Settings
 
@@ -24,23 +23,24 @@ from stationd.settings import Settings
 def statement(
     settings: Settings, month: datetime, account: str | None, page: Path | None, as_json: bool
 ) -> None:
-    """Print each account's visits, adjustments and total, as CSV. Works while the daemon runs."""
+    """Print each account's bills and total, and the site's totals, as CSV. Works while the daemon runs."""
     from stationd.kiosk.words import read_words
-    from stationd.statement import Line, statement_page, statements
+    from stationd.statement import Line, site_totals, statement_page, statements
     from stationd.storage.reading import read_store
 
-    if not 1970 <= month.year < 9999:
-        raise SettingsError("--month is out of range; write it as 2026-11")
     with read_store(state_directory(settings)) as store:
         found = statements(store, month, ZoneInfo(settings.station.timezone))
     if account is not None:
         found = {account: found[account]} if account in found else {}
         if not found:
             click.echo(f"warning: nothing was billed to {account!r} in {month:%Y-%m}", err=True)
+    totals = site_totals(found) if account is None else []
     if page:
         words = read_words(settings.kiosk.words_file)
-        page.write_text(statement_page(found, settings.station.id, month, words), encoding="utf-8")
-    lines = [line for each in found.values() for line in each]
+        sheets = [(name or words["statement.no_account"], lines) for name, lines in found.items()]
+        sheets += [(words["statement.site"], totals)] if totals else []
+        page.write_text(statement_page(sheets, settings, month, words), encoding="utf-8")
+    lines = [line for each in (*found.values(), totals) for line in each]
     if as_json:
         print_json([line._asdict() for line in lines])
     else:

@@ -1,7 +1,7 @@
 """Decides on an arrival, and opens its visit."""
 
 import math
-from decimal import Decimal
+from decimal import ROUND_DOWN, Decimal
 
 from msgspec.structs import asdict, replace
 
@@ -12,7 +12,7 @@ from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Arrived
 from stationd.core.learning.learner import Learner
 from stationd.core.legs import Leg
-from stationd.core.money import ZERO, exact
+from stationd.core.money import ZERO, exact, minor_unit
 from stationd.core.planning import first_offer
 from stationd.core.policies import ADMIT, POLICIES, Candidate, Verdict
 from stationd.core.port_reports import PortReports
@@ -23,9 +23,11 @@ from stationd.messages import Decision, IdleFee, Offer, PlugOffer, PortStatus, T
 from stationd.metering.meter import Meter
 from stationd.metering.reasons import COST_UNTIMED
 from stationd.metering.steps import Limits, Reading
-from stationd.settings.deadlines import Group
+from stationd.settings.groups import Group
 
 EXPIRES_AFTER_S = 120
+PAYS_WITHIN_S = 900  # The app ends an unpaid visit sooner. This is for an app that has died.
+LEAST_KWH = Decimal("0.001")
 LEAST_USE_W = 1400  # with less left by offline ports, no car can charge
 
 
@@ -116,13 +118,16 @@ class Arrivals:
             ),
             plugs=plugs,
             closed_price_per_kwh=self._price_per_kwh if is_closed_to_some else None,
+            down_ports=self._dispatcher.ports.down,
+            power_limit_kw=state.limit.ordered_kw(state.rules.station),
         )
 
     def _plug_offer(self, plug: str, now_s: float) -> PlugOffer:
         verdict, wait_s = self.judge(self.planned_kwh, None, now_s, plug)
         kinds = (kind for kind in self._dispatcher.ports.kinds if kind.has(Plugs([plug])))
         numbers = sorted(number for kind in kinds for number in kind.numbers)
-        return PlugOffer(plug, verdict.reason, wait_s and round(wait_s), tuple(numbers))
+        offset_per_kwh = self._state.rules.pricing.offset_per_kwh(plug)
+        return PlugOffer(plug, verdict.reason, wait_s and round(wait_s), tuple(numbers), offset_per_kwh)
 
     @property
     def _posted_per_kwh(self) -> float | None:
@@ -139,6 +144,22 @@ class Arrivals:
         last = max((state.last_offer or first_offer(state.rules))[0], pricing.min_price_per_kwh)
         return last if pricing.max_price_per_kwh is None else min(last, pricing.max_price_per_kwh)
 
+    def _own_price(self, arrival: Arrived, posted_per_kwh: float) -> Decimal:
+        """A car that names no plug has one of its port's, and pays for the cheapest."""
+        rules = self._state.rules
+        plugs = [arrival.plug] if arrival.plug else self._dispatcher.ports.plugs_at(arrival.port)
+        offset_per_kwh = min(map(rules.pricing.offset_per_kwh, plugs), default=0)
+        return rules.group_of(arrival.account).own_price(posted_per_kwh, offset_per_kwh)
+
+    def _max_amount(self, arrival: Arrived) -> Decimal | None:
+        coin = minor_unit(self._state.rules.station.currency)
+        return None if arrival.max_amount is None else exact(arrival.max_amount).quantize(coin, ROUND_DOWN)
+
+    def _affordable_kwh(self, arrival: Arrived, price_per_kwh: Decimal, energy_kwh: Decimal) -> Decimal:
+        if (max_amount := self._max_amount(arrival)) is None or energy_kwh * price_per_kwh <= max_amount:
+            return energy_kwh
+        return max((max_amount / price_per_kwh).quantize(LEAST_KWH, ROUND_DOWN), LEAST_KWH)
+
     def decide(self, arrival: Arrived) -> None:
         state, dispatcher = self._state, self._dispatcher
         assert arrival.id not in state.visits, "the host answers repeated ids"
@@ -147,7 +168,7 @@ class Arrivals:
         old = state.visits.get(arrival.replaces) if arrival.replaces else None
         if arrival.taken:
             self._bill(arrival, arrival.taken)
-        elif old and not old.last_started_leg() and not _is_too_dear(arrival, float(old.price_per_kwh)):
+        elif old and not old.last_started_leg() and not _is_too_dear(arrival, self._kept_price(arrival, old)):
             dispatcher.effects.append(self._replace(arrival, old))
         else:
             if old:
@@ -163,9 +184,11 @@ class Arrivals:
     def _admit_or_refuse(self, arrival: Arrived) -> Decision:
         state, dispatcher, now_s = self._state, self._dispatcher, self._state.now.steady_s
         group = self._state.rules.group_of(arrival.account)
-        energy_kwh, fills = self._request_kwh(arrival, group)
-        likely_kwh = self._learner.fill_kwh if fills else energy_kwh
-        deadline = self._deadline(arrival, group, energy_kwh, fills=fills)
+        asked_kwh, fills = self._request_kwh(arrival, group)
+        price_per_kwh = self._own_price(arrival, self._price_per_kwh)
+        energy_kwh = self._affordable_kwh(arrival, price_per_kwh, exact(asked_kwh))
+        likely_kwh = min(self._learner.fill_kwh, float(energy_kwh)) if fills else float(energy_kwh)
+        deadline = self._deadline(arrival, group, float(energy_kwh), fills=fills)
         verdict, wait_s = self.judge(
             likely_kwh,
             arrival.port,
@@ -179,7 +202,7 @@ class Arrivals:
             verdict = Verdict("expired")
         elif verdict.reason == "no_plug":
             pass  # no price would make it a customer
-        elif verdict.reason != "closed" and _is_too_dear(arrival, self._price_per_kwh):
+        elif verdict.reason != "closed" and _is_too_dear(arrival, price_per_kwh):
             verdict = Verdict("price")  # the driver looks again, and counts if they then come
         else:
             self._learner.arrived(arrival)
@@ -188,8 +211,10 @@ class Arrivals:
             # Rounded up, so that a driver who comes back on time is not refused again.
             retry_s = verdict.retry_after_s and math.ceil(verdict.retry_after_s * 1000) / 1000
             return Decision(arrival.id, False, verdict.reason, retry_after_s=retry_s)
-        visit = self._open(arrival, exact(self._price_per_kwh), exact(energy_kwh), wait_s)
-        visit.chose_energy, visit.fills = fills or arrival.energy_kwh is not None, fills
+        visit = self._open(arrival, price_per_kwh, energy_kwh, wait_s)
+        # What a member buys at a group's price says nothing of what strangers would.
+        is_usual = group.price_per_kwh is None and not group.discount_percent
+        visit.chose_energy, visit.fills = is_usual and (fills or arrival.energy_kwh is not None), fills
         at_once = not wait_s and self._is_served_at_once(arrival.port, ANY_PLUG, arrival.stays)
         visit.admitted_s = now_s
         state.gate.record(now_s, (state.plan and state.plan.solution.sub_processes) or 0)
@@ -237,9 +262,20 @@ class Arrivals:
             self._promises.make(visit, deadline)
             self._dispatcher.forecasts.follow_deadline(visit)
 
+    def _kept_price(self, arrival: Arrived, old: Visit) -> Decimal:
+        """A group's price goes with the account, and not with the place in the queue."""
+        group_of = self._state.rules.group_of
+        if (group := group_of(arrival.account)) == (old_group := group_of(old.account)):
+            return old.price_per_kwh
+        if old_group.price_per_kwh is None and not old_group.discount_percent:
+            return group.own_price(float(old.price_per_kwh))
+        return self._own_price(arrival, self._price_per_kwh)
+
     def _replace(self, arrival: Arrived, old: Visit) -> Decision:
         """The car has passed the gate already, and keeps its quote."""
-        visit = self._open(arrival, old.price_per_kwh, old.requested_kwh, old.promised_wait_s)
+        price_per_kwh = self._kept_price(arrival, old)
+        energy_kwh = self._affordable_kwh(arrival, price_per_kwh, old.requested_kwh)
+        visit = self._open(arrival, price_per_kwh, energy_kwh, old.promised_wait_s)
         visit.number, visit.vat_percent, visit.idle_fee = old.number, old.vat_percent, old.idle_fee
         visit.fills, visit.chose_energy, visit.defers = old.fills, old.chose_energy, old.defers
         visit.plug = visit.plug or old.plug
@@ -275,7 +311,7 @@ class Arrivals:
         leg.take_doubts(taken)
         if dispatcher.tariff.has_changed_since(now_s - arrival.age_s):
             leg.doubt(COST_UNTIMED)
-        visit = self._open(arrival, exact(price_per_kwh), leg.energy_kwh, 0)
+        visit = self._open(arrival, self._own_price(arrival, price_per_kwh), leg.energy_kwh, 0)
         visit.legs = [leg]
         dispatcher.effects.append(_admitted(visit, 0))
         dispatcher.bill(visit, "completed", 0)
@@ -289,7 +325,8 @@ class Arrivals:
         visit = Visit(arrival.id, totals.arrivals["admitted"], *terms, state.booking_s, state.now.steady_s)
         visit.only_port, visit.plug = arrival.port if arrival.stays else None, arrival.plug
         visit.account, visit.idle_fee = arrival.account, self._idle_fee
-        visit.permit = Permit() if arrival.confirm else None
+        visit.permit, visit.max_amount = Permit() if arrival.confirm else None, self._max_amount(arrival)
+        visit.unpaid_until_s = state.now.steady_s + PAYS_WITHIN_S if arrival.unpaid else None
         return visit
 
     def _place(self, visit: Visit, arrival: Arrived) -> None:
@@ -297,8 +334,8 @@ class Arrivals:
             self._reports.walked_up(visit, self._state.ports[arrival.port])
 
 
-def _is_too_dear(arrival: Arrived, price_per_kwh: float | None) -> bool:
-    return arrival.max_price_per_kwh is not None and (price_per_kwh or 0) > arrival.max_price_per_kwh
+def _is_too_dear(arrival: Arrived, price_per_kwh: Decimal) -> bool:
+    return arrival.max_price_per_kwh is not None and float(price_per_kwh) > arrival.max_price_per_kwh
 
 
 def _admitted(visit: Visit, position: int) -> Decision:

@@ -60,6 +60,11 @@ class Totals(Struct):
     wait_sum_s: float = 0
     adjustments: int = 0
     refunds: Money = field(default_factory=Money)  # the adjustments downwards, which are in `money` too
+    last_number: int = 0  # Receipts that bill money and adjustments share one series.
+
+    def next_number(self) -> int:
+        self.last_number += 1
+        return self.last_number
 
     def adjust(self, adjustment: Adjustment) -> None:
         self.adjustments += 1
@@ -81,7 +86,7 @@ def count(counts: dict[str, int], key: str) -> None:
 
 
 def make_receipt(
-    visit: Visit, outcome: Outcome, penalised_s: float, rules: Rules, closed_s: float
+    visit: Visit, outcome: Outcome, penalised_s: float, rules: Rules, closed_s: float, totals: Totals
 ) -> Receipt:
     coin, pricing = minor_unit(rules.station.currency), rules.pricing
     energy_kwh, wait_s, last = visit.energy_kwh, round(visit.wait_s, 3), visit.last_started_leg()
@@ -119,4 +124,8 @@ def make_receipt(
         signed_readings=signed,
         account=visit.account,
         estimated_because=tuple(dict.fromkeys(doubts)),
+        number=totals.next_number() if amount else None,
+        vat_percent=visit.vat_percent,
+        net=amount - vat,
+        max_amount=visit.max_amount,
     )

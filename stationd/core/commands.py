@@ -3,19 +3,26 @@
 from datetime import UTC, datetime
 from decimal import Decimal
 
+from msgspec.structs import replace
+
+from stationd.core.adjustments import Change
 from stationd.core.dates import YEAR_2000_S
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Bill, Commanded
-from stationd.core.money import FINE, ZERO, exact, minor_unit, rounded, vat_in
+from stationd.core.money import FINE, exact, rounded
 from stationd.core.transitions import befall
-from stationd.messages import Adjustment, Command, CommandResult, Receipt, Result
+from stationd.messages import Command, CommandResult, Receipt, Result
 
 _Answer = tuple[Result, str]
 
 
 class Commands:
     def __init__(self, dispatcher: Dispatcher) -> None:
-        self._dispatcher, self._state = dispatcher, dispatcher.state
+        self._dispatcher, self._state, self._adjustments = (
+            dispatcher,
+            dispatcher.state,
+            dispatcher.adjustments,
+        )
 
     def obey(self, event: Commanded) -> None:
         command = event.command
@@ -80,70 +87,38 @@ class Commands:
         if energy_kwh > (most_kwh := state.rules.drivers.most_sound_kwh):
             return "refused", f"no car takes over {most_kwh:g} kWh; is this a reading in Wh?"
         receipt, more_kwh = bill.receipt, energy_kwh - bill.energy_kwh
-        amount, vat = self._with_vat(receipt, energy_kwh * receipt.price_per_kwh)
+        amount, vat = self._adjustments.with_vat(receipt, energy_kwh * receipt.price_per_kwh)
         if receipt.energy_kwh:
             cost = energy_kwh * receipt.energy_cost / receipt.energy_kwh
         elif bill.energy_kwh:
             cost = energy_kwh * bill.energy_cost / bill.energy_kwh
         else:
             cost = energy_kwh * state.tariff.span.cost_per_kwh
-        more, more_cost = (amount - bill.amount, vat - bill.vat), rounded(cost, FINE) - bill.energy_cost
-        self._book(receipt, "energy", more, reason, more_kwh, more_cost)
-        change = f"{more_kwh:+f} kWh and {more[0]:+f} {receipt.currency}"
-        return "done", f"booked {change}; the visit is now billed for {energy_kwh:f} kWh"
+        more_cost = rounded(cost, FINE) - bill.energy_cost
+        change = Change("energy", amount - bill.amount, vat - bill.vat, reason, more_kwh, more_cost)
+        more = self._adjustments.correct(replace(bill, amount=amount, vat=vat), change)
+        booked = f"booked {more_kwh:+f} kWh and {more:+f} {receipt.currency}"
+        return (
+            "done",
+            f"{booked}; the visit is now billed for {energy_kwh:f} kWh{self._card(receipt, change)}",
+        )
 
     def _set_idle_fee(self, bill: Bill, fee: Decimal, reason: str) -> _Answer:
         receipt = bill.receipt
-        if any(idle.id == receipt.id for idle in self._state.idle.values()):
+        if not self._adjustments.is_settled(receipt.id):
             return "refused", "the car is still at its port; its fee is booked when that is free"
-        fee, vat = self._with_vat(receipt, fee)
+        fee, vat = self._adjustments.with_vat(receipt, fee)
         if fee == bill.idle_fee:
             return "unchanged", f"the idle fee is {fee:f} {receipt.currency} already"
-        self._book(receipt, "idle_fee", (fee - bill.idle_fee, vat - bill.idle_fee_vat), reason)
-        return "done", f"booked {fee - bill.idle_fee:+f} {receipt.currency}; the idle fee is now {fee:f}"
+        change = Change("idle_fee", fee - bill.idle_fee, vat - bill.idle_fee_vat, reason)
+        more = self._adjustments.correct(replace(bill, idle_fee=fee, idle_fee_vat=vat), change)
+        booked = f"booked {more:+f} {receipt.currency}"
+        return "done", f"{booked}; the idle fee is now {fee:f}{self._card(receipt, change)}"
 
-    def _with_vat(self, receipt: Receipt, amount: Decimal) -> tuple[Decimal, Decimal]:
-        """The rounded amount, and the VAT in it."""
-        amount = rounded(amount, coin := minor_unit(receipt.currency))
-        return amount, rounded(vat_in(amount, self._vat_percent(receipt)), coin)
-
-    def _book(
-        self,
-        receipt: Receipt,
-        kind: str,
-        amount_and_vat: tuple[Decimal, Decimal],
-        reason: str,
-        energy_kwh: Decimal = ZERO,
-        energy_cost: Decimal = ZERO,
-    ) -> None:
-        state = self._state
-        adjustment = Adjustment(
-            adjustment_id=state.totals.next_adjustment_id(receipt.id, state.booking_s),
-            id=receipt.id,
-            kind=kind,
-            energy_kwh=energy_kwh,
-            price_per_kwh=receipt.price_per_kwh,
-            amount=amount_and_vat[0],
-            vat=amount_and_vat[1],
-            currency=receipt.currency,
-            energy_cost=energy_cost,
-            reason=reason,
-            booked_at=datetime.fromtimestamp(state.booking_s, UTC),
-            arrived_at=receipt.arrived_at,
-        )
-        state.totals.adjust(adjustment)
-        self._dispatcher.effects.append(adjustment)
-
-    def _vat_percent(self, receipt: Receipt) -> Decimal:
-        """The quote's: the rate of its day, unless the receipt's own VAT shows that to be wrong."""
-        state, coin, quoted_s = self._state, minor_unit(receipt.currency), receipt.arrived_at.timestamp()
-        later = [percent for until_s, percent in state.past_vat if quoted_s <= until_s]
-        for percent in (
-            *later,
-            exact(state.rules.pricing.vat_percent),
-            *(rate for _, rate in state.past_vat),
-        ):
-            if rounded(vat_in(receipt.amount, percent), coin) == receipt.vat:
-                return percent
-        net = receipt.amount - receipt.vat
-        return 100 * receipt.vat / net if net else ZERO
+    def _card(self, receipt: Receipt, change: Change) -> str:
+        """What the correction means for a card that has paid the bill."""
+        if receipt.max_amount is None or not self._adjustments.is_settled(receipt.id):
+            return ""
+        if change.amount > 0:
+            return ". The rise is not charged to the driver's card"
+        return ". What the driver's card has paid above the bill is refunded"

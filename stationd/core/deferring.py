@@ -1,16 +1,30 @@
-"""A waiting driver lets the next car go first."""
+"""A waiting driver lets the next car for the same ports go first."""
 
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Deferred
+from stationd.core.ports import Ports
+from stationd.core.visits import Visit
 from stationd.messages import MOST_DEFERS
 
 
+def _usable(ports: Ports, visit: Visit) -> set[int]:
+    plugs = ports.plugs_of(visit)
+    kinds = [kind for kind in ports.kinds if kind.has(plugs)] or ports.kinds
+    return {visit.only_port} if visit.only_port else {number for kind in kinds for number in kind.numbers}
+
+
 def defer(dispatcher: Dispatcher, event: Deferred) -> None:
-    visits, queue = dispatcher.state.visits, dispatcher.state.queue
-    if event.id not in queue[:-1]:
+    visits, queue, ports = dispatcher.state.visits, dispatcher.state.queue, dispatcher.ports
+    if event.id not in queue or (visit := visits[event.id]).defers >= min(
+        event.count or MOST_DEFERS, MOST_DEFERS
+    ):
         return
-    visit, index = visits[event.id], queue.index(event.id)
-    if visit.defers < min(event.count or MOST_DEFERS, MOST_DEFERS):
-        behind = visits[queue[index + 1]]
-        visit.number, behind.number, visit.defers = behind.number, visit.number, visit.defers + 1
-        queue[index : index + 2] = behind.id, visit.id
+    index, own = queue.index(event.id), _usable(ports, visit)
+    rival = next((each for each in queue[index + 1 :] if own & _usable(ports, visits[each])), None)
+    if rival is None:
+        return
+    visit.defers += 1
+    for place in range(index, queue.index(rival)):
+        behind = visits[queue[place + 1]]
+        visit.number, behind.number = behind.number, visit.number
+        queue[place : place + 2] = behind.id, visit.id

@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 
 from msgspec.structs import replace
 
+from stationd.core.adjustments import Adjustments
 from stationd.core.billing import count, make_receipt
 from stationd.core.calendar import Calendar
 from stationd.core.events import Alert, Assigned, Effect, Trouble
@@ -47,7 +48,8 @@ class Dispatcher:
         has_peak = self._site.shares_power or state.rules.tariff.peak_per_kw_month
         self.peak_meter = PeakMeter(state, calendar) if has_peak else None
         self.readings = Readings(state, tariff, self.forecasts, self.alert)
-        self.idle_fees = IdleFees(state, self.ports, effects)
+        self.adjustments = Adjustments(state, effects)
+        self.idle_fees = IdleFees(state, self.ports, self.adjustments, effects)
         self.when_closing: Callable[[Visit, Outcome], None] | None = None
         self.find_first_expiry()
 
@@ -249,6 +251,18 @@ class Dispatcher:
         left_s = min(claim_s, MOST_CLAIMS * claim_s - visit.claimed_s) if visit.claimed_s else claim_s
         self.port_of(visit).timers["claim"] = self.state.now.steady_s + later(left_s, 0)
 
+    def take_payment(self, visit: Visit) -> None:
+        """Its driver's time to start begins only now."""
+        if visit.unpaid_until_s is None:
+            return
+        visit.unpaid_until_s, visit.claimed_s = None, 0
+        if visit.phase == "called":
+            visit.since_s = self.state.now.steady_s
+            self.renew_claim(visit)
+            self.ports.update(self.port_of(visit))
+        if visit.phase != "waiting":
+            self.changed.append(visit.legs[-1].port)
+
     # Back to the queue, or away.
 
     def _release(self, visit: Visit) -> None:
@@ -308,9 +322,10 @@ class Dispatcher:
 
     def bill(self, visit: Visit, outcome: Outcome, penalised_s: float) -> None:
         state = self.state
-        receipt = make_receipt(visit, outcome, penalised_s, state.rules, state.booking_s)
+        receipt = make_receipt(visit, outcome, penalised_s, state.rules, state.booking_s, state.totals)
         state.totals.money.add(receipt)
         if receipt.amount:
             state.dates.note_sale()
         count(state.totals.outcomes, outcome)
         self.effects.append(receipt)
+        self.adjustments.follow_receipt(receipt)

@@ -50,6 +50,14 @@ class Arrived(_Event, frozen=True):
     account: str | None = None
     plug: str | None = None
     ready_s: float | None = None  # Unix time
+    max_amount: float | None = None
+    unpaid: bool = False
+
+
+class Paid(_Event, frozen=True):
+    """The driver's card holds the money for the visit."""
+
+    id: str
 
 
 class Hurried(_Event, frozen=True):
@@ -100,7 +108,7 @@ class Metered(_Event, frozen=True):
 
 
 class Bill(Struct, frozen=True):
-    """A receipt, and what it comes to with the adjustments of its energy; and its idle fee."""
+    """A receipt, and what it comes to with the adjustments of its energy; and with the others."""
 
     receipt: Receipt
     energy_kwh: Decimal
@@ -109,6 +117,18 @@ class Bill(Struct, frozen=True):
     energy_cost: Decimal
     idle_fee: Decimal = Decimal(0)
     idle_fee_vat: Decimal = Decimal(0)
+    cap: Decimal = Decimal(0)
+    cap_vat: Decimal = Decimal(0)
+    waiver: Decimal = Decimal(0)
+    waiver_vat: Decimal = Decimal(0)
+
+    @property
+    def total(self) -> Decimal:
+        return self.amount + self.idle_fee + self.cap + self.waiver
+
+
+class Waived(_Event, frozen=True):
+    bill: Bill
 
 
 class Commanded(_Event, frozen=True):
@@ -165,6 +185,8 @@ Event = (
     | Confirmed
     | Deferred
     | Hurried
+    | Paid
+    | Waived
     | Reported
     | Priced
     | Limited
@@ -210,4 +232,10 @@ class Alert(Struct, frozen=True):
     visit_id: str | None = None
 
 
-Effect = Decision | Receipt | Adjustment | CommandResult | Assigned | Alert
+class Final(Struct, frozen=True):
+    """No idle fee will follow the visit's receipt any more."""
+
+    id: str
+
+
+Effect = Decision | Receipt | Adjustment | Final | CommandResult | Assigned | Alert

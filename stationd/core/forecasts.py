@@ -161,16 +161,30 @@ class Forecasts:
         return float(self._site.claim_timeout_s) if has_rival else 0.0
 
     def waiting(self, now_s: float) -> list[Waiting]:
-        found, waits_s = [], iter(self._waits_s(self._queue(), now_s))
-        for ahead, visit in enumerate(map(self._state.visits.__getitem__, self._state.queue)):
+        """In the order in which they will be called. A car that stands at a free port gets it in its turn."""
+        state, found, turns_s = self._state, list[Waiting](), self._turns_s(now_s)
+        waits_s, queued = iter(self._waits_s(self._queue(), now_s)), list(enumerate(state.queued))
+        for ahead, visit in sorted(queued, key=lambda each: each[1].id not in turns_s) if turns_s else queued:
+            port = self._ports.places.port_of(visit.id) if visit.id in turns_s else None
             wait_s = self.wait_at_s(visit.only_port, now_s, ahead) if visit.only_port else next(waits_s)
-            found.append(Waiting(visit.id, ahead + 1, wait_s and round(wait_s, 3), visit.defers, visit.plug))
+            wait_s = turns_s.get(visit.id, wait_s)
+            found.append(
+                Waiting(visit.id, len(found) + 1, wait_s and round(wait_s, 3), visit.defers, visit.plug, port)
+            )
         return found
+
+    def _turns_s(self, now_s: float) -> dict[str | None, float]:
+        """By visit, for the cars that stand at a free port: how long those ahead may still claim it."""
+        ports = (self._state.ports[number] for number in self._ports.plugged)
+        car_at = self._ports.places.car_at
+        return {car_at(p.number): max(p.timers["turn"] - now_s, 0) for p in ports if "turn" in p.timers}
 
     def _queue(self) -> list[tuple[Plugs, float, float]]:
         """The cars that take whichever port comes free: their plugs, their kWh, and how long they stay."""
-        wall_s, visits = self._state.now.wall_s, (each for each in self._state.queued if not each.only_port)
-        return [(self._ports.plugs_of(v), self.likely_kwh(v), v.stays_for_s(wall_s)) for v in visits]
+        now, visits = self._state.now, [each for each in self._state.queued if not each.only_port]
+        if self._ports.plugged and (turns_s := self._turns_s(now.steady_s)):
+            visits.sort(key=lambda each: each.id not in turns_s)
+        return [(self._ports.plugs_of(v), self.likely_kwh(v), v.stays_for_s(now.wall_s)) for v in visits]
 
     def _waits_s(self, cars: list[tuple[Plugs, float, float]], now_s: float) -> list[float | None]:
         """Each car in turn takes the first port to come free of those that it can use."""

@@ -35,3 +35,5 @@ class Idle(Struct):
     lag_s: float = 0  # the age of the last status that named it, by a clock that may be slow
     free_until_s: float = 0  # its deadline, as a Unix time
     is_guest: bool = False  # so its deadline spares it no fee while another car queues for its port
+    receipt_number: int | None = None
+    most_fee: Decimal | None = None  # This is what the visit's max_amount leaves.

@@ -1,38 +1,56 @@
 """Times idle cars, and books their fees. idle.py says what counts."""
 
 from datetime import UTC, datetime
+from decimal import Decimal
 
-from stationd.core.events import Effect, Reported
+from stationd.core.adjustments import Adjustments, Change, Sale
+from stationd.core.events import Effect, Final, Reported
 from stationd.core.idle import STEP_KWH, STOOD_S, SWAP_S, TRICKLE_KW, Idle
 from stationd.core.money import ZERO, exact, minor_unit, rounded, vat_in
 from stationd.core.ports import OUT_OF_ORDER, Port, Ports
 from stationd.core.state import State
 from stationd.core.visits import Visit
-from stationd.messages import Adjustment
+from stationd.messages import IdleCar, IdleCars
 
 
 class IdleFees:
-    def __init__(self, state: State, ports: Ports, effects: list[Effect]) -> None:
+    def __init__(self, state: State, ports: Ports, adjustments: Adjustments, effects: list[Effect]) -> None:
         self._state, self._ports, self._places, self._effects = state, ports, ports.places, effects
+        self._adjustments = adjustments
 
     def pass_time(self, duration_s: float) -> None:
         """Call before each event, since all was as it is now for that long."""
         state = self._state
         for number, idle in state.idle.items():
-            port = state.ports[number]
-            if port.state in OUT_OF_ORDER or not state.connected:
+            idle.idle_s, idle.owed_s = self._after(number, idle, duration_s, state.now.wall_s)
+            if state.ports[number].state in OUT_OF_ORDER or not state.connected:
                 idle.unseen_s += duration_s
-            elif self._is_there(port, idle) and not self._is_held_back(port):
-                counted_s = self._past_deadline_s(number, idle, duration_s)
-                past_grace_s = min(counted_s, idle.idle_s + counted_s - idle.fee.grace_s)
-                idle.idle_s += counted_s
-                if past_grace_s > 0 and (state.queue or not idle.fee.only_while_waiting):
-                    idle.owed_s += past_grace_s
             idle.may_be_gone |= idle.unseen_s > SWAP_S or self._places.car_at(number) not in (None, idle.id)
 
-    def _past_deadline_s(self, number: int, idle: Idle, duration_s: float) -> float:
-        """The part of the time that has just passed in which its deadline gave it no right to stand there."""
-        past_s = min(max(self._state.now.wall_s - idle.free_until_s, 0), duration_s)
+    def running(self, now_s: float) -> IdleCars:
+        """The fees as they would be at that time, of the cars that are known to be idle. Changes nothing."""
+        state, cars = self._state, []
+        duration_s = max(now_s - state.now.steady_s, 0)
+        for number, idle in state.idle.items():
+            if idle.has_receipt or idle.heard[0]:
+                _, owed_s = self._after(number, idle, duration_s, state.now.wall_s + duration_s)
+                cars.append(IdleCar(idle.id, number, self._amount(idle, owed_s)))
+        return IdleCars(tuple(cars))
+
+    def _after(self, number: int, idle: Idle, duration_s: float, wall_s: float) -> tuple[float, float]:
+        """Its idle time and its owed time, when that much more has passed and the clock shows `wall_s`."""
+        state, port = self._state, self._state.ports[number]
+        is_seen = state.connected and port.state not in OUT_OF_ORDER
+        if not (is_seen and self._is_there(port, idle)) or self._is_held_back(port):
+            return idle.idle_s, idle.owed_s
+        counted_s = self._past_deadline_s(number, idle, duration_s, wall_s)
+        past_grace_s = min(counted_s, idle.idle_s + counted_s - idle.fee.grace_s)
+        is_owed = past_grace_s > 0 and bool(state.queue or not idle.fee.only_while_waiting)
+        return idle.idle_s + counted_s, idle.owed_s + past_grace_s * is_owed
+
+    def _past_deadline_s(self, number: int, idle: Idle, duration_s: float, wall_s: float) -> float:
+        """The part of that time in which its deadline gave it no right to stand there."""
+        past_s = min(max(wall_s - idle.free_until_s, 0), duration_s)
         is_in_the_way = (
             past_s < duration_s and idle.is_guest and self._ports.is_awaited(number, self._state.queued)
         )
@@ -107,6 +125,8 @@ class IdleFees:
             self._book(leg.port)
         terms = visit.price_per_kwh, visit.vat_percent, visit.idle_fee
         idle = state.idle[leg.port] = Idle(visit.id, visit.arrived_wall_s, *terms, now_s, status.energy_kwh)
+        if visit.max_amount is not None:
+            idle.most_fee = max(visit.max_amount - visit.energy_kwh * visit.price_per_kwh, ZERO)
         if visit.deadline:
             idle.free_until_s, idle.is_guest = visit.deadline.ready_s, visit.account is None
 
@@ -133,28 +153,20 @@ class IdleFees:
             elif port.visit_id != idle.id or not state.visits[idle.id].charging:
                 del state.idle[number]  # it was cut off, so its charge had not ended
 
+    def _amount(self, idle: Idle, owed_s: float) -> Decimal:
+        amount = exact(idle.fee.per_minute) * exact(round(owed_s, 3)) / 60
+        for most in (None if idle.fee.max is None else exact(idle.fee.max), idle.most_fee):
+            amount = amount if most is None else min(amount, most)
+        return rounded(amount, minor_unit(self._state.rules.station.currency))
+
     def _book(self, number: int) -> None:
-        state = self._state
-        idle, currency = state.idle.pop(number), state.rules.station.currency
-        amount = exact(idle.fee.per_minute) * exact(round(idle.owed_s, 3)) / 60
-        amount = rounded(
-            amount if idle.fee.max is None else min(amount, exact(idle.fee.max)), minor_unit(currency)
-        )
-        if not (amount and idle.has_receipt):
+        idle = self._state.idle.pop(number)
+        if not idle.has_receipt:
             return
-        adjustment = Adjustment(
-            adjustment_id=state.totals.next_adjustment_id(idle.id, state.booking_s),
-            id=idle.id,
-            kind="idle_fee",
-            energy_kwh=ZERO,
-            price_per_kwh=idle.price_per_kwh,
-            amount=amount,
-            vat=rounded(vat_in(amount, idle.vat_percent), minor_unit(currency)),
-            currency=currency,
-            energy_cost=ZERO,
-            reason=f"{idle.owed_s / 60:.1f} idle minutes at port {number}",
-            booked_at=datetime.fromtimestamp(state.booking_s, UTC),
-            arrived_at=datetime.fromtimestamp(idle.arrived_wall_s, UTC),
-        )
-        state.totals.adjust(adjustment)
-        self._effects.append(adjustment)
+        if amount := self._amount(idle, idle.owed_s):
+            arrived_at = datetime.fromtimestamp(idle.arrived_wall_s, UTC)
+            sale = Sale(idle.id, arrived_at, idle.receipt_number, idle.price_per_kwh, idle.vat_percent)
+            vat = rounded(vat_in(amount, idle.vat_percent), minor_unit(self._state.rules.station.currency))
+            change = Change("idle_fee", amount, vat, f"{idle.owed_s / 60:.1f} idle minutes at port {number}")
+            self._adjustments.book(sale, change, after_settled=False)
+        self._effects.append(Final(idle.id))

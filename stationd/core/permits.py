@@ -25,7 +25,7 @@ class Permits:
         """Its driver has pressed Start."""
         state, permit, now_s = self._state, visit.permit, self._state.now.steady_s
         number = self._ports.places.port_of(visit.id) if visit.phase == "waiting" else visit.legs[-1].port
-        if not (permit and number) or asked_port not in (None, number):
+        if not (permit and number) or asked_port not in (None, number) or visit.unpaid_until_s is not None:
             return
         port = state.ports[number]
         is_empty = port.state == "available" and not visit.charging

@@ -33,7 +33,7 @@ def configured_problem(rules: Rules, *, energy_cost_per_kwh: float, arrivals_per
         energy_cv=rules.drivers.energy_cv,
         energy_cost_per_kwh=energy_cost_per_kwh,
         demand=configured_demand(rules.drivers),
-        pricing=rules.pricing,
+        pricing=replace(rules.pricing, plugs=None),  # A plan knows one price.
         admission=rules.admission,
     )
 

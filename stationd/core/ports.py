@@ -149,6 +149,11 @@ class Ports:
     def works(self, number: int) -> bool:
         return number in self._working
 
+    @property
+    def down(self) -> tuple[int, ...]:
+        numbers = range(1, self._count + 1) if self.working < self._count else ()
+        return tuple(number for number in numbers if number not in self._working)
+
     def first_due(self) -> tuple[Port, Timer]:
         port = self.by_number[min(number for number, due_s in self._due_s.items() if due_s == self.due_s)]
         return port, min(port.timers, key=lambda timer: (port.timers[timer], timer))

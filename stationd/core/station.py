@@ -222,6 +222,10 @@ class Station:
                 self.scheduler.take(event.schedule)
             case events.Hurried() if event.id in state.visits:
                 self._hurry(state.visits[event.id])
+            case events.Paid() if event.id in state.visits:
+                self.dispatcher.take_payment(state.visits[event.id])
+            case events.Waived():
+                self.dispatcher.adjustments.waive(event.bill)
             case events.Deferred():
                 deferring.defer(self.dispatcher, event)
             case events.Commanded():

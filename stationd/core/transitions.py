@@ -142,6 +142,9 @@ def _no_show(dispatcher: Dispatcher, visit: Visit) -> None:
         dispatcher.state.rules.station,
         dispatcher.state.now.steady_s,
     )
+    if now_s < (visit.unpaid_until_s or 0):
+        port.timers["claim"] = visit.unpaid_until_s or 0
+        return
     if _waits_for_its_hour(dispatcher, visit):
         port.timers["claim"] = now_s + site.claim_timeout_s
         if port.share and port.share.granted_w and port.state != "offline" and not port.share.flow.is_alerted:

@@ -47,6 +47,8 @@ class Visit(Struct):
     plug: str | None = None
     admitted_s: float | None = None  # its place in the gate
     deadline: Deadline | None = None
+    max_amount: Decimal | None = None
+    unpaid_until_s: float | None = None  # Until then its claim does not run out. None once it has paid.
 
     @property
     def energy_kwh(self) -> Decimal:
@@ -109,7 +111,10 @@ class Visit(Struct):
         for leg in self.legs[:-1]:
             owed_kwh = max(owed_kwh - leg.energy_kwh, ZERO)
         terms = owed_kwh, self.price_per_kwh
-        return Assignment(self.id, self.legs[-1].number, *terms, self.is_held, power_kw, max_amps)
+        is_unpaid = self.unpaid_until_s is not None
+        return Assignment(
+            self.id, self.legs[-1].number, *terms, self.is_held, power_kw, max_amps, None, is_unpaid
+        )
 
 
 def _is_from_earlier(event: Reported, earlier: Leg, latest: Leg) -> bool:

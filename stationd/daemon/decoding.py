@@ -9,7 +9,19 @@ import msgspec
 
 from stationd.daemon.limits import MAX_MESSAGE_BYTES, MAX_NESTING
 from stationd.errors import InputError
-from stationd.messages import Arrival, Command, Defer, Departure, Hurry, PortStatus, PowerLimit, Resend, Start
+from stationd.messages import (
+    Arrival,
+    Command,
+    Defer,
+    Departure,
+    Hurry,
+    Payment,
+    PaymentProblems,
+    PortStatus,
+    PowerLimit,
+    Resend,
+    Start,
+)
 
 T = TypeVar("T")
 ARRIVAL = msgspec.json.Decoder(Arrival)
@@ -17,6 +29,8 @@ COMMAND = msgspec.json.Decoder(Command)
 DEFER = msgspec.json.Decoder(Defer)
 DEPARTURE = msgspec.json.Decoder(Departure)
 HURRY = msgspec.json.Decoder(Hurry)
+PAYMENT = msgspec.json.Decoder(Payment)
+PAYMENT_PROBLEMS = msgspec.json.Decoder(PaymentProblems)
 PORT_STATUS = msgspec.json.Decoder(PortStatus)
 POWER_LIMIT = msgspec.json.Decoder(PowerLimit)
 RESEND = msgspec.json.Decoder(Resend)

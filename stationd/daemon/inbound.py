@@ -19,8 +19,10 @@ from stationd.messages import (
     NO_SUCH_VISIT,
     Answer,
     ChargerInfo,
+    PaymentProblem,
     PortStatus,
     Prices,
+    Resend,
 )
 from stationd.prices.message import read_followed, read_tariff
 from stationd.ready_by import ready_by_s
@@ -39,6 +41,8 @@ KINDS = (
     "resend",
     "power_limit",
     "grid",
+    "payment",
+    "payment_problems",
 )
 MOST_PORT_KW = MOST_PORT_AMPS = 1_000_000
 _STATUS_TOPIC = re.compile(r"port/([^/]*)/status")
@@ -76,6 +80,7 @@ class Inbound:
         self._kinds = {self._root + kind: kind for kind in KINDS if kind != "status"}
         self._ports = {f"{self._root}port/{number}/status": number for number in range(1, 201)}
         self.chargers: dict[int, ChargerInfo] = {}  # by port: only for show, so no event carries it
+        self.payment_problems: tuple[PaymentProblem, ...] = ()  # These are only for show too.
 
     def subscriptions(self) -> list[str]:
         own = [topic for topic, kind in self._kinds.items() if kind != "grid"]
@@ -122,7 +127,11 @@ class Inbound:
             case "defer" if not message.retained:
                 return self._defer(message)
             case "resend" if not message.retained:
-                return self._resend(decoding.decode(decoding.RESEND, message.payload).id)
+                return self._resend(decoding.decode(decoding.RESEND, message.payload))
+            case "payment" if not message.retained:
+                return self._payment(message)
+            case "payment_problems":
+                self.payment_problems = decoding.decode(decoding.PAYMENT_PROBLEMS, message.payload).problems
             case "power_limit":
                 return self._power_limit(message)
             case "grid" if not message.retained:
@@ -148,7 +157,7 @@ class Inbound:
         return events.Arrived(**fields, age_s=age_s)
 
     def _if_open(
-        self, event: events.Departed | events.Confirmed | events.Deferred | events.Hurried
+        self, event: events.Departed | events.Confirmed | events.Deferred | events.Hurried | events.Paid
     ) -> Event | list[Answer]:
         if event.id in self._durable.station.state.visits:
             return event
@@ -179,13 +188,28 @@ class Inbound:
             reading = grid_message.read_own(message.payload)
         return events.Metered(reading) if held_s < grid.stale_after_s else []
 
-    def _resend(self, visit_id: str) -> list[Answer]:
-        store = self._durable.store
-        if visit_id in self._durable.station.state.visits:
+    def _resend(self, resend: Resend) -> list[Answer]:
+        store, station = self._durable.store, self._durable.station
+        if resend.id is None:
+            return [*store.numbered_after(resend.after_number or 0)]
+        if resend.id in station.state.visits:
             return []
-        if not (receipt := store.receipt(visit_id)):
+        if not (receipt := store.receipt(resend.id)):
             raise InputError(NO_SUCH_VISIT)
-        return [receipt, *store.adjustments_to(receipt)]
+        settled = [store.settlement(receipt)] if station.dispatcher.adjustments.is_settled(receipt.id) else []
+        return [receipt, *store.adjustments_to(receipt), *settled]
+
+    def _payment(self, message: Message) -> Event | list[Answer]:
+        payment = decoding.decode(decoding.PAYMENT, message.payload)
+        if payment.state == "held":
+            return self._if_open(events.Paid(payment.id))
+        if payment.id in self._durable.station.state.visits:
+            raise InputError("the visit is still open, so it has no bill to waive")
+        if not (bill := self._durable.store.bill(payment.id)):
+            raise InputError(NO_SUCH_VISIT)
+        if bill.receipt.max_amount is None:
+            raise InputError("only the bill of a visit with max_amount can be waived")
+        return events.Waived(bill)
 
     def _command(self, message: Message) -> Event | list[Answer]:
         command, store = decoding.decode(decoding.COMMAND, message.payload), self._durable.store

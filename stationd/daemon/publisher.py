@@ -15,10 +15,12 @@ from stationd.messages import (
     CommandResult,
     Decision,
     Error,
+    IdleCars,
     Offer,
     Plan,
     Queue,
     Receipt,
+    Settled,
     Timetable,
     encode,
 )
@@ -31,7 +33,9 @@ _TOPICS = {
     CommandResult: "command_result",
     Receipt: "receipt",
     Adjustment: "adjustment",
+    Settled: "settled",
 }
+_IDLE_FEES_EVERY_S = 10
 _CATCH_UP_S = 0.02
 _MAX_ERROR_TOPICS = 1000
 
@@ -52,6 +56,7 @@ class Publisher:
         self._plan: Plan | None = None
         self._offer: Offer | None = None
         self._timetable: Timetable | None = None
+        self._idle_cars: IdleCars | None = None
         self._error_buckets: dict[str, limits.Bucket] = {}
 
     def connect(self, mqtt: MqttConnection) -> None:
@@ -117,7 +122,7 @@ class Publisher:
             self.queue(self._durable.station.state.now.steady_s)
 
     def queue(self, now_s: float) -> None:
-        """And the offer and the schedule. A long queue makes a long message, which is sent less often."""
+        """And the offer, the schedule and the idle fees. A long queue is sent less often."""
         if now_s < self._queue_rests_until_s or self._is_behind:
             self._catch_up_at(max(self._queue_rests_until_s, now_s + _CATCH_UP_S))
             return
@@ -129,6 +134,8 @@ class Publisher:
             timetable = (
                 station.scheduler.timetable() if station.scheduler else self._timetable and Timetable(())
             )
+            has_fees = station.state.rules.pricing.idle_fee or station.state.idle or self._idle_cars
+            idle_cars = station.dispatcher.idle_fees.running(now_s) if has_fees else None
         except Exception as error:  # the cars can be served without a forecast
             self.failed(error)
             return
@@ -141,11 +148,17 @@ class Publisher:
         if timetable != self._timetable:
             self._timetable = timetable
             self.publish("schedule", encode(timetable), retain=True)
+        if idle_cars != self._idle_cars:
+            self._idle_cars = idle_cars
+            self.publish("idle_fees", encode(idle_cars), retain=True)
+        if idle_cars and idle_cars.cars:
+            self._catch_up_at(now_s + _IDLE_FEES_EVERY_S)
 
     def repeat_all(self, now_s: float) -> None:
         """The broker may have lost its memory."""
         self._queue, self._queue_rests_until_s, self._offer = b"", 0, None
         self._timetable = None if self._durable.station.scheduler else self._timetable
+        self._idle_cars = None if self._durable.station.state.rules.pricing.idle_fee else self._idle_cars
         self.catch_up(now_s)
         self._plan = None
         self.plan()

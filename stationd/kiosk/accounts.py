@@ -41,7 +41,7 @@ def digest(secret: str) -> str:
 class Accounts:
     def __init__(self, directory: Path) -> None:
         self._path = directory / FILE_NAME
-        self._names: dict[str | None, str] = {}
+        self._names: dict[str, str] = {}
         self._read_from: object = None
 
     def read(self) -> dict[str, Account]:
@@ -56,12 +56,18 @@ class Accounts:
             raise StationError(f"cannot read {self._path}: {error}") from None
 
     def name_of(self, key: str) -> str | None:
-        """Follows the file, so that a link stops working as soon as it is revoked."""
+        return self._valid().get(digest(key))
+
+    def is_revoked(self, name: str) -> bool:
+        return name not in self._valid().values()
+
+    def _valid(self) -> dict[str, str]:
+        """The names by their keys' hashes. It follows the file, so a revoked link fails at once."""
         found = self._path.stat() if self._path.exists() else None
         if (version := found and (found.st_ino, found.st_mtime_ns, found.st_size)) != self._read_from:
-            self._names = {each.key_sha256: name for name, each in self.read().items()}
+            self._names = {each.key_sha256: name for name, each in self.read().items() if each.key_sha256}
             self._read_from = version
-        return self._names.get(digest(key))
+        return self._names
 
     def add(self, name: str) -> str:
         """Gives the key."""

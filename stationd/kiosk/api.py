@@ -1,7 +1,9 @@
 """The kiosk's routes. docs/kiosk.md is their reference."""
 
 import asyncio
+from html import escape
 from importlib.resources import files
+from pathlib import PurePath
 from typing import Annotated
 from urllib.parse import urlsplit
 
@@ -11,27 +13,18 @@ from aiohttp.typedefs import Handler
 from msgspec import Meta, Struct
 
 from stationd.errors import BAD_JSON
-from stationd.kiosk.accounts import Accounts
+from stationd.kiosk.offers import offer_view
+from stationd.kiosk.sentences import View
 from stationd.kiosk.service import Driver, Refusal, Service
-from stationd.kiosk.views import View, offer_view, visit_view
+from stationd.kiosk.views import visit_view
 from stationd.kiosk.visits import Ask, Visit
-from stationd.kiosk.words import Words
 from stationd.messages import encode
 
 BODY_S, WATCH_S = 10, 25
 MOST_KEY_CHARACTERS = 255
 COOKIE, COOKIE_S = "stationd_account", 400 * 86_400
 _LOOPBACK = "127.0.0.1:", "[::1]:", "localhost:"
-_FILES = {
-    "": "text/html",
-    "kiosk.css": "text/css",
-    "kiosk.js": "text/javascript",
-    "plugs.js": "text/javascript",
-    "power.js": "text/javascript",
-    "ready.js": "text/javascript",
-    "ring.js": "text/javascript",
-    "text.js": "text/javascript",
-}
+_TYPES = {".css": "text/css", ".js": "text/javascript"}
 
 
 class _Request(Struct):
@@ -54,14 +47,14 @@ def _fixed(body: bytes, content_type: str) -> Handler:
 
 
 class Api:
-    def __init__(self, service: Service, accounts: Accounts, words: Words) -> None:
-        self._service, self._accounts, page = service, accounts, files(__package__) / "page"
+    def __init__(self, service: Service) -> None:
+        self._service, self._accounts, page = service, service.accounts, files(__package__) / "page"
+        self._html = (page / "index.html").read_text("utf-8")
+        kinds = ((each, _TYPES.get(PurePath(each.name).suffix)) for each in page.iterdir())
         self.routes = [
-            *(
-                web.get(f"/{name}", _fixed((page / (name or "index.html")).read_bytes(), kind))
-                for name, kind in _FILES.items()
-            ),
-            web.get("/words.json", _fixed(encode(words), "application/json")),
+            *(web.get(f"/{each.name}", _fixed(each.read_bytes(), kind)) for each, kind in kinds if kind),
+            web.get("/", self._page),
+            web.get("/words.json", self._words),
             web.get("/account/{key}", self._sign_in),
             web.get("/api/offer", self._offer),
             web.get("/api/account", self._account),
@@ -73,24 +66,42 @@ class Api:
             web.delete("/api/visits/{token}", self._leave),
         ]
 
+    def _language(self, request: web.Request) -> str:
+        return self._service.languages.chosen(request.headers.get("Accept-Language", ""))
+
+    async def _page(self, request: web.Request) -> web.Response:
+        """It says something even if its scripts never come."""
+        words = self._service.languages.words(self._language(request))
+        html = self._html.replace("{language}", words["language"]).replace(
+            "{loading}", escape(words["loading"])
+        )
+        return web.Response(text=html, content_type="text/html")
+
+    async def _words(self, request: web.Request) -> web.Response:
+        return json_response(self._service.languages.words(self._language(request)))
+
+    def _key(self, request: web.Request) -> tuple[str | None, bool]:
+        """The account's key, and whether a program has sent it."""
+        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+        return (given.strip(), True) if scheme.lower() == "bearer" else (request.cookies.get(COOKIE), False)
+
     def _driver(self, request: web.Request) -> Driver:
         """A link that has been revoked makes its holder a guest; a program is told so instead."""
-        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
-        is_bearer = scheme.lower() == "bearer"
-        key = given.strip() if is_bearer else request.cookies.get(COOKIE)
+        key, is_bearer = self._key(request)
         account = self._accounts.name_of(key) if key else None
         if is_bearer and not account:
             raise Refusal(403, "account")
         address = self._service.limits.address(
             request.remote or "::", request.headers.getall("X-Forwarded-For", [])
         )
-        return Driver(address, account, key if account else None)
+        return Driver(address, account, key if account else None, self._language(request))
 
     def _visit(self, request: web.Request) -> Visit:
         return self._service.visit(request.match_info["token"])
 
     def _view(self, visit: Visit) -> View:
-        return visit_view(self._service.follower, self._service.settings, visit)
+        follower = self._service.follower
+        return visit_view(follower, self._service.settings, visit) | {"now_s": round(follower.wall_s(), 1)}
 
     def _shown(self, visit: Visit) -> web.Response:
         return json_response(self._view(visit))
@@ -112,7 +123,9 @@ class Api:
 
     async def _offer(self, request: web.Request) -> web.Response:
         service, port, plug = self._service, request.query.get("port"), request.query.get("plug", "")
-        return json_response(offer_view(service.follower, service.settings, port, plug.strip().lower()))
+        account = self._accounts.name_of(key) if (key := self._key(request)[0]) else None
+        asked = port, plug.strip().lower(), account
+        return json_response(offer_view(service.follower, service.settings, *asked, service.cashier))
 
     async def _account(self, request: web.Request) -> web.Response:
         driver = self._driver(request)
@@ -144,9 +157,11 @@ class Api:
         return json_response({"token": token} | self._view(visit), 201)
 
     async def _watch(self, request: web.Request) -> web.Response:
-        seen = request.query.get("after")
+        seen, visit = request.query.get("after"), self._visit(request)
+        if not seen:
+            self._service.look_for_payment(visit)  # Its driver may just have come back from paying.
         visit = await self._service.until(
-            self._visit(request),
+            visit,
             lambda each: not seen or self._view(each)["version"] != seen,
             WATCH_S,
         )

@@ -8,7 +8,7 @@ import aiomqtt
 from stationd.kiosk.follower import TOPICS
 from stationd.kiosk.service import Service
 from stationd.kiosk.store import log
-from stationd.messages import encode
+from stationd.messages import PaymentProblems, encode
 from stationd.mqtt import new_client
 from stationd.waiting import wait_for
 
@@ -42,9 +42,11 @@ async def _converse(client: aiomqtt.Client, service: Service) -> None:
     root = f"{service.settings.topic_root}/"
 
     async def speak() -> None:
-        task = asyncio.current_task()
+        task, told = asyncio.current_task(), None
         while task and not task.cancelling():
             service.has_news.clear()
+            if service.cashier and (problems := PaymentProblems(service.follower.payment_problems)) != told:
+                await client.publish(root + "payment_problems", encode(told := problems), qos=1, retain=True)
             for topic, payload in service.follower.due(time.monotonic()):
                 await client.publish(root + topic, encode(payload), qos=1)
             await wait_for(service.has_news, TICK_S)

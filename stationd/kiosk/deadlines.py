@@ -28,17 +28,26 @@ def offered_deadlines(settings: Settings) -> dict[str, object]:
     return {"deadlines": terms | {"guest_max_stay_s": guest_s, "timezone": settings.station.timezone}}
 
 
+def is_put_off(follower: Follower, visit: Visit) -> bool:
+    car = follower.schedule.get(visit.id) if visit.is_open and visit.promise else None
+    return car is not None and car.state != "at_once" and not (car.hurried or visit.hurries)
+
+
+def waits_for_hour(follower: Follower, visit: Visit) -> bool:
+    is_seated = is_put_off(follower, visit) and visit.state != "waiting"
+    return is_seated and follower.schedule[visit.id].state == "waiting"
+
+
 def schedule_view(follower: Follower, visit: Visit) -> dict[str, object]:
     if not (promise := visit.promise):
         return {}
     car = follower.schedule.get(visit.id) if visit.is_open else None
-    is_put_off = car is not None and car.state != "at_once" and not (car.hurried or visit.hurries)
     return {
         "ready_by": promise.ready_by,
         "ready_kwh": promise.ready_kwh,
         "ready_by_cut": promise.is_cut,
         "at_risk": bool(car and car.at_risk),
-        "waits_for_hour": bool(car and is_put_off and car.state == "waiting" and visit.state != "waiting"),
-        "runs": car.runs if car and is_put_off else (),
-        "may_hurry": is_put_off and not visit.leaves,
+        "waits_for_hour": waits_for_hour(follower, visit),
+        "runs": car.runs if car and is_put_off(follower, visit) else (),
+        "may_hurry": is_put_off(follower, visit) and not visit.leaves,
     }

@@ -4,6 +4,7 @@ Nothing depends on one message getting through. What a driver has asked for is s
 the daemon's retained state shows it; a receipt that is missing is asked for.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -14,6 +15,9 @@ from msgspec import Struct
 
 from stationd import messages
 from stationd.errors import BAD_JSON
+from stationd.kiosk.flows import Flow
+from stationd.kiosk.payments.dues import awaits_waiver
+from stationd.kiosk.series import Series
 from stationd.kiosk.store import Store, log
 from stationd.kiosk.visits import Adjustment, IdleFee, Promise, Receipt, Visit
 from stationd.messages import (
@@ -24,6 +28,7 @@ from stationd.messages import (
     Departure,
     Hurry,
     Offer,
+    PaymentProblem,
     Resend,
     ScheduledCar,
     Start,
@@ -39,9 +44,11 @@ TOPICS = (
     "decision",
     "receipt",
     "adjustment",
+    "settled",
+    "idle_fees",
     "error",
 )
-REPEAT_S = 2
+REPEAT_S, REPEAT_UNSETTLED_S = 2, 60
 KEEP_START_S = 600
 UNTOLD_S = 60  # for a phone that has missed its answer to ask again
 MOST_KWH, MOST_KW = 1000, 5000  # a higher reading is a glitch
@@ -84,6 +91,11 @@ class Follower:
         self.schedule: dict[str, ScheduledCar] = {}
         self.assignments: dict[int, Assignment] = {}
         self.statuses: dict[int, _Status] = {}
+        self.idle_fees: dict[str, Decimal] = {}  # They are by visit, and not booked yet.
+        self.payment_problems: tuple[PaymentProblem, ...] = ()
+        self.series, self.takes_payment = Series(store), False
+        self._flows: dict[str, Flow] = {}
+        self._unsettled_asked_s = -math.inf
         self.once: list[Outgoing] = []
         self._asked_about: set[str] = set()
         self._said: dict[Outgoing, float] = {}
@@ -108,9 +120,26 @@ class Follower:
         """By its charger's own word."""
         return bool((status := self._charge(visit)) and status.paused)
 
+    def port_state(self, port: int | None) -> str | None:
+        return status.state if (status := self.statuses.get(port or 0)) else None
+
+    def flow(self, visit: Visit) -> Flow:
+        """For a visit that has a port, as of now."""
+        now_s, assignment, flow = self.wall_s(), self.assignment(visit), self._flows.get(visit.id)
+        if not flow or flow.leg != visit.leg:
+            flow = self._flows[visit.id] = Flow(visit.leg, now_s, drew_s=now_s)
+        has_power = not assignment or assignment.power_kw != 0
+        may_draw = has_power and self.is_online and bool(self._charge(visit)) and not self.is_paused(visit)
+        energy_kwh = visit.legs_kwh.get(visit.leg or 0, Decimal(0))
+        flow.follow(now_s, energy_kwh, self.draw_kw(visit), may_draw=may_draw, has_power=has_power)
+        if visit.state == "called" and not (has_power and self.is_online and not visit.is_unpaid):
+            visit.claim_from_s = now_s
+        return flow
+
     def save(self, visit: Visit) -> None:
         if not visit.is_open:
             visit.address = None
+            self._flows.pop(visit.id, None)
         self.store.save(visit)
         self._changed(visit.id)
 
@@ -118,6 +147,8 @@ class Follower:
 
     def set_online(self, is_online: bool) -> None:
         self.is_online, self._asked_about, self._said = is_online, set(), {}
+        self._unsettled_asked_s = -math.inf
+        self.series.look_again()
         for visit_id in self.store.open:
             self._changed(visit_id)
 
@@ -145,6 +176,10 @@ class Follower:
                     self._on_receipt(read(Receipt))
                 case ["adjustment"]:
                     self._on_adjustment(read(Adjustment))
+                case ["settled"]:
+                    self._on_settled(read(messages.Settled))
+                case ["idle_fees"]:
+                    self._on_idle_fees(read(messages.IdleCars))
                 case ["error"]:
                     self._on_error(read(messages.Error))
         except BAD_JSON as error:
@@ -165,6 +200,11 @@ class Follower:
             if old.get(visit_id) != self.schedule.get(visit_id):
                 self._changed(visit_id)
 
+    def _on_idle_fees(self, idle: messages.IdleCars) -> None:
+        old, self.idle_fees = self.idle_fees, {each.id: each.amount for each in idle.cars}
+        for visit_id in old.keys() | self.idle_fees.keys():
+            self._changed(visit_id)
+
     def _on_assignment(self, port: int, assignment: Assignment) -> None:
         old, self.assignments[port] = self.assignments.get(port), assignment
         for visit in filter(None, map(self._admitted, {assignment.id, old.id if old else None})):
@@ -182,6 +222,9 @@ class Follower:
         before = visit.state, visit.port, visit.leg, visit.defers, visit.starts_leg
         held = [(each.leg or 1, port) for port, each in self.assignments.items() if each.id == visit.id]
         if held:
+            if (visit.leg, visit.port) != max(held):
+                self._note_move(visit)
+                visit.claim_from_s = self.wall_s()
             visit.leg, visit.port = max(held)
             if not self.assignments[visit.port].hold:
                 visit.starts_leg = None  # if it is held again, that is for its driver to lift
@@ -189,11 +232,20 @@ class Follower:
             if status and status.id == visit.id and status.leg in (None, visit.leg):
                 self._read_meter(visit, visit.leg, status)
             visit.state = "charging" if visit.leg in visit.legs_kwh else "called"
+            self.flow(visit)
         elif waiting := self.queue.get(visit.id):
+            self._note_move(visit)
             visit.state, visit.port, visit.defers = "waiting", None, waiting.defers
         if before != (visit.state, visit.port, visit.leg, visit.defers, visit.starts_leg):
             self.store.save(visit)
         self._changed(visit.id)
+
+    def _note_move(self, visit: Visit) -> None:
+        """Call before it leaves its port, if it has one."""
+        if visit.port:
+            is_down = self.port_state(visit.port) in ("faulted", "offline") or visit.state == "charging"
+            is_withdrawn = self.offer is not None and visit.port in self.offer.down_ports
+            visit.moved_because = "port_down" if is_down or is_withdrawn else "port_taken"
 
     @staticmethod
     def _read_meter(visit: Visit, leg: int, status: _Status) -> None:
@@ -226,21 +278,40 @@ class Follower:
         if (visit := self.store.find("id", receipt.id)) and not visit.receipt:
             visit.state, visit.receipt, visit.port = "closed", receipt, receipt.port
             self.save(visit)
+        self._count(receipt.number, receipt.closed_at)
 
     def _on_adjustment(self, adjustment: Adjustment) -> None:
         if (
             visit := self.store.find("id", adjustment.id)
         ) and adjustment.adjustment_id not in visit.adjustments:
             visit.adjustments[adjustment.adjustment_id] = adjustment
+            if visit.payment:
+                visit.payment.is_at_rest = False
+            self.save(visit)
+        self._count(adjustment.number, adjustment.booked_at)
+
+    def _count(self, number: int | None, booked_at: datetime) -> None:
+        if number and self.takes_payment:
+            self.series.hear(number, booked_at.timestamp())
+
+    def _on_settled(self, settled: messages.Settled) -> None:
+        if (
+            (visit := self.store.find("id", settled.id))
+            and visit.settled is None
+            and settled.amount.is_finite()
+        ):
+            visit.settled = settled.amount
             self.save(visit)
 
     def _on_error(self, error: messages.Error) -> None:
-        if not (visit := self.store.open.get(error.id or "")):
+        if not (visit := self.store.open.get(error.id or "") or self.store.paying.get(error.id or "")):
             return
         if visit.state == "asked" and error.topic.endswith("/arrival"):
             visit.state, visit.refusal = "refused", ("unavailable", None)
         elif visit.state != "asked" and error.error == messages.NO_SUCH_VISIT:
             visit.state = "closed"  # the daemon's books were restored, or set aside
+            if visit.receipt and visit.settled is None:
+                visit.settled = visit.total("amount")  # Its driver has that receipt, and nothing will follow.
         self.save(visit)
 
     # What the daemon is told
@@ -275,6 +346,8 @@ class Follower:
         if not self.is_online:
             return []
         wanted = [each for visit in list(self.store.open.values()) for each in self._wanted(visit)]
+        wanted += self._wanted_for_payments()
+        due += self._missed_bills(steady_s)
         # A visit is in neither place for a moment at each move, so a receipt is not asked for at once.
         self._said = {
             each: self._said.get(each, steady_s if each[0] == "resend" else -REPEAT_S) for each in wanted
@@ -282,6 +355,24 @@ class Follower:
         again = [each for each, said_s in self._said.items() if steady_s >= said_s + REPEAT_S]
         self._said |= dict.fromkeys(again, steady_s)
         return due + again
+
+    def _wanted_for_payments(self) -> Iterator[Outgoing]:
+        for visit in self.store.paying.values():
+            assignment = self.assignment(visit)
+            if visit.payment and awaits_waiver(visit, visit.payment):
+                yield "payment", messages.Payment(visit.id, "waived")
+                yield "resend", Resend(visit.id)
+            elif assignment and assignment.unpaid and not (visit.is_unpaid or visit.is_ending):
+                yield "payment", messages.Payment(visit.id, "held")
+
+    def _missed_bills(self, steady_s: float) -> Iterator[Outgoing]:
+        if self.takes_payment and (resend := self.series.due(steady_s)):
+            yield "resend", resend
+        if steady_s >= self._unsettled_asked_s + REPEAT_UNSETTLED_S:
+            self._unsettled_asked_s = steady_s
+            for visit in self.store.paying.values():
+                if visit.receipt and visit.settled is None and visit.id not in self.idle_fees:
+                    yield "resend", Resend(visit.id)
 
     def _wanted(self, visit: Visit) -> Iterator[Outgoing]:
         ask, assignment = visit.ask, self.assignment(visit)
@@ -297,12 +388,14 @@ class Follower:
                 account=visit.account,
                 plug=visit.plug,
                 ready_by=None if visit.ready_s is None else _iso(visit.ready_s),
+                max_amount=float(visit.payment.hold) if visit.payment else None,
+                unpaid=visit.payment is not None,
             )  # fmt: skip
         elif not (assignment or visit.id in self.queue):
             yield "resend", Resend(visit.id)
         elif visit.leaves or (not visit.is_told and self.wall_s() > visit.asked_s + UNTOLD_S):
             yield "departure", Departure(visit.id)
-        elif assignment and assignment.hold and visit.starts_leg == assignment.leg:
+        elif assignment and assignment.hold and visit.starts_leg == assignment.leg and not assignment.unpaid:
             yield "start", Start(visit.id, visit.port)
         if visit.hurries and (car := self.schedule.get(visit.id)) and not car.hurried:
             yield "hurry", Hurry(visit.id)

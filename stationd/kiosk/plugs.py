@@ -1,6 +1,8 @@
 """The plugs that a driver can choose from. They come from the daemon's offer, which follows a reload."""
 
-from stationd.messages import Offer, PlugOffer
+from stationd.kiosk.follower import Follower
+from stationd.kiosk.visits import Visit
+from stationd.messages import MOST_DEFERS, Offer, PlugOffer
 from stationd.settings.rules import Site
 
 
@@ -9,9 +11,19 @@ def plugs_at(offer: Offer, port: int | None) -> list[PlugOffer]:
 
 
 def implied_plug(offer: Offer, port: int | None) -> str | None:
-    """Where the station has one kind, every port fits, and there is nothing to name."""
+    """Where the station has one kind at the posted price, every port fits, and there is nothing to name."""
     plugs = plugs_at(offer, port)
-    return plugs[0].plug if len(plugs) == 1 < len(offer.plugs) else None
+    return plugs[0].plug if len(plugs) == 1 and (len(offer.plugs) > 1 or plugs[0].offset_per_kwh) else None
+
+
+def may_defer(follower: Follower, visit: Visit) -> bool:
+    """Whether a car that could use one of its ports is behind it."""
+    own, offer = follower.queue.get(visit.id) if visit.state == "waiting" else None, follower.offer
+    if not (own and offer) or own.port or visit.defers >= MOST_DEFERS:
+        return False
+    ports, every = {each.plug: set(each.ports) for each in offer.plugs}, set(range(1, offer.ports + 1))
+    behind = (each for each in follower.queue.values() if each.position > own.position)
+    return any(ports.get(own.plug or "", every) & ports.get(each.plug or "", every) for each in behind)
 
 
 def plug_label(site: Site, plug: str) -> str:

@@ -17,9 +17,10 @@ from stationd.errors import StationError
 from stationd.kiosk.accounts import Accounts
 from stationd.kiosk.api import Api, json_response
 from stationd.kiosk.broker import stay_connected
+from stationd.kiosk.payments.connect import connect
+from stationd.kiosk.payments.running import keep_paying
 from stationd.kiosk.service import Refusal, Service
 from stationd.kiosk.store import KIOSK_DATABASE, log, open_store
-from stationd.kiosk.words import read_words
 from stationd.mqtt import new_client
 from stationd.notify import notify, watchdog_interval_s
 from stationd.paths import state_directory
@@ -28,7 +29,7 @@ from stationd.settings.kiosk import Kiosk
 from stationd.waiting import wait_for
 
 MOST_BODY_BYTES, MOST_CONNECTIONS = 4096, 900
-HEAD_S, TIDY_S = 10, 10
+HEAD_S, TIDY_S, REVIEW_S = 10, 10, 1
 HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; base-uri 'none'; "
     "form-action 'none'; frame-ancestors 'none'",
@@ -103,15 +104,25 @@ class _Guard:
         return response
 
 
+async def _work(service: Service) -> None:
+    async with asyncio.TaskGroup() as tasks:
+        tasks.create_task(stay_connected(service))
+        if service.cashier:
+            tasks.create_task(keep_paying(service.cashier, service.has_payments, service.has_news))
+        while True:
+            service.review()
+            await asyncio.sleep(REVIEW_S)
+
+
 @contextlib.asynccontextmanager
-async def serving(service: Service, accounts: Accounts) -> AsyncIterator[asyncio.Task[None]]:
-    """Gives the task of the MQTT connection, which ends only by a bug."""
+async def serving(service: Service) -> AsyncIterator[asyncio.Task[None]]:
+    """Gives the task of the MQTT connection and the payments, which ends only by a bug."""
     settings = service.settings.kiosk
     for library in ("aiohttp", "mqtt"):  # their reports are tracebacks, of others' faults
         logging.getLogger(library).setLevel(logging.CRITICAL)
     guard = _Guard(settings)
     app = web.Application(middlewares=[guard.handle], client_max_size=MOST_BODY_BYTES)
-    app.add_routes(Api(service, accounts, read_words(settings.words_file)).routes)
+    app.add_routes(Api(service).routes)
     options = {"keepalive_timeout": HEAD_S, "lingering_time": 2, "auto_decompress": False, "max_headers": 100}
     runner = web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=0.2, **options)  # type: ignore[arg-type]
     await runner.setup()
@@ -127,7 +138,7 @@ async def serving(service: Service, accounts: Accounts) -> AsyncIterator[asyncio
         raise StationError(
             f"cannot listen on {where}: {error.strerror}; see kiosk.host and kiosk.port"
         ) from None
-    connection = asyncio.create_task(stay_connected(service))
+    connection = asyncio.create_task(_work(service))
     try:
         yield connection
     finally:
@@ -144,9 +155,14 @@ async def run(settings: Settings) -> None:
     new_client(settings.mqtt, "check")  # a bad password or certificate file stops the start
     if not ((accounts := Accounts(directory)).read() or settings.kiosk.guests):
         log.warning("nobody can join yet: run `stationd accounts add NAME`, or set kiosk.guests")
+    provider = connect(settings)
     try:
         with open_store(directory) as store:
-            async with serving(service := Service(settings, store), accounts) as connection:
+            if store.paying and not provider:
+                log.warning(
+                    "%d payments are unfinished; put `payment` back in the settings", len(store.paying)
+                )
+            async with serving(service := Service(settings, store, accounts, provider)) as connection:
                 connection.add_done_callback(lambda _: stop.set())
                 log.info(
                     "listening on %s port %d, for %s",
@@ -164,3 +180,6 @@ async def run(settings: Settings) -> None:
                     connection.result()
     except sqlite3.Error as error:
         raise StationError(f"cannot use {directory / KIOSK_DATABASE.name}: {error}") from None
+    finally:
+        if provider:
+            await provider.close()

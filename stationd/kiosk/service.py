@@ -1,4 +1,4 @@
-"""What a driver can do: join, watch, start, charge now, let the next car go first, and leave."""
+"""What a driver can do: join, pay, watch, start, charge now, let the next car go first, and leave."""
 
 import asyncio
 import base64
@@ -10,21 +10,27 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
-from stationd.errors import InputError
-from stationd.kiosk.accounts import digest
+from msgspec.structs import astuple
+
+from stationd.errors import InputError, StationError
+from stationd.kiosk.accounts import Accounts, digest
 from stationd.kiosk.deadlines import ready_time
 from stationd.kiosk.follower import Follower
 from stationd.kiosk.guests import Limits
-from stationd.kiosk.plugs import implied_plug
+from stationd.kiosk.offers import retry_after_s
+from stationd.kiosk.payments.cashier import Cashier
+from stationd.kiosk.payments.provider import Provider
+from stationd.kiosk.plugs import implied_plug, may_defer
 from stationd.kiosk.store import Store
-from stationd.kiosk.views import may_defer, retry_after_s
-from stationd.kiosk.visits import Ask, Visit
+from stationd.kiosk.visits import Ask, Seller, Visit
+from stationd.kiosk.words import Languages, read_words
 from stationd.messages import MOST_DEFERS
 from stationd.settings import Settings
 
-DECISION_S, EFFECT_S = 5, 2
+DECISION_S, EFFECT_S, PAGE_S = 5, 2, 10
 MOST_WATCHERS = 8  # of one visit
 UNGUESSABLE_CHARACTERS = 22
+VISIT_PREFIX = "phone-"
 
 
 class Refusal(Exception):
@@ -40,6 +46,7 @@ class Driver(NamedTuple):
     address: str
     account: str | None
     key: str | None  # the account's
+    language: str = "en"
 
 
 def _token(salt: str, secret: str) -> str:
@@ -49,13 +56,46 @@ def _token(salt: str, secret: str) -> str:
 
 
 class Service:
-    def __init__(self, settings: Settings, store: Store, wall_s: Callable[[], float] = time.time) -> None:
-        self.settings, self.store, self.limits = settings, store, Limits(settings)
-        self.follower = Follower(store, wall_s, self._wake)
-        self.has_news = asyncio.Event()  # for the daemon
+    def __init__(
+        self,
+        settings: Settings,
+        store: Store,
+        accounts: Accounts,
+        provider: Provider | None = None,
+        wall_s: Callable[[], float] = time.time,
+        steady_s: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self.settings, self.store, self.accounts, self.limits = settings, store, accounts, Limits(settings)
+        self.follower, self._steady_s = Follower(store, wall_s, self._wake), steady_s
+        self.languages = Languages(read_words(settings.kiosk.words_file))
+        self.cashier = (
+            Cashier(settings, self.follower, provider, self.languages, steady_s) if provider else None
+        )
+        self.follower.takes_payment = provider is not None
+        self.has_news, self.has_payments = asyncio.Event(), asyncio.Event()  # for the daemon, and the cashier
         self._watchers: defaultdict[str, set[asyncio.Event]] = defaultdict(set)
 
+    def review(self) -> None:
+        """Call every second or so, for what changes with the time alone."""
+        for visit in list(self.store.open.values()):
+            self._end_if_revoked(visit)
+            if visit.port:
+                self.follower.flow(visit)
+                self._wake(visit.id)
+
+    def _end_if_revoked(self, visit: Visit) -> None:
+        with contextlib.suppress(StationError):  # Each request reports a file that cannot be read.
+            if (
+                visit.account
+                and not (visit.legs_kwh or visit.is_ending)
+                and self.accounts.is_revoked(visit.account)
+            ):
+                visit.leaves, visit.ended_because, visit.starts_leg = True, "revoked", None
+                self.follower.save(visit)
+
     def _wake(self, visit_id: str) -> None:
+        if visit_id in self.store.paying:
+            self.has_payments.set()
         for watcher in self._watchers.get(visit_id, ()):
             watcher.set()
 
@@ -78,11 +118,21 @@ class Service:
         return visit
 
     def visit(self, token: str) -> Visit:
-        visit = self.store.find("token_sha256", digest(token))
+        visit = self.store.find("token_sha256", digest(token)) or self._returned_to(token)
         if not visit or visit.state in ("asked", "refused"):
             raise Refusal(404, "unknown")
         self.follower.ask_about(visit)
         return visit
+
+    def _returned_to(self, token: str) -> Visit | None:
+        """The provider's page leads back with a token of its own, which begins with the visit's id."""
+        visit = self.store.find("id", token.partition(".")[0]) if token.isascii() else None
+        return visit if visit and visit.payment and visit.payment.return_sha256 == digest(token) else None
+
+    def look_for_payment(self, visit: Visit) -> None:
+        if self.cashier:
+            self.cashier.look_soon(visit)
+            self.has_payments.set()
 
     def _open_visit(self, account: str | None) -> Visit | None:
         visits = (each for each in self.store.open.values() if account and each.account == account)
@@ -108,9 +158,13 @@ class Service:
         visit = self.store.find("repeat_sha256", repeat_sha256) if repeat_sha256 else None
         if visit and visit.ask != ask:
             raise Refusal(422, "invalid", error="this Idempotency-Key was used for another request")
-        visit = visit or self._add(driver, ask, secret, repeat_sha256)
+        visit = visit or self.add(VISIT_PREFIX + secrets.token_hex(6), driver, ask, secret, repeat_sha256)
         try:
             visit = await self.until(visit, lambda each: each.state != "asked", DECISION_S)
+            if visit.payment and visit.state != "asked" and not (visit.refusal or visit.is_told):
+                visit = await self.until(visit, lambda each: each.has_page or each.is_ending, PAGE_S)
+                if not visit.has_page:
+                    visit.leaves, visit.refusal = True, ("payment_unavailable", None)
             if visit.refusal:
                 raise Refusal(409, visit.refusal[0], retry_after_s(*visit.refusal))
             if visit.state == "asked":
@@ -124,10 +178,17 @@ class Service:
     def _is_placed(self, visit: Visit) -> bool:
         return visit.state != "waiting" or visit.id in self.follower.queue
 
-    def _add(self, driver: Driver, ask: Ask, secret: str, repeat_sha256: str | None) -> Visit:
-        follower, offer = self.follower, self.follower.offer
+    def add(self, visit_id: str, driver: Driver, ask: Ask, secret: str, repeat_sha256: str | None) -> Visit:
+        """Stores a visit for the daemon to decide on. Raises Refusal."""
+        follower, offer, cashier = (
+            self.follower,
+            self.follower.offer,
+            None if driver.account else self.cashier,
+        )
         if not (follower.is_online and offer):
             raise _unavailable()
+        if cashier and cashier.is_down:
+            raise Refusal(409, "payment_unavailable", retry_after_s("payment_unavailable"))
         if ask.port and ask.port > offer.ports:
             raise Refusal(400, "invalid", error=f"port: the ports are numbered 1 to {offer.ports}")
         try:
@@ -141,7 +202,7 @@ class Service:
         ]
         if any(each.id in self._watchers for each in untold):
             raise Refusal(409, "open_visit")
-        if wait_s := self.limits.wait_s(driver.account, driver.address, time.monotonic()):
+        if wait_s := self.limits.wait_s(driver.account, driver.address, self._steady_s()):
             raise Refusal(429, "too_often", wait_s)
         if not (driver.account or self.limits.has_room(driver.address, self.store.open.values())):
             raise Refusal(409, "too_many", retry_after_s("too_many"))
@@ -150,9 +211,9 @@ class Service:
             self.store.save(each)
         salt, address = secrets.token_hex(16), None if driver.account else driver.address
         hashes = digest(_token(salt, secret)), repeat_sha256
-        visit = Visit(
-            f"phone-{secrets.token_hex(6)}", ask, follower.wall_s(), salt, *hashes, driver.account, address
-        )
+        visit = Visit(visit_id, ask, follower.wall_s(), salt, *hashes, driver.account, address)
+        visit.seller = Seller(*astuple(self.settings.seller)) if self.settings.seller else None
+        visit.payment = cashier.new_payment(visit_id, driver.language) if cashier else None
         visit.plug = ask.plug or implied_plug(offer, ask.port)
         visit.ready_s, visit.is_stay_cut = ready_s, is_cut
         if not self.store.add(visit):
@@ -160,7 +221,13 @@ class Service:
         return visit
 
     async def start(self, visit: Visit) -> Visit:
-        if visit.state not in ("called", "charging"):
+        if visit.is_unpaid and not visit.is_ending:
+            self.look_for_payment(visit)
+            visit = await self.until(visit, lambda each: not each.is_unpaid, EFFECT_S)
+        if visit.is_unpaid and visit.is_open:
+            raise Refusal(409, "unpaid")
+        self._end_if_revoked(visit)
+        if visit.state not in ("called", "charging") or visit.ended_because:
             raise Refusal(409, "not_called")
         assignment = self.follower.assignment(visit)
         if visit.starts_leg != visit.leg and (assignment is None or assignment.hold):

@@ -1,4 +1,4 @@
-"""The kiosk's state file. Open visits are also held in memory, and the rest are read when asked for."""
+"""The kiosk's state file. Visits with work to do are held in memory, and the rest are read when needed."""
 
 import logging
 import sqlite3
@@ -25,7 +25,14 @@ def _create(connection: sqlite3.Connection) -> None:
 
 
 def _new_fields(_: sqlite3.Connection) -> None:
-    """Formats 2 and 3: all have defaults. The number keeps out an earlier release, which would drop them."""
+    """Format 2: all have defaults. The number keeps out an earlier release, which would drop them."""
+
+
+def _add_series(connection: sqlite3.Connection) -> None:
+    """Format 3, whose visits also have new fields with defaults."""
+    connection.execute(
+        "CREATE TABLE series (one INTEGER PRIMARY KEY, number INTEGER NOT NULL, at_s REAL NOT NULL)"
+    )
 
 
 def _read_open(connection: sqlite3.Connection) -> list[Visit]:
@@ -40,7 +47,7 @@ KIOSK_DATABASE = StateFile(
     command="`stationd kiosk`",
     lock_name="kiosk.lock",
     application_id=int.from_bytes(b"stnk"),
-    migrations=(_create, _new_fields, _new_fields),
+    migrations=(_create, _new_fields, _add_series),
     bookings=lambda connection: set(connection.execute("SELECT id FROM visits")),
 )
 
@@ -48,27 +55,56 @@ KIOSK_DATABASE = StateFile(
 class Store:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
-        self.open = {each.id: each for each in _read_open(connection)}
+        visits = _read_open(connection)
+        self.open = {each.id: each for each in visits if each.is_open}
+        self.paying = {each.id: each for each in visits if each.is_paying}
         self._unsaved: dict[str, Visit] = {}
 
     def find(self, field: Literal["id", "token_sha256", "repeat_sha256"], value: str) -> Visit | None:
         row = self._connection.execute(f"SELECT id, visit FROM visits WHERE {field} = ?", (value,)).fetchone()
-        return (self.open.get(row[0]) or self._unsaved.get(row[0]) or unpack(row[1], Visit)) if row else None
+        if not row:
+            return None
+        return (
+            self.open.get(row[0])
+            or self.paying.get(row[0])
+            or self._unsaved.get(row[0])
+            or unpack(row[1], Visit)
+        )
 
     def add(self, visit: Visit) -> bool:
         """False, and nothing is kept, if it cannot be written."""
         if is_written := self._write(visit):
-            self.open[visit.id] = visit
+            self._hold(visit)
         return is_written
 
     def save(self, visit: Visit) -> None:
         """What cannot be written now is tried again by `tidy`."""
-        if not visit.is_open:
-            self.open.pop(visit.id, None)
+        self._hold(visit)
         if self._write(visit):
             self._unsaved.pop(visit.id, None)
         else:
             self._unsaved[visit.id] = visit
+
+    @property
+    def is_sound(self) -> bool:
+        """All that was saved is on the disk."""
+        return not self._unsaved
+
+    def _hold(self, visit: Visit) -> None:
+        for held, belongs in ((self.open, visit.is_open), (self.paying, visit.is_paying)):
+            if belongs:
+                held[visit.id] = visit
+            else:
+                held.pop(visit.id, None)
+
+    def series(self) -> tuple[int, float] | None:
+        """The number up to which all bills have been heard, and the Unix time of that one."""
+        row: tuple[int, float] | None = self._connection.execute("SELECT number, at_s FROM series").fetchone()
+        return row
+
+    def save_series(self, number: int, at_s: float) -> None:
+        if self.is_sound:
+            self._run("REPLACE INTO series VALUES (1, ?, ?)", number, at_s)
 
     def tidy(self, now_s: float) -> None:
         for visit in list(self._unsaved.values()):
@@ -77,7 +113,7 @@ class Store:
 
     def _write(self, visit: Visit) -> bool:
         keep_s = KEEP_REFUSED_S if visit.state == "refused" else KEEP_CLOSED_S
-        forget_s = None if visit.is_open else visit.asked_s + keep_s
+        forget_s = None if visit.is_open or visit.is_paying else visit.asked_s + keep_s
         keys = visit.id, visit.token_sha256, visit.repeat_sha256
         return self._run("REPLACE INTO visits VALUES (?, ?, ?, ?, ?)", *keys, forget_s, encode(visit))
 

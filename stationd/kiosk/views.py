@@ -1,91 +1,26 @@
-"""What the API gives. Each is built field by field, so that nothing of the station's own leaks into it."""
+"""A visit as the API gives it. It is built field by field, so that nothing of the station's own leaks out."""
 
 import hashlib
-from decimal import Decimal
-from typing import TypeVar
 
-from msgspec.structs import replace
-
-from stationd.kiosk.deadlines import offered_deadlines, schedule_view
+from stationd.kiosk.deadlines import schedule_view
 from stationd.kiosk.follower import Follower
-from stationd.kiosk.plugs import plug_label, plugs_at
-from stationd.kiosk.visits import Visit
-from stationd.messages import MOST_DEFERS, Offer, PlugOffer, encode
+from stationd.kiosk.meaning import is_final, is_starting, meaning_of, so_far
+from stationd.kiosk.plugs import may_defer, plug_label
+from stationd.kiosk.sentences import View
+from stationd.kiosk.visits import Payment, Visit
+from stationd.messages import encode
 from stationd.settings import Settings
 
-View = dict[str, object]
-Offered = TypeVar("Offered", Offer, PlugOffer)
-# Where the daemon cannot say.
-RETRY_S = {"price": 0, "expired": 0, "no_plug": 0, "unavailable": 10, "closed": 900}
-USUAL_RETRY_S = 300
 
-
-def retry_after_s(reason: str, told_s: float | None = None) -> float:
-    return RETRY_S.get(reason, USUAL_RETRY_S) if told_s is None else told_s
-
-
-def _without_wait(offer: Offered) -> Offered:
-    return replace(offer, wait_s=0, reason="admitted" if offer.reason == "wait" else offer.reason)
-
-
-def _offer_for(offer: Offer, port: int | None, plug: str) -> Offer:
-    """For a car that stands at that port, or has that plug."""
-    plugs = plugs_at(offer, port)
-    if port in offer.ready_ports:
-        offer, plugs = _without_wait(offer), [*map(_without_wait, plugs)]
-    offer = replace(offer, plugs=tuple(plugs))
-    if not (plugs and (plug or len(plugs) == 1)):
-        return offer
-    own = next((each for each in plugs if plug in ("", each.plug)), PlugOffer(plug, "no_plug", None, ()))
-    return replace(
-        offer,
-        open=offer.open and own.reason not in ("no_plug", "no_ports"),
-        reason=own.reason,
-        wait_s=own.wait_s,
-        retry_after_s=offer.retry_after_s if own.reason == offer.reason else None,
-    )
-
-
-def _plug_view(settings: Settings, offer: PlugOffer) -> View:
+def _payment_view(visit: Visit, payment: Payment) -> View:
     return {
-        "plug": offer.plug,
-        "label": plug_label(settings.station, offer.plug),
-        "reason": None if offer.reason == "admitted" else offer.reason,
-        "wait_s": offer.wait_s,
-        "ports": offer.ports,
+        "state": payment.state,
+        "url": payment.url if payment.state == "due" and not visit.is_ending else None,
+        "hold": payment.hold,
+        "captured": payment.captured,
+        "refunded": payment.refunded,
+        "test": payment.is_test,
     }
-
-
-def offer_view(follower: Follower, settings: Settings, port: str | None, plug: str = "") -> View:
-    offer = follower.offer if follower.is_online else None
-    if offer:
-        numbers = {str(each): each for each in range(1, offer.ports + 1)}
-        offer = _offer_for(offer, numbers.get(port or ""), plug)
-    reason, told_s = (offer.reason, offer.retry_after_s) if offer else ("unavailable", None)
-    view: View = {
-        "station": settings.station.id,
-        "open": bool(offer and offer.open),
-        "reason": None if reason == "admitted" else reason,
-        "retry_after_s": None if reason == "admitted" else retry_after_s(reason, told_s),
-        "price_per_kwh": offer and offer.price_per_kwh,
-        "currency": offer.currency if offer else settings.station.currency,
-        "vat_percent": offer and offer.vat_percent,
-        "idle_fee": offer and offer.idle_fee,
-        "wait_s": offer and offer.wait_s,
-        "ports": offer.ports if offer else settings.station.ports,
-        "claim_timeout_s": settings.station.claim_timeout_s,
-        "guests": settings.kiosk.guests,
-    }
-    if offer and offer.plugs:
-        view["plugs"] = [_plug_view(settings, each) for each in offer.plugs]
-    if offer and offer.closed_price_per_kwh is not None:
-        view["closed_price_per_kwh"] = offer.closed_price_per_kwh
-    return view | offered_deadlines(settings)
-
-
-def may_defer(follower: Follower, visit: Visit) -> bool:
-    waiting = follower.queue.get(visit.id) if visit.state == "waiting" else None
-    return bool(waiting and waiting.position < len(follower.queue) and visit.defers < MOST_DEFERS)
 
 
 def _power_view(follower: Follower, settings: Settings, visit: Visit) -> View:
@@ -102,16 +37,8 @@ def _power_view(follower: Follower, settings: Settings, visit: Visit) -> View:
 
 
 def visit_view(follower: Follower, settings: Settings, visit: Visit) -> View:
-    receipt, assignment = visit.receipt, follower.assignment(visit)
     waiting = follower.queue.get(visit.id) if visit.state == "waiting" else None
-    adjustments = list(visit.adjustments.values())
-    if receipt:
-        energy_kwh = sum((each.energy_kwh for each in adjustments), receipt.energy_kwh)
-        amount = sum((each.amount for each in adjustments), receipt.amount)
-    else:
-        energy_kwh = sum(visit.legs_kwh.values(), Decimal(0))
-        amount = energy_kwh * (visit.price_per_kwh or 0)
-    is_started = visit.starts_leg == visit.leg or bool(assignment and not assignment.hold)
+    energy_kwh, amount = so_far(visit)
     view: View = {
         "id": visit.id,
         "state": visit.state,
@@ -125,13 +52,19 @@ def visit_view(follower: Follower, settings: Settings, visit: Visit) -> View:
         "price_per_kwh": visit.price_per_kwh,
         "currency": visit.currency,
         "idle_fee": visit.idle_fee,
-        "starting": visit.state == "called" and is_started,
+        "starting": is_starting(follower, visit),
         "leaving": visit.is_open and visit.leaves,
         "may_defer": may_defer(follower, visit),
         "online": follower.is_online or not visit.is_open,
-        "receipt": receipt,
-        "adjustments": adjustments,
+        "receipt": visit.receipt,
+        "adjustments": list(visit.adjustments.values()),
+        "final": is_final(visit),
+        "idle_fee_so_far": None if is_final(visit) else follower.idle_fees.get(visit.id),
+        "seller": visit.seller,
+        "meaning": meaning_of(follower, settings, visit),
     }
+    if visit.payment:
+        view["payment"] = _payment_view(visit, visit.payment)
     if visit.plug:
         view |= {"plug": visit.plug, "plug_label": plug_label(settings.station, visit.plug)}
     view |= _power_view(follower, settings, visit) | schedule_view(follower, visit)

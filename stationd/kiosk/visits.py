@@ -7,6 +7,7 @@ from typing import Literal
 from msgspec import Struct
 
 State = Literal["asked", "refused", "waiting", "called", "charging", "closed"]
+OperationKind = Literal["open", "expire", "capture", "release", "refund"]
 
 
 class Ask(Struct, frozen=True):
@@ -30,6 +31,12 @@ class IdleFee(Struct, frozen=True):
     only_while_waiting: bool
 
 
+class Seller(Struct, frozen=True):
+    name: str
+    address: str | None
+    vat_id: str | None
+
+
 class Receipt(Struct, frozen=True):
     """The driver's part of it: no costs, and no profit."""
 
@@ -47,6 +54,9 @@ class Receipt(Struct, frozen=True):
     account: str | None = None
     signed_readings: tuple[str, ...] = ()
     estimated_because: tuple[str, ...] = ()
+    number: int | None = None
+    vat_percent: Decimal | None = None
+    net: Decimal | None = None
 
 
 class Adjustment(Struct, frozen=True):
@@ -57,6 +67,42 @@ class Adjustment(Struct, frozen=True):
     amount: Decimal
     vat: Decimal
     booked_at: datetime
+    number: int | None = None
+    receipt_number: int | None = None
+    after_settled: bool = False
+
+
+class Operation(Struct):
+    """A write to the payment provider. It is stored before it is sent."""
+
+    kind: OperationKind
+    amount: Decimal
+    key: str
+    at_s: float  # Unix time
+    refunds_before: int = 0
+    breaks: int = 0  # The provider has failed on this key so many times.
+
+
+class Payment(Struct):
+    hold: Decimal
+    currency: str
+    language: str  # The provider's page explains the hold in it.
+    is_test: bool
+    return_token: str | None  # It leads back from the provider's page, and is kept until that is made.
+    return_sha256: str
+    state: Literal["due", "held", "paid", "released", "failed"] = "due"
+    operation: Operation | None = None
+    reference: str | None = None
+    url: str | None = None
+    hold_id: str | None = None
+    lapses_s: float | None = None  # Unix time
+    is_void: bool = False  # The provider holds no money, and never will.
+    is_too_small: bool = False
+    captured: Decimal = Decimal(0)
+    refunded: Decimal = Decimal(0)
+    unrefundable: Decimal = Decimal(0)  # This is the sum of the refunds that have failed.
+    watched_from_s: float | None = None  # This is the Unix time of its failure, or of its last refund.
+    is_at_rest: bool = False
 
 
 class Visit(Struct):
@@ -89,7 +135,35 @@ class Visit(Struct):
     is_stay_cut: bool = False  # Its driver, a guest, named a later one.
     promise: Promise | None = None
     hurries: bool = False
+    seller: Seller | None = None
+    payment: Payment | None = None
+    settled: Decimal | None = None
+    claim_from_s: float = 0  # This is the Unix time from which its driver has had the time to start.
+    moved_because: Literal["port_down", "port_taken"] | None = None
+    ended_because: Literal["unpaid", "revoked", "hold_lost"] | None = None
 
     @property
     def is_open(self) -> bool:
         return self.state not in ("refused", "closed")
+
+    @property
+    def is_ending(self) -> bool:
+        return self.leaves or not self.is_open
+
+    @property
+    def is_unpaid(self) -> bool:
+        return self.payment is not None and self.payment.state != "held"
+
+    @property
+    def has_page(self) -> bool:
+        """The provider has made the page on which its driver pays."""
+        return self.payment is not None and self.payment.reference is not None
+
+    @property
+    def is_paying(self) -> bool:
+        return self.payment is not None and not self.payment.is_at_rest
+
+    def total(self, name: Literal["energy_kwh", "amount", "vat"]) -> Decimal:
+        """Of its receipt and all adjustments."""
+        rows = [self.receipt, *self.adjustments.values()] if self.receipt else []
+        return sum((getattr(each, name) for each in rows), Decimal(0))

@@ -9,12 +9,18 @@ import msgspec
 from stationd.errors import BAD_JSON, SettingsError
 
 Words = dict[str, str]
+SHIPPED = ("en", "de", "fr", "nl")
 _BLANK = re.compile(r"\{(\w+)\}")
 
 
+def _shipped(language: str) -> Words:
+    name = f"words.{language}.json" if language in SHIPPED[1:] else "words.json"
+    return msgspec.json.decode((files(__package__) / "page" / name).read_bytes(), type=Words)
+
+
 def read_words(path: str | None) -> Words:
-    """The operator's file replaces any of them."""
-    words = msgspec.json.decode((files(__package__) / "page" / "words.json").read_bytes(), type=Words)
+    """The station's own. The operator's file replaces any of those that are shipped in its language."""
+    words = _shipped("en")
     try:
         own = msgspec.json.decode(Path(path).read_text("utf-8-sig"), type=Words) if path else {}
     except UnicodeDecodeError:
@@ -31,7 +37,23 @@ def read_words(path: str | None) -> Words:
             raise SettingsError(f"kiosk.words_file: {key!r} must have {wanted} in braces")
     if not re.fullmatch(r"[a-z]{2,3}(-[A-Z][a-z]{3})?(-[A-Z]{2})?", own.get("language", "en")):
         raise SettingsError("kiosk.words_file: 'language' must be a tag such as fi or de-AT")
-    return words | own
+    return _shipped(own.get("language", "en").partition("-")[0]) | own
+
+
+class Languages:
+    """The station's own words stand in for English, and for the shipped ones of their language."""
+
+    def __init__(self, own: Words) -> None:
+        self._own, self._words = own, {language: _shipped(language) for language in SHIPPED[1:]}
+        self._words |= {"en": own, own["language"].partition("-")[0]: own}
+
+    def chosen(self, accept_language: str) -> str:
+        """Browsers list a phone's languages in the order of preference."""
+        asked = (re.split("[-;]", each.strip().lower())[0] for each in accept_language.split(","))
+        return next((each for each in asked if each in self._words), "en")
+
+    def words(self, language: str) -> Words:
+        return self._words.get(language, self._own)
 
 
 def say(words: Words, key: str, **values: object) -> str:

@@ -99,7 +99,9 @@ class Program:
         self.uptake, self._most_kw = self._each("uptake"), self._each("most_kw")
         self.costs_per_kwh, self.hours = _means(problem.costs_per_kwh, edges_s), self._hours_until("ready_s")
         self._cars, self._slots = cars, slots = np.nonzero(self.hours)
-        tie_per_hour = np.where(self._each("awaits_sun"), -SOONER_PER_HOUR, SOONER_PER_HOUR)[cars]
+        # Earlier cars get the earlier hours, or each schedule would tell the drivers another order.
+        sooner_per_hour = SOONER_PER_HOUR * np.linspace(2, 1, len(problem.stays))
+        tie_per_hour = np.where(self._each("awaits_sun"), -sooner_per_hour, sooner_per_hour)[cars]
         costs = self.costs_per_kwh[slots] + tie_per_hour * (edges_s[slots] - edges_s[0]) / HOUR_S
         span_per_kwh = 1 + 2 * abs(self.costs_per_kwh).max()
         self._kwh_a_kw = self.hours[cars, slots] * self.uptake[cars]

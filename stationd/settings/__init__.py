@@ -3,15 +3,16 @@
 import re
 
 from stationd.settings.base import Conflict
-from stationd.settings.deadlines import check_groups
+from stationd.settings.groups import check_groups
 from stationd.settings.hosts import Http, Mqtt, Storage
 from stationd.settings.kiosk import Kiosk
 from stationd.settings.ocpp import Ocpp
+from stationd.settings.payment import Payment, Seller
 from stationd.settings.rules import Rules
 
 _OWN_TOPICS = (
     "arrival|departure|decision|plan|queue|receipt|error|availability|sync|power_limit|grid|hurry|schedule"
-    "|port/.*"
+    "|settled|payment|payment_problems|idle_fees|port/.*"
 )
 
 
@@ -21,6 +22,8 @@ class Settings(Rules, frozen=True, kw_only=True):
     storage: Storage = Storage()
     ocpp: Ocpp = Ocpp()
     kiosk: Kiosk = Kiosk()
+    seller: Seller | None = None
+    payment: Payment | None = None
 
     def __post_init__(self) -> None:
         own = f"{re.escape(self.topic_root)}/({_OWN_TOPICS})"
@@ -37,9 +40,24 @@ class Settings(Rules, frozen=True, kw_only=True):
                 "needs ports whose power can be set; add station.max_power_kw, with your connection's",
             )
         check_groups(self.groups)
+        self._check_money()
         for key, port in self.ocpp.ports().items():
             if port > self.station.ports:
                 raise Conflict(f"ocpp.{key}", f"is port {port}, but station.ports is {self.station.ports}")
+
+    def _check_money(self) -> None:
+        priced: set[str] = set()
+        for name in self.pricing.plugs or ():
+            if name.lower() not in self.station.plugs:
+                known = ", ".join(self.station.plugs) or "none"
+                raise Conflict(f"pricing.plugs.{name}", f"is no plug of station.equipment, which has {known}")
+            if name.lower() in priced:
+                raise Conflict(f"pricing.plugs.{name}", "is given twice, in two spellings; remove one")
+            priced.add(name.lower())
+        if self.payment and self.ocpp.walk_up == "plug":
+            raise Conflict(
+                "ocpp.walk_up", "is plug, so strangers would charge without payment; use card or off"
+            )
 
     @property
     def rules(self) -> Rules:

@@ -8,6 +8,8 @@ Positive = Annotated[float, Meta(gt=0, description="a number above 0")]
 NotNegative = Annotated[float, Meta(ge=0, description="a number, 0 or more")]
 Duration = Annotated[float, Meta(ge=0, le=1e15, description="seconds, 0 or more")]
 Timeout = Annotated[float, Meta(gt=0, le=1e15, description="seconds, above 0")]
+Price = Annotated[float, Meta(ge=0, le=1e6, description="a price per kWh, 0 or more")]
+Percent = Annotated[float, Meta(ge=0, le=100, description="a number from 0 to 100")]
 Count = Annotated[int, Meta(ge=1, description="a whole number, 1 or more")]
 TcpPort = Annotated[int, Meta(ge=1, le=65535, description="a TCP port, 1 to 65535")]
 Host = Annotated[

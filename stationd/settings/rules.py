@@ -14,14 +14,17 @@ from stationd.settings.base import (
     Count,
     Duration,
     NotNegative,
+    Percent,
     Positive,
+    Price,
     Section,
     Text,
     TimeOfDay,
     Timeout,
     Topic,
 )
-from stationd.settings.deadlines import Deadlines, Group, GroupName
+from stationd.settings.deadlines import Deadlines
+from stationd.settings.groups import Group, GroupName
 from stationd.settings.supply import Supply, check_supplies, supply_of, together_kw
 from stationd.settings.wiring import Circuit, CircuitName, Equipment, Grid, Power, PowerOrZero, check_circuits
 
@@ -31,7 +34,6 @@ Policy = Literal["joap", "wait_limit", "greedy", "qba"]
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 Month = Annotated[int, Meta(ge=1, le=12, description="a month, 1 to 12")]
 Cost = Annotated[float, Meta(ge=-1e6, le=1e6, description="a price per kWh; it may be negative")]
-Price = Annotated[float, Meta(ge=0, le=1e6, description="a price per kWh, 0 or more")]
 StationId = Annotated[
     str, Meta(pattern=r"^\w[\w.-]{0,63}\Z", description="up to 64 letters, digits, '-', '_' or '.'")
 ]
@@ -186,15 +188,20 @@ class IdleFee(Section, frozen=True):
     only_while_waiting: bool = False
 
 
+class PlugPrice(Section, frozen=True):
+    offset_per_kwh: Cost
+
+
 class Pricing(Section, frozen=True):
     wait_penalty_per_minute: Annotated[float, Meta(ge=0, le=1e9, description="a number, 0 or more")] = 0.4
     min_price_per_kwh: Price = 0
     max_price_per_kwh: Price | None = None
     fixed_price_per_kwh: Price | None = None
     step: Annotated[float, Meta(ge=1e-9, le=1e6, description="a number above 0, such as 0.01")] = 0.01
-    vat_percent: Annotated[float, Meta(ge=0, le=100, description="a number from 0 to 100")] = 0
+    vat_percent: Percent = 0
     when_unprofitable: Literal["close", "sell"] = "close"
     idle_fee: IdleFee | None = None
+    plugs: dict[Text, PlugPrice] | None = None
 
     def __post_init__(self) -> None:
         low, high, fixed = self.min_price_per_kwh, self.max_price_per_kwh, self.fixed_price_per_kwh
@@ -210,6 +217,11 @@ class Pricing(Section, frozen=True):
             raise Conflict(
                 "step", "has no multiple between min_price_per_kwh and max_price_per_kwh; make it finer"
             )
+
+    def offset_per_kwh(self, plug: str) -> float:
+        """For a plug's name in lower case."""
+        prices = (each for name, each in (self.plugs or {}).items() if name.lower() == plug)
+        return next((each.offset_per_kwh for each in prices), 0)
 
     @property
     def vat_factor(self) -> float:

@@ -25,7 +25,15 @@ def _bookings(connection: Connection) -> set[object]:
         for _, event, *_ in unpack(data, list[list[Any]]):
             match event:
                 case [
-                    "arrived" | "departed" | "confirmed" | "deferred" | "priced" | "limited" | "commanded",
+                    "arrived"
+                    | "departed"
+                    | "confirmed"
+                    | "deferred"
+                    | "priced"
+                    | "limited"
+                    | "commanded"
+                    | "paid"
+                    | "waived",
                     *_,
                 ]:
                     found.add(seq)

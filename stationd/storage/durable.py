@@ -6,7 +6,7 @@ A start reads that state and decides nothing again, so it does not matter which 
 from collections.abc import Callable, Iterator
 from sqlite3 import Connection
 
-from stationd.core.events import Effect, Event, Now
+from stationd.core.events import Effect, Event, Final, Now
 from stationd.core.state import State
 from stationd.core.station import Station
 from stationd.messages import Adjustment, CommandResult, Decision, Receipt
@@ -78,6 +78,8 @@ class DurableStation:
                 outgoing.append(store.put_receipt(effect, state.now.steady_s))
             elif isinstance(effect, Adjustment):
                 outgoing.append(store.put_adjustment(effect))
+            elif isinstance(effect, Final):
+                outgoing += store.put_settled(effect.id)
             elif isinstance(effect, CommandResult):
                 outgoing.append(store.put_command_result(effect, state.now.steady_s))
         if also:

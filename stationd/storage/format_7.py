@@ -1,4 +1,7 @@
-"""The step that turns format 7 into format 8, in which meters, places and Starts each have one record."""
+"""The step that turns format 7 into format 8, in which meters, places and Starts each have one record.
+
+Its receipts and adjustments are numbered.
+"""
 
 from decimal import Decimal
 from sqlite3 import Connection
@@ -14,6 +17,9 @@ _MISSHAPEN = (LookupError, TypeError, AttributeError, ArithmeticError)
 
 
 def to_format_8(connection: Connection) -> None:
+    for table, column in (("ledger", "receipt"), ("adjustments", "adjustment")):
+        number = f"json_extract({column}, '$.number')"
+        connection.execute(f"CREATE INDEX {table}_by_number ON {table} ({number}) WHERE json_valid({column})")
     try:
         if state := joined_rows(connection):
             data = _converted(state)

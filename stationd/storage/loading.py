@@ -11,7 +11,7 @@ from stationd.core.events import Planned
 from stationd.core.state import State
 from stationd.errors import SettingsError
 from stationd.messages import PortStatus
-from stationd.settings.deadlines import Group
+from stationd.settings.groups import Group
 from stationd.settings.rules import Rules
 from stationd.storage import records
 from stationd.storage.files import Unreadable

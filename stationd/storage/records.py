@@ -77,6 +77,10 @@ class Receipt(_Object, frozen=True):
     signed_readings: tuple[str, ...] = ()
     account: str | None = None
     estimated_because: tuple[str, ...] = ()
+    number: int | None = None
+    vat_percent: Decimal | None = None
+    net: Decimal | None = None
+    max_amount: Decimal | None = None
 
 
 class Adjustment(_Object, frozen=True):
@@ -92,6 +96,11 @@ class Adjustment(_Object, frozen=True):
     reason: str
     booked_at: datetime
     arrived_at: datetime
+    number: int | None = None
+    receipt_number: int | None = None
+    vat_percent: Decimal | None = None
+    net: Decimal | None = None
+    after_settled: bool = False
 
 
 class CommandResult(_Object, frozen=True):
@@ -168,6 +177,10 @@ class Bill(_Object, frozen=True):
     energy_cost: Decimal
     idle_fee: Decimal = Decimal(0)
     idle_fee_vat: Decimal = Decimal(0)
+    cap: Decimal = Decimal(0)
+    cap_vat: Decimal = Decimal(0)
+    waiver: Decimal = Decimal(0)
+    waiver_vat: Decimal = Decimal(0)
 
 
 class Demand(_Object, frozen=True):
@@ -247,6 +260,16 @@ class Arrived(_Event, frozen=True):
     account: str | None = None
     plug: str | None = None
     ready_s: float | None = None
+    max_amount: float | None = None
+    unpaid: bool = False
+
+
+class Paid(_Event, frozen=True):
+    id: str
+
+
+class Waived(_Event, frozen=True):
+    bill: Bill
 
 
 class Hurried(_Event, frozen=True):
@@ -345,6 +368,8 @@ Event = (
     | Confirmed
     | Deferred
     | Hurried
+    | Paid
+    | Waived
     | Reported
     | Priced
     | Limited
@@ -570,6 +595,8 @@ class Idle(_Object, frozen=True):
     lag_s: float = 0
     free_until_s: float = 0
     is_guest: bool = False
+    receipt_number: int | None = None
+    most_fee: Decimal | None = None
 
 
 class Permit(_Object, frozen=True):
@@ -623,6 +650,8 @@ class Visit(_Object, frozen=True):
     plug: str | None = None
     admitted_s: float | None = None
     deadline: Deadline | None = None
+    max_amount: Decimal | None = None
+    unpaid_until_s: float | None = None
 
 
 class Money(_Object, frozen=True):
@@ -644,6 +673,7 @@ class Totals(_Object, frozen=True):
     wait_sum_s: float
     adjustments: int
     refunds: Money
+    last_number: int = 0
 
 
 class Quarter(_Object, frozen=True):

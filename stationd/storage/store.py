@@ -8,10 +8,10 @@ from decimal import Decimal
 
 import msgspec
 from msgspec import Struct
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
 from stationd.core.events import Bill, Now
-from stationd.messages import Adjustment, CommandResult, Decision, Receipt, encode
+from stationd.messages import MOST_RESENT, Adjustment, CommandResult, Decision, Receipt, Settled, encode
 from stationd.storage import records
 from stationd.storage.files import unpack
 from stationd.storage.journal import Journal
@@ -51,6 +51,18 @@ class SetAside(Struct):
 
 def _total(rows: Sequence[object], name: str) -> Decimal:
     return sum((getattr(each, name) for each in rows), Decimal(0))
+
+
+def _receipt(text: str) -> Receipt:
+    receipt = as_published(unpack(text, records.Receipt), Receipt)
+    return replace(receipt, net=receipt.amount - receipt.vat) if receipt.net is None else receipt
+
+
+def _adjustment(text: str) -> Adjustment:
+    adjustment = as_published(unpack(text, records.Adjustment), Adjustment)
+    return (
+        replace(adjustment, net=adjustment.amount - adjustment.vat) if adjustment.net is None else adjustment
+    )
 
 
 class Store:
@@ -106,17 +118,26 @@ class Store:
     def receipts(self, from_s: float = -math.inf, to_s: float = math.inf) -> Iterator[Receipt]:
         """Reads a file of any format."""
         query = "SELECT receipt FROM ledger WHERE closed_s >= ? AND closed_s < ? ORDER BY closed_s, seq"
-        return (
-            as_published(unpack(text, records.Receipt), Receipt)
-            for (text,) in self._run(query, (from_s, to_s))
-        )
+        return (_receipt(text) for (text,) in self._run(query, (from_s, to_s)))
 
     def receipts_after(self, count: int) -> Iterator[Receipt]:
         """In the order of booking, which the date need not follow."""
         query = "SELECT receipt FROM ledger WHERE seq > ? ORDER BY seq"
-        return (
-            as_published(unpack(text, records.Receipt), Receipt) for (text,) in self._run(query, (count,))
-        )
+        return (_receipt(text) for (text,) in self._run(query, (count,)))
+
+    def numbered_after(self, number: int) -> list[Receipt | Adjustment]:
+        """The next few of the series."""
+        found: list[Receipt | Adjustment] = []
+        for table, column, read in (
+            ("ledger", "receipt", _receipt),
+            ("adjustments", "adjustment", _adjustment),
+        ):
+            condition = f"json_valid({column}) AND json_extract({column}, '$.number') BETWEEN ? AND ?"
+            rows = self._run(
+                f"SELECT {column} FROM {table} WHERE {condition}", (number + 1, number + MOST_RESENT)
+            )
+            found += (read(text) for (text,) in rows)
+        return sorted(found, key=lambda each: each.number or 0)
 
     def put_adjustment(self, adjustment: Adjustment) -> Outgoing:
         payload, booked_s = encode(adjustment), adjustment.booked_at.timestamp()
@@ -134,7 +155,7 @@ class Store:
 
     def _adjustments(self, condition: str, *values: object) -> Iterator[Adjustment]:
         rows = self._run(f"SELECT adjustment FROM adjustments WHERE {condition}", values)
-        return (as_published(unpack(text, records.Adjustment), Adjustment) for (text,) in rows)
+        return (_adjustment(text) for (text,) in rows)
 
     def receipt(self, visit_id: str, arrived_at: datetime | None = None) -> Receipt | None:
         """The latest under that id, or the one of that arrival."""
@@ -143,7 +164,7 @@ class Store:
             "AND json_extract(receipt, '$.id') = json_extract(?, '$') ORDER BY seq DESC"
         )
         rows = self._run(query, (encode(visit_id).decode(),)).fetchall()
-        found = (as_published(unpack(text, records.Receipt), Receipt) for (text,) in rows)
+        found = (_receipt(text) for (text,) in rows)
         return next((each for each in found if arrived_at in (None, each.arrived_at)), None)
 
     def adjustments_to(self, receipt: Receipt) -> list[Adjustment]:
@@ -157,12 +178,21 @@ class Store:
             return None
         later = self.adjustments_to(receipt)
         energy = [receipt, *(each for each in later if each.kind == "energy")]
-        fees = [each for each in later if each.kind == "idle_fee"]
+        others = ([each for each in later if each.kind == kind] for kind in ("idle_fee", "cap", "waiver"))
         return Bill(
             receipt,
             *(_total(energy, name) for name in ("energy_kwh", "amount", "vat", "energy_cost")),
-            *(_total(fees, name) for name in ("amount", "vat")),
+            *(_total(each, name) for each in others for name in ("amount", "vat")),
         )
+
+    def settlement(self, receipt: Receipt) -> Settled:
+        before = [each for each in self.adjustments_to(receipt) if not each.after_settled]
+        return Settled(receipt.id, receipt.amount + _total(before, "amount"), receipt.currency)
+
+    def put_settled(self, visit_id: str) -> list[Outgoing]:
+        """Gives nothing if the receipt has been taken out of the ledger."""
+        receipt = self.receipt(visit_id)
+        return [self._put_outgoing("settled", encode(self.settlement(receipt)))] if receipt else []
 
     def put_command_result(self, result: CommandResult, now_s: float) -> Outgoing:
         payload = encode(result)

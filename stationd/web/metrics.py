@@ -17,7 +17,7 @@ from stationd.core.learning.report import lessons
 from stationd.daemon.engine import Engine
 from stationd.daemon.host import Timings
 from stationd.daemon.inbound import KINDS
-from stationd.messages import CostSource, Outcome, Pace, PortState, Reason
+from stationd.messages import CostSource, Outcome, Pace, PaymentTrouble, PortState, Reason
 from stationd.web.power import building_kw, circuit_uses, port_power, shows_power, site_power
 from stationd.web.status import damaged_files
 
@@ -210,6 +210,10 @@ def _health(engine: Engine) -> Iterator[Metric]:
     set_aside = last.count if (last := engine.store.last_set_aside()) else 0
     yield _one("set_aside_total", "Messages and timers that the daemon failed on.", set_aside)
     yield _one("broker_sessions_lost_total", "Times the broker had lost the session.", engine.session.lost)
+    troubles = Counter[str](each.trouble for each in engine.inbound.payment_problems)
+    yield _each(
+        "payment_problems", "What is wrong with payments.", "trouble", get_args(PaymentTrouble), troubles
+    )
     text = "Messages refused with an error."
     yield _each("refused_messages_total", text, "topic", KINDS, engine.publisher.refusals)
 

@@ -104,6 +104,7 @@ def health(engine: Engine) -> Health:
     problems += filter(
         None, [engine.clock_problem, *power_problems(engine.station), *_deadline_problems(engine)]
     )
+    problems += map(str, engine.inbound.payment_problems)
     problems += [f"a corrupt database was set aside as {name}" for name in damaged_files(engine)]
     if (last := engine.store.last_set_aside()) and now_s - last.steady_s < SET_ASIDE_SHOWS_S:
         what = (

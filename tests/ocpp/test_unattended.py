@@ -15,9 +15,9 @@ class Night(Garage):
         tariff = {"fallback_per_kwh": 0.3, "schedule": {"12:00": 0.1, "20:00": 0.3}}
         return Garage.settings(**sections, tariff=tariff, deadlines={"enabled": True, "ready_by": "16:00"})
 
-    def waiting_car(self, port=1, **habits):
+    def waiting_car(self, port=1, energy_kwh=22, **habits):
         charger = self.box(port, **habits)
-        self.arrive(charger.name, 22, port=port)
+        self.arrive(charger.name, energy_kwh, port=port)
         charger.status("Preparing")
         self.run(20)
         charger.smart.car_phases, charger.meter_wh, charger.said, charger.wants = (
@@ -91,3 +91,17 @@ def test_a_charger_that_is_out_of_reach_with_its_schedule_causes_no_alert_about_
     away.drop(5)
     rig.wait(5 * H)
     assert "deadline_at_risk" not in rig.troubles()
+
+
+def test_a_small_charge_gets_a_schedule_of_six_amperes_or_more(version):
+    rig = Night(version)
+    assert sum(rig.alone_kw(rig.waiting_car(energy_kwh=3))) / 60 >= 3
+
+
+def test_a_charger_that_is_out_of_reach_with_no_schedule_is_alerted():
+    rig = Night("1.6")
+    away = rig.waiting_car(most_periods=1)
+    del rig.cars[away]
+    away.drop(5)
+    rig.wait(5 * H)
+    assert rig.troubles()["deadline_at_risk"] == 1

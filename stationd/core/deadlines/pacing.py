@@ -57,8 +57,9 @@ class Pacer:
             visit = self._state.visits[port.visit_id or ""]
             if (deadline := visit.deadline) and visit.charging and deadline.pace != "at_once":
                 energy_wh = 1000 * max(deadline.wanted_kwh - stays.got_kwh(visit), 0) / stays.uptake(port)
-                ampere_w = self._state.rules.station.supply_of(port.number).ampere_w
-                powers_w = stays.least_w(port), stays.top_w(visit, port), ampere_w
+                supply, top_w = self._state.rules.station.supply_of(port.number), stays.top_w(visit, port)
+                # Nobody would see a charger refuse a standby of under 6 A.
+                powers_w = max(stays.least_w(port), min(supply.six_amps_w, top_w)), top_w, supply.ampere_w
                 needs[port.number] = Need(energy_wh, stays.finish_s(deadline.ready_s), *powers_w)
         return needs
 

@@ -12,8 +12,8 @@ from stationd.core.deadlines.stays import LAST_S, Stays
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.power.room import Wiring
 from stationd.core.visits import Visit
-from stationd.messages import Outcome, PlannedRun, ScheduledCar, Timetable
-from stationd.scheduling.hindsight import PAST_DAYS, needed_peak_kw
+from stationd.messages import Outcome, Pace, PlannedRun, ScheduledCar, Timetable
+from stationd.scheduling.hindsight import MONTH_DAYS, PAST_DAYS, needed_peak_kw
 from stationd.scheduling.problem import HOUR_S, Problem, Schedule, Steps
 
 RETRY_S = 60
@@ -21,6 +21,7 @@ LIMIT_REST_S, LIMIT_STEP = 60, 0.1  # A limit that moves by this share is planne
 # Cars draw a little more than is planned. A plan right up to the month's peak would raise it each time.
 PEAK_SLACK_KW, PEAK_SLACK = 0.6, 0.025
 SPEED_STEP = 1.15
+FEWEST_DAYS = 2
 SHORT_KWH, SHORT_SHARE = 0.2, 0.02  # A smaller shortfall is within what a schedule can tell.
 FILLING_UP = 0.7  # A car that has slowed to this share of its best is nearly full.
 SETTLE_S = 60  # After an outage, chargers and the meter have this long to be heard before an alert.
@@ -107,7 +108,8 @@ class Scheduler:
             stays=(*present, *(self.stays.expected() if present else ())),
             costs_per_kwh=self.costs.ahead(now.wall_s, now),
             limits_kw=limits_kw,
-            peak_per_kw=peak_per_kw,
+            # With no history, the month's days are taken to be alike, and to share the peak's cost.
+            peak_per_kw=peak_per_kw if len(state.history.curves) >= FEWEST_DAYS else peak_per_kw / MONTH_DAYS,
             peak_period_s=state.rules.tariff.peak_period_s,
             paid_peak_kw=self._paid_peak_kw() if peak_per_kw else 0,
             past=self._past(limits_kw) if peak_per_kw else None,
@@ -213,7 +215,7 @@ class Scheduler:
                     ScheduledCar(
                         id=visit.id,
                         port=None if visit.phase == "waiting" else visit.legs[-1].port,
-                        state=deadline.pace,
+                        state=self._shown_pace(visit, deadline),
                         ready_by=_time(deadline.ready_s),
                         ready_kwh=deadline.promised_kwh,
                         at_risk=deadline.is_at_risk,
@@ -222,6 +224,12 @@ class Scheduler:
                     )
                 )
         return Timetable(tuple(cars))
+
+    def _shown_pace(self, visit: Visit, deadline: Deadline) -> Pace:
+        """On a full connection, a trial waits for power."""
+        is_seated = deadline.pace == "trial" and visit.phase != "waiting"
+        is_unpowered = is_seated and not self._dispatcher.granted_kw(self._dispatcher.port_of(visit))
+        return "waiting" if is_unpowered else deadline.pace
 
     @property
     def planned_kw(self) -> float:

@@ -75,11 +75,10 @@ class Stays:
         return float(visit.energy_kwh) + self.draw_w(port) * since_s / 3.6e6
 
     def unattended_kwh(self, port: Port, deadline: Deadline) -> float:
-        """What a charger that is out of reach should deliver by itself, on the standby that it confirmed."""
-        standbys = port.share.standbys if port.share and port.state == "offline" else None
-        if not standbys:
-            return 0
-        return self.uptake(port) * standbys[0].power_w * (deadline.ready_s - standbys[0].from_s) / 3.6e6
+        """What a charger that is out of reach should deliver by the standby that its status names."""
+        number = port.status.unattended if port.status and port.state == "offline" else None
+        held = (each for each in (port.share and port.share.standbys) or () if each.number == number)
+        return sum(self.uptake(port) * e.power_w * (deadline.ready_s - e.from_s) / 3.6e6 for e in held)
 
     def finish_s(self, ready_s: float) -> float:
         return ready_s - max(self._margin_s, LAST_S)

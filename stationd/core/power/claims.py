@@ -79,7 +79,8 @@ def new_grants(room: Room, cars: list[Car], now_s: float, *, is_lowered: bool) -
         elif claim.least_w <= unclaimed_w:
             if car.floor_w:
                 floor_w = min(car.floor_w, claim.whole_want_w, claim.most_w, unclaimed_w)
-                claim = claim._replace(least_w=max(claim.least_w, claim.rounded(floor_w)))
+                least_w = max(claim.least_w, claim.rounded(floor_w))
+                claim = claim._replace(least_w=least_w, start_w=claim.least_w)
             unclaimed.take(claim.load, claim.least_w)
             unwanted.take(claim.load, claim.want_w)
         free.append((car, claim))

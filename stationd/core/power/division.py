@@ -21,6 +21,7 @@ class Claim(NamedTuple):
     most_w: int
     ampere_w: int = 0  # the step to which its charger rounds down, if any
     is_in_amps: bool = False  # Its charger is told the amperes too, so it need not work them out.
+    start_w: int = 0  # Where a schedule has raised `least_w`, the car can still begin with this much.
 
     def rounded(self, power_w: int) -> int:
         """The least grant that gives as much."""
@@ -85,7 +86,7 @@ def divide(room: Room, claims: Sequence[Claim]) -> list[int]:
         claim = claims[index]
         room_w = claim.held_w + spare.for_w(claim.load)
         stepped_w = room_w if claim.is_in_amps else room_w // STEP_W * STEP_W
-        new_w = claim.rounded(goal_w if goal_w <= room_w else max(stepped_w, claim.least_w))
+        new_w = claim.rounded(goal_w if goal_w <= room_w else max(stepped_w, claim.start_w or claim.least_w))
         is_worth_it = not claim.granted_w or 2 * (new_w - claim.granted_w) >= goal_w - claim.granted_w
         if new_w <= room_w and is_worth_it:
             grants_w[index] = new_w

@@ -55,6 +55,11 @@ class Limit(Struct):
                 max(self.orders, key=lambda source: (self.orders[source].in_force_kw(site), source))
             ]
 
+    def ordered_kw(self, site: Site) -> float | None:
+        """The lowest limit from the topic, if it is below that of the settings."""
+        limit_kw = min((each.in_force_kw(site) for each in self.orders.values()), default=math.inf)
+        return limit_kw if self.orders and limit_kw < (site.whole_kw or 0) else None
+
     def review(self, site: Site, now_s: float, link_since_s: float, grid_w: int) -> float:
         """`grid_w` is what the building leaves. Gives the time of the next review."""
         assert site.whole_kw

@@ -41,18 +41,15 @@ class Need(NamedTuple):
 def renew_standbys(state: State, room: Room, cars: list[Car], needs: dict[int, Need]) -> list[int]:
     """Call after the grants, with the needs by port. Gives the ports whose assignments have changed."""
     earliest_s, claims = state.now.wall_s + AHEAD_S, [car.claim() for car in cars]
-    bases_w = [
-        claim.held_w
-        if car.is_stuck
-        else max(claim.granted_w, fair_w, min(claim.at_least(car.floor_w), claim.most_w))
-        for car, claim, fair_w in zip(cars, claims, fair_shares(room, claims), strict=True)
-    ]
-    unused, unheld = room.copy(), room.copy()
+    unused, unheld, bases_w = room.copy(), room.copy(), list[int]()
     if grid := state.rules.station.grid:
         # With no daemon, nobody follows the building's meter.
         unused.left[SITE] = min(unused.left[SITE], WHOLE * watts(grid.fallback_kw))
-    for claim, base_w in zip(claims, bases_w, strict=True):
-        unused.take(claim.load, base_w)
+    for car, claim, fair_w in zip(cars, claims, fair_shares(room, claims), strict=True):
+        # Floors in whole amperes may add up to more than there is, and the earlier ones then go first.
+        due_w = min(max(fair_w, min(claim.at_least(car.floor_w), claim.most_w)), unused.for_w(claim.load))
+        bases_w.append(claim.held_w if car.is_stuck else max(claim.granted_w, due_w))
+        unused.take(claim.load, bases_w[-1])
         unheld.take(claim.load, claim.held_w)
     takers = [(car, base_w) for car, base_w in zip(cars, bases_w, strict=True) if not car.is_stuck]
     changed = []

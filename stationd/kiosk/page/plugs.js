@@ -1,6 +1,6 @@
 // The choice of a plug, where there is more than one. Nothing is chosen for the driver: a wrong plug costs their turn.
 
-import { say, when } from "./text.js";
+import { rate, say, when } from "./text.js";
 
 const box = document.getElementById("plugs");
 let listed;
@@ -13,6 +13,8 @@ export function forPlug(offer) {
   if (!own) return offer;
   const isDown = own.reason === "no_ports";
   return {
+    ...offer,
+    price_per_kwh: offer.price_per_kwh === null ? null : own.price_per_kwh ?? offer.price_per_kwh,
     open: offer.open && !isDown,
     reason: isDown ? "plug_down" : own.reason,
     wait_s: own.wait_s,
@@ -32,12 +34,15 @@ function choice({ plug, label }, checked) {
   return row;
 }
 
-export function showPlugs(plugs = []) {
+export function showPlugs({ plugs = [], currency }, showsWaits) {
   box.hidden = plugs.length < 2;
   if (box.hidden) return; // the choice outlasts a moment without the daemon
   const names = JSON.stringify(plugs.map((each) => each.plug)), chosen = chosenPlug();
   // Built again only for other plugs, or each new wait would take the focus away.
   if (names !== listed) box.replaceChildren(box.firstElementChild, ...plugs.map((each) => choice(each, each.plug === chosen)));
   listed = names;
-  box.querySelectorAll("span").forEach((span, index) => (span.textContent = waitText(plugs[index])));
+  box.querySelectorAll("span").forEach((span, index) => {
+    const plug = plugs[index], price = plug.price_per_kwh ?? null;
+    span.textContent = [price !== null && rate(price, currency), (showsWaits || plug.reason) && waitText(plug)].filter(Boolean).join(", ");
+  });
 }

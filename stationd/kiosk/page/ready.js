@@ -1,14 +1,6 @@
-// "Ready by": the driver's choice of a time, and what they are then told of the car's schedule.
+// "Ready by": what the offer means for a driver who can wait.
 
-import { kwh, number, say, words } from "./text.js";
-
-const MOST_RUNS = 3, DAY_MS = 86_400_000;
-
-// Times are those of the station's clock, and have their weekday unless they come within a day.
-function clock(text, offer) {
-  const time = new Date(text), weekday = time - Date.now() > DAY_MS ? "short" : undefined;
-  return time.toLocaleString(words.language, { weekday, hour: "numeric", minute: "2-digit", timeZone: offer?.deadlines?.timezone });
-}
+import { clock, number, say } from "./text.js";
 
 // A group's members, and cars that can wait for cheap hours, may get in where others do not.
 export function forDriver(offer, account, readyBy) {
@@ -24,24 +16,8 @@ const opened = (plug) => (["closed", "gate", "wait"].includes(plug.reason) ? { .
 export function readyHint({ deadlines }, account) {
   const usual = account?.ready_by ?? deadlines.ready_by, mostS = account?.name ? deadlines.max_stay_s : deadlines.guest_max_stay_s;
   return [
-    usual ? say("ready.usual", { time: usual }) : say("ready.at_once"),
-    mostS && say("ready.most", { hours: number(mostS / 3600, { maximumFractionDigits: 1 }) }),
+    usual ? say("ready.usual", { time: clock(`2000-01-01T${usual.padStart(5, "0")}Z`, "UTC") }) : say("ready.at_once"),
+    mostS && say(usual ? "ready.most_or_usual" : "ready.most", { hours: number(mostS / 3600, { maximumFractionDigits: 1 }) }),
     !account?.name && say("ready.guest"),
   ].filter(Boolean).join(" ");
-}
-
-export function promiseText(visit, offer) {
-  const time = clock(visit.ready_by, offer), energy = kwh(visit.ready_kwh, 1);
-  if (visit.at_risk) return say("ready.at_risk", { time, energy });
-  const isLess = visit.target_kwh && visit.ready_kwh < visit.target_kwh;
-  return [say(isLess ? "ready.less" : "ready.promise", { time, energy }), visit.ready_by_cut && say("ready.cut")].filter(Boolean).join(" ");
-}
-
-export function runsText({ runs }, offer) {
-  const spans = runs.slice(0, MOST_RUNS).map((run) => `${clock(run.from, offer)}–${clock(run.to, offer)}`);
-  return spans.length ? say("ready.runs", { times: [...spans, ...(runs.length > MOST_RUNS ? ["…"] : [])].join(", ") }) : "";
-}
-
-export function freeText({ ready_by }, offer, account) {
-  return ready_by ? say(account?.name ? "ready.no_fee" : "ready.no_fee_guest", { time: clock(ready_by, offer) }) : "";
 }

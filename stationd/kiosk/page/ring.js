@@ -6,6 +6,7 @@ let audio, timer, screenLock;
 export const canRing = () => audio?.state === "running";
 
 export function allowRinging(onChange) {
+  if (navigator.audioSession) navigator.audioSession.type = "playback"; // An iPhone on silent would not ring otherwise.
   audio ??= new AudioContext();
   audio.onstatechange = onChange;
   audio.resume();

@@ -1,15 +1,19 @@
-// Puts the station's answers into the words of words.json.
+// Puts the station's sentences into the words of words.json, and its values into the driver's own forms.
 
 export const words = {};
+const DAY_MS = 86_400_000;
 
 export const say = (key, values) => words[key].replace(/\{(\w+)\}/g, (_, name) => values[name]);
 export const number = (value, options) => new Intl.NumberFormat(words.language, options).format(value);
-export const kwh = (value, digits = 3) => number(value, { maximumFractionDigits: digits });
-export const kw = (value) => number(value, { maximumFractionDigits: value < 10 ? 1 : 0 });
 export const money = (value, currency, more) => number(value, { style: "currency", currency, ...more });
 export const rate = (value, currency) => money(value, currency, { maximumFractionDigits: 9 });
-export const minutes = (seconds) => number(Math.floor(seconds / 6) / 10);
-export const date = (text) => new Date(text).toLocaleString(words.language, { dateStyle: "medium", timeStyle: "short" });
+export const date = (text, timeZone) => new Date(text).toLocaleString(words.language, { dateStyle: "medium", timeStyle: "short", timeZone });
+
+// A time has its weekday unless it comes within a day.
+export function clock(text, timeZone) {
+  const time = new Date(text), weekday = time - Date.now() > DAY_MS ? "short" : undefined;
+  return time.toLocaleString(words.language, { weekday, hour: "numeric", minute: "2-digit", timeZone });
+}
 
 export function when(seconds) {
   const whole = Math.ceil(seconds / 60);
@@ -18,35 +22,20 @@ export function when(seconds) {
   return say("time.hours", { hours: Math.floor(whole / 60), minutes: whole % 60 });
 }
 
-export function idleText({ idle_fee: fee, currency }) {
-  if (!fee?.per_minute || fee.max === 0) return "";
-  return [
-    say("idle.fee", { fee: rate(fee.per_minute, currency) }),
-    fee.grace_s > 0 && say("idle.grace", { minutes: minutes(fee.grace_s) }),
-    fee.max && say("idle.max", { max: money(fee.max, currency) }),
-    fee.only_while_waiting && say("idle.only_while_waiting"),
-  ].filter(Boolean).join(" ");
+// These are the kinds of value in sentences.py.
+const forms = {
+  text: String,
+  number: (value, maximumFractionDigits, minimumFractionDigits) => number(value, { maximumFractionDigits, minimumFractionDigits }),
+  money, rate, when, clock, date,
+  sentence: (inner) => tell(inner),
+  spans: (spans, zone, hasMore) => spans.map(([from, to]) => `${clock(from, zone)}–${clock(to, zone)}`).join(", ") + (hasMore ? ", …" : ""),
+};
+
+export function tell({ key, values }) {
+  return say(key, Object.fromEntries(Object.entries(values).map(([name, [kind, ...parts]]) => [name, forms[kind](...parts)])));
 }
 
 export function refusalText({ reason, retry_after_s, text }) {
   const retry = retry_after_s ? ` ${say("refusal.retry", { when: when(retry_after_s) })}` : "";
   return text ?? (words[`refusal.${reason}`] ?? words["refusal.other"]) + retry;
-}
-
-export function receiptLines({ receipt, adjustments, amount }, station) {
-  const inMoney = (value) => money(value, receipt.currency);
-  const vat = adjustments.reduce((sum, each) => sum + each.vat, receipt.vat);
-  return [
-    ["receipt.station", station],
-    ["receipt.id", receipt.id],
-    ["receipt.account", receipt.account],
-    ["receipt.time", date(receipt.closed_at)],
-    ["receipt.port", receipt.port],
-    ["receipt.energy", say("kwh", { energy: kwh(receipt.energy_kwh) })],
-    ["receipt.price", rate(receipt.price_per_kwh, receipt.currency)],
-    ["kind.visit", adjustments.length > 0 && inMoney(receipt.amount)],
-    ...adjustments.map((each) => [words[`kind.${each.kind}`] ? `kind.${each.kind}` : "kind.energy", inMoney(each.amount)]),
-    ["receipt.total", inMoney(amount)],
-    ["receipt.vat", receipt.vat > 0 || vat > 0 ? inMoney(vat) : null],
-  ].filter(([, value]) => value);
 }

@@ -378,6 +378,12 @@ class Profiles:
             return 0 if self._connector.settings.deadlines.enabled else None
         return order.number if self._own.later_kw <= order.power_kw else 0
 
+    def held_order(self) -> int | None:
+        """The number of the order that the charger has in its own profile, and so follows out of reach."""
+        order, held = self.grant.heard_order, self._own.held
+        is_held = order and held and held.later and held.later[0] == int(order.start.timestamp())
+        return order.number if order and is_held else None
+
     def offline_kw(self) -> float | None:
         """What may be drawn out of reach, if anything can start or go on there."""
         if not (self.transaction or self._memory.calls or self._connector.settings.ocpp.cards):

@@ -207,7 +207,7 @@ class Power:
         if not profiles.grant.is_shared:
             return replace(status, power_kw=self._power_kw())
         if status.state == "offline":
-            return replace(status, limit_kw=profiles.offline_kw())
+            return replace(status, limit_kw=profiles.offline_kw(), unattended=profiles.held_order())
         if profiles.transaction or status.state == "charging":
             power_kw = self._power_kw()
             amps = self._amps if power_kw and power_kw == self._draw_kw else None

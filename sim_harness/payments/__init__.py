@@ -1,0 +1,1 @@
+"""An imitation of Stripe, for the demo, the tests and the fault runs. It moves no money."""

@@ -1,0 +1,1 @@
+"""Takes guests' payments: a hold on the card, one capture of the bill, and refunds."""

@@ -1,0 +1,118 @@
+"""Sets each visit's payment beside its bill, and beside what the provider has."""
+
+import asyncio
+import sqlite3
+from collections.abc import Iterable
+from contextlib import closing
+from datetime import UTC, datetime
+from decimal import Decimal
+from pathlib import Path
+from typing import NamedTuple
+
+from stationd.errors import StationError
+from stationd.kiosk.payments.provider import Provider, ProviderError, Refused, Standing
+from stationd.kiosk.store import KIOSK_DATABASE
+from stationd.kiosk.visits import Visit
+from stationd.storage.files import Corrupt, Unreadable, unpack
+
+AT_ONCE, TRIES = 4, 4
+ZERO = Decimal(0)
+
+
+class Bill(NamedTuple):
+    """As the daemon's books have it."""
+
+    time: datetime
+    number: int | None
+    amount: Decimal
+
+
+class Row(NamedTuple):
+    id: str
+    time: datetime
+    number: int | None
+    billed: Decimal
+    state: str | None = None
+    captured: Decimal | None = None
+    refunded: Decimal | None = None
+    provider_state: str | None = None
+    provider_captured: Decimal | None = None
+    provider_refunded: Decimal | None = None
+    provider_id: str | None = None
+    difference: str | None = None
+
+
+def paid_visits(directory: Path) -> list[Visit]:
+    """Works while the kiosk runs."""
+    if not (directory / KIOSK_DATABASE.name).exists():
+        return []
+    try:
+        with closing(KIOSK_DATABASE.open_to_read(directory)) as connection:
+            visits = (unpack(data, Visit) for (data,) in connection.execute("SELECT visit FROM visits"))
+            return [each for each in visits if each.payment and (each.has_page or each.receipt)]
+    except (sqlite3.Error, Corrupt, Unreadable) as error:
+        raise StationError(f"cannot read {directory / KIOSK_DATABASE.name}: {error}") from None
+
+
+def _difference(visit: Visit, bill: Bill | None, standing: Standing | None) -> str | None:
+    assert visit.payment
+    if standing is None:
+        return "the provider does not know this payment"
+    paid, billed = standing.captured - standing.refunded, bill.amount if bill else ZERO
+    if standing.stage in ("open", "busy", "held") and (
+        visit.is_open or (visit.receipt and visit.settled is None)
+    ):
+        return None  # The visit is not over yet.
+    if standing.stage in ("held", "busy"):
+        return "the hold is not captured or released yet"
+    if paid != billed:
+        return f"the card has paid {abs(paid - billed):f} {'more' if paid > billed else 'less'} than the bill"
+    if (visit.payment.captured, visit.payment.refunded) != (standing.captured, standing.refunded):
+        return "the provider has other figures than the kiosk"
+    return None
+
+
+async def _standing(provider: Provider, visit: Visit) -> Standing | None:
+    payment = visit.payment
+    if not (payment and payment.reference):
+        return Standing("void")
+    for tried in range(1, TRIES + 1):
+        try:
+            return await provider.read(payment.reference, payment.hold_id, payment.currency)
+        except Refused:
+            break
+        except ProviderError as error:
+            if tried == TRIES:
+                raise StationError(f"the payments cannot be compared: {error}") from None
+            await asyncio.sleep(tried / 2)
+    return None
+
+
+async def compared(provider: Provider, visits: Iterable[Visit], bills: dict[str, Bill]) -> list[Row]:
+    """A bill that no visit names has lost its payment, as with a kiosk's file that was lost."""
+    places, unnamed = asyncio.Semaphore(AT_ONCE), bills.copy()
+
+    async def row(visit: Visit) -> Row:
+        async with places:
+            standing = await _standing(provider, visit)
+        bill, payment = unnamed.pop(visit.id, None), visit.payment
+        assert payment
+        billed = bill or Bill(datetime.fromtimestamp(visit.asked_s, UTC), None, ZERO)
+        ours = Row(visit.id, *billed, payment.state, payment.captured, payment.refunded)
+        if standing:
+            theirs = (
+                standing.stage,
+                standing.captured,
+                standing.refunded,
+                standing.hold_id or payment.reference,
+            )
+            ours = Row(*ours[:7], *theirs)
+        return ours._replace(difference=_difference(visit, bill, standing))
+
+    try:
+        rows = list(await asyncio.gather(*map(row, visits)))
+    finally:
+        await provider.close()
+    problem = "the kiosk has no payment for this bill"
+    rows += [Row(visit_id, *bill, difference=problem) for visit_id, bill in unnamed.items() if bill.amount]
+    return sorted(rows, key=lambda each: each.time)

@@ -1,0 +1,64 @@
+"""What a visit's card owes, and so what must be done with its payment. These rules do no I/O."""
+
+from decimal import Decimal
+
+from stationd.kiosk.payments.provider import Standing
+from stationd.kiosk.visits import OperationKind, Payment, Visit
+from stationd.messages import PaymentTrouble
+
+DAY_S = 86_400
+PAY_WITHIN_S = 600
+WATCH_S = 30 * DAY_S  # A refund can fail for this long, and a failure is shown for as long.
+Task = tuple[OperationKind, Decimal]
+
+
+def owed(visit: Visit) -> Decimal | None:
+    """The bill as it now stands. None until it is final."""
+    if visit.settled is None:
+        has_no_bill = not (visit.is_open or visit.receipt)
+        return Decimal(0) if has_no_bill else None
+    return sum((each.amount for each in visit.adjustments.values() if each.after_settled), visit.settled)
+
+
+def chargeable(visit: Visit) -> Decimal | None:
+    """A correction upwards is never charged."""
+    amount = owed(visit)
+    return None if amount is None else min(amount, visit.settled or Decimal(0))
+
+
+def refund_due(visit: Visit, payment: Payment) -> Decimal:
+    """A refund that has failed is not made again, since the card would fail again."""
+    if (amount := owed(visit)) is None:
+        return Decimal(0)
+    return max(
+        payment.captured - payment.refunded - payment.unrefundable - max(amount, Decimal(0)), Decimal(0)
+    )
+
+
+def awaits_waiver(visit: Visit, payment: Payment) -> bool:
+    is_booked = any(each.kind == "waiver" for each in visit.adjustments.values())
+    return payment.is_too_small and not is_booked and bool(owed(visit))
+
+
+def task(visit: Visit, payment: Payment, standing: Standing) -> Task | None:
+    amount = chargeable(visit)
+    if standing.stage == "open" and visit.is_ending:
+        return "expire", Decimal(0)
+    if standing.stage == "held" and amount is not None:
+        is_charged = amount > 0 and not payment.is_too_small
+        return ("capture", min(amount, standing.held)) if is_charged else ("release", Decimal(0))
+    if standing.stage == "captured" and (refund := refund_due(visit, payment)):
+        return "refund", refund
+    return None
+
+
+def trouble(visit: Visit, payment: Payment, now_s: float, *, keeps_failing: bool) -> PaymentTrouble | None:
+    amount = owed(visit)
+    if payment.state == "failed":
+        return "capture_failed"
+    if payment.state == "held":
+        if amount and keeps_failing:
+            return "capture_failed"
+        return "hold_lapsing" if now_s >= (payment.lapses_s or now_s + 2 * DAY_S) - DAY_S else None
+    is_overpaid = amount is not None and payment.captured - payment.refunded > amount
+    return "refund_failed" if is_overpaid and (payment.unrefundable or keeps_failing) else None

@@ -1,0 +1,83 @@
+"""What the kiosk needs of a payment provider. stripe_provider.py is the one that there is."""
+
+from decimal import Decimal
+from typing import Literal, NamedTuple, Protocol
+
+# The driver can still pay; the provider is at work; the money is held; it is taken; or none ever will be.
+Stage = Literal["open", "busy", "held", "captured", "void"]
+
+
+class Order(NamedTuple):
+    visit_id: str
+    hold: Decimal
+    title: str
+    explanation: str
+    return_url: str
+
+
+class Page(NamedTuple):
+    """The provider's own page, on which the driver gives their card."""
+
+    reference: str
+    url: str
+
+
+class Refund(NamedTuple):
+    amount: Decimal
+    has_failed: bool
+
+
+class Standing(NamedTuple):
+    """A payment as the provider has it."""
+
+    stage: Stage
+    hold_id: str | None = None
+    held: Decimal = Decimal(0)
+    lapses_s: float | None = None  # Unix time
+    captured: Decimal = Decimal(0)
+    refunds: tuple[Refund, ...] = ()
+
+    @property
+    def refunded(self) -> Decimal:
+        return sum((each.amount for each in self.refunds if not each.has_failed), Decimal(0))
+
+
+class ProviderError(Exception):
+    """Its text is fit for the log, so it never holds the provider's own words, which may quote the key."""
+
+
+class Unanswered(ProviderError):
+    """The request may have been carried out or not. It is safe to send again under the same key."""
+
+
+class Broken(ProviderError):
+    """The provider has failed inside, and may give the same answer to that key for ever."""
+
+
+class Refused(ProviderError):
+    """The request was not carried out."""
+
+
+class TooSmall(Refused):
+    """The provider does not charge so little."""
+
+
+class Provider(Protocol):
+    """Each call may raise a ProviderError. A write that is repeated under its `key` is carried out once."""
+
+    is_test: bool
+    least: Decimal  # This is the smallest amount that is known to be chargeable.
+
+    async def open(self, order: Order, key: str) -> Page: ...
+
+    async def read(self, reference: str, hold_id: str | None, currency: str) -> Standing: ...
+
+    async def expire(self, reference: str, key: str) -> None: ...
+
+    async def capture(self, hold_id: str, amount: Decimal, currency: str, key: str) -> None: ...
+
+    async def release(self, hold_id: str, key: str) -> None: ...
+
+    async def refund(self, hold_id: str, amount: Decimal, currency: str, key: str) -> None: ...
+
+    async def close(self) -> None: ...

@@ -1,0 +1,54 @@
+"""Notices receipts and adjustments that the kiosk has missed, by the gaps in their numbers.
+
+Without it, a correction that is made while the kiosk is away would never be refunded.
+"""
+
+import math
+
+from stationd.kiosk.store import Store
+from stationd.messages import MOST_RESENT, Resend
+
+ASK_AGAIN_S, LOOK_EVERY_S = 5, 600
+MOST_ASKS = 20  # A number that the daemon still does not give is not in its books.
+
+
+class Series:
+    def __init__(self, store: Store) -> None:
+        self._store, self._whole = store, store.series()
+        self._ahead: dict[int, float] = {}  # These have been heard beyond a gap. Each has its Unix time.
+        self._asked_s, self._asked_after, self._asks = -math.inf, 0, 0
+
+    @property
+    def has_gap(self) -> bool:
+        return bool(self._ahead)
+
+    def look_again(self) -> None:
+        self._asked_s, self._asks = -math.inf, 0
+
+    def hear(self, number: int, at_s: float) -> None:
+        """Call when the receipt or adjustment has been acted on."""
+        if self._whole is None or (number <= self._whole[0] and at_s > self._whole[1]):
+            self._ahead.clear()  # The first one, or books that were restored, begin the series anew.
+            self._reach(number, at_s)
+        elif number == self._whole[0] + 1:
+            self._reach(number, at_s)
+        elif number > self._whole[0]:
+            self._ahead[number] = at_s
+
+    def _reach(self, number: int, at_s: float) -> None:
+        self._ahead.pop(number, None)
+        while number + 1 in self._ahead:
+            number, at_s = number + 1, self._ahead.pop(number + 1)
+        self._whole, self._asks = (number, max(at_s, self._whole[1] if self._whole else 0)), 0
+        self._store.save_series(*self._whole)
+
+    def due(self, steady_s: float) -> Resend | None:
+        if self._whole is None:
+            return None
+        if self._ahead and self._asks >= MOST_ASKS:
+            self._reach(*min(self._ahead.items()))
+        may_have_more = self._whole[0] >= self._asked_after + MOST_RESENT
+        if not may_have_more and steady_s < self._asked_s + (ASK_AGAIN_S if self._ahead else LOOK_EVERY_S):
+            return None
+        self._asked_s, self._asked_after, self._asks = steady_s, self._whole[0], self._asks + self.has_gap
+        return Resend(after_number=self._asked_after)

@@ -1,0 +1,31 @@
+"""Who sells, and how guests pay."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from stationd.settings.base import Conflict, FilePath, Section
+from stationd.settings.kiosk import Url
+
+Line = Annotated[str, Meta(pattern=r"\S", max_length=200, description="up to 200 characters")]
+Hold = Annotated[float, Meta(ge=1, le=999_999, description="an amount of money, 1 to 999999")]
+_LOOPBACK = "http://127.0.0.1:", "http://localhost:", "http://[::1]:"
+
+
+class Seller(Section, frozen=True):
+    name: Line
+    address: Line | None = None
+    vat_id: Line | None = None
+
+
+class Payment(Section, frozen=True):
+    provider: Literal["stripe"]
+    key_file: FilePath
+    hold: Hold = 40
+    api_url: Url | None = None
+
+    def __post_init__(self) -> None:
+        if self.api_url and not self.api_url.startswith(("https:", *_LOOPBACK)):
+            raise Conflict("api_url", "would send the key unencrypted; use https, or a server on 127.0.0.1")
+        if round(self.hold, 2) != self.hold:
+            raise Conflict("hold", "has more than two decimals; round it")
