@@ -380,7 +380,7 @@ class Receipt(Struct, frozen=True, omit_defaults=True):
     max_amount: Decimal | None = None
 
 
-class Adjustment(Struct, frozen=True):
+class Adjustment(Struct, frozen=True, omit_defaults=True):
     """A difference from a receipt, and from the adjustments before."""
 
     adjustment_id: str

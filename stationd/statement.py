@@ -40,7 +40,7 @@ def _line(account: str | None, kind: str, time: datetime, row: Receipt | Adjustm
     line = Line(
         account, kind, time.replace(microsecond=0), row.id, row.energy_kwh, price_per_kwh, *money, estimated
     )
-    return line._replace(net=row.net, vat_percent=row.vat_percent, number=row.number)
+    return line._replace(net=row.amount - row.vat, vat_percent=row.vat_percent, number=row.number)
 
 
 def _total(lines: list[Line]) -> Line:

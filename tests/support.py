@@ -39,6 +39,9 @@ def need(program, package):
     return shutil.which(program) or pytest.skip(f"needs the system package '{package}'")
 
 
+STRIPE_SPEC = "schemas/stripe_openapi_2026-08-26.json.gz"
+
+
 def real_file(name):
     """A public data file that the repository may not hold."""
     path = Path(os.environ.get("STATIOND_TEST_DATA", ROOT.parent / "shared" / "data")) / name

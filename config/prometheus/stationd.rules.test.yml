@@ -355,6 +355,18 @@ tests:
           - {labels: '{alertname="StationdCircuitAboveLimit", station="d"}', value: 1}
       - {eval_time: 50m, expr: *firing, exp_samples: []}
 
+  - name: a problem with a payment is alerted for as long as it lasts
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stationd_payment_problems{station="a", trouble="refund_failed"}', values: 0 1x9 0x50}
+    promql_expr_test:
+      - eval_time: 2m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="StationdPaymentProblem", station="a"}', value: 1}
+      - {eval_time: 20m, expr: *firing, exp_samples: []}
+
   - name: a promise that cannot be kept is alerted at once, and a planner only when it goes on failing
     interval: 1m
     input_series:

@@ -184,6 +184,13 @@ groups:
           summary: "The planner of {{ $labels.station }} is failing, so no car waits for cheap hours"
           action: Cars still make their deadlines. The log has the error; please report it.
 
+      - alert: StationdPaymentProblem
+        expr: stationd_payment_problems > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Card payments at {{ $labels.station }} have a problem: {{ $labels.trouble }}"
+          action: "`stationd status` names the problem and the visit. The page on payment says what to do."
+
       - alert: StationdChargerIgnoresStop
         expr: increase(stationd_port_troubles_total{trouble="stop_ignored"}[30m]) > 0
         labels: {severity: warning}

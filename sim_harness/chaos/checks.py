@@ -42,7 +42,6 @@ class Checks:
         self.settled: dict[str, Decimal] = {}
         self.assignments: dict[int, Document] = {}
         self.waiting: list[str] = []
-        self._at_free_ports: set[str] = set()  # The queue lists them first, since nobody else can go there.
         self.told_at: dict[int, str] = {}  # whose car is at each port, by all that the daemon has heard
         self.told_to_stop: set[str] = set()
         self.closed_by_operator: set[str] = set()
@@ -212,9 +211,7 @@ class Checks:
             case ["plan"]:
                 self._plan = parse(payload)
             case ["queue"]:
-                cars = parse(payload)["waiting"]
-                self.waiting = [car["id"] for car in cars]
-                self._at_free_ports = {car["id"] for car in cars if "port" in car}
+                self.waiting = [car["id"] for car in parse(payload)["waiting"]]
             case ["decision"]:
                 self._decided(parse(payload))
             case ["receipt"]:
@@ -346,8 +343,7 @@ class Checks:
             "only open visits are served",
             present,
         )
-        in_line = [each for each in self.waiting if each not in self._at_free_ports]
-        require(in_line == sorted(in_line, key=self._order.__getitem__), "FIFO", self.waiting)
+        require(self.waiting == sorted(self.waiting, key=self._order.__getitem__), "FIFO", self.waiting)
         self._passed_over.update(
             each
             for each in self.waiting
@@ -384,14 +380,14 @@ class Checks:
         numbers = sorted(each.number or 0 for each in books if each.amount or each.number)
         require(numbers == list(range(1, len(numbers) + 1)), "bills are numbered with no gap", numbers)
         for visit_id in self.receipts:
-            final = [each for each in adjustments if each.id == visit_id and not each.after_settled]
-            amount = self.receipts[visit_id]["amount"] + sum(each.amount for each in final)
-            require(self.settled.get(visit_id) == amount, "each bill is settled", visit_id)
             require(
                 ("receipt", visit_id) in self._published,
                 "one receipt for each admission",
                 f"lost: {visit_id}",
             )
+            final = [each for each in adjustments if each.id == visit_id and not each.after_settled]
+            amount = self.receipts[visit_id]["amount"] + sum(each.amount for each in final)
+            require(self.settled.get(visit_id) == amount, "each bill is settled", visit_id)
         booked = {each.adjustment_id: parse(encode(each)) for each in adjustments}
         require(booked == self._adjustments, "a command is obeyed", "not every adjustment was published")
         for visit_id, energy_kwh in self._adjusted_kwh.items():

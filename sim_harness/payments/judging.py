@@ -37,6 +37,9 @@ def judge_payments(
             problems.append(f"a visit has one hold: {receipt.id}")
         if not 0 <= billed <= _cents(receipt.max_amount or Decimal(0)):
             problems.append(f"a bill stays within its hold: {receipt.id}")
+        settled = receipt.amount + sum(each.amount for each in own if not each.after_settled)
+        if sum(each.captured for each in holds) > _cents(settled):
+            problems.append(f"no more than the settled amount is captured: {receipt.id}")
         if paid == billed:
             continue
         cause, alert = _cause(books, holds, paid - billed, own)

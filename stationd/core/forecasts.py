@@ -141,7 +141,7 @@ class Forecasts:
         """The wait of a car that joined the queue now. None if no port for it works."""
         if self.port_at_once(stands_at, plugs):
             return 0.0
-        return self._waits_s([*self._queue(), (plugs, 0, 0)], now_s)[-1]
+        return self._waits_s([*self._needs(self._unbound()), (plugs, 0, 0)], now_s)[-1]
 
     def wait_at_s(self, number: int, now_s: float, ahead: int | None = None) -> float | None:
         """The wait of a car that stands at that port, and can use no other. None if the port does not work.
@@ -161,15 +161,14 @@ class Forecasts:
         return float(self._site.claim_timeout_s) if has_rival else 0.0
 
     def waiting(self, now_s: float) -> list[Waiting]:
-        """In the order in which they will be called. A car that stands at a free port gets it in its turn."""
-        state, found, turns_s = self._state, list[Waiting](), self._turns_s(now_s)
-        waits_s, queued = iter(self._waits_s(self._queue(), now_s)), list(enumerate(state.queued))
-        for ahead, visit in sorted(queued, key=lambda each: each[1].id not in turns_s) if turns_s else queued:
+        found, turns_s, cars = [], self._turns_s(now_s), self._unbound()
+        waits_s = dict(zip((each.id for each in cars), self._waits_s(self._needs(cars), now_s), strict=True))
+        for ahead, visit in enumerate(self._state.queued):
             port = self._ports.places.port_of(visit.id) if visit.id in turns_s else None
-            wait_s = self.wait_at_s(visit.only_port, now_s, ahead) if visit.only_port else next(waits_s)
+            wait_s = self.wait_at_s(visit.only_port, now_s, ahead) if visit.only_port else waits_s[visit.id]
             wait_s = turns_s.get(visit.id, wait_s)
             found.append(
-                Waiting(visit.id, len(found) + 1, wait_s and round(wait_s, 3), visit.defers, visit.plug, port)
+                Waiting(visit.id, ahead + 1, wait_s and round(wait_s, 3), visit.defers, visit.plug, port)
             )
         return found
 
@@ -179,12 +178,17 @@ class Forecasts:
         car_at = self._ports.places.car_at
         return {car_at(p.number): max(p.timers["turn"] - now_s, 0) for p in ports if "turn" in p.timers}
 
-    def _queue(self) -> list[tuple[Plugs, float, float]]:
-        """The cars that take whichever port comes free: their plugs, their kWh, and how long they stay."""
-        now, visits = self._state.now, [each for each in self._state.queued if not each.only_port]
-        if self._ports.plugged and (turns_s := self._turns_s(now.steady_s)):
+    def _unbound(self) -> list[Visit]:
+        """The cars that take whichever port comes free. One that stands at a free port goes first."""
+        visits = [each for each in self._state.queued if not each.only_port]
+        if self._ports.plugged and (turns_s := self._turns_s(self._state.now.steady_s)):
             visits.sort(key=lambda each: each.id not in turns_s)
-        return [(self._ports.plugs_of(v), self.likely_kwh(v), v.stays_for_s(now.wall_s)) for v in visits]
+        return visits
+
+    def _needs(self, visits: list[Visit]) -> list[tuple[Plugs, float, float]]:
+        """Their plugs, their kWh, and how long they stay."""
+        wall_s = self._state.now.wall_s
+        return [(self._ports.plugs_of(v), self.likely_kwh(v), v.stays_for_s(wall_s)) for v in visits]
 
     def _waits_s(self, cars: list[tuple[Plugs, float, float]], now_s: float) -> list[float | None]:
         """Each car in turn takes the first port to come free of those that it can use."""

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
 from stationd import messages
 from stationd.errors import BAD_JSON
@@ -190,7 +191,9 @@ class Follower:
         return visit if visit and visit.state != "asked" else None
 
     def _on_queue(self, waiting: list[Waiting]) -> None:
-        self.queue = {each.id: each for each in waiting}
+        # A car that stands at a free port is called first, so the phones show it first.
+        in_turn = enumerate(sorted(waiting, key=lambda each: each.port is None), 1)
+        self.queue = {each.id: replace(each, position=position) for position, each in in_turn}
         for visit in filter(None, map(self._admitted, self.queue)):
             self._place(visit)
 

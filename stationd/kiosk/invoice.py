@@ -42,7 +42,7 @@ def _items(settings: Settings, visit: Visit, receipt: Receipt) -> Iterator[Line]
         if each.number:
             booked = date(each.booked_at, settings.station.timezone)
             label = sentence(
-                "receipt.numbered", item=("sentence", label), number=text(each.number), time=booked
+                "receipt.numbered", item=("sentences", [label]), number=text(each.number), time=booked
             )
         yield label, sentence("value", value=money(amount, receipt.currency))
 

@@ -164,13 +164,13 @@ class _Reader:
             claim_s = self._settings.station.claim_timeout_s
             key = "called.power_came" if flow.has_lacked_power else "called.hurry"
             meaning.notes.insert(0, sentence(key, minutes=number(claim_s // 6 / 10 or 0.1)))
-            meaning.countdown = "called.countdown", round(visit.claim_from_s + claim_s)
+            meaning.countdown = "called.countdown", int(visit.claim_from_s + claim_s)
         return meaning
 
     def _ask_to_pay(self, meaning: Meaning, hold: Decimal) -> None:
         visit = self._visit
         meaning.actions = ["pay", *(each for each in meaning.actions if each != "start")]
-        meaning.countdown = "pay.countdown", round(visit.asked_s + PAY_WITHIN_S)
+        meaning.countdown = "pay.countdown", int(visit.asked_s + PAY_WITHIN_S)
         explanation = sentence("pay.due", amount=money(hold, visit.currency))
         if visit.state == "called":
             meaning.situation, meaning.lines = "unpaid", [sentence("pay.steps", port=self._port)]

@@ -62,4 +62,5 @@ def idle_terms(fee: messages.IdleFee | visits.IdleFee | None, currency: str | No
         terms.append(sentence("idle.grace_seconds", seconds=number(fee.grace_s // 1)))
     if fee.max:
         terms.append(sentence("idle.max", max=money(fee.max, currency)))
-    return terms + [sentence("idle.only_while_waiting")] * fee.only_while_waiting
+    terms += [sentence("idle.only_while_waiting")] * fee.only_while_waiting
+    return [sentence("value", value=("sentences", terms))]

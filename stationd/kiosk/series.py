@@ -27,7 +27,7 @@ class Series:
 
     def hear(self, number: int, at_s: float) -> None:
         """Call when the receipt or adjustment has been acted on."""
-        if self._whole is None or (number <= self._whole[0] and at_s > self._whole[1]):
+        if self._whole is None or (number <= self._whole[0] and at_s > self._whole[1] + 1):
             self._ahead.clear()  # The first one, or books that were restored, begin the series anew.
             self._reach(number, at_s)
         elif number == self._whole[0] + 1:
@@ -39,7 +39,7 @@ class Series:
         self._ahead.pop(number, None)
         while number + 1 in self._ahead:
             number, at_s = number + 1, self._ahead.pop(number + 1)
-        self._whole, self._asks = (number, max(at_s, self._whole[1] if self._whole else 0)), 0
+        self._whole, self._asks = (number, at_s), 0
         self._store.save_series(*self._whole)
 
     def due(self, steady_s: float) -> Resend | None:

@@ -8,7 +8,7 @@ from decimal import Decimal
 
 import msgspec
 from msgspec import Struct
-from msgspec.structs import astuple, replace
+from msgspec.structs import astuple
 
 from stationd.core.events import Bill, Now
 from stationd.messages import MOST_RESENT, Adjustment, CommandResult, Decision, Receipt, Settled, encode
@@ -54,15 +54,11 @@ def _total(rows: Sequence[object], name: str) -> Decimal:
 
 
 def _receipt(text: str) -> Receipt:
-    receipt = as_published(unpack(text, records.Receipt), Receipt)
-    return replace(receipt, net=receipt.amount - receipt.vat) if receipt.net is None else receipt
+    return as_published(unpack(text, records.Receipt), Receipt)
 
 
 def _adjustment(text: str) -> Adjustment:
-    adjustment = as_published(unpack(text, records.Adjustment), Adjustment)
-    return (
-        replace(adjustment, net=adjustment.amount - adjustment.vat) if adjustment.net is None else adjustment
-    )
+    return as_published(unpack(text, records.Adjustment), Adjustment)
 
 
 class Store:

@@ -77,7 +77,7 @@ PHONE_BUGS = {
         idle_fees.IdleFees,
         "review",
         lambda _: None,
-        "only idle time|one idle fee",
+        "only idle time|one idle fee|each bill is settled",
     ),
     "the books follow a wrong clock": (dates.Dates, "is_wrong", lambda *_: False, "past month"),
 }

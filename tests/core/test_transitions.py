@@ -6,6 +6,7 @@ import pytest
 
 from stationd.core.transitions import PHASES, TABLE, Signal, befall
 from stationd.core.visits import Phase
+from stationd.messages import Receipt
 from tests.desk import Desk
 
 # The phase or the outcome that follows, for a car that is still owed energy.
@@ -50,8 +51,9 @@ def test_the_table_is_whole():
 @pytest.mark.parametrize(("signal", "phase", "then"), CELLS)
 def test_a_cell(signal, phase, then):
     station = desk_with_a_car(phase).host.engine.station
-    state, receipts = station.state, station.dispatcher.effects
+    state = station.state
     befall(station.dispatcher, state.visits["a"], signal)
+    receipts = [each for each in station.dispatcher.effects if isinstance(each, Receipt)]
     assert [each.outcome for each in receipts] + [each.phase for each in state.visits.values()] == [then]
     assert state.queue == ["a"] * (then == "waiting")
     assert (state.ports[1].visit_id == "a") == (then in ("called", "charging", "stopping"))

@@ -78,7 +78,7 @@ def test_a_reader_that_raises_and_a_second_receipt_are_set_aside_too(desk, monke
     desk.send("tariff", {"unit": "c/kWh", "price": 1})
     close = Dispatcher.close
     monkeypatch.setattr(
-        Dispatcher, "close", lambda self, *args: close(self, *args) or self.effects.append(self.effects[-1])
+        Dispatcher, "close", lambda self, *args: close(self, *args) or self.effects.append(self.effects[-2])
     )
     desk.arrive("a")
     desk.report(1, "available", "a", 2)

@@ -78,11 +78,12 @@ def browser():
 
 
 class Phone:
-    def __init__(self, browser, site, **options):
+    def __init__(self, browser, site, *others, **options):
         self.context, self.faults = browser.new_context(**PHONE, ignore_https_errors=True, **options), []
         self.context.add_init_script(LISTEN)
         self.context.on(
-            "request", lambda each: each.url.startswith((site, "blob:")) or self.faults.append(each.url)
+            "request",
+            lambda each: each.url.startswith((site, "blob:", *others)) or self.faults.append(each.url),
         )
         self.context.on("weberror", lambda error: self.faults.append(error.error))
 
@@ -183,7 +184,7 @@ def test_two_drivers_from_a_printed_code_to_their_receipts(kiosk, proxy, charger
     behind = kiosk.driver()
     guest.shows("Let the next car go first", "3-waiting")
     guest.press("Let the next car go first")
-    expect(guest.page.locator("#position")).to_have_text("2")
+    expect(guest.page.locator("#figure")).to_have_text("2")
     behind.press("leave")
 
     charger.call("Heartbeat")
@@ -196,6 +197,8 @@ def test_two_drivers_from_a_printed_code_to_their_receipts(kiosk, proxy, charger
     kiosk.kill()
     guest.shows("No connection to the station.", "7-lost")
     anne.press("Stop charging")
+    anne.shows("Stop charging? You pay", "7b-question")
+    anne.press("Yes, stop")
     kiosk.restart()
     end_charge(charger, transaction, 9000)
     anne.open(queue_code)
@@ -251,9 +254,8 @@ def test_a_driver_picks_a_plug_and_waits_for_power(kiosk, browser, probe):
     phone.open(site)
     phone.press("Join the queue")
     phone.shows("Choose your plug.")
-    expect(phone.page.locator("#plugs label")).to_have_text(
-        ["CCS no wait", "CHAdeMO no wait", "Type 2 not working now"]
-    )
+    phone.shows("The station has no power to give just now.")
+    expect(phone.page.locator("#plugs label")).to_have_text(["CCS", "CHAdeMO", "Type 2 not working now"])
     phone.page.get_by_label("Type 2").check()
     phone.shows("No charger with that plug is working now.", "9-plugs")
     expect(phone.page.locator("#join")).to_be_disabled()
@@ -262,8 +264,6 @@ def test_a_driver_picks_a_plug_and_waits_for_power(kiosk, browser, probe):
     phone.shows("Plug in at port 2")
     own = probe.expect("arrival", plug="chademo")["id"]
     at_sign.press("leave")
-    expect(phone.page.locator("#hurry")).to_be_hidden()
-    phone.page.evaluate(PASS_TIME, 5000)
     phone.shows("The port stays yours.", "10-no-power")
 
     def rings_at(limit_kw, text):
@@ -335,9 +335,75 @@ def test_a_guest_names_a_time_sees_the_schedule_and_charges_now_after_all(kiosk,
     assert probe.all("port/1/assignment")[-1]["power_kw"] == 0
     phone.press("Charge now")
     until(lambda: probe.all("port/1/assignment")[-1]["power_kw"] >= 11)
-    expect(phone.page.locator("#charge-now")).to_be_hidden()
+    expect(phone.page.locator("#hurry")).to_be_hidden()
     assert phone.faults == []
 
     later = kiosk.driver({"ready_by": tomorrow}).first
     stay = datetime.fromisoformat(later["ready_by"]) - now
     assert later["ready_by_cut"] and timedelta(hours=11.9) < stay < timedelta(hours=12.1)
+
+
+def test_a_stranger_pays_by_card_from_a_printed_code_to_an_invoice(kiosk, stripe, browser, probe):
+    sections = stripe.sections
+    sections["pricing"] |= {"idle_fee": {"per_minute": 0.6, "grace_s": 1}}
+    kiosk.open({"public_url": (site := f"http://127.0.0.1:{kiosk.port}")}, **sections)
+    kiosk.report("occupied")
+    _, port_code = decoded_signs(browser, kiosk.run("signs").stdout)
+    phone = Phone(browser, site, stripe.page_url)
+    phone.open(port_code)
+    phone.page.get_by_label("By money").check()
+    phone.page.get_by_label("Amount in EUR").fill("1,000")
+    phone.press("Join the queue")
+    phone.shows("That could be read in two ways.")
+    phone.page.get_by_label("Amount in EUR").fill("€20")
+    phone.shows("20 kWh at €0.50 per kWh comes to €10.00. That is less")
+    phone.shows("€10.00 will be held on the card", "14-offer-with-card")
+    phone.page.get_by_role("button", name="Join the queue").dblclick(delay=150)
+    phone.shows("That is less than you asked for")
+    phone.shows("left to pay", "15-pay")
+    phone.press("Pay by card")
+    phone.press("Try a card that is declined")
+    phone.shows("The card was declined.", "16-provider")
+    phone.press("Pay with a test card")
+    phone.shows("left to start", "17-paid")
+    phone.press("Start")
+    own = probe.expect("port/1/assignment", leg=1, hold=None)["id"]
+    kiosk.report("charging", id=own, energy_kwh=6, power_kw=40)
+    phone.shows("€3.00 so far")
+    kiosk.report("offline")
+    phone.shows("Port 1 cannot be reached", "18-unreachable")
+    phone.page.evaluate("document.body.click(); heard.length = 0")
+    for _ in range(2):
+        kiosk.report("charging", id=own, energy_kwh=8, power_kw=0)
+        phone.shows("€4.00 so far")
+    phone.shows("Charged at port 1")
+    phone.shows("Your idle fee is", "19-charged")
+    assert "vibration" in phone.page.evaluate("heard")
+    kiosk.report("finished", id=own, energy_kwh=8)
+    phone.shows("This receipt is not final", "20-not-final")
+    kiosk.report("available")
+    phone.shows("Your card has paid")
+    fee = probe.expect("adjustment", kind="idle_fee")["amount"]
+    (session,) = stripe.books.sessions.values()
+    assert session.captured == round(400 + 100 * fee)
+    kiosk.run("adjust", own, "--energy-kwh", "6", "--reason", "stuck")
+    phone.shows("Refunded to the card", "21-invoice")
+    with phone.page.expect_download() as download:
+        phone.press("Save the receipt")
+    saved = download.value.path().read_text()
+    facts = (
+        "Seller: Cafe <Oy>",
+        "VAT number: FI00000000",
+        "Receipt number: 1",
+        "Energy: 6 kWh",
+        "VAT rate: 25%",
+    )
+    assert all(each in saved for each in facts) and "Correction, no. 3" in saved and "not final" not in saved
+
+    german = Phone(browser, site, locale="de-AT")
+    german.open(phone.page.url)
+    german.shows("Auf die Karte erstattet", "22-german")
+    kiosk.report("faulted")
+    german.press("Fertig")
+    german.shows("Gerade funktioniert kein Ladepunkt.")
+    assert phone.faults + german.faults == []

@@ -14,7 +14,7 @@ from stationd.kiosk.accounts import Accounts
 from stationd.kiosk.follower import Follower
 from stationd.kiosk.signs import signs_page
 from stationd.kiosk.store import KIOSK_DATABASE, open_store
-from stationd.kiosk.words import read_words
+from stationd.kiosk.words import Languages, read_words
 from tests.desk import Desk
 from tests.support import ROOT, command, make_settings, settings_text
 
@@ -49,6 +49,7 @@ def test_a_statement_goes_by_the_stations_months(tmp_path):
         ("'=A<b>", "total", "", "2.50", "0.50"),
         ("", "visit", "b", "1.00", "0.20"),
         ("", "total", "", "1.00", "0.20"),
+        ("", "site_total", "", "3.50", "0.70"),
     ]
     assert "=A&lt;b&gt;" in page.read_text() and "<td>2.50</td>" in page.read_text()
     assert command("stationd", "statement", "--month", "2026-13", "-c", path).returncode == 2
@@ -82,7 +83,7 @@ def test_words_can_be_replaced(tmp_path, text, problem):
 
 def test_the_page_has_no_words_of_its_own():
     html = (ROOT / "stationd" / "kiosk" / "page" / "index.html").read_text()
-    assert re.sub("<[^>]*>", " ", html).split() == ["stationd"]
+    assert re.sub("<[^>]*>", " ", html).split() == ["stationd", "{loading}"]
     assert set(re.findall('data-word="(.*?)"', html)) <= read_words(None).keys()
 
 
@@ -139,3 +140,22 @@ def test_a_ports_sign_names_its_plugs():
     settings = make_settings(station={"equipment": {1: {"plugs": ["CCS", "Type 2"]}}})
     headings = re.findall("<h1>(.*?)</h1>", signs_page(settings, read_words(None)))
     assert headings == ["Charge here", "Port 1: CCS, Type 2", "Port 2"]
+
+
+@pytest.mark.parametrize("language", ["de", "fr", "nl"])
+def test_each_shipped_language_has_all_words_and_their_blanks(language):
+    path = ROOT / "stationd" / "kiosk" / "page" / f"words.{language}.json"
+    assert json.loads(path.read_text()).keys() == read_words(path).keys() == read_words(None).keys()
+
+
+def test_a_phone_gets_its_language_and_the_stations_own_words_stand_in_for_english():
+    languages = Languages(read_words(None) | {"language": "fi", "called.start": "Aloita"})
+    asked = ["fr-CH, en;q=0.8", "sv, nl;q=0.5", "en-US, de", "fi", "ja", ""]
+    starts = [languages.words(languages.chosen(each))["called.start"] for each in asked]
+    assert starts == ["Démarrer", "Start", "Aloita", "Aloita", "Aloita", "Aloita"]
+
+
+def test_every_sentence_that_the_kiosk_names_has_its_words():
+    source = "".join(path.read_text() for path in (ROOT / "stationd" / "kiosk").rglob("*.[pj][ys]"))
+    sections = "|".join({key.partition(".")[0] for key in read_words(None) if "." in key})
+    assert set(re.findall(rf'"((?:{sections})\.[a-z_]+)"', source)) <= read_words(None).keys()

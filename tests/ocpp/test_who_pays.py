@@ -194,12 +194,23 @@ def card_at_2_kwh(version):
     return rig, charger, transaction
 
 
-@pytest.mark.parametrize("sign", ["the stop's reason", "a long outage", "the other plug"])
+def test_a_car_at_the_other_plug_is_never_started_on_a_cut_off_cars_card():
+    rig, charger, transaction = card_at_2_kwh("2.0.1")
+    charger.status("Faulted")
+    charger.stop(transaction, 1_002_000, reason="Other")
+    charger.status("Preparing", plug=2)
+    for _ in range(140):
+        rig.wait(30)
+        charger.call("Heartbeat")
+    assert (rig.bills(), charger.starts()) == ([("van-1", 2)], [])
+
+
+@pytest.mark.parametrize("sign", ["the stop's reason", "a long outage"])
 def test_other_signs_that_a_cut_off_car_has_gone(version, sign):
-    rig, charger, transaction = card_at_2_kwh("2.0.1" if sign == "the other plug" else version)
+    rig, charger, transaction = card_at_2_kwh(version)
     charger.status("Faulted")
     charger.stop(transaction, 1_002_000, reason="EVDisconnected" if sign == "the stop's reason" else "Other")
-    charger.status("Preparing", **{"plug": 2} if sign == "the other plug" else {})
+    charger.status("Preparing")
     if sign == "a long outage":
         charger.drop(1800)
         charger.heard.clear()

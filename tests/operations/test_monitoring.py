@@ -81,6 +81,7 @@ def demo(tmp_path_factory):
     settings["station"]["max_power_kw"], settings["tariff"]["peak_per_kw_month"] = 300, 4
     settings["station"]["circuits"] = {"unit": {"ports": [1, 2], "max_power_kw": 200}}
     settings["station"]["grid"] = {"max_power_kw": 400, "fallback_kw": 300, "stale_after_s": 600}
+    settings["deadlines"] = {"enabled": True}
     (path := directory / "hub.yaml").write_text(yaml.safe_dump(settings))
     process = Process(directory / "log", "stationd-sim", "demo", "-c", path, "--speed", 2000)
     process.start()

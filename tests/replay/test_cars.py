@@ -84,7 +84,9 @@ def charge(orders):
     def report(s):
         said.append((round(timeline.now_s), s.state, s.energy_kwh, s.limit_kw, s.power_kw, s.paused))
 
-    car = SimpleNamespace(curve=lambda _: [(6, 90), (math.inf, 24)], is_one_phase=False)
+    car = SimpleNamespace(
+        curve=lambda _: [(6, 90), (math.inf, 24)], is_one_phase=False, room_kwh=None, leaves_s=math.inf
+    )
     charger = PowerCharger(timeline, 1, report, deliveries, draws, lambda _: car, 60, 0, 9999, True)
     for at_s, power_kw in orders.items():
         order = Assignment("a", 1, Decimal(10), Decimal(1), power_kw=power_kw)

@@ -38,7 +38,7 @@ def test_totals_are_those_worked_out_by_hand(replay):
             "policy": "qba", "arrivals": 3, "admitted": 3, "energy_kwh": 30, "revenue": 12,
             "energy_cost": 20 * -0.10 + 10 * 0.30, "wait_penalty": 4.8, "profit": 6.2, "margin": 11,
             "mean_wait_s": 240, "p95_wait_s": pytest.approx(648), "stayed_away": 0, "gave_up": 0,
-            "peak_kw": None, "peak_cost": 0,
+            "peak_kw": None, "peak_cost": 0, "unmet_kwh": 0,
         }
     ]  # fmt: skip
     agreed = {"energy_kwh": 30, "amount": 15}

@@ -196,7 +196,7 @@ function rest() {
 
 function listen() {
   $("form").oninput = ({ target }) => {
-    if (target.name === "plug") refusal = null; // It was about another plug, or the lack of one.
+    if (target.name === "plug" || refusal?.text) refusal = null; // It was about what the form had before.
     render();
   };
   $("form").onsubmit = (event) => {

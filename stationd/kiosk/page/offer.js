@@ -16,6 +16,14 @@ function wantedKwh(price) {
   return { energy_kwh, problem: problem ?? (energy_kwh > 0 && energy_kwh < 1e9 ? undefined : "offer.bad_amount") };
 }
 
+// What the typed amount comes to.
+function orderText({ price_per_kwh: price, currency, payment }) {
+  const { energy_kwh, problem } = wantedKwh(price), energy = Math.min(energy_kwh, (payment?.hold ?? Infinity) / price);
+  if (problem || price === null) return "";
+  const order = { energy: number(energy, { maximumFractionDigits: 2 }), price: rate(price, currency), amount: money(energy * price, currency) };
+  return say("order.energy", order) + (energy < energy_kwh ? ` ${say("order.cut")}` : "");
+}
+
 // Gives the heading, and why the driver cannot join, if that is so.
 export function showOffer(offer, account, port, isJoining, isLost) {
   const hasPower = !offer.warnings.some((each) => each.key === "offer.no_power");
@@ -35,9 +43,7 @@ export function showOffer(offer, account, port, isJoining, isLost) {
   $("by-money").hidden = !price;
   $("how-much").hidden = kind() === "full";
   put("amount-label", kind() === "money" ? say("offer.money_label", { currency }) : say("offer.energy_label"));
-  const { energy_kwh, problem } = wantedKwh(price);
-  const order = !problem && price !== null && { energy: number(energy_kwh, { maximumFractionDigits: 2 }), price: rate(price, currency), amount: money(energy_kwh * price, currency) };
-  put("amount-read", order ? say("order.energy", order) : "");
+  put("amount-read", orderText(own));
   $("ready").hidden = !offer.deadlines;
   put("ready-hint", offer.deadlines ? readyHint(offer, account) : "");
   put("join", say(isJoining ? "offer.joining" : "offer.join"));

@@ -27,7 +27,7 @@ const forms = {
   text: String,
   number: (value, maximumFractionDigits, minimumFractionDigits) => number(value, { maximumFractionDigits, minimumFractionDigits }),
   money, rate, when, clock, date,
-  sentence: (inner) => tell(inner),
+  sentences: (inner) => inner.map(tell).join(" "),
   spans: (spans, zone, hasMore) => spans.map(([from, to]) => `${clock(from, zone)}–${clock(to, zone)}`).join(", ") + (hasMore ? ", …" : ""),
 };
 

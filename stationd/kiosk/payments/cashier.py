@@ -119,7 +119,7 @@ class Cashier:
             return -math.inf
         if payment.watched_from_s is None:
             return math.inf
-        return tries.read_s + min(max((now_s - payment.watched_from_s) / 2, POLL_S), DAY_S)
+        return tries.read_s + min(max(abs(now_s - payment.watched_from_s) / 2, POLL_S), DAY_S)
 
     def _review(self, visit: Visit, payment: Payment) -> None:
         """Draws what follows from the time and the bill, without asking the provider."""
@@ -137,7 +137,7 @@ class Cashier:
                 visit.leaves, visit.ended_because = True, "hold_lost" if payment.hold_id else "unpaid"
             is_lost = bool(dues.chargeable(visit)) and not payment.is_too_small
             if is_lost and payment.state != "failed":
-                payment.watched_from_s = now_s
+                payment.watched_from_s = self._sure_s(visit)
             payment.state = "failed" if is_lost else "released"
         is_watched = payment.state != "released" and now_s < (payment.watched_from_s or -math.inf) + WATCH_S
         has_work = payment.operation or dues.refund_due(visit, payment) or dues.awaits_waiver(visit, payment)
@@ -145,6 +145,12 @@ class Cashier:
         payment.is_at_rest = is_over and not (is_watched or has_work)
         if before != (payment.state, payment.is_at_rest, payment.is_too_small, visit.leaves):
             self._follower.save(visit)
+
+    def _sure_s(self, visit: Visit) -> float:
+        """The Unix time. The books never go back to a past month, as the clock may."""
+        times = [each.booked_at for each in visit.adjustments.values()]
+        times += [visit.receipt.closed_at] if visit.receipt else []
+        return max([self._wall_s(), *(each.timestamp() for each in times)])
 
     def _tell_problems(self) -> None:
         now_s, problems = self._steady_s(), list[PaymentProblem]()
@@ -233,7 +239,7 @@ class Cashier:
             payment.state = "paid"
         if payment.operation and _is_over(payment.operation, standing):
             if payment.operation.kind == "refund":
-                payment.watched_from_s = self._wall_s()
+                payment.watched_from_s = self._sure_s(visit)
             payment.operation = None
         self._review(visit, payment)
         self._follower.save(visit)

@@ -49,6 +49,7 @@ class Profiles:
         if self._memory.has_profiles and self._memory.transactions:
             self._own, self._owner = Slot(self._clock), self.transaction or self._memory.transactions[-1]
             self._own.has_taken_one = self._owner.has_profile
+        self._held_before: Profile | None = None  # The charger had it when its connection last changed.
         self.unstoppable: Transaction | None = None  # It is paused, even at a site with no limit.
         self.watts_share = 1.0
         self._avoids_own = False  # The default alone steers this transaction.
@@ -85,6 +86,7 @@ class Profiles:
 
     def on_connection(self) -> None:
         """After a connect or a boot, the charger may have lost its profiles."""
+        self._held_before = self._own.held if self._own.is_settled else None
         for slot in (self._own, *self._defaults.values()):
             slot.doubt()
         self._others.on_connection()
@@ -380,7 +382,7 @@ class Profiles:
 
     def held_order(self) -> int | None:
         """The number of the order that the charger has in its own profile, and so follows out of reach."""
-        order, held = self.grant.heard_order, self._own.held
+        order, held = self.grant.heard_order, self._held_before
         is_held = order and held and held.later and held.later[0] == int(order.start.timestamp())
         return order.number if order and is_held else None
 
