@@ -102,9 +102,10 @@ class Payment(Struct, frozen=True):
     state: Literal["held", "waived"]
 
 
-PaymentTrouble = Literal["no_provider", "hold_lapsing", "capture_failed", "refund_failed"]
+PaymentTrouble = Literal["no_provider", "delayed", "hold_lapsing", "capture_failed", "refund_failed"]
 PAYMENT_TROUBLES: dict[PaymentTrouble, str] = {
     "no_provider": "the payment provider cannot be used, so guests cannot pay; see the kiosk's log",
+    "delayed": "a charge or a refund is held up, and is still being tried; do not settle it by hand",
     "hold_lapsing": "a hold on a card lapses within a day, and is not captured yet",
     "capture_failed": "a bill could not be charged to its card; collect it, or correct it to 0",
     "refund_failed": "a refund has failed; pay the driver back in another way",

@@ -31,6 +31,7 @@ class Line(NamedTuple):
     net: Decimal | None = None
     vat_percent: Decimal | None = None
     number: int | None = None
+    by_card: bool | None = None  # A card was to pay it. `stationd payments` says whether it has.
 
 
 def _line(account: str | None, kind: str, time: datetime, row: Receipt | Adjustment) -> Line:
@@ -68,7 +69,8 @@ def statements(store: Store, month: datetime, zone: ZoneInfo) -> dict[str | None
     found: defaultdict[str | None, list[Line]] = defaultdict(list)
     for receipt in store.receipts(*span_s):
         account = receipt.account or None
-        found[account].append(_line(account, "visit", receipt.closed_at, receipt))
+        line = _line(account, "visit", receipt.closed_at, receipt)
+        found[account].append(line._replace(by_card=receipt.max_amount is not None))
     for each in store.adjustments(*span_s):
         adjusted = store.receipt(each.id, each.arrived_at)
         account = (adjusted and adjusted.account) or None
@@ -87,17 +89,23 @@ def _item(line: Line, words: Words) -> str:
         return words["receipt.total"]
     is_empty = line.kind == "visit" and not line.energy_kwh
     item = words["statement.no_charge"] if is_empty else words.get(f"kind.{line.kind}", line.kind)
-    return f"{item} ({words['statement.estimated']})" if line.estimated else item
+    marks = [words["statement.estimated"]] * bool(line.estimated)
+    marks += [words["statement.by_card"]] * bool(line.by_card and line.amount)
+    return f"{item} ({', '.join(marks)})" if marks else item
 
 
 def _row(line: Line, words: Words) -> str:
     cells = [
         f"{line.time:%Y-%m-%d %H:%M}" if line.time else "",
-        " · ".join(str(each) for each in (line.number, line.id) if each),
+        line.id or "",
+        str(line.number or ""),
         _item(line, words),
         f"{line.energy_kwh:.3f}" if line.energy_kwh or not line.time else "",
         "" if line.price_per_kwh is None else f"{line.price_per_kwh + 0 * line.amount:f}",  # 0.50, not 0.5
-        *(f"{each.quantize(line.amount):f}" for each in (line.amount - line.vat, line.vat, line.amount)),
+        f"{line.amount - line.vat:f}",
+        f"{line.vat.quantize(line.amount):f}"
+        + (f" ({float(line.vat_percent):g}%)" if line.vat_percent else ""),
+        f"{line.amount:f}",
     ]
     opening = "<tr>" if line.time else '<tr class="total">'
     return f"{opening}{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>\n"
@@ -108,7 +116,14 @@ def statement_page(
 ) -> str:
     """Each sheet has its heading."""
     title = f"{settings.station.id}: {say(words, 'statement.heading', month=f'{month:%Y-%m}')}"
-    keys = ["receipt.time", "receipt.id", "statement.item", "statement.kwh", "receipt.price"]
+    keys = [
+        "receipt.time",
+        "receipt.id",
+        "receipt.number",
+        "statement.item",
+        "statement.kwh",
+        "receipt.price",
+    ]
     keys += ["receipt.net", "receipt.vat", "receipt.amount"]
     head = "".join(f'<th scope="col">{escape(words[key])}</th>' for key in keys)
     seller = f"<p>{escape(', '.join(filter(None, astuple(settings.seller))))}</p>" if settings.seller else ""

@@ -40,6 +40,10 @@ def judge_payments(
         settled = receipt.amount + sum(each.amount for each in own if not each.after_settled)
         if sum(each.captured for each in holds) > _cents(settled):
             problems.append(f"no more than the settled amount is captured: {receipt.id}")
+        if any(each.currency != receipt.currency.lower() for each in holds):
+            problems.append(f"a hold is in the bill's currency: {receipt.id}")
+        if any(each.kind == "waiver" and -_cents(each.amount) >= books.least for each in own):
+            problems.append(f"only what is too small to charge is waived: {receipt.id}")
         if paid == billed:
             continue
         cause, alert = _cause(books, holds, paid - billed, own)

@@ -30,13 +30,16 @@ def payments(settings: Settings, month: datetime | None, as_json: bool) -> None:
     from stationd.kiosk.store import KEEP_CLOSED_S
     from stationd.statement import month_span_s
     from stationd.storage.reading import read_store
+    from stationd.storage.state_table import read_state
 
     if not (provider := connect(settings)):
         raise SettingsError("the settings have no section `payment`, so guests do not pay here")
     directory, zone = state_directory(settings), ZoneInfo(settings.station.timezone)
     from_s, to_s = month_span_s(month, zone) if month else (0, float("inf"))
     known, bills = {each.id: each for each in paid_visits(directory)}, {}
-    with read_store(directory) as store:
+    with read_store(directory, converted=True) as store:
+        state = read_state(store.connection)
+        unsettled = {*state.visits, *(each.id for each in state.idle.values())} if state else set()
         for receipt in store.receipts(from_s):
             began_s = known[receipt.id].asked_s if receipt.id in known else receipt.arrived_at.timestamp()
             is_guests = receipt.max_amount is not None and receipt.id.startswith(VISIT_PREFIX)
@@ -46,7 +49,7 @@ def payments(settings: Settings, month: datetime | None, as_json: bool) -> None:
                 amount = sum((each.amount for each in store.adjustments_to(receipt)), Decimal(receipt.amount))
                 bills[receipt.id] = Bill(receipt.closed_at, receipt.number, amount)
     visits = [each for each in known.values() if from_s <= each.asked_s < to_s]
-    rows = asyncio.run(compared(provider, visits, bills))
+    rows = asyncio.run(compared(provider, visits, bills, unsettled))
     rows = [each._replace(time=each.time.astimezone(zone).replace(microsecond=0)) for each in rows]
     if as_json:
         print_json([each._asdict() for each in rows])

@@ -1,6 +1,8 @@
 """What `stationd check` says of the seller, of prices by plug, and of payment."""
 
+import stat
 from collections.abc import Iterator
+from pathlib import Path
 
 from msgspec.structs import astuple
 
@@ -29,6 +31,8 @@ def selling_rows(settings: Settings) -> Iterator[Row]:
 def selling_warnings(settings: Settings) -> Iterator[str]:
     if not settings.payment:
         return
+    if Path(settings.payment.key_file).stat().st_mode & stat.S_IROTH:
+        yield "every user of this machine can read payment.key_file; run `chmod o-r` on it"
     if not settings.kiosk.guests:
         yield "kiosk.guests is false, so nobody pays by card; payments that have begun are still finished"
     if not (settings.seller and settings.seller.address):

@@ -64,12 +64,13 @@ class Adjustments:
         self._book_all(corrected, changes, after_settled=self.is_settled(corrected.receipt.id))
         return sum((each.amount for each in changes), ZERO)
 
-    def waive(self, bill: Bill) -> None:
-        """Only a settled bill that a card was to pay, and only once."""
-        if bill.receipt.max_amount is not None and self.is_settled(bill.receipt.id) and not bill.waiver:
-            vat = bill.vat + bill.idle_fee_vat + bill.cap_vat
-            change = Change("waiver", -bill.total, ZERO - vat, "too small to be charged to a card")
-            self._book_all(bill, [change] if bill.total > 0 else [], after_settled=True)
+    def waive(self, bill: Bill, settled: Decimal) -> None:
+        """Only a settled bill that a card was to pay, and only once. What the owner has added since stays."""
+        receipt, amount = bill.receipt, min(bill.total, settled)
+        if receipt.max_amount is not None and self.is_settled(receipt.id) and amount > 0 and not bill.waiver:
+            vat = self.with_vat(receipt, bill.total - amount)[1] - bill.vat - bill.idle_fee_vat - bill.cap_vat
+            change = Change("waiver", -amount, vat, "too small to be charged to a card")
+            self._book_all(bill, [change], after_settled=True)
 
     def is_settled(self, visit_id: str) -> bool:
         return not any(idle.has_receipt and idle.id == visit_id for idle in self._state.idle.values())

@@ -145,10 +145,10 @@ class Arrivals:
         return last if pricing.max_price_per_kwh is None else min(last, pricing.max_price_per_kwh)
 
     def _own_price(self, arrival: Arrived, posted_per_kwh: float) -> Decimal:
-        """A car that names no plug has one of its port's, and pays for the cheapest."""
+        """A car that names no plug has one of its port's, and pays for the dearest."""
         rules = self._state.rules
         plugs = [arrival.plug] if arrival.plug else self._dispatcher.ports.plugs_at(arrival.port)
-        offset_per_kwh = min(map(rules.pricing.offset_per_kwh, plugs), default=0)
+        offset_per_kwh = max(map(rules.pricing.offset_per_kwh, plugs), default=0)
         return rules.group_of(arrival.account).own_price(posted_per_kwh, offset_per_kwh)
 
     def _max_amount(self, arrival: Arrived) -> Decimal | None:
@@ -165,6 +165,8 @@ class Arrivals:
         assert arrival.id not in state.visits, "the host answers repeated ids"
         if arrival.plug:
             arrival = self._with_plug(arrival, arrival.plug.strip().lower())
+        elif state.rules.pricing.plugs:
+            arrival = self._with_priced_plug(arrival)
         old = state.visits.get(arrival.replaces) if arrival.replaces else None
         if arrival.taken:
             self._bill(arrival, arrival.taken)
@@ -174,6 +176,12 @@ class Arrivals:
             if old:
                 befall(dispatcher, old, "departed")
             dispatcher.effects.append(self._admit_or_refuse(arrival))
+
+    def _with_priced_plug(self, arrival: Arrived) -> Arrived:
+        """A car that gets the price of its port's only plug is called to no port without that plug."""
+        plugs = list(self._dispatcher.ports.plugs_at(arrival.port))
+        is_priced = len(plugs) == 1 and self._state.rules.pricing.offset_per_kwh(plugs[0])
+        return replace(arrival, plug=plugs[0]) if is_priced else arrival
 
     def _with_plug(self, arrival: Arrived, plug: str) -> Arrived:
         """A car cannot be plugged in at a port that lacks its plug, so its driver has mistyped the port."""

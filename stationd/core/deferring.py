@@ -20,7 +20,9 @@ def defer(dispatcher: Dispatcher, event: Deferred) -> None:
     ):
         return
     index, own = queue.index(event.id), _usable(ports, visit)
-    rival = next((each for each in queue[index + 1 :] if own & _usable(ports, visits[each])), None)
+    # A car that stands at a free port goes first in any case.
+    behind_ids = (each for each in queue[index + 1 :] if ports.places.port_of(each) not in ports.plugged)
+    rival = next((each for each in behind_ids if own & _usable(ports, visits[each])), None)
     if rival is None:
         return
     visit.defers += 1

@@ -209,7 +209,7 @@ class Inbound:
             raise InputError(NO_SUCH_VISIT)
         if bill.receipt.max_amount is None:
             raise InputError("only the bill of a visit with max_amount can be waived")
-        return events.Waived(bill)
+        return events.Waived(bill, self._durable.store.settlement(bill.receipt).amount)
 
     def _command(self, message: Message) -> Event | list[Answer]:
         command, store = decoding.decode(decoding.COMMAND, message.payload), self._durable.store

@@ -227,7 +227,7 @@ class Follower:
         if held:
             if (visit.leg, visit.port) != max(held):
                 self._note_move(visit)
-                visit.claim_from_s = self.wall_s()
+                visit.claim_from_s, visit.start_lapses_s = self.wall_s(), 0
             visit.leg, visit.port = max(held)
             if not self.assignments[visit.port].hold:
                 visit.starts_leg = None  # if it is held again, that is for its driver to lift
@@ -248,6 +248,7 @@ class Follower:
         if visit.port:
             is_down = self.port_state(visit.port) in ("faulted", "offline") or visit.state == "charging"
             is_withdrawn = self.offer is not None and visit.port in self.offer.down_ports
+            visit.moved_from = visit.port
             visit.moved_because = "port_down" if is_down or is_withdrawn else "port_taken"
 
     @staticmethod
@@ -312,7 +313,7 @@ class Follower:
         if visit.state == "asked" and error.topic.endswith("/arrival"):
             visit.state, visit.refusal = "refused", ("unavailable", None)
         elif visit.state != "asked" and error.error == messages.NO_SUCH_VISIT:
-            visit.state = "closed"  # the daemon's books were restored, or set aside
+            visit.state, visit.is_unbooked = "closed", True  # the daemon's books were restored, or set aside
             if visit.receipt and visit.settled is None:
                 visit.settled = visit.total("amount")  # Its driver has that receipt, and nothing will follow.
         self.save(visit)

@@ -57,6 +57,8 @@ def _sums(visit: Visit, receipt: Receipt) -> Iterator[Line]:
         yield _line("receipt.net", money(amount - vat, currency))
     payment = visit.payment
     paid = {"receipt.paid": payment.captured, "receipt.refunded": payment.refunded} if payment else {}
+    if payment and payment.state in ("paid", "released", "failed"):
+        paid["receipt.not_charged"] = amount - payment.captured + payment.refunded
     yield from (_line(key, money(each, currency)) for key, each in paid.items() if each > Decimal(0))
 
 

@@ -122,7 +122,11 @@ class _Reader:
     def _order(self) -> Iterator[Sentence]:
         """What its driver has asked for, as the station has read it."""
         visit, price, currency = self._visit, self._visit.price_per_kwh or Decimal(0), self._visit.currency
-        if visit.target_kwh is None:
+        if visit.target_kwh is None and visit.payment:
+            yield sentence(
+                "order.up_to_hold", price=rate(price, currency), amount=money(visit.payment.hold, currency)
+            )
+        elif visit.target_kwh is None:
             yield sentence("order.full", price=rate(price, currency))
         else:
             amount = money(visit.target_kwh * price, currency)
@@ -140,12 +144,11 @@ class _Reader:
         lacks_power, notes = flow.lacks_power(self._now_s), list(self._order())
         meaning = Meaning(situation="called", heading=sentence("called.heading"), notes=notes)
         meaning.figure = sentence("port", port=port)
+        left_port = visit.moved_from or visit.ask.port
         if visit.moved_because and visit.legs_kwh:
             meaning.warnings.append(sentence("moved.mid_charge", port=port))
-        elif visit.moved_because:
-            meaning.warnings.append(sentence(f"moved.{visit.moved_because}"))
-        elif visit.ask.port and visit.ask.port != visit.port:
-            meaning.warnings.append(sentence("moved.other_port", port=text(visit.ask.port)))
+        elif left_port not in (None, visit.port):
+            meaning.warnings.append(sentence("moved.other_port", port=text(left_port)))
         if follower.port_state(visit.port) == "offline":
             meaning.warnings.append(sentence("called.unreachable"))
         if is_starting(follower, visit):
@@ -260,10 +263,16 @@ class _Reader:
         outcome = receipt.outcome if receipt else "missing"
         if receipt and outcome == "left":
             outcome = visit.ended_because or ("stopped" if receipt.energy_kwh else outcome)
+        if receipt and outcome == "completed" and self._has_used_hold(receipt.amount):
+            outcome = "at_hold"
+        closed_s = receipt.closed_at.timestamp() if receipt else visit.asked_s
+        is_old = self._now_s > closed_s + OLD_S and visit.id not in self._follower.idle_fees
         invoice = invoice_lines(self._settings, visit)
         heading = sentence("receipt.heading" if invoice else "receipt.ended_heading")
-        meaning = Meaning(situation="closed", heading=heading, invoice=invoice)
-        meaning.lines = [sentence(f"receipt.{outcome}"), *self._paid(final=final)]
+        meaning = Meaning(situation="closed", heading=heading, invoice=invoice, is_old=is_old)
+        meaning.lines = [sentence(f"receipt.{outcome}")] * (not (is_old and invoice)) + [
+            *self._paid(final=final)
+        ]
         meaning.actions = ["save", "print", "done"] if invoice else ["done"]
         if receipt and receipt.estimated:
             reasons = (sentence("value", value=text(each)) for each in receipt.estimated_because)
@@ -273,16 +282,18 @@ class _Reader:
             meaning.warnings, meaning.notes = list(self._idle_fee()), self._idle_terms()
         if visit.payment and visit.payment.is_test and invoice:
             meaning.invoice_notes.append(sentence("pay.test"))
-        meaning.ring = "charged" if outcome == "completed" else None
-        closed_s = receipt.closed_at.timestamp() if receipt else visit.asked_s
-        meaning.is_old = self._now_s > closed_s + OLD_S and visit.id not in self._follower.idle_fees
+        meaning.ring = "charged" if outcome in ("completed", "at_hold") else None
         return meaning
+
+    def _has_used_hold(self, amount: Decimal) -> bool:
+        return self._visit.payment is not None and amount >= self._visit.payment.hold
 
     def _paid(self, *, final: bool) -> Iterator[Sentence]:
         if not (payment := self._visit.payment):
             return
         if payment.state == "paid":
-            yield sentence("pay.paid", amount=money(payment.captured - payment.refunded, payment.currency))
+            key = "pay.paid_whole" if self._has_used_hold(payment.captured) else "pay.paid"
+            yield sentence(key, amount=money(payment.captured - payment.refunded, payment.currency))
         elif payment.state == "failed":
             yield sentence("pay.failed")
         elif payment.state == "held" and self._visit.total("amount"):

@@ -104,10 +104,14 @@ def offer_view(
     if offer:
         port = {str(each): each for each in range(1, offer.ports + 1)}.get(asked_port or "")
         offer = _offer_for(offer, port, plug)
+        call = follower.assignments.get(port or 0)
+        if call and call.hold and follower.port_state(port) == "occupied" and offer.wait_s:
+            # A car that stands at a port gets it once the driver who was called has had the time to claim it.
+            offer = replace(offer, wait_s=min(offer.wait_s, settings.station.claim_timeout_s))
         named = [
             each for each in offer.plugs if each.plug == plug or (not plug and (port or not offer.plugs[1:]))
         ]
-        price = _own_price(offer, group, min((each.offset_per_kwh for each in named), default=0))
+        price = _own_price(offer, group, max((each.offset_per_kwh for each in named), default=0))
     reason: str
     reason, told_s = (offer.reason, offer.retry_after_s) if offer else ("unavailable", None)
     if is_barred := bool(offer and offer.open and cashier and cashier.is_down):

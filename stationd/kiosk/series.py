@@ -14,9 +14,15 @@ MOST_ASKS = 20  # A number that the daemon still does not give is not in its boo
 
 class Series:
     def __init__(self, store: Store) -> None:
-        self._store, self._whole = store, store.series()
+        self._store = store
+        self._whole = store.series() or self._beginning()
         self._ahead: dict[int, float] = {}  # These have been heard beyond a gap. Each has its Unix time.
         self._asked_s, self._asked_after, self._asks = -math.inf, 0, 0
+
+    def _beginning(self) -> tuple[int, float] | None:
+        """No bill before the first one that a card has paid is of any concern."""
+        first = self._store.first_paid_number()
+        return None if first is None else (first - 1, math.inf)
 
     @property
     def has_gap(self) -> bool:
@@ -27,10 +33,11 @@ class Series:
 
     def hear(self, number: int, at_s: float) -> None:
         """Call when the receipt or adjustment has been acted on."""
-        if self._whole is None or (number <= self._whole[0] and at_s > self._whole[1] + 1):
-            self._ahead.clear()  # The first one, or books that were restored, begin the series anew.
-            self._reach(number, at_s)
-        elif number == self._whole[0] + 1:
+        if self._whole and number <= self._whole[0] and at_s > self._whole[1] + 1:
+            # Books that were restored give their numbers again, so all are gone through anew.
+            self._whole, self._ahead = self._beginning(), {}
+            self.look_again()
+        if self._whole is None or number == self._whole[0] + 1:
             self._reach(number, at_s)
         elif number > self._whole[0]:
             self._ahead[number] = at_s

@@ -191,6 +191,10 @@ class Service:
             raise Refusal(409, "payment_unavailable", retry_after_s("payment_unavailable"))
         if ask.port and ask.port > offer.ports:
             raise Refusal(400, "invalid", error=f"port: the ports are numbered 1 to {offer.ports}")
+        if not (ask.plug or implied_plug(offer, ask.port)) and any(
+            each.offset_per_kwh > 0 for each in offer.plugs
+        ):
+            raise Refusal(400, "invalid", error="plug: name one, since some plugs cost more here")
         try:
             ready_s, is_cut = ready_time(self.settings, ask.ready_by, driver.account, follower.wall_s())
         except InputError as error:

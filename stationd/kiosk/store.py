@@ -1,7 +1,6 @@
 """The kiosk's state file. Visits with work to do are held in memory, and the rest are read when needed."""
 
 import logging
-import math
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -99,15 +98,15 @@ class Store:
                 held.pop(visit.id, None)
 
     def series(self) -> tuple[int, float] | None:
-        """The number up to which all bills have been heard, and the Unix time of that one.
-
-        If that was never written, the first bill that a card has paid stands in.
-        """
+        """The number up to which all bills have been heard, and the Unix time of that one."""
         row: tuple[int, float] | None = self._connection.execute("SELECT number, at_s FROM series").fetchone()
+        return row
+
+    def first_paid_number(self) -> int | None:
         paid = "json_valid(CAST(visit AS TEXT)) AND json_extract(CAST(visit AS TEXT), '$.payment') NOTNULL"
         query = f"SELECT min(json_extract(CAST(visit AS TEXT), '$.receipt.number')) FROM visits WHERE {paid}"
-        first = None if row else self._connection.execute(query).fetchone()[0]
-        return (first, math.inf) if first else row
+        first: int | None = self._connection.execute(query).fetchone()[0]
+        return first
 
     def save_series(self, number: int, at_s: float) -> None:
         if self.is_sound:

@@ -101,6 +101,7 @@ class Payment(Struct):
     captured: Decimal = Decimal(0)
     refunded: Decimal = Decimal(0)
     unrefundable: Decimal = Decimal(0)  # This is the sum of the refunds that have failed.
+    refused: Decimal = Decimal(0)  # This is the sum of those that the provider would not make.
     watched_from_s: float | None = None  # This is the Unix time of its failure, or of its last refund.
     is_at_rest: bool = False
 
@@ -138,7 +139,9 @@ class Visit(Struct):
     seller: Seller | None = None
     payment: Payment | None = None
     settled: Decimal | None = None
+    is_unbooked: bool = False  # The daemon's books have lost it.
     claim_from_s: float = 0  # This is the Unix time from which its driver has had the time to start.
+    moved_from: int | None = None
     moved_because: Literal["port_down", "port_taken"] | None = None
     ended_because: Literal["unpaid", "revoked", "hold_lost"] | None = None
 

@@ -1,5 +1,6 @@
 """Who sells, and how guests pay."""
 
+import re
 from typing import Annotated, Literal
 
 from msgspec import Meta
@@ -25,6 +26,10 @@ class Payment(Section, frozen=True):
     api_url: Url | None = None
 
     def __post_init__(self) -> None:
+        if re.search(r"(^|/)[prs]k_(live|test)_\w+\Z", self.key_file):
+            raise Conflict(
+                "key_file", "seems to be the key itself; put that in a file, and give the file's path"
+            )
         if self.api_url and not self.api_url.startswith(("https:", *_LOOPBACK)):
             raise Conflict("api_url", "would send the key unencrypted; use https, or a server on 127.0.0.1")
         if round(self.hold, 2) != self.hold:

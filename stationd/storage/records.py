@@ -270,6 +270,7 @@ class Paid(_Event, frozen=True):
 
 class Waived(_Event, frozen=True):
     bill: Bill
+    settled: Decimal
 
 
 class Hurried(_Event, frozen=True):

@@ -10,7 +10,7 @@ from sim_harness.chaos.payment_run import run_payment_seed
 from sim_harness.payments.api import KEY, VERSION, Imitation, Request
 from sim_harness.payments.spec import read_spec
 from stationd.kiosk import series
-from stationd.kiosk.payments import cashier, dues
+from stationd.kiosk.payments import dues, stripe_provider
 from tests.support import STRIPE_SPEC, need, real_file
 
 
@@ -28,8 +28,8 @@ def test_the_real_kiosk_is_killed():
 
 BUGS = {
     "the whole hold is captured": (dues, "chargeable", lambda visit: dues.owed(visit) and visit.payment.hold),
+    "all is waived": (stripe_provider, "_LEAST", {"EUR": "3"}),
     "nothing is refunded": (dues, "refund_due", lambda *_: Decimal(0)),
-    "an operation is never seen to end": (cashier, "_is_over", lambda *_: False),
     "a failure is not alerted": (dues, "trouble", lambda *_, **__: None),
     "missed bills are not asked for": (series.Series, "due", lambda *_: None),
 }

@@ -117,6 +117,14 @@ def test_only_a_cards_bill_is_waived_and_once_and_never_below_nothing():
     assert bill(desk, "card") == (0, 0)
 
 
+def test_a_waiver_leaves_what_the_owner_has_added_since():
+    desk = Desk(pricing=PRICING)
+    charge(desk, "a", 0.6, max_amount=40)
+    adjust(desk, "a", energy_kwh=40)
+    desk.send("payment", {"id": "a", "state": "waived"})
+    assert bill(desk, "a") == (19.7, 3.94)
+
+
 @pytest.mark.parametrize(
     ("fields", "price"),
     [
@@ -124,7 +132,7 @@ def test_only_a_cards_bill_is_waived_and_once_and_never_below_nothing():
         ({"plug": "TYPE2"}, 0.35),
         ({"port": 1}, 0.5),
         ({"port": 2}, 0.35),
-        ({"port": 3}, 0.35),
+        ({"port": 3}, 0.5),
         ({"plug": "type2", "account": "anna"}, 0.2),
         ({"plug": "type2", "account": "bo", "max_price_per_kwh": 0.315}, 0.315),
     ],

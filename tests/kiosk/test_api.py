@@ -168,3 +168,25 @@ def test_a_rate_allows_its_burst_and_then_one_in_each_period():
         0,
         0,
     ]
+
+
+def test_a_driver_whose_port_is_taken_or_fails_is_told_why(kiosk, probe):
+    def told(driver, **fields):
+        meaning = driver.sees(**fields)["meaning"]
+        return [each["key"] for each in meaning["warnings"] + meaning["lines"][:1]]
+
+    called = kiosk.open().driver()
+    kiosk.report("occupied")
+    until(lambda: kiosk.ask("GET", "/api/offer?port=1")[1]["wait_s"] == 300)
+    at_port = kiosk.driver({"port": 1})
+    assert (at_port.sees(position=1)["wait_s"], told(called, position=2)[0]) == (300, "moved.port_taken")
+    at_port.press("leave")
+    kiosk.report("available")
+    assert told(called, state="called") == ["called.steps"]
+    kiosk.report("occupied")
+    called.press("start")
+    kiosk.report("charging", id=called.id, leg=2, energy_kwh=2)
+    kiosk.report("faulted", id=called.id, leg=2, energy_kwh=2)
+    assert told(called, state="waiting")[0] == "waiting.cut_off"
+    kiosk.report("available")
+    assert told(called, state="called") == ["moved.mid_charge", "called.steps"]

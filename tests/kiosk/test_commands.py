@@ -9,9 +9,11 @@ from pathlib import Path
 
 import pytest
 
+from stationd import config
 from stationd.errors import SettingsError, StationError
 from stationd.kiosk.accounts import Accounts
 from stationd.kiosk.follower import Follower
+from stationd.kiosk.payments.stripe_provider import read_key
 from stationd.kiosk.signs import signs_page
 from stationd.kiosk.store import KIOSK_DATABASE, open_store
 from stationd.kiosk.words import Languages, read_words
@@ -159,3 +161,22 @@ def test_every_sentence_that_the_kiosk_names_has_its_words():
     source = "".join(path.read_text() for path in (ROOT / "stationd" / "kiosk").rglob("*.[pj][ys]"))
     sections = "|".join({key.partition(".")[0] for key in read_words(None) if "." in key})
     assert set(re.findall(rf'"((?:{sections})\.[a-z_]+)"', source)) <= read_words(None).keys()
+
+
+@pytest.mark.parametrize(
+    ("key_file", "key", "problem"),
+    [
+        ("key", "sk_test_SECRET\r\n", None),
+        ("key", "pk_test_SECRET", "publishable"),
+        ("key", "KEY=sk_test_SECRET", "and nothing else"),
+        ("sk_live_SECRET", "", "the key itself"),
+    ],
+)
+def test_a_wrong_key_is_named_and_never_printed(tmp_path, key_file, key, problem):
+    (tmp_path / "key").write_text(key)
+    text = settings_text(payment={"provider": "stripe", "key_file": key_file})
+    try:
+        said = str(read_key(config.parse(text, tmp_path / "s.yaml").payment) == key.strip())
+    except SettingsError as error:
+        said = str(error)
+    assert (problem or "True") in said and "SECRET" not in said.replace(str(tmp_path), "")

@@ -32,10 +32,10 @@ export function showOffer(offer, account, port, isJoining, isLost) {
   const prices = price === null || chosenPlug() ? [] : plugs.map((each) => each.price_per_kwh ?? price);
   const mayJoin = offer.guests || Boolean(account?.name);
   $("offer-card").hidden = price === null;
-  put("price", price === null ? "" : rate(prices.length ? Math.min(...prices) : price, currency));
-  const unit = say(offer.vat_percent ? "offer.unit_with_vat" : "offer.unit");
-  put("unit", new Set(prices).size > 1 ? `${unit}. ${say("offer.by_plug")}` : unit);
-  put("only-plug", plugs.length === 1 ? say("plug.only", { plug: plugs[0].label }) : "");
+  const isUnsure = new Set(prices).size > 1, lowest = price === null ? "" : rate(prices.length ? Math.min(...prices) : price, currency);
+  put("price", isUnsure ? say("offer.from", { price: lowest }) : lowest);
+  put("unit", say(offer.vat_percent ? "offer.unit_with_vat" : "offer.unit"));
+  put("only-plug", plugs.length === 1 ? say("plug.only", { plug: plugs[0].label }) : isUnsure ? say("offer.by_plug") : "");
   const wait = own.wait_s ? say("offer.wait", { when: when(own.wait_s) }) : say("offer.no_wait");
   put("offer-wait", own.reason || plugs.length > 1 || !hasPower ? "" : wait); // Each plug shows its own.
   putSentences("offer-warnings", offer.warnings);
@@ -43,7 +43,7 @@ export function showOffer(offer, account, port, isJoining, isLost) {
   $("by-money").hidden = !price;
   $("how-much").hidden = kind() === "full";
   put("amount-label", kind() === "money" ? say("offer.money_label", { currency }) : say("offer.energy_label"));
-  put("amount-read", orderText(own));
+  put("amount-read", isUnsure ? "" : orderText(own));
   $("ready").hidden = !offer.deadlines;
   put("ready-hint", offer.deadlines ? readyHint(offer, account) : "");
   put("join", say(isJoining ? "offer.joining" : "offer.join"));

@@ -13,15 +13,16 @@ export function showVisit({ meaning, receipt, payment }) {
   for (const id of ["lines", "warnings", "notes", "schedule"]) putSentences(id, meaning[id]);
   putSentences("invoice-notes", meaning.invoice_notes);
   if (shownInvoice !== (shownInvoice = JSON.stringify(meaning.invoice))) {
-    $("invoice").replaceChildren(...meaning.invoice.flatMap(([label, value]) => {
-      const look = { className: label.key === "receipt.total" ? "total" : "" };
-      return [make("dt", tell(label), look), make("dd", tell(value), look)];
+    $("invoice").replaceChildren(...meaning.invoice.map(([label, value]) => {
+      const look = { className: label.key === "receipt.total" ? "total" : "" }, row = make("div");
+      row.append(make("dt", tell(label), look), make("dd", tell(value), look));
+      return row;
     }));
   }
   $("signed").hidden = !receipt?.signed_readings.length;
   put("readings", receipt?.signed_readings.join("\n\n") ?? "");
   for (const id of ACTIONS) $(id).hidden = !meaning.actions.includes(id);
-  $("sound").hidden ||= canRing();
+  $("ring-off").hidden = $("sound").hidden ||= canRing() || meaning.actions.includes("pay");
   $("pay").hidden ||= !payment.url;
   return tell(meaning.heading);
 }

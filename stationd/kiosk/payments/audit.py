@@ -1,8 +1,10 @@
 """Sets each visit's payment beside its bill, and beside what the provider has."""
 
 import asyncio
+import math
 import sqlite3
-from collections.abc import Iterable
+import time
+from collections.abc import Container, Iterable
 from contextlib import closing
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -10,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from stationd.errors import StationError
+from stationd.kiosk.payments.dues import DAY_S
 from stationd.kiosk.payments.provider import Provider, ProviderError, Refused, Standing
 from stationd.kiosk.store import KIOSK_DATABASE
 from stationd.kiosk.visits import Visit
@@ -54,15 +57,16 @@ def paid_visits(directory: Path) -> list[Visit]:
         raise StationError(f"cannot read {directory / KIOSK_DATABASE.name}: {error}") from None
 
 
-def _difference(visit: Visit, bill: Bill | None, standing: Standing | None) -> str | None:
+def _difference(visit: Visit, bill: Bill | None, standing: Standing | None, *, is_final: bool) -> str | None:
+    """The daemon's books say whether the bill `is_final`, since the kiosk may be dead."""
     assert visit.payment
     if standing is None:
         return "the provider does not know this payment"
     paid, billed = standing.captured - standing.refunded, bill.amount if bill else ZERO
-    if standing.stage in ("open", "busy", "held") and (
-        visit.is_open or (visit.receipt and visit.settled is None)
-    ):
-        return None  # The visit is not over yet.
+    if standing.stage == "held" and time.time() > (standing.lapses_s or math.inf) - DAY_S:
+        return "the hold lapses within a day"
+    if standing.stage in ("open", "busy", "held") and not is_final:
+        return None
     if standing.stage in ("held", "busy"):
         return "the hold is not captured or released yet"
     if paid != billed:
@@ -88,17 +92,21 @@ async def _standing(provider: Provider, visit: Visit) -> Standing | None:
     return None
 
 
-async def compared(provider: Provider, visits: Iterable[Visit], bills: dict[str, Bill]) -> list[Row]:
+async def compared(
+    provider: Provider, visits: Iterable[Visit], bills: dict[str, Bill], unsettled: Container[str]
+) -> list[Row]:
     """A bill that no visit names has lost its payment, as with a kiosk's file that was lost."""
     places, unnamed = asyncio.Semaphore(AT_ONCE), bills.copy()
 
     async def row(visit: Visit) -> Row:
-        async with places:
-            standing = await _standing(provider, visit)
         bill, payment = unnamed.pop(visit.id, None), visit.payment
         assert payment
         billed = bill or Bill(datetime.fromtimestamp(visit.asked_s, UTC), None, ZERO)
         ours = Row(visit.id, *billed, payment.state, payment.captured, payment.refunded)
+        if payment.is_test and not provider.is_test:
+            return ours._replace(provider_state="test")  # The real account knows nothing of it.
+        async with places:
+            standing = await _standing(provider, visit)
         if standing:
             theirs = (
                 standing.stage,
@@ -107,7 +115,9 @@ async def compared(provider: Provider, visits: Iterable[Visit], bills: dict[str,
                 standing.hold_id or payment.reference,
             )
             ours = Row(*ours[:7], *theirs)
-        return ours._replace(difference=_difference(visit, bill, standing))
+        return ours._replace(
+            difference=_difference(visit, bill, standing, is_final=visit.id not in unsettled)
+        )
 
     try:
         rows = list(await asyncio.gather(*map(row, visits)))

@@ -16,6 +16,7 @@ from stationd.kiosk.payments import dues
 from stationd.kiosk.payments.dues import DAY_S, PAY_WITHIN_S, WATCH_S
 from stationd.kiosk.payments.provider import (
     Broken,
+    Forbidden,
     Order,
     Provider,
     ProviderError,
@@ -32,6 +33,8 @@ from stationd.settings import Settings
 # A driver who is paying is looked for this often at first, and after some time less often.
 POLL_S, EAGER_S, SLOW_POLL_S, SOONEST_POLL_S = 3, 90, 10, 1
 FIRST_RETRY_S, LONGEST_RETRY_S, LONGEST_REFUSED_S = 0.5, 120, 3600
+MOST_ASKS = 30  # The provider limits reads, so a phone can ask for only so many more.
+MOST_REFUSALS = 12  # A refund that is refused so often, which takes half an hour, is given up.
 FAILING = 3  # After so many failures in a row, the provider or a payment counts as failing.
 DOWN_S, ALERT_AFTER_S, FORGET_AFTER_S = 10, 60, 3600
 LOST_PAGE_S = 3600  # A page whose address was never heard is sought for this long. Nobody can pay on it.
@@ -45,6 +48,7 @@ class _Tries:
     not_before_s: float = -math.inf
     failures: int = 0
     is_asked_for: bool = False
+    asks: int = 0
     is_busy: bool = False
 
 
@@ -76,7 +80,9 @@ class Cashier:
     def look_soon(self, visit: Visit) -> None:
         """Its driver may have paid."""
         if visit.payment and visit.payment.state == "due":
-            self._tries_of(visit).is_asked_for = True
+            tries = self._tries_of(visit)
+            tries.asks += not tries.is_asked_for
+            tries.is_asked_for = tries.asks <= MOST_ASKS
 
     def _tries_of(self, visit: Visit) -> _Tries:
         return self._tries.setdefault(visit.id, _Tries())
@@ -103,6 +109,8 @@ class Cashier:
         now_s = self._wall_s()
         if visit.state == "asked" or payment.is_void:
             return math.inf
+        if payment.state == "paid" and not self._follower.store.is_sound:
+            return math.inf  # A refund is sent only once its key is on the disk.
         if not payment.reference or payment.operation:
             return -math.inf
         if payment.state == "due":
@@ -159,8 +167,8 @@ class Cashier:
             problems.append(PaymentProblem("no_provider"))
         for visit in self._follower.store.paying.values():
             assert visit.payment
-            keeps_failing = self._tries_of(visit).failures >= FAILING
-            if trouble := dues.trouble(visit, visit.payment, self._wall_s(), keeps_failing=keeps_failing):
+            is_held_up = self._tries_of(visit).failures >= FAILING or not self._follower.store.is_sound
+            if trouble := dues.trouble(visit, visit.payment, self._wall_s(), is_held_up=is_held_up):
                 problems.append(PaymentProblem(trouble, visit.id))
         told = tuple(problems[:MOST_PAYMENT_PROBLEMS])
         for problem in set(told) - set(self._follower.payment_problems):
@@ -185,7 +193,7 @@ class Cashier:
     def _fail(self, visit: Visit, payment: Payment, tries: _Tries, error: ProviderError) -> None:
         now_s, is_refused = self._steady_s(), isinstance(error, Refused)
         tries.failures += 1
-        longest_s = LONGEST_REFUSED_S if is_refused else LONGEST_RETRY_S
+        longest_s = LONGEST_REFUSED_S if isinstance(error, Refused | Forbidden) else LONGEST_RETRY_S
         tries.not_before_s = now_s + min(FIRST_RETRY_S * 2 ** min(tries.failures - 1, 20), longest_s)
         if not (is_refused and payment.reference):
             self._failing_since_s = self._failing_since_s if self._failures else now_s
@@ -284,6 +292,9 @@ class Cashier:
         payment.is_too_small |= isinstance(error, TooSmall) and operation.kind == "capture"
         if isinstance(error, Refused) or operation.breaks > 1:
             payment.operation = None
+        is_last = isinstance(error, Refused) and self._tries_of(visit).failures >= MOST_REFUSALS
+        if is_last and operation.kind == "refund":
+            payment.refused, payment.watched_from_s = payment.refused + operation.amount, self._sure_s(visit)
         self._follower.save(visit)
 
 

@@ -1,5 +1,6 @@
 """What a visit's card owes, and so what must be done with its payment. These rules do no I/O."""
 
+import math
 from decimal import Decimal
 
 from stationd.kiosk.payments.provider import Standing
@@ -30,14 +31,13 @@ def refund_due(visit: Visit, payment: Payment) -> Decimal:
     """A refund that has failed is not made again, since the card would fail again."""
     if (amount := owed(visit)) is None:
         return Decimal(0)
-    return max(
-        payment.captured - payment.refunded - payment.unrefundable - max(amount, Decimal(0)), Decimal(0)
-    )
+    tried = payment.refunded + payment.unrefundable + payment.refused
+    return max(payment.captured - tried - max(amount, Decimal(0)), Decimal(0))
 
 
 def awaits_waiver(visit: Visit, payment: Payment) -> bool:
     is_booked = any(each.kind == "waiver" for each in visit.adjustments.values())
-    return payment.is_too_small and not is_booked and bool(owed(visit))
+    return payment.is_too_small and not (is_booked or visit.is_unbooked) and bool(chargeable(visit))
 
 
 def task(visit: Visit, payment: Payment, standing: Standing) -> Task | None:
@@ -52,13 +52,14 @@ def task(visit: Visit, payment: Payment, standing: Standing) -> Task | None:
     return None
 
 
-def trouble(visit: Visit, payment: Payment, now_s: float, *, keeps_failing: bool) -> PaymentTrouble | None:
+def trouble(visit: Visit, payment: Payment, now_s: float, *, is_held_up: bool) -> PaymentTrouble | None:
+    """Only what is no longer tried counts as failed, since the owner then settles it by hand."""
     amount = owed(visit)
     if payment.state == "failed":
         return "capture_failed"
-    if payment.state == "held":
-        if amount and keeps_failing:
-            return "capture_failed"
-        return "hold_lapsing" if now_s >= (payment.lapses_s or now_s + 2 * DAY_S) - DAY_S else None
+    if payment.state == "held" and now_s >= (payment.lapses_s or math.inf) - DAY_S:
+        return "hold_lapsing"
+    if is_held_up and amount is not None and (payment.state == "held" or refund_due(visit, payment)):
+        return "delayed"
     is_overpaid = amount is not None and payment.captured - payment.refunded > amount
-    return "refund_failed" if is_overpaid and (payment.unrefundable or keeps_failing) else None
+    return "refund_failed" if is_overpaid and (payment.unrefundable or payment.refused) else None

@@ -50,6 +50,10 @@ class Unanswered(ProviderError):
     """The request may have been carried out or not. It is safe to send again under the same key."""
 
 
+class Forbidden(Unanswered):
+    """The key is not accepted, so trying again soon is of no use."""
+
+
 class Broken(ProviderError):
     """The provider has failed inside, and may give the same answer to that key for ever."""
 

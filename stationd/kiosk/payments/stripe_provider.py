@@ -16,6 +16,7 @@ from stationd.config import read_secret
 from stationd.errors import SettingsError
 from stationd.kiosk.payments.provider import (
     Broken,
+    Forbidden,
     Order,
     Page,
     Refund,
@@ -113,8 +114,10 @@ def read_key(payment: Payment) -> str:
         raise SettingsError(f"payment.key_file: {str(error).replace('password file', 'key file')}") from None
     if key.startswith("pk_"):
         raise SettingsError("payment.key_file holds a publishable key; put a secret or restricted key there")
-    if not re.fullmatch(r"[!-~]+", key):
-        raise SettingsError(f"payment.key_file: {payment.key_file} must hold the key, and nothing else")
+    # A test server may have keys of any form.
+    if not re.fullmatch(r"[!-~]+" if payment.api_url else r"[rs]k_(test|live)_\w+", key):
+        problem = "must hold a key that begins with sk_ or rk_, and nothing else"
+        raise SettingsError(f"payment.key_file: {payment.key_file} {problem}")
     return key
 
 
@@ -156,7 +159,7 @@ class StripeProvider:
                 f" {code}" if re.fullmatch("[a-z_]{1,60}", code or "") else ""
             )
             if status in (401, 403):
-                raise Unanswered(f"{said}: it does not take the key in payment.key_file for this") from None
+                raise Forbidden(f"{said}: it does not take the key in payment.key_file for this") from None
             if status is None or status < 400 or status in (408, 409, 429):
                 raise Unanswered(said if status else "Stripe cannot be reached") from None
             raise (Broken if status >= 500 else TooSmall if code == "amount_too_small" else Refused)(
