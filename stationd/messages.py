@@ -95,11 +95,16 @@ class Resend(Struct, frozen=True, omit_defaults=True):
             raise ValueError("a resend has either id or after_number")
 
 
-class Payment(Struct, frozen=True):
+class Payment(Struct, frozen=True, omit_defaults=True):
     """A visit's card has been accepted, or its bill is too small to be charged to the card."""
 
     id: VisitId
     state: Literal["held", "waived"]
+    amount: Annotated[float, Meta(gt=0, le=1e9)] | None = None
+
+    def __post_init__(self) -> None:
+        if self.state == "waived" and self.amount is None:
+            raise ValueError("a payment that is waived needs the amount")
 
 
 PaymentTrouble = Literal["no_provider", "delayed", "hold_lapsing", "capture_failed", "refund_failed"]
@@ -401,6 +406,7 @@ class Adjustment(Struct, frozen=True, omit_defaults=True):
     vat_percent: Decimal | None = None
     net: Decimal | None = None
     after_settled: bool = False
+    total: Decimal | None = None  # This is the whole bill afterwards, where it was settled before.
 
 
 class Settled(Struct, frozen=True):

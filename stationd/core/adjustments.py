@@ -35,7 +35,8 @@ class Adjustments:
     def __init__(self, state: State, effects: list[Effect]) -> None:
         self._state, self._effects = state, effects
 
-    def book(self, sale: Sale, change: Change, *, after_settled: bool) -> None:
+    def book(self, sale: Sale, change: Change, total: Decimal | None = None) -> None:
+        """The `total` is for a bill that was settled before."""
         state = self._state
         adjustment = Adjustment(
             **sale._asdict(),
@@ -45,7 +46,8 @@ class Adjustments:
             booked_at=datetime.fromtimestamp(state.booking_s, UTC),
             number=state.totals.next_number(),
             net=change.amount - change.vat,
-            after_settled=after_settled,
+            after_settled=total is not None,
+            total=total,
         )
         state.totals.adjust(adjustment)
         self._effects.append(adjustment)
@@ -54,23 +56,23 @@ class Adjustments:
         """Call when it has just been booked."""
         if receipt.max_amount is not None or self._state.idle:
             bill = Bill(receipt, receipt.energy_kwh, receipt.amount, receipt.vat, receipt.energy_cost)
-            self._book_all(bill, self._reliefs(bill), after_settled=False)
+            self._book_all(bill, self._reliefs(bill), None)
         if self.is_settled(receipt.id):
             self._effects.append(Final(receipt.id))
 
     def correct(self, corrected: Bill, change: Change) -> Decimal:
         """The bill has the change in it already. Gives the difference to the total."""
         changes = [change, *self._reliefs(corrected)]
-        self._book_all(corrected, changes, after_settled=self.is_settled(corrected.receipt.id))
+        total = sum((each.amount for each in changes[1:]), corrected.total)
+        self._book_all(corrected, changes, total if self.is_settled(corrected.receipt.id) else None)
         return sum((each.amount for each in changes), ZERO)
 
-    def waive(self, bill: Bill, settled: Decimal) -> None:
-        """Only a settled bill that a card was to pay, and only once. What the owner has added since stays."""
-        receipt, amount = bill.receipt, min(bill.total, settled)
-        if receipt.max_amount is not None and self.is_settled(receipt.id) and amount > 0 and not bill.waiver:
-            vat = self.with_vat(receipt, bill.total - amount)[1] - bill.vat - bill.idle_fee_vat - bill.cap_vat
-            change = Change("waiver", -amount, vat, "too small to be charged to a card")
-            self._book_all(bill, [change], after_settled=True)
+    def waive(self, bill: Bill, amount: Decimal) -> None:
+        """What the owner has added to the settled bill stays."""
+        if self.is_settled((receipt := bill.receipt).id):
+            total = bill.total - amount
+            vat = self.with_vat(receipt, total)[1] - bill.vat - bill.idle_fee_vat - bill.cap_vat
+            self._book_all(bill, [Change("waiver", -amount, vat, "too small to be charged to a card")], total)
 
     def is_settled(self, visit_id: str) -> bool:
         return not any(idle.has_receipt and idle.id == visit_id for idle in self._state.idle.values())
@@ -89,14 +91,14 @@ class Adjustments:
             changes.append(Change("waiver", -bill.total, ZERO - vat, "less is left to waive"))
         return changes
 
-    def _book_all(self, bill: Bill, changes: list[Change], *, after_settled: bool) -> None:
+    def _book_all(self, bill: Bill, changes: list[Change], total: Decimal | None) -> None:
         receipt = bill.receipt
         sale = Sale(
             receipt.id, receipt.arrived_at, receipt.number, receipt.price_per_kwh, self._vat_percent(receipt)
         )
         # Rises go first, so that an app which refunds as it hears them never refunds too much.
         for change in sorted(changes, key=lambda each: each.amount < 0):
-            self.book(sale, change, after_settled=after_settled)
+            self.book(sale, change, total)
         for idle in self._state.idle.values():
             if idle.id == receipt.id:
                 idle.receipt_number = receipt.number

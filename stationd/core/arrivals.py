@@ -221,7 +221,7 @@ class Arrivals:
             return Decision(arrival.id, False, verdict.reason, retry_after_s=retry_s)
         visit = self._open(arrival, price_per_kwh, energy_kwh, wait_s)
         # What a member buys at a group's price says nothing of what strangers would.
-        is_usual = group.price_per_kwh is None and not group.discount_percent
+        is_usual = group.terms == Group().terms
         visit.chose_energy, visit.fills = is_usual and (fills or arrival.energy_kwh is not None), fills
         at_once = not wait_s and self._is_served_at_once(arrival.port, ANY_PLUG, arrival.stays)
         visit.admitted_s = now_s
@@ -271,13 +271,13 @@ class Arrivals:
             self._dispatcher.forecasts.follow_deadline(visit)
 
     def _kept_price(self, arrival: Arrived, old: Visit) -> Decimal:
-        """A group's price goes with the account, and not with the place in the queue."""
-        group_of = self._state.rules.group_of
-        if (group := group_of(arrival.account)) == (old_group := group_of(old.account)):
-            return old.price_per_kwh
-        if old_group.price_per_kwh is None and not old_group.discount_percent:
-            return group.own_price(float(old.price_per_kwh))
-        return self._own_price(arrival, self._price_per_kwh)
+        """The quote holds for the same plug and the same group, and for no others."""
+        rules = self._state.rules
+        offsets = {rules.pricing.offset_per_kwh(plug or "") for plug in (old.plug, arrival.plug or old.plug)}
+        is_same = (
+            len(offsets) == 1 and rules.group_of(arrival.account).terms == rules.group_of(old.account).terms
+        )
+        return old.price_per_kwh if is_same else self._own_price(arrival, self._price_per_kwh)
 
     def _replace(self, arrival: Arrived, old: Visit) -> Decision:
         """The car has passed the gate already, and keeps its quote."""

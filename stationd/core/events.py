@@ -129,7 +129,7 @@ class Bill(Struct, frozen=True):
 
 class Waived(_Event, frozen=True):
     bill: Bill
-    settled: Decimal
+    amount: Decimal
 
 
 class Commanded(_Event, frozen=True):

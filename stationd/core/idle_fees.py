@@ -168,5 +168,5 @@ class IdleFees:
             sale = Sale(idle.id, arrived_at, idle.receipt_number, idle.price_per_kwh, idle.vat_percent)
             vat = rounded(vat_in(amount, idle.vat_percent), minor_unit(self._state.rules.station.currency))
             change = Change("idle_fee", amount, vat, f"{idle.owed_s / 60:.1f} idle minutes at port {number}")
-            self._adjustments.book(sale, change, after_settled=False)
+            self._adjustments.book(sale, change)
         self._effects.append(Final(idle.id))

@@ -225,7 +225,7 @@ class Station:
             case events.Paid() if event.id in state.visits:
                 self.dispatcher.take_payment(state.visits[event.id])
             case events.Waived():
-                self.dispatcher.adjustments.waive(event.bill, event.settled)
+                self.dispatcher.adjustments.waive(event.bill, event.amount)
             case events.Deferred():
                 deferring.defer(self.dispatcher, event)
             case events.Commanded():

@@ -209,7 +209,12 @@ class Inbound:
             raise InputError(NO_SUCH_VISIT)
         if bill.receipt.max_amount is None:
             raise InputError("only the bill of a visit with max_amount can be waived")
-        return events.Waived(bill, self._durable.store.settlement(bill.receipt).amount)
+        if bill.waiver:
+            return []
+        amount = min(bill.total, self._durable.store.settlement(bill.receipt).amount)
+        if not 0 < float(amount) <= (payment.amount or 0):
+            raise InputError(f"nothing is waived, since the card now owes {amount:f}")
+        return events.Waived(bill, amount)
 
     def _command(self, message: Message) -> Event | list[Answer]:
         command, store = decoding.decode(decoding.COMMAND, message.payload), self._durable.store

@@ -83,6 +83,11 @@ def _iso(unix_s: float) -> str:
     return datetime.fromtimestamp(unix_s, UTC).isoformat()
 
 
+def _is_undone(old: Adjustment, new: Adjustment) -> bool:
+    """Books that were restored have lost the old one, and give its number again."""
+    return bool(old.number and new.number and old.number >= new.number and old.booked_at < new.booked_at)
+
+
 class Follower:
     def __init__(self, store: Store, wall_s: Callable[[], float], changed: Callable[[str], object]) -> None:
         self.store, self.wall_s, self._changed = store, wall_s, changed
@@ -285,13 +290,19 @@ class Follower:
         self._count(receipt.number, receipt.closed_at)
 
     def _on_adjustment(self, adjustment: Adjustment) -> None:
-        if (
-            visit := self.store.find("id", adjustment.id)
-        ) and adjustment.adjustment_id not in visit.adjustments:
-            visit.adjustments[adjustment.adjustment_id] = adjustment
-            if visit.payment:
-                visit.payment.is_at_rest = False
-            self.save(visit)
+        """The daemon repeats them in their order, so the last one that is heard has the true total."""
+        if visit := self.store.find("id", adjustment.id):
+            is_new = adjustment.adjustment_id not in visit.adjustments
+            if is_new:
+                kept = {
+                    key: each for key, each in visit.adjustments.items() if not _is_undone(each, adjustment)
+                }
+                visit.adjustments = kept | {adjustment.adjustment_id: adjustment}
+            if is_new or adjustment.total not in (None, visit.corrected):
+                visit.corrected = visit.corrected if adjustment.total is None else adjustment.total
+                if visit.payment:
+                    visit.payment.is_at_rest = False
+                self.save(visit)
         self._count(adjustment.number, adjustment.booked_at)
 
     def _count(self, number: int | None, booked_at: datetime) -> None:
@@ -316,6 +327,8 @@ class Follower:
             visit.state, visit.is_unbooked = "closed", True  # the daemon's books were restored, or set aside
             if visit.receipt and visit.settled is None:
                 visit.settled = visit.total("amount")  # Its driver has that receipt, and nothing will follow.
+        elif not visit.is_open and error.topic.endswith("/payment"):
+            visit.is_unbooked = True
         self.save(visit)
 
     # What the daemon is told
@@ -364,7 +377,7 @@ class Follower:
         for visit in self.store.paying.values():
             assignment = self.assignment(visit)
             if visit.payment and awaits_waiver(visit, visit.payment):
-                yield "payment", messages.Payment(visit.id, "waived")
+                yield "payment", messages.Payment(visit.id, "waived", float(visit.payment.too_small))
                 yield "resend", Resend(visit.id)
             elif assignment and assignment.unpaid and not (visit.is_unpaid or visit.is_ending):
                 yield "payment", messages.Payment(visit.id, "held")

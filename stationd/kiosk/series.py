@@ -18,6 +18,7 @@ class Series:
         self._whole = store.series() or self._beginning()
         self._ahead: dict[int, float] = {}  # These have been heard beyond a gap. Each has its Unix time.
         self._asked_s, self._asked_after, self._asks = -math.inf, 0, 0
+        self._checks_last = False
 
     def _beginning(self) -> tuple[int, float] | None:
         """No bill before the first one that a card has paid is of any concern."""
@@ -29,14 +30,15 @@ class Series:
         return bool(self._ahead)
 
     def look_again(self) -> None:
-        self._asked_s, self._asks = -math.inf, 0
+        """Call when the daemon is back. The last bill is asked for too, to see if its books are the same."""
+        self._asked_s, self._asks, self._checks_last = -math.inf, 0, self._whole is not None
 
     def hear(self, number: int, at_s: float) -> None:
         """Call when the receipt or adjustment has been acted on."""
-        if self._whole and number <= self._whole[0] and at_s > self._whole[1] + 1:
+        if self._whole and number == self._whole[0] and self._whole[1] not in (at_s, math.inf):
             # Books that were restored give their numbers again, so all are gone through anew.
             self._whole, self._ahead = self._beginning(), {}
-            self.look_again()
+            self._asked_s = -math.inf
         if self._whole is None or number == self._whole[0] + 1:
             self._reach(number, at_s)
         elif number > self._whole[0]:
@@ -57,5 +59,6 @@ class Series:
         may_have_more = self._whole[0] >= self._asked_after + MOST_RESENT
         if not may_have_more and steady_s < self._asked_s + (ASK_AGAIN_S if self._ahead else LOOK_EVERY_S):
             return None
-        self._asked_s, self._asked_after, self._asks = steady_s, self._whole[0], self._asks + self.has_gap
+        self._asked_after = max(self._whole[0] - self._checks_last, 0)
+        self._asked_s, self._asks, self._checks_last = steady_s, self._asks + self.has_gap, False
         return Resend(after_number=self._asked_after)

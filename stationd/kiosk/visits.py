@@ -69,7 +69,7 @@ class Adjustment(Struct, frozen=True):
     booked_at: datetime
     number: int | None = None
     receipt_number: int | None = None
-    after_settled: bool = False
+    total: Decimal | None = None
 
 
 class Operation(Struct):
@@ -97,7 +97,7 @@ class Payment(Struct):
     hold_id: str | None = None
     lapses_s: float | None = None  # Unix time
     is_void: bool = False  # The provider holds no money, and never will.
-    is_too_small: bool = False
+    too_small: Decimal = Decimal(0)  # The provider charges no amount up to this.
     captured: Decimal = Decimal(0)
     refunded: Decimal = Decimal(0)
     unrefundable: Decimal = Decimal(0)  # This is the sum of the refunds that have failed.
@@ -139,7 +139,8 @@ class Visit(Struct):
     seller: Seller | None = None
     payment: Payment | None = None
     settled: Decimal | None = None
-    is_unbooked: bool = False  # The daemon's books have lost it.
+    corrected: Decimal | None = None  # This is its whole bill by the last correction that was heard.
+    is_unbooked: bool = False  # The daemon's books have lost it, or have nothing to waive.
     claim_from_s: float = 0  # This is the Unix time from which its driver has had the time to start.
     moved_from: int | None = None
     moved_because: Literal["port_down", "port_taken"] | None = None

@@ -25,6 +25,11 @@ class Group(Section, frozen=True):
         if self.price_per_kwh is not None and self.discount_percent:
             raise Conflict("discount_percent", "and price_per_kwh both set the group's price; keep one")
 
+    @property
+    def terms(self) -> tuple[float | None, float]:
+        """Those that set its price."""
+        return self.price_per_kwh, self.discount_percent
+
     def own_price(self, posted_per_kwh: float, offset_per_kwh: float = 0) -> Decimal:
         """What a member pays at a plug with that offset. The group's fixed price holds at every plug."""
         if self.price_per_kwh is not None:

@@ -101,6 +101,7 @@ class Adjustment(_Object, frozen=True):
     vat_percent: Decimal | None = None
     net: Decimal | None = None
     after_settled: bool = False
+    total: Decimal | None = None
 
 
 class CommandResult(_Object, frozen=True):
@@ -270,7 +271,7 @@ class Paid(_Event, frozen=True):
 
 class Waived(_Event, frozen=True):
     bill: Bill
-    settled: Decimal
+    amount: Decimal
 
 
 class Hurried(_Event, frozen=True):

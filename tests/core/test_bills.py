@@ -50,6 +50,7 @@ def test_the_cap_follows_corrections_and_rises_are_published_first():
     charge(desk, "a", 21, max_amount=10)
     assert "refunded" in adjust(desk, "a", energy_kwh=12) and bill(desk, "a") == (6, 1.2)
     assert [each["amount"] for each in desk.all("adjustment")] == [-0.5, 0.5, -4.5]
+    assert desk.last("adjustment")["total"] == 6
     assert "not charged" in adjust(desk, "a", energy_kwh=30) and bill(desk, "a") == (10, 2)
     adjust(desk, "a", idle_fee=3)
     assert bill(desk, "a") == (10, 2)
@@ -107,7 +108,7 @@ def test_only_a_cards_bill_is_waived_and_once_and_never_below_nothing():
     charge(desk, "account", 0.6)
     charge(desk, "card", 0.6, max_amount=10)
     for name in ("account", "card", "card"):
-        desk.send("payment", {"id": name, "state": "waived"})
+        desk.send("payment", {"id": name, "state": "waived", "amount": 0.3})
     assert (bill(desk, "account"), bill(desk, "card"), len(desk.all("adjustment"))) == (
         (0.3, 0.06),
         (0, 0),
@@ -121,7 +122,7 @@ def test_a_waiver_leaves_what_the_owner_has_added_since():
     desk = Desk(pricing=PRICING)
     charge(desk, "a", 0.6, max_amount=40)
     adjust(desk, "a", energy_kwh=40)
-    desk.send("payment", {"id": "a", "state": "waived"})
+    desk.send("payment", {"id": "a", "state": "waived", "amount": 0.3})
     assert bill(desk, "a") == (19.7, 3.94)
 
 
@@ -190,3 +191,16 @@ def test_a_car_at_a_called_port_has_its_true_wait_and_so_has_the_other():
     assert (first["port"], first["wait_s"], second["id"]) == (1, 300, "z") and second["wait_s"] >= 1800
     desk.wait(300)
     assert desk.last("port/1/assignment")["id"] == "y"
+
+
+def test_a_bill_that_is_no_longer_small_is_not_waived():
+    desk = Desk(pricing=PRICING)
+    charge(desk, "a", 16, max_amount=40)
+    desk.send("payment", {"id": "a", "state": "waived", "amount": 0.08})
+    assert bill(desk, "a") == (8, 1.6) and "now owes 8.00" in desk.last("error")["error"]
+
+
+def test_a_visit_that_replaces_another_pays_for_its_own_plug():
+    desk = Desk(station=PLUGS, pricing=PRICING | {"plugs": {"type2": {"offset_per_kwh": -0.15}}})
+    desk.arrive("a", port=2)
+    assert desk.arrive("b", port=1, plug="ccs", replaces="a")["price_per_kwh"] == 0.5

@@ -3,6 +3,7 @@
 import pytest
 
 from stationd.kiosk.follower import Follower
+from stationd.kiosk.series import Series
 from stationd.kiosk.store import open_store
 from stationd.kiosk.visits import Ask, Visit
 
@@ -31,3 +32,17 @@ def test_a_start_while_the_daemon_is_away(tmp_path, states, away_s, is_passed_on
         wall_s[0] += away_s
         follower.hear("availability", b"online")
         assert [topic for topic, _ in follower.due(0)] == ["start"] * is_passed_on
+
+
+def test_books_that_were_restored_are_gone_through_anew_and_a_clock_that_went_back_is_not(tmp_path):
+    with open_store(tmp_path) as store:
+        series = Series(store)
+        for number, at_s in [(1, 5000), (2, 1000), (1, 5000), (2, 1000)]:
+            series.hear(number, at_s)
+        series.look_again()
+        assert (series.due(0).after_number, series.due(1), series.has_gap) == (1, None, False)
+        store.first_paid_number = lambda: 1
+        series.hear(2, 9000)
+        assert (series.due(2).after_number, series.has_gap) == (0, True)
+        series.hear(1, 5000)
+        assert not series.has_gap

@@ -48,6 +48,7 @@ class _Tries:
     not_before_s: float = -math.inf
     failures: int = 0
     is_asked_for: bool = False
+    refusals: int = 0
     asks: int = 0
     is_busy: bool = False
 
@@ -132,26 +133,29 @@ class Cashier:
     def _review(self, visit: Visit, payment: Payment) -> None:
         """Draws what follows from the time and the bill, without asking the provider."""
         now_s, owed = self._wall_s(), dues.owed(visit)
-        before = payment.state, payment.is_at_rest, payment.is_too_small, visit.leaves
+        before = payment.state, payment.is_at_rest, payment.too_small, visit.leaves
         if not visit.is_ending and payment.state == "due" and now_s >= visit.asked_s + PAY_WITHIN_S:
             visit.leaves, visit.ended_because = True, "unpaid"
         is_sought = payment.operation is not None and now_s < payment.operation.at_s + LOST_PAGE_S
         if visit.is_ending and not (payment.reference or is_sought):
             payment.is_void, payment.operation, payment.return_token = True, None, None
-        if payment.state == "held" and 0 < (dues.chargeable(visit) or 0) < self._provider.least:
-            payment.is_too_small = True
+        if is_rehearsal := payment.is_test and not self.is_test:
+            # The station has gone live, and the real account knows nothing of this payment.
+            payment.operation, payment.is_void = None, payment.state != "paid"
+        if payment.state == "held" and (amount := dues.chargeable(visit)) and amount < self._provider.least:
+            payment.too_small = max(payment.too_small, amount)
         if payment.is_void:
             if not visit.is_ending:
                 visit.leaves, visit.ended_because = True, "hold_lost" if payment.hold_id else "unpaid"
-            is_lost = bool(dues.chargeable(visit)) and not payment.is_too_small
+            is_lost = bool(dues.chargeable(visit)) and not (dues.is_too_small(visit, payment) or is_rehearsal)
             if is_lost and payment.state != "failed":
                 payment.watched_from_s = self._sure_s(visit)
             payment.state = "failed" if is_lost else "released"
         is_watched = payment.state != "released" and now_s < (payment.watched_from_s or -math.inf) + WATCH_S
         has_work = payment.operation or dues.refund_due(visit, payment) or dues.awaits_waiver(visit, payment)
         is_over = payment.state not in ("due", "held") and owed is not None
-        payment.is_at_rest = is_over and not (is_watched or has_work)
-        if before != (payment.state, payment.is_at_rest, payment.is_too_small, visit.leaves):
+        payment.is_at_rest = is_over and (is_rehearsal or not (is_watched or has_work))
+        if before != (payment.state, payment.is_at_rest, payment.too_small, visit.leaves):
             self._follower.save(visit)
 
     def _sure_s(self, visit: Visit) -> float:
@@ -185,7 +189,7 @@ class Cashier:
         except ProviderError as error:
             self._fail(visit, payment, tries, error)
         else:
-            tries.failures = self._failures = 0
+            tries.failures = tries.refusals = self._failures = 0
         finally:
             tries.is_busy = False
         self._review(visit, payment)
@@ -289,11 +293,13 @@ class Cashier:
     ) -> None:
         """A key is given up once it is refused, or a second failure shows that its answer is replayed."""
         operation.breaks += isinstance(error, Broken)
-        payment.is_too_small |= isinstance(error, TooSmall) and operation.kind == "capture"
+        if isinstance(error, TooSmall) and operation.kind == "capture":
+            payment.too_small = operation.amount
         if isinstance(error, Refused) or operation.breaks > 1:
             payment.operation = None
-        is_last = isinstance(error, Refused) and self._tries_of(visit).failures >= MOST_REFUSALS
-        if is_last and operation.kind == "refund":
+        tries = self._tries_of(visit)
+        tries.refusals += isinstance(error, Refused)
+        if isinstance(error, Refused) and tries.refusals >= MOST_REFUSALS and operation.kind == "refund":
             payment.refused, payment.watched_from_s = payment.refused + operation.amount, self._sure_s(visit)
         self._follower.save(visit)
 

@@ -18,7 +18,7 @@ def owed(visit: Visit) -> Decimal | None:
     if visit.settled is None:
         has_no_bill = not (visit.is_open or visit.receipt)
         return Decimal(0) if has_no_bill else None
-    return sum((each.amount for each in visit.adjustments.values() if each.after_settled), visit.settled)
+    return visit.settled if visit.corrected is None else visit.corrected
 
 
 def chargeable(visit: Visit) -> Decimal | None:
@@ -35,9 +35,13 @@ def refund_due(visit: Visit, payment: Payment) -> Decimal:
     return max(payment.captured - tried - max(amount, Decimal(0)), Decimal(0))
 
 
+def is_too_small(visit: Visit, payment: Payment) -> bool:
+    return 0 < (chargeable(visit) or 0) <= payment.too_small
+
+
 def awaits_waiver(visit: Visit, payment: Payment) -> bool:
     is_booked = any(each.kind == "waiver" for each in visit.adjustments.values())
-    return payment.is_too_small and not (is_booked or visit.is_unbooked) and bool(chargeable(visit))
+    return is_too_small(visit, payment) and not (is_booked or visit.is_unbooked)
 
 
 def task(visit: Visit, payment: Payment, standing: Standing) -> Task | None:
@@ -45,7 +49,7 @@ def task(visit: Visit, payment: Payment, standing: Standing) -> Task | None:
     if standing.stage == "open" and visit.is_ending:
         return "expire", Decimal(0)
     if standing.stage == "held" and amount is not None:
-        is_charged = amount > 0 and not payment.is_too_small
+        is_charged = amount > 0 and not is_too_small(visit, payment)
         return ("capture", min(amount, standing.held)) if is_charged else ("release", Decimal(0))
     if standing.stage == "captured" and (refund := refund_due(visit, payment)):
         return "refund", refund
