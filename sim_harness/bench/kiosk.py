@@ -1,4 +1,4 @@
-"""200 drivers watch their visits, and are called one by one. Linux only: it reads /proc."""
+"""200 guests pay by card, watch their visits, and are called one by one. Linux only: it reads /proc."""
 
 import asyncio
 import json
@@ -10,7 +10,10 @@ import aiohttp
 import aiomqtt
 
 from sim_harness.hosts.mosquitto import free_port
-from sim_harness.hosts.process import PATIENCE_S, ROOT, memory_mib, stage, station_document
+from sim_harness.hosts.process import PATIENCE_S, ROOT, Stage, memory_mib, stage, station_document
+from sim_harness.payments.api import KEY
+from sim_harness.payments.books import Books
+from sim_harness.payments.hosted import hosted
 
 PAGES, CALLS, PAUSE_S = 200, 100, 0.3
 
@@ -37,7 +40,7 @@ async def _join(session: aiohttp.ClientSession, number: int) -> Any:
         await asyncio.sleep(0.5)  # the kiosk has yet to hear the daemon
 
 
-async def _drive(mqtt_port: int, port: int) -> list[float]:
+async def _drive(mqtt_port: int, port: int, books: Books) -> list[float]:
     called, delays_s = asyncio.Queue[tuple[str, float]](), []
     async with (
         asyncio.timeout(PATIENCE_S),
@@ -46,6 +49,8 @@ async def _drive(mqtt_port: int, port: int) -> list[float]:
         asyncio.TaskGroup() as tasks,
     ):
         visits = [await _join(session, number) for number in range(PAGES)]
+        for visit in visits:
+            books.submit(visit["payment"]["url"].rpartition("/")[2])
         pages = [tasks.create_task(_watch(session, visit, called)) for visit in visits]
         visit_id = visits[0]["id"]
         for _ in range(CALLS):
@@ -59,17 +64,26 @@ async def _drive(mqtt_port: int, port: int) -> list[float]:
     return delays_s
 
 
-def measure() -> dict[str, float]:
-    kiosk = {"port": (port := free_port()), "guests": True}
-    document = station_document(
-        station={"ports": 1, "parking_places": 300}, admission={"policy": "qba"}, kiosk=kiosk
-    )
-    with stage(document) as site, site.online(), site.stationd("kiosk") as process:
+def _measure(site: Stage, port: int, books: Books) -> dict[str, float]:
+    (site.directory / "key").write_text(KEY)
+    with site.online(), site.stationd("kiosk") as process:
         process.wait_for_port(port)
-        delays_s = asyncio.run(_drive(site.mqtt_port, port))
+        delays_s = asyncio.run(_drive(site.mqtt_port, port, books))
         return {
             "pages": PAGES,
             "call_median_ms": 1000 * statistics.median(delays_s),
             "call_slowest_ms": 1000 * max(delays_s),
             "peak_memory_mib": memory_mib(process.pid),
         }
+
+
+def measure() -> dict[str, float]:
+    with hosted() as imitation:
+        document = station_document(
+            station={"ports": 1, "parking_places": 300},
+            admission={"policy": "qba"},
+            kiosk={"port": (port := free_port())},
+            payment={"provider": "stripe", "key_file": "key", "api_url": imitation.page_url},
+        )
+        with stage(document) as site:
+            return _measure(site, port, imitation.books)

@@ -85,7 +85,7 @@ def charge(orders):
         said.append((round(timeline.now_s), s.state, s.energy_kwh, s.limit_kw, s.power_kw, s.paused))
 
     car = SimpleNamespace(
-        curve=lambda _: [(6, 90), (math.inf, 24)], is_one_phase=False, room_kwh=None, leaves_s=math.inf
+        curve=lambda _: [(6, 90), (math.inf, 24)], is_one_phase=False, room_kwh=None, leaves_s=0
     )
     charger = PowerCharger(timeline, 1, report, deliveries, draws, lambda _: car, 60, 0, 9999, True)
     for at_s, power_kw in orders.items():

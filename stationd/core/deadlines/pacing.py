@@ -20,6 +20,7 @@ AWAIT_S = 60  # The planner has this long to answer. After that no car is put of
 TRIAL_AFTER_S, SHORTEST_TRIAL_S, LONGEST_TRIAL_S = 300, 30, 180
 AT_TOP, HEADROOM = 0.98, 1.1  # A car that is planned at its top gets some room to show that it is faster.
 AS_EXPECTED = 0.95  # A car that draws this share of its usual power needs no longer trial.
+MISJUDGED = 1.05
 SUN_CALM_S = 600
 
 Paced = tuple[Visit, Car, Pace]
@@ -87,7 +88,11 @@ class Pacer:
         if appetite.level_w is not None and appetite.level_w > NOTHING_W:
             deadline.top_w = round(appetite.level_w / appetite.uses)
         elif (used_w := round((share.flow.draw_w or 0) / appetite.uses)) > (deadline.top_w or math.inf):
-            deadline.top_w = used_w
+            # A car that takes all of a grant above its supposed top was misjudged, and may be much faster.
+            is_misjudged = used_w > MISJUDGED * (deadline.top_w or 0) and used_w < self._stays.top_w(
+                None, car.port
+            )
+            deadline.top_w = None if is_misjudged else used_w
         deadline.best_w = max(deadline.best_w, deadline.top_w or 0)
 
     def _bounded(

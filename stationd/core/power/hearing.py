@@ -73,4 +73,6 @@ def _hear_charge(
     share.has_drawn, share.draw_w = True, share.draw_w if was_ignoring and draw_w is None else draw_w
     is_answered = len(share.grants) == 1 or now_s >= share.grants[-1][1] + CONFIRM_S
     if share.appetite and draw_w is not None and (is_answered or share.grants[0][0] == share.limit_w):
-        share.appetite.hear(share.applied_w, draw_w, now_s)
+        # A draw under an earlier grant says nothing of a raise that is still on its way.
+        applied_w = share.applied_w if is_answered else min(share.applied_w, share.grants[0][0])
+        share.appetite.hear(applied_w, draw_w, now_s)
