@@ -20,6 +20,8 @@ SHORTEST_SLOT_S = 60
 SOONER_PER_HOUR = 1e-5  # This breaks ties towards sooner.
 STAY_ON_PER_KWH = 5e-4  # No car is paused for less gain than this.
 SPREAD_PER_KWH = 0.002  # See `_prefer_spread`.
+# The simplex method is the faster, but large penalties beside tiny tie-breaks can stall it by rounding.
+METHODS = ("simplex", "ipm")
 
 Indices = NDArray[Any]
 
@@ -205,8 +207,13 @@ class Program:
 
     def solve(self) -> None:
         """Sets `grants_kw` for each car and slot, and for each car what it will lack."""
-        self._highs.run()
-        if (status := self._highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
+        for method in METHODS:
+            self._highs.setOptionValue("solver", method)
+            self._highs.run()
+            if (status := self._highs.getModelStatus()) == highspy.HighsModelStatus.kOptimal:
+                break
+            self._highs.clearSolver()
+        else:
             raise ArithmeticError(f"the schedule has no solution: {status.name}")
         values = np.array(self._highs.getSolution().col_value)
         self.grants_kw = np.zeros(self.hours.shape)

@@ -2,6 +2,7 @@
 
 from random import Random
 
+import highspy
 import numpy as np
 import pytest
 from pytest import approx
@@ -35,6 +36,17 @@ def test_a_car_gets_the_cheapest_hours_and_of_equal_ones_the_soonest():
     schedule = plan(problem([car("a", 6, 20)], [0.3, 0.3, 0.1, 0.3, 0.2, 0.2, 0.0]))
     assert runs(schedule, "a") == [(2, 3, 10), (4, 5, 10)]
     assert (schedule.cars["a"].grant_kw, schedule.cars["a"].dearest_per_kwh) == (0, 0.2)
+
+
+def test_a_schedule_is_found_even_if_the_simplex_method_gives_up(monkeypatch):
+    class Stalling(highspy.Highs):
+        def __init__(self):
+            super().__init__()
+            self.setOptionValue("simplex_iteration_limit", 0)
+
+    monkeypatch.setattr(highspy, "Highs", Stalling)
+    schedule = plan(problem([car("a", 6, 20)], [0.3, 0.3, 0.1, 0.3, 0.2, 0.25, 0.0]))
+    assert runs(schedule, "a") == [(2, 3, 10), (4, 5, 10)]
 
 
 def test_a_negative_price_sells_no_more_than_was_asked():
