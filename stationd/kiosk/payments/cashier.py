@@ -110,8 +110,8 @@ class Cashier:
         now_s = self._wall_s()
         if visit.state == "asked" or payment.is_void:
             return math.inf
-        if payment.state == "paid" and not self._follower.store.is_sound:
-            return math.inf  # A refund is sent only once its key is on the disk.
+        if (payment.state == "paid" or not payment.reference) and not self._follower.store.is_sound:
+            return math.inf  # A refund or a new page needs the disk, since a restart must find it again.
         if not payment.reference or payment.operation:
             return -math.inf
         if payment.state == "due":
@@ -220,9 +220,13 @@ class Cashier:
         except ProviderError as error:
             self._follow_error(visit, payment, operation, error)
             raise
-        payment.operation = payment.return_token = None
+        return_token, payment.operation, payment.return_token = payment.return_token, None, None
         self._tries_of(visit).read_s = self._steady_s()
         self._follower.save(visit)
+        if not self._follower.store.is_sound:
+            # A page that a restart would forget must not take a hold. The same key fetches it again later.
+            payment.reference = payment.url = None
+            payment.operation, payment.return_token = operation, return_token
 
     async def _settle(self, visit: Visit, payment: Payment, tries: _Tries) -> None:
         standing = await self._read(visit, payment, tries)
