@@ -90,6 +90,9 @@ class Store:
         """All that was saved is on the disk."""
         return not self._unsaved
 
+    def has_written(self, visit: Visit) -> bool:
+        return visit.id not in self._unsaved
+
     def _hold(self, visit: Visit) -> None:
         for held, belongs in ((self.open, visit.is_open), (self.paying, visit.is_paying)):
             if belongs:

@@ -22,6 +22,7 @@ STAY_ON_PER_KWH = 5e-4  # No car is paused for less gain than this.
 SPREAD_PER_KWH = 0.002  # See `_prefer_spread`.
 # The simplex method is the faster, but large penalties beside tiny tie-breaks can stall it by rounding.
 METHODS = ("simplex", "ipm")
+LONGEST_RUN_S = 30.0
 
 Indices = NDArray[Any]
 
@@ -82,12 +83,7 @@ class _Matrix:
         starts = columns[order].searchsorted(np.arange(self._column_count)).astype(np.int32)
         (costs, most), none = np.hstack(self._columns), np.zeros(0, np.int32)
         highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
-        for option, value in {
-            "output_flag": False,
-            "threads": 1,
-            "presolve": "off",
-            "time_limit": 30.0,
-        }.items():
+        for option, value in {"output_flag": False, "threads": 1, "presolve": "off"}.items():
             highs.setOptionValue(option, value)
         highs.addRows(self._row_count, *np.hstack(self._rows), 0, none, none, np.zeros(0))
         entries = len(order), starts, rows[order].astype(np.int32), values[order]
@@ -209,6 +205,8 @@ class Program:
         """Sets `grants_kw` for each car and slot, and for each car what it will lack."""
         for method in METHODS:
             self._highs.setOptionValue("solver", method)
+            # HiGHS counts its time over all runs.
+            self._highs.setOptionValue("time_limit", self._highs.getRunTime() + LONGEST_RUN_S)
             self._highs.run()
             if (status := self._highs.getModelStatus()) == highspy.HighsModelStatus.kOptimal:
                 break

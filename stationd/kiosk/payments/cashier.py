@@ -110,8 +110,10 @@ class Cashier:
         now_s = self._wall_s()
         if visit.state == "asked" or payment.is_void:
             return math.inf
-        if (payment.state == "paid" or not payment.reference) and not self._follower.store.is_sound:
-            return math.inf  # A refund or a new page needs the disk, since a restart must find it again.
+        if payment.state == "paid" and not self._follower.store.is_sound:
+            return math.inf  # A refund is sent only once its key is on the disk.
+        if not (payment.reference or self._follower.store.has_written(visit)):
+            return math.inf
         if not payment.reference or payment.operation:
             return -math.inf
         if payment.state == "due":
@@ -223,7 +225,7 @@ class Cashier:
         return_token, payment.operation, payment.return_token = payment.return_token, None, None
         self._tries_of(visit).read_s = self._steady_s()
         self._follower.save(visit)
-        if not self._follower.store.is_sound:
+        if not self._follower.store.has_written(visit):
             # A page that a restart would forget must not take a hold. The same key fetches it again later.
             payment.reference = payment.url = None
             payment.operation, payment.return_token = operation, return_token
