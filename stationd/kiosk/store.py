@@ -122,7 +122,9 @@ class Store:
 
     def _write(self, visit: Visit) -> bool:
         keep_s = KEEP_REFUSED_S if visit.state == "refused" else KEEP_CLOSED_S
-        forget_s = None if visit.is_open or visit.is_paying else visit.asked_s + keep_s
+        # A visit that began while the clock stood in 1970 must still be there when its bill is corrected.
+        from_s = max(visit.asked_s, visit.receipt.closed_at.timestamp() if visit.receipt else 0)
+        forget_s = None if visit.is_open or visit.is_paying else from_s + keep_s
         keys = visit.id, visit.token_sha256, visit.repeat_sha256
         return self._run("REPLACE INTO visits VALUES (?, ?, ?, ?, ?)", *keys, forget_s, encode(visit))
 

@@ -14,7 +14,7 @@ from stationd.kiosk.payments import dues, stripe_provider
 from tests.support import STRIPE_SPEC, need, real_file
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 51, 284, 4000992])
+@pytest.mark.parametrize("seed", [0, 1, 2, 51, 284, 4000992, 5000886])
 def test_each_card_pays_its_bill(seed):
     problems, counts = run_payment_seed(real_file(STRIPE_SPEC), seed)
     assert problems == [] and counts["requests checked against the spec"] > 10
