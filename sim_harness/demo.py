@@ -4,8 +4,10 @@ import asyncio
 import contextlib
 import importlib.util
 import itertools
+import json
 import math
 import signal
+import sqlite3
 import tempfile
 import time
 from collections.abc import AsyncIterator, Iterator
@@ -14,6 +16,7 @@ from decimal import Decimal
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+import yaml
 from msgspec.structs import replace
 from rich.console import Console, Group
 from rich.live import Live
@@ -23,12 +26,17 @@ from sim_harness.hosts.mosquitto import EmbeddedBroker, Mosquitto, find_mosquitt
 from sim_harness.hosts.real_broker import LiveRun
 from sim_harness.world import traffic
 from sim_harness.world.site import Record, Scenario
-from stationd.cli.status_view import minutes, printable, render
+from stationd import reload
+from stationd.cli.base import printable
+from stationd.cli.status_view import minutes, render
 from stationd.core.planning import first_offer
 from stationd.core.state import State
-from stationd.messages import Slot
+from stationd.main import open_database, reload_all
+from stationd.messages import Slot, encode
+from stationd.paths import state_directory
 from stationd.settings import Settings
-from stationd.settings.hosts import Http, Mqtt
+from stationd.settings.hosts import Console as ConsoleSettings
+from stationd.settings.hosts import Http, Mqtt, Storage
 from stationd.settings.kiosk import Kiosk
 from stationd.settings.ocpp import Ocpp
 from stationd.settings.payment import Payment, Seller
@@ -122,6 +130,25 @@ async def _kiosk(live: LiveRun, directory: Path) -> AsyncIterator[str]:
             yield f"{settings.kiosk.url}  (as a driver, with a test card; time then slows down)"
 
 
+@contextlib.asynccontextmanager
+async def _console(live: LiveRun, directory: Path) -> AsyncIterator[str]:
+    """Gives what to tell the visitor. The settings that it changes are a copy."""
+    if not all(map(importlib.util.find_spec, ("aiohttp", "argon2", "jinja2", "segno"))):
+        yield "needs the 'console' extra"
+        return
+    from stationd.console.login import Login
+    from stationd.console.server import serving
+
+    settings, path = live.scenario.settings, directory / "station.yaml"
+    path.write_text(yaml.safe_dump(json.loads(encode(settings)), sort_keys=False))
+    async with (
+        reload.listening(path, "daemon", lambda: reload_all(live.host, settings, path)),
+        serving(settings, path),
+    ):
+        code = Login(directory).code()
+        yield f"http://127.0.0.1:{settings.console.port}/  (as the owner; the one-time code is {code})"
+
+
 async def _show(live: LiveRun, speed: float, console: Console, stop: asyncio.Event) -> None:
     news, lines, end_s = _News(live.world.record), list[Text](), live.scenario.traffic.days * traffic.DAY_S
     with Live(console=console, auto_refresh=False) as screen:
@@ -141,17 +168,22 @@ async def _show(live: LiveRun, speed: float, console: Console, stop: asyncio.Eve
             await asyncio.sleep(FRAME_S - (time.monotonic() - started_s))
 
 
-async def _run(settings: Settings, days: float, speed: float, console: Console, directory: Path) -> None:
-    live, stop = LiveRun(_scenario(settings, days)), asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+async def _run(
+    settings: Settings, days: float, speed: float, console: Console, books: sqlite3.Connection
+) -> None:
+    directory = state_directory(settings)
+    live, stop = LiveRun(_scenario(settings, days), books), asyncio.Event()
     async with (
         routes.serve(settings.http, live.engine, live.metrics),
         live.running(),
         _kiosk(live, directory) as join,
+        _console(live, directory) as own,
     ):
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
         console.print(f"Live page: http://127.0.0.1:{settings.http.port}/  (also /metrics and /api/status)")
         console.print(f"Join here: {join}")
+        console.print(f"Console:   {own}", soft_wrap=True)
         console.print(f"Time runs {speed:g} times as fast. Ctrl-C stops it.\n")
         await _show(live, speed, console, stop)
 
@@ -165,6 +197,13 @@ def run_demo(settings: Settings, days: float, speed: float) -> None:
         http_port = free_port() if is_listening(settings.http.port) else settings.http.port
         kiosk = Kiosk(port=free_port(), guests=True, words_file=settings.kiosk.words_file)
         settings = replace(settings, mqtt=Mqtt(port=broker.port), http=Http(port=http_port), kiosk=kiosk)
+        station = replace(settings.station, name=settings.station.name or SELLER.name)
+        own = {"storage": Storage(str(directory)), "console": ConsoleSettings(port=free_port())}
+        settings = replace(
+            settings, **own, station=station, ocpp=Ocpp(), notify=None, payment=None, prices=None
+        )
+        books = stack.enter_context(open_database(settings, directory))
+        books.execute("PRAGMA synchronous = OFF")  # These books need not outlast a power cut.
         name = "Mosquitto" if isinstance(broker, Mosquitto) else "the embedded broker"
         console.print(f"Topics:    {settings.topic_root}/# on {name} at 127.0.0.1:{broker.port}")
-        asyncio.run(_run(settings, days, speed, console, directory))
+        asyncio.run(_run(settings, days, speed, console, books))

@@ -15,7 +15,7 @@ import yaml
 from msgspec import inspect as types
 from msgspec.structs import replace
 
-from stationd.errors import InputError, SettingsError
+from stationd.errors import InputError, SettingsError, WrongSetting
 from stationd.prices.units import check_unit
 from stationd.settings import Settings
 from stationd.settings.base import Conflict
@@ -68,6 +68,11 @@ def _parse(kind: type[S], text: str | bytes, path: Path) -> S:
         except InputError as error:
             raise reader.error("tariff.unit", f"cannot be used: {error}") from None
     return settings
+
+
+def is_true(text: str) -> bool:
+    """For a value that is true or false, as the file writes it."""
+    return _TRUTH[text.lower()]
 
 
 def _bare(kind: types.Type) -> types.Type:
@@ -127,7 +132,7 @@ class _Reader:
         nearest = key
         while nearest not in self.lines:
             nearest = nearest.rpartition(".")[0]
-        return SettingsError(f"{self.path}:{self.lines[nearest]}: {key or 'the file'} {problem}")
+        return WrongSetting(f"{self.path}:{self.lines[nearest]}", key, problem)
 
     def read(self, node: yaml.Node, kind: types.Type, key: str) -> Any:
         if _is_null(node) and any(isinstance(choice, types.NoneType) for choice in _choices(kind)):

@@ -18,6 +18,14 @@ class SettingsError(StationError):
     exit_code = 2
 
 
+class WrongSetting(SettingsError):
+    """It names the dotted key, so that a form can show the problem beside its field."""
+
+    def __init__(self, where: str, key: str, problem: str) -> None:
+        super().__init__(f"{where}: {key or 'the file'} {problem}")
+        self.key, self.problem = key, problem
+
+
 class InputError(StationError):
     """A file or message that cannot be read."""
 

@@ -9,13 +9,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
-from stationd import config, reload
+from stationd import reload
 from stationd.daemon.clock import SystemClock
 from stationd.daemon.engine import Engine
 from stationd.daemon.event_log import log
 from stationd.daemon.host import Host
 from stationd.daemon.steps import is_storage_fault
-from stationd.errors import SettingsError, StationError
+from stationd.errors import StationError
 from stationd.mqtt import new_client
 from stationd.paths import state_directory
 from stationd.settings import Settings
@@ -51,27 +51,21 @@ def open_database(settings: Settings, directory: Path) -> Iterator[sqlite3.Conne
             raise StationError(f"cannot read or write in the state directory {directory}: {error}") from None
 
 
-def _reload(engine: Engine, running: Settings, path: Path) -> None:
+def _apply(engine: Engine, running: Settings, path: Path) -> reload.Outcome:
     try:
-        settings = config.load(path)
-        if settings.station.id != running.station.id:
-            raise SettingsError("station.id can only change with a restart")
+        settings, waiting = reload.read_again(path, running, _AT_RESTART)
         engine.configure(settings.rules)
     except Exception as error:
         if is_storage_fault(error):
             raise
-        is_ours = not isinstance(error, SettingsError)
-        problem = f"keeping the old settings: {repr(error) if is_ours else error}"
-        log.error("%s", problem, exc_info=is_ours)
-    else:
-        waiting = [name for name in _AT_RESTART if getattr(settings, name) != getattr(running, name)]
-        if waiting:
-            problem = f"the changes under {' and '.join(waiting)} need a restart; the rest is in force"
-            log.error("%s", problem)
-        else:
-            problem = ""
-            log.info("new settings from %s are in force", path)
-    reload.answer(problem)
+        return reload.refusal(error)
+    return reload.applied(path, waiting)
+
+
+async def reload_all(host: Host, running: Settings, path: Path) -> reload.Outcome:
+    outcomes = [reload.Outcome("the daemon is stopping", is_refused=True)]
+    host.tick(lambda: outcomes.append(_apply(host.engine, running, path)))
+    return await reload.ask_others(path, outcomes[-1])
 
 
 async def _serve(settings: Settings, path: Path, engine: Engine) -> None:
@@ -80,8 +74,10 @@ async def _serve(settings: Settings, path: Path, engine: Engine) -> None:
     host, loop = Host(settings, engine, metrics.timings), asyncio.get_running_loop()
     loop.add_signal_handler(signal.SIGTERM, host.stop)
     loop.add_signal_handler(signal.SIGINT, host.stop)
-    loop.add_signal_handler(signal.SIGHUP, host.tick, lambda: _reload(engine, settings, path))
-    async with routes.serve(settings.http, engine, metrics):
+    async with (
+        routes.serve(settings.http, engine, metrics),
+        reload.listening(path, "daemon", lambda: reload_all(host, settings, path)),
+    ):
         log.info(
             "station %s: live page at http://%s:%d/",
             settings.station.id,

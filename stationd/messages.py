@@ -1,5 +1,6 @@
 """Every MQTT payload, declared once. Topics are under `<prefix>/<station id>/`."""
 
+from collections.abc import Iterable
 from datetime import datetime
 from decimal import Decimal
 from typing import Annotated, Any, Literal
@@ -171,6 +172,7 @@ class PortStatus(Struct, frozen=True, omit_defaults=True):
     amps: Any = None  # nor this, which is then the current on each of the charger's phases, or None
     ignores_stop: bool = False
     unattended: Any = None  # The number of the Unattended order that it holds, or 0. None: it takes none.
+    fault: Any = None  # The charger's error code is only for show, and must not cost the reading either.
 
     def __post_init__(self) -> None:
         if self.id is None and self.state in ("charging", "finished"):
@@ -202,6 +204,11 @@ _NEEDS = {
 }
 
 
+def _require(command: "Command | ChargerCommand", needs: Iterable[str]) -> None:
+    if missing := [name for name in needs if getattr(command, name) is None]:
+        raise ValueError(f"the command {command.command} needs {' and '.join(missing)}")
+
+
 class Command(Struct, frozen=True, omit_defaults=True):
     command_id: VisitId
     command: Literal["adjust", "close", "port", "accept_clock"]
@@ -211,14 +218,13 @@ class Command(Struct, frozen=True, omit_defaults=True):
     port: Annotated[int, Meta(ge=1, le=1_000_000)] | None = None
     in_service: bool | None = None
     idle_fee: Annotated[float, Meta(ge=0, le=1e9)] | None = None
+    by: Label | None = None
 
     def __post_init__(self) -> None:
         is_fee = self.command == "adjust" and self.idle_fee is not None
         if is_fee and self.energy_kwh is not None:
             raise ValueError("the command adjust takes either energy_kwh or idle_fee")
-        needs = ("id", "reason") if is_fee else _NEEDS[self.command]
-        if missing := [name for name in needs if getattr(self, name) is None]:
-            raise ValueError(f"the command {self.command} needs {' and '.join(missing)}")
+        _require(self, ("id", "reason") if is_fee else _NEEDS[self.command])
 
 
 class CommandResult(Struct, frozen=True):
@@ -226,6 +232,63 @@ class CommandResult(Struct, frozen=True):
     result: Result
     message: str
     repeat: bool = False
+
+
+class ChargerCommand(Struct, frozen=True, omit_defaults=True):
+    """The bridge answers `list` itself, and passes the other commands on to the charger."""
+
+    command_id: VisitId
+    command: Literal["reset", "unlock", "get", "set", "list"]
+    charger: Label | None = None
+    hard: bool = False
+    with_cards: bool = False  # Only then does the answer to `list` hold the numbers of unknown cards.
+    connector: Annotated[int, Meta(ge=1, le=1_000_000)] | None = None
+    key: Annotated[str, Meta(min_length=1, max_length=200)] | None = None
+    value: Annotated[str, Meta(max_length=1000)] | None = None
+    by: Label | None = None
+
+    def __post_init__(self) -> None:
+        needs = {"unlock": ["connector"], "set": ["key", "value"]}.get(self.command, [])
+        if self.command != "list":
+            _require(self, ["charger", *needs])
+
+
+class ChargerSetting(Struct, frozen=True):
+    key: str
+    value: str | None  # A secret is masked.
+    readonly: bool = False
+
+
+class Knock(Struct, frozen=True):
+    """A charger that the bridge has refused."""
+
+    charger: str
+    address: str
+    at: datetime
+    cause: Literal["unknown", "password"]
+    sent_password: bool
+
+
+class ShownCard(Struct, frozen=True):
+    """A card that is not in the settings."""
+
+    tag: str
+    charger: str
+    at: datetime
+
+
+class ChargerResult(Struct, frozen=True, omit_defaults=True):
+    command_id: str
+    result: Literal["done", "refused", "failed"]  # A command has failed if the charger did not answer it.
+    message: str
+    answer: str | None = None  # This is the charger's own word, such as Accepted.
+    action: str | None = None  # This says in words what was asked for, with secrets masked.
+    by: str | None = None
+    settings: tuple[ChargerSetting, ...] = ()
+    # These three answer `list`.
+    connected: tuple[str, ...] = ()
+    knocks: tuple[Knock, ...] = ()
+    cards: tuple[ShownCard, ...] = ()
 
 
 class Decision(Struct, frozen=True):
@@ -296,6 +359,7 @@ class Offer(Struct, frozen=True, omit_defaults=True):
     closed_price_per_kwh: float | None = None  # for cars that are let in although the station is closed
     down_ports: tuple[int, ...] = ()
     power_limit_kw: float | None = None  # It is there while the topic `power_limit` holds the ports back.
+    opens_at: datetime | None = None  # It is there outside the opening hours.
 
 
 class Plan(Struct, frozen=True, omit_defaults=True):
@@ -326,6 +390,12 @@ class Waiting(Struct, frozen=True, omit_defaults=True):
     defers: int = 0
     plug: str | None = None
     port: int | None = None  # Its car stands at this port, which is otherwise free.
+
+
+class Codes(Struct, frozen=True):
+    """The short code under which the wall shows each open visit, by the visit's id."""
+
+    codes: dict[str, str]
 
 
 class Queue(Struct, frozen=True):

@@ -6,7 +6,7 @@ from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from stationd.errors import InputError
-from stationd.settings.rules import next_time_s
+from stationd.settings.times import next_time_s
 
 _TIME_OF_DAY = re.compile(r"([01]?[0-9]|2[0-3]):[0-5][0-9]|24:00")
 _YEARS = range(1971, 9999)

@@ -1,20 +1,22 @@
 """What each account owes for a month: the receipts closed in it, and the adjustments booked in it."""
 
+import csv
 from collections import defaultdict
 from datetime import datetime
 from decimal import Decimal
 from html import escape
-from typing import NamedTuple
+from typing import NamedTuple, TextIO
 from zoneinfo import ZoneInfo
 
 from msgspec.structs import astuple
 
+from stationd.cells import cell
 from stationd.errors import SettingsError
 from stationd.kiosk.paper import page
-from stationd.kiosk.words import Words, say
+from stationd.kiosk.words import Words, read_words, say
 from stationd.messages import Adjustment, Receipt
 from stationd.settings import Settings
-from stationd.storage.store import Store
+from stationd.storage.ledger import Ledger
 
 
 class Line(NamedTuple):
@@ -63,16 +65,16 @@ def site_totals(found: dict[str | None, list[Line]]) -> list[Line]:
     ]
 
 
-def statements(store: Store, month: datetime, zone: ZoneInfo) -> dict[str | None, list[Line]]:
+def statements(ledger: Ledger, month: datetime, zone: ZoneInfo) -> dict[str | None, list[Line]]:
     """By name, with the visits that have no account last. Each ends with its total."""
     span_s = month_span_s(month, zone)
     found: defaultdict[str | None, list[Line]] = defaultdict(list)
-    for receipt in store.receipts(*span_s):
+    for receipt in ledger.receipts(*span_s):
         account = receipt.account or None
         line = _line(account, "visit", receipt.closed_at, receipt)
         found[account].append(line._replace(by_card=receipt.max_amount is not None))
-    for each in store.adjustments(*span_s):
-        adjusted = store.receipt(each.id, each.arrived_at)
+    for each in ledger.adjustments(*span_s):
+        adjusted = ledger.receipt(each.id, each.arrived_at)
         account = (adjusted and adjusted.account) or None
         found[account].append(_line(account, each.kind, each.booked_at, each))
     for lines in found.values():
@@ -115,7 +117,7 @@ def statement_page(
     sheets: list[tuple[str, list[Line]]], settings: Settings, month: datetime, words: Words
 ) -> str:
     """Each sheet has its heading."""
-    title = f"{settings.station.id}: {say(words, 'statement.heading', month=f'{month:%Y-%m}')}"
+    title = f"{settings.station.title}: {say(words, 'statement.heading', month=f'{month:%Y-%m}')}"
     keys = [
         "receipt.time",
         "receipt.id",
@@ -146,3 +148,26 @@ def month_span_s(month: datetime, zone: ZoneInfo) -> tuple[float, float]:
     start = month.replace(tzinfo=zone)
     end = start.replace(year=start.year + start.month // 12, month=start.month % 12 + 1)
     return start.timestamp(), end.timestamp()
+
+
+class Statement:
+    """One month's, for one account or for all with the site's totals."""
+
+    def __init__(self, ledger: Ledger, settings: Settings, month: datetime, account: str | None) -> None:
+        self._settings, self._month = settings, month
+        found = statements(ledger, month, ZoneInfo(settings.station.timezone))
+        self.by_account = {name: lines for name, lines in found.items() if account in (None, name)}
+        self.totals = site_totals(found) if account is None else []
+
+    @property
+    def lines(self) -> list[Line]:
+        return [line for each in (*self.by_account.values(), self.totals) for line in each]
+
+    def write_csv(self, file: TextIO) -> None:
+        csv.writer(file).writerows([Line._fields, *(map(cell, line) for line in self.lines)])
+
+    def page(self) -> str:
+        words = read_words(self._settings.kiosk.words_file)
+        sheets = [(name or words["statement.no_account"], lines) for name, lines in self.by_account.items()]
+        sheets += [(words["statement.site"], self.totals)] if self.totals else []
+        return statement_page(sheets, self._settings, self._month, words)

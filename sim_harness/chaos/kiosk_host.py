@@ -20,11 +20,11 @@ from sim_harness.hosts.memory_broker import Connection
 from sim_harness.payments.api import KEY, Imitation, Request
 from stationd.daemon.transport import Message
 from stationd.kiosk.accounts import Accounts
-from stationd.kiosk.follower import TOPICS
 from stationd.kiosk.payments.stripe_provider import ANSWER_S, StripeProvider
 from stationd.kiosk.service import Service
 from stationd.kiosk.store import KIOSK_DATABASE, Store
 from stationd.messages import encode
+from stationd.topics import Role, subscriptions
 
 BUSY_TICK_S, QUIET_TICK_S = 4, 60
 
@@ -126,7 +126,7 @@ class KioskHost:
             lost()
             return
         self._mqtt = site.board.broker.connect("real kiosk", self._receive, lost=lost)
-        for topics in (TOPICS, ["availability"]):
+        for topics in (subscriptions(Role.KIOSK, but=("availability",)), ["availability"]):
             self._mqtt.subscribe([site.root + topic for topic in topics])
 
     def _receive(self, message: Message) -> None:

@@ -54,9 +54,10 @@ _DAYS = click.FloatRange(0, 3660, min_open=True)
     "--state", type=Path, metavar="DIR", help="Keep the first policy's database in this new folder."
 )
 @click.option("--report", type=Path, metavar="FILE.html", help="Write the answer as one self-contained page.")
+@click.option("--brief", is_flag=True, help="With --journal: say only whether it earned you more.")
 @log_options
 @json_option
-def replay(settings: Settings, as_json: bool, **flags: Any) -> None:
+def replay(settings: Settings, as_json: bool, brief: bool, **flags: Any) -> None:
     """Say what a station would have earned, from its log, its journal or random traffic.
 
     Each policy runs in the real controller, among the same drivers. Two baselines admit everyone: current at
@@ -66,4 +67,7 @@ def replay(settings: Settings, as_json: bool, **flags: Any) -> None:
     request = Request(**flags)
     from sim_harness.replay import command
 
-    command.replay(settings, request, as_json)
+    if brief:
+        click.echo(command.brief_answer(settings, request))
+    else:
+        command.replay(settings, request, as_json)

@@ -122,11 +122,11 @@ class LiveRun:
             scenario.settings, Store(connection or DATABASE.in_memory()), BoardClock(self.timeline)
         )
         self.metrics = Metrics(self.engine)
-        self._host = Host(scenario.settings, self.engine, self.metrics.timings, rehearsal=True)
+        self.host = Host(scenario.settings, self.engine, self.metrics.timings, rehearsal=True)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        host, client = self._host, self._client
+        host, client = self.host, self._client
         async with _peer(self.scenario.settings, client.subscriptions, client.hear) as self._peer:
             self._task = asyncio.create_task(host.run())
             try:
@@ -146,7 +146,7 @@ class LiveRun:
             raise self._task.exception() or StationError("the daemon stopped")
 
     def _is_quiet(self) -> bool:
-        mqtt, heard = self.engine.publisher.mqtt, self._host.received - self._received_before
+        mqtt, heard = self.engine.publisher.mqtt, self.host.received - self._received_before
         return (
             heard >= self._client.sent
             and not self.engine.solving.is_busy
@@ -162,7 +162,7 @@ class LiveRun:
             await self._peer.drain()
 
     async def run_until(self, until_s: float) -> None:
-        while self.timeline.step(until_s, self.engine.due_in_s(), self._host.tick):
+        while self.timeline.step(until_s, self.engine.due_in_s(), self.host.tick):
             await self._settle()
 
 

@@ -62,6 +62,18 @@ def replay(settings: Settings, request: Request, as_json: bool) -> None:
         click.echo(f"Wrote {request.report}", err=True)
 
 
+def brief_answer(settings: Settings, request: Request) -> str:
+    if not request.journal:
+        raise SettingsError("--brief needs --journal")
+    history = read_history(request.journal, settings.rules, Notes())
+    if not (compared := _compare(settings, request, history)):
+        return "No car has charged yet, so there is nothing to compare."
+    days = history.days - request.skip_days
+    sentence = answer(compared[0], compared[1], days, history.rules.station.currency, "earned")
+    caveat = " So short a time says little." * (days < 14)
+    return f"{sentence} That is over {table.span(days)}, with {len(history.receipts):,} visits.{caveat}"
+
+
 def _asks_what_happened(settings: Settings, request: Request, history: History, notes: Notes) -> bool:
     changed = differences(settings.rules, history.rules)
     if "station.currency" in changed:

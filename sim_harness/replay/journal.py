@@ -26,7 +26,8 @@ from stationd.messages import Decision, Reason, Receipt, Slot
 from stationd.settings.rules import Rules
 from stationd.storage import records
 from stationd.storage.journal import Stretch
-from stationd.storage.loading import as_published, usable_rules
+from stationd.storage.ledger import as_published
+from stationd.storage.loading import usable_rules
 from stationd.storage.reading import read_store
 from stationd.storage.state_table import read_state
 from stationd.storage.store import Store

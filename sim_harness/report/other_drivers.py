@@ -4,11 +4,11 @@ import math
 
 from msgspec.structs import replace
 
-from sim_harness.sessions.first_guess import ENERGY_ANSWER
 from sim_harness.world.settings import MOST_TRAFFIC, Behaviour, Habit
 from sim_harness.world.site import Scenario
 from stationd.core.planning import configured_demand
 from stationd.settings.rules import MOST_TRAFFIC_ELASTICITY, Drivers, Observed, Rules
+from stationd.setup.first_run import ENERGY_ANSWER
 
 _LARGEST_EXPONENT = 19.99  # of elasticity times observed energy, as the settings allow
 _FIELD_ELASTICITY = 1.5

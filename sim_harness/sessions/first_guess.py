@@ -4,8 +4,7 @@ from msgspec.structs import replace
 
 from stationd.implied import fitting_traffic_elasticity
 from stationd.settings import Settings
-
-ENERGY_ANSWER = 0.15  # the percent less that a visit takes for a price 1% higher
+from stationd.setup.first_run import ENERGY_ANSWER, least_traffic_answer
 
 
 def field_drivers(settings: Settings) -> Settings:
@@ -18,6 +17,8 @@ def field_drivers(settings: Settings) -> Settings:
     assert observed
     elasticity = float(f"{1 / (ENERGY_ANSWER * observed.energy_kwh):.3g}")
     settings = replace(settings, drivers=replace(settings.drivers, elasticity_per_kwh=elasticity))
-    margin = 1 - settings.tariff.fallback_per_kwh * settings.pricing.vat_factor / observed.price_per_kwh
-    fitting = fitting_traffic_elasticity(settings, 0, least=1 / max(margin, 1e-9) - ENERGY_ANSWER)
+    least = least_traffic_answer(
+        observed.price_per_kwh, settings.tariff.fallback_per_kwh, settings.pricing.vat_factor
+    )
+    fitting = fitting_traffic_elasticity(settings, 0, least=least)
     return replace(settings, drivers=replace(settings.drivers, traffic_elasticity=fitting))

@@ -18,7 +18,8 @@ from sim_harness.world.settings import MOST_TRAFFIC, Behaviour
 from sim_harness.world.traffic import DAY_S, Car, Stay, TrafficTrace
 from stationd.core.planning import configured_demand
 from stationd.model.erlang import Floats
-from stationd.settings.rules import Rules, next_time_s
+from stationd.settings.rules import Rules
+from stationd.settings.times import next_time_s
 
 _NEAR_DAYS = 28  # a copy stays in its season
 _SHIFT_S = 300  # two copies of one car do not come in the same second

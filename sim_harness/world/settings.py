@@ -6,7 +6,7 @@ from msgspec import Meta, field
 
 from stationd.settings import Settings
 from stationd.settings.base import Conflict, Positive, Price, Section, TimeOfDay, Timeout
-from stationd.settings.rules import minute_of_day
+from stationd.settings.times import minute_of_day
 from stationd.settings.wiring import Plug, Power
 
 MOST_TRAFFIC = 50  # times that at the observed price

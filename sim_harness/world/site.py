@@ -26,7 +26,8 @@ from stationd.core.planning import first_offer
 from stationd.messages import Arrival, Decision, Error, GridReading, Plan, PortStatus, Receipt, Slot
 from stationd.model.erlang import Floats
 from stationd.settings import Settings
-from stationd.settings.rules import Rules, next_time_s
+from stationd.settings.rules import Rules
+from stationd.settings.times import next_time_s
 
 _SLOTS_A_MESSAGE = 2000
 PRICES_OUT = "14:00"  # Tomorrow's are known from then on.

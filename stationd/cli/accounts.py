@@ -2,7 +2,7 @@ import click
 
 from stationd.cli.base import json_option, print_json, settings_option
 from stationd.kiosk.accounts import Accounts
-from stationd.paths import state_directory
+from stationd.paths import directory_of
 from stationd.settings import Settings
 
 
@@ -17,7 +17,7 @@ def accounts() -> None:
 @json_option
 def add(name: str, settings: Settings, as_json: bool) -> None:
     """Print a new link. Whoever has it charges on this account, and it cannot be shown again."""
-    key = Accounts(state_directory(settings)).add(name)
+    key = Accounts(directory_of(settings, "kiosk")).add(name)
     link = f"{settings.kiosk.url}account/{key}"
     if not settings.kiosk.public_url:
         click.echo("warning: kiosk.public_url is not set, so a phone may not reach this address", err=True)
@@ -32,7 +32,7 @@ def add(name: str, settings: Settings, as_json: bool) -> None:
 @settings_option
 def revoke(name: str, settings: Settings) -> None:
     """Make its link stop working. A visit that is open goes on."""
-    Accounts(state_directory(settings)).revoke(name)
+    Accounts(directory_of(settings, "kiosk")).revoke(name)
     click.echo(f"The link of {name} no longer works.")
 
 
@@ -41,7 +41,7 @@ def revoke(name: str, settings: Settings) -> None:
 @json_option
 def list_all(settings: Settings, as_json: bool) -> None:
     """Show the accounts, and when each got its link."""
-    found = sorted(Accounts(state_directory(settings)).read().items())
+    found = sorted(Accounts(directory_of(settings, "kiosk")).read().items())
     if as_json:
         print_json(
             [

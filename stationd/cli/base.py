@@ -10,12 +10,13 @@ import click
 from stationd import config
 from stationd.errors import StationError
 from stationd.messages import encode
+from stationd.own_login import with_own_login
 from stationd.settings import Settings
 
 
 def _load(context: click.Context, _: click.Parameter, path: Path) -> Settings:
     context.meta["settings_path"] = path
-    return config.load(path)
+    return with_own_login(config.load(path), path)
 
 
 settings_option = click.option(
@@ -25,6 +26,17 @@ settings_option = click.option(
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON document and nothing else."
 )
+
+
+def settings_path() -> Path:
+    """The file that the running command was given with -c."""
+    path: Path = click.get_current_context().meta["settings_path"]
+    return path
+
+
+def printable(text: str) -> str:
+    """A sender's text, with nothing in it that a terminal would obey."""
+    return text if text.isprintable() else repr(text)
 
 
 def print_json(document: object) -> None:

@@ -1,7 +1,7 @@
 import click
 import msgspec
 
-from stationd.cli.base import settings_option
+from stationd.cli.base import settings_option, settings_path
 from stationd.errors import require_extra
 from stationd.kiosk.words import read_words
 from stationd.settings import Settings
@@ -28,4 +28,4 @@ def kiosk(settings: Settings) -> None:
     from stationd.kiosk.server import run
 
     logging_setup.configure()
-    asyncio.run(run(settings))
+    asyncio.run(run(settings, settings_path()))

@@ -6,8 +6,8 @@ from zoneinfo import ZoneInfo
 
 import click
 
+from stationd.cells import cell
 from stationd.cli.base import json_option, settings_option
-from stationd.cli.cells import cell
 from stationd.errors import SettingsError
 from stationd.messages import Adjustment, Receipt, encode
 from stationd.paths import state_directory
@@ -34,13 +34,13 @@ def _unix_s(flag: str, text: str | None, zone: str, default_s: float) -> float:
 @json_option
 def ledger(settings: Settings, start: str | None, end: str | None, adjustments: bool, as_json: bool) -> None:
     """Print the receipts, as CSV or JSON. Works while the daemon runs."""
-    from stationd.storage.reading import read_store
+    from stationd.storage.reading import read_ledger
 
     from_s = _unix_s("--from", start, settings.station.timezone, -math.inf)
     to_s = _unix_s("--to", end, settings.station.timezone, math.inf)
     if to_s < from_s:
         raise SettingsError("--to is before --from")
-    with read_store(state_directory(settings)) as store:
+    with read_ledger(state_directory(settings)) as store:
         rows = store.adjustments(from_s, to_s) if adjustments else store.receipts(from_s, to_s)
         if as_json:
             # Row by row, since years of receipts may not fit in a board's memory.

@@ -2,7 +2,7 @@
 
 import click
 
-from stationd.cli.base import settings_option
+from stationd.cli.base import settings_option, settings_path
 from stationd.errors import require_extra
 from stationd.settings import Settings
 
@@ -20,4 +20,4 @@ def ocpp(settings: Settings, trace: bool) -> None:
     from stationd.ocpp.bridge import run
 
     logging_setup.configure()
-    asyncio.run(run(settings, tracing=trace))
+    asyncio.run(run(settings, settings_path(), tracing=trace))

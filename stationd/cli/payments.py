@@ -7,10 +7,10 @@ from zoneinfo import ZoneInfo
 
 import click
 
+from stationd.cells import cell
 from stationd.cli.base import json_option, print_json, settings_option
-from stationd.cli.cells import cell
 from stationd.errors import SettingsError, StationError
-from stationd.paths import state_directory
+from stationd.paths import directory_of, state_directory
 from stationd.settings import Settings
 
 
@@ -36,7 +36,7 @@ def payments(settings: Settings, month: datetime | None, as_json: bool) -> None:
         raise SettingsError("the settings have no section `payment`, so guests do not pay here")
     directory, zone = state_directory(settings), ZoneInfo(settings.station.timezone)
     from_s, to_s = month_span_s(month, zone) if month else (0, float("inf"))
-    known, bills = {each.id: each for each in paid_visits(directory)}, {}
+    known, bills = {each.id: each for each in paid_visits(directory_of(settings, "kiosk"))}, {}
     with read_store(directory, converted=True) as store:
         state = read_state(store.connection)
         unsettled = {*state.visits, *(each.id for each in state.idle.values())} if state else set()

@@ -37,15 +37,17 @@ def source_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option("--timezone", metavar="ZONE", help="The zone of times that state none: Europe/Berlin."),
         click.option("--area", metavar="AREA", help="The bidding zone or column, if there are several."),
         click.option("--unit", metavar="UNIT", help="The unit of the prices, such as EUR/MWh or c/kWh."),
-        click.argument("source", envvar="STATIOND_PRICES_SOURCE"),
+        click.argument("source", envvar="STATIOND_PRICES_SOURCE", required=False),
     ):
         command = option(command)
     return command
 
 
-def _read(source: str, **hints: Any) -> "PriceSeries":
+def _read(source: str | None, **hints: Any) -> "PriceSeries":
     from stationd.prices.read import read_prices
 
+    if source is None:
+        raise click.UsageError("Missing argument 'SOURCE'.")
     series = read_prices(source, **hints)
     for note in series.notes:
         click.echo(note, err=True)
@@ -65,7 +67,7 @@ def _summary(series: "PriceSeries") -> str:
 
 @prices.command()
 @source_options
-def show(source: str, as_json: bool, **hints: Any) -> None:
+def show(source: str | None, as_json: bool, **hints: Any) -> None:
     """Print the prices in SOURCE: a file, a URL, or - for standard input.
 
     A URL may hold {today}, {tomorrow} or the like of {today+2:%Y%m%d}. Without SOURCE, the variable
@@ -86,10 +88,18 @@ def show(source: str, as_json: bool, **hints: Any) -> None:
 @prices.command()
 @source_options
 @settings_option
-def publish(source: str, settings: Settings, as_json: bool, **hints: Any) -> None:
-    """Send the prices in SOURCE to the station's tariff topic. SOURCE is as for `show`."""
+@click.option("--if-set", is_flag=True, help="Do nothing, and succeed, if there is no source.")
+def publish(source: str | None, settings: Settings, as_json: bool, if_set: bool, **hints: Any) -> None:
+    """Send the prices in SOURCE to the station's tariff topic.
+
+    SOURCE is as for `show`. Without it, the setting prices.url is read.
+    """
     from stationd.prices.publish import payloads, send
 
+    if source is None and settings.prices:
+        source, hints["area"] = settings.prices.url, hints["area"] or settings.prices.area
+    if source is None and if_set:
+        return
     station, now_s = settings.station, time.time()
     defaults = {"default_unit": settings.tariff.unit, "default_timezone": station.timezone}
     series = _read(source, currency=station.currency, **defaults, **hints)

@@ -19,7 +19,7 @@ def status(settings: Settings, as_json: bool) -> None:
     from stationd.cli.status_view import render
     from stationd.web.status import Status
 
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.http.host, settings.http.host)
+    host = settings.http.local_host
     address = f"{host}:{settings.http.port}"
     try:
         with closing(http.client.HTTPConnection(host, settings.http.port, timeout=10)) as connection:

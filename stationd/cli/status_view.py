@@ -1,11 +1,13 @@
 """A station's status, for a terminal."""
 
 from datetime import tzinfo
+from itertools import zip_longest
 
 from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from stationd.cli.base import printable
 from stationd.core.learning.report import Lessons
 from stationd.messages import ChargerInfo, Plan, PlugOffer, ScheduledCar, Waiting
 from stationd.web.power import SitePower
@@ -20,11 +22,6 @@ _PACES = {
     "trial": "has a short test charge",
     "at_once": "charges at once",
 }
-
-
-def printable(text: str) -> str:
-    """A sender's text, with nothing in it that a terminal would obey."""
-    return text if text.isprintable() else repr(text)
 
 
 def minutes(duration_s: float | None) -> str:
@@ -158,8 +155,10 @@ def _charger(charger: ChargerInfo, ports: list[PortView]) -> Text:
 def render(status: Status) -> RenderableType:
     table = Table.grid(padding=(0, 2))
     table.add_column(style="bold", no_wrap=True)
-    for problem in status.health.problems:
-        table.add_row("Problem", Text(problem, "bold red"))
+    for problem, detail in zip_longest(status.health.problems, status.health.details):
+        table.add_row("Problem", Text(printable(problem), "bold red"))
+        if detail:  # A daemon of an earlier release names no cures.
+            table.add_row("", Text(detail.cure))
     rows = _plan_rows(status.plan, status.currency) if status.plan else [("Price", "still being solved")]
     rows += [
         ("Today", _earnings(status.today, status.currency)),

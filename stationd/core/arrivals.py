@@ -6,6 +6,7 @@ from decimal import ROUND_DOWN, Decimal
 from msgspec.structs import asdict, replace
 
 from stationd.core.billing import count
+from stationd.core.calendar import Calendar
 from stationd.core.deadlines.deadline import Deadline
 from stationd.core.deadlines.promises import Promises, with_promise
 from stationd.core.dispatcher import Dispatcher
@@ -33,8 +34,14 @@ LEAST_USE_W = 1400  # with less left by offline ports, no car can charge
 
 class Arrivals:
     def __init__(
-        self, dispatcher: Dispatcher, reports: PortReports, learner: Learner, promises: Promises | None
+        self,
+        dispatcher: Dispatcher,
+        reports: PortReports,
+        learner: Learner,
+        calendar: Calendar,
+        promises: Promises | None,
     ) -> None:
+        self._calendar = calendar
         self._dispatcher, self._reports, self._learner = dispatcher, reports, learner
         self._state, self._promises = dispatcher.state, promises
         groups = self._state.rules.groups.values()
@@ -72,6 +79,8 @@ class Arrivals:
             kind.has(plugs) for kind in ([ports.kind_of(stands_at)] if stands_at else ports.kinds)
         ):
             return Verdict("no_plug"), None
+        if not always_admit and (opens_s := self._opens_s(now_s)):
+            return Verdict("closed", opens_s - self._wall_s(now_s)), None
         is_open_to_all = state.plan is not None and state.plan.solution.open
         if not (always_admit or (is_open_to_all if is_open is None else is_open)):
             return Verdict("closed"), None
@@ -91,6 +100,12 @@ class Arrivals:
         policy = POLICIES[state.plan.plan_request.problem.admission.policy]
         return policy(state.plan, state.gate, candidate), wait_s
 
+    def _wall_s(self, now_s: float) -> float:
+        return self._state.now.wall_s + (now_s - self._state.now.steady_s)
+
+    def _opens_s(self, now_s: float) -> float | None:
+        return self._calendar.opens_s(self._wall_s(now_s))
+
     def _is_served_at_once(self, stands_at: int | None, plugs: Plugs, stays: bool) -> bool:
         port = self._dispatcher.forecasts.port_at_once(stands_at, plugs)
         return port is not None and (not stays or port.number == stands_at)
@@ -101,6 +116,7 @@ class Arrivals:
         has_wait = wait_s or any(each.wait_s for each in plugs)
         ports = state.ports.values() if has_wait and (plugs or not state.queue) else ()
         is_closed_to_some = self._lets_some_in and self._posted_per_kwh is None
+        opens_s = self._opens_s(now_s)
         return Offer(
             open=verdict.reason not in ("closed", "no_ports"),
             reason=verdict.reason,
@@ -120,6 +136,7 @@ class Arrivals:
             closed_price_per_kwh=self._price_per_kwh if is_closed_to_some else None,
             down_ports=self._dispatcher.ports.down,
             power_limit_kw=state.limit.ordered_kw(state.rules.station),
+            opens_at=self._calendar.local(opens_s) if opens_s else None,
         )
 
     def _plug_offer(self, plug: str, now_s: float) -> PlugOffer:

@@ -1,21 +1,20 @@
-"""Tables by local time: the arrival pattern, the time-of-use schedule and the surcharge."""
+"""Tables by local time: the arrival pattern, the costs and the opening hours."""
 
 import math
 from bisect import bisect_right
 from datetime import datetime
 from functools import cached_property
 from statistics import fmean
-from typing import get_args
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from stationd.model.erlang import Floats
-from stationd.settings.rules import Period, Rules, Weekday, minute_of_day, next_time_s
+from stationd.settings.rules import Rules
+from stationd.settings.times import minute_of_day, next_time_s, opening_s
 
 QUARTER_S = 900
 MOST_RATE = 1e9  # arrivals an hour
-_WEEKDAYS = get_args(Weekday)
 
 
 def quarter_end_s(wall_s: float) -> float:
@@ -29,19 +28,6 @@ def _steps(table: dict[str, float]) -> list[tuple[int, float]]:
 def _step_at(steps: list[tuple[int, float]], local: datetime) -> float:
     """Before the day's first entry, its last one still holds."""
     return steps[bisect_right(steps, (local.hour * 60 + local.minute, math.inf)) - 1][1]
-
-
-def _covers(period: Period, local: datetime) -> bool:
-    minute, start, end = (
-        local.hour * 60 + local.minute,
-        minute_of_day(period.start),
-        minute_of_day(period.end),
-    )
-    return (
-        (start <= minute < end if start < end else minute >= start or minute < end)
-        and (period.days is None or _WEEKDAYS[local.weekday()] in period.days)
-        and (period.months is None or local.month in period.months)
-    )
 
 
 class Calendar:
@@ -58,6 +44,9 @@ class Calendar:
         # Every full hour is an edge, so that a change to or from summer time is never stepped over.
         edges = {*range(0, 1441, 60), *(minute for minute, _ in self._rates + self._costs + self._surcharges)}
         edges |= {minute_of_day(time) for period in self._periods for time in (period.start, period.end)}
+        self._hours = rules.station.hours or ()
+        edges |= {minute_of_day(time) for row in self._hours for time in (row.start, row.end)}
+        self._opens_s = (0.0, 0.0)  # The station is closed from the first of these times to the second.
         self._edges_s = sorted(60 * minute for minute in edges)
 
     def local(self, wall_s: float) -> datetime:
@@ -80,11 +69,19 @@ class Calendar:
         local = self.local(wall_s)
         if self._costs:
             return _step_at(self._costs, local)
-        return next((period.price_per_kwh for period in self._periods if _covers(period, local)), None)
+        return next((period.price_per_kwh for period in self._periods if period.covers(local)), None)
 
     def surcharge_per_kwh(self, wall_s: float) -> float:
         steps = self._surcharges
         return steps[0][1] if len(steps) == 1 else _step_at(steps, self.local(wall_s))
+
+    def opens_s(self, wall_s: float) -> float | None:
+        """The Unix time of the next opening, or None within the opening hours."""
+        if not self._hours:
+            return None
+        if not self._opens_s[0] <= wall_s < self._opens_s[1]:
+            self._opens_s = wall_s, opening_s(self._hours, wall_s, self._zone)
+        return self._opens_s[1] if self._opens_s[1] > wall_s else None
 
     def next_s(self, time_of_day: str, wall_s: float) -> float:
         return next_time_s(time_of_day, wall_s, self._zone)

@@ -63,7 +63,7 @@ class Station:
         self._reports = PortReports(self.dispatcher)
         self.scheduler = self.sharing.scheduler if self.sharing else None
         self._promises = Promises(state, self.scheduler, self.calendar) if self.scheduler else None
-        self._arrivals = Arrivals(self.dispatcher, self._reports, self.learner, self._promises)
+        self._arrivals = Arrivals(self.dispatcher, self._reports, self.learner, self.calendar, self._promises)
         self._time_outs = TimeOuts(self.dispatcher, self._reports)
 
     def plan_request_at(self, wall_s: float) -> PlanRequest:
@@ -73,7 +73,8 @@ class Station:
         forecasts, site = self.dispatcher.forecasts, state.rules.station
         power_kw = learner.problem.port_power_kw
         if site.shares_power or site.has_ratings:
-            power_kw = float(f"{forecasts.equal_port_kw(power_outlook.planned_limit_kw(state)):.2g}")
+            limit_kw = power_outlook.planned_limit_kw(state, wall_s - state.now.wall_s)
+            power_kw = float(f"{forecasts.equal_port_kw(limit_kw):.2g}")
         stay, local = learner.stay(power_kw), calendar.local(wall_s)
         cost_now, cost, source = outlook.cost_per_kwh(self.tariff, stay, wall_s, state.now, price_per_kwh)
         charging_s = 3600 * forecasts.usual_kwh / power_kw

@@ -55,7 +55,7 @@ class Engine:
         self._inbox, self.solving, self.scheduling = Inbox(root), Solving(), Scheduling()
         self._sync_topic, self._received, self._arrival_qos = f"{root}/sync", 0, 1
         self._asks_for_retained = Bucket(ASK_RETAINED_BURST, ASK_RETAINED_PER_S)
-        self._has_connected = False
+        self._has_connected, self.started_s = False, self.now().steady_s
 
         effects = durable.apply(events.Disconnected(), last_seen) if self.station.state.connected else []
         if self._clock.has_rebooted:

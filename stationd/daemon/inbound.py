@@ -28,22 +28,9 @@ from stationd.prices.message import read_followed, read_tariff
 from stationd.ready_by import ready_by_s
 from stationd.storage.durable import DurableStation
 from stationd.storage.store import SeenTariff
+from stationd.topics import Role, subscriptions
 
-KINDS = (
-    "arrival",
-    "departure",
-    "tariff",
-    "command",
-    "status",
-    "start",
-    "defer",
-    "hurry",
-    "resend",
-    "power_limit",
-    "grid",
-    "payment",
-    "payment_problems",
-)
+KINDS = tuple(name.rpartition("/")[2] for name in subscriptions(Role.DAEMON, but=("sync",)))
 MOST_PORT_KW = MOST_PORT_AMPS = 1_000_000
 _STATUS_TOPIC = re.compile(r"port/([^/]*)/status")
 
@@ -80,11 +67,11 @@ class Inbound:
         self._kinds = {self._root + kind: kind for kind in KINDS if kind != "status"}
         self._ports = {f"{self._root}port/{number}/status": number for number in range(1, 201)}
         self.chargers: dict[int, ChargerInfo] = {}  # by port: only for show, so no event carries it
+        self.faults: dict[int, str | None] = {}  # Each port's error code is only for show.
         self.payment_problems: tuple[PaymentProblem, ...] = ()  # These are only for show too.
 
     def subscriptions(self) -> list[str]:
-        own = [topic for topic, kind in self._kinds.items() if kind != "grid"]
-        own += [f"{self._root}port/+/status", f"{self._root}sync"]
+        own = [self._root + name for name in subscriptions(Role.DAEMON, but=("grid",))]
         followed = self._durable.station.state.rules.tariff.topic
         return [*own, followed] if followed and followed not in own else own
 
@@ -247,6 +234,9 @@ class Inbound:
             status = replace(status, unattended=None)
         if status.estimated_because != ():
             status = replace(status, estimated_because=_reasons(status.estimated_because))
+        self.faults[number] = next(iter(_reasons([status.fault])), None)
+        if status.fault is not None:
+            status = replace(status, fault=None)
         if status.charger is not None:
             with suppress(ValidationError):
                 self.chargers[number] = convert(status.charger, ChargerInfo)

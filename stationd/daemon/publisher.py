@@ -4,14 +4,17 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import partial
+from typing import NamedTuple
 
-from stationd.core.events import Assigned, Effect
+from stationd.core.codes import visit_codes
+from stationd.core.events import Alert, Assigned, Effect, Trouble
 from stationd.daemon import limits
 from stationd.daemon.event_log import EventLog
 from stationd.daemon.transport import MqttConnection
 from stationd.messages import (
     Adjustment,
     Answer,
+    Codes,
     CommandResult,
     Decision,
     Error,
@@ -40,6 +43,13 @@ _CATCH_UP_S = 0.02
 _MAX_ERROR_TOPICS = 1000
 
 
+class Refusal(NamedTuple):
+    topic: str
+    cause: str
+    steady_s: float
+    price_messages: int  # So many had been taken in by then.
+
+
 class Publisher:
     """While `mqtt` is None nothing is sent; `repeat_all` makes up for it on the next connection."""
 
@@ -49,12 +59,15 @@ class Publisher:
         self.root, self._event_log = f"{root}/", event_log
         self.mqtt: MqttConnection | None = None
         self.refusals: Counter[str] = Counter()
+        self.last_refusals: dict[str, Refusal] = {}  # They are by the kind of message.
+        self.alerted_s: dict[tuple[int | None, Trouble], float] = {}  # This is when each port last had each.
         self.due_s = math.inf  # when `catch_up` has work to do
         self._sent_seq, self._is_behind, self._holding = 0, False, False
         self._durable = durable
         self._queue, self._queue_rests_until_s = b"", 0.0
         self._plan: Plan | None = None
         self._offer: Offer | None = None
+        self._coded_ids: set[str] | None = None
         self._timetable: Timetable | None = None
         self._idle_cars: IdleCars | None = None
         self._error_buckets: dict[str, limits.Bucket] = {}
@@ -111,6 +124,8 @@ class Publisher:
         for effect in effects:
             if isinstance(effect, Assigned) and not self._holding:
                 self.publish(f"port/{effect.port}/assignment", encode(effect.assignment), retain=True)
+            elif isinstance(effect, Alert):
+                self.alerted_s[effect.port, effect.trouble] = now_s
         self._event_log.effects(effects)
 
     def plan(self) -> None:
@@ -122,7 +137,7 @@ class Publisher:
             self.queue(self._durable.station.state.now.steady_s)
 
     def queue(self, now_s: float) -> None:
-        """And the offer, the schedule and the idle fees. A long queue is sent less often."""
+        """And the offer, the codes, the schedule and the idle fees. A long queue is sent less often."""
         if now_s < self._queue_rests_until_s or self._is_behind:
             self._catch_up_at(max(self._queue_rests_until_s, now_s + _CATCH_UP_S))
             return
@@ -142,6 +157,9 @@ class Publisher:
         if payload != self._queue:
             self._queue, self._queue_rests_until_s = payload, now_s + (cars / 500 if cars > 50 else 0)
             self.publish("queue", payload, retain=True)
+        if (visit_ids := station.state.visits.keys()) != self._coded_ids:
+            self._coded_ids = set(visit_ids)
+            self.publish("codes", encode(Codes(visit_codes(station.state))), retain=True)
         if offer != self._offer:
             self._offer = offer
             self.publish("offer", encode(offer), retain=True)
@@ -157,6 +175,7 @@ class Publisher:
     def repeat_all(self, now_s: float) -> None:
         """The broker may have lost its memory."""
         self._queue, self._queue_rests_until_s, self._offer = b"", 0, None
+        self._coded_ids = None
         self._timetable = None if self._durable.station.scheduler else self._timetable
         self._idle_cars = None if self._durable.station.state.rules.pricing.idle_fee else self._idle_cars
         self.catch_up(now_s)
@@ -168,6 +187,7 @@ class Publisher:
     def refuse(self, kind: str, topic: str, visit_id: str | None, problem: str, now_s: float) -> None:
         self.refusals[kind] += 1
         topic, problem, buckets = topic[:256], problem[:400], self._error_buckets
+        self.last_refusals[kind] = Refusal(topic, problem, now_s, self._durable.station.state.tariff.messages)
         if topic not in buckets:
             if len(buckets) >= _MAX_ERROR_TOPICS:
                 del buckets[next(iter(buckets))]

@@ -13,6 +13,7 @@ import msgspec
 from msgspec import Struct
 
 from stationd.errors import BAD_JSON, SettingsError, StationError
+from stationd.private_files import write_whole
 
 FILE_NAME, FORMAT = "accounts.json", 1
 MOST_NAME_CHARACTERS = 64
@@ -90,20 +91,12 @@ class Accounts:
 
     @contextmanager
     def _changing(self) -> Iterator[dict[str, Account]]:
-        directory, draft = self._path.parent, self._path.with_suffix(".new")
+        directory = self._path.parent
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         lock = os.open(directory, os.O_RDONLY)
         try:
             fcntl.flock(lock, fcntl.LOCK_EX)
             yield (accounts := self.read())
-            draft.unlink(missing_ok=True)
-            with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-                if os.geteuid() == 0:  # under sudo, and the kiosk must read it
-                    os.fchown(file.fileno(), (owner := os.fstat(lock)).st_uid, owner.st_gid)
-                file.write(msgspec.json.format(msgspec.json.encode(_File(FORMAT, accounts))))
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._path)
-            os.fsync(lock)
+            write_whole(self._path, msgspec.json.format(msgspec.json.encode(_File(FORMAT, accounts))))
         finally:
             os.close(lock)

@@ -5,11 +5,11 @@ import time
 
 import aiomqtt
 
-from stationd.kiosk.follower import TOPICS
 from stationd.kiosk.service import Service
 from stationd.kiosk.store import log
 from stationd.messages import PaymentProblems, encode
 from stationd.mqtt import new_client
+from stationd.topics import Role, subscriptions
 from stationd.waiting import wait_for
 
 LONGEST_PAUSE_S, TICK_S = 2, 0.5
@@ -22,7 +22,7 @@ async def stay_connected(service: Service) -> None:
         try:
             async with new_client(settings.mqtt, settings.client_id("kiosk")) as client:
                 # Apart, so that the daemon counts as online only once its retained state has been heard.
-                for topics in (TOPICS, ["availability"]):
+                for topics in (subscriptions(Role.KIOSK, but=("availability",)), ["availability"]):
                     await client.subscribe([(f"{settings.topic_root}/{topic}", 1) for topic in topics])
                 log.info("connected to the broker at %s", address)
                 pause_s, has_warned = 0.1, False

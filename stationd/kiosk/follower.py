@@ -36,19 +36,6 @@ from stationd.messages import (
     Waiting,
 )
 
-TOPICS = (
-    "offer",
-    "queue",
-    "schedule",
-    "port/+/assignment",
-    "port/+/status",
-    "decision",
-    "receipt",
-    "adjustment",
-    "settled",
-    "idle_fees",
-    "error",
-)
 REPEAT_S, REPEAT_UNSETTLED_S = 2, 60
 KEEP_START_S = 600
 UNTOLD_S = 60  # for a phone that has missed its answer to ask again
@@ -94,6 +81,7 @@ class Follower:
         self.is_online = False
         self.offer: Offer | None = None
         self.queue: dict[str, Waiting] = {}
+        self.codes: dict[str, str] = {}
         self.schedule: dict[str, ScheduledCar] = {}
         self.assignments: dict[int, Assignment] = {}
         self.statuses: dict[int, _Status] = {}
@@ -170,6 +158,8 @@ class Follower:
                     self.offer = read(Offer)
                 case ["queue"]:
                     self._on_queue(read(messages.Queue).waiting)
+                case ["codes"]:
+                    self._on_codes(read(messages.Codes).codes)
                 case ["schedule"]:
                     self._on_schedule(read(messages.Timetable))
                 case ["port", port, "assignment"]:
@@ -201,6 +191,12 @@ class Follower:
         self.queue = {each.id: replace(each, position=position) for position, each in in_turn}
         for visit in filter(None, map(self._admitted, self.queue)):
             self._place(visit)
+
+    def _on_codes(self, codes: dict[str, str]) -> None:
+        old, self.codes = self.codes, codes
+        for visit_id in self.store.open:
+            if old.get(visit_id) != codes.get(visit_id):
+                self._changed(visit_id)
 
     def _on_schedule(self, timetable: messages.Timetable) -> None:
         old, self.schedule = self.schedule, {each.id: each for each in timetable.cars}

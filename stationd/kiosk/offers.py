@@ -1,5 +1,6 @@
 """The offer, as it holds for one driver at one port. Nothing of the station's own leaks into it."""
 
+import math
 from typing import TypeVar
 
 from msgspec.structs import replace
@@ -114,6 +115,8 @@ def offer_view(
         price = _own_price(offer, group, max((each.offset_per_kwh for each in named), default=0))
     reason: str
     reason, told_s = (offer.reason, offer.retry_after_s) if offer else ("unavailable", None)
+    if offer and offer.opens_at and reason == "closed":
+        told_s = max(math.ceil(offer.opens_at.timestamp() - follower.wall_s()), 0)
     if is_barred := bool(offer and offer.open and cashier and cashier.is_down):
         reason, told_s = "payment_unavailable", None
     view: View = {
@@ -133,6 +136,10 @@ def offer_view(
         "warnings": _warnings(offer, port) if offer else [],
         "terms": _terms(settings, offer, cashier) if offer else [],
     }
+    if settings.station.name:
+        view["name"] = settings.station.name
+    if offer and offer.opens_at:
+        view |= {"opens_at": offer.opens_at, "timezone": settings.station.timezone}
     if offer and offer.plugs:
         view["plugs"] = [_plug_view(settings, offer, each, group) for each in offer.plugs]
     if offer and offer.closed_price_per_kwh is not None:

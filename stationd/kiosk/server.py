@@ -8,11 +8,14 @@ import signal
 import sqlite3
 from collections.abc import AsyncIterator
 from ipaddress import ip_address
+from pathlib import Path
 from urllib.parse import urlsplit
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
+from msgspec.structs import replace
 
+from stationd import reload
 from stationd.errors import StationError
 from stationd.kiosk.accounts import Accounts
 from stationd.kiosk.api import Api, json_response
@@ -23,7 +26,7 @@ from stationd.kiosk.service import Refusal, Service
 from stationd.kiosk.store import KIOSK_DATABASE, log, open_store
 from stationd.mqtt import new_client
 from stationd.notify import notify, watchdog_interval_s
-from stationd.paths import state_directory
+from stationd.paths import directory_of
 from stationd.settings import Settings
 from stationd.settings.kiosk import Kiosk
 from stationd.waiting import wait_for
@@ -60,8 +63,8 @@ def _is_foreign(request: web.Request, settings: Kiosk) -> bool:
 
 
 class _Guard:
-    def __init__(self, settings: Kiosk) -> None:
-        self._settings = settings
+    def __init__(self, service: Service) -> None:
+        self._service = service
         self._unheard: dict[object, asyncio.TimerHandle] = {}
 
     def accept(self, server: web.Server) -> web.RequestHandler:
@@ -80,7 +83,7 @@ class _Guard:
         if timer := self._unheard.pop(request.protocol, None):
             timer.cancel()
         try:
-            if request.method not in ("GET", "HEAD") and _is_foreign(request, self._settings):
+            if request.method not in ("GET", "HEAD") and _is_foreign(request, self._service.settings.kiosk):
                 raise Refusal(403, "other_site")
             response = await handler(request)
         except Refusal as refusal:
@@ -120,7 +123,7 @@ async def serving(service: Service) -> AsyncIterator[asyncio.Task[None]]:
     settings = service.settings.kiosk
     for library in ("aiohttp", "mqtt"):  # their reports are tracebacks, of others' faults
         logging.getLogger(library).setLevel(logging.CRITICAL)
-    guard = _Guard(settings)
+    guard = _Guard(service)
     app = web.Application(middlewares=[guard.handle], client_max_size=MOST_BODY_BYTES)
     app.add_routes(Api(service).routes)
     options = {"keepalive_timeout": HEAD_S, "lingering_time": 2, "auto_decompress": False, "max_headers": 100}
@@ -148,8 +151,29 @@ async def serving(service: Service) -> AsyncIterator[asyncio.Task[None]]:
             await asyncio.wait([connection], timeout=2)
 
 
-async def run(settings: Settings) -> None:
-    directory, stop = state_directory(settings), asyncio.Event()
+async def _reload(service: Service, path: Path) -> reload.Outcome:
+    at_restart = ["mqtt", "storage", "kiosk.host", "kiosk.port"]
+    try:
+        settings, waiting = reload.read_again(path, service.settings, at_restart)
+        if _provider_terms(settings) != _provider_terms(service.settings):
+            settings, waiting = replace(settings, payment=service.settings.payment), [*waiting, "payment"]
+            # Guests who were meant to pay must not be let in for nothing meanwhile.
+            guests = settings.kiosk.guests and service.settings.kiosk.guests
+            settings = replace(settings, kiosk=replace(settings.kiosk, guests=guests))
+        service.configure(settings)
+    except Exception as error:
+        return reload.refusal(error)
+    return reload.applied(path, waiting)
+
+
+def _provider_terms(settings: Settings) -> object:
+    """The connection to the payment provider was made with these."""
+    return settings.payment and (replace(settings.payment, hold=1), settings.station.currency)
+
+
+async def run(settings: Settings, path: Path) -> None:
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # A reload must not kill a kiosk that is starting.
+    directory, stop = directory_of(settings, "kiosk"), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     new_client(settings.mqtt, "check")  # a bad password or certificate file stops the start
@@ -162,7 +186,11 @@ async def run(settings: Settings) -> None:
                 log.warning(
                     "%d payments are unfinished; put `payment` back in the settings", len(store.paying)
                 )
-            async with serving(service := Service(settings, store, accounts, provider)) as connection:
+            service = Service(settings, store, accounts, provider)
+            async with (
+                reload.listening(path, "kiosk", lambda: _reload(service, path)),
+                serving(service) as connection,
+            ):
                 connection.add_done_callback(lambda _: stop.set())
                 log.info(
                     "listening on %s port %d, for %s",

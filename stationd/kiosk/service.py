@@ -75,6 +75,14 @@ class Service:
         self.has_news, self.has_payments = asyncio.Event(), asyncio.Event()  # for the daemon, and the cashier
         self._watchers: defaultdict[str, set[asyncio.Event]] = defaultdict(set)
 
+    def configure(self, settings: Settings) -> None:
+        """Raises SettingsError, and then the old settings stay."""
+        languages = Languages(read_words(settings.kiosk.words_file))
+        self.settings, self.languages = settings, languages
+        self.limits.configure(settings)
+        if self.cashier:
+            self.cashier.configure(settings, languages)
+
     def review(self) -> None:
         """Call every second or so, for what changes with the time alone."""
         for visit in list(self.store.open.values()):

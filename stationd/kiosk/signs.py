@@ -9,11 +9,14 @@ from stationd.kiosk.words import Words, say
 from stationd.settings import Settings
 
 
+def qr_code(url: str) -> str:
+    """As SVG. Level Q still reads with a quarter of it scratched."""
+    return segno.make_qr(url, error="q").svg_inline(omitsize=True, light="#fff", title=url)
+
+
 def signs_page(settings: Settings, words: Words) -> str:
     def sign(heading: str, text: str, url: str) -> str:
-        # Level Q still reads with a quarter of it scratched.
-        code = segno.make_qr(url, error="q").svg_inline(omitsize=True, light="#fff", title=url)
-        lines = f"<h1>{escape(heading)}</h1>{code}<p>{escape(text)}</p><p><b>{escape(url)}</b></p>"
+        lines = f"<h1>{escape(heading)}</h1>{qr_code(url)}<p>{escape(text)}</p><p><b>{escape(url)}</b></p>"
         return f'<section class="sign">{lines}</section>\n'
 
     def heading(port: int) -> str:
@@ -25,4 +28,6 @@ def signs_page(settings: Settings, words: Words) -> str:
         sign(heading(port), words["sign.port"], f"{url}?port={port}")
         for port in range(1, settings.station.ports + 1)
     ]
-    return page(words, settings.station.id, [sign(words["sign.heading"], words["sign.queue"], url), *ports])
+    return page(
+        words, settings.station.title, [sign(words["sign.heading"], words["sign.queue"], url), *ports]
+    )

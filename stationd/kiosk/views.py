@@ -41,6 +41,7 @@ def visit_view(follower: Follower, settings: Settings, visit: Visit) -> View:
     energy_kwh, amount = so_far(visit)
     view: View = {
         "id": visit.id,
+        "code": follower.codes.get(visit.id) if visit.is_open else None,
         "state": visit.state,
         "position": waiting and waiting.position,
         "wait_s": waiting and waiting.wait_s and round(waiting.wait_s),

@@ -6,12 +6,13 @@ port `offline` at once. One more connection hears the topics that all ports shar
 
 import asyncio
 import contextlib
+from collections.abc import Coroutine
 from functools import partial
 
 import aiomqtt
 
-from stationd.messages import encode
-from stationd.mqtt import new_client
+from stationd.messages import ChargerResult, encode
+from stationd.mqtt import new_client, paho_of
 from stationd.ocpp.central import SHARED_TOPICS, Central, own_topics
 from stationd.ocpp.logs import log, warn_seldom
 from stationd.ocpp.port import Port
@@ -25,26 +26,44 @@ def _offline(port: Port) -> bytes:
     return encode(port.power.last_will())
 
 
+async def _end(tasks: list[asyncio.Task[None]]) -> None:
+    # aiomqtt can swallow a cancellation, or raise its own error in its place.
+    while pending := [task for task in tasks if task.cancel()]:
+        await asyncio.wait(pending, timeout=2)
+    for task in tasks:
+        if not task.cancelled():
+            task.result()
+
+
 class Broker:
     def __init__(self, settings: Settings, central: Central) -> None:
         self._mqtt, self._root, self._central = settings.mqtt, settings.topic_root, central
         self._client_id = partial(settings.client_id, "ocpp")
         self._reachable = asyncio.Event()
+        self._stop, self._keepers = asyncio.Event(), dict[Port, asyncio.Task[None]]()
         new_client(self._mqtt, self._client_id())  # a bad password or certificate file stops the start
 
     async def run(self, stop: asyncio.Event) -> None:
         """Until `stop` is set. A connection's task ends only by a bug, which then ends the bridge."""
-        keepers = [self._keep_listening(), *map(self._keep_port, self._central.ports)]
-        tasks = [asyncio.create_task(each) for each in keepers]
-        for task in tasks:
-            task.add_done_callback(lambda _: stop.set())
+        self._stop = stop
+        listening = self._start(self._keep_listening())
+        await self.follow_ports()
         await stop.wait()
-        # aiomqtt can swallow a cancellation, or raise its own error in its place.
-        while pending := [task for task in tasks if task.cancel()]:
-            await asyncio.wait(pending, timeout=2)
-        for task in tasks:
-            if not task.cancelled():
-                task.result()
+        await _end([listening, *self._keepers.values()])
+
+    async def follow_ports(self) -> None:
+        """Only the ports that a reload has added or removed gain or lose their connections."""
+        await _end(
+            [self._keepers.pop(port) for port in list(self._keepers) if port not in self._central.ports]
+        )
+        for port in self._central.ports:
+            if port not in self._keepers:
+                self._keepers[port] = self._start(self._keep_port(port))
+
+    def _start(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(work)
+        task.add_done_callback(lambda _: None if task.cancelled() else self._stop.set())
+        return task
 
     async def _keep_listening(self) -> None:
         pause_s, address = 0.1, f"{self._mqtt.host}:{self._mqtt.port}"
@@ -53,16 +72,24 @@ class Broker:
                 # Persistent, for the receipts and decisions that come while the bridge restarts.
                 async with new_client(self._mqtt, self._client_id(), persistent=True) as client:
                     await self._subscribe(client, *SHARED_TOPICS)
+                    # At QoS 0 the broker holds no command back, to be obeyed when nobody expects it.
+                    await client.subscribe(f"{self._root}/charger_command", 0)
                     log.info("connected to the broker at %s", address)
                     self._reachable.set()
                     pause_s = 0.1
                     async for message in client.messages:
-                        self._central.hear_shared(self._topic(message), message.payload)
+                        if (topic := self._topic(message)) != "charger_command":
+                            self._central.hear_shared(topic, message.payload)
+                        elif not message.retain:
+                            self._central.obey(message.payload, partial(self._tell, client))
             except aiomqtt.MqttError as error:
                 warn_seldom("/broker", "no connection to the broker at %s: %s; still trying", address, error)
             self._reachable.clear()
             await asyncio.sleep(pause_s)
             pause_s = min(2 * pause_s, LONGEST_PAUSE_S)
+
+    def _tell(self, client: aiomqtt.Client, result: ChargerResult) -> None:
+        paho_of(client).publish(f"{self._root}/charger_result", encode(result), 1)
 
     async def _subscribe(self, client: aiomqtt.Client, *topics: str) -> None:
         await client.subscribe([(f"{self._root}/{topic}", 1) for topic in topics])

@@ -6,19 +6,23 @@ from functools import partial
 from typing import TypeVar
 
 import msgspec
+from msgspec.structs import replace
 
 from stationd.errors import BAD_JSON
-from stationd.messages import Assignment
+from stationd.messages import Assignment, ChargerCommand, ChargerResult
 from stationd.ocpp.charge_point import ChargePoint
-from stationd.ocpp.logs import warn_seldom
+from stationd.ocpp.errands import action_of
+from stationd.ocpp.logs import log, warn_seldom
 from stationd.ocpp.news import Clock
 from stationd.ocpp.port import Port
 from stationd.ocpp.store import Store
+from stationd.ocpp.strangers import Strangers
 from stationd.ocpp.transactions.connector import Shared
 from stationd.ocpp.transactions.walk_ups import WalkUps
 from stationd.settings import Settings
+from stationd.topics import Role, subscriptions
 
-SHARED_TOPICS = ("decision", "receipt", "port/+/assignment")
+SHARED_TOPICS = subscriptions(Role.BRIDGE, but=("availability", "charger_command"))
 Message = TypeVar("Message")
 _RANDOM_HEX = partial(secrets.token_hex, 5)
 
@@ -42,10 +46,62 @@ class Central:
         self, settings: Settings, store: Store, clock: Clock, random_hex: Callable[[], str] = _RANDOM_HEX
     ) -> None:
         self.store, self._walk_ups = store, WalkUps(store, random_hex, settings.ocpp.cards)
-        shared = Shared(settings, store, self._walk_ups, clock)
-        self.chargers = {name: ChargePoint(shared, name) for name in settings.ocpp.chargers}
+        self.strangers = Strangers(clock)
+        self._shared = Shared(settings, store, self._walk_ups, clock, self.strangers)
+        self.chargers: dict[str, ChargePoint] = {}
+        self.configure(settings)
+
+    def configure(self, settings: Settings) -> None:
+        """A charger whose connectors have other ports now is made anew, from what is stored of it."""
+        self._shared, before = self._shared._replace(settings=settings), self.chargers
+        self._walk_ups.set_cards(settings.ocpp.cards)
+        self.chargers = {}
+        for name, own in settings.ocpp.chargers.items():
+            if (old := before.get(name)) and old.settings.chargers[name].connectors == own.connectors:
+                old.configure(settings)
+                self.chargers[name] = old
+            else:
+                self.chargers[name] = ChargePoint(self._shared, name)
         self.ports = [port for charger in self.chargers.values() for port in charger.ports]
         self._by_connector = {port.connector.name: port for port in self.ports}
+
+    def obey(self, payload: bytes, tell: Callable[[ChargerResult], object]) -> None:
+        """Takes a message on `charger_command`. Its result may be told later."""
+        if not (command := _decode("charger_command", payload, ChargerCommand)):
+            return
+        if command.command == "list":
+            tell(self._listing(command))
+            return
+
+        def tell_with_action(result: ChargerResult) -> None:
+            log.info("%r, asked by %r: %r", action := action_of(command), command.by, result.message)
+            tell(replace(result, action=action, by=command.by))
+
+        charger = self.chargers.get(command.charger or "")
+        if not charger:
+            cause = f"the settings have no such charger; they have {', '.join(self.chargers) or 'none'}"
+        elif command.connector and command.connector not in charger.by_number:
+            cause = f"it has no such connector; the settings give it {', '.join(map(str, charger.by_number))}"
+        elif not charger.is_connected:
+            cause = "the charger is not connected, so nothing was sent"
+        else:
+            charger.errands.add(command, tell_with_action)
+            charger.ports[0].connector.wake()
+            return
+        tell_with_action(ChargerResult(command.command_id, "failed", cause))
+
+    def _listing(self, command: ChargerCommand) -> ChargerResult:
+        listed = self._shared.settings.ocpp.names_by_tag()
+        return ChargerResult(
+            command.command_id,
+            "done",
+            "these chargers are connected",
+            connected=tuple(name for name, each in self.chargers.items() if each.is_connected),
+            knocks=self.strangers.knocks,
+            cards=tuple(
+                each for each in self.strangers.cards if command.with_cards and each.tag not in listed
+            ),
+        )
 
     def hear_own(self, port: Port, topic: str, payload: bytes, *, retained: bool, again: bool) -> None:
         """One of `own_topics`, on that port's connection. `again`: that is not its first."""

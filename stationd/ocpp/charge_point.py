@@ -5,6 +5,7 @@ import re
 from collections import deque
 
 from stationd.messages import ChargerInfo
+from stationd.ocpp.errands import Errands
 from stationd.ocpp.logs import log, warn_seldom
 from stationd.ocpp.memory import ChargerMemory, Transaction, TransactionId
 from stationd.ocpp.news import OUT_OF_ORDER, SETTLE_S, Command, Start, tag_of
@@ -14,6 +15,7 @@ from stationd.ocpp.power.status import Power
 from stationd.ocpp.transactions.connector import Connector, Shared
 from stationd.ocpp.wire.fields import Fields, Refusal
 from stationd.ocpp.wire.samples import Samples
+from stationd.settings import Settings
 from stationd.settings.supply import LEAST_AMPS
 
 MOST_ODDITIES = 20
@@ -24,7 +26,9 @@ class ChargePoint:
     def __init__(self, shared: Shared, name: str) -> None:
         self.name, self.settings, self.clock = name, shared.settings.ocpp, shared.clock
         self._store, self.memory = shared.store, shared.store.load(ChargerMemory, name)
-        self.cards = {tag.upper(): card for card, tag in self.settings.cards.items()}
+        self.cards, self._strangers = self.settings.names_by_tag(), shared.strangers
+        self.errands = Errands(self.clock)
+        self.faults: dict[int, str] = {}  # Each connector's error code. Connector 0 is the whole charger.
         own = self.settings.chargers[name]
         self._abilities = Abilities(own)
         self._connectors = [
@@ -32,7 +36,8 @@ class ChargePoint:
             for numbers in own.connectors_by_port().values()
         ]
         self.ports = [
-            Port(each, Power(each, self._abilities, self.tolerate), self.info) for each in self._connectors
+            Port(each, Power(each, self._abilities, self.tolerate), self.info, self.faults)
+            for each in self._connectors
         ]
         self.by_number = {number: port for port in self.ports for number in port.connector.numbers}
         self._version: str | None = None
@@ -40,6 +45,21 @@ class ChargePoint:
         self._chores: deque[Command] = deque()
         self._unsaid: set[int] = set()  # connectors whose status it has not given since it connected
         self._forget_own_status_s: float | None = None
+
+    def configure(self, settings: Settings) -> None:
+        """Its connectors must have the same ports as before."""
+        interval_s, self.settings = self.settings.meter_interval_s, settings.ocpp
+        self.cards, self._abilities.settings = settings.ocpp.names_by_tag(), settings.ocpp.chargers[self.name]
+        for port in self.ports:
+            port.connector.configure(settings)
+            port.power.profiles.follow_settings()
+        if (new_s := self.settings.meter_interval_s) not in (None, interval_s):
+            self._chores.append(Command("set_interval", value=new_s or 0))
+        self.save()
+
+    @property
+    def is_connected(self) -> bool:
+        return self._connectors[0].connected
 
     def info(self) -> ChargerInfo:
         memory = self.memory
@@ -71,6 +91,7 @@ class ChargePoint:
         self._version, self._forget_own_status_s = version or self._version, None
         for connector in self._connectors:
             connector.on_connection(version is not None)
+        self.errands.on_connection()
         self._set_up()
 
     def on_boot(self, vendor: str | None, model: str | None, firmware: str | None) -> None:
@@ -119,6 +140,14 @@ class ChargePoint:
             port.connector.on_plug_status(number, status)
         self.save()
 
+    def on_fault(self, number: int, code: str | None) -> None:
+        """None says that the connector has no error any more."""
+        if code and (number == 0 or number in self.by_number):
+            self.faults[number] = code
+            warn_seldom(f"{self.name}/error/{code}", "%r connector %d reports %r", self.name, number, code)
+        else:
+            self.faults.pop(number, None)
+
     def is_expected(self, tag: str) -> bool:
         return tag in self.cards or any(
             port.payers.call_for(tag) or ((running := port.connector.running) and running.tag == tag)
@@ -127,6 +156,7 @@ class ChargePoint:
 
     def authorize(self, tag: str) -> bool:
         if not (is_expected := self.is_expected(tag)) and tag and not re.fullmatch("[0-9A-F]{20}", tag):
+            self._strangers.on_card(tag, self.name)
             walk_up = ", with  walk_up: card" * (self.settings.walk_up == "off")
             text = "%r: an unknown card was shown; to let it in, add under ocpp.cards%s:  NAME: %s"
             warn_seldom(f"{self.name}/{tag}", text, self.name, walk_up, json.dumps(tag[:36]))
@@ -204,6 +234,8 @@ class ChargePoint:
         ):
             if command := next_command():
                 return command
+        if command := self.errands.take():
+            return command
         while self._chores:
             if self._is_needed(chore := self._chores.popleft()):
                 return chore

@@ -83,6 +83,7 @@ class Command(NamedTuple):
         "set_profile",
         "clear_profile",
         "clear_others",
+        "errand",
     ]
     connector: int = 0
     value: str | int = ""  # the tag, the transaction's or the profile's id, a purpose or the setting

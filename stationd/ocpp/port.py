@@ -24,8 +24,14 @@ def _date(unix_s: float) -> str:
 
 
 class Port:
-    def __init__(self, connector: Connector, power: Power, charger_info: Callable[[], ChargerInfo]) -> None:
-        self.connector, self.power = connector, power
+    def __init__(
+        self,
+        connector: Connector,
+        power: Power,
+        charger_info: Callable[[], ChargerInfo],
+        faults: dict[int, str],
+    ) -> None:
+        self.connector, self.power, self._faults = connector, power, faults
         self.payers, self.orders = (
             Payers(connector, power.profiles.may_give_up),
             Orders(connector, power.profiles),
@@ -171,7 +177,9 @@ class Port:
     def _dressed(self, status: PortStatus) -> PortStatus:
         if status.state == "offline":
             return status
-        return replace(status, valid_for_s=VALID_FOR_S, charger=self._charger_info())
+        codes = (self._faults.get(number) for number in (self.connector.number, *self.connector.numbers, 0))
+        fault = next(filter(None, codes), None) if status.state == "faulted" else None
+        return replace(status, valid_for_s=VALID_FOR_S, charger=self._charger_info(), fault=fault)
 
     def _take_endings(self, is_news: bool) -> list[PortStatus]:
         """Until the daemon is known to listen, no status goes out without the final readings before it."""

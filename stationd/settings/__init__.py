@@ -1,19 +1,13 @@
 """Every setting, declared once. `stationd.config` reads them from YAML."""
 
-import re
-
+from stationd import topics
 from stationd.settings.base import Conflict
 from stationd.settings.groups import check_groups
-from stationd.settings.hosts import Http, Mqtt, Storage
+from stationd.settings.hosts import Console, Http, Mqtt, Notify, PriceSource, Storage
 from stationd.settings.kiosk import Kiosk
 from stationd.settings.ocpp import Ocpp
 from stationd.settings.payment import Payment, Seller
 from stationd.settings.rules import Rules
-
-_OWN_TOPICS = (
-    "arrival|departure|decision|plan|queue|receipt|error|availability|sync|power_limit|grid|hurry|schedule"
-    "|settled|payment|payment_problems|idle_fees|port/.*"
-)
 
 
 class Settings(Rules, frozen=True, kw_only=True):
@@ -22,12 +16,15 @@ class Settings(Rules, frozen=True, kw_only=True):
     storage: Storage = Storage()
     ocpp: Ocpp = Ocpp()
     kiosk: Kiosk = Kiosk()
+    console: Console = Console()
+    notify: Notify | None = None
+    prices: PriceSource | None = None
     seller: Seller | None = None
     payment: Payment | None = None
 
     def __post_init__(self) -> None:
-        own = f"{re.escape(self.topic_root)}/({_OWN_TOPICS})"
-        if self.tariff.topic and re.fullmatch(own, self.tariff.topic):
+        _, root, name = (self.tariff.topic or "").partition(f"{self.topic_root}/")
+        if self.tariff.topic == root + name and name != "tariff" and topics.is_own(name):
             raise Conflict("tariff.topic", "is one of the station's own topics; name the price feed's")
         if (grid := self.station.grid) and grid.topic:
             is_own = grid.topic.startswith(f"{self.topic_root}/")

@@ -1,10 +1,11 @@
-"""Where the daemon connects, listens and stores."""
+"""Where the processes connect, listen and store."""
 
 from typing import Annotated
+from urllib.parse import urlsplit
 
 from msgspec import Meta
 
-from stationd.settings.base import Conflict, FilePath, Host, Section, TcpPort, Text
+from stationd.settings.base import Conflict, Duration, FilePath, Host, Section, TcpPort, Text
 
 Prefix = Annotated[
     str,
@@ -17,6 +18,16 @@ Prefix = Annotated[
 ClientId = Annotated[
     str, Meta(pattern=r"^[!-~]{1,128}\Z", description="up to 128 ASCII characters, with no space")
 ]
+WebAddress = Annotated[
+    str, Meta(pattern=r"^https?://[^\s/?#]+[^\s]*\Z", max_length=2000, description="an http or https address")
+]
+
+
+def check_address(key: str, url: str) -> None:
+    try:
+        _ = urlsplit(url).port
+    except ValueError as error:
+        raise Conflict(key, f"is no address: {error}") from None
 
 
 class Tls(Section, frozen=True):
@@ -47,6 +58,42 @@ class Http(Section, frozen=True):
     host: Host = "127.0.0.1"
     port: TcpPort = 9847
 
+    @property
+    def local_host(self) -> str:
+        """Where another process on the board reaches the daemon."""
+        return {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
+
+    @property
+    def local_url(self) -> str:
+        return (
+            f"http://[{self.local_host}]:{self.port}"
+            if ":" in self.host
+            else f"http://{self.local_host}:{self.port}"
+        )
+
 
 class Storage(Section, frozen=True):
     directory: FilePath | None = None
+
+
+class Console(Section, frozen=True):
+    host: Host = "127.0.0.1"
+    port: TcpPort = 9849
+
+
+class Notify(Section, frozen=True):
+    url: WebAddress
+    after_s: Duration = 300
+
+    def __post_init__(self) -> None:
+        check_address("url", self.url)
+
+
+class PriceSource(Section, frozen=True):
+    """What `stationd prices publish` reads when it is given no source."""
+
+    url: WebAddress
+    area: Text | None = None
+
+    def __post_init__(self) -> None:
+        check_address("url", self.url)

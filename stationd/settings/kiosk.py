@@ -2,11 +2,11 @@
 
 from ipaddress import ip_network
 from typing import Annotated
-from urllib.parse import urlsplit
 
 from msgspec import Meta
 
 from stationd.settings.base import Conflict, Count, FilePath, Host, Section, TcpPort, Text
+from stationd.settings.hosts import check_address
 
 Url = Annotated[
     str,
@@ -28,10 +28,7 @@ class Kiosk(Section, frozen=True):
     words_file: FilePath | None = None
 
     def __post_init__(self) -> None:
-        try:
-            _ = urlsplit(self.public_url or "").port
-        except ValueError as error:
-            raise Conflict("public_url", f"is no address: {error}") from None
+        check_address("public_url", self.public_url or "")
         for proxy in self.proxies:
             try:
                 ip_network(proxy, strict=False)

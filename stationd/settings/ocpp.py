@@ -78,6 +78,9 @@ class Ocpp(Section, frozen=True):
         if self.walk_up == "off" and self.cards:
             raise Conflict("cards", "have no effect while walk_up is off; add  walk_up: card")
 
+    def names_by_tag(self) -> dict[str, str]:
+        return {tag.upper(): name for name, tag in self.cards.items()}
+
     def ports(self) -> dict[str, int]:
         """Each connector's dotted key, and its station port."""
         return {

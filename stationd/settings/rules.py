@@ -1,7 +1,7 @@
 """The settings that the controller obeys. They are stored in the journal, so they hold no secrets."""
 
 import math
-from datetime import datetime, timedelta
+from datetime import datetime
 from decimal import Decimal
 from functools import cached_property
 from typing import Annotated, Literal
@@ -26,32 +26,17 @@ from stationd.settings.base import (
 from stationd.settings.deadlines import Deadlines
 from stationd.settings.groups import Group, GroupName
 from stationd.settings.supply import Supply, check_supplies, supply_of, together_kw
+from stationd.settings.times import Hours, Month, Weekday, minute_of_day
 from stationd.settings.wiring import Circuit, CircuitName, Equipment, Grid, Power, PowerOrZero, check_circuits
 
 MOST_TRAFFIC_ELASTICITY = 50
 
 Policy = Literal["joap", "wait_limit", "greedy", "qba"]
-Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
-Month = Annotated[int, Meta(ge=1, le=12, description="a month, 1 to 12")]
 Cost = Annotated[float, Meta(ge=-1e6, le=1e6, description="a price per kWh; it may be negative")]
 StationId = Annotated[
     str, Meta(pattern=r"^\w[\w.-]{0,63}\Z", description="up to 64 letters, digits, '-', '_' or '.'")
 ]
 Currency = Annotated[str, Meta(pattern=r"^[A-Z]{3}\Z", description="an ISO 4217 code such as EUR")]
-
-
-def minute_of_day(time: str) -> int:
-    hours, minutes = time.split(":")
-    return int(hours) * 60 + int(minutes)
-
-
-def next_time_s(time: str, after_s: float, zone: ZoneInfo) -> float:
-    """The Unix time at which the clock next shows that time of day."""
-    midnight = datetime.fromtimestamp(after_s, zone).replace(
-        hour=0, minute=0, second=0, microsecond=0, fold=0
-    )
-    times = (midnight + timedelta(days=days, minutes=minute_of_day(time) % 1440) for days in range(3))
-    return next(each.timestamp() for each in times if each.timestamp() > after_s)
 
 
 def _check_table(key: str, table: object) -> None:
@@ -83,12 +68,16 @@ class Site(Section, frozen=True, dict=True):
     volts: Annotated[
         int, Meta(ge=100, le=300, description="whole volts from phase to neutral, 100 to 300")
     ] = 230
+    name: Annotated[str, Meta(pattern=r"\S", max_length=60, description="up to 60 characters")] | None = None
+    hours: tuple[Hours, ...] | None = None
 
     def __post_init__(self) -> None:
         try:
             ZoneInfo(self.timezone)
         except (KeyError, ValueError, OSError):
             raise Conflict("timezone", "is no known time zone; use a name such as Europe/Helsinki") from None
+        if self.hours is not None and all(row.is_empty for row in self.hours):
+            raise Conflict("hours", "would never open the station; add a row, or remove the key to stay open")
         if self.places < self.ports:
             raise Conflict("parking_places", f"counts charging cars too; make it {self.ports} or more")
         most_kw, after = self.max_power_kw, self.after_power_limit
@@ -106,6 +95,10 @@ class Site(Section, frozen=True, dict=True):
         """Whether the car at a port is taken for the same. After a reboot the outage's length is unknown."""
         within_s = self.resume_within_s
         return within_s == "always" or (not has_rebooted and outage_s <= within_s)
+
+    @property
+    def title(self) -> str:
+        return self.name or self.id
 
     def equipment_of(self, port: int) -> Equipment:
         return self.equipment.get(port, _PLAIN)
@@ -245,13 +238,17 @@ class Admission(Section, frozen=True):
 
 
 class Period(Section, frozen=True):
-    """One row of a time-of-use table. It runs past midnight when `to` is not after `from`."""
+    """One row of a time-of-use table."""
 
     price_per_kwh: Cost
     start: TimeOfDay = field(default="00:00", name="from")
     end: TimeOfDay = field(default="24:00", name="to")
     days: tuple[Weekday, ...] | None = None
     months: tuple[Month, ...] | None = None
+
+    def covers(self, local: datetime) -> bool:
+        hours = Hours(start=self.start, end=self.end, days=self.days)
+        return hours.covers(local) and (self.months is None or local.month in self.months)
 
 
 class Tariff(Section, frozen=True):

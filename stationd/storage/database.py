@@ -18,6 +18,13 @@ def _new_fields(_: Connection) -> None:
     """Formats 5 to 7: all have defaults. The number keeps out an earlier release, which cannot read them."""
 
 
+def _to_format_9(connection: Connection) -> None:
+    """Its records also have new fields with defaults."""
+    connection.execute(
+        "CREATE TABLE actions (seq INTEGER PRIMARY KEY, at_s REAL NOT NULL, who TEXT, action TEXT NOT NULL)"
+    )
+
+
 def _bookings(connection: Connection) -> set[object]:
     """The count of receipts, and the latest messages that neither a sender nor the broker would repeat."""
     found: set[object] = set(connection.execute("SELECT count(*) FROM ledger"))
@@ -56,6 +63,7 @@ DATABASE = StateFile(
         _new_fields,
         _new_fields,
         to_format_8,
+        _to_format_9,
     ),
     bookings=_bookings,
 )

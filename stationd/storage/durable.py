@@ -6,12 +6,13 @@ A start reads that state and decides nothing again, so it does not matter which 
 from collections.abc import Callable, Iterator
 from sqlite3 import Connection
 
-from stationd.core.events import Effect, Event, Final, Now
+from stationd.core.events import Commanded, Effect, Event, Final, Now
 from stationd.core.state import State
 from stationd.core.station import Station
 from stationd.messages import Adjustment, CommandResult, Decision, Receipt
 from stationd.settings.rules import Rules
 from stationd.storage import journal
+from stationd.storage.ledger import Action
 from stationd.storage.loading import check_identity, controller_state
 from stationd.storage.state_table import StateTable, read_state
 from stationd.storage.store import Outgoing, Store
@@ -82,6 +83,7 @@ class DurableStation:
                 outgoing += store.put_settled(effect.id)
             elif isinstance(effect, CommandResult):
                 outgoing.append(store.put_command_result(effect, state.now.steady_s))
+                store.put_action(self._action(effect))
         if also:
             also()
         if begins_stretch:
@@ -96,6 +98,15 @@ class DurableStation:
         self.unsaved.clear()
         self.delivered.clear()
         return outgoing
+
+    def _action(self, result: CommandResult) -> Action:
+        """A command is committed at once, so it is the last unsaved event."""
+        now, event = self.unsaved[-1][:2]
+        assert isinstance(event, Commanded)
+        visit = f" visit {event.command.id}" if event.command.id else ""
+        reason = f" ({event.command.reason})" if event.command.reason else ""
+        words = f"{event.command.command}{visit}{reason}, {result.result}: {result.message}"
+        return Action(now.wall_s, event.command.by, words)
 
     def undelivered(self, after_seq: int) -> Iterator[Outgoing]:
         return (each for each in self.store.outbox(after_seq) if each.seq not in self.delivered)

@@ -21,6 +21,7 @@ from typing import IO, TypeVar
 import msgspec
 
 from stationd.errors import StationError
+from stationd.private_files import private_mode, sync
 
 # A larger file is too slow to check at each start; damage there shows when it is read.
 CHECK_UP_TO_BYTES = 64 << 20
@@ -71,19 +72,11 @@ def _stamp() -> str:
     return f"{datetime.now(UTC):%Y%m%dT%H%M%S.%f}"
 
 
-def _move(source: Path, target: Path) -> None:
+def move(source: Path, target: Path) -> None:
     """With its side files. If this is cut short, the main file is not left without its latest commits."""
     for suffix in ("", "-wal", "-shm"):
         if (part := Path(f"{source}{suffix}")).exists():
             part.rename(f"{target}{suffix}")
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _has_log(path: Path) -> bool:
@@ -117,15 +110,16 @@ def _drafted(path: Path) -> Iterator[Connection]:
 
     discard()
     try:
-        draft.touch(0o600)  # SQLite's side files copy this mode
+        draft.touch(0o600)
+        draft.chmod(private_mode(path.parent))  # SQLite's side files copy this mode.
         with closing(sqlite3.connect(draft, isolation_level=None)) as connection:
             yield connection
             connection.execute("PRAGMA journal_mode = WAL")
-        _sync(draft)
+        sync(draft)
         if not (path.exists() and filecmp.cmp(path, draft, shallow=False)):
-            _move(path, path.with_name(f"{path.name}.{_stamp()}"))  # another backup is never overwritten
+            move(path, path.with_name(f"{path.name}.{_stamp()}"))  # another backup is never overwritten
         draft.rename(path)
-        _sync(path.parent)
+        sync(path.parent)
     finally:
         discard()
 
@@ -197,6 +191,8 @@ class StateFile:
         if not Path(f"{path}-wal").exists():  # so that a file that we refuse gets no side files
             with closing(_connect_untouched(path)) as found:
                 self.stored_format(found)
+            if not os.access(directory, os.W_OK):  # SQLite could not make its side files here.
+                return _connect_untouched(path)
         return sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, isolation_level=None)
 
     def open_to_write(self, directory: Path, read_all: Step = lambda _: None) -> Connection:
@@ -241,7 +237,7 @@ class StateFile:
                 if size_bytes <= CHECK_UP_TO_BYTES and (flaw := _pragma(found, "quick_check(1)")) != "ok":
                     raise Corrupt(str(flaw).splitlines()[-1])
                 if stored == self.format:
-                    self._check_tables(found)
+                    self.check_tables(found)
                     read_all(found)
                     return stored
                 self._back_up(found, self._backup_path(path.parent, stored), stored, read_all)
@@ -254,14 +250,14 @@ class StateFile:
             with _drafted(path) as copy:
                 found.backup(copy)
                 self.migrate(copy, stored)
-                self._check_tables(copy)
+                self.check_tables(copy)
                 read_all(copy)
                 copy.rollback()
         except sqlite3.Error as error:
             # Even damage: it may lie in old history, with which the release that wrote the file still runs.
             raise Unreadable(f"its conversion to format {self.format} fails ({error})") from None
 
-    def _check_tables(self, found: Connection) -> None:
+    def check_tables(self, found: Connection) -> None:
         """More tables or columns do no harm."""
         columns = "SELECT t.name, c.name FROM sqlite_master t, pragma_table_info(t.name) c"
         with closing(self.in_memory()) as empty:
@@ -270,7 +266,7 @@ class StateFile:
 
     def set_aside(self, directory: Path, error: Exception) -> str:
         """Gives what to tell the operator."""
-        _move(directory / self.name, kept := directory / f"{self.name}.corrupt-{_stamp()}")
+        move(directory / self.name, kept := directory / f"{self.name}.corrupt-{_stamp()}")
         return f"{self.name} IS DAMAGED ({error}). It is kept as {kept}; a new one starts empty."
 
     def files_set_aside(self, directory: Path) -> list[str]:
@@ -308,4 +304,4 @@ class StateFile:
             raise StationError(f"another program has {path} open")
         os.link(path, directory / f"{self.name}.undone-{_stamp()}")
         backup.rename(path) if backup else path.unlink()
-        _sync(directory)
+        sync(directory)

@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from stationd.storage.files import Corrupt, Unreadable, pack, unpack
-from stationd.storage.state_table import joined_rows
+from stationd.storage.state_rows import joined_rows
 
 Document = dict[str, Any]
 

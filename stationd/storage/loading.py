@@ -19,11 +19,6 @@ from stationd.storage.files import Unreadable
 S = TypeVar("S", bound=Struct)
 
 
-def as_published(record: Struct, kind: type[S]) -> S:
-    """No value is checked: it was published so, even if this release would not."""
-    return kind(**asdict(record))
-
-
 def check_identity(record: records.State, present: Rules) -> None:
     is_in_use = record.totals.arrivals or record.tariff.messages
     for key in ("id", "currency") if is_in_use else ():

@@ -4,15 +4,19 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from stationd.errors import StationError
 from stationd.storage.database import DATABASE
 from stationd.storage.files import Corrupt, Unreadable
-from stationd.storage.store import Store
+from stationd.storage.ledger import Ledger
+
+if TYPE_CHECKING:
+    from stationd.storage.store import Store
 
 
 @contextmanager
-def read_store(directory: Path, *, converted: bool = False) -> Iterator[Store]:
+def read_ledger(directory: Path, *, converted: bool = False) -> Iterator[Ledger]:
     """Everything read through it is from one moment. To be `converted`, an older format is copied first."""
     try:
         with ExitStack() as stack:
@@ -22,6 +26,15 @@ def read_store(directory: Path, *, converted: bool = False) -> Iterator[Store]:
                 copy = stack.enter_context(closing(sqlite3.connect("", isolation_level=None)))
                 connection.backup(copy)
                 DATABASE.migrate(connection := copy, stored)
-            yield Store(connection)
+            yield Ledger(connection)
     except (sqlite3.Error, Corrupt, Unreadable) as error:
         raise StationError(f"cannot read {directory / DATABASE.name}: {error}") from None
+
+
+@contextmanager
+def read_store(directory: Path, *, converted: bool = False) -> Iterator["Store"]:
+    """This gives the journal and the state too, and so loads the controller."""
+    from stationd.storage.store import Store
+
+    with read_ledger(directory, converted=converted) as ledger:
+        yield Store(ledger.connection)

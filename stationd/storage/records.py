@@ -133,6 +133,7 @@ class PortStatus(_Object, frozen=True):
     amps: list[float] | None = None
     ignores_stop: bool = False
     unattended: int | None = None
+    fault: None = None  # It is not stored.
 
 
 class Taken(_Object, frozen=True):
@@ -168,6 +169,7 @@ class Command(_Object, frozen=True):
     port: int | None = None
     in_service: bool | None = None
     idle_fee: float | None = None
+    by: str | None = None
 
 
 class Bill(_Object, frozen=True):

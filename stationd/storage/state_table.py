@@ -16,12 +16,10 @@ from stationd.core.learning.memory import Learned
 from stationd.core.state import State
 from stationd.core.tariff import Known, TariffState
 from stationd.storage import records
-from stationd.storage.files import Unreadable, pack, unpack
+from stationd.storage.files import Unreadable, pack
+from stationd.storage.state_rows import ADMITTED, BY_KEY, joined_rows
 
 REWRITE_AFTER_BYTES = 512 << 10
-# A change names the keys of these that differ, with null for a port or visit that has gone.
-_BY_KEY = ("ports", "visits", "tariff", "learned")
-_ADMITTED = "admitted_s"  # times to add to the gate's
 
 _Path = tuple[Any, ...]  # a part of the state, and perhaps a key of it
 _json = msgspec.json.Encoder().encode
@@ -37,7 +35,7 @@ _FIELDS: dict[_Path, Callable[[bytes], object]] = {
     **{
         (name,): _checker(records.State, name)
         for name in State.__struct_fields__
-        if name not in (*_BY_KEY, "gate")
+        if name not in (*BY_KEY, "gate")
     },
     **{
         ("tariff", name): _checker(records.Tariff, name)
@@ -51,22 +49,6 @@ _ITEMS = {
     "ports": msgspec.json.Decoder(records.Port).decode,
     "visits": msgspec.json.Decoder(records.Visit).decode,
 }
-
-
-def joined_rows(connection: Connection) -> dict[str, Any] | None:
-    """Formats 2 to 4 lay their rows out alike."""
-    rows = [
-        unpack(data, dict[str, Any]) for (data,) in connection.execute("SELECT value FROM state ORDER BY seq")
-    ]
-    if not rows:
-        return None
-    state = rows[0]
-    for change in rows[1:]:
-        state["gate"][_ADMITTED] += change.pop(_ADMITTED, [])
-        state |= {part: state[part] | value if part in _BY_KEY else value for part, value in change.items()}
-        for part in _ITEMS.keys() & change.keys():
-            state[part] = {key: item for key, item in state[part].items() if item is not None}
-    return state
 
 
 def read_state(connection: Connection) -> records.State | None:
@@ -119,7 +101,7 @@ class StateTable:
         if admitted_s[: (known := len(self._stored.admitted_s))] != self._stored.admitted_s:
             change["gate"] = state.gate
         elif admitted_s[known:]:
-            change[_ADMITTED] = admitted_s[known:]
+            change[ADMITTED] = admitted_s[known:]
         return change
 
     def committed(self) -> None:

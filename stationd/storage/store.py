@@ -1,6 +1,5 @@
 """Reads and writes the tables of the state file. The journal and the state have files of their own."""
 
-import math
 import sqlite3
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
@@ -15,7 +14,7 @@ from stationd.messages import MOST_RESENT, Adjustment, CommandResult, Decision, 
 from stationd.storage import records
 from stationd.storage.files import unpack
 from stationd.storage.journal import Journal
-from stationd.storage.loading import as_published
+from stationd.storage.ledger import Action, Ledger, as_published, read_adjustment, read_receipt
 
 REMEMBER_IDS_S = 8 * 86_400
 KEEP_TARIFF_DIGESTS = 20_000
@@ -53,18 +52,10 @@ def _total(rows: Sequence[object], name: str) -> Decimal:
     return sum((getattr(each, name) for each in rows), Decimal(0))
 
 
-def _receipt(text: str) -> Receipt:
-    return as_published(unpack(text, records.Receipt), Receipt)
-
-
-def _adjustment(text: str) -> Adjustment:
-    return as_published(unpack(text, records.Adjustment), Adjustment)
-
-
-class Store:
+class Store(Ledger):
     def __init__(self, connection: sqlite3.Connection) -> None:
-        self.connection, self.journal = connection, Journal(connection)
-        self._run = connection.execute
+        super().__init__(connection)
+        self.journal = Journal(connection)
         self._outbox_seq: int = self._run("SELECT max(seq) FROM outbox").fetchone()[0] or 0
 
     def begin(self) -> None:
@@ -111,22 +102,17 @@ class Store:
         )
         return self._put_outgoing("receipt", payload)
 
-    def receipts(self, from_s: float = -math.inf, to_s: float = math.inf) -> Iterator[Receipt]:
-        """Reads a file of any format."""
-        query = "SELECT receipt FROM ledger WHERE closed_s >= ? AND closed_s < ? ORDER BY closed_s, seq"
-        return (_receipt(text) for (text,) in self._run(query, (from_s, to_s)))
-
     def receipts_after(self, count: int) -> Iterator[Receipt]:
         """In the order of booking, which the date need not follow."""
         query = "SELECT receipt FROM ledger WHERE seq > ? ORDER BY seq"
-        return (_receipt(text) for (text,) in self._run(query, (count,)))
+        return (read_receipt(text) for (text,) in self._run(query, (count,)))
 
     def numbered_after(self, number: int) -> list[Receipt | Adjustment]:
         """The next few of the series."""
         found: list[Receipt | Adjustment] = []
         for table, column, read in (
-            ("ledger", "receipt", _receipt),
-            ("adjustments", "adjustment", _adjustment),
+            ("ledger", "receipt", read_receipt),
+            ("adjustments", "adjustment", read_adjustment),
         ):
             condition = f"json_valid({column}) AND json_extract({column}, '$.number') BETWEEN ? AND ?"
             rows = self._run(
@@ -141,32 +127,6 @@ class Store:
             "INSERT INTO adjustments VALUES (NULL, ?, ?, ?)", (booked_s, adjustment.id, payload.decode())
         )
         return self._put_outgoing("adjustment", payload)
-
-    def adjustments(self, from_s: float = -math.inf, to_s: float = math.inf) -> Iterator[Adjustment]:
-        """Reads a file of any format."""
-        if self._run("SELECT 1 FROM sqlite_master WHERE name = 'adjustments'").fetchone():
-            yield from self._adjustments(
-                "booked_s >= ? AND booked_s < ? ORDER BY booked_s, seq", from_s, to_s
-            )
-
-    def _adjustments(self, condition: str, *values: object) -> Iterator[Adjustment]:
-        rows = self._run(f"SELECT adjustment FROM adjustments WHERE {condition}", values)
-        return (_adjustment(text) for (text,) in rows)
-
-    def receipt(self, visit_id: str, arrived_at: datetime | None = None) -> Receipt | None:
-        """The latest under that id, or the one of that arrival."""
-        query = (
-            "SELECT receipt FROM ledger WHERE json_valid(receipt) "
-            "AND json_extract(receipt, '$.id') = json_extract(?, '$') ORDER BY seq DESC"
-        )
-        rows = self._run(query, (encode(visit_id).decode(),)).fetchall()
-        found = (_receipt(text) for (text,) in rows)
-        return next((each for each in found if arrived_at in (None, each.arrived_at)), None)
-
-    def adjustments_to(self, receipt: Receipt) -> list[Adjustment]:
-        return [
-            each for each in self._adjustments("id = ?", receipt.id) if each.arrived_at == receipt.arrived_at
-        ]
 
     def bill(self, visit_id: str) -> Bill | None:
         """The latest under that id."""
@@ -195,6 +155,9 @@ class Store:
         row = result.command_id, payload.decode(), now_s + REMEMBER_IDS_S
         self._run("INSERT INTO commands VALUES (?, ?, ?)", row)
         return self._put_outgoing("command_result", payload)
+
+    def put_action(self, action: Action) -> None:
+        self._run("INSERT INTO actions VALUES (NULL, ?, ?, ?)", action)
 
     def command_result(self, command_id: str) -> CommandResult | None:
         row = self._run("SELECT result FROM commands WHERE id = ?", (command_id,)).fetchone()

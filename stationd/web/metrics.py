@@ -19,7 +19,7 @@ from stationd.daemon.host import Timings
 from stationd.daemon.inbound import KINDS
 from stationd.messages import CostSource, Outcome, Pace, PaymentTrouble, PortState, Reason
 from stationd.web.power import building_kw, circuit_uses, port_power, shows_power, site_power
-from stationd.web.status import damaged_files
+from stationd.web.problems import damaged_files
 
 Number = float | Decimal | None
 

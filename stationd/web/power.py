@@ -1,7 +1,6 @@
 """The power of the ports and of the site, as the status, the pages and the metrics all show it."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 
 from msgspec import UNSET, Struct, UnsetType
 
@@ -76,16 +75,6 @@ def circuit_uses(station: Station) -> list[CircuitUse]:
 def building_kw(station: Station) -> float | None:
     estimate = station.state.building.estimates.get(SITE)
     return estimate.building_w / 1000 if estimate else None
-
-
-def power_problems(station: Station) -> Iterator[str]:
-    if station.state.building.is_alerted:
-        yield "the site's meter is silent, so the ports share only station.grid.fallback_kw"
-    for port in station.dispatcher.ports.shown:
-        if port.share and port.share.flow.is_alerted and port.share.flow.starved_s is not None:
-            yield f"the car at port {port.number} gets no power, though the port has some to give"
-        if port.status and port.status.ignores_stop:
-            yield f"port {port.number} does not carry out a stop"
 
 
 def site_power(station: Station) -> SitePower:

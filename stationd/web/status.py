@@ -1,6 +1,5 @@
 """The station as it is now, for /api/status and /healthz."""
 
-from collections.abc import Iterator
 from datetime import datetime
 from decimal import Decimal
 
@@ -11,20 +10,10 @@ from stationd.core.billing import Money
 from stationd.core.learning.report import Lessons, lessons
 from stationd.core.ports import Port
 from stationd.daemon.engine import Engine
+from stationd.health import Health
 from stationd.messages import ChargerInfo, Plan, PlugOffer, Reason, ScheduledCar, Waiting
-from stationd.storage.database import DATABASE
-from stationd.web.power import PortPower, SitePower, port_power, power_problems, shows_power, site_power
-
-# For how long something that is over stays among the problems.
-SET_ASIDE_SHOWS_S, LOST_SESSION_SHOWS_S = 86_400, 3600
-
-
-class Health(Struct):
-    ok: bool
-    broker_connected: bool
-    storage_ok: bool
-    problems: list[str]
-    solver_ok: bool = True
+from stationd.web.power import PortPower, SitePower, port_power, shows_power, site_power
+from stationd.web.problems import other_problems, stopping_problems
 
 
 class PortView(Struct):
@@ -37,6 +26,7 @@ class PortView(Struct):
     plugged_id: str | None = None  # the visit whose car is known to stand there
     no_shows: int = 0  # in a row
     charger: ChargerInfo | None = None
+    fault: str | None = None  # This is the charger's error code.
     # Left out where the settings do not speak of them, as are the last three of Status.
     plugs: list[str] | UnsetType = UNSET
     power: PortPower | UnsetType = UNSET
@@ -79,43 +69,18 @@ class Status(Struct):
     schedule: tuple[ScheduledCar, ...] | UnsetType = UNSET
 
 
-def damaged_files(engine: Engine) -> list[str]:
-    return DATABASE.files_set_aside(engine.directory) if engine.directory else []
-
-
-def _deadline_problems(engine: Engine) -> Iterator[str]:
-    station = engine.station
-    if station.state.has_planner_failed:
-        yield "the planner is failing, so no car waits for cheap hours"
-    for car in station.scheduler.timetable().cars if station.scheduler else ():
-        if car.at_risk:
-            where = f"at port {car.port}" if car.port else "in the queue"
-            ready_by = station.calendar.local(car.ready_by.timestamp())
-            yield f"a car {where} will not have its promised {car.ready_kwh:.1f} kWh by {ready_by:%H:%M}"
-
-
 def health(engine: Engine) -> Health:
     """`ok` is whether the station can serve. A loss is a problem, but does not stop that."""
-    connected, solver_error = engine.publisher.mqtt is not None, engine.solving.error(engine.station)
-    problems = [] if connected else ["no connection to the broker"]
-    problems += [f"the storage is failing: {engine.storage_error}"] if engine.storage_error else []
-    problems += [f"the solver is failing: {solver_error}"] if solver_error else []
-    is_ok, now_s = not problems, engine.now().steady_s
-    problems += filter(
-        None, [engine.clock_problem, *power_problems(engine.station), *_deadline_problems(engine)]
+    stopping = {each.key: each for each in stopping_problems(engine)}
+    found = [*stopping.values(), *other_problems(engine)]
+    return Health(
+        ok=not stopping,
+        broker_connected="broker" not in stopping,
+        storage_ok="storage" not in stopping,
+        problems=[each.text for each in found],
+        solver_ok="solver" not in stopping,
+        details=found,
     )
-    problems += map(str, engine.inbound.payment_problems)
-    problems += [f"a corrupt database was set aside as {name}" for name in damaged_files(engine)]
-    if (last := engine.store.last_set_aside()) and now_s - last.steady_s < SET_ASIDE_SHOWS_S:
-        what = (
-            f"a message on {last.topic!r} was set aside"
-            if last.topic
-            else "a time-out or a forecast of waits was put off"
-        )
-        problems.append(f"{what}, since stationd failed on it: {last.error}")
-    if (lost_s := engine.session.lost_s) is not None and now_s - lost_s < LOST_SESSION_SHOWS_S:
-        problems.append("the broker lost the daemon's session, and any messages that it held")
-    return Health(is_ok, connected, not engine.storage_error, problems, not solver_error)
 
 
 def _earnings(money: Money) -> Earnings:
@@ -143,6 +108,7 @@ def _port_view(engine: Engine, port: Port) -> PortView:
         in_service=port.in_service,
         plugged_id=station.dispatcher.places.car_at(port.number),
         no_shows=port.no_shows,
+        fault=engine.inbound.faults.get(port.number),
         charger=engine.inbound.chargers.get(port.number),
         plugs=sorted(station.state.rules.station.equipment_of(port.number).plug_names) or UNSET,
         power=port_power(station, port) if shows_power(station) else UNSET,

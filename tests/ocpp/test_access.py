@@ -73,7 +73,6 @@ def test_conflicting_settings(ocpp, words):
 @pytest.mark.parametrize(
     ("ocpp", "words"),
     [
-        ({}, "ocpp.chargers is empty"),
         ({"chargers": {"CP1": {"connectors": {1: 3}}}}, "is port 3, but station.ports is 2"),
         ({"chargers": {"CP1": {"connectors": {1: 1}, "password_file": "empty"}}}, "is empty"),
         ({"chargers": CP1, "tls": {"cert_file": "empty"}}, "ocpp.tls: cannot load"),

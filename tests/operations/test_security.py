@@ -12,7 +12,7 @@ import pytest
 import trustme
 
 from sim_harness.hosts.mosquitto import BrokerProcess, find_mosquitto, free_port
-from stationd import config
+from stationd import asking, config
 from stationd.cli import operator
 from stationd.errors import StationError
 from tests.support import ROOT, Daemon, Process, command, need, until
@@ -177,7 +177,7 @@ def test_a_visit_through_tls_and_the_access_list_shows_no_secret(broker, daemon)
 
 def test_a_command_under_the_daemons_login_is_dropped_and_the_cure_is_named(broker, daemon, monkeypatch):
     start(daemon, "online at")
-    monkeypatch.setattr(operator, "ANSWER_WITHIN_S", 1)
+    monkeypatch.setattr(asking, "ANSWER_WITHIN_S", 1)
     with pytest.raises(StationError, match=r"write stationd/test/command: try --username"):
         fields = {"command": "port", "port": 1, "in_service": False}
         operator.send(fields, config.load(daemon.path), None, None, False)

@@ -13,9 +13,9 @@ from zoneinfo import ZoneInfo
 import pytest
 from msgspec import to_builtins
 
-from stationd import rollback
 from stationd.core import dispatcher, time_outs
 from stationd.errors import SettingsError, StationError
+from stationd.install import rollback
 from stationd.messages import PortStatus
 from stationd.settings import rules
 from stationd.settings.base import Conflict
@@ -109,7 +109,7 @@ def add_a_table(monkeypatch, step=lambda connection: connection.execute("CREATE 
     later = dataclasses.replace(DATABASE, migrations=(*DATABASE.migrations, step))
     for module in ("stationd.main", "stationd.storage.reading"):
         monkeypatch.setattr(f"{module}.DATABASE", later)
-    monkeypatch.setattr(rollback, "FILES", (later, rollback.BRIDGE_DATABASE))
+    monkeypatch.setitem(rollback.DATABASES, later.name, later)
 
 
 @pytest.mark.parametrize("name", CRASHED)
@@ -292,7 +292,7 @@ def dump(directory):
 
 def roll_back(state, *formats):
     (settings := state.with_name("station.yaml")).write_text(settings_text())
-    argv = [sys.executable, "-m", "stationd.rollback", settings, *formats]
+    argv = [sys.executable, "-m", "stationd.install.rollback", settings, *formats]
     return subprocess.run(
         argv, capture_output=True, text=True, env=os.environ | {"STATE_DIRECTORY": str(state)}
     )
@@ -304,7 +304,7 @@ def test_an_upgrade_that_is_taken_back_leaves_the_file_as_it_was(state, tmp_path
     formats = roll_back(state).stdout.split()
     with Desk.on(state, seen["at"], **SECTIONS):
         assert "another stationd is running" in roll_back(state, *formats).stderr
-    assert (formats, dump(state)[0]) == (["1", "1"], DATABASE.format)
+    assert (formats, dump(state)[0]) == (["1", "1", "0", "0"], DATABASE.format)
     assert roll_back(state, *formats).returncode == 0
     assert dump(state) == dump(tmp_path / "untouched")
     with Desk.on(state, seen["at"], **SECTIONS) as desk:
@@ -319,8 +319,8 @@ def test_an_upgrade_is_not_taken_back_over_a_booking(state, booking):
             desk.arrive("new")
         else:
             desk.report(1, "finished" if booking == "receipt" else "faulted", "charging", 3)
-    before = files(state)
+    before, paths = files(state), {name: state / name for name in rollback.DATABASES}
     with pytest.raises(StationError, match="bookings from after the upgrade"):
-        rollback.go_back(state, [1, 1])
-    rollback.go_back(state, [DATABASE.format, 1])  # an upgrade that converted nothing
+        rollback.go_back(paths, [1, 1, 0, 0])
+    rollback.go_back(paths, [DATABASE.format, 1, 0, 0])  # an upgrade that converted nothing
     assert files(state) == before

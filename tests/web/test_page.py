@@ -20,12 +20,13 @@ from stationd.model.problem import Solution
 from stationd.settings.hosts import Http
 from stationd.web import routes
 from stationd.web.metrics import Metrics
-from stationd.web.page import forecast, views
+from stationd.web.page import forecast
 from tests.kiosk.test_browser import AXE
 from tests.support import make_settings, need, until
 
 WALL, PHONE = {"width": 1920, "height": 1080}, {"width": 360, "height": 640}
 SIMPLE = {"admission": {"policy": "qba"}, "pricing": {"fixed_price_per_kwh": 0.5}}
+IDLE_FEE = {"per_minute": 0.2, "grace_s": 600, "max": 15}
 MARKUP = "<script>alert(1)</script><img src=x><b>"
 expect.set_options(timeout=60_000)
 
@@ -136,14 +137,14 @@ def test_drivers_see_price_verdict_ports_and_queue_in_station_time(new_site, pag
     expect(page.locator("#forecast-note")).to_contain_text("forecast")
     # Port 1 owes 15 kWh, which is 18 minutes; port 2 owes 25.
     expect(page.locator("#verdict")).to_have_text("Come in The wait is about 48 min")
-    expect(page.locator("#ports li")).to_have_text(["140%Charging…123", "2Drive in…789"])
-    expect(page.locator("#queue li")).to_have_text(["…789Go to port 2", "1…<b>18 min", "2…30 min"])
+    expect(page.locator("#ports li")).to_have_text(["140%Charging102", "2Drive in103"])
+    expect(page.locator("#queue li")).to_have_text(["103Go to port 2", "110418 min", "210530 min"])
     expect(page.locator("#takings")).to_be_hidden()
 
 
 def test_the_operator_sees_plan_profit_and_whole_ids_as_text(new_site, page):
     page.goto(busy(new_site).url + "/operator")
-    expect(page.locator("#queue .car")).to_have_text(["XYZ-789", MARKUP, "Ω"])
+    expect(page.locator("#queue .car")).to_have_text(["103 XYZ-789", f"104 {MARKUP}", "105 Ω"])
     expect(page.locator("#takings dd").first).to_have_text("4.94 EUR")  # 24.68 kWh at 0.50 less 0.30
     expect(page.locator("#plan")).to_contain_text("Cost a kWh (fallback)0.30 EUR")
     assert page.locator("main img, main script").count() == 0
@@ -157,17 +158,57 @@ def test_what_drivers_are_sent_holds_no_takings_costs_or_whole_ids(new_site):
     assert [each for each in secrets if each in site.get("/live.json")] == []
 
 
-def test_at_most_half_of_an_id_is_shown():
-    assert [views.tail("abcdefgh"[:n]) for n in range(1, 9)] == [
-        "",
-        "b",
-        "c",
-        "cd",
-        "de",
-        "def",
-        "efg",
-        "fgh",
-    ]
+def shot(page, name):
+    if folder := os.environ.get("KIOSK_SCREENS"):
+        page.screenshot(path=Path(folder) / f"{name}.png", full_page=True)
+
+
+@pytest.mark.parametrize("size", [WALL, {"width": 1080, "height": 1920}], ids=["landscape", "portrait"])
+@pytest.mark.parametrize(("ports", "calls"), [(24, 9), (24, 24), (4, 2)])
+def test_every_call_is_on_the_screen(new_site, page, size, ports, calls):
+    site = new_site(station={"ports": ports}, pricing=SIMPLE["pricing"] | {"idle_fee": IDLE_FEE})
+    site.fill(calls, [f"car-{number}" for number in range(calls + 12)])
+    page.set_viewport_size(size)
+    page.goto(site.url)
+    expect(page.locator("#queue .called")).to_have_count(calls)
+    expect(page.locator("#idle")).to_have_text("Idle fee 0.20 EUR/min, after 10 min, at most 15.00")
+    shot(page, f"calls-{calls}-{size['width']}")
+    for row in page.locator("#queue .called").all():
+        expect(row).to_be_in_viewport(ratio=0.99, timeout=1000)
+    assert overflowing(page) == []
+
+
+def test_a_limit_of_0_is_named_with_its_end_and_leaves_later_hours_alone(new_site, page):
+    site = new_site(station={"max_power_kw": 100}, pricing={}, admission={"policy": "joap"})
+    site.fill(2, [])
+    before = [hour["price_per_kwh"] for hour in until(site.forecast)]
+    site.close()
+    site.send("power_limit", limit_kw=0, valid_for_s=900)
+    site.do(site.host.settle)
+    site.open()
+    page.goto(site.url)
+    expect(page.locator("#verdict")).to_have_text("No power just now Until 12:25")
+    assert [hour["price_per_kwh"] for hour in until(site.forecast)] == before
+
+
+def test_a_port_is_shown_as_status_has_it(new_site, page):
+    site = new_site()
+    site.fill(2, ["a", "b"])
+    for port, car in ((1, "a"), (2, "b")):
+        site.send(f"port/{port}/status", state="charging", id=car, energy_kwh=1)
+    site.send("command", command_id="1", command="port", port=1, in_service=False)
+    site.send("port/2/status", state="occupied")
+    page.goto(site.url)
+    expect(page.locator("#ports .state")).to_have_text(["Out of service", "Occupied"])
+
+
+def test_a_closed_station_says_when_it_opens(new_site, page):
+    site = new_site(station={"hours": [{"from": "08:00", "to": "12:00"}], "name": "Café <b>"})
+    site.fill(2, [])
+    page.goto(site.url)
+    expect(page.locator("#verdict")).to_have_text("Closed Opens Tuesday 08:00")
+    expect(page.locator("h1")).to_have_text("Café <b>")
+    assert {hour["price_per_kwh"] for hour in until(site.forecast)} == {None}
 
 
 def test_the_page_says_when_it_has_lost_the_daemon_or_the_daemon_its_broker(new_site, page):
@@ -178,11 +219,11 @@ def test_the_page_says_when_it_has_lost_the_daemon_or_the_daemon_its_broker(new_
     expect(page.locator("#verdict")).to_have_text("Busy just now Try again in 10 min")
     site.close()
     expect(page.get_by_role("alert")).to_contain_text("No connection to the station since 12:10")
-    expect(page.locator("#price")).to_be_hidden()
+    expect(page.locator("main")).to_be_hidden()
     site.do(site.host.engine.disconnected)
     site.open()
-    expect(page.locator("#answer")).to_have_text("Cannot take cars just now")
-    expect(page.get_by_role("alert")).to_be_hidden()
+    expect(page.get_by_role("alert")).to_have_text("The station cannot take cars just now.")
+    assert "port" not in page.inner_text("body") and "Free" not in page.inner_text("body")
     page.goto(site.url + "/operator")
     expect(page.get_by_role("alert")).to_contain_text("no connection to the broker")
 
@@ -240,8 +281,7 @@ def test_plugs_and_power_show_on_a_wall_and_a_phone(new_site, page):
         expect(page.locator("#ports li").nth(1)).to_contain_text("CCS · CHAdeMO50 kW port")
         expect(page.locator("#queue .plug")).to_have_text(["CCS"])
         expect(page.locator("#plugs li").last).to_have_text("Type 2 Not working")
-        if folder := os.environ.get("KIOSK_SCREENS"):
-            page.screenshot(path=Path(folder) / f"{name}.png", full_page=True)
+        shot(page, name)
         assert overflowing(page) == [], name
         if size is WALL:
             page.evaluate(AXE.read_text())

@@ -11,12 +11,13 @@ LASTING_S = 600  # a shorter dip of the limit is over before it could matter to 
 LEAST_SHARE = 0.02  # of the settings' limit: at none at all, a visit would have no end
 
 
-def planned_limit_kw(state: State) -> float | None:
+def planned_limit_kw(state: State, ahead_s: float = 0) -> float | None:
     """In coarse steps, so that a building's meter does not ask for a plan with each message."""
-    whole_kw, limit = state.rules.station.whole_kw, state.limit
-    if whole_kw is None or (usable_kw := limit.usable_kw(state.rules.station)) is None:
+    site, limit, now_s = state.rules.station, state.limit, state.now.steady_s
+    whole_kw = site.whole_kw
+    if whole_kw is None or (usable_kw := limit.usable_kw(site)) is None:
         return whole_kw
-    is_lasting = limit.lasts_s(state.rules.station, state.now.steady_s) >= LASTING_S
+    is_lasting = limit.lasts_s(site, now_s) >= LASTING_S and limit.ends_s(site, now_s) >= now_s + ahead_s
     share = max((usable_kw if is_lasting else whole_kw - limit.lost_w / 1000) / whole_kw, LEAST_SHARE)
     return float(whole_kw * 1.15 ** round(np.log(share) / np.log(1.15)))
 

@@ -58,7 +58,7 @@ function render() {
   $("notice").hidden = !(refusal || standing);
   $("test").hidden = !(token ? visit : offer).payment?.test;
   put("heading", heading);
-  put("station", (token ? visit : offer).seller?.name ?? offer?.station ?? "");
+  put("station", (token ? visit : offer).seller?.name ?? offer?.name ?? offer?.station ?? "");
   document.title = token ? (state === "called" ? `${say("port", visit)}: ${heading}` : heading) : say("title", offer);
   followRing(!screen || screen === "offer");
   keepAwake(state === "waiting" || state === "called");

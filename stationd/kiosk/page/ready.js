@@ -6,7 +6,7 @@ import { clock, number, say } from "./text.js";
 export function forDriver(offer, account, readyBy) {
   const passes = account?.always_admit && ["closed", "gate", "wait"].includes(offer.reason);
   const price_per_kwh = offer.price_per_kwh ?? offer.closed_price_per_kwh ?? null;
-  const mayWait = offer.reason === "closed" && offer.deadlines && price_per_kwh !== null;
+  const mayWait = offer.reason === "closed" && !offer.opens_at && offer.deadlines && price_per_kwh !== null;
   if (passes || (mayWait && (readyBy || account?.ready_by))) return { ...offer, price_per_kwh, open: true, reason: null, plugs: offer.plugs?.map(opened) };
   return mayWait ? { ...offer, reason: "closed_for_now" } : offer;
 }

@@ -15,6 +15,8 @@ export function clock(text, timeZone) {
   return time.toLocaleString(words.language, { weekday, hour: "numeric", minute: "2-digit", timeZone });
 }
 
+const dayAndClock = (text, timeZone) => new Date(text).toLocaleString(words.language, { weekday: "long", hour: "numeric", minute: "2-digit", timeZone });
+
 export function when(seconds) {
   const whole = Math.ceil(seconds / 60);
   if (seconds < 60) return say(seconds > 0 ? "time.minute" : "time.now");
@@ -35,7 +37,8 @@ export function tell({ key, values }) {
   return say(key, Object.fromEntries(Object.entries(values).map(([name, [kind, ...parts]]) => [name, forms[kind](...parts)])));
 }
 
-export function refusalText({ reason, retry_after_s, text }) {
+export function refusalText({ reason, retry_after_s, text, opens_at, timezone }) {
+  if (reason === "closed" && opens_at) return `${words["refusal.closed"]} ${say("refusal.opens", { time: dayAndClock(opens_at, timezone) })}`;
   const retry = retry_after_s ? ` ${say("refusal.retry", { when: when(retry_after_s) })}` : "";
   return text ?? (words[`refusal.${reason}`] ?? words["refusal.other"]) + retry;
 }

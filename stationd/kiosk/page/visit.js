@@ -7,7 +7,8 @@ import { say, tell } from "./text.js";
 const ACTIONS = ["pay", "start", "sound", "hurry", "defer", "leave", "cancel", "stop", "save", "print", "done"];
 let shownInvoice;
 
-export function showVisit({ meaning, receipt, payment }) {
+export function showVisit({ meaning, receipt, payment, code }) {
+  put("code", code ? say("code", { code }) : "");
   $("visit").dataset.situation = meaning.situation;
   put("figure", meaning.figure ? tell(meaning.figure) : "");
   for (const id of ["lines", "warnings", "notes", "schedule"]) putSentences(id, meaning[id]);

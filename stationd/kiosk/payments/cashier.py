@@ -68,6 +68,9 @@ class Cashier:
         self._failures, self._failing_since_s, self._failed_s = 0, 0.0, -math.inf
         self.is_test = provider.is_test
 
+    def configure(self, settings: Settings, languages: Languages) -> None:
+        self._settings, self._languages = settings, languages
+
     def new_payment(self, visit_id: str, language: str) -> Payment:
         assert self._settings.payment
         hold, token = Decimal(repr(self._settings.payment.hold)), f"{visit_id}.{secrets.token_urlsafe(24)}"

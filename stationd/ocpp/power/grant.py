@@ -15,9 +15,14 @@ class Grant:
         self._trusted: Assignment | None = None
         self._doubted_until_s = -math.inf
 
+    def follow_settings(self, outlet: Outlet) -> None:
+        """A limit holds at once. It is lifted only once the daemon has called no car under it."""
+        self._outlet, is_called = outlet, bool(self._heard and self._heard.id)
+        self._is_shared = self._connector.settings.station.shares_power or (is_called and self._is_shared)
+
     def on_assignment(self, assignment: Assignment, maybe_stale: bool) -> None:
         self.review()
-        # The daemon takes new settings at a reload, and the bridge only at a restart. So the assignments
+        # A bridge on another machine may have other settings than the daemon. So the assignments
         # have the last word on whether power is shared; but one that lifts all limits may be an old one.
         lifts_limits = self._is_shared and assignment.id is not None and assignment.power_kw is None
         self._heard, self._doubted_until_s = assignment, -math.inf

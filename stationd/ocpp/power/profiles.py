@@ -34,14 +34,9 @@ def _default_id(connector: int) -> int:
 class Profiles:
     def __init__(self, connector: Connector, abilities: Abilities) -> None:
         self._connector, self._abilities, self._clock = connector, abilities, connector.clock
-        self._memory, station = connector.memory, connector.settings.station
-        self.outlet = Outlet.at(station, connector.port, abilities.settings)
-        abilities.wants_current |= self.outlet.is_ac or station.supply_of(connector.port).holds_amps
-        self.grant, self._min_kw = (
-            Grant(connector, self.outlet),
-            station.equipment_of(connector.port).min_power_kw,
-        )
-        self.safe_kw = safe_default_kw(station, connector.port, abilities.settings)
+        self._memory = connector.memory
+        self._read_settings()
+        self.grant = Grant(connector, self.outlet)
         self._defaults = {number: Slot(self._clock) for number in connector.numbers}
         self._own_id = _default_id(connector.numbers[0]) + 1
         self._own = Slot(self._clock, is_empty=True)
@@ -54,7 +49,6 @@ class Profiles:
         self.watts_share = 1.0
         self._avoids_own = False  # The default alone steers this transaction.
         self._others, self._lifted = Clearings(), set[int]()
-        self._most_port_kw = station.equipment_of(connector.port).max_power_kw or NO_LIMIT_W / 1000
         self.has_booted = False  # since the bridge started
         self._form: Form | None = None  # that the charger has accepted
         self._clearing: Command | None = None  # unless a profile has been sent behind it
@@ -62,6 +56,19 @@ class Profiles:
         if self._memory.has_profiles and self._clock.time() < (self._memory.asked_s or 0) + START_LAPSE_S:
             self.on_start_sent()  # That was just before the bridge restarted.
         self._unanswered_s = math.inf  # since when a default has been
+
+    def _read_settings(self) -> None:
+        station, port, abilities = self._connector.settings.station, self._connector.port, self._abilities
+        self.outlet, equipment = Outlet.at(station, port, abilities.settings), station.equipment_of(port)
+        abilities.wants_current |= self.outlet.is_ac or station.supply_of(port).holds_amps
+        self._min_kw, self._most_port_kw = equipment.min_power_kw, equipment.max_power_kw or NO_LIMIT_W / 1000
+        self.safe_kw = safe_default_kw(station, port, abilities.settings)
+
+    def follow_settings(self) -> None:
+        self._read_settings()
+        if self._form not in self._abilities.forms(self.outlet):
+            self._form = None
+        self.grant.follow_settings(self.outlet)
 
     @property
     def transaction(self) -> Transaction | None:

@@ -39,8 +39,6 @@ class Power:
         self._slope, self._long_slope = EnergySlope(), EnergySlope()
         self._highest_kw, self._is_over = 0.0, False  # the limit since the last sample; and its verdict
         self._metered: object = None  # the transaction and connection of the second
-        settings = connector.settings
-        self._is_wanted = bool(settings.tariff.peak_per_kw_month or settings.station.equipment)
         self._limit_kw: float | None = None
         self._accepted_kw: float | None = None
         self._conditions: object = None  # under which `_draw_kw` was read
@@ -51,6 +49,11 @@ class Power:
         self._has_drawn = False  # since the start of the transaction, or its last pause
         self._changed_s = self._drawn_s = self._limit_s = 0.0
         self._since_s: dict[str, float] = {}  # of each trouble; infinite once it has been logged
+
+    @property
+    def _is_wanted(self) -> bool:
+        settings = self._connector.settings
+        return bool(settings.tariff.peak_per_kw_month or settings.station.equipment)
 
     @property
     def _is_suspended(self) -> bool:

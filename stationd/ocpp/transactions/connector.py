@@ -26,6 +26,7 @@ from stationd.ocpp.news import (
     Stop,
 )
 from stationd.ocpp.store import Store
+from stationd.ocpp.strangers import Strangers
 from stationd.ocpp.transactions.phases import Signal
 from stationd.ocpp.transactions.plugs import Plugs
 from stationd.ocpp.transactions.readings import Readings
@@ -51,11 +52,12 @@ class Shared(NamedTuple):
     store: Store
     walk_ups: WalkUps
     clock: Clock
+    strangers: Strangers
 
 
 class Connector:
     def __init__(self, shared: Shared, charger: str, numbers: list[int], twins: dict[int, Plugs]) -> None:
-        self.settings, self.store, self.walk_ups, self.clock = shared
+        self.settings, self.store, self.walk_ups, self.clock, _ = shared
         self.numbers, self.name = numbers, f"{charger}/{numbers[0]}"
         self.port = self.settings.ocpp.chargers[charger].connectors[numbers[0]]
         self._plugs = twins.setdefault(numbers[0], Plugs()) if len(numbers) > 1 else None
@@ -73,6 +75,11 @@ class Connector:
         self.correction_until_s = self.ended_s = 0.0
         self._sampled_s = self._added_s = self._closes_s = 0.0
         self._has_restarted, self._saved_seen_s = False, 0.0
+
+    def configure(self, settings: Settings) -> None:
+        self.settings = settings
+        self.readings.configure(settings)
+        self.sight.configure(settings.station)
 
     @property
     def number(self) -> int:

@@ -152,6 +152,7 @@ class Payers:
         changes = (
             has_given_up,
             self._see_off(),
+            self._end_visit_of_removed_card(),
             self._settle_running(),
             self._notice_newcomer(),
             self._name_taken(),
@@ -168,6 +169,13 @@ class Payers:
                 is_over = not (connector.is_open(each) or each.is_cut_off)
                 return is_over and self._walk_ups.leave(self._name) is not None
         return False
+
+    def _end_visit_of_removed_card(self) -> bool:
+        """A charge that is under way goes on, and is billed."""
+        walk_up, running = self.walk_up, self._connector.running
+        if not (walk_up and walk_up.card) or walk_up.card in self._connector.settings.ocpp.cards or running:
+            return False
+        return self._walk_ups.leave(self._name) is not None
 
     def _settle_running(self) -> bool:
         connector, running = self._connector, self._connector.running

@@ -17,11 +17,15 @@ MOST_SIGNED_BYTES = 48 << 10  # they must fit in a status
 
 class Readings:
     def __init__(self, settings: Settings, clock: Clock, port: int) -> None:
-        self._settings, self._clock, self._port = settings, clock, port
-        self.most_kw = Limits.at(port, settings.station, settings.drivers, 0).power_kw
+        self._clock, self._port = clock, port
+        self.configure(settings)
         self.outage_s = 0.0, 0.0  # the last one, from and to, by the date
         self._is_read_since_outage = True
         self.has_booted = False  # since the last outage
+
+    def configure(self, settings: Settings) -> None:
+        self._settings = settings
+        self.most_kw = Limits.at(self._port, settings.station, settings.drivers, 0).power_kw
 
     def after_outage(self, since_s: float | None) -> None:
         now_s = self._clock.time()

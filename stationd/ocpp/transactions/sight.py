@@ -12,6 +12,9 @@ class Sight:
             memory.gap = "long"
         memory.boot_id = clock.boot_id
 
+    def configure(self, site: Site) -> None:
+        self._site = site
+
     def regain(self, *, after_restart: bool = False) -> None:
         """A charger that has restarted may have hung before, and then its heartbeats proved nothing."""
         memory = self._memory

@@ -18,11 +18,18 @@ class WalkUps:
 
     def __init__(self, store: Store, random_hex: Callable[[], str], cards: Iterable[str]) -> None:
         self._store, self._random_hex = store, random_hex
-        self._own_id = re.compile(rf"({'|'.join(['port[0-9]+', *map(re.escape, cards)])})-[0-9a-f]{{10}}")
+        self._card_names = set[str]()
         self.by_id: dict[str, WalkUp] = {}
         self._at: dict[str, list[WalkUp]] = {}
         for name in store.names(WalkUp):
             self._add(store.load(WalkUp, name))
+        self.set_cards(cards)
+
+    def set_cards(self, names: Iterable[str]) -> None:
+        """The visit of a card that has been removed is still known as the bridge's own."""
+        self._card_names |= set(names)
+        prefixes = "|".join(["port[0-9]+", *map(re.escape, self._card_names)])
+        self._own_id = re.compile(rf"({prefixes})-[0-9a-f]{{10}}")
 
     def _add(self, walk_up: WalkUp) -> None:
         self.by_id[walk_up.id] = walk_up

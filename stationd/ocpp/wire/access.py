@@ -16,6 +16,7 @@ from websockets.typing import Subprotocol
 from stationd.config import read_secret
 from stationd.errors import SettingsError
 from stationd.ocpp.logs import log, warn_seldom
+from stationd.ocpp.strangers import Strangers
 from stationd.ocpp.wire.fields import bare
 from stationd.settings.ocpp import Ocpp, ServerTls
 
@@ -80,8 +81,8 @@ def _credentials(request: Request) -> bytes:
 
 
 class Access:
-    def __init__(self, settings: Ocpp) -> None:
-        self._chargers = settings.chargers
+    def __init__(self, settings: Ocpp, strangers: Strangers) -> None:
+        self._chargers, self._strangers = settings.chargers, strangers
         self._next_port = max(settings.ports().values(), default=0) + 1
         self._allowed: dict[str, list[bytes]] = {}
         for name, charger in settings.chargers.items():
@@ -89,6 +90,13 @@ class Access:
             self._allowed[name] = [f"{name}:".encode() + password for password in passwords]
             if not passwords and not charger.no_password:
                 log.warning("%r will be refused: give it a password_file, or say  no_password: true", name)
+
+    def admits(self, request: Request) -> bool:
+        name, given = charger_id(request), _credentials(request)
+        return name in self._chargers and (
+            self._chargers[name].no_password
+            or any(hmac.compare_digest(given, x) for x in self._allowed[name])
+        )
 
     def check(self, socket: ServerConnection, request: Request) -> Response | None:
         """A response refuses the connection."""
@@ -98,11 +106,12 @@ class Access:
             line = f"{json.dumps(name[:128])}: {{connectors: {{1: {self._next_port}}}, {login}}}"
             text = "refused %r from %s; to let it in, add under ocpp.chargers:  %s"
             warn_seldom(f"/charger/{name[:128]}", text, name[:128], peer, line)
+            self._strangers.on_knock(name[:128], peer, "unknown", sent_password=bool(given))
             return socket.respond(HTTPStatus.NOT_FOUND, "Unknown charger\n")
-        if self._chargers[name].no_password or any(
-            hmac.compare_digest(given, x) for x in self._allowed[name]
-        ):
+        if self.admits(request):
+            self._strangers.on_admitted(name)
             return None
+        self._strangers.on_knock(name, peer, "password", sent_password=bool(given))
         warn_seldom(name, "refused %r from %s: wrong or missing user name or password", name, peer)
         response = socket.respond(HTTPStatus.UNAUTHORIZED, "Wrong user name or password\n")
         response.headers["WWW-Authenticate"] = 'Basic realm="stationd"'

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from typing import ClassVar
 
 from stationd.ocpp.charge_point import ChargePoint
+from stationd.ocpp.errands import Errand
 from stationd.ocpp.memory import Transaction
 from stationd.ocpp.news import Command, Profile
 from stationd.ocpp.wire.fields import Cause, Fields, valid_text
@@ -38,7 +39,11 @@ class Dialect(ABC):
 
     @abstractmethod
     def word(self, command: Command) -> tuple[str, Payload]:
-        """Its action and payload."""
+        """Its action and payload. Raises InputError for an errand that this version cannot put."""
+
+    @abstractmethod
+    def errand_answer(self, errand: Errand, answer: Fields) -> str | None:
+        """The charger's own word, or None if more is to come."""
 
     @abstractmethod
     def setting_in(self, answer: Fields, asked: str) -> str | None:

@@ -3,6 +3,7 @@
 import zlib
 
 from stationd.ocpp.charge_point import MOST_ID, ChargePoint
+from stationd.ocpp.errands import Errand
 from stationd.ocpp.logs import warn_seldom
 from stationd.ocpp.memory import Transaction
 from stationd.ocpp.news import IN_TRANSACTION, REASONS, STATUSES, Command, Start, Stop
@@ -16,6 +17,7 @@ from stationd.ocpp.wire.dialect import (
     verdict,
     whole_text,
 )
+from stationd.ocpp.wire.errand_calls import answer_16, call_16
 from stationd.ocpp.wire.fields import Fields
 from stationd.ocpp.wire.frames import Payload
 from stationd.ocpp.wire.samples import Samples, in_range, read_samples
@@ -82,6 +84,11 @@ class Dialect16(Dialect):
                 return "ClearChargingProfile", at | criteria(command)
             case "clear_profile":
                 return "ClearChargingProfile", {"id": command.value}
+            case "errand":
+                return call_16(self._charger.errands[command])
+
+    def errand_answer(self, errand: Errand, answer: Fields) -> str:
+        return answer_16(errand, answer)
 
     def setting_in(self, answer: Fields, asked: str) -> str | None:
         found = (each for each in answer.parts("configurationKey") if each.choice("key", [_KEYS[asked]]))
@@ -94,11 +101,12 @@ class Dialect16(Dialect):
         return verdict("idTagInfo", self._charger.authorize(call.need("idTag", _tag(call))))
 
     def _status(self, call: Fields) -> Payload:
-        number, name = self._connector(call, "connectorId"), self._charger.name
+        number = self._connector(call, "connectorId")
         status = call.need("status", call.choice("status", STATUSES))
-        if (code := call.text("errorCode")) and not call.choice("errorCode", ["NoError"]):
-            text = "%r connector %d is %s: %r"
-            warn_seldom(f"{name}/error/{code}", text, name, min(abs(number), MOST_ID), status, code)
+        code = None if call.choice("errorCode", ["NoError"]) else call.text("errorCode")
+        if call.choice("errorCode", ["OtherError"]) and (own_code := call.text("vendorErrorCode")):
+            code = f"OtherError {own_code}"
+        self._charger.on_fault(number, code)
         self._charger.on_status(number, status)
         return {}
 

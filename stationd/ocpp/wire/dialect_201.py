@@ -1,6 +1,7 @@
 """OCPP 2.0.1. series.py makes starts, samples and stops of its transaction events."""
 
 from stationd.ocpp.charge_point import ChargePoint
+from stationd.ocpp.errands import Errand
 from stationd.ocpp.memory import Event
 from stationd.ocpp.news import IN_TRANSACTION, OUT_OF_ORDER, REASONS, RESTART_REASONS, STATUSES, Command
 from stationd.ocpp.transactions.plugs import Plugs
@@ -13,13 +14,14 @@ from stationd.ocpp.wire.dialect import (
     verdict,
     whole_text,
 )
+from stationd.ocpp.wire.errand_calls import answer_201, call_201, reported_settings
 from stationd.ocpp.wire.fields import Fields, match
 from stationd.ocpp.wire.frames import Payload
 from stationd.ocpp.wire.samples import read_samples
 from stationd.ocpp.wire.series import KINDS, TRIGGERS, AllSeries
 
 _ACKNOWLEDGED = """ClearedChargingLimit FirmwareStatusNotification LogStatusNotification NotifyChargingLimit
-NotifyCustomerInformation NotifyDisplayMessages NotifyMonitoringReport NotifyReport
+NotifyCustomerInformation NotifyDisplayMessages NotifyMonitoringReport
 PublishFirmwareStatusNotification ReportChargingProfiles ReservationStatusUpdate SecurityEventNotification"""
 _MOST_PLUGS = 8
 _VARIABLES = {
@@ -58,6 +60,7 @@ class Dialect201(Dialect):
             "NotifyEVChargingNeeds": lambda _: {"status": "Rejected"},
             "NotifyEVChargingSchedule": lambda _: {"status": "Accepted"},
             "NotifyEvent": self._notify_event,
+            "NotifyReport": self._report,
             "StatusNotification": self._status,
             "TransactionEvent": self._event,
         }
@@ -106,6 +109,20 @@ class Dialect201(Dialect):
                 }
             case "clear_profile":
                 return "ClearChargingProfile", {"chargingProfileId": command.value}
+            case "errand":
+                errand = self._charger.errands[command]
+                return call_201(errand, self._evses.get(errand.command.connector or 0, Plugs()).in_use or 1)
+
+    def errand_answer(self, errand: Errand, answer: Fields) -> str | None:
+        return answer_201(errand, answer)
+
+    def _report(self, call: Fields) -> Payload:
+        errand = self._charger.errands.find(call.integer("requestId"))
+        if errand and errand.command.command == "get":
+            errand.add_settings(reported_settings(call))
+            if not call.flag("tbc"):
+                self._charger.errands.finish(errand, "Accepted")
+        return {}
 
     def setting_in(self, answer: Fields, asked: str) -> str | None:
         result = answer.part("getVariableResult")
@@ -140,6 +157,7 @@ class Dialect201(Dialect):
         """A charger may send its statuses this way instead."""
         for event in call.parts("eventData")[:100]:
             component, status = event.part("component"), event.choice("actualValue", STATUSES)
+            self._note_fault(event)
             if status and event.part("variable").choice("name", ["AvailabilityState"]):
                 evse, name = (
                     component.part("evse"),
@@ -151,7 +169,17 @@ class Dialect201(Dialect):
                     self._plug_status(number, evse.integer("connectorId"), status)
         return {}
 
+    def _note_fault(self, event: Fields) -> None:
+        """2.0.1 has no error codes. A charger names the part that has a problem, and may add its own code."""
+        component, variable = event.part("component"), event.part("variable")
+        if name := variable.choice("name", ("Problem", "Tripped", "Overload")):
+            is_over = event.flag("cleared") or event.choice("actualValue", ["false"])
+            code = event.text("techCode") or f"{component.text('name')} {name}"
+            self._charger.on_fault(component.part("evse").integer("id") or 0, None if is_over else code)
+
     def _plug_status(self, number: int, plug: int | None, status: str) -> None:
+        if status == "Available":
+            self._charger.on_fault(number, None)
         if port := self._charger.by_number.get(number):
             evse = self._evses.setdefault(number, Plugs())
             holder, plug = evse.in_use, plug if plug and 0 < plug <= _MOST_PLUGS else evse.in_use or 1

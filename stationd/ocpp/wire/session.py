@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from stationd.errors import InputError
 from stationd.ocpp.charge_point import ChargePoint
 from stationd.ocpp.logs import trace, warn_seldom
 from stationd.ocpp.news import SETTLE_S, Command
@@ -31,7 +32,9 @@ class Session:
     def __init__(self, charger: ChargePoint, version: str, *, tracing: bool = False) -> None:
         self._charger, self._clock, self._tracing = charger, charger.clock, tracing
         self._dialect: Dialect = DIALECTS[version](charger)
-        self._heartbeat_s = charger.settings.heartbeat_s
+        self._heartbeat_s = (
+            charger.settings.heartbeat_s
+        )  # A charger learns a new interval only when it boots.
         self.heard_s = self._probed_s = self._clock.monotonic()
         self._calls_from_s = self.heard_s + SETTLE_S  # many ignore calls until their boot is answered
         self._ready: list[list[Any]] = []
@@ -104,9 +107,19 @@ class Session:
         else:
             self._overdue.remove(sent)
         command, answer = sent.command, Fields(payload if frame[0] == RESULT else None)
+        if command.kind == "errand":
+            self._answer_errand(command, frame, answer)
+            return
         accepted = self._dialect.is_accepted(command, answer)
         text = self._dialect.text_in(command, answer)
         self._charger.on_answer(command, accepted if is_whole else None, text)
+
+    def _answer_errand(self, command: Command, frame: list[Any], answer: Fields) -> None:
+        errands = self._charger.errands
+        if errand := errands.find(command.value):
+            error = Fields({"code": frame[2] if len(frame) > 2 else None}).text("code") or "with an error"
+            if word := self._dialect.errand_answer(errand, answer) if frame[0] == RESULT else error:
+                errands.finish(errand, word)
 
     def frames(self) -> Iterator[str]:
         """Those that are due. Ask after each frame, whenever a connector wakes, and each second."""
@@ -134,7 +147,7 @@ class Session:
         now_s = self._clock.monotonic()
         if (sent := self._sent) and now_s >= sent.until_s:
             self._sent = None
-            if sent.command.kind in ("ask_setting", "set_profile", "clear_profile", "clear_others"):
+            if sent.command.kind in ("ask_setting", "set_profile", "clear_profile", "clear_others", "errand"):
                 self._overdue.append(sent)
             self._charger.on_answer(sent.command, None)
         if self._sent or now_s < self._calls_from_s:
@@ -145,11 +158,22 @@ class Session:
         else:
             command = self._charger.take_command()
         if command:
-            action, payload = self._dialect.word(command)
+            try:
+                action, payload = self._worded(command)
+            except InputError as error:
+                self._charger.errands.fail(self._charger.errands[command], str(error))
+                return
             self._count += 1
             call_id = f"{self._id_prefix}-{self._count}"
             self._sent = _Sent(call_id, action, command, now_s + min(self._heartbeat_s, ANSWER_S))
             yield [CALL, call_id, action, self._checked(CALL, action, payload)]
+
+    def _worded(self, command: Command) -> tuple[str, Payload]:
+        """Raises InputError if an owner's key or value does not fit the protocol."""
+        action, payload = self._dialect.word(command)
+        if command.kind == "errand" and any(frames.flaws(CALL, action, payload, self._dialect.version)):
+            raise InputError(f"the key or the value is too long for OCPP {self._dialect.version}")
+        return action, payload
 
     def _checked(self, kind: int, action: str, payload: Payload) -> Payload:
         return frames.checked(kind, action, payload, self._dialect.version)

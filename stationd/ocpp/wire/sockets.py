@@ -53,20 +53,36 @@ class Link:
     """One charger's."""
 
     def __init__(self, charger: ChargePoint, *, tracing: bool) -> None:
-        self._charger, self._tracing, self._wake = charger, tracing, asyncio.Event()
+        self._tracing, self._wake = tracing, asyncio.Event()
         self._task: asyncio.Task[None] | None = None
+        self._adopt(charger)
+
+    def _adopt(self, charger: ChargePoint) -> None:
+        self._charger = charger
         for port in charger.ports:
             port.connector.listeners.append(self._wake.set)
 
-    async def serve(self, socket: Socket, version: str) -> None:
-        """A new connection takes over from the old one, which may be dead without our knowing."""
+    def follow(self, charger: ChargePoint) -> None:
+        """A reload may have made the charger anew. Its connection then goes on, with a new session."""
+        if charger is not self._charger:
+            self._charger.errands.on_connection()
+            self._adopt(charger)
+            self.drop()
+
+    def drop(self) -> None:
         if self._task:
             self._task.cancel()
+
+    async def serve(self, socket: Socket, version: str) -> None:
+        """A new connection takes over from the old one, which may be dead without our knowing."""
+        self.drop()
         log.info("%r connected from %s with OCPP %s", self._charger.name, socket.remote_address[0], version)
-        session = Session(self._charger, version, tracing=self._tracing)
-        task = self._task = asyncio.create_task(self._converse(socket, session))
+        charger, task = None, self._task
         try:
-            await asyncio.wait([task])
+            while charger is not self._charger and self._task is task:
+                session = Session(charger := self._charger, version, tracing=self._tracing)
+                task = self._task = asyncio.create_task(self._converse(socket, session))
+                await asyncio.wait([task])
         finally:
             if self._task is task:
                 self._task = None

@@ -35,6 +35,7 @@ def _hour_problem(station: Station, start_s: float) -> tuple[Problem, float, boo
         quarters[0].problem,
         energy_cost_per_kwh=fmean(each.problem.energy_cost_per_kwh for each in quarters),
         arrivals_per_hour=fmean(each.problem.arrivals_per_hour for each in quarters),
+        port_power_kw=fmean(each.problem.port_power_kw for each in quarters),
     )
     has_feed = station.state.tariff.messages > 0
     cost_per_kwh = problem.energy_cost_per_kwh - fmean(each.peak_cost_per_kwh for each in quarters)
@@ -76,7 +77,10 @@ class Forecast:
                     break
                 solved[key] = answer
             start = engine.station.calendar.local(start_s)
-            hours.append(Hour(start, solved[key].price_per_kwh, cost_per_kwh, is_guess))
+            is_closed = (engine.station.calendar.opens_s(start_s) or 0) >= start_s + 3600
+            hours.append(
+                Hour(start, None if is_closed else solved[key].price_per_kwh, cost_per_kwh, is_guess)
+            )
             worked_s += time.monotonic() - started_s
         self._hours, self._solved = hours, solved
         await asyncio.sleep(max(LEAST_REST_S, REST_PER_WORK * worked_s))

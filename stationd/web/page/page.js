@@ -22,7 +22,8 @@ function make(tag, className, ...children) {
 const clock = (iso) => iso.slice(11, 16);
 const percent = (share) => `${Math.round(share * 100)}%`;
 const kw = (power) => power.toLocaleString("en", { maximumFractionDigits: power < 10 ? 1 : 0 });
-const car = (view, name) => (view.operator ? name : `…${name}`);
+const weekday = (iso) => new Date(iso.slice(0, 10)).toLocaleDateString("en", { weekday: "long", timeZone: "UTC" });
+const dayAndClock = (view, iso) => (iso.slice(0, 10) === view.time.slice(0, 10) ? clock(iso) : `${weekday(iso)} ${clock(iso)}`);
 
 function duration(seconds) {
   const minutes = Math.ceil(seconds / 60);
@@ -38,7 +39,10 @@ function money(view, amount, mostDigits = 0) {
   });
 }
 
-function verdict({ admitted, reason, wait_s, retry_after_s }) {
+function verdict(view) {
+  const { next_car: { admitted, reason, wait_s, retry_after_s }, opens_at, no_power } = view;
+  if (opens_at) return ["no", "Closed", `Opens ${dayAndClock(view, opens_at)}`];
+  if (no_power) return ["no", "No power just now", no_power.until ? `Until ${dayAndClock(view, no_power.until)}` : "It is not known until when"];
   if (admitted) return ["yes", "Come in", wait_s >= 1 ? `The wait is about ${duration(wait_s)}` : "No wait"];
   const answer = REFUSALS[reason] ?? "Cannot take cars just now";
   return retry_after_s ? ["soon", answer, `Try again in ${duration(retry_after_s)}`] : ["no", answer, ""];
@@ -50,7 +54,8 @@ function plugVerdict({ reason, wait_s }) {
   return reason === "gate" || reason === "wait" ? ["soon", "Busy"] : ["no", "Not now"];
 }
 
-function showPlugs({ plugs = [], next_car }) {
+function showPlugs({ plugs: all = [], next_car, no_power }) {
+  const plugs = no_power ? [] : all;
   Object.assign($("#plugs"), { hidden: plugs.length < 2, className: plugs.length > 3 ? "many" : "" });
   $("#plugs").replaceChildren(...plugs.map((each) => {
     const [tone, text] = plugVerdict(each);
@@ -88,11 +93,20 @@ function equipmentLines(view, port) {
   ].filter(Boolean);
 }
 
+function idleText(view) {
+  const { per_minute, grace_s, max, only_while_waiting } = view.idle_fee ?? {};
+  if (!per_minute || max === 0) return "";
+  const terms = [grace_s && `after ${duration(grace_s)}`, only_while_waiting && "while others wait", max && `at most ${money(view, max)}`];
+  return [`Idle fee ${money(view, per_minute, 8)} ${view.currency}/min`, ...terms.filter(Boolean)].join(", ");
+}
+
 function showNow(view) {
-  const open = view.price_per_kwh !== null, price = open ? money(view, view.price_per_kwh, 8) : "Closed";
+  const open = view.price_per_kwh !== null && !view.opens_at && !view.no_power;
+  const price = open ? money(view, view.price_per_kwh, 8) : view.no_power && !view.opens_at ? "No power" : "Closed";
+  Object.assign($("#idle"), { textContent: idleText(view), hidden: !(open && idleText(view)) });
   Object.assign($("#price"), { textContent: price, className: price.length > 5 ? "long" : "" });
   $("#unit").textContent = open ? `${view.currency}/kWh${view.includes_vat ? " with VAT" : ""}` : "";
-  [$("#verdict").className, $("#answer").textContent, $("#detail").textContent] = verdict(view.next_car);
+  [$("#verdict").className, $("#answer").textContent, $("#detail").textContent] = verdict(view);
 }
 
 function showForecast(view) {
@@ -125,7 +139,7 @@ function showPorts(view) {
   list.style.setProperty("--scale", scale);
   list.replaceChildren(...view.ports.map((each) => {
     const { port, state, car: name, done } = each, lines = equipmentLines(view, each);
-    const who = name === undefined ? "" : car(view, name);
+    const who = name ?? "";
     const head = make("b", "", port, make("span", "done", done === undefined ? "" : percent(done)));
     const tile = make("li", state, head, make("span", "state", STATES[state]), make("span", "car", who), make("i", ""));
     tile.lastChild.before(...lines.map(([kind, text]) => make("span", kind, text)));
@@ -145,7 +159,7 @@ function showPorts(view) {
 
 function showQueue(view) {
   const row = (kind, place, name, wait, plug) =>
-    make("li", kind, place, make("span", "car", car(view, name)), plug ? make("span", "plug", plug) : "", make("span", "wait", wait));
+    make("li", kind, place, make("span", "car", name), plug ? make("span", "plug", plug) : "", make("span", "wait", wait));
   const called = view.ports.filter((port) => port.state === "called");
   const rows = [
     ...called.map((port) => row("called", "", port.car, `Go to port ${port.port}`)),
@@ -157,11 +171,15 @@ function showQueue(view) {
     $("#queue").replaceChildren(...rows.slice(0, shown), ...(note ? [make("li", "note", note)] : []));
   };
   $("#queue-note").textContent = view.queue.length ? `${view.queue.length} waiting` : "";
-  list(MOST_ROWS);
-  // Nobody can scroll a wall display, so the last row that fits gives way to a count of the rest.
-  const { bottom } = $("#queue").getBoundingClientRect();
-  const firstCut = rows.findIndex((each) => each.getBoundingClientRect().bottom > bottom + 1);
-  if (firstCut > 0) list(firstCut - 1);
+  // Nobody can scroll a wall display. So the rows shrink until all calls fit, and a count stands for the rest.
+  const isCut = (each) => each.getBoundingClientRect().bottom > $("#queue").getBoundingClientRect().bottom + 1;
+  let scale = 1;
+  $("#queue").style.setProperty("--scale", scale);
+  list(called.length);
+  while (scale > LEAST_SCALE / 2 && isCut($("#queue").lastChild)) $("#queue").style.setProperty("--scale", (scale *= 0.9));
+  list(Math.max(MOST_ROWS, called.length));
+  const firstCut = rows.findIndex(isCut);
+  if (firstCut >= 0) list(Math.max(firstCut - 1, called.length));
 }
 
 function showFacts(selector, facts) {
@@ -202,15 +220,21 @@ function alarm(text) {
   if ($("#alarm").textContent !== text) Object.assign($("#alarm"), { textContent: text, hidden: !text });
 }
 
+// What the page last showed may be untrue by now, so nothing is left that a driver could act on.
+function showOnly(notice) {
+  $("main").hidden = true;
+  alarm(notice);
+}
+
 function show(view) {
   document.documentElement.classList.toggle("operator", Boolean(view.operator));
-  document.body.classList.remove("lost");
-  $("main").hidden = false;
-  const { problems = [], limit_overdue_ports: overdue = [] } = view.operator ?? {};
-  const limits = overdue.map((port) => `port ${port} does not confirm its power limit, or does not keep to it`);
-  alarm([...problems, ...limits].map((problem) => `Problem: ${problem}.`).join(" "));
-  document.title = $("#station").textContent = view.station;
+  document.title = $("#station").textContent = view.name;
   $("#clock").textContent = clock(view.time);
+  const { problems = [], cures = [] } = view.operator ?? {};
+  const listed = problems.map((problem, index) => `Problem: ${problem}. ${cures[index]}`).join("\n");
+  if (view.next_car.reason === "unavailable") return showOnly(`The station cannot take cars just now.\n${listed}`.trim());
+  $("main").hidden = false;
+  alarm(listed);
   for (const part of [showNow, showPlugs, showForecast, showPower, showPorts, showQueue]) part(view);
   if (view.operator) showOperator(view);
 }
@@ -223,8 +247,7 @@ async function refresh() {
     show(await response.json());
   } catch {
     const since = $("#clock").textContent;
-    document.body.classList.add("lost");
-    alarm(`No connection to the station${since && ` since ${since}`}. Trying again…`);
+    showOnly(`No connection to the station${since && ` since ${since}`}. Trying again…`);
   }
   setTimeout(refresh, EVERY_MS);
 }

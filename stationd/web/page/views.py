@@ -1,7 +1,9 @@
 """What the page is sent. The drivers' view is built field by field, so that nothing new leaks into it."""
 
+import math
 from collections.abc import Callable
 
+from stationd.core.codes import visit_codes
 from stationd.core.ports import OUT_OF_ORDER, Port
 from stationd.core.station import Station
 from stationd.daemon.engine import Engine
@@ -12,11 +14,6 @@ from stationd.web.status import Status, next_car, plug_offers, status
 
 View = dict[str, object]
 IDLE_KW = 1  # a charger that draws more has not paused, whatever it was told
-
-
-def tail(visit_id: str) -> str:
-    """Enough for a driver to know their own, and never over half: an id may be a number plate."""
-    return visit_id[len(visit_id) - min(3, len(visit_id) // 2) :].lstrip("-_ ")
 
 
 def _plug_labels(site: Site) -> dict[str, str]:
@@ -58,9 +55,15 @@ def _port(station: Station, port: Port, name: Callable[[str], str]) -> View:
     if visit is None:
         return view
     view["car"] = name(visit.id)
-    if port.state not in OUT_OF_ORDER:
-        view["state"] = "charging" if visit.charging else "called"
-        if visit.phase == "charging" and view.get("granted_kw") == 0 and (port.draw_kw or 0) < IDLE_KW:
+    is_as_called = not visit.charging or port.state == "charging"
+    if port.in_service and port.state not in OUT_OF_ORDER:
+        view["state"] = port.state if visit.charging else "called"
+        if (
+            is_as_called
+            and visit.phase == "charging"
+            and view.get("granted_kw") == 0
+            and (port.draw_kw or 0) < IDLE_KW
+        ):
             view["state"] = "paused"
         if station.scheduler and visit.deadline and visit.deadline.pace == "waiting" and not visit.is_held:
             view["state"] = "scheduled" if port.state != "available" else view["state"]
@@ -75,6 +78,7 @@ def _view(engine: Engine, hours: list[Hour], name: Callable[[str], str]) -> View
     labels = _plug_labels(state.rules.station)
     view: View = {
         "station": state.rules.station.id,
+        "name": state.rules.station.title,
         "time": station.calendar.local(now.wall_s),
         "currency": state.rules.station.currency,
         "includes_vat": state.rules.pricing.vat_percent > 0,
@@ -83,7 +87,11 @@ def _view(engine: Engine, hours: list[Hour], name: Callable[[str], str]) -> View
             {"start": hour.start, "price_per_kwh": hour.price_per_kwh, "is_guess": hour.is_guess}
             for hour in hours
         ],
+        "idle_fee": state.rules.pricing.idle_fee,
         "next_car": next_car(engine),
+        "opens_at": station.calendar.local(opens_s)
+        if (opens_s := station.calendar.opens_s(now.wall_s))
+        else None,
         "ports": [_port(station, port, name) for port in station.dispatcher.ports.shown],
         "queue": [
             {"car": name(each.id), "wait_s": each.wait_s}
@@ -98,11 +106,15 @@ def _view(engine: Engine, hours: list[Hour], name: Callable[[str], str]) -> View
         ]
     if shows_power(station):
         view["power"] = _power(station)
+    if state.limit.ordered_kw(state.rules.station) == 0:
+        left_s = state.limit.ends_s(state.rules.station, now.steady_s) - now.steady_s
+        until = station.calendar.local(now.wall_s + left_s + 0.5) if left_s < math.inf else None
+        view["no_power"] = {"until": until}
     return view
 
 
 def for_drivers(engine: Engine, hours: list[Hour]) -> View:
-    return _view(engine, hours, tail)
+    return _view(engine, hours, visit_codes(engine.station.state).__getitem__)
 
 
 def _power_for_operator(found: Status) -> View:
@@ -116,12 +128,14 @@ def _power_for_operator(found: Status) -> View:
 
 def for_operator(engine: Engine, hours: list[Hour]) -> View:
     found = status(engine)
-    return _view(engine, hours, str) | {
+    codes = visit_codes(engine.station.state)
+    return _view(engine, hours, lambda visit_id: f"{codes[visit_id]} {visit_id}") | {
         "operator": {
             "plan": found.plan,
             "today": found.today,
             "total": found.total,
             "problems": found.health.problems,
+            "cures": [each.cure for each in found.health.details],
             "prices_known_ahead_s": found.prices_known_ahead_s,
             "costs_per_kwh": [hour.energy_cost_per_kwh for hour in hours],
         }

@@ -1,0 +1,56 @@
+"""Forms whose fields are keys of the settings file."""
+
+from collections.abc import Iterable
+from decimal import Decimal
+
+from stationd.config import is_true
+from stationd.console.pages import Page
+from stationd.errors import SettingsError, WrongSetting
+from stationd.setup.editing import Changes, Key, as_written, value_at
+from stationd.setup.fields import Field, WrongAnswer, read_answer
+from stationd.setup.saving import read_text
+
+
+def stored_values(page: Page, fields: Iterable[Field], section: Key = ()) -> dict[str, str | None]:
+    """Each as its field shows it. None stands for a table, which no field can hold."""
+    tree, values = as_written(read_text(page.station.path)), dict[str, str | None]()
+    for field in fields:
+        value = value_at(tree, (*section, *field.name.split(".")))
+        if not isinstance(value, str):
+            values[field.name] = field.default if value is None else None
+        elif field.kind == "switch":
+            values[field.name] = "on" * is_true(value)
+        else:
+            values[field.name] = (
+                f"{(Decimal(value) / 60).normalize():f}"[:12] if field.kind == "minutes" else value
+            )
+    return values
+
+
+def changes(page: Page, fields: Iterable[Field], section: Key = ()) -> dict[Key, object]:
+    """Only of the fields that were changed on the page, so that a newer edit of the file is not undone."""
+    found: dict[Key, object] = {}
+    for field in fields:
+        if f"was_{field.name}" in page.form and page.text(field.name) != page.text(f"was_{field.name}"):
+            try:
+                found[(*section, *field.name.split("."))] = read_answer(field, page.text(field.name))
+            except WrongAnswer as wrong:
+                page.errors[wrong.name] = str(wrong)
+    return found
+
+
+async def save(page: Page, wanted: Changes, action: str, prefix: str = "") -> str | None:
+    """Gives the notice for the owner; or None, with the reasons in the page's errors."""
+    if page.errors:
+        return None
+    try:
+        return await page.change(wanted, action)
+    except WrongSetting as error:
+        name = error.key.removeprefix(prefix)
+        if name.startswith("station.hours") or f"was_{name}" in page.form:
+            page.errors["hours" if name.startswith("station.hours") else name] = f"This {error.problem}."
+        else:
+            page.errors[""] = f"{error.key} {error.problem}"
+    except SettingsError as error:
+        page.errors[""] = str(error)
+    return None

@@ -1,0 +1,82 @@
+"""Reads the books. It loads nothing of the controller, so that a reader such as the console stays small."""
+
+import math
+import sqlite3
+from collections.abc import Iterator
+from datetime import datetime
+from typing import NamedTuple, TypeVar
+
+from msgspec import Struct
+from msgspec.structs import asdict
+
+from stationd.messages import Adjustment, Receipt, encode
+from stationd.storage import records
+from stationd.storage.files import unpack
+
+S = TypeVar("S", bound=Struct)
+
+
+class Action(NamedTuple):
+    """Something that a person did to the station."""
+
+    at_s: float
+    who: str | None
+    action: str
+
+
+def as_published(record: Struct, kind: type[S]) -> S:
+    """No value is checked: it was published so, even if this release would not."""
+    return kind(**asdict(record))
+
+
+def read_receipt(text: str) -> Receipt:
+    return as_published(unpack(text, records.Receipt), Receipt)
+
+
+def read_adjustment(text: str) -> Adjustment:
+    return as_published(unpack(text, records.Adjustment), Adjustment)
+
+
+class Ledger:
+    """It reads a file of any format."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self.connection, self._run = connection, connection.execute
+
+    def _has_table(self, name: str) -> bool:
+        return bool(self._run("SELECT 1 FROM sqlite_master WHERE name = ?", (name,)).fetchone())
+
+    def receipts(self, from_s: float = -math.inf, to_s: float = math.inf) -> Iterator[Receipt]:
+        query = "SELECT receipt FROM ledger WHERE closed_s >= ? AND closed_s < ? ORDER BY closed_s, seq"
+        return (read_receipt(text) for (text,) in self._run(query, (from_s, to_s)))
+
+    def newest_receipts(self, from_s: float = -math.inf, to_s: float = math.inf) -> Iterator[Receipt]:
+        query = "SELECT receipt FROM ledger WHERE closed_s >= ? AND closed_s < ? ORDER BY closed_s DESC"
+        return (read_receipt(text) for (text,) in self._run(query, (from_s, to_s)))
+
+    def receipt(self, visit_id: str, arrived_at: datetime | None = None) -> Receipt | None:
+        """The latest under that id, or the one of that arrival."""
+        query = (
+            "SELECT receipt FROM ledger WHERE json_valid(receipt) "
+            "AND json_extract(receipt, '$.id') = json_extract(?, '$') ORDER BY seq DESC"
+        )
+        rows = self._run(query, (encode(visit_id).decode(),)).fetchall()
+        found = (read_receipt(text) for (text,) in rows)
+        return next((each for each in found if arrived_at in (None, each.arrived_at)), None)
+
+    def adjustments(self, from_s: float = -math.inf, to_s: float = math.inf) -> Iterator[Adjustment]:
+        if self._has_table("adjustments"):
+            condition = "booked_s >= ? AND booked_s < ? ORDER BY booked_s, seq"
+            yield from self._adjustments(condition, from_s, to_s)
+
+    def adjustments_to(self, receipt: Receipt) -> list[Adjustment]:
+        found = self._adjustments("id = ?", receipt.id)
+        return [each for each in found if each.arrived_at == receipt.arrived_at]
+
+    def _adjustments(self, condition: str, *values: object) -> Iterator[Adjustment]:
+        rows = self._run(f"SELECT adjustment FROM adjustments WHERE {condition}", values)
+        return (read_adjustment(text) for (text,) in rows)
+
+    def newest_actions(self, count: int) -> list[Action]:
+        query = "SELECT at_s, who, action FROM actions ORDER BY seq DESC LIMIT ?"
+        return [Action(*row) for row in self._run(query, (count,))] if self._has_table("actions") else []
