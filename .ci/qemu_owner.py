@@ -1,4 +1,4 @@
-"""The owner and a charger inside the guest of .ci/qemu, which has no browser. It posts the console's forms."""
+"""The owner and a charger inside the guest of .ci/qemu. With no browser there, it posts the forms."""
 
 import html
 import json

@@ -71,7 +71,7 @@ def brief_answer(settings: Settings, request: Request) -> str:
     days = history.days - request.skip_days
     sentence = answer(compared[0], compared[1], days, history.rules.station.currency, "earned")
     caveat = " So short a time says little." * (days < 14)
-    return f"{sentence} That is over {table.span(days)}, with {len(history.receipts):,} visits.{caveat}"
+    return f"{sentence} That is over {table.span(days)}.{caveat}"
 
 
 def _asks_what_happened(settings: Settings, request: Request, history: History, notes: Notes) -> bool:

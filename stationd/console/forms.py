@@ -1,5 +1,6 @@
 """Forms whose fields are keys of the settings file."""
 
+import re
 from collections.abc import Iterable
 from decimal import Decimal
 
@@ -39,7 +40,17 @@ def changes(page: Page, fields: Iterable[Field], section: Key = ()) -> dict[Key,
     return found
 
 
-async def save(page: Page, wanted: Changes, action: str, prefix: str = "") -> str | None:
+def _with_labels(problem: str, fields: Iterable[Field]) -> str:
+    """A problem may name other keys, which the owner knows only by their labels."""
+    labels = {
+        name: f"“{each.label}”" for each in fields for name in (each.name, each.name.rpartition(".")[2])
+    }
+    return re.sub(r"[a-z.]+_[a-z_.]*[a-z]", lambda key: labels.get(key[0], key[0]), problem)
+
+
+async def save(
+    page: Page, fields: Iterable[Field], wanted: Changes, action: str, prefix: str = ""
+) -> str | None:
     """Gives the notice for the owner; or None, with the reasons in the page's errors."""
     if page.errors:
         return None
@@ -48,7 +59,9 @@ async def save(page: Page, wanted: Changes, action: str, prefix: str = "") -> st
     except WrongSetting as error:
         name = error.key.removeprefix(prefix)
         if name.startswith("station.hours") or f"was_{name}" in page.form:
-            page.errors["hours" if name.startswith("station.hours") else name] = f"This {error.problem}."
+            page.errors["hours" if name.startswith("station.hours") else name] = (
+                f"This {_with_labels(error.problem, fields)}."
+            )
         else:
             page.errors[""] = f"{error.key} {error.problem}"
     except SettingsError as error:

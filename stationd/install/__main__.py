@@ -11,6 +11,7 @@ from stationd import config
 from stationd.console.login import Login
 from stationd.errors import StationError
 from stationd.install import board, broker
+from stationd.install.places import PRICE_SOURCE
 from stationd.own_login import INSTALLED_SETTINGS
 from stationd.paths import directory_of
 from stationd.settings.kiosk import Kiosk
@@ -63,9 +64,12 @@ def arrange_as_before() -> None:
 def unused_units() -> None:
     """An upgrade may start these, since the owner cannot have switched them off for a reason."""
     settings = config.load(INSTALLED_SETTINGS)
-    print(
-        *["stationd-ocpp"] * (not settings.ocpp.chargers), *["stationd-kiosk"] * (settings.kiosk == Kiosk())
-    )
+    is_set_up = {
+        "stationd-ocpp": settings.ocpp.chargers,
+        "stationd-kiosk": settings.kiosk != Kiosk(),
+        "stationd-prices.timer": PRICE_SOURCE.exists(),
+    }
+    print(*(unit for unit, each in is_set_up.items() if not each))
 
 
 def _own_address() -> str:

@@ -18,7 +18,7 @@ from stationd.errors import SettingsError
 Key = tuple[str, ...]
 Changes = Mapping[Key, object]  # None removes a key.
 _NEEDS_NO_QUOTES = re.compile(
-    r"-?(0|[1-9]\d*)(\.\d+)?|(?!(?i:null|true|false|yes|no|on|off)$)[A-Za-z][\w./-]*"
+    r"-?(0|[1-9]\d*)(\.\d+)?|(?!(?i:null|true|false|yes|no|on|off)$)[A-Za-z/][\w./-]*"
 )
 _COMMENT = re.compile(r"(?:^|\s)(#[^\r\n]*)", re.MULTILINE)
 
@@ -65,7 +65,8 @@ def _is_block(node: Node) -> bool:
 def _end(node: Node) -> int:
     """The parser's own end of a block lies behind the comments that follow it."""
     if _is_block(node):
-        return _end(node.value[-1][1] if isinstance(node, MappingNode) else node.value[-1])
+        # A value that is an alias has its anchor's place, so its key's place counts too.
+        return max(map(_end, node.value[-1] if isinstance(node, MappingNode) else node.value[-1:]))
     return node.end_mark.index
 
 

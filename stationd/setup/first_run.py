@@ -10,9 +10,9 @@ from stationd.setup.fields import Field, WrongAnswer, read_answer, read_number
 
 ENERGY_ANSWER = 0.15  # A visit takes so many percent less energy at a price that is 1% higher.
 MOST_TRAFFIC_ANSWER = 6.0
-PRICE_RANGE = Decimal("0.25")  # The price may move by this share either way, until the owner says otherwise.
+PRICE_RANGE = Decimal("0.15")  # The price may move by this share either way, until the owner says otherwise.
 WAIT_SHARE = 0.35  # A minute of waiting counts as this share of what a minute of charging brings in.
-DAY_PATTERN = {"00:00": 0.25, "07:00": 1.5, "19:00": 0.65}  # Its mean over a day is 1.
+DAY_PATTERN = {"00:00": 0.25, "07:00": 1.5, "19:00": 0.85}  # Its mean over a day is 1.
 _MARKET_URL = "https://api.energy-charts.info/price?bzn={zone}&start={{today}}&end={{tomorrow}}"
 _ZONES = (
     "AT BE CH CZ DE-LU DK1 DK2 EE ES FI FR HU IT-North LT LV NL NO1 NO2 NO3 NO4 NO5 PL PT SE1 SE2 SE3 SE4 SI"

@@ -15,7 +15,8 @@ from sim_harness.hosts.mosquitto import BrokerProcess, find_mosquitto, free_port
 from stationd import asking, config
 from stationd.cli import operator
 from stationd.errors import StationError
-from tests.support import ROOT, Daemon, Process, command, need, until
+from stationd.install.broker import with_our_logins, with_our_rules
+from tests.support import ROOT, Daemon, Process, command, make_settings, need, until
 
 SHIPPED = ROOT / "config" / "mosquitto"
 PASSWORD = "tr0ub4dor-and-3"
@@ -221,6 +222,21 @@ def test_the_broker_passes_what_the_daemon_takes_and_no_more(broker):
         feed.send("tariff", b"x" * size)
     feed.expect("tariff", "x")
     assert [len(payload) for _, payload in feed.heard] == [(2 << 20) + 1]
+
+
+def test_the_shipped_list_is_the_generated_one():
+    printed = command("stationd", "access-list", "-c", ROOT / "config" / "hub.yaml").stdout
+    assert printed == (SHIPPED / "stationd.acl").read_text()
+
+
+def test_the_installer_keeps_the_owners_lines_and_logins(needs_mosquitto):
+    mine, settings = "user kiosk\ntopic read mine/#", make_settings()
+    first = with_our_rules(mine, settings)
+    second = with_our_rules(first + "user later\n", make_settings(station={"ports": 3}))
+    assert second.startswith(mine + "\n#") and second.endswith("\nuser later\n")
+    assert (second.count("user stationd-kiosk"), second.count("user charger-3")) == (1, 1)
+    logins = with_our_logins("kiosk:$7$old\nstationd-kiosk:$7$old\n", {"stationd-kiosk": "new"})
+    assert logins.startswith("kiosk:$7$old\nstationd-kiosk:$7$") and logins.count("old") == 1
 
 
 def test_a_wrong_password_is_refused_and_not_shown(daemon, tmp_path):

@@ -108,7 +108,9 @@ async def save_group(page: Page) -> web.Response:
     if name not in page.station.settings.groups or not page.station.settings.groups[name].accounts:
         changes["groups", name, "accounts"] = []  # The group stays even if it has no terms.
     changes |= forms.changes(page, GROUP_FIELDS, ("groups", name))
-    if notice := await forms.save(page, changes, f"set the terms of the group {name}", f"groups.{name}."):
+    if notice := await forms.save(
+        page, GROUP_FIELDS, changes, f"set the terms of the group {name}", f"groups.{name}."
+    ):
         return page.go("/people", notice)
     return await show_group(page)
 

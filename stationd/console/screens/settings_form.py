@@ -103,6 +103,17 @@ async def show(page: Page) -> web.Response:
     )
 
 
+def _in_words(change: tuple[Key, object]) -> str:
+    """An address may hold a secret, so the log leaves it out."""
+    name, value = ".".join(change[0]), change[1]
+    if not (field := next((each for each in FIELDS if each.name == name), None)):
+        return f"the {change[0][-1].replace('_', ' ')}"
+    if isinstance(value, bool):
+        value = "on" if value else "off"
+    unit = " s" * (field.kind == "minutes")
+    return f"“{field.label}”" + ("" if "url" in name else f" to {value}{unit}" if value else " to nothing")
+
+
 async def save(page: Page) -> web.Response:
     changes: dict[Key, object] = forms.changes(page, FIELDS)
     for key in _MAIN_KEYS:
@@ -114,12 +125,9 @@ async def save(page: Page) -> web.Response:
         changes["station", "hours"] = hours or None
     if not (changes or page.errors):
         return page.go("/settings", "Nothing was changed")
-    # An address may hold a secret, so the log names only its key.
-    names = (
-        ".".join(key) + ("" if "url" in key[-1] or value is None else f" to {value}")
-        for key, value in changes.items()
-    )
-    if notice := await forms.save(page, changes, f"changed {', '.join(names)}"):
+    if notice := await forms.save(
+        page, FIELDS, changes, f"changed {'; '.join(map(_in_words, changes.items()))}"
+    ):
         return page.go("/settings", notice)
     return await show(page)
 
