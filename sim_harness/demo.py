@@ -142,7 +142,7 @@ async def _console(live: LiveRun, directory: Path) -> AsyncIterator[str]:
     settings, path = live.scenario.settings, directory / "station.yaml"
     path.write_text(yaml.safe_dump(json.loads(encode(settings)), sort_keys=False))
     async with (
-        reload.listening(path, "daemon", lambda: reload_all(live.host, settings, path)),
+        reload.listening(settings, "daemon", lambda: reload_all(live.host, settings, path)),
         serving(settings, path),
     ):
         code = Login(directory).code()

@@ -1,12 +1,11 @@
 """`stationd run`: opens the state, serves, and handles signals."""
 
 import asyncio
-import ctypes
 import signal
 import sqlite3
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from stationd import reload
@@ -16,6 +15,7 @@ from stationd.daemon.event_log import log
 from stationd.daemon.host import Host
 from stationd.daemon.steps import is_storage_fault
 from stationd.errors import StationError
+from stationd.memory import share_one_heap
 from stationd.mqtt import new_client
 from stationd.paths import state_directory
 from stationd.settings import Settings
@@ -25,9 +25,9 @@ from stationd.storage.files import Corrupt, is_corruption
 from stationd.storage.store import Store
 from stationd.web import routes
 from stationd.web.metrics import Metrics
+from stationd.web.processes import watch_processes
 
 _AT_RESTART = ("mqtt", "http", "storage")
-_M_ARENA_MAX = -8
 
 
 @contextmanager
@@ -65,7 +65,7 @@ def _apply(engine: Engine, running: Settings, path: Path) -> reload.Outcome:
 async def reload_all(host: Host, running: Settings, path: Path) -> reload.Outcome:
     outcomes = [reload.Outcome("the daemon is stopping", is_refused=True)]
     host.tick(lambda: outcomes.append(_apply(host.engine, running, path)))
-    return await reload.ask_others(path, outcomes[-1])
+    return await reload.ask_others(running, outcomes[-1])
 
 
 async def _serve(settings: Settings, path: Path, engine: Engine) -> None:
@@ -76,7 +76,7 @@ async def _serve(settings: Settings, path: Path, engine: Engine) -> None:
     loop.add_signal_handler(signal.SIGINT, host.stop)
     async with (
         routes.serve(settings.http, engine, metrics),
-        reload.listening(path, "daemon", lambda: reload_all(host, settings, path)),
+        reload.listening(settings, "daemon", lambda: reload_all(host, settings, path)),
     ):
         log.info(
             "station %s: live page at http://%s:%d/",
@@ -84,20 +84,18 @@ async def _serve(settings: Settings, path: Path, engine: Engine) -> None:
             settings.http.host,
             settings.http.port,
         )
-        await host.run()
-
-
-def _share_one_heap() -> None:
-    """glibc gives the solver's thread a heap of its own, and neither could reuse what the other has freed."""
-    with suppress(AttributeError, OSError):
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+        watching = asyncio.create_task(watch_processes(engine, settings))
+        try:
+            await host.run()
+        finally:
+            watching.cancel()
 
 
 def run(settings: Settings, path: Path) -> None:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the loop handles it; by default it kills
     # The event loop gives up the interpreter at each system call, and must get it back from the solver soon.
     sys.setswitchinterval(1e-4)
-    _share_one_heap()
+    share_one_heap()
     with open_database(settings, directory := state_directory(settings)) as connection:
         engine = Engine(settings, Store(connection), SystemClock(), directory)
         asyncio.run(_serve(settings, path, engine))

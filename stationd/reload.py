@@ -1,8 +1,9 @@
 """Has every process of a station read its settings again, and brings back how that went.
 
-Each process listens on an abstract Unix socket that is named after the settings file. That needs no broker,
-no disk and no root, and a process that is not running is known by its refused connection. Whoever connects
-can only have the file read again. The daemon reloads first, and then asks the others.
+Each process listens on an abstract Unix socket that is named after the station's books. That needs no
+broker, no disk and no root, and a process that is not running is known by its refused connection. Whoever
+connects can only have the settings read again, or hear how that last went.
+The daemon reloads first, and then asks the others.
 
 A signal has no answer, so `stationd reload PID` listens for one on a socket named after the daemon's process.
 """
@@ -25,9 +26,10 @@ from msgspec import Struct
 from stationd import config
 from stationd.errors import BAD_JSON, SettingsError, StationError
 from stationd.own_login import with_own_login
-from stationd.paths import PROCESSES
+from stationd.paths import PROCESSES, state_directory
 from stationd.settings import Settings
 
+RELOAD, REPORT = b"r", b"?"
 PATIENCE_S, OTHERS_PATIENCE_S = 30, 15
 TITLES = {"daemon": "the daemon", "ocpp": "the OCPP bridge", "kiosk": "the kiosk", "console": "the console"}
 
@@ -77,22 +79,27 @@ def applied(path: Path, waiting: list[str]) -> Outcome:
     return Outcome(problem)
 
 
-def _address(path: Path, process: str) -> str:
-    return f"\0stationd-{process}-{hashlib.sha256(bytes(path.resolve())).hexdigest()[:32]}"
+def _address(settings: Settings, process: str) -> str:
+    return (
+        f"\0stationd-{process}-{hashlib.sha256(bytes(state_directory(settings).resolve())).hexdigest()[:32]}"
+    )
 
 
 @contextlib.asynccontextmanager
-async def listening(path: Path, process: str, reloader: Reloader) -> AsyncIterator[None]:
-    """Meanwhile a connection or a SIGHUP runs `reloader`, one at a time."""
+async def listening(settings: Settings, process: str, reloader: Reloader) -> AsyncIterator[None]:
+    """Meanwhile a request or a SIGHUP runs `reloader`, one at a time."""
     turn, loop, tasks = asyncio.Lock(), asyncio.get_running_loop(), set[asyncio.Task[None]]()
+    last = Outcome()
 
     async def reload() -> Outcome:
+        nonlocal last
         async with turn:
-            return await reloader()
+            return (last := await reloader())
 
-    async def on_connection(_: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with contextlib.closing(writer):
-            writer.write(msgspec.json.encode(await reload()))
+    async def on_connection(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with contextlib.closing(writer), contextlib.suppress(OSError):
+            request = await asyncio.wait_for(reader.read(1), PATIENCE_S)
+            writer.write(msgspec.json.encode(await reload() if request == RELOAD else last))
 
     async def answer_signal() -> None:
         _answer((await reload()).problem)
@@ -102,20 +109,21 @@ async def listening(path: Path, process: str, reloader: Reloader) -> AsyncIterat
         task.add_done_callback(tasks.discard)
 
     try:
-        server = await asyncio.start_unix_server(on_connection, _address(path, process))
+        server = await asyncio.start_unix_server(on_connection, _address(settings, process))
     except OSError:
-        raise StationError(f"{TITLES[process]} is running on {path} already") from None
+        raise StationError(f"{TITLES[process]} of this station is running already") from None
     loop.add_signal_handler(signal.SIGHUP, on_signal)
     with contextlib.closing(server):
         yield
 
 
-async def _ask(path: Path, process: str, patience_s: float) -> Outcome | None:
+async def _ask(settings: Settings, process: str, request: bytes, patience_s: float) -> Outcome | None:
     """Gives None if that process is not running."""
     try:
         async with asyncio.timeout(patience_s):
-            reader, writer = await asyncio.open_unix_connection(_address(path, process))
+            reader, writer = await asyncio.open_unix_connection(_address(settings, process))
             with contextlib.closing(writer):
+                writer.write(request)
                 return msgspec.json.decode(await reader.read(1 << 16), type=Outcome)
     except ConnectionRefusedError:
         return None
@@ -123,20 +131,26 @@ async def _ask(path: Path, process: str, patience_s: float) -> Outcome | None:
         return Outcome(f"it gave no answer within {patience_s:g} s; see its log")
 
 
-async def ask_others(path: Path, own: Outcome) -> Outcome:
+async def outcomes_of_others(settings: Settings, request: bytes) -> dict[str, Outcome]:
+    """Of those processes besides the daemon that are running."""
+    outcomes = await asyncio.gather(*(_ask(settings, each, request, OTHERS_PATIENCE_S) for each in PROCESSES))
+    return {name: each for name, each in zip(PROCESSES, outcomes, strict=True) if each}
+
+
+async def ask_others(settings: Settings, own: Outcome) -> Outcome:
     """`own` is how it went in the daemon."""
     if own.is_refused:
         return own
-    outcomes = await asyncio.gather(*(_ask(path, each, OTHERS_PATIENCE_S) for each in PROCESSES))
-    named = zip(PROCESSES, outcomes, strict=True)
-    problems = [f"{TITLES[name]}: {each.problem}" for name, each in named if each and each.problem]
+    outcomes = await outcomes_of_others(settings, RELOAD)
+    problems = [f"{TITLES[name]}: {each.problem}" for name, each in outcomes.items() if each.problem]
     for problem in problems:
         log.error("%s", problem)
     return Outcome(". ".join(filter(None, [own.problem, *problems])))
 
 
-async def ask_all(path: Path) -> Outcome:
-    return await _ask(path, "daemon", PATIENCE_S) or await ask_others(path, Outcome())
+async def ask_all(settings: Settings) -> Outcome:
+    """These are the settings that the processes run with."""
+    return await _ask(settings, "daemon", RELOAD, PATIENCE_S) or await ask_others(settings, Outcome())
 
 
 def _signal_address(pid: int) -> str:

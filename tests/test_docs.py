@@ -14,7 +14,7 @@ from stationd.web.metrics import Metrics
 from tests.desk import Desk
 from tests.support import ROOT, make_settings
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PAYLOADS = {
     "arrival": messages.Arrival,
     "departure": messages.Departure,
@@ -39,6 +39,9 @@ PAYLOADS = {
     "receipt": messages.Receipt,
     "adjustment": messages.Adjustment,
     "command_result": messages.CommandResult,
+    "codes": messages.Codes,
+    "charger_command": messages.ChargerCommand,
+    "charger_result": messages.ChargerResult,
     "error": messages.Error,
 }
 

@@ -7,7 +7,7 @@ import tarfile
 import tempfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from gzip import BadGzipFile
 from pathlib import Path
@@ -20,11 +20,19 @@ from stationd.backup.copies import DATABASES, check, copy_checked, state_paths
 from stationd.errors import BAD_JSON, InputError, SettingsError, StationError
 from stationd.install.places import BOARD_FILES, CERTIFICATES
 from stationd.own_login import is_installed_settings
-from stationd.paths import named_files, state_directory
+from stationd.paths import named_files
 from stationd.private_files import sync
 from stationd.storage.database import DATABASE
 
 FORMAT, MANIFEST, SETTINGS = 1, "manifest.json", "station.yaml"
+_DAMAGE: tuple[type[Exception], ...] = (
+    tarfile.TarError,
+    EOFError,
+    zlib.error,
+    BadGzipFile,
+    KeyError,
+    *BAD_JSON,
+)
 _NIGHTLY = "stationd-????-??-??T??????.tar.gz"
 
 
@@ -96,15 +104,23 @@ def write_archive(settings_path: Path, target: Path, warn: Callable[[str], objec
     return manifest
 
 
+def _receipts_in(path: Path) -> int:
+    """By its manifest, which comes first. An archive that cannot be read has none."""
+    with suppress(*_DAMAGE), tarfile.open(path, "r:gz") as archive:
+        if (entry := archive.next()) and (manifest := archive.extractfile(entry)):
+            return msgspec.json.decode(manifest.read(), type=Manifest).receipts
+    return 0
+
+
 def write_nightly(settings_path: Path, folder: Path, keep: int, warn: Callable[[str], object]) -> Manifest:
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     target = folder / f"stationd-{datetime.now(UTC):%Y-%m-%dT%H%M%S}.tar.gz"
     manifest = write_archive(settings_path, target, warn)
-    if DATABASE.files_set_aside(state_directory(config.load(settings_path))):
-        warn("the books were damaged and have begun again, so no older backup is removed")
-        return manifest
     for old in sorted(set(folder.glob(_NIGHTLY)) - {target}, reverse=True)[keep - 1 :]:
-        old.unlink()
+        if _receipts_in(old) > manifest.receipts:
+            warn(f"{old} is kept, since it has more receipts than the books have now")
+        else:
+            old.unlink()
     return manifest
 
 
@@ -125,7 +141,7 @@ def read_archive(path: Path, scratch: Path) -> tuple[Manifest, dict[str, Path]]:
             raise InputError(f"{path} has format {stored}, from a newer stationd than this; upgrade")
         manifest = msgspec.json.decode(data, type=Manifest)
         files = {name: files[name] for name in (SETTINGS, f"state/{DATABASE.name}", *manifest.files)}
-    except (tarfile.TarError, EOFError, zlib.error, BadGzipFile, KeyError, *BAD_JSON) as error:
+    except _DAMAGE as error:
         raise InputError(
             f"{path} is damaged, or is no archive of `stationd backup --all` ({error})"
         ) from None

@@ -4,14 +4,14 @@ import filecmp
 import shutil
 import tempfile
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
 from stationd import config
 from stationd.backup.archive import SETTINGS, Manifest, read_archive
 from stationd.backup.copies import DATABASES, state_paths
-from stationd.errors import StationError
+from stationd.errors import SettingsError, StationError
 from stationd.install import board
 from stationd.install.places import BOARD_FILES, CERTIFICATES
 from stationd.own_login import is_installed_settings
@@ -85,7 +85,10 @@ def restore(archive: Path, settings_path: Path, say: Callable[[str], object], *,
         scratch = stack.enter_context(tempfile.TemporaryDirectory(dir="/var/tmp"))
         manifest, files = read_archive(archive, Path(scratch))
         settings = config.parse(files[SETTINGS].read_bytes(), settings_path)
-        if _has_books(books := state_directory(settings)) and not overwrite:
+        directories = [state_directory(settings)]
+        with suppress(SettingsError):  # The settings that are replaced may have their books elsewhere.
+            directories.append(state_directory(config.load(settings_path)))
+        if (books := next(filter(_has_books, directories), None)) and not overwrite:
             raise StationError(
                 f"{books} holds books already, so nothing was changed. To put those of "
                 f"{manifest.made_at:%Y-%m-%d %H:%M} UTC in their place, add --overwrite"

@@ -52,6 +52,6 @@ def init(path: Path) -> None:
         text = saving.read_text(path)
         click.confirm(f"{path} exists. Write new prices and guesses into it, and keep the rest?", abort=True)
         saving.save(path, _answered(text, path), path.parent)
-        if problem := asyncio.run(reload.ask_all(path)).problem:
+        if problem := asyncio.run(reload.ask_all(config.load(path))).problem:
             raise SettingsError(f"{path} is written, but is not in force: {problem}")
     click.echo(f"Wrote {path}. To see what it implies, run  stationd check -c {path}")

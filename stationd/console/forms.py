@@ -48,6 +48,19 @@ def _with_labels(problem: str, fields: Iterable[Field]) -> str:
     return re.sub(r"[a-z.]+_[a-z_.]*[a-z]", lambda key: labels.get(key[0], key[0]), problem)
 
 
+def _place(page: Page, fields: list[Field], key: str, problem: str) -> None:
+    """Puts the problem beside the field of that key; or of a key within it, if a whole section is missing."""
+    if key.startswith("station.hours"):
+        page.errors["hours"] = f"A row {problem}."
+    elif not (field := next((each for each in fields if f"{each.name}.".startswith(f"{key}.")), None)):
+        page.errors[""] = f"{key} {problem}"
+    elif problem.startswith("is missing"):
+        page.errors[field.name] = "This needs an answer too."
+    else:
+        problem = problem.removesuffix(", or null").replace("seconds", "minutes")
+        page.errors[field.name] = f"This {_with_labels(problem, fields)}."
+
+
 async def save(
     page: Page, fields: Iterable[Field], wanted: Changes, action: str, prefix: str = ""
 ) -> str | None:
@@ -57,13 +70,7 @@ async def save(
     try:
         return await page.change(wanted, action)
     except WrongSetting as error:
-        name = error.key.removeprefix(prefix)
-        if name.startswith("station.hours") or f"was_{name}" in page.form:
-            page.errors["hours" if name.startswith("station.hours") else name] = (
-                f"This {_with_labels(error.problem, fields)}."
-            )
-        else:
-            page.errors[""] = f"{error.key} {error.problem}"
+        _place(page, list(fields), error.key.removeprefix(prefix), error.problem)
     except SettingsError as error:
         page.errors[""] = str(error)
     return None

@@ -22,6 +22,7 @@ from stationd.console.station import Station
 from stationd.console.store import log, open_store
 from stationd.console.watching import watch
 from stationd.errors import StationError
+from stationd.memory import give_back_free_memory, share_one_heap
 from stationd.notify import notify, watchdog_interval_s
 from stationd.paths import directory_of
 from stationd.settings import Settings
@@ -83,6 +84,7 @@ class _Guard:
             log.exception("the request for %r has failed", request.path)
             response = page.show("trouble", 500, trouble="the console has failed; its log has the cause")
         response.headers.update(HEADERS)
+        give_back_free_memory()  # A statement's memory and a password hash's would add up otherwise.
         return response
 
     async def _answer(self, page: Page) -> web.Response:
@@ -119,7 +121,7 @@ async def serving(settings: Settings, path: Path) -> AsyncIterator[asyncio.Task[
     async with contextlib.AsyncExitStack() as stack:
         store, login = stack.enter_context(open_store(directory)), Login(directory)
         station = Station(settings, path, store, await stack.enter_async_context(aiohttp.ClientSession()))
-        await stack.enter_async_context(reload.listening(path, "console", station.reload))
+        await stack.enter_async_context(reload.listening(settings, "console", station.reload))
         app = web.Application(client_max_size=MOST_BODY_BYTES)
         app.router.add_route("*", "/{path:.*}", _Guard(station, Sessions(login)).handle)
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=1, auto_decompress=False)
@@ -141,6 +143,7 @@ async def serving(settings: Settings, path: Path) -> AsyncIterator[asyncio.Task[
 
 async def run(settings: Settings, path: Path) -> None:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # A reload must not kill a console that is starting.
+    share_one_heap()
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)

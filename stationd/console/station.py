@@ -38,6 +38,7 @@ class Station:
         self.settings, self.path, self.store, self.http = settings, path, store, http
         self.accounts = Accounts(directory_of(settings, "kiosk"))
         self.changing = asyncio.Lock()  # A change of settings is worked out and saved under this lock.
+        self._reading = asyncio.Lock()  # One reading of the books at a time keeps the memory small.
         self.comparing: asyncio.Task[None] | None = None
 
     async def reload(self) -> reload.Outcome:
@@ -80,7 +81,8 @@ class Station:
             with read_ledger(state_directory(self.settings)) as ledger:
                 return read(ledger)
 
-        return await asyncio.to_thread(opened)
+        async with self._reading:
+            return await asyncio.to_thread(opened)
 
     def note(self, who: str, action: str) -> None:
         self.store.put_action(Action(time.time(), who, action))
@@ -91,7 +93,7 @@ class Station:
         before, text = saving.read_text(self.path), saving.changed_text(self.path, changes)
         try:
             saving.save(self.path, text, own_directory)
-            if (outcome := await reload.ask_all(self.path)).is_refused:
+            if (outcome := await reload.ask_all(self.settings)).is_refused:
                 saving.save(self.path, before, own_directory)
                 raise SettingsError(outcome.problem)
         except OSError as error:

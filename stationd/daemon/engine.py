@@ -25,6 +25,7 @@ from stationd.daemon.solving import Solving
 from stationd.daemon.steps import RETRY_STORAGE_UNASKED_S, Steps, is_storage_fault
 from stationd.daemon.transport import Message, MqttConnection
 from stationd.errors import SettingsError
+from stationd.health import Problem as HealthProblem
 from stationd.model.problem import Solution
 from stationd.scheduling.problem import Problem, Schedule
 from stationd.settings import Settings
@@ -55,6 +56,9 @@ class Engine:
         self._inbox, self.solving, self.scheduling = Inbox(root), Solving(), Scheduling()
         self._sync_topic, self._received, self._arrival_qos = f"{root}/sync", 0, 1
         self._asks_for_retained = Bucket(ASK_RETAINED_BURST, ASK_RETAINED_PER_S)
+        self.process_problems: list[
+            HealthProblem
+        ] = []  # Those of the bridge, the kiosk and the console are for show.
         self._has_connected, self.started_s = False, self.now().steady_s
 
         effects = durable.apply(events.Disconnected(), last_seen) if self.station.state.connected else []

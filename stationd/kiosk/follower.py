@@ -82,6 +82,7 @@ class Follower:
         self.offer: Offer | None = None
         self.queue: dict[str, Waiting] = {}
         self.codes: dict[str, str] = {}
+        self.hears_codes = False  # An access list from before that topic keeps it from the kiosk.
         self.schedule: dict[str, ScheduledCar] = {}
         self.assignments: dict[int, Assignment] = {}
         self.statuses: dict[int, _Status] = {}
@@ -193,7 +194,7 @@ class Follower:
             self._place(visit)
 
     def _on_codes(self, codes: dict[str, str]) -> None:
-        old, self.codes = self.codes, codes
+        old, self.codes, self.hears_codes = self.codes, codes, True
         for visit_id in self.store.open:
             if old.get(visit_id) != codes.get(visit_id):
                 self._changed(visit_id)

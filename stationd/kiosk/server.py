@@ -188,7 +188,7 @@ async def run(settings: Settings, path: Path) -> None:
                 )
             service = Service(settings, store, accounts, provider)
             async with (
-                reload.listening(path, "kiosk", lambda: _reload(service, path)),
+                reload.listening(settings, "kiosk", lambda: _reload(service, path)),
                 serving(service) as connection,
             ):
                 connection.add_done_callback(lambda _: stop.set())

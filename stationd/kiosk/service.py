@@ -184,7 +184,9 @@ class Service:
         return _token(visit.salt, secret), await self.until(visit, self._is_placed, EFFECT_S)
 
     def _is_placed(self, visit: Visit) -> bool:
-        return visit.state != "waiting" or visit.id in self.follower.queue
+        follower = self.follower
+        has_code = visit.id in follower.codes or not (follower.hears_codes and visit.is_open)
+        return has_code and (visit.state != "waiting" or visit.id in follower.queue)
 
     def add(self, visit_id: str, driver: Driver, ask: Ask, secret: str, repeat_sha256: str | None) -> Visit:
         """Stores a visit for the daemon to decide on. Raises Refusal."""

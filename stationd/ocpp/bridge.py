@@ -55,6 +55,7 @@ class _Bridge:
         """Every charger that is still in the settings keeps its connection."""
         try:
             settings, waiting = reload.read_again(self._path, self._settings, _AT_RESTART)
+            self._central.check_change(settings)
             self._access = Access(settings.ocpp, self._central.strangers)
         except Exception as error:
             return reload.refusal(error)
@@ -115,7 +116,7 @@ async def run(settings: Settings, path: Path, *, tracing: bool = False) -> None:
         logging.getLogger(library).setLevel(logging.CRITICAL)
     with contextlib.closing(Store.open(directory_of(settings, "ocpp"))) as store:
         bridge = _Bridge(settings, path, store, tracing=tracing)
-        async with reload.listening(path, "ocpp", bridge.reload), await bridge.listen():
+        async with reload.listening(settings, "ocpp", bridge.reload), await bridge.listen():
             connections = asyncio.create_task(bridge.broker.run(stop))
             notify("READY=1")
             while not stop.is_set():

@@ -8,7 +8,7 @@ from typing import TypeVar
 import msgspec
 from msgspec.structs import replace
 
-from stationd.errors import BAD_JSON
+from stationd.errors import BAD_JSON, SettingsError
 from stationd.messages import Assignment, ChargerCommand, ChargerResult
 from stationd.ocpp.charge_point import ChargePoint
 from stationd.ocpp.errands import action_of
@@ -50,6 +50,17 @@ class Central:
         self._shared = Shared(settings, store, self._walk_ups, clock, self.strangers)
         self.chargers: dict[str, ChargePoint] = {}
         self.configure(settings)
+
+    def check_change(self, settings: Settings) -> None:
+        """Raises SettingsError if a running charge would change its port, since both ports would bill it."""
+        for name, charger in self.chargers.items():
+            new = settings.ocpp.chargers.get(name)
+            for port in (each for each in charger.ports if each.connector.running):
+                if not new or new.connectors_by_port().get(port.number) != port.connector.numbers:
+                    raise SettingsError(
+                        f"a car is charging at port {port.number}, which the new settings move "
+                        f"or remove; reload again when that charge has ended"
+                    )
 
     def configure(self, settings: Settings) -> None:
         """A charger whose connectors have other ports now is made anew, from what is stored of it."""

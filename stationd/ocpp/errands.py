@@ -13,11 +13,10 @@ ANSWER_WITHIN_S = 30  # A lock's motor, or a report of all settings, can take lo
 MOST_WAITING, MOST_SETTINGS = 8, 2000
 MASK = "********"
 _SECRET = re.compile(
-    r"passw|passphrase|passcode|pwd|secret|psk|credential|(?<![a-z])pin|pin(code)?$|pass$|key$|keys$|token$"
-    r"|authorizationkey|privatekey|idtag$|tagid$|rfid(tag|uid|id)?$|masterpass",
+    r"(?<!by)pass|pwd|secret|psk|credential|(pin|puk)(?!g)|key(?!board|pad)|token|(id|rfid)tag\W*\d*$|tagid|rfid(uid|id)",
     re.IGNORECASE,
 )
-_LOGIN_IN_URL = re.compile(r"(?<=://)[^/@\s]+(?=@)")
+_SECRET_IN_URL = re.compile(r"(?<=://)\S+(?=@)|(?<=\?)\S+=\S+")
 _GOOD_ANSWERS = ("Accepted", "RebootRequired", "Scheduled", "Unlocked")
 
 
@@ -25,8 +24,7 @@ def masked_value(key: str, value: str | None) -> str | None:
     """The names of vendors' own settings vary, so any name that hints at a secret counts as one."""
     if not value or value.lower() in ("true", "false"):
         return value
-    names = re.split(r"[.:/@\[\]]", key)
-    return MASK if any(_SECRET.search(name) for name in names) else _LOGIN_IN_URL.sub(MASK, value)
+    return MASK if _SECRET.search(key) else _SECRET_IN_URL.sub(MASK, value)
 
 
 def action_of(command: ChargerCommand) -> str:

@@ -175,10 +175,10 @@ class Port:
         yield from (("arrival", each) for each in self._take_arrivals())
 
     def _dressed(self, status: PortStatus) -> PortStatus:
-        if status.state == "offline":
-            return status
         codes = (self._faults.get(number) for number in (self.connector.number, *self.connector.numbers, 0))
-        fault = next(filter(None, codes), None) if status.state == "faulted" else None
+        fault = next(filter(None, codes), None) if status.state in ("faulted", "offline") else None
+        if status.state == "offline":  # A charger that is connected may say that it is Unavailable, and why.
+            return replace(status, fault=fault) if self.connector.connected else status
         return replace(status, valid_for_s=VALID_FOR_S, charger=self._charger_info(), fault=fault)
 
     def _take_endings(self, is_news: bool) -> list[PortStatus]:

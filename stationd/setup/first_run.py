@@ -125,6 +125,7 @@ def changes_from(answers: Mapping[str, str]) -> dict[Key, object]:
         ("drivers", "elasticity_per_kwh"): float(f"{1 / (ENERGY_ANSWER * energy):.3g}"),
         ("drivers", "traffic_elasticity"): round(max(traffic_answer, 0), 2),
         ("pricing", "vat_percent"): given["vat"],
+        ("pricing", "fixed_price_per_kwh"): None,
         ("pricing", "min_price_per_kwh"): lowest,
         ("pricing", "max_price_per_kwh"): highest,
         ("pricing", "wait_penalty_per_minute"): float(f"{WAIT_SHARE * price * power / 60:.2g}"),

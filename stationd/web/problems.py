@@ -55,17 +55,19 @@ def stopping_problems(engine: Engine) -> Iterator[Problem]:
 def _port_problems(engine: Engine, port: Port) -> Iterator[Problem]:
     key, name, share = f"port/{port.number}", f"port {port.number}", port.share
     if port.in_service and engine.publisher.mqtt:
-        if port.state == "faulted":
-            fault = f": {code}" if (code := engine.inbound.faults.get(port.number)) else ""
+        fault = f": {code}" if (code := engine.inbound.faults.get(port.number)) else ""
+        if port.state == "faulted" or (port.state == "offline" and fault and not port.is_silent):
             cure = (
                 "Restart the charger. If the fault stays, take the port out of service and call for repair."
             )
-            yield Problem(f"{key}/down", f"{name} reports a fault{fault}", cure)
+            yield Problem(f"{key}/fault", f"{name} reports a fault{fault}", cure)
         elif port.state == "offline":
-            yield Problem(f"{key}/down", f"{name} is offline", "Check the charger's power and its network.")
+            yield Problem(
+                f"{key}/offline", f"{name} is offline", "Check the charger's power and its network."
+            )
         elif port.state is None and engine.now().steady_s - engine.started_s > FIRST_REPORT_S:
             cure = "Connect its charger, or take the port out of service."
-            yield Problem(f"{key}/down", f"{name} has never reported", cure)
+            yield Problem(f"{key}/unknown", f"{name} has never reported", cure)
         if port.no_shows >= MANY_NO_SHOWS:
             text = f"{port.no_shows} drivers in a row were called to {name}, and did not charge"
             yield Problem(f"{key}/no_shows", text, "See whether the bay is blocked, or the charger broken.")
@@ -146,6 +148,7 @@ def _board_problems(engine: Engine) -> Iterator[Problem]:
 
 
 def other_problems(engine: Engine) -> Iterator[Problem]:
+    yield from engine.process_problems
     for port in engine.station.dispatcher.ports.shown:
         yield from _port_problems(engine, port)
     yield from _input_problems(engine)

@@ -2,9 +2,11 @@
 
 import json
 import subprocess
+import urllib.request
 
 import pytest
 
+from stationd.ocpp.errands import masked_value
 from tests.kiosk.site import Kiosk
 from tests.ocpp.site import Refused, now
 from tests.support import BIN, command, until
@@ -78,8 +80,21 @@ def test_each_command_gives_the_chargers_own_answer(site, version):
     assert "s3cret" not in listed + site.log.read_text() + json.dumps(site.probe.all("charger_result"))
 
 
+@pytest.mark.parametrize(
+    "key", ["WifiPass1", "WPAKey2", "SimPin1", "APNPass_1", "ApiTokenValue", "FreeIdTag", "Url"]
+)
+def test_a_vendors_own_secret_is_masked(key):
+    assert "s3" not in masked_value(key, "ws://me:a@s3@board/?token=s3" if key == "Url" else "s3")
+    assert masked_value("WebSocketPingInterval", "30") == "30"
+
+
 def reload(site):
     return command("stationd", "reload", site.daemon.popen.pid)
+
+
+def problems(site):
+    with urllib.request.urlopen(f"{site.daemon.url}/healthz") as response:
+        return response.read().decode()
 
 
 def test_a_reload_reaches_the_bridge_and_drops_no_charger(site):
@@ -110,6 +125,10 @@ def test_a_reload_reaches_the_bridge_and_drops_no_charger(site):
     chargers["CP3"]["connectors"] = {1: 4}
     site.configure({"max_power_kw": 22}, chargers=chargers)
     assert reload(site).returncode == 0
+    chargers["CP1"]["connectors"] = {1: 2, 2: 1}
+    site.configure({"max_power_kw": 22}, chargers=chargers)
+    assert "a car is charging at port 1" in reload(site).stderr
+    until(lambda: "the OCPP bridge does not go by the latest settings" in problems(site))
     third.status("Available")
     site.await_state(4, "available")
     charger.stop(transaction, 4000)
@@ -136,5 +155,10 @@ def test_a_reload_reaches_the_kiosk(site, tmp_path):
         site.daemon.configure(kiosk={"port": kiosk.port, "guests": False})
         assert reload(site).returncode == 0
         assert kiosk.join()[1]["reason"] == "account"
+        site.daemon.configure(kiosk={"port": kiosk.port + 1})
+        assert "kiosk.port need a restart" in reload(site).stderr
+        until(lambda: "the kiosk does not go by" in problems(site))
+        kiosk.kill()
+        until(lambda: "the kiosk has stopped" in problems(site))
     finally:
         kiosk.kill()

@@ -1,6 +1,7 @@
 """Backups are checked, and restore whole."""
 
 import json
+import shutil
 import tarfile
 
 import pytest
@@ -101,3 +102,12 @@ def test_the_nightly_backup_keeps_the_last_few_and_marks_a_failure(old, tmp_path
     assert run("backup", "--all", "--keep", 2, folder, path=old).returncode == 0
     assert sorted(each.name for each in folder.iterdir())[:-1] == [names[0], names[-1]]
     assert not accounts.with_name("backup-failed").exists()
+
+
+def test_books_that_were_lost_push_no_good_backup_out(old, tmp_path):
+    run("backup", "--all", "--keep", 1, folder := tmp_path / "nightly", path=old)
+    good = next(folder.iterdir()).rename(folder / "stationd-2020-01-01T033000.tar.gz")
+    shutil.rmtree(old.with_name("state"))
+    with Desk.on(old.with_name("state")):
+        assert "more receipts" in run("backup", "--all", "--keep", 1, folder, path=old).stderr
+    assert good.exists()

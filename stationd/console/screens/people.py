@@ -41,10 +41,15 @@ async def show(page: Page, new_link: tuple[str, str] | None = None) -> web.Respo
     )
 
 
+def _account_name(typed: str) -> str:
+    """A card's name can have no space. A link's is written alike, so that both bill one account."""
+    return re.sub(r"\s+", "-", typed)
+
+
 async def add_card(page: Page) -> web.Response:
     ocpp, tag = page.station.settings.ocpp, page.text("tag")
     field = next((each for each in page.form if each.startswith("card_name")), "card_name")
-    name = re.sub(r"\s+", "-", page.text(field))
+    name = _account_name(page.text(field))
     changes: dict[Key, object] = {("ocpp", "cards", name): tag}
     if ocpp.walk_up == "off":
         changes["ocpp", "walk_up"] = "card"
@@ -70,7 +75,9 @@ async def remove_card(page: Page) -> web.Response:
 
 async def add_link(page: Page) -> web.Response:
     try:
-        key = page.station.accounts.add(name := page.text("link_name"))
+        name = page.text("link_name")
+        name = name if name in page.station.accounts.read() else _account_name(name)
+        key = page.station.accounts.add(name)
     except SettingsError as error:
         page.errors["link_name"] = str(error)
         return await show(page)
