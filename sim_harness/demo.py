@@ -200,7 +200,14 @@ def run_demo(settings: Settings, days: float, speed: float) -> None:
         station = replace(settings.station, name=settings.station.name or SELLER.name)
         own = {"storage": Storage(str(directory)), "console": ConsoleSettings(port=free_port())}
         settings = replace(
-            settings, **own, station=station, ocpp=Ocpp(), notify=None, payment=None, prices=None
+            settings,
+            **own,
+            station=station,
+            ocpp=Ocpp(),
+            notify=None,
+            payment=None,
+            prices=None,
+            listing=None,
         )
         books = stack.enter_context(open_database(settings, directory))
         books.execute("PRAGMA synchronous = OFF")  # These books need not outlast a power cut.

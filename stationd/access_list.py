@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from stationd.settings import Settings
-from stationd.topics import TOPICS, Role
+from stationd.topics import TOPICS, Role, discovery_root
 
 # The installer gives each process one of these logins. The owner's commands use the last.
 OWN_LOGINS = {
@@ -22,6 +22,7 @@ USUAL_LOGINS = {
     "prices": (Role.PRICES,),
     "meter": (Role.METER,),
     "ocpp": (Role.BRIDGE,),
+    "homeassistant": (Role.HOME_ASSISTANT,),
 }
 
 
@@ -30,6 +31,9 @@ def _rights(settings: Settings, roles: tuple[Role, ...], port: str = "+") -> Ite
     if Role.DAEMON in roles:
         followed = filter(None, [settings.tariff.topic, grid and grid.topic])
         yield from (f"topic read {name}" for name in (f"{root}/#", *followed))
+        yield f"topic write {discovery_root(root)}/#"
+    if Role.HOME_ASSISTANT in roles:
+        yield "topic readwrite homeassistant/#"
     for topic in TOPICS:
         writes = any(role in topic.writers for role in roles)
         reads = Role.DAEMON not in roles and any(role in topic.listeners + topic.readers for role in roles)

@@ -4,7 +4,7 @@ import asyncio
 import signal
 import sqlite3
 import sys
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
@@ -24,6 +24,7 @@ from stationd.storage.durable import stored_state
 from stationd.storage.files import Corrupt, is_corruption
 from stationd.storage.store import Store
 from stationd.web import routes
+from stationd.web.home_assistant import keep_showing
 from stationd.web.metrics import Metrics
 from stationd.web.processes import watch_processes
 
@@ -68,6 +69,16 @@ async def reload_all(host: Host, running: Settings, path: Path) -> reload.Outcom
     return await reload.ask_others(running, outcomes[-1])
 
 
+async def _kept_up(work: Callable[[], Awaitable[None]]) -> None:
+    """The station must not stop for a fault in work that is only for show."""
+    while True:
+        try:
+            await work()
+        except Exception:
+            log.exception("work in the background has failed, and starts again in a minute")
+            await asyncio.sleep(60)
+
+
 async def _serve(settings: Settings, path: Path, engine: Engine) -> None:
     new_client(settings.mqtt, "unused")  # fails now if a password or certificate cannot be read
     metrics = Metrics(engine)
@@ -84,11 +95,14 @@ async def _serve(settings: Settings, path: Path, engine: Engine) -> None:
             settings.http.host,
             settings.http.port,
         )
-        watching = asyncio.create_task(watch_processes(engine, settings))
+        helpers = [asyncio.create_task(_kept_up(lambda: watch_processes(engine, settings)))]
+        if settings.mqtt.home_assistant:
+            helpers.append(asyncio.create_task(_kept_up(lambda: keep_showing(engine))))
         try:
             await host.run()
         finally:
-            watching.cancel()
+            for helper in helpers:
+                helper.cancel()
 
 
 def run(settings: Settings, path: Path) -> None:

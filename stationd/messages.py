@@ -392,6 +392,26 @@ class Waiting(Struct, frozen=True, omit_defaults=True):
     port: int | None = None  # Its car stands at this port, which is otherwise free.
 
 
+# A port is reserved while a driver is called to it, and occupied while a car stands there and takes nothing.
+PublicState = Literal[
+    "available",
+    "reserved",
+    "charging",
+    "occupied",
+    "faulted",
+    "offline",
+    "out_of_service",
+    "unknown",
+    "removed",
+]
+
+
+class Ports(Struct, frozen=True):
+    """The topic `ports`: the state of each, from port 1 on. It says nothing of drivers."""
+
+    states: tuple[PublicState, ...]
+
+
 class Codes(Struct, frozen=True):
     """The short code under which the wall shows each open visit, by the visit's id."""
 

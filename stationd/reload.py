@@ -148,6 +148,10 @@ async def ask_others(settings: Settings, own: Outcome) -> Outcome:
     return Outcome(". ".join(filter(None, [own.problem, *problems])))
 
 
+async def is_daemon_running(settings: Settings) -> bool:
+    return await _ask(settings, "daemon", REPORT, OTHERS_PATIENCE_S) is not None
+
+
 async def ask_all(settings: Settings) -> Outcome:
     """These are the settings that the processes run with."""
     return await _ask(settings, "daemon", RELOAD, PATIENCE_S) or await ask_others(settings, Outcome())

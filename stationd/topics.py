@@ -4,6 +4,8 @@ The broker's access list, each process's subscriptions, and the check that a set
 station's own topics all come from this table. `stationd.messages` declares the payloads.
 """
 
+import hashlib
+import re
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -15,6 +17,7 @@ class Role(StrEnum):
     PRICES = "prices"
     OPERATOR = "operator"  # The console and the owner's commands have this role.
     METER = "meter"
+    HOME_ASSISTANT = "homeassistant"
     CHARGER = "charger"  # A charger that speaks MQTT itself may use only its own port's topics.
 
 
@@ -25,7 +28,7 @@ class Topic(NamedTuple):
     readers: tuple[Role, ...] = ()  # A program with one of these roles may read the topic too.
 
 
-_DAEMON, _BRIDGE, _KIOSK, _PRICES, _OPERATOR, _METER, _CHARGER = Role
+_DAEMON, _BRIDGE, _KIOSK, _PRICES, _OPERATOR, _METER, _HOME, _CHARGER = Role
 TOPICS = (
     Topic("arrival", (_KIOSK, _BRIDGE), (_DAEMON,)),
     Topic("departure", (_KIOSK, _BRIDGE), (_DAEMON,)),
@@ -42,6 +45,8 @@ TOPICS = (
     Topic("offer", (_DAEMON,), (_KIOSK,)),
     Topic("queue", (_DAEMON,), (_KIOSK,)),
     Topic("codes", (_DAEMON,), (_KIOSK,)),
+    Topic("ports", (_DAEMON,), (_KIOSK,)),
+    Topic("summary", (_DAEMON,), (), (_HOME,)),
     Topic("schedule", (_DAEMON,), (_KIOSK,)),
     Topic("port/+/assignment", (_DAEMON,), (_KIOSK, _BRIDGE), (_CHARGER,)),
     Topic("port/+/status", (_BRIDGE, _CHARGER), (_DAEMON, _KIOSK)),
@@ -56,7 +61,7 @@ TOPICS = (
     Topic("charger_command", (_OPERATOR,), (_BRIDGE,)),
     Topic("charger_result", (_BRIDGE,), (_OPERATOR,)),
     Topic("sync", (_DAEMON,), (_DAEMON,)),
-    Topic("availability", (_DAEMON,), (_KIOSK, _BRIDGE, _OPERATOR), (_CHARGER,)),
+    Topic("availability", (_DAEMON,), (_KIOSK, _BRIDGE, _OPERATOR), (_CHARGER, _HOME)),
 )
 
 
@@ -67,3 +72,9 @@ def subscriptions(role: Role, *, but: tuple[str, ...] = ()) -> list[str]:
 def is_own(name: str) -> bool:
     """Whether this name, without the station's root, is one of the station's topics."""
     return name.startswith("port/") or any(each.name == name for each in TOPICS)
+
+
+def discovery_root(topic_root: str) -> str:
+    """Home Assistant looks for the station's sensors under this topic. It allows few characters in a name."""
+    name, digest = re.sub(r"[^A-Za-z0-9]+", "_", topic_root), hashlib.sha256(topic_root.encode()).hexdigest()
+    return f"homeassistant/sensor/{name}_{digest[:6]}"

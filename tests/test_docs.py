@@ -39,6 +39,7 @@ PAYLOADS = {
     "receipt": messages.Receipt,
     "adjustment": messages.Adjustment,
     "command_result": messages.CommandResult,
+    "ports": messages.Ports,
     "codes": messages.Codes,
     "charger_command": messages.ChargerCommand,
     "charger_result": messages.ChargerResult,

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import multiprocessing
 import statistics
 import time
 from typing import Any
@@ -14,8 +15,12 @@ from sim_harness.hosts.process import PATIENCE_S, ROOT, Stage, memory_mib, stage
 from sim_harness.payments.api import KEY
 from sim_harness.payments.books import Books
 from sim_harness.payments.hosted import hosted
+from stationd.errors import StationError
 
 PAGES, CALLS, PAUSE_S = 200, 100, 0.3
+FLOOD_CONNECTIONS = 500
+LISTING = {"country_code": "FI", "party_id": "CAF", "name": "Cafe", "address": "Katu 1", "city": "Turku"}
+LISTING |= {"country": "FIN", "latitude": "60.45", "longitude": "22.27"}
 
 
 async def _watch(
@@ -64,11 +69,35 @@ async def _drive(mqtt_port: int, port: int, books: Books) -> list[float]:
     return delays_s
 
 
-def _measure(site: Stage, port: int, books: Books) -> dict[str, float]:
+async def _flood(url: str) -> None:
+    async def ask(session: aiohttp.ClientSession) -> None:
+        while True:
+            async with session.get(url) as response:
+                await response.read()
+
+    async with aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(limit=0), raise_for_status=True
+    ) as session:
+        await asyncio.gather(*(ask(session) for _ in range(FLOOD_CONNECTIONS)))
+
+
+def _run_flood(url: str) -> None:
+    asyncio.run(_flood(url))
+
+
+def _measure(site: Stage, port: int, books: Books, *, is_flooded: bool) -> dict[str, float]:
     (site.directory / "key").write_text(KEY)
     with site.online(), site.stationd("kiosk") as process:
         process.wait_for_port(port)
+        url = f"http://127.0.0.1:{port}/ocpi/2.2.1/locations"
+        flood = multiprocessing.get_context("spawn").Process(target=_run_flood, args=(url,), daemon=True)
+        if is_flooded:
+            flood.start()
         delays_s = asyncio.run(_drive(site.mqtt_port, port, books))
+        if is_flooded:
+            if not flood.is_alive():
+                raise StationError("the flood broke off, so the figures would be of a quiet kiosk")
+            flood.kill()
         return {
             "pages": PAGES,
             "call_median_ms": 1000 * statistics.median(delays_s),
@@ -78,12 +107,18 @@ def _measure(site: Stage, port: int, books: Books) -> dict[str, float]:
 
 
 def measure() -> dict[str, float]:
+    flooded = _staged(is_flooded=True)
+    return _staged(is_flooded=False) | {f"feed_flooded_{key}": each for key, each in flooded.items()}
+
+
+def _staged(*, is_flooded: bool) -> dict[str, float]:
     with hosted() as imitation:
         document = station_document(
             station={"ports": 1, "parking_places": 300},
             admission={"policy": "qba"},
             kiosk={"port": (port := free_port())},
+            listing=LISTING,
             payment={"provider": "stripe", "key_file": "key", "api_url": imitation.page_url},
         )
         with stage(document) as site:
-            return _measure(site, port, imitation.books)
+            return _measure(site, port, imitation.books, is_flooded=is_flooded)

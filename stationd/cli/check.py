@@ -11,6 +11,7 @@ from stationd.cli.explain import Row, counted, duration, number, plan_rows, pric
 from stationd.cli.selling import selling_rows, selling_warnings
 from stationd.cli.site import site_rows, site_warnings
 from stationd.errors import SettingsError
+from stationd.kiosk.ocpi.connectors import listing_warnings
 from stationd.kiosk.words import read_words
 from stationd.model.problem import Problem
 from stationd.paths import state_directory
@@ -50,6 +51,7 @@ def check(settings: Settings) -> None:
         *site_warnings(settings.station),
         *deadline_warnings(settings),
         *selling_warnings(settings),
+        *listing_warnings(settings),
     ]:
         click.echo(f"warning: {warning}.", err=True)
     _warn_of_a_far_price(settings, now_s, mean_price_per_kwh(day))

@@ -65,7 +65,12 @@ class Engine:
         if self._clock.has_rebooted:
             effects += durable.apply(events.Rebooted(), self.now())
         effects += durable.apply(events.Configured(settings.rules), self.now())
-        durable.commit(effects, self._store_presence)
+
+        def note_start() -> None:
+            durable.note_start(last_seen)
+            self._store_presence()
+
+        durable.commit(effects, note_start)
         event_log.clock(self.clock_problem)
 
     @property

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from stationd.core.codes import visit_codes
 from stationd.core.events import Alert, Assigned, Effect, Trouble
+from stationd.core.public_states import public_states
 from stationd.daemon import limits
 from stationd.daemon.event_log import EventLog
 from stationd.daemon.transport import MqttConnection
@@ -21,6 +22,8 @@ from stationd.messages import (
     IdleCars,
     Offer,
     Plan,
+    Ports,
+    PublicState,
     Queue,
     Receipt,
     Settled,
@@ -68,6 +71,7 @@ class Publisher:
         self._plan: Plan | None = None
         self._offer: Offer | None = None
         self._coded_ids: set[str] | None = None
+        self._states: tuple[PublicState, ...] | None = None
         self._timetable: Timetable | None = None
         self._idle_cars: IdleCars | None = None
         self._error_buckets: dict[str, limits.Bucket] = {}
@@ -137,7 +141,10 @@ class Publisher:
             self.queue(self._durable.station.state.now.steady_s)
 
     def queue(self, now_s: float) -> None:
-        """And the offer, the codes, the schedule and the idle fees. A long queue is sent less often."""
+        """And the offer, the ports, the codes, the schedule and the idle fees.
+
+        A long queue is sent less often.
+        """
         if now_s < self._queue_rests_until_s or self._is_behind:
             self._catch_up_at(max(self._queue_rests_until_s, now_s + _CATCH_UP_S))
             return
@@ -160,6 +167,9 @@ class Publisher:
         if (visit_ids := station.state.visits.keys()) != self._coded_ids:
             self._coded_ids = set(visit_ids)
             self.publish("codes", encode(Codes(visit_codes(station.state))), retain=True)
+        if (states := public_states(station)) != self._states:
+            self._states = states
+            self.publish("ports", encode(Ports(states)), retain=True)
         if offer != self._offer:
             self._offer = offer
             self.publish("offer", encode(offer), retain=True)
@@ -175,7 +185,7 @@ class Publisher:
     def repeat_all(self, now_s: float) -> None:
         """The broker may have lost its memory."""
         self._queue, self._queue_rests_until_s, self._offer = b"", 0, None
-        self._coded_ids = None
+        self._coded_ids = self._states = None
         self._timetable = None if self._durable.station.scheduler else self._timetable
         self._idle_cars = None if self._durable.station.state.rules.pricing.idle_fee else self._idle_cars
         self.catch_up(now_s)

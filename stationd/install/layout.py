@@ -31,7 +31,7 @@ _FURTHER_GROUPS = {
     "stationd-prices": ["stationd"],
     "stationd-console": ["stationd", BOOKS_GROUP, "stationd-kiosk"],
 }
-_READERS_BY_SECTION = {"ocpp": "stationd-ocpp", "payment": "stationd-kiosk"}
+_READERS_BY_SECTION = {"ocpp": "stationd-ocpp", "payment": "stationd-kiosk", "listing": "stationd-kiosk"}
 
 
 def make_users() -> None:

@@ -81,6 +81,7 @@ class Follower:
         self.is_online = False
         self.offer: Offer | None = None
         self.queue: dict[str, Waiting] = {}
+        self.port_states: tuple[messages.PublicState, ...] = ()
         self.codes: dict[str, str] = {}
         self.hears_codes = False  # An access list from before that topic keeps it from the kiosk.
         self.schedule: dict[str, ScheduledCar] = {}
@@ -159,6 +160,8 @@ class Follower:
                     self.offer = read(Offer)
                 case ["queue"]:
                     self._on_queue(read(messages.Queue).waiting)
+                case ["ports"]:
+                    self.port_states = read(messages.Ports).states
                 case ["codes"]:
                     self._on_codes(read(messages.Codes).codes)
                 case ["schedule"]:

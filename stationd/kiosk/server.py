@@ -16,10 +16,13 @@ from aiohttp.typedefs import Handler
 from msgspec.structs import replace
 
 from stationd import reload
-from stationd.errors import StationError
+from stationd.config import read_secret
+from stationd.errors import SettingsError, StationError
 from stationd.kiosk.accounts import Accounts
 from stationd.kiosk.api import Api, json_response
 from stationd.kiosk.broker import stay_connected
+from stationd.kiosk.ocpi.push import keep_pushing
+from stationd.kiosk.ocpi.routes import OcpiRoutes
 from stationd.kiosk.payments.connect import connect
 from stationd.kiosk.payments.running import keep_paying
 from stationd.kiosk.service import Refusal, Service
@@ -110,6 +113,7 @@ class _Guard:
 async def _work(service: Service) -> None:
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(stay_connected(service))
+        tasks.create_task(keep_pushing(service))
         if service.cashier:
             tasks.create_task(keep_paying(service.cashier, service.has_payments, service.has_news))
         while True:
@@ -125,7 +129,7 @@ async def serving(service: Service) -> AsyncIterator[asyncio.Task[None]]:
         logging.getLogger(library).setLevel(logging.CRITICAL)
     guard = _Guard(service)
     app = web.Application(middlewares=[guard.handle], client_max_size=MOST_BODY_BYTES)
-    app.add_routes(Api(service).routes)
+    app.add_routes([*Api(service).routes, *OcpiRoutes(service).routes])
     options = {"keepalive_timeout": HEAD_S, "lingering_time": 2, "auto_decompress": False, "max_headers": 100}
     runner = web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=0.2, **options)  # type: ignore[arg-type]
     await runner.setup()
@@ -160,10 +164,20 @@ async def _reload(service: Service, path: Path) -> reload.Outcome:
             # Guests who were meant to pay must not be let in for nothing meanwhile.
             guests = settings.kiosk.guests and service.settings.kiosk.guests
             settings = replace(settings, kiosk=replace(settings.kiosk, guests=guests))
+        _check_token(settings)
         service.configure(settings)
     except Exception as error:
         return reload.refusal(error)
     return reload.applied(path, waiting)
+
+
+def _check_token(settings: Settings) -> None:
+    if (
+        settings.listing
+        and settings.listing.push
+        and not read_secret(settings.listing.push.token_file).strip()
+    ):
+        raise SettingsError("listing.push.token_file is empty; put the access point's token in it")
 
 
 def _provider_terms(settings: Settings) -> object:
@@ -179,6 +193,7 @@ async def run(settings: Settings, path: Path) -> None:
     new_client(settings.mqtt, "check")  # a bad password or certificate file stops the start
     if not ((accounts := Accounts(directory)).read() or settings.kiosk.guests):
         log.warning("nobody can join yet: run `stationd accounts add NAME`, or set kiosk.guests")
+    _check_token(settings)
     provider = connect(settings)
     try:
         with open_store(directory) as store:

@@ -17,6 +17,7 @@ from stationd.kiosk.accounts import Accounts, digest
 from stationd.kiosk.deadlines import ready_time
 from stationd.kiosk.follower import Follower
 from stationd.kiosk.guests import Limits
+from stationd.kiosk.ocpi.feed import Feed
 from stationd.kiosk.offers import retry_after_s
 from stationd.kiosk.payments.cashier import Cashier
 from stationd.kiosk.payments.provider import Provider
@@ -71,6 +72,7 @@ class Service:
         self.cashier = (
             Cashier(settings, self.follower, provider, self.languages, steady_s) if provider else None
         )
+        self.feed = Feed(self.follower)
         self.follower.takes_payment = provider is not None
         self.has_news, self.has_payments = asyncio.Event(), asyncio.Event()  # for the daemon, and the cashier
         self._watchers: defaultdict[str, set[asyncio.Event]] = defaultdict(set)

@@ -5,6 +5,7 @@ from stationd.settings.base import Conflict
 from stationd.settings.groups import check_groups
 from stationd.settings.hosts import Console, Http, Mqtt, Notify, PriceSource, Storage
 from stationd.settings.kiosk import Kiosk
+from stationd.settings.listing import Listing
 from stationd.settings.ocpp import Ocpp
 from stationd.settings.payment import Payment, Seller
 from stationd.settings.rules import Rules
@@ -19,6 +20,7 @@ class Settings(Rules, frozen=True, kw_only=True):
     console: Console = Console()
     notify: Notify | None = None
     prices: PriceSource | None = None
+    listing: Listing | None = None
     seller: Seller | None = None
     payment: Payment | None = None
 

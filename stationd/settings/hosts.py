@@ -30,6 +30,11 @@ def check_address(key: str, url: str) -> None:
         raise Conflict(key, f"is no address: {error}") from None
 
 
+def is_private(url: str) -> bool:
+    """Whether a secret may be sent there: it is encrypted on the way, or never leaves the board."""
+    return url.startswith("https:") or urlsplit(url).hostname in ("127.0.0.1", "localhost", "::1")
+
+
 class Tls(Section, frozen=True):
     ca_file: FilePath | None = None
     cert_file: FilePath | None = None
@@ -48,6 +53,7 @@ class Mqtt(Section, frozen=True):
     password_file: FilePath | None = None
     tls: bool | Tls | None = None
     client_id: ClientId | None = None
+    home_assistant: bool = False
 
     def __post_init__(self) -> None:
         if self.password_file and not self.username:

@@ -6,11 +6,11 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from stationd.settings.base import Conflict, FilePath, Section
+from stationd.settings.hosts import check_address, is_private
 from stationd.settings.kiosk import Url
 
 Line = Annotated[str, Meta(pattern=r"\S", max_length=200, description="up to 200 characters")]
 Hold = Annotated[float, Meta(ge=1, le=999_999, description="an amount of money, 1 to 999999")]
-_LOOPBACK = "http://127.0.0.1:", "http://localhost:", "http://[::1]:"
 
 
 class Seller(Section, frozen=True):
@@ -30,7 +30,8 @@ class Payment(Section, frozen=True):
             raise Conflict(
                 "key_file", "seems to be the key itself; put that in a file, and give the file's path"
             )
-        if self.api_url and not self.api_url.startswith(("https:", *_LOOPBACK)):
+        check_address("api_url", self.api_url or "")
+        if self.api_url and not is_private(self.api_url):
             raise Conflict("api_url", "would send the key unencrypted; use https, or a server on 127.0.0.1")
         if round(self.hold, 2) != self.hold:
             raise Conflict("hold", "has more than two decimals; round it")

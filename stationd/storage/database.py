@@ -23,6 +23,10 @@ def _to_format_9(connection: Connection) -> None:
     connection.execute(
         "CREATE TABLE actions (seq INTEGER PRIMARY KEY, at_s REAL NOT NULL, who TEXT, action TEXT NOT NULL)"
     )
+    connection.execute(
+        "CREATE TABLE port_states (seq INTEGER PRIMARY KEY, at_s REAL NOT "
+        "NULL, port INTEGER, state TEXT NOT NULL)"
+    )
 
 
 def _bookings(connection: Connection) -> set[object]:

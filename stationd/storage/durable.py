@@ -4,15 +4,17 @@ A start reads that state and decides nothing again, so it does not matter which 
 """
 
 from collections.abc import Callable, Iterator
+from itertools import zip_longest
 from sqlite3 import Connection
 
 from stationd.core.events import Commanded, Effect, Event, Final, Now
+from stationd.core.public_states import public_states
 from stationd.core.state import State
 from stationd.core.station import Station
-from stationd.messages import Adjustment, CommandResult, Decision, Receipt
+from stationd.messages import Adjustment, CommandResult, Decision, PublicState, Receipt
 from stationd.settings.rules import Rules
 from stationd.storage import journal
-from stationd.storage.ledger import Action
+from stationd.storage.ledger import DAEMON_DOWN, Action, PortChange
 from stationd.storage.loading import check_identity, controller_state
 from stationd.storage.state_table import StateTable, read_state
 from stationd.storage.store import Outgoing, Store
@@ -36,7 +38,25 @@ class DurableStation:
         self.unsaved: list[journal.Entry] = []
         self._seq, self._rules = store.journal.last_seq, self.station.state.rules
         self._stretch_events, self._stretch_bytes = journal.STRETCH_EVENTS, 0  # so a start begins a stretch
+        self._port_states: tuple[PublicState, ...] | None = None  # Nothing is recorded before `note_start`.
         self.commit([])
+
+    def note_start(self, last_seen: Now) -> None:
+        """Call within a commit, which then records the outage, and the state of every port."""
+        if self.store.presence():
+            state = self.station.state
+            down_s = min(state.dates.booking_s(last_seen, state.rules.station.timezone), state.booking_s)
+            self.store.put_port_state(PortChange(down_s, None, DAEMON_DOWN))
+        self._port_states = ()
+
+    def _record_port_states(self) -> tuple[PublicState, ...] | None:
+        if self._port_states is None:
+            return None
+        if (states := public_states(self.station)) != self._port_states:
+            for number, (state, before) in enumerate(zip_longest(states, self._port_states), 1):
+                if state != before:
+                    self.store.put_port_state(PortChange(self.station.state.booking_s, number, state))
+        return states
 
     def check_identity(self, rules: Rules) -> None:
         record = read_state(self.store.connection)
@@ -86,6 +106,7 @@ class DurableStation:
                 store.put_action(self._action(effect))
         if also:
             also()
+        port_states = self._record_port_states()
         if begins_stretch:
             store.journal.begin_stretch(state)
             store.forget_old(state.now.steady_s)
@@ -94,7 +115,7 @@ class DurableStation:
         if is_changed:
             self._table.committed()
         self._seq, self._stretch_events, self._stretch_bytes = seq, events, size_bytes
-        self._rules = state.rules
+        self._rules, self._port_states = state.rules, port_states
         self.unsaved.clear()
         self.delivered.clear()
         return outgoing

@@ -24,6 +24,15 @@ class Action(NamedTuple):
     action: str
 
 
+DAEMON_DOWN = "daemon_down"
+
+
+class PortChange(NamedTuple):
+    at_s: float
+    port: int | None  # DAEMON_DOWN names no port, since it holds for all.
+    state: str
+
+
 def as_published(record: Struct, kind: type[S]) -> S:
     """No value is checked: it was published so, even if this release would not."""
     return kind(**asdict(record))
@@ -76,6 +85,16 @@ class Ledger:
     def _adjustments(self, condition: str, *values: object) -> Iterator[Adjustment]:
         rows = self._run(f"SELECT adjustment FROM adjustments WHERE {condition}", values)
         return (read_adjustment(text) for (text,) in rows)
+
+    def presence(self) -> records.Presence | None:
+        row = self._run("SELECT presence FROM host").fetchone()
+        return unpack(row[0], records.Presence) if row else None
+
+    def port_changes(self) -> Iterator[PortChange]:
+        """A change that is dated after a later one had a clock that ran ahead, so it gets that one's date."""
+        query = "SELECT min(at_s) OVER (ORDER BY seq DESC), port, state FROM port_states ORDER BY seq"
+        if self._has_table("port_states"):
+            yield from map(PortChange._make, self._run(query))
 
     def newest_actions(self, count: int) -> list[Action]:
         query = "SELECT at_s, who, action FROM actions ORDER BY seq DESC LIMIT ?"

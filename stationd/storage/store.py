@@ -14,7 +14,7 @@ from stationd.messages import MOST_RESENT, Adjustment, CommandResult, Decision, 
 from stationd.storage import records
 from stationd.storage.files import unpack
 from stationd.storage.journal import Journal
-from stationd.storage.ledger import Action, Ledger, as_published, read_adjustment, read_receipt
+from stationd.storage.ledger import Action, Ledger, PortChange, as_published, read_adjustment, read_receipt
 
 REMEMBER_IDS_S = 8 * 86_400
 KEEP_TARIFF_DIGESTS = 20_000
@@ -66,10 +66,6 @@ class Store(Ledger):
 
     def rollback(self) -> None:
         self.connection.rollback()
-
-    def presence(self) -> records.Presence | None:
-        row = self._run("SELECT presence FROM host").fetchone()
-        return unpack(row[0], records.Presence) if row else None
 
     def put_presence(self, presence: records.Presence) -> None:
         self._run("REPLACE INTO host VALUES (1, ?)", (msgspec.json.encode(presence).decode(),))
@@ -155,6 +151,9 @@ class Store(Ledger):
         row = result.command_id, payload.decode(), now_s + REMEMBER_IDS_S
         self._run("INSERT INTO commands VALUES (?, ?, ?)", row)
         return self._put_outgoing("command_result", payload)
+
+    def put_port_state(self, change: PortChange) -> None:
+        self._run("INSERT INTO port_states VALUES (NULL, ?, ?, ?)", change)
 
     def put_action(self, action: Action) -> None:
         self._run("INSERT INTO actions VALUES (NULL, ?, ?, ?)", action)

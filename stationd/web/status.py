@@ -136,15 +136,20 @@ def next_car(engine: Engine) -> NextCar:
     return NextCar(verdict.reason == "admitted", verdict.reason, wait_s, verdict.retry_after_s)
 
 
-def status(engine: Engine) -> Status:
-    station, now, today = engine.station, engine.now(), Money()
-    state, local = station.state, station.calendar.local(now.wall_s)
-    booked = station.calendar.local(state.dates.booking_s(now, state.rules.station.timezone))
+def earnings_today(engine: Engine) -> Earnings:
+    state, today = engine.station.state, Money()
+    booked = engine.station.calendar.local(state.dates.booking_s(engine.now(), state.rules.station.timezone))
     midnight_s = booked.replace(hour=0, minute=0, second=0, fold=0).timestamp()
     for receipt in engine.store.receipts(midnight_s):
         today.add(receipt)
     for adjustment in engine.store.adjustments(midnight_s):
         today.adjust(adjustment)
+    return _earnings(today)
+
+
+def status(engine: Engine) -> Status:
+    station, now = engine.station, engine.now()
+    state, local = station.state, station.calendar.local(now.wall_s)
     return Status(
         station=state.rules.station.id,
         time=local,
@@ -155,7 +160,7 @@ def status(engine: Engine) -> Status:
         next_car=next_car(engine),
         ports=[_port_view(engine, port) for port in station.dispatcher.ports.shown],
         queue=station.dispatcher.waiting(now.steady_s),
-        today=_earnings(today),
+        today=earnings_today(engine),
         total=_earnings(state.totals.money),
         learning=lessons(station),
         plugs=plug_offers(engine) or UNSET,

@@ -184,7 +184,7 @@ def change_settings(page, probe):
     fill(
         page,
         {"Fixed price": "9", "From": "03:00", "Address of the drivers": "https://example.org"},
-        "Save the",
+        "Save",
     )
     expect(page.locator("[id='pricing.fixed_price_per_kwh-note']")).to_contain_text("This is outside")
     look(page, "settings")

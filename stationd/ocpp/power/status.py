@@ -53,7 +53,9 @@ class Power:
     @property
     def _is_wanted(self) -> bool:
         settings = self._connector.settings
-        return bool(settings.tariff.peak_per_kw_month or settings.station.equipment)
+        return bool(
+            settings.tariff.peak_per_kw_month or settings.station.equipment or settings.mqtt.home_assistant
+        )
 
     @property
     def _is_suspended(self) -> bool:

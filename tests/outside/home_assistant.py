@@ -1,0 +1,50 @@
+"""A real Home Assistant, which writes its sensors and its energy dashboard's verdict to a file.
+
+Usage: DIRECTORY HTTP_PORT MQTT_PORT
+"""
+
+import asyncio
+import json
+import sys
+from pathlib import Path
+
+from homeassistant import bootstrap, config_entries, core, loader
+from homeassistant.components.energy import data, validate
+from homeassistant.setup import async_setup_component
+
+
+def save(directory, found):
+    (draft := Path(directory, "states.new")).write_text(json.dumps(found, default=str))
+    draft.rename(Path(directory, "states.json"))
+
+
+async def main(directory, http_port, mqtt_port):
+    hass = core.HomeAssistant(directory)
+    hass.config.skip_pip = True
+    loader.async_setup(hass)
+    settings = {"homeassistant": {}, "http": {"server_host": "127.0.0.1", "server_port": int(http_port)}}
+    hass.config_entries = config_entries.ConfigEntries(hass, settings)
+    await bootstrap.async_load_base_functionality(hass)
+    await bootstrap.conf_util.async_process_ha_core_config(hass, {})
+    bootstrap.recorder.async_initialize_recorder(hass)
+    for name in ("http", "recorder", "energy"):
+        assert await async_setup_component(hass, name, settings | {"recorder": {}}), name
+    await hass.async_start()
+    flow = await hass.config_entries.flow.async_init("mqtt", context={"source": "user"})
+    await hass.config_entries.flow.async_configure(
+        flow["flow_id"], {"broker": "127.0.0.1", "port": int(mqtt_port)}
+    )
+    await (await data.async_get_manager(hass)).async_update(
+        {"device_consumption": [{"stat_consumption": "sensor.cafe_energy"}]}
+    )
+    while True:
+        found = {
+            each.entity_id.removeprefix("sensor.cafe_"): each.state
+            for each in hass.states.async_all("sensor")
+        }
+        found["energy_issues"] = (await validate.async_validate(hass)).as_dict()["device_consumption"]
+        save(directory, found)
+        await asyncio.sleep(0.2)
+
+
+asyncio.run(main(*sys.argv[1:]))
