@@ -64,7 +64,7 @@ class Summary:
         self._engine, self._highest_kwh = engine, Decimal(0)
 
     def _energy_kwh(self) -> Decimal:
-        """Home Assistant takes a fall for a new meter, so neither a refund nor a corrected reading lowers it."""
+        """Home Assistant takes a fall for a new meter, so no refund or corrected reading lowers it."""
         state = self._engine.station.state
         billed_kwh = state.totals.money.energy_kwh - state.totals.refunds.energy_kwh
         so_far_kwh = sum((visit.energy_kwh for visit in state.visits.values()), billed_kwh)

@@ -6,11 +6,14 @@ Usage: DIRECTORY HTTP_PORT MQTT_PORT
 import asyncio
 import json
 import sys
+from datetime import timedelta
 from pathlib import Path
 
 from homeassistant import bootstrap, config_entries, core, loader
+from homeassistant.components import recorder
 from homeassistant.components.energy import data, validate
 from homeassistant.setup import async_setup_component
+from homeassistant.util import dt
 
 
 def save(directory, found):
@@ -37,11 +40,15 @@ async def main(directory, http_port, mqtt_port):
     await (await data.async_get_manager(hass)).async_update(
         {"device_consumption": [{"stat_consumption": "sensor.cafe_energy"}]}
     )
+    has_statistics = False
     while True:
         found = {
             each.entity_id.removeprefix("sensor.cafe_"): each.state
             for each in hass.states.async_all("sensor")
         }
+        if found.get("energy") == "5.0" and not has_statistics:  # It would make them after five minutes.
+            has_statistics = True
+            recorder.get_instance(hass).do_adhoc_statistics(start=dt.utcnow() - timedelta(minutes=1))
         found["energy_issues"] = (await validate.async_validate(hass)).as_dict()["device_consumption"]
         save(directory, found)
         await asyncio.sleep(0.2)
