@@ -56,6 +56,7 @@ def check(settings: Settings) -> None:
         click.echo(f"warning: {warning}.", err=True)
     _warn_of_a_far_price(settings, now_s, mean_price_per_kwh(day))
     asyncio.run(_warn_of_unreadable_files(settings.mqtt))
+    _warn_of_a_missing_token(settings)
 
 
 def _station(settings: Settings) -> Row:
@@ -233,5 +234,15 @@ async def _warn_of_unreadable_files(mqtt: Mqtt) -> None:
     for part in (replace(mqtt, tls=None), replace(mqtt, password_file=None)):
         try:
             new_client(part, "check")  # reads them, and connects to nothing
+        except SettingsError as error:
+            click.echo(f"warning: {error}", err=True)
+
+
+def _warn_of_a_missing_token(settings: Settings) -> None:
+    if settings.listing and settings.listing.push:
+        from stationd.kiosk.ocpi.push import read_token
+
+        try:
+            read_token(settings.listing.push)
         except SettingsError as error:
             click.echo(f"warning: {error}", err=True)

@@ -8,12 +8,12 @@ from stationd.core.station import Station
 from stationd.messages import PublicState
 
 
-def _state_of(station: Station, port: Port) -> PublicState:
+def _state_of(station: Station, port: Port, hears_chargers: bool) -> PublicState:
     if port.number > station.state.rules.station.ports:
         return "removed"
     if not port.in_service:
         return "out_of_service"
-    if port.state is None or not station.state.connected:
+    if port.state is None or not station.state.connected or not hears_chargers:
         return "unknown"
     if port.state == "available":
         has_car = station.dispatcher.places.car_at(port.number) is not None
@@ -21,7 +21,7 @@ def _state_of(station: Station, port: Port) -> PublicState:
     return "occupied" if port.state == "finished" else port.state
 
 
-def public_states(station: Station) -> tuple[PublicState, ...]:
+def public_states(station: Station, *, hears_chargers: bool = True) -> tuple[PublicState, ...]:
     """From port 1 to the highest that the station has ever had."""
     ports = station.state.ports
-    return tuple(_state_of(station, ports[number]) for number in range(1, len(ports) + 1))
+    return tuple(_state_of(station, ports[number], hears_chargers) for number in range(1, len(ports) + 1))

@@ -66,7 +66,7 @@ class Publisher:
         self.alerted_s: dict[tuple[int | None, Trouble], float] = {}  # This is when each port last had each.
         self.due_s = math.inf  # when `catch_up` has work to do
         self._sent_seq, self._is_behind, self._holding = 0, False, False
-        self._durable = durable
+        self._durable, self._is_storage_failing = durable, False
         self._queue, self._queue_rests_until_s = b"", 0.0
         self._plan: Plan | None = None
         self._offer: Offer | None = None
@@ -167,9 +167,7 @@ class Publisher:
         if (visit_ids := station.state.visits.keys()) != self._coded_ids:
             self._coded_ids = set(visit_ids)
             self.publish("codes", encode(Codes(visit_codes(station.state))), retain=True)
-        if (states := public_states(station)) != self._states:
-            self._states = states
-            self.publish("ports", encode(Ports(states)), retain=True)
+        self._ports()
         if offer != self._offer:
             self._offer = offer
             self.publish("offer", encode(offer), retain=True)
@@ -181,6 +179,20 @@ class Publisher:
             self.publish("idle_fees", encode(idle_cars), retain=True)
         if idle_cars and idle_cars.cars:
             self._catch_up_at(now_s + _IDLE_FEES_EVERY_S)
+
+    @property
+    def port_states(self) -> tuple[PublicState, ...]:
+        return public_states(self._durable.station, hears_chargers=not self._is_storage_failing)
+
+    def storage_changed(self, *, is_failing: bool) -> None:
+        """While the storage fails, the chargers' reports wait unread, so the ports' states are unknown."""
+        self._is_storage_failing = is_failing
+        self._ports()
+
+    def _ports(self) -> None:
+        if (states := self.port_states) != self._states:
+            self._states = states
+            self.publish("ports", encode(Ports(states)), retain=True)
 
     def repeat_all(self, now_s: float) -> None:
         """The broker may have lost its memory."""

@@ -39,6 +39,7 @@ class Steps:
         if not self.storage_error or now.steady_s < self.retry_s or not self._take(None, now, probe):
             return False
         self.storage_error = None
+        self._publisher.storage_changed(is_failing=False)
         return True
 
     def _take(self, event: Event | None, now: Now, also: Write | None) -> bool:
@@ -59,6 +60,7 @@ class Steps:
                 text = "the storage is failing (%s); nobody is admitted meanwhile"
                 self._event_log.warn(now.steady_s, text, error)
             self.storage_error, self.retry_s = str(error), now.steady_s + RETRY_STORAGE_S
+            self._publisher.storage_changed(is_failing=True)
             return False
         self._batching.saved()
         self._publisher.tell(outgoing, effects, now.steady_s)

@@ -16,8 +16,7 @@ from aiohttp.typedefs import Handler
 from msgspec.structs import replace
 
 from stationd import reload
-from stationd.config import read_secret
-from stationd.errors import SettingsError, StationError
+from stationd.errors import StationError
 from stationd.kiosk.accounts import Accounts
 from stationd.kiosk.api import Api, json_response
 from stationd.kiosk.broker import stay_connected
@@ -164,20 +163,10 @@ async def _reload(service: Service, path: Path) -> reload.Outcome:
             # Guests who were meant to pay must not be let in for nothing meanwhile.
             guests = settings.kiosk.guests and service.settings.kiosk.guests
             settings = replace(settings, kiosk=replace(settings.kiosk, guests=guests))
-        _check_token(settings)
         service.configure(settings)
     except Exception as error:
         return reload.refusal(error)
     return reload.applied(path, waiting)
-
-
-def _check_token(settings: Settings) -> None:
-    if (
-        settings.listing
-        and settings.listing.push
-        and not read_secret(settings.listing.push.token_file).strip()
-    ):
-        raise SettingsError("listing.push.token_file is empty; put the access point's token in it")
 
 
 def _provider_terms(settings: Settings) -> object:
@@ -193,7 +182,6 @@ async def run(settings: Settings, path: Path) -> None:
     new_client(settings.mqtt, "check")  # a bad password or certificate file stops the start
     if not ((accounts := Accounts(directory)).read() or settings.kiosk.guests):
         log.warning("nobody can join yet: run `stationd accounts add NAME`, or set kiosk.guests")
-    _check_token(settings)
     provider = connect(settings)
     try:
         with open_store(directory) as store:

@@ -53,10 +53,18 @@ class DurableStation:
         if self._port_states is None:
             return None
         if (states := public_states(self.station)) != self._port_states:
+            at_s = self._known_until_s()
             for number, (state, before) in enumerate(zip_longest(states, self._port_states), 1):
                 if state != before:
-                    self.store.put_port_state(PortChange(self.station.state.booking_s, number, state))
+                    self.store.put_port_state(PortChange(at_s, number, state))
         return states
+
+    def _known_until_s(self) -> float:
+        """A stall is dated at the last event, but the heartbeat shows that the daemon lived for longer."""
+        state = self.station.state
+        if (presence := self.store.presence()) and presence.now.steady_s > state.now.steady_s:
+            return state.booking_s + presence.now.steady_s - state.now.steady_s
+        return state.booking_s
 
     def check_identity(self, rules: Rules) -> None:
         record = read_state(self.store.connection)

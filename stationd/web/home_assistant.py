@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from decimal import Decimal
 from typing import get_args
 
-from stationd.core.public_states import public_states
+from stationd.core.station import Station
 from stationd.daemon.engine import Engine
 from stationd.messages import PublicState, encode
 from stationd.topics import discovery_root
@@ -31,7 +31,8 @@ def _sensors(engine: Engine) -> Iterator[tuple[str, str, Document]]:
     money: Document = {"device_class": "monetary", "suggested_display_precision": 2}
     yield "profit_today", "Profit today", money | {"unit_of_measurement": site.currency}
     yield "power_kw", "Power", measured | {"device_class": "power", "unit_of_measurement": "kW"}
-    energy: Document = {"device_class": "energy", "state_class": "total_increasing"}
+    # A corrected reading lowers the energy, and `total_increasing` would take that fall for a new meter.
+    energy: Document = {"device_class": "energy", "state_class": "total"}
     yield "energy_kwh", "Energy", energy | {"unit_of_measurement": "kWh"}
     state: Document = {"device_class": "enum", "options": get_args(PublicState), "icon": "mdi:ev-station"}
     yield from ((f"port_{port}", f"Port {port}", state) for port in range(1, site.ports + 1))
@@ -59,34 +60,29 @@ def discovery(engine: Engine) -> dict[str, bytes]:
     return messages
 
 
-class Summary:
-    def __init__(self, engine: Engine) -> None:
-        self._engine, self._highest_kwh = engine, Decimal(0)
+def _energy_kwh(station: Station) -> Decimal:
+    """All that the ports have delivered. A refund does not lower it, since the energy was still drawn."""
+    state = station.state
+    billed_kwh = state.totals.money.energy_kwh - state.totals.refunds.energy_kwh
+    return sum((visit.energy_kwh for visit in state.visits.values()), billed_kwh)
 
-    def _energy_kwh(self) -> Decimal:
-        """Home Assistant takes a fall for a new meter, so no refund or corrected reading lowers it."""
-        state = self._engine.station.state
-        billed_kwh = state.totals.money.energy_kwh - state.totals.refunds.energy_kwh
-        so_far_kwh = sum((visit.energy_kwh for visit in state.visits.values()), billed_kwh)
-        self._highest_kwh = max(self._highest_kwh, so_far_kwh)
-        return self._highest_kwh
 
-    def now(self) -> Document:
-        station = self._engine.station
-        plan, power = station.plan, site_power(station)
-        return {
-            "price_per_kwh": plan and plan.price_per_kwh,
-            "cost_per_kwh": plan and plan.energy_cost_per_kwh,
-            "queue": len(station.state.queue),
-            "profit_today": earnings_today(self._engine).profit,
-            "power_kw": None if power.unmeasured_ports else power.in_use_kw,
-            "energy_kwh": self._energy_kwh(),
-            **{f"port_{port}": state for port, state in enumerate(public_states(station), 1)},
-        }
+def summary(engine: Engine) -> Document:
+    station = engine.station
+    plan, power = station.plan, site_power(station)
+    return {
+        "price_per_kwh": plan and plan.price_per_kwh,
+        "cost_per_kwh": plan and plan.energy_cost_per_kwh,
+        "queue": len(station.state.queue),
+        "profit_today": earnings_today(engine).profit,
+        "power_kw": None if power.unmeasured_ports else power.in_use_kw,
+        "energy_kwh": _energy_kwh(station),
+        **{f"port_{port}": state for port, state in enumerate(engine.publisher.port_states, 1)},
+    }
 
 
 async def keep_showing(engine: Engine) -> None:
-    summary, said, connection, repeat_s = Summary(engine), dict[str, bytes](), None, 0.0
+    said, connection, repeat_s = dict[str, bytes](), None, 0.0
     summary_topic = f"{engine.publisher.root}summary"
     while True:
         if (mqtt := engine.publisher.mqtt) is not connection:
@@ -95,7 +91,7 @@ async def keep_showing(engine: Engine) -> None:
             said.pop(summary_topic, None)
             repeat_s = time.monotonic() + REPEAT_S
         if mqtt:
-            for topic, payload in ({summary_topic: encode(summary.now())} | discovery(engine)).items():
+            for topic, payload in ({summary_topic: encode(summary(engine))} | discovery(engine)).items():
                 if said.get(topic) != payload:
                     mqtt.publish(topic, payload, retain=True)
                     said[topic] = payload

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import resource
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -131,6 +132,22 @@ def test_check_names_a_plug_that_ocpi_lacks():
     ]
 
 
+def test_no_port_is_free_while_the_books_cannot_be_written(kiosk, get):
+    def becomes(status):
+        until(lambda: [each["status"] for each in get("/ocpi/2.2.1/locations")[0]["evses"]] == [status])
+
+    def limit_files(size):
+        resource.prlimit(kiosk.daemon.popen.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+
+    kiosk.open(listing=LISTING)
+    becomes("AVAILABLE")
+    limit_files(4096)
+    kiosk.report("faulted")
+    becomes("UNKNOWN")
+    limit_files(resource.RLIM_INFINITY)
+    becomes("OUTOFORDER")
+
+
 class AccessPoint(BaseHTTPRequestHandler):
     def answer(self):
         server, url = self.server, f"http://127.0.0.1:{self.server.server_port}"
@@ -144,12 +161,14 @@ class AccessPoint(BaseHTTPRequestHandler):
             "/2.2.1": {"endpoints": endpoints},
         }
         is_good = (
-            server.works and self.headers["Authorization"] == f"Token {base64.b64encode(b'secret').decode()}"
+            server.works
+            and not self.path.startswith(server.refuses)
+            and self.headers["Authorization"] == f"Token {base64.b64encode(b'secret').decode()}"
         )
         if is_good and self.command == "PUT":
             server.held[self.path] = json.loads(body)
         elif is_good and self.command == "DELETE":
-            del server.held[self.path]
+            server.held.pop(self.path, None)
         self.send_response(200)
         self.end_headers()
         self.wfile.write(
@@ -160,12 +179,12 @@ class AccessPoint(BaseHTTPRequestHandler):
 
 
 def test_the_present_state_is_pushed_also_after_an_outage(kiosk, tmp_path):
-    def status():
-        return point.held.get("/locations/FI/CAF/test", {"evses": [{}]})["evses"][0].get("status")
+    def status(party="CAF"):
+        return point.held.get(f"/locations/FI/{party}/test", {"evses": [{}]})["evses"][0].get("status")
 
     (tmp_path / "token").write_text("secret\n")
     with ThreadingHTTPServer(("127.0.0.1", free_port()), AccessPoint) as point:
-        point.held, point.works = {}, True
+        point.held, point.works, point.refuses = {}, True, ()
         threading.Thread(target=point.serve_forever, daemon=True).start()
         push = {"url": f"http://127.0.0.1:{point.server_port}/versions", "token_file": "token"}
         kiosk.open(listing=LISTING | {"push": push})
@@ -182,5 +201,18 @@ def test_the_present_state_is_pushed_also_after_an_outage(kiosk, tmp_path):
         point.works = True
         until(lambda: status() == "OUTOFORDER" and len(point.held) == 2, 30)
         assert "0.7 EUR" in json.dumps(point.held) and "secret" not in kiosk.log.read_text()
-        assert (kiosk.stop(), status()) == (0, "UNKNOWN")
+
+        point.refuses = "/tariffs"
+        reload(
+            kiosk,
+            station={"ports": 1},
+            pricing={"fixed_price_per_kwh": 0.8},
+            listing=LISTING | {"push": push},
+        )
+        kiosk.report("available")
+        until(lambda: status() == "AVAILABLE", 30)
+        point.refuses = ()
+        reload(kiosk, station={"ports": 1}, listing=LISTING | {"push": push, "party_id": "XYZ"})
+        until(lambda: (status(), status("XYZ"), len(point.held)) == ("REMOVED", "AVAILABLE", 3), 30)
+        assert (kiosk.stop(), status("XYZ"), len(point.held)) == (0, "UNKNOWN", 2)
         point.shutdown()

@@ -12,6 +12,7 @@ from pathlib import Path
 from homeassistant import bootstrap, config_entries, core, loader
 from homeassistant.components import recorder
 from homeassistant.components.energy import data, validate
+from homeassistant.components.recorder.tasks import StatisticsTask
 from homeassistant.setup import async_setup_component
 from homeassistant.util import dt
 
@@ -31,7 +32,7 @@ async def main(directory, http_port, mqtt_port):
     await bootstrap.conf_util.async_process_ha_core_config(hass, {})
     bootstrap.recorder.async_initialize_recorder(hass)
     for name in ("http", "recorder", "energy"):
-        assert await async_setup_component(hass, name, settings | {"recorder": {}}), name
+        assert await async_setup_component(hass, name, settings | {"recorder": {"commit_interval": 0}}), name
     await hass.async_start()
     flow = await hass.config_entries.flow.async_init("mqtt", context={"source": "user"})
     await hass.config_entries.flow.async_configure(
@@ -40,18 +41,16 @@ async def main(directory, http_port, mqtt_port):
     await (await data.async_get_manager(hass)).async_update(
         {"device_consumption": [{"stat_consumption": "sensor.cafe_energy"}]}
     )
-    has_statistics = False
     while True:
         found = {
             each.entity_id.removeprefix("sensor.cafe_"): each.state
             for each in hass.states.async_all("sensor")
         }
-        if found.get("energy") == "5.0" and not has_statistics:  # It would make them after five minutes.
-            has_statistics = True
-            recorder.get_instance(hass).do_adhoc_statistics(start=dt.utcnow() - timedelta(minutes=1))
+        if found.get("energy") == "5.0":  # It would make its statistics after five minutes.
+            recorder.get_instance(hass).queue_task(StatisticsTask(dt.utcnow() - timedelta(minutes=1), False))
         found["energy_issues"] = (await validate.async_validate(hass)).as_dict()["device_consumption"]
         save(directory, found)
-        await asyncio.sleep(0.2)
+        await asyncio.sleep(0.5)
 
 
 asyncio.run(main(*sys.argv[1:]))

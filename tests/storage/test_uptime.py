@@ -52,3 +52,12 @@ def test_a_clock_that_ran_ahead_hides_no_later_change():
         store.put_port_state(PortChange(*change))
     found = seconds_by_state(store.port_changes(), 0, 100)[1]
     assert {state: each for state, each in found.items() if each} == {"available": 60, "faulted": 40}
+
+
+def test_a_stall_does_not_undo_the_quiet_time_before_it():
+    desk = Desk(free=True)
+    desk.wait(600)
+    desk.host.engine.heartbeat()
+    desk.host.engine.stalled(14)
+    now_s = desk.host.engine.now().wall_s
+    assert seconds_by_state(desk.host.store.port_changes(), now_s - 500, now_s)[1]["available"] >= 500 - 14

@@ -8,22 +8,32 @@ import base64
 import contextlib
 import time
 import uuid
+from collections.abc import Container
 from typing import Any
 
 import aiohttp
 import msgspec
 
 from stationd.config import read_secret
-from stationd.errors import BAD_JSON, StationError
-from stationd.kiosk.ocpi.feed import Snapshot
+from stationd.errors import BAD_JSON, SettingsError, StationError
+from stationd.kiosk.ocpi.feed import Published, Snapshot, timestamp
+from stationd.kiosk.ocpi.objects import Object
 from stationd.kiosk.ocpi.routes import SUCCESS, VERSION
 from stationd.kiosk.service import Service
 from stationd.kiosk.store import log
+from stationd.messages import encode
 from stationd.settings.hosts import is_private
 from stationd.settings.listing import Push
 
 LOOK_EVERY_S, RETRY_S, ANSWER_WITHIN_S, FAREWELL_S = 1, 5, 10, 1.5
 ALL_AGAIN_S = 900  # The access point may have lost what it had, and would not say so.
+_FAILURES = StationError, aiohttp.ClientError, TimeoutError, LookupError, TypeError, AttributeError, *BAD_JSON
+
+
+def read_token(push: Push) -> str:
+    if not (token := read_secret(push.token_file).strip()):
+        raise SettingsError("listing.push.token_file is empty; put the access point's token in it")
+    return token
 
 
 class _Receiver:
@@ -34,18 +44,19 @@ class _Receiver:
         self._urls: dict[str, str] = {}
         self._taken: dict[str, bytes] = {}
         self._tariff_urls: set[str] = set()  # It may have these, so each is deleted once it is out of date.
+        self._locations: dict[str, Object] = {}  # It may have these too, by their URLs.
         self._all_again_s = 0.0
 
     async def _call(self, method: str, url: str, body: bytes | None = None) -> Any:
         if not is_private(url):
             raise StationError("it names an address that would get the token unencrypted")
-        token, request_id = base64.b64encode(read_secret(self.push.token_file).strip().encode()), uuid.uuid4()
+        token, request_id = base64.b64encode(read_token(self.push).encode()), uuid.uuid4()
         headers = {"Authorization": f"Token {token.decode()}", "Content-Type": "application/json"}
         headers |= dict.fromkeys(("X-Request-ID", "X-Correlation-ID"), str(request_id))
         async with self._http.request(
             method, url, data=body, headers=headers, allow_redirects=False
         ) as response:
-            if method == "DELETE" and response.status < 500:
+            if method == "DELETE" and response.status < 500 and response.status not in (401, 429):
                 return None  # A tariff that it does not have, or will not delete, must not hold up the ports.
             if response.status >= 300:
                 raise StationError(f"it answered {method} with HTTP {response.status}")
@@ -68,70 +79,94 @@ class _Receiver:
             raise StationError("it receives no locations")
         return urls
 
-    def _bodies(self, snapshot: Snapshot, module: str) -> dict[str, bytes]:
-        published = getattr(snapshot, module) if module in self._urls else ()
-        paths = ("{country_code}/{party_id}/{id}".format_map(each.document) for each in published)
-        return {
-            f"{self._urls[module]}/{path}": each.body for path, each in zip(paths, published, strict=True)
-        }
+    def _by_url(self, module: str, published: list[Published]) -> dict[str, Published]:
+        if module not in self._urls:
+            return {}
+        template = "{country_code}/{party_id}/{id}"
+        return {f"{self._urls[module]}/{template.format_map(each.document)}": each for each in published}
 
-    async def send(self, snapshot: Snapshot) -> None:
-        """Tariffs go before the location that names them, and are deleted after it."""
-        if time.monotonic() >= self._all_again_s:
-            self._urls, self._taken = await self._find_urls(), {}
-            self._all_again_s = time.monotonic() + ALL_AGAIN_S
-        tariffs = self._bodies(snapshot, "tariffs")
-        self._tariff_urls |= tariffs.keys()
-        for url, body in (tariffs | self._bodies(snapshot, "locations")).items():
-            if self._taken.pop(url, None) != body:
-                await self._call("PUT", url, body)
-            self._taken[url] = body
-        for url in sorted(self._tariff_urls - tariffs.keys()):
-            self._taken.pop(url, None)
-            await self._call("DELETE", url)
-            self._tariff_urls.remove(url)
+    async def _put_if_changed(self, url: str, body: bytes) -> None:
+        if self._taken.pop(url, None) != body:
+            await self._call("PUT", url, body)
+        self._taken[url] = body
 
-    async def try_to_send(self, snapshot: Snapshot) -> str | None:
+    async def _give_up(self, status: str, *, keep: Container[str] = ()) -> None:
+        """Gives every port of our locations the status, and deletes our tariffs, except the URLs to keep."""
+        for url, location in list(self._locations.items()):
+            if url not in keep:
+                await self._put_if_changed(url, encode(_without_news(location, status)))
+                del self._locations[url]
+        for url in sorted(self._tariff_urls):
+            if url not in keep:
+                self._taken.pop(url, None)
+                await self._call("DELETE", url)
+                self._tariff_urls.remove(url)
+
+    async def send(self, snapshot: Snapshot) -> str | None:
         """Gives the cause of a failure. The next round then sends everything."""
         try:
-            await self.send(snapshot)
-        except (
-            StationError,
-            aiohttp.ClientError,
-            TimeoutError,
-            LookupError,
-            TypeError,
-            AttributeError,
-            *BAD_JSON,
-        ) as error:
+            if time.monotonic() >= self._all_again_s:
+                self._urls, self._taken = await self._find_urls(), {}
+                self._all_again_s = time.monotonic() + ALL_AGAIN_S
+            tariffs = self._by_url("tariffs", snapshot.tariffs)
+            locations = self._by_url("locations", snapshot.locations)
+            self._tariff_urls |= tariffs.keys()
+            try:
+                for url, tariff in tariffs.items():
+                    await self._put_if_changed(url, tariff.body)
+            finally:  # A location follows the tariffs that it names, but a refused one must not hide a fault.
+                for url, location in locations.items():
+                    self._locations[url] = location.document
+                    await self._put_if_changed(url, location.body)
+            await self._give_up("REMOVED", keep=tariffs | locations)
+        except _FAILURES as error:
             self._all_again_s = 0
-            return (
-                str(error)
-                if isinstance(error, StationError)
-                else f"it gave no OCPI answer ({type(error).__name__})"
-            )
+            is_explained = isinstance(error, StationError)
+            return str(error) if is_explained else f"it gave no OCPI answer ({type(error).__name__})"
         return None
+
+    async def leave(self, within_s: float) -> None:
+        """An access point that will hear no more must be left with no port shown as free."""
+        with contextlib.suppress(*_FAILURES):
+            await asyncio.wait_for(self._give_up("UNKNOWN"), within_s)
+
+
+def _without_news(location: Object, status: str) -> Object:
+    """The location with no prices, and with the status on every port that has not been removed."""
+    now = {"last_updated": timestamp(time.time())}
+    evses = [
+        {
+            **evse,
+            **now,
+            "status": "REMOVED" if evse["status"] == "REMOVED" else status,
+            "connectors": [{**each, **now, "tariff_ids": []} for each in evse["connectors"]],
+        }
+        for evse in location["evses"]
+    ]
+    return {**location, **now, "evses": evses}
 
 
 async def keep_pushing(service: Service) -> None:
-    receiver, last_cause = None, None
+    receiver: _Receiver | None = None
+    last_cause = None
     async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(ANSWER_WITHIN_S)) as http:
         try:
             while True:
                 await asyncio.sleep(RETRY_S if last_cause else LOOK_EVERY_S)
-                if not (push := service.settings.listing and service.settings.listing.push):
+                if receiver and receiver.push != _push_of(service):
+                    await receiver.leave(ANSWER_WITHIN_S)
                     receiver = None
+                if not (push := _push_of(service)):
                     continue
-                receiver = receiver if receiver and receiver.push == push else _Receiver(http, push)
-                if (
-                    cause := await receiver.try_to_send(service.feed.snapshot(service.settings))
-                ) != last_cause:
+                receiver = receiver or _Receiver(http, push)
+                cause = await receiver.send(service.feed.snapshot(service.settings))
+                if cause != last_cause:
                     log.warning("the access point %s", f"fails: {cause}" if cause else "works again")
                 last_cause = cause
         finally:
-            if receiver and service.settings.listing:  # A kiosk that stops must leave no port shown as free.
-                service.follower.set_online(False)
-                with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(
-                        receiver.try_to_send(service.feed.snapshot(service.settings)), FAREWELL_S
-                    )
+            if receiver:
+                await receiver.leave(FAREWELL_S)
+
+
+def _push_of(service: Service) -> Push | None:
+    return service.settings.listing.push if service.settings.listing else None
