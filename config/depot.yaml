@@ -1,5 +1,5 @@
 # A depot whose vans come back in the afternoon and leave at seven. Copy this file and make it yours.
-# docs/deadlines.md explains it, and `make demo ARGS="-c config/depot.yaml --speed 1200"` shows a night of it.
+# docs/reference/deadlines.md explains it, and `make demo ARGS="-c config/depot.yaml --speed 1200"` shows a night of it.
 station:
   id: depot
   ports: 8
@@ -42,7 +42,7 @@ tariff:
   surcharge_per_kwh: {"07:00": 0.10, "23:00": 0.06}   # the grid's day and night fees, added to the feed's prices
   fallback_per_kwh: 0.20         # all-in, while the feed has given no price
   peak_per_kw_month: 4           # what the grid charges for the month's highest quarter-hour
-# ocpp:                          # `stationd ocpp`: see docs/ocpp.md
+# ocpp:                          # `stationd ocpp`: see docs/reference/ocpp.md
 #   walk_up: card
 #   walk_up_energy: full
 #   cards: {van-1: 04A1B2C3, van-2: 04D4E5F6}

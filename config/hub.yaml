@@ -1,5 +1,5 @@
 # A fast-charging hub that buys on the day-ahead market. Copy this file and make it yours.
-# `stationd check -c FILE` says what your settings imply; docs/settings.md lists every key.
+# `stationd check -c FILE` says what your settings imply; docs/reference/settings.md lists every key.
 station:
   id: hub                        # in every topic, and the label of every metric
   ports: 4                       # numbered from 1
@@ -10,7 +10,7 @@ station:
   give_up_s: 86400               # a visit ends after waiting this long, or this long with no new reading
   timezone: Europe/Helsinki
   currency: EUR
-  # max_power_kw: 200            # all ports together: see docs/power.md
+  # max_power_kw: 200            # all ports together: see docs/reference/power.md
   # equipment:
   #   1: {max_power_kw: 150, plugs: [ccs, chademo]}
 drivers:
@@ -48,11 +48,11 @@ mqtt:
 http:
   host: 127.0.0.1
   port: 9847
-# ocpp:                          # `stationd ocpp`: see docs/ocpp.md
+# ocpp:                          # `stationd ocpp`: see docs/reference/ocpp.md
 #   walk_up: card
 #   walk_up_energy: full
 #   cards: {van-1: 04A1B2C3}
 #   chargers:
 #     CP1: {connectors: {1: 1, 2: 2}, password_file: /etc/stationd/cp1}
-# kiosk:                         # `stationd kiosk`: see docs/kiosk.md
+# kiosk:                         # `stationd kiosk`: see docs/reference/kiosk.md
 #   public_url: https://charge.example.org

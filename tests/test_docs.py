@@ -48,7 +48,7 @@ PAYLOADS = {
 
 
 def page(name):
-    return (ROOT / "docs" / f"{name}.md").read_text()
+    return (ROOT / "docs/reference" / f"{name}.md").read_text()
 
 
 def rows(text):

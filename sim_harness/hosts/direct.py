@@ -10,7 +10,6 @@ from stationd.core import events
 from stationd.core.events import Assigned, Event, Now
 from stationd.core.state import State
 from stationd.core.station import Station
-from stationd.core.times import sooner
 from stationd.messages import (
     Arrival,
     Decision,
@@ -78,8 +77,8 @@ class DirectHost:
                 inbox.append(events.Planned(station.plan_request, solve(station.plan_request.problem)))
             if scheduler and not inbox and scheduler.due_s() <= now_s:
                 inbox.append(events.Scheduled(_schedule(scheduler.problem())))
-        due_s = sooner(station.due_s(now), station.plan_due_s)
-        return (sooner(due_s, scheduler.due_s()) if scheduler else due_s) - now_s
+        due_s = min(station.due_s(now), station.plan_due_s)
+        return (min(due_s, scheduler.due_s()) if scheduler else due_s) - now_s
 
     def run_until(self, until_s: float) -> None:
         while self._timeline.step(until_s, self._settle(), self._tick):

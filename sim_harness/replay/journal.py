@@ -26,7 +26,6 @@ from stationd.messages import Decision, Reason, Receipt, Slot
 from stationd.settings.rules import Rules
 from stationd.storage import records
 from stationd.storage.journal import Stretch
-from stationd.storage.ledger import as_published
 from stationd.storage.loading import usable_rules
 from stationd.storage.reading import read_store
 from stationd.storage.state_table import read_state
@@ -167,7 +166,7 @@ class _Reader:
             **{(each.id, each.arrived_at): each for each in receipts},
         }
         self._quoted_per_kwh: float | None = None
-        start = Now(opening.now.steady_s, opening.now.wall_s)
+        start = opening.now
         self._history = History(present, start, start.steady_s, opening.totals.money.visits)
         if state:
             self._history.months_kw = state.peak.months_kw
@@ -177,7 +176,7 @@ class _Reader:
     def read(self, stretch: Stretch, decided_again: list[Decision]) -> None:
         again = iter(decided_again)
         for entry in self._store.journal.entries(stretch, records.Entry):
-            now, event = Now(entry.now.steady_s, entry.now.wall_s), entry.event
+            now, event = entry.now, entry.event
             self._history.end_s = now.steady_s
             if isinstance(event, records.Configured):
                 self._rules = event.rules
@@ -214,9 +213,9 @@ class _Reader:
             return Calendar(usable_rules(self._rules, self._present)).surcharge_per_kwh(wall_s)
         return stored
 
-    def _decision(self, stored: records.Decision | None, event: records.Arrived, key: Admission) -> Decision:
+    def _decision(self, stored: Decision | None, event: records.Arrived, key: Admission) -> Decision:
         if stored:
-            return as_published(stored, Decision)
+            return stored
         # Format 1 kept a decision only while its id was remembered. After that, the ledger tells a part.
         remembered, receipt = self._store.recall(event.id), self.admissions.get(key)
         if remembered and remembered.decision.admitted == (key in self.admissions):

@@ -1,4 +1,7 @@
-"""One private archive with all that a station needs on a new board. docs/storage.md describes its format."""
+"""One private archive with all that a station needs on a new board.
+
+docs/reference/storage.md describes its format.
+"""
 
 import io
 import os

@@ -26,7 +26,6 @@ from stationd.core.power.share import Share
 from stationd.core.readings import Readings, flows_from_s
 from stationd.core.state import State
 from stationd.core.tariff import Tariff
-from stationd.core.times import later, sooner
 from stationd.core.visits import Visit
 from stationd.messages import Assignment, Outcome, PortStatus, Unattended, Waiting
 
@@ -144,7 +143,7 @@ class Dispatcher:
     def expiry_s(self, visit: Visit) -> float:
         expiry_s, now = visit.since_s + self._site.give_up_s - visit.wait_s, self.state.now
         if visit.deadline and visit.deadline.promised_kwh and (left_s := visit.deadline.left_s(now.wall_s)):
-            return later(expiry_s, now.steady_s + round(left_s, 3))
+            return max(expiry_s, now.steady_s + round(left_s, 3))
         return expiry_s
 
     def find_first_expiry(self) -> None:
@@ -163,7 +162,7 @@ class Dispatcher:
             insort(state.queue, visit.id, key=lambda each: state.visits[each].number)
         else:
             state.queue.append(visit.id)
-        self.first_expiry_s = sooner(self.first_expiry_s, self.expiry_s(visit))
+        self.first_expiry_s = min(self.first_expiry_s, self.expiry_s(visit))
 
     def dispatch(self) -> None:
         state, ports = self.state, self.ports
@@ -249,7 +248,7 @@ class Dispatcher:
     def renew_claim(self, visit: Visit) -> None:
         claim_s = self._site.claim_timeout_s
         left_s = min(claim_s, MOST_CLAIMS * claim_s - visit.claimed_s) if visit.claimed_s else claim_s
-        self.port_of(visit).timers["claim"] = self.state.now.steady_s + later(left_s, 0)
+        self.port_of(visit).timers["claim"] = self.state.now.steady_s + max(left_s, 0)
 
     def take_payment(self, visit: Visit) -> None:
         """Its driver's time to start begins only now."""
@@ -281,7 +280,7 @@ class Dispatcher:
         # A car that has its energy still stands there until its deadline.
         stays_s = visit.stays_for_s(state.now.wall_s) if visit.phase == "charging" else 0
         port.visit_id = None
-        port.free_at_s = state.now.steady_s + later(self.forecasts.remaining_s(visit, 0), stays_s)
+        port.free_at_s = state.now.steady_s + max(self.forecasts.remaining_s(visit, 0), stays_s)
         port.timers.pop("claim", None)
         port.timers.pop("give_up", None)
         self.ports.update(port)

@@ -1,6 +1,6 @@
 """What goes into the controller and what comes out.
 
-Events go into the journal, so each has its stored form in storage/records.py.
+Events go into the journal, so a change to one is a new format of the state file: see storage/database.py.
 """
 
 from decimal import Decimal

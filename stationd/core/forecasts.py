@@ -8,7 +8,6 @@ from stationd.core.learning.speeds import STAGES
 from stationd.core.planning import first_offer
 from stationd.core.ports import ANY_PLUG, Kind, Plugs, Port, Ports
 from stationd.core.state import State
-from stationd.core.times import later, sooner
 from stationd.core.visits import Visit
 from stationd.messages import Waiting
 
@@ -121,7 +120,7 @@ class Forecasts:
         if leg.started_s is None:
             used_s = 0.0
         elif after is None:
-            used_s = sooner(leg.started_s - leg.called_s, changeover_s)
+            used_s = min(leg.started_s - leg.called_s, changeover_s)
         else:
             used_s = changeover_s * (1 - after)
         return (self.service_s(energy_kwh, leg.port) if energy_kwh else changeover_s) - used_s
@@ -204,7 +203,7 @@ class Forecasts:
             if kinds := self._ports.kinds_for(plugs):
                 kind = kinds[0] if len(kinds) == 1 else min(kinds, key=lambda each: heaps_s[each][0])
                 heap_s, service_s = heaps_s[kind], energy_kwh / powers_kw[kind] * 3600 + changeover_s
-                waits_s.append(heapq.heapreplace(heap_s, later(heap_s[0] + service_s, stays_s)))
+                waits_s.append(heapq.heapreplace(heap_s, max(heap_s[0] + service_s, stays_s)))
             else:
                 waits_s.append(None)
         return waits_s

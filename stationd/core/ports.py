@@ -13,7 +13,6 @@ from stationd.core.places import Places
 from stationd.core.power.evenly import circuit_shares_kw
 from stationd.core.power.limit import Limit
 from stationd.core.power.share import Share
-from stationd.core.times import sooner
 from stationd.core.visits import Visit
 from stationd.messages import PortState, PortStatus
 from stationd.settings.rules import Site
@@ -139,7 +138,7 @@ class Ports:
                 self.working, self._kinds_for = len(self._working), {}
         due_s, was_s = math.inf, self._due_s[number]
         for at_s in port.timers.values():
-            due_s = sooner(due_s, at_s)
+            due_s = min(due_s, at_s)
         self._due_s[number] = due_s
         if due_s <= self.due_s:
             self.due_s = due_s

@@ -1,4 +1,7 @@
-"""All that the controller remembers. Its stored form is in storage/records.py."""
+"""All that the controller remembers.
+
+It is stored, so a change to any part is a new format of the state file.
+"""
 
 from collections.abc import Iterator
 from decimal import Decimal

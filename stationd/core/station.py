@@ -21,7 +21,6 @@ from stationd.core.power.sharing import Sharing, end_sharing
 from stationd.core.state import State
 from stationd.core.tariff import Tariff
 from stationd.core.time_outs import TimeOuts
-from stationd.core.times import sooner
 from stationd.core.transitions import befall
 from stationd.core.visits import Visit
 from stationd.messages import Offer, Plan
@@ -124,8 +123,8 @@ class Station:
 
     def due_s(self, now: Now) -> float:
         """The steady time at which a `Tick` has work to do."""
-        due_s = sooner(sooner(self.tariff.due_s(now), self.learner.due_s), self._time_outs.due_s())
-        return sooner(due_s, self.sharing.due_s) if self.sharing else due_s
+        due_s = min(self.tariff.due_s(now), self.learner.due_s, self._time_outs.due_s())
+        return min(due_s, self.sharing.due_s) if self.sharing else due_s
 
     def handle(self, event: Event, now: Now) -> list[Effect]:
         state, now_s = self.state, now.steady_s

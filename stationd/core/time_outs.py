@@ -4,7 +4,6 @@ import math
 
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.port_reports import PortReports
-from stationd.core.times import later, sooner
 from stationd.core.transitions import PATIENCE_S, befall
 
 # After an outage, what the broker held and what chargers report may show that a waiting car is charging.
@@ -23,8 +22,8 @@ class TimeOuts:
             return math.inf
         if not state.queue:
             return ports_s
-        queue_s = sooner(self._dispatcher.first_expiry_s, self._without_ports_until_s())
-        return sooner(ports_s, later(queue_s, state.link_since_s + self._catch_up_s))
+        queue_s = min(self._dispatcher.first_expiry_s, self._without_ports_until_s())
+        return min(ports_s, max(queue_s, state.link_since_s + self._catch_up_s))
 
     def _without_ports_until_s(self) -> float:
         since_s = self._state.without_ports_since_s

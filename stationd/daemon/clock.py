@@ -6,7 +6,7 @@ from typing import Protocol
 
 from stationd.boot import boot_id
 from stationd.core.events import Now
-from stationd.storage.records import Presence
+from stationd.storage.presence import Presence
 
 # A longer gap between two starts means that one of them had a wrong date.
 LONGEST_BELIEVED_GAP_S = 366 * 86_400

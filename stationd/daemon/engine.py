@@ -30,8 +30,8 @@ from stationd.model.problem import Solution
 from stationd.scheduling.problem import Problem, Schedule
 from stationd.settings import Settings
 from stationd.settings.rules import Rules
-from stationd.storage import records
 from stationd.storage.durable import DurableStation
+from stationd.storage.presence import Presence, SeenAt
 from stationd.storage.store import Store
 
 HEARTBEAT_S = 30
@@ -94,8 +94,8 @@ class Engine:
 
     def _store_presence(self) -> None:
         now, session = self.now(), self.session
-        presence = records.Presence(
-            now=records.Now(now.steady_s, now.wall_s),
+        presence = Presence(
+            now=SeenAt(now.steady_s, now.wall_s),
             boot_id=self._clock.boot_id,
             uptime_s=self._clock.uptime_s(now),
             outage_since_s=session.outage_since_s,

@@ -1,4 +1,4 @@
-"""Bounds on what the daemon takes in, all far above real use. docs/mqtt.md lists them."""
+"""Bounds on what the daemon takes in, all far above real use. docs/reference/mqtt.md lists them."""
 
 MAX_MESSAGE_BYTES = 64 << 10
 MAX_TARIFF_BYTES = 2 << 20

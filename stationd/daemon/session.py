@@ -9,7 +9,7 @@ import math
 from enum import Enum, auto
 
 from stationd.daemon.event_log import log
-from stationd.storage.records import Presence
+from stationd.storage.presence import Presence
 
 PAUSE_S, LONGEST_TAIL_S = 0.1, 1
 ONLINE_WITHIN_S = 3

@@ -1,4 +1,4 @@
-"""The kiosk's routes. docs/kiosk.md is their reference."""
+"""The kiosk's routes. docs/reference/kiosk.md is their reference."""
 
 import asyncio
 from html import escape

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from decimal import Decimal
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import msgspec
 from msgspec import Struct
@@ -20,16 +20,18 @@ from stationd.kiosk.flows import Flow
 from stationd.kiosk.payments.dues import awaits_waiver
 from stationd.kiosk.series import Series
 from stationd.kiosk.store import Store, log
-from stationd.kiosk.visits import Adjustment, IdleFee, Promise, Receipt, Visit
+from stationd.kiosk.visits import Adjustment, Promise, Receipt, Visit
 from stationd.messages import (
     START_LAPSES_S,
     Arrival,
     Assignment,
+    Decision,
     Defer,
     Departure,
     Hurry,
     Offer,
     PaymentProblem,
+    PortStatus,
     Resend,
     ScheduledCar,
     Start,
@@ -43,27 +45,6 @@ MOST_KWH, MOST_KW = 1000, 5000  # a higher reading is a glitch
 
 Message = TypeVar("Message")
 Outgoing = tuple[str, Struct]
-
-
-class _Decision(Struct):
-    id: str
-    admitted: bool
-    reason: str
-    price_per_kwh: Decimal | None = None
-    energy_kwh: Decimal | None = None
-    retry_after_s: float | None = None
-    ready_by: datetime | None = None
-    ready_kwh: Decimal = Decimal(0)
-    ready_by_cut: bool = False
-
-
-class _Status(Struct):
-    state: str
-    id: str | None = None
-    leg: int | None = None
-    energy_kwh: Decimal | None = None
-    paused: bool = False
-    power_kw: Any = None  # one that cannot be read must not cost the reading
 
 
 def _iso(unix_s: float) -> str:
@@ -86,7 +67,7 @@ class Follower:
         self.hears_codes = False  # An access list from before that topic keeps it from the kiosk.
         self.schedule: dict[str, ScheduledCar] = {}
         self.assignments: dict[int, Assignment] = {}
-        self.statuses: dict[int, _Status] = {}
+        self.statuses: dict[int, PortStatus] = {}
         self.idle_fees: dict[str, Decimal] = {}  # They are by visit, and not booked yet.
         self.payment_problems: tuple[PaymentProblem, ...] = ()
         self.series, self.takes_payment = Series(store), False
@@ -100,7 +81,7 @@ class Follower:
         found = self.assignments.get(visit.port or 0)
         return found if found and found.id == visit.id else None
 
-    def _charge(self, visit: Visit) -> _Status | None:
+    def _charge(self, visit: Visit) -> PortStatus | None:
         """The port's last status, if it says that this leg is under way."""
         status = self.statuses.get(visit.port or 0)
         is_own = status and status.id == visit.id and status.leg in (None, visit.leg)
@@ -169,9 +150,9 @@ class Follower:
                 case ["port", port, "assignment"]:
                     self._on_assignment(int(port), read(Assignment))
                 case ["port", port, "status"] if 0 < int(port) <= 200:
-                    self._on_status(int(port), read(_Status))
+                    self._on_status(int(port), read(PortStatus))
                 case ["decision"]:
-                    self._on_decision(read(_Decision))
+                    self._on_decision(read(Decision))
                 case ["receipt"]:
                     self._on_receipt(read(Receipt))
                 case ["adjustment"]:
@@ -218,7 +199,7 @@ class Follower:
         for visit in filter(None, map(self._admitted, {assignment.id, old.id if old else None})):
             self._place(visit)
 
-    def _on_status(self, port: int, status: _Status) -> None:
+    def _on_status(self, port: int, status: PortStatus) -> None:
         old, self.statuses[port] = self.statuses.get(port), status
         if visit := self._admitted(self.assignments[port].id if port in self.assignments else status.id):
             if visit.starts_leg and old and old.state != status.state == "available":
@@ -257,15 +238,15 @@ class Follower:
             visit.moved_because = "port_down" if is_down or is_withdrawn else "port_taken"
 
     @staticmethod
-    def _read_meter(visit: Visit, leg: int, status: _Status) -> None:
+    def _read_meter(visit: Visit, leg: int, status: PortStatus) -> None:
         energy_kwh = status.energy_kwh
-        if energy_kwh and energy_kwh.is_finite() and 0 < energy_kwh < MOST_KWH:
+        if energy_kwh and energy_kwh < MOST_KWH:
             if status.leg or status.state == "charging" or leg in visit.legs_kwh:
-                visit.legs_kwh[leg] = energy_kwh
+                visit.legs_kwh[leg] = Decimal(str(energy_kwh))
         elif status.state == "charging":
             visit.legs_kwh.setdefault(leg, Decimal(0))
 
-    def _on_decision(self, decision: _Decision) -> None:
+    def _on_decision(self, decision: Decision) -> None:
         visit = self.store.open.get(decision.id)
         if not visit or visit.state != "asked" or decision.reason == "unavailable":
             return
@@ -274,10 +255,10 @@ class Follower:
             visit.target_kwh = decision.energy_kwh if visit.ask.energy_kwh else None
             if decision.ready_by:
                 is_cut = decision.ready_by_cut or visit.is_stay_cut
-                visit.promise = Promise(decision.ready_by, decision.ready_kwh, is_cut)
+                visit.promise = Promise(decision.ready_by, decision.ready_kwh or Decimal(0), is_cut)
             if offer := self.offer:
                 visit.currency = offer.currency
-                visit.idle_fee = msgspec.convert(offer.idle_fee, IdleFee | None, from_attributes=True)
+                visit.idle_fee = offer.idle_fee
             self._place(visit)
         else:
             visit.state, visit.refusal = "refused", (decision.reason, decision.retry_after_s)

@@ -7,7 +7,6 @@ from datetime import datetime
 from decimal import Decimal
 
 from stationd import messages
-from stationd.kiosk import visits
 
 View = dict[str, object]
 Sentence = dict[str, object]
@@ -52,7 +51,7 @@ def date(time: datetime, timezone: str) -> Value:
     return "date", time, timezone
 
 
-def idle_terms(fee: messages.IdleFee | visits.IdleFee | None, currency: str | None) -> list[Sentence]:
+def idle_terms(fee: messages.IdleFee | None, currency: str | None) -> list[Sentence]:
     if not (fee and fee.per_minute) or fee.max == 0:
         return []
     terms = [sentence("idle.fee", fee=rate(fee.per_minute, currency))]

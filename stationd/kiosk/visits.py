@@ -6,6 +6,8 @@ from typing import Literal
 
 from msgspec import Struct
 
+from stationd.messages import IdleFee
+
 State = Literal["asked", "refused", "waiting", "called", "charging", "closed"]
 OperationKind = Literal["open", "expire", "capture", "release", "refund"]
 
@@ -24,13 +26,6 @@ class Promise(Struct, frozen=True):
     is_cut: bool
 
 
-class IdleFee(Struct, frozen=True):
-    per_minute: float
-    grace_s: float
-    max: float | None
-    only_while_waiting: bool
-
-
 class Seller(Struct, frozen=True):
     name: str
     address: str | None
@@ -38,7 +33,7 @@ class Seller(Struct, frozen=True):
 
 
 class Receipt(Struct, frozen=True):
-    """The driver's part of it: no costs, and no profit."""
+    """The driver's part of `messages.Receipt`. The kiosk faces the public, so it stores no cost or profit."""
 
     id: str
     outcome: str
@@ -60,6 +55,8 @@ class Receipt(Struct, frozen=True):
 
 
 class Adjustment(Struct, frozen=True):
+    """The driver's part of `messages.Adjustment`, without the cost and the operator's reason."""
+
     adjustment_id: str
     id: str
     kind: str

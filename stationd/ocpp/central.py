@@ -9,7 +9,7 @@ import msgspec
 from msgspec.structs import replace
 
 from stationd.errors import BAD_JSON, SettingsError
-from stationd.messages import Assignment, ChargerCommand, ChargerResult
+from stationd.messages import Assignment, ChargerCommand, ChargerResult, Decision, Receipt
 from stationd.ocpp.charge_point import ChargePoint
 from stationd.ocpp.errands import action_of
 from stationd.ocpp.logs import log, warn_seldom
@@ -25,16 +25,6 @@ from stationd.topics import Role, subscriptions
 SHARED_TOPICS = subscriptions(Role.BRIDGE, but=("availability", "charger_command"))
 Message = TypeVar("Message")
 _RANDOM_HEX = partial(secrets.token_hex, 5)
-
-
-class _News(msgspec.Struct):
-    """As much of a decision, receipt or assignment as concerns the bridge."""
-
-    id: str | None
-    admitted: bool = False
-    reason: str = ""
-    position: int | None = None
-    energy_kwh: float | None = None
 
 
 def own_topics(port: Port) -> tuple[str, str]:
@@ -122,14 +112,13 @@ class Central:
             port.on_assignment(assignment, retained=retained, again=again)
 
     def hear_shared(self, topic: str, payload: bytes) -> None:
-        if not (news := _decode(topic, payload, _News)):
-            return
         if topic.startswith("port/") and (level := topic.split("/")[1]).isascii() and level.isdigit():
-            self._on_assignment(int(level[:9]), news.id)
-        elif news.id and topic == "decision":
-            self._on_decision(news.id, news)
-        elif news.id and topic == "receipt":
-            self._on_receipt(news.id, news.energy_kwh)
+            if assignment := _decode(topic, payload, Assignment):
+                self._on_assignment(int(level[:9]), assignment.id)
+        elif topic == "decision" and (decision := _decode(topic, payload, Decision)):
+            self._on_decision(decision)
+        elif topic == "receipt" and (receipt := _decode(topic, payload, Receipt)):
+            self._on_receipt(receipt.id, float(receipt.energy_kwh))
         self.store.commit()
 
     def _on_assignment(self, number: int, visit_id: str | None) -> None:
@@ -138,12 +127,14 @@ class Central:
             if visit_id and port.number != number:
                 port.connector.on_called_elsewhere(visit_id)
 
-    def _on_decision(self, visit_id: str, news: _News) -> None:
-        walk_up = self._walk_ups.by_id.get(visit_id)
+    def _on_decision(self, decision: Decision) -> None:
+        walk_up = self._walk_ups.by_id.get(visit_id := decision.id)
         if walk_up and (port := self._by_connector.get(walk_up.connector)):
-            energy_wh = None if news.energy_kwh is None else 1000 * news.energy_kwh
-            port.payers.on_decision(walk_up, news.admitted, news.reason, news.position or 0, energy_wh)
-        elif news.admitted:
+            energy_wh = None if decision.energy_kwh is None else 1000 * float(decision.energy_kwh)
+            port.payers.on_decision(
+                walk_up, decision.admitted, decision.reason, decision.position or 0, energy_wh
+            )
+        elif decision.admitted:
             for port in self.ports:  # what was taken is billed with its decision
                 if any(each.taken_id == visit_id for each in port.connector.memory.transactions):
                     port.connector.on_receipt(visit_id, None)

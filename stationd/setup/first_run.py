@@ -21,7 +21,7 @@ _ZONES = (
 # The installer and `stationd init` begin with this, and the answers are written into it.
 FIRST_SETTINGS = """\
 # The settings of this station. The console changes this file, and keeps your comments.
-# `stationd check -c FILE` says what they imply, and docs/settings.md lists every key.
+# `stationd check -c FILE` says what they imply, and docs/reference/settings.md lists every key.
 station:
   id: hub
   ports: 1                       # The console adds ports as you adopt chargers.

@@ -1,7 +1,7 @@
 """The daemon's state file, and the steps that lead to its present format.
 
 A released step is never changed, and imports nothing that a later release may change. To change a table or
-a type in records.py, add a step.
+a stored type (the state, an event, or a published answer), add a step.
 """
 
 from sqlite3 import Connection

@@ -4,16 +4,11 @@ import math
 import sqlite3
 from collections.abc import Iterator
 from datetime import datetime
-from typing import NamedTuple, TypeVar
-
-from msgspec import Struct
-from msgspec.structs import asdict
+from typing import NamedTuple
 
 from stationd.messages import Adjustment, Receipt, encode
-from stationd.storage import records
 from stationd.storage.files import unpack
-
-S = TypeVar("S", bound=Struct)
+from stationd.storage.presence import Presence
 
 
 class Action(NamedTuple):
@@ -33,17 +28,12 @@ class PortChange(NamedTuple):
     state: str
 
 
-def as_published(record: Struct, kind: type[S]) -> S:
-    """No value is checked: it was published so, even if this release would not."""
-    return kind(**asdict(record))
-
-
 def read_receipt(text: str) -> Receipt:
-    return as_published(unpack(text, records.Receipt), Receipt)
+    return unpack(text, Receipt)
 
 
 def read_adjustment(text: str) -> Adjustment:
-    return as_published(unpack(text, records.Adjustment), Adjustment)
+    return unpack(text, Adjustment)
 
 
 class Ledger:
@@ -86,9 +76,9 @@ class Ledger:
         rows = self._run(f"SELECT adjustment FROM adjustments WHERE {condition}", values)
         return (read_adjustment(text) for (text,) in rows)
 
-    def presence(self) -> records.Presence | None:
+    def presence(self) -> Presence | None:
         row = self._run("SELECT presence FROM host").fetchone()
-        return unpack(row[0], records.Presence) if row else None
+        return unpack(row[0], Presence) if row else None
 
     def port_changes(self) -> Iterator[PortChange]:
         """A change that is dated after a later one had a clock that ran ahead, so it gets that one's date."""

@@ -37,7 +37,7 @@ def _section(stored: dict[str, Any], present: S) -> S:
     return present
 
 
-def usable_rules(stored: records.Settings, present: Rules) -> Rules:
+def usable_rules(stored: records.Unchecked, present: Rules) -> Rules:
     """A value that is no longer allowed gives way to the present one; failing that, its section does.
 
     A time zone that has left the system is such a value.

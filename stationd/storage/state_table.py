@@ -15,6 +15,7 @@ import msgspec
 from stationd.core.learning.memory import Learned
 from stationd.core.state import State
 from stationd.core.tariff import Known, TariffState
+from stationd.core.visits import Visit
 from stationd.storage import records
 from stationd.storage.files import Unreadable, pack
 from stationd.storage.state_rows import ADMITTED, BY_KEY, joined_rows
@@ -38,16 +39,16 @@ _FIELDS: dict[_Path, Callable[[bytes], object]] = {
         if name not in (*BY_KEY, "gate")
     },
     **{
-        ("tariff", name): _checker(records.Tariff, name)
+        ("tariff", name): _checker(TariffState, name)
         for name in TariffState.__struct_fields__
         if name != "slots"
     },
-    **{("learned", name): _checker(records.Learned, name) for name in Learned.__struct_fields__},
+    **{("learned", name): _checker(Learned, name) for name in Learned.__struct_fields__},
 }
 _fields_of = attrgetter(*map(".".join, _FIELDS))
 _ITEMS = {
     "ports": msgspec.json.Decoder(records.Port).decode,
-    "visits": msgspec.json.Decoder(records.Visit).decode,
+    "visits": msgspec.json.Decoder(Visit).decode,
 }
 
 

@@ -11,10 +11,10 @@ from msgspec.structs import astuple
 
 from stationd.core.events import Bill, Now
 from stationd.messages import MOST_RESENT, Adjustment, CommandResult, Decision, Receipt, Settled, encode
-from stationd.storage import records
 from stationd.storage.files import unpack
 from stationd.storage.journal import Journal
-from stationd.storage.ledger import Action, Ledger, PortChange, as_published, read_adjustment, read_receipt
+from stationd.storage.ledger import Action, Ledger, PortChange, read_adjustment, read_receipt
+from stationd.storage.presence import Presence
 
 REMEMBER_IDS_S = 8 * 86_400
 KEEP_TARIFF_DIGESTS = 20_000
@@ -67,7 +67,7 @@ class Store(Ledger):
     def rollback(self) -> None:
         self.connection.rollback()
 
-    def put_presence(self, presence: records.Presence) -> None:
+    def put_presence(self, presence: Presence) -> None:
         self._run("REPLACE INTO host VALUES (1, ?)", (msgspec.json.encode(presence).decode(),))
 
     def forget_old(self, now_s: float) -> None:
@@ -81,7 +81,7 @@ class Store(Ledger):
 
     def recall(self, visit_id: str) -> Remembered | None:
         row = self._run("SELECT decision, billed_kwh FROM ids WHERE id = ?", (visit_id,)).fetchone()
-        return Remembered(as_published(unpack(row[0], records.Decision), Decision), row[1]) if row else None
+        return Remembered(unpack(row[0], Decision), row[1]) if row else None
 
     def put_decision(self, decision: Decision, now_s: float) -> Outgoing:
         payload, forget_s = encode(decision), None if decision.admitted else now_s + REMEMBER_IDS_S
@@ -160,7 +160,7 @@ class Store(Ledger):
 
     def command_result(self, command_id: str) -> CommandResult | None:
         row = self._run("SELECT result FROM commands WHERE id = ?", (command_id,)).fetchone()
-        return as_published(unpack(row[0], records.CommandResult), CommandResult) if row else None
+        return unpack(row[0], CommandResult) if row else None
 
     def _put_outgoing(self, topic: str, payload: bytes) -> Outgoing:
         # SQLite would use a dropped row's number again, and a late confirmation would then drop the new row.

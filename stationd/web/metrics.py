@@ -1,4 +1,4 @@
-"""Prometheus metrics, read from the engine's state at each scrape. docs/metrics.md lists them."""
+"""Prometheus metrics, read from the engine's state at each scrape. docs/reference/metrics.md lists them."""
 
 import math
 from collections import Counter

@@ -1,4 +1,4 @@
-"""The figures of docs/model.md: `python -m tests.model.accuracy`. It takes a few minutes."""
+"""The figures of docs/inside/model.md: `python -m tests.model.accuracy`. It takes a few minutes."""
 
 import math
 import random

@@ -32,7 +32,7 @@ def test_the_scrape_example_and_the_alert_tests_pass_promtool():
 def test_each_alert_is_tested_and_its_action_is_in_the_manual():
     tested = re.findall(r'alertname="(\w+)"', (PROMETHEUS / "stationd.rules.test.yml").read_text())
     assert set(tested) == {rule["alert"] for rule in RULES}
-    manual = (ROOT / "docs" / "monitoring.md").read_text()
+    manual = (ROOT / "docs/reference/monitoring.md").read_text()
     documented = dict(re.findall(r"^\| `(Stationd\w+)` \|.*\| (.*) \|$", manual, re.MULTILINE))
     assert documented == {rule["alert"]: rule["annotations"]["action"] for rule in RULES}
 

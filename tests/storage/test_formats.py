@@ -8,25 +8,25 @@ import shutil
 import sqlite3
 from contextlib import closing
 from pathlib import Path
+from typing import get_args, get_type_hints
 
 import msgspec
 import pytest
-from msgspec import inspect
 from websockets.sync.client import connect
 
 from sim_harness.hosts.memory_broker import Broker
 from sim_harness.hosts.mosquitto import free_port, is_listening
 from stationd.core import events
-from stationd.core.state import State
 from stationd.kiosk.accounts import Account
 from stationd.kiosk.store import KIOSK_DATABASE
 from stationd.kiosk.visits import Visit
-from stationd.messages import Decision, Receipt
+from stationd.messages import Adjustment, CommandResult, Receipt
 from stationd.ocpp.database import BRIDGE_DATABASE
 from stationd.ocpp.memory import ChargerMemory, Memory, WalkUp
 from stationd.storage import records
 from stationd.storage.database import DATABASE
 from stationd.storage.format_1.recovery import last_state
+from stationd.storage.presence import Presence
 from tests.daemon.test_end_to_end import report
 from tests.desk import Desk
 from tests.storage.formats.write import STATION, Charger, bridge_settings
@@ -146,57 +146,38 @@ def test_a_crash_of_format_1_gives_the_state_that_its_own_release_found():
             assert essentials(last_state(connection)) == essentials(run["state"])
 
 
-def shape(kind):
-    """The names of a type's fields and tags, all the way down."""
-    match kind:
-        case inspect.StructType() if kind.cls.__module__.startswith("stationd.settings"):
-            return []
-        case inspect.StructType():
-            names = [] if kind.array_like else [each.encode_name for each in kind.fields]
-            inner = [name for each in kind.fields for name in shape(each.type)]
-            return [
-                *filter(None, [kind.tag and f"{kind.tag}:{len(kind.fields)}"]),
-                *sorted(names),
-                *sorted(inner),
-            ]
-        case inspect.UnionType():
-            return sorted(name for each in kind.types for name in shape(each))
-    inner = getattr(kind, "item_type", None) or getattr(kind, "value_type", None)
-    return shape(inner) if inner else []
+def test_the_journal_reads_every_kind_of_event():
+    def tags(union):
+        return {each.__struct_config__.tag for each in get_args(union)}
 
-
-@pytest.mark.parametrize(
-    ("ours", "stored"),
-    [
-        (State, records.State),
-        (events.Event, records.Event),
-        (Decision, records.Decision),
-        (Receipt, records.Receipt),
-    ],
-    ids=["state", "events", "decision", "receipt"],
-)
-def test_every_field_of_the_controller_has_a_stored_form(ours, stored):
-    assert shape(inspect.type_info(ours)) == shape(inspect.type_info(stored))
+    assert tags(get_type_hints(records.Entry)["event"]) == tags(events.Event)
 
 
 @pytest.mark.parametrize(
     ("file", "kinds"),
     [
-        (DATABASE, (records.State, records.Entry, records.Receipt, records.Presence)),
+        (DATABASE, (records.State, records.Entry, Receipt, Adjustment, CommandResult, Presence)),
         (BRIDGE_DATABASE, (Memory, ChargerMemory, WalkUp)),
         (KIOSK_DATABASE, (Visit, Account)),
     ],
     ids=["daemon", "bridge", "kiosk"],
 )
 def test_a_change_of_a_stored_type_or_table_is_a_new_format(file, kinds):
-    def bare(value):
-        if isinstance(value, dict):
-            return {key: bare(each) for key, each in value.items() if key != "description"}
-        return [*map(bare, value)] if isinstance(value, list) else value
+    def layout(value, definitions):
+        """A schema without the names and the comments of its classes, which are not stored."""
+        if isinstance(value, list):
+            return [layout(each, definitions) for each in value]
+        if not isinstance(value, dict):
+            return value
+        value = definitions.get(value.get("$ref", "").rpartition("/")[2], {}) | value
+        unstored = ("description", "title", "$ref", "$defs", "discriminator")
+        return {key: layout(each, definitions) for key, each in value.items() if key not in unstored}
 
     with closing(file.in_memory()) as empty:
         tables = sorted(empty.execute("SELECT sql FROM sqlite_master WHERE sql NOTNULL"))
-    described = json.dumps([tables, [bare(msgspec.json.schema(kind)) for kind in kinds]], sort_keys=True)
+    described = json.dumps(
+        [tables, [layout(each, each["$defs"]) for each in map(msgspec.json.schema, kinds)]], sort_keys=True
+    )
     line = f"{file.name} {file.format} {hashlib.sha256(described.encode()).hexdigest()[:16]}"
     assert line in (FORMATS / "records.txt").read_text().splitlines(), "add a migration, and then this line"
 

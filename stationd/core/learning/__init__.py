@@ -1,1 +1,4 @@
-"""Learns traffic, demand and service time from the controller's events. docs/learning.md gives the method."""
+"""Learns traffic, demand and service time from the controller's events.
+
+docs/inside/learning.md gives the method.
+"""

@@ -1,0 +1,22 @@
+"""The daemon's last sign of life, from which the next start tells how long it was gone."""
+
+from typing import NamedTuple
+
+from msgspec import Struct
+
+
+class SeenAt(NamedTuple):
+    """The controller's `Now`, which a reader of the books cannot import without loading the controller."""
+
+    steady_s: float
+    wall_s: float
+
+
+class Presence(Struct, frozen=True, forbid_unknown_fields=True):
+    now: SeenAt
+    boot_id: str
+    uptime_s: float
+    outage_since_s: float | None  # This is steady time, and None while the broker holds nothing for us.
+    session: str | None = None  # This is the client id and the broker of the last connection.
+    sessions_lost: int = 0
+    session_lost_s: float | None = None
