@@ -1,4 +1,4 @@
-"""Opens a state file safely: the daemon's, or the charger bridge's. docs/reference/storage.md describes the rules.
+"""Opens any of the state files safely. docs/reference/storage.md describes the rules.
 
 A file is judged through a connection that cannot change a byte. Only if this release can use all of it is it
 backed up, converted and opened for writing.
