@@ -12,10 +12,10 @@ class Caution(Struct, frozen=True, kw_only=True):
     guess: Demand
     guess_cv: float
     guess_traffic: float  # the first guess is solved for this multiple of the arrival rate
-    rise: float  # of the best price
-    most_rise: float  # of a trial's too
-    discount: float = 0  # a share of the best price
-    trial: float = 0  # a share of the discounted one
+    rise: float  # the most that the best price may rise
+    most_rise: float  # the most that any price may rise, even in a trial
+    discount: float = 0  # the share that is taken off the best price
+    trial: float = 0  # the share that is then added, or taken off if negative
 
 
 class Problem(Struct, frozen=True, kw_only=True):
@@ -49,6 +49,6 @@ class Solution(Struct, frozen=True, kw_only=True):
     profit_per_hour: float = 0
     margin_per_hour: float = 0  # the cash margin: profit before the wait penalty
     # Only with a `caution`:
-    usual_price_per_kwh: float | None = None  # but for the trial
+    usual_price_per_kwh: float | None = None  # the price without the trial
     guess_price_per_kwh: float | None = None
     held_down: bool = False  # what was learned speaks for more than the rise allowed

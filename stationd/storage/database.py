@@ -12,6 +12,7 @@ from stationd.storage.format_1 import migrations
 from stationd.storage.format_2 import to_format_3
 from stationd.storage.format_3 import to_format_4
 from stationd.storage.format_7 import to_format_8
+from stationd.storage.format_8 import convert_learned
 
 
 def _new_fields(_: Connection) -> None:
@@ -27,6 +28,7 @@ def _to_format_9(connection: Connection) -> None:
         "CREATE TABLE port_states (seq INTEGER PRIMARY KEY, at_s REAL NOT "
         "NULL, port INTEGER, state TEXT NOT NULL)"
     )
+    convert_learned(connection)
 
 
 def _bookings(connection: Connection) -> set[object]:

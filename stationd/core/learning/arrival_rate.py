@@ -13,10 +13,15 @@ from stationd.model.erlang import Floats
 WARM_UP_S = 4 * HOUR_S
 _PATTERN_HALF_LIFE_S, _TREND_HALF_LIFE_S, _RUSH_HALF_LIFE_S = 3 * WEEK_S, 1.5 * DAY_S, HOUR_S / 2
 _MOST_RUSH, _MOST_TREND = 2.5, 4
-_RUNG = 1.1  # factors are powers of this, so the solver sees few rates, and small noise changes nothing
+_RUNG = 1.1  # Factors are powers of this, so the solver sees few rates, and small noise changes nothing.
 _HOURS = np.arange(168)
 # From coarse to fine, each explains what those before it left: hour of day, weekday, hour of week.
 _GROUPINGS = (_HOURS % 24, _HOURS // 24, _HOURS)
+
+
+def flood_above(usual_cars: float) -> float:
+    """More cars than this in a quarter-hour are a flood, which is more likely a fault than real traffic."""
+    return 5 * usual_cars + 8
 
 
 def _by_hour(value: float) -> list[float]:
@@ -28,7 +33,7 @@ def _hour_of_week(local: datetime) -> int:
 
 
 def _shrunk(came: Floats, forecast: Floats, group_of: NDArray[np.int_]) -> Floats:
-    """By hour, its group's ratio: drawn towards 1 by as much as the groups' differences look like chance."""
+    """Each hour's ratio of cars to forecast in its group, drawn towards 1 as far as chance explains it."""
     came, forecast = (np.bincount(group_of, cars).astype(float) for cars in (came, forecast))
     seen = forecast > 1e-3
     groups = int(seen.sum())
@@ -52,7 +57,7 @@ class ArrivalRate(Struct):
     factor: float = 1.0  # in force
 
     def factor_for(self, pattern: float, soon: float) -> float:
-        """Over the first guess. The factor in force stands for as long as it is near enough.
+        """The rate over the first guess's. The factor in force stands for as long as it is near enough.
 
         `soon` is the share of the time in question that a present rush would reach.
         """
@@ -68,20 +73,20 @@ class ArrivalRate(Struct):
         return self.pattern[_hour_of_week(local)]
 
     def rescale(self, ratio: float) -> None:
-        """The settings turn out to have expected that many times the cars, at the prices that were posted."""
+        """Corrects the past, when a new elasticity expects `ratio` times the cars at the posted prices."""
         self.guessed = [round(each * ratio, 5) for each in self.guessed]
         self.pattern = [max(round(each / ratio, 4), 1e-4) for each in self.pattern]
 
     def take(self, local: datetime, heard_s: float, cars: float, guessed: float, *, dated: bool) -> None:
-        """One quarter of an hour. If it is not `dated`, the clock is wrong and only a rush can be told."""
+        """Takes a quarter-hour. If it is not `dated`, the clock is wrong, and only a rush can be seen."""
         hour = _hour_of_week(local)
         by_pattern = guessed * self.pattern[hour]
         usual = by_pattern * self.trend
-        if cars > 5 * usual + 8:
-            # A flood. If it is real it lasts, and then even this little adds up.
+        if cars > flood_above(usual):
+            # Real growth lasts, so it gets through even though a flood counts for this little.
             cars = 2 * usual + 1
         else:
-            self._feel_rush(min(cars, 3 * usual + 2), usual, heard_s)
+            self._detect_rush(min(cars, 3 * usual + 2), usual, heard_s)
         if dated:
             self.came[hour] = round(self.came[hour] + cars, 5)
             self.guessed[hour] = round(self.guessed[hour] + guessed, 5)
@@ -93,13 +98,14 @@ class ArrivalRate(Struct):
         if self.heard_s // HOUR_S > before_s // HOUR_S:
             self._fit()
 
-    def _feel_rush(self, cars: float, usual: float, heard_s: float) -> None:
+    def _detect_rush(self, cars: float, usual: float, heard_s: float) -> None:
         hour = self.hour
         hour.add(cars, usual, kept(heard_s, _RUSH_HALF_LIFE_S))
         # On the scale of roots a count's noise is the same at any rate: here about 0.4.
         surprise = abs(math.sqrt(hour.came + 0.4) - math.sqrt(hour.forecast + 0.4))
-        felt = surprise > (1.1 if self.rush == 1 else 0.5)
-        self.rush = clip(hour.ratio, 1 / _MOST_RUSH, _MOST_RUSH) if felt else 1.0
+        # A rush or a lull needs more surprise to begin than to go on.
+        is_unusual = surprise > (1.1 if self.rush == 1 else 0.5)
+        self.rush = clip(hour.ratio, 1 / _MOST_RUSH, _MOST_RUSH) if is_unusual else 1.0
 
     def _fit(self) -> None:
         came, guessed = np.array([self.came, self.guessed])

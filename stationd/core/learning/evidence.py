@@ -20,14 +20,14 @@ def kept(duration_s: float, half_life_s: float) -> float:
 
 
 def believed(guess: float, estimate: float, error: float) -> float:
-    """The guess while it is within two standard errors of the estimate; beyond, soon the estimate itself."""
+    """Keeps the guess while it is within two standard errors, and beyond that soon gives the estimate."""
     gap = estimate - guess
     return guess if abs(gap) <= 2 * error else estimate - gap * (2 * error / gap) ** 4
 
 
 class Measured(NamedTuple):
     value: float
-    error: float  # standard
+    error: float  # the standard error
 
 
 class Tally(Struct, array_like=True):
@@ -41,11 +41,12 @@ class Tally(Struct, array_like=True):
 
     @property
     def ratio(self) -> float:
-        """Two cars on each side keep it sane while there are few."""
+        """Cars over forecast. Two cars are added to each, so that a few cannot give an extreme ratio."""
         return (self.came + 2) / (self.forecast + 2)
 
     @property
     def believed_ratio(self) -> float:
+        """The ratio, or 1 while chance can explain the difference."""
         return math.exp(believed(0, math.log(self.ratio), (self.forecast / 2 + self.came / 2 + 1) ** -0.5))
 
 

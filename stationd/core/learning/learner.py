@@ -13,17 +13,15 @@ from stationd.core import outlook
 from stationd.core.calendar import MOST_RATE, QUARTER_S, Calendar
 from stationd.core.dates import YEAR_2000_S
 from stationd.core.events import Arrived, PlanRequest
-from stationd.core.learning.answers import Answers
 from stationd.core.learning.arrival_rate import WARM_UP_S, ArrivalRate
-from stationd.core.learning.demand import Buying
+from stationd.core.learning.energy_demand import EnergyDemand
 from stationd.core.learning.evidence import HOUR_S, clip
 from stationd.core.learning.memory import Learned, Quarter
-from stationd.core.learning.own_price import OwnPrice
-from stationd.core.learning.rise import Rise
+from stationd.core.learning.price_guard import PriceGuard
+from stationd.core.learning.price_learner import PriceLearner
 from stationd.core.learning.service_time import ServiceTime
 from stationd.core.learning.speeds import Speeds
-from stationd.core.learning.traffic_answer import TrafficAnswer
-from stationd.core.learning.trials import Trials
+from stationd.core.learning.traffic_response import TrafficResponse
 from stationd.core.planning import configured_demand, configured_problem, first_offer
 from stationd.core.ports import OUT_OF_ORDER
 from stationd.core.state import State
@@ -32,8 +30,9 @@ from stationd.messages import Outcome
 from stationd.settings.rules import Rules
 
 _SLACK_S = 0.01
-_FIRST_FILLS, _KEEP_FILLS = 3, 0.99
-_TEST_CHARGE_KWH = 2  # a smaller fill is a test or a false start, and says nothing of the drivers
+_FIRST_FILLS = 3  # The plan's energy weighs as much as this many fills, and fades as real ones come.
+_KEEP_FILLS = 0.99  # An old fill keeps this share of its weight with each new one.
+_TEST_CHARGE_KWH = 2  # A smaller fill is a test or a false start, and says nothing of the drivers.
 
 
 def _guesses(rules: Rules) -> tuple[object, object, object]:
@@ -47,20 +46,20 @@ def _guesses(rules: Rules) -> tuple[object, object, object]:
 
 
 def reconfigure(state: State, rules: Rules) -> None:
-    """An operator who changes a first guess knows something new, so that part starts afresh."""
+    """An owner who changes a first guess knows something new, so that part starts afresh."""
     old, learned = state.rules, state.learned
     if rules.learning.reset not in (None, old.learning.reset):
         state.learned = Learned()
     else:
         traffic, demand, service_time = (a != b for a, b in zip(_guesses(old), _guesses(rules), strict=True))
         if demand:
-            learned.buying, learned.trials, learned.rise = Buying(), Trials(), Rise()
-            if learned.traffic_answer.elasticity is not None or old.drivers.traffic_elasticity:
-                traffic = True  # its counts were corrected for the price by the old answer
-            learned.traffic_answer = TrafficAnswer()
+            if learned.traffic_response.elasticity is not None or old.drivers.traffic_elasticity:
+                traffic = True  # The counts of cars were corrected for the price by the old elasticity.
+            learned.buying, learned.traffic_response, learned.trial = EnergyDemand(), TrafficResponse(), 0.0
         if traffic:
             learned.arrival_rate, learned.quarter = ArrivalRate(), None
-            learned.rise, learned.own_price = Rise(), OwnPrice()
+        if demand or traffic:
+            learned.guard = PriceGuard()
         if service_time:
             learned.service_time, learned.speeds = ServiceTime(), Speeds()
     state.rules = rules
@@ -79,7 +78,7 @@ class Learner:
             and rules.admission.pin is None
         )
         self._configured = configured_problem(rules, energy_cost_per_kwh=0, arrivals_per_hour=0)
-        self.answers = Answers(state)
+        self.price = PriceLearner(state, explores=self.explores)
         self._follow_evidence()
         self._follow_service_time()
 
@@ -89,7 +88,7 @@ class Learner:
         self.port_power_kw, self.changeover_s = service_time.in_force(self._state.rules.station)
         self.share_after = service_time.share_after
 
-    # What the plan uses. These change nothing.
+    # The plan uses these, and they change nothing that is stored.
 
     def _guessed_rate(self, rate: float) -> float:
         return clip(rate, self._calendar.least_rate, MOST_RATE)
@@ -107,9 +106,9 @@ class Learner:
                 problem,
                 port_power_kw=power_kw,
                 changeover_s=changeover_s,
-                demand=self.answers.demand,
+                demand=self.price.elasticity.demand,
                 energy_cv=problem.energy_cv if cv is None else cv,
-                caution=self.answers.caution(explores=self.explores),
+                caution=self.price.caution(),
             )
         self.problem = problem
 
@@ -122,14 +121,14 @@ class Learner:
         return (total_kwh + weight * planned_kwh) / (visits + weight)
 
     def power_kw_at(self, max_power_kw: float | None) -> float:
-        """A car's mean at a port with that rating."""
+        """The mean power of a charge at a port with this rating."""
         if not self._has_ratings:
             return self.port_power_kw
         rating_w, guess_kw = self._rating(max_power_kw)
         return self._learned.speeds.power_kw(rating_w, guess_kw) if self.enabled else guess_kw
 
     def _rating(self, max_power_kw: float | None) -> tuple[int, float]:
-        """Its key, and the first guess there."""
+        """The rating in watts, which is its key in `Speeds`, and the first guess of the power there."""
         guess_kw = min(self._state.rules.station.port_power_kw, max_power_kw or math.inf)
         return round(1000 * (max_power_kw or 0)), guess_kw
 
@@ -142,7 +141,7 @@ class Learner:
         return outlook.stay(energy_kwh / power_kw * 3600, problem.changeover_s, problem.energy_cv)
 
     def factor(self, traffic: outlook.Traffic, local: datetime, *, soon: bool = True) -> float:
-        """Over the rate that the settings give."""
+        """The learned arrival rate over that of the settings. A present rush counts only if `soon`."""
         learned, midnight = self._learned.arrival_rate, 24 * local.weekday()
         if not self.enabled:
             return 1
@@ -150,7 +149,7 @@ class Learner:
         return learned.factor_for(pattern, traffic.soon * soon)
 
     def usual_rate(self, local: datetime) -> float:
-        """At that very time, with no look ahead."""
+        """The arrivals per hour that are usual at this very time, with no rush and no look ahead."""
         learned, rate = self._learned.arrival_rate, self._calendar.rate_at(local)
         return self.corrected_rate(
             rate, learned.factor_for(learned.pattern_at(local), 0) if self.enabled else 1
@@ -167,16 +166,16 @@ class Learner:
         return float(f"{(self._guessed_rate(rate) if factor > 1 else rate) * factor:.3g}")
 
     def with_trial(self, request: PlanRequest) -> PlanRequest:
-        caution, side = request.problem.caution, self._learned.trials.side
-        if not (caution and side and self.explores):
+        caution, trial = request.problem.caution, self._learned.trial
+        if not (caution and trial and self.explores):
             return request
-        return replace(request, problem=replace(request.problem, caution=replace(caution, trial=side)))
+        return replace(request, problem=replace(request.problem, caution=replace(caution, trial=trial)))
 
     # The passing of time.
 
     @property
     def due_s(self) -> float:
-        """Just after the quarter-hour, so that the tariff's tick on the hour serves both."""
+        """The review is just after the quarter-hour, so that the tariff's tick on the hour serves both."""
         quarter = self._learned.quarter
         return quarter.end_s + _SLACK_S if quarter else math.inf
 
@@ -185,7 +184,7 @@ class Learner:
         return self._state.now.steady_s >= self.due_s - 2 * _SLACK_S
 
     def review(self) -> None:
-        """Call when due, and when hearing or learning starts or stops."""
+        """Takes in the last quarter-hour. Call it when due, and when hearing or learning starts or stops."""
         self._next_quarter()
         self._follow_evidence()
         if self._learned.quarter:
@@ -206,16 +205,17 @@ class Learner:
             learned.service_time.clearing.clear()
             if last or now.steady_s > learned.heard_until_s + HOUR_S:
                 learned.arrival_rate.forget_rush()
-        wall_s = now.wall_s + 1  # we may be a moment early
+        wall_s = now.wall_s + 1  # The timer may be a moment early.
         learned.quarter = Quarter(now, now.steady_s + 1 + QUARTER_S - wall_s % QUARTER_S)
         if learned.heard_s >= WARM_UP_S:
-            self._adopt(wall_s)
+            learned.service_time.review(self._state.rules.station)
+            self.price.review(wall_s)
 
     def _close(self, quarter: Quarter) -> None:
         learned, now = self._learned, self._state.now
         heard_s = now.steady_s - quarter.start.steady_s
         if not 0 < heard_s <= 2 * QUARTER_S:
-            return  # a timer this late means that the process stood still
+            return  # A timer this late means that the process stood still.
         wall_s = quarter.start.wall_s + min(heard_s, QUARTER_S) / 2
         dated = wall_s > YEAR_2000_S and abs(now.wall_s - quarter.start.wall_s - heard_s) < 60
         local, plan = self._calendar.local(wall_s), self._state.plan
@@ -223,41 +223,31 @@ class Learner:
         learned.heard_s, learned.heard_until_s = learned.heard_s + heard_s, now.steady_s
         learned.buying.age(heard_s)
         if quarter.cars and learned.turnout < 0.5:
-            learned.arrival_rate.forget_rush()  # most of these cars do not exist
+            learned.arrival_rate.forget_rush()  # Most called cars never came, so these arrivals are not real.
             return
         price_per_kwh = plan.solution.price_per_kwh if plan else None
-        if plan and plan.solution.open and self._some_port_works():
-            if self.explores:
-                if quarter.cars and learned.trials.discounts and not learned.trials.cars:
-                    learned.arrival_rate = ArrivalRate()  # the silence was the price's doing
-                learned.trials.listen(heard_s, quarter.cars, guessed)
-            self.answers.take(plan, heard_s, quarter.cars, guessed, learned.arrival_rate.pattern_at(local))
-        share = 1 if price_per_kwh is None else self.answers.traffic_share(price_per_kwh)
+        if plan and plan.solution.open and self._state.without_ports_since_s is None:
+            self.price.watch_for_silence(heard_s, quarter.cars, guessed)
+            self.price.take(plan, heard_s, quarter.cars, guessed, learned.arrival_rate.pattern_at(local))
+        share = 1 if price_per_kwh is None else self.price.elasticity.traffic_share(price_per_kwh)
         learned.arrival_rate.take(local, heard_s, quarter.cars, guessed * share, dated=dated)
-
-    def _some_port_works(self) -> bool:
-        return self._state.without_ports_since_s is None
-
-    def _adopt(self, wall_s: float) -> None:
-        learned, rules = self._learned, self._state.rules
-        learned.service_time.review(rules.station)
-        self.answers.review(wall_s, explores=self.explores)
 
     # The evidence.
 
     def arrived(self, arrival: Arrived) -> None:
-        """Not for one that has expired. One that the broker held for us came while we were not counting."""
+        """Counts an arrival that has not expired, unless the broker held it while nothing was counted."""
         learned = self._learned
         if learned.quarter and self._state.now.steady_s - arrival.age_s >= learned.hearing_since_s:
             learned.quarter.cars += 1
 
     def closing(self, visit: Visit, outcome: Outcome) -> None:
+        """Learns from a visit that is about to be billed, if it ran without a fault to a closing reading."""
         state, learned = self._state, self._learned
         if not learned.quarter or not visit.legs:
             return
         learned.turnout += 0.15 * ((outcome != "no_show") - learned.turnout)
         leg, battery_kwh = visit.legs[-1], state.rules.drivers.battery_kwh
-        energy_kwh, now_s = float(leg.energy_kwh), state.now.steady_s
+        energy_kwh = float(leg.energy_kwh)
         # A fault shows as a visit back in the queue, an earlier leg with energy, or a port out of order.
         undisturbed = (
             visit.phase != "waiting"
@@ -281,21 +271,25 @@ class Learner:
                 min(energy_kwh, battery_kwh),
                 self._calendar.local(visit.arrived_wall_s),
             )
+        self._time_charge(visit, energy_kwh, leg.started_s)
+
+    def _time_charge(self, visit: Visit, energy_kwh: float, started_s: float) -> None:
+        state, learned, leg, now_s = self._state, self._learned, visit.legs[-1], self._state.now.steady_s
         # Neither a schedule nor a passing limit from outside says anything of the cars.
         is_held_back = visit.deadline or state.limit.was_lowered_since(leg.called_s)
         if leg.called_s < learned.hearing_since_s or is_held_back:
             return
         if self._has_ratings:
             rating = self._rating(state.rules.station.equipment_of(leg.port).max_power_kw)
-            learned.speeds.charged(*rating, energy_kwh, now_s - leg.started_s)
+            learned.speeds.charged(*rating, energy_kwh, now_s - started_s)
         for stage, (at_s, left_s) in leg.forecasts_s.items():
             learned.speeds.took(stage, left_s, now_s - at_s)
-        if learned.service_time.charged(state.rules.station, energy_kwh, now_s - leg.started_s):
-            learned.service_time.clearing[leg.port] = leg.started_s - leg.called_s, now_s
+        if learned.service_time.charged(state.rules.station, energy_kwh, now_s - started_s):
+            learned.service_time.clearing[leg.port] = started_s - leg.called_s, now_s
             self._follow_service_time()
 
     def reported(self, number: int) -> None:
-        """After a port's report has been acted on."""
+        """Times the end of a changeover. Call it after a port's report has been acted on."""
         service_time, port = self._learned.service_time, self._state.ports.get(number)
         if number not in service_time.clearing or not self._learned.quarter:
             return

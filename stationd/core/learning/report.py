@@ -5,7 +5,7 @@ import math
 from msgspec import Struct
 from msgspec.structs import asdict
 
-from stationd.core.learning import demand, service_time
+from stationd.core.learning import energy_demand, service_time
 from stationd.core.learning.arrival_rate import WARM_UP_S
 from stationd.core.learning.evidence import Measured
 from stationd.core.learning.trials import MOST_STEP
@@ -21,7 +21,7 @@ _GUESS_REPLACED = (
 class Estimate(Struct):
     configured: float
     learned: float  # in force: the configured value until the evidence says otherwise
-    cars: float  # behind it; an old one counts for less than one
+    cars: float  # the evidence, in which an old car counts for less than one
     note: str
 
 
@@ -45,6 +45,7 @@ class Lessons(Struct):
 
 
 def _estimate(configured: float, learned: float, cars: float, lack: str | None, remark: str = "") -> Estimate:
+    """`lack` says why the first guess still stands, and is shown in place of `remark` while it does."""
     note = f"first guess: {lack}" if lack and learned == configured else remark
     return Estimate(configured, learned, round(cars, 1), note)
 
@@ -67,17 +68,19 @@ def _trial_price_ratio(station: Station) -> float:
     )
 
 
-def _slope_notes(answer: Measured | None) -> tuple[str | None, str]:
-    if answer is None or answer.error > max(0.3 * answer.value, 0.3):
+def _energy_notes(response: Measured | None) -> tuple[str | None, str]:
+    """What evidence is lacking, if any, and a remark on what was found."""
+    if response is None or response.error > max(0.3 * response.value, 0.3):
         return "prices have varied too little to tell", ""
     return (
         None,
-        f"a price 1% higher sold {answer.value:z.2f}% less a visit, give or take {2 * answer.error:.2f}",
+        f"a price 1% higher sold {response.value:z.2f}% less a visit, give or take {2 * response.error:.2f}",
     )
 
 
 def _traffic_notes(station: Station, price_per_kwh: float) -> tuple[str | None, str]:
-    if (answer := station.learner.answers.traffic()) is None:
+    """What evidence is lacking, if any, and a remark on what was found."""
+    if (response := station.state.learned.traffic_response.measured()) is None:
         why = "no prices have been tried yet"
         if not station.learner.explores:
             why = "these settings allow no trials"
@@ -86,27 +89,24 @@ def _traffic_notes(station: Station, price_per_kwh: float) -> tuple[str | None, 
         return why, f"inferred, since {why}"
     return (
         None,
-        f"a price 1% higher lost {answer.value:z.1f}% of the cars, give or take {2 * answer.error:.1f}",
+        f"a price 1% higher lost {response.value:z.1f}% of the cars, give or take {2 * response.error:.1f}",
     )
 
 
 def _advice(station: Station) -> tuple[bool, str]:
-    """Whether the price is at its bound, and what the operator should know."""
-    rise, plan, percent = (
-        station.state.learned.rise,
-        station.state.plan,
-        station.state.rules.learning.max_rise_percent,
-    )
-    if rise.hold_periods:
+    """Whether the price is at its bound, and what the owner should know."""
+    guard, plan = station.state.learned.guard, station.state.plan
+    percent = station.state.rules.learning.max_rise_percent
+    if guard.stage in ("back", "hold"):
         return False, (
-            f"traffic fell after the price rose, so it has gone back for {rise.hold_periods} more weeks "
+            f"traffic fell after the price rose, so it has gone back for {guard.periods_left} more weeks "
             "or longer. If you know of another cause, a new learning.reset starts afresh"
         )
     caution = station.plan_request.problem.caution
     if (
         caution
         and caution.rise >= caution.most_rise
-        and (rise.is_wanted or (plan and plan.solution.held_down))
+        and (guard.wants_more or (plan and plan.solution.held_down))
     ):
         return True, (
             f"drivers seem to accept more, but the price is at its bound of {percent:g}% over that of "
@@ -127,9 +127,9 @@ def lessons(station: Station) -> Lessons | None:
         math.exp(buying.level.x) if visits else (state.plan and state.plan.solution.price_per_kwh) or 0
     )
     too_soon = "too soon to tell" if traffic.heard_s < WARM_UP_S else None
-    too_few = None if buying.fitted_visits >= demand.LEAST_VISITS else "too little evidence"
+    too_few = None if buying.fitted_visits >= energy_demand.LEAST_VISITS else "too little evidence"
     at_max_rise, advice = _advice(station)
-    if learner.answers.is_guess_replaced:
+    if learner.price.elasticity.is_guess_replaced:
         advice = _GUESS_REPLACED + (advice and f". Now {advice}")
     return Lessons(
         _estimate(
@@ -150,7 +150,7 @@ def lessons(station: Station) -> Lessons | None:
             guess.elasticity_per_kwh,
             problem.demand.elasticity_per_kwh,
             buying.within().weight,
-            *_slope_notes(buying.answer),
+            *_energy_notes(buying.response),
         ),
         _estimate(drivers.energy_cv, problem.energy_cv, visits, too_few),
         _timed(site.port_power_kw, learner.port_power_kw, learned.service_time.charging.weight),
@@ -160,7 +160,7 @@ def lessons(station: Station) -> Lessons | None:
         traffic_elasticity=_estimate(
             drivers.traffic_elasticity,
             problem.demand.traffic_elasticity,
-            learned.traffic_answer.tried_cars,
+            learned.traffic_response.tried_cars,
             *_traffic_notes(station, price_per_kwh),
         ),
         at_max_rise=at_max_rise,

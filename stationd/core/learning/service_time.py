@@ -8,28 +8,24 @@ from stationd.core.learning.evidence import Moments, believed, clip
 from stationd.settings.rules import Site
 
 LEAST_VISITS = 20
-_KEEP = 1 - 1 / 200  # of its weight, an old visit keeps this with each new one
-_PLAUSIBLE_POWER = (1 / 20, 5)  # times the first guess
+_KEEP = 1 - 1 / 200  # An old visit keeps this share of its weight with each new one.
+_LEAST_POWER, _MOST_POWER = 1 / 20, 5  # A power outside these multiples of the first guess is a mistake.
 
 
 class ServiceTime(Struct):
     charging: Moments = field(default_factory=Moments)  # kWh, and seconds
     changing: Moments = field(default_factory=Moments)  # seconds before the start, and after the end
-    clearing: dict[int, tuple[float, float]] = {}  # by port: the seconds before the start, and the end
-    # For promises. None means that the first guess stands.
+    clearing: dict[int, tuple[float, float]] = {}  # by port: the seconds before the start, and the end's time
+    # Promised waits use these two. None means that the first guess stands.
     power_kw: float | None = None
     changeover_s: float | None = None
-    # For the plan, which should not follow every visit.
+    # The plan uses this power and changeover, which move only by clear steps.
     planned: tuple[float, float] | None = None
 
     def charged(self, site: Site, energy_kwh: float, duration_s: float) -> bool:
-        """False if that cannot be true."""
+        """Takes in a charge, or returns False if its power is not plausible."""
         charging, guessed_s_per_kwh = self.charging, 3600 / site.port_power_kw
-        if (
-            not duration_s * _PLAUSIBLE_POWER[0]
-            < energy_kwh * guessed_s_per_kwh
-            < duration_s * _PLAUSIBLE_POWER[1]
-        ):
+        if not duration_s * _LEAST_POWER < energy_kwh * guessed_s_per_kwh < duration_s * _MOST_POWER:
             return False
         if charging.weight >= 3:
             usual_s = energy_kwh * charging.y / charging.x
@@ -45,6 +41,7 @@ class ServiceTime(Struct):
         return True
 
     def cleared(self, site: Site, port: int, now_s: float) -> None:
+        """Takes in the changeover of a port that has become available again."""
         before_s, ended_s = self.clearing.pop(port)
         changing, visit_s = self.changing, self.charging.y
         # A car left overnight counts as one that was very late.

@@ -4,15 +4,16 @@ from msgspec import Struct
 
 from stationd.core.learning.evidence import clip
 
-STAGES = 5  # equal parts of a charge's energy
-_KEEP = 1 - 1 / 200
-_FIRST_VISITS = 3  # the first guess weighs this much, and fades
+STAGES = 5  # A charge is divided into this many parts of equal energy.
+_KEEP = 1 - 1 / 200  # An old visit keeps this share of its weight with each new one.
+_FIRST_VISITS = 3  # The first guess weighs as much as this many visits, and fades as real ones come.
 
 
 class Speeds(Struct):
-    # By the port's max_power_kw in watts, or 0: the visits, their kWh and their hours, as faded.
+    # By the port's max_power_kw in watts, or 0: faded sums of the visits, their kWh and their hours.
     ports: dict[int, tuple[float, float, float]] = {}
-    # By stage, and again for cars that their limit holds back: the time left at the draw then, and in truth.
+    # By stage: faded sums of the time left if the draw had stayed as it was, and of the time really left.
+    # Cars that a power limit holds back have stages of their own.
     slowing_s: dict[int, tuple[float, float]] = {}
 
     def power_kw(self, rating_w: int, guess_kw: float) -> float:
@@ -32,8 +33,9 @@ class Speeds(Struct):
         )
 
     def slowing(self, stage: int) -> float:
+        """How many times longer the rest of a charge takes than the present draw suggests."""
         at_draw_s, true_s = self.slowing_s.get(stage, (0, 0))
-        return (true_s + 1800) / (at_draw_s + 1800)  # half an hour's worth of no slowing to begin with
+        return (true_s + 1800) / (at_draw_s + 1800)  # The first guess is half an hour without slowing.
 
     def took(self, stage: int, at_draw_s: float, true_s: float) -> None:
         sums_s = self.slowing_s.get(stage, (0, 0))

@@ -1,15 +1,14 @@
-"""Prices posted in order to learn: small steps about the best price, and a search when nobody comes."""
+"""Trials: the price is posted a little above or below the best one, in turns, to see what drivers do."""
 
 from hashlib import blake2b
 
-from msgspec import Struct
+from stationd.core.learning.evidence import DAY_S, HOUR_S, Measured
 
-from stationd.core.learning.evidence import DAY_S, HOUR_S
-
+MOST_STEP = 0.06  # A trial moves the price by at most this share,
+_MOST_SALES = 0.14  # and the sales by at most this one.
 _TURN_S = 3 * HOUR_S
-MOST_STEP, _MOST_SALES = 0.06, 0.14  # a trial moves the price, and the sales, by at most these shares
-_SEARCH_STEP, _SEARCH_STEPS, _SEARCH_EVERY_S = 0.05, 6, 12 * HOUR_S
-_MISSED_CARS, _FOUND_CARS = 15, 40
+# Trials stop once the standard error of the sum of the two responses is under this share of the sum.
+_WELL_KNOWN, _ROUGHLY_KNOWN = 0.07, 0.45
 
 
 def side_at(wall_s: float) -> int:
@@ -18,32 +17,10 @@ def side_at(wall_s: float) -> int:
     return 1 if blake2b(str(pair).encode(), digest_size=1).digest()[0] % 2 == second else -1
 
 
-def step_for(total_answer: float) -> float:
-    return round(min(MOST_STEP, _MOST_SALES / total_answer), 3)
-
-
-class Trials(Struct):
-    side: float = 0.0  # the share by which the price is above the usual one, or below
-    # Drivers who find the price too high never arrive, so a curve guessed far too high gives no evidence.
-    discounts: int = 0
-    cars: int = 0  # since the discount last changed
-    silent_s: float = 0.0
-    missed_cars: float = 0.0
-
-    @property
-    def discount(self) -> float:
-        return self.discounts * _SEARCH_STEP
-
-    def listen(self, heard_s: float, cars: int, guessed: float) -> None:
-        """Takes in a while in which the station was open."""
-        if cars:
-            self.cars, self.silent_s, self.missed_cars = self.cars + cars, 0.0, 0.0
-            if self.discounts and self.cars >= _FOUND_CARS:
-                self.discounts, self.cars = self.discounts - 1, 1
-        elif self.discounts or self.cars < _FOUND_CARS:  # once it has customers, silence is a closed road
-            self.silent_s += heard_s
-            self.missed_cars += guessed
-            patience_s = _SEARCH_EVERY_S if self.discounts else DAY_S
-            if self.silent_s >= patience_s and self.missed_cars >= _MISSED_CARS:
-                self.discounts = min(self.discounts + 1, _SEARCH_STEPS)
-                self.cars, self.silent_s, self.missed_cars = 0, 0.0, 0.0
+def trial_at(wall_s: float, response_sum: float, measured: Measured | None, *, is_at_bound: bool) -> float:
+    """The share by which to move the price now, or 0 if a trial is not worth its cost."""
+    # At a bound only lower prices can be tried, which costs more. So two days in three ask for less.
+    enough = _ROUGHLY_KNOWN if is_at_bound and wall_s // DAY_S % 3 != 0 else _WELL_KNOWN
+    if measured and measured.error <= enough * max(response_sum, 1):
+        return 0.0
+    return side_at(wall_s) * round(min(MOST_STEP, _MOST_SALES / response_sum), 3)

@@ -1,10 +1,10 @@
-"""How many drivers a price keeps away, from the trials alone.
+"""How many drivers a price keeps away, measured from the trials alone.
 
-The usual price follows the cost and the queue, and so the hour, weekday and season: it proves nothing.
-A trial's side follows none of them. And turns are compared only within their own day, so a quiet one, or a
-closed road, does not count for or against any price.
+The usual price follows the cost and the queue, and so the hour, weekday and season. It proves nothing.
+A trial's side follows none of them. Turns are compared only within their own day, so a quiet day or a closed
+road does not count for or against any price.
 
-Trials across and above the operator's own price are counted apart: there a neighbour may be the cheaper one.
+Trials across and above the owner's own price are counted apart, since a neighbour may be cheaper there.
 """
 
 import math
@@ -14,24 +14,24 @@ from msgspec import Struct, field
 from stationd.core.learning.evidence import DAY_S, WEEK_S, Measured, Moments, Tally, kept
 
 _HALF_LIFE_S, _PRICE_HALF_LIFE_S = 8 * WEEK_S, WEEK_S
-_SURE_DAYS = 8  # the weight of the belief that cars come independently of each other
+_SURE_DAYS = 8  # The belief that cars come independently weighs as much as this many days.
 
 
 class Slope(Struct):
-    """Of the logarithm of the traffic against the price. An offset is the posted price less the usual one."""
+    """The slope of the traffic's logarithm against the price. An offset is the posted less the usual price."""
 
     # Today's sums, over the cars that came and over those expected at the usual price:
     came_offset: float = 0.0
     expected_offset: float = 0.0
     expected_square: float = 0.0
-    # Over the days:
+    # Faded sums over the days of a Poisson regression, whose estimate is `score / information`:
     information: float = 0.0
     score: float = 0.0
-    squares: float = 0.0
+    squares: float = 0.0  # Each day adds its score squared over its information, to show how days disagree.
     days: float = 0.0
 
     def end_day(self, day: Tally, keep: float, least_offset: float) -> bool:
-        """True if the day had a trial."""
+        """Adds today to the sums, and returns True if its prices varied by more than `least_offset`."""
         self.information, self.score, self.squares, self.days = (
             keep * each for each in (self.information, self.score, self.squares, self.days)
         )
@@ -59,17 +59,18 @@ def loss_per_price(*slopes: Slope) -> Measured | None:
     return Measured(sum(each.score for each in tried) / information, math.sqrt(bunching / information))
 
 
-class TrafficAnswer(Struct):
+class TrafficResponse(Struct):
     today: Tally = field(default_factory=Tally)
     today_s: float = 0.0
-    below: Slope = field(default_factory=Slope)  # the operator's price
+    # Trials below, across and above the owner's own price:
+    below: Slope = field(default_factory=Slope)
     across: Slope = field(default_factory=Slope)
     above: Slope = field(default_factory=Slope)
     cars: float = 0.0
     tried_cars: float = 0.0
-    prices: Moments = field(default_factory=Moments)  # for each car, the usual one and the first guess's
-    first_price_per_kwh: float | None = None  # for which rates are given, if the settings name none
-    # In force. None means that the first guess stands.
+    prices: Moments = field(default_factory=Moments)  # Each car adds the usual and the first guess's price.
+    first_price_per_kwh: float | None = None  # Rates are for this price, if the settings name none.
+    # These two are in force. None means that the first guess stands.
     elasticity: float | None = None
     extra_elasticity: float = 0.0
 
@@ -77,8 +78,29 @@ class TrafficAnswer(Struct):
     def slopes(self) -> tuple[Slope, Slope, Slope]:
         return self.below, self.across, self.above
 
+    @property
+    def usual_price_per_kwh(self) -> float:
+        """The mean over the latest cars of the price without its trial, or 0 before the first car."""
+        return self.prices.x
+
+    @property
+    def guess_price_per_kwh(self) -> float:
+        """The mean over the same cars of the price that the first guess would have set."""
+        return self.prices.y
+
+    def slope_for(self, usual_price: float, highest_trial_price: float, own_price: float) -> Slope:
+        if usual_price > own_price:
+            return self.above
+        return self.across if highest_trial_price > own_price else self.below
+
+    def measured(self) -> Measured | None:
+        """The percent of cars lost for a price 1% higher, without any extra loss above the owner's price."""
+        loss = loss_per_price(self.below) if self.extra_elasticity else loss_per_price(*self.slopes)
+        price = self.usual_price_per_kwh
+        return loss and Measured(loss.value * price, loss.error * price)
+
     def extra_loss_per_price(self, guessed: Measured) -> Measured | None:
-        """How much steeper it is above the operator's price. `guessed` speaks for the slope below that too.
+        """How much steeper the loss is above the owner's price. `guessed` counts as a measurement below it.
 
         A trial across that price has at most half of its span above it, and shows as much of the extra.
         """
@@ -101,6 +123,8 @@ class TrafficAnswer(Struct):
         day, heard_s, self.today, self.today_s = self.today, min(self.today_s, DAY_S), Tally(), 0.0
         day.forecast = max(day.forecast, 1e-30)
         keep = kept(heard_s, _HALF_LIFE_S) if day.came else 1
-        tried = [slope.end_day(day, keep, 0.002 * self.prices.x) for slope in self.slopes]
+        tried = [
+            slope.end_day(day, keep, least_offset=0.002 * self.usual_price_per_kwh) for slope in self.slopes
+        ]
         self.tried_cars = keep * self.tried_cars + day.came * any(tried)
         self.prices.fade(kept(heard_s, _PRICE_HALF_LIFE_S) if day.came else 1)
