@@ -7,12 +7,13 @@ import numpy as np
 from msgspec import Struct, field
 from numpy.typing import NDArray
 
-from stationd.core.learning.evidence import DAY_S, HOUR_S, WEEK_S, Tally, clip, kept
+from stationd.core.learning.evidence import DAY_S, HOUR_S, WEEK_S, Tally, clip, kept, near
 from stationd.model.erlang import Floats
 
 WARM_UP_S = 4 * HOUR_S
 _PATTERN_HALF_LIFE_S, _TREND_HALF_LIFE_S, _RUSH_HALF_LIFE_S = 3 * WEEK_S, 1.5 * DAY_S, HOUR_S / 2
-_MOST_RUSH, _MOST_TREND = 2.5, 4
+_MOST_RUSH = 2.5
+_DECIMALS = 5  # Counts of cars are rounded, which keeps the stored state short.
 _RUNG = 1.1  # Factors are powers of this, so the solver sees few rates, and small noise changes nothing.
 _HOURS = np.arange(168)
 # From coarse to fine, each explains what those before it left: hour of day, weekday, hour of week.
@@ -26,6 +27,12 @@ def flood_above(usual_cars: float) -> float:
 
 def _by_hour(value: float) -> list[float]:
     return [value] * len(_HOURS)
+
+
+def _stored_pattern(pattern: Floats) -> list[float]:
+    """The factors are rounded, and never 0, since their logarithm is taken."""
+    factors: list[float] = np.maximum(pattern, 1e-4).round(4).tolist()
+    return factors
 
 
 def _hour_of_week(local: datetime) -> int:
@@ -74,8 +81,8 @@ class ArrivalRate(Struct):
 
     def rescale(self, ratio: float) -> None:
         """Corrects the past, when a new elasticity expects `ratio` times the cars at the posted prices."""
-        self.guessed = [round(each * ratio, 5) for each in self.guessed]
-        self.pattern = [max(round(each / ratio, 4), 1e-4) for each in self.pattern]
+        self.guessed = [round(each * ratio, _DECIMALS) for each in self.guessed]
+        self.pattern = _stored_pattern(np.array(self.pattern) / ratio)
 
     def take(self, local: datetime, heard_s: float, cars: float, guessed: float, *, dated: bool) -> None:
         """Takes a quarter-hour. If it is not `dated`, the clock is wrong, and only a rush can be seen."""
@@ -88,13 +95,13 @@ class ArrivalRate(Struct):
         else:
             self._detect_rush(min(cars, 3 * usual + 2), usual, heard_s)
         if dated:
-            self.came[hour] = round(self.came[hour] + cars, 5)
-            self.guessed[hour] = round(self.guessed[hour] + guessed, 5)
+            self.came[hour] = round(self.came[hour] + cars, _DECIMALS)
+            self.guessed[hour] = round(self.guessed[hour] + guessed, _DECIMALS)
             self.days.add(cars, by_pattern, kept(heard_s, _TREND_HALF_LIFE_S))
         before_s, self.heard_s = self.heard_s, self.heard_s + heard_s
         if self.heard_s // DAY_S > before_s // DAY_S:
             keep = kept(DAY_S, _PATTERN_HALF_LIFE_S)
-            self.came, self.guessed = (np.array([self.came, self.guessed]) * keep).round(5).tolist()
+            self.came, self.guessed = (np.array([self.came, self.guessed]) * keep).round(_DECIMALS).tolist()
         if self.heard_s // HOUR_S > before_s // HOUR_S:
             self._fit()
 
@@ -113,11 +120,11 @@ class ArrivalRate(Struct):
         pattern: Floats = np.full(len(_HOURS), total.ratio)
         for group_of in _GROUPINGS:
             pattern *= _shrunk(came, guessed * pattern, group_of)
-        self.pattern = np.maximum(pattern * total.believed_ratio / total.ratio, 1e-4).round(4).tolist()
+        self.pattern = _stored_pattern(pattern * total.believed_ratio / total.ratio)
         if self.heard_s < 2 * DAY_S:
             # The pattern still moves as fast as a trend could.
             self.days.forecast = self.days.came
-        self.trend = clip(self.days.believed_ratio, 1 / _MOST_TREND, _MOST_TREND)
+        self.trend = near(self.days.believed_ratio, usual=1)
 
     def forget_rush(self) -> None:
         self.hour, self.rush = Tally(), 1.0

@@ -6,7 +6,16 @@ from datetime import datetime
 
 from msgspec import Struct, field
 
-from stationd.core.learning.evidence import HOUR_S, WEEK_S, Measured, Moments, believed, clip, kept
+from stationd.core.learning.evidence import (
+    CLEAR_STEP,
+    HOUR_S,
+    WEEK_S,
+    Measured,
+    Moments,
+    believed,
+    clip,
+    kept,
+)
 from stationd.core.learning.wanted_energy import LEAST_KWH, WantedEnergy, wanted_energy
 from stationd.model.demand import Demand
 from stationd.settings.rules import Drivers, Observed
@@ -129,7 +138,7 @@ class EnergyDemand(Struct):
             self.curve = None
         elif (  # The curve moves only by a clear step, so that noise does not move the plan.
             abs(elasticity / in_force.elasticity_per_kwh - 1) > 0.08
-            or abs(in_force.energy_kwh(math.exp(log_price)) - energy_kwh) > 0.02 * wanted_kwh
+            or abs(in_force.energy_kwh(math.exp(log_price)) - energy_kwh) > CLEAR_STEP * wanted_kwh
         ):
             self.curve = _curve(guess, log_price, max(energy_kwh, LEAST_KWH), elasticity)
 

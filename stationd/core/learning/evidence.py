@@ -8,10 +8,17 @@ from msgspec import Struct
 HOUR_S = 3600
 DAY_S = 24 * HOUR_S
 WEEK_S = 7 * DAY_S
+KEEP_PER_VISIT = 0.995  # An old visit keeps this share of its weight with each new one, so about 200 count.
+CLEAR_STEP = 0.02  # Energy, power and changeover in the plan move by at least this share, to ignore noise.
+MOST_FACTOR = 4  # No single duration or trend is believed to be further than this factor from the usual.
 
 
 def clip(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)
+
+
+def near(value: float, usual: float) -> float:
+    return clip(value, usual / MOST_FACTOR, usual * MOST_FACTOR)
 
 
 def kept(duration_s: float, half_life_s: float) -> float:

@@ -138,7 +138,7 @@ class Learner:
     def stay(self, power_kw: float | None = None) -> outlook.Stay:
         problem, (_, energy_kwh) = self.problem, self._state.last_offer or first_offer(self._state.rules)
         power_kw = problem.port_power_kw if power_kw is None else power_kw
-        return outlook.stay(energy_kwh / power_kw * 3600, problem.changeover_s, problem.energy_cv)
+        return outlook.stay(energy_kwh / power_kw * HOUR_S, problem.changeover_s, problem.energy_cv)
 
     def factor(self, traffic: outlook.Traffic, local: datetime, *, soon: bool = True) -> float:
         """The learned arrival rate over that of the settings. A present rush counts only if `soon`."""

@@ -29,18 +29,19 @@ from typing import Literal
 
 from msgspec import Struct, field
 
-from stationd.core.learning.evidence import DAY_S, WEEK_S, Tally, clip, kept
+from stationd.core.learning.evidence import DAY_S, WEEK_S, Tally, kept
 
 Stage = Literal["try", "discount", "back", "own_price", "hold"]
 
 _PERIOD_CARS = 150
 _LOW_PERIODS = 3  # A holiday is shorter.
 _PERIODS_IN: dict[Stage, int] = {"back": 5, "own_price": 5, "hold": 26}
-_LEAST_STEP, _MOST_STEP, _STEPS_TO_BOUND = 0.04, 0.15, 6
+_LEAST_STEP = 0.04  # This much rise is allowed from the start.
+_STEPS = 6  # So many steps lead to the largest rise, or to the largest discount.
 _FAR_LEAST_DAYS = 5  # A long weekend is shorter.
 _CUSTOMERS = 40  # Once this many cars have come at a price, a day without any means a closed road.
 _SILENT_CARS = 15  # Chance cannot explain that none came when this many were expected.
-_DISCOUNT_STEP, _MOST_DISCOUNTS = 0.05, 6
+_DISCOUNT_STEP = 0.05
 
 
 class Counts(Struct, array_like=True):
@@ -130,7 +131,7 @@ class PriceGuard(Struct):
             if self.silent_s >= patience_s and self.missed_cars >= _SILENT_CARS:
                 if self.stage != "discount":
                     self._enter("discount")
-                self.discounts = min(self.discounts + 1, _MOST_DISCOUNTS)
+                self.discounts = min(self.discounts + 1, _STEPS)
                 self.cars, self.silent_s, self.missed_cars = 0, 0.0, 0.0
 
     def end_day(self, most_rise: float) -> None:
@@ -161,13 +162,16 @@ class PriceGuard(Struct):
             return
         self.low_periods = 0
         if not has_risen:
-            self.level.add(period.came, period.expected, keep=0.7)
+            self._follow_level(period)
         if self.is_guess_replaced and self.wants_more and self.allowed_rise >= most_rise:
             self._restore_guess()  # Even the largest rise kept its cars, so the owner may have been right.
             return
-        step = clip(most_rise / _STEPS_TO_BOUND, _LEAST_STEP, _MOST_STEP)
+        step = max(most_rise / _STEPS, _LEAST_STEP)
         wanted = self.allowed_rise + (step if self.wants_more else -step)
         self.allowed_rise = max(min(wanted, most_rise), _LEAST_STEP)
+
+    def _follow_level(self, period: Counts) -> None:
+        self.level.add(period.came, period.expected, keep=0.6)  # The last two or three periods count most.
 
     def _has_too_few_cars(self, period: Counts) -> bool:
         """True if the cars fall short of those needed by 2%, and by one standard error more."""
@@ -189,7 +193,7 @@ class PriceGuard(Struct):
         self._enter("try")
 
     def _wait(self, period: Counts) -> None:
-        self.level.add(period.came, period.expected, keep=0.5)  # The last periods count most.
+        self._follow_level(period)
         self.periods_left -= 1
         if self.periods_left:
             return

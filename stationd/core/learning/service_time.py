@@ -4,11 +4,10 @@ import math
 
 from msgspec import Struct, field
 
-from stationd.core.learning.evidence import Moments, believed, clip
+from stationd.core.learning.evidence import CLEAR_STEP, HOUR_S, KEEP_PER_VISIT, Moments, believed, near
 from stationd.settings.rules import Site
 
 LEAST_VISITS = 20
-_KEEP = 1 - 1 / 200  # An old visit keeps this share of its weight with each new one.
 _LEAST_POWER, _MOST_POWER = 1 / 20, 5  # A power outside these multiples of the first guess is a mistake.
 
 
@@ -24,20 +23,19 @@ class ServiceTime(Struct):
 
     def charged(self, site: Site, energy_kwh: float, duration_s: float) -> bool:
         """Takes in a charge, or returns False if its power is not plausible."""
-        charging, guessed_s_per_kwh = self.charging, 3600 / site.port_power_kw
+        charging, guessed_s_per_kwh = self.charging, HOUR_S / site.port_power_kw
         if not duration_s * _LEAST_POWER < energy_kwh * guessed_s_per_kwh < duration_s * _MOST_POWER:
             return False
         if charging.weight >= 3:
-            usual_s = energy_kwh * charging.y / charging.x
-            duration_s = clip(duration_s, usual_s / 4, usual_s * 4)
-        charging.fade(_KEEP)
+            duration_s = near(duration_s, usual=energy_kwh * charging.y / charging.x)
+        charging.fade(KEEP_PER_VISIT)
         charging.add(energy_kwh, duration_s)
         if charging.weight >= LEAST_VISITS:
             # Total time over total energy: a mean of powers would promise too much.
             s_per_kwh = charging.y / charging.x
             error = charging.scatter(s_per_kwh) / charging.x / math.sqrt(2 * charging.weight)
             s_per_kwh = believed(guessed_s_per_kwh, s_per_kwh, max(error, 0.001 * s_per_kwh))
-            self.power_kw = None if s_per_kwh == guessed_s_per_kwh else 3600 / s_per_kwh
+            self.power_kw = None if s_per_kwh == guessed_s_per_kwh else HOUR_S / s_per_kwh
         return True
 
     def cleared(self, site: Site, port: int, now_s: float) -> None:
@@ -46,7 +44,7 @@ class ServiceTime(Struct):
         changing, visit_s = self.changing, self.charging.y
         # A car left overnight counts as one that was very late.
         most_s = visit_s + 3 * (changing.x + changing.y)
-        changing.fade(_KEEP)
+        changing.fade(KEEP_PER_VISIT)
         changing.add(min(before_s, most_s), min(now_s - ended_s, most_s))
         if changing.weight >= LEAST_VISITS:
             error_s = max(changing.scatter(-1) / math.sqrt(2 * changing.weight), 0.001 * visit_s)
@@ -69,5 +67,8 @@ class ServiceTime(Struct):
     def review(self, site: Site) -> None:
         guess = site.port_power_kw, site.changeover_s
         (power_kw, changeover_s), (old_kw, old_s) = self.in_force(site), self.planned or guess
-        if abs(power_kw / old_kw - 1) > 0.02 or abs(changeover_s - old_s) > 0.02 * self.charging.y:
+        if (
+            abs(power_kw / old_kw - 1) > CLEAR_STEP
+            or abs(changeover_s - old_s) > CLEAR_STEP * self.charging.y
+        ):
             self.planned = float(f"{power_kw:.4g}"), float(f"{changeover_s:.4g}")

@@ -2,10 +2,9 @@
 
 from msgspec import Struct
 
-from stationd.core.learning.evidence import clip
+from stationd.core.learning.evidence import HOUR_S, KEEP_PER_VISIT, MOST_FACTOR, near
 
 STAGES = 5  # A charge is divided into this many parts of equal energy.
-_KEEP = 1 - 1 / 200  # An old visit keeps this share of its weight with each new one.
 _FIRST_VISITS = 3  # The first guess weighs as much as this many visits, and fades as real ones come.
 
 
@@ -25,19 +24,22 @@ class Speeds(Struct):
 
     def charged(self, rating_w: int, guess_kw: float, energy_kwh: float, duration_s: float) -> None:
         usual_h = energy_kwh / self.power_kw(rating_w, guess_kw)
-        visits, all_kwh, hours = (_KEEP * each for each in self.ports.get(rating_w, (0, 0, 0)))
+        visits, all_kwh, hours = (KEEP_PER_VISIT * each for each in self.ports.get(rating_w, (0, 0, 0)))
         self.ports[rating_w] = (
             visits + 1,
             all_kwh + energy_kwh,
-            hours + clip(duration_s / 3600, usual_h / 4, usual_h * 4),
+            hours + near(duration_s / HOUR_S, usual_h),
         )
 
     def slowing(self, stage: int) -> float:
         """How many times longer the rest of a charge takes than the present draw suggests."""
         at_draw_s, true_s = self.slowing_s.get(stage, (0, 0))
-        return (true_s + 1800) / (at_draw_s + 1800)  # The first guess is half an hour without slowing.
+        return (true_s + HOUR_S / 2) / (at_draw_s + HOUR_S / 2)  # The first guess is half an hour unslowed.
 
     def took(self, stage: int, at_draw_s: float, true_s: float) -> None:
         sums_s = self.slowing_s.get(stage, (0, 0))
-        at_draw_s = min(at_draw_s, 4 * true_s)
-        self.slowing_s[stage] = _KEEP * sums_s[0] + at_draw_s, _KEEP * sums_s[1] + min(true_s, 4 * at_draw_s)
+        at_draw_s = min(at_draw_s, MOST_FACTOR * true_s)
+        self.slowing_s[stage] = (
+            KEEP_PER_VISIT * sums_s[0] + at_draw_s,
+            KEEP_PER_VISIT * sums_s[1] + min(true_s, MOST_FACTOR * at_draw_s),
+        )

@@ -18,7 +18,7 @@ _SURE_DAYS = 8  # The belief that cars come independently weighs as much as this
 
 
 class Slope(Struct):
-    """The slope of the traffic's logarithm against the price. An offset is the posted less the usual price."""
+    """How the traffic's logarithm falls with the price. An offset is the posted less the usual price."""
 
     # Today's sums, over the cars that came and over those expected at the usual price:
     came_offset: float = 0.0

@@ -1,4 +1,4 @@
-"""Learning both answers to a price, among drivers who stay away."""
+"""Learning how drivers respond to a price, among drivers who stay away."""
 
 import math
 
@@ -14,10 +14,8 @@ from sim_harness.world.settings import Behaviour, Habit
 from sim_harness.world.site import Scenario
 from sim_harness.world.traffic import DAY_S
 from stationd.cli.status_view import render
-from stationd.core.learning.evidence import Measured, Tally
-from stationd.core.learning.own_price import OwnPrice
-from stationd.core.learning.rise import Period, Rise
-from stationd.core.learning.traffic_answer import Slope, TrafficAnswer, loss_per_price
+from stationd.core.learning.evidence import Measured
+from stationd.core.learning.traffic_response import Slope, TrafficResponse, loss_per_price
 from stationd.core.learning.trials import side_at
 from stationd.settings import rules
 from stationd.web.metrics import Metrics
@@ -108,30 +106,6 @@ def test_a_far_price_that_the_settings_ask_for_stands_only_while_the_cars_come()
     assert "too few cars came" in status(run.engine).learning.advice
 
 
-def switches(own, days, came, is_rise_wanted=False):
-    """The days on which the price goes back or leaves again, if that many of 100 cars come."""
-    found = []
-    for day in range(1, days + 1):
-        own.today = Tally(came, 100)
-        found += [day] * own.end_day(is_rise_wanted=is_rise_wanted)
-    return found
-
-
-@pytest.mark.parametrize(("came", "leaves_on"), [(100, []), (30, [91])], ids=["the price", "the rate"])
-def test_the_operators_price_shows_why_few_cars_came(came, leaves_on):
-    assert switches(own := OwnPrice(), 2, 30) == switches(own, 30, 0) == []  # a closed road
-    assert switches(own, 3, 30) == [3] and own.is_back
-    assert switches(own, 91, came) == leaves_on
-    assert switches(own, 200, 30) == []
-
-
-def test_a_far_price_that_trials_speak_for_is_tried_again_and_after_a_second_failure_much_later():
-    own = OwnPrice()
-    for weeks in (13, 52):
-        assert switches(own, 5, 0) == [5]  # nobody has come at this price, so it is no closed road
-        assert switches(own, 7 * weeks, 100, is_rise_wanted=True) == [7 * weeks]
-
-
 def test_a_cliff_just_above_the_operators_price_is_found():
     run = scenario(site(1.43), site(0), 8, traffic_by_price={0.3: 1.05, 0.55: 1, 0.56: 0.2, 1: 0})
     plans = runs.run_directly(run).plans
@@ -146,10 +120,10 @@ def test_a_gentler_cliff_is_found_too():
 
 def test_trials_across_the_operators_price_show_half_of_a_cliff():
     """Slopes of 1, 1 and 4, each give or take 1: the gap of 3 has an error of the root of 1/2 + 1."""
-    answer = TrafficAnswer(below=Slope(information=1, score=1, squares=1, days=1))
-    assert answer.extra_loss_per_price(Measured(1, 1)) is None
-    answer.across = Slope(information=1, score=4, squares=16, days=1)
-    assert answer.extra_loss_per_price(Measured(1, 1)) == approx((6, 2 * math.sqrt(1.5)))
+    response = TrafficResponse(below=Slope(information=1, score=1, squares=1, days=1))
+    assert response.extra_loss_per_price(Measured(1, 1)) is None
+    response.across = Slope(information=1, score=4, squares=16, days=1)
+    assert response.extra_loss_per_price(Measured(1, 1)) == approx((6, 2 * math.sqrt(1.5)))
 
 
 def test_a_rise_that_loses_the_cars_slowly_is_taken_back():
@@ -158,38 +132,20 @@ def test_a_rise_that_loses_the_cars_slowly_is_taken_back():
     assert prices.max() > 0.6 and prices[prices.argmax() :].min() < 0.56
 
 
-@pytest.mark.parametrize(("level_after", "held_weeks"), [(1, 31), (0.6, 5)], ids=["the price", "a season"])
-def test_going_back_shows_what_lost_the_cars(level_after, held_weeks):
-    rise = Rise()
-
-    def week(level, risen):
-        for _ in range(7):
-            rise.today = Period(DAY_S, 100 * level, 100, 100 * (1 - risen), 100 * risen, 100)
-            rise.end_day(0.25)
-        return rise.allowed
-
-    assert week(1, 0) < week(1, 0.04) < week(0.6, 0.1) + 0.01 < week(0.95, 0.1)  # a holiday
-    level = 1
-    for weeks in (5, held_weeks):
-        assert [week(0.6 * level, 0.1) > 0 for _ in range(3)] == [True, True, False]
-        level *= level_after
-        assert [week(level, 0) > 0 for _ in range(weeks)] == [False] * (weeks - 1) + [True]
-
-
 @pytest.mark.parametrize("bunch", [1, 3])
 def test_trials_find_the_answer_and_its_error_in_any_pattern_of_traffic(bunch):
     """The true loss is 3 a unit of price. The days and hours differ far more, and are expected wrongly."""
     random, misses = np.random.default_rng(0), []
     for first in range(0, 3600, 60):
-        answer = TrafficAnswer()
+        response = TrafficResponse()
         for day in range(first, first + 60):
             level = random.uniform(0.2, 2)
             for turn in range(8):
                 offset = 0.03 * side_at(day * DAY_S + turn * 10_800)
                 came = bunch * random.poisson(level * (6 + turn) * math.exp(-3 * offset) / bunch)
-                answer.take(10_800, came, 9, offset, answer.below)
-            answer.end_day()
-        found = loss_per_price(answer.below)
+                response.take(10_800, came, 9, offset, response.below)
+            response.end_day()
+        found = loss_per_price(response.below)
         misses.append((found.value - 3) / found.error)
     assert abs(np.mean(misses)) < 0.4 and 0.65 < np.std(misses) < 1.25
 
