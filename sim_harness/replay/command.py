@@ -8,11 +8,11 @@ from typing import get_args
 import click
 from msgspec.structs import replace
 
-from sim_harness.replay import inputs, table
+from sim_harness.replay import flat, inputs, table
 from sim_harness.replay.answer import answer
 from sim_harness.replay.journal import History, differences, read_history
-from sim_harness.replay.outcomes import CURRENT, FLAT, STATE_SETTINGS, Outcome, run_policy
-from sim_harness.replay.pool import run_all
+from sim_harness.replay.outcomes import CURRENT, FLAT, STATE_SETTINGS, Outcome, own_price, run_policy
+from sim_harness.replay.pool import run_all, showing_progress
 from sim_harness.replay.request import Request
 from sim_harness.runs import Result
 from sim_harness.world.site import Scenario
@@ -93,6 +93,15 @@ def _run(scenario: Scenario, request: Request) -> list[Outcome]:
     own = scenario.settings.admission.policy
     baselines = (CURRENT, FLAT) if scenario.settings.drivers.observed else (FLAT,)
     usual = (own,) if request.broker else (own, *get_args(Policy), *baselines)
+    policies = list(dict.fromkeys(request.policies or usual))
+    flat_price_per_kwh = None
+    if FLAT in policies:
+        with showing_progress("Finding the best flat price") as report:
+            flat_price_per_kwh = flat.best_price(scenario, request.skip_days, report)
+    # Where the owner's price is the best flat one, the two baselines are one run.
+    is_flat_current = {FLAT, CURRENT} <= set(policies) and flat_price_per_kwh == own_price(scenario)
+    twin = max(FLAT, CURRENT, key=policies.index) if is_flat_current else None
+    to_run = [policy for policy in policies if policy != twin]
     # Every route gives the same bills, so only a run whose state is kept pays for a database.
     jobs = [
         partial(
@@ -103,11 +112,15 @@ def _run(scenario: Scenario, request: Request) -> list[Outcome]:
             route="broker" if request.broker else "engine" if request.state and not index else "direct",
             keep_in=None if index else request.state,
             traced=bool(request.report),
+            flat_price_per_kwh=flat_price_per_kwh,
         )
-        for index, policy in enumerate(dict.fromkeys(request.policies or usual))
+        for index, policy in enumerate(to_run)
     ]
     # Runs through a broker share its topics.
-    return run_all("Replaying", jobs, one_by_one=bool(request.broker))
+    outcomes = dict(zip(to_run, run_all("Replaying", jobs, one_by_one=bool(request.broker)), strict=True))
+    if twin:
+        outcomes[twin] = outcomes[CURRENT if twin == FLAT else FLAT].named(twin)
+    return [outcomes[policy] for policy in policies]
 
 
 def _print_totals(results: Sequence[Result], days: float, currency: str) -> None:

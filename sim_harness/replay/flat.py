@@ -17,6 +17,7 @@ from msgspec.structs import replace
 
 from sim_harness import runs
 from sim_harness.replay.bare_site import BareSite, Guest
+from sim_harness.replay.pool import Report, part_of
 from sim_harness.world.cars import Vehicle
 from sim_harness.world.drivers import Layer
 from sim_harness.world.peak import PeakTariff
@@ -175,12 +176,15 @@ class PowerScreen(Screen):
         return takings - float(cost) - penalty_per_s * site.waited_s - self._peak.bill(load)[1]
 
 
-def best_price(scenario: Scenario, skip_days: float = 0) -> float:
+def best_price(scenario: Scenario, skip_days: float = 0, report: Report = lambda _: None) -> float:
+    """The number of prices to try is not known beforehand, so the progress is only a rough one."""
     if scenario.is_uniform and not scenario.settings.tariff.peak_per_kw_month:
-        return _ranked(Screen(scenario, skip_days), scenario)[0][0]
+        return _ranked(Screen(scenario, skip_days), scenario, report)[0][0]
     profits: dict[float, float] = {}
     errors: list[float] = []
-    for price_per_kwh, screened in _ranked(PowerScreen(scenario, skip_days), scenario):
+    for price_per_kwh, screened in _ranked(
+        PowerScreen(scenario, skip_days), scenario, part_of(report, 0, 0.4)
+    ):
         # Go on while an error as far outside the ones seen as they are apart would make this price the best.
         if len(errors) >= _FEWEST_FINALISTS and (
             screened + 2 * max(errors) - min(errors) < max(profits.values())
@@ -188,8 +192,9 @@ def best_price(scenario: Scenario, skip_days: float = 0) -> float:
             break
         profits[price_per_kwh] = _true_profit(scenario, skip_days, price_per_kwh)
         errors.append(profits[price_per_kwh] - screened)
+        report(0.4 + 0.4 * len(errors) / _MOST_FINALISTS)
     if scenario.has_stays:
-        _climb(scenario, skip_days, profits)
+        _climb(scenario, skip_days, profits, part_of(report, 0.8, 1))
     return max(profits, key=lambda price_per_kwh: (profits[price_per_kwh], price_per_kwh))
 
 
@@ -198,11 +203,12 @@ def _true_profit(scenario: Scenario, skip_days: float, price_per_kwh: float) -> 
     return float(runs.result("", record, skip_days, scenario).profit)
 
 
-def _climb(scenario: Scenario, skip_days: float, profits: dict[float, float]) -> None:
+def _climb(scenario: Scenario, skip_days: float, profits: dict[float, float], report: Report) -> None:
     """The screen frees a port once its car is charged, so its prices are too low for long stays."""
     pricing, observed = scenario.settings.pricing, scenario.settings.drivers.observed
     step, price_per_kwh = exact(pricing.step), observed.price_per_kwh if observed else max(profits)
-    for _ in range(_MOST_CLIMBS):
+    for done in range(_MOST_CLIMBS):
+        report(done / _MOST_CLIMBS)
         price_per_kwh = float(round(exact(price_per_kwh) / step) * step)
         is_allowed = pricing.min_price_per_kwh <= price_per_kwh <= (pricing.max_price_per_kwh or math.inf)
         if is_allowed and price_per_kwh not in profits:
@@ -210,7 +216,7 @@ def _climb(scenario: Scenario, skip_days: float, profits: dict[float, float]) ->
         price_per_kwh = _CLIMB * max(profits, key=profits.__getitem__)
 
 
-def _ranked(screen: Screen, scenario: Scenario) -> list[tuple[float, float]]:
+def _ranked(screen: Screen, scenario: Scenario, report: Report) -> list[tuple[float, float]]:
     """The screen's finalists, best first, each with its profit.
 
     Tries every multiple of the step. Where there are very many, sweeps first narrow them down.
@@ -233,6 +239,7 @@ def _ranked(screen: Screen, scenario: Scenario) -> list[tuple[float, float]]:
                 leaders = heapq.nlargest(screen.finalists, profits.values())
                 to_beat = leaders[-1] if len(leaders) == screen.finalists else -math.inf
                 profits[multiple] = screen.profit(float(multiple * step), to_beat)
+                report(len(profits) / (len(profits) + _SWEEP))
         return heapq.nlargest(screen.finalists, profits, key=lambda multiple: (profits[multiple], multiple))
 
     while True:

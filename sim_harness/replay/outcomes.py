@@ -15,7 +15,7 @@ from msgspec.structs import replace
 
 from sim_harness import runs
 from sim_harness.replay import flat
-from sim_harness.replay.pool import Report
+from sim_harness.replay.pool import Report, part_of
 from sim_harness.runs import Audit
 from sim_harness.world.load import Load, site_load
 from sim_harness.world.site import Record, Scenario
@@ -55,6 +55,9 @@ class Outcome(NamedTuple):
     def policy(self) -> str:
         return self.result.policy
 
+    def named(self, policy: str) -> "Outcome":
+        return self._replace(result=replace(self.result, policy=policy))
+
 
 def own_price(scenario: Scenario) -> float | None:
     observed = scenario.settings.drivers.observed or scenario.truth.drivers.observed
@@ -70,11 +73,18 @@ def run_policy(
     route: Route = "direct",
     keep_in: Path | None = None,
     traced: bool = True,
+    flat_price_per_kwh: float | None = None,
 ) -> Outcome:
-    """Unless it is `traced`, its trace is empty."""
+    """Unless the run is `traced`, its trace is empty.
+
+    The best flat price is searched for, unless it is given.
+    """
     price_per_kwh = None
+    if policy == FLAT and flat_price_per_kwh is None:
+        flat_price_per_kwh = flat.best_price(scenario, skip_days, part_of(report, 0, 0.5))
+        report = part_of(report, 0.5, 1)
     if policy in BASELINES:
-        price_per_kwh = flat.best_price(scenario, skip_days) if policy == FLAT else own_price(scenario)
+        price_per_kwh = flat_price_per_kwh if policy == FLAT else own_price(scenario)
         if price_per_kwh is None:
             raise SettingsError("--policy current needs drivers.observed, with the price that you ask today")
         scenario = flat.flat_scenario(scenario, price_per_kwh)

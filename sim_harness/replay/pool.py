@@ -1,13 +1,15 @@
-"""Runs independent jobs on the cores that are there, with a progress bar if someone is watching."""
+"""Runs independent jobs on the cores that are there, and shows their progress."""
 
 import multiprocessing
 import os
 import signal
 import sys
 import threading
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from rich.console import Console
@@ -16,11 +18,12 @@ from rich.progress import Progress
 from stationd.errors import StationError
 
 T = TypeVar("T")
-Report = Callable[[float], object]  # told the share of a job that is done
+Report = Callable[[float], object]  # A job calls this with the share of its work that is done.
 Job = Callable[[Report], T]
 
-MOST_WORKERS = 5  # each holds a whole run in memory
-_shares: Any = None  # in a worker: the array that its parent reads
+MOST_WORKERS = 5  # Each holds a whole run in memory.
+LINE_EVERY_S = 10
+_shares: Any = None  # In a worker, this is the array from which its parent reads the progress.
 
 
 def _start_worker(shares: Any) -> None:
@@ -47,25 +50,41 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def part_of(report: Report, start: float, end: float) -> Report:
+    """The report for a step that takes a job from one share to another."""
+    return lambda share: report(start + share * (end - start))
+
+
+@contextmanager
+def showing_progress(label: str) -> Iterator[Report]:
+    """A terminal gets a bar. A log or a pipe gets a line now and then, and none from a short run."""
+    if sys.stderr.isatty():
+        # The bar has no refreshing thread, since the workers may be forked.
+        with Progress(console=Console(stderr=True), transient=True, auto_refresh=False) as bar:
+            task = bar.add_task(label, total=1)
+            yield lambda share: bar.update(task, completed=share, refresh=True)
+        return
+    next_line_s = time.monotonic() + LINE_EVERY_S
+
+    def write_line(share: float) -> None:
+        nonlocal next_line_s
+        if time.monotonic() >= next_line_s:
+            next_line_s = time.monotonic() + LINE_EVERY_S
+            print(f"{label}: {share:.0%}", file=sys.stderr, flush=True)
+
+    yield write_line
+
+
 def run_all(label: str, jobs: Sequence[Job[T]], *, one_by_one: bool = False) -> list[T]:
     cores = 1 if one_by_one else _cores()
     # One worker more keeps an odd last job from running alone.
     workers = min(len(jobs), cores + bool(len(jobs) % cores), MOST_WORKERS)
-    console = Console(stderr=True)
-    # No refreshing thread, since the workers may be forked.
-    with Progress(
-        console=console, transient=True, auto_refresh=False, disable=not sys.stderr.isatty()
-    ) as bar:
-        task = bar.add_task(label, total=len(jobs))
-
-        def show(done: float) -> None:
-            bar.update(task, completed=done, refresh=True)
-
+    with showing_progress(label) as show:
         if workers > 1:
             return _in_workers(jobs, workers, show)
         answers: list[T] = []
         for job in jobs:
-            answers.append(job(lambda share: show(len(answers) + share)))
+            answers.append(job(part_of(show, len(answers) / len(jobs), (len(answers) + 1) / len(jobs))))
         return answers
 
 
@@ -79,7 +98,7 @@ def _in_workers(jobs: Sequence[Job[T]], workers: int, show: Report) -> list[T]:
             answers = {future: future.result() for future in done}
             if not running:
                 return [answers[future] for future in futures]
-            show(sum(shares))
+            show(sum(shares) / len(jobs))
     except BrokenProcessPool:
         raise StationError("a worker process was ended; the machine may be short of memory") from None
     finally:

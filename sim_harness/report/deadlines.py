@@ -8,7 +8,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from sim_harness.replay.outcomes import Outcome, run_policy
-from sim_harness.replay.pool import Report, run_all
+from sim_harness.replay.pool import Report, part_of, run_all
 from sim_harness.replay.table import number, period
 from sim_harness.report.connection import limited, lowest_limit_kw, round_kw
 from sim_harness.runs import Result
@@ -57,12 +57,12 @@ def _best_limit(
     enough: dict[float, Result] = {}
     for done in range(HALVINGS if high_kw > low_kw else 0):
         limit_kw = max(round_kw((low_kw + high_kw) / 2), low_kw)
-        result = run_policy(limited(scenario, limit_kw), at_once.policy, skip_days, lambda _: None).result
+        step = part_of(report, done / HALVINGS, (done + 1) / HALVINGS)
+        result = run_policy(limited(scenario, limit_kw), at_once.policy, skip_days, step).result
         if float(result.energy_kwh) >= ENOUGH * float(at_once.result.energy_kwh):
             enough[limit_kw], high_kw = result, limit_kw
         else:
             low_kw = limit_kw
-        report((done + 1) / HALVINGS)
     cheaper = [each for each in enough.items() if _cost_per_kwh(each[1]) < _cost_per_kwh(at_once.result)]
     return min(cheaper, key=lambda each: _cost_per_kwh(each[1]), default=None)
 

@@ -59,6 +59,7 @@ class Traffic(NamedTuple):
     soon: float  # the weight of the time within an hour of now
 
 
+@lru_cache(maxsize=256)
 def stay(charging_s: float, changeover_s: float, energy_cv: float) -> Stay:
     charging, changeover = (round(math.log(min(max(s, 1), 1e9), _RUNG)) for s in (charging_s, changeover_s))
     return _stay(_RUNG**charging, _RUNG**changeover, round(energy_cv, 1))
@@ -118,7 +119,7 @@ def crowding(
     return _crowding(calendar, visit, quarter, ports, by_hour)
 
 
-@lru_cache(maxsize=128)
+@lru_cache(maxsize=512)
 def _crowding(
     calendar: Calendar, visit: Stay, quarter: int, ports: int, by_hour: tuple[float, ...]
 ) -> float | None:

@@ -4,7 +4,7 @@ import math
 
 from msgspec.structs import replace
 
-from stationd.core import deferring, events, outlook
+from stationd.core import deferring, events
 from stationd.core.arrivals import Arrivals
 from stationd.core.calendar import Calendar
 from stationd.core.commands import Commands
@@ -13,7 +13,8 @@ from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Effect, Event, Now, PlanRequest
 from stationd.core.learning.learner import Learner, reconfigure
 from stationd.core.money import exact
-from stationd.core.planning import first_offer, plan_message
+from stationd.core.plan_requests import PlanRequests
+from stationd.core.planning import plan_message
 from stationd.core.policies import Verdict
 from stationd.core.port_reports import PortReports
 from stationd.core.power import outlook as power_outlook
@@ -28,7 +29,7 @@ from stationd.settings.rules import Rules
 
 # Ports report one by one, and each count of ports is a slow solve of its own.
 PORTS_SETTLE_S = 0.1
-_MOVE_POWER = (
+_EVENTS_THAT_MOVE_POWER = (
     events.Commanded,
     events.Configured,
     events.Connected,
@@ -49,10 +50,11 @@ class Station:
         self._effects: list[Effect] = []
         self.plan_due_s = math.inf
         self._queue = state.queue.copy()
-        self._assemble()
-        self._ask()
+        self._make_parts()
+        self._renew_plan_request()
 
-    def _assemble(self) -> None:
+    def _make_parts(self) -> None:
+        """The parts keep all that matters in the state, so they are simply made anew for new settings."""
         state = self.state
         self.calendar = Calendar(state.rules)
         self.tariff = Tariff(state.tariff, state.rules.tariff, self.calendar)
@@ -64,47 +66,16 @@ class Station:
         self._promises = Promises(state, self.scheduler, self.calendar) if self.scheduler else None
         self._arrivals = Arrivals(self.dispatcher, self._reports, self.learner, self.calendar, self._promises)
         self._time_outs = TimeOuts(self.dispatcher, self._reports)
-
-    def plan_request_at(self, wall_s: float) -> PlanRequest:
-        """What the solver will be asked at that time, as far as is known now, and trial prices aside."""
-        state, learner, calendar = self.state, self.learner, self.calendar
-        price_per_kwh, _ = state.last_offer or first_offer(state.rules)
-        forecasts, site = self.dispatcher.forecasts, state.rules.station
-        power_kw = learner.problem.port_power_kw
-        if site.shares_power or site.has_ratings:
-            limit_kw = power_outlook.planned_limit_kw(state, wall_s - state.now.wall_s)
-            power_kw = float(f"{forecasts.equal_port_kw(limit_kw):.2g}")
-        stay, local = learner.stay(power_kw), calendar.local(wall_s)
-        cost_now, cost, source = outlook.cost_per_kwh(self.tariff, stay, wall_s, state.now, price_per_kwh)
-        charging_s = 3600 * forecasts.usual_kwh / power_kw
-        usual = self._promises.usual_outlook(wall_s, charging_s) if self._promises else None
-        cost = usual.cost_per_kwh if usual else cost
-        traffic = outlook.traffic(calendar, stay, local)
-        factor = learner.factor(traffic, local, soon=wall_s < state.now.wall_s + 3600)
-        rate = learner.corrected_rate(traffic.arrivals_per_hour, factor)
-        problem = replace(
-            learner.problem,
-            # With no port at work nobody is admitted, and the plan shows what the whole station would do.
-            ports=self.dispatcher.ports.working or learner.problem.ports,
-            port_power_kw=power_kw,
-            energy_cost_per_kwh=cost,
-            arrivals_per_hour=rate,
-            short_rush=learner.usual_rate(local) > outlook.SHORT_RUSH * rate,
-            crowding=learner.crowding(stay, local),
+        self.plan_requests = PlanRequests(
+            self.dispatcher, self.tariff, self.calendar, self.learner, self._promises
         )
-        peak_cost = 0.0
-        if state.rules.tariff.peak_per_kw_month:
-            car = forecasts.usual_kwh, forecasts.equal_port_kw(None)
-            peak_cost = power_outlook.peak_cost_per_kwh(state, calendar, problem, wall_s, *car)
-            peak_cost = min(peak_cost, usual.most_peak_per_kwh) if usual else peak_cost
-            problem = replace(problem, energy_cost_per_kwh=cost + peak_cost)
-        return PlanRequest(problem, source, None if cost == cost_now else cost_now, peak_cost)
 
-    def _ask(self) -> None:
-        self.plan_request = self.learner.with_trial(self.plan_request_at(self.state.now.wall_s))
+    def _renew_plan_request(self) -> None:
+        self.plan_request = self.learner.with_trial(self.plan_requests.at(self.state.now.wall_s))
         self._compare_plans()
 
     def _compare_plans(self) -> None:
+        """A request that equals the one behind the plan in force is not solved, stored or published again."""
         self._asked_with_ports = self.dispatcher.ports.working
         plan = self.state.plan
         if plan and plan.plan_request == self.plan_request and not plan.failed:
@@ -127,6 +98,7 @@ class Station:
         return min(due_s, self.sharing.due_s) if self.sharing else due_s
 
     def handle(self, event: Event, now: Now) -> list[Effect]:
+        """First does what has fallen due by `now`, then applies the event, and then fills the free ports."""
         state, now_s = self.state, now.steady_s
         last_s, state.now = state.now.steady_s, now
         if type(event) is events.Rebooted:
@@ -134,21 +106,21 @@ class Station:
         state.dates.follow(now, state.rules.station.timezone)
         if state.idle:
             self.dispatcher.idle_fees.pass_time(now_s - last_s)
-        is_learning = state.learned.quarter and self.learner.is_due
-        if is_learning:
+        is_review_due = state.learned.quarter and self.learner.is_due
+        if is_review_due:
             self.learner.review()
         if self.tariff.due_s(now) <= now_s:
-            self._review(last_s)
-        elif is_learning:
-            self._ask()
+            self._review_cost(last_s)
+        elif is_review_due:
+            self._renew_plan_request()
         # A lost connection is noticed late, so a time-out that falls due with it may have been answered.
         while self._time_outs.due_s() <= now_s and type(event) is not events.Disconnected:
             self._time_outs.fire_first()
             if self.sharing:
-                self.sharing.review_soon()  # a port may have fallen silent
+                self.sharing.review_soon()  # A port may have fallen silent.
             self._dispatch()
         if type(event) is events.Reported:
-            self._hear(event)
+            self._take_report(event)
         elif type(event) is events.Arrived:
             self._arrivals.decide(event)
         else:
@@ -156,13 +128,13 @@ class Station:
         self._dispatch()
         dispatcher = self.dispatcher
         if self.sharing:
-            self._share(self.sharing)
+            self._share_power(self.sharing)
         if state.idle:
             dispatcher.idle_fees.review()
         if dispatcher.changed:
             dispatcher.announce()
         if dispatcher.ports.working != self._asked_with_ports:
-            self._ask()
+            self._renew_plan_request()
         effects = self._effects.copy()
         self._effects.clear()
         return effects
@@ -172,7 +144,7 @@ class Station:
         if self.state.queue or self.dispatcher.ports.plugged:
             self.dispatcher.dispatch()
 
-    def _share(self, sharing: Sharing) -> None:
+    def _share_power(self, sharing: Sharing) -> None:
         sharing.follow_calls()
         if self.scheduler and self.state.queue != self._queue:
             # A guest's car is not put off while another queues for its port.
@@ -182,9 +154,10 @@ class Station:
             planned_kw = power_outlook.planned_limit_kw(self.state)
             sharing.review()
             if power_outlook.planned_limit_kw(self.state) != planned_kw:
-                self._ask()
+                self._renew_plan_request()
 
-    def _review(self, last_s: float) -> None:
+    def _review_cost(self, last_s: float) -> None:
+        """Follows the cost from the steady time `last_s` to now, and drops costs that no open visit needs."""
         state = self.state
         self.tariff.review(last_s, state.now)
         if len(state.tariff.changes) > 1:
@@ -192,13 +165,13 @@ class Station:
             self.tariff.forget_before(min(marks_s, default=math.inf))
         if state.plan and (price := state.plan.solution.price_per_kwh) is not None:
             state.last_offer = price, self.planned_kwh
-        self._ask()
+        self._renew_plan_request()
 
-    def _learn(self) -> None:
+    def _review_learning(self) -> None:
         self.learner.review()
-        self._ask()
+        self._renew_plan_request()
 
-    def _hear(self, event: events.Reported) -> None:
+    def _take_report(self, event: events.Reported) -> None:
         ports = self.state.ports
         was_offline = self.sharing and event.port in ports and ports[event.port].state == "offline"
         if self._reports.report(event) and self.sharing:
@@ -206,7 +179,7 @@ class Station:
         self.learner.reported(event.port)
 
     def _apply(self, event: Event) -> None:
-        """The rarer events."""
+        """Arrivals and port reports are not here, because they are too frequent to pass all these cases."""
         state = self.state
         match event:
             case events.Tick():
@@ -232,7 +205,7 @@ class Station:
                 Commands(self.dispatcher).obey(event)
             case events.Priced():
                 self.tariff.add(event.prices, state.now)
-                self._review(state.now.steady_s)
+                self._review_cost(state.now.steady_s)
                 if self.scheduler:
                     self.scheduler.plan_again()
             case events.Limited() if self.sharing:
@@ -248,12 +221,12 @@ class Station:
                 if type(event) is events.Connected and event.may_have_missed:
                     state.missed_s = state.now.steady_s
                 self._time_outs.set_link(connected=type(event) is events.Connected)
-                self._learn()
+                self._review_learning()
             case events.CaughtUp():
                 self._reports.take_back_unsent_calls()
                 self.dispatcher.permits.after_outage()
                 self._time_outs.renew_claims()
-        if self.sharing and type(event) in _MOVE_POWER:
+        if self.sharing and type(event) in _EVENTS_THAT_MOVE_POWER:
             self.sharing.review_now()
 
     def _hurry(self, visit: Visit) -> None:
@@ -278,7 +251,7 @@ class Station:
         was_sharing = self.sharing is not None
         if was_sharing and not rules.station.shares_power:
             changed += end_sharing(state)
-        self._assemble()
+        self._make_parts()
         self.dispatcher.changed += changed
         if self.sharing and not was_sharing:
             self.sharing.take_over()
@@ -289,7 +262,7 @@ class Station:
                 befall(self.dispatcher, state.visits[port.visit_id], "withdrawn")
         self._time_outs.follow_settings()
         self.learner.review()
-        self._review(state.now.steady_s)
+        self._review_cost(state.now.steady_s)
 
     def judge(self, energy_kwh: float, stands_at: int | None, now_s: float) -> tuple[Verdict, float | None]:
         return self._arrivals.judge(energy_kwh, stands_at, now_s)

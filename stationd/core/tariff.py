@@ -28,10 +28,12 @@ _end_s = attrgetter("end_s")
 
 
 class Known(Struct, frozen=True, array_like=True):
+    """A market price that the feed has sent, and the time for which it holds."""
+
     start_s: float
     end_s: float
     price_per_kwh: Decimal
-    message: int  # of two prices for one moment, the later message wins
+    message: int  # Of two prices for one moment, that of the later message wins.
 
 
 class Span(Struct, frozen=True, array_like=True):
@@ -39,13 +41,15 @@ class Span(Struct, frozen=True, array_like=True):
 
     start_s: float
     cost_per_kwh: Decimal
-    integral: Decimal  # up to its start
+    integral: Decimal  # This is the integral of the cost up to the start.
 
     def integral_at(self, steady_s: float) -> Decimal:
         return self.integral + self.cost_per_kwh * Decimal(steady_s - self.start_s)
 
 
 class Mark(Struct, frozen=True, array_like=True):
+    """The time of a meter reading, with the span of cost that it falls in."""
+
     steady_s: float
     span: Span
 
@@ -59,14 +63,14 @@ def mean_cost_per_kwh(start: Mark, end: Mark) -> Decimal:
 
 
 class TariffState(Struct):
-    slots: list[Known] = []  # in wall time, sorted, never overlapping
-    single: Known | None = None  # in steady time, so that setting the clock does not age it
+    slots: list[Known] = []  # These are in wall time, sorted, and never overlap.
+    single: Known | None = None  # A lone price is in steady time, so setting the clock does not age it.
     messages: int = 0
     span: Span = Span(0, ZERO, ZERO)
     source: CostSource = "fallback"
-    holds_from_s: float = 0  # the span of wall time in which the cost needs no review
+    holds_from_s: float = 0  # Between these two wall times the cost needs no review.
     holds_until_s: float = 0
-    changes: list[Span] = []  # of the cost, since the oldest reading of an open visit
+    changes: list[Span] = []  # The cost has changed so since the oldest reading of an open visit.
 
 
 def _uncovered(old: list[Known], new: list[Known]) -> list[Known]:
@@ -88,7 +92,7 @@ class Tariff:
         self.state, self._settings, self._calendar = state, settings, calendar
 
     def news_in(self, prices: Prices, now: Now) -> Prices:
-        """Without the slots that would change nothing. Feeds repeat themselves, and events are kept."""
+        """Drops the slots that would change nothing, since feeds repeat themselves and events are kept."""
         single, past_s = self.state.single, now.wall_s - KEEP_PAST_S
         until_s = now.wall_s + single.end_s - now.steady_s if single else -math.inf
         in_force = (
@@ -125,7 +129,7 @@ class Tariff:
         state = self.state
         if not state.holds_from_s <= now.wall_s < state.holds_until_s:
             return now.steady_s
-        due_s = now.steady_s + (state.holds_until_s - now.wall_s + 1e-6)  # never rounded down to now
+        due_s = now.steady_s + (state.holds_until_s - now.wall_s + 1e-6)  # The sum must not round to now.
         return min(due_s, state.single.end_s) if state.single else due_s
 
     def review(self, last_s: float, now: Now) -> None:
@@ -135,7 +139,7 @@ class Tariff:
         while wall_s < now.wall_s:
             cost_per_kwh, _, until_s = self.cost_at(wall_s, now)
             until_s = min(until_s, now.wall_s)
-            self._note(Span(now.steady_s - (now.wall_s - wall_s), cost_per_kwh, integral))
+            self._note_change(Span(now.steady_s - (now.wall_s - wall_s), cost_per_kwh, integral))
             integral += cost_per_kwh * Decimal(until_s - wall_s)
             wall_s = until_s
         if state.single and state.single.end_s <= now.steady_s:
@@ -144,9 +148,9 @@ class Tariff:
         # What lies a visit ahead changes even while the cost does not.
         state.holds_until_s = min(until_s, quarter_end_s(now.wall_s))
         state.span, state.holds_from_s = Span(now.steady_s, cost_per_kwh, integral), now.wall_s
-        self._note(state.span)
+        self._note_change(state.span)
 
-    def _note(self, span: Span) -> None:
+    def _note_change(self, span: Span) -> None:
         changes = self.state.changes
         if not changes or changes[-1].cost_per_kwh != span.cost_per_kwh:
             changes.append(span)

@@ -76,6 +76,8 @@ class Prices:
     def uncongested(self) -> float:
         """The price with the greatest margin if nobody ever had to wait."""
         demand = self._problem.demand
+        if self.low == self.high:
+            return self.low
         if demand.traffic_answers:
             return self._uncongested_with_traffic()
         cost = self._problem.energy_cost_per_kwh * self._problem.pricing.vat_factor / demand.max_price_per_kwh

@@ -30,7 +30,7 @@ class Hour(NamedTuple):
 
 def _hour_problem(station: Station, start_s: float) -> tuple[Problem, float, bool]:
     """The hour at its quarters' mean cost and traffic; that cost less the peak's; whether it is a guess."""
-    quarters = [station.plan_request_at(start_s + offset_s) for offset_s in range(0, 3600, 900)]
+    quarters = [station.plan_requests.at(start_s + offset_s) for offset_s in range(0, 3600, 900)]
     problem = replace(
         quarters[0].problem,
         energy_cost_per_kwh=fmean(each.problem.energy_cost_per_kwh for each in quarters),

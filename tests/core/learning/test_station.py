@@ -127,7 +127,7 @@ def test_a_restart_at_any_moment_changes_nothing(monkeypatch):
     snapshot = heard[0]
     for event, now, effects, plan_request, needs_plan in heard[1:]:
         fresh = Station(msgspec.json.decode(snapshot, type=State))
-        fresh.plan_request_at(now.wall_s + 5 * HOUR_S)
+        fresh.plan_requests.at(now.wall_s + 5 * HOUR_S)
         assert (fresh.handle(event, now), fresh.plan_request, fresh.plan_due_s < math.inf) == (
             effects,
             plan_request,
