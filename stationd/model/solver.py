@@ -33,14 +33,18 @@ def solve(problem: Problem) -> Solution:
 
 
 def _solve_with_care(problem: Problem, caution: Caution) -> Solution:
+    """Finds the best price within the allowed rise, and then applies any discount and trial to it.
+
+    If the station would have to close at the price so moved, the best price is posted unchanged.
+    """
     guess_price = _guess_price(_as_first_guessed(problem, caution))
-    cap, most = (guess_price * (1 + rise + 1e-12) for rise in (caution.rise, caution.most_rise))
+    cap, trial_cap = (guess_price * (1 + rise + 1e-12) for rise in (caution.rise, caution.most_rise))
     if not (prices := Prices(problem, cap)).exist:
         return CLOSED
     best = best_choice(problem, prices)
     usual, solution = best.price_per_kwh, CLOSED
     if prices.margin_per_kwh(usual) > 0 and (caution.discount or caution.trial):
-        wider = Prices(problem, most)
+        wider = Prices(problem, trial_cap)
         usual = wider.moved(usual, -caution.discount)
         if (tried := wider.moved(usual, caution.trial)) != best.price_per_kwh:
             solution = _solution(problem, wider, choice_at(problem, tried))
@@ -67,7 +71,7 @@ def _as_first_guessed(problem: Problem, caution: Caution) -> Problem:
 
 @lru_cache(maxsize=2048)
 def _guess_price(problem: Problem) -> float:
-    """The lowest allowed, if it expects nobody to buy even at that."""
+    """The first guess's best price, or the lowest allowed one if it expects nobody to buy even at that."""
     prices = Prices(problem := within_reason(problem))
     return best_choice(problem, prices).price_per_kwh if prices.exist else prices.low
 

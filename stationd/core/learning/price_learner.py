@@ -63,6 +63,7 @@ class PriceLearner:
         return min(round(rise, 2), self._most_rise)
 
     def _is_at_cliff(self) -> bool:
+        """True if cars leave fast above the owner's price, and a trial of a higher price would reach there."""
         demand, highest = self.elasticity.demand, self._traffic.usual_price_per_kwh * (1 + trials.MOST_STEP)
         return demand.extra_elasticity > _CLIFF and highest > demand.traffic_price_per_kwh
 
@@ -96,7 +97,10 @@ class PriceLearner:
         guard.watch_for_silence(heard_s, cars, guessed)
 
     def take(self, plan: Planned, heard_s: float, cars: int, guessed: float, pattern: float) -> None:
-        """Takes a quarter-hour in which the station was open, and the settings expected `guessed` cars."""
+        """Takes a quarter-hour in which the station was open.
+
+        The settings expected `guessed` cars, and `pattern` is the learned factor for this hour of the week.
+        """
         posted, traffic, elasticity = plan.solution.price_per_kwh, self._traffic, self.elasticity
         if not posted or self._is_price_fixed:
             return
@@ -104,10 +108,10 @@ class PriceLearner:
         guess_price = plan.solution.guess_price_per_kwh or posted
         expected = guessed * pattern * elasticity.traffic_share(usual)
         came = int(min(cars, flood_above(expected)))
+        # At a cliff only lower prices are tried, so the trials stay on one side of the owner's price.
         highest = usual if self._is_at_cliff() else usual * (1 + trials.MOST_STEP)
-        traffic.take(
-            heard_s, came, expected, posted - usual, traffic.slope_for(usual, highest, self._own_price)
-        )
+        slope = traffic.slope_for(usual, highest, self._own_price)
+        traffic.take(heard_s, came, expected, posted - usual, slope)
         traffic.prices.add(usual, guess_price, came)
         base = guess_price * (1 + elasticity.rise_to_own_price)
         self._count_for_guard(plan, heard_s, came, guessed, usual, base)
@@ -122,11 +126,9 @@ class PriceLearner:
         at_base = guessed * elasticity.guess.traffic_share(base)
         planned_share = elasticity.traffic_share(usual) / elasticity.traffic_share(base)
         expected = at_base * max(planned_share, 1)  # A price under the base brings more cars.
-        needed = at_base * (
-            _needed_share(plan, base, usual, planned_share) if usual > base else planned_share
-        )
+        needed_share = _needed_share(plan, base, usual, planned_share) if usual > base else planned_share
         risen, held_down = expected * (usual / base - 1), expected * plan.solution.held_down
-        guard.today.add(Counts(heard_s, came, expected, needed, risen, held_down))
+        guard.today.add(Counts(heard_s, came, expected, at_base * needed_share, risen, held_down))
         if elasticity.implies_far_price and usual > self._own_price * (1 + trials.MOST_STEP):
             share = _needed_share(plan, self._own_price, usual, elasticity.guess.traffic_share(usual))
             guard.far_price.today.add(came, guessed * share)
