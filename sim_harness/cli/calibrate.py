@@ -25,9 +25,18 @@ def calibrate(path: Path, price: float | None, log_options: LogOptions, as_json:
     """
     from sim_harness.sessions.calibrate import all_notes, fit, settings_text
 
+    named_roles = {
+        role.strip() for role, _, name in (flag.partition("=") for flag in log_options.column) if name
+    }
+    if price and "paid" in named_roles:
+        raise click.UsageError("--price and --column paid both say what drivers paid; give only one.")
     log = read_log(path, log_options)
     found = fit(log, price)
     text, notes = settings_text(path.name, log, found), all_notes(log, found)
+    if unused := sorted(named_roles & {"ready_by", "asked"}):
+        notes.append(
+            f"--column {' and '.join(unused)}: read, but only `replay --stays stated` makes use of that."
+        )
     click.echo("\n".join(notes), err=True)
     if as_json:
         figures = {name: value for name, value in asdict(found).items() if name != "sources"}

@@ -1,6 +1,5 @@
-"""Energies and lengths of time, in the units that their cells or headings give."""
+"""Reads a log's energies, in the unit that their cells, their heading or their size shows."""
 
-import re
 from decimal import Decimal
 from statistics import median
 
@@ -11,35 +10,6 @@ from stationd.readers.numbers import read_numbers, split_number
 from stationd.readers.table import Column, Table, quote
 
 _KWH = {"wh": Decimal("0.001"), "kwh": Decimal(1), "mwh": Decimal(1000)}
-_SECONDS = {
-    r"ms|millis\w*": 0.001, r"s|se[ck]\w*": 1, r"m|min\w*": 60, r"d|days?": 86400,
-    r"h|hrs?|hours?|std|stunden|heures?|uur|uren|horas?|ore|timer|timmar": 3600,
-}  # fmt: skip
-
-
-def _unit_s(word: str) -> float | None:
-    return next((seconds for pattern, seconds in _SECONDS.items() if re.fullmatch(pattern, word)), None)
-
-
-def duration_s(cell: str, heading_words: str) -> float | None:
-    """Reads `1:28:23`, `1h 28m`, `PT1H28M`, or a number whose unit is in the heading."""
-    if len(cell) > 40:
-        return None
-    if clock := re.fullmatch(r"(?:(\d+)(?: days?,? |d |\.))?(\d+):(\d\d)(?::(\d\d)(?:\.\d+)?)?", cell):
-        days, hours, minutes, seconds = (int(part or 0) for part in clock.groups())
-        if clock[4] is None and re.search(r"(?<!h )mm ss", heading_words):
-            return hours * 60 + minutes
-        return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
-    if re.fullmatch(r"\d+([.,]\d+)?", cell):
-        unit_s = next(filter(None, (_unit_s(word) for word in reversed(heading_words.split()))), None)
-        return float(cell.replace(",", ".")) * unit_s if unit_s else None
-    parts = re.findall(r"(\d+(?:[.,]\d+)?) ?([a-z]*)", cell.lower())
-    units_s = [_unit_s(word) or 0 for _, word in parts]
-    if not parts or not all(units_s):
-        return None
-    return sum(
-        float(number.replace(",", ".")) * unit_s for (number, _), unit_s in zip(parts, units_s, strict=True)
-    )
 
 
 def read_energies(

@@ -1,114 +1,125 @@
-"""Decides what each column of a log means, from its heading in any common European language."""
+"""Decides what each column of a log means, from the flag --column, its heading and its values."""
 
-import re
 from dataclasses import dataclass
+from statistics import median
 
-from sim_harness.sessions.amounts import duration_s
+from sim_harness.sessions.compare import nearly_all
+from sim_harness.sessions.durations import CHARGING, DURATION, could_be_duration
+from sim_harness.sessions.energy import ENERGY, find_energy
 from sim_harness.sessions.options import ROLES
 from sim_harness.sessions.paid import paid_columns
 from stationd.errors import InputError, SettingsError
-from stationd.prices.units import find_unit
-from stationd.readers.numbers import read_numbers, split_number
-from stationd.readers.periods import END, START, Period, When, find_period, is_date_only, is_dated
+from stationd.readers.dates import read_any_time, read_clock
+from stationd.readers.periods import (
+    END,
+    NOT_THE_PERIOD,
+    START,
+    Period,
+    When,
+    find_period,
+    is_date_only,
+    is_dated,
+    wall,
+)
 from stationd.readers.table import Column, Table, prefer, quote
 from stationd.readers.where import column_named, split_flag
 from stationd.readers.zones import ZONE
 
-_DELIVERED = r"deliver|charged|supplied|geladen|geliefert|abgegeben|geleverd|livre|erogat|suministr|added"
-_ENERGY = (
-    r"energ|\b[km]?wh\b|consum|consom|verbr[au]|f[oa]rbru|kulutus|menge|volum|usage|zuzycie|spotreba"
-    r"|watt ?(hour|stund)|^demand$|" + _DELIVERED
-)
-_NOT_DELIVERED = (
-    r"request|\breq\b|\bask|wanted|desired|wunsch|gewenst|souhait|\bonsk"
-    r"|.demand|demand.|angefordert|needed|target|capa[cz]it|kapazit|batter|pri[cjsx]|preis|pre[cz]"
-    r"|cost|kost|cout|tarif|\bfee|\brate\b|\bper\b|solar|green|\bpv\b|\bsoc\b|ghg|co2|saving|percent|limit"
-    r"|\b(max|min|avg|id|(?<!energy )kw(?! h)|time|km|miles?)\b|estimat|discharg|cumul|lifetime"
-)
-# What a driver said, as against what happened.
+# These words mark what a driver asked for, as against what happened.
 _WISHED = (
     r"request|\breq\b|\bask|wanted|desired|target|stated|planned|angefordert|wunsch|gewenst|souhait|onsk"
 )
 _READY = r"\bready\b|deadline|\bdue\b|\bneeded by"
-_METER = (
-    r"meter(?!ed)|zahler|compteur|\bindex|contador|contatore|lectura|lettura|mae?ler|matar|mittari|reading"
-    r"|(start|stop) ?value"
-)
-_DURATION = r"dura[tcz]|dauer|duree|duur|varighe|varaktig|kesto|\bstay|standzeit|(total|connected) ?time"
-_CHARGING = (
-    r"charg(e|ing) ?(time|durat)|lade ?(zeit|dauer|tid)|laad ?(tijd|duur)|laddtid|latausaika"
-    r"|(temps|duree) de \w*charge|tiempo de carga|(tempo|durata) (di )?ricarica"
-)
 _PORT = (
     r"evse|\bcp(id)?\b|charg(e|ing) ?(point|box|post|pile|pole|stall)|charger|station|\bccs\b|ladep[ul]"
     r"|ladesaule|laadp[au]|laddp|borne|\bpdc\b|point ?de ?charge|punto|cargador|colonnina|wallbox"
-    r"|loadpoint|latauspiste|\bladd?[ae]re?\b|^port( ?(id|number))?$"
+    r"|loadpoint|punct de|posto de|laddplats|latauspiste|\bladd?[ae]re?\b|^port( ?(id|number))?$"
 )
 _NOT_PORT = r"type|model|group|session|transaction|event|address|power|owner|operator|city"
+
+
+_OF_THE_RECORD = r"creat|sync|receiv|\bsent\b|upload|insert|import|report|bill|paid"
 
 
 @dataclass
 class Roles:
     period: Period
-    energy: list[Column]  # one column, or a meter's first and last reading
-    stay: Column | None
-    charging: Column | None
-    port: Column | None
+    energy: list[Column]  # One column, or a meter's first and last reading.
+    stays: list[Column]  # Durations, if the log has no ends. The longest is the stay.
+    durations: list[Column]  # Any of these may be the charging time.
+    charging_period: Period | None  # When energy may have begun and ceased to flow.
+    port: list[Column]  # One column, or a charger and its connector.
     zone: Column | None
-    paid: list[Column]  # the candidates
-    ready_by: When | None  # These two are what the driver stated.
-    asked: Column | None
+    paid: list[Column]  # Any of these may be what the driver paid.
+    ready_by: When | None  # The time that the driver stated.
+    asked: Column | None  # The energy that the driver stated.
+    given: dict[str, list[Column]]  # What --column names, by role.
 
 
 def _given(table: Table, flags: tuple[str, ...]) -> dict[str, list[Column]]:
-    given = {}
+    given: dict[str, list[Column]] = {}
     for role, name in (split_flag("--column", flag) for flag in flags):
         if role not in ROLES or (not name and role in ("start", "energy")):
             raise SettingsError(f"--column needs ROLE=COLUMN, with one of the roles {', '.join(ROLES)}")
         parts = [name] if name in table.headings else name.split("+", 1)
-        given[role] = [column_named(table, part) for part in parts if name]
+        columns = [column_named(table, part) for part in parts if part]
+        if given.setdefault(role, columns) != columns:
+            raise SettingsError(f"--column names the role {role} twice; give it once")
+        if len(columns) > 1 and role in ("paid", "asked"):
+            raise SettingsError(f"--column {role} takes one column, and not two joined with +")
     return given
 
 
-def _total(column: Column) -> float:
-    return sum(float(value) for value in read_numbers(column) if value)
-
-
-def _energy(table: Table, notes: list[str]) -> list[Column]:
-    def in_cells(column: Column) -> bool:
-        return column.mostly(lambda cell: (n := split_number(cell)) and re.fullmatch("(?i)[km]?wh", n.unit))
-
-    def is_reading(column: Column) -> bool:
-        flows = column.says(rf"{_DELIVERED}|\b(from|to|tot|von|van|fra)\b") and not column.says(_METER)
-        return column.says(f"{START}|{END}|initial") and not flows
-
-    numeric = [
+def _other_times(table: Table, taken: list[Column]) -> list[Column]:
+    """The columns of a visit's own moments that have no role yet."""
+    return [
         column
         for column in table.columns
-        if column.mostly(split_number)
-        and not column.says(_NOT_DELIVERED)
-        and not find_unit(column.name).money
+        if column not in taken
+        and not column.says(f"{NOT_THE_PERIOD}|{_WISHED}|{_OF_THE_RECORD}")
+        and is_dated(column)
+        and not is_date_only(column)
     ]
-    energies = [column for column in numeric if column.says(_ENERGY) or in_cells(column)]
-    amounts = [
-        c for c in energies if not is_reading(c) and not (c.says(_METER) and not c.says(r"diff|total|used"))
-    ]
-    if amounts:
-        amounts = prefer(
-            amounts,
-            lambda column: find_unit(column.name).energy_kwh or in_cells(column) or column.says("energ"),
-            lambda column: column.says(_DELIVERED),
-            lambda column: column.says("total|gesamt"),
-            lambda column: column.says("kwh"),
-        )
-        best = max(amounts, key=_total) if len(amounts) > 1 else amounts[0]
-        if others := [column.name for column in amounts if column is not best]:
-            notes.append(f"The energy could also be {quote(*others)}; if so, give --column energy=COLUMN.")
-        return [best]
-    readings = [c for c in numeric if (c.says(_METER) or c in energies) and is_reading(c) and not is_dated(c)]
-    last = [column for column in readings if column.says(END)]
-    first = [column for column in readings if column not in last]
-    return [first[0], last[0]] if first and last else []
+
+
+def _end_by_values(table: Table, start: When, aside: list[Column]) -> When | None:
+    """Under a heading in any language, the end is the time that follows the start by minutes or hours."""
+    first_starts = start.first_rows()
+    gaps_s: dict[Column, float] = {}
+    for column in _other_times(table, [*start.columns, *aside]):
+        for order in () if column.says(START) else ("dmy", "mdy"):
+            pairs = zip(first_starts.read(order), When(column).first_rows().read(order), strict=True)
+            after_s = [(wall(b) - wall(a)).total_seconds() for a, b in pairs if a and b]
+            is_later = nearly_all(gap_s >= 0 for gap_s in after_s)
+            # One moment in two zones, or written in two ways, differs by the same in every row.
+            is_a_copy = start.zone != When(column).zone or (
+                len(after_s) > 1 and column.says("local|utc|stamp")
+            )
+            if (
+                is_later
+                and not (is_a_copy and len(set(after_s)) <= 2)
+                and 120 <= median(after_s) <= 3 * 86400
+            ):
+                gaps_s[column] = median(after_s)
+    return When(max(gaps_s, key=gaps_s.__getitem__)) if gaps_s else None
+
+
+def _is_given_as_duration(columns: list[Column]) -> bool:
+    """`--column end` may name a time, a time of day or a duration. `1:30` is one only by its heading."""
+    if len(columns) != 1:
+        return False
+    column = columns[0]
+    if column.says(f"{DURATION}|{CHARGING}"):
+        return not is_dated(column)
+    is_clock = column.mostly(lambda cell: ":" in cell and read_clock(cell))
+    return not is_clock and not column.mostly(read_any_time)
+
+
+def _when(columns: list[Column], start: When) -> When:
+    """A time of day with no date of its own takes the start's date."""
+    if len(columns) == 1 and not columns[0].mostly(read_any_time):
+        return When(start.day, columns[0])
+    return When(*columns)
 
 
 def _period(table: Table, given: dict[str, list[Column]], aside: list[Column]) -> Period:
@@ -123,41 +134,67 @@ def _period(table: Table, given: dict[str, list[Column]], aside: list[Column]) -
             f"has dates in {quote(start.day.name)} but no times of day; "
             "if another column has them, give --column start=DATE+TIME"
         )
-    if "end" not in given:
-        return Period(start, found.end if found else None)
-    if len(given["end"]) == 1 and start.clock and not is_dated(given["end"][0]):
-        return Period(start, When(start.day, given["end"][0]))
-    return Period(start, When(*given["end"]) if given["end"] else None)
+    if "end" in given:
+        has_time = given["end"] and not _is_given_as_duration(given["end"])
+        return Period(start, _when(given["end"], start) if has_time else None)
+    if found and found.end and found.end != start:
+        return Period(start, found.end)
+    return Period(start, _end_by_values(table, start, aside))
 
 
-def _is_length(column: Column) -> bool:
-    return not column.says("idle|park|block") and column.mostly(lambda cell: duration_s(cell, column.words))
+def _charging_columns(
+    given: list[Column] | None, durations: list[Column], times: list[Column], start: When
+) -> tuple[list[Column], Period | None]:
+    """The durations, and the pair of moments, that may give the charging time."""
+    if given is None:
+        begun = [When(column) for column in times if column.says(START) and not column.says(END)]
+        ceased = [When(column) for column in times if column.says(END)]
+        return durations, Period(next(iter(begun), start), ceased[0]) if ceased else None
+    if len(given) == 2:
+        return [], Period(_when(given[:1], start), _when(given[1:], start))
+    if given and is_dated(given[0]):
+        return [], Period(start, When(given[0]))
+    return given, None
 
 
 def _is_stated_time(column: Column) -> bool:
     return (column.says(_READY) or (column.says(_WISHED) and column.says(END))) and is_dated(column)
 
 
+def _port(table: Table, columns: list[Column]) -> list[Column]:
+    """Of a site's name and its chargers' names, the chargers' have more different values."""
+    named = [column for column in columns if column.says(_PORT) and not column.says(f"{_NOT_PORT}|{ENERGY}")]
+    repeating = [column for column in named if len(set(column.cells)) <= len(table.lines) / 2]
+    return sorted(repeating, key=lambda column: -len(set(column.cells)))[:1]
+
+
 def find_roles(table: Table, flags: tuple[str, ...], notes: list[str]) -> Roles:
     given = _given(table, flags)
-    ready = given.get("ready_by", [c for c in table.columns if _is_stated_time(c)][:1])
-    period = _period(table, given, ready)
-    energy = given.get("energy") or _energy(table, notes)
+    ready = given.get("ready_by", [column for column in table.columns if _is_stated_time(column)][:1])
+    aside = [*ready, *given.get("charging", [])[-1:]]
+    period = _period(table, given, aside)
+    energy = given.get("energy") or find_energy(table, notes)
     if not energy:
         raise InputError(f"has no energy among {quote(*table.headings)}; name it with --column energy=COLUMN")
-    times = [*period.start.columns, *(period.end.columns if period.end else ())]
-    rest = sorted((c for c in table.columns if c not in times and c.sample), key=lambda column: column.words)
-    lengths = [column for column in rest if _is_length(column)]
-    charging = given.get("charging", [column for column in lengths if column.says(_CHARGING)])
-    stays = [column for column in lengths if column.says(_DURATION) and column not in charging]
-    ports = [column for column in rest if column.says(_PORT) and not column.says(f"{_NOT_PORT}|{_ENERGY}")]
-    ports = [column for column in ports if len(set(column.cells)) <= len(table.lines) / 2]
-    ports = given.get("port", sorted(ports, key=lambda column: -len(set(column.cells))))
+    taken = [*period.start.columns, *(period.end.columns if period.end else ()), *energy]
+    rest = sorted((c for c in table.columns if c not in taken and c.sample), key=lambda column: column.words)
+    durations = [column for column in rest if could_be_duration(column) and not column.says(_WISHED)]
+    stays = [c for c in durations if c.says(DURATION) and not c.says(CHARGING) and c not in aside]
+    durations, charging_period = _charging_columns(
+        given.get("charging"), durations, _other_times(table, [*taken, *ready]), period.start
+    )
     zones = prefer([column for column in rest if column.says(ZONE)], lambda column: column.says(START))
-    stay, charge, port, zone = (next(iter(found), None) for found in (stays, charging, ports, zones))
-    paid = given.get("paid", [column for column in paid_columns(table) if column not in energy])
-    asked = given.get("asked", [c for c in rest if c.says(_WISHED) and c.says(_ENERGY) and c not in energy])
-    stated = When(*ready) if ready else None, next(iter(asked), None)
+    asked = given.get("asked", [column for column in rest if column.says(_WISHED) and column.says(ENERGY)])
     return Roles(
-        period, energy, None if period.end or "end" in given else stay, charge, port, zone, paid, *stated
+        period=period,
+        energy=energy,
+        stays=[] if period.end else given.get("end", stays),
+        durations=durations,
+        charging_period=charging_period,
+        port=given.get("port", _port(table, rest)),
+        zone=next(iter(zones), None),
+        paid=given.get("paid", [column for column in paid_columns(table) if column not in energy]),
+        ready_by=_when(ready, period.start) if ready else None,
+        asked=next(iter(asked), None),
+        given=given,
     )

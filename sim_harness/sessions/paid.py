@@ -1,11 +1,10 @@
 """What drivers paid, where a log has a column of amounts."""
 
-import math
+import re
 from collections import Counter
-from collections.abc import Sequence
 from decimal import Decimal
-from statistics import correlation
 
+from sim_harness.sessions.compare import Values, as_floats, rise_together, share_equal
 from sim_harness.sessions.options import LogOptions
 from stationd.prices.units import find_unit
 from stationd.readers.numbers import read_numbers, split_number
@@ -30,26 +29,40 @@ def paid_columns(table: Table) -> list[Column]:
     return [column for column in named if column.mostly(split_number)]
 
 
-def _follows(amounts: Sequence[Decimal | None], energies: Sequence[Decimal | None]) -> bool:
-    """A bill rises with the energy, and a price, a fee or a code does not. True if the rows cannot tell."""
-    pairs = [(a, e) for a, e in zip(amounts, energies, strict=True) if a and e and a > 0 and e > 0]
-    if len(pairs) < _LEAST_ROWS or len({energy for _, energy in pairs}) == 1:
-        return True
-    logs = [[math.log(value) for value in values] for values in zip(*pairs, strict=True)]
-    return len(set(logs[0])) > 1 and correlation(*logs) > 0.4
+def _energy_times_rate(table: Table, energies_kwh: Values, decimal: str | None) -> list[Column]:
+    """Under a heading in any language, an amount equals the energy times a column of prices per kWh."""
+    numeric = [column for column in table.columns if column.mostly(split_number)]
+    rates = [
+        column for column in numeric if re.search("(?i)/ ?(kwh|квт)", column.name) and not column.says("co2")
+    ]
+    for rate in rates[:3]:
+        prices = as_floats(read_numbers(rate, decimal))
+        due = [kwh and price and kwh * price for kwh, price in zip(energies_kwh, prices, strict=True)]
+        for column in numeric:
+            amounts = as_floats(read_numbers(column, decimal))
+            if share_equal(amounts, due) > 0.5 > share_equal(amounts, energies_kwh) and column is not rate:
+                return [column]
+    return []
 
 
 def read_paid(
     table: Table,
     candidates: list[Column],
-    energies: Sequence[Decimal | None],
+    energies_kwh: Values,
     options: LogOptions,
     notes: list[str],
 ) -> tuple[list[Decimal | None], str | None]:
     """By row, in whole units of the currency; and that, if the log names it."""
-    read = {column: read_numbers(column, options.decimal) for column in candidates}
     is_given = any(flag.partition("=")[0].strip() == "paid" for flag in options.column)
-    columns = [column for column in candidates if is_given or _follows(read[column], energies)]
+    if not candidates and not is_given:
+        candidates = _energy_times_rate(table, energies_kwh, options.decimal)
+    read = {column: read_numbers(column, options.decimal) for column in candidates}
+    # A bill rises with the energy, and a price, a fixed fee or a code does not.
+    columns = [
+        column
+        for column in candidates
+        if is_given or rise_together(energies_kwh, as_floats(read[column]), _LEAST_ROWS) is not False
+    ]
     if not columns:
         if candidates:
             names = quote(*(column.name for column in candidates))

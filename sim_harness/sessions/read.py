@@ -9,14 +9,24 @@ from pathlib import Path
 from statistics import median
 from zoneinfo import ZoneInfo
 
-from sim_harness.sessions.amounts import duration_s, read_energies
+from sim_harness.sessions.amounts import read_energies
 from sim_harness.sessions.columns import Roles, find_roles
+from sim_harness.sessions.compare import Values, as_floats, differences
+from sim_harness.sessions.durations import (
+    CHARGING,
+    MOST_POWER_KW,
+    Lengths,
+    likeliest_charging,
+    longest,
+    read_lengths,
+    typical_power_kw,
+)
 from sim_harness.sessions.local import zone_by_label, zone_by_offsets, zone_name
 from sim_harness.sessions.options import LogOptions
 from sim_harness.sessions.paid import read_paid
 from stationd.errors import InputError, SettingsError, StationError
 from stationd.readers.files import read_file
-from stationd.readers.periods import Period
+from stationd.readers.periods import Period, When
 from stationd.readers.read import read_tables
 from stationd.readers.table import BLANKS, Column, Table, quote
 from stationd.readers.where import applies_to, rows_where
@@ -25,6 +35,15 @@ from stationd.readers.zones import flag_zone, zone_of
 # A charger that has lost its clock reports a date from before there were any.
 _FIRST_S, _LAST_S = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (2005, 2099))
 _NO_FLAGS = LogOptions()
+# For each optional role of --column: the field of a visit that it fills, and what its cells must hold.
+_FILLED_BY = {
+    "end": ("departure_s", "a time after the start, or a duration with its unit"),
+    "charging": ("charging_s", "a duration such as 1:30:00, or a number whose unit is in the heading"),
+    "port": ("port", "a name"),
+    "paid": ("paid", "an amount"),
+    "ready_by": ("ready_s", "a time"),
+    "asked": ("asked_kwh", "an energy"),
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,8 +54,8 @@ class Visit:
     charging_s: float | None = None
     port: str | None = None
     paid: float | None = None
-    ready_s: float | None = None  # These two are what the driver stated.
-    asked_kwh: float | None = None
+    ready_s: float | None = None  # The time that the driver stated.
+    asked_kwh: float | None = None  # The energy that the driver stated.
 
 
 @dataclass(frozen=True)
@@ -101,20 +120,50 @@ def _zone(roles: Roles, starts: list[datetime], flag: str | None, notes: list[st
     return name
 
 
-def _instants_s(
-    moments: Sequence[datetime | None], stated: tzinfo | None, labels: Column | None, local: tzinfo
-) -> list[float | None]:
-    """What the log says of its zone comes before `local`."""
-    cells = labels.cells if labels else [""] * len(moments)
-    zones = {label: stated or zone_of(label) or local for label in set(cells)}
-    return [
-        moment.replace(tzinfo=moment.tzinfo or zones[label]).timestamp() if moment else None
-        for moment, label in zip(moments, cells, strict=True)
-    ]
+@dataclass(frozen=True)
+class _Clocks:
+    """Turns the times of a log into Unix time. A zone that the log names comes before the station's."""
+
+    in_heading: tzinfo | None
+    in_rows: Column | None
+    station: tzinfo
+
+    def instants_s(self, moments: Sequence[datetime | None], when: When | None) -> Values:
+        stated = (when and when.zone) or self.in_heading
+        labels = self.in_rows.cells if self.in_rows else [""] * len(moments)
+        zones = {label: stated or zone_of(label) or self.station for label in set(labels)}
+        return [
+            moment.replace(tzinfo=moment.tzinfo or zones[label]).timestamp() if moment else None
+            for moment, label in zip(moments, labels, strict=True)
+        ]
+
+    def read_s(self, period: Period, options: LogOptions) -> tuple[Values, Values]:
+        starts, ends = period.read(options.date_order, [], swap=options.swap_day_month)
+        return self.instants_s(starts, period.start), self.instants_s(ends, period.end)
 
 
-def _durations_s(column: Column | None, count: int) -> list[float | None]:
-    return [duration_s(cell, column.words) for cell in column.cells] if column else [None] * count
+def _charging(roles: Roles, between: Lengths | None, stays_s: Values, energies_kwh: Values) -> Lengths | None:
+    """The flag decides first, then a heading that says "charging time", and then the values."""
+    read = {column: read_lengths(column, stays_s, energies_kwh) for column in roles.durations}
+    candidates = [*read.values(), *([between] if between else [])]
+    if "charging" in roles.given:
+        return next(iter(candidates), None)
+    named = [lengths for column, lengths in read.items() if column.says(CHARGING) and any(lengths.values_s)]
+    return named[0] if named else likeliest_charging(candidates, stays_s, energies_kwh)
+
+
+def _check_given(roles: Roles, visits: Sequence[Visit]) -> None:
+    """Refuses a --column that would make no difference, because its cells could not be read."""
+    for role, (field, wanted) in _FILLED_BY.items():
+        filled = sum(getattr(visit, field) is not None for visit in visits)
+        # The port's power is fitted to charging times only if half of the visits have one.
+        if roles.given.get(role) and filled < (len(visits) / 2 if role == "charging" else 1):
+            columns = roles.given[role]
+            examples = quote(*columns[-1].sample[:3]) or "nothing"
+            raise SettingsError(
+                f"--column {role}: {quote(*(column.name for column in columns))} can be read for {filled:,} "
+                f"of {len(visits):,} visits. It must hold {wanted}, and has {examples}"
+            )
 
 
 def _asked_kwh(
@@ -129,31 +178,48 @@ def _asked_kwh(
     return [float(each) if each and each > 0 else None for each in energies] or [None] * len(table.lines)
 
 
-def _describe(roles: Roles) -> list[str]:
-    end = roles.period.end
-    notes = [f"Start: {quote(*roles.period.start.names)}.", *([f"End: {quote(*end.names)}."] if end else [])]
-    others = {"Length of stay": roles.stay, "Charging time": roles.charging, "Port": roles.port}
-    others |= {"Stated time": roles.ready_by.day if roles.ready_by else None, "Stated energy": roles.asked}
-    return notes + [f"{role}: {quote(column.name)}." for role, column in others.items() if column]
+def _describe(roles: Roles, stay: Lengths | None, charging: Lengths | None) -> list[str]:
+    names = {
+        "Start": roles.period.start.names,
+        "End": roles.period.end and roles.period.end.names,
+        "Length of stay": stay and stay.names,
+        "Charging time": charging and charging.names,
+        "Port": [column.name for column in roles.port],
+        "Stated time": roles.ready_by and roles.ready_by.names,
+        "Stated energy": roles.asked and [roles.asked.name],
+    }
+    return [f"{role}: {quote(*headings)}." for role, headings in names.items() if headings]
 
 
 def _read(table: Table, roles: Roles, options: LogOptions, notes: list[str]) -> Log:
     rows, count, period = rows_where(table, options.where), len(table.lines), roles.period
-    notes += _describe(roles)
+    roles_at = len(notes)  # The notes on the roles go first, but some are known only later.
     energies = read_energies(table, roles.energy, options, notes)
+    energies_kwh = as_floats(energies)
     starts, ends = period.read(options.date_order, notes, swap=options.swap_day_month)
-    amounts, currency = read_paid(table, roles.paid, energies, options, notes)
+    amounts, currency = read_paid(table, roles.paid, energies_kwh, options, notes)
     timezone = _zone(roles, [start for row in rows if (start := starts[row])], options.timezone, notes)
-    start_zone = period.start.zone or (UTC if table.named("CommitMetadata") else None)  # Zaptec's API
-    arrivals_s = _instants_s(starts, start_zone, roles.zone, ZoneInfo(timezone))
-    end_zone = (period.end and period.end.zone) or start_zone
-    departures_s = _instants_s(ends, end_zone, roles.zone, ZoneInfo(timezone))
-    stays_s, chargings_s = _durations_s(roles.stay, count), _durations_s(roles.charging, count)
-    readies_s: Sequence[float | None] = [None] * count
-    if ready := roles.ready_by:
-        moments = Period(period.start, ready).read(options.date_order, [], swap=options.swap_day_month)[1]
-        readies_s = _instants_s(moments, ready.zone or start_zone, roles.zone, ZoneInfo(timezone))
+    is_zaptec = table.named("CommitMetadata")  # Zaptec's API writes UTC without saying so.
+    clocks = _Clocks(period.start.zone or (UTC if is_zaptec else None), roles.zone, ZoneInfo(timezone))
+    arrivals_s, departures_s = clocks.instants_s(starts, period.start), clocks.instants_s(ends, period.end)
+    stays_s = differences(arrivals_s, departures_s)
+    if stay := longest([read_lengths(column, stays_s, energies_kwh) for column in roles.stays]):
+        stays_s = stay.values_s
+        departures_s = [a + s if a and s else None for a, s in zip(arrivals_s, stays_s, strict=True)]
+    between = None
+    if (flow := roles.charging_period) and flow.end:
+        between = Lengths([*flow.start.names, *flow.end.names], differences(*clocks.read_s(flow, options)))
+    charging = _charging(roles, between, stays_s, energies_kwh)
+    chargings_s = [s if s and s > 0 else None for s in charging.values_s] if charging else [None] * count
+    ready = roles.ready_by
+    readies_s = clocks.read_s(Period(period.start, ready), options)[1] if ready else [None] * count
     asked_kwh = _asked_kwh(table, roles.asked, options, notes)
+    notes[roles_at:roles_at] = _describe(roles, stay, charging)
+    if (power_kw := typical_power_kw(energies_kwh, chargings_s if charging else stays_s)) > MOST_POWER_KW:
+        notes.append(
+            f"Warning: these energies and times make the typical power {power_kw:,.0f} kW. "
+            "Check the columns and the units that were taken."
+        )
 
     visits, total_kwh, left_out = [], Decimal(0), defaultdict(list)
     for row in rows:
@@ -167,11 +233,9 @@ def _read(table: Table, roles: Roles, options: LogOptions, notes: list[str]) -> 
         elif energy <= 0:
             left_out["an energy of 0 or less"].append(row)
         else:
-            if stay_s := stays_s[row]:
-                departure_s = arrival_s + stay_s
             if departure_s is not None and departure_s < arrival_s:
                 departure_s = None
-            port = roles.port.cells[row] if roles.port else ""
+            port = " ".join(column.cells[row] for column in roles.port).strip()
             paid = None if (amount := amounts[row]) is None else float(amount)
             facts = departure_s, chargings_s[row], port or None, paid, readies_s[row], asked_kwh[row]
             visits.append(Visit(arrival_s, float(energy), *facts))
@@ -181,6 +245,7 @@ def _read(table: Table, roles: Roles, options: LogOptions, notes: list[str]) -> 
         reasons.insert(0, f"{count - len(rows):,} by --where")
     if not visits:
         raise InputError(f"has no row with a start and an energy above 0: {'; '.join(reasons)}")
+    _check_given(roles, visits)
     notes.append(f"Read {len(visits):,} of {count:,} rows, {total_kwh:,.3f} kWh.")
     notes += [f"Left out {reason}." for reason in reasons]
     return Log(_without_outliers(visits, notes), tuple(notes), len(visits), total_kwh, timezone, currency)

@@ -17,6 +17,7 @@ _IMPLIED = {
     r"^(?=.*(hour ?utc|(hour|time) ?dk)\b).*(spot|day ?ahead) ?price": "MWh",
     r"resolution ?code|\bmtu\b": "MWh",  # ENTSO-E
     r"market ?price.*start ?timestamp|start ?timestamp.*market ?price": "EUR/MWh",  # aWATTar
+    r"\blmp type\b": "USD/MWh",  # CAISO
 }
 
 

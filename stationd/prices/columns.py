@@ -9,13 +9,13 @@ from stationd.prices.areas import area_key, is_zone, matching
 from stationd.prices.units import find_unit, parse_unit
 from stationd.readers.numbers import split_number
 from stationd.readers.periods import END, START, TIME, is_dated
-from stationd.readers.table import Column, Table, fold, prefer, quote
+from stationd.readers.table import BLANKS, Column, Table, fold, prefer, quote
 
 _PRICE = r"pri[cjsx]|preis|pre[cz]|hinta|\bcena|tarif|\brate\b|cost|spot|au[ck]tion|\bpun\b|value ?(ex|in)c"
-_PRICE += r"|\bl(b?m|am)p\b|\brrp\b"
+_PRICE += r"|\bl(b?m|am)p\b|\b(rrp|prc)\b"
 _OTHER = (
     r"volum|\b[kmg]w\b|load|\bco2|\bid\b|rank|level|sequence|position|exchange|quantity|consum|demand|verbrauch"
-    r"|temperat|percent|geoid|^(hour|period|year|month|day ?number|index|tax|vat)$"
+    r"|temperat|percent|geoid|^(hour|period|year|month|day ?number|index|tax|vat|pos|group|duration)$"
 )
 _WITH_TAX = (
     r"\b(inc|incl|including|inkl|with|mit|sis) ?(vat|tax|mwst|moms|mva|btw|alv)|inc ?vat|brutto|gross"
@@ -59,9 +59,33 @@ def price_columns(table: Table) -> list[Column]:
         measures_else = column.says(f"{_OTHER}|^({START}|{END}|{TIME})$|{counted.HEADING}")
         return not measures_else and (column.says(_PRICE) or not unit.energy_kwh)
 
-    numeric = [c for c in table.columns if c.mostly(split_number) and not is_dated(c) and could_be(c)]
-    named = [c for c in numeric if c.says(_PRICE) or find_unit(c.name).money or is_zone(c.name)]
-    return [c for c in numeric if not named or c in named or c.says(r"^total\b")]
+    numeric = number_columns(table)
+    possible = [column for column in numeric if could_be(column)]
+    if named := [c for c in possible if c.says(_PRICE) or find_unit(c.name).money or is_zone(c.name)]:
+        return [column for column in possible if column in named or column.says(r"^total\b")]
+    if _rows_name_a_price(table):
+        possible += [column for column in numeric if column.says(r"^mw$")]
+    return prefer(possible, _varies)
+
+
+def number_columns(table: Table) -> list[Column]:
+    return [column for column in table.columns if column.mostly(split_number) and not is_dated(column)]
+
+
+def _varies(column: Column) -> bool:
+    return len(set(column.cells) - BLANKS) > 1
+
+
+def _rows_name_a_price(table: Table) -> bool:
+    """CAISO heads the values of every report MW, and says in another column that they are prices."""
+    kinds = [column for column in table.columns if column.says(r"\b(type|item)$")]
+    return any(column.mostly(lambda cell: re.search(_PRICE, fold(cell))) for column in kinds)
+
+
+def columns_named_by(table: Table, area: str | None) -> list[Column]:
+    """--area may name any column of numbers, even one whose heading does not look like a price's."""
+    names = matching(area, table.headings) if area else []
+    return [column for column in table.columns if column.name in names and column.mostly(split_number)]
 
 
 def choose_price(table: Table, hints: Hints, notes: list[str]) -> Column:
@@ -69,7 +93,7 @@ def choose_price(table: Table, hints: Hints, notes: list[str]) -> Column:
     if hints.area and (named := matching(hints.area, table.headings)):
         if any(column.name in named for column in columns):
             columns = [column for column in columns if column.name in named]
-        elif chosen := [c for c in table.columns if c.name in named and c.mostly(split_number)]:
+        elif chosen := columns_named_by(table, hints.area):
             columns = chosen
         elif len(columns) > 1 or is_zone(columns[0].name):
             raise InputError(f"has no prices for the area {quote(hints.area)}")
@@ -93,7 +117,11 @@ def choose_price(table: Table, hints: Hints, notes: list[str]) -> Column:
             "to take them all the same, give that heading with --area"
         )
     if len({area_key(column.name) for column in columns}) > 1:
-        raise _several([column.name for column in columns])
+        is_sure = any(c.says(_PRICE) or find_unit(c.name).money or is_zone(c.name) for c in columns)
+        others = (
+            [] if is_sure or named else [c for c in number_columns(table) if _varies(c) and c not in columns]
+        )
+        raise _several([column.name for column in (*columns, *others)])
     # What is left is one price in several units.
     return prefer(
         sorted(columns, key=lambda column: column.name),

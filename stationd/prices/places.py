@@ -14,11 +14,12 @@ from stationd.readers.table import BLANKS, Column, Table, fold, prefer, quote
 from stationd.readers.where import applies_to, rows_where, split_flag
 from stationd.readers.zones import ZONE
 
-# Where one table lists several kinds of price, the kind to leave out: ENTSO-E, Octopus, Nord Pool.
+# Where one table lists several kinds of price, the kind to leave out: ENTSO-E, Octopus, Nord Pool, Amber.
 _OTHER_KIND = {
     r"^contract ?type$": "intraday",
     r"^payment ?method$": "non direct debit",
     "extra ?row": "true",
+    r"^channel ?type$": "feed in",
 }
 
 
@@ -36,7 +37,8 @@ def _could_name_places(column: Column) -> bool:
 
 def rows_of_area(table: Table, area: str) -> Table | None:
     """If `area` is a value of a column that is not plainly one of areas, the table of its rows."""
-    known = [table.name, *table.headings, *(cell for c in area_columns(table) for cell in set(c.cells))]
+    headings = [column.name for column in table.columns if column.mostly(split_number) or not column.sample]
+    known = [table.name, *headings, *(cell for c in area_columns(table) for cell in set(c.cells))]
     for column in () if matching(area, known) else filter(_could_name_places, table.columns):
         if len(names := matching(area, sorted(set(column.cells) - BLANKS))) > 1:
             raise _several_places(column, names)

@@ -11,7 +11,15 @@ from stationd.errors import InputError
 from stationd.messages import Slot
 from stationd.prices import places, timeline
 from stationd.prices.amounts import choose_unit, read_values
-from stationd.prices.columns import Hints, NoSuchArea, choose_price, choose_table, price_columns
+from stationd.prices.columns import (
+    Hints,
+    NoSuchArea,
+    choose_price,
+    choose_table,
+    columns_named_by,
+    number_columns,
+    price_columns,
+)
 from stationd.prices.slots import in_order, iso
 from stationd.prices.spans import Spans, resolutions_of
 from stationd.readers.dates import read_any_time
@@ -29,8 +37,9 @@ class PriceSeries(Struct, frozen=True):
     notes: tuple[str, ...] = ()
 
 
-def priced_periods(tables: list[Table]) -> dict[Table, Period]:
-    periods = {t: find_period(t, prefer_utc=True, ends_suffice=True) for t in tables if price_columns(t)}
+def priced_periods(tables: list[Table], area: str | None = None) -> dict[Table, Period]:
+    priced = [t for t in tables if price_columns(t)] or [t for t in tables if columns_named_by(t, area)]
+    periods = {table: find_period(table, prefer_utc=True, ends_suffice=True) for table in priced}
     return {table: period for table, period in periods.items() if period}
 
 
@@ -59,14 +68,16 @@ def _check_layout(table: Table) -> None:
 
 
 def read_series(tables: list[Table], hints: Hints) -> PriceSeries:
-    periods = priced_periods(places.tables_where(tables, hints.where) if hints.where else tables)
+    periods = priced_periods(places.tables_where(tables, hints.where) if hints.where else tables, hints.area)
     table = choose_table(list(periods), hints.area) if periods else max(tables, key=lambda t: len(t.lines))
     _check_layout(table)
     if not periods:
         lacking = "start times" if price_columns(table) else "prices"
+        numeric = [column.name for column in number_columns(table) if lacking == "prices" and hints.has_flags]
+        offer = f", or name the column of prices with --area, among {quote(*numeric)}" if numeric else ""
         raise InputError(
             f"has no column of {lacking} among {quote(*table.headings)}; "
-            "export a row for each slot, under headings"
+            f"export a row for each slot, under headings{offer}"
         )
     if hints.area and (narrowed := places.rows_of_area(table, hints.area)):
         return read_series([narrowed], replace(hints, area=None))
@@ -98,9 +109,15 @@ def _read_rows(
             raise InputError(f"{table.place(row)}: {quote(price.cells[row])} is no price")
     if not slots:
         raise InputError(f"has no prices in {quote(price.name)}")
+    slots = timeline.without_boundary_gaps(slots)
     ordered = in_order(timeline.coarsest(slots) if resolutions_of(table) else slots)
     currency = unit.currencies[0]
     notes.insert(0, f"Prices: {quote(price.name)}, in {unit.spelt(currency)}.")
+    if len(ordered) > 2 and len({slot.price_per_kwh for slot in ordered}) == 1:
+        notes.append(
+            f"Warning: the price never changes: it is {ordered[0].price_per_kwh.normalize():f} a kWh in all "
+            f"{len(ordered):,} slots. Check that {quote(price.name)} is the column of prices."
+        )
     if blank:
         notes.append(f"Rows left out for having no price: {blank}.")
     if holes := [a.end_s for a, b in pairwise(ordered) if a.end_s < b.start_s]:

@@ -11,6 +11,7 @@ from stationd.readers.periods import wall
 
 HOUR_S = 3600
 DAY_S = 24 * HOUR_S
+_SHORTEST_SLOT_S = 300  # Every market's slots start and end on multiples of five minutes.
 
 
 def _readings_s(moment: datetime, zone: tzinfo) -> tuple[float, float]:
@@ -112,6 +113,23 @@ def lengths_s(instants: Sequence[float]) -> dict[float, float]:
             current = gap
         lengths.append(current)
     return dict(zip(ordered, [*lengths, current], strict=True))
+
+
+def without_boundary_gaps(slots: Sequence[Slot]) -> list[Slot]:
+    """Gives back the second or minute that a publisher leaves out so that its slots do not touch.
+
+    Amber writes 14:00:01 to 14:30:00, and others 14:00 to 14:04:59. The fallback would apply in each gap.
+    """
+    starts_s, ends_s = {slot.start_s for slot in slots}, {slot.end_s for slot in slots}
+    closed = []
+    for slot in slots:
+        start_s, end_s = slot.start_s, slot.end_s
+        late_s, early_s = start_s % _SHORTEST_SLOT_S, -end_s % _SHORTEST_SLOT_S
+        if max(late_s, early_s) <= 60 < end_s - start_s:
+            start_s -= 0 if start_s in ends_s else late_s
+            end_s += 0 if end_s in starts_s else early_s
+        closed.append(Slot(start_s, end_s, slot.price_per_kwh))
+    return closed
 
 
 def coarsest(slots: Sequence[Slot]) -> list[Slot]:

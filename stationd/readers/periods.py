@@ -25,7 +25,7 @@ TIME = (
     r"time|date|dat[uoa]|zeit|tijd|\btid|aika|fecha|heure|hour|\bh?ora\b|unix|epoch|utc"
     r"|\b(ts|mtu|period|day|tag|dia)\b"
 )
-ASIDE = (
+NOT_THE_PERIOD = (
     r"updat|modif|estimat|expect|request|plann|invoice|payment|intraday|publi|export|durat|dauer|duree|duur"
 )
 _RANGE = re.compile(
@@ -58,6 +58,9 @@ class When:
 
     def says(self, pattern: str) -> bool:
         return any(column.says(pattern) for column in self.columns)
+
+    def first_rows(self) -> "When":
+        return When(*(Column(column.name, column.cells[:50]) for column in self.columns))
 
     def read(self, order: str, swap: bool = False) -> list[datetime | None]:
         known = {cell: read_time(cell, order) for cell in set(self.day.cells)}
@@ -124,7 +127,7 @@ def is_date_only(column: Column) -> bool:
 
 def _is_clock(column: Column) -> bool:
     loose = r"\d\d?[:h]\d\d|\d\d? ?[apAP][mM]" + (r"|\d\d?\.\d\d$" if column.says(f"{TIME}|klo") else "")
-    return not column.says(ASIDE + r"|total|charging time|ladezeit") and column.mostly(
+    return not column.says(NOT_THE_PERIOD + r"|total|charging time|ladezeit") and column.mostly(
         lambda cell: re.match(loose, _time_of_day(cell)) and read_clock(_time_of_day(cell))
     )
 
@@ -183,11 +186,18 @@ def _ends(column: Column) -> bool:
     return column.says(END) and not column.says(r"start|begin")
 
 
-def _earliness(when: When) -> float:
-    """Tells plugging in from the start of charging, whatever the order of the columns."""
-    first_rows = When(*(Column(column.name, column.cells[:50]) for column in when.columns))
-    moments = sorted(wall(moment) for moment in first_rows.read("dmy") if moment)
-    return (moments[len(moments) // 2] - datetime.min).total_seconds() if moments else 0  # noqa: DTZ901
+def _in_order_of_time(whens: list[When], latest_first: bool = False) -> list[When]:
+    """Tells plugging in from the start of charging, by which of them comes first within each row."""
+    if len(whens) == 1:
+        return whens
+    columns = [when.first_rows().read("dmy") for when in whens]
+    leads = [0] * len(whens)
+    for row in zip(*columns, strict=True):
+        moments = {at: wall(moment) for at, moment in enumerate(row) if moment}
+        for at, moment in moments.items():
+            leads[at] += sum((moment < other) - (moment > other) for other in moments.values())
+    order = sorted(range(len(whens)), key=lambda at: leads[at] if latest_first else -leads[at])
+    return [whens[at] for at in order]
 
 
 def find_period(
@@ -196,7 +206,7 @@ def find_period(
     """If `ends_suffice`, a table with no start gives its end in that place. `aside` have other meanings."""
     columns = _split_ranges([column for column in table.columns if column not in aside])
     dated = [column for column in columns if is_dated(column)] or _joined_date(table)
-    dated = prefer(dated, lambda column: not column.says(ASIDE))
+    dated = prefer(dated, lambda column: not column.says(NOT_THE_PERIOD))
     clocks = [column for column in columns if column not in dated and _is_clock(column)]
     start_clocks = prefer(
         [c for c in clocks if not _ends(c)], lambda c: c.says(START), lambda c: c.says(TIME)
@@ -215,7 +225,7 @@ def find_period(
     ends = candidates([column for column in dated if _ends(column)], end_clocks)
     if not starts:
         return Period(ends[0], None) if ends and ends_suffice else None
-    start = min(starts, key=_earliness)
+    start = _in_order_of_time(starts)[0]
     # A price that is still in force may be the only one, and then its column of ends is empty.
     ends = ends or [
         When(c) for c in columns if ends_suffice and _ends(c) and not c.sample and c.says("valid")
@@ -224,7 +234,7 @@ def find_period(
         ends = [When(start.day, end_clocks[0])]
     if not ends and len(starts) == 2 and not any(when.says(f"{START}|{TIME}") for when in starts):
         ends = [when for when in starts if when is not start]
-    return Period(start, max(ends, key=_earliness, default=None))
+    return Period(start, _in_order_of_time(ends, latest_first=True)[0] if ends else None)
 
 
 def _has_offsets(column: Column) -> bool:

@@ -1,0 +1,199 @@
+"""Finds the column of a log that holds the energy delivered.
+
+Many columns have "energy" or "kWh" in their headings: meter readings, shares of solar power, prices. So the
+headings only give the candidates. The meter's readings, the durations and the amounts choose among them.
+"""
+
+import re
+from itertools import permutations
+from statistics import median
+
+from sim_harness.sessions.compare import (
+    Values,
+    as_floats,
+    differences,
+    nearly_all,
+    positive_pairs,
+    rise_together,
+    share_equal,
+)
+from sim_harness.sessions.durations import could_be_duration, read_lengths
+from sim_harness.sessions.paid import paid_columns
+from stationd.prices.units import find_unit
+from stationd.readers.numbers import read_numbers, split_number
+from stationd.readers.periods import END, START, is_dated
+from stationd.readers.table import Column, Table, prefer, quote
+
+_DELIVERED = r"deliver|charged|supplied|geladen|geliefert|abgegeben|geleverd|livre|erogat|suministr|added"
+_ENERGY_WORDS = (
+    r"ener[gj]|энерг|енерг|consum|consom|verbr[au]|f[oa]rbru|kulutus|menge|volum|usage|zuzycie|spotreba"
+    r"|watt ?(hour|stund)|^demand$|" + _DELIVERED
+)
+ENERGY = r"\b[km]?wh\b|квт ?(ч|год)|" + _ENERGY_WORDS
+_NOT_DELIVERED = (
+    r"request|\breq\b|\bask|wanted|desired|wunsch|gewenst|souhait|\bonsk"
+    r"|.demand|demand.|angefordert|needed|target|capa[cz]it|kapazit|batter|pri[cjsx]|preis|pre[cz]"
+    r"|cost|kost|cout|tarif|\bfee|\brate\b|\bper\b|solar|green|\bpv\b|\bsoc\b|ghg|co2|saving|percent|limit"
+    r"|\b(max|min|avg|id|(?<!energy )kw(?! h)|time|km|miles?|range)\b|estimat|discharg|cumul|lifetime"
+    r"|anteil|share|reichweite"
+)
+_METER = (
+    r"meter(?!ed)|zae?hler|compteur|\bindex|contador|contatore|lectura|lettura|mae?ler|matar|mittari|reading"
+    r"|(start|stop) ?value"
+)
+_LARGE_VISIT_KWH, _LARGEST_VISIT_KWH = 150, 1000
+# The comparisons take time for each pair of columns, so they look at only this many rows and columns.
+_COMPARED_ROWS, _COMPARED_COLUMNS = 300, 60
+
+Meter = tuple[Column, Column]  # The readings at the start and at the end of each visit.
+
+
+def _has_unit_in_cells(column: Column) -> bool:
+    return column.mostly(lambda cell: (n := split_number(cell)) and re.fullmatch("(?i)[km]?wh", n.unit))
+
+
+def _is_percentage(column: Column) -> bool:
+    return "%" in column.name or column.mostly(lambda cell: cell.endswith("%"))
+
+
+def _is_headed_as_energy(column: Column) -> bool:
+    return column.says(ENERGY) or _has_unit_in_cells(column)
+
+
+def _may_be_a_rate(column: Column) -> bool:
+    """`Kaina/kWh` is a price, but `Energie / kWh` is an energy with its unit."""
+    return bool(re.search(r"(?i)/ ?([km]wh|квт)", column.name)) and not column.says(_ENERGY_WORDS)
+
+
+def _is_headed_as_reading(column: Column) -> bool:
+    names_a_flow = column.says(rf"{_DELIVERED}|\b(from|to|tot|von|van|fra)\b") and not column.says(_METER)
+    return column.says(f"{START}|{END}|initial") and not names_a_flow
+
+
+def _first_rows(column: Column) -> Column:
+    return Column(column.name, column.cells[:_COMPARED_ROWS])
+
+
+def _values(column: Column) -> Values:
+    """The first rows' numbers, in kWh if the heading names a unit of energy."""
+    unit_kwh = find_unit(column.name).energy_kwh or 1
+    numbers = read_numbers(_first_rows(column), None, "thousands" if unit_kwh < 1 else "fraction")
+    return as_floats(number and number * unit_kwh for number in numbers)
+
+
+def _continues(first: Values, last: Values) -> bool:
+    """On a meter, each visit starts at the reading at which another ended, and no reading comes twice."""
+    rising = [(a, b) for a, b in positive_pairs(first, last) if b > a]
+    starts = {round(a, 1) for a, _ in rising}
+    continued = sum(round(b, 1) in starts - {round(a, 1)} for a, b in rising)
+    return continued >= max(2, (len(rising) - 1) / 2) and len(starts) >= 0.9 * len(rising)
+
+
+def _named_meter(columns: list[Column]) -> Meter | None:
+    readings = [
+        c for c in columns if (c.says(_METER) or _is_headed_as_energy(c)) and _is_headed_as_reading(c)
+    ]
+    last = [column for column in readings if column.says(END)]
+    first = [column for column in readings if column not in last]
+    return (first[0], last[0]) if first and last else None
+
+
+def _meter_by_values(values: dict[Column, Values]) -> Meter | None:
+    def is_meter(first: Column, last: Column) -> bool:
+        pairs = positive_pairs(values[first], values[last])
+        if not nearly_all(b >= a for a, b in pairs) or all(a == b for a, b in pairs):
+            return False
+        if _is_headed_as_energy(first) != _is_headed_as_energy(last):
+            return False
+        if _continues(values[first], values[last]):
+            return True
+        # A whole and its two parts differ in the same way as readings, but none is larger than a visit.
+        has_unit = all(find_unit(column.name).energy_kwh or column.says("квт") for column in (first, last))
+        metered = differences(values[first], values[last])
+        return (
+            has_unit
+            and median(a for a, _ in pairs) > _LARGE_VISIT_KWH
+            and (
+                median(a for a, _ in pairs) > _LARGEST_VISIT_KWH
+                or any(share_equal(other, metered) > 0.5 for other in values.values())
+            )
+        )
+
+    meters = [(first, last) for first, last in permutations(values, 2) if is_meter(first, last)]
+    return next(iter(prefer(meters, lambda meter: all(map(_is_headed_as_energy, meter)))), None)
+
+
+def _share_as_metered(values: Values, metered: Values) -> float:
+    """A heading need not name its unit, so one of the two may be in Wh and the other in kWh."""
+    return max(share_equal([v and v * factor for v in values], metered) for factor in (1, 1000, 0.001))
+
+
+def _rises_with_others(table: Table, column: Column) -> bool:
+    """More energy takes longer and costs more. A percentage or a serial number does neither."""
+    values = _values(column)
+    unknown = [None] * len(values)
+    durations = [_first_rows(other) for other in table.columns if could_be_duration(other)]
+    references = [read_lengths(duration, unknown, unknown).values_s for duration in durations]
+    references += map(_values, paid_columns(table))
+    return any(rise_together(reference, values) for reference in references)
+
+
+def _likeliest(table: Table, candidates: list[Column], notes: list[str]) -> Column:
+    if len(candidates) == 1:
+        return candidates[0]
+    candidates = prefer(
+        candidates,
+        lambda column: not _may_be_a_rate(column),
+        lambda column: _rises_with_others(table, column),
+        lambda c: find_unit(c.name).energy_kwh or _has_unit_in_cells(c) or c.says("energ"),
+        lambda column: column.says(_DELIVERED),
+        lambda column: column.says("total|gesamt"),
+        lambda column: column.says("kwh"),
+        lambda column: not column.says(r"\b(since|seit)\b"),  # openWB adds up the rows of one stay there.
+    )
+    # What is left may be a whole and its parts, such as the energy from the grid and from a battery.
+    best = max(candidates, key=lambda column: sum(filter(None, read_numbers(column))))
+    if others := [column.name for column in candidates if column is not best]:
+        notes.append(f"The energy could also be {quote(*others)}; if so, give --column energy=COLUMN.")
+    return best
+
+
+def find_energy(table: Table, notes: list[str]) -> list[Column]:
+    """The column of energies, or else a meter's first and last reading, or else nothing."""
+    numeric = [
+        column
+        for column in table.columns
+        if column.mostly(split_number)
+        and not (column.says(_NOT_DELIVERED) or _is_percentage(column) or find_unit(column.name).money)
+        and not is_dated(column)
+    ]
+    values = {column: _values(column) for column in numeric[:_COMPARED_COLUMNS]}
+    meter = _named_meter(numeric) or _meter_by_values(values)
+    candidates = [
+        column
+        for column in numeric
+        if _is_headed_as_energy(column)
+        and not _is_headed_as_reading(column)
+        and not (column.says(_METER) and not column.says("diff|total|used"))
+        and column not in (meter or ())
+    ]
+    if meter is None:
+        return [_likeliest(table, candidates, notes)] if candidates else []
+
+    # Readings that no heading calls energy could be an odometer's, so they overrule no heading.
+    is_energy_meter = all(column.says(_METER) or _is_headed_as_energy(column) for column in meter)
+    metered = differences(*map(_values, meter))
+    compared = candidates if candidates and not is_energy_meter else [c for c in values if c not in meter]
+    shares = {column: _share_as_metered(_values(column), metered) for column in compared}
+    if agreeing := [column for column in compared if shares[column] > 0.5]:
+        agreeing = prefer(agreeing, lambda column: column in candidates)
+        return [max(agreeing, key=lambda column: (shares[column], not column.says(_METER)))]
+    if not candidates:
+        return list(meter) if is_energy_meter else []
+    best = _likeliest(table, candidates, notes)
+    if is_energy_meter and positive_pairs(metered, _values(best)):
+        notes.append(
+            f"Warning: {quote(best.name)} disagrees with the meter's readings. If the meter is right, "
+            f"give --column {quote(f'energy={meter[0].name}+{meter[1].name}')}."
+        )
+    return [best]

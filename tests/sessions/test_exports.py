@@ -1,0 +1,187 @@
+"""Logs whose headings mislead, or are in an unknown language, so that the values must decide.
+
+Every log holds the same five visits: 77 kWh in all, charged at 11 kW, in stays of eight hours.
+"""
+
+import json
+from datetime import UTC, datetime, timedelta
+
+import pytest
+from click.testing import CliRunner
+
+from sim_harness.cli.calibrate import calibrate
+from sim_harness.sessions import LogOptions, read_log
+from sim_harness.sessions.calibrate import fit
+from sim_harness.sessions.durations import duration_s
+from stationd.errors import SettingsError
+from tests.support import real_file
+
+MINUTES = [60, 150, 30, 105, 75]
+CHARGING_S = [60 * minutes for minutes in MINUTES]
+
+
+def visits():
+    meter = 412.0
+    for day, minutes in enumerate(MINUTES):
+        start, kwh = datetime(2025, 5, 13 + day, 7 + day, tzinfo=UTC), 11 * minutes / 60
+        yield {
+            "start": f"{start:%Y-%m-%d %H:%M}",
+            "done": f"{start + timedelta(minutes=minutes):%Y-%m-%d %H:%M}",
+            "end": f"{start + timedelta(hours=8):%Y-%m-%d %H:%M}",
+            "kwh": kwh,
+            "solar": round(0.05 * kwh, 3),
+            "grid": round(0.95 * kwh, 3),
+            "cost": round(0.4 * kwh, 2),
+            "first": meter,
+            "last": (meter := meter + kwh),
+            "h": minutes // 60,
+            "m": minutes % 60,
+            "hours": minutes / 60,
+            "minutes": minutes,
+            "seconds": 60 * minutes,
+            "idle": f"{(480 - minutes) // 60}:{(480 - minutes) % 60:02}:00",
+            "share": 95 - 7 * day,
+        }
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(heading, row):
+        lines = [heading, *(row.format(**visit) for visit in visits())]
+        (tmp_path / "log").write_text("\n".join(lines), encoding="utf-8")
+        return tmp_path / "log"
+
+    return write
+
+
+@pytest.fixture
+def read(write):
+    return lambda heading, row, *column: read_log(write(heading, row), LogOptions(column=column))
+
+
+def charging_s(log):
+    return [visit.charging_s for visit in log.visits]
+
+
+@pytest.mark.parametrize(
+    ("cell", "expected_s"),
+    [
+        ("1h2m3s", 3723), ("01:02:03", 3723), ("1:02", 3720), ("33:59:49", 122389), ("PT1H2M3S", 3723),
+        ("P1DT2H", 93600), ("1 H 2 Min", 3720), ("1T 9H 59min 49S", 122389), ("1t 2m", 3720), ("1h02", 3720),
+        ("1.02:00:00", 93600), ("1:02:00:00", 93600), ("2 days, 0:00:05", 172805), ("2m3.5s", 123.5),
+        ("1,5 Std.", 5400), ("1 ч 2 мин", 3720), ("90", None), ("3 kWh", None), ("Hall 2 m", None),
+    ],
+)  # fmt: skip
+def test_durations_that_show_their_units(cell, expected_s):
+    assert duration_s(cell) == expected_s
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell"),
+    [
+        ("Ilgums", "{h}h{m}m0s"), ("Dauer", "{h}:{m:02}"), ("Dauer", "{minutes}:00"), ("时长", "PT{minutes}M"),
+        ("actualDurationSeconds", "{seconds}"), ("Duration", "{seconds}"), ("Duration", "{minutes}"),
+        ("Durée", "{hours}"), ("chargeDuration", "{seconds}000000000"), ("Trukmė (min)", "{minutes}"),
+        ("doneChargingTime", "{done}"), ("Dauer gesamt;Dauer aktiv", "08:00:00;{h:02}:{m:02}:00"),
+        ("Ledig;Aktiv", "{idle};{h}:{m:02}:00"),
+    ],
+)  # fmt: skip
+def test_the_charging_time_is_found_however_it_is_written(read, heading, cell):
+    log = read(f"Start;End;kWh;{heading}", "{start};{end};{kwh};" + cell)
+    assert charging_s(log) == pytest.approx(CHARGING_S)
+    assert fit(log).port_power_kw == 11
+
+
+@pytest.mark.parametrize("cell", ["{idle}", "08:00:00", "0:02:00"])
+def test_an_idle_time_or_the_stay_is_no_charging_time(read, cell):
+    assert charging_s(read("Start;End;kWh;Tid", "{start};{end};{kwh};" + cell)) == [None] * 5
+
+
+def test_of_two_durations_and_no_end_the_longer_is_the_stay(read):
+    log = read("Start;kWh;Dauer aktiv;Dauer gesamt", "{start};{kwh};{h}:{m:02}:00;8:00:00")
+    assert charging_s(log) == CHARGING_S
+    assert {visit.departure_s - visit.arrival_s for visit in log.visits} == {8 * 3600}
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        "Hora de inicio;Acabado;Lect. A (kWh);Lect. B (kWh);Energía (kWh);Plazo;Precio;Precio/kWh",
+        "Pradėta;Baigta;Nuo (kWh);Iki (kWh);Kiekis (kWh);Laikas;Suma;Kaina/kWh",
+        "Открыто;Закрыто;До (кВтч);После (кВтч);Отпущено (кВтч);Срок;Сумма;Цена/кВтч",
+    ],
+)
+@pytest.mark.parametrize("meter", ["{first};{last}", ";"])
+def test_headings_in_any_language(read, heading, meter):
+    log = read(heading, "{start};{end};" + meter + ";{kwh};{h}h{m}m0s;{cost};0.4")
+    found = fit(log)
+    assert (log.energy_kwh, found.port_power_kw, found.price_per_kwh) == (77, 11, 0.4)
+    assert {visit.departure_s - visit.arrival_s for visit in log.visits} == {8 * 3600}
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells"),
+    [
+        ("Energiequote;Energie;Zähler Beginn;Zähler Ende", "{share};{kwh};{first};{last}"),
+        ("Energiequote;Energie;Dauer", "{share};{kwh};{h}:{m:02}"),
+        ("Energiequote;Energie;Kosten", "{share};{kwh};{cost}"),
+        ("Energy A (kWh);Energy B (kWh);Energy C (kWh)", "{grid};{kwh};{solar}"),
+        ("A (kWh);B (kWh)", "{first};{last}"),
+    ],
+)
+def test_the_energy_is_checked_against_meter_durations_and_amounts(read, heading, cells):
+    assert read(f"Start;{heading}", "{start};" + cells).energy_kwh == 77
+
+
+def test_an_energy_that_the_meter_contradicts_is_warned_of(read):
+    log = read("Start;Energy;Meter start;Meter stop", "{start};{share};{first};{last}")
+    assert any("Warning" in note and "energy=Meter start+Meter stop" in note for note in log.notes)
+
+
+@pytest.mark.parametrize(
+    ("cell", "flag"),
+    [("{seconds}", "charging=X"), ("{done}", "charging=X"), ("{done}", "charging=Start+X")],
+)
+def test_a_named_charging_column_is_used(read, cell, flag):
+    assert charging_s(read("Start;End;kWh;X", "{start};{end};{kwh};" + cell, flag)) == CHARGING_S
+
+
+@pytest.mark.parametrize("cell", ["{minutes}", "{h}h {m}m", "{done}"])
+def test_a_named_end_may_be_a_duration(read, cell):
+    log = read("Start;kWh;X", "{start};{kwh};" + cell, "end=X")
+    assert [visit.departure_s - visit.arrival_s for visit in log.visits] == CHARGING_S
+
+
+@pytest.mark.parametrize(
+    "flags",
+    ["end=X", "charging=X", "paid=X", "ready_by=X", "asked=X", "port=Y", "paid=kWh+X", "port=X port=Y"],
+)
+def test_a_named_column_that_cannot_be_used_is_refused(read, flags):
+    with pytest.raises(SettingsError, match="--column"):
+        read("Start;End;kWh;X;Y", "{start};{end};{kwh};red;", *flags.split())
+
+
+def test_a_port_may_be_named_by_two_columns(read):
+    log = read("Start;kWh;X;Y", "{start};{kwh};North;{h}", "port=X+Y")
+    assert {visit.port for visit in log.visits} == {"North 0", "North 1", "North 2"}
+
+
+def test_a_price_and_a_column_of_amounts_are_refused_together(write):
+    path = write("Start;kWh;X", "{start};{kwh};{cost}")
+    result = CliRunner().invoke(calibrate, [str(path), "--price", "0.5", "--column", "paid=X"])
+    assert result.exit_code == 2
+    assert "give only one" in result.output
+
+
+def test_a_visit_still_in_progress_does_not_swap_start_and_end(tmp_path):
+    rows = [{"a": visit["start"], "b": visit["end"], "kWh": visit["kwh"]} for visit in visits()]
+    rows[-1]["b"] = rows[-2]["b"] = None
+    (tmp_path / "log").write_text(json.dumps(rows))
+    first = read_log(tmp_path / "log").visits[0]
+    assert first.departure_s - first.arrival_s == 8 * 3600
+
+
+@pytest.mark.parametrize("name", ["openwb.csv", "evcc_es.csv", "evcc_fr.csv", "goe_de.csv", "easee.json"])
+def test_samples_under_real_headings(name):
+    log = read_log(real_file(f"samples/{name}"), LogOptions(timezone="Europe/Berlin"))
+    assert (log.sessions, log.energy_kwh, fit(log).port_power_kw) == (6, 93.5, 11)
