@@ -15,7 +15,7 @@ _KWH = {"wh": Decimal("0.001"), "kwh": Decimal(1), "mwh": Decimal(1000)}
 def read_energies(
     table: Table, columns: list[Column], options: LogOptions, notes: list[str]
 ) -> list[Decimal | None]:
-    """In kWh, from one column, or from a meter's first and last reading."""
+    """Reads each row's energy in kWh, from one column or from a meter's first and last reading."""
     stated = (
         _KWH[options.energy_unit.lower()] if options.energy_unit else find_unit(columns[-1].name).energy_kwh
     )
@@ -47,7 +47,7 @@ def read_energies(
 
 
 def _row_units(table: Table, column: Column, stated: Decimal | None, forced: bool) -> list[Decimal | None]:
-    """None where nothing names a unit, and 0 where the cell is no energy."""
+    """Each row's unit in kWh. It is None where nothing names a unit, and 0 where the cell is no energy."""
     beside = next((c.cells for c in table.columns if c.says(r"unit$|^einheit|^uom$") and not forced), None)
     worded = (cell for cell in set(column.cells) if cell.strip("0123456789.,"))
     in_cell = {cell: number.unit.lower() for cell in worded if (number := split_number(cell))}

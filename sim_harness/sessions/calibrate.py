@@ -23,7 +23,7 @@ ASSUMED_POWER_KW = 22
 ASSUMED_CHANGEOVER_S = 120
 ASSUMED_PRICE_PER_KWH = 0.55
 RECENT_DAYS = 91
-# Where most cars stay this long, and need no more than this share of it, they can wait for cheap hours.
+# Cars can wait for cheap hours if most stay LONG_STAY_S and charge for at most BUSY_SHARE of that time.
 LONG_STAY_S, BUSY_SHARE, FEWEST_STAYS = 3 * 3600, 0.5, 30
 OVERNIGHT_S, ASSUMED_SOCKET_KW = 6 * 3600, 11
 AC_RATINGS_KW = (2.3, 3.7, 4.6, 6.6, 7.4, 11, 22)
@@ -53,9 +53,9 @@ class Fit:
     energy_cv: float
     dispersion: float | None  # variance over mean of the hourly counts; 1 for Poisson
     price_per_kwh: float | None  # what drivers paid, if the log tells
-    earlier_days: int  # left out, since the traffic has changed
+    earlier_days: int  # Days that were left out because the traffic has changed since.
     has_long_stays: bool
-    sources: dict[str, str]  # in words, for the figures that logs give in different ways
+    sources: dict[str, str]  # For each figure that logs give in different ways, how it was found.
 
 
 def _rounded(value: float) -> float:
@@ -63,7 +63,7 @@ def _rounded(value: float) -> float:
 
 
 def _days_with_data(arrivals: Sequence[datetime]) -> list[date]:
-    """A week or more without a car, in which ten were due, is a hole in the record."""
+    """The days that the log covers. A week or more without a car, in which ten were due, is left out."""
     active = sorted({arrival.date() for arrival in arrivals})
     usual_gap = median([(b - a).days for a, b in pairwise(active)] or [1])
     cars_a_day = len(arrivals) / len(active) / usual_gap
@@ -76,7 +76,10 @@ def _days_with_data(arrivals: Sequence[datetime]) -> list[date]:
 
 
 def _dispersion(arrivals: Sequence[datetime], days: int) -> float | None:
-    """Pearson's statistic over its degrees of freedom, each hour of the day having its own rate."""
+    """The variance of the hourly counts over their mean, which is 1 for Poisson arrivals.
+
+    It is Pearson's statistic over its degrees of freedom, with a separate rate for each hour of the day.
+    """
     if days < 7:
         return None
     totals = Counter(arrival.hour for arrival in arrivals)
@@ -86,7 +89,7 @@ def _dispersion(arrivals: Sequence[datetime], days: int) -> float | None:
 
 
 def _stays(visits: Sequence[Visit]) -> list[tuple[Visit, float]]:
-    """Each visit with its length, but for those that were plainly never closed."""
+    """Each visit with the length of its stay, except those so long that their end was never recorded."""
     stays = [
         (visit, visit.departure_s - visit.arrival_s) for visit in visits if visit.departure_s is not None
     ]
@@ -94,8 +97,8 @@ def _stays(visits: Sequence[Visit]) -> list[tuple[Visit, float]]:
     return [(visit, stay_s) for visit, stay_s in stays if 0 < stay_s <= limit_s]
 
 
-def _found_on_site(stays: Sequence[tuple[Visit, float]]) -> Counter[int]:
-    """How often an arrival made each number of cars."""
+def _cars_on_site(stays: Sequence[tuple[Visit, float]]) -> Counter[int]:
+    """Counts the arrivals by the number of cars on site once they had come."""
     leaving_s: list[float] = []
     found: Counter[int] = Counter()
     for visit, stay_s in stays:
@@ -107,8 +110,8 @@ def _found_on_site(stays: Sequence[tuple[Visit, float]]) -> Counter[int]:
 
 
 def _most_at_once(visits: Sequence[Visit]) -> int:
-    """Wrong clocks make a few false overlaps: a thin tail beyond the cliff at the true number of ports."""
-    found = _found_on_site(_stays(visits))
+    """The most cars on site at once, ignoring rare higher counts, which come from wrong clocks."""
+    found = _cars_on_site(_stays(visits))
     beyond = total = found.total()
     for cars in sorted(found):
         beyond -= found[cars]
@@ -120,17 +123,18 @@ def _most_at_once(visits: Sequence[Visit]) -> int:
 def _ports(visits: Sequence[Visit], busy_ports: float) -> tuple[int, str]:
     at_once = _most_at_once(visits)
     uses = Counter(visit.port for visit in visits if visit.port)
-    named = sum(count >= 0.02 * len(visits) / len(uses) for count in uses.values())  # not a test or a swap
+    named = sum(
+        count >= 0.02 * len(visits) / len(uses) for count in uses.values()
+    )  # A rare name is a test or a spare.
     if not at_once and not named:
-        return math.ceil(
-            2 * busy_ports
-        ), "ASSUMED: twice the busiest hour's load; the log has no ends or ports"
+        source = "ASSUMED: twice the busiest hour's load; the log has no ends or ports"
+        return math.ceil(2 * busy_ports), source
     if named >= at_once:
         return named, "the ports or chargers that the log names"
     return at_once, "the most cars on site at once, but for rare overlaps"
 
 
-def _service(visits: Sequence[Visit]) -> tuple[float, int, dict[str, str]]:
+def _power_and_changeover(visits: Sequence[Visit]) -> tuple[float, int, dict[str, str]]:
     stays = _stays(visits)
     timed = [(visit, visit.charging_s) for visit in visits if visit.charging_s]
     idle_s = [max(stay_s - visit.charging_s, 0) for visit, stay_s in stays if visit.charging_s]
@@ -150,9 +154,10 @@ def _service(visits: Sequence[Visit]) -> tuple[float, int, dict[str, str]]:
 
 
 def _socket_power(visits: Sequence[Visit]) -> tuple[float, str] | None:
-    """What the sockets give, and how that is known, if cars stand at them far longer than they charge.
+    """The sockets' power and how it was found, if cars stay far longer than they charge.
 
-    Only the few cars that left as soon as they were charged, or sooner, show that power.
+    Only the few cars that charged all through their stay show that power, so the fastest hundredth of the
+    visits is taken.
     """
     stays = _stays(visits)
     if len(stays) < max(FEWEST_STAYS, len(visits) / 2) or median(s for _, s in stays) < LONG_STAY_S:
@@ -177,7 +182,11 @@ def _socket_power(visits: Sequence[Visit]) -> tuple[float, str] | None:
 
 
 def _recent(arrivals: Sequence[datetime], days: list[date]) -> tuple[list[date], str]:
-    """The days to fit to: the last quarter of a year alone, if the traffic has clearly changed."""
+    """The days to fit to, and a note if those are only the recent ones.
+
+    The last 91 days, or the last half of a shorter log, are taken alone if their traffic differs from the
+    earlier days' by a fifth, and by more than chance. That needs 16 weeks of data.
+    """
     recent = days[-min(RECENT_DAYS, len(days) // 2) :]
     cars = sum(arrival.date() >= recent[0] for arrival in arrivals)
     if len(recent) < 56 or cars < 50:
@@ -215,7 +224,7 @@ def fit(log: Log, paid_per_kwh: float | None = None) -> Fit:
     rates = {f"{hour:02}:00": _rounded(by_hour[hour] / len(days)) for hour in range(24)}
     energies = [visit.energy_kwh for visit in visits]
     mean_kwh = fmean(energies)
-    power_kw, changeover_s, sources = _service(visits)
+    power_kw, changeover_s, sources = _power_and_changeover(visits)
     (price_per_kwh, sources["price_per_kwh"]), sources["trend"] = _price(visits), trend
     if paid_per_kwh:
         price_per_kwh, sources["price_per_kwh"] = paid_per_kwh, _GIVEN
@@ -224,7 +233,7 @@ def fit(log: Log, paid_per_kwh: float | None = None) -> Fit:
         (power_kw, sources["port_power_kw"]), changeover_s = socket, ASSUMED_CHANGEOVER_S
         sources["changeover_s"] = _ASSUMED_CHANGEOVER
         # A car that finds no port would wait for hours, so rare overlaps count too.
-        if (at_once := max(_found_on_site(_stays(visits)))) > ports:
+        if (at_once := max(_cars_on_site(_stays(visits)))) > ports:
             ports, sources["ports"] = at_once, "the most cars on site at once"
     if ports > MAX_PORTS:
         sources["ports"] = f"CUT from {ports}: this is a network, so choose one site with --where"
@@ -245,7 +254,7 @@ def fit(log: Log, paid_per_kwh: float | None = None) -> Fit:
     )
 
 
-def _poisson(found: Fit) -> str:
+def _poisson_verdict(found: Fit) -> str:
     if found.dispersion is None:
         return "The log is too short to tell whether arrivals are Poisson, as the plan assumes."
     hours = sum(rate > 0 for rate in found.arrivals_per_hour.values())
@@ -284,7 +293,7 @@ def all_notes(log: Log, found: Fit) -> list[str]:
 
 
 def settings_text(name: str, log: Log, found: Fit) -> str:
-    """The traffic's answer to a price is worked out from all the rest."""
+    """Writes the settings twice, since the elasticities are worked out from all the other settings."""
     drivers = field_drivers(config.parse(_text(name, log, found, 1e-9, 0), Path(name))).drivers
     return _text(name, log, found, drivers.elasticity_per_kwh, drivers.traffic_elasticity)
 
@@ -337,7 +346,7 @@ station:
 
 drivers:
   # By local hour, over {found.days:,} days{holes}.
-{_comment(_poisson(found), "  ")}
+{_comment(_poisson_verdict(found), "  ")}
   arrivals_per_hour: {{
     {table}}}
   observed:

@@ -10,6 +10,7 @@ from sim_harness.sessions.options import ROLES
 from sim_harness.sessions.paid import paid_columns
 from stationd.errors import InputError, SettingsError
 from stationd.readers.dates import read_any_time, read_clock
+from stationd.readers.numbers import split_number
 from stationd.readers.periods import (
     END,
     NOT_THE_PERIOD,
@@ -38,6 +39,7 @@ _PORT = (
 _NOT_PORT = r"type|model|group|session|transaction|event|address|power|owner|operator|city"
 
 
+# These words mark when the back office dealt with the row, which is no moment of the visit.
 _OF_THE_RECORD = r"creat|sync|receiv|\bsent\b|upload|insert|import|report|bill|paid"
 
 
@@ -70,14 +72,16 @@ def _given(table: Table, flags: tuple[str, ...]) -> dict[str, list[Column]]:
     return given
 
 
-def _other_times(table: Table, taken: list[Column]) -> list[Column]:
+def _other_times(table: Table, start: When, taken: list[Column]) -> list[Column]:
     """The columns of a visit's own moments that have no role yet."""
+    # Where the start is a Unix time or a spreadsheet's number, so are the others, whatever their headings.
+    are_numbers = start.day.mostly(split_number)
     return [
         column
         for column in table.columns
-        if column not in taken
+        if column not in (*start.columns, *taken)
         and not column.says(f"{NOT_THE_PERIOD}|{_WISHED}|{_OF_THE_RECORD}")
-        and is_dated(column)
+        and (is_dated(column) or (are_numbers and column.mostly(read_any_time)))
         and not is_date_only(column)
     ]
 
@@ -86,7 +90,7 @@ def _end_by_values(table: Table, start: When, aside: list[Column]) -> When | Non
     """Under a heading in any language, the end is the time that follows the start by minutes or hours."""
     first_starts = start.first_rows()
     gaps_s: dict[Column, float] = {}
-    for column in _other_times(table, [*start.columns, *aside]):
+    for column in _other_times(table, start, aside):
         for order in () if column.says(START) else ("dmy", "mdy"):
             pairs = zip(first_starts.read(order), When(column).first_rows().read(order), strict=True)
             after_s = [(wall(b) - wall(a)).total_seconds() for a, b in pairs if a and b]
@@ -181,7 +185,7 @@ def find_roles(table: Table, flags: tuple[str, ...], notes: list[str]) -> Roles:
     durations = [column for column in rest if could_be_duration(column) and not column.says(_WISHED)]
     stays = [c for c in durations if c.says(DURATION) and not c.says(CHARGING) and c not in aside]
     durations, charging_period = _charging_columns(
-        given.get("charging"), durations, _other_times(table, [*taken, *ready]), period.start
+        given.get("charging"), durations, _other_times(table, period.start, [*taken, *ready]), period.start
     )
     zones = prefer([column for column in rest if column.says(ZONE)], lambda column: column.says(START))
     asked = given.get("asked", [column for column in rest if column.says(_WISHED) and column.says(ENERGY)])

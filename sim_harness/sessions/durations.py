@@ -172,6 +172,9 @@ def likeliest_charging(
             )
         )
 
+    def is_mostly_filled(lengths: Lengths) -> bool:
+        return 2 * len(positive_pairs(energies_kwh, lengths.values_s)) >= sum(map(bool, energies_kwh))
+
     # The time between two moments includes any pauses, so a duration that the log states comes first.
-    found = prefer(list(filter(is_charging, candidates)), lambda lengths: len(lengths.names) == 1)
+    found = prefer(list(filter(is_charging, candidates)), is_mostly_filled, lambda each: len(each.names) == 1)
     return min(found, key=lambda lengths: _power_spread(energies_kwh, lengths.values_s), default=None)

@@ -1,4 +1,7 @@
-"""Drivers as the field shows them: a visit's energy hardly answers the price, and the traffic does."""
+"""A first guess at how drivers answer a price.
+
+At real sites, a higher price hardly lowers the energy of a visit, but it does keep drivers away.
+"""
 
 from msgspec.structs import replace
 
@@ -8,10 +11,10 @@ from stationd.setup.first_run import ENERGY_ANSWER, least_traffic_answer
 
 
 def field_drivers(settings: Settings) -> Settings:
-    """With the traffic's answer under which the observed price is about the best.
+    """Returns the settings with the elasticities under which the observed price is about the best.
 
-    Its owner set that price for the cash that it brings. Where queues would make a clearly higher one better,
-    drivers must answer more strongly than that alone implies.
+    The owner presumably chose that price for the cash that it brings. If queues would make a clearly higher
+    price better, drivers must answer more strongly than the cash alone implies.
     """
     observed = settings.drivers.observed
     assert observed

@@ -52,7 +52,7 @@ def read_paid(
     options: LogOptions,
     notes: list[str],
 ) -> tuple[list[Decimal | None], str | None]:
-    """By row, in whole units of the currency; and that, if the log names it."""
+    """Returns what was paid in each row, never in cents, and the currency if the log names one."""
     is_given = any(flag.partition("=")[0].strip() == "paid" for flag in options.column)
     if not candidates and not is_given:
         candidates = _energy_times_rate(table, energies_kwh, options.decimal)

@@ -32,7 +32,7 @@ from stationd.readers.table import BLANKS, Column, Table, quote
 from stationd.readers.where import applies_to, rows_where
 from stationd.readers.zones import flag_zone, zone_of
 
-# A charger that has lost its clock reports a date from before there were any.
+# A charger that has lost its clock reports a date such as 1970 or 2000.
 _FIRST_S, _LAST_S = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (2005, 2099))
 _NO_FLAGS = LogOptions()
 # For each optional role of --column: the field of a visit that it fills, and what its cells must hold.
@@ -63,13 +63,17 @@ class Log:
     visits: tuple[Visit, ...]  # by arrival, without outliers
     notes: tuple[str, ...]
     sessions: int  # rows with a readable start and energy above 0, outliers included
-    energy_kwh: Decimal  # their sum
-    timezone: str  # in which the arrivals have their true hour of day
-    currency: str | None = None  # of what was paid
+    energy_kwh: Decimal  # The energy of those rows.
+    timezone: str  # The zone in which the arrivals have their true hour of day.
+    currency: str | None = None  # The currency of what was paid.
 
 
 def _rank(table: Table) -> tuple[bool, int, int]:
-    """The largest sheet; in JSON the list of sessions, not the readings inside each."""
+    """Orders tables by how likely they are to hold the visits.
+
+    That is the largest sheet of a workbook. In JSON it is the list of sessions, and not the meter readings
+    inside each session.
+    """
     is_named = table.row_word == "record" and table.name.lower().endswith(
         ("sessions", "transactions", "cdrs")
     )
@@ -169,7 +173,7 @@ def _check_given(roles: Roles, visits: Sequence[Visit]) -> None:
 def _asked_kwh(
     table: Table, column: Column | None, options: LogOptions, notes: list[str]
 ) -> list[float | None]:
-    """The log is of use without them, so a column that cannot be read is only noted."""
+    """The energies that drivers stated. They are optional, so an unreadable column gives only a note."""
     try:
         energies = read_energies(table, [column], options, []) if column else []
     except InputError as error:

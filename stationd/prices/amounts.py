@@ -27,7 +27,11 @@ def _unit_of(text: str) -> Unit:
 
 
 def _stated_unit(table: Table, price: Column, rows: list[int]) -> Unit:
-    """The nearest statement wins: the cell, its row, the heading, the title, the publisher's habit."""
+    """Collects what the source says of the unit.
+
+    The statement nearest to the price wins: first the cell, then its row, the heading, the title, and last
+    what the publisher is known to use.
+    """
 
     def said_by(name: str, texts: set[str]) -> Unit:
         units = {_unit_of(text) for text in texts} - {Unit()}
@@ -70,7 +74,7 @@ def _stated_unit(table: Table, price: Column, rows: list[int]) -> Unit:
 
 
 def choose_unit(table: Table, price: Column, rows: list[int], hints: Hints, notes: list[str]) -> Unit:
-    """A whole unit, with one currency."""
+    """Settles the unit completely, with a single currency, from the source and the flags."""
     unit = stated = _stated_unit(table, price, rows)
     if hints.unit:
         unit = parse_unit(hints.unit).completed_by(stated)
@@ -99,7 +103,7 @@ def choose_unit(table: Table, price: Column, rows: list[int], hints: Hints, note
 
 
 def read_values(price: Column, unit: Unit, hints: Hints) -> list[Decimal | None]:
-    """None for a cell that is no number, or that has some other word beside it."""
+    """Reads the prices. A cell gives None if it is no number, or has a word that is no unit."""
     numbers = {cell: split_number(cell) for cell in set(price.cells)}
     words = {number.unit for number in numbers.values() if number and number.unit}
     foreign = {word for word in words if find_unit(word) == Unit()}

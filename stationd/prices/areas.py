@@ -36,7 +36,7 @@ def is_zone(name: str) -> bool:
 
 
 def matching(area: str, names: Iterable[str]) -> list[str]:
-    """The names that mean `area`, by the strictest test that any passes."""
+    """Finds the names that mean `area`: exact matches, else the same zone, else names that contain it."""
     names = list(names)
     return (
         [name for name in names if squeeze(name) == squeeze(area)]

@@ -41,12 +41,12 @@ class Hints:
     where: tuple[str, ...] = ()
     default_unit: str | None = None
     default_timezone: str | None = None
-    has_flags: bool = True  # a followed topic has none, so it cannot be asked to settle anything
+    has_flags: bool = True  # False for a followed topic, where no flag can settle a doubt.
     now_s: float | None = None
 
 
 def includes_tax(table: Table, column: Column) -> bool:
-    """A total may as well be the sum of a price's parts."""
+    """Whether a price includes VAT. A "total" does only beside a tax, since it may just sum other parts."""
     has_tax = table.named("startsAt") or any(c.says(r"^(tax|vat|mwst|moms)") for c in table.columns)  # Tibber
     return column.says(_WITH_TAX) or (column.says("total") and bool(has_tax or "priceRating" in table.name))
 
@@ -139,7 +139,7 @@ def _several(names: list[str]) -> InputError:
 
 
 def choose_table(tables: list[Table], area: str | None) -> Table:
-    """Among the lists of a JSON document, or the sheets of a workbook, that have times and prices."""
+    """Chooses among the lists of a JSON document, or the sheets of a workbook, that hold prices."""
     named = matching(area, [table.name for table in tables]) if area else []
     aside = r"aggregat|average|block|co2|solar|feed ?in|planner|export|cheapest|forecast$|temperature"
     tables = prefer(

@@ -30,7 +30,7 @@ def _counts_hours(column: Column) -> bool:
 
 
 def _number(cell: str) -> int | None:
-    """A range counts by its end."""
+    """The number of an hour or period. A range such as `23-24` has the number of its end."""
     if not (match := _CELL.fullmatch(cell.replace("&nbsp;", " "))):
         return None
     first = int(match[1])
@@ -39,7 +39,7 @@ def _number(cell: str) -> int | None:
 
 class Count(NamedTuple):
     column: Column
-    part: Column | None  # of the hour
+    part: Column | None  # The number of a quarter, or of another part of the hour.
 
     @property
     def columns(self) -> list[Column]:
@@ -59,7 +59,11 @@ class Count(NamedTuple):
         )
 
     def _steps_s(self, highest: dict[datetime, int], zone: tzinfo, notes: list[str]) -> dict[datetime, int]:
-        """By day, since markets have moved from hours to quarters. A whole day shows its step."""
+        """The length of a period on each day.
+
+        A whole day shows that length by its highest number. Days may differ, since markets have moved from
+        hours to quarters.
+        """
         if _counts_hours(self.column) and max(highest.values()) <= 25:
             return dict.fromkeys(highest, HOUR_S)
         is_british = self.column.says(r"settlement period|trading period|half hour|^[st]p$")
@@ -71,7 +75,7 @@ class Count(NamedTuple):
             if {number * step_s, (number + 1) * step_s} & {DAY_S, timeline.day_s(day, zone)}
         }
         if len(whole) > 1 and whole.get(last := max(highest), 0) > min(whole.values()):
-            del whole[last]  # cut short, rather than a step back to hours
+            del whole[last]  # The last day is incomplete. No market has gone back to hours.
         if whole:
             nearest = {
                 day: day if day in whole else min(whole, key=lambda w: abs(w - day)) for day in highest
@@ -90,7 +94,10 @@ class Count(NamedTuple):
         return dict.fromkeys(highest, step_s)
 
     def _parts_of_hour(self, part: Column) -> int:
-        """A file of a single hour need not hold its last part."""
+        """How many parts an hour has.
+
+        A file of a single hour may lack the last, so its numbers cannot tell.
+        """
         highest = max(_number(cell) or 0 for cell in set(part.cells))
         if highest <= 4 and part.says("quarter|qh|delivery interval"):
             return 4
@@ -109,7 +116,7 @@ class Count(NamedTuple):
         stated_s: dict[int, int],
         notes: list[str],
     ) -> tuple[dict[int, datetime], dict[int, int]]:
-        """By row, the end of its slot as a clock would show it, and its length, which a row may state."""
+        """Returns, by row, the end of each slot as a clock would show it, and the slot's length."""
         numbers, by_day = {}, defaultdict(list)
         for row, day in days.items():
             if (number := _number(self.column.cells[row])) is not None:
@@ -142,6 +149,7 @@ class Count(NamedTuple):
         return dict(sorted(ends.items())), steps_s
 
     def _counts_on(self, day: datetime, ends_s: list[int], zone: tzinfo, notes: list[str]) -> bool:
+        """Whether this day's numbers count the time since midnight, rather than follow the clock."""
         length_s, last_s = timeline.day_s(day, zone), max(ends_s, default=0)
         if last_s > max(length_s, DAY_S):
             raise InputError(

@@ -25,7 +25,7 @@ def _text(element: Element, path: str) -> str:
 
 def read_xml(text: str) -> Table:
     try:
-        root = fromstring(re.sub(r"^<\?xml[^>]*>", "", text))  # it is decoded already
+        root = fromstring(re.sub(r"^<\?xml[^>]*>", "", text))  # The declared encoding no longer applies.
     except DefusedXmlException:
         raise InputError("declares XML entities, which are refused") from None
     except (ParseError, ValueError) as error:
@@ -52,7 +52,7 @@ def read_xml(text: str) -> Table:
 
 
 def _points(period: Element, repeats: bool) -> Iterator[tuple[str, str, str]]:
-    """On curve A03 a price that does not change is left out, up to the end of the period."""
+    """Yields a period's points. Curve A03 leaves out a price that has not changed, so that is repeated."""
     step_s = resolution_s(_text(period, "resolution"))
     if step_s is None:
         raise InputError(f"has the unknown resolution {quote(_text(period, 'resolution'))}")

@@ -19,10 +19,10 @@ from stationd.errors import InputError
 from stationd.readers.files import check_size
 
 TOKEN_VARIABLE = "STATIOND_PRICES_TOKEN"
-TIMEOUT_S = 15  # of silence
-DEADLINE_S = 120  # for one download
+TIMEOUT_S = 15  # How long a server may stay silent.
+DEADLINE_S = 120  # How long one download may take in all.
 PAUSES_S = (1, 3)  # before the second and third try
-LONGEST_PAUSE_S = 120  # a server that asks for more is left alone
+LONGEST_PAUSE_S = 120  # If a server asks for a longer pause, it is not tried again.
 MOST_PAGES = 100
 
 
@@ -40,7 +40,7 @@ def shown(url: str) -> str:
 
 
 def without_secrets(text: str, url: str) -> str:
-    """A server may repeat the request in its complaint."""
+    """Hides the URL's secrets in a message, since a server may repeat the request in its complaint."""
     values = [value for _, value in parse_qsl(url.partition("?")[2])]
     for secret in (*values, *re.split(r"[/?&=:@]", url)[3:], os.environ.get(TOKEN_VARIABLE, "")):
         if len(secret) >= 8 and secret not in shown(url):
@@ -93,7 +93,7 @@ def _download(url: str) -> bytes:
 
 
 def next_page(data: bytes) -> str | None:
-    """As Octopus names it."""
+    """The address of the next page, which a JSON answer such as Octopus's gives under `next`."""
     try:
         return msgspec.json.decode(data, type=_Page).next or None
     except (msgspec.DecodeError, RecursionError, UnicodeDecodeError):
@@ -101,7 +101,7 @@ def next_page(data: bytes) -> str | None:
 
 
 def fetch(url: str) -> bytes:
-    """With the pages that follow, as one JSON document after another."""
+    """Downloads a URL and any pages that follow it, as one JSON document after another."""
     first, pages = urlsplit(url), [_fetch_page(url)]
     while link := next_page(pages[-1]):
         try:

@@ -19,7 +19,7 @@ _PRICE_KEYS = ("price", "state", "value", "current_price", "attributes.current_p
 
 
 def read_payload(payload: bytes, hints: Hints, warnings: list[str]) -> Prices:
-    """Text only: nothing is unpacked inside the daemon."""
+    """Reads a payload as text. Archives are not read, so that the daemon never has to unpack anything."""
     try:
         text = payload.decode("utf-8-sig").strip()
     except UnicodeDecodeError:

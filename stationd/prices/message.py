@@ -37,7 +37,7 @@ _decode = msgspec.json.Decoder(_Tariff | float).decode
 
 
 def read_tariff(payload: bytes, *, currency: str, unit: str | None) -> Prices:
-    """Strict. `unit` serves messages that state none."""
+    """Reads a `tariff` message, and no other format. `unit` applies if the message states none."""
     try:
         message = _decode(payload)
     except BAD_JSON as error:
@@ -77,7 +77,7 @@ def read_followed(
     now_s: float | None = None,
     warnings: list[str] | None = None,
 ) -> Prices:
-    """Whatever another system publishes: any format that `stationd prices show` reads, or a single price."""
+    """Reads another system's topic: any format that `stationd prices show` reads, or a single price."""
     # Another system's object may have a `price` too, with its unit or its forecast under other keys.
     if not _FOREIGN_KEY.search(payload):
         with suppress(InputError):

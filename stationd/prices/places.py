@@ -1,4 +1,4 @@
-"""Tables with a row for each place and time, or for each auction: which rows are meant."""
+"""Chooses the rows that are meant, where a table has prices for several places or auctions."""
 
 import re
 from collections import defaultdict
@@ -24,7 +24,7 @@ _OTHER_KIND = {
 
 
 def tables_where(tables: list[Table], flags: tuple[str, ...]) -> list[Table]:
-    """Of a document's several tables, only those that have the columns."""
+    """Applies --where, and keeps only the tables that have the columns that it names."""
     fitting = [table for table in tables if all(applies_to(table, flag) for flag in flags)]
     return [table.only(rows_where(table, flags)) for table in fitting or tables[:1]]
 
@@ -36,7 +36,7 @@ def _could_name_places(column: Column) -> bool:
 
 
 def rows_of_area(table: Table, area: str) -> Table | None:
-    """If `area` is a value of a column that is not plainly one of areas, the table of its rows."""
+    """Looks for `area` among the values of any column of names, and returns the rows that have it."""
     headings = [column.name for column in table.columns if column.mostly(split_number) or not column.sample]
     known = [table.name, *headings, *(cell for c in area_columns(table) for cell in set(c.cells))]
     for column in () if matching(area, known) else filter(_could_name_places, table.columns):
@@ -55,7 +55,10 @@ def _several_places(column: Column, names: list[str]) -> InputError:
 
 
 def several_places(table: Table, rows: Sequence[int], label: Callable[[int], object]) -> InputError | None:
-    """The error to give if times are repeated, and some column tells why. A clock change repeats few."""
+    """Explains repeated times by the column that tells their rows apart, if there is one.
+
+    A clock change also repeats times, but fewer than a tenth of them.
+    """
     by_time = defaultdict(list)
     for row in rows:
         by_time[label(row)].append(row)

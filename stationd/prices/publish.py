@@ -42,7 +42,10 @@ def send(settings: Settings, messages: Sequence[bytes]) -> None:
 
 
 async def _send(settings: Settings, topic: str, messages: Sequence[bytes]) -> None:
-    """MQTT 3.1.1 acknowledges even what an access list drops, so only hearing a message back proves it."""
+    """Sends the messages and waits to hear them back.
+
+    An acknowledgement is no proof, since MQTT 3.1.1 also acknowledges what an access list drops.
+    """
     async with new_client(settings.mqtt, settings.client_id(f"p{secrets.token_hex(3)}")) as client:
         await client.subscribe(topic, qos=1)
         for payload in messages:

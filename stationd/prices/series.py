@@ -1,4 +1,4 @@
-"""Reads the slots of a table by meaning: its times, its price, its unit and its area."""
+"""Turns a table into slots, by finding its times, its price, its unit and its area."""
 
 import math
 import re
@@ -44,7 +44,10 @@ def priced_periods(tables: list[Table], area: str | None = None) -> dict[Table, 
 
 
 def _check_layout(table: Table) -> None:
-    """Headings that are numbers or dates pass for a row of data, so the first rows are looked at too."""
+    """Refuses a table with a column for each hour or day.
+
+    Headings that are numbers or dates pass for a row of data, so the first row is checked too.
+    """
     top = [
         table.headings,
         *([column.cells[row] for column in table.columns] for row in range(len(table.lines))[:1]),
@@ -85,7 +88,7 @@ def read_series(tables: list[Table], hints: Hints) -> PriceSeries:
     spans = Spans(table, periods[table], hints, notes)
     try:
         price = choose_price(table, hints, notes)
-    except NoSuchArea as error:  # then a place may have been meant
+    except NoSuchArea as error:  # --area may have been meant for a place in some column.
         raise places.several_places(table, range(len(table.lines)), spans.label) or error from None
     rows = places.choose_rows(table, price, hints, notes)
     try:

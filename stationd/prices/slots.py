@@ -8,7 +8,7 @@ from stationd.messages import Slot
 
 
 def in_order(slots: Iterable[Slot]) -> tuple[Slot, ...]:
-    """Sorts, and drops what is said twice. Two prices for one moment are an error."""
+    """Sorts the slots and drops repeats. Two different prices for one moment are an error."""
     ordered: list[Slot] = []
     for slot in sorted(slots, key=lambda slot: slot.start_s):
         if slot.end_s <= slot.start_s:

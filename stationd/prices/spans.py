@@ -16,8 +16,8 @@ from stationd.readers.periods import END, START, Period, When, is_date_only, wal
 from stationd.readers.table import BLANKS, Column, Table, fold, quote
 from stationd.readers.zones import ZONE, flag_zone, heading_zone, zone_of
 
-IN_FORCE_DAYS = 7  # a slot needs an end, and a feed that has stopped must run out
-# SMARD and Nord Pool's older files: Central European time and day first, without saying so.
+IN_FORCE_DAYS = 7  # How long a price with no end is trusted, so that a stopped feed runs out.
+# SMARD and Nord Pool's older files use Central European time and put the day first, without saying so.
 _CENTRAL_EUROPEAN = (
     r"auflosungen|(original|calculated) resolutions|(deutschland|germany) luxemb|elspot|hours sys"
     r"|is extra row"
@@ -70,15 +70,17 @@ class Spans:
         elif marks is None:
             self._take_as_starts(times)
         marks_ends = bool(self._count) or marks == "end"
-        times = self._with_repeats(self._on_the_clock(times, priced, zone, marks_ends), zone, marks_ends)
+        times = self._with_repeated_hours(
+            self._without_skipped_hours(times, priced, zone, marks_ends), zone, marks_ends
+        )
         series = [self._resolutions[row] for row in times]
         found_s = timeline.instants_s(list(times.values()), zone, series, are_ends=marks_ends)
         instants = dict(zip(times, found_s, strict=True))
         if marks_ends:
-            return self._up_to(instants, steps_s)
+            return self._spans_from_ends(instants, steps_s)
         if period.end and (own := period.end.zone) and own != period.start.zone:
             ends = [end and end.replace(tzinfo=end.tzinfo or own) for end in ends]
-        return self._from(instants, times, ends, zone)
+        return self._spans_from_starts(instants, times, ends, zone)
 
     @property
     def _is_aemo(self) -> bool:
@@ -86,7 +88,7 @@ class Spans:
         return when.says(r"^settlement ?date$") and not (when.clock or self._count or is_date_only(when.day))
 
     def _marks(self) -> str | None:
-        """What a row's one time is, if the flag or the heading says so."""
+        """Whether a row's only time is its "start" or its "end", if the flag or the heading says so."""
         when = self._period.start
         if self._period.end:
             return "start"
@@ -101,7 +103,11 @@ class Spans:
         return marks
 
     def _take_as_starts(self, times: dict[int, datetime]) -> None:
-        """Nothing says what they are. They are judged as written: in another zone, any day may look so."""
+        """Notes that times are taken for starts, or refuses them if they look like ends.
+
+        Ends run from one step after midnight to midnight. That is judged on the times as written, since in
+        another zone any day could look so.
+        """
         ordered = sorted({wall(moment) for moment in timeline.with_days_ended(times).values()})
         steps = sorted(b - a for a, b in pairwise(ordered))
         if not steps or (step := steps[len(steps) // 2]) >= timedelta(hours=12):
@@ -115,8 +121,13 @@ class Spans:
             raise InputError(f"{cause}; settle it with --times end or --times start")
         self._notes.append(f"Warning: {cause}. They are taken for starts, unless their key says end.")
 
-    def _with_repeats(self, times: dict[int, datetime], zone: tzinfo, are_ends: bool) -> dict[int, datetime]:
-        """ERCOT flags the second of two hours with one name. A flag on other rows means something else."""
+    def _with_repeated_hours(
+        self, times: dict[int, datetime], zone: tzinfo, are_ends: bool
+    ) -> dict[int, datetime]:
+        """Marks the second of two hours with the same name, where a column flags it, as ERCOT's does.
+
+        A flag that is also set on ordinary hours means something else, and is ignored.
+        """
         flags = [column for column in self._table.columns if column.says(r"dst ?flag|repeated hour")]
         rows = [row for row in times if any(c.cells[row].lower() in ("y", "true", "1") for c in flags)]
         if not all(len(timeline.readings_s(times[row], zone, are_ends)) > 1 for row in rows):
@@ -139,10 +150,10 @@ class Spans:
             self._notes.append(f"Rows left out for having no time, such as totals: {summaries}.")
         return readable
 
-    def _on_the_clock(
+    def _without_skipped_hours(
         self, times: dict[int, datetime], priced: set[int], zone: tzinfo, are_ends: bool
     ) -> dict[int, datetime]:
-        """Without the blank rows that stand for a skipped hour."""
+        """Drops the blank rows that stand for an hour that the clocks skip, and refuses priced ones."""
         skipped = {row for row, moment in times.items() if not timeline.readings_s(moment, zone, are_ends)}
         if are_ends:  # the moment of the change has two names, and only one slot ends then
             ends_s = [timeline.readings_s(times[row], zone, True) for row in times]
@@ -166,14 +177,14 @@ class Spans:
             "if a column numbers the slots of a day, head it Hour or Period"
         )
 
-    def _up_to(self, ends_s: dict[int, float], steps_s: dict[int, int]) -> dict[int, Span]:
+    def _spans_from_ends(self, ends_s: dict[int, float], steps_s: dict[int, int]) -> dict[int, Span]:
         lengths = timeline.lengths_s([-end_s for end_s in ends_s.values()])  # as for starts, but backwards
         return {
             row: (end_s - (steps_s.get(row) or self._length_s(row, lengths.get(-end_s))), end_s)
             for row, end_s in ends_s.items()
         }
 
-    def _from(
+    def _spans_from_starts(
         self,
         starts_s: dict[int, float],
         starts: dict[int, datetime],
@@ -239,7 +250,11 @@ class Spans:
         return zone
 
     def _offset_or_clock(self, times: list[datetime], stated: timezone, flag: tzinfo | None) -> tzinfo:
-        """GMT+1 may head a clock with summer time. Only a clock change among the rows can tell."""
+        """Chooses between a stated offset and a zone with summer time.
+
+        Some files say GMT+1 and follow summer time all the same. Only a clock change among the rows shows
+        which is true.
+        """
         if flag and (zone := timeline.steadiest(times, stated, flag)) is not stated:
             return zone
         local = flag or zone_of(self._hints.default_timezone or "?")

@@ -15,7 +15,11 @@ _SHORTEST_SLOT_S = 300  # Every market's slots start and end on multiples of fiv
 
 
 def _readings_s(moment: datetime, zone: tzinfo) -> tuple[float, float]:
-    """Equal on ordinary days; rising when the hour comes twice; falling when it is skipped."""
+    """The two Unix times that a local time can mean.
+
+    They are equal on ordinary days. The first is earlier in an hour that comes twice, and later in an hour
+    that the clocks skip.
+    """
     local = moment if moment.tzinfo else moment.replace(tzinfo=zone)
     return local.timestamp(), local.replace(fold=1).timestamp()
 
@@ -26,7 +30,10 @@ def is_skipped(moment: datetime, zone: tzinfo) -> bool:
 
 
 def with_days_ended(times: dict[int, datetime]) -> dict[int, datetime]:
-    """As ends, 23:59 is midnight, and so is the 00:00 that follows a day's last hour under its date."""
+    """Moves the end of a day's last slot to the next midnight.
+
+    Publishers write that end as 23:59, or as 00:00 under the date of the day that is ending.
+    """
     rows, ended = list(times), dict(times)
     for before, row in pairwise([None, *rows[:: 1 if _rises(list(times.values())) else -1]]):
         assert row is not None
@@ -47,7 +54,10 @@ def day_s(midnight: datetime, zone: tzinfo) -> float:
 
 
 def readings_s(moment: datetime, zone: tzinfo, is_end: bool) -> list[float]:
-    """All that a local time can mean. An end at a clock change is written by the old clock or by the new."""
+    """Every Unix time that a local time can mean.
+
+    A slot that ends at a clock change may have its end written by the old clock or by the new.
+    """
     found_s: set[float] = set()
     for before_s in (0, 1) if is_end else (0,):
         first_s, second_s = _readings_s(moment - timedelta(seconds=before_s), zone)
@@ -58,7 +68,10 @@ def readings_s(moment: datetime, zone: tzinfo, is_end: bool) -> list[float]:
 def instants_s(
     times: Sequence[datetime], zone: tzinfo, series: Sequence[str], *, are_ends: bool = False
 ) -> list[float]:
-    """A local time that comes twice in a series is summer time first, unless the newest row comes first."""
+    """Turns local times into Unix times.
+
+    Of a time that comes twice in a series, the earlier row is summer time, unless the newest row comes first.
+    """
     instants, seen = [0.0] * len(times), set()
     for row in range(len(times))[:: 1 if _rises(times) else -1]:
         options_s = readings_s(times[row], zone, are_ends) or [_readings_s(times[row], zone)[0]]
@@ -78,7 +91,11 @@ def steadiest(starts: Sequence[datetime], *zones: tzinfo) -> tzinfo:
 
 
 def end_s(start: datetime, start_s: float, end: datetime, zone: tzinfo) -> float | None:
-    """Publishers label the ends around a clock change in every way; the nearest reading is the true one."""
+    """A slot's end in Unix time.
+
+    Publishers write the ends around a clock change in many ways, so the earliest reading after the start is
+    taken.
+    """
     readings = list(_readings_s(end, zone))
     if len(set(_readings_s(start, zone))) > 1:  # 02:45 to 02:00, with no date, was taken for the next day
         readings += _readings_s(end - timedelta(days=1), zone)
@@ -96,7 +113,10 @@ def near_clock_change(time_s: float, zone: tzinfo) -> bool:
 
 
 def lengths_s(instants: Sequence[float]) -> dict[float, float]:
-    """For rows with no end. A price lasts until the next, but never across a hole in a regular series."""
+    """The length of each slot that has no end, by its start.
+
+    A price lasts until the next one, but never across a hole in a regular series.
+    """
     ordered = sorted(set(instants))
     gaps = [b - a for a, b in pairwise(ordered)]
     if not gaps:

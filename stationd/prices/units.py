@@ -79,7 +79,7 @@ def _word(match: re.Match[str]) -> str:
 
 
 def find_unit(text: str) -> Unit:
-    """Whatever a heading or a key, such as `Price [ct/kWh]` or `SpotPriceDKK`, says about its unit."""
+    """Finds whatever a heading or a key, such as `Price [ct/kWh]` or `SpotPriceDKK`, says of its unit."""
     text = re.sub(r"(?i)(k|m)(?:ilo|ega)[ _-]?watt[ _-]?(?:hours?|stunden?)", r"\1wh", text[:300])
     text = re.sub(r"(?i)([km]|(?<![a-z])[km][ _.·]?)w[ ·]?h(?:r\b)?|price", _word, text)
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{3})(?=[A-Z][a-z])", " ", text)
@@ -96,7 +96,7 @@ def find_unit(text: str) -> Unit:
 
 
 def parse_unit(text: str) -> Unit:
-    """A whole unit and nothing else."""
+    """Parses a complete unit, such as `EUR/MWh`, and refuses any other text."""
     match = re.fullmatch(r"(?i)([^/]{1,12}?)\.?(?: ?/ ?| per )([km]?wh)", text.strip())
     if match and match[2].lower() in _KWH:
         money = _money(match[1])

@@ -1,4 +1,8 @@
-"""Dates and times of day. General parsers guess day or month cell by cell; here the whole table decides."""
+"""Reads dates and times of day.
+
+General parsers guess the order of day and month for each cell alone. Here all of a table's dates decide it
+together.
+"""
 
 import re
 import unicodedata
@@ -87,7 +91,10 @@ def _read_date(text: str, order: str) -> date | None:
 
 
 def read_time(cell: str, order: str) -> datetime | None:
-    """Naive unless the cell has an offset. Unix times and spreadsheet serial numbers count too."""
+    """Reads a written time, a Unix time or a spreadsheet's serial number.
+
+    The result has a zone only if the cell gives one.
+    """
     if len(cell) > 80:
         return None
     text = _YEAR_LAST.sub(r"\1 \3 \2", _tidy(cell))
@@ -105,12 +112,12 @@ def read_time(cell: str, order: str) -> datetime | None:
 
 
 def read_any_time(cell: str) -> datetime | None:
-    """For telling what a column holds, before the order of day and month is known."""
+    """Reads a time in either order of day and month, which is enough to tell what a column holds."""
     return read_time(cell, "dmy") or read_time(cell, "mdy")
 
 
 def date_order(cells: Iterable[str], usual: str | None = None) -> tuple[str, str | None]:
-    """The order of day, month and year, and a note if that took a judgement."""
+    """Finds the order of day, month and year, and gives a note for the user if that was a guess."""
     written = [
         m[0] for cell in cells if (m := re.search(r"(?<![\d/.:-])\d\d?([-/.]) ?\d\d?\1 ?\d{2,4}", cell))
     ]

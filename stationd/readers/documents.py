@@ -10,14 +10,14 @@ from stationd.readers.dates import read_any_time
 from stationd.readers.table import Column, Table, Typed
 
 Record = dict[str, str]
-# What an object says about these holds for every list inside it.
+# An object's keys of these names hold for every list inside that object.
 _INHERITED = re.compile(r"(?i)unit|currency|cents?$|area|region|zone|bzn")
-# Lists whose names differ only in this are one series.
+# Lists whose names differ only by one of these words are parts of one series.
 _DAY = re.compile(r"(?i)_?(yesterday|today|tomorrow)_?")
 
 
 def parse_json(text: str) -> Any:
-    """One document, or a list of those on each line. Numbers keep their digits."""
+    """Parses one document, or JSON Lines into a list. Numbers stay text, so that no digit is lost."""
     decoder = json.JSONDecoder(parse_float=Typed, parse_int=Typed, parse_constant=str, strict=False)
     documents, at, gap = [], 0, re.compile(r"\s*")
     try:
@@ -44,7 +44,7 @@ def flatten(record: Any, prefix: str = "") -> Record:
             flat |= flatten(value, prefix if key == "node" else f"{prefix}{key}.")  # GraphQL's wrapper
         elif not isinstance(value, list):
             flat[prefix + key] = _text(value)
-        else:  # Nord Pool's older JSON: each cell names its area, or else a day that is not the row's
+        else:  # In Nord Pool's older JSON each cell has a name. Areas are kept, and other days are not.
             cells = {_text(c.get("Name")): _text(c.get("Value")) for c in value if isinstance(c, dict)}
             flat |= {prefix + name: cell for name, cell in cells.items() if name[:1].isalpha()}
     return flat

@@ -1,4 +1,4 @@
-"""From a file to bytes, and from bytes to text."""
+"""Reads a file, unpacks it if it is an archive, and decodes its text."""
 
 import codecs
 import gzip
@@ -34,7 +34,7 @@ def read_file(path: Path | str) -> bytes:
 
 
 def unpack(data: bytes) -> list[bytes]:
-    """The files in a gzip or zip archive. A workbook stays packed, but is held to the same limit."""
+    """Returns the files in a gzip or zip archive. A workbook stays packed, but its size is checked too."""
     try:
         if data.startswith(b"\x1f\x8b"):
             data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
@@ -46,7 +46,7 @@ def unpack(data: bytes) -> list[bytes]:
         if "[Content_Types].xml" in archive.namelist():
             return [data]
         wanted = re.compile(r"(?i)(?!__MACOSX).*\.(csv|tsv|txt|json|jsonl|xml)")
-        # Reading by the declared size stops a member that lies about it.
+        # Only the declared size is read, so a member that understates its size cannot fill the memory.
         parts = [
             archive.open(m).read(m.file_size) for m in archive.infolist() if wanted.fullmatch(m.filename)
         ]

@@ -18,7 +18,7 @@ from stationd.readers.table import BLANKS, Column, Table, Typed
 if TYPE_CHECKING:
     from _csv import Reader
 
-Row = tuple[int, list[str]]  # with its line
+Row = tuple[int, list[str]]  # The line number in the file, and the cells.
 MAX_CELLS = 30_000_000
 _LOOK_AHEAD = 100
 _UNIT_ROW = re.compile(r"(?i)units?|einheit|[\[(].*|.*(?<![a-z])[km]?wh?\W*|[a-z€£$]{1,3}")
@@ -117,7 +117,7 @@ class _Page(HTMLParser):
 
 
 def html_rows(text: str) -> list[Row]:
-    """Many an `.xls` download, Nord Pool's older ones among them, is a web page."""
+    """Reads an HTML table. Many `.xls` downloads, such as Nord Pool's older ones, are web pages."""
     page = _Page()
     try:
         page.feed(text)
@@ -132,7 +132,11 @@ def _check_cells(count: int) -> None:
 
 
 def _is_data(cells: list[str], last: list[str]) -> bool:
-    """One heading among many may be a number, and a row that lacks its values still looks like the last."""
+    """Tells a row of data from a row of headings.
+
+    A row is data if a third of its cells are values, since one heading among many may be a number. It is also
+    data if it has a time, or shares a cell with `last`, as a row with blank values does.
+    """
     return (
         3 * sum(map(_is_value, cells)) >= sum(map(bool, cells))
         or any(read_any_time(cell.split(" - ")[0]) for cell in cells)
@@ -141,7 +145,7 @@ def _is_data(cells: list[str], last: list[str]) -> bool:
 
 
 def _text_blocks(top: list[list[str]]) -> Iterator[list[int]]:
-    """Each run of rows without values that has values below it."""
+    """Yields each run of rows that have no values and are followed by data. The headings are in one."""
     for has_values, run in groupby(range(len(top)), lambda row: _is_data(top[row], top[-1])):
         block = list(run)
         if not has_values and block[-1] + 1 < len(top):
@@ -149,7 +153,7 @@ def _text_blocks(top: list[list[str]]) -> Iterator[list[int]]:
 
 
 def _find_headings(top: list[list[str]]) -> range:
-    """The row that names most of the filled columns, with any row of units below it."""
+    """Finds the row that names most of the filled columns, with any row of units below it."""
     filled = {at for row in top[len(top) // 2 :] for at, cell in enumerate(row) if cell}
 
     def named(row: int) -> int:
@@ -159,7 +163,10 @@ def _find_headings(top: list[list[str]]) -> range:
         return all(cell in BLANKS or _UNIT_ROW.fullmatch(cell[:80]) for cell in top[row])
 
     def merit(block: list[int]) -> tuple[int, bool]:
-        """Data has a time and an amount, where a line such as `Exported;2026-01-31` has one value."""
+        """Ranks a block by the columns that it names, and then by whether real data follows.
+
+        A row of data has a time and an amount, but a line such as `Exported;2026-01-31` has one value.
+        """
         return max(map(named, block)), sum(map(_is_value, top[block[-1] + 1])) > 1
 
     block = max(_text_blocks(top), key=merit, default=None)

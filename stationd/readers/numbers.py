@@ -1,4 +1,7 @@
-"""Numbers in any European spelling. A column's clear cells settle its unclear ones, such as 1,234."""
+"""Reads numbers in any European spelling.
+
+A cell such as 1,234 is read as the other cells of its column show.
+"""
 
 import re
 import unicodedata
@@ -15,7 +18,7 @@ _NUMBER = re.compile(
     r"(?P<digits>\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d+)?|[.,]?\d[\d.,]*)(?P<power>[eE][-+]?\d{1,3})?"
     r"(?P<minus>-)? ?(?P<after>[^\d\s().,:/+-][^\d()]{0,15})?(?(open)\))"
 )
-_COMMON = re.compile(r"-?[0-9]{1,15}(?:[.,][0-9]{1,2})?")  # most cells, and quick to tell
+_COMMON = re.compile(r"-?[0-9]{1,15}(?:[.,][0-9]{1,2})?")  # Most cells match this quicker pattern.
 _SPELLINGS = {
     ".": re.compile(r"([1-9]\d{0,2}(,\d{3})+|\d*)(\.\d*)?"),
     ",": re.compile(r"([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?"),

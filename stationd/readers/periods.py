@@ -25,6 +25,7 @@ TIME = (
     r"time|date|dat[uoa]|zeit|tijd|\btid|aika|fecha|heure|hour|\bh?ora\b|unix|epoch|utc"
     r"|\b(ts|mtu|period|day|tag|dia)\b"
 )
+# These words mark a time that is neither the start nor the end of a row.
 NOT_THE_PERIOD = (
     r"updat|modif|estimat|expect|request|plann|invoice|payment|intraday|publi|export|durat|dauer|duree|duur"
 )
@@ -100,11 +101,12 @@ class Period:
 
 
 def wall(moment: datetime) -> datetime:
+    """The time as a clock on the wall shows it, without its zone."""
     return moment.replace(tzinfo=None)
 
 
 def _time_of_day(cell: str) -> str:
-    """Spreadsheets put their day zero before a bare time."""
+    """Drops the date that spreadsheets put before a time of day, which is their day zero."""
     return cell[11:] if cell.startswith(("1899-12-3", "1900-01-0")) else cell
 
 
@@ -133,6 +135,7 @@ def _is_clock(column: Column) -> bool:
 
 
 def _halves(cell: str) -> tuple[str, str] | None:
+    """Splits a range, such as `08:00 - 09:00`, into its start and its end."""
     if match := _CLOCK_RANGE.fullmatch(cell):
         first, second = (half if len(half) > 2 else f"{half}:00" for half in match.groups())
         return (first, second) if read_clock(first) and read_clock(second) else None
@@ -182,7 +185,7 @@ def _joined_date(table: Table) -> list[Column]:
     return [Column("year, month, day", cells)]
 
 
-def _ends(column: Column) -> bool:
+def _is_headed_as_end(column: Column) -> bool:
     return column.says(END) and not column.says(r"start|begin")
 
 
@@ -203,15 +206,18 @@ def _in_order_of_time(whens: list[When], latest_first: bool = False) -> list[Whe
 def find_period(
     table: Table, *, prefer_utc: bool, ends_suffice: bool = False, aside: Sequence[Column] = ()
 ) -> Period | None:
-    """If `ends_suffice`, a table with no start gives its end in that place. `aside` have other meanings."""
+    """Finds the columns of starts and ends, passing over those in `aside`.
+
+    With `ends_suffice`, a table that has only ends returns them in the place of the starts.
+    """
     columns = _split_ranges([column for column in table.columns if column not in aside])
     dated = [column for column in columns if is_dated(column)] or _joined_date(table)
     dated = prefer(dated, lambda column: not column.says(NOT_THE_PERIOD))
     clocks = [column for column in columns if column not in dated and _is_clock(column)]
     start_clocks = prefer(
-        [c for c in clocks if not _ends(c)], lambda c: c.says(START), lambda c: c.says(TIME)
+        [c for c in clocks if not _is_headed_as_end(c)], lambda c: c.says(START), lambda c: c.says(TIME)
     )
-    end_clocks = [clock for clock in clocks if _ends(clock)]
+    end_clocks = [clock for clock in clocks if _is_headed_as_end(clock)]
 
     def candidates(days: list[Column], own_clocks: list[Column]) -> list[When]:
         return prefer(
@@ -221,14 +227,14 @@ def find_period(
             lambda when: (str(when.zone) == "UTC" or _has_offsets(when.day)) == prefer_utc,
         )
 
-    starts = candidates([column for column in dated if not _ends(column)], start_clocks)
-    ends = candidates([column for column in dated if _ends(column)], end_clocks)
+    starts = candidates([column for column in dated if not _is_headed_as_end(column)], start_clocks)
+    ends = candidates([column for column in dated if _is_headed_as_end(column)], end_clocks)
     if not starts:
         return Period(ends[0], None) if ends and ends_suffice else None
     start = _in_order_of_time(starts)[0]
     # A price that is still in force may be the only one, and then its column of ends is empty.
     ends = ends or [
-        When(c) for c in columns if ends_suffice and _ends(c) and not c.sample and c.says("valid")
+        When(c) for c in columns if ends_suffice and _is_headed_as_end(c) and not c.sample and c.says("valid")
     ]
     if not ends and end_clocks:
         ends = [When(start.day, end_clocks[0])]

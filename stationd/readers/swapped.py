@@ -1,7 +1,8 @@
-"""Day and month swapped by a spreadsheet.
+"""Detects that a spreadsheet has swapped day and month.
 
-One that expects the other order takes 3/12 for its own 12 March, and leaves 13/12 as it was. So only days
-up to the 12th are wrong, and each date is valid: nothing but the order of the rows and the holes shows it.
+A spreadsheet that expects the month first takes 3/12 for 12 March, and leaves 13/12 as it was. So only days
+up to the 12th are wrong, and every date is still valid. Only the order of the rows, and the days without
+rows, show the damage.
 """
 
 from collections.abc import Iterable, Sequence
@@ -17,8 +18,8 @@ def swapped(day: Day) -> Day:
 
 
 class _Shape(NamedTuple):
-    turns: int  # steps from row to row against the usual direction
-    distance_days: int  # of all those steps
+    turns: int  # How many steps from row to row go against the usual direction.
+    distance_days: int  # The lengths of all the steps, added up.
     empty_days: int
 
 
@@ -30,7 +31,7 @@ def _shape(days: Sequence[date]) -> _Shape:
 
 
 def judge_swap(moments: Iterable[datetime | None], notes: list[str]) -> bool:
-    """Whether to undo a swap. Says so, and also when it is not sure."""
+    """Returns whether to undo a swap. Adds a note if so, and a warning if a swap is only likely."""
     rows = [moment.date() for moment in moments if moment and moment.year >= 2000]
     days = [day for day, _ in groupby(rows)]
     if not (moved := [day for day in days if swapped(day) != day]):
@@ -44,9 +45,8 @@ def judge_swap(moments: Iterable[datetime | None], notes: list[str]) -> bool:
             "That was undone, which puts the rows in order; --keep-day-month reads them as written."
         )
         return True
-    has_full_days = (
-        len(rows) >= 1.5 * len(set(days)) or len(set(days)) > 12
-    )  # one row a month is no sign of anything
+    # A table with one row a month has many empty days, and that is no sign of a swap.
+    has_full_days = len(rows) >= 1.5 * len(set(days)) or len(set(days)) > 12
     if has_full_days and 3 * undone.empty_days + 20 < written.empty_days:
         notes.append(
             f"Warning: day and month may be swapped up to the 12th ({example}), which would explain "

@@ -17,13 +17,13 @@ _PLAIN = str.maketrans({"ø": "o", "æ": "ae", "ł": "l"})
 
 
 class Typed(str):
-    """A number that its format stored as one, so that its point is surely a decimal point."""
+    """A cell that JSON or a workbook stored as a number, so that its point is surely a decimal point."""
 
     __slots__ = ()
 
 
 def squeeze(text: str) -> str:
-    """Letters and digits alone, so that two spellings of a name compare equal."""
+    """Keeps only letters and digits, so that two spellings of a name compare equal."""
     return fold(text).replace(" ", "")
 
 
@@ -39,12 +39,12 @@ def fold(text: str) -> str:
 
 
 def quote(*texts: str) -> str:
-    """A file's own words for a message: short, and with no control characters."""
+    """Quotes a file's own words for a message, shortened and without control characters."""
     return ", ".join(repr(text[:70]) for text in texts[:25]) + (" and more" if len(texts) > 25 else "")
 
 
 def prefer(items: Sequence[T], *tests: Callable[[T], object]) -> list[T]:
-    """Narrows by each test in turn, passing over any that would leave nothing."""
+    """Keeps the items that pass each test in turn, but skips a test that no item would pass."""
     kept = list(items)
     for test in tests:
         kept = [item for item in kept if test(item)] or kept
@@ -76,7 +76,7 @@ class Column:
 @dataclass(eq=False)
 class Table:
     columns: list[Column]
-    lines: list[int]  # of each row in the file, for messages
+    lines: list[int]  # Each row's line number in the file, for messages.
     name: str = ""  # the sheet, or the path in a JSON document
     title: str = ""  # whatever stands above the headings
     row_word: str = "line"
@@ -98,7 +98,7 @@ class Table:
 
 
 def joined(tables: Iterable[Table]) -> list[Table]:
-    """Sheets or files with the same headings continue each other."""
+    """Joins sheets or files that have the same headings into one table."""
     found: dict[tuple[str, ...], Table] = {}
     for table in tables:
         first = found.setdefault(tuple(table.headings), table)

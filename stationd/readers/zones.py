@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from stationd.errors import SettingsError
 
-ZONE = r"time ?zone|zeitzone|^tz$"  # the heading of a column of them
+ZONE = r"time ?zone|zeitzone|^tz$"  # The heading of a column of time zones.
 _HOURS = {
     "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2,
     "eet": 2, "eest": 3,

@@ -79,11 +79,11 @@ def test_durations_that_show_their_units(cell, expected_s):
 @pytest.mark.parametrize(
     ("heading", "cell"),
     [
-        ("Ilgums", "{h}h{m}m0s"), ("Dauer", "{h}:{m:02}"), ("Dauer", "{minutes}:00"), ("时长", "PT{minutes}M"),
+        ("Ilgums", "{h}h{m}m0s"), ("Dauer", "{h}:{m:02}"), ("Dauer", "{minutes}:00"),
         ("actualDurationSeconds", "{seconds}"), ("Duration", "{seconds}"), ("Duration", "{minutes}"),
         ("Durée", "{hours}"), ("chargeDuration", "{seconds}000000000"), ("Trukmė (min)", "{minutes}"),
         ("doneChargingTime", "{done}"), ("Dauer gesamt;Dauer aktiv", "08:00:00;{h:02}:{m:02}:00"),
-        ("Ledig;Aktiv", "{idle};{h}:{m:02}:00"),
+        ("时长", "PT{minutes}M"), ("Ledig;Aktiv", "{idle};{h}:{m:02}:00"),
     ],
 )  # fmt: skip
 def test_the_charging_time_is_found_however_it_is_written(read, heading, cell):
