@@ -26,8 +26,8 @@ Power = Annotated[float, Meta(ge=0, le=1e9)]
 Label = Annotated[str, Meta(max_length=200)]
 MOST_DEFERS = 2
 MOST_RESENT = 100
-START_LAPSES_S = 28  # at a port with no car; the manual promises 30, and the news needs time to travel
-MOST_REASONS, MOST_REASON_LENGTH = 8, 200  # of `estimated_because`, as a charger sends it
+START_LAPSES_S = 28  # A start lapses at an empty port just within the 30 s that the manual promises.
+MOST_REASONS, MOST_REASON_LENGTH = 8, 200  # These bound a charger's `estimated_because`.
 
 
 class Taken(Struct, frozen=True, omit_defaults=True):
@@ -36,14 +36,14 @@ class Taken(Struct, frozen=True, omit_defaults=True):
     energy_kwh: Reading
     estimated: bool = False
     signed_readings: tuple[str, ...] = ()
-    estimated_because: Any = ()  # as in a PortStatus
+    estimated_because: Any = ()  # This is read as leniently as in a PortStatus.
 
 
 class Arrival(Struct, frozen=True, omit_defaults=True):
     id: VisitId
     energy_kwh: Annotated[float, Meta(gt=0)] | None = None
     port: Annotated[int, Meta(ge=1)] | None = None
-    ts: str | None = None  # any form of ISO 8601, which is more than msgspec reads
+    ts: str | None = None  # This is text, since msgspec does not read every form of ISO 8601.
     stays: bool = False
     replaces: VisitId | None = None
     taken: Taken | None = None
@@ -52,9 +52,7 @@ class Arrival(Struct, frozen=True, omit_defaults=True):
     confirm: bool = False
     account: Label | None = None
     plug: Label | None = None
-    ready_by: Any = (
-        None  # ISO 8601, or a time of day such as "07:00". It is read only where deadlines are on.
-    )
+    ready_by: Any = None  # This is ISO 8601 or a time of day, and is read only where deadlines are on.
     max_amount: Annotated[float, Meta(gt=0, le=1e9)] | None = None
     unpaid: bool = False
 
@@ -78,9 +76,8 @@ class Start(Struct, frozen=True, omit_defaults=True):
 
 class Defer(Struct, frozen=True, omit_defaults=True):
     id: VisitId
-    count: Annotated[int, Meta(ge=1, le=MOST_DEFERS)] | None = (
-        None  # with this one, so that it can be repeated
-    )
+    # This says which deferral is meant, so that the message is safe to repeat.
+    count: Annotated[int, Meta(ge=1, le=MOST_DEFERS)] | None = None
 
 
 class Hurry(Struct, frozen=True):
@@ -132,7 +129,7 @@ class PaymentProblems(Struct, frozen=True):
 
 
 class PowerLimit(Struct, frozen=True, omit_defaults=True):
-    limit_kw: Power | None  # None lifts it
+    limit_kw: Power | None  # None lifts the limit.
     valid_for_s: Annotated[float, Meta(gt=0, le=1e9)] | None = None
     source: Annotated[str, Meta(max_length=64)] = ""
 
@@ -149,30 +146,36 @@ class ChargerInfo(Struct, frozen=True):
     vendor: Label | None = None
     model: Label | None = None
     firmware: Label | None = None
-    version: Label | None = None  # of its protocol
+    version: Label | None = None  # This is the version of its protocol.
     oddities: Annotated[tuple[Label, ...], Meta(max_length=50)] = ()
 
 
 class PortStatus(Struct, frozen=True, omit_defaults=True):
+    """A charger's report on one port.
+
+    The fields typed Any are checked later, in daemon/inbound.py, so that a bad value in one of them is
+    dropped and does not cost the meter reading.
+    """
+
     state: PortState
     id: VisitId | None = None
     leg: Annotated[int, Meta(ge=1, le=1_000_000)] | None = None
     energy_kwh: Reading | None = None
     valid_for_s: Annotated[float, Meta(gt=0, le=1e9)] | None = None
-    ts: Any = None  # one that cannot be read must not cost the reading
+    ts: Any = None  # This is an ISO 8601 time.
     estimated: bool = False
     unmetered: bool = False
     paused: bool = False
     unplugged: bool = False
     signed_readings: tuple[str, ...] = ()
-    charger: Any = None  # a ChargerInfo; like `ts`, it must not cost the reading
-    limit_kw: Any = None  # nor must these two: past the daemon's door each is a Power or None
+    charger: Any = None  # This is a ChargerInfo.
+    limit_kw: Any = None  # Once checked, this and `power_kw` are each a Power or None.
     power_kw: Any = None
-    estimated_because: Any = ()  # nor must this: past the daemon's door it is a short tuple of sentences
-    amps: Any = None  # nor this, which is then the current on each of the charger's phases, or None
+    estimated_because: Any = ()  # Once checked, this is a short tuple of sentences.
+    amps: Any = None  # Once checked, this is the current on each of the charger's phases, or None.
     ignores_stop: bool = False
-    unattended: Any = None  # The number of the Unattended order that it holds, or 0. None: it takes none.
-    fault: Any = None  # The charger's error code is only for show, and must not cost the reading either.
+    unattended: Any = None  # This numbers the Unattended order held, or is 0. None means no support.
+    fault: Any = None  # The charger's error code is only for display.
 
     def __post_init__(self) -> None:
         if self.id is None and self.state in ("charging", "finished"):
@@ -192,7 +195,7 @@ class Prices(Struct, frozen=True):
 
     price_per_kwh: Decimal | None = None
     slots: tuple[Slot, ...] = ()
-    withdrawn_s: tuple[float, float] | None = None  # or the span whose slots no longer hold
+    withdrawn_s: tuple[float, float] | None = None  # The slots in this span no longer hold.
 
 
 MAX_REASON = 500
@@ -338,7 +341,7 @@ class PlugOffer(Struct, frozen=True, omit_defaults=True):
     plug: str
     reason: Reason
     wait_s: float | None
-    ports: tuple[int, ...]  # that have it
+    ports: tuple[int, ...]  # These ports have the plug.
     offset_per_kwh: float = 0
 
 
@@ -354,9 +357,9 @@ class Offer(Struct, frozen=True, omit_defaults=True):
     wait_s: float | None
     retry_after_s: float | None
     ports: int
-    ready_ports: tuple[int, ...]  # where, for all that, a car that is plugged in has no wait
+    ready_ports: tuple[int, ...]  # A car that is plugged in at one of these has no wait.
     plugs: tuple[PlugOffer, ...] = ()
-    closed_price_per_kwh: float | None = None  # for cars that are let in although the station is closed
+    closed_price_per_kwh: float | None = None  # Cars that are let in while closed pay this.
     down_ports: tuple[int, ...] = ()
     power_limit_kw: float | None = None  # It is there while the topic `power_limit` holds the ports back.
     opens_at: datetime | None = None  # It is there outside the opening hours.

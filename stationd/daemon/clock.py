@@ -31,12 +31,14 @@ class SystemClock:
 
 
 class SteadyClock:
+    """Gives *steady* time, which never runs backwards or jumps with the date, even across restarts."""
+
     def __init__(
         self, clock: Clock, presence: Presence | None, last_event: Now, date_offset_s: float | None = None
     ) -> None:
-        """Within one boot the uptime tells how long we were gone. After a reboot only the date can.
+        """Counts the time the daemon was away: from the uptime within one boot, or else from the date.
 
-        `date_offset_s` leads from steady time to the date of the books, which a wrong clock has not set back.
+        Steady time plus `date_offset_s` is the date in the books, which a wrong clock has not set back.
         """
         self.last_seen = last_event
         if presence and presence.now.steady_s > last_event.steady_s:

@@ -14,7 +14,7 @@ from stationd.mqtt import paho_of
 
 
 class PahoConnection:
-    """Make it before the client connects: a broker sends what it has held at once.
+    """Make this before the client connects, since a broker sends what it has held at once.
 
     Messages are handled in paho's callback, not from aiomqtt's queue. So nothing more is read from the socket
     until one is done with, and a flood waits at the broker instead of in our memory.
@@ -23,11 +23,11 @@ class PahoConnection:
     def __init__(self, client: aiomqtt.Client) -> None:
         self._client, self._paho = client, paho_of(client)
         self._confirmations: dict[int, Callable[[], Any] | None] = {}
-        self._unconfirmable: set[int] = set()  # QoS 0, for which paho also calls back
+        self._unconfirmable: set[int] = set()  # paho also calls back for these QoS 0 messages.
         self._early: list[Message] = []
         self._receive: Callable[[Message], None] = self._early.append
         self._paho.manual_ack_set(True)
-        self._paho.max_inflight_messages_set(0)  # the engine bounds what is unconfirmed
+        self._paho.max_inflight_messages_set(0)  # The engine bounds what is unconfirmed.
         self._paho.disable_logger()
         self._paho.on_message, self._paho.on_publish = self._on_message, self._on_publish
         self.session_present = False
@@ -36,18 +36,19 @@ class PahoConnection:
         self._paho.on_socket_register_write = lambda *_: loop.call_soon_threadsafe(self._write)  # type: ignore[assignment]
 
     def deliver_to(self, receive: Callable[[Message], None]) -> None:
+        """Sends all messages to `receive` from now on, beginning with those that came early."""
         self._receive = receive
         while self._early:
             receive(self._early.pop(0))
 
     async def subscribe_and_wait(self, patterns: list[str]) -> list[str]:
-        """Gives the patterns that the broker refused."""
+        """Subscribes, and returns the patterns that the broker refused."""
         codes = await self._client.subscribe([(pattern, 1) for pattern in patterns])
-        self._paho.on_subscribe = None  # aiomqtt complains of answers that it is not waiting for
+        self._paho.on_subscribe = None  # aiomqtt complains of answers that it is not waiting for.
         return [pattern for pattern, code in zip(patterns, codes, strict=True) if code == 0x80]
 
     async def until_lost(self) -> None:
-        """Raises aiomqtt.MqttError when the connection ends. No message ever reaches this queue."""
+        """Waits for the connection to end, which raises aiomqtt.MqttError. The queue stays empty."""
         async for _ in self._client.messages:
             pass
 
@@ -70,11 +71,11 @@ class PahoConnection:
             self._unconfirmable.add(self._paho.publish(topic, payload, 0).mid)
             return
         while (sent := self._paho.publish(topic, payload, 1, retain)).rc == paho.MQTT_ERR_QUEUE_SIZE:
-            pass  # a long flood has brought the packet numbers round to one still in use
+            pass  # A long flood has brought the packet numbers round to one still in use.
         self._confirmations[sent.mid] = confirmed
 
     def _write(self) -> None:
-        """aiomqtt would first ask whether the socket has room, which takes two more turns of the loop."""
+        """Writes at once. aiomqtt would first wait for room, which takes two more turns of the loop."""
         self._paho.loop_write()
         if self._await_room and self._paho.want_write() and (socket := self._paho.socket()):
             self._await_room(self._paho, None, socket)

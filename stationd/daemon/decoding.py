@@ -40,6 +40,7 @@ _ALL_BUT_BRACKETS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[^][{}"]++', re.DOTALL)
 
 
 def check_bounds(payload: bytes, max_bytes: int) -> None:
+    """Refuses a payload that is too large or too deeply nested, without parsing it."""
     if len(payload) > max_bytes:
         raise InputError(f"the message has {len(payload)} bytes; the limit is {max_bytes}")
     if payload.count(b"[") + payload.count(b"{") > MAX_NESTING:

@@ -42,9 +42,10 @@ ASK_RETAINED_BURST, ASK_RETAINED_PER_S = 20, 1 / 60
 
 class Engine:
     def __init__(self, settings: Settings, store: Store, clock: Clock, directory: Path | None = None) -> None:
-        self.store, self.directory, root, event_log = store, directory, settings.topic_root, EventLog()
+        self.store, self.directory, root = store, directory, settings.topic_root
+        self._event_log = event_log = EventLog()
         self.durable = durable = DurableStation(store, settings.rules, clock.wall_s())
-        state, presence, self._event_log = self.station.state, store.presence(), event_log
+        state, presence = self.station.state, store.presence()
         self._clock = SteadyClock(clock, presence, state.now, state.dates.offset_s)
         self.now, last_seen = self._clock.now, self._clock.last_seen
         name = f"{settings.client_id()} at {settings.mqtt.host}:{settings.mqtt.port}"
@@ -56,9 +57,8 @@ class Engine:
         self._inbox, self.solving, self.scheduling = Inbox(root), Solving(), Scheduling()
         self._sync_topic, self._received, self._arrival_qos = f"{root}/sync", 0, 1
         self._asks_for_retained = Bucket(ASK_RETAINED_BURST, ASK_RETAINED_PER_S)
-        self.process_problems: list[
-            HealthProblem
-        ] = []  # Those of the bridge, the kiosk and the console are for show.
+        # The problems of the bridge, the kiosk and the console are kept only for display.
+        self.process_problems: list[HealthProblem] = []
         self._has_connected, self.started_s = False, self.now().steady_s
 
         effects = durable.apply(events.Disconnected(), last_seen) if self.station.state.connected else []
@@ -93,6 +93,7 @@ class Engine:
         )
 
     def _store_presence(self) -> None:
+        """Stores that the daemon is alive now, so that its next start can tell how long it was away."""
         now, session = self.now(), self.session
         presence = Presence(
             now=SeenAt(now.steady_s, now.wall_s),
@@ -106,7 +107,7 @@ class Engine:
         self.store.put_presence(presence)
 
     def configure(self, rules: Rules) -> None:
-        """Raises SettingsError, and then the old rules stay."""
+        """Puts new rules in force. If it raises SettingsError, the old rules stay."""
         old, root = self.station.state.rules, self.publisher.root
         self.durable.check_identity(rules)
         if not self._steps.take(events.Configured(rules), self._run_timers()):
@@ -125,7 +126,7 @@ class Engine:
     # The broker.
 
     def connected(self, mqtt: MqttConnection, session_present: bool) -> None:
-        """The host then subscribes to `inbound.subscriptions()`, and calls `subscribed`."""
+        """Starts on a new connection. The host must then subscribe, and call `subscribed`."""
         now, self._arrival_qos = self.now(), 1
         self.session.connected(session_present, now.steady_s)
         # A daemon that has only been restarted gets all that the broker held for it.
@@ -140,14 +141,15 @@ class Engine:
             self.publisher.mqtt.subscribe(self.inbound.meter_topics(), 0)
 
     def subscribed(self) -> None:
+        """Sends the token that marks the end of the broker's backlog; see session.py."""
         self._subscribe_to_meter()
         self.publisher.publish("sync", self.session.catch_up(self.now().steady_s))
         self._arrival_qos = 1
         self._keep_arrivals_coming()
 
     def leaving(self) -> None:
-        """Before a clean disconnection, which discards the last will."""
-        self._subscribe_to_arrivals(1)  # or the broker would hold none for us
+        """Says `offline` before a clean disconnection, since that discards the last will."""
+        self._subscribe_to_arrivals(1)  # At QoS 0 the broker would hold no arrivals for us.
         self.publisher.publish("availability", b"offline", retain=True)
 
     def disconnected(self) -> None:
@@ -156,6 +158,7 @@ class Engine:
         self._steps.take(events.Disconnected(), now, self._store_presence)
 
     def receive(self, message: Message) -> None:
+        """Handles and acknowledges a message, or holds it while the storage fails."""
         self._received += not message.retained
         self._retry_storage()
         if self._handle(message):
@@ -172,6 +175,7 @@ class Engine:
             self._go_online_if_due(now)
 
     def _handle(self, message: Message) -> bool:
+        """Acts on a message, given how long it may have been held. Returns False if it must wait."""
         now, has_passed_the_queue = self._run_timers(), not (message.qos or self._arrival_qos)
         held_s = 0 if has_passed_the_queue else self.session.held_s(now.steady_s)
         if not (is_done := self.handler.handle(message, now, held_s)):
@@ -179,20 +183,25 @@ class Engine:
         return is_done
 
     def _ask_what_is_retained(self) -> None:
-        """A new message does not say if it is. Only so can a later retained price be told from an old one."""
+        """Subscribes again to topics with new prices, to learn which of those the broker retains.
+
+        A live message does not say whether it is retained. Without asking, a retained price that is delivered
+        again later could not be told from a new one.
+        """
         topics, mqtt = self.handler.may_be_retained, self.publisher.mqtt
         if topics and mqtt and self._asks_for_retained.take(self.now().steady_s):
             mqtt.subscribe(sorted(topics))
             topics.clear()
 
     def stalled(self, duration_s: float) -> None:
-        """The process has stood still, as on a card that hangs. What waits in its socket is that old."""
+        """Treats a time in which the process stood still, as on a hanging SD card, like an outage."""
         now = self.now()
         log.warning("the daemon stood still for %.0f s", duration_s)
         self.session.fall_behind(now.steady_s - duration_s)
         self._catch_up(now)
 
     def _catch_up(self, now: Now) -> None:
+        """Works off the held messages after a stall or a storage failure, as after a reconnect."""
         self.publisher.hold_assignments()
         self._restart_timers(now)
         self._inbox.release(self._handle)
@@ -210,10 +219,14 @@ class Engine:
     # Failing storage.
 
     def _keep_arrivals_coming(self) -> None:
-        """A broker stops at some number of unacknowledged messages, 20 for Mosquitto. QoS 0 passes them."""
+        """Takes arrivals at QoS 0 while messages wait for the storage, so that drivers get an answer.
+
+        A broker stops delivering at some number of unacknowledged messages, 20 for Mosquitto. QoS 0 passes
+        them.
+        """
         if self._inbox.waiting:
             self._subscribe_to_arrivals(0)
-        # Behind a backlog that has expired, a new arrival would be taken for one of it.
+        # While an expired backlog lasts, a new arrival at QoS 1 would seem to be part of it.
         elif not self._arrival_qos and self.session.held_s(self.now().steady_s) <= EXPIRES_AFTER_S:
             self._subscribe_to_arrivals(1)
 
@@ -251,12 +264,12 @@ class Engine:
             self.publisher.mqtt.subscribe([f"{self.publisher.root}port/+/status"])
 
     def heartbeat(self) -> None:
-        """Every HEARTBEAT_S: stores unsaved readings and the time."""
+        """Stores unsaved readings and the time. The host calls this every HEARTBEAT_S."""
         self._steps.take(None, self.now(), self._store_presence)
         self._event_log.clock(self.clock_problem)
 
     def _run_timers(self) -> Now:
-        """In a step of their own, so that no message is blamed if one fails. Gives the time."""
+        """Runs due timers and returns the time. They get their own step, so a fault blames no message."""
         now = self.now()
         try:
             if self.station.due_s(now) <= now.steady_s:
@@ -265,11 +278,11 @@ class Engine:
             if is_storage_fault(error):
                 raise
             self.handler.set_aside("", b"", error, now)
-            self._restart_timers(now)  # if this fails too, the daemon stops and the broker keeps what comes
+            self._restart_timers(now)  # If this fails too, the daemon stops and the broker keeps what comes.
         return now
 
     def _restart_timers(self, now: Now) -> None:
-        """As if the broker had been away since the last event."""
+        """Gives all time-outs a fresh start, as if the broker had been away since the last event."""
         self._steps.take(events.Disconnected(), self.station.state.now)
         self._steps.take(events.Connected() if self.publisher.mqtt else events.Tick(), now)
 
@@ -277,21 +290,22 @@ class Engine:
 
     @property
     def awaits_plan(self) -> bool:
-        """A plan is due, and no failure stands in its way."""
+        """Whether a plan is due, and no failure stands in its way."""
         is_failing = self.storage_error or self.solving.error(self.station)
         return self.station.plan_due_s < math.inf and not is_failing
 
     def take_plan_request(self) -> PlanRequest | None:
-        """What to solve now, if anything. The host owes `planned` the answer."""
+        """Returns what to solve now, if anything. The host must pass the answer to `planned`."""
         if self.storage_error or self.solving.due_s(self.station) > self.now().steady_s:
             return None
         self.solving.is_busy = True
         return self.station.plan_request
 
     def planned(self, request: PlanRequest, answer: Solution | Exception) -> None:
+        """Puts the solver's answer in force. Repeated failures close the station."""
         self.solving.is_busy, now = False, self._run_timers()
         if self.station.state.plan and not self.station.suits_ports(request):
-            return  # a slow answer for other ports would be worse than the plan in force
+            return  # A late answer for other ports would be worse than the plan in force.
         try:
             if isinstance(answer, Exception):
                 raise answer
@@ -306,7 +320,7 @@ class Engine:
     # Schedules.
 
     def take_schedule_problem(self) -> Problem | None:
-        """What to give the planner now, if anything. The host owes `scheduled` the answer."""
+        """Returns what to schedule now, if anything. The host must pass the answer to `scheduled`."""
         if self.storage_error or self.scheduling.due_s(self.station) > self.now().steady_s:
             return None
         self._steps.take(events.Tick(), self.now())  # The problem is as of the last event.
@@ -320,6 +334,7 @@ class Engine:
             return None
 
     def scheduled(self, answer: Schedule | Exception) -> None:
+        """Puts the planner's answer in force. A schedule that cannot be applied counts as a failure."""
         now, schedule = self._run_timers(), self.scheduling.answered(self.station, answer)
         try:
             self._steps.take(events.Scheduled(schedule), now)

@@ -44,12 +44,12 @@ class EventLog:
         self._clock_was_wrong = problem is not None
 
     def warn(self, now_s: float, text: str, *values: object, error: Exception | None = None) -> None:
-        """For what a sender can cause at will."""
+        """Logs at a limited rate, for troubles that any sender could cause at will."""
         if self._warnings.take(now_s):
             log.log(logging.ERROR if error else logging.WARNING, text, *values, exc_info=error)
 
     def late_reading(self, event: Reported, port: Port, now_s: float) -> None:
-        """Says so if a port gives another closing reading than the one that was billed."""
+        """Logs a closing reading that differs from the one that was billed."""
         status, billed_kwh = event.status, event.billed_kwh
         is_news = status.state != "charging" and status != port.status and (status.leg or 1) == 1
         if is_news and billed_kwh is not None and status.energy_kwh not in (None, billed_kwh):
@@ -65,7 +65,7 @@ class EventLog:
         )
 
     def _assigned(self, port: int, assignment: Assignment) -> None:
-        """A change of power alone is too frequent for the usual log."""
+        """Logs a new call. A change of power alone is too frequent for any level but debug."""
         call = replace(assignment, power_kw=None, max_amps=None, unattended=None)
         if assignment.power_kw is not None and call == self._calls.get(port):
             log.debug("port %d may draw %g kW", port, assignment.power_kw)

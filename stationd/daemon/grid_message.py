@@ -32,7 +32,7 @@ def read_followed(payload: bytes, grid: Grid) -> GridReading:
 
 
 def _found(value: object, path: str) -> object:
-    """A key may hold dots itself, as the OBIS code 1-0:16.7.0 does."""
+    """Returns the value at a dotted path. A key may hold dots itself, as in 1-0:16.7.0."""
     if not path:
         return value
     items = enumerate(value) if isinstance(value, list) else value.items() if isinstance(value, dict) else ()
@@ -44,7 +44,7 @@ def _found(value: object, path: str) -> object:
 
 
 def _numbers(document: object, path: str | None) -> list[float]:
-    """A list has a number for each phase."""
+    """Returns the number at that path, or each phase's number if the value is a list."""
     value = _found(document, path or "")
     if path is None and isinstance(value, dict):
         raise InputError("the message is a JSON object; name its power's field in station.grid.field")

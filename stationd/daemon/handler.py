@@ -27,12 +27,12 @@ class Handler:
         self._durable, self._inbound, self._steps = durable, inbound, steps
         self._publisher, self._event_log = publisher, event_log
         self._arrivals = limits.Bucket(limits.ARRIVAL_BURST, limits.MIN_ARRIVALS_PER_S)
-        self.unavailable = 0  # arrivals told to try again
-        self.faults = 0  # of our own code, since the start
-        self.may_be_retained: set[str] = set()  # topics that have had new prices
+        self.unavailable = 0  # This counts the arrivals that were told to try again.
+        self.faults = 0  # This counts the faults of our own code since the start.
+        self.may_be_retained: set[str] = set()  # These topics have had new prices.
 
     def handle(self, message: Message, now: Now, held_s: float) -> bool:
-        """False if the message must wait for the storage."""
+        """Acts on a message or refuses it. Returns False if it must wait for the storage."""
         try:
             return self._act(message, now, held_s)
         except InputError as error:
@@ -53,7 +53,7 @@ class Handler:
         self._publisher.refuse(kind, message.topic, visit_id, problem, now.steady_s)
 
     def set_aside(self, topic: str, payload: bytes, error: Exception, now: Now) -> bool:
-        """Keeps what our own code failed on: a message, if there is a topic. False if it is not stored."""
+        """Logs and stores a fault of our own code, with any message. Returns whether it was stored."""
         self.faults += 1
         what = f"a message on {topic!r}" if topic else "its own work"
         self._event_log.warn(now.steady_s, "stationd failed on %s; please report this", what, error=error)
@@ -88,7 +88,7 @@ class Handler:
         return self._steps.take(event, now, also)
 
     def _decide(self, arrival: events.Arrived, now: Now) -> None:
-        """A driver cannot wait for the storage."""
+        """Answers an arrival at once, if need be with `unavailable`: a driver cannot wait for storage."""
         expected_per_s = self._durable.station.plan_request.problem.arrivals_per_hour / 3600
         self._arrivals.per_s = max(limits.MIN_ARRIVALS_PER_S, 10 * expected_per_s)
         if not self._steps.storage_error and not self._arrivals.take(now.steady_s):

@@ -19,7 +19,7 @@ from stationd.mqtt import new_client
 from stationd.notify import notify, watchdog_interval_s
 from stationd.settings import Settings
 
-# Also how soon a jump of the clock is noticed, and how often promised waits are refreshed.
+# This is also how soon a jump of the clock is noticed, and how often promised waits are refreshed.
 LONGEST_SLEEP_S = 5.0
 RECONNECT_S = (0.2, 5.0)
 # A stored plan serves until the solver has built its tables, if that takes longer than this.
@@ -29,7 +29,7 @@ STALL_S = 3 * LONGEST_SLEEP_S
 
 
 class Timings(NamedTuple):
-    """Each is told a duration in seconds."""
+    """Callbacks for the metrics, which get the seconds that a solve or a decision took."""
 
     solved: Callable[[float], None]
     decided: Callable[[float], None]
@@ -42,7 +42,7 @@ class Host:
         """A rehearsal leaves no session at the broker, and never takes over a real daemon's."""
         self.engine, self._settings, self._timings = engine, settings, timings
         self._rehearsal = rehearsal
-        self.received = 0  # live messages dealt with
+        self.received = 0  # This counts the handled messages that were not retained.
         self.online = asyncio.Event()
         self._stopping = asyncio.Event()
         self._failure: BaseException | None = None
@@ -63,7 +63,7 @@ class Host:
             async with self._tasks:
                 connection = self._tasks.create_task(self._stay_connected())
                 await self._stopping.wait()
-                while connection.cancel():  # aiomqtt can swallow a cancellation while it connects
+                while connection.cancel():  # aiomqtt can swallow a cancellation while it connects.
                     await asyncio.wait([connection], timeout=FAREWELL_S + 0.5)
                 raise self._failure or _Stopped()
         except ExceptionGroup as group:
@@ -76,7 +76,7 @@ class Host:
                 self._timer.cancel()
 
     def tick(self, first: Callable[[], object] | None = None) -> None:
-        """Does what is due. Whoever changes the engine from outside does so in `first`."""
+        """Does what is due. A change to the engine from outside goes in `first`, which runs before."""
         if self._timer:
             self._timer.cancel()
             self._timer = None
@@ -100,7 +100,7 @@ class Host:
 
     def _receive(self, message: Message) -> None:
         if self._stopping.is_set():
-            return  # unacknowledged, so the broker keeps it for the next start
+            return  # The message stays unacknowledged, so the broker keeps it for the next start.
         try:
             self._notice_stall()
             started_s = time.perf_counter()
@@ -110,7 +110,7 @@ class Host:
             self._follow_up()
             self.received += not message.retained
         except Exception as error:
-            self._fail(error)  # or aiomqtt would take it for a lost connection
+            self._fail(error)  # If it were raised, aiomqtt would take it for a lost connection.
 
     def _notice_stall(self) -> None:
         last_s, self._awake_s = self._awake_s, time.monotonic()
@@ -122,7 +122,8 @@ class Host:
         self._stopping.set()
 
     def _follow_up(self) -> None:
-        self._planner.poke()
+        """Starts any solve that is due, and brings the next tick forward if need be."""
+        self._planner.start_due_work()
         loop = asyncio.get_running_loop()
         at_s = loop.time() + min(self.engine.due_in_s(), self._sleep_s)
         if self._timer is None or at_s < self._timer.when() - 1e-3:
@@ -131,12 +132,13 @@ class Host:
             self._timer = loop.call_at(at_s, self.tick)
 
     async def _first_plan(self) -> None:
+        """Waits for a fresh plan, but only briefly if the stored one was made under the same rules."""
         state, deadline_s = self.engine.station.state, time.monotonic() + WAIT_FOR_PLAN_S
         stored = state.plan and state.plan.plan_request.problem
         rules = state.rules.pricing, state.rules.admission
-        will_do = stored and (stored.pricing, stored.admission) == rules
+        is_stored_usable = stored and (stored.pricing, stored.admission) == rules
         self.tick()
-        while self.engine.awaits_plan and not (will_do and time.monotonic() > deadline_s):  # noqa: ASYNC110
+        while self.engine.awaits_plan and not (is_stored_usable and time.monotonic() > deadline_s):  # noqa: ASYNC110
             await asyncio.sleep(0.01)
 
     async def _stay_connected(self) -> None:
@@ -163,6 +165,7 @@ class Host:
             delay_s = min(2 * delay_s, RECONNECT_S[1])
 
     async def _converse(self, broker: str) -> None:
+        """Connects to the broker, and serves until the connection is lost."""
         root, engine = self._settings.topic_root, self.engine
         client = new_client(
             self._settings.mqtt,
@@ -184,9 +187,10 @@ class Host:
                 self._follow_up()
                 await mqtt.until_lost()
             finally:
-                await self._say_farewell(mqtt)
+                await self._go_offline(mqtt)
 
-    async def _say_farewell(self, mqtt: PahoConnection) -> None:
+    async def _go_offline(self, mqtt: PahoConnection) -> None:
+        """Says `offline`, and gives the broker a moment to confirm what has been published."""
         mqtt.deliver_to(lambda _: None)
         self.engine.leaving()
         with contextlib.suppress(TimeoutError):

@@ -38,7 +38,7 @@ _STATUS_TOPIC = re.compile(r"port/([^/]*)/status")
 def _power_kw(status: PortStatus, name: str, warnings: list[str]) -> float | None:
     value = getattr(status, name)
     if type(value) in (int, float) and -1 < value <= MOST_PORT_KW:
-        return float(max(value, 0))  # an idle meter may show a little below 0
+        return float(max(value, 0))  # An idle meter may show a little below 0.
     if value is not None:
         warnings.append(
             f"{name} {str(value)[:40]!r} is not a number of kW up to {MOST_PORT_KW}; it is ignored"
@@ -55,7 +55,7 @@ def _amps(said: object, warnings: list[str]) -> list[float] | None:
 
 
 def _reasons(said: object) -> tuple[str, ...]:
-    """What is fit for a receipt of an `estimated_because`: a few short lines of printable text."""
+    """Cuts an `estimated_because` down to a few short lines of printable text, fit for a receipt."""
     texts = (each[:MOST_REASON_LENGTH] for each in said if type(each) is str) if type(said) is list else ()
     lines = (" ".join("".join(c if c.isprintable() else " " for c in text).split()) for text in texts)
     return tuple(dict.fromkeys(filter(None, lines)))[:MOST_REASONS]
@@ -66,7 +66,8 @@ class Inbound:
         self._durable, self._root = durable, f"{topic_root}/"
         self._kinds = {self._root + kind: kind for kind in KINDS if kind != "status"}
         self._ports = {f"{self._root}port/{number}/status": number for number in range(1, 201)}
-        self.chargers: dict[int, ChargerInfo] = {}  # by port: only for show, so no event carries it
+        # Each port's charger is only for display, so no event has it.
+        self.chargers: dict[int, ChargerInfo] = {}
         self.faults: dict[int, str | None] = {}  # Each port's error code is only for show.
         self.payment_problems: tuple[PaymentProblem, ...] = ()  # These are only for show too.
 
@@ -76,7 +77,7 @@ class Inbound:
         return [*own, followed] if followed and followed not in own else own
 
     def meter_topics(self) -> list[str]:
-        """Subscribe to these at QoS 0. Old readings are of no use, and would fill the broker's queue."""
+        """The site meter's topics. They need QoS 0, since old readings would only fill the queue."""
         grid = self._durable.station.state.rules.station.grid
         return [f"{self._root}grid", *([grid.topic] if grid and grid.topic else [])]
 
@@ -90,7 +91,7 @@ class Inbound:
         if topic in self.meter_topics():
             return "grid"
         is_status = topic.startswith(self._root) and _STATUS_TOPIC.fullmatch(topic, len(self._root))
-        return "status" if is_status else None  # else a subscription left from earlier settings
+        return "status" if is_status else None  # Any other topic is left from earlier settings.
 
     def read(self, message: Message, now: Now, held_s: float, warnings: list[str]) -> Event | list[Answer]:
         """Gives an event, or the first answers to what is asked again. Raises InputError.
@@ -146,6 +147,7 @@ class Inbound:
     def _if_open(
         self, event: events.Departed | events.Confirmed | events.Deferred | events.Hurried | events.Paid
     ) -> Event | list[Answer]:
+        """Passes on an event for an open visit, ignores one for a closed visit, and refuses any other."""
         if event.id in self._durable.station.state.visits:
             return event
         if not self._durable.store.recall(event.id):
@@ -157,7 +159,7 @@ class Inbound:
         visit = self._durable.station.state.visits.get(defer.id)
         if visit and not defer.count and visit.defers >= MOST_DEFERS:
             raise InputError(f"a visit can be deferred {MOST_DEFERS} times at most")
-        # One that is delivered again may have been obeyed.
+        # A redelivered `defer` may have been obeyed, so it can count only as the first.
         return self._if_open(events.Deferred(defer.id, defer.count or (1 if message.redelivered else None)))
 
     def _power_limit(self, message: Message) -> Event:
@@ -210,6 +212,7 @@ class Inbound:
         return events.Commanded(command, store.bill(command.id) if command.id else None)
 
     def _status(self, message: Message, now: Now, warnings: list[str]) -> events.Reported:
+        """Reads a port's status. A bad optional field is dropped, so that the reading still counts."""
         state, number = self._durable.station.state, self._ports.get(message.topic, 0)
         if number not in state.ports:
             raise self._no_such_port()
@@ -250,18 +253,20 @@ class Inbound:
         return events.Reported(number, status, message.retained, message.redelivered, billed_kwh, age_s)
 
     def _owes_reading(self, number: int, status: PortStatus) -> bool:
-        """A port that has left the settings is still heard about the visits that it had."""
+        """Whether a port that has left the settings may still report on a visit that it had."""
         state = self._durable.station.state
         legs = (leg for visit in state.visits.values() for leg in visit.legs)
         last_billed = state.ports[number].last_billed
         return any(leg.port == number for leg in legs) or bool(last_billed and last_billed[0] == status.id)
 
     def seen_tariff(self, message: Message) -> SeenTariff:
+        """Returns a fingerprint of a price message, with the settings that decide its meaning."""
         rules = self._durable.station.state.rules
         digest = hashlib.blake2b(message.topic.encode() + b"\0" + message.payload, digest_size=16).digest()
         return SeenTariff(digest, message.topic not in self._kinds, rules.tariff.unit, rules.station.timezone)
 
     def _tariff(self, message: Message, now: Now, warnings: list[str]) -> Event:
+        """Reads a price message. One that is only delivered again gives a Tick, and is not renewed."""
         store, seen = self._durable.store, self.seen_tariff(message)
         decoding.check_bounds(
             message.payload, limits.MAX_FOLLOWED_BYTES if seen.is_followed else limits.MAX_TARIFF_BYTES
@@ -273,7 +278,7 @@ class Inbound:
         prices = self._prices(message, seen, now, warnings)
         with suppress(InputError):
             if known and self._prices(message, known, now, []) == prices:
-                return events.Tick()  # the settings have changed, but not what it means
+                return events.Tick()  # The settings have changed, but not the message's meaning.
         return events.Priced(self._durable.station.tariff.news_in(prices, now))
 
     def _prices(self, message: Message, seen: SeenTariff, now: Now, warnings: list[str]) -> Prices:

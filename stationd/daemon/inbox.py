@@ -1,4 +1,4 @@
-"""Acknowledges messages in the order of their coming, as MQTT requires, and each once it is stored."""
+"""Acknowledges each message once it is stored, and in the order of arrival, as MQTT requires."""
 
 from collections import deque
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from stationd.metering.steps import LEAP_KWH
 @dataclass
 class _Entry:
     acknowledge: Callable[[], object]
-    waiting: Message | None  # None: it is done with, and only those ahead hold its acknowledgement up
+    waiting: Message | None  # None means handled, but not acknowledged until those ahead are.
 
 
 def _supersedes(newer: Message, older: Message) -> bool:
@@ -34,18 +34,19 @@ class Inbox:
     def __init__(self, topic_root: str) -> None:
         self._departure_topic = f"{topic_root}/departure"
         self._entries: deque[_Entry] = deque()
-        self.waiting = 0  # for the storage
+        self.waiting = 0  # This many messages wait for the storage.
 
     def done(self, message: Message) -> None:
+        """Acknowledges a handled message, or queues its acknowledgement behind those that wait."""
         if not self.waiting:
             message.acknowledge()
         elif message.qos:
             self._entries.append(_Entry(message.acknowledge, None))
 
     def hold(self, message: Message) -> bool:
-        """False if there is no room. A port's newer reading takes the place of its older one."""
+        """Queues a message, in place of an older reading if it can. Returns False if there is no room."""
         for entry in reversed(self._entries):
-            # Never across a departure, which must not overtake the start before it, here or after a crash.
+            # Nothing is replaced across a departure, which must not overtake the start before it.
             if entry.waiting and entry.waiting.topic in (message.topic, self._departure_topic):
                 if entry.waiting.topic == message.topic and _supersedes(message, entry.waiting):
                     entry.waiting, self.waiting = None, self.waiting - 1
@@ -58,7 +59,10 @@ class Inbox:
         return True
 
     def release(self, handle: Callable[[Message], bool]) -> None:
-        """Goes on until `handle` says that a message must still wait."""
-        while self._entries and not ((message := self._entries[0].waiting) and not handle(message)):
+        """Handles and acknowledges messages in order, until `handle` says that one must still wait."""
+        while self._entries:
+            message = self._entries[0].waiting
+            if message and not handle(message):
+                break
             self.waiting -= message is not None
             self._entries.popleft().acknowledge()

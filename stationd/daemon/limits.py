@@ -2,14 +2,14 @@
 
 MAX_MESSAGE_BYTES = 64 << 10
 MAX_TARIFF_BYTES = 2 << 20
-MAX_FOLLOWED_BYTES = 256 << 10  # foreign formats are slower to read
+MAX_FOLLOWED_BYTES = 256 << 10  # Other programs' formats are slower to read.
 MAX_NESTING = 32
 ARRIVAL_BURST = 20_000
 MIN_ARRIVALS_PER_S = 10
 ERROR_BURST = 50
 ERRORS_PER_S = 1
-MAX_UNCONFIRMED = 500  # publications that the broker has yet to acknowledge
-MAX_HELD = 1000  # messages that wait for the storage to recover
+MAX_UNCONFIRMED = 500  # The broker may have this many publications still to acknowledge.
+MAX_HELD = 1000  # This many messages may wait for the storage to recover.
 
 
 class Bucket:

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 
 def run_aside(work: Callable[[], T]) -> Future[T]:
-    """In a thread that a stopping daemon need not wait for."""
+    """Runs the work in a thread that a stopping daemon need not wait for."""
     answer = Future[T]()
     answer.set_running_or_notify_cancel()
     threading.Thread(target=lambda: answer.set_result(work()), name="solver", daemon=True).start()
@@ -51,8 +51,8 @@ class Planner:
             engine.scheduling.is_busy and self._scheduling_since_s < early_s
         )
 
-    def poke(self) -> None:
-        """Call after anything that may have made a plan or a schedule due."""
+    def start_due_work(self) -> None:
+        """Starts any solve or schedule that is due. Call it after every change to the engine."""
         while request := self._engine.take_plan_request():
             self._started_s, answer = time.monotonic(), solve_aside(request.problem)
             if wait([answer], GRACE_S).done:

@@ -50,21 +50,21 @@ class Refusal(NamedTuple):
     topic: str
     cause: str
     steady_s: float
-    price_messages: int  # So many had been taken in by then.
+    price_messages: int  # This many price messages had been taken in by then.
 
 
 class Publisher:
     """While `mqtt` is None nothing is sent; `repeat_all` makes up for it on the next connection."""
 
-    failed: Callable[[Exception], object]  # the engine's, for a fault of the controller
+    failed: Callable[[Exception], object]  # The engine sets this, to hear of a fault in the controller.
 
     def __init__(self, root: str, durable: DurableStation, event_log: EventLog) -> None:
         self.root, self._event_log = f"{root}/", event_log
         self.mqtt: MqttConnection | None = None
         self.refusals: Counter[str] = Counter()
-        self.last_refusals: dict[str, Refusal] = {}  # They are by the kind of message.
-        self.alerted_s: dict[tuple[int | None, Trouble], float] = {}  # This is when each port last had each.
-        self.due_s = math.inf  # when `catch_up` has work to do
+        self.last_refusals: dict[str, Refusal] = {}  # Each kind of message has its latest refusal.
+        self.alerted_s: dict[tuple[int | None, Trouble], float] = {}  # Each port last had each trouble then.
+        self.due_s = math.inf  # `catch_up` next has work to do at this time.
         self._sent_seq, self._is_behind, self._holding = 0, False, False
         self._durable, self._is_storage_failing = durable, False
         self._queue, self._queue_rests_until_s = b"", 0.0
@@ -77,12 +77,12 @@ class Publisher:
         self._error_buckets: dict[str, limits.Bucket] = {}
 
     def connect(self, mqtt: MqttConnection) -> None:
-        """The whole outbox is sent again."""
+        """Starts on a new connection, on which the whole outbox will be sent again."""
         self.mqtt, self._sent_seq, self._is_behind = mqtt, 0, True
         self.hold_assignments()
 
     def hold_assignments(self) -> None:
-        """While old messages are caught up with: an order made halfway could stop a good charge."""
+        """Holds assignments back during a backlog, since one made halfway could stop a good charge."""
         self._holding = True
 
     def release_assignments(self) -> None:
@@ -97,11 +97,11 @@ class Publisher:
             self.mqtt.publish(self.root + topic, payload, retain)
 
     def answer(self, answer: Answer) -> None:
-        """One that changes nothing, and so is not stored."""
+        """Publishes an answer that changes nothing, and so is not stored."""
         self.publish(_TOPICS[type(answer)], encode(answer))
 
     def _send(self, outgoing: Iterable[Outgoing], now_s: float) -> None:
-        """What the broker has no room for waits on disk, not in memory."""
+        """Publishes from the outbox. What the broker has no room for waits on disk, not in memory."""
         for each in outgoing:
             if self.mqtt is None or self.mqtt.unconfirmed >= limits.MAX_UNCONFIRMED:
                 self._is_behind = True
@@ -123,6 +123,7 @@ class Publisher:
         self.queue(now_s)
 
     def tell(self, outgoing: list[Outgoing], effects: list[Effect], now_s: float) -> None:
+        """Publishes and logs the results of a step that has been stored."""
         if not self._is_behind:
             self._send(outgoing, now_s)
         for effect in effects:
@@ -141,9 +142,9 @@ class Publisher:
             self.queue(self._durable.station.state.now.steady_s)
 
     def queue(self, now_s: float) -> None:
-        """And the offer, the ports, the codes, the schedule and the idle fees.
+        """Publishes what has changed of the queue, offer, ports, codes, schedule and idle fees.
 
-        A long queue is sent less often.
+        A long queue is costly to work out, so it is sent less often.
         """
         if now_s < self._queue_rests_until_s or self._is_behind:
             self._catch_up_at(max(self._queue_rests_until_s, now_s + _CATCH_UP_S))
@@ -158,7 +159,7 @@ class Publisher:
             )
             has_fees = station.state.rules.pricing.idle_fee or station.state.idle or self._idle_cars
             idle_cars = station.dispatcher.idle_fees.running(now_s) if has_fees else None
-        except Exception as error:  # the cars can be served without a forecast
+        except Exception as error:  # The cars can be served without a forecast.
             self.failed(error)
             return
         if payload != self._queue:
@@ -195,7 +196,7 @@ class Publisher:
             self.publish("ports", encode(Ports(states)), retain=True)
 
     def repeat_all(self, now_s: float) -> None:
-        """The broker may have lost its memory."""
+        """Publishes every retained topic again, since the broker may have lost them."""
         self._queue, self._queue_rests_until_s, self._offer = b"", 0, None
         self._coded_ids = self._states = None
         self._timetable = None if self._durable.station.scheduler else self._timetable
@@ -207,6 +208,7 @@ class Publisher:
             self.release_assignments()
 
     def refuse(self, kind: str, topic: str, visit_id: str | None, problem: str, now_s: float) -> None:
+        """Counts a refused message, and publishes an `error` unless its topic has had too many."""
         self.refusals[kind] += 1
         topic, problem, buckets = topic[:256], problem[:400], self._error_buckets
         self.last_refusals[kind] = Refusal(topic, problem, now_s, self._durable.station.state.tariff.messages)

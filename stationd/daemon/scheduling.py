@@ -9,9 +9,8 @@ from stationd.scheduling.problem import Problem, Schedule
 
 def try_to_schedule(problem: Problem) -> Schedule | Exception:
     try:
-        from stationd.scheduling.planner import (
-            plan,  # Its solver costs memory that most stations need not pay.
-        )
+        # The import is late, since its solver costs memory that most stations need not pay.
+        from stationd.scheduling.planner import plan
 
         return plan(problem)
     except Exception as error:
@@ -26,7 +25,7 @@ class Scheduling:
         return math.inf if self.is_busy or not station.scheduler else station.scheduler.due_s()
 
     def answered(self, station: Station, answer: Schedule | Exception) -> Schedule | None:
-        """Gives what the controller is to be told."""
+        """Returns the schedule, or None for a failure. Only the first failure in a row is logged."""
         self.is_busy, had_failed = False, station.state.has_planner_failed
         if isinstance(answer, Exception):
             if not had_failed:

@@ -13,19 +13,19 @@ from stationd.storage.presence import Presence
 
 PAUSE_S, LONGEST_TAIL_S = 0.1, 1
 ONLINE_WITHIN_S = 3
-LONGEST_BACKLOG_S = 30  # by then the token was lost
+LONGEST_BACKLOG_S = 30  # By then the token must have been lost.
 
 
 class Phase(Enum):
     DISCONNECTED = auto()
     AWAITING_TOKEN = auto()
     AWAITING_PAUSE = auto()
-    LATE = auto()  # online, since that cannot wait longer, though the token has not come
+    LATE = auto()  # The daemon has gone online without the token, which took too long.
     LIVE = auto()
 
 
 class Session:
-    """Does no I/O: its caller sends the token, and goes online when told."""
+    """Tracks the catching up. It does no I/O: its caller sends the token, and goes online when told."""
 
     def __init__(self, name: str, stored: Presence | None, last_seen_s: float) -> None:
         self.phase, self.due_s = Phase.DISCONNECTED, math.inf
@@ -53,18 +53,18 @@ class Session:
         self.fall_behind(now_s)
 
     def fall_behind(self, now_s: float) -> None:
-        """From now on the broker may be holding messages."""
+        """Notes that the broker may be holding messages from now on."""
         if self.outage_since_s is None:
             self.outage_since_s = now_s
 
     def catch_up(self, now_s: float, *, has_backlog: bool = False) -> bytes:
-        """Gives the token to send."""
+        """Starts waiting for the end of the backlog, and returns the token to send."""
         self.phase, self.due_s = Phase.AWAITING_TOKEN, now_s + ONLINE_WITHIN_S
         self._token, self._has_backlog = repr(now_s).encode(), self._has_backlog or has_backlog
         return self._token
 
     def heard(self, token: bytes | None, now_s: float) -> None:
-        """Call for each message, with its payload if it came on `sync`."""
+        """Notes that a message has come. `token` is its payload if it came on `sync`."""
         if token and token == self._token and self.phase is Phase.AWAITING_TOKEN:
             self.phase, self._tail_ends_s = Phase.AWAITING_PAUSE, now_s + LONGEST_TAIL_S * self._has_backlog
         elif token and token == self._token and self.phase is Phase.LATE:
@@ -73,7 +73,7 @@ class Session:
             self.due_s = min(now_s + PAUSE_S, self._tail_ends_s)
 
     def advance(self, now_s: float, *, messages_wait: bool) -> bool:
-        """True if it is now time to go online."""
+        """Moves to the next phase if that is due, and returns whether to go online now."""
         if now_s < self.due_s:
             return False
         was = self.phase

@@ -9,7 +9,7 @@ from stationd.model.problem import Problem, Solution
 from stationd.model.solver import solve
 
 FIRST_RETRY_S, LONGEST_RETRY_S = 1, 60
-# Until then the old plan stands. For longer it could sell at a loss.
+# The old plan stands through this many failures. Kept longer, it could sell at a loss.
 CLOSE_AFTER_FAILURES = 3
 
 
@@ -43,7 +43,7 @@ class Solving:
         self._failures = 0
 
     def failed(self, request: PlanRequest, error: Exception, now_s: float) -> Planned | None:
-        """Gives the closed plan to put in force, once it is time for that."""
+        """Schedules a retry. After too many failures, returns a plan that closes the station."""
         delay_s = min(FIRST_RETRY_S * 2 ** min(self._failures, 10), LONGEST_RETRY_S)
         trace = None if self._failures else error
         log.error("the solver failed (%r); trying again in %d s", error, delay_s, exc_info=trace)

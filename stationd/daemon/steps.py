@@ -12,14 +12,14 @@ from stationd.messages import Decision
 from stationd.storage.durable import DurableStation
 from stationd.storage.files import is_corruption
 
-RETRY_STORAGE_S = 0.5  # when a message needs it
+RETRY_STORAGE_S = 0.5  # The storage is tried again this soon if a message needs it.
 RETRY_STORAGE_UNASKED_S = 4
 
 Write = Callable[[], object]
 
 
 def is_storage_fault(error: Exception) -> bool:
-    """Anything else that a step raises is the fault of its event, or of the controller."""
+    """Whether the storage is to blame. Any other error is the event's or the controller's."""
     return isinstance(error, sqlite3.OperationalError) or is_corruption(error)
 
 
@@ -31,11 +31,14 @@ class Steps:
         self.retry_s = 0.0
 
     def take(self, event: Event | None, now: Now, also: Write | None = None) -> bool:
-        """False while the storage fails. If it raises, the state is as it was before."""
+        """Applies, stores and publishes an event, with `also` in the same write.
+
+        It returns False while the storage fails. Then, or if it raises, the state is as it was before.
+        """
         return not self.storage_error and self._take(event, now, also)
 
     def has_recovered(self, now: Now, probe: Write) -> bool:
-        """Tries the storage again, if that is due. A write with no event has nothing to undo."""
+        """Tries the failed storage again if that is due, and returns whether it now works."""
         if not self.storage_error or now.steady_s < self.retry_s or not self._take(None, now, probe):
             return False
         self.storage_error = None
@@ -53,7 +56,10 @@ class Steps:
         except Exception as error:
             if is_corruption(error):
                 raise
-            durable.restore(acknowledged) if event else durable.store.rollback()
+            if event:
+                durable.restore(acknowledged)
+            else:
+                durable.store.rollback()
             if not is_storage_fault(error):
                 raise
             if not self.storage_error:
@@ -64,10 +70,9 @@ class Steps:
             return False
         self._batching.saved()
         self._publisher.tell(outgoing, effects, now.steady_s)
+        is_refusal = len(effects) == 1 and isinstance(effects[0], Decision) and not effects[0].admitted
         if isinstance(event, events.Planned):
             self._publisher.plan()
-        elif event and not (
-            len(effects) == 1 and isinstance(effects[0], Decision) and not effects[0].admitted
-        ):
+        elif event and not is_refusal:
             self._publisher.queue(now.steady_s)
         return True

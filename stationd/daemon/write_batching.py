@@ -1,7 +1,7 @@
-"""Spares SD cards: which statuses may be acknowledged now, and stored with the next commit.
+"""Spares SD cards, by letting some messages be acknowledged now and stored with the next commit.
 
-Only those that repeat the last one or move the meter a little, and only when they come often. Readings are
-cumulative, so the next one makes up for any that a crash loses. So it does for a reading of the site's meter.
+Those are the site meter's readings, and frequent statuses that repeat the last one or move the meter a
+little. If a crash loses one, the next makes up for it.
 """
 
 from msgspec.structs import replace
@@ -12,7 +12,7 @@ from stationd.daemon.limits import Bucket
 
 MAX_UNSAVED_KWH = 1
 MAX_UNSAVED_EVENTS = 2000
-READINGS_BURST, READINGS_PER_S = 30, 1 / 30  # this many are stored at once all the same
+READINGS_BURST, READINGS_PER_S = 30, 1 / 30  # Up to this rate, readings are stored at once.
 
 
 class WriteBatching:
@@ -24,6 +24,7 @@ class WriteBatching:
         self._saved_kwh.clear()
 
     def can_wait(self, event: Event | None, ports: dict[int, Port], unsaved: int, now_s: float) -> bool:
+        """Whether the event may be acknowledged before it is stored."""
         if unsaved >= MAX_UNSAVED_EVENTS:
             return False
         if isinstance(event, Reported):
@@ -44,5 +45,5 @@ class WriteBatching:
         saved_kwh = self._saved_kwh.setdefault(port.number, last.energy_kwh or 0)
         if (status.energy_kwh or 0) - saved_kwh >= MAX_UNSAVED_KWH or self._readings.take(now_s):
             return False
-        self._readings.empty()  # while they come this often, the heartbeat's commit is enough
+        self._readings.empty()  # While readings come this often, the heartbeat's commit is enough.
         return True

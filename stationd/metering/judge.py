@@ -1,8 +1,12 @@
-"""The judge of meters: from a charge's readings and limits to its energy, and the reasons for any doubt.
+"""Works out a charge's energy from its meter's readings, and the reasons for any doubt.
 
 Meters spike, fall back, begin again and change their unit, and no reading says which has happened. So each
-reading is explained in every way that it could have come about, each way is given points for how odd it is,
-and the account with the fewest points is believed. Of two that are equally odd, the smaller bill wins.
+reading is explained in every way that it could have come about, and each way gets penalty points for how odd
+it is. An *account* is one explanation for each reading so far. The account with the fewest points is
+believed; of two that are equally odd, the smaller bill wins.
+
+For example, 10, 20, 30, 1, 2 is a reset, and is billed as 32. In 10, 90, 11 the 90 is a spike, and is left
+out. Readings far above any battery are read as Wh, or as a total of which only the rise counts.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,8 +26,8 @@ from stationd.metering.steps import (
     pace,
 )
 
-# The points. All from RESET on lie between one false reading and two, so a reading that needs such an
-# explanation is left out until the next one goes on from it.
+# These are the penalty points. All from RESET on cost more than one false reading and less than two, so a
+# reading that needs such an explanation is left out until the next one goes on from it.
 AGREES_WITH_OPENING = -0.5
 PAST_REQUEST = 1
 AFTER_RESTART = 1  # A charger that restarts may well reset its meter, or come back a little behind.
@@ -31,7 +35,7 @@ FAST = 2
 OTHER_SCALE = 2
 FIRST_OTHER_SCALE = 9  # A spike must not pass for the first change of a meter that has kept to one scale.
 FALSE_READING = 10
-FALSE_FIRST_READING = 11  # No reading before it speaks against it.
+FALSE_FIRST_READING = 11  # No earlier reading contradicts the first one.
 RESET = 10.5
 LEAP = 12
 JUMP = 15
@@ -39,14 +43,16 @@ WRONG_UNIT = 16
 
 AFTER_RESET_KWH = 5  # This much may flow between a reset and the next reading, however soon that comes.
 SAVED_SHARE = 0.75  # A meter that is saved now and then comes back with at least this share of its count.
-FAR_PAST = 1.5  # times the request
+FAR_PAST = 1.5  # A charge is far past its request at this multiple of it.
 MOST_SCALES, MOST_ACCOUNTS = 4, 12
 
-Way = tuple[float, Count]  # the points, and the count that it leads to
+Explanation = tuple[
+    float, Count
+]  # An explanation of a reading has its points, and the count that it leads to.
 
 
 def judge(start: Count, readings: Sequence[Reading], limits: Limits) -> list[Count]:
-    """The count after each reading, by the least odd account of them all."""
+    """Returns the count after each reading, according to the account with the fewest points."""
     if (counts := _if_all_are_sound(start, readings, limits)) is not None:
         return counts
     accounts: list[tuple[float, list[Count]]] = [(0, [start])]
@@ -54,7 +60,7 @@ def judge(start: Count, readings: Sequence[Reading], limits: Limits) -> list[Cou
         longer = [
             (points + more, [*counts, count])
             for points, counts in accounts
-            for more, count in _ways(counts[-1], reading, limits)
+            for more, count in _explanations(counts[-1], reading, limits)
         ]
         longer.sort(key=lambda account: (account[0], account[1][-1].energy_kwh))
         distinct: dict[object, tuple[float, list[Count]]] = {}
@@ -65,7 +71,7 @@ def judge(start: Count, readings: Sequence[Reading], limits: Limits) -> list[Cou
 
 
 def _if_all_are_sound(count: Count, readings: Sequence[Reading], limits: Limits) -> list[Count] | None:
-    """Most charges have a meter with one scale that only ever rises, and need no search."""
+    """Returns the counts without a search if the meter simply rose, as most do. Otherwise returns None."""
     counts = []
     for reading in readings:
         if len(count.scales) != 1 or reading.follows_restart:
@@ -77,7 +83,8 @@ def _if_all_are_sound(count: Count, readings: Sequence[Reading], limits: Limits)
     return counts
 
 
-def _ways(count: Count, reading: Reading, limits: Limits) -> Iterator[Way]:
+def _explanations(count: Count, reading: Reading, limits: Limits) -> Iterator[Explanation]:
+    """Yields every explanation of one more reading."""
     if reading.follows_restart:
         count = replace(count, may_reset=True)
     yield _false_reading(count, reading, limits)
@@ -93,14 +100,15 @@ def _ways(count: Count, reading: Reading, limits: Limits) -> Iterator[Way]:
 
 
 def _believed(count: Count, reading: Reading, scale: Scale, energy_kwh: float) -> Count:
+    """Returns the count that accepts this reading, with `scale` as the scale now in use."""
     scales = count.scales
     if scales[:1] != (scale,):
         scales = (scale, *(each for each in scales if each != scale))[:MOST_SCALES]
     return replace(count, scales=scales, last=reading, energy_kwh=energy_kwh, is_up_to_date=True)
 
 
-def _false_reading(count: Count, reading: Reading, limits: Limits) -> Way:
-    """A plain spike leaves no doubt once the meter has gone on. Any other false reading might be true."""
+def _false_reading(count: Count, reading: Reading, limits: Limits) -> Explanation:
+    """Explains the reading as false. That marks the bill as estimated, unless it is a plain spike."""
     step_kwh = count.scales[0].energy_kwh(reading.shown_kwh) - count.energy_kwh if count.scales else 0
     found = pace(count, reading, step_kwh, limits)
     is_spike = found == "impossible" or (found == "leap" and count.energy_kwh > 0)
@@ -108,8 +116,8 @@ def _false_reading(count: Count, reading: Reading, limits: Limits) -> Way:
     return points, replace(count if is_spike else count.doubted(reasons.UNSOUND), is_up_to_date=False)
 
 
-def _steps(count: Count, reading: Reading, scale: Scale, limits: Limits) -> Iterator[Way]:
-    """The meter has counted on, by that scale. This gives one way at most."""
+def _steps(count: Count, reading: Reading, scale: Scale, limits: Limits) -> Iterator[Explanation]:
+    """Explains the reading as the meter counting on by `scale`. Yields nothing if that is impossible."""
     energy_kwh = scale.energy_kwh(reading.shown_kwh)
     step_kwh = round(energy_kwh - count.energy_kwh, 9)
     # After a restart a small fall may be a reset, unless the meter ends on the scale that it opened with.
@@ -124,7 +132,7 @@ def _steps(count: Count, reading: Reading, scale: Scale, limits: Limits) -> Iter
 
 
 def _doubted(count: Count, stepped: Count, found: str, limits: Limits) -> Count:
-    """Adds to the count after a step the doubts that the step raises."""
+    """Returns `stepped`, the count after a step from `count`, with the doubts that the step raises."""
     reading, energy_kwh = stepped.last, stepped.energy_kwh
     is_large = found == "leap" or (count.energy_kwh > 0 and energy_kwh > FAR_PAST * limits.wanted_kwh)
     is_too_quick = is_large and is_too_fast(count, reading, round(energy_kwh - count.energy_kwh, 9), limits)
@@ -137,15 +145,15 @@ def _doubted(count: Count, stepped: Count, found: str, limits: Limits) -> Count:
 
 
 def _is_too_much(count: Count, reading: Reading, energy_kwh: float, limits: Limits) -> bool:
-    """The whole is too much for both the request and the time, though each step was believable."""
+    """Whether the total is too much for both the request and the time, though each step was believable."""
     took_s = reading.at_s - count.started_s
     return took_s >= BACKLOG_S and energy_kwh > max(
         FAR_PAST * limits.wanted_kwh, limits.could_give_kwh(took_s)
     )
 
 
-def _other_scales(count: Count, reading: Reading, limits: Limits) -> Iterator[Way]:
-    """Some chargers count now from the meter's first day, and now from the start of the charge."""
+def _other_scales(count: Count, reading: Reading, limits: Limits) -> Iterator[Explanation]:
+    """Explains the reading as a switch between counting the meter's lifetime and counting this charge."""
     for scale in count.scales[1:]:
         for points, changed in _steps(count, reading, scale, limits):
             if not count.energy_kwh:
@@ -158,8 +166,8 @@ def _other_scales(count: Count, reading: Reading, limits: Limits) -> Iterator[Wa
                 )
 
 
-def _new_scales(count: Count, reading: Reading, limits: Limits) -> Iterator[Way]:
-    """The meter has jumped, begun again, or is read in the wrong unit."""
+def _new_scales(count: Count, reading: Reading, limits: Limits) -> Iterator[Explanation]:
+    """Explains the reading as a jump of the meter, as a reset, or as being in the wrong unit."""
     scale, energy_kwh = count.scales[0], count.energy_kwh
     shown_kwh, expected_kwh = reading.shown_kwh / scale.divisor, scale.zero_kwh + energy_kwh
     is_saved = reading.follows_restart and SAVED_SHARE * expected_kwh <= shown_kwh < expected_kwh
@@ -179,8 +187,8 @@ def _new_scales(count: Count, reading: Reading, limits: Limits) -> Iterator[Way]
         yield from _in_wh(count, reading, limits)
 
 
-def _never_reset(count: Count, reading: Reading, limits: Limits) -> Iterator[Way]:
-    """A meter that goes on from where it was before its reset has only repeated old readings in between."""
+def _never_reset(count: Count, reading: Reading, limits: Limits) -> Iterator[Explanation]:
+    """Takes back a supposed reset if the meter goes on from where it was: it had only repeated old values."""
     reset_at_kwh = -count.scales[0].zero_kwh
     if reset_at_kwh > 0 and len(count.scales) > 1:
         doubts = tuple(each for each in count.doubts if each != reasons.RESET)
@@ -189,8 +197,8 @@ def _never_reset(count: Count, reading: Reading, limits: Limits) -> Iterator[Way
             yield max(points, FAST), changed.doubted(reasons.UNSOUND)
 
 
-def _in_wh(count: Count, reading: Reading, limits: Limits) -> Iterator[Way]:
-    """A figure that no car could take may be in Wh."""
+def _in_wh(count: Count, reading: Reading, limits: Limits) -> Iterator[Explanation]:
+    """Explains a figure that no car could take as being in Wh instead of kWh."""
     energy_kwh = count.energy_kwh
     step_kwh = count.scales[0].energy_kwh(reading.shown_kwh) - energy_kwh
     if pace(count, reading, step_kwh, limits._replace(is_rated=False)) != "impossible":
@@ -207,8 +215,8 @@ def _in_wh(count: Count, reading: Reading, limits: Limits) -> Iterator[Way]:
 
 def _closing_less_opening(
     count: Count, reading: Reading, opening_kwh: float, limits: Limits
-) -> Iterator[Way]:
-    """A meter that ends on the scale of its opening reading has not lost count, whatever came between."""
+) -> Iterator[Explanation]:
+    """Explains the energy as the closing reading less the opening one, whatever came in between."""
     scale = Scale(opening_kwh)
     for points, closed in _steps(replace(count, doubts=()), reading, scale, limits):
         yield points + AGREES_WITH_OPENING, closed

@@ -1,4 +1,8 @@
-"""A charge's meter: its latest readings, and what the judge makes of them. Both state files hold it."""
+"""One charge's meter: its latest readings, and the energy that judge.py makes of them.
+
+A later reading can change how an earlier one is explained, so the last few stay open and are judged again
+each time. Both the daemon's and the bridge's state files store this type.
+"""
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -7,7 +11,7 @@ from stationd.metering import reasons
 from stationd.metering.judge import judge
 from stationd.metering.steps import LEAP_KWH, PLAIN, ROUNDING_KWH, Count, Limits, Reading, Scale
 
-OPEN_READINGS = 6  # The judgement of older ones is final, so that a long charge takes no more room.
+OPEN_READINGS = 6  # Older readings are judged for good, so that a long charge takes no more room.
 KNOWN_FIGURES = 16  # An old reading that comes again must not pass for a reset.
 
 
@@ -16,25 +20,25 @@ def _start(started_s: float, opening_kwh: float | None, scales: tuple[Scale, ...
 
 
 class Meter(Struct):
-    settled: Count  # before the open readings
+    settled: Count  # This is the count before the open readings.
     readings: list[Reading]
-    count: Count  # after them
-    highest_kwh: float = 0  # that the count has ever been
-    is_closed: bool = False  # Its last reading is a closing one, and was believed.
-    may_be_spike: bool = False  # Its last step was too fast, so no charge is stopped on its word alone.
-    has_restarted: bool = False  # The charger has, since the last reading.
-    figures_kwh: list[float] = []  # of the latest readings
-    repeated_kwh: float | None = None  # the last reading, if it was one of those again
+    count: Count  # This is the count after the open readings.
+    highest_kwh: float = 0  # The count has never been higher than this.
+    is_closed: bool = False  # The last reading is a closing one, and was believed.
+    may_be_spike: bool = False  # The last step was too fast, so it alone must not stop a charge.
+    has_restarted: bool = False  # The charger has restarted since the last reading.
+    figures_kwh: list[float] = []  # These are the figures that the meter showed lately.
+    repeated_kwh: float | None = None  # This is the last reading, if it repeated one of those figures.
 
     @classmethod
     def from_zero(cls, started_s: float, *zeros_kwh: float) -> "Meter":
-        """One that counts this charge alone, or else from one of these figures, the likeliest first."""
+        """Makes a meter that counts from 0, or else from one of `zeros_kwh`, the likeliest first."""
         start = _start(started_s, 0, tuple(Scale(each) if each else PLAIN for each in zeros_kwh or (0,)))
         return cls(start, [], start)
 
     @classmethod
     def from_opening(cls, started_s: float, opening_kwh: float | None) -> "Meter":
-        """One that may count from its first day, or from the start of the charge."""
+        """Makes a meter whose samples may count either from `opening_kwh` or from 0."""
         scales = () if opening_kwh is None else (Scale(opening_kwh), PLAIN) if opening_kwh else (PLAIN,)
         start = _start(started_s, opening_kwh, scales)
         return cls(start, [], start)
@@ -50,6 +54,7 @@ class Meter(Struct):
 
     @property
     def has_fallen(self) -> bool:
+        """Whether energy that was once believed has since been taken back."""
         return self.count.energy_kwh < self.highest_kwh - ROUNDING_KWH
 
     @property
@@ -60,13 +65,13 @@ class Meter(Struct):
         ).doubts
 
     def fits(self, shown_kwh: float) -> bool:
-        """Whether that figure goes on from the last reading."""
+        """Whether that figure could be this meter's next reading."""
         count = self.count
         scales = (*count.scales[:1], *([Scale(count.opening_kwh)] if count.opening_kwh else []))
         return any(0 <= each.energy_kwh(shown_kwh) - count.energy_kwh <= LEAP_KWH for each in scales)
 
     def read(self, reading: Reading, limits: Limits) -> None:
-        """A 0 and a repeat are passed over, since many meters drop to 0 for a moment or say things twice."""
+        """Takes in a reading. Zeros and repeats are passed over, since many sound meters send those."""
         if not reading.shown_kwh:
             self.is_closed = reading.is_closing and not (self.energy_kwh or self.count.opening_kwh != 0)
             return
@@ -84,7 +89,7 @@ class Meter(Struct):
         self._judge(limits)
 
     def _pass_over(self, shown_kwh: float) -> None:
-        """Old figures that rise again may also be those of a coarse meter that has been reset."""
+        """Ignores an old figure. Old figures that rise raise a doubt: a coarse meter may have reset."""
         if self.repeated_kwh is not None and shown_kwh > self.repeated_kwh:
             self.settled, self.count = (
                 self.settled.doubted(reasons.UNSOUND),
@@ -93,13 +98,13 @@ class Meter(Struct):
         self.repeated_kwh = shown_kwh
 
     def open_at(self, opening_kwh: float, limits: Limits) -> None:
-        """A better opening reading has come."""
+        """Replaces the opening reading with a better one, and judges the open readings again."""
         self.settled = self.count = Meter.from_opening(self.count.started_s, opening_kwh).settled
         if self.readings:
             self._judge(limits)
 
     def revise(self, reading: Reading) -> None:
-        """The charger has judged its own meter, and takes back what it said before."""
+        """Replaces the count with the charger's own estimate, which overrules its earlier readings."""
         self.settled = self.count = replace(
             self.count,
             scales=(PLAIN,),

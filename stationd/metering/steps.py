@@ -16,18 +16,20 @@ PEAK_OVER_MEAN = 2
 
 Pace = Literal[
     "sound",
-    "fast",  # or large, but believable
-    "leap",  # large, and too fast or far past the request
+    "fast",  # The step is fast or large, but believable.
+    "leap",  # The step is large, and either too fast or far past the request.
     "impossible",
 ]
 
 
 class Limits(NamedTuple):
+    """What one charge could plausibly deliver."""
+
     wanted_kwh: float
-    battery_kwh: float  # A larger step needs the time that it takes.
+    battery_kwh: float  # A larger step is believed only if there was time for it.
     most_kwh: float  # No car takes more.
     power_kw: float
-    is_rated: bool  # The port cannot give more than that power.
+    is_rated: bool  # `power_kw` is the port's rating, and not a guess.
 
     @classmethod
     def at(cls, port: int, site: Site, drivers: Drivers, wanted_kwh: float) -> "Limits":
@@ -36,7 +38,7 @@ class Limits(NamedTuple):
         return cls(wanted_kwh, most_kwh, most_kwh, power_kw, rating_kw is not None)
 
     def could_give_kwh(self, duration_s: float) -> float:
-        """A port's rating is not exact, and nor are the times."""
+        """The most that the port could deliver in that time, with slack for inexact ratings and times."""
         return 1.1 * self.power_kw * (max(duration_s, 0) + 10) / 3600 + COARSE_KWH
 
 
@@ -47,13 +49,13 @@ class Reading(Struct, frozen=True, array_like=True):
     at_s: float
     earliest_s: float
     is_closing: bool = False
-    follows_restart: bool = False  # of the charger
+    follows_restart: bool = False  # The charger restarted just before this reading.
 
 
 class Scale(Struct, frozen=True, array_like=True):
     """How a meter's figure gives the energy of the charge."""
 
-    zero_kwh: float  # what it would show with no energy
+    zero_kwh: float  # The meter would show this before any energy had flowed.
     divisor: int = 1
 
     def energy_kwh(self, shown_kwh: float) -> float:
@@ -69,9 +71,9 @@ class Count(Struct, frozen=True, array_like=True):
     """One account of a charge's readings so far."""
 
     started_s: float
-    opening_kwh: float | None  # what the meter showed at the start
-    scales: tuple[Scale, ...]  # those that the meter may use; the first is in use
-    last: Reading  # the last that was believed
+    opening_kwh: float | None  # The meter showed this at the start.
+    scales: tuple[Scale, ...]  # The meter may use any of these, and uses the first now.
+    last: Reading  # This is the last reading that was believed.
     energy_kwh: float = 0
     doubts: tuple[str, ...] = ()
     is_up_to_date: bool = True  # The latest reading was believed.
@@ -82,7 +84,7 @@ class Count(Struct, frozen=True, array_like=True):
 
 
 def is_too_fast(count: Count, reading: Reading, step_kwh: float, limits: Limits) -> bool:
-    """Only where the times can be trusted."""
+    """Whether the step is more than the port could give. Times that are too close together prove nothing."""
     took_s = reading.at_s - count.last.at_s
     if took_s < BACKLOG_S:
         took_s = reading.at_s - count.started_s
@@ -90,6 +92,7 @@ def is_too_fast(count: Count, reading: Reading, step_kwh: float, limits: Limits)
 
 
 def pace(count: Count, reading: Reading, step_kwh: float, limits: Limits) -> Pace:
+    """Grades how believable it is that `step_kwh` flowed between the count's last reading and this one."""
     energy_kwh = count.energy_kwh + step_kwh
     could_kwh = limits.could_give_kwh(reading.at_s - max(count.last.earliest_s, count.started_s))
     if energy_kwh > limits.most_kwh or step_kwh > max(limits.battery_kwh, could_kwh):

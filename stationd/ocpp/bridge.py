@@ -24,7 +24,7 @@ from stationd.paths import directory_of
 from stationd.settings import Settings
 from stationd.waiting import wait_for
 
-MAX_FRAME_BYTES = 8 << 20  # a stop may carry a day of samples
+MAX_FRAME_BYTES = 8 << 20  # A stop may carry a day of samples.
 RETRY_STORE_S = 5
 _AT_RESTART = ("mqtt", "storage", "ocpp.host", "ocpp.port", "ocpp.tls")
 
@@ -43,6 +43,7 @@ class _Bridge:
         self._follow_chargers()
 
     def _follow_chargers(self) -> None:
+        """Gives each charger in the settings a link, and drops the links of removed chargers."""
         chargers = self._central.chargers
         for name in self._links.keys() - chargers.keys():
             self._links.pop(name).drop()
@@ -52,7 +53,7 @@ class _Bridge:
             self._links[name].follow(charger)
 
     async def reload(self) -> reload.Outcome:
-        """Every charger that is still in the settings keeps its connection."""
+        """Applies the settings file again. Every charger that is still listed keeps its connection."""
         try:
             settings, waiting = reload.read_again(self._path, self._settings, _AT_RESTART)
             self._central.check_change(settings)
@@ -111,7 +112,7 @@ async def run(settings: Settings, path: Path, *, tracing: bool = False) -> None:
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    # Their own reports are tracebacks, of faults that we report in words.
+    # These libraries log tracebacks for faults that the bridge reports in words.
     for library in ("websockets", "mqtt"):
         logging.getLogger(library).setLevel(logging.CRITICAL)
     with contextlib.closing(Store.open(directory_of(settings, "ocpp"))) as store:

@@ -27,6 +27,7 @@ def _offline(port: Port) -> bytes:
 
 
 async def _end(tasks: list[asyncio.Task[None]]) -> None:
+    """Cancels the tasks until they have really ended, and raises any error of theirs."""
     # aiomqtt can swallow a cancellation, or raise its own error in its place.
     while pending := [task for task in tasks if task.cancel()]:
         await asyncio.wait(pending, timeout=2)
@@ -41,10 +42,11 @@ class Broker:
         self._client_id = partial(settings.client_id, "ocpp")
         self._reachable = asyncio.Event()
         self._stop, self._keepers = asyncio.Event(), dict[Port, asyncio.Task[None]]()
-        new_client(self._mqtt, self._client_id())  # a bad password or certificate file stops the start
+        # A bad password or certificate file fails here, at the start.
+        new_client(self._mqtt, self._client_id())
 
     async def run(self, stop: asyncio.Event) -> None:
-        """Until `stop` is set. A connection's task ends only by a bug, which then ends the bridge."""
+        """Keeps all connections up until `stop` is set. A bug in a connection's task sets `stop` too."""
         self._stop = stop
         listening = self._start(self._keep_listening())
         await self.follow_ports()
@@ -52,7 +54,7 @@ class Broker:
         await _end([listening, *self._keepers.values()])
 
     async def follow_ports(self) -> None:
-        """Only the ports that a reload has added or removed gain or lose their connections."""
+        """Opens a connection for each new port, and closes those of ports that a reload has removed."""
         await _end(
             [self._keepers.pop(port) for port in list(self._keepers) if port not in self._central.ports]
         )
@@ -69,7 +71,7 @@ class Broker:
         pause_s, address = 0.1, f"{self._mqtt.host}:{self._mqtt.port}"
         while True:
             try:
-                # Persistent, for the receipts and decisions that come while the bridge restarts.
+                # The session is persistent, to keep receipts and decisions while the bridge restarts.
                 async with new_client(self._mqtt, self._client_id(), persistent=True) as client:
                     await self._subscribe(client, *SHARED_TOPICS)
                     # At QoS 0 the broker holds no command back, to be obeyed when nobody expects it.
@@ -98,6 +100,7 @@ class Broker:
         return message.topic.value.removeprefix(f"{self._root}/")
 
     async def _keep_port(self, port: Port) -> None:
+        """Keeps one port's own connection up, whenever the shared one can reach the broker."""
         again, wake = False, asyncio.Event()
         port.connector.listeners.append(wake.set)
         while True:
@@ -121,15 +124,16 @@ class Broker:
                 async for message in client.messages:
                     topic, payload = self._topic(message), message.payload
                     self._central.hear_own(port, topic, payload, retained=message.retain, again=again)
-        finally:  # a clean disconnect sends no will
+        finally:  # A clean disconnect sends no will, so the port must say `offline` itself.
             with contextlib.suppress(aiomqtt.MqttError):
                 await client.publish(
                     f"{self._root}/{port.topic}", _offline(port), qos=1, retain=True, timeout=2
                 )
 
     async def _speak(self, client: aiomqtt.Client, port: Port, wake: asyncio.Event) -> None:
+        """Publishes the port's due messages whenever the port wakes, and at least once a second."""
         task = asyncio.current_task()
-        while task and not task.cancelling():  # `publish` can swallow the cancellation
+        while task and not task.cancelling():  # `publish` can swallow the cancellation.
             wake.clear()
             for topic, payload in port.take_messages():
                 await client.publish(

@@ -53,7 +53,7 @@ class Central:
                     )
 
     def configure(self, settings: Settings) -> None:
-        """A charger whose connectors have other ports now is made anew, from what is stored of it."""
+        """Applies the settings. A charger whose ports have changed is rebuilt from storage."""
         self._shared, before = self._shared._replace(settings=settings), self.chargers
         self._walk_ups.set_cards(settings.ocpp.cards)
         self.chargers = {}
@@ -67,7 +67,7 @@ class Central:
         self._by_connector = {port.connector.name: port for port in self.ports}
 
     def obey(self, payload: bytes, tell: Callable[[ChargerResult], object]) -> None:
-        """Takes a message on `charger_command`. Its result may be told later."""
+        """Carries out a message on `charger_command`, and calls `tell` with the result, perhaps later."""
         if not (command := _decode("charger_command", payload, ChargerCommand)):
             return
         if command.command == "list":
@@ -105,13 +105,14 @@ class Central:
         )
 
     def hear_own(self, port: Port, topic: str, payload: bytes, *, retained: bool, again: bool) -> None:
-        """One of `own_topics`, on that port's connection. `again`: that is not its first."""
+        """Takes a message on the port's own connection. `again` says that the port has reconnected."""
         if topic == "availability":
             port.on_availability(payload)
         elif assignment := _decode(topic, payload, Assignment):
             port.on_assignment(assignment, retained=retained, again=again)
 
     def hear_shared(self, topic: str, payload: bytes) -> None:
+        """Takes a message on a topic that concerns all ports: any assignment, a decision or a receipt."""
         if topic.startswith("port/") and (level := topic.split("/")[1]).isascii() and level.isdigit():
             if assignment := _decode(topic, payload, Assignment):
                 self._on_assignment(int(level[:9]), assignment.id)
@@ -135,7 +136,7 @@ class Central:
                 walk_up, decision.admitted, decision.reason, decision.position or 0, energy_wh
             )
         elif decision.admitted:
-            for port in self.ports:  # what was taken is billed with its decision
+            for port in self.ports:  # A charge reported as `taken` is billed as soon as it is admitted.
                 if any(each.taken_id == visit_id for each in port.connector.memory.transactions):
                     port.connector.on_receipt(visit_id, None)
 

@@ -1,4 +1,4 @@
-"""One charger, in whichever version it speaks: finds the connector for its news, and orders its commands."""
+"""One charger of either version: routes what it says to its connectors, and picks its next command."""
 
 import json
 import re
@@ -43,11 +43,11 @@ class ChargePoint:
         self._version: str | None = None
         self._oddities: tuple[str, ...] = ()
         self._chores: deque[Command] = deque()
-        self._unsaid: set[int] = set()  # connectors whose status it has not given since it connected
+        self._unsaid: set[int] = set()  # These connectors have given no status since the connect.
         self._forget_own_status_s: float | None = None
 
     def configure(self, settings: Settings) -> None:
-        """Its connectors must have the same ports as before."""
+        """Applies new settings, in which the charger's connectors must have the same ports as before."""
         interval_s, self.settings = self.settings.meter_interval_s, settings.ocpp
         self.cards, self._abilities.settings = settings.ocpp.names_by_tag(), settings.ocpp.chargers[self.name]
         for port in self.ports:
@@ -68,11 +68,13 @@ class ChargePoint:
         )
 
     def tolerate(self, oddity: str) -> None:
+        """Notes a breach of the standard, which is logged once and shown in the port's status."""
         if oddity not in self._oddities and len(self._oddities) < MOST_ODDITIES:
             self._oddities += (oddity,)
             log.warning("%r: tolerated: %s", self.name, oddity)
 
     def save(self) -> bool:
+        """Stores the charger and its connectors, and returns whether the write succeeded."""
         self._store.put(self.name, self.memory)
         for connector in self._connectors:
             connector.wake()
@@ -80,14 +82,14 @@ class ChargePoint:
         return self._store.commit()
 
     def must_save(self) -> None:
-        """The news is kept all the same, since a charger may be set to send nothing twice."""
+        """Saves, or asks the charger to repeat its call. The news stays in memory, in case it never does."""
         if not self.save():
             raise Refusal("internal", "this could not be stored; send it again")
 
-    # What it says
+    # What the charger says
 
     def on_connection(self, version: str | None) -> None:
-        """None: it is gone."""
+        """Notes that the charger has connected with this OCPP version. None means it is gone."""
         self._version, self._forget_own_status_s = version or self._version, None
         for connector in self._connectors:
             connector.on_connection(version is not None)
@@ -105,7 +107,7 @@ class ChargePoint:
         self._set_up()
 
     def _set_up(self) -> None:
-        """A charger may decline all of this."""
+        """Queues what follows a connect or a boot: setting the interval, and asking for statuses."""
         self._chores.clear()
         for port in self.ports:
             port.power.profiles.on_connection()
@@ -120,6 +122,7 @@ class ChargePoint:
             connector.on_sign_of_life()
 
     def port(self, number: int) -> Port | None:
+        """Returns the port of that connector, or warns that the settings lack it."""
         if number not in self.by_number and number:
             text = "%r: connector %d is not in the settings; add it under ocpp.chargers.<id>.connectors"
             warn_seldom(f"{self.name}/connector", text, self.name, min(abs(number), MOST_ID))
@@ -127,9 +130,11 @@ class ChargePoint:
 
     @property
     def only_number(self) -> int | None:
+        """The connector that a message must mean if it names none, or None if there are several ports."""
         return self.ports[0].connector.number if len(self.ports) == 1 else None
 
     def on_status(self, number: int, status: str, *, is_inferred: bool = False) -> None:
+        """Takes a connector's status. `is_inferred` says that it was deduced from a 2.0.1 event."""
         if not is_inferred:
             self._unsaid.discard(number)
         if number == 0:
@@ -141,7 +146,7 @@ class ChargePoint:
         self.save()
 
     def on_fault(self, number: int, code: str | None) -> None:
-        """None says that the connector has no error any more."""
+        """Notes a connector's error code, or with None that its error is over."""
         if code and (number == 0 or number in self.by_number):
             self.faults[number] = code
             warn_seldom(f"{self.name}/error/{code}", "%r connector %d reports %r", self.name, number, code)
@@ -149,12 +154,14 @@ class ChargePoint:
             self.faults.pop(number, None)
 
     def is_expected(self, tag: str) -> bool:
+        """Whether the tag is a listed card's, a called visit's, or a running transaction's."""
         return tag in self.cards or any(
             port.payers.call_for(tag) or ((running := port.connector.running) and running.tag == tag)
             for port in self.ports
         )
 
     def authorize(self, tag: str) -> bool:
+        """Whether the tag may charge. An unknown card is noted, so that the owner can add it."""
         if not (is_expected := self.is_expected(tag)) and tag and not re.fullmatch("[0-9A-F]{20}", tag):
             self._strangers.on_card(tag, self.name)
             walk_up = ", with  walk_up: card" * (self.settings.walk_up == "off")
@@ -163,10 +170,11 @@ class ChargePoint:
         return is_expected
 
     def call_tags(self) -> dict[str, int]:
-        """The tags that may start, and where."""
+        """Maps the tag of each call that may still start to its connector's number."""
         return {tag_of(call.id): each.number for each in self._connectors for call in each.memory.calls}
 
     def find(self, wanted: TransactionId | None) -> tuple[Port, Transaction] | None:
+        """Finds a transaction by its id. If several match, a running one wins, and then an exact match."""
         found = [(port, each) for port in self.ports if (each := port.connector.find(wanted))]
         return max(found, key=lambda pair: (pair[1].running, pair[1].id == wanted), default=None)
 
@@ -177,6 +185,7 @@ class ChargePoint:
         return transaction
 
     def _started(self, port: Port, start: Start) -> Transaction:
+        """Returns the start's transaction. In 1.6 we choose the id, and must recognise a repeat."""
         card = self.cards.get(start.tag)
         self.authorize(start.tag)
         if start.id is not None:
@@ -190,34 +199,35 @@ class ChargePoint:
         return port.payers.on_start(transaction_id, start, card)
 
     def decide(self, transaction: Transaction) -> bool | None:
-        """Whether it may go on; None while the daemon is being asked."""
+        """Whether the transaction may go on, or None while the daemon is still being asked."""
         for port in self.ports if transaction.verdict == "pending" else ():
             port.review()
         is_pending = transaction.verdict == "pending" and transaction.running
         return None if is_pending else transaction.verdict != "refused"
 
-    def on_samples(self, port: Port, transaction: Transaction, samples: Samples, *, name_it: bool) -> None:
-        port.connector.on_samples(transaction, samples, name_it=name_it)
-        if name_it:
+    def on_samples(self, port: Port, transaction: Transaction, samples: Samples, *, has_id: bool) -> None:
+        port.connector.on_samples(transaction, samples, has_id=has_id)
+        if has_id:
             port.orders.on_named_samples(transaction)
         if (samples.others or samples.signed) and not samples.registers and transaction.running:
             port.orders.on_blank_samples(samples.others)
 
     def on_unnamed_samples(self, port: Port, samples: Samples, moments: list[Fields]) -> None:
-        """Once the cable is out, they may be the next car's."""
+        """Takes samples that name no transaction. Once the cable is out, they may be the next car's."""
         connector = port.connector
         last = connector.running or next(reversed(connector.memory.transactions), None)
         if last and last.running and not (last.seems_over and connector.memory.unplugged and last.energy_wh):
-            self.on_samples(port, last, samples, name_it=False)
-            if last.samples != "named" or not samples.registers:  # or they may be of another meter
+            self.on_samples(port, last, samples, has_id=False)
+            if last.samples != "named" or not samples.registers:
+                # Unnamed energy beside named samples may be another meter's.
                 port.power.on_samples(last, samples, moments)
         elif last and connector.is_open(last):
-            connector.on_samples(last, Samples(signed=samples.signed), name_it=False)
+            connector.on_samples(last, Samples(signed=samples.signed), has_id=False)
 
-    # What it is told
+    # What the charger is told
 
     def take_command(self) -> Command | None:
-        """Stops go first, and then what lowers a limit. Tell `on_answer` how it went."""
+        """Returns the most urgent command. The caller must pass its outcome to `on_answer`."""
         ports = self.ports
         for port in ports:
             port.power.review()
@@ -228,9 +238,9 @@ class ChargePoint:
             self.on_status(0, "Available")
         for next_command in (
             *(port.orders.stop for port in ports),
-            *(port.power.profiles.lowering for port in ports),
+            *(port.power.profiles.urgent_command for port in ports),
             *(port.orders.start for port in ports),
-            *(port.power.profiles.other for port in ports),
+            *(port.power.profiles.other_command for port in ports),
         ):
             if command := next_command():
                 return command
@@ -239,9 +249,18 @@ class ChargePoint:
         while self._chores:
             if self._is_needed(chore := self._chores.popleft()):
                 return chore
-        return self._abilities.chore() if any(port.power.profiles.grant.is_shared for port in ports) else None
+        return (
+            self._abilities.measurands_command()
+            if any(port.power.profiles.grant.is_shared for port in ports)
+            else None
+        )
 
     def _is_needed(self, chore: Command) -> bool:
+        """Whether a queued command is still worth sending. A status is asked for only if none has come.
+
+        Asking about an old fault on connector 0 also arms the timer that forgets the fault if it is not
+        repeated.
+        """
         if chore.kind != "ask_status":
             return True
         if chore.connector:
@@ -253,7 +272,7 @@ class ChargePoint:
         return is_needed
 
     def on_answer(self, command: Command, accepted: bool | None, text: str | None = None) -> None:
-        """`text` is the setting or the limit that was asked for."""
+        """Passes the charger's answer to whoever sent the command. `text` is a setting or limit asked for."""
         if command.kind in ("start", "stop"):
             self.by_number[command.connector].orders.on_answer(command, accepted)
         elif command.kind in ("set_profile", "clear_profile"):

@@ -36,7 +36,7 @@ def _to_format_2(connection: Connection) -> None:
 
 
 def _walk_up_in(memory: Document, connector: str) -> Document | None:
-    """Format 1 forgot a walk-up at its start. After that, its id or its card tells it from other visits."""
+    """Recovers a format 1 connector's walk-up. One that has started is recognised by its id or its card."""
     found = memory.pop("walk_up", None)
     for each in memory.get("transactions", [])[-1:]:
         if each["call"] and not (found or each["billed"] or memory["unplugged"]):
@@ -52,6 +52,7 @@ def _walk_up_in(memory: Document, connector: str) -> Document | None:
 
 
 def _convert(transaction: Document, *, unplugged: bool) -> None:
+    """Rewrites a format 1 transaction in place as format 2."""
     start_wh, energy_wh = transaction.pop("start_wh"), transaction.pop("energy_wh")
     transaction["verdict"] = "accepted" if transaction["call"] else "refused"
     transaction["seems_over"], transaction["start_digest"] = unplugged, transaction["id"]
@@ -66,11 +67,11 @@ def _convert(transaction: Document, *, unplugged: bool) -> None:
 
 
 def _to_format_3(connection: Connection) -> None:
-    """It adds only a field with a default."""
+    """Format 3 only adds a field with a default, so no data changes."""
 
 
 def _bookings(connection: Connection) -> set[object]:
-    """The starts and stops, which a charger does not repeat once it has had its answer."""
+    """Lists the stored starts and stops, which a charger does not repeat once it has had its answer."""
     found: set[object] = set()
     for name, data in connection.execute("SELECT name, memory FROM connectors"):
         for each in unpack(data, Document).get("transactions", []):

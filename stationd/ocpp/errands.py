@@ -1,4 +1,4 @@
-"""The owner's commands for one charger. Each is sent once, and ends with the charger's own answer."""
+"""*Errands* are the owner's commands to a charger. Each is sent once, and ends with the charger's answer."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -21,13 +21,14 @@ _GOOD_ANSWERS = ("Accepted", "RebootRequired", "Scheduled", "Unlocked")
 
 
 def masked_value(key: str, value: str | None) -> str | None:
-    """The names of vendors' own settings vary, so any name that hints at a secret counts as one."""
+    """Hides a secret setting. Vendors' names vary, so any name that hints at a secret counts as one."""
     if not value or value.lower() in ("true", "false"):
         return value
     return MASK if _SECRET.search(key) else _SECRET_IN_URL.sub(MASK, value)
 
 
 def action_of(command: ChargerCommand) -> str:
+    """Describes the command in words for the log, with secrets masked."""
     details = {
         "reset": "hard" * command.hard,
         "unlock": f"connector {command.connector}",
@@ -74,6 +75,7 @@ class Errands:
         return self._open[int(command.value)]
 
     def take(self) -> Command | None:
+        """Returns the next unsent errand as a command, and fails the overdue errands ahead of it."""
         for errand in list(self._open.values()):
             if self._clock.monotonic() > errand.due_s:
                 self.fail(errand, f"the charger gave no answer within {ANSWER_WITHIN_S} s")
@@ -83,7 +85,7 @@ class Errands:
         return None
 
     def on_connection(self) -> None:
-        """A command is never sent again, since a late reset could cut off the next car's charge."""
+        """Fails all open errands. None is retried: a late reset could cut off the next car's charge."""
         for errand in list(self._open.values()):
             self.fail(errand, "the charger's connection ended before it answered")
 

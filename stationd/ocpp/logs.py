@@ -27,7 +27,7 @@ _quiet_until_s: dict[str, float] = {}
 
 
 def warn_seldom(source: str, message: str, *args: object) -> None:
-    """Once a minute for each source."""
+    """Logs a warning, at most once a minute for each `source`."""
     now_s = time.monotonic()
     while _quiet_until_s and _quiet_until_s[oldest := next(iter(_quiet_until_s))] <= now_s:
         del _quiet_until_s[oldest]
@@ -37,11 +37,12 @@ def warn_seldom(source: str, message: str, *args: object) -> None:
 
 
 def masked(tag: str) -> str:
-    """Enough to tell a few cards apart."""
+    """Shows only the end of a card's number, which is enough to tell a few cards apart."""
     return "…" + tag[len(tag) - min(len(tag) // 3, 4) :]
 
 
 def _shown(key: str, value: object, depth: int) -> object:
+    """Returns a copy of a frame's value in which whatever might be secret is masked."""
     if isinstance(value, dict | list) and depth > 10:
         return "…"
     if isinstance(value, dict):
@@ -58,7 +59,7 @@ def _shown(key: str, value: object, depth: int) -> object:
 
 
 def trace(charger: str, arrow: str, frame: list[object], cards: Iterable[str]) -> None:
-    """A frame's kind, id and action or error code are shown as they are."""
+    """Logs a frame with its secrets masked. Its kind, id, and action or error code are shown as they are."""
     head = 3 if frame[:1] != [3] else 2
     shown = [
         each if n < head and isinstance(each, str | int) else _shown("", each, 0)

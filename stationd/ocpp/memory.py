@@ -23,7 +23,7 @@ from stationd.ocpp.transactions.phases import (
 from stationd.ocpp.transactions.plugs import Plugs
 from stationd.ocpp.wire.samples import Samples
 
-TransactionId = int | str  # ours in 1.6, and the charger's in 2.0.1
+TransactionId = int | str  # The bridge chooses the id in 1.6, and the charger in 2.0.1.
 
 
 class Call(Struct, frozen=True):
@@ -32,7 +32,7 @@ class Call(Struct, frozen=True):
     id: str
     leg: int
     energy_wh: float | None
-    is_held: bool = False  # until its driver asks for the start
+    is_held: bool = False  # The call must not start until its driver asks.
     was_held: bool = False
 
     @property
@@ -49,27 +49,27 @@ class Transaction(Struct, omit_defaults=True):
     begun_s: float
     verdict: Literal["pending", "accepted", "refused"]
     call: Call | None = None
-    card: str | None = None  # the name of the listed card that began it
-    awaits: str | None = None  # the visit whose call it will take
-    start_digest: int | None = None  # by which a repeat of its start is known
-    other_id: int | None = None  # that the charger has come to use instead
-    samples: Literal["none", "unnamed", "named"] = "none"  # whether any have carried its id
-    own_doubts: tuple[str, ...] = ()  # besides the meter's
-    dated_s: float | None = None  # the last sample that was believed, by the charger's clock
+    card: str | None = None  # This names the listed card that began the transaction.
+    awaits: str | None = None  # The transaction will be billed to this visit, once that is called.
+    start_digest: int | None = None  # A repeat of the start has the same digest.
+    other_id: int | None = None  # Some chargers use another id than the one they were given.
+    samples: Literal["none", "unnamed", "named"] = "none"  # Samples that carry its id are "named".
+    own_doubts: tuple[str, ...] = ()  # These reasons for an estimate add to the meter's.
+    dated_s: float | None = None  # The charger's clock gave the last believed sample this time.
     signed: list[str] = []
-    sampled_s: float | None = None  # when its energy was read, if that is known
+    sampled_s: float | None = None  # The energy was read at this time, if that is known.
     phase: Phase = "running"
     billing: Billing = "new"
-    is_cut_off: bool = False  # by a fault or a restart, so its visit is owed the rest
+    is_cut_off: bool = False  # A fault or restart cut the charge short, so its visit is owed the rest.
     is_unplugged: bool = False  # Its car has gone, or may be another.
-    taken_id: str | None = None  # the visit that bills a card's energy afterwards
-    connector: int | None = None  # at a port that has several
+    taken_id: str | None = None  # This visit bills a card's energy afterwards.
+    connector: int | None = None  # This is the plug in use, at a port that has several.
     has_profile: bool = False  # The charger has accepted a limit for it.
 
-    def befall(self, signal: Signal) -> None:
+    def apply_signal(self, signal: Signal) -> None:
         self.phase = NEXT_PHASE[signal][PHASES.index(self.phase)]
 
-    def account(self, signal: BillingSignal) -> None:
+    def apply_billing_signal(self, signal: BillingSignal) -> None:
         self.billing = NEXT_BILLING[signal][BILLINGS.index(self.billing)]
 
     @property
@@ -82,17 +82,17 @@ class Transaction(Struct, omit_defaults=True):
 
     @property
     def metered(self) -> bool:
-        """Its last reading has come."""
+        """Whether the transaction's closing reading has come."""
         return self.phase in ("released", "stopped")
 
     @property
     def billed(self) -> bool:
-        """No visit can pay for more of it."""
+        """Whether the bill is closed, so that no visit can pay for more energy."""
         return self.billing in ("unpaid", "settled")
 
     @property
     def is_needed(self) -> bool:
-        """However old it seems, since the clock may have been wrong when it began."""
+        """Whether this transaction is kept at any age, since it runs or has a card's unbilled energy."""
         return self.running or bool(self.card and self.energy_wh and not (self.call or self.billed))
 
     @property
@@ -101,37 +101,37 @@ class Transaction(Struct, omit_defaults=True):
 
     @property
     def doubts(self) -> tuple[str, ...]:
-        """Why its energy is a guess. While it runs, its stop may yet settle all but a fall of the count."""
+        """The reasons why the energy is a guess. Until the stop, only a fall of the count is sure."""
         if self.running:
             return (reasons.UNSOUND,) * self.meter.has_fallen
         return self.meter.doubts + self.own_doubts + (reasons.NO_CLOSING,) * (not self.meter.is_closed)
 
 
 class Memory(Struct, omit_defaults=True):
-    """Of one connector."""
+    """What the bridge remembers of one connector."""
 
-    status: str | None = None  # a charger that reconnects need not repeat it
-    charger_status: str | None = None  # that of connector 0, which speaks for the whole charger
-    assigned: tuple[str, int] | None = None
-    calls: list[Call] = []  # those that may still start
-    resume: bool = False  # the last call was withdrawn only because the port was out of reach
+    status: str | None = None  # This is kept, since a charger that reconnects need not repeat it.
+    charger_status: str | None = None  # Connector 0's status speaks for the whole charger.
+    assigned: tuple[str, int] | None = None  # This is the visit and leg of the daemon's assignment.
+    calls: list[Call] = []  # These calls may still start, even if they were withdrawn in an outage.
+    resume: bool = False  # The last call was withdrawn only because the port was out of reach.
     transactions: list[Transaction] = []
-    unplugged: bool = False  # since the last sign of charging
-    newcomer: bool = False  # a car was plugged in, and no visit accounts for it yet
-    seen_s: float | None = None  # the last time at which an unplugging would have been noticed
-    changed_s: float | None = None  # the last new status or energy, which a charger that hangs cannot fake
-    gap: Literal["short", "long"] | None = None  # in which the car may have changed unseen
-    boot_id: str | None = None  # of the board, at the bridge's last start
-    asked_s: float | None = None  # when a start was last sent
-    awaits_cable: bool = False  # It says Preparing only because it was asked to start.
-    has_profiles: bool = False  # the charger may hold a charging profile of ours
+    unplugged: bool = False  # The cable has been out since the last sign of charging.
+    newcomer: bool = False  # A car was plugged in, and no visit accounts for it yet.
+    seen_s: float | None = None  # Until this time, an unplugging would have been noticed.
+    changed_s: float | None = None  # The status or energy last changed then; a hung charger cannot fake that.
+    gap: Literal["short", "long"] | None = None  # The car may have changed unseen; see sight.py.
+    boot_id: str | None = None  # This is the board's boot at the bridge's last start.
+    asked_s: float | None = None  # A remote start was last sent at this time.
+    awaits_cable: bool = False  # The charger says Preparing only because it was asked to start.
+    has_profiles: bool = False  # The charger may hold a charging profile of ours.
 
 
 class WalkUp(Struct, omit_defaults=True):
-    """A visit that the bridge asked for, until its receipt. It belongs to one car."""
+    """A visit that the bridge asked for on behalf of one car. It is kept until its receipt."""
 
     id: str
-    connector: str  # as in CP1/2
+    connector: str  # A connector's name is like CP1/2.
     card: str | None = None
     place: Literal["here", "moving", "gone"] = "here"
     admitted: bool = False
@@ -156,12 +156,12 @@ class Series(Struct, omit_defaults=True):
     """The events of one 2.0.1 transaction."""
 
     evse: int | None = None
-    held: list[Event] = []  # until it is known where it is, and who pays
+    held: list[Event] = []  # Events wait here until the EVSE and the payer are known.
     has_started: bool = False
-    is_open: bool = False  # its start has been passed on
+    is_open: bool = False  # The start has been passed on to the connector.
     opened_number: int = -1
     has_ended: bool = False
-    may_be_reused: bool = False  # its id, since the charger has restarted after its end
+    may_be_reused: bool = False  # The charger has restarted since the end, and may use this id again.
     first_wh: int | None = None
     first_at_s: float | None = None
     latest_wh: int | None = None
@@ -173,5 +173,5 @@ class ChargerMemory(Struct, omit_defaults=True):
     model: str | None = None
     firmware: str | None = None
     series: dict[str, Series] = {}
-    evses: dict[int, Plugs] = {}  # in 2.0.1
-    twins: dict[int, Plugs] = {}  # by the first connector of a port that has several
+    evses: dict[int, Plugs] = {}  # In 2.0.1, each EVSE has its own plugs.
+    twins: dict[int, Plugs] = {}  # A port with several plugs is listed under its first connector.

@@ -5,9 +5,9 @@ from typing import Literal, NamedTuple, Protocol
 
 from stationd.ocpp.memory import TransactionId
 
-SETTLE_S = 2  # for a charger to say what else has happened
+SETTLE_S = 2  # A charger gets this long to say what else has happened.
 
-# 1.6's statuses, and Occupied, which says only that a cable is in.
+# These are 1.6's statuses, and 2.0.1's Occupied, which says only that a cable is in.
 IN_TRANSACTION = ("Charging", "SuspendedEV", "SuspendedEVSE")
 OUT_OF_ORDER = ("Faulted", "Unavailable")
 IDLE_WITH_CAR = ("Preparing", "Finishing")
@@ -18,7 +18,7 @@ REASONS = ("Remote", "EVDisconnected", *FAULT_REASONS)
 
 
 class Clock(Protocol):
-    """The board's, or a simulation's."""
+    """The board's clock, or a simulation's."""
 
     @property
     def boot_id(self) -> str: ...
@@ -32,10 +32,10 @@ class Start(NamedTuple):
     tag: str
     start_wh: int | None
     at_s: float | None
-    id: TransactionId | None = None  # if the charger chooses it
+    id: TransactionId | None = None  # Only a 2.0.1 charger chooses the id.
     digest: int | None = None
-    is_offline: bool = False  # the charger says that it began with no connection
-    is_over: bool = False  # its stop has come with it
+    is_offline: bool = False  # The charger says that the charge began with no connection.
+    is_over: bool = False  # The stop has come together with the start.
 
 
 class Stop(NamedTuple):
@@ -48,7 +48,7 @@ Unit = Literal["W", "A"]
 
 
 class Form(NamedTuple):
-    """Those things about a profile on which chargers differ."""
+    """The way in which a profile is put. Chargers differ in which forms they accept."""
 
     unit: Unit
     level: int
@@ -57,7 +57,7 @@ class Form(NamedTuple):
 
 
 class Rate(NamedTuple):
-    limit: int  # in the form's unit; whole, since validators disagree on which floats are multiples of 0.1
+    limit: int  # This is in the form's unit, and whole, as validators disagree on multiples of 0.1.
     power_kw: float
 
 
@@ -65,7 +65,7 @@ class Profile(NamedTuple):
     id: int
     form: Form
     rate: Rate
-    transaction: TransactionId | None  # None: it is the default
+    transaction: TransactionId | None  # None makes this the default profile.
     later: tuple[int, Rate] | None = None  # From this Unix time on, that rate holds instead.
 
 
@@ -86,11 +86,11 @@ class Command(NamedTuple):
         "errand",
     ]
     connector: int = 0
-    value: str | int = ""  # the tag, the transaction's or the profile's id, a purpose or the setting
+    value: str | int = ""  # The kind decides whether this is a tag, an id, a purpose or a setting.
     profile: Profile | None = None
-    level: int | None = None  # of the profiles to clear, if not all
+    level: int | None = None  # Only profiles at this stack level are cleared, if it is given.
 
 
 def tag_of(visit_id: str) -> str:
-    """Hexadecimal, as some chargers take nothing else."""
+    """Returns the tag under which a visit starts. It is hexadecimal, as some chargers take nothing else."""
     return hashlib.sha256(visit_id.encode()).hexdigest()[:20].upper()

@@ -38,7 +38,7 @@ class Port:
         )
         self.number, self.topic = connector.port, f"port/{connector.port}/status"
         self._memory, self._clock, self._charger_info = connector.memory, connector.clock, charger_info
-        # What has been said since the broker or the daemon was last away.
+        # These record what has been said since the broker or the daemon was last away.
         self._last: PortStatus | None = None
         self._told: list[PortStatus] = []
         self._departed: set[str] = set()
@@ -46,7 +46,7 @@ class Port:
         self._renew_s = 0.0
 
     def on_availability(self, availability: bytes | None) -> None:
-        """None: the broker was lost. Either way it may have forgotten what we said, so say it all again."""
+        """Takes the daemon's availability (None: no broker), and has everything said again."""
         connector = self.connector
         connector.daemon_online, connector.daemon_away = availability == b"online", availability == b"offline"
         connector.was_cut_off |= availability is None
@@ -63,7 +63,7 @@ class Port:
         self.connector.commit()
 
     def review(self) -> None:
-        """Draws what follows from the time, and from all that has been heard. Questions change nothing."""
+        """Acts on the time that has passed and on all that was heard. `status` then only reads."""
         self.connector.release_dead_plug()
         self.power.review()
         if self.payers.review():
@@ -71,6 +71,7 @@ class Port:
         self.orders.review()
 
     def status(self) -> PortStatus:
+        """Translates the connector's memory into the port's status. The first rule that applies decides."""
         connector, memory, now_s = self.connector, self._memory, self._clock.monotonic()
         last, running, statuses = connector.last, connector.running, (memory.status, memory.charger_status)
         if not connector.connected:
@@ -83,15 +84,15 @@ class Port:
         if "Faulted" in statuses:
             return PortStatus("faulted")
         if running:
-            return PortStatus("occupied")  # by a transaction that waits for its visit
+            return PortStatus("occupied")  # The transaction is still waiting for its visit.
         is_unsure = not connector.reported or connector.may_have_started
         is_settling = is_unsure and now_s < connector.settled_s
         if is_settling or memory.status is None or "Unavailable" in statuses or connector.cannot_start:
             return PortStatus("offline")
         if memory.status == "Available" or self._only_awaits_cable():
             return PortStatus("available")
-        if memory.status == "Charging" and self._is_stranger_charging():
-            return self._stranger()
+        if memory.status == "Charging" and self._is_unassigned_charging():
+            return self._unassigned_status()
         is_done = last and not (
             last.is_cut_off or memory.unplugged or self.payers.walk_up or connector.called
         )
@@ -100,22 +101,22 @@ class Port:
         return PortStatus("occupied")
 
     def _only_awaits_cable(self) -> bool:
-        """A Start must lapse at an empty port, though many chargers answer a remote start with Preparing."""
+        """Whether Preparing only answers a phone's start, which must lapse as at an empty port."""
         called = self.connector.called
         return self._memory.awaits_cable and called is not None and called.was_held
 
-    def _is_stranger_charging(self) -> bool:
-        """Charging is often reported just ahead of its start, and left standing after its stop."""
+    def _is_unassigned_charging(self) -> bool:
+        """Whether Charging means a charge with no visit, not one about to start or just stopped."""
         connector, memory = self.connector, self._memory
         for latest in memory.transactions[-1:]:
             if latest.running:
-                return latest.card is None  # a card's energy is billed afterwards
+                return latest.card is None  # A card's energy is billed afterwards.
             if connector.status_s <= connector.ended_s:
                 return False
         is_expected = memory.calls or self.payers.walk_up
         return not is_expected and self._clock.monotonic() > connector.status_s + SETTLE_S
 
-    def _stranger(self, energy_kwh: float | None = None) -> PortStatus:
+    def _unassigned_status(self, energy_kwh: float | None = None) -> PortStatus:
         return PortStatus("charging", f"unassigned-port-{self.number}", energy_kwh=energy_kwh)
 
     def _report(self, state: PortState, transaction: Transaction) -> PortStatus:
@@ -137,7 +138,7 @@ class Port:
         )
 
     def _is_paused(self, transaction: Transaction) -> bool:
-        """It stays open, and not for the car's sake."""
+        """Whether the charger, and not the car, is why the open charge is idle. No idle fee is then owed."""
         status, is_over = self._memory.status, transaction.phase == "halted" or self.orders.is_stopping
         is_held_back = (
             status == "SuspendedEVSE"
@@ -151,17 +152,17 @@ class Port:
         return self._report("faulted" if transaction.is_cut_off else "finished", transaction)
 
     def take_messages(self) -> Iterator[tuple[str, Struct]]:
-        """Those that are due, in the order in which the daemon must read them. They then count as said."""
+        """Yields the due messages in the order that the daemon needs, and counts them as sent."""
         self.review()
-        plain, now_s = self._dressed(self.status()), self._clock.monotonic()
+        plain, now_s = self._with_details(self.status()), self._clock.monotonic()
         status = self.power.added_to(plain)
         if status.state in ("finished", "occupied") and self.power.profiles.transaction:
             status = replace(status, paused=True)  # A charge that no visit holds is no idle time of the last.
         is_news = status != self._last or now_s >= self._renew_s
-        before = [each for each in map(self._dressed, self._take_endings(is_news)) if each != plain]
-        if self.connector.was_vacated and plain.state != "charging":
-            before.append(self._dressed(PortStatus("available")))
-        self.connector.was_vacated = False
+        before = [each for each in map(self._with_details, self._take_endings(is_news)) if each != plain]
+        if self.connector.has_car_changed and plain.state != "charging":
+            before.append(self._with_details(PortStatus("available")))
+        self.connector.has_car_changed = False
         departures = self._take_departures()
         due: list[tuple[str, Struct]] = [(self.topic, each) for each in before]
         # A departure closes the bill of a visit that was cut off, so its last reading goes first.
@@ -170,11 +171,12 @@ class Port:
         if said:
             self._last, self._renew_s = status, now_s + RENEW_S
         if status.id and (running := self.connector.running):
-            running.account("announce")
+            running.apply_billing_signal("announce")
         yield from due
         yield from (("arrival", each) for each in self._take_arrivals())
 
-    def _dressed(self, status: PortStatus) -> PortStatus:
+    def _with_details(self, status: PortStatus) -> PortStatus:
+        """Adds the charger's details, its error code and the time of validity to a status."""
         codes = (self._faults.get(number) for number in (self.connector.number, *self.connector.numbers, 0))
         fault = next(filter(None, codes), None) if status.state in ("faulted", "offline") else None
         if status.state == "offline":  # A charger that is connected may say that it is Unavailable, and why.
@@ -182,29 +184,31 @@ class Port:
         return replace(status, valid_for_s=VALID_FOR_S, charger=self._charger_info(), fault=fault)
 
     def _take_endings(self, is_news: bool) -> list[PortStatus]:
-        """Until the daemon is known to listen, no status goes out without the final readings before it."""
+        """Returns the closing statuses that are due. They are repeated until the daemon is online."""
         connector, due, told = self.connector, [], []
         for transaction in self._memory.transactions:
             if transaction.billing == "unpaid" and connector.daemon_online:
                 energy_kwh = transaction.energy_wh / 1000
                 due.append(
-                    self._report("finished", transaction) if transaction.call else self._stranger(energy_kwh)
+                    self._report("finished", transaction)
+                    if transaction.call
+                    else self._unassigned_status(energy_kwh)
                 )
-                transaction.account("alert")
+                transaction.apply_billing_signal("alert")
                 connector.commit()
             if transaction.call and not (transaction.billed or connector.is_open(transaction)):
-                if (
-                    transaction.billing == "new"
-                ):  # the daemon may have taken the call back; this makes it good
+                # The daemon may have taken the call back, and a `charging` status restores it.
+                if transaction.billing == "new":
                     due.append(self._report("charging", transaction))
                 told.append(closing := self._closing(transaction))
                 if closing not in self._told or (is_news and not connector.daemon_online):
                     due.append(closing)
-                transaction.account("announce")
+                transaction.apply_billing_signal("announce")
         self._told = told
         return due
 
     def _take_departures(self) -> list[tuple[str, Struct]]:
+        """Returns a departure for each walk-up whose car has gone, once its last reading is in."""
         connector, walk_ups = self.connector, self.connector.walk_ups.at(self.connector.name)
         last, here = connector.last, self.payers.walk_up
         waiting = {last.call.id} if last and last.call and connector.is_open(last) else set()
@@ -215,6 +219,7 @@ class Port:
         return [("departure", Departure(visit_id)) for visit_id in sorted(new)]
 
     def _take_arrivals(self) -> list[Arrival]:
+        """Returns the arrivals to send or repeat: the walk-up, and cards' charges to bill late."""
         connector, walk_up, now_s = self.connector, self.payers.walk_up, self._clock.monotonic()
         arrivals = [
             Arrival(
@@ -241,7 +246,7 @@ class Port:
         due = [each for each in arrivals if now_s >= self._ask_s.get(each.id, 0)]
         self._ask_s = {each.id: self._ask_s.get(each.id, 0) for each in arrivals}
         self._ask_s |= {each.id: now_s + ASK_AGAIN_S for each in due}
-        # An id that the disk does not know of would be asked for again under another after a restart.
+        # The id is stored first, or after a restart the same charge would be billed under another.
         return [each for each in due if not each.taken or connector.store.commit()]
 
 

@@ -27,7 +27,7 @@ def _read_all(connection: sqlite3.Connection) -> dict[tuple[str, str], bytes]:
 
 
 class Store:
-    """What cannot be written is kept, and goes with the next write that succeeds."""
+    """Collects changes and writes them together. After a failed write, they go with the next one."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self.connection, self._saved = connection, _read_all(connection)
@@ -62,7 +62,7 @@ class Store:
         self._unsaved[_TABLES[kind], name] = None
 
     def commit(self) -> bool:
-        """True once all is on the disk."""
+        """Writes the pending changes, and returns whether everything is now on the disk."""
         if not self._unsaved:
             return True
         try:

@@ -44,6 +44,7 @@ class Strangers:
 
 
 def _keep(seen: dict[str, Seen], key: str, newest: Seen) -> None:
+    """Adds an entry as the newest, and drops the oldest if there are too many."""
     seen.pop(key, None)
     seen[key] = newest
     if len(seen) > KEEP:

@@ -31,15 +31,15 @@ def test_one_that_is_over_never_runs_again_and_a_stop_always_counts(phase, signa
     transaction = new()
     transaction.phase = phase
     was_running, was_metered = transaction.running, transaction.metered
-    transaction.befall(signal)
+    transaction.apply_signal(signal)
     assert transaction.running <= was_running and transaction.metered >= was_metered
-    transaction.befall("stop")
+    transaction.apply_signal("stop")
     assert transaction.phase == "stopped"
 
 
 def test_energy_that_nobody_pays_for_is_alerted_once_also_if_the_receipt_comes_again():
     transaction, seen = new(), []
     for signal in ("announce", "receipt", "no_payer", "receipt", "alert", "receipt"):
-        transaction.account(signal)
+        transaction.apply_billing_signal(signal)
         seen.append(transaction.billing)
     assert seen == ["announced", "settled", "unpaid", "unpaid", "settled", "settled"]

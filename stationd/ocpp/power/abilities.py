@@ -14,23 +14,23 @@ _UNITS: dict[str, Unit] = {"a": "A", "current": "A", "w": "W", "power": "W"}
 
 
 class Abilities:
-    """Shared by its connectors."""
+    """One charger's answers about its settings, which all its connectors share."""
 
     def __init__(self, settings: Charger) -> None:
         self.settings, self.wants_current = settings, False
         self._said: dict[str, str | None] = {}
-        self._lists: list[str] = []  # of measurands, to try in turn
+        self._lists: list[str] = []  # These lists of measurands are tried in turn.
 
     def on_boot(self) -> None:
         self._said = {key: value for key, value in self._said.items() if value and key != "measurands"}
 
     def question(self) -> Command | None:
-        """One that should be answered before the first profile."""
+        """Returns the next setting to ask for before the first profile is sent, if any."""
         wanted = ["top_level"] if self.settings.rate_unit else ["units", "top_level"]
         return next((Command("ask_setting", value=key) for key in wanted if key not in self._said), None)
 
-    def chore(self) -> Command | None:
-        """A list of measurands that cannot be read is left alone, since a new one would replace it."""
+    def measurands_command(self) -> Command | None:
+        """Returns the next step in having power sampled. An unreadable list is not overwritten."""
         if "measurands" not in self._said:
             return Command("ask_setting", value="measurands")
         return Command("set_measurands", value=self._lists[0]) if self._lists else None
@@ -45,11 +45,12 @@ class Abilities:
 
     @property
     def top_level(self) -> int:
+        """The highest stack level that the charger allows a profile, or 0 if it has not said."""
         top = self._said.get("top_level") or ""
         return int(top) if re.fullmatch("[0-9]{1,6}", top) else 0
 
     def forms(self, outlet: Outlet) -> list[Form]:
-        """The likeliest first.
+        """Returns the forms of profile to try, the likeliest first.
 
         AC chargers disagree on how many phases a limit in watts is for, so they get amperes. A high level
         outranks what an earlier operator has left, but some chargers lose the very top one in a power cut.
@@ -67,7 +68,7 @@ class Abilities:
 
 
 def _with_power(listed: str, *, wants_current: bool) -> list[str]:
-    """The lists to try in turn. An AC charger's currents show which phases a car is on."""
+    """Returns lists of measurands to try in turn: the charger's own, plus power or current if lacking."""
     names = [name for each in listed.split(",") if (name := each.strip())]
     known = set(map(bare, names))
     names += [REGISTER] * (bare(REGISTER) not in known)

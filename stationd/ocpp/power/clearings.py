@@ -9,7 +9,7 @@ Purpose = Literal["TxProfile", "TxDefaultProfile", "ChargePointMaxProfile"]
 
 
 class Clearings:
-    """Connector 0 stands for the profiles that were set for the whole charger."""
+    """A queue of such calls. Connector 0 stands for the profiles that were set for the whole charger."""
 
     def __init__(self) -> None:
         self._due: deque[Command] = deque()
@@ -23,13 +23,13 @@ class Clearings:
         self._due += (Command("clear_others", number, purpose) for number in connectors)
 
     def clear_once(self, connectors: list[int], purpose: Purpose, level: int | None = None) -> None:
-        """It is not asked again until the charger has connected anew."""
+        """Queues a clearing, unless it has been tried on this connection already."""
         commands = [Command("clear_others", number, purpose, level=level) for number in connectors]
         self._due += [each for each in commands if each not in self._tried]
         self._tried.update(commands)
 
     def ask_limit(self, connector: int) -> None:
-        """The answer shows whether some profile that is not ours allows nothing."""
+        """Queues a question whose answer shows whether somebody else's profile allows no power."""
         self._due.append(Command("ask_limit", connector))
 
     def take(self) -> Command | None:

@@ -7,14 +7,14 @@ from stationd.ocpp.wire.fields import Fields, bare, match
 from stationd.ocpp.wire.samples import CURRENT, PHASES, POWER, measured
 from stationd.settings.supply import MOST_OVER_AMPS
 
-LEAST_SPAN_S = 60  # a sample may be a second or two on its way
-ERROR_KW, ERROR_SHARE = 0.3, 0.05  # that a meter's steps may cause
+LEAST_SPAN_S = 60  # A sample may be a second or two on its way, which would distort a shorter span.
+ERROR_KW, ERROR_SHARE = 0.3, 0.05  # A meter's steps may cause this much error in a mean.
 COARSEST_STEP_WH = 100
 KEEP_POINTS, POINT_GAP_S = 128, 10
 
 
 def _by_phase(values: list[Fields], measurand: str, units: dict[str, int]) -> dict[str | None, float]:
-    """None has what names no phase. The neutral, and voltages between two phases, are left out."""
+    """Maps each phase to its value, and None to a value with no phase. The neutral and L1-L2 are left out."""
     found: dict[str | None, float] = {}
     for value in values:
         if (number := measured(value, measurand, units)) is not None:
@@ -25,10 +25,11 @@ def _by_phase(values: list[Fields], measurand: str, units: dict[str, int]) -> di
 
 
 def _last_values(moments: list[Fields]) -> list[Fields]:
+    """Returns the sampled values that have the latest timestamp. A *moment* is one OCPP meterValue."""
     at_s = moments[-1].unix_s("timestamp") if moments else None
     return [
         value
-        for moment in moments[-8:]  # some give each phase a moment of its own
+        for moment in moments[-8:]  # Some chargers give each phase a moment of its own.
         if moment.unix_s("timestamp") == at_s
         for value in moment.parts("sampledValue")
         if not value.choice("context", ["Transaction.Begin"])
@@ -36,7 +37,7 @@ def _last_values(moments: list[Fields]) -> list[Fields]:
 
 
 def sampled_amps(moments: list[Fields], outlet: Outlet) -> tuple[float, ...] | None:
-    """On each of the charger's phases, at the last of these moments.
+    """Returns the latest current on each of the charger's phases, or None if that is not known.
 
     A phase that is left out counts as idle only if the power bears that out, since some sample L1 alone.
     """
@@ -54,7 +55,7 @@ def sampled_amps(moments: list[Fields], outlet: Outlet) -> tuple[float, ...] | N
 
 
 def sampled_kw(moments: list[Fields], outlet: Outlet, *, is_in_amperes: bool) -> float | None:
-    """At the last of these moments."""
+    """Returns the latest sampled power, or else what the sampled current implies, or else None."""
     values = _last_values(moments)
     if watts := _by_phase(values, POWER, {"w": 1, "kw": 1000}):
         power_w = watts.get(None, sum(watts.values()))
@@ -66,7 +67,7 @@ def sampled_kw(moments: list[Fields], outlet: Outlet, *, is_in_amperes: bool) ->
             power_w = amps[None] * volts[None]
         elif amps and is_in_amperes:
             power_w = amps[None] * outlet.ampere_w
-        else:  # a direct current tells nothing without its voltage
+        else:  # A direct current tells nothing without its voltage.
             return None
     return power_w / 1000 if power_w < 1000 * MOST_KW else None
 
@@ -76,14 +77,15 @@ class EnergySlope:
 
     def __init__(self) -> None:
         self._points: deque[tuple[float, int, float]] = deque(maxlen=KEEP_POINTS)
-        self.limit_kw = self._pending_kw = 0.0  # the highest: in the last mean's time; since the last point
+        # These are the highest limits during the last mean, and since the last point.
+        self.limit_kw = self._pending_kw = 0.0
         self._step_wh = COARSEST_STEP_WH
 
     def restart(self) -> None:
         self._points.clear()
 
     def add(self, now_s: float, energy_wh: int, limit_kw: float = 0) -> float | None:
-        """`limit_kw` is the highest since the last call."""
+        """Adds a reading, with the highest limit since the last. Returns the mean kW, if known."""
         while energy_wh % self._step_wh:
             self._step_wh //= 10
         self.limit_kw = self._pending_kw = max(self._pending_kw, limit_kw)

@@ -1,4 +1,8 @@
-"""The power that the daemon allows one port, as far as that can be trusted."""
+"""The power that the daemon allows one port, as far as that can be trusted.
+
+A retained assignment may be out of date. So the latest one is only *heard*, and becomes *trusted* once the
+daemon has been online long enough to correct it. Until then it can lower the power, but never raise it.
+"""
 
 import math
 
@@ -16,14 +20,14 @@ class Grant:
         self._doubted_until_s = -math.inf
 
     def follow_settings(self, outlet: Outlet) -> None:
-        """A limit holds at once. It is lifted only once the daemon has called no car under it."""
+        """Applies new settings. A new limit holds at once, but a removed one stays while a car is called."""
         self._outlet, is_called = outlet, bool(self._heard and self._heard.id)
         self._is_shared = self._connector.settings.station.shares_power or (is_called and self._is_shared)
 
     def on_assignment(self, assignment: Assignment, maybe_stale: bool) -> None:
         self.review()
         # A bridge on another machine may have other settings than the daemon. So the assignments
-        # have the last word on whether power is shared; but one that lifts all limits may be an old one.
+        # have the last word on whether power is shared; but one that lifts all limits may be out of date.
         lifts_limits = self._is_shared and assignment.id is not None and assignment.power_kw is None
         self._heard, self._doubted_until_s = assignment, -math.inf
         self._is_shared |= assignment.power_kw is not None
@@ -32,7 +36,7 @@ class Grant:
         self.review()
 
     def on_availability(self, availability: bytes | None) -> None:
-        """None: the broker was lost, so the daemon sees the port offline and may give its power away."""
+        """Doubts the grant when the broker is lost (None), since the daemon may then give the power away."""
         if availability is None or (availability != b"online" and self._is_doubted):
             self._doubted_until_s = math.inf
 
@@ -41,6 +45,7 @@ class Grant:
         return self._clock.monotonic() < self._doubted_until_s
 
     def review(self) -> None:
+        """Trusts the assignment once the daemon has been online long enough to correct it."""
         if self._doubted_until_s == math.inf and self._connector.daemon_online:
             self._doubted_until_s = self._clock.monotonic() + CORRECTION_S
         if (heard := self._heard) and not self._is_doubted:
@@ -69,7 +74,7 @@ class Grant:
 
     @property
     def power_kw(self) -> float:
-        """An assignment that may be out of date can lower it, but not raise it."""
+        """The power granted now. An assignment that may be out of date can lower it, but not raise it."""
         heard, trusted = self._heard, self._trusted
         if not (heard and trusted and heard.id and heard.id == trusted.id):
             return 0
@@ -77,16 +82,11 @@ class Grant:
         return max(0, min([self._kw(each) for each in given if each.power_kw is not None], default=0))
 
     def _kw(self, assignment: Assignment) -> float:
-        """The daemon puts an `unattended` order off in time, so one that has begun means that it is away."""
-        power_kw, order = (
-            self._outlet.granted_kw(assignment.power_kw or 0, assignment.max_amps),
-            assignment.unattended,
-        )
-        return (
-            max(power_kw, order.power_kw)
-            if order and self._clock.time() >= order.start.timestamp()
-            else power_kw
-        )
+        """The power that an assignment allows. Its unattended order begins only if the daemon is away."""
+        power_kw = self._outlet.granted_kw(assignment.power_kw or 0, assignment.max_amps)
+        if (order := assignment.unattended) and self._clock.time() >= order.start.timestamp():
+            return max(power_kw, order.power_kw)
+        return power_kw
 
     @property
     def heard_order(self) -> Unattended | None:

@@ -11,7 +11,7 @@ from stationd.settings.supply import LEAST_AMPS, RATING_SLACK
 
 MOST_AC_KW, MOST_AC_VOLTS = 44, 300
 MOST_KW = 1e6
-USUAL_DEFAULT_KW = 4.2  # 6 A on three phases
+USUAL_DEFAULT_KW = 4.2  # This is 6 A on three phases.
 _AC_PLUGS = ("type1", "type2", "type3", "j1772", "mennekes", "schuko")
 _DC_PLUGS = ("ccs", "ccs1", "ccs2", "chademo", "mcs")
 
@@ -20,12 +20,12 @@ class Outlet(NamedTuple):
     volts: float
     phases: int
     is_ac: bool
-    is_dc: bool  # Where neither is known, it is asked in watts first.
-    own_share: float = 1  # Of a grant's watts, where its settings say that it has fewer phases or volts.
+    is_dc: bool  # A port that is known as neither AC nor DC is sent watts first.
+    own_share: float = 1  # A charger with fewer phases or volts than its supply gets this share of the watts.
 
     @classmethod
     def at(cls, site: Site, port: int, charger: Charger) -> Self:
-        """Under a limit in amperes it goes by the site's wiring, as the daemon does."""
+        """Describes a port from the settings. Under a limit in amperes, the site's wiring decides."""
         equipment, supply = site.equipment_of(port), site.supply_of(port)
         plugs = set(map(bare, equipment.plug_names))
         power_kw = equipment.max_power_kw or min(
@@ -49,17 +49,17 @@ class Outlet(NamedTuple):
 
     @property
     def named_phases(self) -> int | None:
-        """Without a number, OCPP means three."""
+        """The number of phases to state in a profile, or None for OCPP's default of three."""
         return self.phases if self.phases < 3 and self.volts <= MOST_AC_VOLTS else None
 
     def granted_kw(self, power_kw: float, max_amps: float | None) -> float:
-        """The whole amperes of a grant may come to a little more than the port's rating."""
+        """Returns a grant's usable power. Its whole amperes may come to a little more than `power_kw`."""
         if max_amps is None or self.is_dc:
             return power_kw
         return min(power_kw * RATING_SLACK, max_amps * self.ampere_w / 1000)
 
     def rate(self, power_kw: float, unit: Unit, watts_share: float = 1) -> Rate:
-        """Rounded down, but never to 0, at which some chargers end the transaction.
+        """Turns power into a limit. It is rounded down, but not to 0, at which some chargers end the charge.
 
         `watts_share` is the part of the watts to send to a charger that puts them all on its car's phases.
         """
@@ -71,14 +71,14 @@ class Outlet(NamedTuple):
         return Rate(limit, round(steps * step_w / 1000, 3))
 
     def least_rate(self, min_power_kw: float, unit: Unit) -> Rate:
-        """For a charger that rejects a lower one."""
+        """Returns the lowest limit on which a car charges, for a charger that rejects a pause."""
         return self.rate(
             max(min_power_kw, self.least_kw) if unit == "A" else min_power_kw or self.least_kw, unit
         )
 
 
 def safe_default_kw(site: Site, port: int, charger: Charger) -> float:
-    """All ports together may draw this without a word from the daemon."""
+    """Returns a power that is safe even if every port draws its own at once, without asking the daemon."""
     equipment, supply, given_kw = site.equipment_of(port), site.supply_of(port), charger.default_power_kw
     found_kw = [equipment.min_power_kw or USUAL_DEFAULT_KW if given_kw is None else given_kw]
     found_kw += [equipment.max_power_kw or math.inf, (site.max_power_kw or math.inf) / site.ports]

@@ -2,6 +2,10 @@
 
 There are two. The *default* holds for any transaction from its first moment, also out of reach. The
 transaction's *own* profile outranks it. A charger that rejects the latter is steered by its default.
+
+`review` works out what each Slot should hold, `urgent_command` and `other_command` send the difference, and
+`on_answer` records the result. The limit reported to the daemon is always the highest that the charger might
+be applying, so that power is never given away while a car may still draw it.
 """
 
 import math
@@ -20,11 +24,11 @@ from stationd.ocpp.transactions.connector import Connector
 from stationd.settings.supply import NO_LIMIT_W
 
 FIRST_ID = 100
-START_WAIT_S = 30  # for a charger that does not answer profiles
-START_LAPSE_S = 120  # in which a charger may still carry out a start
+START_WAIT_S = 30  # A start waits this long for a charger that does not answer profiles.
+START_LAPSE_S = 120  # A charger may still carry out a start this long after it was sent.
 PAUSE_WAIT_S = 60
 CLEAR_AGAIN_S = 20
-TRICKLE_KW = 1  # no car charges on less
+TRICKLE_KW = 1  # No car charges on less.
 
 
 def _default_id(connector: int) -> int:
@@ -40,22 +44,23 @@ class Profiles:
         self._defaults = {number: Slot(self._clock) for number in connector.numbers}
         self._own_id = _default_id(connector.numbers[0]) + 1
         self._own = Slot(self._clock, is_empty=True)
-        self._owner: Transaction | None = None  # whose profile `_own` is
+        self._owner: Transaction | None = None  # `_own` is this transaction's profile.
         if self._memory.has_profiles and self._memory.transactions:
             self._own, self._owner = Slot(self._clock), self.transaction or self._memory.transactions[-1]
             self._own.has_taken_one = self._owner.has_profile
-        self._held_before: Profile | None = None  # The charger had it when its connection last changed.
-        self.unstoppable: Transaction | None = None  # It is paused, even at a site with no limit.
+        self._held_before: Profile | None = None  # The charger held this when its connection last changed.
+        # This charge ignores its stop, so it is paused at any site.
+        self.unstoppable: Transaction | None = None
         self.watts_share = 1.0
         self._avoids_own = False  # The default alone steers this transaction.
         self._others, self._lifted = Clearings(), set[int]()
-        self.has_booted = False  # since the bridge started
-        self._form: Form | None = None  # that the charger has accepted
-        self._clearing: Command | None = None  # unless a profile has been sent behind it
+        self.has_booted = False  # The charger has booted since the bridge started.
+        self._form: Form | None = None  # The charger has accepted this form.
+        self._clearing: Command | None = None  # A newer profile with the same id cancels this clearing.
         self._clear_s, self._started_s = 0.0, -math.inf
         if self._memory.has_profiles and self._clock.time() < (self._memory.asked_s or 0) + START_LAPSE_S:
-            self.on_start_sent()  # That was just before the bridge restarted.
-        self._unanswered_s = math.inf  # since when a default has been
+            self.on_start_sent()  # A start was sent just before the bridge restarted.
+        self._unanswered_s = math.inf  # A default has gone unanswered since then.
 
     def _read_settings(self) -> None:
         station, port, abilities = self._connector.settings.station, self._connector.port, self._abilities
@@ -72,7 +77,7 @@ class Profiles:
 
     @property
     def transaction(self) -> Transaction | None:
-        """A refused one may draw power too."""
+        """The open transaction, even if it was refused, since that may draw power too."""
         return self._connector.running or next(
             (each for each in self._memory.transactions[-1:] if each.running), None
         )
@@ -84,8 +89,10 @@ class Profiles:
     @property
     def _number(self) -> int:
         """The plug that has the transaction, or the car."""
-        open_ = self.transaction
-        return open_.connector if open_ and open_.connector in self._defaults else self._connector.number
+        current = self.transaction
+        return (
+            current.connector if current and current.connector in self._defaults else self._connector.number
+        )
 
     @property
     def _default(self) -> Slot:
@@ -111,22 +118,24 @@ class Profiles:
 
     @property
     def wanted_kw(self) -> float:
-        """For the open transaction, or else for the one that is to start."""
-        open_ = self.transaction
-        return self.grant.power_kw if not open_ or self._has_grant(open_) else 0
+        """The power that the open transaction should have, or else the one that is about to start."""
+        current = self.transaction
+        return self.grant.power_kw if not current or self._has_grant(current) else 0
 
-    def _has_grant(self, open_: Transaction) -> bool:
-        # After a fault it may go on by itself, when its power has been given away.
-        is_granted = open_.call and open_.call.id == self.grant.visit_id and not open_.is_cut_off
-        is_lost = open_.seems_over and self._connector.stop_overdue_s > 0
-        return bool(is_granted) and not is_lost and open_ is not self.unstoppable
+    def _has_grant(self, current: Transaction) -> bool:
+        """Whether the port's grant is meant for this transaction."""
+        # After a fault a charge may go on by itself, when its power has been given away.
+        is_granted = current.call and current.call.id == self.grant.visit_id and not current.is_cut_off
+        is_lost = current.seems_over and self._connector.stop_overdue_s > 0
+        return bool(is_granted) and not is_lost and current is not self.unstoppable
 
     @property
     def _is_steered_by_default(self) -> bool:
-        open_ = self.transaction
-        return bool(open_ and (self._own.is_refused or self._avoids_own) and open_.phase == "running")
+        current = self.transaction
+        return bool(current and (self._own.is_refused or self._avoids_own) and current.phase == "running")
 
     def _default_kw(self) -> float:
+        """Returns the limit that the default profile should have now."""
         last = self._connector.last
         if self._is_steered_by_default:
             return self.wanted_kw
@@ -141,28 +150,29 @@ class Profiles:
         return 0 if may_restart or self.is_start_pending or may_go_on else self.safe_kw
 
     def review(self) -> None:
-        open_, owner = self.transaction, self._owner
-        if open_ and open_ is not owner:
+        """Works out which profiles the charger should hold now, and tells each slot."""
+        current, owner = self.transaction, self._owner
+        if current and current is not owner:
             # In 2.0.1 a transaction may go on under a new start, and keeps its profile.
-            if not (owner and owner.id == open_.id):
+            if not (owner and owner.id == current.id):
                 self._own = Slot(self._clock, is_empty=True)
-            self._owner, self._started_s = open_, -math.inf
+            self._owner, self._started_s = current, -math.inf
             self._avoids_own, self.watts_share = False, 1
-        elif not open_ and owner and self._has_ended(owner):
+        elif not current and owner and self._has_ended(owner):
             self._own, self._owner = Slot(self._clock, is_empty=True), None
         is_known = self.grant.is_known or self.unstoppable
         for number, slot in self._defaults.items():
             power_kw = self._default_kw() if slot is self._default else min(self._default_kw(), self.safe_kw)
-            # Until the grant is known, the default may be what steers the charge, at the last one.
-            is_left = open_ and not (is_known or self.has_booted)
+            # Until the grant is known, leave the default alone: it may hold a running charge's last grant.
+            is_left = current and not (is_known or self.has_booted)
             is_needed = self.grant.is_shared or (self._is_steered_by_default and slot is self._default)
             choices = self._choices(slot, _default_id(number), power_kw, [None], math.inf)
             slot.want(choices if is_needed and not is_left else [])
         # In 1.6 the charger learns the id from the answer to its start.
-        is_unnamed = open_ and open_.verdict == "pending" and type(open_.id) is int
-        if open_ and is_known and not (is_unnamed or self._avoids_own):
-            names: list[TransactionId | None] = [open_.id, *filter(None, [open_.other_id])]
-            # A minimum would only outrank a default that is lower, or is about to be.
+        is_unnamed = current and current.verdict == "pending" and type(current.id) is int
+        if current and is_known and not (is_unnamed or self._avoids_own):
+            names: list[TransactionId | None] = [current.id, *filter(None, [current.other_id])]
+            # Offer the minimum in place of a pause only if the default allows as much, and will not fall.
             may_fall = not (self._own.held or self._default.is_settled or self._default.is_refused)
             below_kw = -math.inf if may_fall else self._default.most_kw
             choices = self._choices(self._own, self._own_id, self.wanted_kw, names, below_kw)
@@ -171,9 +181,9 @@ class Profiles:
             self._own.want([])
 
     def _with_later(self, choices: list[Profile]) -> list[Profile]:
-        """The best choice with a second period, by which the charger finishes if it hears no more."""
-        open_, later = self.transaction, self.grant.later
-        if not (open_ and later and self._has_grant(open_) and self._own.has_taken_one):
+        """Returns the best choice with a second period, by which the charger finishes if it hears no more."""
+        current, later = self.transaction, self.grant.later
+        if not (current and later and self._has_grant(current) and self._own.has_taken_one):
             return []
         rates = [(each, self.outlet.rate(later[1], each.form.unit, self.watts_share)) for each in choices[:1]]
         return [
@@ -183,12 +193,12 @@ class Profiles:
         ]
 
     def _has_ended(self, transaction: Transaction) -> bool:
-        """For the charger too, which then drops its profile."""
+        """Whether the transaction is over for the charger too, which then drops its profile."""
         is_vacant = self._memory.status == "Available" and self._own.most_kw < 0
         return is_vacant or transaction.phase == "stopped"
 
     def _forms(self, slot: Slot) -> list[Form]:
-        """Only the default searches among them, so that a rejected transaction's profile costs one call."""
+        """Returns the forms to try. Only the default tries all, so other rejections cost one call."""
         is_searching = slot.held is None and (slot is self._default or not self.grant.is_shared)
         if self._form and not is_searching:
             return [self._form]
@@ -198,6 +208,7 @@ class Profiles:
     def _choices(
         self, slot: Slot, profile_id: int, power_kw: float, names: list[TransactionId | None], below_kw: float
     ) -> list[Profile]:
+        """Lists profiles for `power_kw`, then for the port's minimum if that is within `below_kw`."""
         rates = [
             (form, self.outlet.rate(power_kw, form.unit, self.watts_share)) for form in self._forms(slot)
         ]
@@ -209,14 +220,16 @@ class Profiles:
 
     # What the charger is told
 
-    def lowering(self) -> Command | None:
-        """Or the first limit."""
+    def urgent_command(self) -> Command | None:
+        """Returns an urgent command: one that lowers the limit, or sets the first."""
         return self._command(is_urgent=True) if self.is_active else None
 
-    def other(self) -> Command | None:
+    def other_command(self) -> Command | None:
+        """Returns a command that can wait behind starts, such as a raise or a clearing."""
         return self._command(is_urgent=False) if self.is_active else self._clear_all()
 
     def _command(self, *, is_urgent: bool) -> Command | None:
+        """Returns the next question, clearing or profile, and counts it as sent."""
         if question := self._abilities.question():
             return question
         if not is_urgent and (clearing := self._others.take()):
@@ -252,7 +265,7 @@ class Profiles:
                 yield number, slot, profile
 
     def _clear_all(self) -> Command | None:
-        """Some chargers keep what is cleared, so a default is first raised to the port's full power."""
+        """Removes our profiles. Some chargers keep a cleared default, so that is raised first."""
         for number, slot in self._defaults.items():
             if slot.held and number not in self._lifted:
                 self._lifted.add(number)
@@ -289,13 +302,14 @@ class Profiles:
         slot.on_answer(profile, accepted)
         self._unanswered_s = self._unanswered_s if accepted is None else math.inf
         if accepted and profile.form.level < top_level:
-            self._others.clear_once([number, 0], "TxDefaultProfile", top_level)  # It would outrank ours.
+            # That level would outrank ours.
+            self._others.clear_once([number, 0], "TxDefaultProfile", top_level)
         elif accepted is False and not slot.has_taken_one:
             # An earlier operator's default may be in the way, at this connector or for all of them.
             self._others.clear_once([number, 0], "TxDefaultProfile")
 
     def on_others_cleared(self, command: Command, accepted: bool | None) -> None:
-        """A charger cannot be asked to spare ours, so they are sent again, in the best form first."""
+        """Has our profiles sent again, since clearing by purpose removes them along with the others."""
         if accepted is False or command.level is not None or command.connector not in (0, *self._defaults):
             return
         if command.value == "TxProfile":
@@ -328,6 +342,7 @@ class Profiles:
         self._connector.wake()
 
     def _on_cleared(self, command: Command, is_gone: bool | None) -> None:
+        """Takes the answer to clearing one of our own profiles. `is_gone` is None if no answer came."""
         if command is not self._clearing:
             return
         is_shared = self.grant.is_shared
@@ -344,9 +359,10 @@ class Profiles:
                 self._memory.has_profiles, self._lifted = False, set()
                 self._connector.commit()
 
-    # What follows
+    # What follows from the charger's answers
 
     def _most_kw(self) -> float:
+        """The highest limit that the charger may be applying, or infinity if it has accepted none."""
         own, default = self._own, self._default
         if self.transaction and own.held:
             return own.most_kw
@@ -358,17 +374,18 @@ class Profiles:
         return held.rate.power_kw if held else None
 
     def may_start(self, visit_id: str) -> bool:
+        """Whether the visit has a trusted grant, and the charger's limit keeps the start within it."""
         if not self.grant.is_shared:
             return True
         if not (self.grant.is_trusted and self.grant.visit_id == visit_id and self.grant.power_kw > 0):
             return False
         is_silent = self._clock.monotonic() > self._unanswered_s + START_WAIT_S
         if self._default.held is None and (self._default.is_refused or is_silent):
-            return True  # it claims no limit, so the daemon counts its full power
+            return True  # The port reports no limit, so the daemon counts its full power.
         return self._default.is_settled and self._most_kw() <= max(self.grant.power_kw, self._default.most_kw)
 
     def may_give_up(self) -> bool:
-        """A transaction whose stop is overdue is paused first: it may live, and its power is given away."""
+        """Whether an overdue stop may count as lost. The charge may live, so it is paused first."""
         if not (
             self.grant.is_shared and self.transaction and 0 < self._connector.stop_overdue_s < PAUSE_WAIT_S
         ):
@@ -382,7 +399,7 @@ class Profiles:
         return max(most_kw, self.outlet.rate(self.wanted_kw, self._form.unit).power_kw)
 
     def unattended(self) -> int | None:
-        """The number of the daemon's latest such order, once no earlier one can give more. Until then, 0."""
+        """Returns the latest unattended order's number, or 0 while an earlier one may allow more."""
         if not (order := self.grant.heard_order):
             return 0 if self._connector.settings.deadlines.enabled else None
         return order.number if self._own.later_kw <= order.power_kw else 0
@@ -394,7 +411,7 @@ class Profiles:
         return order.number if order and is_held else None
 
     def offline_kw(self) -> float | None:
-        """What may be drawn out of reach, if anything can start or go on there."""
+        """Returns the most that may be drawn out of reach; None if unknown, or if nothing can start."""
         if not (self.transaction or self._memory.calls or self._connector.settings.ocpp.cards):
             return None
         default_kw, own_kw = max(slot.most_kw for slot in self._defaults.values()), self._own.most_kw
@@ -404,7 +421,7 @@ class Profiles:
 
     @property
     def is_holding_back(self) -> bool:
-        """The limit is too low for a car to charge on."""
+        """Whether our own limit is too low for a car to charge on."""
         if not (self.grant.is_shared and self.grant.is_known and self._form and self.transaction):
             return False
         return self.outlet.rate(self.wanted_kw, self._form.unit).power_kw < TRICKLE_KW

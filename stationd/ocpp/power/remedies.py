@@ -14,9 +14,9 @@ Symptom = Literal[
     "starved",  # It gives nothing any more.
     "unbegun",  # Nothing flows, but that may be the car's doing.
     "blocked",  # Nothing flows, and the charger says that its profiles allow nothing.
-    "over",
+    "over",  # The charger draws more than its limit.
 ]
-# Each with the seconds for which the symptom must have lasted.
+# Each remedy comes with the seconds for which the symptom must have lasted.
 REMEDIES: dict[Symptom, tuple[tuple[float, Remedy], ...]] = {
     "never_fed": ((30, "repeat"), (60, "clear_others"), (100, "default_alone"), (200, "clear_maximum")),
     "starved": ((30, "repeat"), (60, "clear_others"), (100, "default_alone")),
@@ -33,7 +33,7 @@ class Remedies:
         self._since_s, self._tried = 0.0, 0
 
     def due(self, symptom: Symptom | None, now_s: float) -> Remedy | None:
-        """Each is given once."""
+        """Returns the symptom's next remedy once its time has come. A new symptom starts its list afresh."""
         if symptom != self._symptom:
             self._symptom, self._since_s, self._tried = symptom, now_s, 0
         if symptom is None:

@@ -1,4 +1,4 @@
-"""What a port's status says of its limit and its draw, and whether the charger keeps to the one."""
+"""Adds the limit and the draw to a port's status, and watches whether the charger keeps to its limit."""
 
 import math
 from collections.abc import Callable
@@ -16,9 +16,9 @@ from stationd.ocpp.transactions.connector import Connector
 from stationd.ocpp.wire.fields import Fields
 from stationd.ocpp.wire.samples import Samples
 
-FOLLOW_S = 5  # in which a car must follow a new limit
+FOLLOW_S = 5  # A car gets this long to follow a new limit.
 FRESH_S, FRESH_SAMPLES = 300, 3
-OVER_KW, OVER_SHARE = 0.5, 0.1  # the mains' voltage may be a tenth above its rating
+OVER_KW, OVER_SHARE = 0.5, 0.1  # The mains voltage may be a tenth above its rating.
 UNCONFIRMED, IGNORED = "it does not confirm a power limit", "it draws more than the limit that it accepted"
 STARVED = "it gives a car no power under a limit that allows some"
 UNBEGUN = "no charge begins after a start, though a car is plugged in"
@@ -35,23 +35,25 @@ class Power:
     def __init__(self, connector: Connector, abilities: Abilities, tolerate: Callable[[str], None]) -> None:
         self._connector, self._clock, self._tolerate = connector, connector.clock, tolerate
         self.profiles, self._remedies = Profiles(connector, abilities), Remedies()
-        # The second runs on through changes of the limit, which may come faster than it can measure.
+        # The long slope runs on through changes of the limit, which may come too fast for the short one.
         self._slope, self._long_slope = EnergySlope(), EnergySlope()
-        self._highest_kw, self._is_over = 0.0, False  # the limit since the last sample; and its verdict
-        self._metered: object = None  # the transaction and connection of the second
+        self._highest_kw = 0.0  # This is the highest limit since the last sample.
+        self._is_over = False  # The last sample was above the limit.
+        self._metered: object = None  # The long slope belongs to this transaction and connection.
         self._limit_kw: float | None = None
         self._accepted_kw: float | None = None
-        self._conditions: object = None  # under which `_draw_kw` was read
+        self._conditions: object = None  # `_draw_kw` was read under these, and is void once they change.
         self._draw_kw: float | None = None
-        self._amps: tuple[float, ...] | None = None  # at that draw
-        self.allows_nothing: bool | None = None  # by the charger's own account of all its profiles
-        self._is_idle = False  # at the last sample
-        self._has_drawn = False  # since the start of the transaction, or its last pause
+        self._amps: tuple[float, ...] | None = None  # These currents were read with `_draw_kw`.
+        self.allows_nothing: bool | None = None  # The charger says that its profiles allow no power.
+        self._is_idle = False  # The last sample showed no power.
+        self._has_drawn = False  # Power has flowed since the start or the last pause.
         self._changed_s = self._drawn_s = self._limit_s = 0.0
-        self._since_s: dict[str, float] = {}  # of each trouble; infinite once it has been logged
+        self._since_s: dict[str, float] = {}  # Each trouble began then; infinity means that it was logged.
 
     @property
-    def _is_wanted(self) -> bool:
+    def _is_draw_needed(self) -> bool:
+        """Whether the settings have a use for the port's power, even with no limit."""
         settings = self._connector.settings
         return bool(
             settings.tariff.peak_per_kw_month or settings.station.equipment or settings.mqtt.home_assistant
@@ -62,28 +64,30 @@ class Power:
         return self._connector.memory.status in ("SuspendedEV", "SuspendedEVSE")
 
     def review(self) -> None:
-        """Draws what follows from the time, and from all that has been heard."""
+        """Updates the grant and the profiles, and looks for trouble with the limit."""
         self.profiles.grant.review()
-        if self.profiles.is_active or self._is_wanted:
+        if self.profiles.is_active or self._is_draw_needed:
             self.profiles.review()
             self._follow_limit()
 
     def _follow_limit(self) -> None:
+        """Drops measurements made under other conditions, times each trouble, and applies any remedy due."""
         connector, profiles, now_s = self._connector, self.profiles, self._clock.monotonic()
-        limit_kw, accepted_kw, open_ = profiles.limit_kw(), profiles.accepted_kw, profiles.transaction
+        limit_kw, accepted_kw, current = profiles.limit_kw(), profiles.accepted_kw, profiles.transaction
         if (limit_kw, accepted_kw) != (self._limit_kw, self._accepted_kw):
             self._limit_kw, self._accepted_kw, self._limit_s = limit_kw, accepted_kw, now_s
-        conditions = limit_kw, accepted_kw, open_ and open_.id, connector.connected_s, self._is_suspended
+        metered = current and current.id, connector.connected_s
+        conditions = limit_kw, accepted_kw, metered, self._is_suspended
         if conditions != self._conditions:
             self._conditions, self._changed_s, self._draw_kw, self._amps = conditions, now_s, None, None
             self._slope.restart()
-        if conditions[2:4] != self._metered:
-            self._is_idle, self._has_drawn = False, bool(open_ and open_.energy_wh)
-            self._metered, self._is_over = conditions[2:4], False
+        if metered != self._metered:
+            self._is_idle, self._has_drawn = False, bool(current and current.energy_wh)
+            self._metered, self._is_over = metered, False
             self._long_slope.restart()
             self._since_s.pop(IGNORED, None)
         self._highest_kw = max(self._highest_kw, math.inf if limit_kw is None else limit_kw)
-        is_off = limit_kw is None or (open_ and (limit_kw > profiles.wanted_kw or self._is_rising))
+        is_off = limit_kw is None or (current and (limit_kw > profiles.wanted_kw or self._is_rising))
         self._watch(
             UNCONFIRMED,
             bool(connector.connected and profiles.grant.is_shared and profiles.grant.is_known and is_off),
@@ -91,25 +95,28 @@ class Power:
         if profiles.is_holding_back:
             self._is_idle = self._has_drawn = False
         self._watch(STARVED, self.is_starved or bool(self.allows_nothing))
-        self._watch(UNBEGUN, self._is_start_in_vain)
+        self._watch(UNBEGUN, self._is_start_ineffective)
         if remedy := self._remedies.due(self._symptom() if profiles.grant.is_shared else None, now_s):
             profiles.apply(remedy)
 
     def _symptom(self) -> Symptom | None:
-        open_ = self.profiles.transaction
+        """Names what is wrong with the power that the car gets, if anything."""
+        current = self.profiles.transaction
         if self.is_starved:
-            return "starved" if open_ and open_.energy_wh else "never_fed"
-        is_waiting = open_ and not (open_.energy_wh or self.profiles.is_holding_back) and self._is_suspended
+            return "starved" if current and current.energy_wh else "never_fed"
+        is_waiting = (
+            current and not (current.energy_wh or self.profiles.is_holding_back) and self._is_suspended
+        )
         accepted_kw = math.inf if self._accepted_kw is None else self._accepted_kw
         is_allowed = min(self.profiles.wanted_kw, accepted_kw) >= self.profiles.outlet.least_kw
-        if is_allowed and (is_waiting or self._is_start_in_vain):
+        if is_allowed and (is_waiting or self._is_start_ineffective):
             return "unbegun" if self.allows_nothing is None else "blocked" if self.allows_nothing else None
         self.allows_nothing = None
         return "over" if self._is_over else None
 
     @property
-    def _is_start_in_vain(self) -> bool:
-        """A charger that opens a transaction only when energy flows shows a limit of nothing in this way."""
+    def _is_start_ineffective(self) -> bool:
+        """Whether a start has opened no transaction, as can happen when a profile allows nothing."""
         connector, profiles = self._connector, self.profiles
         has_car = connector.memory.status == "Preparing" and not connector.memory.awaits_cable
         is_asked = profiles.grant.is_shared and profiles.is_start_pending and connector.wanted
@@ -118,9 +125,9 @@ class Power:
 
     @property
     def is_starved(self) -> bool:
-        """The car may charge, and it is the charger that gives it nothing. A full car says SuspendedEV."""
-        connector, profiles, open_ = self._connector, self.profiles, self.profiles.transaction
-        if not (profiles.grant.is_shared and connector.connected and open_ and open_.phase == "running"):
+        """Whether the charger gives nothing to a car that may charge. (A full car says SuspendedEV.)"""
+        connector, profiles, current = self._connector, self.profiles, self.profiles.transaction
+        if not (profiles.grant.is_shared and connector.connected and current and current.phase == "running"):
             return False
         if profiles.is_holding_back or profiles.wanted_kw < profiles.outlet.least_kw:
             return False
@@ -129,10 +136,11 @@ class Power:
 
     @property
     def _is_rising(self) -> bool:
-        """A raise is reported as soon as it is wanted, but takes effect only once it is accepted."""
+        """Whether a higher limit has been reported to the daemon, but not yet accepted by the charger."""
         return self._limit_kw is not None and self._limit_kw != self._accepted_kw
 
     def _watch(self, trouble: str, is_present: bool) -> None:
+        """Logs a trouble once, when it has lasted for its time in PATIENCE_S."""
         now_s = self._clock.monotonic()
         if not is_present:
             self._since_s.pop(trouble, None)
@@ -145,11 +153,13 @@ class Power:
             )
 
     def on_samples(self, transaction: Transaction, samples: Samples, moments: list[Fields]) -> None:
-        """Once the meter has read them."""
+        """Measures the draw from samples, which the transaction's meter must have read already."""
         connector, profiles, now_s = self._connector, self.profiles, self._clock.monotonic()
         self.review()
         if not (
-            moments and (profiles.grant.is_shared or self._is_wanted) and transaction is profiles.transaction
+            moments
+            and (profiles.grant.is_shared or self._is_draw_needed)
+            and transaction is profiles.transaction
         ):
             return
         if connector.readings.is_from_outage(moments[-1].unix_s("timestamp")):
@@ -163,7 +173,7 @@ class Power:
             excess_kw = self._excess_kw(now_s, transaction.energy_wh)
             draw_kw = self._slope.add(now_s, transaction.energy_wh) if is_settled else None
             draw_kw = excess_kw if draw_kw is None else draw_kw
-            if (draw_kw or 0) > connector.readings.most_kw * (1 + OVER_SHARE):  # the meter has leapt
+            if (draw_kw or 0) > connector.readings.most_kw * (1 + OVER_SHARE):  # The meter has jumped.
                 self._slope.restart()
                 self._long_slope.restart()
                 return
@@ -176,7 +186,7 @@ class Power:
             connector.wake()
 
     def _follow_amps(self) -> bool:
-        """Whether a phase carries more than `max_amps`, after all that the bridge can do about that."""
+        """Whether a phase is over its limit. A limit in watts is first cut to the car's phases."""
         profiles, amps = self.profiles, self._amps
         if not amps or profiles.grant.max_amps is None:
             return False
@@ -185,11 +195,11 @@ class Power:
         if profiles.is_in_amperes or not share or share == profiles.watts_share:
             return is_over
         if is_over or profiles.watts_share < 1:
-            profiles.watts_share = share  # It puts all of its watts on the phases that its car is on.
+            profiles.watts_share = share  # The charger puts all its watts on the phases that the car uses.
         return False
 
     def _excess_kw(self, now_s: float, energy_wh: int) -> float | None:
-        """A mean above every limit of its time; or, once that is over, the limit."""
+        """Returns the mean power if above every limit of its time, or the limit once an excess ends."""
         mean_kw = self._long_slope.add(now_s, energy_wh, self._highest_kw)
         self._highest_kw = math.inf if self._limit_kw is None else self._limit_kw
         if mean_kw is not None and _is_over(mean_kw, self._long_slope.limit_kw):
@@ -197,8 +207,9 @@ class Power:
         return self._limit_kw if mean_kw is not None and self._is_over else None
 
     def _power_kw(self) -> float | None:
+        """Returns the draw to report, or None if nothing was measured under the present limit."""
         now_s, interval_s = self._clock.monotonic(), self._connector.settings.ocpp.meter_interval_s or 0
-        if self._is_suspended:  # just after a raise, that is only the old limit's doing
+        if self._is_suspended:  # Just after a raise, the old limit may be why the charge is suspended.
             is_early = self._is_rising or now_s < self._limit_s + FOLLOW_S
             return None if self._limit_kw and is_early else 0
         if self._is_rising and (self._draw_kw or 0) <= (self._limit_kw or 0):
@@ -206,8 +217,9 @@ class Power:
         return self._draw_kw if now_s < self._drawn_s + max(FRESH_S, FRESH_SAMPLES * interval_s) else None
 
     def added_to(self, status: PortStatus) -> PortStatus:
+        """Returns the status with those of its power fields that apply in its state."""
         profiles = self.profiles
-        if not (profiles.grant.is_shared or (self._is_wanted and status.state == "charging")):
+        if not (profiles.grant.is_shared or (self._is_draw_needed and status.state == "charging")):
             return status
         if not profiles.grant.is_shared:
             return replace(status, power_kw=self._power_kw())
@@ -232,6 +244,6 @@ class Power:
         return replace(status, limit_kw=self._limit_kw, unattended=profiles.unattended())
 
     def last_will(self) -> PortStatus:
-        """It is fixed at the connect, so it can tell only of the safe default."""
+        """Returns the broker's `offline` status. Being fixed early, it can give only the safe default."""
         is_open_to_cards = self.profiles.grant.is_shared and self._connector.settings.ocpp.cards
         return PortStatus("offline", limit_kw=self.profiles.safe_kw if is_open_to_cards else None)

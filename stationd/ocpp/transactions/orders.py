@@ -13,10 +13,10 @@ from stationd.ocpp.wire.samples import REGISTER
 ACCEPTED_RETRY_S, REJECTED_RETRY_S, FIRST_RETRY_S = 20, 5, 1
 LAPSE_S = 60  # Most chargers wait this long for a cable.
 NO_SAMPLES_S = 60
-NO_STEP_S = 600  # a slow charge takes minutes to move a coarse meter
+NO_STEP_S = 600  # A slow charge takes minutes to move a coarse meter.
 BLANK_SAMPLES = 3
 STILL_WH = 20
-STRAY_S = 60  # after its last sample
+STRAY_S = 60  # A transaction that nobody pays for is stopped for this long after its last sample.
 PAUSE_AFTER_S, ALERT_AFTER_S = 40, 90  # These count from the first stop of a charge that goes on.
 
 
@@ -24,21 +24,23 @@ class Orders:
     def __init__(self, connector: Connector, profiles: Profiles) -> None:
         self._connector, self._memory, self._clock = connector, connector.memory, connector.clock
         self._profiles = profiles
-        self._retry_s: dict[str, tuple[object, float]] = {}  # by kind: what it was sent for, and until when
+        # Each kind of command has the occasion for which it was last sent, and the time to repeat it.
+        self._retry_s: dict[str, tuple[object, float]] = {}
         self._sending: object = None
         self._stops = self._starts = 0
-        self._stopping: tuple[Transaction | None, float] = None, 0  # and since when the charger has known
+        self._stopping: tuple[Transaction | None, float] = None, 0  # The time is that of the first stop.
         self._stopped_wh, self.ignores_stop = 0, False
         self._stray: tuple[Transaction | None, float] = None, 0
         self._accepted_s = self._called_s = self._held_back_s = -float("inf")
         self._seen_call: object = None
-        # For a transaction that gives no energy.
+        # These follow a transaction that reports no energy.
         self._unmetered: Transaction | None = None
         self._measurands: list[str] = []
         self._blank_samples, self._asked_s = 0, 0.0
         self.is_unmetered = False
 
     def _is_due(self, kind: str, occasion: object) -> bool:
+        """Whether to send a start or stop now: at once for a new occasion, or else when its retry is due."""
         occasion = occasion, self._connector.connected_s
         sent_for, retry_s = self._retry_s.get(kind, (None, 0))
         if is_due := occasion != sent_for or self._clock.monotonic() >= retry_s:
@@ -46,7 +48,7 @@ class Orders:
         return is_due
 
     def on_answer(self, command: Command, accepted: bool | None) -> None:
-        """None: no answer came."""
+        """Takes the answer to a start or stop (None if none came), and sets when to repeat it."""
         connector, now_s = self._connector, self._clock.monotonic()
         is_first = self._retry_s.get(command.kind, (None, 0))[0] != self._sending
         retry_s = ACCEPTED_RETRY_S if accepted else FIRST_RETRY_S if is_first else REJECTED_RETRY_S
@@ -66,14 +68,14 @@ class Orders:
         connector.wake()
 
     def review(self) -> None:
-        """A daemon that is away cannot correct an assignment, so its time for that has not begun."""
+        """Watches for an ignored stop, and extends an absent daemon's time to correct an assignment."""
         connector, now_s = self._connector, self._clock.monotonic()
         if now_s < connector.correction_until_s and not connector.daemon_online:
             connector.correction_until_s = now_s + CORRECTION_S
         self._watch_stop()
 
     def _watch_stop(self) -> None:
-        """A charge that outlasts its stop is paused by a limit, so that its driver does not pay on."""
+        """Pauses a charge that outlasts its stop, so that its driver pays no more, and then alerts."""
         connector, (transaction, since_s) = self._connector, self._stopping
         if not transaction:
             return
@@ -97,6 +99,7 @@ class Orders:
         return self._to_stop() is not None
 
     def stop(self) -> Command | None:
+        """Returns a remote stop, if one is due."""
         connector, transaction = self._connector, self._to_stop()
         if not transaction or transaction.phase == "halted":
             return None
@@ -114,13 +117,14 @@ class Orders:
         return Command("stop", connector.number, named)
 
     def on_named_samples(self, transaction: Transaction) -> None:
-        """Nobody pays for one that was refused or given up, and with no power it would never end."""
+        """Marks a refused or given-up transaction for stopping, since nobody pays for it."""
         if not transaction.running or transaction.verdict == "refused":
             self._stray = transaction, self._clock.monotonic()
 
     def _to_stop(self) -> Transaction | None:
+        """Returns the transaction to stop: it has its energy, or has lost its assignment or payer."""
         connector, memory, now_s = self._connector, self._memory, self._clock.monotonic()
-        if not (running := connector.running):  # a refusal alone does not stop every charger
+        if not (running := connector.running):  # A refusal alone does not stop every charger.
             refused = next((each for each in reversed(memory.transactions) if each.running), None)
             if refused and (memory.status in IN_TRANSACTION or refused.energy_wh):
                 return refused
@@ -134,15 +138,16 @@ class Orders:
         return running if is_full or is_withdrawn else None
 
     def _still_has_start(self) -> bool:
-        """A charger that says Preparing because of a start has it still, and some would start twice."""
+        """Whether the charger still holds our last start, so that a repeat could start it twice."""
         connector, memory = self._connector, self._memory
         if memory.status != "Preparing" or not connector.connected_s < self._accepted_s <= connector.status_s:
             return False
-        # One that has let an earlier start pass without that word says it only for a cable.
+        # If an earlier start did not bring Preparing, then this charger says it only for a cable.
         lasts_s = START_LAPSE_S if memory.awaits_cable else LAPSE_S if self._starts == 1 else 0
         return self._clock.monotonic() < self._accepted_s + lasts_s
 
     def start(self) -> Command | None:
+        """Returns a remote start, if a call is waiting and the connector and its power limit are ready."""
         connector, memory, now_s = self._connector, self._memory, self._clock.monotonic()
         if not (call := connector.wanted) or connector.running:
             return None
@@ -156,7 +161,7 @@ class Orders:
             and connector.knows_plug
         )
         is_ready &= not self._still_has_start()
-        if memory.resume:  # let the daemon call the car again by itself, if it will
+        if memory.resume:  # The daemon first gets time to call the car again by itself.
             is_ready &= (
                 connector.daemon_online and now_s > max(connector.settled_s, connector.status_s) + SETTLE_S
             )
@@ -165,7 +170,7 @@ class Orders:
         if (walk_up := connector.walk_ups.here(connector.name)) and not walk_up.card and call.leg == 1:
             is_ready &= now_s >= self._called_s + connector.settings.ocpp.card_wait_s
         is_ready = is_ready and self._profiles.may_start(call.id)
-        # One that was accepted before the cable went in may have lapsed.
+        # A start that was accepted before the cable went in may have lapsed, so it is sent again then.
         occasion = call.key, connector.number, memory.status == "Preparing" and connector.status_s
         if not (is_ready and self._is_due("start", occasion)):
             return None
@@ -185,6 +190,7 @@ class Orders:
         self._connector.wake()
 
     def _follow_running(self) -> Transaction | None:
+        """Returns the running transaction if it should have shown energy by now, and has not."""
         running = self._connector.running
         is_metered = running and (running.energy_wh or self._is_pausing(running))
         unmetered = running if running and running.call and not is_metered else None
@@ -193,12 +199,14 @@ class Orders:
         return unmetered
 
     def _is_pausing(self, running: Transaction) -> bool:
+        """Whether a pause explains why the transaction shows no energy."""
         if self._profiles.is_holding_back:
             self._held_back_s = self._clock.monotonic()
             return True
         return running.samples != "none" and self._memory.status != "Charging"
 
     def ask_for_energy(self) -> Iterator[Command]:
+        """Asks once for energy samples if none come, and sets `is_unmetered` if that does not help."""
         connector, now_s = self._connector, self._clock.monotonic()
         interval_s = connector.settings.ocpp.meter_interval_s or NO_SAMPLES_S
         if not (running := self._follow_running()) or self.is_unmetered:

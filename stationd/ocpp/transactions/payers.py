@@ -8,7 +8,7 @@ from stationd.ocpp.news import Start, tag_of
 from stationd.ocpp.transactions.connector import Connector
 from stationd.ocpp.wire.samples import Sample, Samples
 
-CARD_WAIT_S = 5  # the charger waits for our answer, and may be charging meanwhile
+CARD_WAIT_S = 5  # The charger waits this long for our answer, and may be charging meanwhile.
 
 
 class Payers:
@@ -22,11 +22,12 @@ class Payers:
         return self._walk_ups.here(self._name)
 
     def call_for(self, tag: str) -> Call | None:
+        """Returns the call that has this tag, if it may start."""
         calls = (call for call in self._memory.calls if self._connector.may_start(call))
         return next((call for call in calls if tag_of(call.id) == tag), None)
 
     def repeated(self, start: Start, card: str | None) -> Transaction | None:
-        """Some chargers repeat a start with a new time, or begin again after a reboot with no stop."""
+        """Returns the transaction that this start only repeats, perhaps with a new time or after a reboot."""
         connector = self._connector
         for each in reversed(self._memory.transactions):
             # A stopped clock gives a card's next charge the very same start, unless the meter counts on.
@@ -38,16 +39,21 @@ class Payers:
         if not running or running.tag != start.tag or (card and self._memory.unplugged):
             return None
         if running is not self._memory.transactions[-1] and self._memory.transactions[-1].energy_wh:
-            return None  # another car has charged since
+            return None  # Another car has charged since.
         running.meter.has_restarted |= running.energy_wh > 0 and start.digest != running.start_digest
         if not self._memory.unplugged:
-            running.befall("charging")
+            running.apply_signal("charging")
         if start.start_wh is not None:
             sample = Sample(start.start_wh, start.at_s, is_late=True)
-            connector.on_samples(running, Samples([sample]), name_it=running.samples == "named")
+            connector.on_samples(running, Samples([sample]), has_id=running.samples == "named")
         return running
 
     def on_start(self, transaction_id: TransactionId, start: Start, card: str | None) -> Transaction:
+        """Makes the start's transaction, and decides who pays.
+
+        It is accepted for a call, or for a card that began in an outage. It is pending while the daemon is
+        asked about a card or a charge that was cut off. Anything else is refused.
+        """
         connector, now_s = self._connector, self._clock.time()
         meter = connector.readings.new_meter(start.start_wh)
         transaction = Transaction(transaction_id, start.tag, meter, now_s, "refused", card=card)
@@ -73,11 +79,11 @@ class Payers:
         return transaction
 
     def _make_room(self, start: Start) -> None:
-        """A connector has one transaction at a time."""
+        """Gives up any running transaction, since a connector has only one at a time."""
         for earlier in self._memory.transactions:
             if earlier.running and not start.is_over:
                 self._connector.give_up(earlier)
-        self._see_off()
+        self._end_finished_walk_up()
 
     def _is_from_outage(self, start: Start) -> bool:
         connector = self._connector
@@ -85,6 +91,7 @@ class Payers:
         return start.is_offline or start.is_over or is_early or connector.readings.is_from_outage(start.at_s)
 
     def _card_call(self, card: str) -> Call | None:
+        """Returns this connector's call if it is for that card's visit, and moves the walk-up here."""
         call = self._connector.called
         if not (call and self._walk_ups.is_for_card(call.id, card)):
             return None
@@ -92,7 +99,7 @@ class Payers:
         return call
 
     def _card_visit(self, card: str, start: Start) -> str | None:
-        """None if the port is another driver's."""
+        """Returns the id of the card's walk-up, made if need be, or None if the port is another driver's."""
         running, called = self._connector.running, self._connector.called
         is_own_call = called and self.walk_up and called.id == self.walk_up.id
         if (running and not running.seems_over) or (called and not is_own_call):
@@ -111,7 +118,7 @@ class Payers:
         return self._walk_ups.arrive(self._name, self._connector.port, card)
 
     def _cut_off_visit(self, tag: str) -> str | None:
-        """Some chargers start again by themselves after a fault, ahead of the daemon's new call."""
+        """Returns the visit that a charger restarts by itself after a fault, ahead of its new call."""
         last = self._connector.last
         if not (last and last.call and last.is_cut_off and tag_of(last.call.id) == tag):
             return None
@@ -121,6 +128,7 @@ class Payers:
     def on_decision(
         self, walk_up: WalkUp, admitted: bool, reason: str, position: int, energy_wh: float | None
     ) -> None:
+        """Takes the daemon's decision on a walk-up, and applies it to any transaction that waits."""
         connector, running = self._connector, self._connector.running
         waiting = running if running and running.awaits == walk_up.id else None
         if walk_up.admitted or reason == "unavailable":
@@ -131,38 +139,39 @@ class Payers:
             self._walk_ups.save(walk_up)
         else:
             self._walk_ups.forget(walk_up)
-        if reason == "expired" and walk_up.place == "here":  # the broker held it, but the car is still here
+        if reason == "expired" and walk_up.place == "here":
+            # The arrival was held up, but the car is still here.
             again = self._arrive(walk_up.card)
             if waiting:
                 waiting.awaits = again.id
         elif waiting and admitted and waiting.verdict == "accepted":
-            connector.begin(waiting, Call(walk_up.id, 1, energy_wh))  # the daemon follows a car that charges
+            connector.begin(waiting, Call(walk_up.id, 1, energy_wh))  # The daemon follows a car that charges.
         elif waiting and (position or not admitted):
             self._refuse(waiting)
         connector.commit()
 
     def _refuse(self, transaction: Transaction) -> None:
         transaction.verdict, transaction.awaits = "refused", None
-        if self._memory.status == "Available":  # or else it is started when its turn comes
+        if self._memory.status == "Available":  # A car that is still plugged in keeps its turn.
             self._walk_ups.leave(self._name)
 
     def review(self) -> bool:
-        """Draws what follows from the time, and from all that has been heard. True if anything did."""
+        """Acts on the time that has passed and on all that was heard. Returns whether it did anything."""
         has_given_up = self._may_give_up() and self._connector.give_up_lost_stops()
         changes = (
             has_given_up,
-            self._see_off(),
+            self._end_finished_walk_up(),
             self._end_visit_of_removed_card(),
-            self._settle_running(),
+            self._match_running_to_visit(),
             self._notice_newcomer(),
-            self._name_taken(),
+            self._give_ids_to_unbilled(),
         )
         if any(changes):
             self._connector.commit()
         return any(changes)
 
-    def _see_off(self) -> bool:
-        """A walk-up is over with its transaction, unless that was cut off."""
+    def _end_finished_walk_up(self) -> bool:
+        """Ends the walk-up whose transaction is over and was not cut off. Returns whether it did."""
         walk_up, connector = self.walk_up, self._connector
         for each in reversed(self._memory.transactions) if walk_up else ():
             if walk_up and walk_up.id == (each.call.id if each.call else each.awaits):
@@ -171,13 +180,14 @@ class Payers:
         return False
 
     def _end_visit_of_removed_card(self) -> bool:
-        """A charge that is under way goes on, and is billed."""
+        """Ends the walk-up of a card that has left the settings, unless its charge is under way."""
         walk_up, running = self.walk_up, self._connector.running
         if not (walk_up and walk_up.card) or walk_up.card in self._connector.settings.ocpp.cards or running:
             return False
         return self._walk_ups.leave(self._name) is not None
 
-    def _settle_running(self) -> bool:
+    def _match_running_to_visit(self) -> bool:
+        """Finds a visit for a running transaction that has none, or refuses it after too long a wait."""
         connector, running = self._connector, self._connector.running
         if not running or running.call:
             return False
@@ -194,6 +204,7 @@ class Payers:
         return True
 
     def _notice_newcomer(self) -> bool:
+        """Matches a newly plugged-in car with a visit or makes it a walk-up. Returns whether it did."""
         connector, memory, last = self._connector, self._memory, self._connector.last
         if not (memory.newcomer and connector.connected) or connector.running:
             return False
@@ -209,8 +220,8 @@ class Payers:
             self._arrive(None)
         return not memory.newcomer
 
-    def _name_taken(self) -> bool:
-        """What a listed card has taken outside any visit gets a visit of its own."""
+    def _give_ids_to_unbilled(self) -> bool:
+        """Gives a visit id to each charge that a listed card took outside any visit, so that it is billed."""
         unnamed = [
             each
             for each in self._memory.transactions

@@ -1,13 +1,13 @@
-"""What becomes of a transaction, and of its bill, for each thing that can befall it."""
+"""Two state tables: how each signal changes a transaction's phase, and the state of its bill."""
 
 from typing import Literal
 
 Phase = Literal[
     "running",
-    "halted",  # It gives no energy any more, but the charger keeps it open until the cable is out.
+    "halted",  # No energy flows any more, but the charger keeps the transaction open until the cable is out.
     "seems_over",  # The charger has restarted or says that it is idle, but has sent no stop.
-    "given_up",  # Its stop seems lost, and still counts if it comes.
-    "released",  # It was halted and is billed so, to let another start. The charger still has it open.
+    "given_up",  # The stop seems lost, and still counts if it comes.
+    "released",  # It was halted and is billed, so that another can start. The charger still has it open.
     "stopped",
 ]
 Signal = Literal["charging", "idle", "energy", "halt", "release", "stop", "time_out"]

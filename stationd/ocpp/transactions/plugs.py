@@ -23,13 +23,13 @@ class Plugs(Struct, omit_defaults=True):
 
     @property
     def has_working_spare(self) -> bool:
-        """The plug in use is out of order, and another is not."""
+        """Whether the plug in use is out of order while another is not."""
         return self.status in _OUT_OF_ORDER and any(
             each not in _OUT_OF_ORDER for each in self.statuses.values()
         )
 
     def hear(self, plug: int, status: str, *, is_owed: bool) -> None:
-        """`is_owed`: a charge was cut off here and will be started again, which must be on the same plug."""
+        """Takes one plug's status. `is_owed` says that an unfinished charge must go on at the same plug."""
         self.statuses[plug] = status
         is_dead = self.status in _OUT_OF_ORDER and not is_owed
         if self.in_use in (None, plug):
@@ -41,7 +41,7 @@ class Plugs(Struct, omit_defaults=True):
             self.in_use = plug
 
     def release(self) -> None:
-        """A second car may have been waiting at another plug."""
+        """Frees the plug in use, in favour of any other at which a car is waiting."""
         self.in_use = self._waiting
 
     @property

@@ -12,16 +12,16 @@ from stationd.ocpp.wire.samples import Sample, within
 from stationd.settings import Settings
 
 LEAST_BATTERY_KWH, WITH_LOSSES = 50, 1.1
-MOST_SIGNED_BYTES = 48 << 10  # they must fit in a status
+MOST_SIGNED_BYTES = 48 << 10  # Signed readings must fit in one status message.
 
 
 class Readings:
     def __init__(self, settings: Settings, clock: Clock, port: int) -> None:
         self._clock, self._port = clock, port
         self.configure(settings)
-        self.outage_s = 0.0, 0.0  # the last one, from and to, by the date
+        self.outage_s = 0.0, 0.0  # These are the Unix times at which the last outage began and ended.
         self._is_read_since_outage = True
-        self.has_booted = False  # since the last outage
+        self.has_booted = False  # The charger has booted since the last outage.
 
     def configure(self, settings: Settings) -> None:
         self._settings = settings
@@ -33,15 +33,15 @@ class Readings:
         self.has_booted = False
 
     def is_from_outage(self, at_s: float | None) -> bool:
-        """A date from a wrong clock seldom falls within the outage."""
+        """Whether the charger's timestamp is within the last outage, which a wrong clock's seldom is."""
         return at_s is not None and self.outage_s[0] <= at_s < self.outage_s[1] - SETTLE_S
 
     def is_fresh(self, at_s: float | None) -> bool:
-        """Whether the charger dates it between the end of the outage and now."""
+        """Whether the charger's timestamp is between the end of the last outage and now."""
         return at_s is not None and self.outage_s[1] - SETTLE_S <= at_s <= self._clock.time() + SETTLE_S
 
     def _limits(self, transaction: Transaction) -> Limits:
-        """A battery is the limit, since an opening of 0 may hide a lifetime. The daemon applies ratings."""
+        """Limits a step to one battery, since an opening of 0 may hide the meter's lifetime total."""
         drivers, call = self._settings.drivers, transaction.call
         wanted_kwh = call.energy_wh / 1000 if call and call.energy_wh is not None else drivers.battery_kwh
         limits = Limits.at(self._port, self._settings.station, drivers, wanted_kwh)
@@ -49,12 +49,12 @@ class Readings:
         return limits._replace(battery_kwh=battery_kwh, is_rated=False)
 
     def _earliest_s(self) -> float:
-        """What comes just after an outage may be from any time in it."""
+        """The earliest time that a new message may be from: just after an outage, the outage's start."""
         now_s = self._clock.time()
         return min(self.outage_s[0], now_s) if now_s < self.outage_s[1] + HELD_UP_S else now_s
 
     def new_meter(self, start_wh: int | None, since_s: float = math.inf) -> Meter:
-        """A start that was queued through a boot may be on a meter that has been reset since."""
+        """Makes a transaction's meter, which may have reset if the start was queued through a boot."""
         meter = Meter.from_opening(
             min(self._earliest_s(), since_s), None if start_wh is None else start_wh / 1000
         )
@@ -64,10 +64,10 @@ class Readings:
     def _reading(self, register_wh: int, *, is_closing: bool = False) -> Reading:
         return Reading(register_wh / 1000, self._clock.time(), self._earliest_s() - HELD_UP_S, is_closing)
 
-    def read(self, transaction: Transaction, samples: list[Sample], *, name_it: bool) -> bool:
-        """Whether the meter has moved."""
-        if name_it and transaction.samples != "named" and any(not each.is_begin for each in samples):
-            # Those without its id may have been of another meter.
+    def read(self, transaction: Transaction, samples: list[Sample], *, has_id: bool) -> bool:
+        """Reads samples into the transaction's meter, and returns whether its energy has changed."""
+        if has_id and transaction.samples != "named" and any(not each.is_begin for each in samples):
+            # Earlier samples without the transaction's id may have been of another meter.
             old, had_samples, transaction.samples = transaction.meter, transaction.samples != "none", "named"
             goes_on = old.count.is_up_to_date and old.fits(samples[-1].register_wh / 1000)
             if had_samples and not goes_on:
@@ -83,6 +83,7 @@ class Readings:
         return has_moved
 
     def _read(self, transaction: Transaction, sample: Sample) -> None:
+        """Reads one sample, unless it is an old one that is below the latest and would look like a reset."""
         meter, shown_kwh = transaction.meter, sample.register_wh / 1000
         if sample.is_begin and self._open(transaction, shown_kwh):
             return
@@ -97,7 +98,7 @@ class Readings:
                 transaction.dated_s = sample.at_s
 
     def _open(self, transaction: Transaction, shown_kwh: float) -> bool:
-        """A sample from the start makes up for a start that is missing, stale, or says 0 of a lifetime."""
+        """Takes a Transaction.Begin sample as the opening reading if that was missing, stale or a false 0."""
         meter, opening_kwh = transaction.meter, transaction.meter.count.opening_kwh
         if opening_kwh:
             is_later = COARSE_KWH <= shown_kwh - opening_kwh <= LEAP_KWH
@@ -122,15 +123,16 @@ class Readings:
             self._note_time(transaction, stop.at_s)
 
     def _note_time(self, transaction: Transaction, at_s: float | None) -> None:
+        """Records when the energy was read, so that the daemon can cost it at the right price."""
         if self.is_from_outage(at_s):
             transaction.sampled_s = at_s
-        else:  # the first since an outage does not tell when its energy flowed
+        else:  # The first reading after an outage does not tell when its energy flowed.
             is_whole = self._is_read_since_outage or transaction.begun_s >= self.outage_s[1]
             transaction.sampled_s = self._clock.time() if is_whole else None
         self._is_read_since_outage = True
 
     def keep_signed(self, transaction: Transaction, signed: list[str]) -> bool:
-        """Whether there is a new one."""
+        """Adds signed meter values to the transaction, and returns whether any were new and in time."""
         if not (signed := [each for each in signed if each not in transaction.signed]):
             return False
         source = f"{self._port}/signed"

@@ -1,4 +1,8 @@
-"""Whether the car at a connector may have changed while the bridge could not see it."""
+"""Whether the car at a connector may have changed while the bridge could not see it.
+
+Such a time is a *gap*. After a short one the visit goes on with an estimated receipt. After one longer than
+`station.resume_within_s`, a walk-up is not started again.
+"""
 
 from stationd.ocpp.memory import Memory
 from stationd.ocpp.news import Clock
@@ -16,7 +20,7 @@ class Sight:
         self._site = site
 
     def regain(self, *, after_restart: bool = False) -> None:
-        """A charger that has restarted may have hung before, and then its heartbeats proved nothing."""
+        """Grades the gap that ends now. A restarted charger may have hung, so its heartbeats do not count."""
         memory = self._memory
         since_s = (after_restart and memory.changed_s) or memory.seen_s
         if since_s is not None and memory.gap != "long":
@@ -27,5 +31,5 @@ class Sight:
         self._memory.changed_s = self._clock.time()
 
     def close_gap(self) -> None:
-        """It is known again which car is there, or that none is."""
+        """Notes that it is known again which car is there, or that none is."""
         self._memory.gap = None

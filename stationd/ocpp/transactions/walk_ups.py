@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterable
 from stationd.ocpp.memory import WalkUp
 from stationd.ocpp.store import Store
 
-KEEP = 16  # at one connector, if their receipts are missed
+KEEP = 16  # A connector keeps this many walk-ups whose receipts were missed.
 
 
 class WalkUps:
-    """Changes go into the store's next commit."""
+    """All connectors' walk-ups. Changes go into the store's next commit."""
 
     def __init__(self, store: Store, random_hex: Callable[[], str], cards: Iterable[str]) -> None:
         self._store, self._random_hex = store, random_hex
@@ -26,7 +26,7 @@ class WalkUps:
         self.set_cards(cards)
 
     def set_cards(self, names: Iterable[str]) -> None:
-        """The visit of a card that has been removed is still known as the bridge's own."""
+        """Adds card names. Removed ones are kept, so that their visits are still known as ours."""
         self._card_names |= set(names)
         prefixes = "|".join(["port[0-9]+", *map(re.escape, self._card_names)])
         self._own_id = re.compile(rf"({prefixes})-[0-9a-f]{{10}}")
@@ -50,10 +50,10 @@ class WalkUps:
         return next((each for each in self.at(connector) if each.place == "here"), None)
 
     def may_start(self, visit_id: str, connector: str) -> bool:
-        """With no card shown."""
+        """Whether the visit may start at that connector without a card being shown."""
         if walk_up := self.by_id.get(visit_id):
             return (walk_up.connector, walk_up.place) == (connector, "here")
-        return not self._own_id.fullmatch(visit_id)  # one that has been forgotten could be any car's
+        return not self._own_id.fullmatch(visit_id)  # A forgotten walk-up could be any car's.
 
     def is_for_card(self, visit_id: str, card: str) -> bool:
         walk_up = self.by_id.get(visit_id)
@@ -63,7 +63,7 @@ class WalkUps:
         return f"{name}-{self._random_hex()}"
 
     def arrive(self, connector: str, port: int, card: str | None) -> WalkUp:
-        """It takes the place of the one that is there."""
+        """Makes a new walk-up, which replaces any that is at the connector."""
         old = self.leave(connector)
         while len(self.at(connector)) >= KEEP:
             self.forget(self.at(connector)[0])
@@ -75,7 +75,7 @@ class WalkUps:
         return new
 
     def leave(self, connector: str, *, may_move_from: int | None = None) -> WalkUp | None:
-        """A card's driver who has been called to another port unplugs in order to go there."""
+        """Marks the connector's walk-up as gone, or as moving if it is a card's called elsewhere."""
         if walk_up := self.here(connector):
             is_moving = walk_up.card and may_move_from and walk_up.called_to not in (None, may_move_from)
             walk_up.place = "moving" if is_moving else "gone"
@@ -83,7 +83,7 @@ class WalkUps:
         return walk_up
 
     def move(self, walk_up: WalkUp, connector: str) -> None:
-        """Its card has been shown there."""
+        """Moves a walk-up to the connector at which its card has been shown."""
         if walk_up is not self.here(connector):
             self.leave(connector)
             self.forget(walk_up)

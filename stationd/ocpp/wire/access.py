@@ -26,12 +26,12 @@ _VERSIONS = {"ocpp16": "1.6", "ocpp16j": "1.6", "ocpp201": "2.0.1"}
 
 
 def charger_id(request: Request) -> str:
-    """The path's last part: chargers append their id to whatever URL they are given."""
+    """Returns the path's last part, since chargers append their id to whatever URL they are given."""
     return unquote(request.path.partition("?")[0].rstrip("/").rpartition("/")[2])
 
 
 class _LoggedTls(ssl.SSLObject):
-    """asyncio drops a failed handshake without a word."""
+    """Logs a failed TLS handshake, which asyncio would drop without a word."""
 
     def do_handshake(self) -> None:
         try:
@@ -50,7 +50,8 @@ def tls_context(tls: ServerTls) -> ssl.SSLContext:
     context.sslobject_class = _LoggedTls
     context.set_ciphers(":".join([*(each["name"] for each in context.get_ciphers()), *_OCPP_CIPHERS]))
     try:
-        context.load_cert_chain(tls.cert_file, tls.key_file, password="")  # never prompt
+        # The empty password prevents a prompt.
+        context.load_cert_chain(tls.cert_file, tls.key_file, password="")
     except OSError as error:
         names = " and ".join(filter(None, (tls.cert_file, tls.key_file)))
         cause = (
@@ -63,6 +64,7 @@ def tls_context(tls: ServerTls) -> ssl.SSLContext:
 
 
 def _passwords(path: str) -> list[bytes]:
+    """Returns the forms in which a charger may send the password in that file."""
     password = read_secret(path)
     if not password:
         raise SettingsError(f"the password file {path} is empty; for no password say  no_password: true")
@@ -99,7 +101,7 @@ class Access:
         )
 
     def check(self, socket: ServerConnection, request: Request) -> Response | None:
-        """A response refuses the connection."""
+        """Returns the response that refuses an unknown charger or a wrong password, or else None."""
         name, given, peer = charger_id(request), _credentials(request), socket.remote_address[0]
         if name not in self._chargers:
             login = "password_file: FILE" if given else "no_password: true"
@@ -118,6 +120,7 @@ class Access:
         return response
 
     def explain(self, socket: ServerConnection, request: Request, response: Response) -> None:
+        """Logs what to do if the request was no WebSocket handshake."""
         if error := socket.protocol.handshake_exc:
             text = (
                 "refused %r: its request is no WebSocket handshake (%r). It needs the headers "
@@ -135,7 +138,7 @@ class Access:
         return preferred or next(iter(by_version.values()), None)
 
     def version(self, socket: ServerConnection) -> str | None:
-        """None if it offers only other protocols."""
+        """Returns the OCPP version to speak, or None if the charger offers only other protocols."""
         assert socket.request
         if socket.subprotocol:
             return _VERSIONS[bare(socket.subprotocol)]

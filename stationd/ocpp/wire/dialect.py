@@ -12,7 +12,7 @@ from stationd.ocpp.news import Command, Profile
 from stationd.ocpp.wire.fields import Cause, Fields, valid_text
 from stationd.ocpp.wire.frames import Payload
 
-Later = Callable[[], Payload | None]  # an answer that may have to wait for the daemon
+Later = Callable[[], Payload | None]  # An answer that must wait for the daemon gives None until it is ready.
 Handler = Callable[[Fields], Payload | Later]
 
 ERROR_CODES: dict[Cause, str] = {
@@ -22,11 +22,11 @@ ERROR_CODES: dict[Cause, str] = {
     "unsupported": "NotSupported",
     "internal": "InternalError",
 }
-LONG_AGO = "1970-01-01T00:00:00Z"  # by any charger's clock
+LONG_AGO = "1970-01-01T00:00:00Z"  # This is in the past by any charger's clock.
 
 
 class Dialect(ABC):
-    """Reads one version's calls into the charge point, and words its commands. One for each connection."""
+    """Passes one connection's calls to the charge point, and puts commands into its version's words."""
 
     version: ClassVar[str]
     error_codes: ClassVar[dict[Cause, str]]
@@ -38,19 +38,19 @@ class Dialect(ABC):
         self.handlers["Heartbeat"] = lambda _: self._time()
 
     @abstractmethod
-    def word(self, command: Command) -> tuple[str, Payload]:
-        """Its action and payload. Raises InputError for an errand that this version cannot put."""
+    def call_for(self, command: Command) -> tuple[str, Payload]:
+        """Returns the command's action and payload. Raises InputError if this version cannot express it."""
 
     @abstractmethod
     def errand_answer(self, errand: Errand, answer: Fields) -> str | None:
-        """The charger's own word, or None if more is to come."""
+        """Returns the charger's answer to an owner's command, or None if more is to come."""
 
     @abstractmethod
     def setting_in(self, answer: Fields, asked: str) -> str | None:
-        """From the answer to `ask_setting`."""
+        """Returns the setting's value from the answer to `ask_setting`."""
 
     def text_in(self, command: Command, answer: Fields) -> str | None:
-        """The setting that was asked for; or the limit that all profiles together give now."""
+        """Returns the setting that was asked for, or the limit that all profiles together give now."""
         if command.kind == "ask_limit":
             schedule = answer.part("schedule" if answer.raw("schedule") else "chargingSchedule")
             limits = (each.number("limit") for each in schedule.parts("chargingSchedulePeriod")[:1])
@@ -61,7 +61,7 @@ class Dialect(ABC):
         return answer.choice("status", ["Accepted"]) is not None
 
     def review(self) -> None:  # noqa: B027
-        """Called as time passes."""
+        """Acts on the passing of time, in a version that needs to."""
 
     def _time(self) -> Payload:
         return {
@@ -73,10 +73,13 @@ class Dialect(ABC):
         return {"status": "Accepted", **self._time(), "interval": self._charger.settings.heartbeat_s}
 
     def _connector(self, call: Fields, name: str) -> int:
+        """Reads the call's connector number, which a charger with one port may leave out."""
         is_absent = call.raw(name) is None
         return call.need(name, self._charger.only_number if is_absent else call.integer(name))
 
     def _once_decided(self, transaction: Transaction, answer: Callable[[bool], Payload]) -> Later:
+        """Returns an answer that waits until the transaction is accepted or refused, and stored."""
+
         def later() -> Payload | None:
             if (accepted := self._charger.decide(transaction)) is None:
                 return None
@@ -87,7 +90,7 @@ class Dialect(ABC):
 
 
 def profile_parts(profile: Profile) -> tuple[Payload, Payload]:
-    """What both versions have of a profile, and of its schedule. It has no end, so no clock ends it."""
+    """Returns the fields that both versions share, of a profile and of its schedule. Neither has an end."""
     form = profile.form
     is_absolute, limits = form.is_absolute or profile.later is not None, {0: profile.rate.limit}
     if profile.later:
@@ -104,14 +107,14 @@ def profile_parts(profile: Profile) -> tuple[Payload, Payload]:
 
 
 def criteria(command: Command) -> Payload:
-    """Which profiles `clear_others` is about."""
+    """Returns the fields that select the profiles which `clear_others` clears."""
     return {"chargingProfilePurpose": command.value} | (
         {} if command.level is None else {"stackLevel": command.level}
     )
 
 
 def whole_text(value: object) -> str | None:
-    """A list of measurands may be longer than what `Fields.text` keeps."""
+    """Reads text uncut, since a list of measurands may be longer than `Fields.text` keeps."""
     return valid_text(str(value)).strip() if type(value) in (str, int) else None
 
 

@@ -50,12 +50,12 @@ class Dialect16(Dialect):
             "StopTransaction": self._stop,
         }
 
-    def word(self, command: Command) -> tuple[str, Payload]:
+    def call_for(self, command: Command) -> tuple[str, Payload]:
         at = {"connectorId": command.connector}
         match command.kind:
             case "start":
                 return "RemoteStartTransaction", at | {"idTag": command.value}
-            case "stop":  # one from 2.0.1 is over by now, whatever this says
+            case "stop":  # A transaction with a 2.0.1 id is over by now, so any number will do.
                 return "RemoteStopTransaction", {
                     "transactionId": command.value if type(command.value) is int else -1
                 }
@@ -113,7 +113,7 @@ class Dialect16(Dialect):
     def _start(self, call: Fields) -> Payload | Later:
         number, tag = self._connector(call, "connectorId"), _tag(call) or ""
         start_wh = in_range(call.number("meterStart"))
-        # Made from the call itself, so that a repeat gets the same id whatever has been forgotten.
+        # The id is made from the call itself, so that a repeat gets the same id even after a restart.
         identity = repr((self._charger.name, number, tag, start_wh, call.text("timestamp")))
         digest = zlib.crc32(identity.encode()) % MOST_ID + 1
         if not self._charger.port(number):
@@ -121,7 +121,7 @@ class Dialect16(Dialect):
         started = self._charger.on_start(
             number, Start(tag, start_wh, call.unix_s("timestamp"), digest=digest)
         )
-        if type(started.id) is not int:  # it began under 2.0.1
+        if type(started.id) is not int:  # The transaction began under 2.0.1.
             started.id = digest
         self._charger.save()
         return self._once_decided(
@@ -129,6 +129,7 @@ class Dialect16(Dialect):
         )
 
     def _meter_values(self, call: Fields) -> Payload:
+        """Finds the samples' transaction: by its id, or by a meter that fits, or else by the connector."""
         charger, named = self._charger, call.integer("transactionId")
         moments, found = call.parts("meterValue"), charger.find(named)
         samples = read_samples(moments)
@@ -137,18 +138,19 @@ class Dialect16(Dialect):
         if port and number and number != port.connector.number:
             return {}  # It is the meter of a plug that is not in use.
         if found and (port is None or port is found[0]):
-            if number != 0 or found[1].samples != "named":  # connector 0 is the whole charger's meter
-                charger.on_samples(*found, samples, name_it=number != 0)
+            if number != 0 or found[1].samples != "named":  # Connector 0 is the whole charger's meter.
+                charger.on_samples(*found, samples, has_id=number != 0)
                 found[0].power.on_samples(found[1], samples, moments)
         elif port and named and (running := port.connector.running) and _goes_on(running, named, samples):
             self._rename(running, named)
-            charger.on_samples(port, running, samples, name_it=True)
+            charger.on_samples(port, running, samples, has_id=True)
             port.power.on_samples(running, samples, moments)
         elif port and (named or 0) <= 0:
             charger.on_unnamed_samples(port, samples, moments)
         return {}
 
     def _rename(self, transaction: Transaction, named: int | None) -> None:
+        """Remembers the other id by which the charger calls this transaction."""
         self._charger.tolerate("a transaction's id is not the one that it was given")
         transaction.other_id = named if named is not None and abs(named) < 2**63 else transaction.other_id
 
@@ -159,12 +161,12 @@ class Dialect16(Dialect):
         if found := charger.find(named) or self._guess_stopped(call, named, stop_wh):
             port, transaction = found
             begins = [each for each in history.registers if each.is_begin]
-            port.connector.on_samples(transaction, Samples(begins, history.signed), name_it=True)
+            port.connector.on_samples(transaction, Samples(begins, history.signed), has_id=True)
             port.connector.on_stop(
                 transaction, Stop(stop_wh, call.unix_s("timestamp"), call.choice("reason", REASONS))
             )
             charger.must_save()
-        else:  # acknowledged all the same, or the charger would repeat it for ever
+        else:  # The stop is acknowledged all the same, or the charger would repeat it for ever.
             text = "%r stopped the unknown transaction %r at meterStop %s"
             warn_seldom(f"{charger.name}/stop", text, charger.name, call.text("transactionId"), stop_wh)
         if call.raw("idTag") is None:
@@ -176,7 +178,10 @@ class Dialect16(Dialect):
     def _guess_stopped(
         self, call: Fields, named: int | None, stop_wh: int | None
     ) -> tuple[Port, Transaction] | None:
-        """A stop names no connector. With an unknown id, it needs a meter that it fits, and one sign more."""
+        """Finds the one running transaction that a stop with an unknown id must mean, if there is one.
+
+        Its meter must fit the closing reading, and one more sign must agree, such as its tag or our own stop.
+        """
         found = []
         for port in self._charger.ports:
             running, number = port.connector.running, port.connector.number

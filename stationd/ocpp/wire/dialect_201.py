@@ -32,6 +32,7 @@ _VARIABLES = {
 
 
 def _remote_start_id(tag: str) -> int:
+    """Derives the number of a remote start from its tag, since some chargers echo only the number."""
     return int(tag[:7], 16) + 1
 
 
@@ -65,7 +66,7 @@ class Dialect201(Dialect):
             "TransactionEvent": self._event,
         }
 
-    def word(self, command: Command) -> tuple[str, Payload]:
+    def call_for(self, command: Command) -> tuple[str, Payload]:
         number, value = command.connector, str(command.value)
         match command.kind:
             case "start":
@@ -154,15 +155,13 @@ class Dialect201(Dialect):
         return {}
 
     def _notify_event(self, call: Fields) -> Payload:
-        """A charger may send its statuses this way instead."""
+        """Reads faults, and the statuses that some chargers send in place of StatusNotification."""
         for event in call.parts("eventData")[:100]:
             component, status = event.part("component"), event.choice("actualValue", STATUSES)
             self._note_fault(event)
             if status and event.part("variable").choice("name", ["AvailabilityState"]):
-                evse, name = (
-                    component.part("evse"),
-                    component.choice("name", ("ChargingStation", "Connector")),
-                )
+                evse = component.part("evse")
+                name = component.choice("name", ("ChargingStation", "Connector"))
                 if name == "ChargingStation":
                     self._charger.on_status(0, status)
                 elif name and (number := evse.integer("id")):
@@ -170,7 +169,7 @@ class Dialect201(Dialect):
         return {}
 
     def _note_fault(self, event: Fields) -> None:
-        """2.0.1 has no error codes. A charger names the part that has a problem, and may add its own code."""
+        """Makes an error code of the part that has a problem, or of the vendor's code. 2.0.1 defines none."""
         component, variable = event.part("component"), event.part("variable")
         if name := variable.choice("name", ("Problem", "Tripped", "Overload")):
             is_over = event.flag("cleared") or event.choice("actualValue", ["false"])
@@ -178,6 +177,7 @@ class Dialect201(Dialect):
             self._charger.on_fault(component.part("evse").integer("id") or 0, None if is_over else code)
 
     def _plug_status(self, number: int, plug: int | None, status: str) -> None:
+        """Merges one plug's status into that of its EVSE, and passes the result on."""
         if status == "Available":
             self._charger.on_fault(number, None)
         if port := self._charger.by_number.get(number):
@@ -199,6 +199,7 @@ class Dialect201(Dialect):
         return {}
 
     def _event(self, call: Fields) -> Payload | Later:
+        """Takes a TransactionEvent, and answers with a verdict if it carries a token."""
         charger, info = self._charger, call.part("transactionInfo")
         transaction_id = info.need("transactionId", info.text("transactionId") or call.text("transactionId"))
         number, shown = call.integer("seqNo") or 0, _tag(call)
@@ -225,7 +226,7 @@ class Dialect201(Dialect):
             return {}
         if found and found[1].tag == shown:
             return self._once_decided(found[1], lambda accepted: verdict("idTokenInfo", accepted))
-        # Not yet at an EVSE; or at none of ours; or the token that stops it.
+        # The token is not yet at an EVSE, or is at none of ours, or is shown to stop the charge.
         is_ours = evse is None or evse in charger.by_number
         return verdict("idTokenInfo", is_ours and charger.authorize(shown or ""))
 
@@ -233,11 +234,9 @@ class Dialect201(Dialect):
         return next((tag for tag in self._charger.call_tags() if _remote_start_id(tag) == request_id), None)
 
     def _follow_charging_state(self, number: int, event: Event, state: str | None) -> None:
-        """A status says only Occupied. The events tell the rest, as 1.6's statuses do."""
-        connector, notified = (
-            self._charger.by_number[number].connector,
-            self._evses.get(number, Plugs()).status,
-        )
+        """Infers a 1.6 status from an event, since 2.0.1's own status says only Occupied."""
+        connector = self._charger.by_number[number].connector
+        notified = self._evses.get(number, Plugs()).status
         was, status = connector.memory.status, match(state, IN_TRANSACTION)
         is_past = event.is_offline or connector.readings.is_from_outage(event.at_s)
         # A charger may send its status first, and then what it has queued, with nothing to mark that as old.

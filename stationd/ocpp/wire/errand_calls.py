@@ -57,6 +57,7 @@ def answer_16(errand: Errand, answer: Fields) -> str:
 
 
 def _variable(key: str) -> Payload:
+    """Turns a key such as `Component[instance]@1:2.Variable` into 2.0.1's component and variable."""
     if not (found := _VARIABLE.fullmatch(_USUAL_VARIABLES.get(key, key))):
         raise InputError("in OCPP 2.0.1 a setting has two parts, as in OCPPCommCtrlr.HeartbeatInterval")
     evse = {name: int(found[part]) for name, part in (("id", "evse"), ("connectorId", "plug")) if found[part]}
@@ -67,6 +68,8 @@ def _variable(key: str) -> Payload:
 
 
 def _key(item: Fields) -> str:
+    """Turns a reported component and variable into the key that `_variable` reads."""
+
     def instance(part: Fields) -> str:
         return f"[{name}]" if (name := part.text("instance")) else ""
 
@@ -90,7 +93,7 @@ def call_201(errand: Errand, plug: int) -> tuple[str, Payload]:
 
 
 def answer_201(errand: Errand, answer: Fields) -> str | None:
-    """Gives None while a report of the settings is still to come."""
+    """Returns the charger's answer, or None while a report of the settings is still to come."""
     command = errand.command
     if command.command == "set":
         return _status(answer.part("setVariableResult"), "attributeStatus")

@@ -11,7 +11,8 @@ T = TypeVar("T")
 Cause = Literal["frame", "missing", "type", "value", "unknown", "unsupported", "internal"]
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-_DECIMAL_COMMA = re.compile(r"\d+,(\d{1,2}|\d{4,})", re.ASCII)  # 1,010 may be a thousand and ten
+# Three decimals are left out: 1,010 may be a thousand and ten.
+_DECIMAL_COMMA = re.compile(r"\d+,(\d{1,2}|\d{4,})", re.ASCII)
 
 
 class Refusal(Exception):
@@ -28,16 +29,17 @@ def _bare(word: str) -> str:
 
 
 def bare(word: str) -> str:
-    """Without case, spaces or punctuation."""
+    """Returns the word in lower case, without spaces or punctuation."""
     return _bare(word[:64])
 
 
 def match(word: str | None, words: Iterable[str]) -> str | None:
+    """Returns the one of `words` that `word` is a spelling of, if any."""
     return next((each for each in words if word and bare(each) == bare(word)), None)
 
 
 def valid_text(text: str) -> str:
-    """JSON can spell half a character, which nothing else takes."""
+    """Replaces lone surrogates, which JSON can spell but UTF-8 cannot encode."""
     return text.encode(errors="replace").decode()
 
 
@@ -53,6 +55,7 @@ class Fields:
         return self._values.get(bare(name))
 
     def need(self, name: str, value: T | None) -> T:
+        """Returns the value that was read from a required field, or refuses the call if there is none."""
         if value is None:
             if self.raw(name) is None:
                 raise Refusal("missing", f"{name} is missing")
@@ -73,7 +76,7 @@ class Fields:
 
     def integer(self, name: str) -> int | None:
         if re.fullmatch(r"-?[0-9]+", text := self.text(name) or ""):
-            return int(text)  # a float would round a large one
+            return int(text)  # A float would round a large number.
         number = self.number(name)
         return int(number) if number is not None and number.is_integer() else None
 

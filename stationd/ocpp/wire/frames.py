@@ -17,7 +17,7 @@ from ocpp.messages import get_validator  # type: ignore[import-untyped]
 from stationd.ocpp.wire.fields import bare
 
 CALL, RESULT, ERROR = 2, 3, 4
-SMALL_BYTES = 8192  # a larger frame is too slow to check for flaws that do not matter
+SMALL_BYTES = 8192  # A larger frame is too slow to check for flaws that do not matter.
 Payload = dict[str, Any]
 
 _DECODER = json.JSONDecoder(strict=False)
@@ -44,7 +44,7 @@ _FLAWS = {
 
 
 def _repaired(part: re.Match[str]) -> str:
-    """A bare word such as nan or 007 becomes text, which its field's reader then takes or leaves."""
+    """Rewrites one piece of broken JSON. A bare word such as nan becomes text, for its reader to judge."""
     match part.lastgroup:
         case "quoted":
             return json.dumps(part[0][1:-1])
@@ -60,7 +60,7 @@ def _repaired(part: re.Match[str]) -> str:
 
 
 def decode(data: bytes) -> tuple[list[Any], bool]:
-    """Gives the frame, and whether it is whole. Of a broken one, as much as its kind and id."""
+    """Returns the frame, and whether it is whole. One beyond repair gives at most its kind and id."""
     text = data.decode(errors="replace").lstrip("\ufeff \t\r\n")
     for _ in range(2):
         try:
@@ -81,14 +81,14 @@ def encode(frame: list[Any]) -> str:
 
 @cache
 def actions(version: str) -> dict[str, str]:
-    """All of that version's, by their bare names."""
+    """Returns all of that version's actions, by their bare names."""
     folder = files("ocpp") / f"v{version.replace('.', '')}" / "schemas"
     names = (each.name.removesuffix("Response.json") for each in folder.iterdir() if "Response." in each.name)
     return {bare(name): name for name in names}
 
 
 def flaws(kind: int, action: str, payload: object, version: str) -> Iterator[str]:
-    """In words that have no value from the frame, so each kind of flaw has one text."""
+    """Describes how a payload breaks its schema. No value is quoted, so each kind of flaw has one text."""
     for error in islice(get_validator(kind, action, version).iter_errors(payload), 10):
         path = [
             action + "'s answer" * (kind == RESULT),

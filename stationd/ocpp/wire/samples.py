@@ -20,16 +20,16 @@ _MOST_MEASURANDS = 20
 
 class Sample(Struct, frozen=True, omit_defaults=True):
     register_wh: int
-    at_s: float | None = None  # by the charger's clock, which is often wrong
+    at_s: float | None = None  # This is by the charger's clock, which is often wrong.
     is_begin: bool = False
     is_end: bool = False
-    is_late: bool = False  # it was sent behind a later one
+    is_late: bool = False  # The sample was sent after a later one.
 
 
 class Samples(Struct, omit_defaults=True):
     registers: list[Sample] = []
     signed: list[str] = []
-    others: list[str] = []  # the measurands that are not the register
+    others: list[str] = []  # These are the measurands other than the energy register.
 
     def closing_wh(self) -> int | None:
         ends = [each.register_wh for each in self.registers if each.is_end]
@@ -37,6 +37,7 @@ class Samples(Struct, omit_defaults=True):
 
 
 def in_range(register_wh: float | None) -> int | None:
+    """Returns the reading in whole Wh, or None if no meter could show it."""
     return math.floor(round(register_wh, 3)) if register_wh is not None and 0 <= register_wh < 1e15 else None
 
 
@@ -56,7 +57,7 @@ def read_samples(moments: list[Fields]) -> Samples:
 
 
 def _registers(values: list[Fields], at_s: float | None) -> list[Sample]:
-    """The totals of a context; or, if it has none, the sum of its phases."""
+    """Returns the energy readings of one moment: each context's totals, or else the sum of its phases."""
     totals: dict[str | None, list[float]] = {}
     phases: dict[str | None, dict[str, float]] = {}
     for value in values:
@@ -76,10 +77,10 @@ def _registers(values: list[Fields], at_s: float | None) -> list[Sample]:
 
 
 def measured(value: Fields, measurand: str, units: dict[str, int]) -> float | None:
-    """In the first of `units`, if it is of that measurand."""
+    """Returns the value in the first of `units`, or None if it is no usable value of that measurand."""
     if bare(value.text("measurand") or REGISTER) != bare(measurand) or value.choice("format", ["SignedData"]):
         return None
-    if value.choice("location", ("Inlet", "EV")):  # the grid's side, or the car's own count
+    if value.choice("location", ("Inlet", "EV")):  # These are the grid's side and the car's own count.
         return None
     measure, number = value.part("unitOfMeasure"), value.number("value")
     unit = measure.text("unit") or value.text("unitOfMeasure") or value.text("unit") or next(iter(units))
@@ -90,7 +91,7 @@ def measured(value: Fields, measurand: str, units: dict[str, int]) -> float | No
 
 
 def _signed(value: Fields) -> str | None:
-    """As the meter signed it. Only 2.0.1's wrapping in Base64 comes off, and only from OCMF."""
+    """Returns a signed value as the meter signed it. Only 2.0.1's Base64 comes off, and only from OCMF."""
     if isinstance(data := value.part("signedMeterValue").raw("signedMeterData"), str):
         with suppress(ValueError):
             if (signed := base64.b64decode(data)).startswith(b"OCMF|"):
@@ -102,7 +103,7 @@ def _signed(value: Fields) -> str | None:
 
 
 def within(signed: list[str], most_bytes: int) -> list[str]:
-    """The first, and as many of the latest as fit. Between them, those two prove the bill."""
+    """Keeps the first signed value and as many of the latest as fit. Those prove the bill."""
     kept: list[str] = []
     for text in signed[:1] + signed[:0:-1]:
         if (size_bytes := len(json.dumps(text)) + 1) <= most_bytes:

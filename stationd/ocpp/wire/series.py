@@ -1,7 +1,8 @@
-"""Makes a start, samples and a stop of 2.0.1's transaction events, in whatever order they come.
+"""Turns 2.0.1's transaction events into a start, samples and a stop, in whatever order they come.
 
-A transaction may be opened by the plug or by the token, and each is named only once. So events are held until
-it is known where it is and who pays, and its end until its beginning has come.
+A *series* is the events of one transaction id. It may be opened by the plug or by the token, and the EVSE and
+the token are each named only once. So events are held until both are known, and an end is held until its
+beginning has come.
 """
 
 from itertools import pairwise
@@ -19,7 +20,7 @@ from stationd.ocpp.wire.samples import Samples, within
 
 KINDS = ("Started", "Updated", "Ended")
 AUTHORISING, HALTING = ("Authorized", "RemoteStart"), ("RemoteStop", "StopAuthorized", "Deauthorized")
-BEGINNING = (*AUTHORISING, "ChargingStateChanged")  # with any other, a token was shown some time before
+BEGINNING = (*AUTHORISING, "ChargingStateChanged")  # With any other trigger, the token was shown earlier.
 TRIGGERS = (*BEGINNING, *HALTING)
 LEAST_FLOW_WH = 100
 KEEP_SERIES, KEEP_EVENTS = 32, 8
@@ -35,7 +36,7 @@ def _first_wh(event: Event) -> int | None:
 
 
 def _closing_wh(event: Event) -> int | None:
-    """An end may carry only samples from earlier in the charge."""
+    """Returns the event's closing reading, or None if it carries only samples from earlier in the charge."""
     if (closing_wh := event.samples.closing_wh()) is not None:
         return closing_wh
     for last in event.samples.registers[-1:]:
@@ -45,6 +46,7 @@ def _closing_wh(event: Event) -> int | None:
 
 
 def _has_flowed(series: Series, events: list[Event]) -> bool:
+    """Whether these events show a believable amount of energy since the series began."""
     first_wh, registers = series.first_wh, [each for event in events for each in event.samples.registers]
     return first_wh is not None and any(
         LEAST_FLOW_WH <= r.register_wh - first_wh <= 1000 * LEAP_KWH for r in registers
@@ -52,7 +54,7 @@ def _has_flowed(series: Series, events: list[Event]) -> bool:
 
 
 def _is_next(series: Series, start: Event) -> bool:
-    """Whether the start of a series that has ended is that of another under the same id."""
+    """Whether a start under the id of an ended series begins a new transaction, and is no repeat."""
     if series.first_wh != _first_wh(start):
         return True
     has_counted_on = series.first_wh and series.latest_wh != series.first_wh
@@ -60,10 +62,9 @@ def _is_next(series: Series, start: Event) -> bool:
 
 
 def _shortened(event: Event) -> Event:
-    registers, signed = (
-        event.samples.registers,
-        within(list(dict.fromkeys(event.samples.signed)), MOST_SIGNED_BYTES),
-    )
+    """Returns the event with only its first, closing and last readings, to be held in little room."""
+    registers = event.samples.registers
+    signed = within(list(dict.fromkeys(event.samples.signed)), MOST_SIGNED_BYTES)
     ends = [each for each in registers[1:-1] if each.is_end][-1:]
     return replace(event, samples=Samples(registers[:1] + ends + registers[1:][-1:], signed))
 
@@ -78,7 +79,7 @@ class AllSeries:
             series.may_be_reused = series.has_ended
 
     def add(self, transaction_id: str, evse: int | None, event: Event) -> tuple[int | None, bool]:
-        """Gives its EVSE, if known, and whether this is its latest event."""
+        """Takes an event. Returns the transaction's EVSE, if known, and whether this is its latest event."""
         series = self._series_of(transaction_id, event)
         self._heard_s[transaction_id] = self._charger.clock.monotonic()
         if series.evse is None:
@@ -110,12 +111,13 @@ class AllSeries:
         return series
 
     def _worth_keeping(self, transaction_id: str) -> tuple[bool, bool]:
+        """Ranks a series for eviction: ended ones go first, and accepted running ones last."""
         found = self._charger.find(transaction_id)
-        return bool(found and found[1].running and found[1].verdict != "refused"), not self._all[
-            transaction_id
-        ].has_ended
+        is_running = bool(found and found[1].running and found[1].verdict != "refused")
+        return is_running, not self._all[transaction_id].has_ended
 
     def release_overdue(self) -> None:
+        """Passes on the ended series whose missing events have not come in time."""
         due_s = self._charger.clock.monotonic() - self._charger.settings.stop_timeout_s / 2
         for transaction_id, series in self._all.items():
             if series.held and series.held[-1].kind == "Ended" and self._heard_s[transaction_id] < due_s:
@@ -123,6 +125,7 @@ class AllSeries:
                 self._charger.save()
 
     def _release(self, transaction_id: str, series: Series, *, is_overdue: bool) -> None:
+        """Passes the held events on if enough is known or they are overdue, or else trims them."""
         charger, held = self._charger, series.held
         number = series.evse or (charger.only_number if is_overdue else None)
         found = charger.find(transaction_id) if series.is_open or series.has_ended else None
@@ -130,7 +133,7 @@ class AllSeries:
         is_due = found or any(each.tag for each in held) or (is_whole and _has_flowed(series, held))
         lacks_start = any(each.kind == "Ended" for each in held) and not series.has_started
         if not is_overdue and not series.has_ended and (number is None or not is_due or lacks_start):
-            # The first event has the start's reading and the last the stop's, and each counts from the first.
+            # The first and last events hold the bill's readings, so one from the middle is dropped.
             spare = [each for each in held[1:-2] if not each.tag] + held[1:-2]
             series.held = [
                 _shortened(each) for each in held if len(held) <= KEEP_EVENTS or each is not spare[0]
@@ -153,10 +156,11 @@ class AllSeries:
         events: list[Event],
         transaction: Transaction | None,
     ) -> None:
+        """Gives the events to the connector, opening a transaction for each payer in turn."""
         is_over = bool(events) and events[-1].kind == "Ended"
         if transaction is None:
             if not any(each.tag or _first_wh(each) or _closing_wh(each) for each in events):
-                return  # a cable that went in and out
+                return  # A cable only went in and out.
             start_wh, opening = series.latest_wh if series.is_open else series.first_wh, events[0]
             if token := next((each for each in events if each.tag), None):
                 is_new = token.kind == "Updated" and token.trigger in BEGINNING
@@ -183,7 +187,7 @@ class AllSeries:
 
     @staticmethod
     def _is_new_payer(series: Series, event: Event, transaction: Transaction) -> bool:
-        """After a refusal, a fault or a stop, the same transaction may go on under a new start."""
+        """Whether the event starts the same transaction anew, after a refusal, a fault or a stop."""
         is_free = not transaction.running or transaction.phase == "halted" or transaction.verdict == "refused"
         is_new = event.kind == "Updated" and event.number > series.opened_number and not series.has_ended
         is_other = event.tag != transaction.tag and event.trigger not in HALTING
@@ -205,24 +209,26 @@ class AllSeries:
         return self._charger.on_start(number, start)
 
     def _read(self, series: Series, port: Port, transaction: Transaction, event: Event) -> None:
+        """Passes one event's samples to the connector, and then any stop or halt that the event means."""
         samples, connector = event.samples, port.connector
         if event.kind == "Started":
             samples.registers = [
                 replace(each, is_begin=True) for each in samples.registers[:1]
             ] + samples.registers[1:]
-        elif event.kind == "Ended":  # the rest is its history
+        elif event.kind == "Ended":  # An end's other samples only repeat the charge's history.
             kept = [each for each in samples.registers if each.is_begin] + samples.registers[-1:] * (
                 _closing_wh(event) is None
             )
             samples = Samples([replace(each, is_late=True) for each in kept], samples.signed)
-        self._charger.on_samples(port, transaction, samples, name_it=True)
+        self._charger.on_samples(port, transaction, samples, has_id=True)
         for sample in event.samples.registers:
             if sample.register_wh and not (sample.is_late or sample.is_begin):
                 series.latest_wh = sample.register_wh
         if event.kind == "Ended":
             connector.on_stop(transaction, Stop(_closing_wh(event), event.at_s, event.reason))
         elif event.trigger in HALTING and event.number > series.opened_number:
-            transaction.befall("halt")
-            if transaction.is_cut_off or connector.was_stopped_in_fault:  # so that it can be started again
+            transaction.apply_signal("halt")
+            if transaction.is_cut_off or connector.was_stopped_in_fault:
+                # Closing the transaction lets the visit be started again.
                 connector.on_stop(transaction, Stop(_closing_wh(event), event.at_s, "Remote"), "release")
             self._charger.save()

@@ -16,7 +16,7 @@ from stationd.ocpp.wire.fields import Fields, Refusal, bare
 from stationd.ocpp.wire.frames import CALL, ERROR, RESULT, SMALL_BYTES, Payload
 
 DIALECTS: dict[str, type[Dialect16 | Dialect201]] = {"1.6": Dialect16, "2.0.1": Dialect201}
-ANSWER_S = 8  # one call goes at a time, so this is also the longest that a stop waits
+ANSWER_S = 8  # One call goes at a time, so this is also the longest that a stop waits.
 MOST_WAITING = 32
 MOST_OVERDUE = 16
 
@@ -32,21 +32,20 @@ class Session:
     def __init__(self, charger: ChargePoint, version: str, *, tracing: bool = False) -> None:
         self._charger, self._clock, self._tracing = charger, charger.clock, tracing
         self._dialect: Dialect = DIALECTS[version](charger)
-        self._heartbeat_s = (
-            charger.settings.heartbeat_s
-        )  # A charger learns a new interval only when it boots.
+        self._heartbeat_s = charger.settings.heartbeat_s  # A charger learns a new one only when it boots.
         self.heard_s = self._probed_s = self._clock.monotonic()
-        self._calls_from_s = self.heard_s + SETTLE_S  # many ignore calls until their boot is answered
+        # Many chargers ignore calls until their boot is answered.
+        self._calls_from_s = self.heard_s + SETTLE_S
         self._ready: list[list[Any]] = []
         self._waiting: list[tuple[str | int, str, Later]] = []
         self._sent: _Sent | None = None
-        self._overdue: deque[_Sent] = deque(maxlen=MOST_OVERDUE)  # whose answers count even if they are late
+        self._overdue: deque[_Sent] = deque(maxlen=MOST_OVERDUE)  # Late answers to these calls still count.
         self._id_prefix, self._count = f"{int(self._clock.time() * 1000):x}", 0
         charger.on_connection(version)
 
     @property
     def is_silent(self) -> bool:
-        """Even an error in answer to the probe would have been a sign of life."""
+        """Whether the charger has sent nothing, not even an error, since it was asked for a heartbeat."""
         return self._probed_s > self.heard_s and self._clock.monotonic() > self._probed_s + self._heartbeat_s
 
     def receive(self, data: bytes) -> None:
@@ -58,7 +57,7 @@ class Session:
             self._receive_call(frame, is_whole, is_small=len(data) <= SMALL_BYTES)
         elif frame[:1] in ([RESULT], [ERROR]):
             self._receive_answer(frame, is_whole, is_small=len(data) <= SMALL_BYTES)
-        else:  # the protocol has other kinds ignored
+        else:  # OCPP says to ignore other kinds of frame.
             self._charger.tolerate("a frame is neither a call nor an answer")
         self._charger.on_sign_of_life()
 
@@ -122,7 +121,7 @@ class Session:
                 errands.finish(errand, word)
 
     def frames(self) -> Iterator[str]:
-        """Those that are due. Ask after each frame, whenever a connector wakes, and each second."""
+        """Yields the frames that are due. Call it after each frame and each wake, and once a second."""
         self._dialect.review()
         waiting, self._waiting = self._waiting, []
         for call_id, action, later in waiting:
@@ -144,6 +143,7 @@ class Session:
             yield frames.encode(frame)
 
     def _next_call(self) -> Iterator[list[Any]]:
+        """Yields our next call once the last is answered or overdue. A quiet charger is probed first."""
         now_s = self._clock.monotonic()
         if (sent := self._sent) and now_s >= sent.until_s:
             self._sent = None
@@ -159,7 +159,7 @@ class Session:
             command = self._charger.take_command()
         if command:
             try:
-                action, payload = self._worded(command)
+                action, payload = self._call_for(command)
             except InputError as error:
                 self._charger.errands.fail(self._charger.errands[command], str(error))
                 return
@@ -168,9 +168,9 @@ class Session:
             self._sent = _Sent(call_id, action, command, now_s + min(self._heartbeat_s, ANSWER_S))
             yield [CALL, call_id, action, self._checked(CALL, action, payload)]
 
-    def _worded(self, command: Command) -> tuple[str, Payload]:
-        """Raises InputError if an owner's key or value does not fit the protocol."""
-        action, payload = self._dialect.word(command)
+    def _call_for(self, command: Command) -> tuple[str, Payload]:
+        """Returns the command's action and payload, or raises InputError if an owner's text is too long."""
+        action, payload = self._dialect.call_for(command)
         if command.kind == "errand" and any(frames.flaws(CALL, action, payload, self._dialect.version)):
             raise InputError(f"the key or the value is too long for OCPP {self._dialect.version}")
         return action, payload

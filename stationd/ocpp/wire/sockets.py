@@ -14,17 +14,17 @@ from stationd.ocpp.logs import log, warn_seldom
 from stationd.ocpp.wire.session import Session
 from stationd.waiting import wait_for
 
-PING_BYTES = 200  # more than any ping or pong has
+PING_BYTES = 200  # No ping or pong is this large.
 LEAST_PONG_S = 10
 MOST_HEAD_BYTES = 64 << 10
 _NO_BODY = re.compile(rb"\r\ncontent-length:[ \t]*0+[ \t]*(?=\r\n|\Z)", re.IGNORECASE)
 
 
 class Socket(ServerConnection):
-    """A large frame can take minutes over a mobile link, and each part of it is a sign of life."""
+    """A WebSocket that logs broken handshakes, and notes when part of a large, slow frame last arrived."""
 
     busy_s = 0.0
-    _head: bytes | None = b""  # of its request, until that is whole
+    _head: bytes | None = b""  # The HTTP request's head collects here until it is whole.
 
     def connection_lost(self, exc: Exception | None) -> None:
         # A request that could be read has had its line in the log already.
@@ -50,7 +50,7 @@ class Socket(ServerConnection):
 
 
 class Link:
-    """One charger's."""
+    """One charger's connection, whichever socket carries it now."""
 
     def __init__(self, charger: ChargePoint, *, tracing: bool) -> None:
         self._tracing, self._wake = tracing, asyncio.Event()
@@ -63,7 +63,7 @@ class Link:
             port.connector.listeners.append(self._wake.set)
 
     def follow(self, charger: ChargePoint) -> None:
-        """A reload may have made the charger anew. Its connection then goes on, with a new session."""
+        """Switches to a charger that a reload has rebuilt. The socket stays open, with a new session."""
         if charger is not self._charger:
             self._charger.errands.on_connection()
             self._adopt(charger)
@@ -74,7 +74,7 @@ class Link:
             self._task.cancel()
 
     async def serve(self, socket: Socket, version: str) -> None:
-        """A new connection takes over from the old one, which may be dead without our knowing."""
+        """Talks over this socket until it ends. It replaces the old one, which may be dead unnoticed."""
         self.drop()
         log.info("%r connected from %s with OCPP %s", self._charger.name, socket.remote_address[0], version)
         charger, task = None, self._task
@@ -99,7 +99,7 @@ class Link:
             log.exception("%r was disconnected by a fault in the bridge", self._charger.name)
 
     async def _send_due(self, socket: Socket, session: Session) -> None:
-        """A charger that reads nothing must not hold its connection for ever."""
+        """Sends the due frames, with a time-out, so that a charger that reads nothing is disconnected."""
         for frame in list(session.frames()):
             async with asyncio.timeout(max(self._charger.settings.heartbeat_s, LEAST_PONG_S)):
                 await socket.send(frame)
@@ -109,7 +109,7 @@ class Link:
             data = await socket.recv(decode=False)
             session.receive(data)
             await self._send_due(socket, session)
-            await asyncio.sleep(0)  # buffered frames would otherwise keep every other charger waiting
+            await asyncio.sleep(0)  # Buffered frames would otherwise keep every other charger waiting.
 
     async def _speak(self, socket: Socket, session: Session) -> None:
         while True:
@@ -121,7 +121,7 @@ class Link:
             await wait_for(self._wake, 1)
 
     async def _ping(self, socket: Socket, session: Session) -> None:
-        """A missing pong tells something only of a charger that has given one, and has sent nothing else."""
+        """Ends the connection if a charger that used to answer pings stops, and sends nothing else either."""
         pause_s, has_ponged = self._charger.settings.heartbeat_s / 2, False
         while True:
             sent_s, pong = time.monotonic(), await socket.ping()
