@@ -36,7 +36,7 @@ class Adjustments:
         self._state, self._effects = state, effects
 
     def book(self, sale: Sale, change: Change, total: Decimal | None = None) -> None:
-        """The `total` is for a bill that was settled before."""
+        """Books one adjustment. `total` is the bill's new total, given only if it was settled before."""
         state = self._state
         adjustment = Adjustment(
             **sale._asdict(),
@@ -53,32 +53,33 @@ class Adjustments:
         self._effects.append(adjustment)
 
     def follow_receipt(self, receipt: Receipt) -> None:
-        """Call when it has just been booked."""
+        """Caps a receipt that has just been booked, and declares it final unless an idle fee may follow."""
         if receipt.max_amount is not None or self._state.idle:
             bill = Bill(receipt, receipt.energy_kwh, receipt.amount, receipt.vat, receipt.energy_cost)
-            self._book_all(bill, self._reliefs(bill), None)
+            self._book_all(bill, self._cap_and_waiver_changes(bill), None)
         if self.is_settled(receipt.id):
             self._effects.append(Final(receipt.id))
 
     def correct(self, corrected: Bill, change: Change) -> Decimal:
-        """The bill has the change in it already. Gives the difference to the total."""
-        changes = [change, *self._reliefs(corrected)]
+        """Books a change that `corrected` already includes, and returns the difference to the total."""
+        changes = [change, *self._cap_and_waiver_changes(corrected)]
         total = sum((each.amount for each in changes[1:]), corrected.total)
         self._book_all(corrected, changes, total if self.is_settled(corrected.receipt.id) else None)
         return sum((each.amount for each in changes), ZERO)
 
     def waive(self, bill: Bill, amount: Decimal) -> None:
-        """What the owner has added to the settled bill stays."""
+        """Lets the driver off that amount of a settled bill. What the owner has added since stays."""
         if self.is_settled((receipt := bill.receipt).id):
             total = bill.total - amount
             vat = self.with_vat(receipt, total)[1] - bill.vat - bill.idle_fee_vat - bill.cap_vat
             self._book_all(bill, [Change("waiver", -amount, vat, "too small to be charged to a card")], total)
 
     def is_settled(self, visit_id: str) -> bool:
+        """Whether the bill is complete, because no idle fee is still running for the visit."""
         return not any(idle.has_receipt and idle.id == visit_id for idle in self._state.idle.values())
 
-    def _reliefs(self, bill: Bill) -> list[Change]:
-        """The changes that keep its total at or below its max_amount, and a waived one at or above 0."""
+    def _cap_and_waiver_changes(self, bill: Bill) -> list[Change]:
+        """The changes that keep the bill's total within its max_amount, and a waived bill at or above 0."""
         receipt, changes = bill.receipt, list[Change]()
         gross, gross_vat = bill.amount + bill.idle_fee, bill.vat + bill.idle_fee_vat
         if receipt.max_amount is not None and (cap := min(receipt.max_amount - gross, ZERO)) != bill.cap:
@@ -92,6 +93,7 @@ class Adjustments:
         return changes
 
     def _book_all(self, bill: Bill, changes: list[Change], total: Decimal | None) -> None:
+        """Books the changes, and tells a running idle fee how much of max_amount is left for it."""
         receipt = bill.receipt
         sale = Sale(
             receipt.id, receipt.arrived_at, receipt.number, receipt.price_per_kwh, self._vat_percent(receipt)
@@ -111,7 +113,11 @@ class Adjustments:
         return amount, rounded(vat_in(amount, self._vat_percent(receipt)), coin)
 
     def _vat_percent(self, receipt: Receipt) -> Decimal:
-        """An old receipt names none. It has the rate of its day, unless its own VAT shows otherwise."""
+        """The receipt's VAT rate.
+
+        An old receipt names none. It is given the first known rate that reproduces its VAT, beginning with
+        the rate of its day, or else the rate that its amounts imply.
+        """
         if receipt.vat_percent is not None:
             return receipt.vat_percent
         state, coin, quoted_s = self._state, minor_unit(receipt.currency), receipt.arrived_at.timestamp()

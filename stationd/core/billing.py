@@ -23,7 +23,8 @@ class Money(Struct):
     revenue: Decimal = ZERO  # without VAT
     vat: Decimal = ZERO
     energy_cost: Decimal = ZERO
-    energy_credit: Decimal = ZERO  # earned at negative prices, or taken off the cost by an adjustment
+    # Negative prices earn this, and so does an adjustment that lowers the cost.
+    energy_credit: Decimal = ZERO
     wait_penalty: Decimal = ZERO
 
     @property
@@ -59,7 +60,8 @@ class Totals(Struct):
     waits: list[int] = field(default_factory=lambda: [0] * (len(WAIT_BUCKETS_S) + 1))
     wait_sum_s: float = 0
     adjustments: int = 0
-    refunds: Money = field(default_factory=Money)  # the adjustments downwards, which are in `money` too
+    # These are the adjustments downwards. `money` has them too.
+    refunds: Money = field(default_factory=Money)
     last_number: int = 0  # Receipts that bill money and adjustments share one series.
 
     def next_number(self) -> int:
@@ -73,7 +75,7 @@ class Totals(Struct):
             self.refunds.adjust(adjustment)
 
     def next_adjustment_id(self, visit_id: str, wall_s: float) -> str:
-        """With the time, since a restored backup would count the same numbers again."""
+        """The id includes the time, since a restored backup would count the same numbers again."""
         return f"{visit_id}/{self.adjustments + 1}/{wall_s:.0f}"
 
     def add_wait(self, wait_s: float) -> None:
@@ -88,6 +90,7 @@ def count(counts: dict[str, int], key: str) -> None:
 def make_receipt(
     visit: Visit, outcome: Outcome, penalised_s: float, rules: Rules, closed_s: float, totals: Totals
 ) -> Receipt:
+    """Sums a visit's legs into its receipt. `penalised_s` is the part of the wait that costs a penalty."""
     coin, pricing = minor_unit(rules.station.currency), rules.pricing
     energy_kwh, wait_s, last = visit.energy_kwh, round(visit.wait_s, 3), visit.last_started_leg()
     amount, vat, energy_cost, wait_penalty = rounded(energy_kwh * visit.price_per_kwh, coin), ZERO, ZERO, ZERO

@@ -22,11 +22,12 @@ def quarter_end_s(wall_s: float) -> float:
 
 
 def _steps(table: dict[str, float]) -> list[tuple[int, float]]:
+    """A table by time of day, as sorted pairs of a minute and the value from then on."""
     return sorted((minute_of_day(time) % 1440, value) for time, value in table.items())
 
 
 def _step_at(steps: list[tuple[int, float]], local: datetime) -> float:
-    """Before the day's first entry, its last one still holds."""
+    """The value at that local time. Before the day's first entry, the last one still holds."""
     return steps[bisect_right(steps, (local.hour * 60 + local.minute, math.inf)) - 1][1]
 
 

@@ -10,7 +10,7 @@ from stationd.core.dates import YEAR_2000_S
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.events import Bill, Commanded
 from stationd.core.money import FINE, exact, rounded
-from stationd.core.transitions import befall
+from stationd.core.transitions import apply_signal
 from stationd.messages import Command, CommandResult, Receipt, Result
 
 _Answer = tuple[Result, str]
@@ -18,11 +18,8 @@ _Answer = tuple[Result, str]
 
 class Commands:
     def __init__(self, dispatcher: Dispatcher) -> None:
-        self._dispatcher, self._state, self._adjustments = (
-            dispatcher,
-            dispatcher.state,
-            dispatcher.adjustments,
-        )
+        self._dispatcher, self._state = dispatcher, dispatcher.state
+        self._adjustments = dispatcher.adjustments
 
     def obey(self, event: Commanded) -> None:
         command = event.command
@@ -40,7 +37,7 @@ class Commands:
 
     def _close(self, visit_id: str, bill: Bill | None) -> _Answer:
         if visit := self._state.visits.get(visit_id):
-            befall(self._dispatcher, visit, "closed")
+            apply_signal(self._dispatcher, visit, "closed")
             return "done", f"the visit is closed, and billed for {visit.energy_kwh:f} kWh"
         if bill:
             return "unchanged", f"the visit was closed before, and is billed for {bill.energy_kwh:f} kWh"
@@ -60,14 +57,14 @@ class Commands:
         if number > state.rules.station.ports:
             return "refused", f"no such port: they are numbered 1 to {state.rules.station.ports}"
         port = state.ports[number]
-        port.no_shows = 0  # the operator has seen to it
+        port.no_shows = 0  # The operator is taken to have mended whatever kept cars from starting.
         if port.in_service == in_service:
             return "unchanged", f"port {number} was {where} already"
         port.in_service = in_service
         if port.visit_id and not in_service:
-            befall(self._dispatcher, state.visits[port.visit_id], "withdrawn")
+            apply_signal(self._dispatcher, state.visits[port.visit_id], "withdrawn")
         self._dispatcher.ports.update(port)
-        goes_on = "; the charge there goes on until it ends" * bool(port.visit_id and not in_service)
+        goes_on = "; the charge there goes on until it ends" if port.visit_id and not in_service else ""
         return "done", f"port {number} is {where}{goes_on}"
 
     def _adjust(self, command: Command, bill: Bill | None) -> _Answer:
@@ -81,6 +78,7 @@ class Commands:
         return self._set_idle_fee(bill, exact(abs(command.idle_fee or 0.0)), command.reason)
 
     def _set_energy(self, bill: Bill, energy_kwh: Decimal, reason: str) -> _Answer:
+        """Corrects a closed visit's energy, at the price and the mean cost per kWh of its receipt."""
         state = self._state
         if energy_kwh == bill.energy_kwh:
             return "unchanged", f"the visit is billed for {energy_kwh:f} kWh already"
@@ -100,7 +98,7 @@ class Commands:
         booked = f"booked {more_kwh:+f} kWh and {more:+f} {receipt.currency}"
         return (
             "done",
-            f"{booked}; the visit is now billed for {energy_kwh:f} kWh{self._card(receipt, change)}",
+            f"{booked}; the visit is now billed for {energy_kwh:f} kWh{self._card_note(receipt, change)}",
         )
 
     def _set_idle_fee(self, bill: Bill, fee: Decimal, reason: str) -> _Answer:
@@ -113,9 +111,9 @@ class Commands:
         change = Change("idle_fee", fee - bill.idle_fee, vat - bill.idle_fee_vat, reason)
         more = self._adjustments.correct(replace(bill, idle_fee=fee, idle_fee_vat=vat), change)
         booked = f"booked {more:+f} {receipt.currency}"
-        return "done", f"{booked}; the idle fee is now {fee:f}{self._card(receipt, change)}"
+        return "done", f"{booked}; the idle fee is now {fee:f}{self._card_note(receipt, change)}"
 
-    def _card(self, receipt: Receipt, change: Change) -> str:
+    def _card_note(self, receipt: Receipt, change: Change) -> str:
         """What the correction means for a card that has paid the bill."""
         if receipt.max_amount is None or not self._adjustments.is_settled(receipt.id):
             return ""

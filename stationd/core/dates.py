@@ -12,7 +12,7 @@ from msgspec import Struct
 
 from stationd.core.events import Now
 
-YEAR_2000_S = 946_684_800  # a clock that shows less has not been set
+YEAR_2000_S = 946_684_800  # A clock that shows an earlier time has not been set.
 DRIFT_S = 1
 # A clock that comes back to within this share of its jump ahead has shown that the jump was a mistake.
 BACK_FROM_JUMP = 0.01
@@ -26,13 +26,15 @@ def _month(wall_s: float, timezone: str) -> tuple[int, int]:
 
 
 class Dates(Struct):
-    """Each offset is a believed Unix time less the steady time."""
+    """The date that is believed. Each offset is a believed Unix time less the steady time."""
 
     offset_s: float | None = None
     offset_before_jump_s: float | None = None
-    woke: tuple[float, float] | None = None  # the steady time of the last reboot, and the date just before it
+    # These are the steady time of the last reboot, and the date just before it.
+    woke: tuple[float, float] | None = None
 
     def is_wrong(self, now: Now, timezone: str) -> bool:
+        """Whether the clock is unset, or has gone back to a month before the one that the books reached."""
         if now.wall_s < YEAR_2000_S:
             return True
         offset_s = now.wall_s - now.steady_s
@@ -45,6 +47,7 @@ class Dates(Struct):
 
     @property
     def _slack_s(self) -> float:
+        """How near the clock must return to its time before the last jump ahead, to undo that jump."""
         if self.offset_s is None or self.offset_before_jump_s is None:
             return 0
         return BACK_FROM_JUMP * (self.offset_s - self.offset_before_jump_s)
@@ -54,12 +57,13 @@ class Dates(Struct):
         return before_s is not None and -min(FAST_S, self._slack_s) <= offset_s - before_s <= self._slack_s
 
     def booking_s(self, now: Now, timezone: str) -> float:
+        """The Unix time for the books. If the clock is wrong, it is counted on from the last good one."""
         if self.offset_s is None or not self.is_wrong(now, timezone):
             return now.wall_s
         return now.steady_s + self.offset_s
 
     def follow(self, now: Now, timezone: str) -> None:
-        """Call at each event."""
+        """Believes a step of the clock, unless it leads to a wrong date. Call at each event."""
         offset_s = now.wall_s - now.steady_s
         step_s = math.inf if self.offset_s is None else offset_s - self.offset_s
         if abs(step_s) > DRIFT_S and not self.is_wrong(now, timezone):
@@ -73,7 +77,7 @@ class Dates(Struct):
             self.woke, self.offset_before_jump_s = (now_s, last_s + self.offset_s), None
 
     def note_sale(self) -> None:
-        """The month that the board woke in has money in it now, so those before it are past."""
+        """Call when money is booked. The date that the board woke at can then no longer be taken back."""
         self.woke = None
 
     def accept(self, now: Now) -> None:

@@ -8,16 +8,17 @@ from stationd.messages import MOST_DEFERS
 
 
 def _usable(ports: Ports, visit: Visit) -> set[int]:
+    """The numbers of the ports that the visit could be called to."""
     plugs = ports.plugs_of(visit)
     kinds = [kind for kind in ports.kinds if kind.has(plugs)] or ports.kinds
     return {visit.only_port} if visit.only_port else {number for kind in kinds for number in kind.numbers}
 
 
 def defer(dispatcher: Dispatcher, event: Deferred) -> None:
+    """Moves the visit behind the next car that could use one of its ports, at most MOST_DEFERS times."""
     visits, queue, ports = dispatcher.state.visits, dispatcher.state.queue, dispatcher.ports
-    if event.id not in queue or (visit := visits[event.id]).defers >= min(
-        event.count or MOST_DEFERS, MOST_DEFERS
-    ):
+    most_defers = min(event.count or MOST_DEFERS, MOST_DEFERS)
+    if event.id not in queue or (visit := visits[event.id]).defers >= most_defers:
         return
     index, own = queue.index(event.id), _usable(ports, visit)
     # A car that stands at a free port goes first in any case.

@@ -39,7 +39,7 @@ class Dispatcher:
     ) -> None:
         self.state, self.tariff, self.calendar, self.effects = state, tariff, calendar, effects
         self._site, self._learner = state.rules.station, learner
-        self.changed: list[int] = []  # the ports whose assignment is yet to be announced
+        self.changed: list[int] = []  # These ports' assignments are yet to be announced.
         self.places = Places(state.places)
         self.ports = Ports(state.ports, self._site, state.limit, self.places)
         self.permits = Permits(state, self.ports, self.changed)
@@ -58,10 +58,11 @@ class Dispatcher:
     # Who is where.
 
     def port_of(self, visit: Visit) -> Port:
-        """The one that it holds."""
+        """The port assigned to this visit."""
         return self.state.ports[visit.legs[-1].port]
 
     def assignment(self, port: Port) -> Assignment:
+        """What the port's charger is told: its visit, and under a limit its grant and its standby."""
         if not port.visit_id:
             return Assignment(None)
         visit = self.state.visits[port.visit_id]
@@ -78,7 +79,7 @@ class Dispatcher:
         return replace(assignment, unattended=Unattended(last.number, start, last.power_w / 1000))
 
     def granted_kw(self, port: Port) -> float | None:
-        """None at a site with no limit."""
+        """The power that the port may draw, or None at a site with no limit."""
         if not self._site.shares_power:
             return None
         # A whole number of amperes may come to a little more than the port's rating.
@@ -86,7 +87,7 @@ class Dispatcher:
         return min(port.share.granted_w / 1000, float(rating_kw)) if port.share else 0.0
 
     def announce(self) -> None:
-        """Once for each event: an assignment that was cleared for a moment would stop a charger."""
+        """Publishes changed assignments once an event, since one cleared for a moment stops a charger."""
         for number in dict.fromkeys(self.changed):
             self.effects.append(Assigned(number, self.assignment(self.state.ports[number])))
         self.changed.clear()
@@ -106,7 +107,7 @@ class Dispatcher:
         return self.state.visits[visit_id] if visit_id else None
 
     def place(self, visit: Visit, port: Port, *, is_guess: bool = False) -> None:
-        """Its car is plugged in there, and so no other is. The caller updates that port."""
+        """Records that the visit's car is at this port, and no other car is. The caller updates the port."""
         if (was_at := self.places.port_of(visit.id)) != port.number:
             if was_at:
                 self.vacate(self.state.ports[was_at])
@@ -115,7 +116,7 @@ class Dispatcher:
         self.places.put(visit.id, port.number, is_guess=is_guess)
 
     def vacate(self, port: Port) -> None:
-        """The car that stood there has gone, and the next must not start on its visit."""
+        """Records that the port's car has gone, so that the next car cannot start on its visit."""
         self.permits.car_left(port)
         if self.places.car_at(port.number):
             self._empty(port.number)
@@ -132,7 +133,7 @@ class Dispatcher:
         self._enqueue(visit)
 
     def hand_over(self, old: Visit, new: Visit) -> None:
-        """The same car under another id: it keeps the place in the queue, or the port."""
+        """Replaces a visit by another for the same car, which keeps its place in the queue or its port."""
         port = self.port_of(old) if old.phase == "called" else None
         new.admitted_s, old.admitted_s = old.admitted_s, None
         self.abandon(old, "left", is_gone=True)
@@ -141,13 +142,14 @@ class Dispatcher:
             self._call(new, port)
 
     def expiry_s(self, visit: Visit) -> float:
+        """When a waiting visit is given up: after `give_up_s`, but not before a promised deadline."""
         expiry_s, now = visit.since_s + self._site.give_up_s - visit.wait_s, self.state.now
         if visit.deadline and visit.deadline.promised_kwh and (left_s := visit.deadline.left_s(now.wall_s)):
             return max(expiry_s, now.steady_s + round(left_s, 3))
         return expiry_s
 
     def find_first_expiry(self) -> None:
-        """Until it is next found, `first_expiry_s` may be too early, but never too late."""
+        """Recomputes `first_expiry_s`, which between calls may be too early but is never too late."""
         state = self.state
         self.first_expiry_s = min(
             (self.expiry_s(state.visits[each]) for each in state.queue), default=math.inf
@@ -165,6 +167,7 @@ class Dispatcher:
         self.first_expiry_s = min(self.first_expiry_s, self.expiry_s(visit))
 
     def dispatch(self) -> None:
+        """Calls waiting cars to ports: first those that stand at a free one, and then the queue in order."""
         state, ports = self.state, self.ports
         while ports.plugged and self._serve_plugged_car():
             pass
@@ -177,7 +180,7 @@ class Dispatcher:
             if port and visit.only_port in (None, port.number):
                 self._call(visit, port)
             elif visit.only_port or (plugs and (ports.free or ports.plugged)):
-                index += 1  # it holds up nobody
+                index += 1  # This car needs a particular port or plug, so those behind it may pass.
             else:
                 return
 
@@ -188,7 +191,11 @@ class Dispatcher:
         return first is visit
 
     def _serve_plugged_car(self) -> bool:
-        """Nobody else can use a port that a car stands at. Still, those ahead get the time to claim it."""
+        """Calls one car to the free port at which it stands, and returns whether there was one.
+
+        Nobody else can use that port. Still, cars ahead in the queue first get the time of a claim to take
+        it.
+        """
         state = self.state
         for port in (state.ports[number] for number in sorted(self.ports.plugged)):
             visit = self.car_at(port)
@@ -206,6 +213,7 @@ class Dispatcher:
         return False
 
     def _call(self, visit: Visit, port: Port) -> None:
+        """Assigns the port to the visit in a new leg, unless the visit has waited for too long."""
         now_s = self.state.now.steady_s
         if visit.phase == "waiting" and self.expiry_s(visit) <= now_s:
             self.expire(visit)
@@ -213,7 +221,7 @@ class Dispatcher:
             self.seat(visit, Leg(port.number, visit.next_leg_number, now_s, self.tariff.mark(now_s)))
 
     def seat(self, visit: Visit, leg: Leg) -> None:
-        """Gives it that leg's port, in place of the one that it holds, or of its place in the queue."""
+        """Assigns the leg's port to the visit, which gives up its earlier port or its place in the queue."""
         self._release(visit)
         port = self.state.ports[leg.port]
         if leg.flows_from_s is None:
@@ -231,6 +239,7 @@ class Dispatcher:
         self.ports.update(port)
 
     def can_start(self, visit: Visit) -> bool:
+        """Whether a called car could start now: its port works, has power, and has no other car at it."""
         port = self.port_of(visit)
         if self.granted_kw(port) == 0:
             return False
@@ -239,19 +248,20 @@ class Dispatcher:
         return port.state == "available" or (port.state == "occupied" and standing is None)
 
     def count_claim(self, visit: Visit) -> None:
-        """Call before a called visit's port or the connection changes."""
+        """Adds up the time in which a called car could have started. Call before its port or link changes."""
         now_s = self.state.now.steady_s
         if self.state.connected and self.can_start(visit):
             visit.claimed_s += now_s - visit.since_s
         visit.since_s = now_s
 
     def renew_claim(self, visit: Visit) -> None:
+        """Restarts the no-show timer, with no more time than MOST_CLAIMS leaves the visit."""
         claim_s = self._site.claim_timeout_s
         left_s = min(claim_s, MOST_CLAIMS * claim_s - visit.claimed_s) if visit.claimed_s else claim_s
         self.port_of(visit).timers["claim"] = self.state.now.steady_s + max(left_s, 0)
 
     def take_payment(self, visit: Visit) -> None:
-        """Its driver's time to start begins only now."""
+        """Marks the visit as paid for. The driver's time to start begins only now."""
         if visit.unpaid_until_s is None:
             return
         visit.unpaid_until_s, visit.claimed_s = None, 0
@@ -265,6 +275,7 @@ class Dispatcher:
     # Back to the queue, or away.
 
     def _release(self, visit: Visit) -> None:
+        """Takes the visit out of the queue, or frees the port that it holds."""
         state = self.state
         if visit.phase == "waiting":
             state.queue.remove(visit.id)
@@ -286,7 +297,7 @@ class Dispatcher:
         self.ports.update(port)
 
     def requeue(self, visit: Visit) -> None:
-        """It goes ahead of all who came later, for what it is still owed."""
+        """Puts the visit back in the queue, ahead of all who came later."""
         self._release(visit)
         self._enqueue(visit)
         self.permits.follow_move(visit)
@@ -295,10 +306,14 @@ class Dispatcher:
         self.abandon(visit, "expired", is_gone=True)
 
     def abandon(self, visit: Visit, outcome: Outcome, *, is_gone: bool = False) -> None:
+        """Closes the visit with that outcome, or as interrupted if it had begun to charge."""
         self.close(visit, "interrupted" if visit.last_started_leg() else outcome, is_gone=is_gone)
 
     def close(self, visit: Visit, outcome: Outcome, *, is_gone: bool = False) -> None:
-        """If it `is_gone` since nobody knows when, its wait counts as no longer than the promised one."""
+        """Ends the visit, frees its port and bills it.
+
+        `is_gone` means that the driver left at an unknown time, so only the promised wait is penalised.
+        """
         state = self.state
         self._learner.closing(visit, outcome)
         if self.when_closing:

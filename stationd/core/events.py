@@ -28,7 +28,7 @@ from stationd.settings.rules import Rules
 
 
 class Now(Struct, frozen=True, array_like=True):
-    steady_s: float  # never jumps or runs back, also across restarts: for the gate, waits and time-outs
+    steady_s: float  # Steady time never jumps, also across restarts. The gate, waits and time-outs use it.
     wall_s: float  # Unix time, which may jump: for prices, the time of day and receipts
 
 
@@ -69,9 +69,11 @@ class Departed(_Event, frozen=True):
 
 
 class Confirmed(_Event, frozen=True):
+    """The driver has pressed Start."""
+
     id: str
     port: int | None = None
-    age_s: float = 0  # at most
+    age_s: float = 0  # The driver pressed Start at most this long ago.
 
 
 class Deferred(_Event, frozen=True):
@@ -84,8 +86,8 @@ class Reported(_Event, frozen=True):
     status: PortStatus
     retained: bool = False
     redelivered: bool = False
-    billed_kwh: float | None = None  # if it names a visit that already has its receipt
-    age_s: float | None = None  # by its `ts`
+    billed_kwh: float | None = None  # This is set if the status names a visit that has its receipt.
+    age_s: float | None = None  # The age is judged by the status's `ts`.
 
     @property
     def maybe_old(self) -> bool:
@@ -102,13 +104,13 @@ class Limited(_Event, frozen=True):
 
 
 class Metered(_Event, frozen=True):
-    """The site's meter has spoken."""
+    """A reading of the site's meter has come."""
 
     reading: GridReading
 
 
 class Bill(Struct, frozen=True):
-    """A receipt, and what it comes to with the adjustments of its energy; and with the others."""
+    """A receipt with its adjustments. The first four amounts include corrections of the energy."""
 
     receipt: Receipt
     energy_kwh: Decimal
@@ -134,20 +136,21 @@ class Waived(_Event, frozen=True):
 
 class Commanded(_Event, frozen=True):
     command: Command
-    bill: Bill | None = None  # the latest under the id that it names
+    bill: Bill | None = None  # This is the latest bill under the id that the command names.
 
 
 class PlanRequest(Struct, frozen=True):
     problem: Problem
     cost_source: CostSource
-    cost_now_per_kwh: float | None = None  # if not the problem's, which is the mean over a stay
-    peak_cost_per_kwh: float = 0  # in the problem's
+    # This is None if it equals the problem's cost, the mean over a stay.
+    cost_now_per_kwh: float | None = None
+    peak_cost_per_kwh: float = 0  # The problem's cost includes this.
 
 
 class Planned(_Event, frozen=True):
     plan_request: PlanRequest
     solution: Solution
-    failed: bool = False  # the solver gave no answer, and this stands in for one
+    failed: bool = False  # The solver gave no answer, and this solution stands in for one.
 
 
 class Scheduled(_Event, frozen=True):
@@ -169,7 +172,7 @@ class Rebooted(_Event, frozen=True):
 
 
 class CaughtUp(_Event, frozen=True):
-    """What the broker held has been dealt with, and only now are the calls to ports sent."""
+    """The broker's backlog has been handled, so calls to ports are sent from now on."""
 
 
 class Disconnected(_Event, frozen=True):
@@ -229,7 +232,7 @@ class Assigned(Struct, frozen=True):
 class Alert(Struct, frozen=True):
     trouble: Trouble
     port: int | None  # None: it concerns the whole site.
-    status: PortStatus | None = None  # with the energy that may need an adjustment
+    status: PortStatus | None = None  # The status has the energy that may need an adjustment.
     visit_id: str | None = None
 
 

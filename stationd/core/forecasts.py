@@ -11,8 +11,8 @@ from stationd.core.state import State
 from stationd.core.visits import Visit
 from stationd.messages import Waiting
 
-RAMP_S = 30  # until then, what a car draws says little
-USED = 0.97  # of a limit, while cars could take more
+RAMP_S = 30  # For this long after its start, a car's draw says little about its speed.
+USED = 0.97  # Cars that could take more use about this share of a limit.
 LEAST_KW = 0.1
 
 
@@ -24,8 +24,8 @@ class Forecasts:
 
     # Power.
 
-    def _count(self, kind: Kind) -> int:
-        """Its ports that work; or all, while none of any kind does."""
+    def _port_count(self, kind: Kind) -> int:
+        """The number of working ports of that kind, or all of them while no port at all works."""
         return len(kind.free_at_s) if self._ports.working else len(kind.numbers)
 
     def busy_kw(self, limit_kw: float | None) -> dict[Kind, float]:
@@ -34,29 +34,26 @@ class Forecasts:
         own_kw = {kind: min(learner.power_kw_at(kind.max_power_kw), kind.circuit_kw) for kind in kinds}
         if limit_kw is None:
             return own_kw
-        counts = {kind: self._count(kind) for kind in kinds}
+        counts = {kind: self._port_count(kind) for kind in kinds}
         ports, energy_kwh = sum(counts.values()), self.usual_kwh
-        charging_s = (
-            energy_kwh * 3600 * ports / max(min(limit_kw, sum(counts[k] * own_kw[k] for k in kinds)), 1e-3)
-        )
+        total_kw = min(limit_kw, sum(counts[kind] * own_kw[kind] for kind in kinds))
+        charging_s = energy_kwh * 3600 * ports / max(total_kw, 1e-3)
         # While one port changes over, its share goes to the others.
-        left_kw = (
-            limit_kw
-            * USED
-            / max(1 - learner.changeover_s / (charging_s + learner.changeover_s + 1), 1 / ports)
-        )
+        charging_share = 1 - learner.changeover_s / (charging_s + learner.changeover_s + 1)
+        left_kw = limit_kw * USED / max(charging_share, 1 / ports)
+        # The slowest kinds take their power first, and the faster ones share what is left.
         for kind in sorted(kinds, key=own_kw.__getitem__):
             own_kw[kind] = max(min(own_kw[kind], left_kw / max(ports, 1)), min(own_kw[kind], LEAST_KW))
             left_kw, ports = left_kw - counts[kind] * own_kw[kind], ports - counts[kind]
         return own_kw
 
     def equal_port_kw(self, limit_kw: float | None) -> float:
-        """The power of as many equal ports that would serve as many cars."""
+        """The power at which the same number of identical ports would serve as many cars as these do."""
         changeover_h, energy_kwh = self._learner.changeover_s / 3600, self.usual_kwh
         ports = cars_per_hour = 0.0
         for kind, power_kw in self.busy_kw(limit_kw).items():
-            ports += self._count(kind)
-            cars_per_hour += self._count(kind) / (energy_kwh / power_kw + changeover_h)
+            ports += self._port_count(kind)
+            cars_per_hour += self._port_count(kind) / (energy_kwh / power_kw + changeover_h)
         return energy_kwh / max(ports / cars_per_hour - changeover_h, 1e-9)
 
     @property
@@ -64,14 +61,17 @@ class Forecasts:
         return max((self._state.last_offer or first_offer(self._state.rules))[1], 1e-3)
 
     def _powers_kw(self) -> dict[Kind, float]:
+        """The mean power that a car can expect at each kind of port, under the limit in force."""
         if self._is_plain:
             return dict.fromkeys(self._ports.kinds, self._learner.port_power_kw)
         if not self._site.shares_power:
             return self.busy_kw(None)
-        round_kwh = self.usual_kwh * max(self._ports.working, 1)  # a car at every port
+        # This is the energy of one car at every port.
+        round_kwh = self.usual_kwh * max(self._ports.working, 1)
         return self.busy_kw(self._state.limit.mean_kw(self._site, self._state.now.steady_s, round_kwh))
 
     def service_s(self, energy_kwh: float, port: int) -> float:
+        """How long a visit for that energy would hold that port, with its changeover."""
         learner = self._learner
         power_kw = learner.port_power_kw if self._is_plain else self._powers_kw()[self._ports.kind_of(port)]
         return energy_kwh / power_kw * 3600 + learner.changeover_s
@@ -79,6 +79,7 @@ class Forecasts:
     # One port.
 
     def update(self, visit: Visit, port: Port) -> None:
+        """Forecasts anew when the visit will free its port."""
         energy_kwh = self.likely_kwh(visit)
         left_s = self._left_at_draw_s(visit, port, energy_kwh) if port.draw_kw else None
         remaining_s = self.remaining_s(visit, energy_kwh if left_s is None else 0)
@@ -88,19 +89,23 @@ class Forecasts:
             port.free_at_s = max(port.free_at_s, now.steady_s + visit.stays_for_s(now.wall_s))
 
     def follow_deadline(self, visit: Visit) -> None:
-        """Call when it has got one, or no longer waits for it."""
+        """Updates the forecast when a visit has got a deadline, or no longer waits for it."""
         if visit.phase != "waiting":
             self.update(visit, port := self._state.ports[visit.legs[-1].port])
             self._ports.update(port)
 
     def _left_at_draw_s(self, visit: Visit, port: Port, energy_kwh: float) -> float | None:
+        """The time that the energy will take, judged by the car's draw. None if that says nothing yet.
+
+        Each stage's first forecast is kept in the leg, so that the learner can see how much cars slow down.
+        """
         leg, now_s, share, draw_kw = visit.legs[-1], self._state.now.steady_s, port.share, port.draw_kw
         if not (draw_kw and energy_kwh) or leg.started_s is None or now_s < leg.started_s + RAMP_S:
             return None
         usual_kw = self._powers_kw()[self._ports.kind_of(port.number)]
         stage = min(int(STAGES * (1 - energy_kwh / (energy_kwh + float(leg.energy_kwh)))), STAGES - 1)
         if share and share.appetite and share.appetite.level_w is None:
-            # Its share will change as others come and go.
+            # The limit holds this car back, and its grant will change as others come and go.
             stage, draw_kw = stage + STAGES, (draw_kw * usual_kw) ** 0.5
         left_s = energy_kwh / max(draw_kw, usual_kw / 10) * 3600
         if stage not in leg.forecasts_s and not visit.fills:
@@ -108,14 +113,17 @@ class Forecasts:
         return left_s * self._learner.slowing(stage)
 
     def likely_kwh(self, visit: Visit) -> float:
-        """What it will still take. A car that is past the usual fill is near its own."""
+        """The energy that the car will still take.
+
+        One that is past the usual fill is taken to be nearly full.
+        """
         if not visit.fills:
             return float(visit.owed_kwh)
         usual_kwh = self._learner.fill_kwh
         return min(max(usual_kwh - float(visit.energy_kwh), usual_kwh / 5), float(visit.owed_kwh))
 
     def remaining_s(self, visit: Visit, energy_kwh: float) -> float:
-        """The time from call to start has used up part of the changeover."""
+        """The time for that energy, plus the part of the changeover that the visit has not yet used."""
         leg, changeover_s, after = visit.legs[-1], self._learner.changeover_s, self._learner.share_after
         if leg.started_s is None:
             used_s = 0.0
@@ -128,7 +136,10 @@ class Forecasts:
     # The queue.
 
     def port_at_once(self, stands_at: int | None, plugs: Plugs = ANY_PLUG) -> Port | None:
-        """For a car that came now. Those who wait for a port like the one that it stands at go first."""
+        """The port that a car arriving now would get with no wait, if any.
+
+        Standing at a free port does not let it pass cars that are queueing for that kind of port.
+        """
         ports, state = self._ports, self._state
         if stands_at and any(
             ports.kind_of(stands_at).has(ports.plugs_of(state.visits[each])) for each in state.queue
@@ -140,7 +151,7 @@ class Forecasts:
         """The wait of a car that joined the queue now. None if no port for it works."""
         if self.port_at_once(stands_at, plugs):
             return 0.0
-        return self._waits_s([*self._needs(self._unbound()), (plugs, 0, 0)], now_s)[-1]
+        return self._waits_s([*self._needs(self._cars_for_any_port()), (plugs, 0, 0)], now_s)[-1]
 
     def wait_at_s(self, number: int, now_s: float, ahead: int | None = None) -> float | None:
         """The wait of a car that stands at that port, and can use no other. None if the port does not work.
@@ -160,7 +171,8 @@ class Forecasts:
         return float(self._site.claim_timeout_s) if has_rival else 0.0
 
     def waiting(self, now_s: float) -> list[Waiting]:
-        found, turns_s, cars = [], self._turns_s(now_s), self._unbound()
+        """The queue as it is published, with each car's position and expected wait."""
+        found, turns_s, cars = [], self._turns_s(now_s), self._cars_for_any_port()
         waits_s = dict(zip((each.id for each in cars), self._waits_s(self._needs(cars), now_s), strict=True))
         for ahead, visit in enumerate(self._state.queued):
             port = self._ports.places.port_of(visit.id) if visit.id in turns_s else None
@@ -177,7 +189,7 @@ class Forecasts:
         car_at = self._ports.places.car_at
         return {car_at(p.number): max(p.timers["turn"] - now_s, 0) for p in ports if "turn" in p.timers}
 
-    def _unbound(self) -> list[Visit]:
+    def _cars_for_any_port(self) -> list[Visit]:
         """The cars that take whichever port comes free. One that stands at a free port goes first."""
         visits = [each for each in self._state.queued if not each.only_port]
         if self._ports.plugged and (turns_s := self._turns_s(self._state.now.steady_s)):
@@ -185,12 +197,12 @@ class Forecasts:
         return visits
 
     def _needs(self, visits: list[Visit]) -> list[tuple[Plugs, float, float]]:
-        """Their plugs, their kWh, and how long they stay."""
+        """For each visit: its plugs, its likely kWh, and the seconds until its deadline."""
         wall_s = self._state.now.wall_s
         return [(self._ports.plugs_of(v), self.likely_kwh(v), v.stays_for_s(wall_s)) for v in visits]
 
     def _waits_s(self, cars: list[tuple[Plugs, float, float]], now_s: float) -> list[float | None]:
-        """Each car in turn takes the first port to come free of those that it can use."""
+        """Each car's wait, if each in turn takes the first port to come free of those that it can use."""
         heaps_s = {}
         waits_s: list[float | None] = []
         for kind in self._ports.kinds:

@@ -19,10 +19,13 @@ class IdleFees:
         self._adjustments = adjustments
 
     def pass_time(self, duration_s: float) -> None:
-        """Call before each event, since all was as it is now for that long."""
+        """Counts the time since the last event.
+
+        Call before each event, while the state is still unchanged.
+        """
         state = self._state
         for number, idle in state.idle.items():
-            idle.idle_s, idle.owed_s = self._after(number, idle, duration_s, state.now.wall_s)
+            idle.idle_s, idle.owed_s = self._times_after(number, idle, duration_s, state.now.wall_s)
             if state.ports[number].state in OUT_OF_ORDER or not state.connected:
                 idle.unseen_s += duration_s
             idle.may_be_gone |= idle.unseen_s > SWAP_S or self._places.car_at(number) not in (None, idle.id)
@@ -33,12 +36,12 @@ class IdleFees:
         duration_s = max(now_s - state.now.steady_s, 0)
         for number, idle in state.idle.items():
             if idle.has_receipt or idle.heard[0]:
-                _, owed_s = self._after(number, idle, duration_s, state.now.wall_s + duration_s)
+                _, owed_s = self._times_after(number, idle, duration_s, state.now.wall_s + duration_s)
                 cars.append(IdleCar(idle.id, number, self._amount(idle, owed_s)))
         return IdleCars(tuple(cars))
 
-    def _after(self, number: int, idle: Idle, duration_s: float, wall_s: float) -> tuple[float, float]:
-        """Its idle time and its owed time, when that much more has passed and the clock shows `wall_s`."""
+    def _times_after(self, number: int, idle: Idle, duration_s: float, wall_s: float) -> tuple[float, float]:
+        """The car's idle time and owed time, once `duration_s` has passed and the clock shows `wall_s`."""
         state, port = self._state, self._state.ports[number]
         is_seen = state.connected and port.state not in OUT_OF_ORDER
         if not (is_seen and self._is_there(port, idle)) or self._is_held_back(port):
@@ -46,10 +49,10 @@ class IdleFees:
         counted_s = self._past_deadline_s(number, idle, duration_s, wall_s)
         past_grace_s = min(counted_s, idle.idle_s + counted_s - idle.fee.grace_s)
         is_owed = past_grace_s > 0 and bool(state.queue or not idle.fee.only_while_waiting)
-        return idle.idle_s + counted_s, idle.owed_s + past_grace_s * is_owed
+        return idle.idle_s + counted_s, idle.owed_s + (past_grace_s if is_owed else 0)
 
     def _past_deadline_s(self, number: int, idle: Idle, duration_s: float, wall_s: float) -> float:
-        """The part of that time in which its deadline gave it no right to stand there."""
+        """The part of `duration_s` in which no deadline gave the car a right to stand there."""
         past_s = min(max(wall_s - idle.free_until_s, 0), duration_s)
         is_in_the_way = (
             past_s < duration_s and idle.is_guest and self._ports.is_awaited(number, self._state.queued)
@@ -57,7 +60,10 @@ class IdleFees:
         return duration_s if is_in_the_way or not idle.free_until_s else past_s
 
     def _is_there(self, port: Port, idle: Idle) -> bool:
-        """After a longer time out of sight, that needs a new status which names the visit."""
+        """Whether the car is known to be plugged in.
+
+        After a gap, that needs a status which names its visit.
+        """
         status = port.status
         if not status or status.unmetered or status.unplugged or idle.unseen_s > SWAP_S:
             return False
@@ -67,19 +73,22 @@ class IdleFees:
         return status.id == idle.id or (is_alone and not idle.may_be_gone)
 
     def _is_held_back(self, port: Port) -> bool:
-        """By its charger or the station. A car that took nothing when it could is idle on any grant."""
+        """Whether the charger or the station keeps power from the car.
+
+        A car that took nothing when it could is idle whatever its grant is now.
+        """
         share, is_paused = port.share, bool(port.status and port.status.paused)
         if share and share.appetite and not share.is_enough(self._state.rules.station.supply_of(port.number)):
             return not share.appetite.is_asleep
         return is_paused
 
     def lose_sight(self) -> None:
-        """For a time that nobody knows."""
+        """Call after an outage of unknown length, in which any car may have left."""
         for idle in self._state.idle.values():
             idle.unseen_s, idle.may_be_gone = idle.unseen_s + SWAP_S + 1, True
 
     def heard(self, port: Port, event: Reported) -> None:
-        """After a report has been acted on."""
+        """Updates the port's idle car from a report. Call after the report has been acted on."""
         state, status = self._state, event.status
         if port.visit_id and (visit := state.visits[port.visit_id]).idle_fee and visit.charging:
             self._follow_meter(visit)
@@ -102,12 +111,15 @@ class IdleFees:
                 idle.heard = max(idle.idle_s - age_s, 0), max(idle.owed_s - age_s, 0)
 
     def doubt(self, number: int) -> None:
-        """The time since the port was last heard is free."""
+        """Takes back the idle time since the port last confirmed it, so that the driver does not pay."""
         if idle := self._state.idle.get(number):
             idle.idle_s, idle.owed_s = idle.heard
 
     def _follow_meter(self, visit: Visit) -> None:
-        """By its readings: the bill stands still while a meter that began again catches up."""
+        """Restarts the idle time whenever the meter moves by more than a trickle.
+
+        It goes by the readings, since the billed energy stands still while a restarted meter catches up.
+        """
         state, leg, now_s = self._state, visit.legs[-1], self._state.now.steady_s
         status = state.ports[leg.port].status
         if not (status and status.id == visit.id and status.energy_kwh and visit.idle_fee):
@@ -131,16 +143,16 @@ class IdleFees:
             idle.free_until_s, idle.is_guest = visit.deadline.ready_s, visit.account is None
 
     def closing(self, visit: Visit) -> None:
-        """For a visit whose charge is over."""
+        """Lets the idle time run on past the receipt. Call when a visit's charge is over."""
         self._follow_meter(visit)
         leg = visit.legs[-1]
         if (idle := self._state.idle.get(leg.port)) and idle.id == visit.id:
             if not leg.final:
-                self.doubt(leg.port)  # energy may have flowed since
+                self.doubt(leg.port)  # With no closing reading, energy may have flowed since the last one.
             idle.has_receipt = True
 
     def review(self) -> None:
-        """After each event."""
+        """Books the fees of cars that have left or have stood for too long. Call after each event."""
         state, site = self._state, self._state.rules.station
         for number, idle in list(state.idle.items()):
             port = state.ports[number]
@@ -151,7 +163,7 @@ class IdleFees:
                 if port.state == "available" or is_anothers or is_over or number > site.ports:
                     self._book(number)
             elif port.visit_id != idle.id or not state.visits[idle.id].charging:
-                del state.idle[number]  # it was cut off, so its charge had not ended
+                del state.idle[number]  # The visit was cut off, so its charge had not ended.
 
     def _amount(self, idle: Idle, owed_s: float) -> Decimal:
         amount = exact(idle.fee.per_minute) * exact(round(owed_s, 3)) / 60
@@ -160,6 +172,10 @@ class IdleFees:
         return rounded(amount, minor_unit(self._state.rules.station.currency))
 
     def _book(self, number: int) -> None:
+        """Stops timing the port's car.
+
+        If its visit has a receipt, books the fee and declares the bill final.
+        """
         idle = self._state.idle.pop(number)
         if not idle.has_receipt:
             return

@@ -14,7 +14,7 @@ from stationd.metering.reasons import CHARGER_GUESSED, COUNTS_ON, NO_CLOSING
 
 
 class Booked(Struct, frozen=True, array_like=True):
-    """A leg's energy, cost, credit and mark, as they were."""
+    """A leg's energy, cost, credit and mark before its last rise."""
 
     energy_kwh: Decimal
     energy_cost: Decimal
@@ -26,24 +26,26 @@ class Leg(Struct):
     """One stay at one port. A fault ends a leg, and the visit gets another."""
 
     port: int
-    number: int  # as the charger knows it
+    number: int  # The charger knows the leg by this number.
     called_s: float
-    mark: Mark  # of the last reading
+    mark: Mark  # This is the tariff's mark at the last reading.
     started_s: float | None = None
     energy_kwh: Decimal = ZERO
-    energy_cost: Decimal = ZERO  # net
-    energy_credit: Decimal = ZERO  # what negative prices took off it
-    meter: Meter | None = None  # from its first reading
-    before: Booked | None = None  # to go back to, if the last rise proves a glitch
+    energy_cost: Decimal = ZERO  # The credit below is already taken off.
+    energy_credit: Decimal = ZERO  # Negative prices took this much off the cost.
+    meter: Meter | None = None  # The meter is made at the first reading.
+    before: Booked | None = None  # The leg goes back to this if its last rise proves a glitch.
     is_refused: bool = False  # The charger ran it on a Start that had lapsed, so no later reading counts.
-    needs_times: bool = False  # the cost changed while its readings could not be heard
-    doubts: tuple[str, ...] = ()  # why its energy or its cost is a guess, besides the meter's reasons
+    needs_times: bool = False  # The cost changed while its readings could not be heard.
+    # These say why the energy or its cost is a guess, besides the meter's own reasons.
+    doubts: tuple[str, ...] = ()
     signed_readings: tuple[str, ...] = ()
-    flows_from_s: float | None = None  # at the earliest
-    counted: tuple[float, float] | None = None  # the kWh that are in the peak, and their time
-    forecasts_s: dict[int, tuple[float, float]] = {}  # by stage: a time, and the time left at its draw then
-    sun: SunCount | None = None  # at the last reading, where the site's surplus has a price
-    sun_share: float = 0  # of the energy before that reading
+    flows_from_s: float | None = None  # No energy can have flowed before this time.
+    counted: tuple[float, float] | None = None  # This many kWh are in the month's peak, up to this time.
+    # For each stage of the charge: when a forecast was made, and the time left by that forecast.
+    forecasts_s: dict[int, tuple[float, float]] = {}
+    sun: SunCount | None = None  # These are the totals at the last reading, if the surplus has a price.
+    sun_share: float = 0  # This share of the last rise was the site's own energy.
 
     @property
     def shown_kwh(self) -> float:
@@ -57,12 +59,13 @@ class Leg(Struct):
 
     @property
     def all_doubts(self) -> tuple[str, ...]:
+        """Every reason for which the leg's energy or cost is an estimate, the meter's included."""
         if not (meter := self.meter):
             return self.doubts
         counts_on = (
             meter.shown_kwh > meter.energy_kwh and not meter.doubts and meter.count.scales[0].zero_kwh > 0
         )
-        return self.doubts + meter.doubts + (COUNTS_ON,) * counts_on
+        return self.doubts + meter.doubts + ((COUNTS_ON,) if counts_on else ())
 
     def doubt(self, reason: str) -> None:
         """Marks its receipt as estimated. The reason is a sentence that a driver can understand."""
@@ -70,7 +73,7 @@ class Leg(Struct):
             self.doubts += (reason,)
 
     def take_doubts(self, report: PortStatus | Taken) -> None:
-        """Adds those that the charger has about its own reading."""
+        """Adds the reasons for which the charger calls its own reading an estimate."""
         for reason in (report.estimated_because or (CHARGER_GUESSED,)) if report.estimated else ():
             self.doubt(reason)
 
@@ -80,7 +83,7 @@ class Leg(Struct):
             self.doubt(NO_CLOSING)
 
     def fall_to(self, energy_kwh: Decimal) -> None:
-        """Takes back the last rise, or else a share of all. The energy is then that much at most."""
+        """Lowers the energy to at most that much, by undoing the last rise or scaling down the cost."""
         if self.before and self.before.energy_kwh <= energy_kwh:
             self.energy_kwh, self.energy_cost, self.energy_credit, self.mark = astuple(self.before)
         else:

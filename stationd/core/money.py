@@ -21,7 +21,7 @@ def exact(number: float) -> Decimal:
 
 
 def rounded(amount: Decimal, unit: Decimal) -> Decimal:
-    return amount.quantize(unit, ROUND_HALF_UP) + ZERO  # the sum turns -0 into 0
+    return amount.quantize(unit, ROUND_HALF_UP) + ZERO  # Adding zero turns -0 into 0.
 
 
 def vat_in(amount: Decimal, percent: Decimal) -> Decimal:

@@ -23,22 +23,25 @@ from stationd.model.erlang import Floats
 from stationd.model.spread import Shape, slices
 
 NO_PATTERN = (1.0,) * 168
-SHORT_RUSH = 1.6  # an arrival rate, over the steady one that would load the ports as much
-_RUNG = 1.15  # visits are powers of this long, so that few need working out
+SHORT_RUSH = 1.6  # A rush is short if its rate is this many times the steady one with the same load.
+_RUNG = 1.15  # Lengths are rounded to powers of this number, so that the cache serves most of them.
 _LONGEST_S, _POINTS = 86_400, 200
 # A smaller difference is worth no new plan: it changes the profit by about a thousandth.
-_CLEAR_RATE, _CLEAR_COST = 0.08, 0.05  # the cost's as a share of the price
+_CLEAR_RATE, _CLEAR_COST = 0.08, 0.05  # The cost's difference is a share of the price.
 
 
 @dataclass(frozen=True, eq=False)
 class Stay:
+    """How the time that visits spend at a port is spread out: the G of this module's docstring."""
+
     after_s: list[float]
-    passed: list[float]  # the integral of G until then
-    reach: int  # quarter-hours before and after the present one
-    weights: Floats  # of their arrival rates
-    shares: Floats  # of G, in the present quarter-hour and each one after it
+    passed: list[float]  # This is the integral of G up to each of those times.
+    reach: int  # A stay reaches this many quarter-hours before and after the present one.
+    weights: Floats  # These weigh the arrival rates of those quarter-hours.
+    shares: Floats  # These are the shares of G in the present quarter-hour and each one after it.
 
     def passed_at(self, after_s: float) -> float:
+        """The integral of G up to that time after a visit's start."""
         if (index := bisect_right(self.after_s, after_s)) == len(self.after_s):
             return 1
         share = (after_s - self.after_s[index - 1]) / self.after_s[1]
@@ -55,17 +58,20 @@ class Traffic(NamedTuple):
     """What the settings say of the time around a car's stay."""
 
     arrivals_per_hour: float
-    hours: tuple[tuple[int, float], ...]  # counted from the last midnight, each with its share of the cars
-    soon: float  # the weight of the time within an hour of now
+    # Each hour, counted from the last midnight, comes with its share of the cars.
+    hours: tuple[tuple[int, float], ...]
+    soon: float  # This much of the weight lies within an hour of now.
 
 
 def stay(charging_s: float, changeover_s: float, energy_cv: float) -> Stay:
+    """The spread of visits with these mean times. `energy_cv` is the energy's deviation over its mean."""
     charging, changeover = (round(math.log(min(max(s, 1), 1e9), _RUNG)) for s in (charging_s, changeover_s))
     return _stay(_RUNG**charging, _RUNG**changeover, round(energy_cv, 1))
 
 
 @lru_cache(maxsize=64)
 def _stay(charging_s: float, changeover_s: float, energy_cv: float) -> Stay:
+    """Works out G on a grid of times, and from it the weights of the quarter-hours around now."""
     lengths_s = slices(Shape(energy_cv))[8::16] * charging_s + changeover_s
     after_s = np.linspace(0, min(lengths_s[-8], _LONGEST_S), _POINTS + 1)
     lasting = 1 - lengths_s.searchsorted((after_s[1:] + after_s[:-1]) / 2) / len(lengths_s)
@@ -87,6 +93,7 @@ def _quarter(local: datetime) -> int:
 
 
 def traffic(calendar: Calendar, visit: Stay, local: datetime) -> Traffic:
+    """The arrival rate to plan for: the present one, unless the mean around a stay clearly differs."""
     return _traffic(calendar, visit, _quarter(local), calendar.rate_at(local))
 
 
@@ -126,7 +133,7 @@ def _crowding(
     quarters = np.arange(quarter - 2 * reach, quarter + 2 * reach + 1)
     rates = np.maximum(calendar.quarter_rates.take(quarters, mode="wrap"), max(calendar.least_rate, 1e-9))
     rates *= np.take(by_hour, quarters // 4 - quarters[0] // 4)
-    loads = np.convolve(rates, visit.shares, "valid")  # from one reach before now
+    loads = np.convolve(rates, visit.shares, "valid")  # The loads begin one reach before now.
     if rates[reach : 3 * reach + 1].max() <= SHORT_RUSH * loads.max():
         return None
     # Near full load, the chance that all ports are taken grows with about this power of the load.
@@ -136,9 +143,10 @@ def _crowding(
 
 
 def cost_per_kwh(tariff: Tariff, visit: Stay, wall_s: float, now: Now, price_per_kwh: float) -> Cost:
-    """For a car that comes half a quarter-hour before the plan's end, as far as costs are known.
+    """The cost now, and its mean over a stay, as far as costs are known.
 
-    It is the same all through the plan's time, so that a restart asks for the same plan.
+    The stay begins half a quarter-hour before the plan's end. So the result is the same all through the
+    plan's time, and a restart asks for the same plan.
     """
     first, source, until_s = tariff.cost_at(wall_s, now)
     until_s = min(until_s, quarter_end_s(wall_s))
@@ -146,7 +154,7 @@ def cost_per_kwh(tariff: Tariff, visit: Stay, wall_s: float, now: Now, price_per
     while ends_s[-1] < visit.after_s[-1]:
         cost, next_source, until_s = tariff.cost_at(until_s, now)
         if source == "feed" and next_source != "feed":
-            break  # the feed will have spoken again by then
+            break  # The feed will have sent new prices by then.
         ends_s.append(until_s - start_s)
         costs.append(float(cost))
     if max(costs) - min(costs) <= _CLEAR_COST * price_per_kwh:

@@ -22,7 +22,7 @@ class Permits:
         self._state, self._ports, self._changed = state, ports, changed
 
     def start(self, visit: Visit, asked_port: int | None, age_s: float) -> None:
-        """Its driver has pressed Start."""
+        """Lets a driver's Start hold at the visit's port, unless it is misplaced, unpaid or too old."""
         state, permit, now_s = self._state, visit.permit, self._state.now.steady_s
         number = self._ports.places.port_of(visit.id) if visit.phase == "waiting" else visit.legs[-1].port
         if not (permit and number) or asked_port not in (None, number) or visit.unpaid_until_s is not None:
@@ -45,6 +45,7 @@ class Permits:
         self._ports.update(port)
 
     def _give(self, visit: Visit, port: Port) -> None:
+        """Makes the visit's Start hold at this port, and at no other."""
         if (permit := visit.permit) and permit.port != port.number:
             self.withdraw(visit)
             permit.port, permit.seen_s = port.number, self._state.now.steady_s
@@ -52,6 +53,7 @@ class Permits:
             self._announce(visit, port.number)
 
     def withdraw(self, visit: Visit) -> None:
+        """Lets the visit's Start lapse, and remembers at which port it did."""
         if (permit := visit.permit) and (number := permit.port):
             permit.port, permit.lapsed_at = None, [*permit.lapsed_at, number]
             self._announce(visit, number)
@@ -67,7 +69,7 @@ class Permits:
         return [each for each in visits if each.permit and each.permit.port == port.number]
 
     def has_plugged_in(self, visit: Visit, port: Port) -> bool:
-        """Its driver has pressed Start with a car at that port already."""
+        """Whether the visit's driver pressed Start while a car was already plugged in at that port."""
         permit = visit.permit
         if permit is None or permit.port != port.number:
             return False
@@ -76,18 +78,21 @@ class Permits:
     # What ends a Start.
 
     def car_left(self, port: Port) -> None:
-        """No car has come, the car has gone, or another has taken its place."""
+        """Withdraws the unused Starts at a port whose car has gone, has been replaced, or never came."""
         for visit in self._holders(port):
             if not visit.charging:
                 self.withdraw(visit)
 
     def follow_move(self, visit: Visit) -> None:
-        """Call when it loses or changes its port. A Start outlasts that only where the car stands."""
+        """Call when a visit loses or changes its port. Its Start then holds only where its car stands."""
         if visit.permit and visit.permit.port != self._ports.places.port_of(visit.id):
             self.withdraw(visit)
 
     def hear(self, port: Port, event: Reported) -> None:
-        """Call before a status is acted on."""
+        """Withdraws the Starts at a port if its status shows that the car may be another.
+
+        Call before acting.
+        """
         status = event.status
         if status.state not in ("available", "offline") and not event.retained:
             port.timers.pop("start", None)
@@ -97,18 +102,22 @@ class Permits:
                 self.withdraw(visit)
             elif status.state == "faulted":
                 if not (port.has_paused or event.maybe_old or self._was_unseen(visit, port)):
-                    self._see(visit, port)  # A charger that reports its own fault has not hung.
+                    self._note_car_seen(visit, port)  # A charger that reports its own fault has not hung.
             elif status.state not in OUT_OF_ORDER and self._needs_same_car(visit, port, event):
-                self._judge_gap(visit, event.age_s or 0)
+                self._keep_or_withdraw(visit, event.age_s or 0)
 
     def after_outage(self) -> None:
-        """Call before the assignments go out again, since a port need not say anything new."""
+        """Checks the Starts that an outage has hidden, since a port need not report again.
+
+        Call before the assignments go out.
+        """
         for port in self._state.ports.values():
             for visit in self._holders(port) if port.state not in OUT_OF_ORDER else ():
                 if not visit.charging and self._was_unseen(visit, port):
-                    self._judge_gap(visit, 0)
+                    self._keep_or_withdraw(visit, 0)
 
     def _was_unseen(self, visit: Visit, port: Port) -> bool:
+        """Whether the port has been out of sight since the driver's car was last known to be there."""
         assert visit.permit
         seen_s, state = visit.permit.seen_s, self._state
         # Steady time may stand still through a reboot.
@@ -116,7 +125,10 @@ class Permits:
         return has_rebooted or port.state in OUT_OF_ORDER or max(port.back_s, state.missed_s) > seen_s
 
     def _needs_same_car(self, visit: Visit, port: Port, event: Reported) -> bool:
-        """A charge that simply goes on, or ends, is the same car's however long it was out of sight."""
+        """Whether this status raises the question of whether the car is still the driver's.
+
+        A charge that simply goes on, or ends, is the same car's however long it was out of sight.
+        """
         status = event.status
         if not visit.charging or status.state == "occupied":
             return self._was_unseen(visit, port)
@@ -131,7 +143,8 @@ class Permits:
             return port.has_paused if is_lower else bool(port.status and port.status.state == "occupied")
         return is_lower and (port.has_paused or self._was_unseen(visit, port))
 
-    def _judge_gap(self, visit: Visit, age_s: float) -> None:
+    def _keep_or_withdraw(self, visit: Visit, age_s: float) -> None:
+        """Keeps a Start, with a doubt, after a short time out of sight. A long time withdraws it."""
         permit, now_s = visit.permit, self._state.now.steady_s
         assert permit
         is_dated = now_s - age_s > permit.seen_s - CLOCK_ERROR_S
@@ -161,11 +174,15 @@ class Permits:
         return is_start and not is_only_late
 
     def seal(self, leg: Leg) -> None:
-        """Its later readings are of the charge that was refused, also after a new Start."""
+        """Marks a leg as refused, so that its later readings do not count even after a new Start."""
         leg.is_refused = True
 
     def charges(self, visit: Visit, port: Port, *, has_risen: bool) -> None:
-        """Its leg there is under way. A charger that did not wait for a Start knew the driver itself."""
+        """Notes that the visit is charging at the port, and marks its bill if the car may be another.
+
+        The Start then holds there in any case, since a charger that did not wait for one knew the driver
+        itself.
+        """
         if not (permit := visit.permit):
             return
         if permit.car_may_differ or port.number in permit.lapsed_at:
@@ -173,9 +190,10 @@ class Permits:
         permit.car_may_differ = False
         self._give(visit, port)
         if has_risen:
-            self._see(visit, port)
+            self._note_car_seen(visit, port)
 
-    def _see(self, visit: Visit, port: Port) -> None:
+    def _note_car_seen(self, visit: Visit, port: Port) -> None:
+        """Notes that the driver's car is still there, unless the port has only just come back in touch."""
         now_s = self._state.now.steady_s
         if visit.permit and now_s > self._state.in_touch_since_s(port) + RECONNECT_S:
             visit.permit.seen_s = now_s

@@ -30,7 +30,7 @@ class Places:
         return port in self._by_port and self._by_port[port].is_guess
 
     def put(self, visit_id: str, port: int, *, is_guess: bool) -> None:
-        """The port must be empty or the car's own, and the car nowhere else."""
+        """Records the car at the port. No other car may be there, and this car may be nowhere else."""
         assert self.car_at(port) in (None, visit_id) and self.port_of(visit_id) in (None, port)
         self._by_port[port], self._ports[visit_id] = Place(visit_id, is_guess), port
 

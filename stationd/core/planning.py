@@ -46,7 +46,7 @@ def situation(rules: Rules, wall_s: float) -> tuple[float, CostSource, float]:
 
 
 def first_offer(rules: Rules) -> tuple[float, float]:
-    """A price and its energy, for want of a plan."""
+    """The price per kWh and the energy of a visit to assume while there has been no plan."""
     demand, fixed = configured_demand(rules.drivers), rules.pricing.fixed_price_per_kwh
     usual = rules.drivers.observed.price_per_kwh if rules.drivers.observed else demand.max_price_per_kwh / 2
     price_per_kwh = min(usual if fixed is None else fixed, 1e6)
@@ -54,6 +54,7 @@ def first_offer(rules: Rules) -> tuple[float, float]:
 
 
 def expected_per_hour(problem: Problem, solution: Solution) -> float:
+    """The arrivals an hour at the solution's price, without the drivers who stay away."""
     price_per_kwh = solution.price_per_kwh
     share = 1 if price_per_kwh is None else problem.demand.traffic_share(price_per_kwh)
     return problem.arrivals_per_hour if share == 1 else min(problem.arrivals_per_hour * share, 1e300)

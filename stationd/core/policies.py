@@ -15,6 +15,7 @@ class Gate(Struct):
     admitted_s: list[float] = []
 
     def opens_in_s(self, sub_processes: int, spacing_s: float, now_s: float) -> float:
+        """The time until one more admission fits in `sub_processes` (n) for each `spacing_s` (T_v)."""
         if len(self.admitted_s) < sub_processes:
             return 0
         return max(spacing_s - (now_s - self.admitted_s[-sub_processes]), 0)
@@ -35,9 +36,9 @@ class Gate(Struct):
 class Candidate(Struct, frozen=True):
     now_s: float
     energy_kwh: float
-    wait_s: float  # what the station could promise
-    has_own_line: bool = False  # ports differ in plugs, so one line can be long while another's ports idle
-    passes_gate: bool = False  # it finds a free port and no queue, and the settings let such a car in
+    wait_s: float  # This is the wait that the station could promise.
+    has_own_line: bool = False  # Ports differ in plugs, so one line can be long while other ports are free.
+    passes_gate: bool = False  # The car finds a free port and no queue, and the settings let such a car in.
 
 
 class Verdict(Struct, frozen=True):
@@ -49,12 +50,14 @@ ADMIT = Verdict("admitted")
 
 
 def _within(candidate: Candidate, limit_s: float | None) -> Verdict:
+    """Admits the car if its wait is within the limit, and otherwise says when to try again."""
     if limit_s is None or candidate.wait_s <= limit_s:
         return ADMIT
     return Verdict("wait", candidate.wait_s - limit_s)
 
 
 def _joap(plan: Planned, gate: Gate, candidate: Candidate) -> Verdict:
+    """Admits a car if the gate is open and its wait is acceptable."""
     sub_processes, spacing_s = plan.solution.sub_processes, plan.solution.spacing_s
     assert sub_processes is not None and spacing_s is not None
     opens_in_s = gate.opens_in_s(sub_processes, spacing_s, candidate.now_s)
@@ -62,9 +65,10 @@ def _joap(plan: Planned, gate: Gate, candidate: Candidate) -> Verdict:
         return Verdict("gate", opens_in_s)
     # The gate cannot tell lines apart. A car that waits costs those behind it about as much again.
     is_guarded = candidate.has_own_line and not plan.plan_request.problem.admission.pin
-    if is_guarded and (verdict := _if_it_pays(plan, candidate, 0.5)) is not ADMIT:
+    if is_guarded and (verdict := _admit_if_profitable(plan, candidate, 0.5)) is not ADMIT:
         return verdict
-    return _within(candidate, plan.solution.wait_limit_s)  # set only for a short rush
+    # Under this policy, only a short rush has a wait limit.
+    return _within(candidate, plan.solution.wait_limit_s)
 
 
 def _wait_limit(plan: Planned, _: Gate, candidate: Candidate) -> Verdict:
@@ -72,11 +76,11 @@ def _wait_limit(plan: Planned, _: Gate, candidate: Candidate) -> Verdict:
 
 
 def _greedy(plan: Planned, _: Gate, candidate: Candidate) -> Verdict:
-    return _if_it_pays(plan, candidate, 1)
+    return _admit_if_profitable(plan, candidate, 1)
 
 
-def _if_it_pays(plan: Planned, candidate: Candidate, share: float) -> Verdict:
-    """Its wait's penalty may be that share of its margin."""
+def _admit_if_profitable(plan: Planned, candidate: Candidate, share: float) -> Verdict:
+    """Admits the car if the penalty for its wait is at most `share` of its margin."""
     problem, price_per_kwh = plan.plan_request.problem, plan.solution.price_per_kwh or 0
     margin_per_kwh = price_per_kwh / problem.pricing.vat_factor - problem.energy_cost_per_kwh
     penalty_per_s = problem.pricing.wait_penalty_per_minute / 60

@@ -8,7 +8,7 @@ from stationd.core.legs import Leg
 from stationd.core.ports import OUT_OF_ORDER, RECONNECT_S, Port
 from stationd.core.readings import CLOSING
 from stationd.core.report_kinds import Kind, classify
-from stationd.core.transitions import Signal, befall
+from stationd.core.transitions import Signal, apply_signal
 from stationd.core.visits import Visit
 from stationd.messages import PortState, PortStatus
 
@@ -38,7 +38,7 @@ class PortReports:
         }
 
     def report(self, event: Reported) -> bool:
-        """False if it is no news."""
+        """Acts on a report. Returns False if it was ignored, as an old copy or from an unknown port."""
         port = self._state.ports.get(event.port)
         if port is None or (event.maybe_old and event.status == port.status):
             return False  # An old copy of the last status is no sign of life, either.
@@ -56,7 +56,7 @@ class PortReports:
         return True
 
     def confirm(self, port: Port) -> None:
-        """Nothing has contradicted its last status."""
+        """Believes the port's unconfirmed status, since nothing has contradicted it."""
         assert port.status
         event = Reported(port.number, port.status)
         self._actions[classify(event, self._state, self._dispatcher.permits, confirmed=True)](port, event)
@@ -65,20 +65,23 @@ class PortReports:
         port.is_silent = True
         self._dispatcher.idle_fees.doubt(port.number)
         self._dispatcher.alert("silence", port)
-        self._set_state(port, PortStatus("offline"))
+        self._note_state_and_signal(port, PortStatus("offline"))
 
     def after_outage(self, port: Port, since_s: float) -> None:
-        """Energy that it reports from now on may have flowed at any time since."""
+        """Notes that the energy which the port reports next may have flowed at any time from `since_s`."""
         if port.unseen_since_s is None or since_s < port.unseen_since_s:
             port.unseen_since_s = since_s
         if port.visit_id and self._dispatcher.tariff.has_changed_since(since_s):
             self._state.visits[port.visit_id].legs[-1].needs_times = True
 
     def walked_up(self, visit: Visit, port: Port) -> None:
-        """Its arrival names this port. Drivers mistype, so a car that may be charging there keeps it."""
+        """Places a car at the port that its arrival names.
+
+        Drivers mistype, so a car that may still be charging there keeps the port.
+        """
         state = self._state
         if "confirm" in port.timers and port.status and not port.status.id:
-            self.confirm(port)  # the arrival bears it out
+            self.confirm(port)  # The new arrival confirms that the earlier car has gone.
         holder = state.visits[port.visit_id] if port.visit_id else None
         if holder and holder.charging:
             is_over = state.now.steady_s > port.free_at_s + state.rules.station.claim_timeout_s
@@ -89,12 +92,15 @@ class PortReports:
             return
         is_named = holder and holder.charging and port.status and port.status.id
         if holder and holder is not visit and port.state == "occupied" and not is_named:
-            befall(self._dispatcher, holder, "taken")
+            apply_signal(self._dispatcher, holder, "taken")
         self._dispatcher.place(visit, port)
         self._dispatcher.ports.update(port)
 
     def take_back_unsent_calls(self) -> None:
-        """Calls are held back during a backlog, so a car that plugged in meanwhile did not come for one."""
+        """Requeues visits whose port was taken by some car before their call could be sent.
+
+        Calls are held back during a backlog, so a car that plugged in meanwhile did not come for one.
+        """
         dispatcher, state = self._dispatcher, self._state
         for visit in state.visits.values():
             if visit.phase != "called" or visit.legs[-1].called_s < state.link_since_s:
@@ -102,12 +108,13 @@ class PortReports:
             port = dispatcher.port_of(visit)
             if port.state == "occupied" and dispatcher.places.sure_port_of(visit.id) != port.number:
                 dispatcher.vacate(port)
-                befall(dispatcher, visit, "taken")
+                apply_signal(dispatcher, visit, "taken")
 
     # The kinds of report.
 
     def _present_leg(self, port: Port, event: Reported) -> None:
-        status, visit = event.status, self._named(event)
+        """Handles a report about the visit that holds the port: its start, its meter and the port's state."""
+        status, visit = event.status, self._named_visit(event)
         leg = visit.legs[-1]
         is_start = visit.phase == "called" and (
             status.state in ("charging", "finished") or status.energy_kwh or leg.started_s is not None
@@ -115,12 +122,12 @@ class PortReports:
         if is_start and leg.started_s is None:
             leg.started_s = self._state.now.steady_s
         has_changed = leg.started_s is not None and self._read_meter(visit, leg, event)
-        self._keep(port, status)
+        self._keep_status(port, status)
         if visit.charging and self._dispatcher.car_at(port) is visit and not event.maybe_old:
             self._dispatcher.place(visit, port)
         is_resumed = port.state == "occupied" and visit.phase == status.state == "charging"
         if is_start or has_changed or (is_resumed and not event.maybe_old):
-            befall(self._dispatcher, visit, "reading")
+            apply_signal(self._dispatcher, visit, "reading")
         if status.state == "charging":
             if has_changed:
                 self._dispatcher.place(visit, port)
@@ -130,12 +137,13 @@ class PortReports:
             if status.power_kw is not None and visit.id == port.visit_id:
                 self._dispatcher.forecasts.update(visit, port)
         else:
-            self._set_state(port, status)
+            self._note_state_and_signal(port, status)
 
     def _move(self, port: Port, event: Reported) -> None:
-        dispatcher, visit, now_s = self._dispatcher, self._named(event), self._state.now.steady_s
+        """Moves a visit to the port where it turns out to be charging, and displaces the port's holder."""
+        dispatcher, visit, now_s = self._dispatcher, self._named_visit(event), self._state.now.steady_s
         if port.visit_id not in (None, visit.id):
-            befall(dispatcher, self._state.visits[port.visit_id], "taken")
+            apply_signal(dispatcher, self._state.visits[port.visit_id], "taken")
         if visit.charging:
             visit.legs[-1].break_off()
         # The assignment must name the leg that the charger runs, or it would stop.
@@ -146,19 +154,21 @@ class PortReports:
         if leg.started_s is None:
             leg.started_s = now_s
         dispatcher.seat(visit, leg)
-        befall(dispatcher, visit, "reading")
+        apply_signal(dispatcher, visit, "reading")
         self._present_leg(port, event)
 
     def _earlier_leg(self, port: Port, event: Reported) -> None:
-        visit = self._named(event)
+        """Bills a late reading to the earlier leg of an open visit."""
+        visit = self._named_visit(event)
         leg = visit.leg_of(event)
         assert leg
         has_changed = self._read_meter(visit, leg, event)
-        self._about_past(port, event.status, is_copy=not has_changed)
+        self._follow_past_charge(port, event.status, is_copy=not has_changed)
         if has_changed:
-            befall(self._dispatcher, visit, "late_reading")
+            apply_signal(self._dispatcher, visit, "late_reading")
 
     def _closed_visit(self, port: Port, event: Reported) -> None:
+        """Handles a report about a visit that is billed, and alerts if its energy differs from the bill."""
         status, last = event.status, port.status
         visit_id, meter_kwh = port.last_billed or (None, None)
         if visit_id != status.id or (meter_kwh and status.leg not in (None, port.last_billed_leg)):
@@ -176,10 +186,13 @@ class PortReports:
         if (is_due or (begins_again and not event.maybe_old)) and not is_repeat:
             self._dispatcher.alert("late_energy", port, status)
         is_copy = bool(billed_kwh) and not is_more
-        self._about_past(port, status, is_copy=is_copy and bool(port.visit_id or event.maybe_old))
+        self._follow_past_charge(port, status, is_copy=is_copy and bool(port.visit_id or event.maybe_old))
 
-    def _about_past(self, port: Port, status: PortStatus, *, is_copy: bool) -> None:
-        """It leaves the present visit alone. If that cannot start for it, the claim time-out decides."""
+    def _follow_past_charge(self, port: Port, status: PortStatus, *, is_copy: bool) -> None:
+        """Takes the port's state from a report about an earlier charge, and leaves its visit alone.
+
+        If the present visit cannot start because of that charge, its claim's time-out decides.
+        """
         holder = self._state.visits[port.visit_id] if port.visit_id else None
         if holder and (holder.charging or (status.state, port.state) == ("finished", "available")):
             return
@@ -187,15 +200,16 @@ class PortReports:
             if is_copy:
                 return
             self._notice_stranger(port, status)
-        self._keep(port, status)
+        self._keep_status(port, status)
         self._note_state(port, status.state)
 
     def _port(self, port: Port, event: Reported) -> None:
         self._notice_stranger(port, event.status)
-        self._keep(port, event.status)
-        self._set_state(port, event.status)
+        self._keep_status(port, event.status)
+        self._note_state_and_signal(port, event.status)
 
     def _unconfirmed(self, port: Port, event: Reported) -> None:
+        """Holds back a status that would end a charge, and sets the timer after which it is believed."""
         status, last, timeout_s = event.status, port.status, self._state.rules.station.claim_timeout_s
         self._notice_stranger(port, status)
         if not (event.retained or status.id):
@@ -210,20 +224,22 @@ class PortReports:
     # What they share.
 
     def _follow_permits(self, port: Port, event: Reported) -> None:
+        """Lets Starts lapse by this report, and refuses a charge that began on a lapsed one."""
         dispatcher, status = self._dispatcher, event.status
         dispatcher.permits.hear(port, event)
         holder = self._state.visits[port.visit_id] if port.visit_id else None
         if holder and holder.has_lapsed and status.state in ("occupied", "charging"):
-            befall(dispatcher, holder, "restarted")
+            apply_signal(dispatcher, holder, "restarted")
         named = self._state.visits.get(status.id or "")
         if named and (leg := named.leg_of(event)) and dispatcher.permits.refuses(named, leg, event):
             dispatcher.permits.seal(leg)
 
-    def _named(self, event: Reported) -> Visit:
+    def _named_visit(self, event: Reported) -> Visit:
         assert event.status.id
         return self._state.visits[event.status.id]
 
     def _read_meter(self, visit: Visit, leg: Leg, event: Reported) -> bool:
+        """Gives the report's reading to the leg and the peak. Returns whether the energy has changed."""
         if event.status.energy_kwh is None and leg.started_s != self._state.now.steady_s:
             return False
         has_moved = self._dispatcher.readings.read(visit, leg, event)
@@ -232,7 +248,7 @@ class PortReports:
         return has_moved
 
     def _notice_stranger(self, port: Port, status: PortStatus) -> None:
-        """Once for each charge that no visit pays for."""
+        """Alerts once for each charge that no visit pays for."""
         last = port.status
         if status.state == "charging":
             is_news = not last or (last.state, last.id) != ("charging", status.id)
@@ -241,12 +257,12 @@ class PortReports:
         if is_news:
             self._dispatcher.alert("unassigned_charging", port, status)
 
-    def _keep(self, port: Port, status: PortStatus) -> None:
+    def _keep_status(self, port: Port, status: PortStatus) -> None:
         port.status = status
         port.timers.pop("confirm", None)
 
     def _expect_next_status(self, port: Port, event: Reported) -> None:
-        """A retained status may be from before the charger died, so it is no sign of life."""
+        """Restarts the silence timer. A retained status does not, since its charger may have died since."""
         status = event.status
         if event.retained and (port.is_silent or "silence" in port.timers):
             return
@@ -256,14 +272,15 @@ class PortReports:
         else:
             port.timers.pop("silence", None)
 
-    def _set_state(self, port: Port, status: PortStatus) -> None:
+    def _note_state_and_signal(self, port: Port, status: PortStatus) -> None:
         is_restart = port.state == "offline" and status.state == "occupied" and status.id is None
         self._note_state(port, status.state)
         if port.visit_id:
             signal = "restarted" if is_restart else _SIGNALS[status.state]
-            befall(self._dispatcher, self._state.visits[port.visit_id], signal)
+            apply_signal(self._dispatcher, self._state.visits[port.visit_id], signal)
 
     def _note_state(self, port: Port, new: PortState) -> None:
+        """Records the port's new state, with what follows for its claim, its car and its forecast."""
         dispatcher, state, old = self._dispatcher, self._state, port.state
         if (new := "offline" if port.is_silent else new) == old:
             return

@@ -20,7 +20,7 @@ from stationd.settings.rules import Site
 Timer = Literal["claim", "confirm", "silence", "give_up", "turn", "start"]
 OUT_OF_ORDER = (None, "faulted", "offline")
 RECONNECT_S = 30  # A charger that has just come back needs this long to say what it is doing.
-Plugs = frozenset[str]  # of a car: it has one of these
+Plugs = frozenset[str]  # A car has one of these plugs. The set is empty if nothing is known.
 ANY_PLUG = Plugs()
 
 
@@ -28,19 +28,21 @@ class Port(Struct):
     number: int
     state: PortState | None = None  # None until it first reports
     since_s: float = 0
-    status: PortStatus | None = None  # the last one heard
-    visit_id: str | None = None  # assigned
-    free_at_s: float = 0  # a forecast
+    status: PortStatus | None = None  # This is the last status that was heard.
+    visit_id: str | None = None  # This visit holds the port.
+    free_at_s: float = 0  # This is a forecast.
     timers: dict[Timer, float] = {}  # when each falls due
     in_service: bool = True
-    is_silent: bool = False  # so only a status that is surely new brings it back
-    no_shows: int = 0  # in a row
+    is_silent: bool = False  # If so, only a status that is surely new brings the port back.
+    no_shows: int = 0  # This counts no-shows in a row.
     # The last visit billed for a leg here, and that leg's meter.
     last_billed: tuple[str, float] | None = field(default=None, name="unsettled")
     last_billed_leg: int | None = None
-    share: Share | None = None  # while it has, or may be drawing, some of the site's power
-    back_s: float = 0  # from `offline`
-    unseen_since_s: float | None = None  # a charge may have begun in an outage, and the port is not free yet
+    # The port has a share while it has, or may be drawing, some of the site's power.
+    share: Share | None = None
+    back_s: float = 0  # This is when the port last came back from `offline`.
+    # A charge may have begun unseen since then. It is cleared when the port is free.
+    unseen_since_s: float | None = None
     tells_of_cars: bool = False  # Its charger has been heard to say `occupied`.
 
     @property
@@ -50,12 +52,12 @@ class Port(Struct):
 
     @property
     def has_paused(self) -> bool:
-        """Its last word was not that it charges, even if that word is not believed yet."""
+        """Whether the port is not charging, by its state or by a status that is not believed yet."""
         return self.state != "charging" or (self.status is not None and self.status.state != "charging")
 
     @property
     def shown_state(self) -> str:
-        return self.state or "unknown" if self.in_service else "out_of_service"
+        return (self.state or "unknown") if self.in_service else "out_of_service"
 
 
 @dataclass(eq=False)
@@ -67,24 +69,29 @@ class Kind:
     min_power_kw: float
     numbers: list[int]
     free: set[int]
-    free_at_s: list[float]  # of those that work, sorted
+    free_at_s: list[float]  # These are the forecasts of the ports that work, sorted.
     circuit_kw: float = math.inf  # Their mean share of their circuits while all are taken, if that is short.
 
     def has(self, plugs: Plugs) -> bool:
+        """Whether these ports surely fit a car with one of those plugs. Ports that list none fit any."""
         return not self.plugs or plugs <= self.plugs
 
 
 class Ports:
-    """Call `update` after changing a port. One that leaves the settings is kept, to be told to do nothing."""
+    """Indexes the ports. Call `update` after changing one.
+
+    A port that leaves the settings is kept, so that its charger can be told to do nothing.
+    """
 
     def __init__(self, ports: dict[int, Port], site: Site, limit: Limit, places: Places) -> None:
         self.places = places
         self.by_number, self._site, self._count, self._limit = ports, site, site.ports, limit
         self.free: set[int] = set()
-        self.plugged: set[int] = set()  # unassigned and idle, under the car of an open visit
+        # These ports are unassigned, and the car of an open visit stands at each.
+        self.plugged: set[int] = set()
         self.working = 0
         self._working: dict[int, float] = {}
-        self.due_s = math.inf  # the earliest timer
+        self.due_s = math.inf  # This is when the earliest timer falls due.
         self._kinds: dict[int, Kind] = {}
         kinds: dict[tuple[Plugs, float | None, float], Kind] = {}
         for number in range(1, site.ports + 1):
@@ -110,6 +117,7 @@ class Ports:
         ]
 
     def update(self, port: Port) -> None:
+        """Brings every index up to date with the port: free, plugged, working, and the earliest timer."""
         number, in_use = port.number, port.in_service and port.number <= self._count
         if number > self._count and port.visit_id is None:
             port.timers.clear()
@@ -136,9 +144,8 @@ class Ports:
                 insort(kind.free_at_s, free_at_s)
             if self.working != len(self._working):
                 self.working, self._kinds_for = len(self._working), {}
-        due_s, was_s = math.inf, self._due_s[number]
-        for at_s in port.timers.values():
-            due_s = min(due_s, at_s)
+        was_s = self._due_s[number]
+        due_s = min(port.timers.values()) if port.timers else math.inf
         self._due_s[number] = due_s
         if due_s <= self.due_s:
             self.due_s = due_s
@@ -166,7 +173,7 @@ class Ports:
         return self._kinds[number].plugs if number in self._kinds and number else ANY_PLUG
 
     def plugs_of(self, visit: Visit) -> Plugs:
-        """A car that names no plug has one of the port's where it stands, or has charged."""
+        """A car's possible plugs: the one that it names, or those of a port where it stands or charged."""
         if not self._has_plugs:
             return ANY_PLUG
         if visit.plug:
@@ -175,7 +182,7 @@ class Ports:
         return self.plugs_at(leg.port if leg else self.places.sure_port_of(visit.id))
 
     def is_awaited(self, number: int, queued: Iterable[Visit]) -> bool:
-        """Whether one of those cars could use that port, and stands at no other."""
+        """Whether a queued car could use that port, and stands at no other."""
         kind = self.kind_of(number)
         waiting = (
             each for each in queued if (each.only_port or self.places.port_of(each.id)) in (None, number)
@@ -183,17 +190,19 @@ class Ports:
         return any(kind.has(self.plugs_of(each)) for each in waiting)
 
     def kinds_for(self, plugs: Plugs) -> list[Kind]:
-        """Those that work and surely fit the car, or else those that may; the best first."""
+        """The working kinds of port that surely fit the car, or else those that may. The best comes first."""
         if plugs not in self._kinds_for:
             working = [kind for kind in self.kinds if kind.free_at_s]
             fitting = [kind for kind in working if kind.has(plugs)] or [k for k in working if k.plugs & plugs]
             fitting.sort(key=lambda kind: self._rank(kind, plugs, working))
-            if not fitting or len(self._kinds_for) > 100:  # senders choose the names
+            # Senders choose the plugs' names, so the cache must be bounded.
+            if not fitting or len(self._kinds_for) > 100:
                 return fitting
             self._kinds_for[plugs] = fitting
         return self._kinds_for[plugs]
 
     def _rank(self, kind: Kind, plugs: Plugs, working: list[Kind]) -> tuple[bool, float, int]:
+        """A sort key: the only port with some other plug goes last, and otherwise the fastest first."""
         is_the_only_one = any(
             sum(len(each.free_at_s) for each in working if each.has(Plugs([plug]))) == 1
             for plug in kind.plugs - plugs
@@ -201,7 +210,7 @@ class Ports:
         return is_the_only_one, -(kind.max_power_kw or self._site.port_power_kw), len(kind.plugs) or 1000
 
     def free_for(self, stands_at: int | None, plugs: Plugs = ANY_PLUG) -> Port | None:
-        """The port that the car stands at; else the fastest, unless it alone has some other plug."""
+        """A free port for a car: the one at which it stands, or else one of the best kind that has power."""
         own = self.by_number[stands_at] if stands_at and stands_at <= self._count else None
         if own and own.in_service and own.visit_id is None and own.state in ("available", "occupied"):
             return own

@@ -22,6 +22,6 @@ def _state_of(station: Station, port: Port, hears_chargers: bool) -> PublicState
 
 
 def public_states(station: Station, *, hears_chargers: bool = True) -> tuple[PublicState, ...]:
-    """From port 1 to the highest that the station has ever had."""
+    """The state of each port, from port 1 to the highest that the station has ever had."""
     ports = station.state.ports
     return tuple(_state_of(station, ports[number], hears_chargers) for number in range(1, len(ports) + 1))

@@ -44,7 +44,7 @@ class Readings:
         self._state, self._tariff, self._forecasts, self._alert = state, tariff, forecasts, alert
 
     def read(self, visit: Visit, leg: Leg, event: Reported) -> bool:
-        """Whether the energy has changed."""
+        """Takes a status's reading into the leg, and returns whether the leg's energy has changed."""
         status, port, now_s = event.status, self._state.ports[leg.port], self._state.now.steady_s
         leg.take_doubts(status)
         if len(status.signed_readings) >= len(leg.signed_readings):
@@ -55,7 +55,7 @@ class Readings:
         is_timed = event.age_s is not None and now_s - event.age_s > leg.called_s - CLOCK_ERROR_S
         read_s = now_s - event.age_s if is_timed and event.age_s else now_s
         was_kwh, doubts = leg.energy_kwh, leg.all_doubts
-        self._judge(visit, leg, meter, event, read_s)
+        self._give_to_meter(visit, leg, meter, event, read_s)
         if not status.estimated and any(each not in doubts for each in leg.all_doubts):
             # Energy may go unbilled, and only the operator can find out.
             self._alert("unsound_reading", port, status)
@@ -67,7 +67,8 @@ class Readings:
             self._book(leg, energy_kwh, read_s, is_timed=is_timed)
         return leg.energy_kwh != was_kwh
 
-    def _judge(self, visit: Visit, leg: Leg, meter: Meter, event: Reported, read_s: float) -> None:
+    def _give_to_meter(self, visit: Visit, leg: Leg, meter: Meter, event: Reported, read_s: float) -> None:
+        """Has the meter judge the reading, unless it is an old one that a later reading has overtaken."""
         state, status, port = self._state, event.status, self._state.ports[leg.port]
         now_s, shown_kwh, is_closing = state.now.steady_s, status.energy_kwh or 0.0, status.state in CLOSING
         is_held_up = now_s <= state.in_touch_since_s(port) + HELD_UP_S or not visit.charging
@@ -94,6 +95,7 @@ class Readings:
             meter.read(reading, Limits.at(leg.port, state.rules.station, state.rules.drivers, wanted_kwh))
 
     def _book(self, leg: Leg, energy_kwh: Decimal, read_s: float, *, is_timed: bool) -> None:
+        """Raises the leg's energy, and costs the rise over the time since the last reading."""
         now_s = self._state.now.steady_s
         mark = self._past_mark(leg, read_s) if read_s < now_s else self._tariff.mark(now_s)
         if energy_kwh > leg.energy_kwh:
@@ -113,7 +115,10 @@ class Readings:
         )
 
     def _cost_per_kwh(self, leg: Leg, mark: Mark) -> Decimal:
-        """Since the last reading. The site's own surplus costs what it would have earned."""
+        """The mean cost since the leg's last reading.
+
+        The site's own surplus costs what it would have earned.
+        """
         state, bought = self._state, mean_cost_per_kwh(leg.mark, mark)
         if leg.sun is None or (export_per_kwh := state.rules.tariff.export_per_kwh) is None:
             return bought
@@ -121,7 +126,7 @@ class Readings:
         return bought + exact(leg.sun_share) * (exact(export_per_kwh) - bought)
 
     def _was_silent(self, leg: Leg, energy_kwh: Decimal, now_s: float) -> bool:
-        """For much longer than this energy takes, and over a change of the cost."""
+        """Whether the port was silent for much longer than this energy takes, while the cost changed."""
         spare_s = now_s - leg.mark.steady_s - LONG_SILENCE_S
         return (
             spare_s > 0
@@ -130,6 +135,7 @@ class Readings:
         )
 
     def _past_mark(self, leg: Leg, at_s: float) -> Mark:
+        """The tariff's mark at an earlier time. If that is forgotten, the leg's cost becomes an estimate."""
         if at_s <= leg.mark.steady_s:
             return leg.mark
         if mark := self._tariff.past_mark(at_s):
@@ -139,7 +145,7 @@ class Readings:
 
 
 def _new_meter(visit: Visit, leg: Leg, first: PortStatus) -> Meter:
-    """A charger that names no leg may count on from the visit's last one at its port."""
+    """The meter for a new leg. A charger that names no leg may count on from the last one at its port."""
     started_s = leg.called_s if leg.flows_from_s is None else leg.flows_from_s
     if first.leg or not (earlier := visit.leg_before(leg)):
         return Meter.from_zero(started_s)

@@ -14,16 +14,17 @@ from stationd.core.state import State
 from stationd.core.visits import Visit
 
 Kind = Literal[
-    "present_leg",  # of the visit that holds the port
-    "move",  # an open visit is charging here, though it was thought to be elsewhere
+    "present_leg",  # The report is about the visit that holds the port.
+    "move",  # An open visit is charging here, though it was thought to be elsewhere.
     "earlier_leg",
     "closed_visit",
-    "port",  # it names nobody, a stranger, or a visit whose Start has lapsed
-    "unconfirmed",  # it would end another's charge, and is believed only if nothing else follows
+    "port",  # The report names nobody, a stranger, or a visit whose Start has lapsed.
+    "unconfirmed",  # The report would end another's charge, and is believed only if nothing else follows.
 ]
 
 
 def classify(event: Reported, state: State, permits: Permits, *, confirmed: bool = False) -> Kind:
+    """The report's kind. `confirmed` means that it was held back before, and nothing has contradicted it."""
     port, status = state.ports[event.port], event.status
     if event.billed_kwh is not None:
         return "closed_visit"
@@ -45,7 +46,10 @@ def classify(event: Reported, state: State, permits: Permits, *, confirmed: bool
 
 
 def _goes_on(leg: Leg, event: Reported) -> bool:
-    """If a redelivered status is old, whatever ended the leg is redelivered right behind it."""
+    """Whether the report shows that an earlier leg is still charging.
+
+    A redelivered status may be believed: if it is old, whatever ended the leg comes right behind it.
+    """
     status, energy_kwh = event.status, event.status.energy_kwh or 0
     if status.state != "charging" or not event.maybe_old:
         return status.state == "charging"
@@ -53,17 +57,21 @@ def _goes_on(leg: Leg, event: Reported) -> bool:
 
 
 def _starts(visit: Visit, leg: Leg | None, port: Port, event: Reported, state: State) -> bool:
+    """Whether the report shows the visit beginning to charge at this port."""
     if not (event.status.state == "charging" or event.status.energy_kwh):
         return False
     is_ours = any(each.number == event.status.leg for each in visit.legs)
     if not (leg or is_ours) and visit.last_started_leg(port.number):
-        return False  # a leg number of the charger's own, whose meter may count the earlier leg again
+        return False  # The charger made up this leg number, and its meter may count the earlier leg again.
     held = state.ports[visit.legs[-1].port] if visit.charging else port
-    return held is port or held.state == "offline"  # one car does not charge in two places
+    return held is port or held.state == "offline"  # One car cannot charge in two places.
 
 
 def _is_trusted(port: Port, event: Reported, state: State) -> bool:
-    """Believing a fault loses no money, even if it is long past."""
+    """Whether a report that would end the present charge is believed at once.
+
+    A fault is, since believing one loses no money even if it is long past.
+    """
     status = event.status
     if status.state == "offline" or (status.state == "faulted" and not event.redelivered):
         return True

@@ -29,35 +29,36 @@ from stationd.settings.rules import Rules
 
 class State(Struct):
     rules: Rules
-    now: Now  # of the last event
+    now: Now  # This is the time of the last event.
     connected: bool = False
     plan: Planned | None = None
     gate: Gate = field(default_factory=Gate)
     tariff: TariffState = field(default_factory=TariffState)
     ports: dict[int, Port] = {}
-    visits: dict[str, Visit] = {}  # the open ones
+    visits: dict[str, Visit] = {}  # Only open visits are kept.
     queue: list[str] = []
     totals: Totals = field(default_factory=Totals)
     learned: Learned = field(default_factory=Learned)
     # The price and the energy of the plan at the last review of the cost: they say how far plans look ahead.
     last_offer: tuple[float, float] | None = None
-    link_since_s: float = 0  # since when it is connected, or is not
+    link_since_s: float = 0  # This is when `connected` last changed.
     without_ports_since_s: float | None = None
-    past_vat: list[tuple[float, Decimal]] = []  # each earlier rate, after the Unix time at which it ended
+    # Each pair is the Unix time at which a rate ended, and that rate.
+    past_vat: list[tuple[float, Decimal]] = []
     idle: dict[int, Idle] = {}  # by port
     limit: Limit = field(default_factory=Limit)
     sharing_due_s: float | None = None
     peak: Peak = field(default_factory=Peak)
     dates: Dates = field(default_factory=Dates)
     places: dict[int, Place] = {}  # by port
-    missed_s: float = -1  # when it last came back from an outage in which statuses may have been lost
+    missed_s: float = -1  # This is the end of the last outage in which statuses may have been lost.
     rebooted_s: float = -1  # when the board last woke
     building: Building = field(default_factory=Building)
     sunshine: Sunshine = field(default_factory=Sunshine)
     schedule: Schedule | None = None
     has_planner_failed: bool = False
     history: History = field(default_factory=History)
-    standbys: int = 0  # so many have been numbered
+    standbys: int = 0  # This many standbys have been given a number.
 
     def is_same_car(self, seen_s: float, at_s: float) -> bool:
         """Whether a car that was last seen at one time is taken to be there still at the other."""
@@ -73,4 +74,5 @@ class State(Struct):
         return map(self.visits.__getitem__, self.queue)
 
     def in_touch_since_s(self, port: Port) -> float:
+        """Since when both the port and the daemon have been connected without a break."""
         return max(port.back_s, self.link_since_s)

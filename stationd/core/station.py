@@ -21,7 +21,7 @@ from stationd.core.power.sharing import Sharing, end_sharing
 from stationd.core.state import State
 from stationd.core.tariff import Tariff
 from stationd.core.time_outs import TimeOuts
-from stationd.core.transitions import befall
+from stationd.core.transitions import apply_signal
 from stationd.core.visits import Visit
 from stationd.messages import Offer, Plan
 from stationd.settings.rules import Rules
@@ -215,7 +215,7 @@ class Station:
                 state.plan = event
                 self._compare_plans()
             case events.Departed() if event.id in state.visits:
-                befall(self.dispatcher, state.visits[event.id], "departed")
+                apply_signal(self.dispatcher, state.visits[event.id], "departed")
             case events.Confirmed() if event.id in state.visits:
                 self.dispatcher.permits.start(state.visits[event.id], event.port, event.age_s)
             case events.Scheduled() if self.scheduler:
@@ -286,7 +286,7 @@ class Station:
             self.sharing.follow_settings()
         for port in state.ports.values():
             if port.visit_id and port.number > rules.station.ports:
-                befall(self.dispatcher, state.visits[port.visit_id], "withdrawn")
+                apply_signal(self.dispatcher, state.visits[port.visit_id], "withdrawn")
         self._time_outs.follow_settings()
         self.learner.review()
         self._review(state.now.steady_s)

@@ -1,4 +1,4 @@
-"""What becomes of a visit in each phase, for each thing that can befall it."""
+"""The table of what each signal does to a visit in each phase, and the actions that it names."""
 
 from collections.abc import Callable
 from typing import Literal
@@ -7,24 +7,24 @@ from stationd.core.dispatcher import Dispatcher
 from stationd.core.visits import Phase, Visit
 
 NO_SHOWS_IN_A_ROW = 3
-PATIENCE_S = 3600  # for which a driver waits with no port at work, or beyond the promise
+PATIENCE_S = 3600  # A driver waits this long with no port at work, or beyond the promised wait.
 
 Signal = Literal[
     # The meter.
-    "reading",  # of the leg at the port that it holds: the start, or other energy than before
-    "late_reading",  # of an earlier leg
+    "reading",  # The leg at the port that the visit holds has started, or its energy has changed.
+    "late_reading",  # The energy of an earlier leg has changed.
     # The port that it holds.
     "free",
     "occupied",
-    "restarted",  # back from `offline` with a car, and with no word of a charge
-    "taken",  # another id is charging, or another car stands there
+    "restarted",  # The port is back from `offline` with a car, and with no word of a charge.
+    "taken",  # Another id is charging at the port, or another car stands there.
     "finished",
     "faulted",
     "offline",
-    "withdrawn",  # out of service, or out of the settings
+    "withdrawn",  # The port is out of service, or out of the settings.
     # People and time.
     "departed",
-    "closed",  # by the operator
+    "closed",  # The operator has closed the visit.
     "time_out",
 ]
 Action = Callable[[Dispatcher, Visit], None]
@@ -39,10 +39,11 @@ def _start(dispatcher: Dispatcher, visit: Visit) -> None:
     dispatcher.permits.charges(visit, port, has_risen=False)
     visit.phase, visit.claimed_s, port.no_shows = "charging", 0, 0
     dispatcher.place(visit, port)
-    _go_on(dispatcher, visit)
+    _note_progress(dispatcher, visit)
 
 
-def _go_on(dispatcher: Dispatcher, visit: Visit) -> None:
+def _note_progress(dispatcher: Dispatcher, visit: Visit) -> None:
+    """Restarts the time after which a silent charge is given up, and updates the forecast."""
     state, port = dispatcher.state, dispatcher.port_of(visit)
     visit.since_s = state.now.steady_s
     port.timers.pop("claim", None)
@@ -50,7 +51,8 @@ def _go_on(dispatcher: Dispatcher, visit: Visit) -> None:
     dispatcher.forecasts.update(visit, port)
 
 
-def _owe_less(dispatcher: Dispatcher, visit: Visit) -> None:
+def _reduce_owed(dispatcher: Dispatcher, visit: Visit) -> None:
+    """After a late reading, closes a visit that is owed nothing more, or else renews its assignment."""
     if not visit.owed_kwh:
         _finish(dispatcher, visit)
     elif visit.phase == "called":
@@ -58,16 +60,16 @@ def _owe_less(dispatcher: Dispatcher, visit: Visit) -> None:
 
 
 def _plug_in(dispatcher: Dispatcher, visit: Visit) -> None:
-    """The car is taken to be the one that was called, unless that or this one is known to be another."""
+    """Guesses that the car which has plugged in is the called one, unless either is known to be elsewhere."""
     port = dispatcher.port_of(visit)
     if dispatcher.places.car_at(port.number) not in (None, visit.id):
-        dispatcher.requeue(visit)  # some chargers start for any car, and this visit would pay
+        dispatcher.requeue(visit)  # Some chargers start for any car, and this visit would pay.
     elif dispatcher.places.port_of(visit.id) is None:
         dispatcher.place(visit, port, is_guess=True)
 
 
-def _wait_if_there(dispatcher: Dispatcher, visit: Visit) -> None:
-    """A charger is mostly back in a moment, and the driver has plugged in and gone."""
+def _requeue_if_away(dispatcher: Dispatcher, visit: Visit) -> None:
+    """Keeps an offline port for a car that stands there, since a charger is usually back in a moment."""
     if dispatcher.car_at(dispatcher.port_of(visit)) is not visit:
         dispatcher.requeue(visit)
 
@@ -77,13 +79,17 @@ def _requeue(dispatcher: Dispatcher, visit: Visit) -> None:
 
 
 def _cut_off(dispatcher: Dispatcher, visit: Visit) -> None:
-    (_requeue if visit.owed_kwh else _finish)(dispatcher, visit)
+    if visit.owed_kwh:
+        dispatcher.requeue(visit)
+    else:
+        _finish(dispatcher, visit)
 
 
 def _begin_again(dispatcher: Dispatcher, visit: Visit) -> None:
-    """After the time that the charge would have taken, the car may be another, so it gets no new leg.
+    """Gives a charging visit a new leg after its charger has restarted, if the car must be the same.
 
-    A visit whose Start has lapsed gets one all the same, since that leg is held until the next Start.
+    After the time that the charge would have taken, the car may be another. A visit whose Start has lapsed
+    gets a leg all the same, since that leg is held until the next Start.
     """
     state, port = dispatcher.state, dispatcher.port_of(visit)
     is_clock_sure = state.rules.station.resumes_after(0, has_rebooted=visit.since_s <= state.rebooted_s)
@@ -117,6 +123,7 @@ def _expire(dispatcher: Dispatcher, visit: Visit) -> None:
 
 
 def _give_up(dispatcher: Dispatcher, visit: Visit) -> None:
+    """Closes a charge that has been silent for too long, unless its deadline is still ahead."""
     state = dispatcher.state
     if visit.deadline and visit.deadline.left_s(state.now.wall_s):
         dispatcher.port_of(visit).timers["give_up"] = state.now.steady_s + state.rules.station.give_up_s
@@ -125,7 +132,7 @@ def _give_up(dispatcher: Dispatcher, visit: Visit) -> None:
 
 
 def _waits_for_its_hour(dispatcher: Dispatcher, visit: Visit) -> bool:
-    """Its car is plugged in, and its driver has done all that there is to do."""
+    """Whether a called car is plugged in and ready, and only waits for the hours before its deadline."""
     state, port, deadline = dispatcher.state, dispatcher.port_of(visit), visit.deadline
     if not (deadline and deadline.left_s(state.now.wall_s)) or visit.is_held:
         return False
@@ -137,11 +144,9 @@ def _waits_for_its_hour(dispatcher: Dispatcher, visit: Visit) -> bool:
 
 
 def _no_show(dispatcher: Dispatcher, visit: Visit) -> None:
-    port, site, now_s = (
-        dispatcher.port_of(visit),
-        dispatcher.state.rules.station,
-        dispatcher.state.now.steady_s,
-    )
+    """Handles a claim that has run out. The visit is a no-show only if its driver could have started."""
+    state, port = dispatcher.state, dispatcher.port_of(visit)
+    site, now_s = state.rules.station, state.now.steady_s
     if now_s < (visit.unpaid_until_s or 0):
         port.timers["claim"] = visit.unpaid_until_s or 0
         return
@@ -151,7 +156,7 @@ def _no_show(dispatcher: Dispatcher, visit: Visit) -> None:
             port.share.flow.is_alerted = True
             dispatcher.alert("no_power", port, port.status)
         return
-    if dispatcher.granted_kw(port) == 0 and port.state != "offline":  # the wait is not the driver's doing
+    if dispatcher.granted_kw(port) == 0 and port.state != "offline":  # The port has no power to start with.
         if now_s < visit.legs[-1].called_s + site.give_up_s:
             port.timers["claim"] = now_s + site.claim_timeout_s
         else:
@@ -172,23 +177,23 @@ def _no_show(dispatcher: Dispatcher, visit: Visit) -> None:
 PHASES: tuple[Phase, ...] = ("waiting", "called", "charging", "stopping")
 # fmt: off
 TABLE: dict[Signal, tuple[Action, Action, Action, Action]] = {
-    #                waiting    called          charging      stopping
-    "reading":      (stay,      _start,         _go_on,       _go_on),
-    "late_reading": (_owe_less, _owe_less,      stay,         stay),
-    "free":         (stay,      stay,           _finish,      _finish),
-    "occupied":     (stay,      _plug_in,       stay,         stay),
-    "restarted":    (stay,      _plug_in,       _begin_again, _finish),
-    "taken":        (stay,      _requeue,       _finish,      _finish),
-    "finished":     (stay,      stay,           _finish,      _finish),
-    "faulted":      (stay,      _requeue,       _cut_off,     _finish),
-    "offline":      (stay,      _wait_if_there, stay,         stay),
-    "withdrawn":    (stay,      _requeue,       stay,         stay),
-    "departed":     (_leave,    _leave,         _stop,        stay),
-    "closed":       (_dismiss,  _dismiss,       _dismiss,     _finish),
-    "time_out":     (_expire,   _no_show,       _give_up,     _finish),
+    #                waiting       called            charging        stopping
+    "reading":      (stay,         _start,           _note_progress, _note_progress),
+    "late_reading": (_reduce_owed, _reduce_owed,     stay,           stay),
+    "free":         (stay,         stay,             _finish,        _finish),
+    "occupied":     (stay,         _plug_in,         stay,           stay),
+    "restarted":    (stay,         _plug_in,         _begin_again,   _finish),
+    "taken":        (stay,         _requeue,         _finish,        _finish),
+    "finished":     (stay,         stay,             _finish,        _finish),
+    "faulted":      (stay,         _requeue,         _cut_off,       _finish),
+    "offline":      (stay,         _requeue_if_away, stay,           stay),
+    "withdrawn":    (stay,         _requeue,         stay,           stay),
+    "departed":     (_leave,       _leave,           _stop,          stay),
+    "closed":       (_dismiss,     _dismiss,         _dismiss,       _finish),
+    "time_out":     (_expire,      _no_show,         _give_up,       _finish),
 }
 # fmt: on
 
 
-def befall(dispatcher: Dispatcher, visit: Visit, signal: Signal) -> None:
+def apply_signal(dispatcher: Dispatcher, visit: Visit, signal: Signal) -> None:
     TABLE[signal][PHASES.index(visit.phase)](dispatcher, visit)

@@ -11,17 +11,17 @@ from stationd.core.legs import Leg
 from stationd.core.money import ZERO
 from stationd.messages import Assignment, IdleFee
 
-# In the queue; assigned a port; started there; told to stop, with its closing reading still to come.
+# A visit is in the queue, is assigned a port, has started there, or has been told to stop.
 Phase = Literal["waiting", "called", "charging", "stopping"]
 
 
 class Permit(Struct):
-    """A visit's need of a Start. permits.py keeps it."""
+    """The state of a visit's Start. Only permits.py changes it."""
 
-    port: int | None = None  # where its driver's Start holds
-    seen_s: float = 0  # the last sign that the driver's own car is there
+    port: int | None = None  # The driver's Start holds at this port.
+    seen_s: float = 0  # This is the last sign that the driver's own car is there.
     car_may_differ: bool = False  # The port has been out of sight for a short time since.
-    lapsed_at: list[int] = []  # the ports where a Start of its has held, and does not any more
+    lapsed_at: list[int] = []  # A Start has held at these ports, and has lapsed.
 
 
 class Visit(Struct):
@@ -32,20 +32,20 @@ class Visit(Struct):
     requested_kwh: Decimal
     promised_wait_s: float | None  # None if no wait was known
     arrived_wall_s: float
-    since_s: float  # of its phase; once it has started, of its last new reading
+    since_s: float  # This is when its phase began or, once it has started, its last new reading came.
     phase: Phase = "waiting"
     wait_s: float = 0
-    claimed_s: float = 0  # for how long it could have started, and has not
-    legs: list[Leg] = []  # unless it waits, the last is at the port that it holds
-    chose_energy: bool = False  # the request is the driver's own, not the plan's
-    only_port: int | None = None  # nobody could tell its car at another
-    fills: bool = False  # the request is a whole battery, and the car will take less
+    claimed_s: float = 0  # For this long the car could have started, and has not.
+    legs: list[Leg] = []  # Unless the visit is waiting, the last leg is at the port that it holds.
+    chose_energy: bool = False  # The request is the driver's own, and not the plan's.
+    only_port: int | None = None  # The car is anonymous, so it is never called to another port.
+    fills: bool = False  # The request is a whole battery, and the car will take less.
     permit: Permit | None = None  # None if it needs no Start
     defers: int = 0
     account: str | None = None
     idle_fee: IdleFee | None = None
     plug: str | None = None
-    admitted_s: float | None = None  # its place in the gate
+    admitted_s: float | None = None  # The gate has counted the visit at this time.
     deadline: Deadline | None = None
     max_amount: Decimal | None = None
     unpaid_until_s: float | None = None  # Until then its claim does not run out. None once it has paid.
@@ -64,11 +64,12 @@ class Visit(Struct):
 
     @property
     def charging(self) -> bool:
-        """It has started at the port that it holds now."""
+        """Whether the car has started at the port that the visit holds now."""
         return self.phase in ("charging", "stopping")
 
     @property
     def is_held(self) -> bool:
+        """Whether the visit is called, but its charger must wait for the driver's Start."""
         return self.permit is not None and self.phase == "called" and self.permit.port != self.legs[-1].port
 
     def stays_for_s(self, wall_s: float) -> float:
@@ -77,7 +78,7 @@ class Visit(Struct):
 
     @property
     def has_lapsed(self) -> bool:
-        """It is charging at a port where its Start no longer holds."""
+        """Whether the visit is charging at a port where its Start no longer holds."""
         return self.charging and self.permit is not None and self.legs[-1].port in self.permit.lapsed_at
 
     @property
@@ -91,12 +92,16 @@ class Visit(Struct):
         return None
 
     def leg_before(self, leg: Leg) -> Leg | None:
-        """The last one that had energy at the same port."""
+        """The latest other leg that had energy at the same port."""
         others = (each for each in reversed(self.legs) if each is not leg and each.shown_kwh)
         return next((each for each in others if each.port == leg.port), None)
 
     def leg_of(self, event: Reported) -> Leg | None:
-        """Without a number: the latest there, unless this may be a copy from the one before."""
+        """The leg that a report is about.
+
+        With no leg number, that is the latest leg at the port, unless the report may be a copy from the one
+        before.
+        """
         status = event.status
         for leg in reversed(self.legs):
             if leg.port == event.port and status.leg in (None, leg.number):
@@ -105,6 +110,7 @@ class Visit(Struct):
         return None
 
     def assignment(self, power_kw: float | None = None, max_amps: float | None = None) -> Assignment:
+        """What the visit's charger is told. The energy is what the earlier legs have left owing."""
         if self.phase == "stopping":
             return Assignment(None)
         owed_kwh = self.requested_kwh

@@ -66,7 +66,7 @@ class Transaction(Struct, omit_defaults=True):
     connector: int | None = None  # at a port that has several
     has_profile: bool = False  # The charger has accepted a limit for it.
 
-    def befall(self, signal: Signal) -> None:
+    def apply_signal(self, signal: Signal) -> None:
         self.phase = NEXT_PHASE[signal][PHASES.index(self.phase)]
 
     def account(self, signal: BillingSignal) -> None:

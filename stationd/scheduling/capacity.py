@@ -16,7 +16,7 @@ BISECTIONS = 14
 
 
 def promisable_kwh(promised: Sequence[Stay], new: Stay, limits_kw: dict[str, Steps], now_s: float) -> float:
-    """At most what the new car wants, and so that no earlier promise comes nearer to being broken."""
+    """The most that the new car can be promised, with no earlier promise nearer to being broken."""
     capacity = _Capacity([*promised, new], limits_kw, now_s)
     allowed_kwh = np.maximum(capacity.excess_kwh(0), 0) + 1e-9
 
@@ -61,14 +61,17 @@ class _Capacity:
         self._needs_kwh = np.minimum([each.promised_kwh / each.uptake for each in stays], self.reach_kwh)
 
     def _usable_kw(self, limit_kw: Floats, parts: Floats) -> Floats:
-        """A limit that leaves only a few cars their least power gives no more than the slowest few take."""
+        """What the cars can use of a limit.
+
+        If only a few fit at their least power, the slowest few are assumed.
+        """
         slowest_kw = np.append(0, np.cumsum(np.sort((parts * self._most_kw)[parts > 0])))
         fitting = limit_kw / max((parts * self._least_kw).max(), 1e-6) + 1e-9
         count = np.minimum(fitting, len(slowest_kw) - 1).astype(int)
         return np.asarray(np.minimum(SHARED * limit_kw, slowest_kw[count]))
 
     def excess_kwh(self, new_kwh: float) -> Floats:
-        """For each limit and moment: what must have passed by then, less what can."""
+        """For each limit and moment, the energy that must have passed by then, less what can."""
         needs_kwh = np.append(self._needs_kwh[:-1], new_kwh)
         needs_kwh = np.where(needs_kwh > 0, needs_kwh + self._queued_kwh, 0)
         must_kwh = np.maximum(needs_kwh[:, None] - self._later_kwh, 0)

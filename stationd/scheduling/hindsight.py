@@ -16,7 +16,7 @@ PEAK_PRICES = (4, 1 / 2, 1 / 5, 1 / 10, 1 / 20, 1 / 40, 1 / 100, 1 / 10_000)  # 
 
 
 def past_curve(past: Problem) -> Curve:
-    """`past` begins at its `now_s`, and has the stays as they really were."""
+    """A day's least cost under each peak, found by planning the past stays at several prices of the peak."""
     from stationd.scheduling.program import Program, binding_limits  # The controller needs no solver.
 
     if not past.stays:

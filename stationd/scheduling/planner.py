@@ -18,12 +18,13 @@ QUARTER_S = 900
 # Until each time from now, slots are this long.
 SLOTS_S = ((HOUR_S / 2, QUARTER_S), (24 * HOUR_S, HOUR_S), (48 * HOUR_S, 3 * HOUR_S), (math.inf, 12 * HOUR_S))
 EXACT_S = 3 * HOUR_S  # For this long, each change of the cost or of a limit begins a slot.
-EXACT_DEADLINES = 8  # So do the first few deadlines, if cars compete for power.
+EXACT_DEADLINES = 8  # The first few deadlines begin slots too, if cars compete for power.
 LITTLE_KWH = 0.2  # No car is switched for so little energy that was never promised.
 NOTHING_KW = 0.01
 
 
 def plan(problem: Problem) -> Schedule:
+    """The cheapest schedule for the problem. It holds until the end of its first slot."""
     curve = past_curve(problem.past) if problem.past else None
     binding = binding_limits(problem)
     edges_s = _edges_s(problem, is_tight=bool(binding))
@@ -31,11 +32,12 @@ def plan(problem: Problem) -> Schedule:
         return Schedule(problem.now_s, float(edges_s[1]), {}, curve)
     program = Program(problem, edges_s, binding)
     program.solve()
-    _switch(program, problem.stays)
+    _respect_least_power(program, problem.stays)
     return Schedule(problem.now_s, float(edges_s[1]), _car_plans(program, problem.stays, edges_s), curve)
 
 
 def _edges_s(problem: Problem, *, is_tight: bool) -> Floats:
+    """The times at which the slots begin and end. `is_tight` says that some limit could be reached."""
     now_s = problem.now_s
     end_s = max([now_s + QUARTER_S, *(stay.ready_s for stay in problem.stays)])
     found_s = [now_s]
@@ -53,10 +55,11 @@ def _edges_s(problem: Problem, *, is_tight: bool) -> Floats:
     return np.array(edges_s)
 
 
-def _switch(program: Program, stays: Sequence[Stay]) -> None:
-    """Has each car either off or at its least power or more, and solves again.
+def _respect_least_power(program: Program, stays: Sequence[Stay]) -> None:
+    """Solves again so that each car is either off, or at its least power or more, in the first slot.
 
-    The first try spares the cars' switches and the peak. The others are made only if it costs a car energy.
+    A linear program cannot say that, so a few sets of cars to switch on are tried. The first spares the cars'
+    switches and the peak. The others are tried only if it costs a car energy.
     """
     grants_kw = program.grants_kw[:, 0].tolist()
     broken_kw, unmet_kwh = program.broken_kw, program.unmet_kwh.sum()
@@ -66,16 +69,18 @@ def _switch(program: Program, stays: Sequence[Stay]) -> None:
     locked = {index for index, stay in here.items() if not stay.may_switch}
     if not partial and all(stays[index].is_on == (index in drawing) for index in locked):
         return
-    calm = {index for index in locked if stays[index].is_on} | (drawing - partial - locked)
-    left_kw = sum(grants_kw[index] for index in partial - calm)
+    preferred = {index for index in locked if stays[index].is_on} | (drawing - partial - locked)
+    left_kw = sum(grants_kw[index] for index in partial - preferred)
     for index in sorted(partial - locked, key=lambda each: (not stays[each].is_on, stays[each].spare_s)):
         is_last = not (program.grants_kw[index, 1:] > NOTHING_KW).any()
         if is_last or left_kw >= stays[index].least_kw / 2 or stays[index].spare_s < QUARTER_S:
-            calm.add(index)
+            preferred.add(index)
             left_kw -= stays[index].least_kw
     unpromised = {index for index in partial if not stays[index].promised_kwh}
     tried: dict[frozenset[int], tuple[float, float]] = {}
-    for chosen in dict.fromkeys(map(frozenset, (calm, drawing, drawing - unpromised, drawing - partial))):
+    for chosen in dict.fromkeys(
+        map(frozenset, (preferred, drawing, drawing - unpromised, drawing - partial))
+    ):
         _solve_with(program, stays, chosen)
         if (
             program.broken_kw <= broken_kw + NOTHING_KW / 10
@@ -87,6 +92,7 @@ def _switch(program: Program, stays: Sequence[Stay]) -> None:
 
 
 def _solve_with(program: Program, stays: Sequence[Stay], chosen: frozenset[int]) -> None:
+    """Solves with those of the chosen cars that fit switched on in the first slot, and all others off."""
     is_on = _fitting(stays, chosen, program.room_kw)
     least_kw, most_kw = np.array([(stay.least_kw, stay.most_kw) for stay in stays]).T
     program.bound_first_slot(is_on * least_kw, is_on * most_kw)
@@ -105,7 +111,7 @@ def _fitting(stays: Sequence[Stay], chosen: frozenset[int], room_kw: dict[str, f
 
 
 def _pressure(stay: Stay) -> tuple[bool, float]:
-    """It is lowest for the car that must start soonest to keep its promise."""
+    """A key that sorts first the car which must start soonest to keep its promise."""
     if not stay.promised_kwh:
         return True, stay.spare_s
     # A nearer deadline also goes first, since it leaves less time to make up for a pause.
@@ -128,7 +134,7 @@ def _car_plans(program: Program, stays: Sequence[Stay], edges_s: Floats) -> dict
 
 
 def _runs(stay: Stay, slots: list[tuple[float, float, float]]) -> tuple[Run, ...]:
-    """Joins the slots that follow each other. Each has its start, its end and its kWh."""
+    """Joins slots that follow each other into runs. Each slot is a start, an end and its kWh."""
     joined: list[tuple[float, float, float]] = []
     for from_s, to_s, energy_kwh in slots:
         if joined and joined[-1][1] == from_s:

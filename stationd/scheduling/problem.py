@@ -17,10 +17,10 @@ def values_at(steps: Steps, times_s: Floats) -> Floats:
 class Stay(Struct, frozen=True, kw_only=True):
     """One car. Its powers are grants, of which it draws the share `uptake`."""
 
-    id: str | None = None  # None: it is only expected to come.
+    id: str | None = None  # A car with no id is only expected to come.
     from_s: float
-    finish_s: float  # It should have its energy by then.
-    ready_s: float  # It must have it by then.
+    finish_s: float  # The car should have its energy by then.
+    ready_s: float  # The car must have its energy by then.
     wanted_kwh: float
     promised_kwh: float = 0  # This is a part of the wanted energy.
     most_kw: float

@@ -27,24 +27,24 @@ LONGEST_RUN_S = 30.0
 Indices = NDArray[Any]
 
 
-def _finer(steps: Steps, edges_s: Floats) -> tuple[Floats, Floats, Indices]:
+def _pieces(steps: Steps, edges_s: Floats) -> tuple[Floats, Floats, Indices]:
     """The pieces into which the steps cut the slots: their values, their lengths, and each slot's first."""
     cuts_s = np.union1d(edges_s, np.clip([at_s for at_s, _ in steps], edges_s[0], edges_s[-1]))
     return values_at(steps, cuts_s[:-1]), np.diff(cuts_s), cuts_s.searchsorted(edges_s[:-1])
 
 
 def _means(steps: Steps, edges_s: Floats) -> Floats:
-    values, lengths_s, firsts = _finer(steps, edges_s)
+    values, lengths_s, firsts = _pieces(steps, edges_s)
     return np.asarray(np.add.reduceat(values * lengths_s, firsts) / np.diff(edges_s))
 
 
 def _lowest(steps: Steps, edges_s: Floats) -> Floats:
-    values, _, firsts = _finer(steps, edges_s)
+    values, _, firsts = _pieces(steps, edges_s)
     return np.asarray(np.minimum.reduceat(values, firsts))
 
 
 def binding_limits(problem: Problem) -> dict[str, Floats]:
-    """The limits that the cars together could pass, each with every car's part in it."""
+    """The limits that the cars together could pass, each with the part of every car's power that counts."""
     parts = {name: np.zeros(len(problem.stays)) for name in problem.limits_kw}
     for index, stay in enumerate(problem.stays):
         for name, part in stay.load:
@@ -64,16 +64,19 @@ class _Matrix:
         self._column_count = self._row_count = 0
 
     def columns(self, costs: Floats, most: Floats | float = np.inf) -> Indices:
+        """Adds a variable from 0 to `most` for each cost, and returns their indices."""
         self._columns.append(np.array([costs, np.full(len(costs), most)]))
         self._column_count += len(costs)
         return np.arange(self._column_count - len(costs), self._column_count)
 
     def rows(self, count: int, least: Floats | float = -np.inf, most: Floats | float = np.inf) -> Indices:
+        """Adds that many constraints with these bounds, and returns their indices."""
         self._rows.append(np.array([np.full(count, least), np.full(count, most)]))
         self._row_count += count
         return np.arange(self._row_count - count, self._row_count)
 
     def put(self, rows: Indices, columns: Indices, values: Floats | float = 1.0) -> None:
+        """Sets the coefficient of each of those columns in the row at the same position."""
         self._entries.append((rows, columns, np.full(len(rows), values)))
 
     def solver(self) -> Any:
@@ -94,18 +97,20 @@ class _Matrix:
 class Program:
     def __init__(self, problem: Problem, edges_s: Floats, binding: dict[str, Floats]) -> None:
         self._problem, self._edges_s, self._matrix = problem, edges_s, _Matrix()
-        self.uptake, self._most_kw = self._each("uptake"), self._each("most_kw")
+        self.uptake, self._most_kw = self._per_car("uptake"), self._per_car("most_kw")
         self.costs_per_kwh, self.hours = _means(problem.costs_per_kwh, edges_s), self._hours_until("ready_s")
         self._cars, self._slots = cars, slots = np.nonzero(self.hours)
         # Earlier cars get the earlier hours, or each schedule would tell the drivers another order.
         sooner_per_hour = SOONER_PER_HOUR * np.linspace(2, 1, len(problem.stays))
-        tie_per_hour = np.where(self._each("awaits_sun"), -sooner_per_hour, sooner_per_hour)[cars]
+        tie_per_hour = np.where(self._per_car("awaits_sun"), -sooner_per_hour, sooner_per_hour)[cars]
         costs = self.costs_per_kwh[slots] + tie_per_hour * (edges_s[slots] - edges_s[0]) / HOUR_S
         span_per_kwh = 1 + 2 * abs(self.costs_per_kwh).max()
         self._kwh_a_kw = self.hours[cars, slots] * self.uptake[cars]
-        costs -= STAY_ON_PER_KWH * (slots == 0) * self._each("is_on")[cars]
+        costs -= STAY_ON_PER_KWH * (slots == 0) * self._per_car("is_on")[cars]
         # A car that will finish late should still finish as soon as it can, whatever the prices.
-        late_h = np.maximum(edges_s[slots] - np.maximum(self._each("finish_s"), edges_s[0])[cars], 0) / HOUR_S
+        late_h = (
+            np.maximum(edges_s[slots] - np.maximum(self._per_car("finish_s"), edges_s[0])[cars], 0) / HOUR_S
+        )
         costs -= 2 * span_per_kwh * np.expm1(-late_h)
         self._grants = self._matrix.columns(costs * self._kwh_a_kw, self._most_kw[cars])
         # A kWh in the shortest slot could raise the peak by the most.
@@ -117,19 +122,21 @@ class Program:
             self._pay_for_peak()
         self._highs = self._matrix.solver()
 
-    def _each(self, name: str) -> Floats:
+    def _per_car(self, name: str) -> Floats:
+        """That field of every stay, as an array."""
         return np.array([getattr(stay, name) for stay in self._problem.stays], float)
 
     def _hours_until(self, end: str) -> Floats:
-        """For each car and slot."""
-        from_s = np.maximum(self._edges_s[:-1], self._each("from_s")[:, None])
-        overlap_s = np.minimum(self._edges_s[1:], self._each(end)[:, None]) - from_s
+        """For each car and slot, the hours that the car is there before `end`, a field of Stay."""
+        from_s = np.maximum(self._edges_s[:-1], self._per_car("from_s")[:, None])
+        overlap_s = np.minimum(self._edges_s[1:], self._per_car(end)[:, None]) - from_s
         return np.where(overlap_s >= 1, overlap_s / HOUR_S, 0)
 
     def _want_energy(self) -> None:
+        """Requires each car's energy, with a penalty for a shortfall and more for a broken promise."""
         matrix, stays, cars = self._matrix, self._problem.stays, self._cars
-        self._wanted_kwh = wanted_kwh = self._each("wanted_kwh") / self.uptake
-        promised_kwh = self._each("promised_kwh") / self.uptake
+        self._wanted_kwh = wanted_kwh = self._per_car("wanted_kwh") / self.uptake
+        promised_kwh = self._per_car("promised_kwh") / self.uptake
         rows = matrix.rows(len(stays), wanted_kwh, wanted_kwh)
         matrix.put(rows[cars], self._grants, self.hours[cars, self._slots])
         weights = np.array([EXPECTED if stay.id is None else WANTED for stay in stays])
@@ -144,22 +151,24 @@ class Program:
         matrix.put(rows, matrix.columns(np.full(len(stays), self._penalty)), -1.0)
 
     def _want_it_early(self) -> None:
-        matrix, is_early = self._matrix, self._each("finish_s") < self._each("ready_s")
+        """Adds a penalty for the energy that a car still lacks at its `finish_s`."""
+        matrix, is_early = self._matrix, self._per_car("finish_s") < self._per_car("ready_s")
         rows = np.zeros(len(is_early), int)
         rows[is_early] = matrix.rows(is_early.sum(), self._wanted_kwh[is_early])
         chosen = is_early[self._cars]
         cars, slots = self._cars[chosen], self._slots[chosen]
         matrix.put(rows[cars], self._grants[chosen], self._hours_until("finish_s")[cars, slots])
-        weights = np.where(self._each("is_hurried")[is_early], HURRIED, EARLY)
+        weights = np.where(self._per_car("is_hurried")[is_early], HURRIED, EARLY)
         matrix.put(rows[is_early], matrix.columns(weights * self._penalty))
 
     def _keep_limits(self, binding: dict[str, Floats]) -> None:
+        """Keeps the cars' summed power within each limit, in every slot."""
         matrix, cars = self._matrix, self._cars
-        self.room_kw: dict[str, float] = {}  # in the first slot
+        self.room_kw: dict[str, float] = {}  # This is each limit in the first slot.
         present, reserves = self._prefer_spread() if binding else (cars, cars)
         for name, parts in binding.items():
             limits_kw = np.maximum(_lowest(self._problem.limits_kw[name], self._edges_s), 0)
-            if np.count_nonzero(parts * self._each("promised_kwh")) > 1:
+            if np.count_nonzero(parts * self._per_car("promised_kwh")) > 1:
                 limits_kw[1:] *= SHARED
             rows, inside = matrix.rows(len(limits_kw), most=limits_kw), parts[cars] > 0
             matrix.put(rows[self._slots[inside]], self._grants[inside], parts[cars[inside]])
@@ -181,11 +190,12 @@ class Program:
         return cars, reserves
 
     def _pay_for_peak(self) -> None:
-        """A car that is there for part of a long slot may draw its power in the same period as all others."""
-        matrix, period_h = (
-            self._matrix,
-            np.minimum(np.diff(self._edges_s), self._problem.peak_period_s) / HOUR_S,
-        )
+        """Adds the cost of raising the month's peak above what is paid for.
+
+        A car that is there for part of a long slot may draw its power in the same period as all others.
+        """
+        matrix = self._matrix
+        period_h = np.minimum(np.diff(self._edges_s), self._problem.peak_period_s) / HOUR_S
         rows, uptake = matrix.rows(len(period_h), most=self._problem.paid_peak_kw), self.uptake[self._cars]
         matrix.put(
             rows[self._slots], self._grants, np.minimum(self._kwh_a_kw / period_h[self._slots], uptake)

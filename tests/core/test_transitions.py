@@ -4,7 +4,7 @@ from typing import get_args
 
 import pytest
 
-from stationd.core.transitions import PHASES, TABLE, Signal, befall
+from stationd.core.transitions import PHASES, TABLE, Signal, apply_signal
 from stationd.core.visits import Phase
 from stationd.messages import Receipt
 from tests.desk import Desk
@@ -52,7 +52,7 @@ def test_the_table_is_whole():
 def test_a_cell(signal, phase, then):
     station = desk_with_a_car(phase).host.engine.station
     state = station.state
-    befall(station.dispatcher, state.visits["a"], signal)
+    apply_signal(station.dispatcher, state.visits["a"], signal)
     receipts = [each for each in station.dispatcher.effects if isinstance(each, Receipt)]
     assert [each.outcome for each in receipts] + [each.phase for each in state.visits.values()] == [then]
     assert state.queue == ["a"] * (then == "waiting")

@@ -31,9 +31,9 @@ def test_one_that_is_over_never_runs_again_and_a_stop_always_counts(phase, signa
     transaction = new()
     transaction.phase = phase
     was_running, was_metered = transaction.running, transaction.metered
-    transaction.befall(signal)
+    transaction.apply_signal(signal)
     assert transaction.running <= was_running and transaction.metered >= was_metered
-    transaction.befall("stop")
+    transaction.apply_signal("stop")
     assert transaction.phase == "stopped"
 
 

@@ -19,6 +19,7 @@ class Costs:
         self._kept: tuple[object, Steps] = None, ()
 
     def ahead(self, wall_s: float, now: Now) -> Steps:
+        """The expected costs for two days from the start of this quarter-hour. The last result is cached."""
         from_s, state = wall_s // QUARTER_S * QUARTER_S, self._tariff.state
         if (key := (from_s, state.messages, state.single)) != self._kept[0]:
             steps = self.between(from_s, from_s + AHEAD_S, now)
@@ -27,7 +28,10 @@ class Costs:
         return self._kept[1]
 
     def between(self, from_s: float, to_s: float, now: Now) -> Steps:
-        """Where the feed ends, a day before stands in; or else the schedule, or the feed's last price."""
+        """The expected costs.
+
+        Past the feed's end, an earlier day stands in, or the schedule, or the last price.
+        """
         steps: list[tuple[float, float]] = []
         at_s, last_price = from_s, None
         while at_s < to_s:

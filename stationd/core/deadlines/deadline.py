@@ -22,8 +22,11 @@ class Deadline(Struct):
     trial_s: float | None = None  # This is when its trial charge began.
     tried_leg: int = 0  # Each leg has a trial, since a charger holds a schedule only for an open charge.
     top_w: int | None = None  # The largest grant that the car now uses up.
-    best_w: int = 0  # The largest that it ever has.
+    best_w: int = 0  # This is the highest `top_w` so far.
 
     def left_s(self, wall_s: float) -> float:
-        """It is 0 also where the clock has gone so far back that the deadline means nothing."""
+        """The time until the deadline.
+
+        It is 0 also if the clock has gone so far back that it means nothing.
+        """
         return max(self.ready_s - wall_s, 0) if self.ready_s - wall_s <= LONGEST_STAY_S + 1 else 0

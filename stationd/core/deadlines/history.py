@@ -39,7 +39,7 @@ class History(Struct):
         self.curves, self.judged_day = [*self.curves, curve][-KEEP_CURVES:], day
 
     def careful_fill_kwh(self, usual_kwh: float) -> float:
-        """Enough for nine in ten of the cars that name no energy."""
+        """The energy that was enough for nine in ten full charges, or twice the usual while few are known."""
         fills_kwh = [each.energy_kwh for each in self.stays if each.fills]
         if len(fills_kwh) < LEAST_FILLS:
             return max([2 * usual_kwh, *fills_kwh])

@@ -41,7 +41,10 @@ def _steps_w(state: State, wiring: Wiring) -> dict[str, int]:
 def expected_limits_kw(
     state: State, wiring: Wiring, calendar: Calendar, *, is_sure: bool
 ) -> dict[str, Steps]:
-    """If it `is_sure`, it does not count on a charger that is out of reach to give its power back."""
+    """What each limit will leave over time, after outside orders, the building and stuck ports.
+
+    With `is_sure`, a charger that is out of reach is never expected to give its power back.
+    """
     site, now = state.rules.station, state.now
     fixed_w = wiring.limits_w | {SITE: watts(site.max_power_kw) if site.max_power_kw else UNLIMITED_W}
     orders = [
@@ -70,17 +73,18 @@ def expected_limits_kw(
             for name, part in load if at_s < until_s else ():
                 limits_w[name] -= held_w * part // WHOLE
         for name, limit_w in limits_w.items():
-            steps, usable_kw = (
-                found.setdefault(name, []),
-                max(limit_w - limit_w % steps_w.get(name, 1), 0) / 1000,
-            )
+            steps = found.setdefault(name, [])
+            usable_kw = max(limit_w - limit_w % steps_w.get(name, 1), 0) / 1000
             if not steps or steps[-1][1] != usable_kw:
                 steps.append((at_s, usable_kw))
     return {name: tuple(steps) for name, steps in found.items()}
 
 
 def _order_ends_s(state: State, heard_s: float, until_s: float) -> float:
-    """As a Unix time. An order that is being renewed may last as long again."""
+    """The Unix time at which an outside limit should end.
+
+    One that is being renewed may last as long again.
+    """
     now, since_s = state.now, state.limit.lowered_since_s
     if state.rules.station.after_power_limit != "lift":
         return math.inf

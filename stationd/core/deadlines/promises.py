@@ -38,7 +38,10 @@ class Promises:
         self._longest_s = min(self._settings.max_stay_s or LONGEST_STAY_S, LONGEST_STAY_S)
 
     def deadline(self, stated_s: float | None, group_time: str | None, wanted_kwh: float) -> Deadline | None:
-        """None for a car that charges at once. Nothing is promised yet."""
+        """The deadline from the driver, the group or the settings, with no promise yet.
+
+        None: charge at once.
+        """
         state, now_s = self._state, self._state.now.wall_s
         if stated_s is None and (time := group_time or self._settings.ready_by):
             stated_s = self._calendar.next_s(time, now_s)
@@ -48,7 +51,10 @@ class Promises:
         return Deadline(min(stated_s, latest_s), wanted_kwh, was_cut=stated_s > latest_s)
 
     def make(self, visit: Visit, deadline: Deadline) -> None:
-        """Call when the visit has its port or its place in the queue."""
+        """Gives the visit its deadline, and promises what fits.
+
+        Call once it has a port or a place in the queue.
+        """
         stays, now_s = self._scheduler.stays, self._state.now.wall_s
         present = [each for each in stays.present() if each.id != visit.id]
         visit.deadline = deadline
@@ -59,20 +65,20 @@ class Promises:
         limits_kw = self._scheduler.limits_kw(is_sure=True)
         energy_kwh = promisable_kwh([each for each in present if each.promised_kwh], new, limits_kw, now_s)
         if any(each.is_hurried for each in present):
-            claims = [claim for each in present if (claim := _claim(each, now_s)).promised_kwh]
-            energy_kwh = min(energy_kwh, promisable_kwh(claims, new, limits_kw, now_s))
+            protected = [stay for each in present if (stay := _protected(each, now_s)).promised_kwh]
+            energy_kwh = min(energy_kwh, promisable_kwh(protected, new, limits_kw, now_s))
         if energy_kwh >= deadline.wanted_kwh - 1e-6:
             deadline.promised_kwh = exact(deadline.wanted_kwh)
         elif energy_kwh >= LEAST_PART_KWH:
             deadline.promised_kwh = exact(energy_kwh).quantize(Decimal("0.01"), ROUND_DOWN)
 
     def outlook(self, wall_s: float, ready_s: float | None, charging_s: float) -> Outlook:
-        """For a car that comes at that time."""
+        """The costs for a car that comes at `wall_s`, and must be ready by `ready_s`."""
         stay_s = 0 if ready_s is None else self._scheduler.stays.finish_s(ready_s) - wall_s
         return self._outlook(wall_s, [stay_s], charging_s)
 
     def usual_outlook(self, wall_s: float, charging_s: float) -> Outlook | None:
-        """For the cars of that quarter-hour. None if they are expected to charge at once."""
+        """The costs for the usual cars of that quarter-hour. None if they are expected to charge at once."""
         wall_s = quarter_end_s(wall_s) - 1
         if time := self._settings.ready_by:
             ready_s = min(self._calendar.next_s(time, wall_s), wall_s + self._longest_s)
@@ -88,6 +94,7 @@ class Promises:
         return self._outlook(wall_s, samples_s, charging_s)
 
     def _outlook(self, wall_s: float, stays_s: Sequence[float], charging_s: float) -> Outlook:
+        """The mean costs of cars that come at `wall_s` and stay for each of those times."""
         costs, tariff = self._scheduler.costs.ahead(wall_s, self._state.now), self._state.rules.tariff
         cost_per_kwh = fmean(cheapest_mean(costs, wall_s, wall_s + each_s, charging_s) for each_s in stays_s)
         hours = min(max(fmean(stays_s), charging_s, 1), DAY_S) / HOUR_S
@@ -95,8 +102,8 @@ class Promises:
         return Outlook(float(f"{cost_per_kwh:.3g}"), float(f"{peak_per_kwh:.1g}"))
 
 
-def _claim(stay: Stay, now_s: float) -> Stay:
-    """A later car's promise may slow one that is charging at once to half its speed, and no more."""
+def _protected(stay: Stay, now_s: float) -> Stay:
+    """A car that charges at once, as a promise to finish at half its speed. No later car may slow it more."""
     if not stay.is_hurried or stay.from_s > now_s:
         return stay
     return replace(stay, promised_kwh=stay.wanted_kwh, ready_s=min(stay.ready_s, 2 * stay.finish_s - now_s))

@@ -48,11 +48,12 @@ class Scheduler:
         self._has_cars = False
         self._needed: tuple[int, float] = -1, 0
         self.notice()
-        dispatcher.when_closing = self._closing
+        dispatcher.when_closing = self._on_visit_closed
 
     # When to plan.
 
     def due_s(self) -> float:
+        """When to plan next: at news, at the schedule's end, or a minute after a failure."""
         state, schedule, now = self._state, self._state.schedule, self._state.now
         if not (self._has_cars and state.connected):
             return math.inf
@@ -66,18 +67,24 @@ class Scheduler:
         self._news_s = min(self._news_s, self._state.now.steady_s)
 
     def notice(self) -> None:
-        """Call when cars or limits may have changed. A car that has left can wait for the next schedule."""
+        """Asks for a schedule if a car or the limit has changed.
+
+        A car that has left can wait for the next one.
+        """
         state = self._state
         self._has_cars = any(visit.deadline for visit in state.visits.values())
         if not self._has_cars:
             return
-        if any(self._asked_cars.get(visit.id) != self._traits(visit) for visit in state.visits.values()):
+        if any(
+            self._asked_cars.get(visit.id) != self._planning_inputs(visit) for visit in state.visits.values()
+        ):
             self.plan_again()
         limit_w = state.limit.in_force_w or 0
         if abs(limit_w - self._asked_limit_w) > LIMIT_STEP * max(limit_w, self._asked_limit_w):
-            self._news_s = min(self._news_s, self._asked_s + LIMIT_REST_S * bool(state.rules.station.grid))
+            rest_s = LIMIT_REST_S if state.rules.station.grid else 0
+            self._news_s = min(self._news_s, self._asked_s + rest_s)
 
-    def _traits(self, visit: Visit) -> object:
+    def _planning_inputs(self, visit: Visit) -> object:
         """All of a car that calls for a new schedule when it changes."""
         if visit.phase == "waiting":
             return visit.phase
@@ -99,9 +106,13 @@ class Scheduler:
         return expected_limits_kw(self._state, self._wiring, self._dispatcher.calendar, is_sure=is_sure)
 
     def problem(self) -> Problem:
+        """The question for the planner.
+
+        Calling this also notes that the present news has been planned for.
+        """
         state, now, peak_per_kw = self._state, self._state.now, self._state.rules.tariff.peak_per_kw_month
         self._news_s, self._asked_s, self._asked_limit_w = math.inf, now.steady_s, state.limit.in_force_w or 0
-        self._asked_cars = {visit.id: self._traits(visit) for visit in state.visits.values()}
+        self._asked_cars = {visit.id: self._planning_inputs(visit) for visit in state.visits.values()}
         present, limits_kw = self.stays.present(), self.limits_kw()
         return Problem(
             now_s=now.wall_s,
@@ -116,6 +127,7 @@ class Scheduler:
         )
 
     def _paid_peak_kw(self) -> float:
+        """The peak that costs nothing more: the month's so far, or the one that it will need in any case."""
         state, history, meter = self._state, self._state.history, self._dispatcher.peak_meter
         if self._needed[0] != history.judged_day:
             needed_kw = needed_peak_kw(history.curves, state.rules.tariff.peak_per_kw_month)
@@ -124,6 +136,7 @@ class Scheduler:
         return max(self._needed[1], month_kw - max(PEAK_SLACK_KW, PEAK_SLACK * month_kw))
 
     def _past(self, limits_kw: dict[str, Steps]) -> Problem | None:
+        """The last days as a problem to judge in hindsight, once a day. None if that is not due."""
         state, now = self._state, self._state.now
         if state.history.judged_day == now.wall_s // DAY_S or not state.history.stays:
             return None
@@ -139,6 +152,7 @@ class Scheduler:
     # The answer.
 
     def take(self, schedule: Schedule | None) -> None:
+        """Stores the planner's answer, which is None if it failed, and checks each promise against it."""
         state = self._state
         if schedule is None and not state.has_planner_failed:
             self._dispatcher.alert("planner_failed", None)
@@ -148,18 +162,20 @@ class Scheduler:
         if state.now.steady_s >= state.link_since_s + SETTLE_S or not self._is_settling():
             for visit in state.visits.values():
                 if visit.deadline:
-                    self._watch(visit, visit.deadline)
+                    self._watch_promise(visit, visit.deadline)
 
     def _is_settling(self) -> bool:
+        """Whether the site's meter or a charger has yet to be heard, so that an alert could be false."""
         state = self._state
         is_meter_awaited = state.rules.station.grid and not state.building.estimates
         return bool(is_meter_awaited) or any(port.state == "offline" for port in state.ports.values())
 
-    def _watch(self, visit: Visit, deadline: Deadline) -> None:
+    def _watch_promise(self, visit: Visit, deadline: Deadline) -> None:
+        """Alerts when the car is expected to miss its promise, and clears that when it is not."""
         short_kwh = self._short_kwh(visit, deadline)
-        # A shortfall that hovers around the threshold is one alert.
-        threshold_kwh = max(SHORT_KWH, SHORT_SHARE * float(deadline.promised_kwh)) / (1 + deadline.is_at_risk)
-        if short_kwh > threshold_kwh:
+        # The threshold halves after an alert, so that a shortfall which hovers around it alerts once.
+        threshold_kwh = max(SHORT_KWH, SHORT_SHARE * float(deadline.promised_kwh))
+        if short_kwh > (threshold_kwh / 2 if deadline.is_at_risk else threshold_kwh):
             self._alert(visit, deadline)
         else:
             deadline.is_at_risk = False
@@ -171,7 +187,10 @@ class Scheduler:
             self._dispatcher.alert("deadline_at_risk", port, visit_id=visit.id)
 
     def _short_kwh(self, visit: Visit, deadline: Deadline) -> float:
-        """A car that is full has all that it could be promised."""
+        """How much of its promise the car is expected to miss.
+
+        A car that is full or nearly so misses nothing.
+        """
         state, lack_kwh = self._state, float(deadline.promised_kwh) - self.stays.got_kwh(visit)
         left_h = max(deadline.left_s(state.now.wall_s) - LAST_S, 0) / HOUR_S
         plan = state.schedule.cars.get(visit.id) if state.schedule else None
@@ -195,7 +214,8 @@ class Scheduler:
         )
         return max(lack_kwh - most_kw * left_h, plan.short_kwh - reserve_kwh if plan else 0)
 
-    def _closing(self, visit: Visit, outcome: Outcome) -> None:
+    def _on_visit_closed(self, visit: Visit, outcome: Outcome) -> None:
+        """Alerts if the visit was cut short of its promise, and adds its stay to the history."""
         deadline, was_there = visit.deadline, self._dispatcher.places.sure_port_of(visit.id) is not None
         is_cut_short = outcome in ("interrupted", "expired") or (outcome == "no_show" and was_there)
         if deadline and is_cut_short and float(deadline.promised_kwh - visit.energy_kwh) > SHORT_KWH:
@@ -226,7 +246,7 @@ class Scheduler:
         return Timetable(tuple(cars))
 
     def _shown_pace(self, visit: Visit, deadline: Deadline) -> Pace:
-        """On a full connection, a trial waits for power."""
+        """The pace to publish. A trial that has no power yet is shown as waiting."""
         is_seated = deadline.pace == "trial" and visit.phase != "waiting"
         is_unpowered = is_seated and not self._dispatcher.granted_kw(self._dispatcher.port_of(visit))
         return "waiting" if is_unpowered else deadline.pace
@@ -237,10 +257,8 @@ class Scheduler:
         total_w = 0.0
         for visit in self._state.visits.values():
             if visit.phase in ("called", "charging") and (share := self._dispatcher.port_of(visit).share):
-                port, cap_w = (
-                    self._dispatcher.port_of(visit),
-                    visit.deadline.cap_w if visit.deadline else None,
-                )
+                port = self._dispatcher.port_of(visit)
+                cap_w = visit.deadline.cap_w if visit.deadline else None
                 power_w = min(share.granted_w if cap_w is None else cap_w, self.stays.top_w(visit, port))
                 total_w += power_w * self.stays.uptake(port)
         return total_w / 1000

@@ -1,5 +1,6 @@
 """Describes the cars to the planner: those that are here, those that may come, and those that have gone."""
 
+import math
 from collections.abc import Iterator
 
 from msgspec.structs import replace
@@ -44,19 +45,19 @@ class Stays:
         return max(min(seen_w or watts(self._site.port_power_kw), most_w), self.least_w(port), 1)
 
     def least_w(self, port: Port) -> int:
+        """The smallest grant on which a car charges at this port, in whole steps where the limits allow."""
         supply, share = self._site.supply_of(port.number), port.share or _NO_SHARE
         least_w = max(supply.least_w, min(max(share.least_w, LEAST_W_A_PHASE), supply.most_w, supply.limit_w))
         step_w = step_of(port, supply)
-        return max(
-            min(-(-least_w // step_w) * step_w, supply.most_w, supply.limit_w // step_w * step_w), least_w
-        )
+        rounded_up_w = math.ceil(least_w / step_w) * step_w
+        return max(min(rounded_up_w, supply.most_w, supply.limit_w // step_w * step_w), least_w)
 
     def uptake(self, port: Port) -> float:
+        """The share of its grant that the port's car really draws, such as a third on one phase of three."""
         if not (share := port.share):
             return 1
-        return (share.appetite.uses if share.appetite else 1) / phase_factor(
-            share, self._site.supply_of(port.number)
-        )
+        uses = share.appetite.uses if share.appetite else 1
+        return uses / phase_factor(share, self._site.supply_of(port.number))
 
     def draw_w(self, port: Port) -> float:
         """What the car really draws, as far as is known."""
@@ -67,7 +68,7 @@ class Stays:
         return min(share.flow.draw_w, limit_w) / phase_factor(share, self._site.supply_of(port.number))
 
     def got_kwh(self, visit: Visit) -> float:
-        """With what it has drawn since its last reading, as far as its grant has stayed the same."""
+        """The visit's metered energy, plus an estimate of what it has drawn since under the present grant."""
         port = self._dispatcher.port_of(visit) if visit.charging else None
         if not (port and port.share):
             return float(visit.energy_kwh)
@@ -84,12 +85,14 @@ class Stays:
         return ready_s - max(self._margin_s, LAST_S)
 
     def reserve_s(self, deadline: Deadline) -> float:
+        """The last part of a stay, on which no promise counts."""
         left_s = max(deadline.left_s(self._state.now.wall_s) - LAST_S, 0)
         return min(max(self._margin_s, LEAST_RESERVE * left_s), MOST_RESERVE * left_s)
 
     # All that are here.
 
     def present(self) -> list[Stay]:
+        """The open visits that still need energy, in the order of their admission."""
         state, stays = self._state, []
         waits_s = {each.id: each.wait_s for each in self._dispatcher.waiting(state.now.steady_s)}
         for visit in sorted(state.visits.values(), key=lambda each: each.number):
@@ -101,7 +104,10 @@ class Stays:
         return stays
 
     def of(self, visit: Visit, wait_s: float | None) -> Stay | None:
-        """None if it needs nothing more. `wait_s` is None if no port for it works."""
+        """The visit as the planner sees it, or None if it needs nothing more.
+
+        `wait_s` is None if no port works.
+        """
         state, deadline, now_s = self._state, visit.deadline, self._state.now.wall_s
         stay, got_kwh = self._at_ports(visit, wait_s), self.got_kwh(visit)
         if visit.charging and (share := self._dispatcher.port_of(visit).share):
@@ -134,6 +140,7 @@ class Stays:
         return replace(stay, finish_s=finish_s, ready_s=ready_s, is_hurried=True, may_switch=True)
 
     def _may_see_sun(self, deadline: Deadline) -> bool:
+        """Whether the site has a surplus now, or daylight comes before the car must finish."""
         state, calendar = self._state, self._dispatcher.calendar
         if state.sunshine.spare_w is None:
             return False
@@ -145,7 +152,10 @@ class Stays:
         return bool(share and share.appetite and share.appetite.is_asleep)
 
     def _at_ports(self, visit: Visit, wait_s: float | None) -> Stay:
-        """Its powers and its start. A car in the queue may get any of several ports, so it gets the worst."""
+        """A stay with only its powers and start.
+
+        A queued car may get any of several ports, and counts the worst.
+        """
         from_s = self._state.now.wall_s + (WEEK_S if wait_s is None else wait_s)
         if visit.phase != "waiting":
             port = self._dispatcher.port_of(visit)
@@ -180,7 +190,7 @@ class Stays:
     # Other days.
 
     def past(self, visit: Visit) -> PastStay | None:
-        """For a visit that is being closed."""
+        """The history's record of a visit that is being closed, or None if it never charged."""
         if not (leg := visit.last_started_leg()):
             return None
         port, now, deadline = self._state.ports[leg.port], self._state.now, visit.deadline
@@ -191,11 +201,14 @@ class Stays:
         return PastStay(int(called_s), int(max(stay_s, 0)), energy_kwh, power_kw, leg.port, visit.fills)
 
     def expected(self) -> list[Stay]:
-        """Last week's cars of the next hours. Without them, cars would be put off into their way."""
+        """The cars that came in the next hours a week ago.
+
+        Without them, others would be put off into their way.
+        """
         now_s = self._state.now.wall_s
         stays = list(self._moved(now_s, now_s + FORECAST_S, WEEK_S))
         # At a large site, each of a few stands for several.
-        step = -(-len(stays) // MOST_EXPECTED) or 1
+        step = math.ceil(len(stays) / MOST_EXPECTED) or 1
         chosen = sorted(stays, key=lambda each: each.from_s)[step // 2 :: step]
         return [replace(e, wanted_kwh=step * e.wanted_kwh, most_kw=step * e.most_kw) for e in chosen]
 
@@ -212,7 +225,7 @@ class Stays:
         return stays
 
     def _moved(self, from_s: float, to_s: float, by_s: float) -> Iterator[Stay]:
-        """The stays that would begin between those times if they were that much later."""
+        """The past stays that would begin between those times if they were `by_s` later."""
         for each in self._state.history.stays:
             if from_s < (start_s := each.arrived_s + by_s) < to_s and each.port <= self._site.ports:
                 yield Stay(

@@ -10,6 +10,8 @@ LEAST_SHARE = 0.3  # No car is started for less surplus than this share of its l
 
 
 class Taker(NamedTuple):
+    """A car that could take surplus, with its powers as grants."""
+
     planned_w: int
     last_w: int  # This is its cap so far.
     least_w: int
@@ -20,7 +22,7 @@ class Taker(NamedTuple):
 
 
 def divide_surplus(surplus_w: float, takers: Sequence[Taker]) -> list[int]:
-    """The caps. As few cars as will do are switched, and the earlier ones are served first."""
+    """Each car's cap. As few cars as will do are switched on, and the earlier ones are served first."""
     caps_w = [
         each.planned_w or (each.least_w if each.last_w and not each.may_switch else 0) for each in takers
     ]

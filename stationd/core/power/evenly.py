@@ -20,7 +20,11 @@ class Bounds(NamedTuple):
 
 
 def _level_w(left: int, members: Iterable[tuple[Bounds, int]]) -> float:
-    """The level at which one limit is reached. Each member has its lower bound already."""
+    """The common level of power at which one limit is used up, or infinity if it never is.
+
+    `left` is the room after each member's lower bound. As the level rises, a member takes more between its
+    bounds.
+    """
     edges = []
     for bounds, part in members:
         edges += [(bounds.low_w, part), (max(bounds.high_w, bounds.low_w), -part)]
@@ -33,9 +37,13 @@ def _level_w(left: int, members: Iterable[tuple[Bounds, int]]) -> float:
 
 
 def even_shares(room: Room, ports: Sequence[Bounds]) -> list[int]:
-    """Each between its bounds; or 0, if the earlier ones leave less than its lower bound."""
+    """Each port's power, between its bounds.
+
+    A port gets 0 if earlier ones leave less than its lower bound.
+    """
     room, shares_w = room.copy(), [0] * len(ports)
-    rising = defaultdict[str, dict[int, tuple[Bounds, int]]](dict)  # under each limit, by index
+    # These ports can still rise, by limit and index.
+    rising = defaultdict[str, dict[int, tuple[Bounds, int]]](dict)
     for index, bounds in enumerate(ports):
         if bounds.low_w <= room.for_w(bounds.load):
             room.take(bounds.load, bounds.low_w)

@@ -24,7 +24,7 @@ class Flow(Struct, omit_defaults=True):
     had_grant: bool = False
     cut_off_s: float | None = None  # The station then paused a car that was charging, and it has not gone on.
     starved_s: float | None = None  # Since then it has had a grant, and seems to get nothing.
-    is_borne_out: bool = False  # Its charger has said so.
+    is_borne_out: bool = False  # The charger's reports have confirmed that the car gets nothing.
     is_alerted: bool = False
 
     def may_be_rising(self, now_s: float) -> bool:
@@ -35,7 +35,10 @@ class Flow(Struct, omit_defaults=True):
             self.rose_s = now_s
 
     def hear(self, draw_w: int | None, energy_kwh: float | None, phase_factor: float, now_s: float) -> None:
-        """`phase_factor` turns a true power into that on all of the port's phases."""
+        """Updates the draw from a report, or works it out from the energy if the charger gives no power.
+
+        `phase_factor` turns a true power into that on all of the port's phases.
+        """
         if draw_w is None and energy_kwh is not None and self.reading:
             span_s, more_kwh = now_s - self.reading[0], energy_kwh - self.reading[1]
             if more_kwh >= 0 and span_s < (LEAST_SPAN_S if more_kwh else STILL_S):
@@ -57,7 +60,11 @@ class Flow(Struct, omit_defaults=True):
             self.cut_off_s = None
 
     def watch(self, now_s: float, heard_s: float, status: PortStatus, *, has_grant: bool) -> None:
-        """A full car takes nothing too, so only one that its charger holds back or that was paused counts."""
+        """Notes since when the car has got nothing in spite of a grant.
+
+        A full car takes nothing too, so this counts only if its charger holds it back or the station had
+        paused it.
+        """
         if self.had_grant and not has_grant and (self.draw_w or 0) > CHARGING_W:
             self.cut_off_s, self.reading = now_s, None
         self.had_grant = has_grant

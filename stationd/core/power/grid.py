@@ -4,7 +4,7 @@ from collections import defaultdict
 
 from stationd.core.dispatcher import Dispatcher
 from stationd.core.ports import Port
-from stationd.core.power.building import Draw, added
+from stationd.core.power.building import Draw, sum_draws
 from stationd.core.power.room import SITE, WHOLE, Wiring
 from stationd.core.power.share import Share
 from stationd.messages import GridReading
@@ -18,6 +18,7 @@ class GridMeter:
         self._site = self._state.rules.station
 
     def hear(self, reading: GridReading) -> None:
+        """Sums the ports' draws under each limit, and updates the building's load and the surplus."""
         state, draws = self._state, defaultdict[str, list[Draw]](list)
         for port in state.ports.values():
             if share := port.share:
@@ -27,7 +28,7 @@ class GridMeter:
                     is_unsure = limit != SITE and share.phases and not supply.phases
                     least_w, likely_w, most_w = (each * part // WHOLE for each in draw)
                     draws[limit].append(Draw(0 if is_unsure else least_w, likely_w, most_w))
-        sums = {limit: added(each) for limit, each in draws.items()}
+        sums = {limit: sum_draws(each) for limit, each in draws.items()}
         building, now = state.building, state.now
         passed_s = now.steady_s - building.heard_s if building.estimates else 0
         building.hear(reading, sums, self._site, now.steady_s)
@@ -38,6 +39,7 @@ class GridMeter:
             state.sunshine.hear(round(1000 * reading.power_kw), sums.get(SITE, Draw()), late_s, now.steady_s)
 
     def _draw(self, port: Port, share: Share) -> Draw:
+        """The least, the likely and the most that the port is drawing at this moment."""
         held_w, flow = share.held_w(self._site.supply_of(port.number).most_w), share.flow
         if not share.has_drawn:
             return Draw(0, 0, held_w if port.state == "occupied" else 0)
@@ -51,7 +53,7 @@ class GridMeter:
         return Draw(0 if port.state == "offline" else least_w, likely_w, held_w if is_rising else likely_w)
 
     def review(self) -> float:
-        """Gives the time of the next review."""
+        """Drops the estimates of a silent meter and alerts. Returns the time of the next review."""
         state, building, now_s = self._state, self._state.building, self._state.now.steady_s
         # Steady time may stand still through a reboot.
         if building.silent_s(self._site) <= now_s or building.heard_s <= state.rebooted_s:

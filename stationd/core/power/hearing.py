@@ -1,4 +1,4 @@
-"""What a charger's report says of its share. One that may be old can only raise what is kept for it."""
+"""Updates a port's share from its charger's report. A report that may be old can only raise what is held."""
 
 from stationd.core.events import Reported
 from stationd.core.ports import Port
@@ -15,18 +15,18 @@ def _raised(known_w: int | None, heard_w: int | None) -> int | None:
 
 
 def hear(share: Share, port: Port, event: Reported, state: State) -> None:
-    """After the report has been acted on."""
+    """Takes the limit, draw, phases and standby from a report. Call after the report has been acted on."""
     status, now_s = event.status, state.now.steady_s
     visit = state.visits[port.visit_id] if port.visit_id else None
     supply = state.rules.station.supply_of(port.number)
     limit_w = None if status.limit_kw is None else watts(status.limit_kw)
     is_anothers = visit and status.id and (status.id != visit.id or visit.leg_of(event) is not visit.legs[-1])
     if visit and not visit.charging and status.state in ("available", "occupied"):
-        is_anothers = False  # an idle charger may go on naming its last visit
+        is_anothers = False  # An idle charger may go on naming its last visit.
     is_fresh, is_charging = not (event.maybe_old or is_anothers), status.state == "charging"
     if status.state == "offline":
         share.limit_w = _raised(share.limit_w, limit_w)
-        share.cut_s = None  # nobody has seen its car follow
+        share.cut_s = None  # Nobody has seen the car follow the cut.
         return
     if is_charging:
         follow_phases(share, status, supply, now_s, is_fresh=is_fresh)
@@ -46,7 +46,7 @@ def hear(share: Share, port: Port, event: Reported, state: State) -> None:
         if is_over and not (visit or event.maybe_old) and status.state in ("finished", "available"):
             share.forget_before(now_s)
         if not event.maybe_old and status.state != "occupied":
-            share.standbys = None  # They end with the charge.
+            share.standbys = None  # Standbys end with the charge.
         share.limit_w, share.draw_w, share.has_drawn = None, None, False
         share.phases, share.flow = None, Flow()
     elif is_fresh:
@@ -64,13 +64,16 @@ def hear(share: Share, port: Port, event: Reported, state: State) -> None:
 def _hear_charge(
     share: Share, limit_w: int | None, draw_w: int | None, now_s: float, *, was_ignoring: bool
 ) -> None:
+    """Records the limit and the draw of a fresh report from a charge, and tells the car's appetite."""
     if share.appetite and not share.has_drawn:
         share.appetite = Appetite(now_s)
     if limit_w is not None:
         if share.limit_w is not None and limit_w < share.limit_w and not was_ignoring:
             share.cut_s, share.over_since_s = now_s, None
         share.limit_w = limit_w
-    share.has_drawn, share.draw_w = True, share.draw_w if was_ignoring and draw_w is None else draw_w
+    share.has_drawn = True
+    if draw_w is not None or not was_ignoring:
+        share.draw_w = draw_w
     is_answered = len(share.grants) == 1 or now_s >= share.grants[-1][1] + CONFIRM_S
     if share.appetite and draw_w is not None and (is_answered or share.grants[0][0] == share.limit_w):
         # A draw under an earlier grant says nothing of a raise that is still on its way.

@@ -9,12 +9,14 @@ from stationd.messages import PowerLimit
 from stationd.settings.rules import Site
 from stationd.settings.supply import watts
 
-CALM_S = 60  # a limit that rose and fell again within this time does not rise for as long
-RENEWAL_S = 30  # after an outage, for a sender to be heard again
+CALM_S = 60  # A limit that rose and fell again within this time does not rise for as long.
+RENEWAL_S = 30  # After an outage, a sender has this long to renew its limit.
 MOST_SOURCES = 16
 
 
 class Order(Struct):
+    """One sender's limit, from the topic `power_limit`."""
+
     limit_kw: float
     valid_for_s: float | None
     heard_s: float
@@ -33,27 +35,26 @@ class Order(Struct):
 class Limit(Struct):
     orders: dict[str, Order] = {}  # by source
     in_force_w: int | None = None
-    lost_w: int = 0  # kept for ports that have long been offline
+    lost_w: int = 0  # This much is kept for ports that have long been offline.
     rose_s: float | None = None
     rises_from_s: float = 0
-    # The latest time for which it was below the settings'. The end is None while it is.
+    # These are the start and the end of the last time below the settings' limit. The end is None until then.
     lowered_s: tuple[float, float | None] | None = None
 
     def take(self, message: PowerLimit, site: Site, now_s: float, *, retained: bool) -> None:
-        """A retained copy of what is known is no sign that its sender lives."""
+        """Records or lifts a sender's order.
+
+        A retained copy does not renew it, since the sender may be dead.
+        """
         known = self.orders.get(message.source)
+        is_same = known and (known.limit_kw, known.valid_for_s) == (message.limit_kw, message.valid_for_s)
         if message.limit_kw is None:
             self.orders.pop(message.source, None)
-        elif not (
-            retained
-            and known
-            and (known.limit_kw, known.valid_for_s) == (message.limit_kw, message.valid_for_s)
-        ):
+        elif not (retained and is_same):
             self.orders[message.source] = Order(message.limit_kw, message.valid_for_s, now_s)
         if len(self.orders) > MOST_SOURCES:
-            del self.orders[
-                max(self.orders, key=lambda source: (self.orders[source].in_force_kw(site), source))
-            ]
+            loosest = max(self.orders, key=lambda source: (self.orders[source].in_force_kw(site), source))
+            del self.orders[loosest]
 
     def ordered_kw(self, site: Site) -> float | None:
         """The lowest limit from the topic, if it is below that of the settings."""
@@ -61,7 +62,7 @@ class Limit(Struct):
         return limit_kw if self.orders and limit_kw < (site.whole_kw or 0) else None
 
     def review(self, site: Site, now_s: float, link_since_s: float, grid_w: int) -> float:
-        """`grid_w` is what the building leaves. Gives the time of the next review."""
+        """Sets the limit in force, and returns when to do so again. `grid_w` is what the building leaves."""
         assert site.whole_kw
         for order in self.orders.values():
             order.has_expired |= order.until_s(link_since_s) <= now_s
@@ -89,6 +90,7 @@ class Limit(Struct):
         return self.lowered_s[0] if self.lowered_s and self.lowered_s[1] is None else None
 
     def usable_kw(self, site: Site) -> float | None:
+        """The limit in force, less what is kept for ports that have long been offline."""
         if self.in_force_w is None or site.whole_kw is None:
             return None
         return max(min(self.in_force_w, watts(site.whole_kw)) - self.lost_w, 0) / 1000
@@ -97,7 +99,7 @@ class Limit(Struct):
         return self.lowered_s is not None and (self.lowered_s[1] is None or self.lowered_s[1] > time_s)
 
     def ends_s(self, site: Site, now_s: float) -> float:
-        """Until when it is known to stay lowered."""
+        """Until when the limit is known to stay lowered."""
         lowering = [each for each in self.orders.values() if each.in_force_kw(site) < (site.whole_kw or 0)]
         lowest = min(lowering, key=lambda order: order.in_force_kw(site), default=None)
         if lowest and site.after_power_limit == "hold":
@@ -105,11 +107,11 @@ class Limit(Struct):
         return max(lowest.until_s(0) if lowest else self.rises_from_s, now_s)
 
     def lasts_s(self, site: Site, now_s: float) -> float:
-        """For how long it has been lowered, and is known to remain so."""
+        """The time from when the limit was lowered until its known end."""
         return 0 if self.lowered_since_s is None else self.ends_s(site, now_s) - self.lowered_since_s
 
     def mean_kw(self, site: Site, now_s: float, energy_kwh: float) -> float | None:
-        """Over the time that this energy will take. A limit that is renewed may last as long again."""
+        """The mean limit while that energy flows. A limit that is being renewed may last as long again."""
         if (low_kw := self.usable_kw(site)) is None or self.lowered_since_s is None or not site.whole_kw:
             return site.whole_kw if low_kw is None else low_kw
         low_h = (

@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from stationd.core.calendar import Calendar
 
-KEEP_MONTHS = 3  # a date that is wrong for a while loses nothing
+KEEP_MONTHS = 3  # Several months are kept, so that a date which is wrong for a while loses nothing.
 MOST_PERIODS = 1500
 
 
@@ -15,14 +15,14 @@ def _month(local: datetime) -> int:
 
 
 class Peak(Struct):
-    months_kw: dict[int, float] = {}  # as in 202601
-    periods_kwh: dict[int, float] = {}  # those that a meter may yet add to, by their start in Unix time
+    months_kw: dict[int, float] = {}  # The key is the year and the month, as in 202601.
+    periods_kwh: dict[int, float] = {}  # A meter may yet add to these periods, keyed by their Unix start.
 
     def month_kw(self, local: datetime) -> float:
         return self.months_kw.get(_month(local), 0)
 
     def add(self, energy_kwh: float, from_s: float, to_s: float, period_s: int, calendar: Calendar) -> None:
-        """It flowed evenly between those Unix times."""
+        """Spreads the energy evenly between those Unix times, and raises the month's peak."""
         from_s = min(from_s, to_s - 1)
         offset = calendar.local(to_s).utcoffset()
         last_s = int(to_s - (to_s + (offset.total_seconds() if offset else 0)) % period_s + 0.5)

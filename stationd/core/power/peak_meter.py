@@ -17,6 +17,7 @@ class PeakMeter:
         return self._state.peak.month_kw(self._calendar.local(self._state.booking_s))
 
     def read(self, leg: Leg, *, is_paused: bool) -> None:
+        """Counts the leg's energy up to its last reading but one, since the last may yet prove a glitch."""
         if leg.before:
             self._count(leg, float(leg.before.energy_kwh), leg.before.mark.steady_s, is_last=False)
         # The next reading may be hours away, and the energy before a pause must not be spread over it.
@@ -29,10 +30,11 @@ class PeakMeter:
             self._count(leg, float(leg.energy_kwh), leg.mark.steady_s, is_last=True)
 
     def _count(self, leg: Leg, energy_kwh: float, at_s: float, *, is_last: bool) -> None:
+        """Adds to the peak what the leg has bought since it was last counted, up to that reading."""
         state, (counted_kwh, from_s) = self._state, _counted(leg)
         back_s = state.in_touch_since_s(state.ports[leg.port])
-        is_heaped = from_s < back_s <= at_s < back_s + BACKLOG_S and not is_last
-        if energy_kwh < counted_kwh or at_s < from_s or is_heaped:
+        is_from_backlog = from_s < back_s <= at_s < back_s + BACKLOG_S and not is_last
+        if energy_kwh < counted_kwh or at_s < from_s or is_from_backlog:
             return
         leg.counted, to_wall_s = (energy_kwh, at_s), state.booking_s - state.now.steady_s
         periods = len(state.peak.periods_kwh)
@@ -42,6 +44,7 @@ class PeakMeter:
             self._forget(to_wall_s)
 
     def _forget(self, to_wall_s: float) -> None:
+        """Drops the periods that no open leg can add to any more."""
         state = self._state
         legs = (leg for visit in state.visits.values() for leg in visit.legs)
         earliest_s = min((_counted(leg)[1] for leg in legs), default=state.now.steady_s)
@@ -49,4 +52,5 @@ class PeakMeter:
 
 
 def _counted(leg: Leg) -> tuple[float, float]:
+    """The kWh of the leg that are in the peak already, and the time up to which they go."""
     return leg.counted or (0, leg.called_s)

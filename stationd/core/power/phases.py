@@ -21,6 +21,7 @@ def full_draw_w(share: Share, status: PortStatus, supply: Supply) -> int | None:
 
 
 def follow_phases(share: Share, status: PortStatus, supply: Supply, now_s: float, *, is_fresh: bool) -> None:
+    """Sets `share.phases` from the status's currents, or to None wherever the car may be on all phases."""
     every = set(range(supply.phase_count))
     if not status.amps:
         if share.phases and share.is_exceeded_by(full_draw_w(share, status, supply) or 0):

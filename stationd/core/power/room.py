@@ -19,7 +19,7 @@ Load = tuple[tuple[str, int], ...]  # Each limit that a port is under, and the p
 
 class Room:
     def __init__(self, left: dict[str, int]) -> None:
-        self.left = left  # in sixths of a watt
+        self.left = left  # The values are in sixths of a watt.
 
     @classmethod
     def under(cls, limits_w: dict[str, int]) -> Self:
@@ -29,7 +29,10 @@ class Room:
         return Room(self.left.copy())
 
     def for_w(self, load: Load) -> int:
-        """The power that such a port could still be given. It is negative where a limit is passed."""
+        """The power that a port with this load could still be given.
+
+        It is negative where a limit is passed.
+        """
         return min([self.left[limit] // part for limit, part in load])
 
     def take(self, load: Load, power_w: int) -> None:
@@ -42,8 +45,10 @@ def phase_limit(circuit: str, phase: str) -> str:
 
 
 class Wiring:
+    """The limits of the site's circuits, and which of them each port counts against."""
+
     def __init__(self, site: Site) -> None:
-        self.limits_w: dict[str, int] = {}  # of the circuits
+        self.limits_w: dict[str, int] = {}  # Only the circuits' limits are here.
         for name, circuit in site.circuits.items():
             if circuit.max_power_kw:
                 self.limits_w[name] = watts(circuit.max_power_kw)
@@ -54,7 +59,10 @@ class Wiring:
         self.load = lru_cache(maxsize=None)(self._load)
 
     def _load(self, supply: Supply, in_use: tuple[int, ...] | None) -> Load:
-        """`in_use` has the charger's own phases that its car is on, from 0, unless that is all of them."""
+        """The limits that a port counts against.
+
+        `in_use` lists its car's phases from 0, or is None for all.
+        """
         count = supply.phase_count
         power_part = WHOLE * len(in_use) // count if in_use else WHOLE
         # Where the order of the phases is not known, the car may be on any of them.
@@ -64,6 +72,6 @@ class Wiring:
             *((name, power_part) for name in supply.circuits if name in self.limits_w),
         ]
         by_phase = [name for name in supply.circuits if phase_limit(name, PHASES[0]) in self.limits_w]
-        for name in by_phase + [GRID] * self._grid_has_phases:
+        for name in [*by_phase, GRID] if self._grid_has_phases else by_phase:
             load += [(phase_limit(name, phase), WHOLE // count) for phase in phases]
         return tuple(load)

@@ -21,7 +21,10 @@ class Sunshine(Struct):
     count: SunCount = SunCount()
 
     def hear(self, meter_w: int, ports: Draw, late_s: float, now_s: float) -> None:
-        """The meter may show the ports as they were `late_s` ago, so a reading gives only bounds."""
+        """Updates the surplus.
+
+        The meter may show the ports as they were `late_s` ago, so it gives only bounds.
+        """
         self.count = self.count_at(now_s)
         bounds_w = ports.least_w, ports.most_w
         recent = [each for each in self.recent if each[0] >= now_s - late_s and each[1:] != bounds_w]
@@ -34,6 +37,7 @@ class Sunshine(Struct):
         self.spare_w, self.recent = None, []
 
     def count_at(self, now_s: float) -> SunCount:
+        """The running totals at that time, if the powers have stayed as they were last heard."""
         if self.spare_w is None:
             return self.count
         count, passed_s, own_w = self.count, now_s - self.heard_s, min(self.ports_w, max(self.spare_w, 0))

@@ -237,7 +237,7 @@ class Connector:
         self._regain_sight(after_restart=True)
         self.readings.has_booted = True
         for transaction in self.memory.transactions:
-            transaction.befall("idle")
+            transaction.apply_signal("idle")
             transaction.meter.has_restarted = transaction.running
 
     def on_sign_of_life(self) -> None:
@@ -331,11 +331,11 @@ class Connector:
         for transaction in (each for each in self.memory.transactions if each.running):
             transaction.is_unplugged = self.memory.unplugged
             if status in IN_TRANSACTION:
-                transaction.befall("charging")
+                transaction.apply_signal("charging")
             elif status in ("Available", "Finishing") or (
                 status == "Preparing" and was not in (None, status)
             ):
-                transaction.befall("idle")
+                transaction.apply_signal("idle")
         if status == "Faulted" or self._waits_after_restart:
             self._note_fault()
         elif status in IN_TRANSACTION and (running := self.running) and running.is_cut_off:
@@ -359,7 +359,7 @@ class Connector:
         for spare in (done[:-KEEP], refused[:-KEEP], transactions[:-KEEP_UNBILLED]):
             transactions[:] = [each for each in transactions if not any(each is other for other in spare)]
         if self.reported and self.memory.status == "Available":
-            transaction.befall("idle")
+            transaction.apply_signal("idle")
         self._sampled_s = self._added_s = self.clock.monotonic()
         transactions.append(transaction)
 
@@ -391,9 +391,9 @@ class Connector:
                 is_fresh = name_it and self.readings.is_fresh(samples.registers[-1].at_s)
                 may_be_old = not is_fresh and (self.is_catching_up or self.memory.unplugged)
                 goes_on = not (may_be_old or self.memory.status in ("Available", "Finishing"))
-                transaction.befall("energy")
+                transaction.apply_signal("energy")
                 if goes_on:
-                    transaction.befall("charging")
+                    transaction.apply_signal("charging")
                 if self.reported:
                     self.sight.note_change()
             if has_moved or (name_it and self.memory.status != "Available"):
@@ -406,7 +406,7 @@ class Connector:
 
     def on_stop(self, transaction: Transaction, stop: Stop, signal: Signal = "stop") -> None:
         if transaction.metered:
-            transaction.befall(signal)
+            transaction.apply_signal(signal)
             return
         self.readings.close(transaction, stop)
         if transaction.running and transaction.call:
@@ -442,7 +442,7 @@ class Connector:
             self.walk_ups.leave(self.name, may_move_from=self.port)
 
     def _end(self, transaction: Transaction, signal: Signal) -> None:
-        transaction.befall(signal)
+        transaction.apply_signal(signal)
         self.ended_s = self.clock.monotonic()
         if transaction.energy_wh:
             is_unpaid = transaction.billed or not (transaction.call or transaction.card)

@@ -41,7 +41,7 @@ class Payers:
             return None  # another car has charged since
         running.meter.has_restarted |= running.energy_wh > 0 and start.digest != running.start_digest
         if not self._memory.unplugged:
-            running.befall("charging")
+            running.apply_signal("charging")
         if start.start_wh is not None:
             sample = Sample(start.start_wh, start.at_s, is_late=True)
             connector.on_samples(running, Samples([sample]), name_it=running.samples == "named")

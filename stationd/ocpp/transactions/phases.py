@@ -1,4 +1,4 @@
-"""What becomes of a transaction, and of its bill, for each thing that can befall it."""
+"""What becomes of a transaction, and of its bill, for each thing that can apply_signal it."""
 
 from typing import Literal
 

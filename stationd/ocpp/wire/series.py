@@ -222,7 +222,7 @@ class AllSeries:
         if event.kind == "Ended":
             connector.on_stop(transaction, Stop(_closing_wh(event), event.at_s, event.reason))
         elif event.trigger in HALTING and event.number > series.opened_number:
-            transaction.befall("halt")
+            transaction.apply_signal("halt")
             if transaction.is_cut_off or connector.was_stopped_in_fault:  # so that it can be started again
                 connector.on_stop(transaction, Stop(_closing_wh(event), event.at_s, "Remote"), "release")
             self._charger.save()
