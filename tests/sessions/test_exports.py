@@ -173,6 +173,11 @@ def test_a_price_and_a_column_of_amounts_are_refused_together(write):
     assert "give only one" in result.output
 
 
+def test_an_end_saved_as_a_spreadsheets_number_is_found_under_any_heading(tmp_path):
+    (tmp_path / "log").write_text("Start;Acabado;kWh\n45790.25;45790.5;11\n45791.5;45791.625;22")
+    assert [v.departure_s - v.arrival_s for v in read_log(tmp_path / "log").visits] == [6 * 3600, 3 * 3600]
+
+
 def test_a_visit_still_in_progress_does_not_swap_start_and_end(tmp_path):
     rows = [{"a": visit["start"], "b": visit["end"], "kWh": visit["kwh"]} for visit in visits()]
     rows[-1]["b"] = rows[-2]["b"] = None
