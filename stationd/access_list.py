@@ -27,6 +27,7 @@ USUAL_LOGINS = {
 
 
 def _rights(settings: Settings, roles: tuple[Role, ...], port: str = "+") -> Iterator[str]:
+    """Yields the `topic` lines for a login with these roles. `port` narrows them to one port's topics."""
     root, grid = settings.topic_root, settings.station.grid
     if Role.DAEMON in roles:
         followed = filter(None, [settings.tariff.topic, grid and grid.topic])
@@ -42,7 +43,7 @@ def _rights(settings: Settings, roles: tuple[Role, ...], port: str = "+") -> Ite
 
 
 def access_list(settings: Settings, logins: dict[str, tuple[Role, ...]]) -> str:
-    """It also has a login `charger-K` for each port."""
+    """Returns the list's text, with a section for each of `logins` and for each port's `charger-K`."""
     sections = {name: _rights(settings, roles) for name, roles in logins.items()}
     for port in range(1, settings.station.ports + 1):
         sections[f"charger-{port}"] = _rights(settings, (Role.CHARGER,), str(port))

@@ -17,7 +17,8 @@ Asked = TypeVar("Asked", Command, ChargerCommand)
 Answer = TypeVar("Answer", CommandResult, ChargerResult)
 
 
-def _checked(kind: type[Asked], fields: dict[str, Any]) -> Asked:
+def _new_command(kind: type[Asked], fields: dict[str, Any]) -> Asked:
+    """Builds a command with a fresh id, and validates its fields as the receiver will."""
     try:
         return msgspec.json.decode(encode({"command_id": secrets.token_hex(8), **fields}), type=kind)
     except (msgspec.ValidationError, UnicodeEncodeError) as error:
@@ -34,10 +35,10 @@ def _no_broker(settings: Settings, error: Exception) -> StationError:
     return StationError(f"cannot use the MQTT broker at {where}: {error}; {cure}")
 
 
-async def _exchange(
+async def _send_and_wait(
     client: aiomqtt.Client, topic: str, command: Command | ChargerCommand, kind: type[Answer], within_s: float
 ) -> Answer:
-    """Raises TimeoutError."""
+    """Publishes the command and returns the first message with its id, or raises TimeoutError."""
     async with asyncio.timeout(within_s):
         await client.publish(topic, encode(command), qos=1)
         while command.command_id.encode() not in (payload := (await anext(client.messages)).payload):
@@ -46,8 +47,11 @@ async def _exchange(
 
 
 async def ask_daemon(settings: Settings, fields: dict[str, Any]) -> CommandResult:
-    """Nothing is sent to a daemon that is away, since it would obey later, with nobody there to see it."""
-    command, root = _checked(Command, fields), settings.topic_root
+    """Sends a command to the daemon and returns the result.
+
+    Nothing is sent while the daemon is offline, since it would obey later, with nobody there to see it.
+    """
+    command, root = _new_command(Command, fields), settings.topic_root
     problem = f"no daemon is online under {root}/, so nothing was done; is it running?"
     try:
         async with _client(settings) as client:
@@ -60,7 +64,7 @@ async def ask_daemon(settings: Settings, fields: dict[str, Any]) -> CommandResul
                 f"{root}/command: try --username and --password-file. If the daemon's disk is full, the "
                 "command waits for it. It is safe to repeat"
             )
-            return await _exchange(client, f"{root}/command", command, CommandResult, ANSWER_WITHIN_S)
+            return await _send_and_wait(client, f"{root}/command", command, CommandResult, ANSWER_WITHIN_S)
     except TimeoutError:
         raise StationError(problem) from None
     except (aiomqtt.MqttError, OSError) as error:
@@ -68,8 +72,12 @@ async def ask_daemon(settings: Settings, fields: dict[str, Any]) -> CommandResul
 
 
 async def ask_bridge(settings: Settings, fields: dict[str, Any]) -> ChargerResult:
-    """The bridge answers `list` at once, which tells a bridge that is away from a charger that is slow."""
-    command, topic = _checked(ChargerCommand, fields), f"{settings.topic_root}/charger_command"
+    """Sends a command to a charger through the OCPP bridge, and returns the result.
+
+    A `list` is sent first. The bridge answers that at once, so a stopped bridge is not mistaken for a slow
+    charger.
+    """
+    command, topic = _new_command(ChargerCommand, fields), f"{settings.topic_root}/charger_command"
     problem = (
         "the OCPP bridge does not answer, so nothing was done. Check that it runs, and that the broker's "
         f"access list lets this login write {topic}"
@@ -77,12 +85,14 @@ async def ask_bridge(settings: Settings, fields: dict[str, Any]) -> ChargerResul
     try:
         async with _client(settings) as client:
             await client.subscribe(f"{settings.topic_root}/charger_result", 1)
-            probe = command if command.command == "list" else _checked(ChargerCommand, {"command": "list"})
-            listing = await _exchange(client, topic, probe, ChargerResult, ONLINE_WITHIN_S)
+            probe = (
+                command if command.command == "list" else _new_command(ChargerCommand, {"command": "list"})
+            )
+            listing = await _send_and_wait(client, topic, probe, ChargerResult, ONLINE_WITHIN_S)
             if probe is command:
                 return listing
             problem = f"the OCPP bridge gave no result within {CHARGER_WITHIN_S} s"
-            return await _exchange(client, topic, command, ChargerResult, CHARGER_WITHIN_S)
+            return await _send_and_wait(client, topic, command, ChargerResult, CHARGER_WITHIN_S)
     except TimeoutError:
         raise StationError(problem) from None
     except (aiomqtt.MqttError, OSError) as error:

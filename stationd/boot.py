@@ -4,7 +4,7 @@ from pathlib import Path
 
 
 def boot_id() -> str:
-    """It is empty where the system does not say."""
+    """Returns Linux's id for this boot, or an empty string if the system has none."""
     try:
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
     except OSError:

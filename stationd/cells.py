@@ -5,10 +5,11 @@ from decimal import Decimal
 
 
 def cell(value: object) -> object:
+    """Returns the value as it should be written in a CSV file that a spreadsheet may open."""
     match value:
         case str() if value.lstrip()[:1] in ("=", "+", "-", "@", "'") or not value[:1].isprintable():
-            return f"'{value}"  # a spreadsheet would run it as a formula
-        case tuple():  # of sentences
+            return f"'{value}"  # Without the quote, a spreadsheet could run the text as a formula.
+        case tuple():  # A tuple holds sentences.
             return cell(" ".join(value)) if value else ""
         case bool():
             return str(value).lower()

@@ -30,7 +30,7 @@ def load(path: Path) -> Settings:
 
 
 def load_as(kind: type[S], path: Path) -> S:
-    """For a file with further sections."""
+    """Reads a file as `kind`, which may be a subclass of Settings with further sections."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -61,7 +61,8 @@ def _parse(kind: type[S], text: str | bytes, path: Path) -> S:
     reader = _Reader(path)
     settings: S = reader.read(root, types.type_info(kind), "")
     if settings.payment and "kiosk.guests" not in reader.lines:
-        settings = replace(settings, kiosk=replace(settings.kiosk, guests=True))  # It is guests who pay.
+        # Only guests pay by card, so a `payment` section lets guests in by default.
+        settings = replace(settings, kiosk=replace(settings.kiosk, guests=True))
     if settings.tariff.unit:
         try:
             check_unit(settings.tariff.unit, settings.station.currency)
@@ -71,19 +72,22 @@ def _parse(kind: type[S], text: str | bytes, path: Path) -> S:
 
 
 def is_true(text: str) -> bool:
-    """For a value that is true or false, as the file writes it."""
+    """Reads any of the file's spellings of true and false, such as `yes` or `off`."""
     return _TRUTH[text.lower()]
 
 
 def _bare(kind: types.Type) -> types.Type:
+    """Returns the type without the description that is attached to it."""
     return kind.type if isinstance(kind, types.Metadata) else kind
 
 
 def _choices(kind: types.Type) -> tuple[types.Type, ...]:
+    """Returns the members of a union, or else the type alone."""
     return kind.types if isinstance(kind, types.UnionType) else (kind,)
 
 
 def _describe(kind: types.Type) -> str:
+    """Says which values a type allows, in words that can follow "it must be" in an error."""
     match kind:
         case types.Metadata(extra_json_schema={"description": description}):
             return str(description)
@@ -101,7 +105,7 @@ def _describe(kind: types.Type) -> str:
 
 
 def _scalar(text: str, kind: types.Type) -> Any:
-    """Raises ValueError or KeyError unless `text` is a valid `kind`."""
+    """Converts `text` to the type `kind`. Raises ValueError, KeyError or ValidationError if it cannot."""
     match kind:
         case types.BoolType():
             return _TRUTH[text.lower()]
@@ -124,17 +128,21 @@ def _is_null(node: yaml.Node) -> bool:
 
 
 class _Reader:
+    """Turns YAML nodes into settings, and notes the line of each dotted key for the errors."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.lines: dict[str, int] = {"": 1}
 
     def error(self, key: str, problem: str) -> SettingsError:
+        """Builds an error at the key's line. A missing key gets the line of the section that lacks it."""
         nearest = key
         while nearest not in self.lines:
             nearest = nearest.rpartition(".")[0]
         return WrongSetting(f"{self.path}:{self.lines[nearest]}", key, problem)
 
     def read(self, node: yaml.Node, kind: types.Type, key: str) -> Any:
+        """Returns the node's value as the first of the key's allowed types that fits it."""
         if _is_null(node) and any(isinstance(choice, types.NoneType) for choice in _choices(kind)):
             return None
         for choice in _choices(kind):
@@ -156,6 +164,7 @@ class _Reader:
         raise self.error(key, f"is {'empty' if _is_null(node) else found}; it must be {_describe(kind)}")
 
     def resolve(self, value: str) -> str:
+        """Expands `~` and variables in a path. A relative path starts from the settings file's folder."""
         return str(self.path.absolute().parent / os.path.expanduser(os.path.expandvars(value)))  # noqa: PTH111
 
     def item(self, node: yaml.Node, kind: types.Type, key: str, number: int) -> Any:
@@ -163,6 +172,7 @@ class _Reader:
         return self.read(node, kind, f"{key}.{number}")
 
     def entries(self, node: yaml.Node, parent: str) -> list[tuple[str, yaml.Node, yaml.Node]]:
+        """Returns a mapping's entries as (dotted key, key node, value node), and refuses a repeated key."""
         entries = []
         for name, value in [] if _is_null(node) else node.value:
             text = name.value if isinstance(name, yaml.ScalarNode) else "?"
@@ -174,6 +184,7 @@ class _Reader:
         return entries
 
     def table(self, node: yaml.Node, kind: types.DictType, parent: str) -> dict[Any, Any]:
+        """Reads a mapping whose keys the owner chooses, such as times of day."""
         table = {}
         for key, name, value in self.entries(node, parent):
             if (read := self.read(name, kind.key_type, key)) in table:
@@ -182,6 +193,7 @@ class _Reader:
         return table
 
     def section(self, node: yaml.Node, kind: types.StructType, parent: str) -> Any:
+        """Reads a mapping with fixed keys into its Struct, and refuses unknown or missing keys."""
         fields = {field.encode_name: field for field in kind.fields}
         prefix = f"{parent}." if parent else ""
         values = {}
@@ -202,7 +214,7 @@ class _Reader:
 
 
 def known_keys(kind: types.Type | None = None, prefix: str = "") -> list[str]:
-    """Every dotted key, sections included."""
+    """Lists every dotted key, sections included. A `*` stands for any key of a table or list."""
     keys = []
     for choice in map(_bare, _choices(kind or types.type_info(Settings))):
         match choice:
@@ -216,7 +228,10 @@ def known_keys(kind: types.Type | None = None, prefix: str = "") -> list[str]:
 
 
 def _nearest(name: str, prefix: str, siblings: list[str]) -> str:
-    """A right name in the wrong section is as common as a misspelt one."""
+    """Returns the dotted key that was probably meant.
+
+    A right name in the wrong section is as common as a misspelt one, so both are looked for.
+    """
     close = difflib.get_close_matches(name.lower(), siblings, 1, cutoff=0.7)
     elsewhere = [key for key in known_keys() if key.rpartition(".")[2] == name]
     if elsewhere and not close:

@@ -4,7 +4,7 @@ import importlib.util
 
 import msgspec
 
-# What decoding bad JSON can raise. Before msgspec 0.21, its DecodeError was no ValueError.
+# Decoding bad JSON can raise these. Before msgspec 0.21, DecodeError was no ValueError.
 BAD_JSON = (msgspec.DecodeError, ValueError, RecursionError)
 
 
@@ -13,13 +13,13 @@ class StationError(Exception):
 
 
 class SettingsError(StationError):
-    """A wrong call or wrong settings."""
+    """The command line or the settings are wrong."""
 
     exit_code = 2
 
 
 class WrongSetting(SettingsError):
-    """It names the dotted key, so that a form can show the problem beside its field."""
+    """One setting is wrong. The error keeps its dotted key, so that a form can mark the field."""
 
     def __init__(self, where: str, key: str, problem: str) -> None:
         super().__init__(f"{where}: {key or 'the file'} {problem}")
@@ -31,6 +31,7 @@ class InputError(StationError):
 
 
 def require_extra(extra: str, module: str) -> None:
+    """Raises an error that says which extra to install, unless `module` can be imported."""
     if importlib.util.find_spec(module) is None:
         raise StationError(
             f"this needs the '{extra}' extra ({module} is missing): "

@@ -7,7 +7,7 @@ class Problem(Struct, frozen=True):
     key: str  # The key stays the same for as long as the problem lasts, even if its words change.
     text: str
     cure: str
-    is_past: bool = False  # It happened once, and stays listed for a while so that the owner sees it.
+    is_past: bool = False  # A past problem stays listed for a while, so that the owner sees it.
 
 
 class Health(Struct):

@@ -1,4 +1,4 @@
-"""What the settings alone imply for a day: for `check`, and for a first guess."""
+"""Works out a day's plans from the settings alone, for `stationd check` and for first guesses."""
 
 from msgspec.structs import replace
 
@@ -13,13 +13,16 @@ from stationd.model.problem import Problem
 from stationd.model.solver import solve
 from stationd.settings.rules import Rules
 
-Day = list[tuple[Problem, float]]  # each situation, and for how many hours it holds
-_Situation = tuple[float, float, float | None]  # the cost, the arrival rate and its crowding
-MOST_FITTED_ELASTICITY, _ABOUT = 6.0, 1.07
+# A day lists the solver's problems, each with the hours for which it holds.
+Day = list[tuple[Problem, float]]
+# A situation is the cost per kWh, the arrivals an hour and their crowding.
+_Situation = tuple[float, float, float | None]
+MOST_FITTED_ELASTICITY = 6.0
+_PRICE_TOLERANCE = 1.07  # A price up to this multiple of the observed one counts as matching it.
 
 
 class FirstPlans:
-    """What a daemon that has learned nothing would ask its solver, with every port at work."""
+    """Builds the problems that a daemon would solve if it had learned nothing and every port worked."""
 
     def __init__(self, rules: Rules, wall_s: float) -> None:
         site, self._rules = rules.station, rules
@@ -28,7 +31,7 @@ class FirstPlans:
         self.port_power_kw = station.plan_request.problem.port_power_kw if station else site.port_power_kw
 
     def problem(self, wall_s: float, cost_per_kwh: float, arrivals_per_hour: float) -> tuple[Problem, float]:
-        """And the peak's part of its cost."""
+        """Returns the solver's problem, and the part of its cost per kWh that is for the month's peak."""
         problem = configured_problem(
             self._rules, energy_cost_per_kwh=cost_per_kwh, arrivals_per_hour=arrivals_per_hour
         )
@@ -43,12 +46,12 @@ class FirstPlans:
 
 
 def costs_from(rules: Rules, wall_s: float) -> list[float]:
-    """Of energy alone, through the day."""
+    """Lists the energy costs per kWh of the next 24 hours, without the cost of the peak."""
     return [cost for cost, _, _ in _situations(rules, wall_s, rules.station.port_power_kw)]
 
 
 def _situations(rules: Rules, wall_s: float, power_kw: float) -> dict[_Situation, tuple[float, int]]:
-    """For each: when it first holds, and for how many seconds in all."""
+    """Maps each situation of the next 24 hours to its first Unix time and its total seconds."""
     calendar, site, end_s = Calendar(rules), rules.station, wall_s + 86400
     charging_s = first_offer(rules)[1] / power_kw * 3600
     stay = outlook.stay(charging_s, site.changeover_s, rules.drivers.energy_cv)
@@ -66,6 +69,7 @@ def _situations(rules: Rules, wall_s: float, power_kw: float) -> dict[_Situation
 
 
 def day_from(rules: Rules, wall_s: float) -> Day:
+    """Returns the problems of the next 24 hours, each with the number of hours for which it holds."""
     plans, day = FirstPlans(rules, wall_s), Day()
     situations = _situations(rules, wall_s, plans.port_power_kw)
     for (cost, rate, crowding), (first_s, length_s) in situations.items():
@@ -75,19 +79,23 @@ def day_from(rules: Rules, wall_s: float) -> Day:
 
 
 def mean_price_per_kwh(day: Day) -> float | None:
-    """Each hour counts by the cars that the settings give it. None if the station is never open."""
+    """Returns the day's best prices averaged by expected arrivals, or None if it is never open."""
     prices = [
         (solve(problem).price_per_kwh, hours * (problem.arrivals_per_hour + 1e-9)) for problem, hours in day
     ]
-    open_ = [(price, weight) for price, weight in prices if price is not None and weight]
-    total = sum(weight for _, weight in open_)
-    return sum(price * (weight / total) for price, weight in open_) if open_ else None
+    while_open = [(price, weight) for price, weight in prices if price is not None and weight]
+    total = sum(weight for _, weight in while_open)
+    return sum(price * (weight / total) for price, weight in while_open) if while_open else None
 
 
 def fitting_traffic_elasticity(rules: Rules, wall_s: float, least: float) -> float:
-    """The lowest, from `least` on, at which that day's mean price is not clearly over the observed one."""
+    """Finds the lowest traffic elasticity, from `least` up, that explains the observed price.
+
+    The more drivers a price keeps away, the lower the solver sets it. So this bisects until the day's mean
+    price is no longer clearly above the observed one.
+    """
     assert rules.drivers.observed
-    most_per_kwh = _ABOUT * rules.drivers.observed.price_per_kwh
+    most_per_kwh = _PRICE_TOLERANCE * rules.drivers.observed.price_per_kwh
 
     def is_too_dear(elasticity: float) -> bool:
         answering = replace(rules, drivers=replace(rules.drivers, traffic_elasticity=round(elasticity, 2)))

@@ -27,4 +27,4 @@ def configure() -> None:
     handler.setFormatter(_JournalFormatter() if _in_journal() else terminal)
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("stationd").setLevel(logging.INFO)
-    logging.raiseExceptions = False  # a full disk under the log must not print tracebacks
+    logging.raiseExceptions = False  # A full disk must not cause a traceback for each log line.

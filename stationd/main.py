@@ -28,12 +28,18 @@ from stationd.web.home_assistant import keep_showing
 from stationd.web.metrics import Metrics
 from stationd.web.processes import watch_processes
 
-_AT_RESTART = ("mqtt", "http", "storage")
+_KEYS_THAT_NEED_A_RESTART = ("mqtt", "http", "storage")
 
 
 @contextmanager
 def open_database(settings: Settings, directory: Path) -> Iterator[sqlite3.Connection]:
+    """Locks and opens the daemon's database, and turns its faults into errors for the owner.
+
+    A database that proves corrupt while in use is set aside.
+    """
+
     def read_all(connection: sqlite3.Connection) -> None:
+        """Reads the stored state once, so that damage shows while the database is being opened."""
         stored_state(connection, settings.rules)
         Store(connection).presence()
 
@@ -53,8 +59,9 @@ def open_database(settings: Settings, directory: Path) -> Iterator[sqlite3.Conne
 
 
 def _apply(engine: Engine, running: Settings, path: Path) -> reload.Outcome:
+    """Reads the settings again and hands them to the engine. After an error, the old ones stay."""
     try:
-        settings, waiting = reload.read_again(path, running, _AT_RESTART)
+        settings, waiting = reload.read_again(path, running, _KEYS_THAT_NEED_A_RESTART)
         engine.configure(settings.rules)
     except Exception as error:
         if is_storage_fault(error):
@@ -64,13 +71,15 @@ def _apply(engine: Engine, running: Settings, path: Path) -> reload.Outcome:
 
 
 async def reload_all(host: Host, running: Settings, path: Path) -> reload.Outcome:
+    """Reloads the settings in the daemon and then in the other processes, and sums up the outcome."""
+    # The first outcome stands if the host is stopping, and so never runs the reload.
     outcomes = [reload.Outcome("the daemon is stopping", is_refused=True)]
     host.tick(lambda: outcomes.append(_apply(host.engine, running, path)))
     return await reload.ask_others(running, outcomes[-1])
 
 
-async def _kept_up(work: Callable[[], Awaitable[None]]) -> None:
-    """The station must not stop for a fault in work that is only for show."""
+async def _restart_on_failure(work: Callable[[], Awaitable[None]]) -> None:
+    """Runs background work again after a fault, since work for display must not stop the station."""
     while True:
         try:
             await work()
@@ -80,7 +89,7 @@ async def _kept_up(work: Callable[[], Awaitable[None]]) -> None:
 
 
 async def _serve(settings: Settings, path: Path, engine: Engine) -> None:
-    new_client(settings.mqtt, "unused")  # fails now if a password or certificate cannot be read
+    new_client(settings.mqtt, "unused")  # This fails at once if a password or certificate cannot be read.
     metrics = Metrics(engine)
     host, loop = Host(settings, engine, metrics.timings), asyncio.get_running_loop()
     loop.add_signal_handler(signal.SIGTERM, host.stop)
@@ -95,9 +104,9 @@ async def _serve(settings: Settings, path: Path, engine: Engine) -> None:
             settings.http.host,
             settings.http.port,
         )
-        helpers = [asyncio.create_task(_kept_up(lambda: watch_processes(engine, settings)))]
+        helpers = [asyncio.create_task(_restart_on_failure(lambda: watch_processes(engine, settings)))]
         if settings.mqtt.home_assistant:
-            helpers.append(asyncio.create_task(_kept_up(lambda: keep_showing(engine))))
+            helpers.append(asyncio.create_task(_restart_on_failure(lambda: keep_showing(engine))))
         try:
             await host.run()
         finally:
@@ -106,7 +115,8 @@ async def _serve(settings: Settings, path: Path, engine: Engine) -> None:
 
 
 def run(settings: Settings, path: Path) -> None:
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the loop handles it; by default it kills
+    # SIGHUP would kill the process until the event loop handles it.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     # The event loop gives up the interpreter at each system call, and must get it back from the solver soon.
     sys.setswitchinterval(1e-4)
     share_one_heap()

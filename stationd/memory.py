@@ -7,7 +7,7 @@ _M_ARENA_MAX = -8
 
 
 def share_one_heap() -> None:
-    """glibc gives each thread a heap of its own, and none could reuse what another has freed."""
+    """Makes all threads use one heap. With a heap each, none could reuse what another has freed."""
     with suppress(AttributeError, OSError):
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 

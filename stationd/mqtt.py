@@ -32,7 +32,7 @@ def new_client(
 
 
 def paho_of(client: aiomqtt.Client) -> paho.Client:
-    """aiomqtt acknowledges a message before we have stored it; only paho can hold that back."""
+    """Returns the paho client inside, which can hold back an acknowledgement until a message is stored."""
     return client._client
 
 

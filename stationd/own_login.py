@@ -17,7 +17,10 @@ def is_installed_settings(path: Path) -> bool:
 
 
 def with_own_login(settings: Settings, path: Path) -> Settings:
-    """Any other settings than the installed station's stay as they are."""
+    """Puts this process's broker login into the installed station's settings.
+
+    Settings from any other file are returned unchanged, as are those whose password cannot be read.
+    """
     if not is_installed_settings(path):
         return settings
     if name := os.environ.get("STATIOND_LOGIN"):

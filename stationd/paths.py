@@ -16,7 +16,11 @@ PROCESSES: tuple[Process, ...] = get_args(Process)
 
 
 def state_directory(settings: Settings) -> Path:
-    """The directory of the books."""
+    """Returns the directory of the books, which are the daemon's database.
+
+    The settings come first, then systemd's STATE_DIRECTORY without a suffix such as `-kiosk`, and then the
+    user's home.
+    """
     if settings.storage.directory:
         return Path(settings.storage.directory)
     if from_systemd := os.environ.get("STATE_DIRECTORY"):
@@ -26,7 +30,7 @@ def state_directory(settings: Settings) -> Path:
 
 
 def beside(books: Path, process: Process) -> Path:
-    """Where the installer puts a process's directory: /var/lib/stationd-kiosk beside /var/lib/stationd."""
+    """Returns an installed process's directory, such as /var/lib/stationd-kiosk for /var/lib/stationd."""
     return Path(f"{books}-{process}")
 
 
@@ -37,18 +41,18 @@ def directory_of(settings: Settings, process: Process) -> Path:
 
 
 def is_installed(books: Path) -> bool:
-    """The installer marks the directory of the books with the setgid bit, so that the console can read it."""
+    """Tells whether the installer made this directory, by the setgid bit that lets the console read it."""
     return books.is_dir() and bool(books.stat().st_mode & stat.S_ISGID)
 
 
 def shipped_directory() -> Path:
-    """Holds config/ and systemd/: inside the package when installed, beside it in a checkout."""
+    """Returns the folder with config/ and systemd/: in the package if installed, else beside it."""
     package = Path(__file__).parent
     return package / "shipped" if (package / "shipped").is_dir() else package.parent
 
 
 def named_files(section: Struct, prefix: str = "") -> dict[str, Path]:
-    """The passwords, keys and other files that the settings name, by their dotted keys."""
+    """Returns the passwords, keys and other files that the settings name, by their dotted keys."""
     found: dict[str, Path] = {}
     for name, value in asdict(section).items():
         parts = (

@@ -19,7 +19,10 @@ def sync(path: Path) -> None:
 
 
 def write_whole(path: Path, data: bytes, *, like: os.stat_result | None = None) -> None:
-    """The file gets the mode and the owner of `like`. Otherwise it is private to its directory's owner."""
+    """Replaces the file in one step, so that a power cut leaves either the old data or the new.
+
+    The file gets the mode and the owner of `like`. Without `like`, it is private to its directory's owner.
+    """
     draft, owner = path.with_name(f"{path.name}.new"), like or path.parent.stat()
     draft.unlink(missing_ok=True)
     try:

@@ -13,7 +13,7 @@ _YEARS = range(1971, 9999)
 
 
 def ready_by_s(said: object, now_s: float, timezone: str) -> float:
-    """As a Unix time. A time of day means the next one on the station's clock."""
+    """Returns the stated time as a Unix time. A time of day means the next one on the station's clock."""
     if isinstance(said, str):
         if _TIME_OF_DAY.fullmatch(said):
             return next_time_s(said, now_s, ZoneInfo(timezone))

@@ -37,7 +37,7 @@ log = logging.getLogger("stationd")
 
 
 class Outcome(Struct, frozen=True):
-    problem: str = ""  # It is empty if all of the settings are in force.
+    problem: str = ""  # The problem is empty if all of the settings are in force.
     is_refused: bool = False  # The old settings are still in force, all of them.
 
 
@@ -46,31 +46,37 @@ Reloader = Callable[[], Awaitable[Outcome]]
 
 
 def refusal(error: Exception) -> Outcome:
-    is_ours = not isinstance(error, StationError)
-    problem = f"keeping the old settings: {repr(error) if is_ours else error}"
-    log.error("%s", problem, exc_info=is_ours)
+    """Logs why the new settings were refused, with a traceback if a bug caused it, and returns that."""
+    is_bug = not isinstance(error, StationError)
+    problem = f"keeping the old settings: {repr(error) if is_bug else error}"
+    log.error("%s", problem, exc_info=is_bug)
     return Outcome(problem, is_refused=True)
 
 
 def read_again(path: Path, running: Settings, at_restart: Iterable[str]) -> tuple[Settings, list[str]]:
-    """Gives the settings to use now, and those of the dotted keys `at_restart` that must wait for one."""
+    """Returns the settings to use now, and the dotted keys whose changes must wait for a restart.
+
+    Each key in `at_restart` keeps its running value.
+    """
     settings = with_own_login(config.load(path), path)
     if settings.station.id != running.station.id:
         raise SettingsError("station.id can only change with a restart")
     waiting = [key for key in at_restart if attrgetter(key)(settings) != attrgetter(key)(running)]
     for key in waiting:
-        settings = _with(settings, key, attrgetter(key)(running))
+        settings = _with_value(settings, key, attrgetter(key)(running))
     return settings, waiting
 
 
-def _with(section: S, key: str, value: object) -> S:
+def _with_value(section: S, key: str, value: object) -> S:
+    """Returns a copy of the section in which the dotted key has this value."""
     name, _, rest = key.partition(".")
     return msgspec.structs.replace(
-        section, **{name: _with(getattr(section, name), rest, value) if rest else value}
+        section, **{name: _with_value(getattr(section, name), rest, value) if rest else value}
     )
 
 
 def applied(path: Path, waiting: list[str]) -> Outcome:
+    """Logs and returns the outcome of a reload that worked, naming any keys that wait for a restart."""
     if not waiting:
         log.info("new settings from %s are in force", path)
         return Outcome()
@@ -87,7 +93,7 @@ def _address(settings: Settings, process: str) -> str:
 
 @contextlib.asynccontextmanager
 async def listening(settings: Settings, process: str, reloader: Reloader) -> AsyncIterator[None]:
-    """Meanwhile a request or a SIGHUP runs `reloader`, one at a time."""
+    """Runs `reloader` for each request or SIGHUP while the context is open, one reload at a time."""
     turn, loop, tasks = asyncio.Lock(), asyncio.get_running_loop(), set[asyncio.Task[None]]()
     last = Outcome()
 
@@ -102,7 +108,7 @@ async def listening(settings: Settings, process: str, reloader: Reloader) -> Asy
             writer.write(msgspec.json.encode(await reload() if request == RELOAD else last))
 
     async def answer_signal() -> None:
-        _answer((await reload()).problem)
+        _tell_signal_sender((await reload()).problem)
 
     def on_signal() -> None:
         tasks.add(task := asyncio.create_task(answer_signal()))
@@ -118,7 +124,7 @@ async def listening(settings: Settings, process: str, reloader: Reloader) -> Asy
 
 
 async def _ask(settings: Settings, process: str, request: bytes, patience_s: float) -> Outcome | None:
-    """Gives None if that process is not running."""
+    """Sends a request to one process and returns its answer, or None if the process is not running."""
     try:
         async with asyncio.timeout(patience_s):
             reader, writer = await asyncio.open_unix_connection(_address(settings, process))
@@ -132,13 +138,16 @@ async def _ask(settings: Settings, process: str, request: bytes, patience_s: flo
 
 
 async def outcomes_of_others(settings: Settings, request: bytes) -> dict[str, Outcome]:
-    """Of those processes besides the daemon that are running."""
+    """Sends a request to each running process but the daemon, and returns the answers by name."""
     outcomes = await asyncio.gather(*(_ask(settings, each, request, OTHERS_PATIENCE_S) for each in PROCESSES))
     return {name: each for name, each in zip(PROCESSES, outcomes, strict=True) if each}
 
 
 async def ask_others(settings: Settings, own: Outcome) -> Outcome:
-    """`own` is how it went in the daemon."""
+    """Has the other processes reload, and joins their problems to `own`, the daemon's outcome.
+
+    If the daemon has refused the settings, the others are not asked.
+    """
     if own.is_refused:
         return own
     outcomes = await outcomes_of_others(settings, RELOAD)
@@ -153,7 +162,11 @@ async def is_daemon_running(settings: Settings) -> bool:
 
 
 async def ask_all(settings: Settings) -> Outcome:
-    """These are the settings that the processes run with."""
+    """Has every running process reload, through the daemon if it runs.
+
+    `settings` only serves to find the processes' sockets, so it must name the state directory that they run
+    with.
+    """
     return await _ask(settings, "daemon", RELOAD, PATIENCE_S) or await ask_others(settings, Outcome())
 
 
@@ -162,7 +175,7 @@ def _signal_address(pid: int) -> str:
 
 
 def ask_by_signal(pid: int) -> None:
-    """Raises unless all of the settings are now in force."""
+    """Sends SIGHUP to the daemon and waits for its answer. Raises unless all settings are in force."""
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as listener:
         listener.settimeout(PATIENCE_S)
         try:
@@ -180,8 +193,8 @@ def ask_by_signal(pid: int) -> None:
         raise SettingsError(problem.decode(errors="replace"))
 
 
-def _answer(problem: str) -> None:
-    """Nobody listens after a bare SIGHUP."""
+def _tell_signal_sender(problem: str) -> None:
+    """Sends the outcome to `stationd reload PID`. After a plain SIGHUP nobody listens, which is fine."""
     with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
         sender.setblocking(False)
         sender.sendto(problem.encode(errors="replace"), _signal_address(os.getpid()))

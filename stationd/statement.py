@@ -21,7 +21,7 @@ from stationd.storage.ledger import Ledger
 
 class Line(NamedTuple):
     account: str | None
-    kind: str  # visit, an adjustment's kind, total, or site_total
+    kind: str  # The kind is "visit", an adjustment's kind, "total" or "site_total".
     time: datetime | None
     id: str | None
     energy_kwh: Decimal
@@ -33,7 +33,7 @@ class Line(NamedTuple):
     net: Decimal | None = None
     vat_percent: Decimal | None = None
     number: int | None = None
-    by_card: bool | None = None  # A card was to pay it. `stationd payments` says whether it has.
+    by_card: bool | None = None  # The bill was to be paid by card. `stationd payments` says whether it was.
 
 
 def _line(account: str | None, kind: str, time: datetime, row: Receipt | Adjustment) -> Line:
@@ -55,7 +55,7 @@ def _total(lines: list[Line]) -> Line:
 
 
 def site_totals(found: dict[str | None, list[Line]]) -> list[Line]:
-    """There is one for each rate of VAT, as a return needs them. Old receipts name no rate."""
+    """Returns one total for each VAT rate, as a tax return needs. Old receipts have None as their rate."""
     by_rate: defaultdict[Decimal | None, list[Line]] = defaultdict(list)
     for line in (each for lines in found.values() for each in lines if each.kind != "total"):
         by_rate[line.vat_percent].append(line)
@@ -66,7 +66,10 @@ def site_totals(found: dict[str | None, list[Line]]) -> list[Line]:
 
 
 def statements(ledger: Ledger, month: datetime, zone: ZoneInfo) -> dict[str | None, list[Line]]:
-    """By name, with the visits that have no account last. Each ends with its total."""
+    """Returns each account's lines for the month, ending with its total.
+
+    Accounts are sorted by name, and the visits that have no account come last, under None.
+    """
     span_s = month_span_s(month, zone)
     found: defaultdict[str | None, list[Line]] = defaultdict(list)
     for receipt in ledger.receipts(*span_s):
@@ -85,6 +88,7 @@ def statements(ledger: Ledger, month: datetime, zone: ZoneInfo) -> dict[str | No
 
 
 def _item(line: Line, words: Words) -> str:
+    """Returns the text that says what a line is for, in the reader's language."""
     if line.kind == "site_total" and line.vat_percent is not None:
         return f"{words['receipt.vat_rate']} {say(words, 'percent', number=f'{float(line.vat_percent):g}')}"
     if line.kind in ("total", "site_total"):
@@ -103,7 +107,8 @@ def _row(line: Line, words: Words) -> str:
         str(line.number or ""),
         _item(line, words),
         f"{line.energy_kwh:.3f}" if line.energy_kwh or not line.time else "",
-        "" if line.price_per_kwh is None else f"{line.price_per_kwh + 0 * line.amount:f}",  # 0.50, not 0.5
+        # Adding 0 * amount gives the price at least the amount's decimals: 0.50, not 0.5.
+        "" if line.price_per_kwh is None else f"{line.price_per_kwh + 0 * line.amount:f}",
         f"{line.amount - line.vat:f}",
         f"{line.vat.quantize(line.amount):f}"
         + (f" ({float(line.vat_percent):g}%)" if line.vat_percent else ""),
@@ -116,7 +121,7 @@ def _row(line: Line, words: Words) -> str:
 def statement_page(
     sheets: list[tuple[str, list[Line]]], settings: Settings, month: datetime, words: Words
 ) -> str:
-    """Each sheet has its heading."""
+    """Returns a printable HTML page, with a section for each (heading, lines) in `sheets`."""
     title = f"{settings.station.title}: {say(words, 'statement.heading', month=f'{month:%Y-%m}')}"
     keys = [
         "receipt.time",
@@ -142,7 +147,7 @@ def statement_page(
 
 
 def month_span_s(month: datetime, zone: ZoneInfo) -> tuple[float, float]:
-    """The Unix times of its start and of the next month's."""
+    """Returns the Unix times at which this month and the next begin."""
     if not 1970 <= month.year < 9999:
         raise SettingsError("--month is out of range; write it as 2026-11")
     start = month.replace(tzinfo=zone)
@@ -151,7 +156,7 @@ def month_span_s(month: datetime, zone: ZoneInfo) -> tuple[float, float]:
 
 
 class Statement:
-    """One month's, for one account or for all with the site's totals."""
+    """A month's statement for one account, or for all accounts together with the site's totals."""
 
     def __init__(self, ledger: Ledger, settings: Settings, month: datetime, account: str | None) -> None:
         self._settings, self._month = settings, month

@@ -8,14 +8,18 @@ MOST_SOURCES = 10_000
 
 
 class Rate:
-    """Each source has the time up to which it has spent its tries."""
+    """Allows each source `burst` tries at once, and then one try in `every_s`.
+
+    Each try moves the source's "spent until" time on by `every_s`. The source must wait while that time is
+    more than a burst ahead.
+    """
 
     def __init__(self, burst: int, every_s: float) -> None:
         self._burst_s, self._every_s = (burst - 1) * every_s, every_s
         self._spent_until_s: dict[str, float] = {}
 
     def wait_s(self, source: str, now_s: float) -> int:
-        """0 if it may try now, which then counts."""
+        """Returns the seconds that the source must wait. If that is 0, the try is counted."""
         spent = self._spent_until_s
         until_s = max(spent.get(source, now_s), now_s)
         if until_s - now_s > self._burst_s:
@@ -31,13 +35,17 @@ class Rate:
 
 
 def client_address(peer: str, forwarded_for: list[str], proxies: Iterable[str]) -> str:
-    """A proxy adds its client at the end. Whatever stands before that, the client may have made up."""
+    """Returns the address by which a client is limited.
+
+    X-Forwarded-For counts only from a trusted proxy, and only its last entry, since the client may have made
+    up the earlier ones.
+    """
     found = ip_address(peer)
     if forwarded_for and any(found in ip_network(each, strict=False) for each in proxies):
         try:
             found = ip_address(forwarded_for[-1].rpartition(",")[2].strip())
         except ValueError:
             return peer
-    if isinstance(found, IPv6Address):  # A phone has a whole network of these.
+    if isinstance(found, IPv6Address):  # A phone has a whole /64 network of IPv6 addresses.
         return str(found.ipv4_mapped or ip_network((int(found), 64), strict=False))
     return str(found)

@@ -66,6 +66,7 @@ TOPICS = (
 
 
 def subscriptions(role: Role, *, but: tuple[str, ...] = ()) -> list[str]:
+    """Lists the topics to which our process with this role subscribes, except those in `but`."""
     return [each.name for each in TOPICS if role in each.listeners and each.name not in but]
 
 
@@ -75,6 +76,9 @@ def is_own(name: str) -> bool:
 
 
 def discovery_root(topic_root: str) -> str:
-    """Home Assistant looks for the station's sensors under this topic. It allows few characters in a name."""
+    """Returns the topic under which Home Assistant looks for the station's sensors.
+
+    Home Assistant allows few characters in a name, so a digest keeps similar roots apart.
+    """
     name, digest = re.sub(r"[^A-Za-z0-9]+", "_", topic_root), hashlib.sha256(topic_root.encode()).hexdigest()
     return f"homeassistant/sensor/{name}_{digest[:6]}"

@@ -16,11 +16,13 @@ _NOT_COUNTED = ("removed", NO_RECORD)
 def seconds_by_state(
     changes: Iterable[PortChange], from_s: float, to_s: float
 ) -> dict[int, dict[str, float]]:
-    """Each port's times add up to the span."""
-    spent_s, latest = (
-        defaultdict[int, dict[str, float]](lambda: dict.fromkeys(STATES, 0.0)),
-        dict[int, tuple[str, float]](),
-    )
+    """Returns each port's seconds in each state, which add up to the span.
+
+    A change that names no port, such as the daemon going down, applies to every port that has not been
+    removed.
+    """
+    spent_s = defaultdict[int, dict[str, float]](lambda: dict.fromkeys(STATES, 0.0))
+    latest: dict[int, tuple[str, float]] = {}  # This holds each port's state, and when that state began.
 
     def enter(port: int, state: str, at_s: float) -> None:
         before, since_s = latest.get(port, (NO_RECORD, from_s))
@@ -39,6 +41,9 @@ def seconds_by_state(
 
 
 def working_share(spent_s: dict[str, float]) -> float | None:
-    """Time with the daemon down counts against a port, since nobody could start a charge."""
+    """Returns the share of the recorded time in which a port worked, or None if none was recorded.
+
+    Time with the daemon down counts against the port, since nobody could start a charge.
+    """
     counted_s = sum(each for state, each in spent_s.items() if state not in _NOT_COUNTED)
     return sum(spent_s[state] for state in WORKING) / counted_s if counted_s else None

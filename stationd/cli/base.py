@@ -15,6 +15,7 @@ from stationd.settings import Settings
 
 
 def _load(context: click.Context, _: click.Parameter, path: Path) -> Settings:
+    """Turns the path given with -c into settings, and keeps the path for `settings_path`."""
     context.meta["settings_path"] = path
     return with_own_login(config.load(path), path)
 
@@ -35,7 +36,7 @@ def settings_path() -> Path:
 
 
 def printable(text: str) -> str:
-    """A sender's text, with nothing in it that a terminal would obey."""
+    """Escapes text from outside if it has control characters, which a terminal would obey."""
     return text if text.isprintable() else repr(text)
 
 
@@ -70,6 +71,7 @@ class Commands(click.Group):
 
 
 def finite(_context: click.Context, _option: click.Parameter, value: float | None) -> float | None:
+    """Refuses nan and inf, as the callback of a click option."""
     if value is not None and not math.isfinite(value):
         raise click.BadParameter("must be a finite number")
     return value

@@ -18,6 +18,7 @@ _ARGUMENTS: dict[str, list[list[str]]] = {
 
 
 def _fields(action: str, arguments: tuple[str, ...]) -> dict[str, Any]:
+    """Names the action's positional arguments as fields of a command, and checks how many there are."""
     names = next((each for each in _ARGUMENTS[action] if len(each) == len(arguments)), None)
     if names is None:
         raise click.UsageError(

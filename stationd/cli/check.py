@@ -20,7 +20,8 @@ from stationd.settings.hosts import Mqtt
 from stationd.settings.kiosk import Kiosk
 from stationd.settings.rules import Admission, Policy
 
-_CLEARLY_MORE, _FAR = 0.03, 1.25
+_CLEARLY_MORE = 0.03  # Another policy is suggested if it would earn this share more.
+_FAR_PRICE_RATIO = 1.25  # A mean price that differs from the observed one by this factor gets a warning.
 
 if TYPE_CHECKING:
     from stationd.implied import Day
@@ -39,14 +40,17 @@ def check(settings: Settings) -> None:
     problem, peak_per_kwh = FirstPlans(settings.rules, now_s).problem(now_s, cost, rate)
     day = day_from(settings.rules, now_s)
     click.echo(f"The settings of station {settings.station.id} are valid.\n")
-    print_rows([_station(settings), *site_rows(settings.rules)])
-    print_rows([_demand(problem, settings), _tariff(settings, now_s), *_places(settings)])
-    print_rows([*deadline_rows(settings), *selling_rows(settings), *_idle_fee(settings), *_kiosk(settings)])
+    print_rows([_station_row(settings), *site_rows(settings.rules)])
+    print_rows([_demand_row(problem, settings), _tariff_row(settings, now_s), *_address_rows(settings)])
+    print_rows(
+        [*deadline_rows(settings), *selling_rows(settings), *_idle_fee_rows(settings), *_kiosk_rows(settings)]
+    )
     click.echo()
     print_rows(plan_rows(problem, solve(problem), settings.station, source, peak_per_kwh))
     click.echo()
-    print_rows([_traffic(day, settings), *_rush(day)])
-    print_rows([_policies(day, currency)])  # apart, since it takes a while at a large station
+    print_rows([_traffic_row(day, settings), *_rush_rows(day)])
+    # This row is printed apart, since it is slow at a large station.
+    print_rows([_policy_row(day, currency)])
     for warning in [
         *site_warnings(settings.station),
         *deadline_warnings(settings),
@@ -59,7 +63,7 @@ def check(settings: Settings) -> None:
     _warn_of_a_missing_token(settings)
 
 
-def _station(settings: Settings) -> Row:
+def _station_row(settings: Settings) -> Row:
     site = settings.station
     changeover = f", {duration(site.changeover_s)} between cars" if site.changeover_s else ""
     mean = " on average where nothing caps it" * bool(site.shares_power or site.has_ratings)
@@ -69,7 +73,8 @@ def _station(settings: Settings) -> Row:
     )
 
 
-def _demand(problem: Problem, settings: Settings) -> Row:
+def _demand_row(problem: Problem, settings: Settings) -> Row:
+    """Describes the demand curve by what the average driver buys at three sample prices."""
     demand, observed, currency = problem.demand, settings.drivers.observed, settings.station.currency
     middle, shares = (
         (observed.price_per_kwh, (0.8, 1, 1.2)) if observed else (demand.max_price_per_kwh, (0.25, 0.5, 0.75))
@@ -91,7 +96,7 @@ def _warn_of_a_far_price(settings: Settings, now_s: float, mean_per_kwh: float |
     observed = settings.drivers.observed
     if not (observed and mean_per_kwh) or settings.pricing.fixed_price_per_kwh is not None:
         return
-    if not 1 / _FAR < (ratio := mean_per_kwh / observed.price_per_kwh) < _FAR:
+    if not 1 / _FAR_PRICE_RATIO < (ratio := mean_per_kwh / observed.price_per_kwh) < _FAR_PRICE_RATIO:
         remedy = (
             "check the energy's cost, and lower drivers.traffic_elasticity or raise elasticity_per_kwh"
             if ratio < 1
@@ -105,6 +110,7 @@ def _warn_of_a_far_price(settings: Settings, now_s: float, mean_per_kwh: float |
 
 
 def _remedy_for_a_high_price(settings: Settings, now_s: float) -> str:
+    """Suggests a traffic elasticity that explains the observed price, or else what to check."""
     from stationd.implied import MOST_FITTED_ELASTICITY, fitting_traffic_elasticity
 
     fitting = fitting_traffic_elasticity(settings, now_s, least=settings.drivers.traffic_elasticity)
@@ -116,7 +122,7 @@ def _remedy_for_a_high_price(settings: Settings, now_s: float) -> str:
     return f"check the energy's cost, the arrival rates and the lowest allowed price, or {cap}"
 
 
-def _tariff(settings: Settings, now_s: float) -> Row:
+def _tariff_row(settings: Settings, now_s: float) -> Row:
     from stationd.implied import costs_from
 
     tariff, currency = settings.tariff, settings.station.currency
@@ -133,7 +139,7 @@ def _tariff(settings: Settings, now_s: float) -> Row:
     return "Tariff", f"{text}; else {price(tariff.fallback_per_kwh, currency)}"
 
 
-def _places(settings: Settings) -> list[Row]:
+def _address_rows(settings: Settings) -> list[Row]:
     mqtt, http = settings.mqtt, settings.http
     topics = f"topics under {mqtt.prefix}/{settings.station.id}/"
     return [
@@ -143,7 +149,7 @@ def _places(settings: Settings) -> list[Row]:
     ]
 
 
-def _idle_fee(settings: Settings) -> list[Row]:
+def _idle_fee_rows(settings: Settings) -> list[Row]:
     if not (fee := settings.pricing.idle_fee):
         return []
     currency = settings.station.currency
@@ -155,7 +161,7 @@ def _idle_fee(settings: Settings) -> list[Row]:
     ]
 
 
-def _kiosk(settings: Settings) -> list[Row]:
+def _kiosk_rows(settings: Settings) -> list[Row]:
     if (kiosk := settings.kiosk) == Kiosk():
         return []
     read_words(kiosk.words_file)
@@ -174,7 +180,8 @@ def _kiosk(settings: Settings) -> list[Row]:
     return [("Kiosk", f"drivers' page at {kiosk.url}. {who}{plain}")]
 
 
-def _traffic(day: "Day", settings: Settings) -> Row:
+def _traffic_row(day: "Day", settings: Settings) -> Row:
+    """Describes the day's arrivals, and how the ports cope with the busiest hour."""
     from stationd.core.calendar import Calendar
     from stationd.model.solver import solve
 
@@ -194,7 +201,7 @@ def _traffic(day: "Day", settings: Settings) -> Row:
     return "Traffic", text
 
 
-def _rush(day: "Day") -> list[Row]:
+def _rush_rows(day: "Day") -> list[Row]:
     text = (
         "One is shorter than a visit, so the daemon's plans differ from the above. Unless admission.pin or "
         "tau is set, they allow for the load's peak, and joap limits the wait."
@@ -202,7 +209,8 @@ def _rush(day: "Day") -> list[Row]:
     return [("Rush", text)] if any(problem.crowding for problem, _ in day) else []
 
 
-def _policies(day: "Day", currency: str) -> Row:
+def _policy_row(day: "Day", currency: str) -> Row:
+    """Gives the policy's expected profit a day, and names another that would earn clearly more."""
     from stationd.model.solver import solve
 
     def profit(admission: Admission) -> float:
@@ -214,7 +222,7 @@ def _policies(day: "Day", currency: str) -> Row:
     rivals = {
         f"admission.policy: {policy}": replace(configured, policy=policy)
         for policy in get_args(Policy)
-        if policy not in (configured.policy, "qba")  # that is wait_limit with its limit switched off
+        if policy not in (configured.policy, "qba")  # qba is only wait_limit with its limit switched off.
     }
     if configured.policy == "joap" and configured != Admission():
         rivals[f"joap without admission.{'pin' if configured.pin else 'tau'}"] = Admission()
@@ -228,12 +236,15 @@ def _policies(day: "Day", currency: str) -> Row:
 
 
 async def _warn_of_unreadable_files(mqtt: Mqtt) -> None:
-    """Only a warning: the daemon may run as another user, who can read the files."""
+    """Warns if the broker's password or certificates cannot be read.
+
+    That is no error, since the daemon may run as another user, who can read them.
+    """
     from stationd.mqtt import new_client
 
     for part in (replace(mqtt, tls=None), replace(mqtt, password_file=None)):
         try:
-            new_client(part, "check")  # reads them, and connects to nothing
+            new_client(part, "check")  # This reads the files, and connects to nothing.
         except SettingsError as error:
             click.echo(f"warning: {error}", err=True)
 
@@ -246,3 +257,9 @@ def _warn_of_a_missing_token(settings: Settings) -> None:
             read_token(settings.listing.push)
         except SettingsError as error:
             click.echo(f"warning: {error}", err=True)
+
+
+"""`stationd check` says in words what the settings imply, and warns of likely mistakes.
+
+The solver is imported inside the functions, so that `stationd --help` need not load it.
+"""

@@ -26,6 +26,7 @@ def deadline_rows(settings: Settings) -> Iterator[Row]:
 
 
 def _terms(group: Group) -> str:
+    """Returns a clause that lists the group's special terms, or "" if it has none."""
     terms = [
         group.ready_by and f"are ready by {group.ready_by}",
         group.energy_kwh and f"get {group.energy_kwh:g} kWh unless they name an energy",

@@ -9,7 +9,7 @@ from stationd.paths import shipped_directory
 def _copy_if_new(source: Path, target: Path) -> bool:
     target.parent.mkdir(parents=True, exist_ok=True)
     try:
-        with target.open("xb") as file:  # also refuses to write through a link
+        with target.open("xb") as file:  # Mode "x" also refuses to write through a link.
             file.write(source.read_bytes())
     except FileExistsError:
         return False

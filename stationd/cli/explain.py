@@ -12,18 +12,19 @@ Row = tuple[str, str]
 
 
 def print_rows(rows: list[Row]) -> None:
-    """Plain text, so that nothing from the settings is read as markup."""
+    """Prints labels and wrapped text. It avoids Rich, which could read a setting as markup."""
     for label, text in rows:
         lines = textwrap.wrap(text, 84, break_long_words=False, break_on_hyphens=False)
         click.echo(click.style(f"{label:<14}", bold=True) + f"\n{'':14}".join(lines))
 
 
 def number(value: float) -> str:
-    """About three figures, and no exponent in the usual range."""
+    """Formats a number to about three figures, with no exponent in the usual range."""
     return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
 
 
 def price(value: float, currency: str) -> str:
+    """Formats a price with as many decimals as it needs, from two to nine."""
     decimals = max(-int(Decimal(f"{value:.9g}").as_tuple().exponent), 2)
     return f"{value:.{min(decimals, 9)}f} {currency}/kWh"
 
@@ -89,7 +90,7 @@ def _power_rows(problem: Problem, site: Site) -> list[Row]:
 def plan_rows(
     problem: Problem, solution: Solution, site: Site, cost_source: str, peak_per_kwh: float = 0
 ) -> list[Row]:
-    """`peak_per_kwh` is the peak's part of the problem's cost."""
+    """Describes a plan. `peak_per_kwh` is the part of the problem's cost that is for the month's peak."""
     currency, cost_per_kwh = site.currency, problem.energy_cost_per_kwh
     if peak_per_kwh:
         cost_per_kwh = round(cost_per_kwh - peak_per_kwh, 9)

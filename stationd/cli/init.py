@@ -11,6 +11,7 @@ from stationd.setup.fields import Field, WrongAnswer, read_answer
 
 
 def _ask(field: Field) -> str:
+    """Asks one question until the answer is valid."""
     choices = f"\n  Answer with one of: {', '.join(field.choices)}" if field.kind == "choice" else ""
     while True:
         answer: str = click.prompt(f"{field.label} {field.hint}".strip() + choices, field.default or None)
@@ -24,6 +25,10 @@ def _ask(field: Field) -> str:
 
 
 def _answered(text: str, path: Path) -> str:
+    """Asks every question, and returns the settings' text with the answers written into it.
+
+    If the new settings are invalid, the question at fault is asked again.
+    """
     fields = {each.name: each for each in first_run.questions()}
     answers = {name: _ask(field) for name, field in fields.items()}
     while True:

@@ -15,6 +15,7 @@ from stationd.settings import Settings
 
 
 def _unix_s(flag: str, text: str | None, zone: str, default_s: float) -> float:
+    """Reads a flag's ISO 8601 time as a Unix time. A time without an offset is taken to be in `zone`."""
     try:
         if text is None:
             return default_s
@@ -43,7 +44,7 @@ def ledger(settings: Settings, start: str | None, end: str | None, adjustments: 
     with read_ledger(state_directory(settings)) as store:
         rows = store.adjustments(from_s, to_s) if adjustments else store.receipts(from_s, to_s)
         if as_json:
-            # Row by row, since years of receipts may not fit in a board's memory.
+            # The JSON is written row by row, since years of receipts may not fit in a board's memory.
             sys.stdout.buffer.write(b"[")
             sys.stdout.buffer.writelines(b",\n" * bool(n) + encode(each) for n, each in enumerate(rows))
             sys.stdout.buffer.write(b"]\n")

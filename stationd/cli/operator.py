@@ -39,6 +39,7 @@ def operator_options(command: F) -> F:
 
 
 def with_login(settings: Settings, username: str | None, password_file: str | None) -> Settings:
+    """Returns the settings with the broker login of --username and --password-file, if given."""
     if not (username or password_file):
         return settings
     if not (username := username or settings.mqtt.username):
@@ -56,6 +57,7 @@ def send(
     as_json: bool,
     by: str | None = None,
 ) -> None:
+    """Sends a command to the daemon and prints the result. A refusal is raised as an error."""
     result = asyncio.run(ask_daemon(with_login(settings, username, password_file), fields | {"by": by}))
     if as_json:
         print_json(result)

@@ -36,16 +36,17 @@ def payments(settings: Settings, month: datetime | None, as_json: bool) -> None:
         raise SettingsError("the settings have no section `payment`, so guests do not pay here")
     directory, zone = state_directory(settings), ZoneInfo(settings.station.timezone)
     from_s, to_s = month_span_s(month, zone) if month else (0, float("inf"))
-    known, bills = {each.id: each for each in paid_visits(directory_of(settings, "kiosk"))}, {}
+    known = {each.id: each for each in paid_visits(directory_of(settings, "kiosk"))}
+    bills = {}
     with read_store(directory, converted=True) as store:
         state = read_state(store.connection)
         unsettled = {*state.visits, *(each.id for each in state.idle.values())} if state else set()
         for receipt in store.receipts(from_s):
             began_s = known[receipt.id].asked_s if receipt.id in known else receipt.arrived_at.timestamp()
             is_guests = receipt.max_amount is not None and receipt.id.startswith(VISIT_PREFIX)
-            if from_s <= began_s < to_s and (
-                receipt.id in known or (is_guests and began_s > time.time() - KEEP_CLOSED_S)
-            ):
+            # The kiosk forgets old visits, so only a recent guest's bill is sure to have a visit there.
+            is_expected = is_guests and began_s > time.time() - KEEP_CLOSED_S
+            if from_s <= began_s < to_s and (receipt.id in known or is_expected):
                 amount = sum((each.amount for each in store.adjustments_to(receipt)), Decimal(receipt.amount))
                 bills[receipt.id] = Bill(receipt.closed_at, receipt.number, amount)
     visits = [each for each in known.values() if from_s <= each.asked_s < to_s]

@@ -12,7 +12,7 @@ from stationd.settings import Settings
 
 
 def selling_rows(settings: Settings) -> Iterator[Row]:
-    """Raises SettingsError if the provider's key cannot be read. The provider is not asked."""
+    """Yields the rows without contacting the provider. Raises SettingsError if its key is unreadable."""
     if settings.seller:
         yield "Seller", ", ".join(filter(None, astuple(settings.seller)))
     if plugs := settings.pricing.plugs:

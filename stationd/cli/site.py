@@ -10,10 +10,11 @@ from stationd.settings.rules import Rules, Site
 from stationd.settings.supply import LEAST_THREE_PHASE_W, NO_LIMIT_W
 from stationd.settings.wiring import PHASES, Circuit, Equipment, Grid
 
-_LIKE_WATTS = 20  # times the ports' mean power together
+_WATTS_MISTAKE_RATIO = 20  # A limit of this many times the ports' total power was probably given in watts.
 
 
 def _ports(numbers: list[int]) -> str:
+    """Writes rising port numbers as ranges, such as "ports 1-3, 5"."""
     runs: list[list[int]] = []
     for each in numbers:
         if runs and runs[-1][-1] == each - 1:
@@ -29,6 +30,7 @@ def _all_equipment(site: Site) -> dict[int, Equipment]:
 
 
 def _equipment_rows(site: Site) -> Iterator[Row]:
+    """Yields one row for each set of ports that have the same equipment."""
     alike = defaultdict[str, list[int]](list)
     for port, each in _all_equipment(site).items():
         facts = [
@@ -98,6 +100,7 @@ def site_rows(rules: Rules) -> list[Row]:
 
 
 def _power_warnings(site: Site) -> Iterator[str]:
+    """Warns where the site's limit, the ports' ratings and their minimums do not fit together."""
     equipment, limit_kw, after = _all_equipment(site).values(), site.max_power_kw, site.after_power_limit
     ratings_kw = [each.max_power_kw for each in equipment if each.max_power_kw]
     minimums_kw, are_all_rated = [each.min_power_kw for each in equipment], len(ratings_kw) == site.ports
@@ -120,7 +123,7 @@ def _power_warnings(site: Site) -> Iterator[str]:
             f"station.max_power_kw ({limit_kw:g}) is above all ratings together ({sum(ratings_kw):g} kW), "
             "so it holds no car back unless the topic power_limit lowers it"
         )
-    elif not are_all_rated and limit_kw > _LIKE_WATTS * site.ports * site.port_power_kw:
+    elif not are_all_rated and limit_kw > _WATTS_MISTAKE_RATIO * site.ports * site.port_power_kw:
         yield (
             f"station.max_power_kw ({limit_kw:g}) is far above the {number(site.ports * site.port_power_kw)} "
             "kW that the ports usually draw together. It is in kW, not W"
@@ -133,6 +136,7 @@ def _power_warnings(site: Site) -> Iterator[str]:
 
 
 def _wiring_warnings(site: Site) -> Iterator[str]:
+    """Warns of circuits that are too weak, unnamed phases, unlimited ports and a low fallback."""
     supplies = {port: site.supply_of(port) for port in range(1, site.ports + 1)}
     for name, circuit in site.circuits.items():
         members = [supplies[port] for port in circuit.ports]

@@ -89,7 +89,7 @@ def _power_rows(power: SitePower, currency: str) -> list[tuple[str, str]]:
     return [*rows, ("Peak", f"{_kw(power.month_peak_kw)} this month{cost}")]
 
 
-def _plug(offer: PlugOffer) -> str:
+def _plug_offer(offer: PlugOffer) -> str:
     if offer.reason == "admitted":
         return f"{offer.plug}: {f'wait {minutes(offer.wait_s)}' if offer.wait_s else 'no wait'}"
     return f"{offer.plug}: {'no port works' if offer.reason == 'no_ports' else f'refused ({offer.reason})'}"
@@ -101,6 +101,7 @@ def _waiting(car: Waiting) -> str:
 
 
 def _equipment(port: PortView) -> Text:
+    """Returns the line with a port's plugs and power, which is empty if there is nothing to say."""
     facts = ["/".join(port.plugs or ())]
     if power := port.power:
         facts.append(f"rated {_kw(power.max_kw)}" if power.max_kw else "")
@@ -116,6 +117,7 @@ def _equipment(port: PortView) -> Text:
 
 
 def _port(port: PortView) -> Text:
+    """Returns a port's line: its state, a bar for the charge, and anything that needs attention."""
     line = Text().append(f"{port.state:<10}", _COLOURS.get(port.state, "yellow"))
     if port.id is not None and port.energy_kwh is not None and port.requested_kwh:
         done = min(int(10 * port.energy_kwh / port.requested_kwh), 10)
@@ -165,7 +167,7 @@ def render(status: Status) -> RenderableType:
         ("In all", _earnings(status.total, status.currency)),
     ]
     rows += _power_rows(status.power, status.currency) if status.power else []
-    rows += [("Plugs", "; ".join(map(_plug, status.plugs)))] if status.plugs else []
+    rows += [("Plugs", "; ".join(map(_plug_offer, status.plugs)))] if status.plugs else []
     for name, text in rows:
         table.add_row(name, Text(text))
     for port in status.ports:

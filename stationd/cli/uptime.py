@@ -19,7 +19,10 @@ from stationd.uptime import NO_RECORD, STATES, seconds_by_state, working_share
 
 
 def _changes(ledger: Ledger, *, is_running: bool) -> Iterator[PortChange]:
-    """An outage is recorded at the start that ends it, so one that still lasts is added here."""
+    """Yields the recorded changes of the ports, and then the daemon's outage if it is down now.
+
+    The daemon records an outage only when it starts again.
+    """
     last_s = 0.0
     for change in ledger.port_changes():
         last_s = change.at_s

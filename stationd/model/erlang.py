@@ -13,6 +13,9 @@ def admit_probability(sub_processes: int, offered: Offered) -> Offered:
     """1 - ErlangB(n, offered), where `offered` is the mean number of arrivals in one spacing.
 
     The recursion holds only probabilities, so it neither overflows nor cancels.
+
+    The gate has n sub-processes. Each admits one car and then stays shut for the spacing, so at most n cars
+    get in within any spacing.
     """
     blocked = offered * 0 + 1
     for servers in range(1, sub_processes):

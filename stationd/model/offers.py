@@ -18,12 +18,13 @@ class Visits(NamedTuple):
 
     margin: Floats
     service_s: Floats
-    cv: Floats  # of the service time
-    load: Floats  # the work that arrives, over what the ports can do
-    traffic: Floats  # over that at the demand's own price
+    cv: Floats  # This is the service time's standard deviation over its mean.
+    load: Floats  # The load is the work that arrives, over what the ports can do.
+    traffic: Floats  # The traffic is a multiple of the configured arrival rate.
 
 
 def visits(problem: Problem, prices: Floats) -> Visits:
+    """Works out the mean visit at each price, before any car waits or is turned away."""
     demand = problem.demand
     wanted_kwh = np.log(demand.max_price_per_kwh / np.maximum(prices, 1e-200)) / demand.elasticity_per_kwh
     wanted_kwh = np.minimum(np.maximum(wanted_kwh, _LEAST_KWH), demand.battery_kwh)
@@ -58,23 +59,25 @@ class Prices:
         return float(math.floor(Decimal(repr(price)) / self._step) * self._step)
 
     def margin_per_kwh(self, price: float) -> float:
+        """Returns the price less its VAT and the cost of energy."""
         return price / self._problem.pricing.vat_factor - self._problem.energy_cost_per_kwh
 
     def posted(self, price: float) -> float:
-        """The nearest allowed price, as the float nearest to its decimal."""
+        """Rounds a price to the nearest allowed one. Decimals keep it free of float noise."""
         return min(max(float(round(Decimal(repr(price)) / self._step) * self._step), self.low), self.high)
 
     def moved(self, price: float, share: float) -> float:
-        """By that share, but so that some of the margin is left."""
+        """Changes a price by `share` of itself, but by no more than 90% of its margin either way."""
         most = max(0.9 * self.margin_per_kwh(price) * self._problem.pricing.vat_factor, 0)
         return self.posted(price + max(min(share * price, most), -most)) if share else price
 
     def snapped(self, prices: Floats, lowest: float) -> Floats:
+        """Rounds many prices to the step, and keeps them between `lowest` and the highest allowed."""
         step = self._problem.pricing.step
         return np.minimum(np.maximum(np.rint(prices / step) * step, lowest), self.high)
 
     def uncongested(self) -> float:
-        """The price with the greatest margin if nobody ever had to wait."""
+        """Returns the price that would earn the greatest margin if nobody ever had to wait."""
         demand = self._problem.demand
         if self.low == self.high:
             return self.low
@@ -92,6 +95,10 @@ class Prices:
         return max(prices, key=lambda price: self.margin_per_kwh(price) * demand.energy_kwh(price))
 
     def _uncongested_with_traffic(self) -> float:
+        """Does the work of `uncongested` where the price also moves the traffic.
+
+        It bisects on whether margin times energy times traffic still rises with the price.
+        """
         demand, pricing = self._problem.demand, self._problem.pricing
         cost = self._problem.energy_cost_per_kwh * pricing.vat_factor
         # Traffic alone would put the peak no higher, and the energy's answer only lowers it.
@@ -103,8 +110,8 @@ class Prices:
                 break
             price = (low + high) / 2
             energy_kwh = demand.energy_kwh(price)
-            less = 1 / (price * demand.elasticity_per_kwh) if energy_kwh < demand.battery_kwh else 0
-            rises = energy_kwh > (price - cost) * (demand.loss_per_price(price) * energy_kwh + less)
+            kwh_per_price = 1 / (price * demand.elasticity_per_kwh) if energy_kwh < demand.battery_kwh else 0
+            rises = energy_kwh > (price - cost) * (demand.loss_per_price(price) * energy_kwh + kwh_per_price)
             low, high = (price, high) if rises else (low, price)
         return max(
             (self.posted(low + side * pricing.step) for side in (1, 0, -1)),
@@ -112,7 +119,10 @@ class Prices:
         )
 
     def sweep(self, lowest: float, positions: Floats) -> Floats:
-        """From `lowest` at 0 to where sales have all but ended at 1. Not yet on the step."""
+        """Returns prices to try, from `lowest` at position 0 to where sales have all but ended at 1.
+
+        The prices are not yet rounded to the step.
+        """
         problem, demand = self._problem, self._problem.demand
         if not demand.traffic_answers:
             energies_kwh = demand.energy_kwh(lowest) * 0.004**positions
@@ -120,21 +130,21 @@ class Prices:
             return prices
         hours = demand.energy_kwh(lowest) / problem.port_power_kw + problem.changeover_s / 3600
         load = problem.arrivals_per_hour * demand.traffic_share(lowest) * hours / problem.ports
-        # Dense at first: at a quiet station the best price is within a few steps, and one sweep finds it.
+        # The first prices lie a step apart, since a quiet station's best price is among them.
         span = (2.5 + math.log1p(load)) / demand.loss_per_price(math.inf)
         span = min(span + max(demand.traffic_price_per_kwh - lowest, 0), self.high - lowest)
         near = min(span, (len(positions) - 1) * problem.pricing.step)
         return np.asarray(lowest + positions * near + (span - near) * np.maximum(2 * positions - 1, 0) ** 3)
 
     def between(self, low: float, high: float, positions: Floats) -> Floats:
-        """Evenly spaced in whichever falls with the price: the energy, or the logarithm of the traffic."""
+        """Returns prices from `low` to `high`, evenly spaced in the energy or the traffic's logarithm."""
         if self._problem.demand.traffic_answers or low <= 0:
             return low + (high - low) * positions
         prices: Floats = low * (high / low) ** positions
         return prices
 
     def least_bad(self) -> float:
-        """For selling at a loss: the highest price at which the average driver still buys 1 kWh."""
+        """Returns the price for selling at a loss: the highest at which a driver still buys about 1 kWh."""
         demand = self._problem.demand
         exponent = min(demand.elasticity_per_kwh * min(1, demand.battery_kwh), 0.5)
         return min(max(self._floor(demand.max_price_per_kwh * math.exp(-exponent)), self.low), self.high)

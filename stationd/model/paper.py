@@ -18,8 +18,8 @@ from stationd.model.problem import Problem, Solution
 from stationd.model.solver import CLOSED, solve, within_reason
 from stationd.settings.rules import Admission, Pin
 
-TAU = 1.01  # the paper's, used unless the settings fix another
-MINUTE_S = 60  # the paper gives its rates per minute
+TAU = 1.01  # The paper's tau is used unless the settings fix another.
+MINUTE_S = 60  # The paper gives its rates per minute.
 _FULL = 1 - 1e-9
 
 
@@ -72,7 +72,7 @@ def mean_wait_s(
 
 
 def _plan(problem: Problem, sub_processes: int, price: float, unit_s: float) -> Solution:
-    """What the paper predicts. Its objective (13a) charges the wait to refused drivers too."""
+    """Returns the paper's predictions for a gate and price. Its (13a) charges waits to refused cars too."""
     ports, rate, admission = problem.ports, problem.arrivals_per_hour, problem.admission
     energy_kwh = problem.demand.energy_kwh(price)
     service_s = max(energy_kwh, 1e-12) / problem.port_power_kw * 3600
@@ -110,6 +110,7 @@ def _relax_and_round(problem: Problem, prices: Prices, unit_s: float) -> Solutio
         return min(max(price, lowest), highest)
 
     def loss(n: float, position: float) -> float:
+        """Returns minus the profit, interpolated between whole n. asinh tames the huge losses of overload."""
         price, below = price_at(position), math.floor(n)
         low, high = (_plan(problem, each, price, unit_s).profit_per_hour for each in (below, below + 1))
         return -math.asinh(low + (n - below) * (high - low))
@@ -129,9 +130,9 @@ def _relax_and_round(problem: Problem, prices: Prices, unit_s: float) -> Solutio
 
 
 def solve_paper(problem: Problem, unit_s: float = MINUTE_S) -> tuple[Solution, Solution]:
-    """The paper's plan with its own predictions, and the same plan with what it really does.
+    """Returns the paper's plan with its own predictions, and the same plan with what it really does.
 
-    It is a `joap` plan whatever the policy, and it closes only when no price covers the cost.
+    The plan is a `joap` plan whatever the policy, and closes only when no price covers the cost.
     """
     problem = within_reason(problem)
     prices = Prices(problem)

@@ -9,8 +9,8 @@ import numpy as np
 from stationd.model.erlang import Floats
 
 
-def _counts(loads: Floats, ports: int) -> Floats:
-    """For each load, the chances of 0 to `ports` cars. Those who would be more keep the ports full."""
+def _car_count_chances(loads: Floats, ports: int) -> Floats:
+    """Returns, for each load, the chances that 0 to `ports` cars charge. The last includes any more."""
     cars = np.arange(ports + 1)
     logs = np.log(np.maximum(loads, 1e-12))[:, None] * cars - loads[:, None]
     chances: Floats = np.exp(logs - np.cumsum(np.log(np.maximum(cars, 1))))
@@ -19,12 +19,13 @@ def _counts(loads: Floats, ports: int) -> Floats:
 
 
 def added_peak_kw(load: float, day_loads: Floats, draws: float, steps_kw: Floats, so_far_kw: float) -> float:
-    """`load` is the mean number of cars that charge now, and `day_loads` that through the day.
+    """Returns the kW by which one more car is expected to raise the month's peak above `so_far_kw`.
 
-    `draws` counts the month's remaining spans of independent traffic. `steps_kw[k]` is the power of k cars.
+    `load` is the mean number of cars that charge now, and `day_loads` is that number through the day. `draws`
+    counts the month's remaining spans of independent traffic. `steps_kw[k]` is the power of k cars.
     """
     ports = len(steps_kw) - 1
-    at_most = np.minimum(_counts(day_loads, ports).cumsum(axis=1), 1)[:, :-1]
+    at_most = np.minimum(_car_count_chances(day_loads, ports).cumsum(axis=1), 1)[:, :-1]
     never_more = np.exp(draws * np.log(np.maximum(at_most, 1e-300)).mean(axis=0))
     rises_kw = np.diff(np.maximum(steps_kw, so_far_kw))
-    return float((_counts(np.array([load]), ports)[0, :-1] * never_more) @ rises_kw)
+    return float((_car_count_chances(np.array([load]), ports)[0, :-1] * never_more) @ rises_kw)

@@ -14,6 +14,7 @@ from stationd.settings.rules import Admission
 
 
 def solve_rush(problem: Problem, solve_steady: Callable[[Problem], Solution]) -> Solution:
+    """Solves a steady problem with the arrivals multiplied by the crowding, and scales the money back."""
     crowding, is_joap = _felt_crowding(problem), problem.admission.policy == "joap"
     steady = replace(
         problem,
@@ -33,11 +34,16 @@ def solve_rush(problem: Problem, solve_steady: Callable[[Problem], Solution]) ->
 
 
 def _felt_crowding(problem: Problem) -> float:
-    """Where a car has room to wait for longer than a visit, and is worth that, a peak just drains away."""
+    """Returns the factor for the arrival rate, in steps of 0.05.
+
+    It falls from `problem.crowding` towards 1 where cars have room to wait and are worth the wait, since a
+    peak then just drains away.
+    """
     if not (problem.crowding and (prices := Prices(problem)).exist):
         return 1
     visit = visits(problem, np.array([prices.uncongested()]))
     margin, penalty = float(visit.margin[0]), problem.pricing.wait_penalty_per_minute / 60
     worth = max(margin, 0) / max(penalty * float(visit.service_s[0]), 1e-100)
-    patience = min(worth, problem.parking_places / problem.ports - 1)  # in service times
+    # The patience is counted in service times.
+    patience = min(worth, problem.parking_places / problem.ports - 1)
     return round(20 * (1 + (problem.crowding - 1) / (1 + patience**2))) / 20

@@ -1,4 +1,11 @@
-"""Chooses a price, and a rule for it, from the rough tables."""
+"""Chooses a price, and a rule for it, from the rough tables.
+
+A rule is a gate or a wait limit. `tables.py` gives each rule's share admitted and mean wait at any load. The
+search sweeps 17 prices, scores every rule at each, and narrows the sweep around the best, up to three times.
+
+"Patience" is the wait, in service times, whose penalty would eat a visit's whole margin. "Spread" is the
+coefficient of variation (cv) of the service time for which a table was made.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,8 +19,8 @@ from stationd.model.problem import Problem
 from stationd.model.tables import Table
 from stationd.model.waits import ADMIT_ALL, LONGEST_GATE, Rule
 
-_MOST_PATIENCE = 2000  # service times of waiting that a visit is worth at most, even with no penalty
-_AS_GOOD = 2e-4  # profits closer than this share are a tie
+_MOST_PATIENCE = 2000  # Even with no penalty, a visit is worth at most this many service times of waiting.
+_AS_GOOD = 2e-4  # Profits that differ by less than this share are a tie.
 _SWEEP = np.linspace(0, 1, 17)
 
 
@@ -23,19 +30,21 @@ class Choice(NamedTuple):
 
 
 def best_choice(problem: Problem, prices: Prices) -> Choice:
-    """Some price must exist."""
+    """Returns the most profitable price and rule. The caller must have checked `prices.exist`."""
     lowest = prices.uncongested()
     margin_per_kwh = prices.margin_per_kwh(lowest)
     if margin_per_kwh <= 0 or prices.low == prices.high or problem.admission.policy in ("greedy", "qba"):
         return choice_at(problem, prices.least_bad() if margin_per_kwh < 0 else lowest)
     spread = tables.nearest_spread(float(visits(problem, np.array([lowest])).cv[0]))
     choice, cv = _search(problem, prices, lowest, spread)
-    if abs(cv - spread) > 0.05 + 0.1 * cv:  # changeover evens out the shorter visits
+    # The price changed the cv, since changeover evens out short visits.
+    if abs(cv - spread) > 0.05 + 0.1 * cv:
         choice, _ = _search(problem, prices, lowest, tables.nearest_spread(cv))
     return choice
 
 
 def choice_at(problem: Problem, price_per_kwh: float) -> Choice:
+    """Returns the best rule for a price that is already settled."""
     if problem.admission.policy in ("greedy", "qba"):
         return Choice(price_per_kwh, ADMIT_ALL)
     visit = visits(problem, np.array([price_per_kwh]))
@@ -43,10 +52,11 @@ def choice_at(problem: Problem, price_per_kwh: float) -> Choice:
     # With no margin, profit would have everyone turned away. Then a visit is worth a wait of its own length.
     patience = _patience(problem, visit) if visit.margin[0] > 0 else np.ones(1)
     earnings = _earnings(problem, table, visit, patience)[0]
-    return Choice(price_per_kwh, _choose(problem, table, earnings, float(patience[0])))
+    return Choice(price_per_kwh, _best_rule(problem, table, earnings, float(patience[0])))
 
 
 def _table(problem: Problem, spread: float, traffic: float) -> Table:
+    """Returns the table of the rules that the policy allows. Only a pinned gate's depends on `traffic`."""
     ports, admission = problem.ports, problem.admission
     station = ports, tables.relevant_room(ports, problem.parking_places), spread
     if admission.policy == "wait_limit":
@@ -57,7 +67,7 @@ def _table(problem: Problem, spread: float, traffic: float) -> Table:
 
 
 def _offered(problem: Problem, traffic: float) -> tuple[float, float]:
-    """The arrivals in a pinned gate's spacing, and the nearest number for which a table is made."""
+    """Returns the mean arrivals in a pinned gate's spacing, and the nearest number that has a table."""
     assert problem.admission.pin
     offered = problem.arrivals_per_hour * traffic / 3600 * problem.admission.pin.spacing_s
     offered = min(max(offered, 1e-6), 1e9)
@@ -65,13 +75,13 @@ def _offered(problem: Problem, traffic: float) -> tuple[float, float]:
 
 
 def _patience(problem: Problem, visit: Visits) -> Floats:
-    """The wait, in service times, whose penalty equals a visit's margin."""
+    """Returns, for each price, the wait in service times whose penalty equals a visit's margin."""
     margin, penalty_per_s = np.maximum(visit.margin, 1e-100), problem.pricing.wait_penalty_per_minute / 60
     return margin / np.maximum(penalty_per_s * visit.service_s, margin / _MOST_PATIENCE)
 
 
 def _earnings(problem: Problem, table: Table, visit: Visits, patience: Floats) -> Floats:
-    """By price and rule: the profit on one arrival, as a share of one visit's margin."""
+    """Returns the profit on one arrival as a share of one visit's margin, by price and rule."""
     admitted, wait, gated_load = table.at(visit.load, visit.cv)
     room = problem.parking_places / problem.ports - 1
     if problem.admission.policy == "joap" and room >= 7:
@@ -83,7 +93,7 @@ def _earnings(problem: Problem, table: Table, visit: Visits, patience: Floats) -
 
 
 def _pinned_earnings(problem: Problem, spread: float, visit: Visits, patience: Floats) -> Floats:
-    """Where the price moves the traffic, a pinned gate is another rule at each price."""
+    """Does the work of `_earnings` for a pinned gate, which needs a table for each price's traffic."""
     assert problem.admission.pin
     rows, count = [], min(problem.admission.pin.sub_processes, LONGEST_GATE)
     for index, traffic in enumerate(visit.traffic.tolist()):
@@ -94,7 +104,10 @@ def _pinned_earnings(problem: Problem, spread: float, visit: Visits, patience: F
 
 
 def _search(problem: Problem, prices: Prices, lowest: float, spread: float) -> tuple[Choice, float]:
-    """Also gives the cv there. Congestion only ever raises the price from `lowest`."""
+    """Returns the best choice, and the cv of the service time at its price.
+
+    The search starts at `lowest`, the uncongested price, since congestion only ever raises the best price.
+    """
     table, admission = _table(problem, spread, 1), problem.admission
     swept = prices.sweep(lowest, _SWEEP)
     for _ in range(3):
@@ -112,12 +125,16 @@ def _search(problem: Problem, prices: Prices, lowest: float, spread: float) -> t
         if offered[last] - offered[first] < 2.5 * problem.pricing.step:
             break
         swept = prices.between(swept[first], swept[last], _SWEEP)
-    rule = _choose(problem, table, earnings[best], float(patience[best]))
+    rule = _best_rule(problem, table, earnings[best], float(patience[best]))
     return Choice(prices.posted(float(offered[best])), rule), float(visit.cv[best])
 
 
-def _choose(problem: Problem, table: Table, earnings: Floats, patience: float) -> Rule:
-    """In light traffic many rules tie. Take the one that would do best in a rush that nobody forecast."""
+def _best_rule(problem: Problem, table: Table, earnings: Floats, patience: float) -> Rule:
+    """Returns the rule that earns most.
+
+    In light traffic many rules tie, and then the one is taken that lies nearest to a rule that does well in a
+    rush that nobody forecast.
+    """
     ports = problem.ports
     count, tau = 2 * ports + 2, 1.0
     if problem.short_rush and (fits := table.grid[0] == ports).any():
@@ -127,7 +144,7 @@ def _choose(problem: Problem, table: Table, earnings: Floats, patience: float) -
     ties = np.flatnonzero(earnings >= best - _AS_GOOD * abs(best))
     counts, settings = table.grid[:, ties]
     if counts[0]:
-        oddness = np.abs(np.log(counts / count)) + 4 * np.abs(settings - tau)
+        distance = np.abs(np.log(counts / count)) + 4 * np.abs(settings - tau)
     else:
-        oddness = np.abs(settings - patience)
-    return table.rules[int(ties[oddness.argmin()])]
+        distance = np.abs(settings - patience)
+    return table.rules[int(ties[distance.argmin()])]

@@ -36,15 +36,17 @@ GENERATORS = {
     20: (1048573, 380985, 636279),
     21: (2097143, 360889, 2086289),
 }
-_BLOCK = 32  # cars between resets of the clock, which keep float32 exact enough
+_BLOCK = 32  # The clock is reset after this many cars, which keeps float32 exact enough.
 
 
 class Run(NamedTuple):
+    """The station to simulate, and the size of the simulation: 2**cars_log2 cars for each candidate."""
+
     ports: int
-    room: int  # places to wait in
+    room: int  # This counts the places to wait in.
     shape: Shape
     cars_log2: int
-    lane_log2: int  # cars in one lane. A quarter as many come before them, uncounted
+    lane_log2: int  # A lane has 2**lane_log2 cars, after an uncounted warm-up of a quarter as many.
 
     @property
     def lanes(self) -> int:
@@ -52,16 +54,19 @@ class Run(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """One entry for each candidate."""
+    """What a simulation found. Each array has one entry for each candidate."""
 
-    admitted: Floats  # share of arrivals
-    wait: Floats  # of the admitted, in mean service times
-    full: Floats  # share of arrivals refused only for want of a parking place
-    size: Floats  # mean request of the admitted over that of all
+    admitted: Floats  # This share of the arrivals is admitted.
+    wait: Floats  # The admitted cars wait this many mean service times.
+    full: Floats  # This share of the arrivals is refused only for want of a parking place.
+    size: Floats  # This is the admitted cars' mean request over that of all cars.
 
 
 def _draws(run: Run, load: Floats, charging: Floats) -> Iterator[tuple[bool, Times, Times, Times]]:
-    """Blocks of (whether they count, times between arrivals, service times, relative requests)."""
+    """Yields blocks of cars as (is past the warm-up, gaps between arrivals, service times, requests).
+
+    Each array has a row for each car and a column for each lane. Requests have a mean of 1.
+    """
     prime, root, apart = GENERATORS[run.cars_log2]
     length = 2**run.lane_log2
     warm_up = length // 4
@@ -95,21 +100,26 @@ class _Ports:
         self._later = np.empty_like(self._tail)
 
     def hold_soonest(self, until: Times) -> None:
-        # An insertion into a sorted list, without branches.
+        """Occupies the port that comes free first until `until`, and keeps the ports sorted."""
+        # These three calls insert into a sorted list without a branch.
         np.minimum(self._tail, until, out=self._later)
         np.maximum(self._last, until, out=self._last)
         np.maximum(self._head, self._later, out=self._head)
 
     def end_block(self, now: Times) -> None:
+        """Moves the clock's zero to `now`, and sorts in the ports that the block could not reach."""
         self._free -= now
         if len(self._free) > _BLOCK:
             self._free.sort(axis=0)
 
 
 def _settled_gate(sub_processes: int, spacing: Floats, rate: Floats, lanes: int) -> Times:
-    """When each sub-process reopens, in the steady state. A busy gate forgets its start very slowly."""
+    """Returns when each sub-process reopens, as in the steady state.
+
+    A simulation must start from there, since a busy gate forgets its starting state very slowly.
+    """
     span = sub_processes / (rate * admit_probability(sub_processes, rate * spacing))
-    # Scattered evenly enough, and numpy.random would cost the daemon megabytes.
+    # These numbers are scattered evenly enough, and numpy.random would cost the daemon megabytes.
     ages = (np.arange(sub_processes * lanes) ** 2 * np.euler_gamma % 1).astype(np.float32)
     ages = np.sort(ages.reshape(sub_processes, 1, lanes), axis=0)[::-1]
     ages = ages - ages[-1]
@@ -118,9 +128,11 @@ def _settled_gate(sub_processes: int, spacing: Floats, rate: Floats, lanes: int)
 
 
 def simulate(run: Run, load: Floats, charging: Floats, sub_processes: int, setting: Floats) -> Outcome:
-    """`charging` is the share of the mean service time that varies with the request.
+    """Simulates one gate or wait limit for each entry of `load`, `charging` and `setting`.
 
-    `setting` is the gate's tau or, with no sub-processes, the wait limit.
+    `charging` is the share of the mean service time that varies with the request. `setting` is the gate's tau
+    or, with no sub-processes, the wait limit. Cars arrive at a steady rate, so the share admitted is the
+    share of the time in which a car would have been let in.
     """
     lanes = run.lanes
     width = len(load) * lanes
@@ -129,17 +141,18 @@ def simulate(run: Run, load: Floats, charging: Floats, sub_processes: int, setti
         setting = setting * sub_processes / run.ports
     reopens = _settled_gate(sub_processes, setting, load * run.ports, lanes) if sub_processes else None
     delay = np.repeat(setting, lanes).astype(np.float32)
+    # `starts` is a ring of the latest cars' starts. A parking place comes free when the oldest has started.
     starts = np.zeros((run.room, width), np.float32)
     totals = np.zeros((4, width))
     car = 0
     for counts, gaps, services, _ in _draws(run, load, charging):
-        now, waited, parked_out = np.zeros((3, width), np.float32)
+        now, waited, full_time = np.zeros((3, width), np.float32)
         for gap, service in zip(gaps, services, strict=True):
             gate = ports.soonest - delay if reopens is None else reopens[car % sub_processes]
             place = starts[car % run.room] if run.room else ports.soonest
             ready = np.maximum(now, gate)
             now = np.maximum(ready, place)
-            parked_out += now - ready
+            full_time += now - ready
             now += gap
             np.add(now, delay, out=gate)
             start = np.maximum(now, ports.soonest, out=place)
@@ -151,13 +164,16 @@ def simulate(run: Run, load: Floats, charging: Floats, sub_processes: int, setti
         if reopens is not None:
             reopens -= now
         if counts:
-            totals += (now, gaps.sum(axis=0), waited, parked_out)
-    elapsed, inviting, wait, full = totals.reshape(4, -1, lanes).sum(axis=2)
-    return Outcome(inviting / elapsed, wait / 2**run.cars_log2, full / elapsed, np.ones(len(load)))
+            totals += (now, gaps.sum(axis=0), waited, full_time)
+    elapsed, open_time, wait, full = totals.reshape(4, -1, lanes).sum(axis=2)
+    return Outcome(open_time / elapsed, wait / 2**run.cars_log2, full / elapsed, np.ones(len(load)))
 
 
 def simulate_greedy(run: Run, load: Floats, charging: Floats, worth: Floats) -> Outcome:
-    """A car gets in if its wait is under `worth` times its relative size, so each arrival takes a step."""
+    """Simulates the greedy policy, which admits a car whose wait is at most `worth` times its size.
+
+    Admission depends on the car's own request, so refused cars must be simulated too.
+    """
     lanes = run.lanes
     width = len(load) * lanes
     ports = _Ports(run.ports, width)

@@ -8,7 +8,7 @@ import numpy as np
 
 from stationd.model.erlang import Floats
 
-NO_SPREAD = 1e-3  # a smaller cv counts as none
+NO_SPREAD = 1e-3  # A smaller coefficient of variation (cv) counts as none.
 SLICES = 16384
 _STEPS = np.linspace(0, 1, 2049)
 
@@ -20,18 +20,21 @@ class Shape(NamedTuple):
     cut: float = math.inf
 
     def rounded(self) -> "Shape":
-        """A like shape from a short list, so that simulations can be shared."""
+        """Returns a similar shape from a short list, so that simulations can be shared."""
         if self.cv < NO_SPREAD:
             return Shape(0)
         cv = 1.15 ** round(math.log(self.cv, 1.15))
-        headroom = (self.cut - 1) / self.cv  # in standard deviations
+        headroom = (self.cut - 1) / self.cv  # The headroom is counted in standard deviations.
         if headroom > 4.5 + 3 * cv:
             return Shape(cv)
         return Shape(cv, 1 + cv * math.sinh(round(math.asinh(headroom) * 8) / 8))
 
 
 def _distribution(cv: float) -> tuple[Floats, Floats]:
-    """Rising values and their probabilities, on a grid even in the cube root: there Gamma is near normal."""
+    """Returns rising values of the Gamma variable, and their probabilities.
+
+    The grid is even in the cube root of the value, where Gamma is nearly normal.
+    """
     shape = cv**-2
     low = max(1 - cv**2 / 9 - 2.2 * cv, 0)
     roots = low + (1 + 2.2 * cv - low) * _STEPS
@@ -63,6 +66,7 @@ def cv_after_cut(shape: Shape) -> float:
 
 @lru_cache(maxsize=4)
 def _cut_moments(cv: float) -> tuple[Floats, Floats, Floats]:
+    """Returns a grid of cuts, and the mean and standard deviation of min(Gamma, cut) at each."""
     values, chances = _distribution(cv)
     above = np.maximum(1 - np.cumsum(chances), 0)
     mean = np.cumsum(chances * values) + above * values

@@ -2,6 +2,10 @@
 
 Long simulations are made at the nodes of a small cell around the question, and kept. Any later question in
 that cell is an interpolation. Cells lie on a fixed lattice, so no answer depends on what was asked before.
+
+A cell has up to three axes: the logarithm of the load, the share of the service time that is charging, and
+the logarithm of the rule's setting. Each axis has three nodes. A gate's tau is its spacing over sub_processes
+* service time / ports, so at tau 1 it passes at most what the ports can serve.
 """
 
 import math
@@ -15,9 +19,9 @@ from stationd.model.erlang import Floats, admit_probability
 from stationd.model.simulation import Run, simulate, simulate_greedy
 from stationd.model.spread import NO_SPREAD, Shape, cv_after_cut
 
-PARKING_BINDS = 1e-3  # the share of arrivals from which a full car park is counted
-NO_WAIT = 1e-3  # added to waits, in service times, so that they have a logarithm
-LONGEST_GATE = 2000  # one with more sub-processes is simulated with this many, at the same tau
+PARKING_BINDS = 1e-3  # A full car park is ignored if it refuses at most this share of the arrivals.
+NO_WAIT = 1e-3  # This many service times are added to each wait, so that it has a logarithm.
+LONGEST_GATE = 2000  # A gate with more sub-processes is simulated with this many, at the same tau.
 
 Nodes = tuple[float, ...]
 
@@ -27,8 +31,8 @@ class Rule(NamedTuple):
 
     sub_processes: int
     setting: float
-    varies: bool = False  # the setting is not from a short list, so it is interpolated too
-    greedy: bool = False  # the limit is in proportion to the car's own request
+    varies: bool = False  # If set, the setting may be any number, so it is interpolated too.
+    greedy: bool = False  # If set, the wait limit is in proportion to the car's own request.
 
     def passes(self, load: float) -> float:
         """The share that the gate alone lets through."""
@@ -40,15 +44,15 @@ ADMIT_ALL = Rule(0, 1e6)
 
 
 class Traffic(NamedTuple):
-    load: float  # the work that arrives, over what the ports can do
-    cv: float  # of the service time
-    shape: Shape  # of the requests
+    load: float  # The load is the work that arrives, over what the ports can do.
+    cv: float  # This is the service time's standard deviation over its mean.
+    shape: Shape  # This is the distribution of the requested energy.
 
 
 class Prediction(NamedTuple):
     admitted: float
-    wait: float  # in mean service times
-    size: float = 1  # mean request of the admitted over that of all
+    wait: float  # The wait is counted in mean service times.
+    size: float = 1  # This is the admitted cars' mean request over that of all cars.
 
 
 def idle_load(ports: int) -> float:
@@ -57,12 +61,15 @@ def idle_load(ports: int) -> float:
 
 
 def _simulated_room(ports: int, places: int) -> int:
-    """A longer queue than this is met only in overload, where each further place just adds to the wait."""
+    """Caps the waiting places. Only overload fills more, and `predict` adds their wait afterwards."""
     return min(places - ports, 256 + 2 * ports)
 
 
 def _measure(ports: int, room: int, rule: Rule, shape: Shape, points: Floats, cars_log2: int) -> Floats:
-    """Simulates rows of (load, charging share, setting), in longer lanes if the queue is slow to settle."""
+    """Simulates each (load, charging share, setting), in longer lanes if the queue is slow to settle.
+
+    The result's rows are log(admitted), log(wait), full and size, as in `simulation.Outcome`.
+    """
     load, charging, setting = points.T
     n = min(rule.sub_processes, LONGEST_GATE)
     passes = admit_probability(n, load * setting * n) if n else 1
@@ -87,7 +94,7 @@ def _cell(ports: int, room: int, rule: Rule, shape: Shape, axes: tuple[Nodes, ..
     """The outcomes at a cell's nodes, and whether the waits bend little enough to be interpolated."""
     points = np.array([(math.exp(x), 1 + y, rule.setting * math.exp(z)) for x, y, z in product(*axes)])
     cars_log2 = 18 + (ports > 8) + (ports > 64)
-    if rule.greedy:  # three times the nodes, and slower steps
+    if rule.greedy:  # Greedy has three times the nodes and slower steps, so it gets fewer cars.
         cars_log2 = 16 if ports <= 8 else 18
     outcomes = _measure(ports, room, rule, shape, points, cars_log2)
     cube = outcomes[1].reshape([len(nodes) for nodes in axes])
@@ -111,6 +118,10 @@ def _charging(cv: float, shape: Shape) -> float:
 
 
 def _interpolate(ports: int, room: int, rule: Rule, traffic: Traffic) -> Floats:
+    """Returns the four values of `_measure` from the cell around this traffic.
+
+    The cell is halved, up to three times, while its waits bend too much to be interpolated.
+    """
     shape = traffic.shape.rounded()
     log_setting = math.log(rule.setting) if rule.varies else 0
     key = rule._replace(setting=1.0) if rule.varies else rule
@@ -131,13 +142,18 @@ def _interpolate(ports: int, room: int, rule: Rule, traffic: Traffic) -> Floats:
 
 @lru_cache(maxsize=256)
 def _at_point(ports: int, room: int, rule: Rule, traffic: Traffic) -> Floats:
+    """Returns the four values of `_measure` from one long simulation of exactly this traffic."""
     point = (traffic.load, min(_charging(traffic.cv, traffic.shape), 1), rule.setting)
     return _measure(ports, room, rule, traffic.shape, np.array([point]), 21)[:, 0]
 
 
-@lru_cache(maxsize=512)  # a new cost mostly leads to a price and a rule that were met before
+@lru_cache(maxsize=512)  # A new cost mostly leads to a price and a rule that were met before.
 def predict(ports: int, places: int, rule: Rule, traffic: Traffic, *, direct: bool = False) -> Prediction:
-    """`direct` spends one longer simulation on just this point, which no nearby question can use."""
+    """Returns the share admitted and the mean wait under this rule and traffic.
+
+    With `direct`, one longer simulation of exactly this point replaces the interpolation. Extreme loads and
+    very large car parks are simulated at a bound, and the result is scaled from there.
+    """
     passes = rule.passes(traffic.load)
     if traffic.load < 1e-9 or traffic.load * passes < idle_load(ports):
         return Prediction(passes, 0.0)
