@@ -51,7 +51,7 @@ SELLER = Seller("Example Cafe", "1 Example Street, Exampleton", "XX00000000")
 
 
 def _market(start_wall_s: float, days: float, typical_per_kwh: float) -> list[Slot]:
-    """Quarter-hours with two peaks a day."""
+    """Makes up market prices for each quarter-hour, with two peaks a day."""
     slots = []
     for start_s in range(int(start_wall_s), int(start_wall_s + (days + 1) * traffic.DAY_S), 900):
         hours = (start_s - start_wall_s) / 3600
@@ -62,7 +62,8 @@ def _market(start_wall_s: float, days: float, typical_per_kwh: float) -> list[Sl
 
 def _scenario(settings: Settings, days: float) -> Scenario:
     midnight = traffic.midnight_before(time.time(), ZoneInfo(settings.station.timezone))
-    start_wall_s = (midnight + timedelta(hours=14)).timestamp()  # a busy hour, so that there is much to see
+    # The demo starts at a busy hour, so that there is much to see.
+    start_wall_s = (midnight + timedelta(hours=14)).timestamp()
     cars = traffic.poisson(settings, start_wall_s, days, seed=1)
     typical_per_kwh = settings.tariff.fallback_per_kwh - settings.tariff.surcharge_range[0]
     return Scenario(
@@ -71,7 +72,7 @@ def _scenario(settings: Settings, days: float) -> Scenario:
 
 
 class _News:
-    """What has happened since it was last asked."""
+    """Each iteration yields a line for every plan, receipt and decision since the last iteration."""
 
     def __init__(self, record: Record) -> None:
         self._record, self._told = record, (0, 0, 0)
@@ -94,7 +95,10 @@ class _News:
 
 
 def _pace(state: State, speed: float) -> float:
-    """Slower while a visitor waits or charges, and as in life while one should pay or press Start."""
+    """Returns the clock's speed.
+
+    It slows while a visitor waits or charges, and is real time while a visitor should pay or press Start.
+    """
     visitors = [visit for visit in state.visits.values() if visit.permit]
     if any(visit.phase == "called" or visit.unpaid_until_s for visit in visitors):
         return 1
@@ -103,7 +107,7 @@ def _pace(state: State, speed: float) -> float:
 
 @contextlib.asynccontextmanager
 async def _kiosk(live: LiveRun, directory: Path) -> AsyncIterator[str]:
-    """Gives what to tell the visitor."""
+    """Serves the kiosk with an imitation of the payment provider, and yields the line that points to it."""
     if not all(map(importlib.util.find_spec, ("aiohttp", "stripe"))):
         yield "needs the 'kiosk' extra"
         return
@@ -132,7 +136,7 @@ async def _kiosk(live: LiveRun, directory: Path) -> AsyncIterator[str]:
 
 @contextlib.asynccontextmanager
 async def _console(live: LiveRun, directory: Path) -> AsyncIterator[str]:
-    """Gives what to tell the visitor. The settings that it changes are a copy."""
+    """Serves the console on a copy of the settings, and yields the line that points to it."""
     if not all(map(importlib.util.find_spec, ("aiohttp", "argon2", "jinja2", "segno"))):
         yield "needs the 'console' extra"
         return
@@ -150,13 +154,15 @@ async def _console(live: LiveRun, directory: Path) -> AsyncIterator[str]:
 
 
 async def _show(live: LiveRun, speed: float, console: Console, stop: asyncio.Event) -> None:
+    """Advances the run frame by frame. A terminal is redrawn; a pipe gets the news and an hourly status."""
     news, lines, end_s = _News(live.world.record), list[Text](), live.scenario.traffic.days * traffic.DAY_S
     with Live(console=console, auto_refresh=False) as screen:
         while live.timeline.now_s < end_s and not stop.is_set():
             started_s, hour = time.monotonic(), live.timeline.now_s // 3600
             step_s = FRAME_S * _pace(live.engine.station.state, speed)
             await live.run_until(min(live.timeline.now_s + step_s, end_s))
-            now = replace(status(live.engine), learning=None)  # so that it fits 24 lines
+            # Without this, the status would not fit 24 lines.
+            now = replace(status(live.engine), learning=None)
             fresh = [Text(f"{now.time:%H:%M} ") + line for line in news]
             lines = (lines + fresh)[-LINES_OF_NEWS:]
             if console.is_terminal:
@@ -189,7 +195,7 @@ async def _run(
 
 
 def run_demo(settings: Settings, days: float, speed: float) -> None:
-    """Touches neither the broker nor the state that the settings name."""
+    """Runs the demo on a private broker and temporary state, whichever ones the settings name."""
     console = Console(highlight=False, markup=False)
     with contextlib.ExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))

@@ -21,6 +21,7 @@ class Run(NamedTuple):
 
 
 def set_up(scenario: Scenario, connection: sqlite3.Connection | None = None) -> tuple[InMemoryHost, World]:
+    """Starts a daemon and a simulated world on one in-memory broker. No time has passed yet."""
     host = InMemoryHost(scenario.settings, scenario.traffic.start_wall_s, connection)
     world = World(scenario, host.timeline)
     client = MqttClient(world)
@@ -41,7 +42,7 @@ def run_in_memory(
 
 
 def audit(run: Run, currency: str) -> Audit:
-    """Here the ledger is the database's, and the metrics are a third witness."""
+    """Totals the energy and revenue by the database's ledger, the chargers' meters and the metrics."""
     families = text_string_to_metric_families(Metrics(run.engine).text().decode())
     scraped = {sample.name: exact(sample.value) for family in families for sample in family.samples}
     metrics = {

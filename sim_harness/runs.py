@@ -18,8 +18,8 @@ from stationd.core.money import ZERO, exact, minor_unit, rounded
 from stationd.errors import StationError
 from stationd.messages import Receipt
 
-Progress = Callable[[float], object]  # told the days done so far
-Audit = dict[str, dict[str, Decimal]]
+Progress = Callable[[float], object]  # A run calls this with the number of days done so far.
+Audit = dict[str, dict[str, Decimal]]  # Each source, such as "ledger", has its "energy_kwh" and "amount".
 
 
 class Result(Struct):
@@ -36,13 +36,16 @@ class Result(Struct):
     p95_wait_s: float
     stayed_away: int = 0
     gave_up: int = 0
-    peak_kw: float | None = None  # only where its cost is counted
+    peak_kw: float | None = None  # The peak is given only where it has a cost.
     peak_cost: Decimal = ZERO
     unmet_kwh: Decimal = ZERO  # Admitted cars left without this much of what they asked for and could take.
 
 
 def stages(scenario: Scenario, world: World, progress: Progress | None) -> Iterator[float]:
-    """The times to run to, a day apart. Cars still on site at the end are served and billed too."""
+    """Yields the times to which the caller should run, a day apart, and raises if the run went wrong.
+
+    After the last day it goes on in short steps, until every car on site is served and billed.
+    """
     until_s, end_s = 0.0, scenario.traffic.days * DAY_S
     while until_s < end_s or not world.done:
         until_s = min(until_s + DAY_S, end_s) if until_s < end_s else until_s + 600
@@ -59,7 +62,7 @@ def stages(scenario: Scenario, world: World, progress: Progress | None) -> Itera
 
 
 def run_directly(scenario: Scenario, progress: Progress | None = None) -> Record:
-    """The controller alone, with no broker or database: the same outcome, several times as fast."""
+    """Runs the controller without a broker or database: the same outcome, several times as fast."""
     world = World(scenario, timeline := Timeline(scenario.traffic.start_wall_s))
     client = DirectHost(world, timeline)
     world.start(client)
@@ -69,7 +72,7 @@ def run_directly(scenario: Scenario, progress: Progress | None = None) -> Record
 
 
 def result(policy: str, record: Record, skip_days: float = 0, scenario: Scenario | None = None) -> Result:
-    """A visit counts for the day of its arrival. The peak's cost needs the scenario."""
+    """Sums up the visits that arrived after `skip_days`. The peak's cost is counted only with `scenario`."""
     ids = [each for each, at_s in record.came_s.items() if at_s >= skip_days * DAY_S]
     receipts, money = [record.receipts[each] for each in ids if each in record.receipts], Money()
     for receipt in receipts:
@@ -98,13 +101,14 @@ def result(policy: str, record: Record, skip_days: float = 0, scenario: Scenario
 
 
 def with_peak(totals: Result, peak_kw: float, cost: float, currency: str) -> Result:
+    """Returns the totals with the peak's cost taken from the profit and the margin."""
     peak_cost = rounded(exact(cost), minor_unit(currency))
     profit, margin = totals.profit - peak_cost, totals.margin - peak_cost
     return replace(totals, profit=profit, margin=margin, peak_kw=round(peak_kw, 3), peak_cost=peak_cost)
 
 
 def audit(receipts: Iterable[Receipt], record: Record, currency: str) -> Audit:
-    """Energy and revenue, VAT included, by witnesses that must agree."""
+    """Totals the energy and the revenue with VAT, by the receipts and by the meters. The two must agree."""
     coin = minor_unit(currency)
     ledger, meters = {"energy_kwh": ZERO, "amount": ZERO}, {"energy_kwh": ZERO, "amount": ZERO}
     for receipt in receipts:

@@ -28,7 +28,7 @@ def sockets_with(**limits: Any) -> Settings:
 
 
 def slow_cars(random: Random, one_phase: int) -> dict[int, Socket]:
-    """They come within ten minutes, and take one to five to reach 32 A."""
+    """Returns four cars that come within ten minutes, and take one to five minutes to reach 32 A."""
     phases = random.sample([1] * one_phase + [3] * (4 - one_phase), 4)
     return {
         port: Socket(
@@ -43,7 +43,7 @@ def slow_cars(random: Random, one_phase: int) -> dict[int, Socket]:
 
 
 def _used(settings: Settings, one_phase: int, share: Callable[[Second], float], seed: int) -> float:
-    """From the last car's arrival, so its ramp and the cuts for it are counted."""
+    """Returns the mean share of the limit in use from the last car's arrival on, its ramp included."""
     site = WiredSite(settings, slow_cars(Random(seed), one_phase))
     site.run(HOUR_S)
     assert max(map(share, site.seconds)) <= 1 and not site.alerts
@@ -51,15 +51,13 @@ def _used(settings: Settings, one_phase: int, share: Callable[[Second], float], 
 
 
 def _building(name: str, meter: Meter, seed: int) -> dict[str, float]:
-    """The building draws an eighth of the connection, and then half of it more."""
+    """Measures how the grants follow a building whose draw jumps from 1/8 to 5/8 of the connection."""
     settings = sockets_with(grid={"max_power_kw": GRID_KW, "fallback_kw": 11})
     cars = slow_cars(Random(seed), 0)
     site = WiredSite(settings, cars, lambda now_s: GRID_KW / 8 + GRID_KW / 2 * (now_s >= STEP_S), meter, seed)
     site.run(HOUR_S)
-    told_s, loads = (
-        STEP_S + meter.late_s,
-        [(each.building_kw + each.ports_kw) / GRID_KW for each in site.seconds],
-    )
+    told_s = STEP_S + meter.late_s
+    loads = [(each.building_kw + each.ports_kw) / GRID_KW for each in site.seconds]
     most_kw = 3 * GRID_KW / 8 + 3 * meter.noise_kw
     steady = [*range(STEP_S - 600, STEP_S), *range(STEP_S + 600, HOUR_S)]
     changes = sum(at_s in steady for grants in site.grants.values() for at_s, _ in grants)

@@ -43,7 +43,10 @@ def _plan_ms(problem: Problem) -> float:
 
 
 def sun_used(seed: int, meter: Meter, daylight_s: int = DAYLIGHT_S) -> dict[str, float]:
-    """Three cars that could wait for the night stand under panels, with a cloud every few minutes."""
+    """Measures how much of a day's solar surplus three cars take, with a cloud every few minutes.
+
+    The cars could wait for the night's cheaper energy.
+    """
     random, shade, suns_kw = Random(seed), 1.0, []
     clear = 1.0
     for second in range(daylight_s):
@@ -75,7 +78,10 @@ def sun_used(seed: int, meter: Meter, daylight_s: int = DAYLIGHT_S) -> dict[str,
 
 
 def _daemon() -> dict[str, float]:
-    """200 cars arrive one by one, so that each is decided while the schedule for the last is being made."""
+    """Measures the real daemon's decision times and memory as 200 cars arrive one by one.
+
+    Each car is decided while the schedule for the one before is being made.
+    """
     station = {"ports": 200, "port_power_kw": 11, "max_power_kw": 800}
     tariff = {"fallback_per_kwh": 0.2, "peak_per_kw_month": 8, "schedule": {"06:00": 0.3, "20:00": 0.2}}
     sections: dict[str, Any] = {

@@ -13,8 +13,8 @@ IDLE_S = 60
 FLOOD = 100_000
 
 
-def _work(site: Stage, client: Client) -> None:
-    """A year of prices, every page, cars, and a new plan for a fault."""
+def _exercise(site: Stage, client: Client) -> None:
+    """Loads the daemon with a year of prices, every web page, 3,000 cars and a new plan after a fault."""
     start = datetime.now(UTC)
     times = [(start + timedelta(hours=hour)).isoformat() for hour in range(8785)]
     slots = [{"start": times[n], "end": times[n + 1], "price": 20 + n % 200} for n in range(8784)]
@@ -44,7 +44,7 @@ def _flood_s(client: Client) -> float:
 
 
 def _charge_at_all_ports(site: Stage, client: Client) -> None:
-    """Each confirms its grant again and again, while the limit moves."""
+    """Lowers the site's limit twenty times, and has each charging port confirm every grant."""
     for turn in range(20):
         client.send("power_limit", {"limit_kw": 6000 - 200 * turn})
         client.listen(1)
@@ -63,19 +63,19 @@ def measure() -> dict[str, float]:
         before_s = daemon.cpu_s()
         client.listen(IDLE_S)
         figures["idle_cpu_percent"] = 100 * (daemon.cpu_s() - before_s) / IDLE_S
-        _work(site, client)
+        _exercise(site, client)
         figures["peak_4_ports_mib"] = memory_mib(daemon.pid)
         figures["port_served_after_flood_s"] = _flood_s(client)
         figures["peak_after_flood_mib"] = memory_mib(daemon.pid)
     large = station_document(station={"ports": 200}, drivers={"arrivals_per_hour": 700})
     with stage(large) as site, site.online() as (daemon, client):
-        _work(site, client)
+        _exercise(site, client)
         figures["peak_200_ports_mib"] = memory_mib(daemon.pid)
     shared = station_document(
         station=in_circuits(200), drivers={"arrivals_per_hour": 700}, admission={"policy": "qba"}
     )
     with stage(shared) as site, site.online() as (daemon, client):
-        _work(site, client)
+        _exercise(site, client)
         _charge_at_all_ports(site, client)
         figures["peak_200_shared_ports_mib"] = memory_mib(daemon.pid)
     return figures

@@ -26,12 +26,12 @@ LISTING |= {"country": "FIN", "latitude": "60.45", "longitude": "22.27"}
 async def _watch(
     session: aiohttp.ClientSession, visit: Any, called: "asyncio.Queue[tuple[str, float]]"
 ) -> None:
-    """As the page does."""
+    """Polls a visit as the driver's page does, and reports the moment at which the car is called."""
     path, state = f"/api/visits/{visit['token']}", visit["state"]
     while True:
         async with session.get(path, params={"after": visit["version"]}) as response:
             visit = await response.json()
-        if state != visit["state"] == "called":
+        if visit["state"] == "called" and state != "called":
             called.put_nowait((visit["id"], time.monotonic()))
         state = visit["state"]
 
@@ -42,10 +42,11 @@ async def _join(session: aiohttp.ClientSession, number: int) -> Any:
         async with session.post("/api/visits", json=request, headers=address) as response:
             if response.status == 201:
                 return await response.json()
-        await asyncio.sleep(0.5)  # the kiosk has yet to hear the daemon
+        await asyncio.sleep(0.5)  # The kiosk has yet to hear the daemon.
 
 
 async def _drive(mqtt_port: int, port: int, books: Books) -> list[float]:
+    """Queues the guests, and returns the seconds from each freeing of the port to the next page's call."""
     called, delays_s = asyncio.Queue[tuple[str, float]](), []
     async with (
         asyncio.timeout(PATIENCE_S),

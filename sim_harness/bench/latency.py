@@ -10,7 +10,7 @@ from sim_harness.hosts.process import Client, Process, stage, station_document
 from sim_harness.world.chargers import reports_of
 
 ROUNDS = 1500
-PAUSE_S = 0.003  # lets the last round's other messages pass, as the time between real cars does
+PAUSE_S = 0.003  # The last round's other messages pass in this pause, as they do between real cars.
 _numbers = itertools.count()
 
 
@@ -23,6 +23,7 @@ def _ask_ms(client: Client) -> float:
 
 
 def _visit_ms(client: Client) -> float:
+    """Times one car's decision, and then finishes its visit so that port 1 is free again."""
     took_ms, car = _ask_ms(client), client.latest["decision"]["id"]
     client.expect("port/1/assignment", "id", car)
     client.send("port/1/status", reports_of(client.latest["port/1/assignment"])[-1])

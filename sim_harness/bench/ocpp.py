@@ -39,7 +39,7 @@ def _settings(ocpp_port: int) -> dict[str, Any]:
 async def _collect(
     client: aiomqtt.Client, topic: str, count: int, key: str, value: object = None
 ) -> list[Any]:
-    """The payloads that differ in topic or `key`, and have `value` there if one is given."""
+    """Waits for `count` payloads that differ in topic or `key`, and have `value` there if it is given."""
     found = {}
     async for message in client.messages:
         payload = json.loads(message.payload)

@@ -45,7 +45,7 @@ def _rated(power_kw: float) -> dict[int, Equipment]:
 
 
 def sites() -> dict[str, tuple[Settings, Behaviour]]:
-    """Each half limit is half the sum of the ports."""
+    """Returns the sites by name. A "half" site's limit is half the sum of its ports' ratings."""
     mixed = changed(changed(lochee(), "station", port_power_kw=50, **MIXED), "tariff", **PEAK)
     field = changed(lochee(), "drivers", **WORLDS["field"].drivers)
     return {
@@ -72,12 +72,10 @@ def scenario(settings: Settings, behaviour: Behaviour, seed: int, days: float = 
 
 
 def used_share(record: Record, limit_kw: float) -> float:
-    """Of the limit, over the time in which the cars at the ports could have taken more than it."""
+    """Returns the mean share of the limit in use, while the cars could have taken more than the limit."""
     load = site_load(record)
-    return (
-        float(np.average(load.power_kw[:-1], weights=np.diff(load.at_s) * (load.could_kw[:-1] > limit_kw)))
-        / limit_kw
-    )
+    limited_s = np.diff(load.at_s) * (load.could_kw[:-1] > limit_kw)
+    return float(np.average(load.power_kw[:-1], weights=limited_s)) / limit_kw
 
 
 def promise_error(record: Record, skip_days: float) -> float:
@@ -88,14 +86,12 @@ def promise_error(record: Record, skip_days: float) -> float:
 
 
 def busy_site(limit_kw: float | None, seed: int, _: Report, days: float = DAYS) -> dict[str, float]:
-    """Four fast ports take in every car at one price, and by day have a queue."""
+    """Measures promises and power at four fast ports that admit every car, and have a queue by day."""
     settings = _hub(port_power_kw=50, max_power_kw=limit_kw, equipment=_rated(150))
     settings = changed(changed(settings, "pricing", fixed_price_per_kwh=0.65), "admission", policy="qba")
     settings = traffic.busier(changed(settings, "pricing", when_unprofitable="sell"), 0.4)
-    record, name = (
-        runs.run_directly(scenario(settings, TAPERING, seed, days)),
-        f"busy_{limit_kw or 'no'}_limit",
-    )
+    record = runs.run_directly(scenario(settings, TAPERING, seed, days))
+    name = f"busy_{limit_kw or 'no'}_limit"
     found = {f"{name}_promise_error": promise_error(record, days / 3)}
     found[f"{name}_mean_wait_s"] = fmean(each.wait_s for each in record.receipts.values())
     return found | ({f"{name}_used": used_share(record, limit_kw)} if limit_kw else {})

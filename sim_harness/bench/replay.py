@@ -50,9 +50,10 @@ def _ciw_per_s() -> float:
 
 
 def _replay(document: Document, run: Callable[[Scenario], object]) -> Callable[[], float]:
+    """Returns a function that runs the scenario once, and gives its arrivals a second of processor time."""
     settings = msgspec.convert(document, Settings)
     scenario = Scenario(settings, settings, traffic.poisson(settings, 1.7e9, DAYS, seed=0))
-    run(scenario)  # builds the solver's tables
+    run(scenario)  # The first run builds the solver's tables, and is not timed.
 
     def per_s() -> float:
         started_s = time.process_time()
@@ -63,7 +64,10 @@ def _replay(document: Document, run: Callable[[Scenario], object]) -> Callable[[
 
 
 def _command_per_s(folder: Path, learning: bool) -> Callable[[], float]:
-    """The whole process, from its start: 90 days at 24 cars an hour, on prices that change every hour."""
+    """Returns a function that times the whole command, from the start of its process.
+
+    The replay has 90 days of 24 cars an hour, on prices that change every hour.
+    """
     settings, prices = folder / f"{learning}.yaml", folder / "prices.csv"
     document = station_document(drivers={"arrivals_per_hour": 24}, learning={"enabled": learning})
     settings.write_text(yaml.safe_dump(document))

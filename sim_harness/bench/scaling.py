@@ -29,7 +29,7 @@ def unlike(ports: int) -> dict[str, Any]:
 
 
 def in_circuits(ports: int) -> dict[str, Any]:
-    """The same, with up to ten ports in each circuit, and each with another fuse."""
+    """Returns the site of `unlike`, in circuits of up to ten ports whose fuses all differ."""
     groups = [list(range(first, min(first + 10, ports + 1))) for first in range(1, ports + 1, 10)]
     circuits = {
         f"row-{index}": {"ports": group, "max_amps": len(group) * (16 + index)}
@@ -39,8 +39,9 @@ def in_circuits(ports: int) -> dict[str, Any]:
 
 
 def _times_us(site: dict[str, Any]) -> tuple[float, float]:
-    """A decision's median; and the mean of all the work for a car, with its end and the sharing."""
-    document = station_document(station=site, pricing={"wait_penalty_per_minute": 0})  # so all are admitted
+    """Returns a decision's median time, and the mean time of all the controller's work for one car."""
+    # With no penalty for waits, every car is admitted.
+    document = station_document(station=site, pricing={"wait_penalty_per_minute": 0})
     rules, ports = msgspec.convert(document, Settings).rules, site["ports"]
     station, times_s = Station(State(rules, now := events.Now(0, 1.7e9))), []
     open_gate = Solution(open=True, price_per_kwh=0.7, energy_kwh=20, sub_processes=2 * ports, spacing_s=0)
@@ -53,10 +54,8 @@ def _times_us(site: dict[str, Any]) -> tuple[float, float]:
         now = events.Now(now.steady_s + 0.01, now.wall_s + 0.01)
         if station.due_s(now) <= now.steady_s:
             station.handle(events.Tick(), now)
-        arrival, started_s = (
-            events.Arrived(str(car), plug="ccs" if "equipment" in site else None),
-            time.perf_counter(),
-        )
+        arrival = events.Arrived(str(car), plug="ccs" if "equipment" in site else None)
+        started_s = time.perf_counter()
         station.handle(arrival, now)
         times_s.append(time.perf_counter() - started_s)
         if len(station.state.queue) > 2:

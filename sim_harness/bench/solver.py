@@ -23,7 +23,7 @@ def _solve_times_s(ports: int, policy: str, learning: bool = False) -> list[floa
     for number in range(300):
         cost_per_kwh = 0.15 + 0.001 * (number * 37 % 300)
         problem = configured_problem(settings, energy_cost_per_kwh=cost_per_kwh, arrivals_per_hour=4 * ports)
-        if learning:  # at its dearest: the first guess's price is not yet known, and another is being tried
+        if learning:  # This is the slowest case: the first guess needs solving too, and a trial price is on.
             care = Caution(
                 guess=problem.demand, guess_cv=0.5, guess_traffic=1, rise=0.1, most_rise=0.25, trial=0.06
             )

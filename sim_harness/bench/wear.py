@@ -19,6 +19,7 @@ def _written_mib() -> float:
 
 
 def _day_mib(cars: list[Car]) -> float:
+    """Returns the MiB that the daemon writes in a simulated day with these cars."""
     station = {"port_power_kw": 50, "changeover_s": 0}
     document = station_document(
         station=station, admission={"policy": "qba"}, pricing={"fixed_price_per_kwh": 0.7}

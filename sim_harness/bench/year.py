@@ -27,7 +27,7 @@ def _live_a_year(path: Path, days: int) -> dict[str, float]:
     scenario = Scenario(settings, settings, traffic.poisson(settings, start_s, days, seed=0), slots)
     (directory := state_directory(settings)).mkdir()
     connection = DATABASE.open_to_write(directory)
-    connection.execute("PRAGMA synchronous = OFF")  # the disk's speed is not what is measured
+    connection.execute("PRAGMA synchronous = OFF")  # The disk's speed is not being measured.
     host, world = engine_runs.set_up(scenario, connection)
     resident_mib, started_s = [], time.process_time()
     for until_s in runs.stages(scenario, world, None):

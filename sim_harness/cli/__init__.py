@@ -7,7 +7,7 @@ from stationd.cli.base import Commands
 
 
 def main() -> None:
-    gc.set_threshold(20_000)  # a run keeps all its receipts, and looking through them often frees nothing
-    atexit.register(gc.freeze)  # nor need they be freed one by one at the end
+    gc.set_threshold(20_000)  # A run keeps all its receipts, so frequent collections would free nothing.
+    atexit.register(gc.freeze)  # This saves collecting the receipts one by one at exit.
     names = ["demo", "replay", "calibrate", "paper", "chaos", "bench"]
     Commands(__name__, names, "Try stationd on simulated or recorded traffic.").run()

@@ -13,7 +13,7 @@ from stationd import logging_setup
 from stationd.cli.base import json_option, print_json
 from stationd.errors import SettingsError, StationError, require_extra
 
-Outcome = tuple[list[str], Counter[str]]  # what went wrong, and counts of what happened
+Outcome = tuple[list[str], Counter[str]]  # An outcome lists what went wrong, and counts what happened.
 
 
 def _be_quiet() -> None:

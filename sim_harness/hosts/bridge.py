@@ -15,7 +15,8 @@ from stationd.ocpp.port import Port
 from stationd.ocpp.store import Store
 from stationd.ocpp.wire.session import Session
 
-# The real one looks at its timers each second. To save time, this one does so only just after some news.
+# The real bridge checks its timers each second. To save time, the simulated one does so only for BUSY_S after
+# something has happened, and otherwise every IDLE_TICK_S.
 BUSY_S, IDLE_TICK_S = 8, 10
 
 
@@ -37,6 +38,7 @@ class Wire:
             self.flush()
 
     def flush(self) -> None:
+        """Sends the bridge's waiting frames to the charger, or closes a connection that has gone silent."""
         if self._session.is_silent:
             self.close()
         for frame in self._session.frames() if self.is_open else ():
@@ -47,7 +49,7 @@ class Wire:
             self._hear(frame)
 
     def close(self) -> None:
-        """The charger hears None."""
+        """Closes the connection. The charger learns of it by hearing None in place of a frame."""
         if self.is_open:
             self.is_open = False
             del self._bridge.wires[self._name]
@@ -57,6 +59,8 @@ class Wire:
 
 
 class InMemoryBridge:
+    """Stands in for the bridge's asyncio host, and serves as the bridge's clock."""
+
     def __init__(
         self, host: InMemoryHost, random: Random, connection: sqlite3.Connection | None = None
     ) -> None:
@@ -79,9 +83,11 @@ class InMemoryBridge:
         return self._host.clock.wall_s()
 
     def later(self, action: Callable[[], object]) -> None:
+        """Runs the action after the messages that are already on their way."""
         self._host.broker.in_transit.append(action)
 
     def may_connect(self) -> bool:
+        """Whether the broker can be reached. A subclass overrides this to simulate an outage."""
         return True
 
     @property
@@ -100,6 +106,7 @@ class InMemoryBridge:
         self._wake()
 
     def kill(self) -> None:
+        """Stops as SIGKILL does: uncommitted writes are lost, and the broker publishes the last wills."""
         self.running = False
         self._disk.rollback()
         for wire in list(self.wires.values()):
@@ -115,6 +122,10 @@ class InMemoryBridge:
         return wire
 
     def _connect(self, central: Central, *, again: bool) -> None:
+        """Opens the shared MQTT connection, and one with a last will for each port.
+
+        A call that was scheduled before a restart finds another `central`, and does nothing.
+        """
         if central is not self.central or not self.running:
             return
         if not self.may_connect():
@@ -149,12 +160,14 @@ class InMemoryBridge:
             self.central.hear_shared(topic, message.payload)
 
     def _wake(self) -> None:
+        """Schedules one round of `_work`, however many changes ask for it."""
         self._news_s = self._host.timeline.now_s
         if not self._is_awake:
             self._is_awake = True
             self.later(self._work)
 
     def _work(self) -> None:
+        """Sends the waiting frames and MQTT messages, and schedules the next tick."""
         self._is_awake, now_s = False, self._host.timeline.now_s
         if not self.running:
             return
@@ -169,6 +182,7 @@ class InMemoryBridge:
             self._host.timeline.at(due_s, partial(self._tick, due_s))
 
     def _tick(self, due_s: float) -> None:
+        """Commits and does a round of work, unless an earlier tick has replaced this one."""
         if due_s == self._tick_s:
             self._tick_s = float("inf")
             if self.running:

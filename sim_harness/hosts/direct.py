@@ -30,6 +30,8 @@ def _schedule(problem: Problem) -> Schedule:
 
 
 class DirectHost:
+    """Passes the world's messages to the controller as events, and solves its plans on the spot."""
+
     def __init__(self, world: World, timeline: Timeline) -> None:
         self._world, self._timeline = world, timeline
         now = Now(0, timeline.start_wall_s)
@@ -60,7 +62,7 @@ class DirectHost:
         self._inbox.append(events.Tick())
 
     def _settle(self) -> float:
-        """Gives the time until the controller needs a tick."""
+        """Handles events until none is left, and returns the seconds until the controller needs a tick."""
         station, world, inbox, now_s = self._station, self._world, self._inbox, self._timeline.now_s
         now, scheduler = Now(now_s, self._timeline.start_wall_s + now_s), station.scheduler
         while inbox:

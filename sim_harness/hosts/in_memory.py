@@ -19,7 +19,8 @@ from stationd.storage.store import Store
 class InMemoryHost:
     """Stands in for the asyncio host. Solving takes no virtual time."""
 
-    tolerates_faults = False  # the daemon goes on after a fault of its own, and a simulation must not hide it
+    # The real daemon goes on after a fault of its own, but a simulation must not hide one.
+    tolerates_faults = False
 
     def __init__(
         self, settings: Settings, start_wall_s: float, connection: sqlite3.Connection | None = None
@@ -50,11 +51,11 @@ class InMemoryHost:
         self.engine.disconnected()
 
     def socket(self, connection: Connection) -> MqttConnection:
-        """What lies between the engine and the broker."""
+        """Returns the engine's end of the connection. A subclass may wrap it to inject faults."""
         return connection
 
     def kill(self) -> None:
-        """As SIGKILL does: what was not committed is gone."""
+        """Stops as SIGKILL does: whatever was not committed is lost."""
         self.running = False
         self.store.rollback()
         if self.mqtt:
@@ -65,6 +66,7 @@ class InMemoryHost:
         self.plan()
 
     def plan(self) -> None:
+        """Solves every plan and schedule that the engine is waiting for."""
         while request := self.engine.take_plan_request():
             if isinstance(answer := try_to_solve(request.problem), Exception) and not self.tolerates_faults:
                 raise answer
@@ -78,6 +80,7 @@ class InMemoryHost:
         return answer
 
     def settle(self) -> None:
+        """Delivers messages until none is on its way, and raises if the daemon had a fault."""
         if self.running:
             self.plan()
         self.broker.settle()

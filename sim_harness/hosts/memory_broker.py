@@ -8,10 +8,10 @@ from typing import Any
 
 from stationd.daemon.transport import Message
 
-MAX_IN_FLIGHT = 20  # Mosquitto's defaults
+MAX_IN_FLIGHT = 20  # These two limits are Mosquitto's defaults.
 MAX_QUEUED = 1000
 
-Packet = tuple[str, bytes, bool]  # topic, payload, retain flag
+Packet = tuple[str, bytes, bool]  # A packet is a topic, a payload and the retain flag.
 
 
 def matches(pattern: str, topic: str) -> bool:
@@ -28,7 +28,7 @@ def matches(pattern: str, topic: str) -> bool:
 @dataclass
 class _Session:
     persistent: bool
-    patterns: dict[str, int] = field(default_factory=dict)  # each with its QoS
+    patterns: dict[str, int] = field(default_factory=dict)  # Each pattern has its QoS.
     in_flight: dict[int, Packet] = field(default_factory=dict)
     queued: deque[Packet] = field(default_factory=deque)
     sent: int = 0
@@ -37,7 +37,7 @@ class _Session:
 
 
 class Connection:
-    """A client's end. It is the engine's `MqttConnection`. Once closed, all that it is told is lost."""
+    """A client's end, which serves as the engine's `MqttConnection`. Once closed, it ignores all calls."""
 
     def __init__(
         self,
@@ -70,7 +70,7 @@ class Connection:
                 self._broker.in_transit.append(partial(self._confirm, confirmed))
 
     def close(self, *, clean: bool = True) -> None:
-        """Unless `clean`, the broker publishes the last will."""
+        """Ends the connection from the client's side. Unless `clean`, the broker publishes the last will."""
         if self.is_open:
             self.is_open = False
             self._broker.release(self._session)
@@ -78,14 +78,14 @@ class Connection:
                 self._broker.publish(*self._will)
 
     def drop(self, *, with_will: bool = True) -> None:
-        """The broker or the network ends it, and the client finds out."""
+        """Ends the connection as the broker or the network would, and then tells the client."""
         if self.is_open:
             self.close(clean=not with_will)
             if self._lost:
                 self._broker.in_transit.append(self._lost)
 
     def deliver(self, number: int, packet: Packet, again: bool) -> None:
-        """Number 0 is QoS 0."""
+        """Hands a packet to the client. Number 0 means QoS 0, and `again` marks a repeated delivery."""
         if self.is_open:
             self._receive(Message(*packet, again, partial(self._acknowledge, number), min(number, 1)))
 
@@ -111,8 +111,9 @@ class Broker:
         self.in_transit: deque[Callable[[], object]] = deque()
         self._sessions: dict[str, _Session] = {}
         self._routes: dict[str, list[tuple[_Session, int]]] = {}
-        self.out_of_order = 0  # acknowledgements, which MQTT forbids and Mosquitto tolerates
-        self.tap: Callable[[str, bytes], object] | None = None  # sees every publication
+        # This counts acknowledgements out of order, which MQTT forbids and Mosquitto tolerates.
+        self.out_of_order = 0
+        self.tap: Callable[[str, bytes], object] | None = None  # A tap sees every publication.
 
     def settle(self) -> None:
         in_transit = self.in_transit
@@ -142,10 +143,12 @@ class Broker:
         return connection
 
     def held_for(self, client_id: str) -> list[Packet]:
+        """Lists the packets for this client that are queued or not yet acknowledged."""
         session = self._sessions.get(client_id)
         return [*session.in_flight.values(), *session.queued] if session else []
 
     def restart(self, *, forget: bool) -> None:
+        """Drops every client. With `forget`, the sessions and retained messages are lost too."""
         for session in self._sessions.values():
             if session.connection:
                 session.connection.drop(with_will=False)
@@ -179,6 +182,7 @@ class Broker:
                     self.offer(session, (topic, payload, True), qos)
 
     def offer(self, session: _Session, packet: Packet, qos: int = 1) -> None:
+        """Sends a packet, or queues it. It is lost if the queue is full, or at QoS 0 with no client."""
         if session.connection and (not qos or len(session.in_flight) < MAX_IN_FLIGHT):
             if qos:
                 session.sent += 1
@@ -188,6 +192,7 @@ class Broker:
             session.queued.append(packet)
 
     def release(self, session: _Session) -> None:
+        """Marks a session as disconnected. Only a persistent session keeps its subscriptions."""
         session.connection = None
         if not session.persistent:
             session.patterns.clear()

@@ -26,7 +26,10 @@ def find_mosquitto() -> str | None:
 
 
 def free_port() -> int:
-    """Below the ports of outgoing connections, one of which could take it before its server starts."""
+    """Returns a free loopback port below the range that outgoing connections use.
+
+    In that range, a connection could take the port before its server starts.
+    """
     for port in itertools.islice(_PORTS, 2000):
         with contextlib.suppress(OSError), socket.socket() as probe:
             probe.bind(("127.0.0.1", port))
@@ -46,7 +49,7 @@ class BrokerProcess:
 
     def start(self) -> None:
         with self._log.open("ab") as log:
-            # In a group of its own, so that Ctrl-C reaches its clients first.
+            # The broker gets its own process group, so that Ctrl-C reaches its clients first.
             self._process = subprocess.Popen(self._command, stdout=log, stderr=log, process_group=0)
         deadline_s = time.monotonic() + 60
         while not is_listening(self.port):
@@ -81,7 +84,7 @@ class Mosquitto(BrokerProcess):
 
 
 class EmbeddedBroker(BrokerProcess):
-    """For the demo alone: amqtt does not deliver again what was not acknowledged."""
+    """Runs amqtt. It suits only the demo, since it never repeats an unacknowledged message."""
 
     def __init__(self, directory: Path) -> None:
         require_extra("sim", "amqtt")

@@ -1,4 +1,4 @@
-"""The world's end of MQTT, on either broker."""
+"""Connects the simulated cars and chargers to the daemon over MQTT, on a real or in-memory broker."""
 
 from collections.abc import Sequence
 
@@ -26,7 +26,7 @@ _PLAN, _ERROR = Decoder(Plan), Decoder(Error)
 
 
 class MqttClient:
-    mqtt: MqttConnection  # set once connected
+    mqtt: MqttConnection  # The host sets this once it has connected.
 
     def __init__(self, world: World) -> None:
         self._world, self._root, self.sent = world, f"{world.scenario.settings.topic_root}/", 0

@@ -31,7 +31,7 @@ async def open_socket(ocpp_port: int, name: str, version: str) -> AsyncIterator[
 
 
 class OcppCharger:
-    """Each car takes ENERGY_KWH, with a sample each second. It raises if its connection is lost."""
+    """Charges each car with ENERGY_KWH, and samples each second. `run` raises if the connection is lost."""
 
     def __init__(self, socket: ClientConnection, calls: Calls16, connectors: Sequence[int]) -> None:
         self._socket, self._calls, self._turn = socket, calls, asyncio.Lock()
@@ -45,9 +45,10 @@ class OcppCharger:
             tasks.create_task(self._listen())
             await self._call(self._calls.boot())
             for number in self._tags:
-                tasks.create_task(self._work(number))
+                tasks.create_task(self._serve_connector(number))
 
     async def _listen(self) -> None:
+        """Accepts each of the bridge's calls (frame type 2), and queues the results of ours (type 3)."""
         while True:
             match json.loads(await self._socket.recv()):
                 case [2, call_id, action, payload]:
@@ -62,6 +63,7 @@ class OcppCharger:
                     raise StationError(f"the bridge answered {frame!r}")
 
     async def _call(self, call: Call) -> Any:
+        """Sends one call at a time, as OCPP demands. Returns its result, and records how long that took."""
         async with self._turn:
             sent_s = time.monotonic()
             await self._socket.send(json.dumps([2, str(sent_s), *call]))
@@ -69,7 +71,8 @@ class OcppCharger:
             self.answers_s.append(time.monotonic() - sent_s)
             return result
 
-    async def _work(self, number: int) -> None:
+    async def _serve_connector(self, number: int) -> None:
+        """Waits for a remote start, charges until the bridge stops the transaction, and repeats."""
         calls, meter_wh, used = self._calls, 1_000_000, set()
         while True:
             await self._call(calls.status(number, "Available", now()))
@@ -83,7 +86,7 @@ class OcppCharger:
             start_wh, order = meter_wh, {"id": tag, "energy_kwh": ENERGY_KWH, "price_per_kwh": 0}
             _, *readings = reports_of(order, POWER_KW, reading_every_s=1)
             while transaction not in self._stopped:
-                if readings:  # a full car stays plugged in until the bridge stops it
+                if readings:  # A full car stays plugged in until the bridge stops it.
                     meter_wh = start_wh + round(1000 * readings.pop(0)["energy_kwh"])
                 await self._call(calls.sample(transaction, number, meter_wh, now()))
                 await asyncio.sleep(1)

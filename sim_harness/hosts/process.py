@@ -25,7 +25,7 @@ PATIENCE_S = 300
 
 
 def station_document(**sections: Document) -> Document:
-    """A hub of four ports, with each given section merged over it."""
+    """Returns the settings of a hub of four ports, with each given section merged over them."""
     usual: Document = {
         "station": {"id": "bench", "ports": 4, "port_power_kw": 100, "changeover_s": 120},
         "drivers": {
@@ -40,11 +40,13 @@ def station_document(**sections: Document) -> Document:
 
 
 def memory_mib(pid: int, field: str = "VmHWM") -> float:
-    """The peak resident memory, or with "VmRSS" the present."""
+    """Returns a process's peak resident memory or, with "VmRSS", its present one."""
     return int(Path(f"/proc/{pid}/status").read_text().partition(f"{field}:")[2].split()[0]) / 1024
 
 
 class Process:
+    """Runs a Python module as a process with its output in `log`, and kills it when the context ends."""
+
     def __init__(self, log: Path, module: str, *arguments: object) -> None:
         self.log, self._argv = log, [sys.executable, "-m", module, *map(str, arguments)]
 
@@ -79,7 +81,7 @@ class Process:
 
 
 class Client:
-    """It hears only while it waits, so no thread blurs a timing."""
+    """An MQTT client that receives only while one of its methods waits, so no thread blurs a timing."""
 
     def __init__(self, port: int, root: str = ROOT) -> None:
         self._root, self._paho = f"{root}/", paho.Client(CallbackAPIVersion.VERSION2)
@@ -112,6 +114,7 @@ class Client:
                 raise StationError("the daemon or the broker stopped answering")
 
     def expect(self, topic: str, key: str, value: object) -> None:
+        """Waits until the latest message on the topic has this value under this key."""
         self.until(lambda: self.latest.get(topic, {}).get(key) == value)
 
 
@@ -134,7 +137,7 @@ class Stage:
 
     @contextlib.contextmanager
     def online(self) -> Iterator[tuple[Process, Client]]:
-        """The daemon is ready, with every port free."""
+        """Starts the daemon with every port free, and yields it with a client once it is online."""
         client = Client(self.mqtt_port)
         for port in self.ports:
             client.send(f"port/{port}/status", {"state": "available"})

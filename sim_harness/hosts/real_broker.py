@@ -43,7 +43,7 @@ async def _until(condition: Callable[[], object]) -> None:
 
 
 class Peer:
-    """A client that can wait until the broker has sent it all that it had."""
+    """A client that can wait until the broker has delivered everything that it holds for the client."""
 
     def __init__(self, client: aiomqtt.Client, echo_topic: str, hear: Callable[[Message], object]) -> None:
         self.mqtt, self._echo_topic, self._hear = PahoConnection(client), echo_topic, hear
@@ -62,6 +62,7 @@ class Peer:
             self._failure = error
 
     async def drain(self) -> None:
+        """Sends a message to itself and waits for it, so that all earlier messages have arrived too."""
         before = self._echoes
         self.mqtt.publish(self._echo_topic, b"echo")
         await _until(lambda: self._echoes > before or not self.mqtt.connected)
@@ -97,15 +98,18 @@ async def _retained_topics(settings: Settings) -> set[str]:
         return topics
 
 
-async def _out_of_the_way(settings: Settings) -> Settings:
-    """Simulated cars must never reach a real station that shares the broker, nor its real prices them."""
+async def _isolated(settings: Settings) -> Settings:
+    """Returns settings that keep the run apart from a real station on the same broker.
+
+    The run follows no outside price topic, and takes a random prefix if its own topics are in use.
+    """
     settings = replace(settings, tariff=replace(settings.tariff, topic=None))
     if not await _retained_topics(settings):
         return settings
     return replace(settings, mqtt=replace(settings.mqtt, prefix=f"stationd-sim-{secrets.token_hex(4)}"))
 
 
-async def _tidy_up(settings: Settings) -> None:
+async def _clear_retained(settings: Settings) -> None:
     topics = await _retained_topics(settings)
     async with _peer(settings, [], lambda _: None) as peer:
         for topic in topics:
@@ -114,6 +118,8 @@ async def _tidy_up(settings: Settings) -> None:
 
 
 class LiveRun:
+    """A simulated world and the real daemon, joined by a real broker and sharing a virtual clock."""
+
     def __init__(self, scenario: Scenario, connection: sqlite3.Connection | None = None) -> None:
         self.scenario, self.timeline = scenario, Timeline(scenario.traffic.start_wall_s)
         self.world = World(scenario, self.timeline)
@@ -130,7 +136,7 @@ class LiveRun:
         async with _peer(self.scenario.settings, client.subscriptions, client.hear) as self._peer:
             self._task = asyncio.create_task(host.run())
             try:
-                await self._while_hosted(lambda: host.online.is_set() and host.received)
+                await self._wait_unless_stopped(lambda: host.online.is_set() and host.received)
                 self._received_before = host.received
                 client.mqtt = self._peer.mqtt
                 self.world.start(client)
@@ -140,12 +146,14 @@ class LiveRun:
                 host.stop()
                 await self._task
 
-    async def _while_hosted(self, condition: Callable[[], object]) -> None:
+    async def _wait_unless_stopped(self, condition: Callable[[], object]) -> None:
+        """Waits for the condition, and raises if the daemon stops first."""
         await _until(lambda: condition() or self._task.done())
         if self._task.done():
             raise self._task.exception() or StationError("the daemon stopped")
 
     def _is_quiet(self) -> bool:
+        """Whether the daemon has heard all that the world sent, and has finished solving and publishing."""
         mqtt, heard = self.engine.publisher.mqtt, self.host.received - self._received_before
         return (
             heard >= self._client.sent
@@ -155,10 +163,11 @@ class LiveRun:
         )
 
     async def _settle(self) -> None:
+        """Waits until neither the daemon nor the world has anything more to say at this moment."""
         sent = None
         while sent != self._client.sent:
             sent = self._client.sent
-            await self._while_hosted(self._is_quiet)
+            await self._wait_unless_stopped(self._is_quiet)
             await self._peer.drain()
 
     async def run_until(self, until_s: float) -> None:
@@ -169,12 +178,12 @@ class LiveRun:
 async def run_through_broker(
     scenario: Scenario, progress: Progress | None = None, connection: sqlite3.Connection | None = None
 ) -> Run:
-    settings = await _out_of_the_way(scenario.settings)
+    settings = await _isolated(scenario.settings)
     live = LiveRun(dataclasses.replace(scenario, settings=settings), connection)
     try:
         async with live.running():
             for until_s in stages(scenario, live.world, progress):
                 await live.run_until(until_s)
     finally:
-        await _tidy_up(settings)
+        await _clear_retained(settings)
     return Run(live.world.record, live.engine)

@@ -17,7 +17,7 @@ _METHOD = "A bare queue behind the controller's gate, with τ = 1.01 and {cars:,
 def _gated(
     setup: Setup, n: int, rate_per_hour: float, power_kw: float, kwh: float
 ) -> tuple[float, queue.Served]:
-    """The gate's spacing, and what it does with parking for all."""
+    """Simulates a gate of `n` sub-processes with parking for all. Returns its spacing and the outcome."""
     problem = queue.steady_problem(setup.period(0, 0), "joap")
     problem = replace(problem, port_power_kw=power_kw, parking_places=10_000)
     spacing_s = paper.TAU * n * kwh / power_kw * 3600 / problem.ports
@@ -27,6 +27,7 @@ def _gated(
 
 
 def admission_formula(setup: Setup) -> Experiment:
+    """Figure 4: compares the share admitted by the paper's formula (8) with simulation."""
     rates, panels, gaps = [0.1, 0.2, 0.4, 0.6, 1.0][:: setup.effort.every], [], []
     for n in (3, 4, 5):
         formula, simulated = [], []
@@ -49,6 +50,7 @@ def admission_formula(setup: Setup) -> Experiment:
 
 
 def wait_formula(setup: Setup) -> Experiment:
+    """Figure 5: compares the waits of the paper's formula (12) and of our model with simulation."""
     site, rate = setup.station.station, 24.0
     energies, panels = [1.0, 1.5, 2.0, 2.5, 3.0][:: setup.effort.every], []
     for n in (5, 6, 8):
@@ -63,6 +65,7 @@ def wait_formula(setup: Setup) -> Experiment:
         panels.append(Panel(f"{n} sub-processes", "kWh a car", "mean wait, minutes", energies, series, "log"))
 
     def gap(name: str) -> float:
+        """Returns the largest error of this series against the simulation, in percent."""
         ratios = [np.divide(panel.series[name], panel.series["simulation"]) for panel in panels]
         return 100 * float(np.abs(np.subtract(ratios, 1)).max())
 

@@ -17,14 +17,14 @@ from stationd.cli.base import print_json
 def experiments(setup: Setup) -> Iterator[Experiment]:
     yield analysis.admission_formula(setup)
     yield analysis.wait_formula(setup)
-    grid_peak = grid.grid_peak(setup)  # early, so that the workers inherit the solver's tables
+    grid_peak = grid.grid_peak(setup)  # This runs early, so that the workers inherit the solver's tables.
     yield from comparison.profit_and_admission(setup)
     yield grid_peak
     yield sweeps.tau(setup)
     yield sweeps.penalty(setup)
 
 
-def _ours(value: float) -> str:
+def _format_value(value: float) -> str:
     return "none" if math.isnan(value) else f"{value:.2g}" if abs(value) < 0.1 else number(value)
 
 
@@ -32,7 +32,7 @@ def _print(experiment: Experiment) -> None:
     click.secho(f"\n{experiment.title}", bold=True)
     click.echo(textwrap.fill(experiment.method, 100) + "\n")
     rows = [
-        [row.quantity, "" if row.paper is None else f"{row.paper:g}", _ours(row.ours), row.unit]
+        [row.quantity, "" if row.paper is None else f"{row.paper:g}", _format_value(row.ours), row.unit]
         for row in experiment.rows
     ]
     print_table([["", "paper", "ours", ""], *rows], text_columns=(0, 3))

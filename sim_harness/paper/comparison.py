@@ -20,17 +20,18 @@ from stationd.settings.rules import Policy
 _SCHEMES: dict[str, Policy] = {
     "joap": "joap", "greedy": "greedy", f"greedy{BEST}": "greedy", "qba": "qba", f"qba{BEST}": "qba",
 }  # fmt: skip
-_START_WALL_S = 1_483_228_800  # 2017; a steady period has no use for the date
+_START_WALL_S = 1_483_228_800  # This is in 2017, but a steady period has no use for the date.
 
 
 class Measured(NamedTuple):
     profit_per_hour: float
     admitted_per_hour: float
     arrivals_per_hour: float
-    bare_profit_per_hour: float  # the same cars in the bare queue
+    bare_profit_per_hour: float  # This is the profit on the same cars in the bare queue.
 
 
 def _measure(setup: Setup, penalty: float, period: int, _: Report) -> dict[str, Measured]:
+    """Runs every scheme on the same cars, for one period of the day and one wait penalty."""
     settings, hours = setup.period(period, penalty), setup.effort.controller_hours
     rate = float(setup.rates_per_hour[4 * period])
     times_s, skip_days = queue.arrivals_s(rate, hours, setup.seed, 1 + period), queue.WARM_UP_S / DAY_S
@@ -62,10 +63,12 @@ def profit_and_admission(setup: Setup) -> list[Experiment]:
 
 
 def _day(periods: list[dict[str, Measured]], name: str) -> Measured:
+    """Averages one scheme's figures over the periods of the day."""
     return Measured(*np.mean([each[name] for each in periods], axis=0).tolist())
 
 
 def _profit(by_penalty: dict[float, list[dict[str, Measured]]], method: str) -> Experiment:
+    """Builds Figure 8. The numbers written out here are the percentages that the paper prints."""
     rows, panels = [], []
     for (c, periods), (gain, quiet_gain, qba) in zip(
         by_penalty.items(), [(330, 0.5, 44), (531, 2, None)], strict=True
@@ -104,6 +107,8 @@ def _profit(by_penalty: dict[float, list[dict[str, Measured]]], method: str) -> 
 
 
 def _admission(by_penalty: dict[float, list[dict[str, Measured]]]) -> Experiment:
+    """Builds Figure 9. The numbers written out here are the percentages that the paper prints."""
+
     def share(measured: Measured) -> float:
         return 100 * measured.admitted_per_hour / measured.arrivals_per_hour
 

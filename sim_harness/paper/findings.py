@@ -17,7 +17,7 @@ _OTHER_COLOURS = (COLOURS["joap"], ACCENT, COLOURS["flat"], INK)
 
 class Row(Struct):
     quantity: str
-    paper: float | None  # None where the paper gives no number
+    paper: float | None  # This is None where the paper gives no number.
     ours: float
     unit: str = "%"
 
@@ -26,7 +26,7 @@ class Panel(Struct):
     title: str
     x_label: str
     y_label: str
-    x: Sequence[float] | Sequence[str]  # text makes it a bar chart
+    x: Sequence[float] | Sequence[str]  # Labels in place of numbers make the panel a bar chart.
     series: dict[str, list[float]]
     scale: Literal["linear", "log"] = "linear"
 
@@ -36,7 +36,7 @@ class Experiment(Struct):
     title: str
     method: str
     rows: list[Row]
-    reason: str  # why the numbers differ
+    reason: str  # This explains why our numbers differ from the paper's.
     panels: list[Panel]
 
 
@@ -52,7 +52,7 @@ def _bars(axes: Axes, panel: Panel, colours: list[str]) -> None:
         alpha = 0.5 if name.endswith(BEST) else 1
         axes.bar(at, np.maximum(values, floor), width, color=colours[index], alpha=alpha, label=name)
         for x, value in zip(at, values, strict=True):
-            if value < floor:  # cut off, so that the others can still be compared
+            if value < floor:  # The bar is cut off and labelled, so that the others can still be compared.
                 axes.text(x, floor, f" {value:,.0f}", rotation=90, ha="center", va="bottom", fontsize=7.5)
     axes.set_xticks(places, list(map(str, panel.x)))
 

@@ -23,7 +23,7 @@ def _hourly_plans(setup: Setup, penalty: float, policy: Policy) -> list[Planned]
 
 
 def _loads_kw(setup: Setup, penalty: float) -> dict[str, Floats]:
-    """For each hour of the day. The first day is a warm-up."""
+    """Returns each scheme's mean load for each hour of the day. The first day is a warm-up."""
     days, power_kw = setup.effort.grid_days, setup.station.station.port_power_kw
     times_s = [car.at_s for car in traffic.poisson(setup.station, 0, days, setup.seed).cars]
     joap, greedy = _hourly_plans(setup, penalty, "joap"), _hourly_plans(setup, penalty, "greedy")

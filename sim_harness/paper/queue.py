@@ -22,15 +22,16 @@ WARM_UP_S = 4 * 3600
 
 
 class Served(NamedTuple):
-    """Of the cars that came after the warm-up."""
+    """The outcome for the cars that came after the warm-up."""
 
-    admitted: float  # share
+    admitted: float  # This is a share of the arrivals.
     profit: float
     mean_wait_s: float
-    charging: Floats  # rows of start and end
+    charging: Floats  # Each row has a charge's start and end.
 
 
 def steady_problem(rules: Rules, policy: Policy) -> Problem:
+    """Returns the solver's problem for settings with one arrival rate and one cost."""
     rate = rules.drivers.arrivals_per_hour
     assert not isinstance(rate, dict)
     problem = configured_problem(
@@ -44,20 +45,21 @@ def planned(problem: Problem, solution: Solution) -> Planned:
 
 
 def at_price(problem: Problem, price_per_kwh: float) -> Planned:
-    """For greedy and qba, whose plan is only a price."""
+    """Returns a plan for greedy or qba, which need only a price."""
     energy_kwh = problem.demand.energy_kwh(price_per_kwh)
     return planned(problem, Solution(open=energy_kwh > 0, price_per_kwh=price_per_kwh, energy_kwh=energy_kwh))
 
 
 @lru_cache(maxsize=4096)
 def usual_plan(problem: Problem) -> Planned:
+    """Returns the solver's plan for joap. A baseline posts the price that ignores congestion."""
     if problem.admission.policy == "joap":
         return planned(problem, solve(problem))
     return at_price(problem, Prices(problem).uncongested())
 
 
 def arrivals_s(rate_per_hour: float, hours: float, *seed: int) -> list[float]:
-    """Poisson, for a warm-up and then that many hours."""
+    """Returns the times of Poisson arrivals, for a warm-up and then `hours` more."""
     random, length_s = np.random.default_rng(seed), WARM_UP_S + hours * 3600
     times_s: list[float] = np.sort(
         random.uniform(0, length_s, random.poisson(rate_per_hour * length_s / 3600))
@@ -66,7 +68,10 @@ def arrivals_s(rate_per_hour: float, hours: float, *seed: int) -> list[float]:
 
 
 def serve(times_s: Sequence[float], plans: Sequence[Planned], each_s: float = math.inf) -> Served:
-    """The plans follow each other, `each_s` apart. All drivers are alike, as in the paper."""
+    """Runs the arrivals through the queue, under plans that follow each other `each_s` apart.
+
+    All drivers are alike, as in the paper.
+    """
     station = plans[0].plan_request.problem
     admits, gate = POLICIES[station.admission.policy], Gate()
     queue = BareQueue(station.ports, station.parking_places)
@@ -83,9 +88,8 @@ def serve(times_s: Sequence[float], plans: Sequence[Planned], each_s: float = ma
         queue.join(end_s := start_s + energy_kwh / station.port_power_kw * 3600)
         if at_s >= WARM_UP_S:
             charging.append((start_s, end_s))
-            margin += (
-                (solution.price_per_kwh or 0) - plan.plan_request.problem.energy_cost_per_kwh
-            ) * energy_kwh
+            cost_per_kwh = plan.plan_request.problem.energy_cost_per_kwh
+            margin += ((solution.price_per_kwh or 0) - cost_per_kwh) * energy_kwh
             waited_s += start_s - at_s
     arrivals = len(times_s) - int(np.searchsorted(times_s, WARM_UP_S))
     return Served(
@@ -97,7 +101,10 @@ def serve(times_s: Sequence[float], plans: Sequence[Planned], each_s: float = ma
 
 
 def best_plan(problem: Problem, hours: float, seed: int) -> Planned:
-    """A baseline at its own best price, found coarse to fine on other cars than it is then judged on."""
+    """Returns a baseline's plan at its own best price, searched from coarse steps to fine.
+
+    The search uses other cars than those on which the plan is then judged.
+    """
     prices, step = Prices(problem), problem.pricing.step
     times_s = arrivals_s(problem.arrivals_per_hour, hours, seed, 0)
 

@@ -23,8 +23,8 @@ from stationd.readers.table import prefer
 from stationd.settings import Settings
 from stationd.settings.rules import Tariff
 
-DAYS = 90  # January to March
-PENALTIES = (0.4, 1.0)  # the paper's low and high, a minute
+DAYS = 90  # The paper's data run from January to March.
+PENALTIES = (0.4, 1.0)  # These are the paper's low and high penalties for a minute's wait.
 PERIODS = tuple(f"{hour:02}–{hour + 4:02}" for hour in range(0, 24, 4))
 BASE_LOAD = (207.9, 293.3, 432.5, 413.1, 320.2, 304.7)  # Table II's "Average Base (MWh)", from midnight
 
@@ -34,10 +34,10 @@ class Effort(NamedTuple):
 
     controller_hours: float
     queue_hours: float
-    tuning_hours: float  # for each price that a baseline tries
-    cars: int  # for each point of the analysis
+    tuning_hours: float  # A baseline tries each price for this long.
+    cars: int  # Each point of the analysis has this many cars.
     grid_days: int
-    every: int  # of the points in a sweep
+    every: int  # A sweep takes one point in this many.
 
 
 FULL, QUICK = Effort(120, 1000, 200, 200_000, DAYS, 1), Effort(8, 60, 30, 10_000, 7, 4)
@@ -53,7 +53,7 @@ class Setup:
     base_load_mw: Floats  # for each hour of the day
 
     def period(self, index: int, penalty_per_minute: float) -> Settings:
-        """A station at which that period of the day never ends."""
+        """Returns the settings of a station at which this four-hour period of the day never ends."""
         station, hours = self.station, slice(4 * index, 4 * index + 4)
         return replace(
             station,
@@ -78,7 +78,7 @@ def make_setup(effort: Effort, seed: int, prices: str | None, load: Path | None)
 
 
 def hourly_prices(source: str) -> Floats:
-    """The first DAYS days, counted from the first price. Its currency is taken for the paper's dollar."""
+    """Returns the prices of the first DAYS days by day and hour, read as the paper's dollars."""
     slots = read_prices(source, default_unit="EUR/MWh", default_timezone="Europe/Brussels").slots
     starts_s, quarters = [slot.start_s for slot in slots], []
     for quarter in range(DAYS * 96):
@@ -92,7 +92,7 @@ def hourly_prices(source: str) -> Floats:
 
 
 def daily_load_mw(path: Path) -> Floats:
-    """The mean for each hour on the file's own clock, over its first DAYS days."""
+    """Returns the mean load for each hour on the file's own clock, over its first DAYS days."""
     try:
         table = read_tables(read_file(path))[0]
         period = find_period(table, prefer_utc=False)

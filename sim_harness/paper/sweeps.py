@@ -22,6 +22,7 @@ def _served(setup: Setup, period: int, plan: Planned) -> queue.Served:
 
 
 def tau(setup: Setup) -> Experiment:
+    """Figure 11: compares the profit at the paper's fixed τ with that at the best τ."""
     panels, fixed, free = [], f"τ = {TAU}", "τ optimised"
     for c in PENALTIES:
         series: dict[str, list[float]] = {free: [], fixed: []}
@@ -48,7 +49,7 @@ def tau(setup: Setup) -> Experiment:
 
 
 def _day(setup: Setup, penalty: float, _: Report) -> dict[str, tuple[float, float]]:
-    """Each scheme's profit a day, and the percentage that it admits."""
+    """Returns each scheme's profit a day, and the percentage of cars that it admits."""
     runs: dict[str, list[queue.Served]] = {"joap": [], "greedy": [], f"greedy{BEST}": []}
     for period in range(len(PERIODS)):
         settings = setup.period(period, penalty)
@@ -68,6 +69,7 @@ def _day(setup: Setup, penalty: float, _: Report) -> dict[str, tuple[float, floa
 
 
 def penalty(setup: Setup) -> Experiment:
+    """Figure 12: shows how the profit and the share admitted change with the wait penalty."""
     penalties = sorted({3.2, *[round(0.4 * k, 1) for k in range(1, 10, setup.effort.every)]})
     days = run_all("Sweeping the penalty", [partial(_day, setup, c) for c in penalties])
     profit, admitted = ({name: [day[name][part] for day in days] for name in days[0]} for part in (0, 1))

@@ -15,13 +15,14 @@ def baseline_name(baseline: Outcome) -> str:
 def answer(
     lead: Outcome, baseline: Outcome, days: float, currency: str, earned: str = "would have earned"
 ) -> str:
-    """It speaks of cash, since the penalty for waits is paid to nobody."""
+    """Compares the cash margins of two runs. The wait penalty is left out, since it is paid to nobody."""
     divisor, per = period(days)
     ours, theirs = (float(each.result.margin) / divisor for each in (lead, baseline))
     if not lead.result.energy_kwh:
         why = "turned every car away" if lead.result.arrivals else "had no cars"
         return f"Nobody would have charged: the station {why}."
-    if not float(number(ours - theirs).replace(",", "")):
+    rounds_to_zero = not float(number(ours - theirs).replace(",", ""))
+    if rounds_to_zero:
         return f"stationd {earned} you the same cash as {baseline_name(baseline)}."
     # A share of next to nothing would mislead.
     share = f" ({gain(ours, theirs)})" if theirs > 0 and 0 <= ours <= 3 * theirs else ""

@@ -1,4 +1,9 @@
-"""A site with plugs, unlike ports and shared power, but no messages or books: quick, and nearly right."""
+"""A quick model of a site with plugs, unlike ports and shared power, for screening flat prices.
+
+It has no messages and no books, and is only nearly right. Each car's charging curve is a list of steps of
+constant power, so the model jumps from one event to the next: an arrival, the end of a step, or a port that
+comes free.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,6 +19,8 @@ from stationd.model.erlang import Floats
 
 @dataclass(slots=True)
 class Guest:
+    """A car on the site. It `is_counted` if it came after the warm-up."""
+
     at_s: float
     plug: str | None
     energy_kwh: float
@@ -22,7 +29,7 @@ class Guest:
     port: int = 0
     step: int = 0
     got_kwh: float = 0
-    until_kwh: float = 0  # the end of its step
+    until_kwh: float = 0  # The present step of the curve ends at this energy.
     could_kw: float = 0
     power_kw: float = 0
 
@@ -37,20 +44,25 @@ class BareSite:
             self._limit_kw = min(self._limit_kw, max(grid_kw - building_kw, grid_kw / 20))
         self._most_kw = {port: site.equipment_of(port).max_power_kw or math.inf for port in scenario.ports}
         self._least_kw = {port: station.equipment_of(port).min_power_kw for port in scenario.ports}
-        self._free_s = dict.fromkeys(scenario.ports, 0.0)  # infinite while a car holds it
+        self._free_s = dict.fromkeys(scenario.ports, 0.0)  # The time is infinite while a car holds the port.
         self._choices: dict[str | None, list[int]] = {}
         self._waiting: list[Guest] = []
-        self._charging: list[Guest] = []  # in the order of their calls
+        self._charging: list[Guest] = []  # The cars are in the order of their calls.
         self._now_s, self._next_s = 0.0, math.inf
         self._rows: list[tuple[float, float, float]] = []
-        self.waited_s = 0.0  # by the counted cars together
+        self.waited_s = 0.0  # This sums the waits of the counted cars.
 
     def _ports_for(self, plug: str | None) -> list[int]:
-        """The fastest first, but last of all one that alone has some other plug."""
+        """Lists the ports that fit this plug, fastest first.
+
+        A port that is the only one with some other plug comes last, so that it stays free for those cars.
+        """
         if plug not in self._choices:
             site, ports = self._site, list(self._free_s)
-            havers = ([port for port in ports if fits(site, port, each)] for each in {*site.plugs} - {plug})
-            spared = {each[0] for each in havers if len(each) == 1}
+            ports_by_other_plug = (
+                [port for port in ports if fits(site, port, each)] for each in {*site.plugs} - {plug}
+            )
+            spared = {each[0] for each in ports_by_other_plug if len(each) == 1}
             usable = (port for port in ports if fits(site, port, plug))
             self._choices[plug] = sorted(usable, key=lambda port: (port in spared, -self._most_kw[port]))
         return self._choices[plug]
@@ -59,7 +71,7 @@ class BareSite:
         return len(self._waiting) + len(self._charging) < self._places and bool(self._ports_for(plug))
 
     def likely_wait_s(self, plug: str | None) -> float:
-        """If every car took the usual power, or its part of the limit."""
+        """Estimates a new car's wait, as if every car took the usual power or its part of the limit."""
         usual_kw = min(self._site.port_power_kw, self._limit_kw / max(len(self._charging), 1))
         free_s = {port: max(at_s - self._now_s, 0) for port, at_s in self._free_s.items()}
 
@@ -75,16 +87,16 @@ class BareSite:
 
     def join(self, car: Guest) -> None:
         self._waiting.append(car)
-        self._settle()
+        self._handle_events()
 
     def run_until(self, until_s: float) -> None:
         while self._next_s <= until_s and self._next_s < math.inf:
-            self._flow(self._next_s)
-            self._settle()
+            self._charge_until(self._next_s)
+            self._handle_events()
         if until_s < math.inf:
-            self._flow(until_s)
+            self._charge_until(until_s)
 
-    def _flow(self, until_s: float) -> None:
+    def _charge_until(self, until_s: float) -> None:
         hours, self._now_s = (until_s - self._now_s) / 3600, until_s
         for car in self._charging:
             car.got_kwh += car.power_kw * hours
@@ -94,7 +106,8 @@ class BareSite:
         car.step, car.until_kwh = step, min(until_kwh, car.energy_kwh)
         car.could_kw = min(car_kw, self._most_kw[car.port])
 
-    def _settle(self) -> None:
+    def _handle_events(self) -> None:
+        """Ends finished steps and charges, calls waiting cars, shares the power and finds the next event."""
         now_s, next_s, total_kw, counted_kw = self._now_s, math.inf, 0.0, 0.0
         for car in [car for car in self._charging if car.got_kwh >= car.until_kwh - 1e-6]:
             if car.until_kwh < car.energy_kwh:
@@ -103,10 +116,10 @@ class BareSite:
                 self._charging = [each for each in self._charging if each is not car]
                 self._free_s[car.port] = now_s + self._site.changeover_s
         if self._waiting and len(self._charging) < len(self._free_s):
-            self._waiting = [car for car in self._waiting if not self._call(car)]
+            self._waiting = [car for car in self._waiting if not self._call_to_free_port(car)]
             if self._waiting:
                 next_s = min((at_s for at_s in self._free_s.values() if at_s > now_s), default=math.inf)
-        self._share()
+        self._share_power()
         for car in self._charging:
             if power_kw := car.power_kw:
                 total_kw += power_kw
@@ -116,7 +129,8 @@ class BareSite:
         self._next_s = max(next_s, now_s + 1e-6)
         self._rows.append((now_s, total_kw, counted_kw))
 
-    def _call(self, car: Guest) -> bool:
+    def _call_to_free_port(self, car: Guest) -> bool:
+        """Starts the car at the best free port that fits it, and returns whether there was one."""
         for port in self._ports_for(car.plug):
             if self._free_s[port] <= self._now_s:
                 car.port, self._free_s[port] = port, math.inf
@@ -126,8 +140,11 @@ class BareSite:
                 return True
         return False
 
-    def _share(self) -> None:
-        """Evenly, with what a car cannot take going to the others. Below its minimum, the later car waits."""
+    def _share_power(self) -> None:
+        """Shares the limit evenly, and gives what a car cannot take to the others.
+
+        If the limit cannot cover every port's minimum, the later cars get nothing.
+        """
         wanted_kw = 0.0
         for car in self._charging:
             car.power_kw = car.could_kw
@@ -147,6 +164,6 @@ class BareSite:
             left_kw -= car.power_kw
 
     def loads(self) -> tuple[Load, Floats]:
-        """That of all cars, and at the same times the power of the counted ones."""
+        """Returns the load of all cars, and the power of the counted cars at the same times."""
         at_s, power_kw, counted_kw = np.array(self._rows).reshape(-1, 3).T
         return Load(at_s, power_kw, power_kw), counted_kw

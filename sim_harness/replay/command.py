@@ -28,12 +28,14 @@ class Notes(list[str]):
     _told = 0
 
     def tell(self) -> None:
+        """Prints the notes that have not been printed yet."""
         for note in self[self._told :]:
             click.echo(note, err=True)
         self._told = len(self)
 
 
 def replay(settings: Settings, request: Request, as_json: bool) -> None:
+    """Prints what a journal says happened, or else simulates the policies and prints their totals."""
     if request.report:
         require_extra("sim", "matplotlib")
     notes, history, is_exact = Notes(), None, False
@@ -63,6 +65,7 @@ def replay(settings: Settings, request: Request, as_json: bool) -> None:
 
 
 def brief_answer(settings: Settings, request: Request) -> str:
+    """Returns the short answer for --brief: whether the station earned more than its baseline."""
     if not request.journal:
         raise SettingsError("--brief needs --journal")
     history = read_history(request.journal, settings.rules, Notes())
@@ -75,6 +78,10 @@ def brief_answer(settings: Settings, request: Request) -> str:
 
 
 def _asks_what_happened(settings: Settings, request: Request, history: History, notes: Notes) -> bool:
+    """Tells whether the journal itself answers the request.
+
+    Other settings than the daemon's, or a flag that changes history, need a simulation.
+    """
     changed = differences(settings.rules, history.rules)
     if "station.currency" in changed:
         raise SettingsError(f"station.currency must be the journal's, {history.rules.station.currency}")
@@ -90,6 +97,7 @@ def _asks_what_happened(settings: Settings, request: Request, history: History, 
 
 
 def _run(scenario: Scenario, request: Request) -> list[Outcome]:
+    """Runs the requested policies, or else all policies and baselines, and returns the outcomes in order."""
     own = scenario.settings.admission.policy
     baselines = (CURRENT, FLAT) if scenario.settings.drivers.observed else (FLAT,)
     usual = (own,) if request.broker else (own, *get_args(Policy), *baselines)
@@ -135,7 +143,10 @@ def _print_totals(results: Sequence[Result], days: float, currency: str) -> None
 
 
 def _compare(settings: Settings, request: Request, history: History) -> list[Outcome]:
-    """The station and its baseline among the journal's drivers. Both are simulated, to be alike."""
+    """Returns the outcomes of the station's policy and its baseline among the journal's drivers.
+
+    Both are simulated, so that the comparison is fair. The list is empty if no car has charged.
+    """
     if not any(receipt.energy_kwh for _, receipt in history.receipts):
         return []
     policies = settings.admission.policy, CURRENT if settings.drivers.observed else FLAT

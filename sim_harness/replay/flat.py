@@ -35,13 +35,18 @@ from stationd.settings.rules import Admission, Learning
 TRY_ALL_UP_TO = 300
 _SWEEP = 40
 _FEWEST_FINALISTS, _MOST_FINALISTS = 3, 12
-_CLIMB, _MOST_CLIMBS = 1.07, 8
-_HIGHEST_PRICE = 1e6  # that the settings allow
-_Car = tuple[float, float, float, float, float, int]  # time, patience, kWh, revenue, ceiling and place
+_CLIMB_FACTOR, _MOST_CLIMBS = 1.07, 8
+_HIGHEST_PRICE = 1e6  # The settings allow no higher price.
+# A car is its arrival time, patience, kWh, revenue, the most that it and all later cars can earn, and its
+# index among all drivers.
+_Car = tuple[float, float, float, float, float, int]
 
 
 def flat_scenario(scenario: Scenario, price_per_kwh: float) -> Scenario:
-    """Hindsight knows the real drivers, so a wrong belief about them cannot make this station close."""
+    """Returns the scenario with one fixed price, at which everyone who finds a place is admitted.
+
+    The station is given the true drivers, so that a wrong belief about them cannot make it close.
+    """
     settings = scenario.settings
     pricing = replace(
         settings.pricing,
@@ -62,7 +67,7 @@ def flat_scenario(scenario: Scenario, price_per_kwh: float) -> Scenario:
 
 
 def cost_steps(scenario: Scenario, until_s: float) -> tuple[list[float], list[float]]:
-    """When the all-in cost may change, in time since the start, and what it is from then on."""
+    """Returns the times from the start at which the all-in cost may change, and the cost from each."""
     rules, start_s = scenario.settings, scenario.traffic.start_wall_s
     slots = [Known(slot.start_s, slot.end_s, slot.price_per_kwh, 1) for slot in scenario.slots]
     tariff = Tariff(TariffState(slots), rules.tariff, Calendar(rules))
@@ -75,9 +80,9 @@ def cost_steps(scenario: Scenario, until_s: float) -> tuple[list[float], list[fl
 
 
 class Screen:
-    """The profit at a flat price, as the controller would find it."""
+    """Works out quickly, with a bare queue, the profit that the controller would make at a flat price."""
 
-    finalists = 1  # how many of the best prices must be ranked rightly
+    finalists = 1  # This many of the best prices must be ranked rightly.
 
     def __init__(self, scenario: Scenario, skip_days: float) -> None:
         self._rules, self._truth, self.drivers = scenario.settings, scenario.truth, scenario.drivers()
@@ -87,7 +92,11 @@ class Screen:
         self._least_cost = min(self._costs)
 
     def _cars(self, price_per_kwh: float) -> tuple[Layer, list[int]]:
-        """Those who come, in time order, and their places in all layers laid end to end."""
+        """Returns the drivers who come at this price, in time order, and the index of each among all drivers.
+
+        A layer is one copy of the traffic. A low price draws drivers from further layers, and the index runs
+        through all layers in turn.
+        """
         drivers = self.drivers
         layers = [drivers.layer(number) for number in range(drivers.layers_for(price_per_kwh))]
         everyone = Layer(*map(np.concatenate, zip(*layers, strict=True)))
@@ -96,17 +105,21 @@ class Screen:
         come = come[np.argsort(everyone.at_s[come], kind="stable")]
         return Layer(*(column[come] for column in everyone)), come.tolist()
 
-    def _integral(self, at_s: float) -> float:
+    def _cost_integral(self, at_s: float) -> float:
+        """Returns the cost per kWh integrated over the seconds up to `at_s`.
+
+        The difference between two times, multiplied by the kWh a second, is the cost of a charge.
+        """
         step = bisect_right(self._times_s, at_s) - 1
         return self._integrals[step] + (at_s - self._times_s[step]) * self._costs[step]
 
     def _in_coins(self, amounts: Floats) -> Floats:
-        """Half up, also where binary floats leave a tie a hair short."""
+        """Rounds amounts half up to the smallest coin, even where a float falls just short of a tie."""
         coin = float(minor_unit(self._rules.station.currency))
         return np.floor(amounts / coin + 0.5000001) * coin
 
     def profit(self, price_per_kwh: float, to_beat: float = -math.inf) -> float:
-        """Gives up with -inf as soon as `to_beat` is out of reach."""
+        """Returns the profit at this price, or -inf as soon as `to_beat` is out of reach."""
         pricing = self._rules.pricing
         if not (average_kwh := self.demand.energy_kwh(price_per_kwh)):
             return 0
@@ -125,6 +138,7 @@ class Screen:
         return self._serve(zip(*columns, places, strict=True), to_beat)
 
     def _serve(self, cars: Iterable[_Car], to_beat: float) -> float:
+        """Runs the cars through the queue and returns the profit, or -inf once `to_beat` is out of reach."""
         site, pricing, station = self._truth.station, self._rules.pricing, self._rules.station
         kw_per_s, penalty_per_s = site.port_power_kw / 3600, pricing.wait_penalty_per_minute / 60
         queue, profit = BareQueue(min(site.ports, station.ports), station.places, site.changeover_s), 0.0
@@ -134,13 +148,13 @@ class Screen:
             if (start_s := queue.start_s(at_s)) is not None and start_s - at_s <= patience_s:
                 queue.join(end_s := start_s + kwh / kw_per_s)
                 if at_s >= self._from_s:
-                    cost = (self._integral(end_s) - self._integral(start_s)) * kw_per_s
+                    cost = (self._cost_integral(end_s) - self._cost_integral(start_s)) * kw_per_s
                     profit += revenue - cost - penalty_per_s * (start_s - at_s)
         return profit
 
 
 class PowerScreen(Screen):
-    """For a site that a bare queue cannot stand for."""
+    """The screen for a site with unlike ports or cars, shared power, or a cost for its peak."""
 
     finalists = _MOST_FINALISTS
 
@@ -151,6 +165,7 @@ class PowerScreen(Screen):
         self._vehicles: dict[int, Vehicle] = {}
 
     def _vehicle(self, place: int) -> Vehicle:
+        """Returns the vehicle of the driver with this index among all drivers."""
         if place not in self._vehicles:
             layer, index = 0, place
             while index >= (size := len(self.drivers.layer(layer).at_s)):
@@ -172,20 +187,26 @@ class PowerScreen(Screen):
                     takings, least_cost = takings + revenue, least_cost + self._least_cost * kwh
         site.run_until(math.inf)
         load, counted_kw = site.loads()
-        cost = np.diff([self._integral(at_s) for at_s in load.at_s.tolist()]) @ counted_kw[:-1] / 3600
+        cost = np.diff([self._cost_integral(at_s) for at_s in load.at_s.tolist()]) @ counted_kw[:-1] / 3600
         return takings - float(cost) - penalty_per_s * site.waited_s - self._peak.bill(load)[1]
 
 
 def best_price(scenario: Scenario, skip_days: float = 0, report: Report = lambda _: None) -> float:
-    """The number of prices to try is not known beforehand, so the progress is only a rough one."""
+    """Returns the flat price that would have earned most.
+
+    Where the screen is exact, its winner is taken. Elsewhere its finalists are run through the controller,
+    best first, until the rest cannot win. The progress is rough, since the number of runs is not known
+    beforehand.
+    """
     if scenario.is_uniform and not scenario.settings.tariff.peak_per_kw_month:
-        return _ranked(Screen(scenario, skip_days), scenario, report)[0][0]
+        return _finalists(Screen(scenario, skip_days), scenario, report)[0][0]
     profits: dict[float, float] = {}
     errors: list[float] = []
-    for price_per_kwh, screened in _ranked(
+    for price_per_kwh, screened in _finalists(
         PowerScreen(scenario, skip_days), scenario, part_of(report, 0, 0.4)
     ):
-        # Go on while an error as far outside the ones seen as they are apart would make this price the best.
+        # Stop when this price could not win, even if the screen erred here by more than it has so far: by its
+        # largest error plus the range of its errors.
         if len(errors) >= _FEWEST_FINALISTS and (
             screened + 2 * max(errors) - min(errors) < max(profits.values())
         ):
@@ -199,12 +220,17 @@ def best_price(scenario: Scenario, skip_days: float = 0, report: Report = lambda
 
 
 def _true_profit(scenario: Scenario, skip_days: float, price_per_kwh: float) -> float:
+    """Returns the profit at this flat price from a run of the real controller."""
     record = runs.run_directly(flat_scenario(scenario, price_per_kwh))
     return float(runs.result("", record, skip_days, scenario).profit)
 
 
 def _climb(scenario: Scenario, skip_days: float, profits: dict[float, float], report: Report) -> None:
-    """The screen frees a port once its car is charged, so its prices are too low for long stays."""
+    """Tries higher prices in the controller while they earn more, and adds them to `profits`.
+
+    The screen frees a port once its car is charged, so the screen's prices are too low where cars stay
+    longer.
+    """
     pricing, observed = scenario.settings.pricing, scenario.settings.drivers.observed
     step, price_per_kwh = exact(pricing.step), observed.price_per_kwh if observed else max(profits)
     for done in range(_MOST_CLIMBS):
@@ -213,19 +239,19 @@ def _climb(scenario: Scenario, skip_days: float, profits: dict[float, float], re
         is_allowed = pricing.min_price_per_kwh <= price_per_kwh <= (pricing.max_price_per_kwh or math.inf)
         if is_allowed and price_per_kwh not in profits:
             profits[price_per_kwh] = _true_profit(scenario, skip_days, price_per_kwh)
-        price_per_kwh = _CLIMB * max(profits, key=profits.__getitem__)
+        price_per_kwh = _CLIMB_FACTOR * max(profits, key=profits.__getitem__)
 
 
-def _ranked(screen: Screen, scenario: Scenario, report: Report) -> list[tuple[float, float]]:
-    """The screen's finalists, best first, each with its profit.
+def _finalists(screen: Screen, scenario: Scenario, report: Report) -> list[tuple[float, float]]:
+    """Returns the screen's best prices, best first, each with its profit.
 
-    Tries every multiple of the step. Where there are very many, sweeps first narrow them down.
+    Every multiple of the step is tried. Where there are very many, sweeps first narrow them down.
     """
     pricing = scenario.settings.pricing
     step, demand = exact(pricing.step), screen.demand
     cap = _HIGHEST_PRICE if pricing.max_price_per_kwh is None else pricing.max_price_per_kwh
     low, allowed = math.ceil(exact(pricing.min_price_per_kwh) / step), math.floor(exact(cap) / step)
-    if low > allowed:  # only a fixed price can have bounds with no multiple between them
+    if low > allowed:  # Only a fixed price can have bounds with no multiple between them.
         return [(pricing.fixed_price_per_kwh or pricing.min_price_per_kwh, 0)]
     high = max(min(allowed, math.ceil(exact(demand.max_price_per_kwh) / step) - 1), low)
     # Below the price at which the average driver fills the battery, the same energy only brings in less.
@@ -234,6 +260,7 @@ def _ranked(screen: Screen, scenario: Scenario, report: Report) -> list[tuple[fl
     profits: dict[int, float] = {}
 
     def best_of(multiples: Iterable[int]) -> list[int]:
+        """Screens these multiples of the step, and returns the best of all those screened so far."""
         for multiple in multiples:
             if multiple not in profits:
                 leaders = heapq.nlargest(screen.finalists, profits.values())
@@ -243,13 +270,15 @@ def _ranked(screen: Screen, scenario: Scenario, report: Report) -> list[tuple[fl
         return heapq.nlargest(screen.finalists, profits, key=lambda multiple: (profits[multiple], multiple))
 
     while True:
-        # Even in energy, and dearest first: a good profit found early cuts the crowded runs short.
+        # The sweep is even in energy and starts with the dearest price, because a good profit found early
+        # cuts the crowded runs short.
         spread = np.geomspace(high + 1, low + 1, _SWEEP).tolist()
         sweep = [min(max(round(value) - 1, low), high) for value in spread]
         best = best_of(sweep)[0]
         if high - low < TRY_ALL_UP_TO:
             rest = list(range(low, high + 1))
-            if screen.finalists > 1:  # the sweep has found too few good prices to cut the others short
+            # Nearby prices go first, since the sweep found too few good ones to cut others short.
+            if screen.finalists > 1:
                 rest.sort(key=lambda multiple: abs(multiple - best))
             return [(float(multiple * step), profits[multiple]) for multiple in best_of(rest)]
         nearest = min(range(_SWEEP), key=lambda index: abs(sweep[index] - best))

@@ -27,6 +27,7 @@ from stationd.settings.rules import Rules
 
 
 def build(settings: Settings, request: Request, history: History | None, notes: list[str]) -> Scenario:
+    """Returns the scenario: the settings, the true world, the cars and the prices. It adds to `notes`."""
     if request.broker:
         host, port = request.broker_address()
         settings = replace(settings, mqtt=replace(settings.mqtt, host=host, port=port))
@@ -37,7 +38,7 @@ def build(settings: Settings, request: Request, history: History | None, notes: 
     if request.overlay:
         settings, truth = (traffic.busier(each, request.overlay) for each in (settings, truth))
     price_where = [] if request.sessions else list(request.log_options.where)
-    logged = _logged(settings, request, price_where, notes) if request.sessions else None
+    logged = _logged_traffic(settings, request, price_where, notes) if request.sessions else None
     slots = _prices(settings, request, price_where, notes)
     if history:
         cars = history.traffic(truth, notes)
@@ -59,7 +60,7 @@ def build(settings: Settings, request: Request, history: History | None, notes: 
     elif history:
         slots = history.slots()
     else:
-        notes.append(f"No --prices were given, so energy costs {_stand_in(settings)}.")
+        notes.append(f"No --prices were given, so energy costs {_default_cost(settings)}.")
     if settings.tariff.peak_per_kw_month and not PeakTariff(settings, cars, request.skip_days).sees_a_month:
         notes.append("The replay has no whole calendar month, so a real month's peak would likely be higher.")
     if world and settings.station.equipment and not world.station.equipment:
@@ -80,6 +81,11 @@ def check_warm_up(skip_days: float, days: float) -> None:
 
 
 def _prices(settings: Settings, request: Request, where: list[str], notes: list[str]) -> Sequence[Slot]:
+    """Reads the file of --prices, if there is one.
+
+    With a log, the flags for the timezone, dates and decimals are applied to the prices only if they cannot
+    be read without them.
+    """
     if not request.prices:
         return ()
     shared = request.log_options
@@ -103,8 +109,10 @@ def _prices(settings: Settings, request: Request, where: list[str], notes: list[
     return series.slots
 
 
-def _logged(settings: Settings, request: Request, price_where: list[str], notes: list[str]) -> TrafficTrace:
-    """A `--where` for a column that the log lacks is left to the prices."""
+def _logged_traffic(
+    settings: Settings, request: Request, price_where: list[str], notes: list[str]
+) -> TrafficTrace:
+    """Reads the cars of --sessions. A `--where` for a column that the log lacks goes to `price_where`."""
     assert request.sessions
     options, zone = request.log_options, settings.station.timezone
     options = dataclasses.replace(options, timezone=options.timezone or zone)
@@ -129,7 +137,10 @@ def _logged(settings: Settings, request: Request, price_where: list[str], notes:
 
 
 def _poisson_start_s(settings: Settings, slots: Sequence[Slot]) -> float:
-    """The first whole day of the prices; without any, a fixed Monday, so that a seed gives the same cars."""
+    """Returns the midnight at which random traffic starts: the first whole day of the prices.
+
+    Without prices it is a fixed Monday, so that a seed always gives the same cars.
+    """
     zone = ZoneInfo(settings.station.timezone)
     if not slots:
         return datetime(2024, 1, 1, tzinfo=zone).timestamp()
@@ -143,20 +154,21 @@ def moved(slots: Sequence[Slot], by_s: float) -> list[Slot]:
     return [Slot(slot.start_s + by_s, slot.end_s + by_s, slot.price_per_kwh) for slot in slots]
 
 
-def _stand_in(rules: Rules) -> str:
+def _default_cost(rules: Rules) -> str:
+    """Says in words what energy costs when no market price covers the time."""
     fallback = f"the fallback of {rules.tariff.fallback_per_kwh:g} {rules.station.currency}/kWh"
     return f"what the schedule says, or else {fallback}" if rules.tariff.schedule else fallback
 
 
 def covered_share(slots: Sequence[Slot], cars: TrafficTrace) -> float:
+    """Returns the share of the replay's time for which there is a market price."""
     start_s, end_s = cars.start_wall_s, cars.start_wall_s + cars.days * DAY_S
-    return sum(max(min(slot.end_s, end_s) - max(slot.start_s, start_s), 0) for slot in slots) / (
-        end_s - start_s
-    )
+    covered_s = sum(max(min(slot.end_s, end_s) - max(slot.start_s, start_s), 0) for slot in slots)
+    return covered_s / (end_s - start_s)
 
 
 def _coverage_note(rules: Rules, slots: Sequence[Slot], cars: TrafficTrace) -> str:
-    """Prices that miss the replay altogether are an error."""
+    """Says how much of the replay the prices cover. Raises SettingsError if they cover none of it."""
     start_s, end_s = cars.start_wall_s, cars.start_wall_s + cars.days * DAY_S
     covered_s = covered_share(slots, cars) * (end_s - start_s)
     if not covered_s:
@@ -171,5 +183,5 @@ def _coverage_note(rules: Rules, slots: Sequence[Slot], cars: TrafficTrace) -> s
         return "The prices cover the whole replay."
     return (
         f"No price covers {missing_s / (end_s - start_s):.1%} of the time ({missing_s / 3600:,.1f} hours); "
-        f"energy then costs {_stand_in(rules)}."
+        f"energy then costs {_default_cost(rules)}."
     )

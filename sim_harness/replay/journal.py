@@ -37,9 +37,11 @@ _MANY_PRICES, _SAMPLED_S = 10_000, 30
 
 @dataclass
 class Attempt:
+    """One arrival in the journal, with its decision and, once the visit has closed, its receipt."""
+
     now: Now
     asked_kwh: float | None
-    quoted_per_kwh: float | None  # the posted price, or while closed the last one
+    quoted_per_kwh: float | None  # This is the posted price or, while the station was closed, the last one.
     decision: Decision
     receipt: Receipt | None = None
     plug: str | None = None
@@ -54,7 +56,7 @@ class Attempt:
 
     @property
     def wanted_kwh(self) -> float | None:
-        """The meter knows best, unless the visit never started or a fault cut it short."""
+        """The metered energy, or the requested energy if the visit never started or was cut short."""
         if self.receipt and self.receipt.energy_kwh and self.receipt.outcome != "interrupted":
             return float(self.receipt.energy_kwh)
         return self.asked_kwh
@@ -62,24 +64,28 @@ class Attempt:
 
 @dataclass
 class History:
-    """Times are steady ones, which neither a restart nor a setting of the clock disturbs."""
+    """All that a journal tells. Its times are steady: no restart or setting of the clock disturbs them."""
 
-    rules: Rules  # the latest
+    rules: Rules  # These are the daemon's latest settings.
     start: Now
     end_s: float
-    earlier_receipts: int  # closed before the journal's start
+    earlier_receipts: int  # This many visits closed before the journal's start.
     attempts: list[Attempt] = field(default_factory=list)
-    receipts: list[tuple[float, Receipt]] = field(default_factory=list)  # each with its time of arrival
-    market: list[tuple[float, Decimal | None]] = field(default_factory=list)  # None: no feed covered it
-    posted: list[tuple[float, float | None]] = field(default_factory=list)  # timed from the start
-    months_kw: dict[int, float] = field(default_factory=dict)  # the peaks that the daemon still has
-    power_limits: int = 0  # messages that lowered or lifted the limit
+    receipts: list[tuple[float, Receipt]] = field(default_factory=list)  # Each has its time of arrival.
+    # These are the feed's prices, each from its time. None means that the feed had no price.
+    market: list[tuple[float, Decimal | None]] = field(default_factory=list)
+    # These are the posted prices, timed from the journal's start.
+    posted: list[tuple[float, float | None]] = field(default_factory=list)
+    # These are the peaks that the daemon still has.
+    months_kw: dict[int, float] = field(default_factory=dict)
+    power_limits: int = 0  # This counts the messages that lowered or lifted the limit.
 
     @property
     def days(self) -> float:
         return max(self.end_s - self.start.steady_s, 1e-3) / DAY_S
 
     def since(self, skip_days: float) -> tuple[list[Decision], list[Receipt]]:
+        """Returns the decisions and the receipts of the cars that arrived after the warm-up."""
         from_s = self.start.steady_s + skip_days * DAY_S if skip_days else float("-inf")
         return (
             [each.decision for each in self.attempts if each.now.steady_s >= from_s],
@@ -87,7 +93,7 @@ class History:
         )
 
     def result(self, skip_days: float) -> runs.Result:
-        """Summed as in a simulation. A visit that is still open counts as admitted, with no money yet."""
+        """Sums up the history as a simulation does. An open visit counts as admitted, with no money yet."""
         decisions, receipts = self.since(skip_days)
         billed = {car_id(index): each for index, each in enumerate(receipts)}
         result = runs.result(self.rules.admission.policy, Record(dict.fromkeys(billed, 0), receipts=billed))
@@ -96,17 +102,22 @@ class History:
         return replace(result, arrivals=len(decisions), admitted=sum(each.admitted for each in decisions))
 
     def peak_bill(self, skip_days: float) -> tuple[float, float] | None:
+        """Returns the peak's kW and cost, or None if peaks cost nothing or a month's peak is missing."""
         if not self.rules.tariff.peak_per_kw_month:
             return None
         span = TrafficTrace(self.start.steady_s + self._offset_s(), self.days, ())
         return PeakTariff(self.rules, span, skip_days).bill_of(self.months_kw)
 
     def _offset_s(self) -> float:
-        """From steady time to the date, by the clock that most arrivals saw."""
+        """Returns what to add to a steady time to get Unix time, by the clock that most arrivals saw."""
         moments = [each.now for each in self.attempts] or [self.start]
         return median_high(now.wall_s - now.steady_s for now in moments)
 
     def traffic(self, truth: Rules, notes: list[str]) -> TrafficTrace:
+        """Turns the arrivals into cars for a simulation, and notes what the simulation leaves out.
+
+        A car's appetite is its energy over what the average driver buys at the price that it was quoted.
+        """
         demand, cars, plugs, stays = configured_demand(truth.drivers), [], [], []
         for each in self.attempts:
             if each.decision.reason != "expired":
@@ -126,7 +137,7 @@ class History:
         return trace._replace(stays=stays) if any(stays) else trace
 
     def slots(self) -> list[Slot]:
-        """The feed's prices as they took effect. The last one stands for the cars still on site."""
+        """Returns the feed's prices as they took effect. The last is extended for cars still on site."""
         offset_s, grain_s = self._offset_s(), _SAMPLED_S if len(self.market) > _MANY_PRICES else 0.001
         changes = {(at_s + offset_s) // grain_s * grain_s: price for at_s, price in self.market}
         changes[self.end_s + offset_s + DAY_S] = None
@@ -134,6 +145,10 @@ class History:
 
 
 def read_history(directory: Path, present: Rules, notes: list[str]) -> History:
+    """Reads the journal in a state directory, and verifies the parts that this release wrote.
+
+    `present` supplies any stored settings that can no longer be used.
+    """
     with read_store(directory, converted=True) as store:
         if not (stretches := store.journal.stretches()):
             raise StationError(f"the journal in {directory} is empty")
@@ -155,7 +170,7 @@ def read_history(directory: Path, present: Rules, notes: list[str]) -> History:
 
 
 class _Reader:
-    """Goes by the records alone: no controller runs here."""
+    """Builds a History from the stored records alone, without running a controller."""
 
     def __init__(self, store: Store, opening: records.State, receipts: list[Receipt], present: Rules) -> None:
         self._store, self._present, self._rules = store, present, opening.rules
@@ -174,6 +189,7 @@ class _Reader:
             self._planned(opening.plan, start)
 
     def read(self, stretch: Stretch, decided_again: list[Decision]) -> None:
+        """Adds a stretch's events. `decided_again` has the decisions of a format that did not store them."""
         again = iter(decided_again)
         for entry in self._store.journal.entries(stretch, records.Entry):
             now, event = entry.now, entry.event
@@ -192,7 +208,10 @@ class _Reader:
                 self._history.attempts.append(attempt)
 
     def _planned(self, plan: records.Planned, now: Now) -> None:
-        """Each change of the cost brought a new plan, so the plans tell the feed's prices."""
+        """Notes a plan's posted price and the market price behind it.
+
+        Each change of the cost brought a new plan, so the plans tell all of the feed's prices.
+        """
         request, market, price, at_s = plan.plan_request, self._history.market, None, now.steady_s
         self._history.posted.append((at_s - self._history.start.steady_s, plan.solution.price_per_kwh))
         if plan.solution.open:
@@ -201,7 +220,7 @@ class _Reader:
             cost = request.problem.energy_cost_per_kwh
             if request.cost_now_per_kwh is not None:
                 cost = request.cost_now_per_kwh
-            elif request.peak_cost_per_kwh:  # the plan's cost has that on top of the market's
+            elif request.peak_cost_per_kwh:  # The plan's cost includes the peak's, on top of the market's.
                 cost = round(cost - request.peak_cost_per_kwh, 10)
             price = exact(cost) - exact(self._surcharge_per_kwh(now.wall_s))
         if not market or market[-1][1] != price:
@@ -214,6 +233,7 @@ class _Reader:
         return stored
 
     def _decision(self, stored: Decision | None, event: records.Arrived, key: Admission) -> Decision:
+        """Returns an arrival's stored decision, or else as much of it as the books can tell."""
         if stored:
             return stored
         # Format 1 kept a decision only while its id was remembered. After that, the ledger tells a part.

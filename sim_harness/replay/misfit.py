@@ -9,10 +9,16 @@ _CALIBRATE = "stationd-sim calibrate writes settings that fit it."
 
 
 def misfit_notes(rules: Rules, log: TrafficTrace, from_day: float, to_day: float) -> list[str]:
+    """Returns a note if the replayed days' traffic is over a third off the settings'.
+
+    At a factor of two the note becomes a warning with the likely cause: holes in the log, traffic that
+    changes, or settings for another site.
+    """
     calendar, days = Calendar(rules), to_day - from_day
     expected = sum(calendar.arrivals_per_hour(log.start_wall_s + at_s) for at_s in range(0, DAY_S, 60)) / 60
 
     def cars_on(first_day: float, last_day: float) -> list[float]:
+        """Lists the day of each car that came in this span."""
         return [car.at_s // DAY_S for car in log.cars if first_day <= car.at_s / DAY_S < last_day]
 
     def fits(cars_a_day: float, within: float = 2) -> bool:

@@ -25,23 +25,28 @@ from stationd.settings.rules import Rules
 from stationd.storage.database import DATABASE
 
 FLAT, CURRENT = BASELINES = "flat", "current"
-DROVE_ON = "price"  # the reason of a car that saw the posted price and never asked
+DROVE_ON = "price"  # This is the reason for a car that saw the posted price and never asked.
 GAVE_UP = "gave up"
 STATE_SETTINGS = "station.yaml"
 
-# The controller alone; inside the daemon's engine, with its database and metrics; or behind a real broker.
+# A run uses the controller alone ("direct"), the daemon's engine with its database and metrics ("engine"), or
+# the whole daemon behind a real broker ("broker").
 Route = Literal["direct", "engine", "broker"]
 
 
 class Trace(NamedTuple):
-    """Times count from 0. The first five have an entry for each car that came; refused, it waits NaN."""
+    """What the report plots of a run.
+
+    Times count from 0. The first five fields have an entry for each car that came, and a car that was not
+    served has a wait of NaN.
+    """
 
     at_s: Floats
     reasons: Sequence[str]
     profit: Floats
     energy_kwh: Floats
     wait_s: Floats
-    plans: Floats  # rows of time, price (NaN while closed) and cost
+    plans: Floats  # Each row has a plan's time, its price (NaN while closed) and its cost.
     load: Load
 
 
@@ -49,7 +54,7 @@ class Outcome(NamedTuple):
     result: runs.Result
     audit: Audit
     trace: Trace
-    price_per_kwh: float | None  # of a baseline
+    price_per_kwh: float | None  # Only a baseline has a single price.
 
     @property
     def policy(self) -> str:
@@ -75,9 +80,10 @@ def run_policy(
     traced: bool = True,
     flat_price_per_kwh: float | None = None,
 ) -> Outcome:
-    """Unless the run is `traced`, its trace is empty.
+    """Runs one policy or baseline, audits its books, and returns its outcome.
 
-    The best flat price is searched for, unless it is given.
+    The trace is empty unless the run is `traced`. The best flat price is searched for unless it is given.
+    With `keep_in`, a run that has a database saves it there.
     """
     price_per_kwh = None
     if policy == FLAT and flat_price_per_kwh is None:
@@ -99,7 +105,7 @@ def run_policy(
         record = runs.run_directly(scenario, progress)
         audit = runs.audit(record.receipts.values(), record, scenario.settings.station.currency)
     else:
-        from sim_harness import engine_runs  # its imports would slow every plain replay's start
+        from sim_harness import engine_runs  # Its imports would slow every plain replay's start.
 
         with closing(DATABASE.in_memory()) as connection:
             if route == "broker":
@@ -119,6 +125,7 @@ def run_policy(
 
 
 def _check_audit(policy: str, audit: Audit) -> None:
+    """Raises StationError unless the meters and the metrics agree with the ledger."""
     for witness, figures in audit.items():
         for name, value in figures.items():
             booked = audit["ledger"][name]
@@ -131,7 +138,7 @@ def _check_audit(policy: str, audit: Audit) -> None:
 
 
 def _keep(connection: sqlite3.Connection, rules: Rules, directory: Path) -> None:
-    """The settings go with the database, since a policy or an overlay makes them differ from the user's."""
+    """Saves the run's database, and its settings, which a policy or an overlay may have changed."""
     try:
         with DATABASE.lock(directory), closing(DATABASE.open_to_write(directory)) as target:
             connection.backup(target)
@@ -160,9 +167,10 @@ def _trace(record: Record) -> Trace:
 
 
 def busy_ports(charging: Floats, edges_s: Floats) -> Floats:
-    """The mean number of cars charging between each two edges."""
+    """Returns the mean number of cars charging between each two edges, from rows of start and end."""
 
     def time_since(moments_s: Floats) -> Floats:
+        """Returns, for each edge, the summed seconds since all the moments that lie before it."""
         ordered = np.sort(moments_s)
         passed = ordered.searchsorted(edges_s)
         return np.asarray(passed * edges_s - np.append(0, ordered.cumsum())[passed])

@@ -29,11 +29,11 @@ _shares: Any = None  # In a worker, this is the array from which its parent read
 def _start_worker(shares: Any) -> None:
     global _shares
     _shares = shares
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it without a traceback
-    threading.Thread(target=_leave_with_parent, daemon=True).start()
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C then ends the worker without a traceback.
+    threading.Thread(target=_exit_when_parent_ends, daemon=True).start()
 
 
-def _leave_with_parent() -> None:
+def _exit_when_parent_ends() -> None:
     parent = multiprocessing.parent_process()
     assert parent
     parent.join()
@@ -51,7 +51,7 @@ def _cores() -> int:
 
 
 def part_of(report: Report, start: float, end: float) -> Report:
-    """The report for a step that takes a job from one share to another."""
+    """Returns the report for one step of a job, which maps the step's 0 to 1 onto `start` to `end`."""
     return lambda share: report(start + share * (end - start))
 
 
@@ -76,6 +76,7 @@ def showing_progress(label: str) -> Iterator[Report]:
 
 
 def run_all(label: str, jobs: Sequence[Job[T]], *, one_by_one: bool = False) -> list[T]:
+    """Runs the jobs, in worker processes if there are cores for it, and returns their results in order."""
     cores = 1 if one_by_one else _cores()
     # One worker more keeps an odd last job from running alone.
     workers = min(len(jobs), cores + bool(len(jobs) % cores), MOST_WORKERS)

@@ -33,7 +33,7 @@ class Request:
     def __post_init__(self) -> None:
         if [self.sessions, self.journal, self.days].count(None) != 2:
             raise SettingsError("give exactly one of --sessions LOG, --journal DIR and --days N")
-        self._check_partners()
+        self._check_needed_flags()
         numbers = {"--days": self.days, "--skip-days": self.skip_days, "--max-days": self.max_days}
         for flag, value in numbers.items():
             if value is not None and not math.isfinite(value):
@@ -42,7 +42,8 @@ class Request:
             self.broker_address()
         self._check_outputs()
 
-    def _check_partners(self) -> None:
+    def _check_needed_flags(self) -> None:
+        """Refuses a flag that has no meaning without --sessions or --prices."""
         log = self.log_options
         log_only = {"--column": log.column, "--energy-unit": log.energy_unit}
         prices_only = {"--align-prices": self.align_prices, "--unit": self.unit, "--area": self.area}
@@ -63,7 +64,7 @@ class Request:
                     raise SettingsError(f"{flag} needs {partner}")
 
     def _check_outputs(self) -> None:
-        """Before the runs, which can take minutes."""
+        """Checks --state and --report now, since the runs before they are written can take minutes."""
         if self.state and self.state.exists() and (not self.state.is_dir() or any(self.state.iterdir())):
             raise SettingsError(f"--state {self.state} must be a new or empty directory")
         if self.report is None:

@@ -9,7 +9,7 @@ LONGEST_S = 31 * DAY_S  # A longer visit was never closed.
 
 
 def stays_of(log: Log, kind: str | None, rules: Rules, notes: list[str]) -> list[Stay | None]:
-    """There is one for each visit, or none at all without the flag."""
+    """Returns a stay for each visit, or None where it is unknown. Without --stays the list is empty."""
     if kind is None:
         if rules.deadlines.enabled and not rules.deadlines.ready_by:
             notes.append("No car states a time, so all charge at once. Add --stays exact to try deadlines.")
@@ -33,6 +33,7 @@ def stays_of(log: Log, kind: str | None, rules: Rules, notes: list[str]) -> list
 
 
 def _stay(visit: Visit, *, is_exact: bool) -> Stay | None:
+    """Returns when the car left, when its driver wanted it, and the stated over the delivered energy."""
     if visit.departure_s is None or not 0 < (leaves_s := visit.departure_s - visit.arrival_s) <= LONGEST_S:
         return None
     if is_exact:

@@ -9,11 +9,11 @@ from rich.table import Table
 from sim_harness.replay.outcomes import CURRENT, FLAT
 from sim_harness.runs import Result
 
-RECORDED = "recorded"  # a journal's own row
+RECORDED = "recorded"  # This names the row of what a journal recorded.
 
 
 def number(value: float, signed: bool = False) -> str:
-    """Three figures or so, whatever the currency and the size of the station."""
+    """Formats a number to about three figures, whatever the currency and the size of the station."""
     digits = 0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2
     return f"{value:{'+' if signed else ''}z,.{digits}f}"
 
@@ -26,14 +26,14 @@ def span(days: float) -> str:
 
 
 def gain(profit: float, baseline: float) -> str:
-    """A share of nothing, or of a loss, would mislead."""
+    """Formats the gain as a percentage, or as an amount where there is a loss or no baseline profit."""
     if baseline > 0 and profit >= 0:
         return f"{profit / baseline - 1:+z.1%}"
     return number(profit - baseline, signed=True)
 
 
 def period(days: float) -> tuple[float, str]:
-    """What totals are divided by, and its name. Less than a day is not scaled up to one."""
+    """Returns the divisor for totals, and the words for it. Less than a day is not scaled up to a day."""
     return (days, "a day") if days >= 1 else (1, "in all")
 
 
@@ -43,7 +43,7 @@ def arrivals(results: Sequence[Result]) -> str:
 
 
 def rows(results: Sequence[Result], days: float) -> list[list[str]]:
-    """The headings, then a row for each result."""
+    """Returns the headings and a row for each result. Columns with nothing to show are left out."""
     divisor, _ = period(days)
     profits = {each.policy: float(each.profit) / divisor for each in results}
     baselines = [name for name in (CURRENT, FLAT) if name in profits]
@@ -58,6 +58,7 @@ def rows(results: Sequence[Result], days: float) -> list[list[str]]:
         profit, away = profits[each.policy], each.stayed_away
         peak_cost = float(each.peak_cost) / divisor
         peak = ["", ""] if each.peak_kw is None else [number(each.peak_kw), number(peak_cost)]
+        away_share = "" if each.policy == RECORDED else f"{away / (away + each.arrivals or 1):.1%}"
         table.append(
             [
                 each.policy,
@@ -67,8 +68,7 @@ def rows(results: Sequence[Result], days: float) -> list[list[str]]:
                 number(float(each.energy_kwh) / divisor),
                 *[number(float(each.unmet_kwh) / divisor)] * has_unmet,
                 *peak * has_peak,
-                *["" if each.policy == RECORDED else f"{away / (away + each.arrivals or 1):.1%}"]
-                * some_stay_away,
+                *[away_share] * some_stay_away,
                 f"{(each.admitted - each.gave_up) / each.arrivals:.1%}" if each.arrivals else "",
                 f"{each.mean_wait_s / 60:,.1f} min",
                 f"{each.p95_wait_s / 60:,.1f} min",

@@ -1,4 +1,8 @@
-"""Runs the stretches of a journal that this controller wrote through it again, and compares the outcome."""
+"""Checks that replaying a journal gives the decisions and bills that were stored.
+
+A stretch is a part of the journal that one release wrote. Only this release's stretches can be checked, since
+another controller may rightly decide otherwise. The rest are taken as recorded.
+"""
 
 from collections import Counter
 from collections.abc import Container
@@ -15,7 +19,8 @@ from stationd.storage import journal
 from stationd.storage.files import Unreadable
 from stationd.storage.store import Store
 
-Admission = tuple[str, datetime]  # an id may come again
+# A visit is known by its id and time of arrival, since an id may come again.
+Admission = tuple[str, datetime]
 Booking = Receipt | Adjustment
 
 
@@ -32,18 +37,24 @@ class Replayed(Struct, array_like=True):
 
 
 class Verifier:
+    """Replays stretches in order, and ticks off each stored booking that a replay reproduces."""
+
     def __init__(self, store: Store, bookings: list[Booking], admissions: Container[Admission]) -> None:
         self._store, self._unexplained, self._admissions = store, Counter(bookings), admissions
-        self._latest: dict[str, Decision] = {}  # by id, where it was verified
+        self._latest: dict[str, Decision] = {}  # This has each id's latest verified decision.
         self._wrong: list[str] = []
         self._decisions = self._receipts = self._events_as_recorded = 0
 
     def check(self, stretch: journal.Stretch) -> list[Decision]:
-        """Gives the decisions of a stretch that does not hold them, if a replay can find them."""
+        """Verifies a stretch if this controller wrote it, and keeps any differences for `conclude`.
+
+        The result is empty except for format 1, which stored no decisions: there it is those that a replay
+        finds.
+        """
         is_own = stretch.controller == journal.this_controller()
         try:
             decisions, bookings = self._replay(stretch) if is_own else ([], [])
-        except Unreadable:  # its settings no longer work here, as when their time zone has gone
+        except Unreadable:  # The stretch's settings no longer work, as when their time zone has gone.
             is_own = False
         if not is_own:
             self._events_as_recorded += stretch.last_seq - stretch.after_seq
@@ -63,7 +74,7 @@ class Verifier:
         return []
 
     def _replay(self, stretch: journal.Stretch) -> tuple[list[tuple[Decision, Replayed]], list[Booking]]:
-        """Each decision comes with its entry."""
+        """Runs a stretch through the controller. Returns each decision with its entry, and the bookings."""
         station, decisions, bookings = Station(self._store.journal.opening_state(stretch, State)), [], []
         for entry in self._store.journal.entries(stretch, Replayed):
             for effect in station.handle(entry.event, entry.now):
@@ -74,10 +85,10 @@ class Verifier:
         return decisions, bookings
 
     def _decided_again(self, stretch: journal.Stretch) -> list[Decision]:
-        """Format 1 left its decisions to be found by a replay. One that gives its receipts is believed."""
+        """Finds format 1's decisions by a replay, which is believed only if it matches the stored books."""
         try:
             decisions, bookings = self._replay(stretch)
-        except Exception:  # this controller owes another's events nothing
+        except Exception:  # This controller may fail on another release's events, and that is no fault.
             return []
         agrees = not Counter(bookings) - self._unexplained and all(
             ours.admitted == (admission(ours.id, entry.now.wall_s) in self._admissions)
@@ -86,7 +97,7 @@ class Verifier:
         return [ours for ours, _ in decisions] if agrees else []
 
     def conclude(self) -> list[str]:
-        """Gives notes for the user. Raises if this controller does not reproduce what it stored."""
+        """Returns notes for the user. Raises if this controller does not reproduce what it stored."""
         for visit_id, decision in self._latest.items():
             if (remembered := self._store.recall(visit_id)) and remembered.decision != decision:
                 self._wrong.append(f"the decision for {visit_id!r}")

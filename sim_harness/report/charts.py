@@ -1,4 +1,7 @@
-"""The report's charts, as inline SVG. None of their text comes from the user but the currency's code."""
+"""The report's charts, as inline SVG. None of their text comes from the user but the currency's code.
+
+Each chart's function draws on the axes that it is given, and returns the caption.
+"""
 
 import io
 import re
@@ -20,7 +23,7 @@ from sim_harness.report.style import ACCENT, COLOURS, INK, styled
 from sim_harness.world.traffic import DAY_S
 from stationd.model.erlang import Floats
 
-_POINTS = 400  # of a line; more would only add bytes
+_POINTS = 400  # A line has this many points, since more would only add bytes.
 _STAYED_AWAY = "stayed away"
 _REASONS = {
     "gate": ("gate shut", "#56b4e9"),
@@ -41,7 +44,7 @@ class Chart(NamedTuple):
 
 
 def _shown(study: Study) -> list[Outcome]:
-    """The policy asked about, any better one, and the baseline. The rest would swamp the scale."""
+    """Returns the policy asked about, any better one, and the baseline. The rest would swamp the scale."""
     best = max(study.policies, key=study.profit)
     return [study.lead, *([] if best is study.lead else [best]), study.flat]
 
@@ -54,8 +57,8 @@ def _span_s(study: Study) -> tuple[float, float]:
     return study.skip_days * DAY_S, study.scenario.traffic.days * DAY_S
 
 
-def _unit_s(axes: Axes, length_s: float) -> float:
-    """Labels a time axis, and gives the length of its unit."""
+def _label_time_axis(axes: Axes, length_s: float) -> float:
+    """Labels the axis in a unit that suits its length, and returns that unit in seconds."""
     units = (("days", DAY_S), ("hours", 3600), ("minutes", 60))
     name, unit_s = next((unit for unit in units if length_s >= 3 * unit[1]), ("seconds", 1))
     axes.set_xlabel(f"{name} since the start")
@@ -72,12 +75,12 @@ def _profit(axes: Axes, study: Study) -> str:
     for row, profit in enumerate(profits):
         label = number(profit) + (" (off the scale)" if profit < floor else "")
         axes.annotate(label, (max(profit, 0), row), (4, 0), textcoords="offset points", va="center")
-    _across(axes, f"{study.currency} {period(study.days)[1]}")
+    _style_horizontal_bars(axes, f"{study.currency} {period(study.days)[1]}")
     peak = ", that of the peak," if study.has_peak else ""
     return f"Takings without VAT, less the cost of energy{peak} and the wait penalty."
 
 
-def _across(axes: Axes, label: str) -> None:
+def _style_horizontal_bars(axes: Axes, label: str) -> None:
     axes.invert_yaxis()
     axes.grid(False, axis="y")
     axes.grid(True, axis="x")
@@ -87,7 +90,7 @@ def _across(axes: Axes, label: str) -> None:
 
 def _gain(axes: Axes, study: Study) -> str:
     from_s, to_s = _span_s(study)
-    times_s, unit_s = np.linspace(from_s, to_s, _POINTS), _unit_s(axes, to_s - from_s)
+    times_s, unit_s = np.linspace(from_s, to_s, _POINTS), _label_time_axis(axes, to_s - from_s)
 
     def so_far(outcome: Outcome) -> Floats:
         trace, peak_costs = outcome.trace, np.linspace(0, float(outcome.result.peak_cost), _POINTS)
@@ -105,7 +108,7 @@ def _gain(axes: Axes, study: Study) -> str:
 def _prices(axes: Axes, study: Study) -> str:
     from_s, to_s = _span_s(study)
     to_s = min(to_s, from_s + 7 * DAY_S)
-    plans, unit_s = study.lead.trace.plans, _unit_s(axes, to_s - from_s)
+    plans, unit_s = study.lead.trace.plans, _label_time_axis(axes, to_s - from_s)
     times_s = np.linspace(from_s, to_s, 7 * 96, endpoint=False)
     _, prices, costs = plans[np.maximum(plans[:, 0].searchsorted(times_s, "right") - 1, 0)].T
     colour, policy = COLOURS[study.lead.policy], study.lead.policy
@@ -153,7 +156,7 @@ def _turned_away(axes: Axes, study: Study) -> str:
     axes.barh(names, 0)
     for row, share in enumerate(left):
         axes.annotate(f"{share:.1%}", (share, row), (4, 0), textcoords="offset points", va="center")
-    _across(axes, "of all drivers")
+    _style_horizontal_bars(axes, "of all drivers")
     axes.set_xlim(0, max(left.max() * 1.2, 0.01))
     axes.xaxis.set_major_formatter(_percent)
     return "By cause, with those whom the price kept away. Each is taken to be lost, and never to try again."
@@ -169,7 +172,7 @@ def _load(axes: Axes, study: Study) -> str:
         axes.set(xlabel="hour of the day", xticks=range(0, 25, 6), xlim=(0, 24))
     else:
         edges_s, bins = np.linspace(from_s, to_s, 49), np.arange(48)
-        places = edges_s / _unit_s(axes, to_s - from_s)
+        places = edges_s / _label_time_axis(axes, to_s - from_s)
     peaks = []
     for each in _shown(study):
         load_kw = each.trace.load.means_kw(edges_s)
@@ -218,7 +221,7 @@ _CHARTS: dict[str, Callable[[Axes, Study], str]] = {
 
 
 def _inline(figure: Figure, name: str) -> str:
-    """Without the prologue and namespaces of a file, and with ids that stay unique in a page."""
+    """Returns the figure as SVG without a file's prologue, and with ids that stay unique in a page."""
     text = io.StringIO()
     figure.savefig(text, format="svg", transparent=True)
     svg = text.getvalue()
@@ -231,7 +234,7 @@ def _inline(figure: Figure, name: str) -> str:
 
 
 def _drawn(title: str, draw: Callable[[Axes, Study], str], study: Study) -> tuple[str, Chart]:
-    """With the id that its heading must have."""
+    """Draws a chart, and returns the id that its heading must have, with the chart."""
     name = f"chart{draw.__name__.replace('_', '-')}"
     with styled():
         figure = Figure((4.2, 2.7))

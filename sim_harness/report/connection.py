@@ -15,19 +15,20 @@ from sim_harness.runs import Result
 from sim_harness.world.peak import PeakTariff
 from sim_harness.world.site import Scenario
 
-_SHARES = (0.15, 0.3, 0.45, 0.6, 0.8)  # of the most that the cars draw together
-_AS_GOOD = 0.03  # of the best profit
-_LEAST_KW, _MOST_KW = 0.1, 1e6  # that the settings allow
+# The first limits to try are these shares of the most that the cars draw together.
+_SHARES = (0.15, 0.3, 0.45, 0.6, 0.8)
+_AS_GOOD = 0.03  # A limit within this share of the best profit counts as equally good.
+_LEAST_KW, _MOST_KW = 0.1, 1e6  # The settings allow no limit outside these.
 
 
 class Sizes(NamedTuple):
-    results: dict[float, Result]  # by the limit in kW, rising
+    results: dict[float, Result]  # The keys are the limits in kW, in rising order.
     own_kw: float | None
-    floor_kw: float  # the settings allow no less
+    floor_kw: float  # The settings allow no lower limit.
 
     @property
     def best_kw(self) -> float:
-        """Of equals, the smallest."""
+        """The limit that earns most. Among equals, it is the smallest."""
         return max(self.results, key=lambda limit_kw: self.results[limit_kw].profit)
 
     @property
@@ -38,7 +39,7 @@ class Sizes(NamedTuple):
 
 
 def round_kw(power_kw: float, up: bool = False) -> float:
-    """To two figures."""
+    """Rounds a power to two figures, within the range that the settings allow."""
     digits = 1 - math.floor(math.log10(power_kw := max(power_kw, _LEAST_KW)))
     scaled = round(power_kw * 10.0**digits, 6)
     return min(round((math.ceil(scaled) if up else round(scaled)) / 10.0**digits, 2), _MOST_KW)
@@ -50,7 +51,7 @@ def limited(scenario: Scenario, limit_kw: float | None) -> Scenario:
 
 
 def lowest_limit_kw(scenario: Scenario) -> float:
-    """The settings allow no less."""
+    """Returns the lowest site limit that the other settings allow."""
     station = scenario.settings.station
     after_kw = 0 if isinstance(station.after_power_limit, str) else station.after_power_limit
     return max(_LEAST_KW, after_kw, *(station.supply_of(port).least_w / 1000 for port in scenario.ports))
@@ -61,7 +62,10 @@ def _run(scenario: Scenario, policy: str, skip_days: float, limit_kw: float, rep
 
 
 def sizes(scenario: Scenario, skip_days: float, lead: Outcome) -> Sizes:
-    """The range ends at the most that the cars draw with no limit. Two more runs then flank the best."""
+    """Replays the policy under limits up to the most that the cars draw with no limit.
+
+    Two more runs then try the halfway points on each side of the best.
+    """
     station, free = scenario.settings.station, lead
     results = {station.max_power_kw: lead.result} if station.max_power_kw else {}
     if results:
@@ -83,7 +87,7 @@ def sizes(scenario: Scenario, skip_days: float, lead: Outcome) -> Sizes:
 
 
 def advice(found: Sizes, scenario: Scenario, skip_days: float, others: Iterable[Result]) -> Iterator[str]:
-    """`others` are the policies and baselines, with the settings as they are."""
+    """Yields the sentences on the best limit. `others` are the results with the settings as they are."""
     divisor, per = period(scenario.traffic.days - skip_days)
     money, best_kw = f"{scenario.settings.station.currency} {per}", found.best_kw
     best, lowest_kw, highest_kw = found.results[best_kw], min(found.results), max(found.results)
@@ -122,9 +126,11 @@ def rows(found: Sizes, days: float) -> list[list[str]]:
     divisor, _ = period(days)
     table = [["limit, kW", "profit", "peak cost", "peak kW", "kWh", "mean wait"]]
     for limit_kw, each in found.results.items():
-        marks = ["best" if len(found.good_kw) == 1 else "as good"] * (limit_kw in found.good_kw) + [
-            "yours"
-        ] * (limit_kw == found.own_kw)
+        marks = []
+        if limit_kw in found.good_kw:
+            marks.append("best" if len(found.good_kw) == 1 else "as good")
+        if limit_kw == found.own_kw:
+            marks.append("yours")
         table.append(
             [
                 f"{limit_kw:g} ({', '.join(marks)})" if marks else f"{limit_kw:g}",

@@ -33,6 +33,7 @@ def _cost_per_kwh(result: Result) -> float:
 
 
 def _switched(scenario: Scenario, *, enabled: bool) -> Scenario:
+    """Returns the scenario with deadlines on or off. Deadlines need a limit, so a loose one may be added."""
     settings = scenario.settings
     if enabled and not settings.station.shares_power:
         settings = limited(scenario, settings.station.ports * settings.station.port_power_kw).settings
@@ -41,6 +42,7 @@ def _switched(scenario: Scenario, *, enabled: bool) -> Scenario:
 
 
 def savings(scenario: Scenario, skip_days: float, lead: Outcome) -> Savings:
+    """Runs what `lead` lacks for the comparison: deadlines switched the other way, and fixed limits."""
     is_on = scenario.settings.deadlines.enabled
     job = partial(run_policy, _switched(scenario, enabled=not is_on), lead.policy, skip_days)
     (other,) = run_all("Switching deadlines", [job])
@@ -52,7 +54,11 @@ def savings(scenario: Scenario, skip_days: float, lead: Outcome) -> Savings:
 def _best_limit(
     scenario: Scenario, skip_days: float, at_once: Outcome, report: Report
 ) -> tuple[float, Result] | None:
-    """Halves its way to the lowest limit that delivers enough, and gives the cheapest such that it met."""
+    """Bisects towards the lowest limit that delivers enough energy.
+
+    Returns the cheapest such limit that was tried, with its result, or None if none is cheaper per kWh than
+    having no limit.
+    """
     low_kw, high_kw = lowest_limit_kw(scenario), float(at_once.trace.load.power_kw.max(initial=0))
     enough: dict[float, Result] = {}
     for done in range(HALVINGS if high_kw > low_kw else 0):
@@ -68,7 +74,7 @@ def _best_limit(
 
 
 def _saved(found: Savings, result: Result, days: float, currency: str) -> str:
-    """On the energy that it delivered, so that selling less or more does not count as a saving."""
+    """Says what a run saves against charging the same energy at once. Selling less is thus no saving."""
     divisor, per = period(days)
     before = _cost_per_kwh(found.at_once) * float(result.energy_kwh)
     saved = before - _cost(result)
@@ -97,8 +103,8 @@ def advice(found: Savings, scenario: Scenario, days: float) -> Iterator[str]:
 
 def rows(found: Savings, days: float) -> list[list[str]]:
     divisor, _ = period(days)
-    ways = [("at once", found.at_once), ("by deadline", found.planned)]
-    ways[1:1] = [(f"at once, within {found.limit[0]:g} kW", found.limit[1])] if found.limit else []
+    within = [(f"at once, within {found.limit[0]:g} kW", found.limit[1])] if found.limit else []
+    ways = [("at once", found.at_once), *within, ("by deadline", found.planned)]
     table = [["cars charge", "energy cost", "peak cost", "cost a kWh", "kWh", "unmet kWh"]]
     for name, each in ways:
         cost, peak, *energies = (

@@ -8,12 +8,12 @@ from scipy.special import stdtrit
 
 from stationd.model.erlang import Floats
 
-WEEKS_FROM_DAYS = 42  # weeks are nearly independent, but fewer than six say little about their own spread
+WEEKS_FROM_DAYS = 42  # Weeks are nearly independent, but fewer than six say little about their spread.
 FEWEST_BLOCKS = 4
 
 
 class Interval(NamedTuple):
-    """95% confidence."""
+    """The half-width of a 95% confidence interval, and the number of "weeks" or "days" behind it."""
 
     margin_a_day: float
     blocks: int

@@ -1,4 +1,4 @@
-"""Drivers who do the same as the assumed ones at one price, and answer any other price otherwise."""
+"""Makes other kinds of drivers, who act as the assumed ones do at one price but differ at any other."""
 
 import math
 
@@ -10,9 +10,10 @@ from stationd.core.planning import configured_demand
 from stationd.settings.rules import MOST_TRAFFIC_ELASTICITY, Drivers, Observed, Rules
 from stationd.setup.first_run import ENERGY_ANSWER
 
-_LARGEST_EXPONENT = 19.99  # of elasticity times observed energy, as the settings allow
+_LARGEST_EXPONENT = 19.99  # The settings allow no larger product of elasticity and observed energy.
 _FIELD_ELASTICITY = 1.5
-# The share of the traffic by the share of the price, with a neighbour who asks about 15% more, or the same.
+# Each table maps a multiple of the price to a multiple of the traffic. The first is for a neighbour who asks
+# about 15% more, and the second for one who asks the same.
 _NEIGHBOURS = {
     "drawn to a rival next door": {0.55: 1.4, 0.9: 1.1, 1: 1, 1.1: 0.85, 1.2: 0.35, 1.45: 0.15, 2.2: 0},
     "gone at the first rise": {0.6: 1.1, 1: 1, 1.08: 0.6, 1.3: 0.1, 2: 0},
@@ -20,7 +21,7 @@ _NEIGHBOURS = {
 
 
 def observation(drivers: Drivers, price_per_kwh: float) -> Observed:
-    """The point that all the demand curves share: the one at this price, or the nearest at which they buy."""
+    """Returns the point that all the demand curves share: at this price, or the nearest that sells."""
     demand = configured_demand(drivers)
     if drivers.observed and drivers.observed.price_per_kwh == price_per_kwh:
         return drivers.observed
@@ -32,7 +33,10 @@ def observation(drivers: Drivers, price_per_kwh: float) -> Observed:
 
 
 def responsive(drivers: Drivers, factor: float, point: Observed) -> Drivers:
-    """Energy moves by ln(price ratio) / elasticity, so twice the answer is half the elasticity."""
+    """Returns drivers who are `factor` times as sensitive to the price.
+
+    Energy moves by ln(price ratio) / elasticity, so twice the sensitivity is half the elasticity.
+    """
     point = drivers.observed or point
     return replace(
         drivers,
@@ -44,6 +48,7 @@ def responsive(drivers: Drivers, factor: float, point: Observed) -> Drivers:
 
 
 def other_drivers(scenario: Scenario, point: Observed) -> dict[str, tuple[Rules, Behaviour]]:
+    """Returns the true settings and the behaviour of each other kind of driver, by its label."""
     truth, behaviour, kinds = scenario.truth, scenario.behaviour, {}
     for label, factor in (("half as sensitive", 0.5), ("twice as sensitive", 2)):
         table = behaviour.traffic_by_price

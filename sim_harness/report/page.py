@@ -24,6 +24,7 @@ _POLICIES = {
 
 
 def _tag(name: str, text: str) -> str:
+    """Wraps escaped text in an element. `name` may carry attributes, as in "p class=aside"."""
     return f"<{name}>{escape(text)}</{name.split()[0]}>"
 
 

@@ -31,15 +31,17 @@ class Response(NamedTuple):
 
 @dataclass(frozen=True)
 class Study:
+    """All the runs that a report draws on."""
+
     scenario: Scenario
     skip_days: float
-    policies: Sequence[Outcome]  # the one that the answer is about comes first
-    current: Outcome | None  # the same among all kinds of drivers, since they agree at that price
+    policies: Sequence[Outcome]  # The policy that the answer is about comes first.
+    current: Outcome | None  # One run serves all kinds of drivers, since they agree at that price.
     flat: Outcome
-    anchor: Observed
-    responses: Sequence[Response]  # those as assumed come first
-    sizes: Sizes | None  # if the peak has a cost, and no planner sees to it
-    savings: Savings | None  # if cars stay until their own times
+    anchor: Observed  # All kinds of drivers buy this energy at this price.
+    responses: Sequence[Response]  # The assumed drivers come first.
+    sizes: Sizes | None  # Other limits are tried if the peak has a cost and deadlines are off.
+    savings: Savings | None  # Deadlines are compared if cars stay until their own times.
 
     @property
     def has_peak(self) -> bool:
@@ -62,16 +64,17 @@ class Study:
         return self.scenario.settings.station.currency
 
     def profit(self, outcome: Outcome) -> float:
-        """A day, or in all if the replay is shorter."""
+        """Returns the profit a day, or in all if the replay is shorter than a day."""
         return float(outcome.result.profit) / period(self.days)[0]
 
     def _daily(self, outcome: Outcome) -> Floats:
+        """Returns the profit of each whole day, with the peak's cost spread evenly."""
         days, day = int(self.days), np.floor(outcome.trace.at_s / DAY_S - self.skip_days).astype(int)
         profits = np.bincount(day[day >= 0], outcome.trace.profit[day >= 0], days)[:days]
         return np.asarray(profits - float(outcome.result.peak_cost) / self.days)
 
     def daily_gains(self, outcome: Outcome, baseline: Outcome) -> Floats:
-        """For each whole day. A visit counts for the day of its arrival, so both met the same drivers."""
+        """Returns the gain on each whole day. A visit counts for its day of arrival in both runs."""
         return self._daily(outcome) - self._daily(baseline)
 
     def interval(self, outcome: Outcome, baseline: Outcome) -> Interval | None:
@@ -79,6 +82,7 @@ class Study:
 
 
 def study(scenario: Scenario, skip_days: float, outcomes: Sequence[Outcome]) -> Study:
+    """Makes the runs that the report needs beyond `outcomes`, and gathers them all."""
     known = {each.policy: each for each in outcomes}
     policy = next((name for name in known if name not in BASELINES), scenario.settings.admission.policy)
     needed = (policy, FLAT) if own_price(scenario) is None else (policy, CURRENT, FLAT)

@@ -5,7 +5,7 @@ from typing import Any
 
 import matplotlib
 
-# Okabe and Ito's palette, which stays distinct with colour blindness.
+# This is Okabe and Ito's palette, which stays distinct with colour blindness.
 COLOURS = {
     "joap": "#0072b2",
     "wait_limit": "#009e73",

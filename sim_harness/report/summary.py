@@ -16,7 +16,7 @@ from sim_harness.world.cars import plug_shares
 from sim_harness.world.site import Scenario
 from sim_harness.world.traffic import DAY_S
 
-SMALL_SHARE = 0.05  # of the flat price's profit
+SMALL_SHARE = 0.05  # A gain under this share of the flat price's profit is called small.
 
 
 def _money(study: Study, amount: float) -> str:
@@ -37,7 +37,7 @@ def headline(study: Study) -> str:
 
 
 def caveats(study: Study, request: Request) -> Iterator[str]:
-    """Each is one item of a short list."""
+    """Yields the items of the short list that qualifies the headline."""
     scenario, result = study.scenario, study.lead.result
     if request.prices and (covered := covered_share(scenario.slots, scenario.traffic)) < 0.99:
         yield f"The prices cover only {covered:.0%} of the time. A stand-in cost fills the rest."
@@ -57,6 +57,7 @@ def caveats(study: Study, request: Request) -> Iterator[str]:
 
 
 def _against_flat(study: Study) -> Iterator[str]:
+    """Yields the sentences on the gain over the best flat price, and on how sure that gain is."""
     flat, interval = study.profit(study.flat), study.interval(study.lead, study.flat)
     extra = study.profit(study.lead) - flat
     share = f" ({gain(flat + extra, flat)})" if flat > 0 and flat + extra >= 0 else ""
@@ -82,7 +83,7 @@ def _against_flat(study: Study) -> Iterator[str]:
 
 
 def _not_cash(study: Study) -> Iterator[str]:
-    """Profit counts waiting as a cost, which nobody is paid."""
+    """Yields a caveat if most of the gain is shorter waits, which count as profit but are not cash."""
     lead, baseline = study.lead, study.current or study.flat
     extra = study.profit(lead) - study.profit(baseline)
     cash = float(lead.result.margin - baseline.result.margin) / period(study.days)[0]
@@ -95,6 +96,8 @@ def _not_cash(study: Study) -> Iterator[str]:
 
 
 def _worst_case(study: Study) -> str:
+    """Describes the other kind of driver among whom the policy does worst against its baseline."""
+
     def profits(response: Response) -> tuple[float, float]:
         return study.profit(response.lead), study.profit(study.current or response.flat)
 
@@ -110,7 +113,7 @@ def _worst_case(study: Study) -> str:
 
 
 def tiles(study: Study) -> list[tuple[str, str, str]]:
-    """What is measured, the policy's figure, and the baseline's."""
+    """Returns the key figures, each as its label, the policy's value and the flat price's value."""
     divisor, per = period(study.days)
 
     def figures(result: Result) -> list[str]:
@@ -127,6 +130,8 @@ def tiles(study: Study) -> list[tuple[str, str, str]]:
 
 
 def sensitivity(study: Study) -> list[list[str]]:
+    """Returns the table of the policy's gains among each kind of driver, headings first."""
+
     def cell(ours: Outcome, baseline: Outcome) -> str:
         interval = study.interval(ours, baseline)
         margin = f" ± {number(interval.margin_a_day)}" if interval else ""
@@ -157,6 +162,7 @@ def uncertainty(study: Study) -> str:
 
 
 def _who_comes(study: Study) -> str:
+    """Says how many drivers a price 10% higher is assumed to keep away."""
     drivers, habit = study.scenario.drivers(), study.scenario.behaviour.habit
     if not drivers.answer_price:
         return (
@@ -168,6 +174,7 @@ def _who_comes(study: Study) -> str:
 
 
 def _power(scenario: Scenario) -> Iterator[str]:
+    """Yields the assumptions about the cars' power, the site's limits and the plugs."""
     site, behaviour = scenario.truth.station, scenario.behaviour
     cars = f"A car takes a steady {site.port_power_kw:g} kW where nothing holds it back."
     if tapering := behaviour.tapering:
@@ -204,6 +211,7 @@ def _power(scenario: Scenario) -> Iterator[str]:
 def assumptions(study: Study, request: Request) -> Iterator[str]:
     rules, truth, currency = study.scenario.settings, study.scenario.truth, study.currency
     site, pricing, point = truth.station, rules.pricing, study.anchor
+    # The 0.0953 below is ln(1.1), for a price 10% higher.
     yield (
         f"The response to price is an assumption, not a measurement. The average driver buys "
         f"{point.energy_kwh:.3g} kWh at {point.price_per_kwh:.3g} {currency}, and "
