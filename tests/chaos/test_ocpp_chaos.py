@@ -31,7 +31,7 @@ def test_a_slice_of_wallboxes_in_circuits_has_no_violation():
 BUGS = {
     "nothing is stored": (store.Store, "put", 1, "guess is marked|books equal|billed or"),
     "a walk-up outlives its car": (walk_ups.WalkUps, "leave", 43, "another car's"),
-    "offline cards go unbilled": (payers.Payers, "_name_taken", 1, "guess is marked|billed or"),
+    "offline cards go unbilled": (payers.Payers, "_give_ids_to_unbilled", 1, "guess is marked|billed or"),
 }
 
 
