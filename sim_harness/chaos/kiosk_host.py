@@ -153,12 +153,12 @@ class KioskHost:
     def _work(self, service: Service) -> None:
         site, follower = self._site, service.follower
         assert service.cashier
-        if not service.store.is_sound:
+        if not service.store.has_written_all:
             service.store.tidy(follower.wall_s())
         for visit in service.cashier.take_due(8):
             self._go_on(service, service.cashier.step(visit))
         self.alerted.update((each.trouble, each.id) for each in follower.payment_problems)
-        for topic, message in follower.due(site.timeline.now_s) if service is self.service else ():
+        for topic, message in service.repeater.due(site.timeline.now_s) if service is self.service else ():
             if topic == "departure":
                 site.checks.told_to_stop.add(getattr(message, "id", ""))
             if self._mqtt:

@@ -84,7 +84,7 @@ class _Phones(Kiosk):
                 visit.leaves = True
                 service.follower.save(visit)
             elif visit.state == "called" and not visit.is_unpaid:
-                service.follower.start(visit)
+                service.repeater.start(visit)
 
         self.host.run(press)
 

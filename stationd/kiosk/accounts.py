@@ -20,9 +20,9 @@ MOST_NAME_CHARACTERS = 64
 
 
 class Account(Struct):
-    """Part of the stored format."""
+    """An entry of accounts.json, and so part of the stored format."""
 
-    key_sha256: str | None  # None once revoked
+    key_sha256: str | None  # It is None once the link has been revoked.
     added_at: datetime
 
 
@@ -35,7 +35,7 @@ class _File(_Version):
 
 
 def digest(secret: str) -> str:
-    """Keys and tokens are random, so a quick hash is enough."""
+    """Hashes a key or a token. Both are random, so a quick hash is enough."""
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
 
@@ -57,13 +57,13 @@ class Accounts:
             raise StationError(f"cannot read {self._path}: {error}") from None
 
     def name_of(self, key: str) -> str | None:
-        return self._valid().get(digest(key))
+        return self._names_by_hash().get(digest(key))
 
     def is_revoked(self, name: str) -> bool:
-        return name not in self._valid().values()
+        return name not in self._names_by_hash().values()
 
-    def _valid(self) -> dict[str, str]:
-        """The names by their keys' hashes. It follows the file, so a revoked link fails at once."""
+    def _names_by_hash(self) -> dict[str, str]:
+        """The valid accounts. The file is read again when it changes, so a revoked link fails at once."""
         found = self._path.stat() if self._path.exists() else None
         if (version := found and (found.st_ino, found.st_mtime_ns, found.st_size)) != self._read_from:
             self._names = {each.key_sha256: name for name, each in self.read().items() if each.key_sha256}
@@ -71,7 +71,7 @@ class Accounts:
         return self._names
 
     def add(self, name: str) -> str:
-        """Gives the key."""
+        """Adds an account, and gives the key for its personal link."""
         if not (0 < len(name) <= MOST_NAME_CHARACTERS and name.isprintable() and name == name.strip()):
             raise SettingsError(
                 f"a name is 1 to {MOST_NAME_CHARACTERS} characters, with no space at either end"
@@ -91,6 +91,7 @@ class Accounts:
 
     @contextmanager
     def _changing(self) -> Iterator[dict[str, Account]]:
+        """Gives the accounts under a lock, and writes them back after the block has changed them."""
         directory = self._path.parent
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         lock = os.open(directory, os.O_RDONLY)

@@ -40,7 +40,7 @@ def json_response(document: object, status: int = 200) -> web.Response:
     return web.Response(body=encode(document), status=status, content_type="application/json")
 
 
-def _fixed(body: bytes, content_type: str) -> Handler:
+def _static_file(body: bytes, content_type: str) -> Handler:
     async def handle(_: web.Request) -> web.Response:
         return web.Response(body=body, content_type=content_type, charset="utf-8")
 
@@ -53,7 +53,11 @@ class Api:
         self._html = (page / "index.html").read_text("utf-8")
         kinds = ((each, _TYPES.get(PurePath(each.name).suffix)) for each in page.iterdir())
         self.routes = [
-            *(web.get(f"/{each.name}", _fixed(each.read_bytes(), kind)) for each, kind in kinds if kind),
+            *(
+                web.get(f"/{each.name}", _static_file(each.read_bytes(), kind))
+                for each, kind in kinds
+                if kind
+            ),
             web.get("/", self._page),
             web.get("/words.json", self._words),
             web.get("/account/{key}", self._sign_in),
@@ -71,7 +75,7 @@ class Api:
         return self._service.languages.chosen(request.headers.get("Accept-Language", ""))
 
     async def _page(self, request: web.Request) -> web.Response:
-        """It says something even if its scripts never come."""
+        """Serves the page with "loading" in the phone's language, in case its scripts never arrive."""
         words = self._service.languages.words(self._language(request))
         html = self._html.replace("{language}", words["language"]).replace(
             "{loading}", escape(words["loading"])
@@ -82,12 +86,12 @@ class Api:
         return json_response(self._service.languages.words(self._language(request)))
 
     def _key(self, request: web.Request) -> tuple[str | None, bool]:
-        """The account's key, and whether a program has sent it."""
+        """Gives the account's key, and whether it came as a bearer token and not as a cookie."""
         scheme, _, given = request.headers.get("Authorization", "").partition(" ")
         return (given.strip(), True) if scheme.lower() == "bearer" else (request.cookies.get(COOKIE), False)
 
     def _driver(self, request: web.Request) -> Driver:
-        """A link that has been revoked makes its holder a guest; a program is told so instead."""
+        """Identifies the sender. A revoked cookie makes a guest, but a wrong bearer token is refused."""
         key, is_bearer = self._key(request)
         account = self._accounts.name_of(key) if key else None
         if is_bearer and not account:
@@ -106,19 +110,18 @@ class Api:
         follower = self._service.follower
         return visit_view(follower, self._service.settings, visit) | {"now_s": round(follower.wall_s(), 1)}
 
-    def _shown(self, visit: Visit) -> web.Response:
+    def _visit_response(self, visit: Visit) -> web.Response:
         return json_response(self._view(visit))
 
     async def _sign_in(self, request: web.Request) -> web.Response:
-        """A cookie, since some browsers soon forget what a script has stored."""
+        """Keeps a personal link's key in a cookie, since some browsers soon forget what a script stores."""
         key, url = request.match_info["key"], urlsplit(self._service.settings.kiosk.url)
         if not self._accounts.name_of(key):
             return web.Response(status=303, headers={"Location": "../?link=revoked"})
         response = web.Response(status=303, headers={"Location": "../"})
         is_direct = "X-Forwarded-For" not in request.headers and request.host.startswith(_LOOPBACK)
-        is_secure = (url.scheme == "https" and not is_direct) or request.headers.get(
-            "X-Forwarded-Proto"
-        ) == "https"
+        is_forwarded_https = request.headers.get("X-Forwarded-Proto") == "https"
+        is_secure = (url.scheme == "https" and not is_direct) or is_forwarded_https
         response.set_cookie(
             COOKIE, key, max_age=COOKIE_S, path=url.path, httponly=True, samesite="Lax", secure=is_secure
         )
@@ -160,24 +163,25 @@ class Api:
         return json_response({"token": token} | self._view(visit), 201)
 
     async def _watch(self, request: web.Request) -> web.Response:
+        """Gives the visit. With `after`, it first waits for the visit's version to differ from that."""
         seen, visit = request.query.get("after"), self._visit(request)
         if not seen:
-            self._service.look_for_payment(visit)  # Its driver may just have come back from paying.
+            self._service.look_for_payment(visit)  # The driver may just have come back from paying.
         visit = await self._service.until(
             visit,
             lambda each: not seen or self._view(each)["version"] != seen,
             WATCH_S,
         )
-        return self._shown(visit)
+        return self._visit_response(visit)
 
     async def _start(self, request: web.Request) -> web.Response:
-        return self._shown(await self._service.start(self._visit(request)))
+        return self._visit_response(await self._service.start(self._visit(request)))
 
     async def _defer(self, request: web.Request) -> web.Response:
-        return self._shown(await self._service.defer(self._visit(request)))
+        return self._visit_response(await self._service.defer(self._visit(request)))
 
     async def _hurry(self, request: web.Request) -> web.Response:
-        return self._shown(await self._service.hurry(self._visit(request)))
+        return self._visit_response(await self._service.hurry(self._visit(request)))
 
     async def _leave(self, request: web.Request) -> web.Response:
-        return self._shown(await self._service.leave(self._visit(request)))
+        return self._visit_response(await self._service.leave(self._visit(request)))

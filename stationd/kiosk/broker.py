@@ -1,4 +1,4 @@
-"""The kiosk's MQTT connection. It needs no session: all that it misses, it can ask for."""
+"""The kiosk's MQTT connection. It keeps no session, since the kiosk can ask again for all that it misses."""
 
 import asyncio
 import time
@@ -18,15 +18,15 @@ LONGEST_PAUSE_S, TICK_S = 2, 0.5
 async def stay_connected(service: Service) -> None:
     settings, pause_s, has_warned = service.settings, 0.1, False
     address, task = f"{settings.mqtt.host}:{settings.mqtt.port}", asyncio.current_task()
-    while task and not task.cancelling():  # aiomqtt can swallow a cancellation
+    while task and not task.cancelling():  # aiomqtt can swallow a cancellation.
         try:
             async with new_client(settings.mqtt, settings.client_id("kiosk")) as client:
-                # Apart, so that the daemon counts as online only once its retained state has been heard.
+                # `availability` comes last, so the daemon counts as online only once its state is heard.
                 for topics in (subscriptions(Role.KIOSK, but=("availability",)), ["availability"]):
                     await client.subscribe([(f"{settings.topic_root}/{topic}", 1) for topic in topics])
                 log.info("connected to the broker at %s", address)
                 pause_s, has_warned = 0.1, False
-                await _converse(client, service)
+                await _exchange_messages(client, service)
         except* aiomqtt.MqttError as errors:
             if not has_warned:
                 log.warning(
@@ -38,20 +38,25 @@ async def stay_connected(service: Service) -> None:
         pause_s = min(2 * pause_s, LONGEST_PAUSE_S)
 
 
-async def _converse(client: aiomqtt.Client, service: Service) -> None:
+async def _exchange_messages(client: aiomqtt.Client, service: Service) -> None:
     root = f"{service.settings.topic_root}/"
 
-    async def speak() -> None:
-        task, told = asyncio.current_task(), None
+    async def keep_sending() -> None:
+        task, sent_problems = asyncio.current_task(), None
         while task and not task.cancelling():
             service.has_news.clear()
-            if service.cashier and (problems := PaymentProblems(service.follower.payment_problems)) != told:
-                await client.publish(root + "payment_problems", encode(told := problems), qos=1, retain=True)
-            for topic, payload in service.follower.due(time.monotonic()):
+            if (
+                service.cashier
+                and (problems := PaymentProblems(service.follower.payment_problems)) != sent_problems
+            ):
+                await client.publish(
+                    root + "payment_problems", encode(sent_problems := problems), qos=1, retain=True
+                )
+            for topic, payload in service.repeater.due(time.monotonic()):
                 await client.publish(root + topic, encode(payload), qos=1)
             await wait_for(service.has_news, TICK_S)
 
     async with asyncio.TaskGroup() as tasks:
-        tasks.create_task(speak())
+        tasks.create_task(keep_sending())
         async for message in client.messages:
             service.follower.hear(message.topic.value.removeprefix(root), message.payload)

@@ -5,13 +5,13 @@ from stationd.kiosk.visits import Visit
 from stationd.ready_by import ready_by_s
 from stationd.settings import Settings
 
-GUEST_STAY_S = 12 * 3600  # A deadline is no free parking.
+GUEST_STAY_S = 12 * 3600  # A guest must not be able to use a deadline as free parking.
 
 
 def ready_time(
     settings: Settings, said: str | None, account: str | None, now_s: float
 ) -> tuple[float | None, bool]:
-    """The Unix time to ask the daemon for, and whether it was cut. Raises InputError."""
+    """Gives the deadline as a Unix time, and whether a guest's was cut short. Raises InputError."""
     said = said or (None if account else settings.deadlines.ready_by)
     if not (settings.deadlines.enabled and said):
         return None, False
@@ -29,13 +29,15 @@ def offered_deadlines(settings: Settings) -> dict[str, object]:
 
 
 def is_put_off(follower: Follower, visit: Visit) -> bool:
+    """Whether the schedule decides when this car charges, so that "Charge now" would change something."""
     car = follower.schedule.get(visit.id) if visit.is_open and visit.promise else None
     return car is not None and car.state != "at_once" and not (car.hurried or visit.hurries)
 
 
 def waits_for_hour(follower: Follower, visit: Visit) -> bool:
-    is_seated = is_put_off(follower, visit) and visit.state != "waiting"
-    return is_seated and follower.schedule[visit.id].state == "waiting"
+    """Whether the car has its port, but is scheduled to charge later."""
+    has_port = is_put_off(follower, visit) and visit.state != "waiting"
+    return has_port and follower.schedule[visit.id].state == "waiting"
 
 
 def schedule_view(follower: Follower, visit: Visit) -> dict[str, object]:

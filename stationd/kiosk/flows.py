@@ -1,16 +1,20 @@
-"""How long each car has been without energy, or without power to draw. It is for the phone's words alone."""
+"""Tells from a car's readings whether it is full or lacks power. This affects only what the phone says."""
 
 from dataclasses import dataclass
 from decimal import Decimal
 
 TRICKLE_KW = 0.5
-# A car is full after this long with no power; or, where only readings are known, with none that rose.
-IDLE_S, STILL_S, FIRST_STILL_S, LONGEST_STILL_S = 10, 30, 120, 1800
+IDLE_S = 10  # A car is full once it has drawn no more than a trickle for this long.
+# If the charger reports no power, the car is full once its meter has stood still for three times the longest
+# gap between two rises, within these bounds. Until a gap is known, FIRST_STILL_S holds.
+STILL_S, FIRST_STILL_S, LONGEST_STILL_S = 30, 120, 1800
 MOMENT_S = 3  # A called car often has no power for this long, while other chargers make room.
 
 
 @dataclass
 class Flow:
+    """When one leg's meter last rose, when it last drew power, and since when it has been granted none."""
+
     leg: int | None
     rose_s: float
     energy_kwh: Decimal = Decimal(0)
@@ -22,6 +26,10 @@ class Flow:
     def follow(
         self, now_s: float, energy_kwh: Decimal, draw_kw: float | None, *, may_draw: bool, has_power: bool
     ) -> None:
+        """Takes in the present readings.
+
+        Time in which the car may not draw never counts towards being full.
+        """
         if energy_kwh != self.energy_kwh and self.energy_kwh:
             self.longest_step_s = max(self.longest_step_s or 0, now_s - self.rose_s)
         if energy_kwh != self.energy_kwh or not may_draw:

@@ -1,112 +1,100 @@
-"""Follows the kiosk's visits through the daemon's messages. It does no network I/O.
+"""Follows the kiosk's visits through the messages of the daemon and the chargers. It does no network I/O.
 
-Nothing depends on one message getting through. What a driver has asked for is stored, and said again until
-the daemon's retained state shows it; a receipt that is missing is asked for.
+The follower keeps the last message of each retained topic, and works out each visit's state from those: a
+visit in an assignment is called or charging, one in the queue is waiting, and one with a receipt is closed.
+So messages may come in any order, or twice. What the kiosk says back to the daemon is in repeater.py.
 """
 
-import math
-from collections.abc import Callable, Iterator
-from datetime import UTC, datetime
+from collections.abc import Callable
+from datetime import datetime
 from decimal import Decimal
 from typing import TypeVar
 
 import msgspec
-from msgspec import Struct
 from msgspec.structs import replace
 
 from stationd import messages
 from stationd.errors import BAD_JSON
 from stationd.kiosk.flows import Flow
-from stationd.kiosk.payments.dues import awaits_waiver
 from stationd.kiosk.series import Series
 from stationd.kiosk.store import Store, log
 from stationd.kiosk.visits import Adjustment, Promise, Receipt, Visit
 from stationd.messages import (
-    START_LAPSES_S,
-    Arrival,
     Assignment,
     Decision,
-    Defer,
-    Departure,
-    Hurry,
     Offer,
     PaymentProblem,
     PortStatus,
-    Resend,
     ScheduledCar,
-    Start,
     Waiting,
 )
 
-REPEAT_S, REPEAT_UNSETTLED_S = 2, 60
-KEEP_START_S = 600
-UNTOLD_S = 60  # for a phone that has missed its answer to ask again
-MOST_KWH, MOST_KW = 1000, 5000  # a higher reading is a glitch
+MOST_KWH, MOST_KW = 1000, 5000  # A higher reading is a charger's glitch.
 
 Message = TypeVar("Message")
-Outgoing = tuple[str, Struct]
-
-
-def _iso(unix_s: float) -> str:
-    return datetime.fromtimestamp(unix_s, UTC).isoformat()
 
 
 def _is_undone(old: Adjustment, new: Adjustment) -> bool:
-    """Books that were restored have lost the old one, and give its number again."""
+    """Whether the old adjustment was lost when the books were restored, so that its number is used again."""
     return bool(old.number and new.number and old.number >= new.number and old.booked_at < new.booked_at)
 
 
 class Follower:
     def __init__(self, store: Store, wall_s: Callable[[], float], changed: Callable[[str], object]) -> None:
+        """`changed` is called with a visit's id whenever its phone may have something new to show."""
         self.store, self.wall_s, self._changed = store, wall_s, changed
         self.is_online = False
         self.offer: Offer | None = None
         self.queue: dict[str, Waiting] = {}
         self.port_states: tuple[messages.PublicState, ...] = ()
         self.codes: dict[str, str] = {}
-        self.hears_codes = False  # An access list from before that topic keeps it from the kiosk.
+        self.hears_codes = False  # An older access list of the broker keeps `codes` from the kiosk.
         self.schedule: dict[str, ScheduledCar] = {}
         self.assignments: dict[int, Assignment] = {}
         self.statuses: dict[int, PortStatus] = {}
-        self.idle_fees: dict[str, Decimal] = {}  # They are by visit, and not booked yet.
+        self.idle_fees: dict[str, Decimal] = {}  # These fees, by visit id, are still running.
         self.payment_problems: tuple[PaymentProblem, ...] = ()
         self.series, self.takes_payment = Series(store), False
         self._flows: dict[str, Flow] = {}
-        self._unsettled_asked_s = -math.inf
-        self.once: list[Outgoing] = []
-        self._asked_about: set[str] = set()
-        self._said: dict[Outgoing, float] = {}
+        self.on_availability: Callable[[], object] = lambda: None  # It is called as the daemon comes or goes.
 
     def assignment(self, visit: Visit) -> Assignment | None:
+        """The assignment of the visit's port, if that still names this visit."""
         found = self.assignments.get(visit.port or 0)
         return found if found and found.id == visit.id else None
 
-    def _charge(self, visit: Visit) -> PortStatus | None:
-        """The port's last status, if it says that this leg is under way."""
+    def _charging_status(self, visit: Visit) -> PortStatus | None:
+        """The last status of the visit's port, if it says that the visit's present leg is charging."""
         status = self.statuses.get(visit.port or 0)
         is_own = status and status.id == visit.id and status.leg in (None, visit.leg)
         return status if status and is_own and status.state == visit.state == "charging" else None
 
     def draw_kw(self, visit: Visit) -> float | None:
-        power_kw = status.power_kw if (status := self._charge(visit)) else None
+        """The power that the visit's charger reports, or None if it gives no believable figure."""
+        power_kw = status.power_kw if (status := self._charging_status(visit)) else None
         if power_kw is None or type(power_kw) not in (int, float) or not -1 < power_kw < MOST_KW:
             return None
-        return round(float(max(power_kw, 0)), 1)  # an idle meter may show a little below 0
+        return round(float(max(power_kw, 0)), 1)  # An idle meter may show a little below 0.
 
     def is_paused(self, visit: Visit) -> bool:
-        """By its charger's own word."""
-        return bool((status := self._charge(visit)) and status.paused)
+        """Whether the charger itself reports the visit's charge as paused."""
+        return bool((status := self._charging_status(visit)) and status.paused)
 
     def port_state(self, port: int | None) -> str | None:
         return status.state if (status := self.statuses.get(port or 0)) else None
 
     def flow(self, visit: Visit) -> Flow:
-        """For a visit that has a port, as of now."""
+        """Updates and gives the flow of a visit that has a port.
+
+        A called driver's time to press Start begins anew for as long as starting is impossible.
+        """
         now_s, assignment, flow = self.wall_s(), self.assignment(visit), self._flows.get(visit.id)
         if not flow or flow.leg != visit.leg:
             flow = self._flows[visit.id] = Flow(visit.leg, now_s, drew_s=now_s)
         has_power = not assignment or assignment.power_kw != 0
-        may_draw = has_power and self.is_online and bool(self._charge(visit)) and not self.is_paused(visit)
+        may_draw = (
+            has_power and self.is_online and bool(self._charging_status(visit)) and not self.is_paused(visit)
+        )
         energy_kwh = visit.legs_kwh.get(visit.leg or 0, Decimal(0))
         flow.follow(now_s, energy_kwh, self.draw_kw(visit), may_draw=may_draw, has_power=has_power)
         if visit.state == "called" and not (has_power and self.is_online and not visit.is_unpaid):
@@ -120,16 +108,20 @@ class Follower:
         self.store.save(visit)
         self._changed(visit.id)
 
-    # What the daemon and the chargers say
+    def forget_start(self, visit: Visit) -> None:
+        visit.starts_leg = None
+        self.save(visit)
 
     def set_online(self, is_online: bool) -> None:
-        self.is_online, self._asked_about, self._said = is_online, set(), {}
-        self._unsettled_asked_s = -math.inf
+        self.is_online = is_online
+        self.on_availability()
         self.series.look_again()
         for visit_id in self.store.open:
             self._changed(visit_id)
 
     def hear(self, topic: str, payload: bytes) -> None:
+        """Takes in one message. The topic is given without the station's root."""
+
         def read(kind: type[Message]) -> Message:
             return msgspec.json.decode(payload, type=kind)
 
@@ -164,9 +156,9 @@ class Follower:
                 case ["error"]:
                     self._on_error(read(messages.Error))
         except BAD_JSON as error:
-            log.debug("ignored a message on %r: %r", topic, error)  # the daemon reports a charger's
+            log.debug("ignored a message on %r: %r", topic, error)  # The daemon reports bad statuses.
 
-    def _admitted(self, visit_id: str | None) -> Visit | None:
+    def _admitted_visit(self, visit_id: str | None) -> Visit | None:
         visit = self.store.open.get(visit_id or "")
         return visit if visit and visit.state != "asked" else None
 
@@ -174,8 +166,8 @@ class Follower:
         # A car that stands at a free port is called first, so the phones show it first.
         in_turn = enumerate(sorted(waiting, key=lambda each: each.port is None), 1)
         self.queue = {each.id: replace(each, position=position) for position, each in in_turn}
-        for visit in filter(None, map(self._admitted, self.queue)):
-            self._place(visit)
+        for visit in filter(None, map(self._admitted_visit, self.queue)):
+            self._update_state(visit)
 
     def _on_codes(self, codes: dict[str, str]) -> None:
         old, self.codes, self.hears_codes = self.codes, codes, True
@@ -196,18 +188,20 @@ class Follower:
 
     def _on_assignment(self, port: int, assignment: Assignment) -> None:
         old, self.assignments[port] = self.assignments.get(port), assignment
-        for visit in filter(None, map(self._admitted, {assignment.id, old.id if old else None})):
-            self._place(visit)
+        for visit in filter(None, map(self._admitted_visit, {assignment.id, old.id if old else None})):
+            self._update_state(visit)
 
     def _on_status(self, port: int, status: PortStatus) -> None:
         old, self.statuses[port] = self.statuses.get(port), status
-        if visit := self._admitted(self.assignments[port].id if port in self.assignments else status.id):
-            if visit.starts_leg and old and old.state != status.state == "available":
-                self._forget_start(visit)  # Its car has been unplugged.
-            self._place(visit)
+        visit_id = self.assignments[port].id if port in self.assignments else status.id
+        if visit := self._admitted_visit(visit_id):
+            is_unplugged = old and old.state != "available" and status.state == "available"
+            if visit.starts_leg and is_unplugged:
+                self.forget_start(visit)  # The Start must not carry over to the next car.
+            self._update_state(visit)
 
-    def _place(self, visit: Visit) -> None:
-        """While it is in neither the queue nor an assignment, it stays as it was."""
+    def _update_state(self, visit: Visit) -> None:
+        """Sets the visit's state from the assignments and the queue. A visit in neither stays as it was."""
         before = visit.state, visit.port, visit.leg, visit.defers, visit.starts_leg
         held = [(each.leg or 1, port) for port, each in self.assignments.items() if each.id == visit.id]
         if held:
@@ -216,7 +210,7 @@ class Follower:
                 visit.claim_from_s, visit.start_lapses_s = self.wall_s(), 0
             visit.leg, visit.port = max(held)
             if not self.assignments[visit.port].hold:
-                visit.starts_leg = None  # if it is held again, that is for its driver to lift
+                visit.starts_leg = None  # If the port is held again, the driver must press Start again.
             status = self.statuses.get(visit.port)
             if status and status.id == visit.id and status.leg in (None, visit.leg):
                 self._read_meter(visit, visit.leg, status)
@@ -230,7 +224,7 @@ class Follower:
         self._changed(visit.id)
 
     def _note_move(self, visit: Visit) -> None:
-        """Call before it leaves its port, if it has one."""
+        """Records which port the visit is losing, and why. Call this before `visit.port` changes."""
         if visit.port:
             is_down = self.port_state(visit.port) in ("faulted", "offline") or visit.state == "charging"
             is_withdrawn = self.offer is not None and visit.port in self.offer.down_ports
@@ -239,6 +233,7 @@ class Follower:
 
     @staticmethod
     def _read_meter(visit: Visit, leg: int, status: PortStatus) -> None:
+        """Notes the leg's energy. A leg counts as begun once it is in `legs_kwh`, even with 0 kWh."""
         energy_kwh = status.energy_kwh
         if energy_kwh and energy_kwh < MOST_KWH:
             if status.leg or status.state == "charging" or leg in visit.legs_kwh:
@@ -259,7 +254,7 @@ class Follower:
             if offer := self.offer:
                 visit.currency = offer.currency
                 visit.idle_fee = offer.idle_fee
-            self._place(visit)
+            self._update_state(visit)
         else:
             visit.state, visit.refusal = "refused", (decision.reason, decision.retry_after_s)
         self.save(visit)
@@ -268,10 +263,10 @@ class Follower:
         if (visit := self.store.find("id", receipt.id)) and not visit.receipt:
             visit.state, visit.receipt, visit.port = "closed", receipt, receipt.port
             self.save(visit)
-        self._count(receipt.number, receipt.closed_at)
+        self._note_bill_number(receipt.number, receipt.closed_at)
 
     def _on_adjustment(self, adjustment: Adjustment) -> None:
-        """The daemon repeats them in their order, so the last one that is heard has the true total."""
+        """The daemon resends adjustments in their order, so the last one heard has the true total."""
         if visit := self.store.find("id", adjustment.id):
             is_new = adjustment.adjustment_id not in visit.adjustments
             if is_new:
@@ -284,9 +279,9 @@ class Follower:
                 if visit.payment:
                     visit.payment.is_at_rest = False
                 self.save(visit)
-        self._count(adjustment.number, adjustment.booked_at)
+        self._note_bill_number(adjustment.number, adjustment.booked_at)
 
-    def _count(self, number: int | None, booked_at: datetime) -> None:
+    def _note_bill_number(self, number: int | None, booked_at: datetime) -> None:
         if number and self.takes_payment:
             self.series.hear(number, booked_at.timestamp())
 
@@ -305,95 +300,9 @@ class Follower:
         if visit.state == "asked" and error.topic.endswith("/arrival"):
             visit.state, visit.refusal = "refused", ("unavailable", None)
         elif visit.state != "asked" and error.error == messages.NO_SUCH_VISIT:
-            visit.state, visit.is_unbooked = "closed", True  # the daemon's books were restored, or set aside
+            visit.state, visit.is_unbooked = "closed", True  # The daemon's books were restored or set aside.
             if visit.receipt and visit.settled is None:
-                visit.settled = visit.total("amount")  # Its driver has that receipt, and nothing will follow.
+                visit.settled = visit.total("amount")  # The driver has that receipt, and no more will follow.
         elif not visit.is_open and error.topic.endswith("/payment"):
             visit.is_unbooked = True
         self.save(visit)
-
-    # What the daemon is told
-
-    def ask_about(self, visit: Visit) -> None:
-        """A closed visit may have been adjusted while we could not hear."""
-        if visit.receipt and visit.id not in self._asked_about:
-            self._asked_about.add(visit.id)
-            self.once.append(("resend", Resend(visit.id)))
-
-    def start(self, visit: Visit) -> None:
-        """While the daemon is away, a Start is kept only until another car could be at the port."""
-        status = self.statuses.get(visit.port or 0)
-        has_car = status is not None and status.state in ("occupied", "finished")
-        visit.starts_leg = visit.leg
-        visit.start_lapses_s = self.wall_s() + (KEEP_START_S if has_car else START_LAPSES_S)
-        self.save(visit)
-
-    def _forget_start(self, visit: Visit) -> None:
-        visit.starts_leg = None
-        self.save(visit)
-
-    def defer(self, visit: Visit) -> None:
-        """Not repeated: later, the next car may be another."""
-        self.once.append(("defer", Defer(visit.id, visit.defers + 1)))
-
-    def due(self, steady_s: float) -> list[Outgoing]:
-        due, self.once = self.once, []
-        for visit in list(self.store.open.values()):
-            if visit.starts_leg and not 0 <= visit.start_lapses_s - self.wall_s() <= KEEP_START_S:
-                self._forget_start(visit)
-        if not self.is_online:
-            return []
-        wanted = [each for visit in list(self.store.open.values()) for each in self._wanted(visit)]
-        wanted += self._wanted_for_payments()
-        due += self._missed_bills(steady_s)
-        # A visit is in neither place for a moment at each move, so a receipt is not asked for at once.
-        self._said = {
-            each: self._said.get(each, steady_s if each[0] == "resend" else -REPEAT_S) for each in wanted
-        }
-        again = [each for each, said_s in self._said.items() if steady_s >= said_s + REPEAT_S]
-        self._said |= dict.fromkeys(again, steady_s)
-        return due + again
-
-    def _wanted_for_payments(self) -> Iterator[Outgoing]:
-        for visit in self.store.paying.values():
-            assignment = self.assignment(visit)
-            if visit.payment and awaits_waiver(visit, visit.payment):
-                yield "payment", messages.Payment(visit.id, "waived", float(visit.payment.too_small))
-                yield "resend", Resend(visit.id)
-            elif assignment and assignment.unpaid and not (visit.is_unpaid or visit.is_ending):
-                yield "payment", messages.Payment(visit.id, "held")
-
-    def _missed_bills(self, steady_s: float) -> Iterator[Outgoing]:
-        if self.takes_payment and (resend := self.series.due(steady_s)):
-            yield "resend", resend
-        if steady_s >= self._unsettled_asked_s + REPEAT_UNSETTLED_S:
-            self._unsettled_asked_s = steady_s
-            for visit in self.store.paying.values():
-                if visit.receipt and visit.settled is None and visit.id not in self.idle_fees:
-                    yield "resend", Resend(visit.id)
-
-    def _wanted(self, visit: Visit) -> Iterator[Outgoing]:
-        ask, assignment = visit.ask, self.assignment(visit)
-        if visit.state == "asked":
-            yield "arrival", Arrival(
-                visit.id,
-                ask.energy_kwh,
-                ask.port,
-                _iso(visit.asked_s),
-                fill=ask.energy_kwh is None,
-                max_price_per_kwh=ask.max_price_per_kwh,
-                confirm=True,
-                account=visit.account,
-                plug=visit.plug,
-                ready_by=None if visit.ready_s is None else _iso(visit.ready_s),
-                max_amount=float(visit.payment.hold) if visit.payment else None,
-                unpaid=visit.payment is not None,
-            )  # fmt: skip
-        elif not (assignment or visit.id in self.queue):
-            yield "resend", Resend(visit.id)
-        elif visit.leaves or (not visit.is_told and self.wall_s() > visit.asked_s + UNTOLD_S):
-            yield "departure", Departure(visit.id)
-        elif assignment and assignment.hold and visit.starts_leg == assignment.leg and not assignment.unpaid:
-            yield "start", Start(visit.id, visit.port)
-        if visit.hurries and (car := self.schedule.get(visit.id)) and not car.hurried:
-            yield "hurry", Hurry(visit.id)

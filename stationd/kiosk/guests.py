@@ -6,7 +6,7 @@ from stationd.kiosk.visits import Visit
 from stationd.settings import Settings
 from stationd.throttle import Rate
 
-# Tries at once, and the seconds to each further one.
+# Each pair is the number of tries allowed at once, and the seconds until each further try.
 FROM_ONE, FROM_ALL = (15, 30.0), (300, 0.5)
 
 
@@ -19,11 +19,12 @@ class Limits:
         self._most_from_one, self._most = settings.kiosk.most_guests(settings.station.places)
 
     def wait_s(self, account: str | None, address: str, now_s: float) -> int:
+        """Counts a try to join. Gives 0 if it is allowed, and otherwise the seconds to wait."""
         if account:
             return self._one.wait_s(f"account {account}", now_s)
         return self._one.wait_s(address, now_s) or self._all.wait_s("", now_s)
 
     def has_room(self, address: str, visits: Iterable[Visit]) -> bool:
-        """A car that charges is really there, so it does not count."""
+        """Whether another guest may join. A car that charges is really there, so it does not count."""
         addresses = [each.address for each in visits if each.address and each.state != "charging"]
         return addresses.count(address) < self._most_from_one and len(addresses) < self._most

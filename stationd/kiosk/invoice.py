@@ -63,6 +63,7 @@ def _sums(visit: Visit, receipt: Receipt) -> Iterator[Line]:
 
 
 def invoice_lines(settings: Settings, visit: Visit) -> list[Line]:
+    """Gives each line's label and value, or nothing if the visit has no bill."""
     if not (receipt := visit.receipt) or not (receipt.energy_kwh or visit.adjustments):
         return []
     return [*_heading(settings, visit, receipt), *_items(settings, visit, receipt), *_sums(visit, receipt)]

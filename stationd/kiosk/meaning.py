@@ -1,4 +1,4 @@
-"""What a visit's state means to its driver, and what they can do. The page only shows this."""
+"""Decides what the phone says about a visit, and which buttons it offers. The page only displays this."""
 
 from collections.abc import Iterator
 from decimal import Decimal
@@ -27,7 +27,7 @@ from stationd.kiosk.visits import Visit
 from stationd.settings import Settings
 
 MOST_RUNS = 3
-OLD_S = 2 * 3600  # After this long, a scan shows the offer in place of the last receipt.
+OLD_RECEIPT_S = 2 * 3600  # After this long, a scan shows the offer in place of the last receipt.
 AT_GRANT = 0.85  # A car that draws this share of its grant is held back by it.
 
 
@@ -35,12 +35,12 @@ class Meaning(Struct, kw_only=True):
     situation: str
     heading: Sentence
     figure: Sentence | None = None
-    lines: list[Sentence] = []  # They stand beside the figure.
+    lines: list[Sentence] = []  # The lines stand beside the figure.
     warnings: list[Sentence] = []
     notes: list[Sentence] = []
     schedule: list[Sentence] = []
     invoice: list[Line] = []
-    invoice_notes: list[Sentence] = []  # They are saved and printed with it.
+    invoice_notes: list[Sentence] = []  # These notes are saved and printed with the invoice.
     actions: list[str] = []
     ring: str | None = None  # The phone rings at each new value.
     countdown: tuple[str, float] | None = None  # This is a key of words.json, and a Unix time.
@@ -48,13 +48,14 @@ class Meaning(Struct, kw_only=True):
 
 
 def is_final(visit: Visit) -> bool:
-    """No idle fee will follow."""
+    """Whether the visit has closed, and no idle fee can follow."""
     may_owe = bool(visit.idle_fee and visit.receipt and visit.receipt.energy_kwh)
     has_fee = any(each.kind == "idle_fee" for each in visit.adjustments.values())
     return not visit.is_open and (visit.settled is not None or has_fee or not may_owe)
 
 
 def is_starting(follower: Follower, visit: Visit) -> bool:
+    """Whether Start has been pressed, but the charge has not begun yet."""
     assignment = follower.assignment(visit)
     return visit.state == "called" and (
         visit.starts_leg == visit.leg or bool(assignment and not assignment.hold)
@@ -62,7 +63,7 @@ def is_starting(follower: Follower, visit: Visit) -> bool:
 
 
 def so_far(visit: Visit) -> tuple[Decimal, Decimal]:
-    """Its energy and its amount."""
+    """The visit's energy in kWh and its amount: as billed once it has closed, and by the meter until then."""
     if visit.receipt:
         return visit.total("energy_kwh"), visit.total("amount")
     energy_kwh = sum(visit.legs_kwh.values(), Decimal(0))
@@ -70,7 +71,7 @@ def so_far(visit: Visit) -> tuple[Decimal, Decimal]:
     return energy_kwh, min(amount, visit.payment.hold) if visit.payment else amount
 
 
-class _Reader:
+class _MeaningBuilder:
     def __init__(self, follower: Follower, settings: Settings, visit: Visit) -> None:
         self._follower, self._settings, self._visit = follower, settings, visit
         self._now_s, self._port, self._zone = follower.wall_s(), text(visit.port), settings.station.timezone
@@ -115,12 +116,13 @@ class _Reader:
         if visit.plug:
             label = plug_label(self._settings.station, visit.plug)
             meaning.notes.append(sentence("waiting.plug", plug=text(label)))
-        meaning.notes += [*self._order(), sentence("waiting.hint")]
-        meaning.actions += ["defer"] * may_defer(self._follower, visit)
+        meaning.notes += [*self._order_summary(), sentence("waiting.hint")]
+        if may_defer(self._follower, visit):
+            meaning.actions.append("defer")
         return meaning
 
-    def _order(self) -> Iterator[Sentence]:
-        """What its driver has asked for, as the station has read it."""
+    def _order_summary(self) -> Iterator[Sentence]:
+        """Repeats what the driver has asked for, as the station has understood it."""
         visit, price, currency = self._visit, self._visit.price_per_kwh or Decimal(0), self._visit.currency
         if visit.target_kwh is None and visit.payment:
             yield sentence(
@@ -141,7 +143,7 @@ class _Reader:
     def _called(self) -> Meaning:
         visit, follower, port = self._visit, self._follower, self._port
         flow, assignment = follower.flow(visit), follower.assignment(visit)
-        lacks_power, notes = flow.lacks_power(self._now_s), list(self._order())
+        lacks_power, notes = flow.lacks_power(self._now_s), list(self._order_summary())
         meaning = Meaning(situation="called", heading=sentence("called.heading"), notes=notes)
         meaning.figure = sentence("port", port=port)
         left_port = visit.moved_from or visit.ask.port
@@ -171,13 +173,14 @@ class _Reader:
         return meaning
 
     def _ask_to_pay(self, meaning: Meaning, hold: Decimal) -> None:
+        """Changes the screen of a guest who has yet to pay: Pay takes the place of Start."""
         visit = self._visit
         meaning.actions = ["pay", *(each for each in meaning.actions if each != "start")]
         meaning.countdown = "pay.countdown", int(visit.asked_s + PAY_WITHIN_S)
         explanation = sentence("pay.due", amount=money(hold, visit.currency))
         if visit.state == "called":
             meaning.situation, meaning.lines = "unpaid", [sentence("pay.steps", port=self._port)]
-            meaning.notes = list(self._order())
+            meaning.notes = list(self._order_summary())
         meaning.notes.insert(0, explanation)
 
     # The charge.
@@ -186,10 +189,8 @@ class _Reader:
         visit, follower, port = self._visit, self._follower, self._port
         (energy_kwh, amount), draw_kw = so_far(visit), follower.draw_kw(visit)
         granted_kw = assignment.power_kw if (assignment := follower.assignment(visit)) else None
-        price, is_full = (
-            rate(visit.price_per_kwh or 0, visit.currency),
-            follower.flow(visit).is_full(self._now_s, draw_kw),
-        )
+        price = rate(visit.price_per_kwh or 0, visit.currency)
+        is_full = follower.flow(visit).is_full(self._now_s, draw_kw)
         cost = sentence("charging.so_far", amount=money(amount, visit.currency), price=price)
 
         def state(situation: str, heading: str, *notes: Sentence) -> Meaning:
@@ -204,7 +205,7 @@ class _Reader:
         if granted_kw == 0 or follower.is_paused(visit):
             cause = "charging.no_power" if granted_kw == 0 else "charging.paused"
             return state("paused", "charging.paused_heading", sentence(cause))
-        if is_full or (visit.id in follower.idle_fees and not draw_kw and self._is_still()):
+        if is_full or (visit.id in follower.idle_fees and not draw_kw and self._has_meter_stopped()):
             meaning = state("charged", "charged.heading", sentence("charged.hint"), *self._idle_terms())
             meaning.warnings, meaning.ring = list(self._idle_fee()), "charged"
             return meaning
@@ -223,10 +224,11 @@ class _Reader:
             meaning.notes.insert(0, sentence("charging.limited"))
         return meaning
 
-    def _is_still(self) -> bool:
+    def _has_meter_stopped(self) -> bool:
         return self._now_s >= self._follower.flow(self._visit).rose_s + IDLE_S
 
     def _is_held_back(self, granted_kw: float, draw_kw: float | None) -> bool:
+        """Whether the site's limit slows the charge, and not the car or the port's rating."""
         site = self._settings.station
         usual_kw = site.equipment_of(self._visit.port or 0).max_power_kw or site.port_power_kw
         return granted_kw < AT_GRANT * usual_kw and (draw_kw is None or draw_kw >= AT_GRANT * granted_kw)
@@ -266,13 +268,12 @@ class _Reader:
         if receipt and outcome == "completed" and self._has_used_hold(receipt.amount):
             outcome = "at_hold"
         closed_s = receipt.closed_at.timestamp() if receipt else visit.asked_s
-        is_old = self._now_s > closed_s + OLD_S and visit.id not in self._follower.idle_fees
+        is_old = self._now_s > closed_s + OLD_RECEIPT_S and visit.id not in self._follower.idle_fees
         invoice = invoice_lines(self._settings, visit)
         heading = sentence("receipt.heading" if invoice else "receipt.ended_heading")
         meaning = Meaning(situation="closed", heading=heading, invoice=invoice, is_old=is_old)
-        meaning.lines = [sentence(f"receipt.{outcome}")] * (not (is_old and invoice)) + [
-            *self._paid(final=final)
-        ]
+        meaning.lines = [] if is_old and invoice else [sentence(f"receipt.{outcome}")]
+        meaning.lines += self._payment_outcome(final=final)
         meaning.actions = ["save", "print", "done"] if invoice else ["done"]
         if receipt and receipt.estimated:
             reasons = (sentence("value", value=text(each)) for each in receipt.estimated_because)
@@ -288,7 +289,7 @@ class _Reader:
     def _has_used_hold(self, amount: Decimal) -> bool:
         return self._visit.payment is not None and amount >= self._visit.payment.hold
 
-    def _paid(self, *, final: bool) -> Iterator[Sentence]:
+    def _payment_outcome(self, *, final: bool) -> Iterator[Sentence]:
         if not (payment := self._visit.payment):
             return
         if payment.state == "paid":
@@ -303,4 +304,4 @@ class _Reader:
 
 
 def meaning_of(follower: Follower, settings: Settings, visit: Visit) -> Meaning:
-    return _Reader(follower, settings, visit).meaning()
+    return _MeaningBuilder(follower, settings, visit).meaning()

@@ -1,4 +1,4 @@
-"""The offer, as it holds for one driver at one port. Nothing of the station's own leaks into it."""
+"""The offer for one driver at one port. It is built field by field, so that nothing private leaks out."""
 
 import math
 from typing import TypeVar
@@ -15,7 +15,7 @@ from stationd.settings import Settings
 from stationd.settings.groups import Group
 
 Offered = TypeVar("Offered", Offer, PlugOffer)
-# Where the daemon cannot say.
+# A refused driver is told to try again after so many seconds, if the daemon names no time.
 RETRY_S = {
     "price": 0,
     "expired": 0,
@@ -36,7 +36,7 @@ def _without_wait(offer: Offered) -> Offered:
 
 
 def _offer_for(offer: Offer, port: int | None, plug: str) -> Offer:
-    """For a car that stands at that port, or has that plug."""
+    """Narrows the station's offer to a car that stands at that port, or has that plug."""
     plugs = plugs_at(offer, port)
     if port in offer.ready_ports:
         offer, plugs = _without_wait(offer), [*map(_without_wait, plugs)]
@@ -54,7 +54,7 @@ def _offer_for(offer: Offer, port: int | None, plug: str) -> Offer:
 
 
 def _own_price(offer: Offer, group: Group, offset_per_kwh: float) -> float | None:
-    """Also while the station is closed, for those whom it lets in all the same."""
+    """The group's price at a plug. A closed station has one too, for drivers whom it always admits."""
     posted = offer.closed_price_per_kwh if offer.price_per_kwh is None else offer.price_per_kwh
     return None if posted is None else float(group.own_price(posted, offset_per_kwh))
 
@@ -100,6 +100,7 @@ def offer_view(
     account: str | None,
     cashier: Cashier | None,
 ) -> View:
+    """The answer to GET /api/offer."""
     offer, port, price = follower.offer if follower.is_online else None, None, None
     group, cashier = settings.group_of(account), None if account else cashier
     if offer:
@@ -109,9 +110,9 @@ def offer_view(
         if call and call.hold and follower.port_state(port) == "occupied" and offer.wait_s:
             # A car that stands at a port gets it once the driver who was called has had the time to claim it.
             offer = replace(offer, wait_s=min(offer.wait_s, settings.station.claim_timeout_s))
-        named = [
-            each for each in offer.plugs if each.plug == plug or (not plug and (port or not offer.plugs[1:]))
-        ]
+        # With no plug named, the dearest plug of the port counts, or else the station's only plug.
+        is_implied = not plug and (port or len(offer.plugs) == 1)
+        named = [each for each in offer.plugs if each.plug == plug or is_implied]
         price = _own_price(offer, group, max((each.offset_per_kwh for each in named), default=0))
     reason: str
     reason, told_s = (offer.reason, offer.retry_after_s) if offer else ("unavailable", None)

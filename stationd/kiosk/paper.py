@@ -23,7 +23,7 @@ tr { break-inside: avoid; }
 
 
 def page(words: Words, title: str, sections: list[str]) -> str:
-    """The sections are HTML, and each gets a sheet of its own."""
+    """Wraps sections of HTML in a document that prints each on a sheet of its own."""
     return (
         f'<!doctype html>\n<html lang="{escape(words["language"])}"><meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'

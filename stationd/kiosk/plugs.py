@@ -11,13 +11,16 @@ def plugs_at(offer: Offer, port: int | None) -> list[PlugOffer]:
 
 
 def implied_plug(offer: Offer, port: int | None) -> str | None:
-    """Where the station has one kind at the posted price, every port fits, and there is nothing to name."""
+    """The plug of a join that names none: the only one that its port has.
+
+    This is None at a station with one kind of plug at the posted price, since every port fits there.
+    """
     plugs = plugs_at(offer, port)
     return plugs[0].plug if len(plugs) == 1 and (len(offer.plugs) > 1 or plugs[0].offset_per_kwh) else None
 
 
 def may_defer(follower: Follower, visit: Visit) -> bool:
-    """Whether a car that could use one of its ports is behind it."""
+    """Whether the driver may let the next car go first. A car that can use the same ports must be behind."""
     own, offer = follower.queue.get(visit.id) if visit.state == "waiting" else None, follower.offer
     if not (own and offer) or own.port or visit.defers >= MOST_DEFERS:
         return False
@@ -27,6 +30,6 @@ def may_defer(follower: Follower, visit: Visit) -> bool:
 
 
 def plug_label(site: Site, plug: str) -> str:
-    """As the operator wrote it; messages have it in lower case."""
+    """The plug's name as the settings spell it. Messages have it in lower case."""
     written = (name for each in site.equipment.values() for name in each.plugs or ())
     return next((name for name in written if name.lower() == plug), plug)

@@ -35,11 +35,12 @@ def money(amount: Number, currency: str | None) -> Value:
 
 
 def rate(price: Number, currency: str | None) -> Value:
-    """A price with all of its decimals."""
+    """A price, which the page shows with all of its decimals."""
     return "rate", price, currency
 
 
 def when(wait_s: float) -> Value:
+    """A wait, which the page puts into words."""
     return "when", wait_s
 
 
@@ -52,6 +53,7 @@ def date(time: datetime, timezone: str) -> Value:
 
 
 def idle_terms(fee: messages.IdleFee | None, currency: str | None) -> list[Sentence]:
+    """States the idle fee's terms, or nothing if no fee can arise."""
     if not (fee and fee.per_minute) or fee.max == 0:
         return []
     terms = [sentence("idle.fee", fee=rate(fee.per_minute, currency))]
@@ -61,5 +63,6 @@ def idle_terms(fee: messages.IdleFee | None, currency: str | None) -> list[Sente
         terms.append(sentence("idle.grace_seconds", seconds=number(fee.grace_s // 1)))
     if fee.max:
         terms.append(sentence("idle.max", max=money(fee.max, currency)))
-    terms += [sentence("idle.only_while_waiting")] * fee.only_while_waiting
+    if fee.only_while_waiting:
+        terms.append(sentence("idle.only_while_waiting"))
     return [sentence("value", value=("sentences", terms))]

@@ -47,7 +47,7 @@ HEADERS = {
 
 
 def _is_foreign(request: web.Request, settings: Kiosk) -> bool:
-    """Whether another site's page has sent it. A client that is no browser names no site."""
+    """Whether another site's page has sent the request. A client that is no browser names no site."""
     if request.headers.get("Sec-Fetch-Site") in ("cross-site", "same-site"):
         return True
     if (origin := request.headers.get("Origin")) is None:
@@ -57,7 +57,7 @@ def _is_foreign(request: web.Request, settings: Kiosk) -> bool:
         if (site.scheme, site.hostname, site.port or 0) == (public.scheme, public.hostname, public.port or 0):
             return False
         if settings.public_url and site.hostname != "localhost":
-            # Raises for a name: another site's can be made to point here, and an address cannot.
+            # This raises for a host name. Another site can point its name here, but not an address.
             ip_address(site.hostname or "")
     except ValueError:
         return True
@@ -67,22 +67,23 @@ def _is_foreign(request: web.Request, settings: Kiosk) -> bool:
 class _Guard:
     def __init__(self, service: Service) -> None:
         self._service = service
-        self._unheard: dict[object, asyncio.TimerHandle] = {}
+        self._silent_timers: dict[object, asyncio.TimerHandle] = {}
 
     def accept(self, server: web.Server) -> web.RequestHandler:
-        """aiohttp limits the wait for each request but the first."""
+        """Closes a new connection that stays silent, since aiohttp limits only the later waits."""
 
         def close() -> None:
-            del self._unheard[connection]
+            del self._silent_timers[connection]
             connection.force_close()
 
         connection, limit_s = server(), HEAD_S if len(server.connections) < MOST_CONNECTIONS else 0.01
-        self._unheard[connection] = asyncio.get_running_loop().call_later(limit_s, close)
+        self._silent_timers[connection] = asyncio.get_running_loop().call_later(limit_s, close)
         return connection
 
     @web.middleware
     async def handle(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        if timer := self._unheard.pop(request.protocol, None):
+        """Refuses other sites' writes, turns every failure into JSON, and adds the security headers."""
+        if timer := self._silent_timers.pop(request.protocol, None):
             timer.cancel()
         try:
             if request.method not in ("GET", "HEAD") and _is_foreign(request, self._service.settings.kiosk):
@@ -102,14 +103,14 @@ class _Guard:
             )
         except ConnectionError:
             raise
-        except Exception as error:  # the path is not logged, since it may hold a token
+        except Exception as error:  # The path is not logged, since it may hold a token.
             log.error("a request failed: %s", error, exc_info=not isinstance(error, StationError))
             response = json_response({"reason": "unavailable", "retry_after_s": None}, 500)
         response.headers.update(HEADERS)
         return response
 
 
-async def _work(service: Service) -> None:
+async def _run_background_tasks(service: Service) -> None:
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(stay_connected(service))
         tasks.create_task(keep_pushing(service))
@@ -122,9 +123,9 @@ async def _work(service: Service) -> None:
 
 @contextlib.asynccontextmanager
 async def serving(service: Service) -> AsyncIterator[asyncio.Task[None]]:
-    """Gives the task of the MQTT connection and the payments, which ends only by a bug."""
+    """Serves HTTP, and gives the background task for MQTT, pushes and payments. Only a bug ends that task."""
     settings = service.settings.kiosk
-    for library in ("aiohttp", "mqtt"):  # their reports are tracebacks, of others' faults
+    for library in ("aiohttp", "mqtt"):  # They log tracebacks for other people's faults.
         logging.getLogger(library).setLevel(logging.CRITICAL)
     guard = _Guard(service)
     app = web.Application(middlewares=[guard.handle], client_max_size=MOST_BODY_BYTES)
@@ -144,7 +145,7 @@ async def serving(service: Service) -> AsyncIterator[asyncio.Task[None]]:
         raise StationError(
             f"cannot listen on {where}: {error.strerror}; see kiosk.host and kiosk.port"
         ) from None
-    connection = asyncio.create_task(_work(service))
+    connection = asyncio.create_task(_run_background_tasks(service))
     try:
         yield connection
     finally:
@@ -170,7 +171,7 @@ async def _reload(service: Service, path: Path) -> reload.Outcome:
 
 
 def _provider_terms(settings: Settings) -> object:
-    """The connection to the payment provider was made with these."""
+    """The settings that the connection to the provider was made with. Changing them needs a restart."""
     return settings.payment and (replace(settings.payment, hold=1), settings.station.currency)
 
 
@@ -179,7 +180,7 @@ async def run(settings: Settings, path: Path) -> None:
     directory, stop = directory_of(settings, "kiosk"), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    new_client(settings.mqtt, "check")  # a bad password or certificate file stops the start
+    new_client(settings.mqtt, "check")  # This raises now for a bad password file or certificate.
     if not ((accounts := Accounts(directory)).read() or settings.kiosk.guests):
         log.warning("nobody can join yet: run `stationd accounts add NAME`, or set kiosk.guests")
     provider = connect(settings)

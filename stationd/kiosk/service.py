@@ -22,14 +22,16 @@ from stationd.kiosk.offers import retry_after_s
 from stationd.kiosk.payments.cashier import Cashier
 from stationd.kiosk.payments.provider import Provider
 from stationd.kiosk.plugs import implied_plug, may_defer
+from stationd.kiosk.repeater import Repeater
 from stationd.kiosk.store import Store
 from stationd.kiosk.visits import Ask, Seller, Visit
 from stationd.kiosk.words import Languages, read_words
 from stationd.messages import MOST_DEFERS
 from stationd.settings import Settings
 
+# A request waits this long for the daemon's decision, for a button's effect, and for the payment page.
 DECISION_S, EFFECT_S, PAGE_S = 5, 2, 10
-MOST_WATCHERS = 8  # of one visit
+MOST_WATCHERS = 8  # Further requests for one visit are answered at once.
 UNGUESSABLE_CHARACTERS = 22
 VISIT_PREFIX = "phone-"
 
@@ -46,11 +48,12 @@ def _unavailable() -> Refusal:
 class Driver(NamedTuple):
     address: str
     account: str | None
-    key: str | None  # the account's
+    key: str | None  # This is the secret in the account's personal link.
     language: str = "en"
 
 
 def _token(salt: str, secret: str) -> str:
+    """Derives a visit's token. The same secret gives the same token again, so no token is ever stored."""
     return base64.urlsafe_b64encode(
         hmac.digest(salt.encode(), digest(secret).encode(), "sha256")[:24]
     ).decode()
@@ -72,13 +75,14 @@ class Service:
         self.cashier = (
             Cashier(settings, self.follower, provider, self.languages, steady_s) if provider else None
         )
-        self.feed = Feed(self.follower)
+        self.repeater, self.feed = Repeater(self.follower), Feed(self.follower)
         self.follower.takes_payment = provider is not None
-        self.has_news, self.has_payments = asyncio.Event(), asyncio.Event()  # for the daemon, and the cashier
+        # These wake the task that talks to the daemon, and the cashier's task.
+        self.has_news, self.has_payments = asyncio.Event(), asyncio.Event()
         self._watchers: defaultdict[str, set[asyncio.Event]] = defaultdict(set)
 
     def configure(self, settings: Settings) -> None:
-        """Raises SettingsError, and then the old settings stay."""
+        """Applies new settings. If this raises SettingsError, the old ones stay."""
         languages = Languages(read_words(settings.kiosk.words_file))
         self.settings, self.languages = settings, languages
         self.limits.configure(settings)
@@ -86,7 +90,7 @@ class Service:
             self.cashier.configure(settings, languages)
 
     def review(self) -> None:
-        """Call every second or so, for what changes with the time alone."""
+        """Updates what changes with the time alone. Call this about once a second."""
         for visit in list(self.store.open.values()):
             self._end_if_revoked(visit)
             if visit.port:
@@ -94,7 +98,7 @@ class Service:
                 self._wake(visit.id)
 
     def _end_if_revoked(self, visit: Visit) -> None:
-        with contextlib.suppress(StationError):  # Each request reports a file that cannot be read.
+        with contextlib.suppress(StationError):  # Requests report an unreadable accounts file.
             if (
                 visit.account
                 and not (visit.legs_kwh or visit.is_ending)
@@ -128,13 +132,14 @@ class Service:
         return visit
 
     def visit(self, token: str) -> Visit:
-        visit = self.store.find("token_sha256", digest(token)) or self._returned_to(token)
+        """Finds the visit that a token opens, or refuses with 404."""
+        visit = self.store.find("token_sha256", digest(token)) or self._visit_of_return_token(token)
         if not visit or visit.state in ("asked", "refused"):
             raise Refusal(404, "unknown")
-        self.follower.ask_about(visit)
+        self.repeater.ask_about(visit)
         return visit
 
-    def _returned_to(self, token: str) -> Visit | None:
+    def _visit_of_return_token(self, token: str) -> Visit | None:
         """The provider's page leads back with a token of its own, which begins with the visit's id."""
         visit = self.store.find("id", token.partition(".")[0]) if token.isascii() else None
         return visit if visit and visit.payment and visit.payment.return_sha256 == digest(token) else None
@@ -145,24 +150,30 @@ class Service:
             self.has_payments.set()
 
     def _open_visit(self, account: str | None) -> Visit | None:
+        """The account's open visit, if a phone has been given its token."""
         visits = (each for each in self.store.open.values() if account and each.account == account)
         return next((each for each in visits if each.is_told), None)
 
     def token_of(self, driver: Driver) -> str | None:
-        """An account's open visit, for its holder on any phone."""
+        """The token of the account's open visit, so that the visit shows on each of its phones."""
         if not (driver.key and (visit := self._open_visit(driver.account))):
             return None
         if digest(token := _token(visit.salt, driver.key)) != visit.token_sha256:
-            visit.token_sha256 = digest(token)  # it has a new link, so the old phone loses the visit
+            # The account has a new link, so the old phone loses the visit.
+            visit.token_sha256 = digest(token)
             self.store.save(visit)
         return token
 
     async def join(self, driver: Driver, ask: Ask, repeat_key: str | None) -> tuple[str, Visit]:
+        """Asks the daemon for a place, and gives the token and the visit.
+
+        A repeated key gives the same visit.
+        """
         if not (driver.account or self.settings.kiosk.guests):
             raise Refusal(403, "account")
         # A key that others could guess counts only from the same address.
-        is_own = len(repeat_key or "") >= UNGUESSABLE_CHARACTERS
-        repeat = repeat_key and f"{driver.key or ('' if is_own else driver.address)} {repeat_key}"
+        is_unguessable = len(repeat_key or "") >= UNGUESSABLE_CHARACTERS
+        repeat = repeat_key and f"{driver.key or ('' if is_unguessable else driver.address)} {repeat_key}"
         secret = driver.key or repeat or secrets.token_hex()
         repeat_sha256 = digest(f"repeat {repeat}") if repeat else None
         visit = self.store.find("repeat_sha256", repeat_sha256) if repeat_sha256 else None
@@ -181,31 +192,29 @@ class Service:
                 raise _unavailable()
             visit.is_told = True
         finally:
-            visit.leaves |= not (visit.is_told or repeat)  # nobody can ask for its token again
+            # With no key to repeat, nobody can fetch the token.
+            visit.leaves |= not (visit.is_told or repeat)
             self.store.save(visit)
-        return _token(visit.salt, secret), await self.until(visit, self._is_placed, EFFECT_S)
+        return _token(visit.salt, secret), await self.until(visit, self._is_ready_to_show, EFFECT_S)
 
-    def _is_placed(self, visit: Visit) -> bool:
+    def _is_ready_to_show(self, visit: Visit) -> bool:
+        """Whether the visit's code and its place in the queue have been heard."""
         follower = self.follower
         has_code = visit.id in follower.codes or not (follower.hears_codes and visit.is_open)
         return has_code and (visit.state != "waiting" or visit.id in follower.queue)
 
     def add(self, visit_id: str, driver: Driver, ask: Ask, secret: str, repeat_sha256: str | None) -> Visit:
         """Stores a visit for the daemon to decide on. Raises Refusal."""
-        follower, offer, cashier = (
-            self.follower,
-            self.follower.offer,
-            None if driver.account else self.cashier,
-        )
+        follower, offer = self.follower, self.follower.offer
+        cashier = None if driver.account else self.cashier
         if not (follower.is_online and offer):
             raise _unavailable()
         if cashier and cashier.is_down:
             raise Refusal(409, "payment_unavailable", retry_after_s("payment_unavailable"))
         if ask.port and ask.port > offer.ports:
             raise Refusal(400, "invalid", error=f"port: the ports are numbered 1 to {offer.ports}")
-        if not (ask.plug or implied_plug(offer, ask.port)) and any(
-            each.offset_per_kwh > 0 for each in offer.plugs
-        ):
+        plug = ask.plug or implied_plug(offer, ask.port)
+        if not plug and any(each.offset_per_kwh > 0 for each in offer.plugs):
             raise Refusal(400, "invalid", error="plug: name one, since some plugs cost more here")
         try:
             ready_s, is_cut = ready_time(self.settings, ask.ready_by, driver.account, follower.wall_s())
@@ -213,16 +222,17 @@ class Service:
             raise Refusal(400, "invalid", error=str(error)) from None
         if self._open_visit(driver.account):
             raise Refusal(409, "open_visit")
-        untold = [
+        # No phone has the token of these earlier joins. They are given up, unless a request still awaits one.
+        unfetched = [
             each for each in self.store.open.values() if driver.account and each.account == driver.account
         ]
-        if any(each.id in self._watchers for each in untold):
+        if any(each.id in self._watchers for each in unfetched):
             raise Refusal(409, "open_visit")
         if wait_s := self.limits.wait_s(driver.account, driver.address, self._steady_s()):
             raise Refusal(429, "too_often", wait_s)
         if not (driver.account or self.limits.has_room(driver.address, self.store.open.values())):
             raise Refusal(409, "too_many", retry_after_s("too_many"))
-        for each in untold:
+        for each in unfetched:
             each.leaves = True
             self.store.save(each)
         salt, address = secrets.token_hex(16), None if driver.account else driver.address
@@ -230,7 +240,7 @@ class Service:
         visit = Visit(visit_id, ask, follower.wall_s(), salt, *hashes, driver.account, address)
         visit.seller = Seller(*astuple(self.settings.seller)) if self.settings.seller else None
         visit.payment = cashier.new_payment(visit_id, driver.language) if cashier else None
-        visit.plug = ask.plug or implied_plug(offer, ask.port)
+        visit.plug = plug
         visit.ready_s, visit.is_stay_cut = ready_s, is_cut
         if not self.store.add(visit):
             raise _unavailable()
@@ -247,13 +257,15 @@ class Service:
             raise Refusal(409, "not_called")
         assignment = self.follower.assignment(visit)
         if visit.starts_leg != visit.leg and (assignment is None or assignment.hold):
-            self.follower.start(visit)
-        return await self.until(
-            visit, lambda each: not ((a := self.follower.assignment(each)) and a.hold), EFFECT_S
-        )
+            self.repeater.start(visit)
+        return await self.until(visit, self._is_released, EFFECT_S)
+
+    def _is_released(self, visit: Visit) -> bool:
+        assignment = self.follower.assignment(visit)
+        return not (assignment and assignment.hold)
 
     async def hurry(self, visit: Visit) -> Visit:
-        """A visit with no deadline is not put off, so it needs nothing."""
+        """Asks to charge now. A visit with no deadline is never put off, so nothing is sent for it."""
         if visit.is_open and visit.promise and not visit.hurries:
             visit.hurries = True
             self.follower.save(visit)
@@ -268,7 +280,7 @@ class Service:
         if not may_defer(self.follower, visit):
             raise Refusal(409, "deferred_twice" if visit.defers >= MOST_DEFERS else "last_in_line")
         before = visit.defers
-        self.follower.defer(visit)
+        self.repeater.defer(visit)
         visit = await self.until(
             visit, lambda each: each.defers > before or each.state != "waiting", EFFECT_S
         )

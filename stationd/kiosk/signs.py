@@ -10,7 +10,7 @@ from stationd.settings import Settings
 
 
 def qr_code(url: str) -> str:
-    """As SVG. Level Q still reads with a quarter of it scratched."""
+    """Gives the code as SVG. At level Q it can still be read with a quarter of it scratched."""
     return segno.make_qr(url, error="q").svg_inline(omitsize=True, light="#fff", title=url)
 
 

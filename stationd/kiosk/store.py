@@ -25,11 +25,11 @@ def _create(connection: sqlite3.Connection) -> None:
 
 
 def _new_fields(_: sqlite3.Connection) -> None:
-    """Format 2: all have defaults. The number keeps out an earlier release, which would drop them."""
+    """Format 2 only adds fields with defaults. Its number keeps out a release that would drop them."""
 
 
 def _add_series(connection: sqlite3.Connection) -> None:
-    """Format 3, whose visits also have new fields with defaults."""
+    """Format 3 adds the table for series.py, and more fields with defaults to the visits."""
     connection.execute(
         "CREATE TABLE series (one INTEGER PRIMARY KEY, number INTEGER NOT NULL, at_s REAL NOT NULL)"
     )
@@ -72,28 +72,28 @@ class Store:
         )
 
     def add(self, visit: Visit) -> bool:
-        """False, and nothing is kept, if it cannot be written."""
+        """Stores a new visit. If it cannot be written, nothing is kept and the result is False."""
         if is_written := self._write(visit):
-            self._hold(visit)
+            self._cache(visit)
         return is_written
 
     def save(self, visit: Visit) -> None:
-        """What cannot be written now is tried again by `tidy`."""
-        self._hold(visit)
+        """Stores a changed visit. If it cannot be written now, `tidy` tries again."""
+        self._cache(visit)
         if self._write(visit):
             self._unsaved.pop(visit.id, None)
         else:
             self._unsaved[visit.id] = visit
 
     @property
-    def is_sound(self) -> bool:
-        """All that was saved is on the disk."""
+    def has_written_all(self) -> bool:
+        """Whether every saved visit has reached the disk."""
         return not self._unsaved
 
     def has_written(self, visit: Visit) -> bool:
         return visit.id not in self._unsaved
 
-    def _hold(self, visit: Visit) -> None:
+    def _cache(self, visit: Visit) -> None:
         for held, belongs in ((self.open, visit.is_open), (self.paying, visit.is_paying)):
             if belongs:
                 held[visit.id] = visit
@@ -101,7 +101,7 @@ class Store:
                 held.pop(visit.id, None)
 
     def series(self) -> tuple[int, float] | None:
-        """The number up to which all bills have been heard, and the Unix time of that one."""
+        """The number up to which all bills have been heard, and the Unix time of that bill."""
         row: tuple[int, float] | None = self._connection.execute("SELECT number, at_s FROM series").fetchone()
         return row
 
@@ -112,10 +112,11 @@ class Store:
         return first
 
     def save_series(self, number: int, at_s: float) -> None:
-        if self.is_sound:
+        if self.has_written_all:
             self._run("REPLACE INTO series VALUES (1, ?, ?)", number, at_s)
 
     def tidy(self, now_s: float) -> None:
+        """Tries failed writes again, and deletes the visits that have been kept for long enough."""
         for visit in list(self._unsaved.values()):
             self.save(visit)
         self._run("DELETE FROM visits WHERE forget_s < ?", now_s)
@@ -129,6 +130,7 @@ class Store:
         return self._run("REPLACE INTO visits VALUES (?, ?, ?, ?, ?)", *keys, forget_s, encode(visit))
 
     def _run(self, statement: str, *values: object) -> bool:
+        """Runs a statement, and tells whether it succeeded. A full disk must not stop the kiosk."""
         try:
             self._connection.execute(statement, values)
         except sqlite3.OperationalError as error:

@@ -13,6 +13,8 @@ OperationKind = Literal["open", "expire", "capture", "release", "refund"]
 
 
 class Ask(Struct, frozen=True):
+    """What a driver asked for when joining."""
+
     max_price_per_kwh: float
     energy_kwh: float | None
     port: int | None
@@ -21,6 +23,8 @@ class Ask(Struct, frozen=True):
 
 
 class Promise(Struct, frozen=True):
+    """The energy that the daemon has promised by a deadline, and whether that deadline was cut short."""
+
     ready_by: datetime
     ready_kwh: Decimal
     is_cut: bool
@@ -75,46 +79,46 @@ class Operation(Struct):
     kind: OperationKind
     amount: Decimal
     key: str
-    at_s: float  # Unix time
-    refunds_before: int = 0
-    breaks: int = 0  # The provider has failed on this key so many times.
+    at_s: float  # This is a Unix time.
+    refunds_before: int = 0  # A refund has been made once the provider lists more than this many.
+    breaks: int = 0  # This counts the provider's internal errors on this key.
 
 
 class Payment(Struct):
     hold: Decimal
     currency: str
-    language: str  # The provider's page explains the hold in it.
+    language: str  # The provider's page explains the hold in this language.
     is_test: bool
-    return_token: str | None  # It leads back from the provider's page, and is kept until that is made.
+    return_token: str | None  # It leads back from the provider's page, and is erased once that exists.
     return_sha256: str
     state: Literal["due", "held", "paid", "released", "failed"] = "due"
     operation: Operation | None = None
-    reference: str | None = None
+    reference: str | None = None  # This is the provider's id of its payment page.
     url: str | None = None
     hold_id: str | None = None
-    lapses_s: float | None = None  # Unix time
+    lapses_s: float | None = None  # This is the Unix time at which the bank drops the hold.
     is_void: bool = False  # The provider holds no money, and never will.
     too_small: Decimal = Decimal(0)  # The provider charges no amount up to this.
     captured: Decimal = Decimal(0)
     refunded: Decimal = Decimal(0)
     unrefundable: Decimal = Decimal(0)  # This is the sum of the refunds that have failed.
-    refused: Decimal = Decimal(0)  # This is the sum of those that the provider would not make.
-    watched_from_s: float | None = None  # This is the Unix time of its failure, or of its last refund.
-    is_at_rest: bool = False
+    refused: Decimal = Decimal(0)  # This is the sum of the refunds that the provider refused.
+    watched_from_s: float | None = None  # This is the Unix time of the failure, or of the last refund.
+    is_at_rest: bool = False  # The cashier has nothing more to do or to watch.
 
 
 class Visit(Struct):
     id: str
     ask: Ask
     asked_s: float
-    salt: str  # of its token, which can be made again only with the driver's secret
+    salt: str  # The token is derived from this and the driver's secret.
     token_sha256: str
-    repeat_sha256: str | None  # of its Idempotency-Key
+    repeat_sha256: str | None  # This is the hash of the join's Idempotency-Key.
     account: str | None
-    address: str | None  # a guest's, while it is open
+    address: str | None  # A guest's IP address is kept while the visit is open.
     state: State = "asked"
-    is_told: bool = False  # its driver has the token
-    refusal: tuple[str, float | None] | None = None  # the reason, and when to try again
+    is_told: bool = False  # The driver has been given the token.
+    refusal: tuple[str, float | None] | None = None  # These are the reason, and the seconds until a new try.
     price_per_kwh: Decimal | None = None
     target_kwh: Decimal | None = None
     currency: str | None = None
@@ -122,23 +126,23 @@ class Visit(Struct):
     port: int | None = None
     leg: int | None = None
     legs_kwh: dict[int, Decimal] = {}
-    starts_leg: int | None = None  # for which its driver has pressed Start
+    starts_leg: int | None = None  # The driver has pressed Start for this leg, which is one stay at a port.
     defers: int = 0
     leaves: bool = False
     receipt: Receipt | None = None
     adjustments: dict[str, Adjustment] = {}
-    plug: str | None = None  # the one asked for, or the only one of the port asked for
-    start_lapses_s: float = 0  # the Unix time after which its Start is not passed on any more
-    ready_s: float | None = None  # the deadline to ask for, as a Unix time
-    is_stay_cut: bool = False  # Its driver, a guest, named a later one.
+    plug: str | None = None  # This is the plug asked for, or the only plug of the port asked for.
+    start_lapses_s: float = 0  # After this Unix time the Start is no longer passed on.
+    ready_s: float | None = None  # This is the deadline to ask for, as a Unix time.
+    is_stay_cut: bool = False  # The driver is a guest, and named a later deadline than guests may.
     promise: Promise | None = None
     hurries: bool = False
     seller: Seller | None = None
     payment: Payment | None = None
     settled: Decimal | None = None
-    corrected: Decimal | None = None  # This is its whole bill by the last correction that was heard.
-    is_unbooked: bool = False  # The daemon's books have lost it, or have nothing to waive.
-    claim_from_s: float = 0  # This is the Unix time from which its driver has had the time to start.
+    corrected: Decimal | None = None  # This is the whole bill, by the last correction heard.
+    is_unbooked: bool = False  # The daemon's books have lost the visit, or have nothing to waive.
+    claim_from_s: float = 0  # The driver's time to press Start runs from this Unix time.
     moved_from: int | None = None
     moved_because: Literal["port_down", "port_taken"] | None = None
     ended_because: Literal["unpaid", "revoked", "hold_lost"] | None = None
@@ -157,7 +161,7 @@ class Visit(Struct):
 
     @property
     def has_page(self) -> bool:
-        """The provider has made the page on which its driver pays."""
+        """Whether the provider has made the page on which the driver pays."""
         return self.payment is not None and self.payment.reference is not None
 
     @property
@@ -165,6 +169,6 @@ class Visit(Struct):
         return self.payment is not None and not self.payment.is_at_rest
 
     def total(self, name: Literal["energy_kwh", "amount", "vat"]) -> Decimal:
-        """Of its receipt and all adjustments."""
+        """Sums a field over the receipt and all adjustments."""
         rows = [self.receipt, *self.adjustments.values()] if self.receipt else []
         return sum((getattr(each, name) for each in rows), Decimal(0))

@@ -19,7 +19,7 @@ def _shipped(language: str) -> Words:
 
 
 def read_words(path: str | None) -> Words:
-    """The station's own. The operator's file replaces any of those that are shipped in its language."""
+    """Gives the station's own words: the operator's file laid over the shipped words of its language."""
     words = _shipped("en")
     try:
         own = msgspec.json.decode(Path(path).read_text("utf-8-sig"), type=Words) if path else {}
@@ -48,7 +48,7 @@ class Languages:
         self._words |= {"en": own, own["language"].partition("-")[0]: own}
 
     def chosen(self, accept_language: str) -> str:
-        """Browsers list a phone's languages in the order of preference."""
+        """Picks the first known language of an Accept-Language header. Browsers list them by preference."""
         asked = (re.split("[-;]", each.strip().lower())[0] for each in accept_language.split(","))
         return next((each for each in asked if each in self._words), "en")
 

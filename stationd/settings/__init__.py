@@ -60,6 +60,7 @@ class Settings(Rules, frozen=True, kw_only=True):
 
     @property
     def rules(self) -> Rules:
+        """The sections that the controller obeys. They hold no secrets, so they can be journalled."""
         return Rules(**{name: getattr(self, name) for name in Rules.__struct_fields__})
 
     @property
@@ -67,6 +68,10 @@ class Settings(Rules, frozen=True, kw_only=True):
         return f"{self.mqtt.prefix}/{self.station.id}"
 
     def client_id(self, *parts: object) -> str:
-        """The daemon's, or with `parts` another client's. A broker need accept only letters and digits."""
+        """The daemon's MQTT client id, or with `parts` that of another process.
+
+        Parts are added to `mqtt.client_id` with no separator, since a broker need accept only letters and
+        digits.
+        """
         own, separator = (self.mqtt.client_id, "") if self.mqtt.client_id else (self.topic_root, "/")
         return separator.join([own, *map(str, parts)])

@@ -29,7 +29,7 @@ class Section(Struct, frozen=True, kw_only=True):
 
 
 class Conflict(ValueError):
-    """Raised by a section's `__post_init__`; `key` (dotted, from that section) finds the line."""
+    """A section's settings contradict each other. `key`, dotted from that section, finds the line."""
 
     def __init__(self, key: str, problem: str) -> None:
         super().__init__(problem)

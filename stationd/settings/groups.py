@@ -27,7 +27,7 @@ class Group(Section, frozen=True):
 
     @property
     def terms(self) -> tuple[float | None, float]:
-        """Those that set its price."""
+        """The settings that set the group's price."""
         return self.price_per_kwh, self.discount_percent
 
     def own_price(self, posted_per_kwh: float, offset_per_kwh: float = 0) -> Decimal:
@@ -43,6 +43,7 @@ class Group(Section, frozen=True):
 
 
 def check_groups(groups: dict[str, Group]) -> None:
+    """Raises Conflict if an account is in two groups."""
     first_in: dict[str, str] = {}
     for name, group in groups.items():
         for account in group.accounts:

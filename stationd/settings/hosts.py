@@ -31,7 +31,7 @@ def check_address(key: str, url: str) -> None:
 
 
 def is_private(url: str) -> bool:
-    """Whether a secret may be sent there: it is encrypted on the way, or never leaves the board."""
+    """Whether a secret may be sent to the URL: it is encrypted on the way, or never leaves the board."""
     return url.startswith("https:") or urlsplit(url).hostname in ("127.0.0.1", "localhost", "::1")
 
 

@@ -37,11 +37,11 @@ class Kiosk(Section, frozen=True):
 
     @property
     def url(self) -> str:
-        """With a closing slash."""
+        """The address that phones use, with a closing slash."""
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{(self.public_url or f'http://{host}:{self.port}').rstrip('/')}/"
 
     def most_guests(self, places: int) -> tuple[int, int]:
-        """That have yet to start: from one address, and in all."""
+        """How many guests may be waiting to start: from one address, and in all."""
         from_one = self.guests_per_address or max(3, min(5, places // 2))
         return from_one, max(from_one, places * 3 // 4)

@@ -33,13 +33,13 @@ class Charger(Section, frozen=True):
             raise Conflict("connectors", "is empty; give each connector its station port, as in {1: 1, 2: 2}")
         if self.password_file and self.no_password:
             raise Conflict("no_password", "and password_file contradict each other; remove one")
-        if self.volts * self.phases > 1000:  # the daemon allows for rounding down by up to 1 kW
+        if self.volts * self.phases > 1000:  # The daemon allows for rounding down by 1 kW at most.
             raise Conflict(
                 "volts", "times phases is over 1000; give it from phase to neutral, or for DC add  phases: 1"
             )
 
     def connectors_by_port(self) -> dict[int, list[int]]:
-        """A port has several where a unit's plugs charge one at a time."""
+        """Each port's connectors. A port has several where a unit's plugs charge one at a time."""
         found: dict[int, list[int]] = {}
         for connector, port in self.connectors.items():
             found[port] = sorted([*found.get(port, []), connector])
@@ -82,7 +82,7 @@ class Ocpp(Section, frozen=True):
         return {tag.upper(): name for name, tag in self.cards.items()}
 
     def ports(self) -> dict[str, int]:
-        """Each connector's dotted key, and its station port."""
+        """Gives the station's port for each connector, by the connector's dotted key in the settings."""
         return {
             f"chargers.{name}.connectors.{connector}": port
             for name, charger in self.chargers.items()

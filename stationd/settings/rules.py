@@ -46,7 +46,7 @@ def _check_table(key: str, table: object) -> None:
             raise Conflict(key, "needs at least one time of day, and each time only once")
 
 
-_PLAIN = Equipment()
+_DEFAULT_EQUIPMENT = Equipment()
 
 
 class Site(Section, frozen=True, dict=True):
@@ -92,7 +92,7 @@ class Site(Section, frozen=True, dict=True):
         check_supplies(self)
 
     def resumes_after(self, outage_s: float, *, has_rebooted: bool) -> bool:
-        """Whether the car at a port is taken for the same. After a reboot the outage's length is unknown."""
+        """Whether a port's car counts as the same after an outage. A reboot hides the outage's length."""
         within_s = self.resume_within_s
         return within_s == "always" or (not has_rebooted and outage_s <= within_s)
 
@@ -101,7 +101,7 @@ class Site(Section, frozen=True, dict=True):
         return self.name or self.id
 
     def equipment_of(self, port: int) -> Equipment:
-        return self.equipment.get(port, _PLAIN)
+        return self.equipment.get(port, _DEFAULT_EQUIPMENT)
 
     @property
     def shares_power(self) -> bool:
@@ -127,7 +127,7 @@ class Site(Section, frozen=True, dict=True):
 
     @property
     def plugs(self) -> list[str]:
-        """All that the settings name, in lower case."""
+        """All plugs that the settings name, in lower case."""
         return sorted({plug for each in self.equipment.values() for plug in each.plug_names})
 
     @property
@@ -167,7 +167,7 @@ class Drivers(Section, frozen=True):
 
     @property
     def most_sound_kwh(self) -> float:
-        """A higher reading is one in Wh, or a lifetime's total."""
+        """The highest believable reading of one visit. A higher one is in Wh, or is a lifetime's total."""
         return max(2 * self.battery_kwh, 250)
 
 
@@ -212,7 +212,7 @@ class Pricing(Section, frozen=True):
             )
 
     def offset_per_kwh(self, plug: str) -> float:
-        """For a plug's name in lower case."""
+        """What is added to the posted price at a plug, whose name is given in lower case."""
         prices = (each for name, each in (self.plugs or {}).items() if name.lower() == plug)
         return next((each.offset_per_kwh for each in prices), 0)
 
@@ -270,7 +270,7 @@ class Tariff(Section, frozen=True):
 
     @property
     def surcharge_range(self) -> tuple[float, float]:
-        """The lowest and the highest of the day."""
+        """The lowest and the highest surcharge of the day."""
         table = self.surcharge_per_kwh
         return (min(table.values()), max(table.values())) if isinstance(table, dict) else (table, table)
 
@@ -278,7 +278,7 @@ class Tariff(Section, frozen=True):
 class Learning(Section, frozen=True):
     enabled: bool = True
     explore: bool = True
-    reset: Text | None = None  # each new value forgets what was learned
+    reset: Text | None = None  # Each new value makes the station forget what it has learned.
     max_rise_percent: Annotated[float, Meta(ge=0, le=10_000, description="a number from 0 to 10000")] = 25
 
 
@@ -293,5 +293,5 @@ class Rules(Section, frozen=True, kw_only=True):
     groups: dict[GroupName, Group] = {}
 
     def group_of(self, account: str | None) -> Group:
-        """An account that is in none has a group with no terms."""
+        """The account's group. An account that is in no group gets an empty one, with no special terms."""
         return next((each for each in self.groups.values() if account in each.accounts), Group())

@@ -28,14 +28,16 @@ def watts(power_kw: float) -> int:
 
 
 class Supply(NamedTuple):
+    """What the wiring allows one port."""
+
     circuits: tuple[str, ...]
-    phases: tuple[Phase, ...] | None  # None: it has three, in an order that is not known.
+    phases: tuple[Phase, ...] | None  # None means three phases, in an unknown order.
     phase_count: int
-    ampere_w: int  # One ampere on all of its phases.
-    holds_amps: bool  # Some limit above it is in amperes, so it is granted whole ones.
-    least_w: int  # Below this it gets nothing.
+    ampere_w: int  # This is the power of one ampere on all of the port's phases.
+    holds_amps: bool  # Some limit above the port is in amperes, so it is granted whole amperes.
+    least_w: int  # The port is granted at least this, or nothing.
     most_w: int
-    limit_w: int  # The lowest of the limits above it.
+    limit_w: int  # This is the lowest of the limits above the port.
 
     @property
     def six_amps_w(self) -> int:
@@ -43,18 +45,19 @@ class Supply(NamedTuple):
 
     @property
     def enough_w(self) -> int:
-        """Any car could charge on this, or it is all that the port can ever have."""
+        """A power on which any car could charge, or all that the port can ever have if that is less."""
         return min(self.six_amps_w, min(self.most_w, self.limit_w) - PRINTED_W)
 
 
 def _limits(site: "Site", port: int) -> Iterator[tuple[str, Circuit | Grid]]:
-    """Each with its key, from `station` on."""
+    """The circuits and the grid connection that feed the port, each with its key under `station`."""
     yield from ((f"circuits.{name}", each) for name, each in site.circuits.items() if port in each.ports)
     if site.grid:
         yield "grid", site.grid
 
 
 def _limits_w(key: str, limit: Circuit | Grid, ampere_w: int) -> Iterator[tuple[int, str]]:
+    """A circuit's or the grid's limits in watts, each with the words that name it in an error."""
     if limit.max_power_kw:
         yield watts(limit.max_power_kw), f"station.{key}.max_power_kw ({limit.max_power_kw:g})"
     if limit.max_amps:
@@ -62,7 +65,7 @@ def _limits_w(key: str, limit: Circuit | Grid, ampere_w: int) -> Iterator[tuple[
 
 
 def _lowest_limit(site: "Site", port: int, ampere_w: int) -> tuple[int, str]:
-    """In watts, and in words."""
+    """The lowest limit above the port in watts, and the words that name it in an error."""
     found = [each for key, limit in _limits(site, port) for each in _limits_w(key, limit, ampere_w)]
     if site.max_power_kw:
         found.append((watts(site.max_power_kw), f"station.max_power_kw ({site.max_power_kw:g})"))
@@ -107,11 +110,13 @@ def phases_in_use(site: "Site", ports: tuple[int, ...] | range) -> list[Phase]:
 
 
 def _whole_w(site: "Site", limit: Circuit | Grid) -> int:
+    """The most that a circuit or the grid connection can give, on the phases that its ports use."""
     ports = limit.ports if isinstance(limit, Circuit) else range(1, site.ports + 1)
     return min(_limits_w("", limit, site.volts * len(phases_in_use(site, ports))))[0]
 
 
 def together_kw(site: "Site") -> float:
+    """The most that all ports can draw together under every limit."""
     found_kw = [site.max_power_kw or math.inf, _whole_w(site, site.grid) / 1000 if site.grid else math.inf]
     if site.circuits:
         # From the innermost circuit outwards, each one's power is put down to its first port.

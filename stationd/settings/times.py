@@ -40,17 +40,14 @@ class Hours(Section, frozen=True, kw_only=True):
         return self.days == () or (minute_of_day(self.start), minute_of_day(self.end)) == (1440, 0)
 
     def covers(self, local: datetime) -> bool:
-        minute, start, end = (
-            local.hour * 60 + local.minute,
-            minute_of_day(self.start),
-            minute_of_day(self.end),
-        )
+        minute = local.hour * 60 + local.minute
+        start, end = minute_of_day(self.start), minute_of_day(self.end)
         is_in_time = start <= minute < end if start < end else minute >= start or minute < end
         return is_in_time and (self.days is None or WEEKDAYS[local.weekday()] in self.days)
 
 
 def opening_s(hours: Sequence[Hours], wall_s: float, zone: ZoneInfo) -> float:
-    """The first Unix time, from `wall_s` on, that one of the rows covers. Not all of them may be empty."""
+    """The first Unix time, from `wall_s` on, that a row covers. At least one row must not be empty."""
     starts = sorted({minute_of_day(row.start) for row in hours})
     while not any(row.covers(datetime.fromtimestamp(wall_s, zone)) for row in hours):
         local = datetime.fromtimestamp(wall_s, zone)

@@ -24,12 +24,13 @@ PHASES: tuple[Phase, ...] = get_args(Phase)
 
 
 class Equipment(Section, frozen=True):
-    """One port's."""
+    """One port's ratings, plugs and phases."""
 
     max_power_kw: Power | None = None
     min_power_kw: PowerOrZero = 0
-    plugs: tuple[Plug, ...] | None = None  # None: any car can use it
-    phases: tuple[Phase, ...] | None = None  # The site's phase at each of the charger's own, in order.
+    plugs: tuple[Plug, ...] | None = None  # None means that any car can use the port.
+    # These are the site's phases, in the order in which the charger is wired to them.
+    phases: tuple[Phase, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.max_power_kw is not None and self.min_power_kw > self.max_power_kw:
@@ -87,6 +88,7 @@ class Grid(Section, frozen=True):
 
 
 def check_circuits(circuits: dict[str, Circuit], ports: int) -> None:
+    """Raises Conflict for a port that does not exist, or for circuits that overlap without nesting."""
     for name, circuit in circuits.items():
         if max(circuit.ports) > ports:
             raise Conflict(

@@ -1,4 +1,4 @@
-"""The controller made durable: one commit holds its events, their effects, and the state that they led to.
+"""Makes the controller durable: one commit holds its events, their effects, and the state that they led to.
 
 A start reads that state and decides nothing again, so it does not matter which release wrote it.
 """
@@ -21,7 +21,7 @@ from stationd.storage.store import Outgoing, Store
 
 
 def stored_state(connection: Connection, rules: Rules) -> State | None:
-    """Raises if a station with these settings cannot go on from it."""
+    """The stored state, or None for a new file. Raises if these settings cannot go on from it."""
     if (record := read_state(connection)) is None:
         return None
     check_identity(record, rules)
@@ -34,15 +34,17 @@ class DurableStation:
     def __init__(self, store: Store, rules: Rules, wall_s: float) -> None:
         self.store, self._table = store, StateTable(store.connection)
         self.station = Station(stored_state(store.connection, rules) or State(rules, Now(0, wall_s)))
-        self.delivered: set[int] = set()  # outbox rows to drop with the next commit, which saves a write
+        # These outbox rows are dropped with the next commit, to save a write.
+        self.delivered: set[int] = set()
         self.unsaved: list[journal.Entry] = []
         self._seq, self._rules = store.journal.last_seq, self.station.state.rules
-        self._stretch_events, self._stretch_bytes = journal.STRETCH_EVENTS, 0  # so a start begins a stretch
+        # The count starts full, so that the first commit begins a new stretch of the journal.
+        self._stretch_events, self._stretch_bytes = journal.STRETCH_EVENTS, 0
         self._port_states: tuple[PublicState, ...] | None = None  # Nothing is recorded before `note_start`.
         self.commit([])
 
     def note_start(self, last_seen: Now) -> None:
-        """Call within a commit, which then records the outage, and the state of every port."""
+        """Records the outage before this start. Call it within a commit, which then records every port."""
         if self.store.presence():
             state = self.station.state
             down_s = min(state.dates.booking_s(last_seen, state.rules.station.timezone), state.booking_s)
@@ -50,6 +52,7 @@ class DurableStation:
         self._port_states = ()
 
     def _record_port_states(self) -> tuple[PublicState, ...] | None:
+        """Writes a row for each port whose public state has changed, and gives all the states."""
         if self._port_states is None:
             return None
         if (states := public_states(self.station)) != self._port_states:
@@ -60,7 +63,7 @@ class DurableStation:
         return states
 
     def _known_until_s(self) -> float:
-        """A stall is dated at the last event, but the heartbeat shows that the daemon lived for longer."""
+        """The time to put on a port's change: the last event's, or the last heartbeat's if that is later."""
         state = self.station.state
         if (presence := self.store.presence()) and presence.now.steady_s > state.now.steady_s:
             return state.booking_s + presence.now.steady_s - state.now.steady_s
@@ -88,7 +91,10 @@ class DurableStation:
         return effects
 
     def commit(self, effects: list[Effect], also: Callable[[], object] | None = None) -> list[Outgoing]:
-        """`also` writes more in the same transaction."""
+        """Stores the unsaved events, the state and the effects, and gives the messages to publish.
+
+        `also` may write more in the same transaction.
+        """
         store, state, outgoing = self.store, self.station.state, []
         seq = self._seq + len(self.unsaved)
         events, size_bytes = self._stretch_events + len(self.unsaved), self._stretch_bytes
@@ -129,7 +135,10 @@ class DurableStation:
         return outgoing
 
     def _action(self, result: CommandResult) -> Action:
-        """A command is committed at once, so it is the last unsaved event."""
+        """Describes a command for the list of actions.
+
+        Commands are committed at once, so it is the last event.
+        """
         now, event = self.unsaved[-1][:2]
         assert isinstance(event, Commanded)
         visit = f" visit {event.command.id}" if event.command.id else ""

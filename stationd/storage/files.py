@@ -33,7 +33,7 @@ log = logging.getLogger("stationd")
 
 
 class Corrupt(StationError):
-    """The bytes are not those that were written. Nothing else sets a file aside."""
+    """The bytes are not those that were written. No other error causes a file to be set aside."""
 
 
 class Unreadable(StationError):
@@ -42,7 +42,8 @@ class Unreadable(StationError):
 
 def is_corruption(error: BaseException) -> bool:
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-    is_garbled = isinstance(error, sqlite3.Error) and "Could not decode to UTF-8" in str(error)  # has no code
+    # SQLite gives no error code for text that is not UTF-8.
+    is_garbled = isinstance(error, sqlite3.Error) and "Could not decode to UTF-8" in str(error)
     return isinstance(error, Corrupt) or is_garbled or code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
@@ -53,12 +54,13 @@ def pack(data: bytes) -> bytes:
 def unpack(data: bytes | str, kind: type[T]) -> T:
     """Reads a record: JSON, which `pack` may have compressed."""
     try:
-        if isinstance(data, bytes) and data[:1] == b"x":  # zlib's first byte; JSON has none such
+        # zlib data begins with this byte, and JSON never does.
+        if isinstance(data, bytes) and data[:1] == b"x":
             data = zlib.decompress(data)
         try:
             return msgspec.json.decode(data, type=kind)
         except msgspec.ValidationError as error:
-            msgspec.json.decode(data, type=msgspec.Raw)  # the rest may be no JSON at all
+            msgspec.json.decode(data, type=msgspec.Raw)  # This raises if the record is not even JSON.
             raise Unreadable(f"a record is not as this release expects it ({error})") from None
     except (zlib.error, msgspec.DecodeError, UnicodeDecodeError, TypeError) as error:
         raise Corrupt(f"a record is garbled ({error})") from None
@@ -73,7 +75,10 @@ def _stamp() -> str:
 
 
 def move(source: Path, target: Path) -> None:
-    """With its side files. If this is cut short, the main file is not left without its latest commits."""
+    """Renames a database with its side files, the main file first.
+
+    If this is cut short, no main file is left at the source without its latest commits.
+    """
     for suffix in ("", "-wal", "-shm"):
         if (part := Path(f"{source}{suffix}")).exists():
             part.rename(f"{target}{suffix}")
@@ -84,10 +89,13 @@ def _has_log(path: Path) -> bool:
 
 
 def _connect_untouched(path: Path) -> Connection:
-    """A plain read-only connection makes or rewrites side files. This takes no lock, so hold ours."""
+    """Opens a file without changing a byte, which a plain read-only connection would do to side files.
+
+    SQLite takes no lock on such a connection, so the caller should hold the state file's lock.
+    """
     options = "mode=ro&vfs=unix-none" if _has_log(path) else "immutable=1"
     connection = sqlite3.connect(f"{path.absolute().as_uri()}?{options}", uri=True, isolation_level=None)
-    connection.execute("PRAGMA locking_mode = EXCLUSIVE")  # keeps the log's index in memory
+    connection.execute("PRAGMA locking_mode = EXCLUSIVE")  # This keeps the log's index in memory.
     return connection
 
 
@@ -101,7 +109,7 @@ def _connect_to_write(path: Path) -> Connection:
 
 @contextmanager
 def _drafted(path: Path) -> Iterator[Connection]:
-    """Makes a file whole or not at all."""
+    """Gives a connection to a draft, which becomes `path` only if the block succeeds."""
     draft = path.with_name(f"{path.name}.new")
 
     def discard() -> None:
@@ -117,7 +125,7 @@ def _drafted(path: Path) -> Iterator[Connection]:
             connection.execute("PRAGMA journal_mode = WAL")
         sync(draft)
         if not (path.exists() and filecmp.cmp(path, draft, shallow=False)):
-            move(path, path.with_name(f"{path.name}.{_stamp()}"))  # another backup is never overwritten
+            move(path, path.with_name(f"{path.name}.{_stamp()}"))  # An earlier backup is never overwritten.
         draft.rename(path)
         sync(path.parent)
     finally:
@@ -126,12 +134,15 @@ def _drafted(path: Path) -> Iterator[Connection]:
 
 @dataclass(frozen=True)
 class StateFile:
+    """One kind of state file, such as the daemon's or the kiosk's, and how to open it."""
+
     name: str
-    command: str  # that writes it
+    command: str  # Messages name this command as the file's writer.
     lock_name: str
     application_id: int
-    migrations: Sequence[Step]  # the first makes format 1 of nothing, the second format 2 of that, and so on
-    # In a file of any format: gains an item when the file takes in something that must not be lost.
+    # The first step makes format 1 of an empty file, the second makes format 2, and so on.
+    migrations: Sequence[Step]
+    # This reads, from a file of any format, a set that grows with each thing that must not be lost.
     bookings: Callable[[Connection], set[object]]
 
     @property
@@ -164,7 +175,7 @@ class StateFile:
         return stored
 
     def migrate(self, connection: Connection, stored: int) -> None:
-        """In a transaction, which the caller ends."""
+        """Converts from the format `stored` to the present one, in a transaction that the caller ends."""
         connection.execute("BEGIN IMMEDIATE")
         for step in self.migrations[stored:]:
             step(connection)
@@ -178,7 +189,7 @@ class StateFile:
         return connection
 
     def open_to_read(self, directory: Path) -> Connection:
-        """In whichever format it has, also while it is being written."""
+        """Opens the file in whichever format it has, also while it is being written."""
         path = directory / self.name
         try:
             path.open("rb").close()
@@ -188,7 +199,7 @@ class StateFile:
             ) from None
         except PermissionError:
             raise StationError(f"may not read {path}: run this as the daemon's user") from None
-        if not Path(f"{path}-wal").exists():  # so that a file that we refuse gets no side files
+        if not Path(f"{path}-wal").exists():  # A file that we refuse must get no side files.
             with closing(_connect_untouched(path)) as found:
                 self.stored_format(found)
             if not os.access(directory, os.W_OK):  # SQLite could not make its side files here.
@@ -196,15 +207,18 @@ class StateFile:
         return sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, isolation_level=None)
 
     def open_to_write(self, directory: Path, read_all: Step = lambda _: None) -> Connection:
-        """Hold the lock. `read_all` reads what a start needs, and raises if it cannot."""
+        """Opens the file, after making, converting or setting it aside as needed. Hold the lock.
+
+        `read_all` reads what a start needs, and raises if it cannot.
+        """
         path = directory / self.name
         try:
-            stored = self._judge(path, read_all)
+            stored = self._inspect(path, read_all)
         except (sqlite3.Error, Corrupt, Unreadable) as error:
             if not is_corruption(error):
                 raise StationError(f"cannot use {path}: {error}. It was left as it is") from None
             log.error("%s", self.set_aside(directory, error))
-            stored = self._judge(path, read_all)
+            stored = self._inspect(path, read_all)
         connection = _connect_to_write(path)
         if stored < self.format:
             try:
@@ -212,7 +226,7 @@ class StateFile:
                 connection.commit()
             except BaseException:
                 connection.close()
-                self._backup_path(directory, stored).unlink()  # or each new try would leave one more
+                self._backup_path(directory, stored).unlink()  # Each new try would leave one more.
                 raise
             backup = self._backup_path(directory, stored)
             log.info("converted %s to format %d; as it was, it is kept as %s", path, self.format, backup)
@@ -221,8 +235,11 @@ class StateFile:
     def _backup_path(self, directory: Path, stored: int) -> Path:
         return directory / f"{self.name}.format-{stored}"
 
-    def _judge(self, path: Path, read_all: Step) -> int:
-        """Gives the file's format. An older one is backed up, and its conversion tried on that copy."""
+    def _inspect(self, path: Path, read_all: Step) -> int:
+        """Checks the file and gives its format.
+
+        An older file is backed up, and converted on trial in the copy.
+        """
         if not path.exists():
             if _has_log(path):
                 raise Corrupt("only its write-ahead log is left")
@@ -254,18 +271,19 @@ class StateFile:
                 read_all(copy)
                 copy.rollback()
         except sqlite3.Error as error:
-            # Even damage: it may lie in old history, with which the release that wrote the file still runs.
+            # Even damage does not set the file aside here. It may lie in old history, with which the release
+            # that wrote the file still runs.
             raise Unreadable(f"its conversion to format {self.format} fails ({error})") from None
 
     def check_tables(self, found: Connection) -> None:
-        """More tables or columns do no harm."""
+        """Raises Unreadable if a table or a column is missing. Extra ones do no harm."""
         columns = "SELECT t.name, c.name FROM sqlite_master t, pragma_table_info(t.name) c"
         with closing(self.in_memory()) as empty:
             for table, column in sorted(set(empty.execute(columns)) - set(found.execute(columns))):
                 raise Unreadable(f"it lacks the column {column} of the table {table}")
 
     def set_aside(self, directory: Path, error: Exception) -> str:
-        """Gives what to tell the operator."""
+        """Renames a damaged file so that a new one can start, and gives the words to tell the operator."""
         move(directory / self.name, kept := directory / f"{self.name}.corrupt-{_stamp()}")
         return f"{self.name} IS DAMAGED ({error}). It is kept as {kept}; a new one starts empty."
 
@@ -274,17 +292,23 @@ class StateFile:
         return sorted({path.name.removesuffix("-wal").removesuffix("-shm") for path in kept})
 
     def format_in(self, directory: Path) -> int:
-        """0 without a file. One that cannot be used counts as of the present format: nothing converts it."""
+        """The file's format, or 0 with no file.
+
+        An unusable file counts as current, since nothing converts it.
+        """
         if not (path := directory / self.name).exists():
             return 0
         try:
-            with closing(_connect_untouched(path)) as found:  # the bridge of format 1 locks readers out
+            with closing(_connect_untouched(path)) as found:  # A bridge of format 1 locks out plain readers.
                 return self.stored_format(found)
         except (Unreadable, sqlite3.DatabaseError):
             return self.format
 
     def way_back(self, directory: Path, wanted: int) -> Path | None:
-        """Hold the lock. Gives the backup in that format, or None for 0. Raises if it lacks a booking."""
+        """Gives the backup in the wanted format, or None for format 0. Hold the lock.
+
+        Raises if going back to that backup would lose a booking.
+        """
         path, backup = directory / self.name, self._backup_path(directory, wanted) if wanted else None
         if backup and not backup.exists():
             raise StationError(f"{path} has been converted, and {backup} is gone")
@@ -297,11 +321,14 @@ class StateFile:
         return backup
 
     def go_back(self, directory: Path, backup: Path | None) -> None:
-        """The file that is replaced is kept."""
+        """Puts the backup in the file's place, or removes the file if there is none. The old file is kept."""
         path = directory / self.name
-        _connect_to_write(path).close()  # folds the log in, so that one rename does it all
+        _connect_to_write(path).close()  # This folds the log in, so that one rename does it all.
         if _has_log(path):
             raise StationError(f"another program has {path} open")
         os.link(path, directory / f"{self.name}.undone-{_stamp()}")
-        backup.rename(path) if backup else path.unlink()
+        if backup:
+            backup.rename(path)
+        else:
+            path.unlink()
         sync(directory)

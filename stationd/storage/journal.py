@@ -38,7 +38,7 @@ T = TypeVar("T")
 
 @cache
 def this_controller() -> str:
-    """A digest of all that its decisions depend on. A version number would need someone to remember it."""
+    """A digest of the controller's code and libraries. A version number could be forgotten."""
     digest = hashlib.blake2b(f"{numpy.__version__} {scipy.__version__}".encode(), digest_size=8)
     for pattern in _CONTROLLER_SOURCE:
         for path in sorted(Path(stationd.__file__).parent.glob(pattern)):
@@ -48,7 +48,7 @@ def this_controller() -> str:
 
 class Stretch(NamedTuple):
     controller: str
-    after_seq: int  # the events before it
+    after_seq: int  # This many events came before the stretch.
     last_seq: int
 
 
@@ -64,13 +64,13 @@ class Journal:
         return self._run(query).fetchone()[0] or 0
 
     def append(self, last_seq: int, entries: list[Entry]) -> int:
-        """Gives the bytes that they took."""
+        """Writes the entries as one row, and gives its size in bytes."""
         data = pack(msgspec.json.encode(entries))
         self._run("INSERT INTO journal VALUES (?, ?)", (last_seq, data))
         return len(data)
 
     def begin_stretch(self, state: State) -> None:
-        """Also drops the oldest stretches, if they are too old or the journal too large."""
+        """Begins a stretch with this state, and drops old stretches to keep the journal within bounds."""
         seq, now_s, data = self.last_seq, state.now.steady_s, pack(msgspec.json.encode(state))
         self._run(
             "UPDATE stretches SET bytes = length(state) + "
@@ -101,6 +101,7 @@ class Journal:
         return unpack(data, kind)
 
     def entries(self, stretch: Stretch, kind: type[T]) -> Iterator[T]:
+        """Reads a stretch's entries in order. Raises Corrupt if some are missing."""
         seq, query = stretch.after_seq, "SELECT * FROM journal WHERE seq > ? AND seq <= ? ORDER BY seq"
         for last_seq, data in self._run(query, (seq, stretch.last_seq)):
             entries = unpack(data, list[kind])  # type: ignore[valid-type]

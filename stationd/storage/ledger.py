@@ -37,7 +37,7 @@ def read_adjustment(text: str) -> Adjustment:
 
 
 class Ledger:
-    """It reads a file of any format."""
+    """Reads the receipts, adjustments and records of a state file of any format."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self.connection, self._run = connection, connection.execute
@@ -54,7 +54,7 @@ class Ledger:
         return (read_receipt(text) for (text,) in self._run(query, (from_s, to_s)))
 
     def receipt(self, visit_id: str, arrived_at: datetime | None = None) -> Receipt | None:
-        """The latest under that id, or the one of that arrival."""
+        """The latest receipt with that id, or the one for the arrival at that time."""
         query = (
             "SELECT receipt FROM ledger WHERE json_valid(receipt) "
             "AND json_extract(receipt, '$.id') = json_extract(?, '$') ORDER BY seq DESC"
@@ -81,7 +81,10 @@ class Ledger:
         return unpack(row[0], Presence) if row else None
 
     def port_changes(self) -> Iterator[PortChange]:
-        """A change that is dated after a later one had a clock that ran ahead, so it gets that one's date."""
+        """All changes in order. One that is dated after a later change gets that change's date.
+
+        Such a date can only come from a clock that ran ahead.
+        """
         query = "SELECT min(at_s) OVER (ORDER BY seq DESC), port, state FROM port_states ORDER BY seq"
         if self._has_table("port_states"):
             yield from map(PortChange._make, self._run(query))

@@ -20,6 +20,7 @@ S = TypeVar("S", bound=Struct)
 
 
 def check_identity(record: records.State, present: Rules) -> None:
+    """Raises SettingsError if books that are in use belong to another station id or currency."""
     is_in_use = record.totals.arrivals or record.tariff.messages
     for key in ("id", "currency") if is_in_use else ():
         if (was := record.rules["station"][key]) != getattr(present.station, key):
@@ -30,6 +31,7 @@ def check_identity(record: records.State, present: Rules) -> None:
 
 
 def _section(stored: dict[str, Any], present: S) -> S:
+    """Converts a stored section: as it is, or else with one present value put in, or else gives `present`."""
     ours = to_builtins(present)
     for values in (stored, *(stored | {key: value} for key, value in ours.items())):
         with suppress(ValidationError):
@@ -38,9 +40,10 @@ def _section(stored: dict[str, Any], present: S) -> S:
 
 
 def usable_rules(stored: records.Unchecked, present: Rules) -> Rules:
-    """A value that is no longer allowed gives way to the present one; failing that, its section does.
+    """The stored settings, as far as they are still allowed.
 
-    A time zone that has left the system is such a value.
+    A value that is no longer allowed, such as a time zone that has left the system, gives way to the present
+    value. If that is not enough, its whole section does.
     """
     sections = {name: ours for name, ours in asdict(present).items() if name != "groups"}
     groups = {name: _section(group, Group()) for name, group in stored.get("groups", {}).items()}
@@ -57,7 +60,7 @@ def _if_allowed(stored: object, kind: type[S]) -> S | None:
 
 
 def controller_state(record: records.State, present: Rules) -> State:
-    """Visits and money come through whole. What can be had again is dropped if it is no longer allowed."""
+    """Builds the live state. A plan or a status that is no longer valid is dropped, since it comes again."""
     state = to_builtins(record) | {"rules": usable_rules(record.rules, present)}
     state["plan"] = _if_allowed(state["plan"], Planned)
     for port in state["ports"].values():

@@ -16,7 +16,8 @@ class Presence(Struct, frozen=True, forbid_unknown_fields=True):
     now: SeenAt
     boot_id: str
     uptime_s: float
-    outage_since_s: float | None  # This is steady time, and None while the broker holds nothing for us.
+    # This is a steady time. It is None while the broker holds no messages for us.
+    outage_since_s: float | None
     session: str | None = None  # This is the client id and the broker of the last connection.
     sessions_lost: int = 0
     session_lost_s: float | None = None

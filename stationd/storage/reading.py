@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def read_ledger(directory: Path, *, converted: bool = False) -> Iterator[Ledger]:
-    """Everything read through it is from one moment. To be `converted`, an older format is copied first."""
+    """Gives the books as of one moment. With `converted`, an older format is converted in a copy."""
     try:
         with ExitStack() as stack:
             connection = stack.enter_context(closing(DATABASE.open_to_read(directory)))
@@ -33,7 +33,7 @@ def read_ledger(directory: Path, *, converted: bool = False) -> Iterator[Ledger]
 
 @contextmanager
 def read_store(directory: Path, *, converted: bool = False) -> Iterator["Store"]:
-    """This gives the journal and the state too, and so loads the controller."""
+    """Like `read_ledger`, but with the journal and the state too, for which it loads the controller."""
     from stationd.storage.store import Store
 
     with read_ledger(directory, converted=converted) as ledger:

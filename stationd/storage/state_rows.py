@@ -14,6 +14,7 @@ ADMITTED = "admitted_s"  # A change lists under this key the times to add to the
 
 
 def joined_rows(connection: Connection) -> dict[str, Any] | None:
+    """Applies each change to the first row, and gives the state as plain data, or None if there is none."""
     rows = [
         unpack(data, dict[str, Any]) for (data,) in connection.execute("SELECT value FROM state ORDER BY seq")
     ]

@@ -22,16 +22,18 @@ from stationd.storage.state_rows import ADMITTED, BY_KEY, joined_rows
 
 REWRITE_AFTER_BYTES = 512 << 10
 
-_Path = tuple[Any, ...]  # a part of the state, and perhaps a key of it
+_Path = tuple[Any, ...]  # A path names a part of the state, and perhaps a key in that part.
 _json = msgspec.json.Encoder().encode
-_fingerprint = msgspec.msgpack.Encoder().encode  # as good as JSON for comparing, and far quicker on floats
+# MessagePack compares as well as JSON, and is far quicker on floats.
+_fingerprint = msgspec.msgpack.Encoder().encode
 
 
 def _checker(kind: type[Any], field: str) -> Callable[[bytes], object]:
     return msgspec.json.Decoder(get_type_hints(kind)[field]).decode
 
 
-# What is always there, and what reads each back. The gate and the slots are long, and compared more cheaply.
+# These parts are always there, each with a decoder that proves that it can be read back. The gate and the
+# price slots are left out, since they are long and are compared more cheaply.
 _FIELDS: dict[_Path, Callable[[bytes], object]] = {
     **{
         (name,): _checker(records.State, name)
@@ -73,13 +75,16 @@ class StateTable:
         self._stored = self._written = _Stored({}, [], [], REWRITE_AFTER_BYTES)
 
     def write(self, state: State) -> None:
-        """In the caller's transaction. Raises on what could not be read back."""
+        """Writes what has changed, in the caller's transaction.
+
+        Raises on a value that could not be read back.
+        """
         paths = [*_FIELDS, *zip(repeat("ports"), state.ports), *zip(repeat("visits"), state.visits)]
         values = [*_fields_of(state), *state.ports.values(), *state.visits.values()]
         fingerprints = dict(zip(paths, map(_fingerprint, values), strict=True))
         stored, slots, data = self._stored, state.tariff.slots, b""
-        has_slots = slots == stored.slots
-        if has_slots and stored.changes_bytes < REWRITE_AFTER_BYTES:
+        has_same_slots = slots == stored.slots
+        if has_same_slots and stored.changes_bytes < REWRITE_AFTER_BYTES:
             change = self._change(state, values, fingerprints)
             changes_bytes = stored.changes_bytes + len(data := _json(change) if change else b"")
         else:
@@ -88,15 +93,18 @@ class StateTable:
             changes_bytes = 0
         if data:
             self._run("INSERT INTO state VALUES (NULL, ?)", (pack(data),))
-        kept_slots = stored.slots if has_slots else slots.copy()
+        kept_slots = stored.slots if has_same_slots else slots.copy()
         self._written = _Stored(fingerprints, state.gate.admitted_s.copy(), kept_slots, changes_bytes)
 
     def _change(self, state: State, values: list[object], fingerprints: dict[_Path, bytes]) -> dict[str, Any]:
+        """Gives the parts that differ from the last commit, laid out as state_rows.py reads them."""
         before, admitted_s, change = self._stored.fingerprints, state.gate.admitted_s, dict[str, Any]()
         for (path, fingerprint), value in zip(fingerprints.items(), values, strict=True):
             if fingerprint != before.get(path):
-                (_FIELDS.get(path) or _ITEMS[path[0]])(data := _json(value))
-                (change.setdefault(path[0], {}) if path[1:] else change)[path[-1]] = msgspec.Raw(data)
+                data, read_back = _json(value), _FIELDS.get(path) or _ITEMS[path[0]]
+                read_back(data)
+                parent = change.setdefault(path[0], {}) if len(path) > 1 else change
+                parent[path[-1]] = msgspec.Raw(data)
         for part, key in sorted(before.keys() - fingerprints.keys()):
             change.setdefault(part, {})[key] = None
         if admitted_s[: (known := len(self._stored.admitted_s))] != self._stored.admitted_s:
@@ -106,4 +114,5 @@ class StateTable:
         return change
 
     def committed(self) -> None:
+        """Call after the transaction has succeeded, so that the next write is compared with this one."""
         self._stored = self._written

@@ -42,7 +42,7 @@ class SeenTariff(Struct):
 
 
 class SetAside(Struct):
-    count: int  # of all, up to this one
+    count: int  # This many have been set aside so far, this one included.
     steady_s: float
     topic: str
     error: str
@@ -75,11 +75,13 @@ class Store(Ledger):
         self._run("DELETE FROM commands WHERE forget_s < ?", (now_s,))
         self._run(
             "DELETE FROM tariffs WHERE seq <= (SELECT max(seq) FROM tariffs) - ? "
-            "AND seq NOT IN (SELECT min(seq) FROM tariffs GROUP BY is_followed)",  # it may be retained
+            # The oldest may be retained.
+            "AND seq NOT IN (SELECT min(seq) FROM tariffs GROUP BY is_followed)",
             (KEEP_TARIFF_DIGESTS,),
         )
 
     def recall(self, visit_id: str) -> Remembered | None:
+        """The decision that an id has had before, so that a repeated arrival gets the same answer."""
         row = self._run("SELECT decision, billed_kwh FROM ids WHERE id = ?", (visit_id,)).fetchone()
         return Remembered(unpack(row[0], Decision), row[1]) if row else None
 
@@ -89,7 +91,10 @@ class Store(Ledger):
         return self._put_outgoing("decision", payload)
 
     def put_receipt(self, receipt: Receipt, now_s: float) -> Outgoing:
-        """A second one for the same admission raises IntegrityError."""
+        """Books a receipt and queues its message.
+
+        A second one for the same admission raises IntegrityError.
+        """
         payload = encode(receipt)
         self._run("INSERT INTO ledger VALUES (NULL, ?, ?)", (receipt.closed_at.timestamp(), payload.decode()))
         self._run(
@@ -99,12 +104,12 @@ class Store(Ledger):
         return self._put_outgoing("receipt", payload)
 
     def receipts_after(self, count: int) -> Iterator[Receipt]:
-        """In the order of booking, which the date need not follow."""
+        """The receipts after the first `count`, in the order of booking and not of their dates."""
         query = "SELECT receipt FROM ledger WHERE seq > ? ORDER BY seq"
         return (read_receipt(text) for (text,) in self._run(query, (count,)))
 
     def numbered_after(self, number: int) -> list[Receipt | Adjustment]:
-        """The next few of the series."""
+        """The next receipts and adjustments after that number, up to MOST_RESENT of them."""
         found: list[Receipt | Adjustment] = []
         for table, column, read in (
             ("ledger", "receipt", read_receipt),
@@ -125,7 +130,7 @@ class Store(Ledger):
         return self._put_outgoing("adjustment", payload)
 
     def bill(self, visit_id: str) -> Bill | None:
-        """The latest under that id."""
+        """The latest receipt with that id, and its sums with the adjustments of each kind."""
         if not (receipt := self.receipt(visit_id)):
             return None
         later = self.adjustments_to(receipt)
@@ -138,11 +143,12 @@ class Store(Ledger):
         )
 
     def settlement(self, receipt: Receipt) -> Settled:
+        """The amount at which the bill became final. Later corrections are left out."""
         before = [each for each in self.adjustments_to(receipt) if not each.after_settled]
         return Settled(receipt.id, receipt.amount + _total(before, "amount"), receipt.currency)
 
     def put_settled(self, visit_id: str) -> list[Outgoing]:
-        """Gives nothing if the receipt has been taken out of the ledger."""
+        """Queues the message that a bill is final, unless its receipt has been taken out of the ledger."""
         receipt = self.receipt(visit_id)
         return [self._put_outgoing("settled", encode(self.settlement(receipt)))] if receipt else []
 
@@ -187,7 +193,11 @@ class Store(Ledger):
         return row[0] if row else None
 
     def put_tariff(self, seen: SeenTariff, *, is_retained: bool) -> None:
-        """The broker retains no other on that topic, so if another comes as retained, it was sent anew."""
+        """Remembers a price message. A retained one makes all earlier ones of its topic be forgotten.
+
+        The broker retains only one, so an earlier message that comes as retained later must have been sent
+        anew.
+        """
         if is_retained:
             self._run("DELETE FROM tariffs WHERE is_followed = ?", (seen.is_followed,))
         self._run("REPLACE INTO tariffs VALUES (NULL, ?, ?, ?, ?)", astuple(seen))
@@ -196,7 +206,7 @@ class Store(Ledger):
         at = datetime.fromtimestamp(now.wall_s, UTC).isoformat(timespec="seconds")
         row = now.steady_s, at, topic, error, payload[:SET_ASIDE_BYTES]
         seq = self._run("INSERT INTO set_aside VALUES (NULL, ?, ?, ?, ?, ?)", row).lastrowid or 0
-        # A sender who repeats one must not crowd out the others.
+        # A sender who repeats one message must not crowd out the others.
         self._run("DELETE FROM set_aside WHERE seq < ? AND topic = ? AND payload = ?", (seq, topic, row[-1]))
         self._run(
             "DELETE FROM set_aside WHERE seq NOT IN (SELECT seq FROM set_aside ORDER BY seq DESC LIMIT ?)",

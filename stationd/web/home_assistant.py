@@ -21,7 +21,7 @@ Document = dict[str, object]
 
 
 def _sensors(engine: Engine) -> Iterator[tuple[str, str, Document]]:
-    """Each has its field of the summary, its name, and what Home Assistant should make of it."""
+    """Gives each sensor's field of the summary, its name, and how Home Assistant should treat it."""
     site = engine.station.state.rules.station
     measured: Document = {"state_class": "measurement"}
     rate = measured | {"unit_of_measurement": f"{site.currency}/kWh", "icon": "mdi:cash"}
@@ -82,17 +82,18 @@ def summary(engine: Engine) -> Document:
 
 
 async def keep_showing(engine: Engine) -> None:
-    said, connection, repeat_s = dict[str, bytes](), None, 0.0
+    """Publishes the summary and the sensors whenever they change, and again after each connect."""
+    published, connection, repeat_s = dict[str, bytes](), None, 0.0
     summary_topic = f"{engine.publisher.root}summary"
     while True:
         if (mqtt := engine.publisher.mqtt) is not connection:
-            connection, said = mqtt, {}  # The broker may have lost what it retained.
+            connection, published = mqtt, {}  # The broker may have lost what it retained.
         if time.monotonic() >= repeat_s:
-            said.pop(summary_topic, None)
+            published.pop(summary_topic, None)
             repeat_s = time.monotonic() + REPEAT_S
         if mqtt:
             for topic, payload in ({summary_topic: encode(summary(engine))} | discovery(engine)).items():
-                if said.get(topic) != payload:
+                if published.get(topic) != payload:
                     mqtt.publish(topic, payload, retain=True)
-                    said[topic] = payload
+                    published[topic] = payload
         await asyncio.sleep(LOOK_EVERY_S)

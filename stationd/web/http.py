@@ -10,7 +10,7 @@ import h11
 
 MAX_REQUEST_BYTES = 16 << 10
 MAX_CONNECTIONS = 200
-PATIENCE_S = 10
+TIMEOUT_S = 10
 _ALWAYS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff", "Connection": "close"}
 
 
@@ -31,7 +31,7 @@ def _refusal(code: int, **headers: str) -> Reply:
 class Server:
     def __init__(self, routes: Routes) -> None:
         self._routes = routes
-        self._open: dict[asyncio.StreamWriter, None] = {}  # oldest first
+        self._open: dict[asyncio.StreamWriter, None] = {}  # This is an ordered set, with the oldest first.
 
     def close(self) -> None:
         for writer in self._open:
@@ -40,11 +40,11 @@ class Server:
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         if len(self._open) >= MAX_CONNECTIONS:
             del self._open[oldest := next(iter(self._open))]
-            oldest.transport.abort()  # so idle connections cannot keep a scrape out
+            oldest.transport.abort()  # Idle connections must not keep a scrape out.
         self._open[writer] = None
         try:
             with contextlib.suppress(OSError, asyncio.CancelledError):
-                async with asyncio.timeout(PATIENCE_S):
+                async with asyncio.timeout(TIMEOUT_S):
                     await self._answer(reader, writer)
                     writer.close()
                     await writer.wait_closed()

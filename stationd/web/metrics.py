@@ -38,7 +38,8 @@ def _one(name: str, text: str, value: Number, **labels: str) -> Metric:
     return _family(name, text, [(labels, value)])
 
 
-def _each(name: str, text: str, label: str, keys: tuple[str, ...], values: Mapping[str, float]) -> Metric:
+def _by_label(name: str, text: str, label: str, keys: tuple[str, ...], values: Mapping[str, float]) -> Metric:
+    """A metric with one sample for each of `keys`, which is 0 where `values` lacks the key."""
     return _family(name, text, [({label: key}, values.get(key, 0)) for key in keys])
 
 
@@ -46,8 +47,10 @@ def _traffic(engine: Engine) -> Iterator[Metric]:
     state = engine.station.state
     totals, now_s = state.totals, engine.now().steady_s
     arrivals = {**totals.arrivals, "unavailable": engine.handler.unavailable}
-    yield _each("arrivals_total", "Arrivals by the decision's reason.", "outcome", get_args(Reason), arrivals)
-    yield _each("receipts_total", "Closed visits.", "outcome", get_args(Outcome), totals.outcomes)
+    yield _by_label(
+        "arrivals_total", "Arrivals by the decision's reason.", "outcome", get_args(Reason), arrivals
+    )
+    yield _by_label("receipts_total", "Closed visits.", "outcome", get_args(Outcome), totals.outcomes)
     yield _one("queue_vehicles", "Cars waiting for a port.", len(state.queue))
     edges = [*map(str, map(float, WAIT_BUCKETS_S)), "+Inf"]
     buckets = list(zip(edges, accumulate(totals.waits), strict=True))
@@ -55,7 +58,9 @@ def _traffic(engine: Engine) -> Iterator[Metric]:
     yield HistogramMetricFamily("stationd_wait_seconds", text, buckets, totals.wait_sum_s)
     ports = [(port.shown_state, port) for port in engine.station.dispatcher.ports.shown]
     states = (*get_args(PortState), "unknown", "out_of_service")
-    yield _each("ports", "Ports by their last state.", "state", states, Counter(name for name, _ in ports))
+    yield _by_label(
+        "ports", "Ports by their last state.", "state", states, Counter(name for name, _ in ports)
+    )
     yield _family(
         "port_state_seconds",
         "How long each port has been in its state.",
@@ -66,13 +71,14 @@ def _traffic(engine: Engine) -> Iterator[Metric]:
     ]
     yield _family("port_no_shows", "No-shows in a row at each port.", no_shows)
     text = "What has gone wrong at ports."
-    yield _each("port_troubles_total", text, "trouble", get_args(Trouble), totals.troubles)
+    yield _by_label("port_troubles_total", text, "trouble", get_args(Trouble), totals.troubles)
 
 
 def _money(engine: Engine) -> Iterator[Metric]:
     state = engine.station.state
     money, currency = state.totals.money, state.rules.station.currency
-    refunds = state.totals.refunds  # negative, and counted apart, since a counter must not fall
+    # Refunds are negative. They are counted apart, since a counter must not fall.
+    refunds = state.totals.refunds
     yield _one(
         "energy_delivered_joules_total", "Energy billed.", (money.energy_kwh - refunds.energy_kwh) * 3_600_000
     )
@@ -97,7 +103,7 @@ def _plan(engine: Engine) -> Iterator[Metric]:
     yield _one("prices_known_ahead_seconds", "How far ahead the price feed reaches.", ahead_s)
     yield _one("price_messages_total", "Price messages taken in.", station.state.tariff.messages)
     source = {station.state.tariff.source: 1}
-    yield _each("cost_source", "1 for where the cost comes from.", "source", get_args(CostSource), source)  # type: ignore[arg-type]
+    yield _by_label("cost_source", "1 for where the cost comes from.", "source", get_args(CostSource), source)  # type: ignore[arg-type]
     if (plan := station.plan) is None:
         return
     peak_cost_per_kwh = plan.peak_cost_per_kwh or 0 if station.state.rules.tariff.peak_per_kw_month else None
@@ -168,7 +174,7 @@ def _deadlines(engine: Engine) -> Iterator[Metric]:
     scheduler = engine.station.scheduler
     cars = scheduler.timetable().cars if scheduler else ()
     states, paces = Counter[str](car.state for car in cars), get_args(Pace) if scheduler else ()
-    yield _each("deadline_vehicles", "Cars with a deadline, by what they do now.", "state", paces, states)
+    yield _by_label("deadline_vehicles", "Cars with a deadline, by what they do now.", "state", paces, states)
     planned_w = _watts(scheduler.planned_kw) if scheduler else None
     for name, text, value in (
         ("deadline_at_risk_vehicles", "Cars that will miss their promise.", sum(car.at_risk for car in cars)),
@@ -192,9 +198,11 @@ def _learning(engine: Engine) -> Iterator[Metric]:
     ):
         assert estimate
         values = {"configured": estimate.configured * scale, "learned": estimate.learned * scale}
-        yield _each(f"learning_{name}", text, "source", tuple(values), values)
+        yield _by_label(f"learning_{name}", text, "source", tuple(values), values)
     cars = {name: estimate.cars for name, estimate in learning.estimates.items()}
-    yield _each("learning_evidence_cars", "Cars behind each value, as faded.", "quantity", tuple(cars), cars)
+    yield _by_label(
+        "learning_evidence_cars", "Cars behind each value, as faded.", "quantity", tuple(cars), cars
+    )
     text = "The posted price over the best one: 1 unless a price is being tried."
     yield _one("learning_trial_price_ratio", text, learning.trial_price_ratio)
     text = "1 while drivers seem to accept more than learning.max_rise_percent allows."
@@ -211,11 +219,11 @@ def _health(engine: Engine) -> Iterator[Metric]:
     yield _one("set_aside_total", "Messages and timers that the daemon failed on.", set_aside)
     yield _one("broker_sessions_lost_total", "Times the broker had lost the session.", engine.session.lost)
     troubles = Counter[str](each.trouble for each in engine.inbound.payment_problems)
-    yield _each(
+    yield _by_label(
         "payment_problems", "What is wrong with payments.", "trouble", get_args(PaymentTrouble), troubles
     )
     text = "Messages refused with an error."
-    yield _each("refused_messages_total", text, "topic", KINDS, engine.publisher.refusals)
+    yield _by_label("refused_messages_total", text, "topic", KINDS, engine.publisher.refusals)
 
 
 class Metrics(Collector):

@@ -10,29 +10,29 @@ from stationd.core.station import Station
 
 
 class PortPower(Struct):
-    max_kw: float | None  # its rating
+    max_kw: float | None  # This is the port's rating.
     min_kw: float
-    granted_kw: float | None  # these two are None at a site with no limit
-    kept_kw: float | None  # more than the grant, until the charger has confirmed a cut
-    drawn_kw: float | None  # None unless it charges, and says
-    limit_overdue: bool  # it has not confirmed its limit in time, or does not keep to it
+    granted_kw: float | None  # This and `kept_kw` are None at a site with no limit.
+    kept_kw: float | None  # This stays above the grant until the charger has confirmed a cut.
+    drawn_kw: float | None  # This is None unless the port is charging and reports its power.
+    limit_overdue: bool  # The charger has not confirmed its limit in time, or does not keep to it.
 
 
 class CircuitUse(Struct):
     name: str
-    used: float  # Of its limit, by its fullest phase. A port that does not say its draw counts as it might.
+    used: float  # This is the share of the limit in use on the fullest phase.
 
 
 class SitePower(Struct):
     in_use_kw: float
-    unmeasured_ports: list[int]  # they count with what is kept for them, or else with nothing
-    limit_kw: float | None  # in force
-    max_kw: float | None  # of the settings
+    unmeasured_ports: list[int]  # These count with the power kept for them, if any is.
+    limit_kw: float | None  # This is the limit in force.
+    max_kw: float | None  # This is the limit in the settings.
     month_peak_kw: float | None
     month_peak_cost: float | None
     # These are left out where the settings do not speak of them.
     circuits: list[CircuitUse] | UnsetType = UNSET
-    building_kw: float | UnsetType | None = UNSET  # None while the site's meter is silent.
+    building_kw: float | UnsetType | None = UNSET  # This is None while the site's meter is silent.
 
 
 def shows_power(station: Station) -> bool:
@@ -52,19 +52,21 @@ def port_power(station: Station, port: Port) -> PortPower:
 
 
 def _is_unmeasured(port: Port) -> bool:
-    """A charger that falls silent in mid-charge may well go on."""
+    """Whether a port may be drawing power without reporting it, as after falling silent in mid-charge."""
     is_cut_off = port.state == "offline" and port.share and port.share.has_drawn
     return port.draw_kw is None and bool(port.state == "charging" or is_cut_off)
 
 
 def circuit_uses(station: Station) -> list[CircuitUse]:
+    """How full each circuit is. A port that reports no draw counts with all the power kept for it."""
     site, sharing = station.state.rules.station, station.sharing
     if not (sharing and site.circuits):
         return []
     room, used = Room(defaultdict(int)), dict.fromkeys(site.circuits, 0.0)
     for port in station.state.ports.values():
         if share := port.share:
-            draw_w = sharing.held_w(port) * _is_unmeasured(port) or share.draw_w or 0
+            kept_w = sharing.held_w(port) if _is_unmeasured(port) else 0
+            draw_w = kept_w or share.draw_w or 0
             room.take(sharing.wiring.load(site.supply_of(port.number), share.phases), draw_w)
     for limit, limit_w in sharing.wiring.limits_w.items():
         name = limit.partition("/")[0]

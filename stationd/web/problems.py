@@ -9,7 +9,7 @@ from stationd.daemon.engine import Engine
 from stationd.health import Problem
 from stationd.storage.database import DATABASE
 
-# For how long something that is over stays among the problems.
+# Something that is over stays among the problems for this long.
 SET_ASIDE_SHOWS_S, PAST_SHOWS_S = 86_400, 3600
 FIRST_REPORT_S = 600  # After the daemon's start, a port has this long to report for the first time.
 FEED_GIVEN_UP_S = 14 * 86_400  # After so long with no prices, the owner has chosen to do without.
@@ -40,7 +40,7 @@ def damaged_files(engine: Engine) -> list[str]:
 
 
 def stopping_problems(engine: Engine) -> Iterator[Problem]:
-    """With one of these, no car is admitted."""
+    """The problems during which no car is admitted."""
     if engine.publisher.mqtt is None:
         cure = "Restart the board. If that does not help, `systemctl status stationd` gives the cause."
         yield Problem("broker", "no connection to the broker", cure)

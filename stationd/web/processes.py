@@ -24,7 +24,11 @@ def _problems(seen: set[str], running: dict[str, Outcome]) -> Iterator[Problem]:
 
 
 async def watch_processes(engine: Engine, settings: Settings) -> None:
-    """A process that has not been seen since the daemon's start may be switched off, or run elsewhere."""
+    """Lists other processes that have stopped, or use old settings.
+
+    A process that has not been seen since the daemon's start is not missed, since it may be off or run
+    elsewhere.
+    """
     seen: set[str] = set()
     while True:
         running = await outcomes_of_others(settings, REPORT)

@@ -18,16 +18,16 @@ from stationd.web.problems import other_problems, stopping_problems
 
 class PortView(Struct):
     port: int
-    state: str  # as last reported, or "unknown"
+    state: str  # This is the last reported state, or "unknown".
     id: str | None
     energy_kwh: Decimal | None
     requested_kwh: Decimal | None
     in_service: bool = True
-    plugged_id: str | None = None  # the visit whose car is known to stand there
-    no_shows: int = 0  # in a row
+    plugged_id: str | None = None  # This visit's car is known to stand at the port.
+    no_shows: int = 0  # This counts the no-shows in a row.
     charger: ChargerInfo | None = None
     fault: str | None = None  # This is the charger's error code.
-    # Left out where the settings do not speak of them, as are the last three of Status.
+    # These are left out where the settings do not speak of them, as are the last three of Status.
     plugs: list[str] | UnsetType = UNSET
     power: PortPower | UnsetType = UNSET
 
@@ -63,14 +63,14 @@ class Status(Struct):
     queue: list[Waiting]
     today: Earnings
     total: Earnings
-    learning: Lessons | None = None  # None while it is off
+    learning: Lessons | None = None  # This is None while learning is off.
     plugs: list[PlugOffer] | UnsetType = UNSET
     power: SitePower | UnsetType = UNSET
     schedule: tuple[ScheduledCar, ...] | UnsetType = UNSET
 
 
 def health(engine: Engine) -> Health:
-    """`ok` is whether the station can serve. A loss is a problem, but does not stop that."""
+    """Lists all problems. `ok` says only whether cars can be admitted, so it may be true beside problems."""
     stopping = {each.key: each for each in stopping_problems(engine)}
     found = [*stopping.values(), *other_problems(engine)]
     return Health(

@@ -14,6 +14,7 @@ from stationd.errors import SettingsError, StationError
 from stationd.kiosk.accounts import Accounts
 from stationd.kiosk.follower import Follower
 from stationd.kiosk.payments.stripe_provider import read_key
+from stationd.kiosk.repeater import Repeater
 from stationd.kiosk.signs import signs_page
 from stationd.kiosk.store import KIOSK_DATABASE, open_store
 from stationd.kiosk.words import Languages, read_words
@@ -135,7 +136,7 @@ def test_a_change_of_power_writes_nothing_and_asks_for_nothing(format_2, monkeyp
             assignment = {"id": visit_id, "leg": 2, "hold": True, "power_kw": power_kw}
             follower.hear(f"port/{port}/assignment", json.dumps(assignment).encode())
     assert [each.port for each in written] == [1, 2]  # the calls
-    assert follower.due(0) == []
+    assert Repeater(follower).due(0) == []
 
 
 def test_a_ports_sign_names_its_plugs():

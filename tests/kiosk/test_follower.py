@@ -3,6 +3,7 @@
 import pytest
 
 from stationd.kiosk.follower import Follower
+from stationd.kiosk.repeater import Repeater
 from stationd.kiosk.series import Series
 from stationd.kiosk.store import open_store
 from stationd.kiosk.visits import Ask, Visit
@@ -28,10 +29,10 @@ def test_a_start_while_the_daemon_is_away(tmp_path, states, away_s, is_passed_on
         for index, state in enumerate(states):
             follower.hear("port/1/status", f'{{"state": "{state}"}}'.encode())
             if index == 0:
-                follower.start(visit)
+                Repeater(follower).start(visit)
         wall_s[0] += away_s
         follower.hear("availability", b"online")
-        assert [topic for topic, _ in follower.due(0)] == ["start"] * is_passed_on
+        assert [topic for topic, _ in Repeater(follower).due(0)] == ["start"] * is_passed_on
 
 
 def test_books_that_were_restored_are_gone_through_anew_and_a_clock_that_went_back_is_not(tmp_path):

@@ -43,7 +43,7 @@ _STANDARDS = {_bare(name): each for each, names in _SPELLINGS.items() for name i
 
 
 def standard_of(plug: str, country: str) -> str | None:
-    """A name may end in "cable", "tethered" or "socket"."""
+    """OCPI's name for a plug, or None. The plug's name may end in "cable", "tethered" or "socket"."""
     name = re.sub("(cable|tethered|socket)$", "", _bare(plug))
     if name in ("ccs", "combo", "ccscombo"):
         name = "ccs1" if country in _TYPE_1_COUNTRIES else "ccs2"
@@ -86,7 +86,7 @@ def connector(settings: Settings, port: int, plug: str) -> dict[str, object] | N
 
 
 def listing_warnings(settings: Settings) -> Iterator[str]:
-    """For `stationd check`."""
+    """Tells `stationd check` what maps would get wrong with these settings."""
     if not (listing := settings.listing):
         return
     for plug in settings.station.plugs:

@@ -1,6 +1,6 @@
-"""The objects as they are now, each with the time of its last change.
+"""Keeps the OCPI objects up to date, each with the time of its last change.
 
-They are built only when news has come.
+The objects are built again only when the settings, the offer or a port's state have changed.
 """
 
 from datetime import UTC, datetime
@@ -16,7 +16,7 @@ from stationd.settings import Settings
 
 class Published(NamedTuple):
     document: Object
-    body: bytes  # A flood of requests costs no encoding.
+    body: bytes  # The body is encoded once, so a flood of requests costs little.
 
 
 class Snapshot(NamedTuple):
@@ -36,6 +36,7 @@ class Feed:
         self._stamped: dict[str, Object] = {}
 
     def _states(self, settings: Settings) -> list[PublicState]:
+        """Each port's state. While the daemon is away, no port may be shown as free."""
         follower, count = self._follower, settings.station.ports
         states = list(follower.port_states)
         states.extend("unknown" for _ in range(len(follower.port_states), count))
@@ -56,6 +57,7 @@ class Feed:
         now, offer = timestamp(self._follower.wall_s()), self._follower.offer
 
         def stamped(key: str, found: Object) -> Object:
+            """Adds `last_updated`, which keeps its old value if the object has not changed."""
             is_same = key in before and before[key] == found | {"last_updated": before[key]["last_updated"]}
             return self._stamped.setdefault(key, before[key] if is_same else found | {"last_updated": now})
 

@@ -44,21 +44,19 @@ def location_id(settings: Settings) -> str:
 
 def _idle_text(fee: IdleFee, currency: str) -> str:
     terms = [f"Staying after the charge costs {fee.per_minute:g} {currency} a minute"]
-    terms += [f"after {fee.grace_s / 60:g} free minutes"] * bool(fee.grace_s)
-    terms += ["only while others wait"] * fee.only_while_waiting
+    terms += [f"after {fee.grace_s / 60:g} free minutes"] if fee.grace_s else []
+    terms += ["only while others wait"] if fee.only_while_waiting else []
     terms += [f"at most {fee.max:g} {currency}"] if fee.max else []
     return f" {', '.join(terms)}."
 
 
 def tariff(settings: Settings, offer: Offer | None, plug: str) -> Object | None:
-    """Each price has an id of its own, since a charge keeps the price at which it began."""
+    """The Tariff for a plug. Each price has its own id, since a charge keeps the price that it began at."""
     if not (settings.listing and offer and offer.price_per_kwh is not None):
         return None
     price = float(Group().own_price(offer.price_per_kwh, settings.pricing.offset_per_kwh(plug.lower())))
-    rates, text = (
-        {"ENERGY": price},
-        f"{price:g} {offer.currency} a kWh{' with VAT' * bool(offer.vat_percent)}.",
-    )
+    rates = {"ENERGY": price}
+    text = f"{price:g} {offer.currency} a kWh{' with VAT' if offer.vat_percent else ''}."
     if (fee := offer.idle_fee) and fee.per_minute and fee.max != 0:
         rates["PARKING_TIME"], text = 60 * fee.per_minute, text + _idle_text(fee, offer.currency)
     vat = {"vat": offer.vat_percent} if offer.vat_percent else {}
@@ -107,10 +105,8 @@ def evse(settings: Settings, port: int, state: PublicState, offer: Offer | None)
             connectors.append({"id": str(number), **found, "tariff_ids": [price["id"]] if price else []})
     # A free port is of no use while the station sells nothing, or has no power.
     is_halted = not offer or offer.price_per_kwh is None or offer.power_limit_kw == 0
-    uid, party = (
-        f"{location_id(settings)}-{port}",
-        f"{settings.listing.country_code}*{settings.listing.party_id}",
-    )
+    uid = f"{location_id(settings)}-{port}"
+    party = f"{settings.listing.country_code}*{settings.listing.party_id}"
     found_evse = {
         "uid": uid,
         "evse_id": f"{party}*E{re.sub('[^A-Z0-9]', '', location_id(settings).upper())[:24]}*{port}",

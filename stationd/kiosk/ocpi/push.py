@@ -1,6 +1,6 @@
 """Pushes the feed to a national access point.
 
-Nothing is queued: each round sends what it lacks of the present.
+Nothing is queued. Each round sends the objects that differ from what the access point last accepted.
 """
 
 import asyncio
@@ -25,7 +25,7 @@ from stationd.messages import encode
 from stationd.settings.hosts import is_private
 from stationd.settings.listing import Push
 
-LOOK_EVERY_S, RETRY_S, ANSWER_WITHIN_S, FAREWELL_S = 1, 5, 10, 1.5
+LOOK_EVERY_S, RETRY_S, ANSWER_WITHIN_S, SHUTDOWN_S = 1, 5, 10, 1.5
 ALL_AGAIN_S = 900  # The access point may have lost what it had, and would not say so.
 _FAILURES = StationError, aiohttp.ClientError, TimeoutError, LookupError, TypeError, AttributeError, *BAD_JSON
 
@@ -42,9 +42,9 @@ class _Receiver:
     def __init__(self, http: aiohttp.ClientSession, push: Push) -> None:
         self.push, self._http = push, http
         self._urls: dict[str, str] = {}
-        self._taken: dict[str, bytes] = {}
-        self._tariff_urls: set[str] = set()  # It may have these, so each is deleted once it is out of date.
-        self._locations: dict[str, Object] = {}  # It may have these too, by their URLs.
+        self._accepted: dict[str, bytes] = {}
+        self._tariff_urls: set[str] = set()  # The access point may have these, so outdated ones are deleted.
+        self._locations: dict[str, Object] = {}  # The access point may have these locations, by URL.
         self._all_again_s = 0.0
 
     async def _call(self, method: str, url: str, body: bytes | None = None) -> Any:
@@ -57,7 +57,7 @@ class _Receiver:
             method, url, data=body, headers=headers, allow_redirects=False
         ) as response:
             if method == "DELETE" and response.status < 500 and response.status not in (401, 429):
-                return None  # A tariff that it does not have, or will not delete, must not hold up the ports.
+                return None  # A tariff that cannot be deleted must not hold up the ports' states.
             if response.status >= 300:
                 raise StationError(f"it answered {method} with HTTP {response.status}")
             answer = msgspec.json.decode(await response.read())
@@ -86,27 +86,30 @@ class _Receiver:
         return {f"{self._urls[module]}/{template.format_map(each.document)}": each for each in published}
 
     async def _put_if_changed(self, url: str, body: bytes) -> None:
-        if self._taken.pop(url, None) != body:
+        if self._accepted.pop(url, None) != body:
             await self._call("PUT", url, body)
-        self._taken[url] = body
+        self._accepted[url] = body
 
-    async def _give_up(self, status: str, *, keep: Container[str] = ()) -> None:
+    async def _withdraw(self, status: str, *, keep: Container[str] = ()) -> None:
         """Gives every port of our locations the status, and deletes our tariffs, except the URLs to keep."""
         for url, location in list(self._locations.items()):
             if url not in keep:
-                await self._put_if_changed(url, encode(_without_news(location, status)))
+                await self._put_if_changed(url, encode(_withdrawn(location, status)))
                 del self._locations[url]
         for url in sorted(self._tariff_urls):
             if url not in keep:
-                self._taken.pop(url, None)
+                self._accepted.pop(url, None)
                 await self._call("DELETE", url)
                 self._tariff_urls.remove(url)
 
     async def send(self, snapshot: Snapshot) -> str | None:
-        """Gives the cause of a failure. The next round then sends everything."""
+        """Sends what has changed.
+
+        Gives the cause of a failure, after which the next round sends everything.
+        """
         try:
             if time.monotonic() >= self._all_again_s:
-                self._urls, self._taken = await self._find_urls(), {}
+                self._urls, self._accepted = await self._find_urls(), {}
                 self._all_again_s = time.monotonic() + ALL_AGAIN_S
             tariffs = self._by_url("tariffs", snapshot.tariffs)
             locations = self._by_url("locations", snapshot.locations)
@@ -114,11 +117,11 @@ class _Receiver:
             try:
                 for url, tariff in tariffs.items():
                     await self._put_if_changed(url, tariff.body)
-            finally:  # A location follows the tariffs that it names, but a refused one must not hide a fault.
+            finally:  # Locations go after their tariffs, but a refused tariff must not hide a fault.
                 for url, location in locations.items():
                     self._locations[url] = location.document
                     await self._put_if_changed(url, location.body)
-            await self._give_up("REMOVED", keep=tariffs | locations)
+            await self._withdraw("REMOVED", keep=tariffs | locations)
         except _FAILURES as error:
             self._all_again_s = 0
             is_explained = isinstance(error, StationError)
@@ -126,12 +129,12 @@ class _Receiver:
         return None
 
     async def leave(self, within_s: float) -> None:
-        """An access point that will hear no more must be left with no port shown as free."""
+        """Marks all ports as unknown, so that an access point that hears no more shows none as free."""
         with contextlib.suppress(*_FAILURES):
-            await asyncio.wait_for(self._give_up("UNKNOWN"), within_s)
+            await asyncio.wait_for(self._withdraw("UNKNOWN"), within_s)
 
 
-def _without_news(location: Object, status: str) -> Object:
+def _withdrawn(location: Object, status: str) -> Object:
     """The location with no prices, and with the status on every port that has not been removed."""
     now = {"last_updated": timestamp(time.time())}
     evses = [
@@ -165,7 +168,7 @@ async def keep_pushing(service: Service) -> None:
                 last_cause = cause
         finally:
             if receiver:
-                await receiver.leave(FAREWELL_S)
+                await receiver.leave(SHUTDOWN_S)
 
 
 def _push_of(service: Service) -> Push | None:

@@ -43,7 +43,7 @@ def _time(text: str, name: str) -> datetime:
     return time if time.tzinfo else time.replace(tzinfo=UTC)
 
 
-def _in_span(request: web.Request, found: list[Published]) -> list[Published]:
+def _updated_in_span(request: web.Request, found: list[Published]) -> list[Published]:
     start, end = (
         _time(request.query[name], name) if name in request.query else None
         for name in ("date_from", "date_to")
@@ -82,15 +82,11 @@ class OcpiRoutes:
             }
             headers["Access-Control-Allow-Origin"] = "*"
             try:
-                status, body = (
-                    200,
-                    {"data": answer(request, headers), "status_code": SUCCESS, "status_message": "Success"},
-                )
+                status, data = 200, answer(request, headers)
+                body = {"data": data, "status_code": SUCCESS, "status_message": "Success"}
             except _Refusal as refusal:
-                status, body = (
-                    refusal.http_status,
-                    {"status_code": refusal.code, "status_message": refusal.message},
-                )
+                status = refusal.http_status
+                body = {"status_code": refusal.code, "status_message": refusal.message}
             body["timestamp"] = timestamp(self._service.follower.wall_s())
             return web.Response(
                 body=encode(body), status=status, headers=headers, content_type="application/json"
@@ -112,7 +108,9 @@ class OcpiRoutes:
         return {"version": VERSION, "endpoints": endpoints}
 
     def _page(self, module: str, request: web.Request, headers: dict[str, str]) -> object:
-        found, offset = _in_span(request, getattr(self._snapshot, module)), _count(request, "offset", 0)
+        """One page of the locations or the tariffs. It adds OCPI's paging headers to `headers`."""
+        found = _updated_in_span(request, getattr(self._snapshot, module))
+        offset = _count(request, "offset", 0)
         limit = min(_count(request, "limit", MOST_ON_A_PAGE) or MOST_ON_A_PAGE, MOST_ON_A_PAGE)
         headers |= {"X-Total-Count": str(len(found)), "X-Limit": str(limit)}
         if offset + limit < len(found):
@@ -122,7 +120,7 @@ class OcpiRoutes:
         return [Raw(each.body) for each in found[offset : offset + limit]]
 
     def _part(self, request: web.Request, _: dict[str, str]) -> object:
-        """The path names a location, one of its ports, or one of that port's connectors."""
+        """Finds what the path names: a location, one of its ports, or one of that port's connectors."""
         found: Object = {"locations": [each.document for each in self._snapshot.locations]}
         names = request.match_info["path"].rstrip("/").lower().split("/")
         for name, (kind, key) in zip_longest(names, _LEVELS[: len(names)], fillvalue=("", "")):

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from stationd.errors import StationError
-from stationd.kiosk.payments.dues import DAY_S
-from stationd.kiosk.payments.provider import Provider, ProviderError, Refused, Standing
+from stationd.kiosk.payments.dues import LAPSE_WARNING_S
+from stationd.kiosk.payments.provider import Provider, ProviderError, Refused, RemotePayment
 from stationd.kiosk.store import KIOSK_DATABASE
 from stationd.kiosk.visits import Visit
 from stationd.storage.files import Corrupt, Unreadable, unpack
@@ -23,7 +23,7 @@ ZERO = Decimal(0)
 
 
 class Bill(NamedTuple):
-    """As the daemon's books have it."""
+    """A visit's bill as the daemon's books have it."""
 
     time: datetime
     number: int | None
@@ -46,7 +46,7 @@ class Row(NamedTuple):
 
 
 def paid_visits(directory: Path) -> list[Visit]:
-    """Works while the kiosk runs."""
+    """Reads the visits that were to be paid by card. This works while the kiosk runs."""
     if not (directory / KIOSK_DATABASE.name).exists():
         return []
     try:
@@ -57,29 +57,35 @@ def paid_visits(directory: Path) -> list[Visit]:
         raise StationError(f"cannot read {directory / KIOSK_DATABASE.name}: {error}") from None
 
 
-def _difference(visit: Visit, bill: Bill | None, standing: Standing | None, *, is_final: bool) -> str | None:
-    """The daemon's books say whether the bill `is_final`, since the kiosk may be dead."""
+def _difference(
+    visit: Visit, bill: Bill | None, remote: RemotePayment | None, *, is_final: bool
+) -> str | None:
+    """Says in words how a payment differs from its bill, or gives None if all is in order.
+
+    `is_final` comes from the daemon's books, since the kiosk may be dead.
+    """
     assert visit.payment
-    if standing is None:
+    if remote is None:
         return "the provider does not know this payment"
-    paid, billed = standing.captured - standing.refunded, bill.amount if bill else ZERO
-    if standing.stage == "held" and time.time() > (standing.lapses_s or math.inf) - DAY_S:
+    paid, billed = remote.captured - remote.refunded, bill.amount if bill else ZERO
+    if remote.stage == "held" and time.time() > (remote.lapses_s or math.inf) - LAPSE_WARNING_S:
         return "the hold lapses within a day"
-    if standing.stage in ("open", "busy", "held") and not is_final:
+    if remote.stage in ("open", "busy", "held") and not is_final:
         return None
-    if standing.stage in ("held", "busy"):
+    if remote.stage in ("held", "busy"):
         return "the hold is not captured or released yet"
     if paid != billed:
         return f"the card has paid {abs(paid - billed):f} {'more' if paid > billed else 'less'} than the bill"
-    if (visit.payment.captured, visit.payment.refunded) != (standing.captured, standing.refunded):
+    if (visit.payment.captured, visit.payment.refunded) != (remote.captured, remote.refunded):
         return "the provider has other figures than the kiosk"
     return None
 
 
-async def _standing(provider: Provider, visit: Visit) -> Standing | None:
+async def _read_from_provider(provider: Provider, visit: Visit) -> RemotePayment | None:
+    """Gives None if the provider does not know the payment."""
     payment = visit.payment
     if not (payment and payment.reference):
-        return Standing("void")
+        return RemotePayment("void")
     for tried in range(1, TRIES + 1):
         try:
             return await provider.read(payment.reference, payment.hold_id, payment.currency)
@@ -95,7 +101,7 @@ async def _standing(provider: Provider, visit: Visit) -> Standing | None:
 async def compared(
     provider: Provider, visits: Iterable[Visit], bills: dict[str, Bill], unsettled: Container[str]
 ) -> list[Row]:
-    """A bill that no visit names has lost its payment, as with a kiosk's file that was lost."""
+    """Gives a row for each visit, and for each bill whose payment the kiosk has lost."""
     places, unnamed = asyncio.Semaphore(AT_ONCE), bills.copy()
 
     async def row(visit: Visit) -> Row:
@@ -104,20 +110,18 @@ async def compared(
         billed = bill or Bill(datetime.fromtimestamp(visit.asked_s, UTC), None, ZERO)
         ours = Row(visit.id, *billed, payment.state, payment.captured, payment.refunded)
         if payment.is_test and not provider.is_test:
-            return ours._replace(provider_state="test")  # The real account knows nothing of it.
+            return ours._replace(provider_state="test")  # The live account knows no test payments.
         async with places:
-            standing = await _standing(provider, visit)
-        if standing:
+            remote = await _read_from_provider(provider, visit)
+        if remote:
             theirs = (
-                standing.stage,
-                standing.captured,
-                standing.refunded,
-                standing.hold_id or payment.reference,
+                remote.stage,
+                remote.captured,
+                remote.refunded,
+                remote.hold_id or payment.reference,
             )
             ours = Row(*ours[:7], *theirs)
-        return ours._replace(
-            difference=_difference(visit, bill, standing, is_final=visit.id not in unsettled)
-        )
+        return ours._replace(difference=_difference(visit, bill, remote, is_final=visit.id not in unsettled))
 
     try:
         rows = list(await asyncio.gather(*map(row, visits)))

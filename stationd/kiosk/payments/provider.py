@@ -1,9 +1,10 @@
-"""What the kiosk needs of a payment provider. stripe_provider.py is the one that there is."""
+"""What the kiosk needs of a payment provider. stripe_provider.py is the only implementation."""
 
 from decimal import Decimal
 from typing import Literal, NamedTuple, Protocol
 
-# The driver can still pay; the provider is at work; the money is held; it is taken; or none ever will be.
+# At `open` the driver can still pay, at `busy` the provider is at work, and at `void` no money is held or
+# ever will be.
 Stage = Literal["open", "busy", "held", "captured", "void"]
 
 
@@ -27,13 +28,13 @@ class Refund(NamedTuple):
     has_failed: bool
 
 
-class Standing(NamedTuple):
+class RemotePayment(NamedTuple):
     """A payment as the provider has it."""
 
     stage: Stage
     hold_id: str | None = None
     held: Decimal = Decimal(0)
-    lapses_s: float | None = None  # Unix time
+    lapses_s: float | None = None  # This is the Unix time at which the bank drops the hold.
     captured: Decimal = Decimal(0)
     refunds: tuple[Refund, ...] = ()
 
@@ -43,7 +44,7 @@ class Standing(NamedTuple):
 
 
 class ProviderError(Exception):
-    """Its text is fit for the log, so it never holds the provider's own words, which may quote the key."""
+    """Its text may be logged, so it never holds the provider's own words, which may quote the API key."""
 
 
 class Unanswered(ProviderError):
@@ -51,11 +52,11 @@ class Unanswered(ProviderError):
 
 
 class Forbidden(Unanswered):
-    """The key is not accepted, so trying again soon is of no use."""
+    """The API key is not accepted, so trying again soon is of no use."""
 
 
 class Broken(ProviderError):
-    """The provider has failed inside, and may give the same answer to that key for ever."""
+    """The provider had an internal error, which it may repeat for that idempotency key for ever."""
 
 
 class Refused(ProviderError):
@@ -74,7 +75,7 @@ class Provider(Protocol):
 
     async def open(self, order: Order, key: str) -> Page: ...
 
-    async def read(self, reference: str, hold_id: str | None, currency: str) -> Standing: ...
+    async def read(self, reference: str, hold_id: str | None, currency: str) -> RemotePayment: ...
 
     async def expire(self, reference: str, key: str) -> None: ...
 

@@ -21,8 +21,8 @@ from stationd.kiosk.payments.provider import (
     Page,
     Refund,
     Refused,
+    RemotePayment,
     Stage,
-    Standing,
     TooSmall,
     Unanswered,
 )
@@ -31,7 +31,7 @@ from stationd.settings.payment import Payment
 API_VERSION = "2026-08-26.dahlia"  # Later versions rename fields of Checkout.
 ANSWER_S = 15
 HOLD_S = 7 * 86_400
-_WHOLE = "BIF CLP DJF GNF JPY KMF KRW PYG RWF VND VUV XAF XOF XPF".split()  # noqa: SIM905
+_ZERO_DECIMAL = "BIF CLP DJF GNF JPY KMF KRW PYG RWF VND VUV XAF XOF XPF".split()  # noqa: SIM905
 _UNSUPPORTED = "BHD IQD JOD KWD LYD MGA OMR TND".split()  # noqa: SIM905
 _LEAST = {
     "EUR": "0.5",
@@ -95,8 +95,8 @@ class _Refunds(Struct):
 
 
 def _units(currency: str) -> int:
-    """Stripe counts ISK and UGX in hundredths, although they have none."""
-    return 1 if currency in _WHOLE else 100
+    """Stripe's minor units in one of the currency. ISK and UGX get 100, although they have no cents."""
+    return 1 if currency in _ZERO_DECIMAL else 100
 
 
 def _minor(amount: Decimal, currency: str) -> int:
@@ -104,7 +104,7 @@ def _minor(amount: Decimal, currency: str) -> int:
 
 
 def _major(minor: int, currency: str) -> Decimal:
-    return Decimal(minor).scaleb(0 if currency in _WHOLE else -2)
+    return Decimal(minor).scaleb(0 if currency in _ZERO_DECIMAL else -2)
 
 
 def read_key(payment: Payment) -> str:
@@ -126,7 +126,7 @@ def check_terms(payment: Payment, currency: str) -> None:
         raise SettingsError(
             f"payment: cards cannot be charged in {currency}, whose coins Stripe counts otherwise"
         )
-    if currency in (*_WHOLE, "ISK", "UGX") and payment.hold % 1:
+    if currency in (*_ZERO_DECIMAL, "ISK", "UGX") and payment.hold % 1:
         raise SettingsError(f"payment.hold must be a whole number of {currency}")
     if payment.hold < Decimal(least := _LEAST.get(currency, "0")):
         raise SettingsError(f"payment.hold is below {least} {currency}, the least that Stripe charges")
@@ -150,6 +150,7 @@ class StripeProvider:
         )
 
     async def _call(self, kind: type[Answer], method: str, path: str, **fields: Any) -> Answer:
+        """Sends one request, and turns each kind of failure into its ProviderError."""
         try:
             response = await self._client.raw_request_async(method, f"/v1/{path}", **fields)
             return msgspec.convert(response.data, kind)
@@ -162,14 +163,17 @@ class StripeProvider:
                 raise Forbidden(f"{said}: it does not take the key in payment.key_file for this") from None
             if status is None or status < 400 or status in (408, 409, 429):
                 raise Unanswered(said if status else "Stripe cannot be reached") from None
-            raise (Broken if status >= 500 else TooSmall if code == "amount_too_small" else Refused)(
-                said
-            ) from None
+            if status >= 500:
+                raise Broken(said) from None
+            raise (TooSmall(said) if code == "amount_too_small" else Refused(said)) from None
         except Exception as error:  # The package lets the errors of an answer that breaks off pass.
             raise Unanswered(f"Stripe's answer cannot be read ({type(error).__name__})") from None
 
     async def open(self, order: Order, key: str) -> Page:
-        """It names no time to expire, which a board's wrong clock would spoil. The cashier expires it."""
+        """Makes the payment page. It gets no expiry time, since the board's clock may be wrong.
+
+        The cashier expires the page itself.
+        """
         price = {
             "currency": self._currency.lower(),
             "unit_amount": _minor(order.hold, self._currency),
@@ -193,11 +197,11 @@ class StripeProvider:
             raise Refused("Stripe's session has no page")
         return Page(session.id, session.url or "")
 
-    async def read(self, reference: str, hold_id: str | None, currency: str) -> Standing:
+    async def read(self, reference: str, hold_id: str | None, currency: str) -> RemotePayment:
         if hold_id is None:
             session = await self._call(_Session, "get", f"checkout/sessions/{reference}")
             if session.status != "complete" or not (named := session.payment_intent):
-                return Standing("void" if session.status == "expired" else "open")
+                return RemotePayment("void" if session.status == "expired" else "open")
             hold_id = named if isinstance(named, str) else named.id
         intent = await self._call(_Intent, "get", f"payment_intents/{hold_id}", expand=["latest_charge"])
         stage = _STAGES.get(intent.status, "busy")
@@ -205,7 +209,7 @@ class StripeProvider:
             _major(each, currency) for each in (intent.amount_capturable, intent.amount_received)
         )
         refunds = await self._refunds(hold_id, currency) if stage == "captured" else ()
-        return Standing(stage, hold_id, held, intent.lapses_s, captured, refunds)
+        return RemotePayment(stage, hold_id, held, intent.lapses_s, captured, refunds)
 
     async def _refunds(self, hold_id: str, currency: str) -> tuple[Refund, ...]:
         found, has_more = list[_Refund](), True

@@ -23,13 +23,13 @@ RETRY_S = 60
 
 class Hour(NamedTuple):
     start: datetime
-    price_per_kwh: float | None  # None: closed
+    price_per_kwh: float | None  # None means that the station is closed.
     energy_cost_per_kwh: float
-    is_guess: bool  # the feed does not reach this far yet
+    is_guess: bool  # The price feed does not reach this far yet.
 
 
 def _hour_problem(station: Station, start_s: float) -> tuple[Problem, float, bool]:
-    """The hour at its quarters' mean cost and traffic; that cost less the peak's; whether it is a guess."""
+    """Gives the solver's problem for an hour, its cost less the peak's, and whether that cost is a guess."""
     quarters = [station.plan_request_at(start_s + offset_s) for offset_s in range(0, 3600, 900)]
     problem = replace(
         quarters[0].problem,
@@ -46,11 +46,11 @@ class Forecast:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._hours: list[Hour] = []
-        self._solved: dict[bytes, Solution] = {}  # for those hours alone
+        self._solved: dict[bytes, Solution] = {}  # Only the solutions for the hours shown are kept.
         self._task: asyncio.Task[None] | None = None
 
     def hours(self) -> list[Hour]:
-        """What is known by now. Starts a refresh if one is due."""
+        """Gives the hours that are solved by now, and starts a refresh if one is due."""
         if self._task is None or self._task.done():
             self._task = asyncio.create_task(self._refresh())
         now_s = self._engine.now().wall_s
@@ -64,7 +64,7 @@ class Forecast:
         engine, worked_s, hours, solved = self._engine, 0.0, [], dict[bytes, Solution]()
         this_hour = engine.station.calendar.local(engine.now().wall_s).replace(minute=0, second=0)
         for ahead in range(1, HOURS + 1):
-            while engine.awaits_plan:  # noqa: ASYNC110  # the plan for now goes first
+            while engine.awaits_plan:  # noqa: ASYNC110  # The present plan goes first.
                 await asyncio.sleep(0.2)
             started_s, start_s = time.monotonic(), this_hour.timestamp() + 3600 * ahead
             problem, cost_per_kwh, is_guess = _hour_problem(engine.station, start_s)

@@ -13,11 +13,11 @@ from stationd.web.power import port_power, shows_power, site_power
 from stationd.web.status import Status, next_car, plug_offers, status
 
 View = dict[str, object]
-IDLE_KW = 1  # a charger that draws more has not paused, whatever it was told
+IDLE_KW = 1  # A charger that draws more has not paused, whatever it was told.
 
 
 def _plug_labels(site: Site) -> dict[str, str]:
-    """As the operator first wrote each. Any other name is a sender's own text, and is kept off the wall."""
+    """The plugs as the settings first spell them. Other names come from senders, and are never shown."""
     written = [name for each in site.equipment.values() for name in each.plugs or ()]
     return {name.lower(): name for name in reversed(written)}
 
@@ -46,6 +46,7 @@ def _power(station: Station) -> View:
 
 
 def _port(station: Station, port: Port, name: Callable[[str], str]) -> View:
+    """One port's tile. `name` turns a visit's id into what the page may show of it."""
     visit = station.state.visits[port.visit_id] if port.visit_id else None
     view: View = {
         "port": port.number,
@@ -73,9 +74,10 @@ def _port(station: Station, port: Port, name: Callable[[str], str]) -> View:
 
 
 def _view(engine: Engine, hours: list[Hour], name: Callable[[str], str]) -> View:
+    """All that both pages show. `name` turns a visit's id into what the page may show of it."""
     station, now = engine.station, engine.now()
     state, plan = station.state, station.plan
-    labels = _plug_labels(state.rules.station)
+    labels, opens_s = _plug_labels(state.rules.station), station.calendar.opens_s(now.wall_s)
     view: View = {
         "station": state.rules.station.id,
         "name": state.rules.station.title,
@@ -89,9 +91,7 @@ def _view(engine: Engine, hours: list[Hour], name: Callable[[str], str]) -> View
         ],
         "idle_fee": state.rules.pricing.idle_fee,
         "next_car": next_car(engine),
-        "opens_at": station.calendar.local(opens_s)
-        if (opens_s := station.calendar.opens_s(now.wall_s))
-        else None,
+        "opens_at": station.calendar.local(opens_s) if opens_s else None,
         "ports": [_port(station, port, name) for port in station.dispatcher.ports.shown],
         "queue": [
             {"car": name(each.id), "wait_s": each.wait_s}
