@@ -11,14 +11,14 @@ from sim_harness.chaos.truth import Charge, Stay, Trouble
 from stationd.messages import PortState
 
 READING_S = 120
-SPIKE_KWH = Decimal("65.535")  # a 16-bit register of Wh, with every bit set
+SPIKE_KWH = Decimal("65.535")  # This is a 16-bit register of Wh with every bit set.
 
 
 @dataclass
 class Car:
     id: str
-    room_kwh: Decimal  # in its battery
-    is_served: bool = False  # a charge has run to its end
+    room_kwh: Decimal  # The battery can take this much more.
+    is_served: bool = False  # A charge has run to its end.
 
 
 class Bay(ABC):
@@ -27,8 +27,8 @@ class Bay(ABC):
         self._power_kw = site.board.settings.station.port_power_kw * site.random.uniform(0.7, 1.2)
         self.car: Car | None = None
         self._stay: Stay | None = None
-        self.charge: Charge | None = None  # while energy flows
-        self._last: Charge | None = None  # of the car that is plugged in
+        self.charge: Charge | None = None  # This is set only while energy flows.
+        self._last: Charge | None = None  # This is the latest charge of the car that is plugged in.
         self._limit_kwh, self._flowed_s = Decimal(0), 0.0
         self._trouble: Trouble | None = None
         self._troubles = 0
@@ -40,7 +40,7 @@ class Bay(ABC):
     @property
     @abstractmethod
     def called_id(self) -> str | None:
-        """The visit that its display shows."""
+        """The visit that the charger's display shows."""
 
     def plug(self, car: Car) -> None:
         self.car, self._stay = car, Stay(car.id, self.number, self.site.timeline.now_s)
@@ -59,11 +59,11 @@ class Bay(ABC):
 
     @abstractmethod
     def _on_unplug(self) -> None:
-        """The car is still there, and this takes it away."""
+        """Reacts to the unplugging, and clears `self.car`, which is still set at the call."""
 
     @abstractmethod
     def show_id(self) -> None:
-        """A driver who was not called here tries to start it."""
+        """A driver who was not called here tries to start the charger."""
 
     @abstractmethod
     def cut(self, duration_s: float) -> None: ...
@@ -112,7 +112,7 @@ class Bay(ABC):
 
     @property
     def allowed_kw(self) -> float:
-        """The limit that it applies, where it takes one."""
+        """The power limit that the charger applies. It is infinite if the charger takes no limits."""
         return math.inf
 
     def read_meter(self) -> None:
@@ -125,6 +125,7 @@ class Bay(ABC):
             self._finish("finished")
 
     def _halt(self) -> Charge | None:
+        """Stops the energy without reporting anything, and gives the charge that was running, if any."""
         charge, self.charge = self.charge and self._flow(), None
         if charge:
             charge.halted_s = self.site.timeline.now_s
@@ -145,7 +146,7 @@ class Bay(ABC):
         self.site.timeline.after(duration_s, partial(self._end_trouble, self._troubles, charge))
 
     def _end_trouble(self, number: int, charge: Charge | None) -> None:
-        """A power cut takes the place of the trouble before it."""
+        """Ends the trouble with this number, unless a later one, such as a power cut, has replaced it."""
         if number == self._troubles and self._trouble:
             self.site.truth.note(self._trouble, self.number, False)
             self._trouble = None
@@ -155,7 +156,7 @@ class Bay(ABC):
         return self.site.random.choice([20, 200, 900]) * self.site.random.random()
 
     def hang(self) -> None:
-        """It goes on repeating its last status, until a watchdog restarts it."""
+        """Makes the charger repeat its last status until a watchdog restarts it."""
         if self.works:
             self._troubles += 1
             restart = partial(self._restart_if_hung, self._troubles, self._fail("the charger hung"))

@@ -23,7 +23,7 @@ from stationd.scheduling.problem import Problem, Schedule
 from stationd.settings import Settings
 from stationd.storage.database import DATABASE
 
-_ONLINE = (Phase.LATE, Phase.LIVE)  # until then, assignments are held back
+_ONLINE = (Phase.LATE, Phase.LIVE)  # Before these phases, assignments are held back.
 
 
 class Crash(BaseException):
@@ -31,6 +31,8 @@ class Crash(BaseException):
 
 
 class Disk(sqlite3.Connection):
+    """A database that calls `before` ahead of each statement, so that a fault can be raised there."""
+
     before: Callable[[str], None] = staticmethod(lambda _: None)
 
     def execute(self, sql: str, parameters: Any = (), /) -> sqlite3.Cursor:
@@ -67,7 +69,7 @@ class Board(InMemoryHost):
         super().__init__(settings, start_wall_s, self._disk)
         assert isinstance(self._disk, Disk)
         self._disk.before = self._before_statement
-        self._beat()
+        self._heartbeat()
 
     @property
     def online(self) -> bool:
@@ -75,6 +77,7 @@ class Board(InMemoryHost):
 
     @property
     def is_live(self) -> bool:
+        """Whether the daemon is connected, can store, and has caught up enough to assign ports."""
         return self.online and not self.engine.storage_error and self.engine.session.phase in _ONLINE
 
     def start(self) -> None:
@@ -98,7 +101,7 @@ class Board(InMemoryHost):
         return super().schedule(problem)
 
     def reload(self, settings: Settings) -> None:
-        old, self.settings = self.settings, settings  # a start after a crash reads the new file
+        old, self.settings = self.settings, settings  # A start after a crash reads the new file.
         try:
             if self.running:
                 self.engine.configure(settings.rules)
@@ -140,8 +143,8 @@ class Board(InMemoryHost):
             super().lost()
             self.timeline.after(self._random.uniform(0.1, 5), self.connect)
 
-    def _beat(self) -> None:
-        self.timeline.after(HEARTBEAT_S, self._beat)
+    def _heartbeat(self) -> None:
+        self.timeline.after(HEARTBEAT_S, self._heartbeat)
         if self.running:
             self.engine.heartbeat()
 
@@ -151,12 +154,12 @@ class Board(InMemoryHost):
             self.kill()
 
     def regain_power(self, error_s: float, boot_s: float) -> None:
-        """Its clock is then wrong by `error_s`, and the daemon starts after `boot_s`."""
+        """Boots the board with a clock that is wrong by `error_s`. The daemon starts after `boot_s`."""
         self.has_power, self.clock.error_s, self.checks.clock_was_set = True, error_s, True
         self.clock.reboot()
-        self.timeline.after(boot_s, partial(self._revive, True, True))
+        self.timeline.after(boot_s, partial(self._restart_daemon, True, True))
 
-    def _revive(self, reboot: bool, is_retry: bool = False) -> None:
+    def _restart_daemon(self, reboot: bool, is_retry: bool = False) -> None:
         if self.running or not self.has_power:
             return
         if reboot and not is_retry:
@@ -165,9 +168,10 @@ class Board(InMemoryHost):
             self.checks.rebooted()
         try:
             self.start()
-        except sqlite3.OperationalError:  # it refuses to start on a full disk, and systemd tries again
+        # The daemon refuses to start on a full disk, and systemd tries again.
+        except sqlite3.OperationalError:
             self.store.rollback()
-            self.timeline.after(30, partial(self._revive, reboot, True))
+            self.timeline.after(30, partial(self._restart_daemon, reboot, True))
 
     def run_until(self, until_s: float) -> None:
         while True:
@@ -177,7 +181,7 @@ class Board(InMemoryHost):
                 self.crashes += 1
                 self.kill()
                 down_s = self._random.choice([0, 1, 20, 200, 900]) * self._random.random()
-                self.timeline.after(down_s, partial(self._revive, self._random.random() < 0.3))
+                self.timeline.after(down_s, partial(self._restart_daemon, self._random.random() < 0.3))
 
     def settle(self) -> None:
         super().settle()

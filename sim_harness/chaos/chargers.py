@@ -21,18 +21,18 @@ class Charger(Client, Bay):
         Bay.__init__(self, site, number)
         self.order = Assignment(None)
         self._valid_for_s = None if has_will else 3 * READING_S
-        # It starts for the id that was called; for any car, under that id; or for any id that is shown.
+        # A charger starts only for the called id, for any car under that id, or for any id that is shown.
         self._starts_for = random.choice(["called_id", "any_car", "any_id"])
         self._starts_offline = random.random() < 0.5
         self._names_leg, self._tells_time = not site.quirk("no_leg", 0.5), random.random() < 0.5
         self._counts_on = not self._names_leg and site.quirk("meter_counts_on", 0.5)
         if site.quirk("never_reports_a_car", 0.2):
             site.truth.blind_ports.add(number)
-        self._is_bidden = False  # the charge is the one that the assignment names
+        self._is_assigned = False  # The running charge is the one that the assignment names.
         self._done: set[tuple[str | None, int | None]] = set()
         self._status: Document = {"state": "available", "valid_for_s": self._valid_for_s}
         self._old_closing: Document | None = None
-        self._pulse()
+        self._report_periodically()
 
     @property
     def called_id(self) -> str | None:
@@ -73,9 +73,9 @@ class Charger(Client, Bay):
     def _report_idle(self) -> None:
         self._report("occupied" if self.car else "available")
 
-    def _pulse(self) -> None:
+    def _report_periodically(self) -> None:
         site = self.site
-        site.timeline.after(READING_S, self._pulse)
+        site.timeline.after(READING_S, self._report_periodically)
         if self.charge and self.online and not site.chance(0.1):
             false_kwh = Decimal(0) if site.chance(0.1) else None
             if site.quirk("spike", 0.05):
@@ -104,17 +104,17 @@ class Charger(Client, Bay):
     def hear(self, document: Document) -> None:
         self.order = order = convert(document, Assignment)
         if charge := self.charge:
-            if order.id == charge.id and order.leg and (order.leg == charge.leg or not self._is_bidden):
-                self._is_bidden, charge.leg = True, order.leg
+            if order.id == charge.id and order.leg and (order.leg == charge.leg or not self._is_assigned):
+                self._is_assigned, charge.leg = True, order.leg
                 self._done.add((order.id, order.leg))
-            elif self._is_bidden:
+            elif self._is_assigned:
                 self.site.checks.stopped(charge, document)
                 self._finish("finished")
         self._start_soon()
 
     def _start_soon(self) -> None:
         if self.car and not self.charge:
-            longest_s = 10 if self._starts_for == "any_car" else 60  # the driver has to find a card
+            longest_s = 10 if self._starts_for == "any_car" else 60  # The driver has to find a card.
             self.site.timeline.after(self.site.random.uniform(0.1, longest_s), partial(self._start, self.car))
 
     def _start(self, car: Car) -> None:
@@ -122,11 +122,13 @@ class Charger(Client, Bay):
         if car is not self.car or self.charge or not self.works or not (self.online or self._starts_offline):
             return
         # Another id needs the cable to be pulled first.
-        is_for_it = order.id == (last.id if last else car.id) or (self._starts_for == "any_car" and not last)
+        is_for_this_car = order.id == (last.id if last else car.id) or (
+            self._starts_for == "any_car" and not last
+        )
         if (
             order.id
             and order.energy_kwh is not None
-            and is_for_it
+            and is_for_this_car
             and not order.hold
             and (order.id, order.leg) not in self._done
         ):
@@ -149,7 +151,7 @@ class Charger(Client, Bay):
 
     def _run(self, charge: Charge) -> None:
         self._let_flow(charge)
-        self._is_bidden = (self.order.id, self.order.leg) == (charge.id, charge.leg)
+        self._is_assigned = (self.order.id, self.order.leg) == (charge.id, charge.leg)
         self.site.checks.started(charge, is_heard=self.online and self.site.board.is_live)
         self._report("charging", charge)
         self._expect_end(charge)

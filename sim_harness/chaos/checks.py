@@ -1,4 +1,10 @@
-"""The invariants of the protocol, judged from messages and the ledger."""
+"""The invariants of the protocol, judged from messages and the ledger.
+
+The board calls `delivered` for each message that reaches the daemon, `said` for each that it sends, and
+`published` for each that reaches the broker. From those, Checks works out what the daemon can know, and
+raises Violation as soon as the daemon breaks a rule. `at_rest` checks the retained state between messages,
+and `at_end` checks the books.
+"""
 
 import math
 from collections import Counter
@@ -13,7 +19,7 @@ from stationd.settings import Settings
 
 ENERGY_ALERTS = ("unassigned_charging", "late_energy", "unsound_reading", "refused_status")
 MOST_AT_ONCE = 3000
-CATCH_UP_S = 90  # for what was held up in an outage to reach the daemon
+CATCH_UP_S = 90  # What was held up in an outage may take this long to reach the daemon.
 
 
 def _in_cents(amount: Decimal) -> Decimal:
@@ -27,25 +33,25 @@ class Checks:
         self._root, self._settings, self._now_s = f"{settings().topic_root}/", settings, now_s
         self._month_from_s = month_from_s
         self.truth = Truth(now_s)
-        self.lost: set[str] = set()  # the visits of which the broker forgot a status
-        self.disturbed_until_s: dict[
-            int, float
-        ] = {}  # by its own link, or by an old fault that the broker kept
+        self.lost: set[str] = set()  # The broker forgot a status of each of these visits.
+        # Until this time a port is disturbed by its own link, or by an old fault that the broker kept.
+        self.disturbed_until_s: dict[int, float] = {}
         self.billed_s: dict[str, float] = {}
         self.departed_s: dict[str, float] = {}
-        self.alerts_s: dict[int, float] = {}  # each port's last alert about energy
-        self.warned: set[str] = set()  # the visits whose deadline was alerted to be at risk
-        self.cut_short: dict[Charge, str] = {}  # each with its cause
+        self.alerts_s: dict[int, float] = {}  # This is the time of each port's last alert about energy.
+        self.warned: set[str] = set()  # An alert has named each of these visits.
+        self.cut_short: dict[Charge, str] = {}  # Each charge has the cause for which it was cut.
         self.arrivals: dict[str, Document] = {}
         self.decisions: dict[str, Document] = {}
         self.receipts: dict[str, Document] = {}
         self.settled: dict[str, Decimal] = {}
         self.assignments: dict[int, Document] = {}
         self.waiting: list[str] = []
-        self.told_at: dict[int, str] = {}  # whose car is at each port, by all that the daemon has heard
+        self.told_at: dict[int, str] = {}  # This is the car at each port, by all that the daemon has heard.
         self.told_to_stop: set[str] = set()
         self.closed_by_operator: set[str] = set()
-        self.out_of_service: Counter[int] = Counter()  # orders for each port that are not yet taken back
+        # This counts each port's orders that are not yet taken back.
+        self.out_of_service: Counter[int] = Counter()
         self.ever_out_of_service: set[int] = set()
         self.clock_was_set = False
         self._published: set[tuple[str, str]] = set()
@@ -61,12 +67,12 @@ class Checks:
         self._is_empty: dict[int, bool] = {}
         self._may_have_ended: set[str] = set()
         self._last_in_turn = 0
-        self._admitted_s: dict[str, float] = {}  # of the visits that have a place in the gate
+        self._admitted_s: dict[str, float] = {}  # Only visits with a place in the gate are listed.
         self._gate_since_s = 0.0
         self._plan: Document = {}
         self._replaced: set[str] = set()
         self._passed_over: set[str] = set()
-        self._burst = 0.0, 0  # a moment, and the messages that came in it
+        self._burst = 0.0, 0  # These are a moment, and how many messages came in it.
         self._changed, self._subscribed = False, True
 
     def is_open(self, visit_id: str) -> bool:
@@ -94,14 +100,15 @@ class Checks:
             if visit_id := status.get("id"):
                 self._ever_at.add((port, visit_id))
             self.truth.delivered(port, payload)
-            if status["state"] != "occupied" and visit_id not in self.receipts:  # neither a pause, nor old
+            # A pause or an old visit's status tells nothing new.
+            if status["state"] != "occupied" and visit_id not in self.receipts:
                 self._states[port] = status["state"]
             self._is_empty[port] = status["state"] == "available"
             if status["state"] in ("available", "finished"):
                 self._note_end(port)
             if status["state"] == "charging":
                 self._note_end(port, but=status["id"])
-                if (port, payload) not in self._readings:  # a broker's old copy does not say where a car is
+                if (port, payload) not in self._readings:  # A broker's old copy does not say where a car is.
                     self._place(status["id"], port)
                 elif self.told_at.get(port) != status["id"]:
                     self.told_at.pop(port, None)
@@ -110,6 +117,7 @@ class Checks:
                 self.told_at.pop(port, None)
 
     def _note_end(self, port: int | None, but: str | None = None) -> None:
+        """Notes that each visit that was ever at this port, except `but`, may have ended."""
         self._may_have_ended.update(each for at, each in self._ever_at if at == port and each != but and at)
 
     def _place(self, visit_id: str, port: int) -> None:
@@ -134,7 +142,7 @@ class Checks:
             self._lose(payload)
 
     def broker_forgot(self, held: list[bytes]) -> None:
-        """What it held for the daemon is lost, and so is all until the daemon subscribes again."""
+        """Notes the loss of what the broker held for the daemon, and of all until the daemon subscribes."""
         self._subscribed = False
         self.truth.note("the broker forgot messages", None, True)
         for payload in held:
@@ -148,18 +156,21 @@ class Checks:
             self.lost.add(visit_id)
 
     def started(self, charge: Charge, *, is_heard: bool) -> None:
+        """Checks that no charge starts for a car that the daemon knew to be another's."""
         known = self._known_when_called.get((charge.port, charge.id, charge.leg or 0))
         if is_heard and self.assignments.get(charge.port, {}).get("id") == charge.id:
-            known = self.told_at.get(charge.port)  # the daemon has had the time to take its call back
-        is_plugs = self.arrivals.get(charge.id, {}).get("stays")  # asked for by whichever car stands there
+            known = self.told_at.get(charge.port)  # The daemon has had the time to take its call back.
+        # Such a visit is for whichever car stands at the port.
+        is_by_plug = self.arrivals.get(charge.id, {}).get("stays")
         # A remote start cannot be taken back. The bridge refuses it, and the scorecard judges the bill.
         is_lapsed = charge.is_bridged and self.assignments.get(charge.port, {}).get("hold")
-        is_foreseen = charge.car != charge.id and known == charge.car and not (is_plugs or is_lapsed)
+        is_foreseen = charge.car != charge.id and known == charge.car and not (is_by_plug or is_lapsed)
         require(not is_foreseen, "nobody pays for another car's energy", charge)
 
     def stopped(self, charge: Charge, order: Document, cause: str | None = None) -> None:
         """A charger stops, since its assignment has changed."""
-        is_current = order == self.assignments.get(charge.port)  # not a broker's old memory
+        # An order that is not current is a broker's old memory.
+        is_current = order == self.assignments.get(charge.port)
         self._note_cut(charge, "one car a port", order, cause if is_current else "the broker forgot messages")
 
     def _note_cut(self, charge: Charge, invariant: str, detail: Document, cause: str | None = None) -> None:
@@ -178,7 +189,7 @@ class Checks:
         self.cut_short[charge] = str(cause)
 
     def _has_only_missed_the_broker(self, charge: Charge, since_s: float) -> bool:
-        """A plain charge that was heard to begin outlasts any outage in which none of its news was lost."""
+        """Whether no status was lost and the charger was undisturbed, so that an outage excuses no cut."""
         truth, port = self.truth, charge.port
         if charge.is_bridged or self.needs_start(charge.id):
             return False
@@ -202,7 +213,7 @@ class Checks:
 
     def rebooted(self) -> None:
         if self.clock_was_set:
-            self._gate_since_s = self._now_s()  # only the date tells how long the power was off
+            self._gate_since_s = self._now_s()  # Only the date tells how long the power was off.
 
     def said(self, topic: str, payload: bytes) -> None:
         """The daemon has sent a message, which may yet be lost."""
@@ -233,14 +244,17 @@ class Checks:
 
     def _called(self, port: int, visit_id: str, leg: int) -> None:
         self._known_when_called.setdefault((port, visit_id, leg), self.told_at.get(port))
-        was_there = (port, visit_id) in self._ever_at  # nobody else can use a port that its car stands at
+        was_there = (port, visit_id) in self._ever_at  # Nobody else can use a port at which this car stands.
         self._check_was_called(visit_id, leg > 1 or was_there)
         if visit_id not in self._called_s and not was_there and leg == 1:
             self._last_in_turn = max(self._last_in_turn, self._order[visit_id])
         self._called_s.setdefault(visit_id, self._now_s())
 
     def _check_was_called(self, visit_id: str, was_called: bool) -> None:
-        """A call that is made and withdrawn within a backlog is never published, but leaves a leg behind."""
+        """Checks that a car that seemed passed over had been called.
+
+        A call in a backlog may go unpublished.
+        """
         if visit_id in self._passed_over:
             require(was_called, "FIFO", f"a later car was called before {visit_id}")
             self._passed_over.remove(visit_id)
@@ -263,7 +277,8 @@ class Checks:
         is_end_lost = any(
             at == port and self.is_open(each) and each in self.lost for at, each in self._ever_at
         )
-        if port and not (is_end_lost or self._is_claimed(port)):  # else either may be wrong
+        # Otherwise the arrival or the other claim may be wrong.
+        if port and not (is_end_lost or self._is_claimed(port)):
             self._place(visit_id, port)
         if (old := arrival.get("replaces")) in self._replaced:
             self._order[visit_id], self._asked[visit_id] = self._order[old], self._asked[old]
@@ -280,7 +295,7 @@ class Checks:
         self._admitted_s[visit_id] = asked_s
 
     def _is_claimed(self, port: int) -> bool:
-        """Another visit has as good a claim to have its car there as an arrival that names the port."""
+        """Whether another visit has as good a claim to be at the port as an arrival that names it."""
         order = self.assignments.get(port, {})
         has_started = self.needs_start(order.get("id") or "") and not order.get("hold")
         is_unseen = order.get("id") and port in self.truth.blind_ports
@@ -303,7 +318,7 @@ class Checks:
             for charge in (each for each in self.truth.charges_of(visit_id) if each.halted_s is None):
                 self._note_cut(charge, "no charge is cut short", receipt)
         if self.told_at.get(port := receipt["port"]) == visit_id and self._is_empty.get(port):
-            del self.told_at[port]  # its driver named the port, but the charger has seen no car
+            del self.told_at[port]  # The driver named the port, but the charger has seen no car.
         require(visit_id in self._order, "one receipt for each admission", f"{visit_id} was never admitted")
         require(
             self.receipts.setdefault(visit_id, receipt) == receipt, "one receipt for each admission", receipt
@@ -331,12 +346,12 @@ class Checks:
         require(is_this_month, "a past month never changes", booked_at)
 
     def at_rest(self) -> None:
-        """No message is on its way, so the retained state is whole."""
+        """Checks the retained state. Call this only when no message is on its way."""
         if not self._changed:
             return
         self._changed = False
-        seated = [each["id"] for each in self.assignments.values() if each["id"]]
-        present = Counter(seated + self.waiting)
+        assigned = [each["id"] for each in self.assignments.values() if each["id"]]
+        present = Counter(assigned + self.waiting)
         require(max(present.values(), default=1) == 1, "one car a port", f"in two places: {present}")
         require(
             present.keys() <= self._order.keys() - self.receipts.keys(),
@@ -353,7 +368,7 @@ class Checks:
         )
 
     def _has_been_bound_to_a_port(self, visit_id: str) -> bool:
-        """Later cars pass such a visit, and one that replaces it takes over its place."""
+        """Whether the visit, or one that it replaced, waited for one port only, and may be passed."""
         arrival = self.arrivals.get(visit_id, {})
         return bool(
             arrival.get("stays") or (arrival and self._has_been_bound_to_a_port(arrival.get("replaces", "")))
@@ -366,7 +381,7 @@ class Checks:
         adjustments: list[Adjustment],
         totals: tuple[Decimal, Decimal],
     ) -> None:
-        """`totals` are the energy and the revenue that the metrics show."""
+        """Checks the books. `totals` are the energy and the revenue that the metrics show."""
         for visit_id in arrivals:
             require(("decision", visit_id) in self._published, "every arrival is answered", visit_id)
         unserved = self._order.keys() - self.receipts.keys()

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from sim_harness.chaos.bay import Bay
 from sim_harness.chaos.fuses import VOLTS, Fuses, with_circuits, with_short_charges
 from sim_harness.chaos.power_chargers import LimitedCharger
-from sim_harness.chaos.power_run import LOOK_S, PowerStorm
+from sim_harness.chaos.power_run import LOOK_S, PowerRun
 from sim_harness.chaos.site import Site
 from sim_harness.chaos.truth import Charge
 from stationd.messages import encode
@@ -20,13 +20,12 @@ METER_S = 60
 
 
 class PhaseCharger(LimitedCharger):
-    """It spreads its watts over three phases, or else over those that its car is on, within `max_amps`."""
+    """A charger that spreads its watts over three phases, or over its car's, within `max_amps`."""
 
     def __init__(self, site: Site, number: int, changed: Callable[[], object]) -> None:
-        self.car_phases = self.known_phases = (
-            3  # The second lags, until the others have had time to make room.
-        )
-        self.told_s = math.inf  # when the daemon was last sent its car's phases, since they changed
+        # `known_phases` follows `car_phases` only when the other ports have had time to make room.
+        self.car_phases = self.known_phases = 3
+        self.told_s = math.inf  # The daemon was first told of the car's new phases at this time.
         self._legs: set[tuple[str, int | None]] = set()
         self._tells_amps = site.random.random() < 0.8
         self._fills_phases = self._tells_amps and site.quirk("puts_watts_on_the_phases_in_use", 0.5)
@@ -58,7 +57,7 @@ class PhaseCharger(LimitedCharger):
         super()._follow_car(charge, is_start=is_start)
 
 
-class CircuitStorm(PowerStorm):
+class CircuitRun(PowerRun):
     driver_counts, socket_kind = (5, 10), PhaseCharger
 
     def __init__(self, seed: int) -> None:
@@ -95,7 +94,7 @@ class CircuitStorm(PowerStorm):
         board.timeline.after(METER_S, partial(self._read_meter, building_kw))
 
     def _watch_phases(self) -> None:
-        """A car that takes up more phases counts on them once it has been reported and all have confirmed."""
+        """Counts a car's new phases once they have been reported and all chargers have confirmed."""
         board, now_s = self.board, self.board.timeline.now_s
         board.timeline.after(4 * LOOK_S, self._watch_phases)
         for socket in self._sockets:
@@ -108,7 +107,7 @@ class CircuitStorm(PowerStorm):
                 self._check()
 
     def _check(self) -> None:
-        """By the currents that they allow, since a car may take all of its own at any moment."""
+        """Checks the fuses by the allowed currents, since a car may take all of its own at any moment."""
         for each in self._sockets:
             is_counted = each.charge and not each.ignores
             self._fuses.draw(

@@ -44,7 +44,7 @@ _WRONG: list[Any] = [
 
 
 def _spoil(value: Any, random: Random) -> Any:
-    """Changes one thing, at any depth."""
+    """Changes one value or key of a JSON document, at any depth."""
     if not (isinstance(value, dict | list) and value) or random.random() < 0.1:
         return random.choice([*_WRONG, str(value), [value]])
     if isinstance(value, list):
@@ -70,7 +70,7 @@ def _damage(frame: list[Any], random: Random) -> bytes:
 
 
 class _BadCharger:
-    """Its frames begin as those of real visits, so that the damage reaches every state."""
+    """Damages the frames of plausible visits, so that the damage reaches every state of the bridge."""
 
     def __init__(self, socket: ClientConnection, calls: Calls16, random: Random) -> None:
         self._socket, self._calls, self._random = socket, calls, random
@@ -124,7 +124,7 @@ async def _serve_cars(mqtt_port: int, port: int, is_done: asyncio.Event, counts:
             await client.publish(f"{ROOT}/arrival", json.dumps(arrival), 1)
             while (news := await anext(heard))["id"] != arrival["id"] or news.get("admitted"):
                 pass
-            if "outcome" not in news:  # the station is still starting
+            if "outcome" not in news:  # The station is still starting.
                 await asyncio.sleep(0.2)
                 continue
             if (news["energy_kwh"], news["estimated"]) != (ENERGY_KWH, False):

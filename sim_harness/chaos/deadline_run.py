@@ -9,11 +9,11 @@ from functools import partial
 from msgspec.structs import replace
 
 from sim_harness.chaos.bay import Bay, Car
-from sim_harness.chaos.circuit_run import CircuitStorm, PhaseCharger
+from sim_harness.chaos.circuit_run import CircuitRun, PhaseCharger
 from sim_harness.chaos.judging import Document, require
 from sim_harness.chaos.people import Kiosk
 from sim_harness.chaos.promises import Promise, Promises
-from sim_harness.chaos.run import START_WALL_S, Storm
+from sim_harness.chaos.run import START_WALL_S, FaultRun
 from sim_harness.chaos.truth import Charge
 from stationd.messages import Slot, encode
 from stationd.prices.message import tariff_message
@@ -30,11 +30,11 @@ class _Kiosk(Kiosk):
         return self.vans.get(arrival["id"], {})
 
 
-class DeadlineStorm(Storm):
-    """It is mixed into a storm whose sockets lie in circuits."""
+class DeadlineRun(FaultRun):
+    """Adds vans with deadlines. It is a mix-in for a run whose sockets lie in circuits."""
 
     kiosk_kind = _Kiosk
-    storm_s, driver_counts, storm_faults = 3 * 3600, (0, 2), (0, 8)
+    faults_end_s, driver_counts, fault_counts = 3 * 3600, (0, 2), (0, 8)
 
     def __init__(self, seed: int) -> None:
         super().__init__(seed)
@@ -117,7 +117,7 @@ class DeadlineStorm(Storm):
 
 
 class _SteadySocket(PhaseCharger):
-    """Its car takes a steady power. A few are on one phase, and so slower than the settings say."""
+    """A socket whose cars take a steady power. A few use one phase, and so are slower than planned."""
 
     def _follow_car(self, charge: Charge, *, is_start: bool = False) -> None:
         if (charge.id, charge.leg) not in self._legs:
@@ -127,7 +127,7 @@ class _SteadySocket(PhaseCharger):
         self._draw()
 
 
-class MqttDeadlineStorm(DeadlineStorm, CircuitStorm):
+class MqttDeadlineRun(DeadlineRun, CircuitRun):
     socket_kind = _SteadySocket
 
     def _read_meter(self, building_kw: float) -> None:

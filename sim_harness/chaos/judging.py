@@ -8,7 +8,7 @@ Document = dict[str, Any]
 
 
 class Violation(BaseException):
-    """No Exception, since the daemon would take that for a fault of its own and go on."""
+    """A broken invariant. It is no Exception, since the daemon would catch that and go on."""
 
 
 def require(holds: object, invariant: str, detail: object) -> None:

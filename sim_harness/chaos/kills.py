@@ -64,7 +64,7 @@ def _kill_and_start(daemon: Process, client: Client, traffic: _Traffic, random: 
     daemon.kill()
     client.until(lambda: client.latest["availability"] == "offline")
     daemon.start()
-    if random.random() < 0.15:  # the next kill comes while it starts
+    if random.random() < 0.15:  # The next kill then comes while the daemon starts.
         traffic.go_on(random.uniform(0.1, 1.5))
         return
     traffic.go_on(0.2)

@@ -34,6 +34,8 @@ class _Death(BaseException):
 
 
 class _Pause(float):
+    """Awaiting this hands a delay to `_resume_step`, which resumes the coroutine in virtual time."""
+
     def __await__(self) -> Generator[float, None, None]:
         yield float(self)
 
@@ -48,7 +50,7 @@ class _Network(stripe.HTTPClient):
     async def request_async(
         self, method: str, url: str, headers: Mapping[str, str], post_data: Any = None
     ) -> tuple[bytes, int, Mapping[str, str]]:
-        """A request that has left goes on its way also if the kiosk dies, and may come after its time-out."""
+        """Sends a request, which arrives even if the kiosk dies, and perhaps after its time-out."""
         site, address, replies = self._site, urlsplit(url), []
         lower = {name.lower(): value for name, value in headers.items()}
         request = Request(method, address.path, lower, post_data or address.query)
@@ -105,7 +107,7 @@ class KioskHost:
             site.timeline.after(site.random.choice([2, 30, 900]) * site.random.random(), self._start)
 
     def run(self, action: Callable[[Service], object]) -> None:
-        """Does nothing while the kiosk is dead."""
+        """Applies the action to the kiosk, unless the kiosk is dead just now."""
         try:
             if self.service:
                 action(self.service)
@@ -156,7 +158,7 @@ class KioskHost:
         if not service.store.has_written_all:
             service.store.tidy(follower.wall_s())
         for visit in service.cashier.take_due(8):
-            self._go_on(service, service.cashier.step(visit))
+            self._resume_step(service, service.cashier.step(visit))
         self.alerted.update((each.trouble, each.id) for each in follower.payment_problems)
         for topic, message in service.repeater.due(site.timeline.now_s) if service is self.service else ():
             if topic == "departure":
@@ -167,12 +169,12 @@ class KioskHost:
         is_busy = any(each.state == "due" or each.operation for each in payments)
         self._tick_soon(BUSY_TICK_S if is_busy else QUIET_TICK_S / (4 if service.store.open else 1))
 
-    def _go_on(self, service: Service, step: Coroutine[Any, None, None]) -> None:
+    def _resume_step(self, service: Service, step: Coroutine[Any, None, None]) -> None:
         if service is not self.service:
             step.close()
             return
         try:
-            self._site.timeline.after(step.send(None), partial(self._go_on, service, step))
+            self._site.timeline.after(step.send(None), partial(self._resume_step, service, step))
         except StopIteration:
             self._tick_soon(0.1)
         except _Death:

@@ -21,7 +21,7 @@ GUESTS, PORTS, LAST_S = 4, 4, 180
 
 
 class _Guest(threading.Thread):
-    """It makes one visit after another, and repeats what the kiosk has not answered."""
+    """A guest who makes one visit after another, and repeats requests that get no answer."""
 
     def __init__(self, port: int, imitation: Imitation, random: Random, stop: threading.Event) -> None:
         super().__init__(daemon=True)
@@ -49,11 +49,8 @@ class _Guest(threading.Thread):
             time.sleep(0.2)
 
     def _visit(self, path: str, visit: Any) -> None:
-        books, session, luck = (
-            self._imitation.books,
-            (visit["payment"]["url"] or "").rpartition("/")[2],
-            self._random.random(),
-        )
+        books, luck = self._imitation.books, self._random.random()
+        session = (visit["payment"]["url"] or "").rpartition("/")[2]
         if luck < 0.2 or not session:
             self._ask("DELETE", path)
         if luck > 0.1 and session:
@@ -66,7 +63,7 @@ class _Guest(threading.Thread):
 
 
 class _Chargers:
-    """They give a random energy at once, sometimes more than was asked. The owner corrects some bills."""
+    """Chargers that give a random energy at once, even too much, and an owner who corrects some bills."""
 
     def __init__(self, client: Client, random: Random) -> None:
         self._client, self._random, self._done = client, random, set[str]()
@@ -99,7 +96,7 @@ def _kill(kiosk: Process, port: int, client: Client, chargers: _Chargers, random
     kiosk.check_alive()
     kiosk.kill()
     kiosk.start()
-    chargers.correct()  # The kiosk does not hear this one.
+    chargers.correct()  # The kiosk is still starting, so it misses this correction.
     kiosk.wait_for_port(port)
     client.listen(random.uniform(0, 1.5))
     chargers.correct()

@@ -3,11 +3,11 @@
 from collections import Counter
 from typing import NamedTuple
 
-from sim_harness.chaos.circuit_run import CircuitStorm
-from sim_harness.chaos.deadline_run import MqttDeadlineStorm
-from sim_harness.chaos.phone_run import PhoneStorm
-from sim_harness.chaos.power_run import PowerStorm
-from sim_harness.chaos.run import Storm, judge
+from sim_harness.chaos.circuit_run import CircuitRun
+from sim_harness.chaos.deadline_run import MqttDeadlineRun
+from sim_harness.chaos.phone_run import PhoneRun
+from sim_harness.chaos.power_run import PowerRun
+from sim_harness.chaos.run import FaultRun, judge
 
 
 class Mode(NamedTuple):
@@ -17,23 +17,23 @@ class Mode(NamedTuple):
     circuits: bool = False
     deadlines: bool = False
 
-    def storm(self, seed: int) -> Storm:
-        kind: type[Storm] = CircuitStorm if self.circuits else PowerStorm if self.power else Storm
-        kind = MqttDeadlineStorm if self.deadlines else kind
+    def build(self, seed: int) -> FaultRun:
+        kind: type[FaultRun] = CircuitRun if self.circuits else PowerRun if self.power else FaultRun
+        kind = MqttDeadlineRun if self.deadlines else kind
         if self.ocpp:
             # The bridge needs an extra that the other modes do without.
             from sim_harness.chaos.ocpp_run import (
-                MovingLimitStorm,
-                OcppDeadlineStorm,
-                WallboxStorm,
-                ocpp_storm,
+                MovingLimitRun,
+                OcppDeadlineRun,
+                WallboxRun,
+                ocpp_run_kind,
             )
 
-            kind = WallboxStorm if self.circuits else MovingLimitStorm if self.power else ocpp_storm(seed)
-            kind = OcppDeadlineStorm if self.deadlines else kind
+            kind = WallboxRun if self.circuits else MovingLimitRun if self.power else ocpp_run_kind(seed)
+            kind = OcppDeadlineRun if self.deadlines else kind
         if self.phones:
-            kind = type(f"Phone{kind.__name__}", (PhoneStorm, kind), {})
+            kind = type(f"Phone{kind.__name__}", (PhoneRun, kind), {})
         return kind(seed)
 
     def run(self, seed: int) -> tuple[list[str], Counter[str]]:
-        return judge(self.storm(seed))
+        return judge(self.build(seed))

@@ -24,8 +24,8 @@ BELIEVED_WH = 30_000  # The manual says that a smaller step is believed, however
 class _Transaction:
     charge: Charge
     name: str
-    id: TransactionId | None  # in 1.6, only once its start is answered
-    zero_wh: int  # the energy so far, less what the register shows
+    id: TransactionId | None  # In 1.6 the id is known only once the start is answered.
+    zero_wh: int  # This is the energy so far, less what the register shows.
     is_per_visit: bool
     has_lost_count: bool = False
     has_small_spike: bool = False
@@ -33,9 +33,9 @@ class _Transaction:
 
 @dataclass
 class _Queued:
-    word: Callable[[], Call]  # as late as it can be, since the id may not be known yet
+    make_call: Callable[[], Call]  # The call is made when it is sent, since the id may not be known before.
     answered: Callable[[Document], object] = lambda _: None
-    is_kept: bool = True  # through an outage, as what is about a transaction must be
+    is_kept: bool = True  # Calls about a transaction are kept through an outage.
 
 
 class OcppCharger(Bay):
@@ -57,8 +57,8 @@ class OcppCharger(Bay):
         self._prepares_when_asked = site.quirk("prepares_with_no_car", 0.5)
         self._samples_tell_state = random.random() < 0.5
         self._connect()
-        self._pulse()
-        self._beat()
+        self._sample_periodically()
+        self._heartbeat()
 
     @property
     def online(self) -> bool:
@@ -75,14 +75,12 @@ class OcppCharger(Bay):
         if not (self._bridge.running and self.site.timeline.now_s >= self._away_until_s):
             self._hear(None)
             return
-        self._wire, self._sent = (
-            self._bridge.connect(f"CP{self.number}", self._calls.version, self._hear),
-            None,
-        )
+        self._wire = self._bridge.connect(f"CP{self.number}", self._calls.version, self._hear)
+        self._sent = None
         self.site.truth.note("the charger was out of reach", self.number, False)
         kept = [each for each in self._queue if each.is_kept]
         first = [_Queued(self._calls.boot, self._booted, is_kept=False)] * self._must_boot
-        status = [_Queued(self._word_status, is_kept=False)] * (self._must_boot or self._repeats_status)
+        status = [_Queued(self._status_call, is_kept=False)] * (self._must_boot or self._repeats_status)
         self._queue = deque(first + (status + kept if self.site.random.random() < 0.5 else kept + status))
         self._send_next()
 
@@ -103,7 +101,7 @@ class OcppCharger(Bay):
         if self._wire and self._queue and not self._sent:
             self._count += 1
             self._sent = str(self._count), self._queue[0]
-            self._wire.send(json.dumps([2, self._sent[0], *self._queue[0].word()]))
+            self._wire.send(json.dumps([2, self._sent[0], *self._queue[0].make_call()]))
 
     def _retry(self, sent: object) -> None:
         if self._sent is sent:
@@ -118,7 +116,7 @@ class OcppCharger(Bay):
                 status = "Accepted" if self._obey(action, payload) else "Rejected"
                 self._wire.send(json.dumps([3, call_id, {"status": status}]))
             case [3, call_id, answer] if self._sent and call_id == self._sent[0]:
-                if site.quirk("repeats_a_call", 0.05):  # it has missed the answer
+                if site.quirk("repeats_a_call", 0.05):  # The charger has missed the answer.
                     self._retry(self._sent)
                     return
                 queued, self._sent = self._queue.popleft(), None
@@ -149,11 +147,11 @@ class OcppCharger(Bay):
                 self._judge_stop()
             return is_ours
         if payload.get("requestedMessage") == "StatusNotification":
-            self._bridge.later(partial(self._say, _Queued(self._word_status, is_kept=False)))
+            self._bridge.later(partial(self._say, _Queued(self._status_call, is_kept=False)))
         return True
 
     def _wait_for_cable(self) -> None:
-        """It says Preparing until a car comes, or the start has lapsed."""
+        """Reports Preparing until a car comes, or the remote start has lapsed."""
         if self.works and not self.car:
             is_waiting = self.site.timeline.now_s < self._asked[1]
             if (status := "Preparing" if is_waiting else "Available") != self._status:
@@ -170,8 +168,8 @@ class OcppCharger(Bay):
                 is_spike = self._running and self._running.has_small_spike and order.get("id") == charge.id
                 checks.stopped(charge, order, "a small spike of its meter was believed" if is_spike else None)
 
-    def _beat(self) -> None:
-        self.site.timeline.after(HEARTBEAT_S, self._beat)
+    def _heartbeat(self) -> None:
+        self.site.timeline.after(HEARTBEAT_S, self._heartbeat)
         if not self._queue:
             self._say(_Queued(lambda: ("Heartbeat", {}), is_kept=False))
 
@@ -181,47 +179,47 @@ class OcppCharger(Bay):
         time = self.site.time - timedelta(seconds=self._slow_s)
         return time.isoformat() if self._has_clock else "1970-01-01T00:00:00Z"
 
-    def _word_status(self) -> Call:
+    def _status_call(self) -> Call:
         return self._calls.status(1, self._status, self._time())
 
     def _report(self, status: str) -> None:
         self._status = status
-        call = self._word_status()
+        call = self._status_call()
         self._say(_Queued(lambda: call, is_kept=False))
 
     def _tell(
         self,
         transaction: _Transaction,
-        word: Callable[[TransactionId], Call],
+        make_call: Callable[[TransactionId], Call],
         answered: Callable[[Document], object] = lambda _: None,
     ) -> None:
-        """In 1.6 the id is filled in at the sending, and in 2.0.1 the number now."""
+        """Queues a call about a transaction. 1.6 fills in the id when sending, and 2.0.1 numbers it now."""
         if isinstance(self._calls, Calls201):
-            action, payload = word(transaction.name)
+            action, payload = make_call(transaction.name)
             call = action, payload | ({} if self._wire or action == "MeterValues" else {"offline": True})
             self._say(_Queued(lambda: call, answered))
         else:
-            self._say(_Queued(lambda: word(transaction.id or -1), answered))
+            self._say(_Queued(lambda: make_call(transaction.id or -1), answered))
 
     def _read_wh(self, transaction: _Transaction) -> int:
         return int(1000 * transaction.charge.energy_kwh) - transaction.zero_wh
 
-    def _pulse(self) -> None:
+    def _sample_periodically(self) -> None:
         site, running = self.site, self._running
-        site.timeline.after(READING_S, self._pulse)
+        site.timeline.after(READING_S, self._sample_periodically)
         if running and self.charge and not site.chance(0.1):
             own_wh, time = int(1000 * self._flow().energy_kwh), self._time()
             register_wh = own_wh if running.is_per_visit else self._read_wh(running)
             if site.quirk("spike", 0.05) or site.chance(0.1):
                 register_wh = site.random.choice([0, 0, int(1000 * SPIKE_KWH), 2**32 - 1])
                 running.has_small_spike |= 0 < register_wh - self._read_wh(running) < BELIEVED_WH
-            self._tell(running, lambda named: self._word_sample(named, register_wh, time))
+            self._tell(running, lambda named: self._sample_call(named, register_wh, time))
             if site.quirk("loses_its_link_at_a_sample", 0.03):
                 lose = partial(self.cut, site.random.choice([60, 900]) * site.random.random())
                 # Either the sample is lost, or only its answer.
                 self._bridge.later(lose) if site.random.random() < 0.5 else lose()
 
-    def _word_sample(self, named: TransactionId, register_wh: int, time: str) -> Call:
+    def _sample_call(self, named: TransactionId, register_wh: int, time: str) -> Call:
         action, payload = self._calls.sample(named, 1, register_wh, time)
         if action == "TransactionEvent" and self._samples_tell_state:
             payload["transactionInfo"]["chargingState"] = "Charging"
@@ -244,10 +242,8 @@ class OcppCharger(Bay):
         elif self._running:
             self._end("EVDisconnected")
         if name := self._opened:
-            call, self._opened = (
-                self._calls.stop(name, self._register_wh, "EVDisconnected", self._time()),
-                None,
-            )
+            call = self._calls.stop(name, self._register_wh, "EVDisconnected", self._time())
+            self._opened = None
             self._say(_Queued(lambda: call))
         self.car = self._last = None
         self._asked = "", 0

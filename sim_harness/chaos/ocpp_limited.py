@@ -14,7 +14,7 @@ from sim_harness.chaos.truth import Charge
 from sim_harness.hosts.bridge import InMemoryBridge, Wire
 from sim_harness.world.ocpp_calls import Call, TransactionId
 
-STANDSTILL_KW = 1e-9  # a bay divides by its power
+STANDSTILL_KW = 1e-9  # This is not 0, since a bay divides by its power.
 LATEST_S = 12
 
 
@@ -103,7 +103,10 @@ class LimitedCharger(OcppCharger):
         return self._limit_now_kw()
 
     def _follow_limit(self) -> None:
-        """Not counted: a charger that knows of no limit, and a card on the safe default."""
+        """Sets the power by the profiles in force, and checks the connection's limit.
+
+        A charger that knows of no limit is not counted, and neither is a card's charge on the safe default.
+        """
         limit_kw, charge = self._limit_now_kw(), self.charge
         power_kw = max(min(self._car_kw, limit_kw) * self._smart.car_phases / 3, STANDSTILL_KW)
         if power_kw != self._power_kw:
@@ -119,8 +122,8 @@ class LimitedCharger(OcppCharger):
         if self._power_kw > STANDSTILL_KW:
             super()._expect_end(charge)
 
-    def _word_sample(self, named: TransactionId, register_wh: int, time: str) -> Call:
-        action, payload = super()._word_sample(named, register_wh, time)
+    def _sample_call(self, named: TransactionId, register_wh: int, time: str) -> Call:
+        action, payload = super()._sample_call(named, register_wh, time)
         values = self._smart.values(self._calls.version, self._power_kw if self.charge else 0)
         payload["meterValue"][0]["sampledValue"] += values
         return action, payload
@@ -147,7 +150,7 @@ class LimitedCharger(OcppCharger):
 
 
 class Wallbox(LimitedCharger):
-    """An AC charger with the faults that such have been reported to have, and cars on one phase or three."""
+    """An AC charger with the faults that real wallboxes are reported to have. Cars use one phase or three."""
 
     def _habits(self, site: Site) -> Habits:
         habits = super()._habits(site)

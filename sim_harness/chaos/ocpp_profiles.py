@@ -13,7 +13,7 @@ REGISTER = "Energy.Active.Import.Register"
 
 @dataclass
 class Habits:
-    """The defaults are those of a charger that keeps to the standard."""
+    """How a charger treats profiles. The defaults are those of one that keeps to the standard."""
 
     units: tuple[str, ...] = ("W",)
     phases: int = 3
@@ -23,26 +23,24 @@ class Habits:
     purposes: tuple[str, ...] = ("TxDefaultProfile", "TxProfile")
     rejects_below_kw: float = 0
     ends_at_zero: bool = False
-    ignores: bool = False  # what it accepts
+    ignores: bool = False  # It accepts profiles, and does not apply them.
     forgets_at_boot: bool = False
-    forgets_top_level: bool = False  # at a boot
+    forgets_top_level: bool = False  # A boot drops the profiles of the top level.
     takes_watts_for_one_phase: bool = False
     keeps_what_is_cleared: bool = False  # It answers Unknown.
-    rejects_duplicates: bool = False  # of a purpose and a level, under another id
-    stuck_when_paused: str | None = (
-        None  # It gives this answer to a transaction's profile, and keeps the old.
-    )
+    rejects_duplicates: bool = False  # It rejects a second id for one purpose and level.
+    stuck_when_paused: str | None = None  # While paused, it answers a TxProfile so, and keeps the old one.
     most_periods: int = 24
     drops: int = 0  # It accepts this many more profiles without applying them.
     measurands: tuple[str, ...] = (REGISTER, "SoC", "Power.Active.Import", "Current.Import")
 
 
-class Kept(NamedTuple):
+class StoredProfile(NamedTuple):
     connector: int
     purpose: str
     level: int
     power_kw: float
-    from_s: float = -math.inf  # by the charger's clock
+    from_s: float = -math.inf  # This time is by the charger's clock.
     transaction: TransactionId | None = None
     later: tuple[tuple[float, float], ...] = ()  # Each further period's start by that clock, and its kW.
 
@@ -53,12 +51,15 @@ class Kept(NamedTuple):
 class SmartCharging:
     def __init__(self, habits: Habits) -> None:
         self.habits, self.sampled, self.car_phases = habits, [REGISTER, "SoC"], habits.phases
-        self.profiles: dict[int, Kept] = {}
-        self.running: dict[int, TransactionId] = {}  # by connector
-        self.must_end: set[int] = set()  # the connectors that were given a limit of 0
+        self.profiles: dict[int, StoredProfile] = {}
+        self.running: dict[int, TransactionId] = {}  # The keys are connectors.
+        self.must_end: set[int] = set()  # These connectors were given a limit of 0.
 
     def limit_kw(self, connector: int, clock_s: float) -> float:
-        """For a car on all phases. A profile for connector 0 holds for every one."""
+        """The limit in force, for a car on all phases.
+
+        A profile for connector 0 holds for every connector.
+        """
         valid = [
             each
             for each in self.profiles.values()
@@ -74,7 +75,7 @@ class SmartCharging:
         return math.inf if self.habits.ignores else min(limits_kw, default=math.inf)
 
     def changes_s(self) -> list[float]:
-        """The times, by its clock, at which a further period begins."""
+        """The times, by the charger's clock, at which a further period begins."""
         return [from_s for each in self.profiles.values() for from_s, _ in each.later]
 
     def has_own_profile(self, connector: int) -> bool:
@@ -114,7 +115,7 @@ class SmartCharging:
         return {"status": status}
 
     def answer(self, action: str, payload: Document) -> Document | None:
-        """None if the call is not about smart charging."""
+        """Answers a call about smart charging, and gives None for any other call."""
         match action, payload:
             case "SetChargingProfile", {"connectorId": connector, "csChargingProfiles": profile}:
                 return self._set(
@@ -210,12 +211,12 @@ class SmartCharging:
         power_kw = 0 if limit < (LEAST_AMPS if unit == "A" else 100) else power_kw
         from_s = datetime.fromisoformat(start).timestamp() if start else -math.inf
         later = tuple((from_s + each["startPeriod"], self._kw(each["limit"], unit)) for each in further)
-        new = Kept(connector, purpose, profile["stackLevel"], power_kw, from_s, named, later)
+        new = StoredProfile(connector, purpose, profile["stackLevel"], power_kw, from_s, named, later)
         self.profiles = {old: each for old, each in self.profiles.items() if each[:3] != new[:3]} | {key: new}
         return {"status": "Accepted"}
 
     def values(self, version: str, power_kw: float) -> list[Document]:
-        """What it samples beside the register."""
+        """The sampled values that the charger sends beside its energy register."""
         found: list[tuple[Document, float, str]] = []
         if "Power.Active.Import" in self.sampled:
             found.append(({"measurand": "Power.Active.Import"}, power_kw, "kW"))

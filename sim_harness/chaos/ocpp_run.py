@@ -11,13 +11,13 @@ from msgspec.structs import replace
 
 from sim_harness.chaos.bay import READING_S, Bay, Car
 from sim_harness.chaos.board import Disk
-from sim_harness.chaos.deadline_run import DeadlineStorm
+from sim_harness.chaos.deadline_run import DeadlineRun
 from sim_harness.chaos.fuses import Fuses, with_circuits, with_short_charges
 from sim_harness.chaos.ocpp_chargers import HEARTBEAT_S, OcppCharger
 from sim_harness.chaos.ocpp_limited import Connection, FusedConnection, LimitedCharger, Wallbox
 from sim_harness.chaos.ocpp_profiles import Habits
-from sim_harness.chaos.power_run import PowerStorm
-from sim_harness.chaos.run import Storm, judge, with_idle_fee
+from sim_harness.chaos.power_run import PowerRun
+from sim_harness.chaos.run import FaultRun, judge, with_idle_fee
 from sim_harness.chaos.site import Site
 from sim_harness.hosts.bridge import InMemoryBridge
 from stationd.messages import encode
@@ -59,7 +59,7 @@ class _Bridge(InMemoryBridge):
             raise sqlite3.OperationalError("database or disk is full")
 
     def crash(self) -> None:
-        """With a full disk it has what it could not store, and cannot be expected to keep that."""
+        """Kills the bridge, unless a full disk has left it with data that it cannot be expected to keep."""
         site = self._site
         if self.running and not site.calm and self.central.store.commit():
             site.quirks["bridge_kills"] += 1
@@ -109,13 +109,13 @@ class _VanDriver:
             self._show_card()
 
 
-class OcppStorm(Storm):
+class OcppRun(FaultRun):
     def __init__(self, seed: int) -> None:
         super().__init__(seed)
         self.site.truth.cards.update(CARDS)
         for name in CARDS if self.board.settings.ocpp.cards else ():
             self.board.timeline.at(
-                self.random.uniform(1, self.storm_s), partial(_VanDriver, self.site, self.chargers, name)
+                self.random.uniform(1, self.faults_end_s), partial(_VanDriver, self.site, self.chargers, name)
             )
 
     def _settings(self) -> Settings:
@@ -153,8 +153,8 @@ class OcppStorm(Storm):
         self.board.timeline.after(self.random.uniform(2, 60), self._bridge.start)
 
 
-class LimitedStorm(OcppStorm):
-    """Its ports could draw more than the site may."""
+class LimitedRun(OcppRun):
+    """A site whose ports could draw more than its connection allows."""
 
     def _settings(self) -> Settings:
         settings, random = super()._settings(), self.random
@@ -173,10 +173,10 @@ class LimitedStorm(OcppStorm):
         ]
 
 
-class MovingLimitStorm(LimitedStorm):
-    """A building's meter lowers its limit now and then."""
+class MovingLimitRun(LimitedRun):
+    """A site whose limit is lowered now and then by a building's meter."""
 
-    storm_s, driver_counts = PowerStorm.storm_s, PowerStorm.driver_counts
+    faults_end_s, driver_counts = PowerRun.faults_end_s, PowerRun.driver_counts
 
     def fault_power_limit(self) -> None:
         limit_kw = self.random.choice([0, round(self.random.uniform(0, 60), 2)])
@@ -185,8 +185,8 @@ class MovingLimitStorm(LimitedStorm):
             self.board.broker.publish(f"{self.site.root}power_limit", encode(limit))
 
 
-class WallboxStorm(MovingLimitStorm):
-    """Its wallboxes lie in nested circuits."""
+class WallboxRun(MovingLimitRun):
+    """A site whose wallboxes lie in nested circuits."""
 
     wallbox_kind = Wallbox
 
@@ -214,18 +214,18 @@ class _SteadyWallbox(Wallbox):
         self._car_kw, self._smart.car_phases = 11.04, 1 if self.site.quirk("one_phase_cars", 0.3) else 3
 
 
-class OcppDeadlineStorm(DeadlineStorm, WallboxStorm):
+class OcppDeadlineRun(DeadlineRun, WallboxRun):
     wallbox_kind = _SteadyWallbox
 
     def _settings(self) -> Settings:
-        """The drivers with cards would take the vans' bays."""
+        """Switches cards off, since their drivers would take the vans' bays."""
         settings = super()._settings()
         return replace(settings, ocpp=replace(settings.ocpp, walk_up="off", cards={}))
 
 
-def ocpp_storm(seed: int) -> type[OcppStorm]:
-    return LimitedStorm if seed % 4 == 2 else OcppStorm
+def ocpp_run_kind(seed: int) -> type[OcppRun]:
+    return LimitedRun if seed % 4 == 2 else OcppRun
 
 
 def run_ocpp_seed(seed: int) -> tuple[list[str], Counter[str]]:
-    return judge(ocpp_storm(seed)(seed))
+    return judge(ocpp_run_kind(seed)(seed))

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from sim_harness.chaos.judging import require
 from sim_harness.chaos.kiosk_host import KioskHost
 from sim_harness.chaos.people import Kiosk
-from sim_harness.chaos.phone_run import PhoneStorm
+from sim_harness.chaos.phone_run import PhoneRun
 from sim_harness.chaos.run import judge
 from sim_harness.chaos.site import Site
 from sim_harness.payments.api import Faults, Imitation, Reply, Request
@@ -89,9 +89,9 @@ class _Phones(Kiosk):
         self.host.run(press)
 
 
-class PaymentStorm(PhoneStorm):
+class PaymentRun(PhoneRun):
     kiosk_kind = _Phones
-    storm_s, driver_counts, storm_faults = 3600, (6, 16), (5, 30)
+    faults_end_s, driver_counts, fault_counts = 3600, (6, 16), (5, 30)
 
     def __init__(self, seed: int, spec_path: Path | None = None) -> None:
         super().__init__(seed)
@@ -103,8 +103,10 @@ class PaymentStorm(PhoneStorm):
         books = self._imitation.books
         books.hold_s = random.choice([books.hold_s] * 4 + [1500])
         books.least, books.failing_refunds = random.choice([50, 50, 120]), random.choice([0, 0, 0.3])
-        self.board.timeline.at(self.storm_s, partial(setattr, self._imitation, "faults", Faults()))
-        self.board.timeline.at(self.storm_s, partial(setattr, self._host, "steps_to_death", float("inf")))
+        self.board.timeline.at(self.faults_end_s, partial(setattr, self._imitation, "faults", Faults()))
+        self.board.timeline.at(
+            self.faults_end_s, partial(setattr, self._host, "steps_to_death", float("inf"))
+        )
         self._spec_problems: list[str] = []
         if spec_path:
             self._imitation.watch = partial(self._check_traffic, spec_path)
@@ -163,4 +165,4 @@ class PaymentStorm(PhoneStorm):
 
 
 def run_payment_seed(spec_path: Path | None, seed: int) -> tuple[list[str], Counter[str]]:
-    return judge(PaymentStorm(seed, spec_path))
+    return judge(PaymentRun(seed, spec_path))

@@ -1,4 +1,4 @@
-"""Drivers, who mind their own business more than the daemon's, their kiosk, and the operator."""
+"""The people of a fault run: unruly drivers, the kiosk that announces them, and the operator."""
 
 from decimal import Decimal
 from functools import partial
@@ -44,7 +44,7 @@ class Kiosk(Client):
 
 
 class Driver:
-    """Looks up now and then: at the chargers' displays, and at the phone for a refusal or a receipt."""
+    """A driver who looks now and then at the chargers' displays and at the phone."""
 
     def __init__(self, kiosk: Kiosk, chargers: list[Bay], visit_id: str) -> None:
         self._kiosk, self._chargers, self._site = kiosk, chargers, kiosk.site

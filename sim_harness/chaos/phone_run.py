@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from sim_harness.chaos.bay import Bay
 from sim_harness.chaos.judging import Document, require
 from sim_harness.chaos.people import Driver, Kiosk
-from sim_harness.chaos.run import Storm, judge, with_idle_fee
+from sim_harness.chaos.run import FaultRun, judge, with_idle_fee
 from sim_harness.chaos.truth import Press
 from stationd.settings import Settings
 
@@ -20,7 +20,7 @@ class _Kiosk(Kiosk):
         return {"confirm": True, "fill": arrival["energy_kwh"] is None, "account": arrival["id"]}
 
 
-class PhoneStorm(Storm):
+class PhoneRun(FaultRun):
     kiosk_kind: type[Kiosk] = _Kiosk
 
     def __init__(self, seed: int) -> None:
@@ -66,4 +66,4 @@ class PhoneStorm(Storm):
 
 
 def run_phone_seed(seed: int) -> tuple[list[str], Counter[str]]:
-    return judge(PhoneStorm(seed))
+    return judge(PhoneRun(seed))

@@ -60,7 +60,7 @@ class PlaceChecks:
         return found
 
     def _is_known(self, charge: Charge) -> bool:
-        """It is its visit's only car, and began where the daemon could hear it."""
+        """Whether the charge is by its visit's only car, and began while the daemon could hear it."""
         checks, truth = self._site.checks, self._site.truth
         if checks.needs_start(charge.id) and truth.may_have_lapsed(charge):
             return False
@@ -68,13 +68,14 @@ class PlaceChecks:
         return is_only_car and not truth.trouble(charge.port, charge.started_s, charge.started_s)
 
     def _waits_there(self, charger: Bay) -> bool:
+        """Whether the bay's car still wants energy, and the daemon has been told that it stands there."""
         checks, car = self._site.checks, charger.car
         if not car or car.is_served or charger.charge or car.id in checks.told_to_stop:
             return False
         if any(
             each.car == car.id != each.id and each.stay.left_s == math.inf for each in checks.truth.charges
         ):
-            return False  # Its charger takes another id only once the cable has been pulled.
+            return False  # The charger takes another id only once the cable has been pulled.
         # A charge that began unheard may be on a lapsed Start, and then does not show whose car it is.
         is_known = not checks.needs_start(car.id) or all(map(self._is_known, checks.truth.charges_of(car.id)))
         return is_known and checks.told_at.get(charger.number) == car.id and checks.is_open(car.id)

@@ -17,7 +17,7 @@ _STANDSTILL_KW = 1e-9
 
 
 class LimitedCharger(Charger):
-    """Unless it `ignores`, it draws no more than it has applied; each leg and each recovery begins at 0."""
+    """Keeps to the limit that it has applied, unless it `ignores`. Each leg and recovery begins at 0."""
 
     def __init__(self, site: Site, number: int, changed: Callable[[], object]) -> None:
         self.limit_kw = self.draw_kw = self._car_kw = 0.0
@@ -116,10 +116,10 @@ class LimitedCharger(Charger):
         charge.stay.set_idle(not self._car_kw, self.site.timeline.now_s)
 
     def _follow_car(self, charge: Charge, *, is_start: bool = False) -> None:
-        """It may taper, pause, or ask for more again."""
+        """Changes what the car takes at random times: it may taper, pause, or ask for more again."""
         random = self.site.random
         if charge is self.charge and not (is_start or self.limit_kw or self.order.id == charge.id):
-            self._finish("finished")  # it went on by itself, and nobody grants it power
+            self._finish("finished")  # The charge resumed by itself, and nobody grants it power.
         elif charge is self.charge:
             self._car_kw = random.choice([11, 50, 150, 150, 0, max(0.7 * self._car_kw, 7)])
             charge.stay.set_idle(not self._car_kw, self.site.timeline.now_s)

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from sim_harness.chaos.bay import Bay
 from sim_harness.chaos.judging import Document, parse, require
 from sim_harness.chaos.power_chargers import LimitedCharger
-from sim_harness.chaos.run import Storm, judge
+from sim_harness.chaos.run import FaultRun, judge
 from stationd.messages import Assignment, encode
 from stationd.settings import Settings
 from stationd.settings.rules import Admission
@@ -19,12 +19,15 @@ LIMITS_KW = (11, 40, 90, 120)
 LOOK_S = 5
 
 
-class PowerStorm(Storm):
-    storm_s, driver_counts = 1800, (4, 9)  # short and crowded, since each car makes many messages
+class PowerRun(FaultRun):
+    faults_end_s, driver_counts = (
+        1800,
+        (4, 9),
+    )  # The run is short and crowded, since each car makes many messages.
 
     def __init__(self, seed: int) -> None:
         self._limited: list[LimitedCharger] = []
-        self._order: tuple[float, float] = math.inf, math.inf  # the meter's limit, and until when
+        self._order: tuple[float, float] = math.inf, math.inf  # These are the meter's limit and its end.
         self._heard: Document | None = None
         self._is_looking = False
         super().__init__(seed)
@@ -33,7 +36,7 @@ class PowerStorm(Storm):
         checks = self.board.checks
         self._delivered, checks.delivered = checks.delivered, self._note_limit  # type: ignore[method-assign]
         self._rebooted, checks.rebooted = checks.rebooted, self._note_reboot  # type: ignore[method-assign]
-        self.board.timeline.at(self.storm_s + 1, self._lift)
+        self.board.timeline.at(self.faults_end_s + 1, self._lift)
 
     def _settings(self) -> Settings:
         settings, random = super()._settings(), self.random
@@ -69,7 +72,7 @@ class PowerStorm(Storm):
         limit_kw = self.random.choice([0, round(self.random.uniform(0, 120), 2)])
         self._publish({"limit_kw": limit_kw, "valid_for_s": self.random.choice([20, 60, 900])})
 
-    fault_building = fault_power_limit  # twice as often as others
+    fault_building = fault_power_limit  # A second name makes this fault twice as likely.
 
     def _restart_broker(self, down_s: float) -> None:
         """No controller can answer for an assignment that a broker brings back from long ago."""
@@ -82,13 +85,13 @@ class PowerStorm(Storm):
 
     def _lift(self) -> None:
         self._publish({"limit_kw": None})
-        if self.board.timeline.now_s < self.storm_s + 3000:
+        if self.board.timeline.now_s < self.faults_end_s + 3000:
             self.board.timeline.after(300, self._lift)
 
     # The checks.
 
     def _note_limit(self, topic: str, payload: bytes) -> None:
-        """Until the daemon has stored it, either this limit or the one before may hold."""
+        """Notes a new limit. Until the daemon has stored it, either it or the one before may hold."""
         self._delivered(topic, payload)
         if topic.endswith("/power_limit") and (limit := parse(payload)) != self._heard:
             self._heard, self._order = limit, (math.inf, math.inf)
@@ -106,7 +109,7 @@ class PowerStorm(Storm):
 
     def _note_reboot(self) -> None:
         self._rebooted()
-        if self.board.checks.clock_was_set:  # only the date tells how long the power was off
+        if self.board.checks.clock_was_set:  # Only the date tells how long the power was off.
             self._order = math.inf, math.inf
 
     def _limit_kw(self) -> float:
@@ -136,7 +139,7 @@ class PowerStorm(Storm):
         self._look_soon()
 
     def _check(self) -> None:
-        """By the limits that they apply, since a car may take all of its own at any moment."""
+        """Checks the sum of the limits that chargers apply, since a car may take all at any moment."""
         self._ceiling_kw = max(self._ceiling_kw, self._limit_kw())
         limits_kw = {each.number: each.limit_kw for each in self._limited if each.charge and not each.ignores}
         detail = f"{limits_kw} are over {self._ceiling_kw} kW"
@@ -150,4 +153,4 @@ class PowerStorm(Storm):
 
 
 def run_power_seed(seed: int) -> tuple[list[str], Counter[str]]:
-    return judge(PowerStorm(seed))
+    return judge(PowerRun(seed))

@@ -48,7 +48,7 @@ class Promises:
             self._behind_s.append(timeline.now_s)
 
     def _is_behind(self, bay: Bay) -> bool:
-        """It does not apply the power of its assignment, or has not said that it does."""
+        """Whether the charger does not apply the power of its assignment, or has not said that it does."""
         site = self._site
         granted_kw = site.checks.assignments.get(bay.number, {}).get("power_kw")
         if granted_kw is None or not bay.car or bay.car.is_served:
@@ -80,6 +80,7 @@ class Promises:
             site.quirks["promises broken with no alert before"] += name not in site.checks.warned
 
     def _cause(self, promise: Promise, short_kwh: float) -> str | None:
+        """Something outside the daemon's control that explains the missing energy, or None."""
         site, port, span_s = self._site, promise.bay.number, (promise.from_s, promise.ready_s)
         truth, ports = site.truth, range(1, site.board.settings.station.ports + 1)
         if promise.car.id in site.checks.closed_by_operator or port in site.checks.ever_out_of_service:

@@ -1,4 +1,9 @@
-"""One seed: a station, its traffic, two hours of faults, and then calm."""
+"""One seeded fault run: a station, its traffic, two hours of faults, and then calm.
+
+Each method named `fault_*` is a kind of fault, and a seed draws its own mix of them. Subclasses add chargers,
+drivers and faults. checks.py and place_checks.py judge the run as it goes, and scorecard.py sets the bills
+against truth.py at the end. All draws come from one Random, so a seed repeats its run.
+"""
 
 import logging
 import math
@@ -27,9 +32,9 @@ from stationd.settings import Settings
 from stationd.settings.rules import IdleFee
 from stationd.storage.durable import stored_state
 
-START_WALL_S = datetime(2026, 10, 24, 23, 10, tzinfo=UTC).timestamp()  # the clocks go back that night
+START_WALL_S = datetime(2026, 10, 24, 23, 10, tzinfo=UTC).timestamp()  # The clocks go back that night.
 LAST_MONTH_S = 40 * 86_400
-STORM_S = 2 * 3600
+FAULTS_END_S = 2 * 3600
 CALM_S = 8 * 3600
 
 
@@ -53,14 +58,14 @@ def draw_settings(random: Random) -> Settings:
 
 
 def with_idle_fee(settings: Settings, random: Random) -> Settings:
-    """It costs 1 a second, so its amount is its time."""
+    """Adds an idle fee of 1 a second, so that a fee's amount equals its time."""
     fee = IdleFee(per_minute=60, grace_s=random.choice([0, 300]))
     return replace(settings, pricing=replace(settings.pricing, idle_fee=fee))
 
 
-class Storm:
+class FaultRun:
     kiosk_kind = Kiosk
-    storm_s, driver_counts, storm_faults = STORM_S, (10, 30), (5, 40)
+    faults_end_s, driver_counts, fault_counts = FAULTS_END_S, (10, 30), (5, 40)
 
     def __init__(self, seed: int) -> None:
         self.random = random = Random(seed)
@@ -79,13 +84,13 @@ class Storm:
             if isinstance(client, Client):
                 client.connect()
         for _ in range(random.randint(*self.driver_counts)):
-            board.timeline.at(random.uniform(1, self.storm_s), lambda: self._new_driver().arrive())
+            board.timeline.at(random.uniform(1, self.faults_end_s), lambda: self._new_driver().arrive())
         kinds = [name for name in dir(self) if name.startswith("fault_")]
         # Each seed has its own mix: rare bugs hide when every kind of fault is always present.
         for name in random.choices(
-            kinds, [random.random() ** 2 for _ in kinds], k=random.randint(*self.storm_faults)
+            kinds, [random.random() ** 2 for _ in kinds], k=random.randint(*self.fault_counts)
         ):
-            board.timeline.at(random.uniform(1, self.storm_s), getattr(self, name))
+            board.timeline.at(random.uniform(1, self.faults_end_s), getattr(self, name))
             self.faults[name.removeprefix("fault_")] += 1
 
     def _settings(self) -> Settings:
@@ -193,7 +198,8 @@ class Storm:
         station = replace(old.station, ports=random.randint(1, len(self.chargers)))
         pricing = replace(old.pricing, vat_percent=random.choice([0, 7, 19]))
         for port in range(min(old.station.ports, station.ports), len(self.chargers)):
-            self.board.checks.told_at.pop(port + 1, None)  # nobody listens to a port out of the settings
+            # Nobody listens to a port that has left the settings.
+            self.board.checks.told_at.pop(port + 1, None)
         self.board.reload(replace(old, station=station, pricing=pricing))
 
     def fault_operator(self) -> None:
@@ -219,6 +225,7 @@ class Storm:
             self.board.broker.publish(f"{self.site.root}tariff", encode(price), self.random.random() < 0.5)
 
     def _drain(self, until_s: float) -> None:
+        """Runs until every admitted car is billed and every driver has gone, or until the time is up."""
         board, checks = self.board, self.board.checks
         while board.timeline.now_s < until_s:
             board.run_until(board.timeline.now_s + 300)
@@ -228,12 +235,12 @@ class Storm:
 
     def run(self) -> None:
         board, checks = self.board, self.board.checks
-        board.run_until(self.storm_s)
+        board.run_until(self.faults_end_s)
         self.site.calm, board.steps_to_crash, board.clock.error_s = True, float("inf"), 0
-        board.run_until(self.storm_s + 3000)  # the last faults run their course
-        self._drain(self.storm_s + CALM_S)
+        board.run_until(self.faults_end_s + 3000)  # The last faults run their course.
+        self._drain(self.faults_end_s + CALM_S)
         (last_driver := self._new_driver()).arrive()
-        self._drain(self.storm_s + 2 * CALM_S)
+        self._drain(self.faults_end_s + 2 * CALM_S)
         station = board.engine.station
         money = station.state.totals.money
         books = list(board.store.receipts()), list(board.store.adjustments())
@@ -269,12 +276,12 @@ class Storm:
         require(again.state == live.state, "the journal replays to the same state", "it differs")
 
 
-def judge(storm: Storm) -> tuple[list[str], Counter[str]]:
+def judge(fault_run: FaultRun) -> tuple[list[str], Counter[str]]:
     """What went wrong, if anything, and counts of what happened. A run that breaks off has no scorecard."""
-    board, counts = storm.board, Counter[str]()
+    board, counts = fault_run.board, Counter[str]()
     try:
-        storm.run()
-        problems, counts = storm.scorecard().counts()
+        fault_run.run()
+        problems, counts = fault_run.scorecard().counts()
     except Violation as violation:
         problems = [f"{violation} (at {board.timeline.now_s:.0f} s)"]
     except Exception as error:
@@ -282,8 +289,8 @@ def judge(storm: Storm) -> tuple[list[str], Counter[str]]:
         problems = [f"the daemon never stops: {error!r} (at {board.timeline.now_s:.0f} s)"]
     counts.update(visits=len(board.checks.receipts), crashes=board.crashes)
     counts.update(f"charges cut short, since {cause}" for cause in board.checks.cut_short.values())
-    return problems, counts + storm.site.quirks + storm.faults
+    return problems, counts + fault_run.site.quirks + fault_run.faults
 
 
 def run_seed(seed: int) -> tuple[list[str], Counter[str]]:
-    return judge(Storm(seed))
+    return judge(FaultRun(seed))

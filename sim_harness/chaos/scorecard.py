@@ -28,11 +28,11 @@ Identity = Literal["card", "start_at_own_port", "start_elsewhere", "plug", "none
 
 class Case(NamedTuple):
     wrong: Wrong
-    identity: Identity  # how the driver showed which car is theirs
+    identity: Identity  # This is how the driver showed which car is theirs.
     cause: str
-    size: Decimal  # in kWh, or in seconds of an idle fee
+    size: Decimal  # This is in kWh, or in seconds for an idle fee.
     is_marked: bool  # The receipt says that it is estimated.
-    violation: str | None  # the invariant that it breaks
+    violation: str | None  # This names the invariant that the case breaks.
 
 
 class Account(NamedTuple):
@@ -73,6 +73,7 @@ class Scorecard:
         ]
 
     def cases(self, account: Account) -> Iterator[Case]:
+        """Gives each way in which this driver's bills are wrong."""
         own_car = self._truth.own_car(account.payer)
         others = [each for each in account.charges if each.car != own_car and each.energy_kwh]
         metered_kwh, billed_kwh = _kwh(account.charges), account.billed_kwh
@@ -93,7 +94,7 @@ class Scorecard:
             yield from self._idle_fee(account)
 
     def identity(self, account: Account, charge: Charge | None = None) -> Identity:
-        """For that charge, or else for the driver's first."""
+        """How the driver showed which car is theirs, for that charge or else for their first."""
         if account.payer in self._truth.cards:
             return "card"
         if self._truth.is_by_plug(account.payer):

@@ -1,4 +1,4 @@
-"""What the car park's people and machines share: a clock, dice, and a way to the broker."""
+"""What the people and machines of a fault run share: a clock, random draws, and a way to the broker."""
 
 from collections import Counter, deque
 from datetime import UTC, datetime
@@ -22,10 +22,11 @@ class Site:
         self._has_quirk: dict[str, bool] = {}
 
     def chance(self, share: float) -> bool:
+        """True with that probability while faults last, and never afterwards."""
         return not self.calm and self.random.random() < share
 
     def quirk(self, name: str, share: float) -> bool:
-        """Each seed has about half of them: rare bugs hide when every quirk is always present."""
+        """Like `chance`, but each seed has only half of the quirks, since rare bugs hide among many."""
         if name not in self._has_quirk:
             self._has_quirk[name] = self.random.random() < 0.5
         if happens := self._has_quirk[name] and self.chance(share):
@@ -38,7 +39,7 @@ class Site:
 
 
 class Client:
-    """Keeps what it cannot send, and sends it late."""
+    """An MQTT client that keeps what it cannot send, and sends it late."""
 
     def __init__(self, site: Site, name: str, topic: str, will: Packet | None = None) -> None:
         self.site, self._name, self._topic, self._will = site, name, site.root + topic, will

@@ -30,7 +30,7 @@ class Stay:
     port: int
     plugged_s: float
     left_s: float = math.inf
-    idle_s: float = 0  # for which it has wanted no energy, since it first had some
+    idle_s: float = 0  # The car has wanted no energy for this long, since it first had some.
     idle_since_s: float | None = None
 
     def set_idle(self, is_idle: bool, now_s: float) -> None:
@@ -44,20 +44,20 @@ class Charge:
     """One transaction, by the charger's true meter."""
 
     port: int
-    id: str  # the visit, or the card, under which the charger runs it
+    id: str  # The charger runs the charge under this visit or card.
     leg: int | None
     stay: Stay
     started_s: float
     names_leg: bool
     energy_kwh: Decimal = Decimal(0)
-    offset_kwh: Decimal = Decimal(0)  # where its readings began
-    flowed_s: float = 0  # since when, if it has been resumed
-    halted_s: float | None = None  # None while energy flows
-    told_kwh: Decimal = Decimal(0)  # the highest true reading that has reached the daemon or the bridge
+    offset_kwh: Decimal = Decimal(0)  # The charger's readings began at this value.
+    flowed_s: float = 0  # Energy last began to flow at this time.
+    halted_s: float | None = None  # This is None while energy flows.
+    told_kwh: Decimal = Decimal(0)  # This is the highest true reading that reached the daemon or the bridge.
     first_told_s: float | None = None
     last_told_s: float = 0
-    is_bridged: bool = False  # by OCPP, where a missing end is always known
-    is_refused: bool = False  # by the bridge
+    is_bridged: bool = False  # The charger speaks OCPP, where a missing end is always noticed.
+    is_refused: bool = False  # The bridge refused the charge.
 
     @property
     def car(self) -> str:
@@ -71,7 +71,7 @@ class Press:
     at_s: float
     car: str
     port: int
-    standing: str | None  # the car that was at that port
+    standing: str | None  # This car was at that port.
 
 
 class Truth:
@@ -80,8 +80,8 @@ class Truth:
         self.stays: list[Stay] = []
         self.charges: list[Charge] = []
         self.presses: list[Press] = []
-        self.cards: set[str] = set()  # the cars that have one
-        self.blind_ports: set[int] = set()  # whose chargers never say that a car is plugged in
+        self.cards: set[str] = set()  # These cars have a card.
+        self.blind_ports: set[int] = set()  # These ports never report a car that is plugged in.
         self._plugs: dict[str, str | None] = {}
         self._spans: dict[tuple[Trouble, int | None], list[list[float]]] = defaultdict(list)
         self._readings: dict[tuple[int, bytes], tuple[Charge, Decimal]] = {}
@@ -89,7 +89,7 @@ class Truth:
     # Whose visit it is.
 
     def asked_by_plug(self, visit_id: str, port: int) -> None:
-        """Such a visit is for the car that was last plugged in there."""
+        """Notes a visit that a plug-in began. It belongs to the car that was last plugged in there."""
         cars = (each.car for each in reversed(self.stays) if each.port == port)
         self._plugs.setdefault(visit_id, next(cars, None))
 
@@ -97,7 +97,7 @@ class Truth:
         return visit_id in self._plugs
 
     def payer(self, visit_id: str) -> str:
-        """All of a card's visits have the same."""
+        """Who pays for a visit: the card's holder if a card began it, and otherwise the visit itself."""
         name = visit_id.rpartition("-")[0]
         return name if name in self.cards else visit_id
 
@@ -108,12 +108,12 @@ class Truth:
         return [each for each in self.charges if each.id == visit_id]
 
     def pressed_elsewhere(self, charge: Charge) -> bool:
-        """Whether its visit's last Start before it flowed was for another bay than the car's."""
+        """Whether the visit's car stood in another bay when Start was last pressed before this charge."""
         presses = [each for each in self.presses if each.car == charge.id and each.at_s <= charge.flowed_s]
         return bool(presses) and presses[-1].standing != charge.id
 
     def may_have_lapsed(self, charge: Charge) -> bool:
-        """Whether it began, or went on, where a Start need not hold any more."""
+        """Whether the charge began or resumed in a way for which its Start need not hold any more."""
         return self.pressed_elsewhere(charge) or bool(
             self.trouble(charge.port, charge.stay.plugged_s, charge.flowed_s)
         )
@@ -121,7 +121,7 @@ class Truth:
     # What was out of order.
 
     def note(self, trouble: Trouble, port: int | None, is_on: bool) -> None:
-        """A trouble with no port concerns them all."""
+        """Records that a trouble is on or off. A trouble with no port concerns all ports."""
         spans = self._spans[trouble, port]
         was_on = bool(spans) and spans[-1][1] == math.inf
         if is_on and not was_on:
@@ -134,12 +134,12 @@ class Truth:
         return any(start_s <= to_s and from_s <= end_s for start_s, end_s in spans)
 
     def lasted_s(self, trouble: Trouble, port: int, from_s: float, to_s: float, after_s: float) -> float:
-        """For how much of that time, if each counts for `after_s` longer."""
+        """How long the trouble lasted between the two times, if each spell counts for `after_s` longer."""
         spans = (*self._spans[trouble, port], *self._spans[trouble, None])
         return sum(max(min(end_s + after_s, to_s) - max(start_s, from_s), 0) for start_s, end_s in spans)
 
     def trouble(self, port: int, from_s: float, to_s: float) -> Trouble | None:
-        """The gravest at that port in that time."""
+        """The gravest trouble at that port between the two times, if there was any."""
         return next((each for each in get_args(Trouble) if self.happened(each, port, from_s, to_s)), None)
 
     def in_order_s(self, port: int, from_s: float) -> float:
@@ -154,6 +154,7 @@ class Truth:
     # What the daemon could have known of the meters.
 
     def read(self, charge: Charge, payload: bytes) -> None:
+        """Remembers which true reading a status carries, for when the status is delivered."""
         self._readings[charge.port, payload] = charge, charge.energy_kwh
 
     def delivered(self, port: int, payload: bytes) -> None:

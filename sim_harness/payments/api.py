@@ -29,12 +29,12 @@ class Reply(NamedTuple):
 
 @dataclass
 class Faults:
-    """Each is a share of the requests."""
+    """How often the imitation fails, as shares of the requests."""
 
     lost_answers: float = 0
     rate_limits: float = 0
     gateway_errors: float = 0  # The request may have been carried out, and the error is not kept.
-    inner_errors: float = 0  # Likewise, but the error is replayed for its key.
+    inner_errors: float = 0  # These are like gateway errors, but are replayed for their key.
     is_down: bool = False
 
 
@@ -48,18 +48,15 @@ class Imitation:
     def __init__(
         self, now_s: Callable[[], float], random: Random, page_url: str = "https://pay.invalid"
     ) -> None:
-        self.books, self.faults, self.page_url, self._random = (
-            Books(now_s, random),
-            Faults(),
-            page_url,
-            random,
-        )
-        self.watch: Callable[[Request, Reply], object] = lambda *_: None  # It sees all traffic.
+        self.books, self.faults = Books(now_s, random), Faults()
+        self.page_url, self._random = page_url, random
+        # This is called with every request and its reply.
+        self.watch: Callable[[Request, Reply], object] = lambda *_: None
         self.counts: Counter[str] = Counter()
         self._answers: dict[str, tuple[float, tuple[str, str], Reply]] = {}
 
     def answer(self, request: Request) -> Reply | None:
-        """None: the connection breaks."""
+        """Answers a request, or gives None if the connection is to break."""
         self.counts[f"provider_{request.method}s"] += 1
         if self.faults.is_down:
             return None
@@ -69,10 +66,10 @@ class Imitation:
             reply = _error(429, "rate_limit")
         elif self._happens("gateway_errors"):
             if self._random.random() < 0.5:
-                self._once(request)
+                self._answer_idempotently(request)
             reply = _error(503, "processing_error")
         else:
-            reply = self._once(request)
+            reply = self._answer_idempotently(request)
         self.watch(request, reply)
         return None if self._happens("lost_answers") else reply
 
@@ -81,7 +78,7 @@ class Imitation:
         self.counts[fault] += happens
         return happens
 
-    def _once(self, request: Request) -> Reply:
+    def _answer_idempotently(self, request: Request) -> Reply:
         key = request.headers.get("idempotency-key") if request.method == "post" else None
         asked, now_s = (request.path, request.form), self.books.now_s()
         if key in self._answers and now_s < (kept := self._answers[key])[0] + DAY_S:

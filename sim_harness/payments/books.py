@@ -26,7 +26,7 @@ class Refund:
 
 @dataclass
 class Session:
-    """With its payment intent, which exists once the driver has submitted a card."""
+    """A Checkout Session with its payment intent, which exists once the driver has submitted a card."""
 
     id: str
     form: Document
@@ -71,7 +71,7 @@ class Books:
         return self.sessions[name]
 
     def session(self, name: str) -> Session:
-        """By its own id or its intent's, as it is now."""
+        """Finds a session by its own id or its intent's, and applies any expiry or lapse that is due."""
         session = self.sessions.get(name.replace("pi", "cs_test", 1) if name.startswith("pi") else name)
         if not session or (name.startswith("pi") and not session.intent_status):
             raise Rejected("resource_missing", 404)

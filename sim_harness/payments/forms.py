@@ -8,7 +8,7 @@ Document = dict[str, Any]
 
 
 def read_form(text: str) -> Document:
-    """All values stay texts."""
+    """Gives the form as nested dicts and lists. All values stay strings."""
     root: Document = {}
     for name, value in parse_qsl(text, keep_blank_values=True):
         *path, last = re.findall(r"^[^[]+|(?<=\[)[^]]*", name)

@@ -72,7 +72,7 @@ def _app(imitation: Imitation) -> web.Application:
 
 @contextlib.contextmanager
 def hosted(seed: int = 0) -> Iterator[Imitation]:
-    """It runs in a thread of its own. Its address is the imitation's `page_url`."""
+    """Serves the imitation from a thread of its own. Its address is the imitation's `page_url`."""
     imitation, loop = Imitation(time.time, Random(seed)), asyncio.new_event_loop()
     runner = web.AppRunner(_app(imitation), access_log=None, shutdown_timeout=0.1)
     (thread := threading.Thread(target=loop.run_forever, daemon=True)).start()

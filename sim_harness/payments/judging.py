@@ -60,7 +60,7 @@ def judge_payments(
 def _cause(
     books: Books, holds: list[Session], excess: int, own: list[Adjustment]
 ) -> tuple[str | None, str | None]:
-    """It must account for the whole difference. With it comes the alert that the owner must have had."""
+    """A cause for the whole difference from the bill, and the alert that the owner must have had."""
     refunds = (each for hold in holds for each in hold.refunds)
     failed = sum(each.amount for each in refunds if books.refund_status(each) == "failed")
     raised = sum(_cents(each.amount) for each in own if each.after_settled and each.amount > 0)

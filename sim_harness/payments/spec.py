@@ -18,7 +18,7 @@ _FORM = "application/x-www-form-urlencoded"
 
 
 def _strict(node: Any) -> Any:
-    """As JSON Schema: `nullable` allows null, and an object has only the properties that are listed."""
+    """Converts OpenAPI to JSON Schema: `nullable` allows null, and no unlisted property is allowed."""
     if isinstance(node, list):
         return [_strict(each) for each in node]
     if not isinstance(node, dict):
@@ -30,7 +30,7 @@ def _strict(node: Any) -> Any:
 
 
 def _typed(value: Any, schema: Document) -> Any:
-    """A form has only texts, and the schema says which of them are numbers or truths."""
+    """Converts a form's strings to numbers and booleans where the schema asks for those."""
     for choice in schema.get("anyOf", [schema]):
         match value, choice.get("type"):
             case dict(), "object":
@@ -56,7 +56,10 @@ class Spec:
         self._passed: set[str] = set()
 
     def problems(self, request: Request, reply: Reply) -> list[str]:
-        """Traffic that differs from some that has passed only in its digits and secrets passes too."""
+        """Lists where traffic breaks the spec.
+
+        For speed, traffic that differs only in digits is checked once.
+        """
         shape = re.sub(
             r"\d+|%23[\w.-]+", "0", f"{request.method, request.path, request.form} {reply.document}"
         )

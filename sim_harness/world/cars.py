@@ -20,35 +20,36 @@ from stationd.settings.rules import Site
 
 K = TypeVar("K")
 # The car takes each power until it has got that much energy. The last step has no end.
-Curve = list[tuple[float, float]]  # kWh, kW
+Curve = list[tuple[float, float]]  # Each step is (kWh, kW).
 
-# Of the states of charge, in logits: these give the log's quartiles.
+# These spreads of the state of charge, in logits, give the log's quartiles.
 _ARRIVAL_SPREAD, _DEPARTURE_SPREAD = 0.96, 1.29
-_SMALLEST_KWH, _LARGEST_KWH = 20, 120  # batteries
-_STEP_PERCENT = 5  # each step is a message, so finer ones would slow a replay
-_FALL_PERCENT = 20  # the least that lies between the peak and the taper's first point
+_SMALLEST_KWH, _LARGEST_KWH = 20, 120  # Batteries lie between these sizes.
+_STEP_PERCENT = 5  # Each step is a message, so finer steps would slow a replay.
+_FALL_PERCENT = 20  # The peak lies at least this far before the taper's first point.
 _MOST_AC_KW = 44
-_RAMP = (0.1, 0.5)  # shares of the first power, each for an equal time
+_RAMP = (0.1, 0.5)  # A charge begins at these shares of its first power, each for an equal time.
 
 
 class Vehicle(NamedTuple):
     plug: str | None
-    most_kw: float  # by its own charger or, for a car that does not taper, all the time
+    most_kw: float  # This is the limit of the car's own charger, or the steady power if it does not taper.
     tapering: Tapering | None = None
     peak_kw: float = math.inf
     arrival_percent: float = 0
     departure_percent: float = 100
-    is_one_phase: bool = False  # at an AC port
-    room_kwh: Decimal | None = None  # It takes no more, whatever its driver has asked for.
-    leaves_s: float = 0  # It stands there until this time, however soon it is charged.
+    is_one_phase: bool = False  # This matters only at an AC port.
+    room_kwh: Decimal | None = None  # The car takes no more than this, whatever was asked for.
+    leaves_s: float = 0  # The car stays until this time, however soon it is charged.
 
     def battery(self, energy_kwh: float) -> tuple[float, float]:
-        """Its size in kWh, and the percent at arrival: as drawn, unless no real battery would fit."""
+        """The battery's kWh and its percent at arrival: as drawn, unless no real battery would fit."""
         fitting_kwh = 100 * energy_kwh / max(self.departure_percent - self.arrival_percent, 1)
         battery_kwh = max(min(fitting_kwh, _LARGEST_KWH), _SMALLEST_KWH, energy_kwh)
         return battery_kwh, min(self.arrival_percent, 100 * (1 - energy_kwh / battery_kwh))
 
     def curve(self, energy_kwh: float) -> Curve:
+        """The steps of power by which this car takes that much energy."""
         if not self.tapering:
             return [(math.inf, self.most_kw)]
         battery_kwh, from_percent = self.battery(energy_kwh)
@@ -64,10 +65,10 @@ class Vehicle(NamedTuple):
         ramp_kwh, first_kw = 0.0, min(levels[0] * self.peak_kw, self.most_kw)
         for share in _RAMP if self.tapering.ramp_s else ():
             ramp_kwh += share * first_kw * self.tapering.ramp_s / len(_RAMP) / 3600
-            steps.append((ramp_kwh, _in_watts(share * first_kw)))
+            steps.append((ramp_kwh, _to_whole_watts(share * first_kw)))
         for middle, level in zip(middles, levels, strict=True):
             until_kwh = ramp_kwh + (middle + _STEP_PERCENT / 2 - from_percent) / 100 * battery_kwh
-            power_kw = _in_watts(min(level * self.peak_kw, self.most_kw))
+            power_kw = _to_whole_watts(min(level * self.peak_kw, self.most_kw))
             if steps and steps[-1][1] == power_kw:
                 steps.pop()
             steps.append((until_kwh, power_kw))
@@ -76,12 +77,12 @@ class Vehicle(NamedTuple):
         return [*steps[:-1], (math.inf, steps[-1][1])]
 
 
-def _in_watts(power_kw: float) -> float:
+def _to_whole_watts(power_kw: float) -> float:
     return max(round(power_kw, 3), 0.001)
 
 
 def _drawn_percent(median_percent: float, spread: float, draw: float) -> float:
-    """Its logit is normal."""
+    """Turns a draw from 0 to 1 into a percentage whose logit is normally distributed."""
     weight = median_percent * math.exp(spread * NormalDist().inv_cdf(draw or 0.5))
     return 100 * weight / (weight + 100 - median_percent)
 
@@ -119,9 +120,11 @@ class Fleet:
         self._plugs, self._one_phase_share = plug_shares(site, behaviour), behaviour.one_phase_share
         self._plug_kw = {plug.lower(): power_kw for plug, power_kw in behaviour.plug_power_kw.items()}
         self._peaks = dict(sorted(self._tapering.peak_kw.items())) if self._tapering else {}
-        self.stranger = Vehicle(None, site.port_power_kw)  # of someone who has joined by phone
+        # This is the car of someone who has joined by phone.
+        self.stranger = Vehicle(None, site.port_power_kw)
 
     def vehicle(self, layer: int, index: int) -> Vehicle:
+        """The car of one driver. Each has a seed of its own, so the order of the calls does not matter."""
         random = np.random.default_rng([self._traffic.seed, layer, 2, index])
         copy_draw, plug_draw, peak_draw, arrival_draw, departure_draw, phase_draw = random.random(6).tolist()
         is_one_phase = phase_draw < self._one_phase_share

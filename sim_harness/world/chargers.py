@@ -13,7 +13,7 @@ from sim_harness.world.traffic import DAY_S
 from stationd.messages import Assignment, PortState, PortStatus
 
 AVAILABLE = PortStatus("available")
-VISITOR_ROOM_KWH = Decimal(24)  # in the battery of someone who has joined by phone
+VISITOR_ROOM_KWH = Decimal(24)  # Someone who joins by phone has this much room in the battery.
 
 
 class Delivery(Struct, frozen=True):
@@ -27,7 +27,7 @@ class Delivery(Struct, frozen=True):
 
 
 class SimulatedCharger:
-    """It starts as soon as it is told to. The changeover passes between `finished` and `available`."""
+    """A charger with a steady power, which starts at once. Its changeover follows `finished`."""
 
     def __init__(
         self,
@@ -40,10 +40,11 @@ class SimulatedCharger:
     ) -> None:
         self._timeline, self._report, self._deliveries = timeline, report, deliveries
         self._power_kw, self._changeover_s, self._reading_every_s = power_kw, changeover_s, reading_every_s
-        self._leg: tuple[str, int | None] = "", None  # the latest that it started
+        self._leg: tuple[str, int | None] = "", None  # This is the latest leg that the charger started.
         self._visitor: str | None = None
         self._blocked_by: PortStatus | None = None
-        self.job: Delivery | None = None  # as it will be if nothing cuts it short
+        # This is the running charge, as it will end if nothing cuts it short.
+        self.job: Delivery | None = None
 
     def obey(self, order: Assignment) -> None:
         if (order.id, order.leg) == self._leg:

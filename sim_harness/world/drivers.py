@@ -21,8 +21,8 @@ from stationd.model.erlang import Floats
 from stationd.settings.rules import Rules
 from stationd.settings.times import next_time_s
 
-_NEAR_DAYS = 28  # a copy stays in its season
-_SHIFT_S = 300  # two copies of one car do not come in the same second
+_NEAR_DAYS = 28  # A copied car stays in its season.
+_SHIFT_S = 300  # Two copies of one car must not come in the same second.
 
 
 class Layer(NamedTuple):
@@ -53,6 +53,7 @@ class Drivers:
         return self._known[self._known_from_s.searchsorted(at_s, "right") - 1]
 
     def share(self, price_per_kwh: float) -> float:
+        """The traffic at a price, as a multiple of the traffic in the settings."""
         return float(self.shares(np.array(price_per_kwh))) if self.answer_price else 1.0
 
     def shares(self, prices_per_kwh: Floats) -> Floats:
@@ -61,17 +62,17 @@ class Drivers:
         return np.minimum(self.demand.traffic_shares(prices_per_kwh), MOST_TRAFFIC)
 
     def remembered(self, before: float, posted: float, after_s: Floats) -> Floats:
-        """The past average of the price, which was `before` when this one was posted."""
+        """The price that drivers are used to. It fades from `before` to `posted` as time passes."""
         habit = self._behaviour.habit
         return posted + (before - posted) * np.exp(-after_s / DAY_S / habit.days) if habit else after_s * 0
 
     def felt(self, before: float, posted: float, after_s: Floats) -> Floats:
-        """The price that traffic answers."""
+        """The price that traffic answers: a mix of the posted price and the remembered one."""
         share = self._behaviour.habit.share if self._behaviour.habit else 0
         return (1 - share) * posted + share * self.remembered(before, posted, after_s)
 
     def layers_for(self, price_per_kwh: float) -> int:
-        """Enough for any price from this one up to the usual one."""
+        """How many layers of drivers are needed for any price from this one up to the usual one."""
         low, high = sorted((price_per_kwh, self.usual_price_per_kwh or price_per_kwh))
         between = (share for price, share in self._table if low < price < high)
         most = max(self.share(price_per_kwh), self.usual_share, *between)
@@ -86,7 +87,7 @@ class Drivers:
         return self._layers[number]
 
     def stay(self, layer: int, index: int, wall_s: float) -> Stay | None:
-        """Where the log does not say, a car stands there until the station's usual deadline."""
+        """How long a car stays: as in the log, or else until the station's usual deadline, if it has one."""
         if self._cars.stays:
             return self._cars.stays[self._originals[layer][index]]
         if time := self._truth.deadlines.ready_by:
@@ -111,7 +112,7 @@ class Drivers:
         return Layer(at_s[order], appetite[order], draws[order], patience[order])
 
     def _copies(self, random: np.random.Generator) -> list[Car]:
-        """Each car again, at its time of another day that has cars: the same weekday, if there is one."""
+        """Copies each car to the same time on another day that has cars, on the same weekday if possible."""
         trace, zone = self._cars, ZoneInfo(self._truth.station.timezone)
         first, end_s = traffic.midnight_before(trace.start_wall_s, zone), trace.days * DAY_S
         midnights = (first + timedelta(days=day) for day in range(math.ceil(trace.days) + 2))
@@ -128,6 +129,6 @@ class Drivers:
             shifts_s = random.uniform(-_SHIFT_S, _SHIFT_S, len(indices))
             for index, move_s, shift_s in zip(indices, moves_s, shifts_s, strict=True):
                 at_s, appetite = copies[index]
-                move_s = move_s if 0 <= at_s + move_s < end_s else 0  # a first or last day may be partial
+                move_s = move_s if 0 <= at_s + move_s < end_s else 0  # The first or last day may be partial.
                 copies[index] = Car((at_s + move_s + shift_s) % end_s, appetite)
         return copies

@@ -13,10 +13,10 @@ class Load(NamedTuple):
 
     at_s: Floats
     power_kw: Floats
-    could_kw: Floats  # what the cars at the ports would have taken with no limit
+    could_kw: Floats  # The cars at the ports would have taken this with no limit.
 
     def means_kw(self, edges_s: Floats) -> Floats:
-        """Of the power drawn between each two edges."""
+        """The mean power drawn between each two edges."""
         if not len(self.at_s):
             return np.zeros(len(edges_s) - 1)
         drawn_kj = np.append(0, np.cumsum(np.diff(self.at_s) * self.power_kw[:-1]))
@@ -24,7 +24,7 @@ class Load(NamedTuple):
 
 
 def site_load(record: Record) -> Load:
-    """All ports together. `record.draws` has each port's own, where the power can vary."""
+    """Sums all ports' power: from `record.draws` where it can vary, and else from the deliveries."""
     if record.draws:
         at_s, ports, *powers_kw = np.array(record.draws, float).T
         levels_kw = np.array(powers_kw)

@@ -23,7 +23,7 @@ class Calls16:
         return "StartTransaction", start
 
     def started(self, transaction: str, answer: Document) -> tuple[TransactionId, bool]:
-        """Its id from now on, and whether it may go on."""
+        """Reads the answer to a start: the transaction's id from now on, and whether it may go on."""
         return answer["transactionId"], answer["idTagInfo"]["status"] == "Accepted"
 
     def sample(self, transaction: TransactionId | None, connector: int, meter_wh: int, time: str) -> Call:
@@ -102,7 +102,7 @@ VERSIONS = (Calls16, Calls201)
 
 
 def asked_to_start(action: str, payload: Document) -> tuple[int, str] | None:
-    """The connector and the tag."""
+    """The connector and the tag of a remote start, or None for any other call."""
     if action == "RequestStartTransaction":
         return payload["evseId"], payload["idToken"]["idToken"]
     return (payload["connectorId"], payload["idTag"]) if action == "RemoteStartTransaction" else None

@@ -13,17 +13,17 @@ from sim_harness.world.traffic import DAY_S, TrafficTrace, midnight_before
 from stationd.model.erlang import Floats
 from stationd.settings.rules import Rules
 
-_NEARLY_WHOLE = 0.9  # of a month
+_NEARLY_WHOLE = 0.9  # A run that covers this share of a month has seen its peak.
 
 
 class _Month(NamedTuple):
-    number: int  # as in 202601
-    share: float  # of it that is counted
-    edges_s: Floats  # of the periods that touch that part
+    number: int  # January 2026 is 202601.
+    share: float  # This share of the month is counted.
+    edges_s: Floats  # These are the edges of the periods that touch the counted part.
 
 
 class PeakTariff:
-    """For the days of some traffic, after its warm-up."""
+    """Bills the peaks in the days of a run, leaving out its warm-up."""
 
     def __init__(self, rules: Rules, traffic: TrafficTrace, skip_days: float = 0) -> None:
         tariff, zone = rules.tariff, ZoneInfo(rules.station.timezone)
@@ -45,7 +45,10 @@ class PeakTariff:
 
     @property
     def sees_a_month(self) -> bool:
-        """A shorter time has a lower peak, and so looks too cheap."""
+        """Whether the run covers nearly a whole month.
+
+        A shorter one has a lower peak, and looks too cheap.
+        """
         return any(month.share >= _NEARLY_WHOLE for month in self._months)
 
     def bill(self, load: Load) -> tuple[float, float]:
@@ -53,7 +56,7 @@ class PeakTariff:
         return self._bill([float(load.means_kw(month.edges_s).max(initial=0)) for month in self._months])
 
     def bill_of(self, months_kw: Mapping[int, float]) -> tuple[float, float] | None:
-        """The same from a daemon's own peaks, unless it lacks a month's."""
+        """Like `bill`, but from a daemon's own monthly peaks. Gives None if it lacks a month's."""
         if any(month.number not in months_kw for month in self._months):
             return None
         return self._bill([months_kw[month.number] for month in self._months])

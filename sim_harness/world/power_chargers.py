@@ -18,7 +18,7 @@ class Draw(NamedTuple):
     at_s: float
     port: int
     power_kw: float
-    could_kw: float  # what its car would take there with no limit, also before the start; 0 with no car
+    could_kw: float  # The car would take this with no limit, also before its start. It is 0 with no car.
 
 
 @dataclass
@@ -28,11 +28,11 @@ class _Charge:
     price_per_kwh: Decimal
     energy_kwh: Decimal
     curve: Curve
-    phases: int  # that the car is on, at an AC port
+    phases: int  # The car uses this many phases of an AC port.
     leaves_s: float
     start_s: float | None = None
     step: int = 0
-    got_kwh: float = 0  # by `since_s`
+    got_kwh: float = 0  # The car had got this much by `since_s`.
     since_s: float = 0
     power_kw: float = 0
 
@@ -46,12 +46,12 @@ class PowerCharger:
     report: Callable[[PortStatus], None]
     deliveries: list[Delivery]
     draws: list[Draw]
-    vehicle_of: Callable[[str], Vehicle]  # by the visit's id
+    vehicle_of: Callable[[str], Vehicle]  # This finds a car by its visit's id.
     most_kw: float
     changeover_s: float
     reading_every_s: float
     tells_power: bool
-    phases: int = 0  # at an AC port
+    phases: int = 0  # A DC port has 0.
     volts: float = 230
 
     def __post_init__(self) -> None:
@@ -59,7 +59,7 @@ class PowerCharger:
         self._charge: _Charge | None = None
         self._ended: tuple[str, int | None] = "", None
         self._visitor: str | None = None
-        self._changes = 0  # a timer from before the latest one is void
+        self._changes = 0  # This counts changes of power. A timer from before the latest change is void.
 
     def obey(self, order: Assignment) -> None:
         if order == self._order or (order.id, order.leg) == self._ended:
@@ -83,7 +83,7 @@ class PowerCharger:
             self._adjust(self._charge, must_tell=True)
 
     def unplug(self, visit_id: str) -> bool:
-        """False unless that visit's charge was under way here."""
+        """Ends that visit's charge, and tells whether it was under way here."""
         charge = self._charge
         if not (charge and charge.id == visit_id and charge.start_s is not None):
             return False
@@ -101,9 +101,11 @@ class PowerCharger:
         return min(Decimal(int(self._got_kwh(charge) * 1000)) / 1000, charge.energy_kwh)
 
     def _adjust(self, charge: _Charge, must_tell: bool = False) -> None:
+        """Sets the power anew, plans the curve's next step, and reports if anything has changed."""
         order, now_s, was_kw = self._order, self.timeline.now_s, charge.power_kw
         until_kwh, car_kw = charge.curve[charge.step]
-        part = charge.phases / self.phases if self.phases else 1  # of a limit, which is a current
+        # A limit is a current, so a car on fewer phases gets only this part of it.
+        part = charge.phases / self.phases if self.phases else 1
         could_kw = 0 if order.hold else min(car_kw, part * self.most_kw)
         charge.got_kwh, charge.since_s = self._got_kwh(charge), now_s
         charge.power_kw = could_kw if order.power_kw is None else min(could_kw, part * order.power_kw)

@@ -16,5 +16,6 @@ class BareQueue:
         return None if len(leaving_s) >= self._places else free_s if free_s > at_s else at_s
 
     def join(self, end_s: float) -> None:
+        """Gives the first free port to a car that will charge until `end_s`."""
         heapreplace(self._free_s, end_s + self._changeover_s)
         heappush(self._leaving_s, end_s)

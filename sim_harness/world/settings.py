@@ -9,7 +9,7 @@ from stationd.settings.base import Conflict, Positive, Price, Section, TimeOfDay
 from stationd.settings.times import minute_of_day
 from stationd.settings.wiring import Plug, Power
 
-MOST_TRAFFIC = 50  # times that at the observed price
+MOST_TRAFFIC = 50  # No price draws more than this multiple of the traffic at the observed price.
 Share = Annotated[float, Meta(ge=0, le=1e6, description="a share, 0 to 1000000")]
 BuildingPower = Annotated[float, Meta(ge=-1e5, le=1e5, description="kW; it is negative for export")]
 Percent = Annotated[float, Meta(gt=0, lt=100, description="a percentage, above 0 and below 100")]
@@ -26,11 +26,11 @@ class Habit(Section, frozen=True):
 
 
 class Tapering(Section, frozen=True):
-    """Real cars. `cars.py` says where the figures come from."""
+    """Cars whose power falls as they fill. `cars.py` says where the figures come from."""
 
     # The share of the cars whose peak is up to each power, and above the one before.
     peak_kw: dict[Power, Share] = field(default_factory=lambda: {50: 0.08, 100: 0.44, 150: 0.27, 175: 0.21})
-    arrival_percent: Percent = 31  # medians
+    arrival_percent: Percent = 31  # This and the next are medians.
     departure_percent: Percent = 83
     # The share of the peak at each state of charge.
     taper: dict[
@@ -55,7 +55,8 @@ class Behaviour(Section, frozen=True):
     patience_s: Timeout | None = None
     cars: Literal["constant", "tapering"] | Tapering = "constant"
     plugs: dict[Plug, Share] | None = None
-    plug_power_kw: dict[Plug, Power] = field(default_factory=lambda: {"type2": 11})  # the car's own charger
+    # A car's own charger takes no more than this at such a plug.
+    plug_power_kw: dict[Plug, Power] = field(default_factory=lambda: {"type2": 11})
     one_phase_share: Annotated[float, Meta(ge=0, le=1, description="a number from 0 to 1")] = 0
     building_kw: BuildingPower | dict[TimeOfDay, BuildingPower] = 0
 
@@ -71,7 +72,7 @@ class Behaviour(Section, frozen=True):
             raise Conflict("plugs", "names a plug twice; upper and lower case are the same")
 
     def building_kw_at(self, minute: int) -> float:
-        """Before the day's first entry, its last one still holds."""
+        """The building's power at a minute of the day. Before the first entry, the last one holds."""
         table = self.building_kw
         if not isinstance(table, dict):
             return table

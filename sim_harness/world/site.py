@@ -30,14 +30,15 @@ from stationd.settings.rules import Rules
 from stationd.settings.times import next_time_s
 
 _SLOTS_A_MESSAGE = 2000
-PRICES_OUT = "14:00"  # Tomorrow's are known from then on.
-_Driver = tuple[int, float, float, float, float]  # a place in a layer, and the values there
+PRICES_OUT = "14:00"  # Tomorrow's prices are known from this time on.
+# These are a driver's index in a layer, and the fields of Layer there.
+_Driver = tuple[int, float, float, float, float]
 
 
 @dataclass(frozen=True)
 class Scenario:
-    settings: Settings  # what the controller believes
-    truth: Rules  # how drivers and chargers really are
+    settings: Settings  # The controller believes these.
+    truth: Rules  # Drivers and chargers really behave by these.
     traffic: TrafficTrace
     slots: Sequence[Slot] = ()
     reading_every_s: float | None = None
@@ -55,19 +56,19 @@ class Scenario:
 
     @property
     def power_varies(self) -> bool:
-        """Within one charge."""
+        """Whether the power can change within one charge."""
         return bool(self.settings.station.shares_power or self.behaviour.tapering)
 
     @property
     def is_uniform(self) -> bool:
-        """Any car can use any port, and takes `port_power_kw` there."""
+        """Whether any car can use any port, and takes `port_power_kw` there."""
         has_equipment = self.truth.station.equipment or self.settings.station.equipment
         cars_differ = self.behaviour.plugs or self.traffic.plugs or self.behaviour.one_phase_share
         return not (self.power_varies or has_equipment or cars_differ or self.has_stays)
 
     @property
     def has_stays(self) -> bool:
-        """Cars leave at their own times, and not when they are charged."""
+        """Whether cars leave at their own times, and not when they are charged."""
         return bool(self.traffic.stays or self.truth.deadlines.ready_by)
 
 
@@ -75,21 +76,24 @@ class Scenario:
 class Record:
     """What the world saw. Times are since the start."""
 
-    came_s: dict[str, float] = field(default_factory=dict)  # by id
-    stayed_away_s: list[float] = field(default_factory=list)  # who would have come at the observed price
-    gave_up: set[str] = field(default_factory=set)  # admitted, and left at hearing the wait
+    came_s: dict[str, float] = field(default_factory=dict)
+    # These drivers would have come at the observed price.
+    stayed_away_s: list[float] = field(default_factory=list)
+    gave_up: set[str] = field(default_factory=set)  # These were admitted, and left on hearing the wait.
     decisions: dict[str, Decision] = field(default_factory=dict)
     receipts: dict[str, Receipt] = field(default_factory=dict)
     plans: list[tuple[float, Plan]] = field(default_factory=list)
     deliveries: list[Delivery] = field(default_factory=list)
     errors: list[Error] = field(default_factory=list)
-    draws: list[Draw] = field(default_factory=list)  # in time order; none if the scenario is uniform
-    wrong_ports: list[str] = field(default_factory=list)  # each car that was sent to one it cannot use
+    draws: list[Draw] = field(default_factory=list)  # They are in time order. A uniform scenario has none.
+    # Each tells of a car sent to a port that it cannot use.
+    wrong_ports: list[str] = field(default_factory=list)
 
-    wanted_kwh: dict[str, Decimal] = field(default_factory=dict)  # by the cars that leave at their own times
+    # Only cars that leave at their own times are listed.
+    wanted_kwh: dict[str, Decimal] = field(default_factory=dict)
 
     def forget(self) -> None:
-        """Keeps a long run's memory flat."""
+        """Drops what has been recorded, to keep a long run's memory flat."""
         for kept in (self.came_s, self.stayed_away_s, self.gave_up, self.decisions, self.receipts):
             kept.clear()
         self.wanted_kwh.clear()
@@ -115,16 +119,16 @@ class World:
         self.record, self.scenario, self._timeline = Record(), scenario, timeline
         self.chargers: dict[int, SimulatedCharger | PowerCharger] = {}
         self._fleet = None if scenario.is_uniform else scenario.fleet()
-        self._vehicles: dict[str, Vehicle] = {}  # of those who have asked, until they leave
+        self._vehicles: dict[str, Vehicle] = {}  # A car is kept here from its arrival until it leaves.
         self._drivers = scenario.drivers()
         self._layers = self._layers_to_come = self._on_site = 0
-        self._unanswered: dict[str, float] = {}  # each with its patience
+        self._unanswered: dict[str, float] = {}  # Each id has the longest wait that its driver accepts.
         # The price, since when it is posted, and its past average until then. Closed counts as the usual one.
         self._price_per_kwh = self._drivers.usual_price_per_kwh
         self._posted_s, self._remembered = 0.0, self._price_per_kwh or 0
         self._share = self._drivers.usual_share
         self._next_slot = bisect_left(scenario.slots, timeline.start_wall_s, key=lambda slot: slot.end_s)
-        self._average_kwh: float | None = None  # at the posted price
+        self._average_kwh: float | None = None  # The average driver buys this at the posted price.
 
     @property
     def done(self) -> bool:
@@ -213,17 +217,19 @@ class World:
             layer = self._drivers.layer(number)
             first = int(layer.at_s.searchsorted(self._timeline.now_s)) if number else 0
             self._layers, self._layers_to_come = number + 1, self._layers_to_come + 1
-            self._expect(number, zip(count(first), *(column[first:].tolist() for column in layer)))
+            self._schedule_next_driver(
+                number, zip(count(first), *(column[first:].tolist() for column in layer))
+            )
 
-    def _expect(self, layer: int, drivers: Iterator[_Driver]) -> None:
+    def _schedule_next_driver(self, layer: int, drivers: Iterator[_Driver]) -> None:
         if driver := next(drivers, None):
             self._timeline.at(driver[1], partial(self._decide, layer, drivers, driver))
         else:
             self._layers_to_come -= 1
 
     def _decide(self, layer: int, drivers: Iterator[_Driver], driver: _Driver) -> None:
-        """One who comes reads the posted price, and drives on if it is too high to buy anything."""
-        self._expect(layer, drivers)
+        """Decides whether a driver comes. One who does drives on if the price is too high to buy anything."""
+        self._schedule_next_driver(layer, drivers)
         (index, at_s, appetite, draw, patience_s), energy_kwh = driver, self._average_kwh
         if self.scenario.behaviour.habit:
             self._share = self._drivers.share(float(self._drivers.felt(*self._price_history())))
@@ -243,11 +249,14 @@ class World:
             self._vehicles[name] = vehicle = self._fleet.vehicle(layer, index)
             arrival = replace(arrival, plug=vehicle.plug)
             if stay := self._drivers.stay(layer, index, self._timeline.start_wall_s + at_s):
-                arrival = self._staying(arrival, stay, appetite)
+                arrival = self._with_stay(arrival, stay, appetite)
         self._client.arrive(arrival)
 
-    def _staying(self, arrival: Arrival, stay: Stay, appetite: float) -> Arrival:
-        """Such a car needs its energy also while no price is posted."""
+    def _with_stay(self, arrival: Arrival, stay: Stay, appetite: float) -> Arrival:
+        """Adds a stay's deadline and energy to an arrival.
+
+        The car needs energy also if no price is posted.
+        """
         timeline, demand, name = self._timeline, self._drivers.demand, arrival.id
         takes_kwh = arrival.energy_kwh or round(appetite * first_offer(self.scenario.truth)[1], 3) or 0.001
         asked_kwh = stay.asked and min(round(stay.asked * takes_kwh, 3) or 0.001, demand.battery_kwh)
@@ -267,7 +276,7 @@ class World:
             self._client.depart(name)
 
     def _publish_prices(self) -> None:
-        """Day by day, as a day-ahead market does."""
+        """Publishes the prices day by day, as a day-ahead market does."""
         slots, timeline = self.scenario.slots, self._timeline
         wall_s = timeline.start_wall_s + timeline.now_s
         horizon_s, next_s = wall_s + 2 * DAY_S, wall_s + DAY_S

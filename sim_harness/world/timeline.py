@@ -14,7 +14,7 @@ TIE_S = 1e-5
 class Timeline:
     def __init__(self, start_wall_s: float) -> None:
         self.start_wall_s = start_wall_s
-        self.now_s = 0.0  # since the start
+        self.now_s = 0.0  # Times count from the start of the run.
         self._actions: list[tuple[float, int, Callable[[], object]]] = []
         self._order = itertools.count()
 

@@ -19,29 +19,29 @@ S = TypeVar("S", bound=Rules)
 
 
 class Car(NamedTuple):
-    at_s: float  # since the start
-    appetite: float  # what it asks for, as a multiple of the average driver's energy
+    at_s: float  # Times count from the start of the run.
+    appetite: float  # The driver asks for this multiple of the average driver's energy.
 
 
 class Stay(NamedTuple):
     """How long a car stands at the site, and what its driver says. Times count from its arrival."""
 
     leaves_s: float
-    ready_s: float | None  # None: the driver names no time.
-    asked: float | None  # as a multiple of what the car takes; None: the driver names no energy
+    ready_s: float | None  # This is None if the driver names no time.
+    asked: float | None  # The driver asks for this multiple of what the car takes, or for no amount if None.
 
 
 class TrafficTrace(NamedTuple):
     start_wall_s: float
     days: float
     cars: Sequence[Car]
-    seed: int = 0  # of the drivers' own draws
-    is_poisson: bool = False  # so more cars can be drawn, where a log's must be copied
-    # If the cars did not all come at the observed price: each price posted, from its time on. None is closed.
+    seed: int = 0  # This seeds the drivers' own draws.
+    is_poisson: bool = False  # More Poisson cars can be drawn, while a log's cars must be copied.
+    # If not all cars came at the observed price, this has each price from its time on. None is closed.
     posted: Sequence[tuple[float, float | None]] = ()
-    plugs: Sequence[str | None] = ()  # if any are known: one for each car, and the cars are in time order
-    stays: Sequence[Stay | None] = ()  # likewise; a car with none leaves when it is charged
-    logged: int = 0  # the visits in the log that it was made from
+    plugs: Sequence[str | None] = ()  # If any plugs are known, each car has an entry, in time order.
+    stays: Sequence[Stay | None] = ()  # These are listed like `plugs`. A car with none leaves when charged.
+    logged: int = 0  # The log that this was made from had so many visits.
 
 
 def midnight_before(wall_s: float, zone: ZoneInfo) -> datetime:
@@ -101,6 +101,7 @@ def first_days(traffic: TrafficTrace, days: float) -> TrafficTrace:
 
 
 def busier(settings: S, factor: float) -> S:
+    """The settings with their arrival rates multiplied by `factor`."""
     rate = settings.drivers.arrivals_per_hour
     scaled = (
         {time: value * factor for time, value in rate.items()} if isinstance(rate, dict) else rate * factor

@@ -29,10 +29,10 @@ class Socket:
 
     car_phases: int = 3
     car_amps: float = 32
-    ramp_amps_a_second: float = math.inf  # upwards; a car follows a cut within a second
+    ramp_amps_a_second: float = math.inf  # This limits rises only. A car follows a cut within a second.
     arrives_s: int = 0
     report_s: int = 10
-    late_s: int = 1  # in applying a limit
+    late_s: int = 1  # The charger applies a limit this late.
     tells: tuple[str, ...] = ("power_kw", "amps")
     amps: float = 0
     energy_kwh: float = 0
@@ -69,14 +69,14 @@ class Socket:
 class Meter(NamedTuple):
     every_s: int = 5
     late_s: int = 0
-    noise_kw: float = 0  # the standard deviation
+    noise_kw: float = 0  # This is the noise's standard deviation.
     tells_amps: bool = False
 
 
 class Second(NamedTuple):
     building_kw: float
     ports_kw: float
-    ports_amps: tuple[float, ...]  # on each of the site's phases
+    ports_amps: tuple[float, ...]  # There is one for each of the site's phases.
     granted_kw: float
 
 
@@ -91,7 +91,8 @@ class WiredSite:
     ) -> None:
         self.sockets, self.meter, self._building_kw, self._random = sockets, meter, building_kw, Random(seed)
         self._site, self.seconds = settings.station, list[Second]()
-        self.grants: dict[int, list[tuple[int, float]]] = {port: [] for port in sockets}  # each with its time
+        # Each port's grants are listed as (second, kW).
+        self.grants: dict[int, list[tuple[int, float]]] = {port: [] for port in sockets}
         self.alerts: list[Alert] = []
         self.station = Station(State(settings.rules, self._now))
         offer = Solution(open=True, price_per_kwh=0.5, energy_kwh=100, sub_processes=1000, spacing_s=0)

@@ -45,13 +45,10 @@ async def _exchange_messages(client: aiomqtt.Client, service: Service) -> None:
         task, sent_problems = asyncio.current_task(), None
         while task and not task.cancelling():
             service.has_news.clear()
-            if (
-                service.cashier
-                and (problems := PaymentProblems(service.follower.payment_problems)) != sent_problems
-            ):
-                await client.publish(
-                    root + "payment_problems", encode(sent_problems := problems), qos=1, retain=True
-                )
+            problems = PaymentProblems(service.follower.payment_problems)
+            if service.cashier and problems != sent_problems:
+                sent_problems = problems
+                await client.publish(root + "payment_problems", encode(problems), qos=1, retain=True)
             for topic, payload in service.repeater.due(time.monotonic()):
                 await client.publish(root + topic, encode(payload), qos=1)
             await wait_for(service.has_news, TICK_S)

@@ -54,7 +54,7 @@ class Series:
         self._store.save_series(*self._heard_to)
 
     def due(self, steady_s: float) -> Resend | None:
-        """Gives a request for the next bills if it is time for one: soon while there is a gap, else seldom."""
+        """Gives a request for the next bills when one is due: soon during a gap, and otherwise seldom."""
         if self._heard_to is None:
             return None
         if self._after_gap and self._asks >= MOST_ASKS:
