@@ -34,7 +34,7 @@ class DeadlineRun(FaultRun):
     """Adds vans with deadlines. It is a mix-in for a run whose sockets lie in circuits."""
 
     kiosk_kind = _Kiosk
-    faults_end_s, driver_counts, fault_counts = 3 * 3600, (0, 2), (0, 8)
+    faults_end_s, driver_counts, faults_per_seed = 3 * 3600, (0, 2), (0, 8)
 
     def __init__(self, seed: int) -> None:
         super().__init__(seed)

@@ -91,7 +91,7 @@ class _Phones(Kiosk):
 
 class PaymentRun(PhoneRun):
     kiosk_kind = _Phones
-    faults_end_s, driver_counts, fault_counts = 3600, (6, 16), (5, 30)
+    faults_end_s, driver_counts, faults_per_seed = 3600, (6, 16), (5, 30)
 
     def __init__(self, seed: int, spec_path: Path | None = None) -> None:
         super().__init__(seed)

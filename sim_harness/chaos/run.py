@@ -65,7 +65,7 @@ def with_idle_fee(settings: Settings, random: Random) -> Settings:
 
 class FaultRun:
     kiosk_kind = Kiosk
-    faults_end_s, driver_counts, fault_counts = FAULTS_END_S, (10, 30), (5, 40)
+    faults_end_s, driver_counts, faults_per_seed = FAULTS_END_S, (10, 30), (5, 40)
 
     def __init__(self, seed: int) -> None:
         self.random = random = Random(seed)
@@ -88,7 +88,7 @@ class FaultRun:
         kinds = [name for name in dir(self) if name.startswith("fault_")]
         # Each seed has its own mix: rare bugs hide when every kind of fault is always present.
         for name in random.choices(
-            kinds, [random.random() ** 2 for _ in kinds], k=random.randint(*self.fault_counts)
+            kinds, [random.random() ** 2 for _ in kinds], k=random.randint(*self.faults_per_seed)
         ):
             board.timeline.at(random.uniform(1, self.faults_end_s), getattr(self, name))
             self.faults[name.removeprefix("fault_")] += 1
