@@ -30,7 +30,7 @@ class Hour(NamedTuple):
 
 def _hour_problem(station: Station, start_s: float) -> tuple[Problem, float, bool]:
     """Gives the solver's problem for an hour, its cost less the peak's, and whether that cost is a guess."""
-    quarters = [station.plan_request_at(start_s + offset_s) for offset_s in range(0, 3600, 900)]
+    quarters = [station.plan_requests.at(start_s + offset_s) for offset_s in range(0, 3600, 900)]
     problem = replace(
         quarters[0].problem,
         energy_cost_per_kwh=fmean(each.problem.energy_cost_per_kwh for each in quarters),
