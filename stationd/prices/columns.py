@@ -9,13 +9,13 @@ from stationd.prices.areas import area_key, is_zone, matching
 from stationd.prices.units import find_unit, parse_unit
 from stationd.readers.numbers import split_number
 from stationd.readers.periods import END, START, TIME, is_dated
-from stationd.readers.table import Column, Table, fold, prefer, quote
+from stationd.readers.table import BLANKS, Column, Table, fold, prefer, quote
 
 _PRICE = r"pri[cjsx]|preis|pre[cz]|hinta|\bcena|tarif|\brate\b|cost|spot|au[ck]tion|\bpun\b|value ?(ex|in)c"
-_PRICE += r"|\bl(b?m|am)p\b|\brrp\b"
+_PRICE += r"|\bl(b?m|am)p\b|\b(rrp|prc)\b"
 _OTHER = (
     r"volum|\b[kmg]w\b|load|\bco2|\bid\b|rank|level|sequence|position|exchange|quantity|consum|demand|verbrauch"
-    r"|temperat|percent|geoid|^(hour|period|year|month|day ?number|index|tax|vat)$"
+    r"|temperat|percent|geoid|^(hour|period|year|month|day ?number|index|tax|vat|pos|group|duration)$"
 )
 _WITH_TAX = (
     r"\b(inc|incl|including|inkl|with|mit|sis) ?(vat|tax|mwst|moms|mva|btw|alv)|inc ?vat|brutto|gross"
@@ -41,12 +41,12 @@ class Hints:
     where: tuple[str, ...] = ()
     default_unit: str | None = None
     default_timezone: str | None = None
-    has_flags: bool = True  # a followed topic has none, so it cannot be asked to settle anything
+    has_flags: bool = True  # False for a followed topic, where no flag can settle a doubt.
     now_s: float | None = None
 
 
 def includes_tax(table: Table, column: Column) -> bool:
-    """A total may as well be the sum of a price's parts."""
+    """Whether a price includes VAT. A "total" does only beside a tax, since it may just sum other parts."""
     has_tax = table.named("startsAt") or any(c.says(r"^(tax|vat|mwst|moms)") for c in table.columns)  # Tibber
     return column.says(_WITH_TAX) or (column.says("total") and bool(has_tax or "priceRating" in table.name))
 
@@ -59,9 +59,33 @@ def price_columns(table: Table) -> list[Column]:
         measures_else = column.says(f"{_OTHER}|^({START}|{END}|{TIME})$|{counted.HEADING}")
         return not measures_else and (column.says(_PRICE) or not unit.energy_kwh)
 
-    numeric = [c for c in table.columns if c.mostly(split_number) and not is_dated(c) and could_be(c)]
-    named = [c for c in numeric if c.says(_PRICE) or find_unit(c.name).money or is_zone(c.name)]
-    return [c for c in numeric if not named or c in named or c.says(r"^total\b")]
+    numeric = number_columns(table)
+    possible = [column for column in numeric if could_be(column)]
+    if named := [c for c in possible if c.says(_PRICE) or find_unit(c.name).money or is_zone(c.name)]:
+        return [column for column in possible if column in named or column.says(r"^total\b")]
+    if _rows_name_a_price(table):
+        possible += [column for column in numeric if column.says(r"^mw$")]
+    return prefer(possible, _varies)
+
+
+def number_columns(table: Table) -> list[Column]:
+    return [column for column in table.columns if column.mostly(split_number) and not is_dated(column)]
+
+
+def _varies(column: Column) -> bool:
+    return len(set(column.cells) - BLANKS) > 1
+
+
+def _rows_name_a_price(table: Table) -> bool:
+    """CAISO heads the values of every report MW, and says in another column that they are prices."""
+    kinds = [column for column in table.columns if column.says(r"\b(type|item)$")]
+    return any(column.mostly(lambda cell: re.search(_PRICE, fold(cell))) for column in kinds)
+
+
+def columns_named_by(table: Table, area: str | None) -> list[Column]:
+    """--area may name any column of numbers, even one whose heading does not look like a price's."""
+    names = matching(area, table.headings) if area else []
+    return [column for column in table.columns if column.name in names and column.mostly(split_number)]
 
 
 def choose_price(table: Table, hints: Hints, notes: list[str]) -> Column:
@@ -69,7 +93,7 @@ def choose_price(table: Table, hints: Hints, notes: list[str]) -> Column:
     if hints.area and (named := matching(hints.area, table.headings)):
         if any(column.name in named for column in columns):
             columns = [column for column in columns if column.name in named]
-        elif chosen := [c for c in table.columns if c.name in named and c.mostly(split_number)]:
+        elif chosen := columns_named_by(table, hints.area):
             columns = chosen
         elif len(columns) > 1 or is_zone(columns[0].name):
             raise InputError(f"has no prices for the area {quote(hints.area)}")
@@ -93,7 +117,11 @@ def choose_price(table: Table, hints: Hints, notes: list[str]) -> Column:
             "to take them all the same, give that heading with --area"
         )
     if len({area_key(column.name) for column in columns}) > 1:
-        raise _several([column.name for column in columns])
+        is_sure = any(c.says(_PRICE) or find_unit(c.name).money or is_zone(c.name) for c in columns)
+        others = (
+            [] if is_sure or named else [c for c in number_columns(table) if _varies(c) and c not in columns]
+        )
+        raise _several([column.name for column in (*columns, *others)])
     # What is left is one price in several units.
     return prefer(
         sorted(columns, key=lambda column: column.name),
@@ -111,7 +139,7 @@ def _several(names: list[str]) -> InputError:
 
 
 def choose_table(tables: list[Table], area: str | None) -> Table:
-    """Among the lists of a JSON document, or the sheets of a workbook, that have times and prices."""
+    """Chooses among the lists of a JSON document, or the sheets of a workbook, that hold prices."""
     named = matching(area, [table.name for table in tables]) if area else []
     aside = r"aggregat|average|block|co2|solar|feed ?in|planner|export|cheapest|forecast$|temperature"
     tables = prefer(
