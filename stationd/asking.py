@@ -18,7 +18,10 @@ Answer = TypeVar("Answer", CommandResult, ChargerResult)
 
 
 def _new_command(kind: type[Asked], fields: dict[str, Any]) -> Asked:
-    """Builds a command with a fresh id, and validates its fields as the receiver will."""
+    """Builds a command with a fresh id, and validates its fields as the receiver will.
+
+    A field comes from the user, and may hold bytes that are not Unicode.
+    """
     try:
         return msgspec.json.decode(encode({"command_id": secrets.token_hex(8), **fields}), type=kind)
     except (msgspec.ValidationError, UnicodeEncodeError) as error:

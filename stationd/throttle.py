@@ -34,8 +34,8 @@ class Rate:
         self._spent_until_s.pop(source, None)
 
 
-def client_address(peer: str, forwarded_for: list[str], proxies: Iterable[str]) -> str:
-    """Returns the address by which a client is limited.
+def throttle_key(peer: str, forwarded_for: list[str], proxies: Iterable[str]) -> str:
+    """Returns the address or network by which a client is limited.
 
     X-Forwarded-For counts only from a trusted proxy, and only its last entry, since the client may have made
     up the earlier ones.
@@ -45,7 +45,7 @@ def client_address(peer: str, forwarded_for: list[str], proxies: Iterable[str]) 
         try:
             found = ip_address(forwarded_for[-1].rpartition(",")[2].strip())
         except ValueError:
-            return peer
+            return peer  # All whom the proxy names wrongly share its own limit.
     if isinstance(found, IPv6Address):  # A phone has a whole /64 network of IPv6 addresses.
         return str(found.ipv4_mapped or ip_network((int(found), 64), strict=False))
     return str(found)

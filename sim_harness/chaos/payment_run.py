@@ -23,6 +23,7 @@ from stationd.settings.rules import IdleFee
 
 LOOK_S = 10
 _FAULTS = "lost_answers", "rate_limits", "gateway_errors", "inner_errors"
+PATIENCE_S = 600  # A guest gives up if the provider's checkout page has not come by then.
 LAST_S = 3 * 3600  # This is the time for the last refunds to fail, and for the kiosk to find that out.
 
 
@@ -52,11 +53,12 @@ class _Phones(Kiosk):
             del self.admitted[visit_id]
             visit.is_told = True
             service.store.save(visit)
-            self._look_for_page(visit_id, site.timeline.now_s + 600)
+            self._await_checkout_then_pay(visit_id, site.timeline.now_s + PATIENCE_S)
 
         self.host.run(join)
 
-    def _look_for_page(self, visit_id: str, until_s: float) -> None:
+    def _await_checkout_then_pay(self, visit_id: str, until_s: float) -> None:
+        """Once the checkout has a URL, the guest walks away, pays at once, or pays as the time runs out."""
         site, service = self.site, self.host.service
         visit = service.store.open.get(visit_id) if service else None
         if visit and visit.payment and visit.payment.url:
@@ -66,9 +68,10 @@ class _Phones(Kiosk):
                     if site.quirk("pays_late", 0.2)
                     else site.random.uniform(5, 60)
                 )
-                site.timeline.after(thinks_s, partial(self._pay, visit.payment.url.rpartition("/")[2]))
+                session_id = visit.payment.url.rpartition("/")[2]
+                site.timeline.after(thinks_s, partial(self._pay, session_id))
         elif site.timeline.now_s < until_s:
-            site.timeline.after(LOOK_S, partial(self._look_for_page, visit_id, until_s))
+            site.timeline.after(LOOK_S, partial(self._await_checkout_then_pay, visit_id, until_s))
 
     def _pay(self, session: str) -> None:
         is_declined = self.site.quirk("declines", 0.3)

@@ -28,7 +28,8 @@ class PlaceChecks:
             require(now_s - max(since_s, site.board.live_since_s) <= found[key], *key)
         self._check_dismissals(now_s)
 
-    def _usable(self) -> list[Bay]:
+    def _usable_bays(self) -> list[Bay]:
+        """The bays that the daemon could use. A reload may have left some out of the settings."""
         site = self._site
         return [
             each
@@ -41,7 +42,7 @@ class PlaceChecks:
         checks, found = self._site.checks, list[tuple[tuple[str, str], float]]()
         called = {number: order["id"] for number, order in checks.assignments.items() if order["id"]}
         waiting = [each for each in checks.waiting if not checks.arrivals[each].get("stays")]
-        for charger in self._usable():
+        for charger in self._usable_bays():
             port, charge, car = charger.number, charger.charge, charger.car
             if charge:
                 others = [number for number, each in called.items() if each == charge.id and number != port]
@@ -83,7 +84,7 @@ class PlaceChecks:
     def _check_dismissals(self, now_s: float) -> None:
         """A car that the daemon knew to be at a working port must not be given up as not having come."""
         site = self._site
-        waiting = {each.car.id: each for each in self._usable() if each.car and not each.charge}
+        waiting = {each.car.id: each for each in self._usable_bays() if each.car and not each.charge}
         for visit_id in self._stranded & waiting.keys() & site.checks.receipts.keys():
             receipt, port = site.checks.receipts[visit_id], waiting[visit_id].number
             is_missed = (

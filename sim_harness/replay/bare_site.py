@@ -1,4 +1,4 @@
-"""A quick model of a site with plugs, unlike ports and shared power, for screening flat prices.
+"""A quick model of a site with ports of different kinds and shared power, for screening flat prices.
 
 It has no messages and no books, and is only nearly right. Each car's charging curve is a list of steps of
 constant power, so the model jumps from one event to the next: an arrival, the end of a step, or a port that
@@ -18,7 +18,7 @@ from stationd.model.erlang import Floats
 
 
 @dataclass(slots=True)
-class Guest:
+class CarOnSite:
     """A car on the site. It `is_counted` if it came after the warm-up."""
 
     at_s: float
@@ -46,8 +46,8 @@ class BareSite:
         self._least_kw = {port: station.equipment_of(port).min_power_kw for port in scenario.ports}
         self._free_s = dict.fromkeys(scenario.ports, 0.0)  # The time is infinite while a car holds the port.
         self._choices: dict[str | None, list[int]] = {}
-        self._waiting: list[Guest] = []
-        self._charging: list[Guest] = []  # The cars are in the order of their calls.
+        self._waiting: list[CarOnSite] = []
+        self._charging: list[CarOnSite] = []  # The cars are in the order of their calls.
         self._now_s, self._next_s = 0.0, math.inf
         self._rows: list[tuple[float, float, float]] = []
         self.waited_s = 0.0  # This sums the waits of the counted cars.
@@ -75,7 +75,7 @@ class BareSite:
         usual_kw = min(self._site.port_power_kw, self._limit_kw / max(len(self._charging), 1))
         free_s = {port: max(at_s - self._now_s, 0) for port, at_s in self._free_s.items()}
 
-        def stay_s(car: Guest, port: int) -> float:
+        def stay_s(car: CarOnSite, port: int) -> float:
             power_kw = min(usual_kw, self._most_kw[port])
             return (car.energy_kwh - car.got_kwh) / power_kw * 3600 + self._site.changeover_s
 
@@ -85,11 +85,12 @@ class BareSite:
             free_s[port] += stay_s(car, port)
         return min(free_s[port] for port in self._ports_for(plug))
 
-    def join(self, car: Guest) -> None:
+    def join(self, car: CarOnSite) -> None:
         self._waiting.append(car)
         self._handle_events()
 
     def run_until(self, until_s: float) -> None:
+        """Advances to that time. With `math.inf`, it runs until no event is left."""
         while self._next_s <= until_s and self._next_s < math.inf:
             self._charge_until(self._next_s)
             self._handle_events()
@@ -101,7 +102,7 @@ class BareSite:
         for car in self._charging:
             car.got_kwh += car.power_kw * hours
 
-    def _take_step(self, car: Guest, step: int) -> None:
+    def _take_step(self, car: CarOnSite, step: int) -> None:
         until_kwh, car_kw = car.curve[step]
         car.step, car.until_kwh = step, min(until_kwh, car.energy_kwh)
         car.could_kw = min(car_kw, self._most_kw[car.port])
@@ -129,7 +130,7 @@ class BareSite:
         self._next_s = max(next_s, now_s + 1e-6)
         self._rows.append((now_s, total_kw, counted_kw))
 
-    def _call_to_free_port(self, car: Guest) -> bool:
+    def _call_to_free_port(self, car: CarOnSite) -> bool:
         """Starts the car at the best free port that fits it, and returns whether there was one."""
         for port in self._ports_for(car.plug):
             if self._free_s[port] <= self._now_s:

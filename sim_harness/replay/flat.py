@@ -16,7 +16,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from sim_harness import runs
-from sim_harness.replay.bare_site import BareSite, Guest
+from sim_harness.replay.bare_site import BareSite, CarOnSite
 from sim_harness.replay.pool import Report, part_of
 from sim_harness.world.cars import Vehicle
 from sim_harness.world.drivers import Layer
@@ -182,7 +182,7 @@ class PowerScreen(Screen):
             site.run_until(at_s)
             plug = (vehicle := self._vehicle(place)).plug
             if site.has_room(plug) and (patience_s == math.inf or site.likely_wait_s(plug) <= patience_s):
-                site.join(Guest(at_s, plug, kwh, vehicle.curve(kwh), is_counted=at_s >= self._from_s))
+                site.join(CarOnSite(at_s, plug, kwh, vehicle.curve(kwh), is_counted=at_s >= self._from_s))
                 if at_s >= self._from_s:
                     takings, least_cost = takings + revenue, least_cost + self._least_cost * kwh
         site.run_until(math.inf)

@@ -9,7 +9,7 @@ from sim_harness.sessions.energy import ENERGY, find_energy
 from sim_harness.sessions.options import ROLES
 from sim_harness.sessions.paid import paid_columns
 from stationd.errors import InputError, SettingsError
-from stationd.readers.dates import read_any_time, read_clock
+from stationd.readers.dates import read_any_time, read_time_of_day
 from stationd.readers.numbers import split_number
 from stationd.readers.periods import (
     END,
@@ -115,7 +115,7 @@ def _is_given_as_duration(columns: list[Column]) -> bool:
     column = columns[0]
     if column.says(f"{DURATION}|{CHARGING}"):
         return not is_dated(column)
-    is_clock = column.mostly(lambda cell: ":" in cell and read_clock(cell))
+    is_clock = column.mostly(lambda cell: ":" in cell and read_time_of_day(cell))
     return not is_clock and not column.mostly(read_any_time)
 
 

@@ -123,7 +123,8 @@ class World:
         self._drivers = scenario.drivers()
         self._layers = self._layers_to_come = self._on_site = 0
         self._unanswered: dict[str, float] = {}  # Each id has the longest wait that its driver accepts.
-        # The price, since when it is posted, and its past average until then. Closed counts as the usual one.
+        # The price, since when it is posted, and its past average until then. A closed station draws as
+        # many drivers as the usual price does.
         self._price_per_kwh = self._drivers.usual_price_per_kwh
         self._posted_s, self._remembered = 0.0, self._price_per_kwh or 0
         self._share = self._drivers.usual_share

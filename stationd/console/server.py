@@ -26,7 +26,7 @@ from stationd.memory import give_back_free_memory, share_one_heap
 from stationd.notify import notify, watchdog_interval_s
 from stationd.paths import directory_of
 from stationd.settings import Settings
-from stationd.throttle import client_address
+from stationd.throttle import throttle_key
 from stationd.waiting import wait_for
 
 MOST_BODY_BYTES = 64 << 10
@@ -72,7 +72,7 @@ class _Guard:
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         assert isinstance(request, web.Request)
         forwarded = request.headers.getall("X-Forwarded-For", [])
-        address = client_address(request.remote or "::", forwarded, ("127.0.0.1", "::1"))
+        address = throttle_key(request.remote or "::", forwarded, ("127.0.0.1", "::1"))
         page = Page(request, self._station, self._sessions, address, None, {})
         try:
             response = await self._answer(page)

@@ -194,7 +194,7 @@ class Dispatcher:
         """Calls one car to the free port at which it stands, and returns whether there was one.
 
         Nobody else can use that port. Still, cars ahead in the queue first get the time of a claim to take
-        it.
+        it. A car that has waited for MOST_CLAIMS such times is called in any case.
         """
         state = self.state
         for port in (state.ports[number] for number in sorted(self.ports.plugged)):

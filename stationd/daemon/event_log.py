@@ -64,8 +64,11 @@ class EventLog:
             plan.profit_per_hour,
         )
 
-    def _assigned(self, port: int, assignment: Assignment) -> None:
-        """Logs a new call. A change of power alone is too frequent for any level but debug."""
+    def _log_assignment(self, port: int, assignment: Assignment) -> None:
+        """Logs a call, and again if its terms change.
+
+        A change of power alone is too frequent for any level but debug.
+        """
         call = replace(assignment, power_kw=None, max_amps=None, unattended=None)
         if assignment.power_kw is not None and call == self._calls.get(port):
             log.debug("port %d may draw %g kW", port, assignment.power_kw)
@@ -83,7 +86,7 @@ class EventLog:
                 case Decision():
                     log.info("turned away %r: %s", effect.id, effect.reason)
                 case Assigned():
-                    self._assigned(effect.port, effect.assignment)
+                    self._log_assignment(effect.port, effect.assignment)
                 case Receipt():
                     bill = (
                         effect.energy_kwh,

@@ -19,7 +19,7 @@ from stationd.kiosk.service import Driver, Refusal, Service
 from stationd.kiosk.views import visit_view
 from stationd.kiosk.visits import Ask, Visit
 from stationd.messages import encode
-from stationd.throttle import client_address
+from stationd.throttle import throttle_key
 
 BODY_S, WATCH_S = 10, 25
 MOST_KEY_CHARACTERS = 255
@@ -96,7 +96,7 @@ class Api:
         account = self._accounts.name_of(key) if key else None
         if is_bearer and not account:
             raise Refusal(403, "account")
-        address = client_address(
+        address = throttle_key(
             request.remote or "::",
             request.headers.getall("X-Forwarded-For", []),
             self._service.settings.kiosk.proxies,

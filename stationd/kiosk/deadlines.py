@@ -28,19 +28,26 @@ def offered_deadlines(settings: Settings) -> dict[str, object]:
     return {"deadlines": terms | {"guest_max_stay_s": guest_s, "timezone": settings.station.timezone}}
 
 
-def is_put_off(follower: Follower, visit: Visit) -> bool:
+def is_scheduled(follower: Follower, visit: Visit) -> bool:
     """Whether the schedule decides when this car charges, so that "Charge now" would change something."""
     car = follower.schedule.get(visit.id) if visit.is_open and visit.promise else None
     return car is not None and car.state != "at_once" and not (car.hurried or visit.hurries)
 
 
-def waits_for_hour(follower: Follower, visit: Visit) -> bool:
+def waits_for_its_start(follower: Follower, visit: Visit) -> bool:
     """Whether the car has its port, but is scheduled to charge later."""
-    has_port = is_put_off(follower, visit) and visit.state != "waiting"
-    return has_port and follower.schedule[visit.id].state == "waiting"
+    is_in_queue = visit.state == "waiting"
+    return (
+        is_scheduled(follower, visit) and not is_in_queue and follower.schedule[visit.id].state == "waiting"
+    )
 
 
 def schedule_view(follower: Follower, visit: Visit) -> dict[str, object]:
+    """The part of a visit's JSON that tells of its deadline. The keys are public: see reference/kiosk.md.
+
+    `runs` are the periods in which the car is planned to charge, and `ready_by_cut` says that the station
+    has brought the driver's time forward. `may_hurry` is for clients other than our own page.
+    """
     if not (promise := visit.promise):
         return {}
     car = follower.schedule.get(visit.id) if visit.is_open else None
@@ -49,7 +56,7 @@ def schedule_view(follower: Follower, visit: Visit) -> dict[str, object]:
         "ready_kwh": promise.ready_kwh,
         "ready_by_cut": promise.is_cut,
         "at_risk": bool(car and car.at_risk),
-        "waits_for_hour": waits_for_hour(follower, visit),
-        "runs": car.runs if car and is_put_off(follower, visit) else (),
-        "may_hurry": is_put_off(follower, visit) and not visit.leaves,
+        "waits_for_hour": waits_for_its_start(follower, visit),
+        "runs": car.runs if car and is_scheduled(follower, visit) else (),
+        "may_hurry": is_scheduled(follower, visit) and not visit.leaves,
     }

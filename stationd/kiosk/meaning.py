@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from msgspec import Struct
 
-from stationd.kiosk.deadlines import is_put_off, waits_for_hour
+from stationd.kiosk.deadlines import is_scheduled, waits_for_its_start
 from stationd.kiosk.flows import IDLE_S
 from stationd.kiosk.follower import Follower
 from stationd.kiosk.invoice import Line, invoice_lines
@@ -75,7 +75,7 @@ class _MeaningBuilder:
     def __init__(self, follower: Follower, settings: Settings, visit: Visit) -> None:
         self._follower, self._settings, self._visit = follower, settings, visit
         self._now_s, self._port, self._zone = follower.wall_s(), text(visit.port), settings.station.timezone
-        self._waits_for_hour = waits_for_hour(follower, visit)
+        self._waits_for_its_start = waits_for_its_start(follower, visit)
 
     def meaning(self) -> Meaning:
         visit = self._visit
@@ -89,7 +89,7 @@ class _MeaningBuilder:
         if visit.payment and visit.payment.state == "due":
             self._ask_to_pay(meaning, visit.payment.hold)
         meaning.schedule = list(self._schedule())
-        if is_put_off(self._follower, visit):
+        if is_scheduled(self._follower, visit):
             meaning.actions.append("hurry")
         is_in_queue = visit.state == "waiting" or meaning.situation == "called"
         meaning.actions.append("stop" if visit.legs_kwh else "leave" if is_in_queue else "cancel")
@@ -154,16 +154,16 @@ class _MeaningBuilder:
         if follower.port_state(visit.port) == "offline":
             meaning.warnings.append(sentence("called.unreachable"))
         if is_starting(follower, visit):
-            meaning.situation = "waits_for_hour" if self._waits_for_hour else "starting"
+            meaning.situation = "waits_for_hour" if self._waits_for_its_start else "starting"
             key = "called.started_no_power" if lacks_power else "called.starting"
-            meaning.lines = [sentence("ready.waits" if self._waits_for_hour else key)]
-            if self._waits_for_hour:
+            meaning.lines = [sentence("ready.waits" if self._waits_for_its_start else key)]
+            if self._waits_for_its_start:
                 meaning.heading = sentence("ready.waits_heading", port=port)
             return meaning
         has_lapsed = visit.start_lapses_s > visit.claim_from_s
         meaning.lines = [sentence("called.lapsed" if has_lapsed else "called.steps", port=port)]
         meaning.actions, meaning.ring = ["start"], f"call {visit.leg}"
-        if lacks_power and not self._waits_for_hour:
+        if lacks_power and not self._waits_for_its_start:
             meaning.warnings.append(sentence("called.no_power"))
         elif follower.is_online and not (assignment and assignment.power_kw == 0):
             claim_s = self._settings.station.claim_timeout_s
@@ -200,7 +200,7 @@ class _MeaningBuilder:
 
         if follower.port_state(visit.port) == "offline":
             return state("unreachable", "charging.unreachable_heading", sentence("charging.unreachable"))
-        if self._waits_for_hour:
+        if self._waits_for_its_start:
             return state("waits_for_hour", "ready.waits_heading", sentence("ready.waits"))
         if granted_kw == 0 or follower.is_paused(visit):
             cause = "charging.no_power" if granted_kw == 0 else "charging.paused"
@@ -254,7 +254,7 @@ class _MeaningBuilder:
         yield sentence(key, time=clock(promise.ready_by, self._zone), energy=number(promise.ready_kwh))
         if promise.is_cut:
             yield sentence("ready.cut")
-        if car and car.runs and is_put_off(self._follower, visit):
+        if car and car.runs and is_scheduled(self._follower, visit):
             spans = [(run.start, run.end) for run in car.runs[:MOST_RUNS]]
             yield sentence("ready.runs", times=("spans", spans, self._zone, len(car.runs) > MOST_RUNS))
 

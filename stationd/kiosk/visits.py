@@ -128,7 +128,7 @@ class Visit(Struct):
     legs_kwh: dict[int, Decimal] = {}
     starts_leg: int | None = None  # The driver has pressed Start for this leg, which is one stay at a port.
     defers: int = 0
-    leaves: bool = False
+    leaves: bool = False  # The driver has asked to leave or to stop.
     receipt: Receipt | None = None
     adjustments: dict[str, Adjustment] = {}
     plug: str | None = None  # This is the plug asked for, or the only plug of the port asked for.
@@ -136,7 +136,7 @@ class Visit(Struct):
     ready_s: float | None = None  # This is the deadline to ask for, as a Unix time.
     is_stay_cut: bool = False  # The driver is a guest, and named a later deadline than guests may.
     promise: Promise | None = None
-    hurries: bool = False
+    hurries: bool = False  # The driver has pressed "Charge now"; the schedule says `hurried` once it knows.
     seller: Seller | None = None
     payment: Payment | None = None
     settled: Decimal | None = None

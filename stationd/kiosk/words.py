@@ -10,7 +10,7 @@ from stationd.errors import BAD_JSON, SettingsError
 
 Words = dict[str, str]
 SHIPPED = ("en", "de", "fr", "nl")
-_BLANK = re.compile(r"\{(\w+)\}")
+_PLACEHOLDER = re.compile(r"\{(\w+)\}")
 
 
 def _shipped(language: str) -> Words:
@@ -19,8 +19,11 @@ def _shipped(language: str) -> Words:
 
 
 def read_words(path: str | None) -> Words:
-    """Gives the station's own words: the operator's file laid over the shipped words of its language."""
-    words = _shipped("en")
+    """Gives the station's own words: the operator's file laid over the shipped words of its language.
+
+    For a language that is not shipped, what the file leaves out stays in English.
+    """
+    english = _shipped("en")
     try:
         own = msgspec.json.decode(Path(path).read_text("utf-8-sig"), type=Words) if path else {}
     except UnicodeDecodeError:
@@ -28,12 +31,12 @@ def read_words(path: str | None) -> Words:
     except (OSError, *BAD_JSON) as error:
         raise SettingsError(f"kiosk.words_file: cannot read {path}: {error}") from None
     for key, text in own.items():
-        if key not in words:
+        if key not in english:
             raise SettingsError(
                 f"kiosk.words_file: {key!r} is no known key; `stationd kiosk --words` prints them"
             )
-        if (blanks := set(_BLANK.findall(words[key]))) != set(_BLANK.findall(text)):
-            wanted = " and ".join(f"{{{each}}}" for each in sorted(blanks)) or "nothing"
+        if (placeholders := set(_PLACEHOLDER.findall(english[key]))) != set(_PLACEHOLDER.findall(text)):
+            wanted = " and ".join(f"{{{each}}}" for each in sorted(placeholders)) or "nothing"
             raise SettingsError(f"kiosk.words_file: {key!r} must have {wanted} in braces")
     if not re.fullmatch(r"[a-z]{2,3}(-[A-Z][a-z]{3})?(-[A-Z]{2})?", own.get("language", "en")):
         raise SettingsError("kiosk.words_file: 'language' must be a tag such as fi or de-AT")
@@ -57,4 +60,4 @@ class Languages:
 
 
 def say(words: Words, key: str, **values: object) -> str:
-    return _BLANK.sub(lambda found: str(values[found[1]]), words[key])
+    return _PLACEHOLDER.sub(lambda found: str(values[found[1]]), words[key])

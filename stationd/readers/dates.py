@@ -31,7 +31,7 @@ _DATE = re.compile(
 )
 _CLOCK = re.compile(
     r"(?P<h>\d\d?)(?:[:.h]?(?P<m>[0-5]\d)(?:[:.]?(?P<s>[0-5]\d(?:[.,]\d+)?))?)?"
-    r" ?(?:(?P<half>[ap])\.? ?m\.?|uhr|h)? ?(?P<zone>[-+(a-z].*)?",
+    r" ?(?:(?P<am_pm>[ap])\.? ?m\.?|uhr|h)? ?(?P<zone>[-+(a-z].*)?",
     re.IGNORECASE,
 )
 _CLOCK_FIRST = re.compile(r"(\d\d?:[\d:]+(?: ?[AP]M)?),? (\d+[-/. ].*\d{2})")
@@ -54,17 +54,18 @@ def _tidy(cell: str) -> str:
 
 
 @lru_cache(maxsize=2048)
-def read_clock(cell: str) -> Clock | None:
+def read_time_of_day(cell: str) -> Clock | None:
+    """Reads `14:30`, `14h30`, `2:30 pm` or `14:30:05+01:00`. Markets write the day's end as `24:00`."""
     match = _CLOCK.fullmatch(_tidy(cell))
     if not match:
         return None
     hour = int(match["h"])
     # In `GMT+0100 (Central European Time)` the name adds nothing.
     zone = zone_of(re.sub(r"(?<=\d) ?[(\[A-Z].*", "", match["zone"])) if match["zone"] else None
-    if hour > (12 if match["half"] else 24) or (match["zone"] and zone is None):
+    if hour > (12 if match["am_pm"] else 24) or (match["zone"] and zone is None):
         return None
-    if match["half"]:
-        hour = hour % 12 + 12 * (match["half"] in "pP")
+    if match["am_pm"]:
+        hour = hour % 12 + 12 * (match["am_pm"] in "pP")
     seconds = hour * 3600 + int(match["m"] or 0) * 60 + float((match["s"] or "0").replace(",", "."))
     return Clock(timedelta(seconds=seconds), zone)
 
@@ -101,7 +102,7 @@ def read_time(cell: str, order: str) -> datetime | None:
     if clock_first := _CLOCK_FIRST.fullmatch(text):
         text = f"{clock_first[2]} {clock_first[1]}"
     if match := _DATE.fullmatch(text):
-        day, clock = _read_date(match["date"], order), read_clock(match["clock"] or "0")
+        day, clock = _read_date(match["date"], order), read_time_of_day(match["clock"] or "0")
         if day and clock:
             return clock.on(day)
     if match := _EPOCH.fullmatch(cell):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta, tzinfo
 
-from stationd.readers.dates import date_order, read_any_time, read_clock, read_time
+from stationd.readers.dates import date_order, read_any_time, read_time, read_time_of_day
 from stationd.readers.swapped import judge_swap, swapped
 from stationd.readers.table import Column, Table, prefer
 from stationd.readers.zones import heading_zone
@@ -70,7 +70,7 @@ class When:
         days = [known[cell] for cell in self.day.cells]
         if self.clock is None:
             return days
-        clocks = map(read_clock, map(_time_of_day, self.clock.cells))
+        clocks = map(read_time_of_day, map(_time_of_day, self.clock.cells))
         return [clock.on(day) if day and clock else None for day, clock in zip(days, clocks, strict=True)]
 
 
@@ -130,7 +130,7 @@ def is_date_only(column: Column) -> bool:
 def _is_clock(column: Column) -> bool:
     loose = r"\d\d?[:h]\d\d|\d\d? ?[apAP][mM]" + (r"|\d\d?\.\d\d$" if column.says(f"{TIME}|klo") else "")
     return not column.says(NOT_THE_PERIOD + r"|total|charging time|ladezeit") and column.mostly(
-        lambda cell: re.match(loose, _time_of_day(cell)) and read_clock(_time_of_day(cell))
+        lambda cell: re.match(loose, _time_of_day(cell)) and read_time_of_day(_time_of_day(cell))
     )
 
 
@@ -138,7 +138,7 @@ def _halves(cell: str) -> tuple[str, str] | None:
     """Splits a range, such as `08:00 - 09:00`, into its start and its end."""
     if match := _CLOCK_RANGE.fullmatch(cell):
         first, second = (half if len(half) > 2 else f"{half}:00" for half in match.groups())
-        return (first, second) if read_clock(first) and read_clock(second) else None
+        return (first, second) if read_time_of_day(first) and read_time_of_day(second) else None
     match = _RANGE.fullmatch(cell) if len(cell) < 120 else None
     if match is None:
         return None

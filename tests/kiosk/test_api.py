@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from stationd.kiosk.guests import Rate
-from stationd.throttle import client_address
+from stationd.throttle import throttle_key
 from tests.support import until
 
 KEY = "0123456789abcdef0123456789abcdef"
@@ -147,7 +147,7 @@ def test_it_faces_the_public(kiosk):
 
 
 def test_only_a_proxy_is_believed_about_an_address():
-    address = partial(client_address, proxies=["10.0.0.0/8"])
+    address = partial(throttle_key, proxies=["10.0.0.0/8"])
     assert (
         address("192.0.2.1", ["198.51.100.1"])
         == address("10.1.1.1", ["x", "y, ::ffff:192.0.2.1"])
