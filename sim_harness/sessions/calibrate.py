@@ -266,7 +266,9 @@ def _poisson_verdict(found: Fit) -> str:
     else:
         verdict = "That is close."
     return (
-        f"The plan assumes Poisson arrivals, whose hourly counts have a variance of 1 times their mean. "
+        f"The plan assumes that cars come at random, so that hourly counts "
+        f"have a variance of 1 times their mean. "
+        f"More means bunches. "
         f"Here it is {found.dispersion:.2f} times. {verdict}"
     )
 

@@ -102,4 +102,5 @@ def restore(archive: Path, settings_path: Path, say: Callable[[str], object], *,
         # A state file that the archive lacks belongs to other books.
         obsolete = [path for path in paths.values() if path not in targets.values()]
         _put_in_place({path: files[name] for name, path in targets.items()}, obsolete, say)
+    say(f"The books are in {state_directory(settings)}, as the restored settings say.")
     return manifest
