@@ -22,11 +22,12 @@ CHARGING = (
     r"|(temps|duree) de \w*charge|tiempo de carga|(tempo|durata) (di )?ricarica|czas ladowania"
 )
 MOST_POWER_KW = 1000  # No car or lorry charges faster for a whole visit.
-_IDLE = r"idle|park|block|inact|inakt|wait|pause|suspend|overstay|leerlauf"
+_IDLE = r"idle|park|block|inact|inakt|wait|pause|suspend|overstay|leerlauf|\b(after|post|non|not) ?charg"
 _UNITS_S = {
     r"ns|nanos\w*": 1e-9, r"[µμu]s": 1e-6, r"ms|millis\w*": 0.001, r"s|se[ckg]\w*|с|сек|秒": 1,
-    r"m|mn|min\w*|м|мин|хв|分": 60, r"d|days?|tage?|j|jours?|d[ií]as?|dag\w*": 86400,
-    r"h|hrs?|hours?|std|stunden?|heures?|u|uur|uren|horas?|or[ae]|t|timer|timmar|godz\w*|ч|時間|小时": 3600,
+    r"m|mn|dk|min\w*|м|мин|хв|分": 60, r"d|days?|tage?|j|jours?|d[ií]as?|dag\w*": 86400,
+    r"h|hrs?|hours?|std|stunden?|heures?|u|uur|uren|horas?|or[ae]|t|timer|timmar"
+    r"|hod\w*|sa|saat|godz\w*|ч|時間|小时": 3600,
 }  # fmt: skip
 _NUMBER = re.compile(r"\d+([.,]\d+)?([eE][-+]?\d\d?)?")
 _CLOCK = re.compile(
@@ -75,13 +76,14 @@ def duration_s(cell: str) -> float | None:
 
 
 def could_be_duration(column: Column) -> bool:
-    """Bare numbers count only under a heading that speaks of a duration, or that ends with a unit of time."""
+    """Bare numbers count only under a heading that speaks of a duration, or that has a unit of time."""
     if column.says(_IDLE):
         return False
     if column.mostly(lambda cell: duration_s(cell) is not None):
         return True
     is_named = column.says(rf"{DURATION}|{CHARGING}|\b(seconds|minutes|hours)$") or (
-        _heading_unit_s(column) and column.name.endswith((")", "]"))
+        _heading_unit_s(column)
+        and (column.name.endswith((")", "]")) or column.says(r"\b(charging|active)\b"))
     )
     return bool(is_named) and column.mostly(_NUMBER.fullmatch)
 
@@ -150,6 +152,22 @@ def _power_spread(energies_kwh: Values, lengths_s: Values) -> float:
     logs = [math.log(kwh / length_s) for kwh, length_s in positive_pairs(energies_kwh, lengths_s)]
     middle = median(logs)
     return fmean(abs(log - middle) for log in logs)
+
+
+def checked_charging(
+    named: Sequence[Lengths], by_values: Lengths | None, energies_kwh: Values
+) -> Lengths | None:
+    """A heading that says "charging time" is believed, unless another length gives a far steadier power."""
+
+    def spread(lengths: Lengths) -> float:
+        return _power_spread(energies_kwh, lengths.values_s)
+
+    usable = [lengths for lengths in named if positive_pairs(energies_kwh, lengths.values_s)]
+    if not usable:
+        return by_values
+    best = min(usable, key=spread)
+    is_large = by_values and len(positive_pairs(energies_kwh, by_values.values_s)) >= 5
+    return by_values if by_values and is_large and spread(by_values) < spread(best) / 2 else best
 
 
 def likeliest_charging(

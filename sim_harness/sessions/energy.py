@@ -5,7 +5,7 @@ headings only give the candidates. The meter's readings, the durations and the a
 """
 
 import re
-from itertools import permutations
+from itertools import combinations, permutations
 from statistics import median
 
 from sim_harness.sessions.compare import (
@@ -24,7 +24,9 @@ from stationd.readers.numbers import read_numbers, split_number
 from stationd.readers.periods import END, START, is_dated
 from stationd.readers.table import Column, Table, prefer, quote
 
-_DELIVERED = r"deliver|charged|supplied|geladen|geliefert|abgegeben|geleverd|livre|erogat|suministr|added"
+_DELIVERED = (
+    r"deliver|charged|supplied|geladen|geliefert|abgegeben|geleverd|livre|erogat|caricat|suministr|added"
+)
 _ENERGY_WORDS = (
     r"ener[gj]|энерг|енерг|consum|consom|verbr[au]|f[oa]rbru|kulutus|menge|volum|usage|zuzycie|spotreba"
     r"|watt ?(hour|stund)|^demand$|" + _DELIVERED
@@ -54,6 +56,17 @@ def _has_unit_in_cells(column: Column) -> bool:
 
 def _is_percentage(column: Column) -> bool:
     return "%" in column.name or column.mostly(lambda cell: cell.endswith("%"))
+
+
+def _shares_of_a_hundred(values: dict[Column, Values]) -> set[Column]:
+    """Columns that add up to 100 in each row are percentages, whatever their headings say."""
+    headed = [column for column in values if _is_headed_as_energy(column) and any(values[column])]
+    for count in (2, 3, 4):
+        for columns in combinations(headed[:10], count):
+            sums = [sum(filter(None, row)) for row in zip(*(values[each] for each in columns), strict=True)]
+            if sum(map(bool, sums)) >= 2 and nearly_all(abs(total - 100) <= 1 for total in sums if total):
+                return set(columns)
+    return set()
 
 
 def _is_headed_as_energy(column: Column) -> bool:
@@ -138,12 +151,28 @@ def _rises_with_others(table: Table, column: Column) -> bool:
     return any(rise_together(reference, values) for reference in references)
 
 
+def _is_billed(table: Table, column: Column) -> bool:
+    """Whether some amount is this column at one steady price."""
+
+    def is_steady(amounts: Values) -> bool:
+        prices = [amount / kwh for amount, kwh in positive_pairs(amounts, _values(column))]
+        middle = median(prices or [0])
+        return len(prices) >= 2 and nearly_all(abs(price - middle) <= 0.02 * middle for price in prices)
+
+    return any(is_steady(_values(paid)) for paid in paid_columns(table))
+
+
 def _likeliest(table: Table, candidates: list[Column], notes: list[str]) -> Column:
     if len(candidates) == 1:
         return candidates[0]
+    is_any_billed = any(_is_billed(table, column) for column in candidates)
     candidates = prefer(
         candidates,
         lambda column: not _may_be_a_rate(column),
+        # A column with no unit may be a percentage, so it gives way to one that explains the amounts.
+        lambda c: (
+            not is_any_billed or find_unit(c.name).energy_kwh or _has_unit_in_cells(c) or _is_billed(table, c)
+        ),
         lambda column: _rises_with_others(table, column),
         lambda c: find_unit(c.name).energy_kwh or _has_unit_in_cells(c) or c.says("energ"),
         lambda column: column.says(_DELIVERED),
@@ -169,13 +198,14 @@ def find_energy(table: Table, notes: list[str]) -> list[Column]:
     ]
     values = {column: _values(column) for column in numeric[:_COMPARED_COLUMNS]}
     meter = _named_meter(numeric) or _meter_by_values(values)
+    percentages = _shares_of_a_hundred(values)
     candidates = [
         column
         for column in numeric
         if _is_headed_as_energy(column)
         and not _is_headed_as_reading(column)
         and not (column.says(_METER) and not column.says("diff|total|used"))
-        and column not in (meter or ())
+        and column not in (*(meter or ()), *percentages)
     ]
     if meter is None:
         return [_likeliest(table, candidates, notes)] if candidates else []

@@ -16,6 +16,7 @@ from sim_harness.sessions.durations import (
     CHARGING,
     MOST_POWER_KW,
     Lengths,
+    checked_charging,
     likeliest_charging,
     longest,
     read_lengths,
@@ -147,13 +148,13 @@ class _Clocks:
 
 
 def _charging(roles: Roles, between: Lengths | None, stays_s: Values, energies_kwh: Values) -> Lengths | None:
-    """The flag decides first, then a heading that says "charging time", and then the values."""
+    """The flag decides first, and then the headings, checked against the values."""
     read = {column: read_lengths(column, stays_s, energies_kwh) for column in roles.durations}
     candidates = [*read.values(), *([between] if between else [])]
     if "charging" in roles.given:
         return next(iter(candidates), None)
-    named = [lengths for column, lengths in read.items() if column.says(CHARGING) and any(lengths.values_s)]
-    return named[0] if named else likeliest_charging(candidates, stays_s, energies_kwh)
+    named = [lengths for column, lengths in read.items() if column.says(CHARGING)]
+    return checked_charging(named, likeliest_charging(candidates, stays_s, energies_kwh), energies_kwh)
 
 
 def _check_given(roles: Roles, visits: Sequence[Visit]) -> None:

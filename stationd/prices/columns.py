@@ -15,7 +15,8 @@ _PRICE = r"pri[cjsx]|preis|pre[cz]|hinta|\bcena|tarif|\brate\b|cost|spot|au[ck]t
 _PRICE += r"|\bl(b?m|am)p\b|\b(rrp|prc)\b"
 _OTHER = (
     r"volum|\b[kmg]w\b|load|\bco2|\bid\b|rank|level|sequence|position|exchange|quantity|consum|demand|verbrauch"
-    r"|temperat|percent|geoid|^(hour|period|year|month|day ?number|index|tax|vat|pos|group|duration)$"
+    r"|temperat|percent|renewable|geoid"
+    r"|^(hour|period|year|month|day ?number|index|tax|vat|pos|group|duration)$"
 )
 _WITH_TAX = (
     r"\b(inc|incl|including|inkl|with|mit|sis) ?(vat|tax|mwst|moms|mva|btw|alv)|inc ?vat|brutto|gross"
@@ -57,15 +58,15 @@ def price_columns(table: Table) -> list[Column]:
         if unit.money and unit.energy_kwh:
             return True
         measures_else = column.says(f"{_OTHER}|^({START}|{END}|{TIME})$|{counted.HEADING}")
-        return not measures_else and (column.says(_PRICE) or not unit.energy_kwh)
+        return not measures_else and (column.says(f"{_PRICE}|^per ?[km]wh$") or not unit.energy_kwh)
 
     numeric = number_columns(table)
     possible = [column for column in numeric if could_be(column)]
     if named := [c for c in possible if c.says(_PRICE) or find_unit(c.name).money or is_zone(c.name)]:
         return [column for column in possible if column in named or column.says(r"^total\b")]
     if _rows_name_a_price(table):
-        possible += [column for column in numeric if column.says(r"^mw$")]
-    return prefer(possible, _varies)
+        return prefer(possible + [column for column in numeric if column.says(r"^mw$")], _varies)
+    return possible
 
 
 def number_columns(table: Table) -> list[Column]:

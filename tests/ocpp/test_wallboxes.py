@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from sim_harness.chaos.ocpp_profiles import Kept
+from sim_harness.chaos.ocpp_profiles import StoredProfile
 from tests.ocpp.rig import START
 from tests.ocpp.smart import CLEAR, SET, SharedRig
 
@@ -144,10 +144,10 @@ def test_a_car_that_nothing_brings_back_is_alerted_within_five_minutes(version, 
 @pytest.mark.parametrize(
     "left",
     [
-        Kept(1, "TxDefaultProfile", 3, 0),
-        Kept(0, "TxDefaultProfile", 3, 0),
-        Kept(1, "TxProfile", 3, 0),
-        Kept(0, "MaxProfile", 0, 0),
+        StoredProfile(1, "TxDefaultProfile", 3, 0),
+        StoredProfile(0, "TxDefaultProfile", 3, 0),
+        StoredProfile(1, "TxProfile", 3, 0),
+        StoredProfile(0, "MaxProfile", 0, 0),
     ],
 )
 def test_an_earlier_operators_profile_of_nothing_is_cleared(version, left):
@@ -161,12 +161,14 @@ def test_an_earlier_operators_profile_of_nothing_is_cleared(version, left):
 @pytest.mark.parametrize("level", [0, 2, 3])
 @pytest.mark.parametrize("connector", [0, 1])
 def test_no_charge_starts_on_an_earlier_operators_32_amperes(version, level, connector):
-    left = [Kept(connector, "TxDefaultProfile", level, 22.08)]
+    left = [StoredProfile(connector, "TxDefaultProfile", level, 22.08)]
     assert Garage(version).box(left=left, rejects_duplicates=True).limit_kw() == 4.14
 
 
 def test_an_installers_maximum_is_left_alone(version):
-    maximum = Kept(0, "ChargePointMaxProfile" if version == "1.6" else "ChargingStationMaxProfile", 0, 11)
+    maximum = StoredProfile(
+        0, "ChargePointMaxProfile" if version == "1.6" else "ChargingStationMaxProfile", 0, 11
+    )
     charger = (rig := Garage(version)).plug(rig.box(left=[maximum], kinds=("Absolute",)))
     rig.run(600)
     assert rig.kw(charger) == 11
@@ -257,7 +259,9 @@ def test_a_trace_shows_the_rate_unit(version, caplog):
 
 
 def maximum(version, power_kw):
-    return Kept(0, "ChargePointMaxProfile" if version == "1.6" else "ChargingStationMaxProfile", 0, power_kw)
+    return StoredProfile(
+        0, "ChargePointMaxProfile" if version == "1.6" else "ChargingStationMaxProfile", 0, power_kw
+    )
 
 
 @pytest.mark.parametrize("opens_transaction", [True, False])

@@ -40,7 +40,9 @@ def test_a_column_that_may_be_a_load_is_offered_and_not_taken(read):
 def test_a_price_that_never_changes_is_warned_of(read):
     text = hours("Batch,Figure", "1,{}")
     assert "never changes" in " ".join(read(text, unit="EUR/MWh", area="Batch").notes)
-    series = read(text, unit="EUR/MWh")
+    with pytest.raises(InputError, match="'Batch', 'Figure'"):  # The steady column may be a flat price.
+        read(text, unit="EUR/MWh")
+    series = read(text, unit="EUR/MWh", area="Figure")
     assert per_mwh(series) == [52, Decimal("47.5"), 61]
     assert "Warning" not in " ".join(series.notes)
 
@@ -59,6 +61,10 @@ def test_a_second_or_minute_between_slots_is_closed(read, times):
     slots = read(rows, area="perKwh", unit="c/kWh").slots
     assert [(slot.start_s - NOON_S, slot.end_s - NOON_S) for slot in slots] == [(0, 300), (300, 600)]
     assert {slot.price_per_kwh for slot in slots} == {Decimal("0.25")}
+
+
+def test_a_share_of_renewables_is_no_price(read):
+    assert per_mwh(read(hours("perKwh,renewables", "{0},{0}1"), unit="c/kWh")) == [520, 475, 610]
 
 
 def test_a_missing_slot_stays_a_gap(read):

@@ -190,3 +190,23 @@ def test_a_visit_still_in_progress_does_not_swap_start_and_end(tmp_path):
 def test_samples_under_real_headings(name):
     log = read_log(real_file(f"samples/{name}"), LogOptions(timezone="Europe/Berlin"))
     assert (log.sessions, log.energy_kwh, fit(log).port_power_kw) == (6, 93.5, 11)
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell"),
+    [
+        ("After charging time;Charging time", "{idle};{h}:{m:02}:00"),
+        ("Ladedauer;Dauer aktiver Stromfluss", "08:00:00;{h}:{m:02}:00"),
+        ("charging_min", "{minutes}"),
+    ],
+)
+def test_a_heading_that_says_charging_is_checked(read, heading, cell):
+    assert charging_s(read(f"Start;End;kWh;{heading}", "{start};{end};{kwh};" + cell)) == CHARGING_S
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells"),
+    [("Energieaandeel net;Energieaandeel zon", "95;5"), ("Energieaandeel net;Kosten", "9{h};{cost}")],
+)
+def test_percentages_in_an_unknown_language_are_no_energy(read, heading, cells):
+    assert read(f"Start;End;Energie;{heading}", "{start};{end};{kwh};" + cells).energy_kwh == 77

@@ -46,6 +46,7 @@ class _Receiver:
         self._tariff_urls: set[str] = set()  # The access point may have these, so outdated ones are deleted.
         self._locations: dict[str, Object] = {}  # The access point may have these locations, by URL.
         self._all_again_s = 0.0
+        self._refusal: str | None = None  # This is the first failure of the present round.
 
     async def _call(self, method: str, url: str, body: bytes | None = None) -> Any:
         if not is_private(url):
@@ -56,12 +57,13 @@ class _Receiver:
         async with self._http.request(
             method, url, data=body, headers=headers, allow_redirects=False
         ) as response:
-            if method == "DELETE" and response.status < 500 and response.status not in (401, 429):
+            if method == "DELETE" and response.status in (204, 400, 403, 404, 405):
                 return None  # A tariff that cannot be deleted must not hold up the ports' states.
             if response.status >= 300:
                 raise StationError(f"it answered {method} with HTTP {response.status}")
             answer = msgspec.json.decode(await response.read())
-        if not SUCCESS <= answer["status_code"] < SUCCESS + 1000:
+        # OCPI's codes from 2000 blame the request, which for a DELETE means an unknown tariff.
+        if not SUCCESS <= answer["status_code"] < (3000 if method == "DELETE" else 2000):
             raise StationError(
                 f"it answered {answer['status_code']}: {str(answer.get('status_message'))[:200]!r}"
             )
@@ -85,28 +87,34 @@ class _Receiver:
         template = "{country_code}/{party_id}/{id}"
         return {f"{self._urls[module]}/{template.format_map(each.document)}": each for each in published}
 
-    async def _put_if_changed(self, url: str, body: bytes) -> None:
-        if self._accepted.pop(url, None) != body:
-            await self._call("PUT", url, body)
-        self._accepted[url] = body
+    async def _write(self, method: str, url: str, body: bytes | None = None) -> bool:
+        """Returns False if the access point refuses, since one refused object must not hold up the others."""
+        try:
+            await self._call(method, url, body)
+        except StationError as error:
+            self._refusal = self._refusal or str(error)
+            return False
+        return True
+
+    async def _put_if_changed(self, url: str, body: bytes) -> bool:
+        if self._accepted.pop(url, None) == body or await self._write("PUT", url, body):
+            self._accepted[url] = body
+        return url in self._accepted
 
     async def _withdraw(self, status: str, *, keep: Container[str] = ()) -> None:
         """Gives every port of our locations the status, and deletes our tariffs, except the URLs to keep."""
-        for url, location in list(self._locations.items()):
-            if url not in keep:
-                await self._put_if_changed(url, encode(_withdrawn(location, status)))
+        for url, location in reversed(list(self._locations.items())):
+            if url not in keep and await self._put_if_changed(url, encode(_withdrawn(location, status))):
                 del self._locations[url]
         for url in sorted(self._tariff_urls):
             if url not in keep:
                 self._accepted.pop(url, None)
-                await self._call("DELETE", url)
-                self._tariff_urls.remove(url)
+                if await self._write("DELETE", url):
+                    self._tariff_urls.remove(url)
 
     async def send(self, snapshot: Snapshot) -> str | None:
-        """Sends what has changed.
-
-        Gives the cause of a failure, after which the next round sends everything.
-        """
+        """Sends what has changed, and gives the cause of a failure. The next round then sends everything."""
+        self._refusal = None
         try:
             if time.monotonic() >= self._all_again_s:
                 self._urls, self._accepted = await self._find_urls(), {}
@@ -114,19 +122,20 @@ class _Receiver:
             tariffs = self._by_url("tariffs", snapshot.tariffs)
             locations = self._by_url("locations", snapshot.locations)
             self._tariff_urls |= tariffs.keys()
+            self._locations |= {url: each.document for url, each in locations.items()}
             try:
                 for url, tariff in tariffs.items():
                     await self._put_if_changed(url, tariff.body)
-            finally:  # Locations go after their tariffs, but a refused tariff must not hide a fault.
+            finally:  # Locations go after their tariffs, but a tariff that times out must not hide a fault.
                 for url, location in locations.items():
-                    self._locations[url] = location.document
                     await self._put_if_changed(url, location.body)
             await self._withdraw("REMOVED", keep=tariffs | locations)
         except _FAILURES as error:
-            self._all_again_s = 0
             is_explained = isinstance(error, StationError)
-            return str(error) if is_explained else f"it gave no OCPI answer ({type(error).__name__})"
-        return None
+            self._refusal = str(error) if is_explained else f"it gave no OCPI answer ({type(error).__name__})"
+        if self._refusal:
+            self._all_again_s = 0
+        return self._refusal
 
     async def leave(self, within_s: float) -> None:
         """Marks all ports as unknown, so that an access point that hears no more shows none as free."""
