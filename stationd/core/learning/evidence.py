@@ -8,10 +8,17 @@ from msgspec import Struct
 HOUR_S = 3600
 DAY_S = 24 * HOUR_S
 WEEK_S = 7 * DAY_S
+KEEP_PER_VISIT = 0.995  # An old visit keeps this share of its weight with each new one, so about 200 count.
+CLEAR_STEP = 0.02  # Energy, power and changeover in the plan move by at least this share, to ignore noise.
+MOST_FACTOR = 4  # No single duration or trend is believed to be further than this factor from the usual.
 
 
 def clip(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)
+
+
+def near(value: float, usual: float) -> float:
+    return clip(value, usual / MOST_FACTOR, usual * MOST_FACTOR)
 
 
 def kept(duration_s: float, half_life_s: float) -> float:
@@ -20,14 +27,14 @@ def kept(duration_s: float, half_life_s: float) -> float:
 
 
 def believed(guess: float, estimate: float, error: float) -> float:
-    """The guess while it is within two standard errors of the estimate; beyond, soon the estimate itself."""
+    """Keeps the guess while it is within two standard errors, and beyond that soon gives the estimate."""
     gap = estimate - guess
     return guess if abs(gap) <= 2 * error else estimate - gap * (2 * error / gap) ** 4
 
 
 class Measured(NamedTuple):
     value: float
-    error: float  # standard
+    error: float  # the standard error
 
 
 class Tally(Struct, array_like=True):
@@ -41,11 +48,12 @@ class Tally(Struct, array_like=True):
 
     @property
     def ratio(self) -> float:
-        """Two cars on each side keep it sane while there are few."""
+        """Cars over forecast. Two cars are added to each, so that a few cannot give an extreme ratio."""
         return (self.came + 2) / (self.forecast + 2)
 
     @property
     def believed_ratio(self) -> float:
+        """The ratio, or 1 while chance can explain the difference."""
         return math.exp(believed(0, math.log(self.ratio), (self.forecast / 2 + self.came / 2 + 1) ** -0.5))
 
 
