@@ -24,6 +24,9 @@ LEAST_VISITS = 25
 _LEVEL_HALF_LIFE_S, _SLOPE_HALF_LIFE_S = WEEK_S, 8 * WEEK_S
 _DAY_PARTS = 8
 _LEAST_RESPONSE = 0.1  # A visit is taken to buy at least this percent less at a price 1% higher.
+_LEAST_SCATTER = 0.05  # Visits are taken to vary by this share at least, so that equal ones prove nothing.
+_RETEST_FACTOR = 1.15  # The slope is tested again at every fit, so it must be 2.3 standard errors off, not 2.
+_GUESS_ERROR_SHARE, _LEAST_GUESS_ERROR = 0.45, 0.7  # A first guess of the response is about this far off.
 _MOST_EXPONENT = 20  # The settings have the same limit.
 _FULL_BATTERY_STEP = 0.05  # While batteries are filled, each fit moves the curve to prices this much higher.
 
@@ -142,19 +145,32 @@ class EnergyDemand(Struct):
         ):
             self.curve = _curve(guess, log_price, max(energy_kwh, LEAST_KWH), elasticity)
 
-    def _fit_slope(self, guess: float, wanted: WantedEnergy) -> float:
-        """Measures `response`, and returns the `elasticity_per_kwh` to believe."""
-        within, self.response = self.within(), None
-        if within.weight < LEAST_VISITS or within.xx < 1e-6 * within.weight:
-            return guess
-        slope, kwh = within.xy / within.xx, wanted.wanted_kwh * wanted.passed_on
-        error = max(within.scatter(slope), 0.05 * self.level.y) / math.sqrt(within.xx) / kwh
-        self.response, guessed = Measured(-slope / kwh, error), 1 / (guess * wanted.wanted_kwh)
-        # The slope is tested again at every fit, so it must be 2.3 standard errors off, and not 2.
-        change = believed(guessed, self.response.value, 1.15 * error) - guessed
-        # A rough measurement moves the belief only part of the way.
-        response = guessed + change / (1 + (error / max(0.45 * guessed, 0.7)) ** 2)
-        return 1 / (max(response, min(guessed, _LEAST_RESPONSE)) * wanted.wanted_kwh) if change else guess
+    def _fit_slope(self, guessed_elasticity: float, wanted: WantedEnergy) -> float:
+        """Stores the measured `response`, and returns the `elasticity_per_kwh` to believe.
+
+        A response is the percent less energy for a price 1% higher. It equals 1 / (elasticity_per_kwh * kWh),
+        so a larger `elasticity_per_kwh` means drivers who react less.
+        """
+        self.response = None
+        pooled = self.within()
+        if pooled.weight < LEAST_VISITS or pooled.xx < 1e-6 * pooled.weight:
+            return guessed_elasticity  # Prices have hardly varied.
+        slope_kwh = pooled.xy / pooled.xx
+        # A full battery hides a part of any change in what drivers want.
+        visible_kwh = wanted.wanted_kwh * wanted.passed_on
+        scatter_kwh = max(pooled.scatter(slope_kwh), _LEAST_SCATTER * self.level.y)
+        error = scatter_kwh / math.sqrt(pooled.xx) / visible_kwh
+        self.response = Measured(-slope_kwh / visible_kwh, error)
+
+        guessed_response = 1 / (guessed_elasticity * wanted.wanted_kwh)
+        change = believed(guessed_response, self.response.value, _RETEST_FACTOR * error) - guessed_response
+        if not change:
+            return guessed_elasticity
+        # The test above says whether the guess is wrong. How far to move is weighed as for two normal
+        # distributions: the measurement's error against that of a usual first guess.
+        guess_error = max(_GUESS_ERROR_SHARE * guessed_response, _LEAST_GUESS_ERROR)
+        response = guessed_response + change / (1 + (error / guess_error) ** 2)
+        return 1 / (max(response, min(guessed_response, _LEAST_RESPONSE)) * wanted.wanted_kwh)
 
     def _fit_spread(self, guess: float, cv: float) -> None:
         """A new spread costs the solver new simulations, so it moves in few, clear steps."""
