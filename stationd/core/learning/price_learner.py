@@ -63,7 +63,7 @@ class PriceLearner:
         return min(round(rise, 2), self._most_rise)
 
     def _is_at_cliff(self) -> bool:
-        """True if cars leave fast above the owner's price, and a trial of a higher price would reach there."""
+        """True if cars leave fast above the owner's price, and a higher trial price would reach there."""
         demand, highest = self.elasticity.demand, self._traffic.usual_price_per_kwh * (1 + trials.MOST_STEP)
         return demand.extra_elasticity > _CLIFF and highest > demand.traffic_price_per_kwh
 
