@@ -68,7 +68,8 @@ def test_a_slice_with_phones_has_no_violation():
 
 def test_a_call_that_is_not_held_is_caught(monkeypatch):
     monkeypatch.setattr(visits.Visit, "is_held", False)
-    assert any("held call" in problem for seed in range(91, 300) for problem in run_phone_seed(seed)[0])
+    # The search begins at a seed that shows it, because this bug sends some other seeds into an endless loop.
+    assert any("held call" in problem for seed in range(119, 300) for problem in run_phone_seed(seed)[0])
 
 
 PHONE_BUGS = {
