@@ -59,8 +59,9 @@ def _is_percentage(column: Column) -> bool:
 
 
 def _shares_of_a_hundred(values: dict[Column, Values]) -> set[Column]:
-    """Columns that add up to 100 in each row are percentages, whatever their headings say."""
-    headed = [column for column in values if _is_headed_as_energy(column) and any(values[column])]
+    """Columns that add up to 100 in each row are percentages, unless they state a unit of energy."""
+    unitless = (c for c in values if not (find_unit(c.name).energy_kwh or _has_unit_in_cells(c)))
+    headed = [column for column in unitless if _is_headed_as_energy(column) and any(values[column])]
     for count in (2, 3, 4):
         for columns in combinations(headed[:10], count):
             sums = [sum(filter(None, row)) for row in zip(*(values[each] for each in columns), strict=True)]

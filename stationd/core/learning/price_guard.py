@@ -54,6 +54,10 @@ class Counts(Struct, array_like=True):
     risen: float = 0.0  # `expected` times the rise
     held_down: float = 0.0  # the part of `expected` for which the plan wanted more than the allowed rise
 
+    @property
+    def has_risen(self) -> bool:
+        return self.risen > 0.05 * self.expected  # A smaller rise loses too few cars to be seen.
+
     def add(self, other: "Counts") -> None:
         for name in self.__struct_fields__:
             setattr(self, name, getattr(self, name) + getattr(other, name))
@@ -142,8 +146,13 @@ class PriceGuard(Struct):
         elif day.came or day.expected * self.level.ratio < _SILENT_CARS / 2:  # Else the road was closed.
             weeks_before = _whole_weeks(self.period)
             self.period.add(day)
-            if _whole_weeks(self.period) > weeks_before and self.period.came >= _PERIOD_CARS:
+            if _whole_weeks(self.period) > weeks_before and self._has_enough_evidence(self.period):
                 self._end_period(most_rise)
+
+    def _has_enough_evidence(self, period: Counts) -> bool:
+        """A rise that has driven most cars away must not stay for the months that 150 cars would take."""
+        has_collapsed = period.has_risen and period.expected * self.level.ratio >= 3 * _PERIOD_CARS
+        return period.came >= _PERIOD_CARS or (has_collapsed and period.came > 0)
 
     def _end_period(self, most_rise: float) -> None:
         period, self.period = self.period, Counts()
@@ -154,16 +163,16 @@ class PriceGuard(Struct):
             self._try(period, most_rise)
 
     def _try(self, period: Counts, most_rise: float) -> None:
-        has_risen = period.risen > 0.05 * period.expected  # A smaller rise loses too few cars to be seen.
-        if has_risen and self._has_too_few_cars(period):
+        if period.has_risen and self._has_too_few_cars(period):
             self.low_periods += 1
             if self.low_periods >= _LOW_PERIODS:
                 self._go_back("back", self.level.ratio, period.came / period.expected)
             return
         self.low_periods = 0
-        if not has_risen:
+        if not period.has_risen:
             self._follow_level(period)
-        if self.is_guess_replaced and self.wants_more and self.allowed_rise >= most_rise:
+        is_at_largest_rise = 0 < most_rise <= self.allowed_rise
+        if self.is_guess_replaced and self.wants_more and is_at_largest_rise:
             self._restore_guess()  # Even the largest rise kept its cars, so the owner may have been right.
             return
         step = max(most_rise / _STEPS, _LEAST_STEP)
