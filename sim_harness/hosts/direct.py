@@ -73,8 +73,8 @@ class DirectHost:
                     world.hear_decision(effect)
                 elif type(effect) is Receipt:
                     world.hear_receipt(effect)
-            if type(event) is events.Planned and station.plan:
-                world.hear_plan(station.plan)
+            if type(event) is events.Planned and (plan := station.plan):
+                world.hear_plan(plan)
             if station.plan_due_s <= now_s and not inbox:
                 inbox.append(events.Planned(station.plan_request, solve(station.plan_request.problem)))
             if scheduler and not inbox and scheduler.due_s() <= now_s:

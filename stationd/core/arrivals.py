@@ -24,7 +24,7 @@ from stationd.messages import Decision, IdleFee, Offer, PlugOffer, PortStatus, T
 from stationd.metering.meter import Meter
 from stationd.metering.reasons import COST_UNTIMED
 from stationd.metering.steps import Limits, Reading
-from stationd.settings.groups import Group
+from stationd.settings.groups import NO_GROUP, Group
 
 EXPIRES_AFTER_S = 120
 PAYS_WITHIN_S = 900  # An app ends an unpaid visit sooner, so this matters only if the app has died.
@@ -167,12 +167,13 @@ class Arrivals:
         """The price for this car's group and plug. A car that names no plug pays for its port's dearest."""
         rules = self._state.rules
         plugs = [arrival.plug] if arrival.plug else self._dispatcher.ports.plugs_at(arrival.port)
-        offset_per_kwh = max(map(rules.pricing.offset_per_kwh, plugs), default=0)
+        offset_per_kwh = max(map(rules.pricing.offset_per_kwh, plugs)) if plugs else 0
         return rules.group_of(arrival.account).own_price(posted_per_kwh, offset_per_kwh)
 
     def _max_amount(self, arrival: Arrived) -> Decimal | None:
-        coin = minor_unit(self._state.rules.station.currency)
-        return None if arrival.max_amount is None else exact(arrival.max_amount).quantize(coin, ROUND_DOWN)
+        if arrival.max_amount is None:
+            return None
+        return exact(arrival.max_amount).quantize(minor_unit(self._state.rules.station.currency), ROUND_DOWN)
 
     def _affordable_kwh(self, arrival: Arrived, price_per_kwh: Decimal, energy_kwh: Decimal) -> Decimal:
         """The energy, reduced to what the arrival's max_amount can pay for."""
@@ -243,7 +244,7 @@ class Arrivals:
             return Decision(arrival.id, False, verdict.reason, retry_after_s=retry_s)
         visit = self._open_visit(arrival, price_per_kwh, energy_kwh, wait_s)
         # What a member buys at a group's price says nothing of what strangers would.
-        is_usual = group.terms == Group().terms
+        is_usual = group.terms == NO_GROUP.terms
         visit.chose_energy, visit.fills = is_usual and (fills or arrival.energy_kwh is not None), fills
         at_once = not wait_s and self._is_served_at_once(arrival.port, ANY_PLUG, arrival.stays)
         visit.admitted_s = now_s

@@ -64,9 +64,15 @@ class Permits:
 
     def _holders(self, port: Port) -> list[Visit]:
         """The visits whose Start holds there."""
-        ids = dict.fromkeys(filter(None, (port.visit_id, self._ports.places.car_at(port.number))))
-        visits = map(self._state.visits.__getitem__, ids)
-        return [each for each in visits if each.permit and each.permit.port == port.number]
+        holders, standing_id = [], self._ports.places.car_at(port.number)
+        for visit_id in port.visit_id, standing_id if standing_id != port.visit_id else None:
+            if (
+                visit_id
+                and (visit := self._state.visits[visit_id]).permit
+                and visit.permit.port == port.number
+            ):
+                holders.append(visit)
+        return holders
 
     def has_plugged_in(self, visit: Visit, port: Port) -> bool:
         """Whether the visit's driver pressed Start while a car was already plugged in at that port."""

@@ -10,6 +10,8 @@ from stationd.model.demand import Demand
 from stationd.model.problem import Problem, Solution
 from stationd.settings.rules import Drivers, Rules
 
+_PUBLISHED_FIELDS = [name for name in Solution.__struct_fields__ if name in Plan.__struct_fields__]
+
 
 def configured_demand(drivers: Drivers) -> Demand:
     curve = drivers.elasticity_per_kwh, drivers.battery_kwh
@@ -73,8 +75,5 @@ def plan_message(request: PlanRequest, solution: Solution) -> Plan:
         cost_source=request.cost_source,
         arrivals_per_hour=expected_per_hour(problem, solution),
         ports=problem.ports,
-        **{name: getattr(solution, name) for name in Solution.__struct_fields__ if name in _PLAN_FIELDS},
+        **{name: getattr(solution, name) for name in _PUBLISHED_FIELDS},
     )
-
-
-_PLAN_FIELDS = frozenset(Plan.__struct_fields__)

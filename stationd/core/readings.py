@@ -56,7 +56,7 @@ class Readings:
         read_s = now_s - event.age_s if is_timed and event.age_s else now_s
         was_kwh, doubts = leg.energy_kwh, leg.all_doubts
         self._give_to_meter(visit, leg, meter, event, read_s)
-        if not status.estimated and any(each not in doubts for each in leg.all_doubts):
+        if not status.estimated and set(leg.all_doubts).difference(doubts):
             # Energy may go unbilled, and only the operator can find out.
             self._alert("unsound_reading", port, status)
         energy_kwh = exact(meter.energy_kwh) if meter.energy_kwh else ZERO

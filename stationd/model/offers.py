@@ -2,10 +2,12 @@
 
 import math
 from decimal import Decimal
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from stationd.model.demand import Demand
 from stationd.model.erlang import Floats
 from stationd.model.problem import Problem
 from stationd.model.spread import requests_kwh
@@ -23,22 +25,35 @@ class Visits(NamedTuple):
     traffic: Floats  # The traffic is a multiple of the configured arrival rate.
 
 
-def visits(problem: Problem, prices: Floats) -> Visits:
+def visits(problem: Problem, *prices: float) -> Visits:
     """Works out the mean visit at each price, before any car waits or is turned away."""
-    demand = problem.demand
-    wanted_kwh = np.log(demand.max_price_per_kwh / np.maximum(prices, 1e-200)) / demand.elasticity_per_kwh
-    wanted_kwh = np.minimum(np.maximum(wanted_kwh, _LEAST_KWH), demand.battery_kwh)
-    mean_kwh, deviation_kwh = requests_kwh(wanted_kwh, problem.energy_cv, demand.battery_kwh)
-    s_per_kwh = 3600 / problem.port_power_kw
-    service_s = mean_kwh * s_per_kwh + problem.changeover_s
-    traffic = demand.traffic_shares(prices)
+    price_per_kwh, mean_kwh, service_s, cv, traffic = _sales(
+        problem.demand, problem.energy_cv, problem.port_power_kw, problem.changeover_s, prices
+    )
     return Visits(
-        (prices / problem.pricing.vat_factor - problem.energy_cost_per_kwh) * mean_kwh,
+        (price_per_kwh / problem.pricing.vat_factor - problem.energy_cost_per_kwh) * mean_kwh,
         service_s,
-        deviation_kwh * s_per_kwh / service_s,
+        cv,
         np.maximum(problem.arrivals_per_hour / 3600 / problem.ports * traffic * service_s, 1e-12),
         traffic,
     )
+
+
+@lru_cache(maxsize=256)  # A new cost or arrival rate mostly leads to prices that were tried before.
+def _sales(
+    demand: Demand, energy_cv: float, port_power_kw: float, changeover_s: float, prices: tuple[float, ...]
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """Returns the prices, and at each the mean energy, the service time, its cv and the traffic."""
+    price_per_kwh = np.array(prices, float)
+    wanted_kwh = (
+        np.log(demand.max_price_per_kwh / np.maximum(price_per_kwh, 1e-200)) / demand.elasticity_per_kwh
+    )
+    wanted_kwh = np.minimum(np.maximum(wanted_kwh, _LEAST_KWH), demand.battery_kwh)
+    mean_kwh, deviation_kwh = requests_kwh(wanted_kwh, energy_cv, demand.battery_kwh)
+    s_per_kwh = 3600 / port_power_kw
+    service_s = mean_kwh * s_per_kwh + changeover_s
+    cv = deviation_kwh * s_per_kwh / service_s
+    return price_per_kwh, mean_kwh, service_s, cv, demand.traffic_shares(price_per_kwh)
 
 
 class Prices:

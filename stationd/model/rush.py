@@ -5,7 +5,6 @@ No gate can both let such a rush fill the ports and stop the cars behind it, so 
 
 from collections.abc import Callable
 
-import numpy as np
 from msgspec.structs import replace
 
 from stationd.model.offers import Prices, visits
@@ -28,7 +27,7 @@ def solve_rush(problem: Problem, solve_steady: Callable[[Problem], Solution]) ->
     if not is_joap or solution.price_per_kwh is None:
         return solution
     # In one visit's time, the gate passes a full car park and one more car for each port.
-    service_s = float(visits(problem, np.array([solution.price_per_kwh])).service_s[0])
+    service_s = float(visits(problem, solution.price_per_kwh).service_s[0])
     count = problem.parking_places + problem.ports
     return replace(solution, sub_processes=count, spacing_s=service_s, tau=problem.ports / count)
 
@@ -41,7 +40,7 @@ def _felt_crowding(problem: Problem) -> float:
     """
     if not (problem.crowding and (prices := Prices(problem)).exist):
         return 1
-    visit = visits(problem, np.array([prices.uncongested()]))
+    visit = visits(problem, prices.uncongested())
     margin, penalty = float(visit.margin[0]), problem.pricing.wait_penalty_per_minute / 60
     worth = max(margin, 0) / max(penalty * float(visit.service_s[0]), 1e-100)
     # The patience is counted in service times.

@@ -35,7 +35,7 @@ def best_choice(problem: Problem, prices: Prices) -> Choice:
     margin_per_kwh = prices.margin_per_kwh(lowest)
     if margin_per_kwh <= 0 or prices.low == prices.high or problem.admission.policy in ("greedy", "qba"):
         return choice_at(problem, prices.least_bad() if margin_per_kwh < 0 else lowest)
-    spread = tables.nearest_spread(float(visits(problem, np.array([lowest])).cv[0]))
+    spread = tables.nearest_spread(float(visits(problem, lowest).cv[0]))
     choice, cv = _search(problem, prices, lowest, spread)
     # The price changed the cv, since changeover evens out short visits.
     if abs(cv - spread) > 0.05 + 0.1 * cv:
@@ -47,7 +47,7 @@ def choice_at(problem: Problem, price_per_kwh: float) -> Choice:
     """Returns the best rule for a price that is already settled."""
     if problem.admission.policy in ("greedy", "qba"):
         return Choice(price_per_kwh, ADMIT_ALL)
-    visit = visits(problem, np.array([price_per_kwh]))
+    visit = visits(problem, price_per_kwh)
     table = _table(problem, tables.nearest_spread(float(visit.cv[0])), float(visit.traffic[0]))
     # With no margin, profit would have everyone turned away. Then a visit is worth a wait of its own length.
     patience = _patience(problem, visit) if visit.margin[0] > 0 else np.ones(1)
@@ -112,7 +112,7 @@ def _search(problem: Problem, prices: Prices, lowest: float, spread: float) -> t
     swept = prices.sweep(lowest, _SWEEP)
     for _ in range(3):
         offered = prices.snapped(swept, lowest)
-        visit = visits(problem, offered)
+        visit = visits(problem, *offered.tolist())
         patience = _patience(problem, visit)
         if admission.pin and admission.policy == "joap" and problem.demand.traffic_answers:
             earnings = _pinned_earnings(problem, spread, visit, patience)

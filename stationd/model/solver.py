@@ -3,7 +3,6 @@
 import math
 from functools import lru_cache
 
-import numpy as np
 from msgspec.structs import replace
 
 from stationd.model.demand import Demand
@@ -113,7 +112,7 @@ def within_reason(problem: Problem) -> Problem:
 
 
 def _evaluate(problem: Problem, price: float, rule: Rule) -> Solution:
-    margin, service_s, cv, load, share = (float(values[0]) for values in visits(problem, np.array([price])))
+    margin, service_s, cv, load, share = (values.item() for values in visits(problem, price))
     ports, policy = problem.ports, problem.admission.policy
     penalty_per_s = problem.pricing.wait_penalty_per_minute / 60
     energy_kwh = problem.demand.energy_kwh(price)

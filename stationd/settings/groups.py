@@ -42,6 +42,9 @@ class Group(Section, frozen=True):
         return price
 
 
+NO_GROUP = Group()  # An account that is in no group has these terms.
+
+
 def check_groups(groups: dict[str, Group]) -> None:
     """Raises Conflict if an account is in two groups."""
     first_in: dict[str, str] = {}

@@ -24,7 +24,7 @@ from stationd.settings.base import (
     Topic,
 )
 from stationd.settings.deadlines import Deadlines
-from stationd.settings.groups import Group, GroupName
+from stationd.settings.groups import NO_GROUP, Group, GroupName
 from stationd.settings.supply import Supply, check_supplies, supply_of, together_kw
 from stationd.settings.times import Hours, Month, Weekday, minute_of_day
 from stationd.settings.wiring import Circuit, CircuitName, Equipment, Grid, Power, PowerOrZero, check_circuits
@@ -294,4 +294,7 @@ class Rules(Section, frozen=True, kw_only=True):
 
     def group_of(self, account: str | None) -> Group:
         """The account's group. An account that is in no group gets an empty one, with no special terms."""
-        return next((each for each in self.groups.values() if account in each.accounts), Group())
+        for group in self.groups.values():
+            if account in group.accounts:
+                return group
+        return NO_GROUP
