@@ -31,7 +31,7 @@ def add(name: str, settings: Settings, as_json: bool) -> None:
 @click.argument("name")
 @settings_option
 def revoke(name: str, settings: Settings) -> None:
-    """Make its link stop working. A visit that is open goes on."""
+    """Make its link stop working. A charge under way goes on, and a visit that has not started ends."""
     Accounts(directory_of(settings, "kiosk")).revoke(name)
     click.echo(f"The link of {name} no longer works.")
 
