@@ -8,12 +8,12 @@ from stationd.core.station import Station
 from stationd.messages import PublicState
 
 
-def _state_of(station: Station, port: Port, hears_chargers: bool) -> PublicState:
+def _state_of(station: Station, port: Port) -> PublicState:
     if port.number > station.state.rules.station.ports:
         return "removed"
     if not port.in_service:
         return "out_of_service"
-    if port.state is None or not station.state.connected or not hears_chargers:
+    if port.state is None or not station.state.connected:
         return "unknown"
     if port.state == "available":
         has_car = station.dispatcher.places.car_at(port.number) is not None
@@ -21,7 +21,12 @@ def _state_of(station: Station, port: Port, hears_chargers: bool) -> PublicState
     return "occupied" if port.state == "finished" else port.state
 
 
-def public_states(station: Station, *, hears_chargers: bool = True) -> tuple[PublicState, ...]:
+def public_states(station: Station) -> tuple[PublicState, ...]:
     """The state of each port, from port 1 to the highest that the station has ever had."""
     ports = station.state.ports
-    return tuple(_state_of(station, ports[number], hears_chargers) for number in range(1, len(ports) + 1))
+    return tuple(_state_of(station, ports[number]) for number in range(1, len(ports) + 1))
+
+
+def unheard(states: tuple[PublicState, ...]) -> tuple[PublicState, ...]:
+    """What can still be said of ports with those states while their chargers cannot be heard."""
+    return tuple(state if state in ("removed", "out_of_service") else "unknown" for state in states)

@@ -79,7 +79,7 @@ class Engine:
 
     @property
     def storage_error(self) -> str | None:
-        return self._steps.storage_error
+        return self.durable.storage_error
 
     @property
     def clock_problem(self) -> str | None:

@@ -91,7 +91,7 @@ class Handler:
         """Answers an arrival at once, if need be with `unavailable`: a driver cannot wait for storage."""
         expected_per_s = self._durable.station.plan_request.problem.arrivals_per_hour / 3600
         self._arrivals.per_s = max(limits.MIN_ARRIVALS_PER_S, 10 * expected_per_s)
-        if not self._steps.storage_error and not self._arrivals.take(now.steady_s):
+        if not self._durable.storage_error and not self._arrivals.take(now.steady_s):
             self._turn_away(arrival.id, "more arrivals than the rate limit allows", now)
         elif not self._steps.take(arrival, now):
             self._turn_away(arrival.id, "the storage is failing", now)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from stationd.core.codes import visit_codes
 from stationd.core.events import Alert, Assigned, Effect, Trouble
-from stationd.core.public_states import public_states
+from stationd.core.public_states import unheard
 from stationd.daemon import limits
 from stationd.daemon.event_log import EventLog
 from stationd.daemon.transport import MqttConnection
@@ -66,7 +66,7 @@ class Publisher:
         self.alerted_s: dict[tuple[int | None, Trouble], float] = {}  # Each port last had each trouble then.
         self.due_s = math.inf  # `catch_up` next has work to do at this time.
         self._sent_seq, self._is_behind, self._holding = 0, False, False
-        self._durable, self._is_storage_failing = durable, False
+        self._durable = durable
         self._queue, self._queue_rests_until_s = b"", 0.0
         self._plan: Plan | None = None
         self._offer: Offer | None = None
@@ -168,7 +168,7 @@ class Publisher:
         if (visit_ids := station.state.visits.keys()) != self._coded_ids:
             self._coded_ids = set(visit_ids)
             self.publish("codes", encode(Codes(visit_codes(station.state))), retain=True)
-        self._ports()
+        self.ports()
         if offer != self._offer:
             self._offer = offer
             self.publish("offer", encode(offer), retain=True)
@@ -183,14 +183,11 @@ class Publisher:
 
     @property
     def port_states(self) -> tuple[PublicState, ...]:
-        return public_states(self._durable.station, hears_chargers=not self._is_storage_failing)
-
-    def storage_changed(self, *, is_failing: bool) -> None:
         """While the storage fails, the chargers' reports wait unread, so the ports' states are unknown."""
-        self._is_storage_failing = is_failing
-        self._ports()
+        durable = self._durable
+        return unheard(durable.port_states) if durable.storage_error else durable.port_states
 
-    def _ports(self) -> None:
+    def ports(self) -> None:
         if (states := self.port_states) != self._states:
             self._states = states
             self.publish("ports", encode(Ports(states)), retain=True)

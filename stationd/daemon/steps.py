@@ -27,7 +27,6 @@ class Steps:
     def __init__(self, durable: DurableStation, publisher: Publisher, event_log: EventLog) -> None:
         self._durable, self._publisher, self._event_log = durable, publisher, event_log
         self._batching = WriteBatching()
-        self.storage_error: str | None = None
         self.retry_s = 0.0
 
     def take(self, event: Event | None, now: Now, also: Write | None = None) -> bool:
@@ -35,14 +34,14 @@ class Steps:
 
         It returns False while the storage fails. Then, or if it raises, the state is as it was before.
         """
-        return not self.storage_error and self._take(event, now, also)
+        return not self._durable.storage_error and self._take(event, now, also)
 
     def has_recovered(self, now: Now, probe: Write) -> bool:
         """Tries the failed storage again if that is due, and returns whether it now works."""
-        if not self.storage_error or now.steady_s < self.retry_s or not self._take(None, now, probe):
+        if not self._durable.storage_error or now.steady_s < self.retry_s or not self._take(None, now, probe):
             return False
-        self.storage_error = None
-        self._publisher.storage_changed(is_failing=False)
+        self._durable.storage_error = None
+        self._publisher.ports()
         return True
 
     def _take(self, event: Event | None, now: Now, also: Write | None) -> bool:
@@ -62,11 +61,11 @@ class Steps:
                 durable.store.rollback()
             if not is_storage_fault(error):
                 raise
-            if not self.storage_error:
+            if not durable.storage_error:
                 text = "the storage is failing (%s); nobody is admitted meanwhile"
                 self._event_log.warn(now.steady_s, text, error)
-            self.storage_error, self.retry_s = str(error), now.steady_s + RETRY_STORAGE_S
-            self._publisher.storage_changed(is_failing=True)
+            durable.storage_error, self.retry_s = str(error), now.steady_s + RETRY_STORAGE_S
+            self._publisher.ports()
             return False
         self._batching.saved()
         self._publisher.tell(outgoing, effects, now.steady_s)

@@ -40,7 +40,9 @@ class DurableStation:
         self._seq, self._rules = store.journal.last_seq, self.station.state.rules
         # The count starts full, so that the first commit begins a new stretch of the journal.
         self._stretch_events, self._stretch_bytes = journal.STRETCH_EVENTS, 0
-        self._port_states: tuple[PublicState, ...] | None = None  # Nothing is recorded before `note_start`.
+        self.port_states: tuple[PublicState, ...] = ()  # The ports were in these states at the last commit.
+        self._records_uptime = False
+        self.storage_error: str | None = None  # Whoever commits keeps this up to date.
         self.commit([])
 
     def note_start(self, last_seen: Now) -> None:
@@ -49,18 +51,14 @@ class DurableStation:
             state = self.station.state
             down_s = min(state.dates.booking_s(last_seen, state.rules.station.timezone), state.booking_s)
             self.store.put_port_state(PortChange(down_s, None, DAEMON_DOWN))
-        self._port_states = ()
+        self.port_states, self._records_uptime = (), True
 
-    def _record_port_states(self) -> tuple[PublicState, ...] | None:
-        """Writes a row for each port whose public state has changed, and gives all the states."""
-        if self._port_states is None:
-            return None
-        if (states := public_states(self.station)) != self._port_states:
-            at_s = self._known_until_s()
-            for number, (state, before) in enumerate(zip_longest(states, self._port_states), 1):
-                if state != before:
-                    self.store.put_port_state(PortChange(at_s, number, state))
-        return states
+    def _record_changes(self, port_states: tuple[PublicState, ...]) -> None:
+        """Writes a row for each port whose public state has changed since the last commit."""
+        at_s = self._known_until_s()
+        for number, (state, before) in enumerate(zip_longest(port_states, self.port_states), 1):
+            if state != before:
+                self.store.put_port_state(PortChange(at_s, number, state))
 
     def _known_until_s(self) -> float:
         """The time to put on a port's change: the last event's, or the last heartbeat's if that is later."""
@@ -120,7 +118,8 @@ class DurableStation:
                 store.put_action(self._action(effect))
         if also:
             also()
-        port_states = self._record_port_states()
+        if (port_states := public_states(self.station)) != self.port_states and self._records_uptime:
+            self._record_changes(port_states)
         if begins_stretch:
             store.journal.begin_stretch(state)
             store.forget_old(state.now.steady_s)
@@ -129,7 +128,7 @@ class DurableStation:
         if is_changed:
             self._table.committed()
         self._seq, self._stretch_events, self._stretch_bytes = seq, events, size_bytes
-        self._rules, self._port_states = state.rules, port_states
+        self._rules, self.port_states = state.rules, port_states
         self.unsaved.clear()
         self.delivered.clear()
         return outgoing
