@@ -16,6 +16,7 @@ guard takes the price back and watches. If the cars return, the price was to bla
     any                                       a far price had too few cars                own_price
 
 `hold` follows if the cars returned twice in a row, since once may be the end of the holidays.
+A day without cars is taken for a closed road, and counts for nothing. But any rise pauses until the next car.
 
 A *rise* is the share by which the price is over the one that the first guess would set. A *period* is a week,
 or as many weeks as it takes for 150 cars to come. A *far price* is one well over the owner's own, which the
@@ -103,56 +104,82 @@ class PriceGuard(Struct):
     # For the discount:
     discounts: int = 0
     cars: int = 0  # since the discount last changed
-    silent_s: float = 0.0
-    missed_cars: float = 0.0
+    silent_s: float = 0.0  # since the last car, or the last step of the discount
+    missed_cars: float = 0.0  # expected in vain, less those that later cars have made up for
 
     @property
     def discount(self) -> float:
         """The share that is taken off the best price."""
         return self.discounts * _DISCOUNT_STEP
 
+    @property
+    def is_deserted(self) -> bool:
+        """True from a day's silence, which chance cannot explain, until the next car."""
+        return self.silent_s >= DAY_S and self.missed_cars * self.level.ratio >= _SILENT_CARS
+
+    @property
+    def rise(self) -> float:
+        """The rise in force. A deserted station posts none, which costs nothing if the road is closed.
+
+        If the rise was to blame, a car soon comes. So the days have cars again, and count against the rise.
+        """
+        return 0.0 if self.is_deserted else self.allowed_rise
+
     def _enter(self, stage: Stage) -> None:
         self.stage, self.periods_left = stage, _PERIODS_IN.get(stage, 0)
         self.allowed_rise = 0.0 if self.periods_left else _LEAST_STEP
         self.discounts = self.low_periods = 0
 
-    def end_discount(self) -> None:
+    def _end_discount(self) -> None:
         if self.stage == "discount":
             self._enter("try")
 
-    def watch_for_silence(self, heard_s: float, cars: int, expected: float) -> None:
+    def watch_for_silence(self, heard_s: float, cars: int, expected: float, *, explores: bool = True) -> None:
         """Drivers who find the price too high never arrive, so only a lower price can bring any evidence."""
         if cars:
-            self.cars, self.silent_s, self.missed_cars = self.cars + cars, 0.0, 0.0
-            if self.stage == "discount" and self.cars >= _CUSTOMERS:
-                self.discounts, self.cars = self.discounts - 1, 1
-                if not self.discounts:
-                    self.end_discount()
-        elif self.stage in ("try", "discount", "own_price") and self.cars < _CUSTOMERS:
-            self.silent_s += heard_s
-            self.missed_cars += expected
-            patience_s = DAY_S / 2 if self.stage == "discount" else DAY_S
-            if self.silent_s >= patience_s and self.missed_cars >= _SILENT_CARS:
-                if self.stage != "discount":
-                    self._enter("discount")
-                self.discounts = min(self.discounts + 1, _STEPS)
-                self.cars, self.silent_s, self.missed_cars = 0, 0.0, 0.0
+            self.cars, self.silent_s = self.cars + cars, 0.0
+            # Until there are customers, each car makes up for 15 missed ones. So a trickle still brings a
+            # discount, and the empty nights and weekends between good days do not.
+            self.missed_cars = self.missed_cars - cars * _SILENT_CARS if self.cars < _CUSTOMERS else 0.0
+        else:
+            self.silent_s, self.missed_cars = self.silent_s + heard_s, self.missed_cars + expected
+        if not explores:
+            self._end_discount()
+        elif self.stage == "discount" and self.cars >= _CUSTOMERS:
+            self.discounts, self.cars = self.discounts - 1, 1
+            if not self.discounts:
+                self._end_discount()
+        elif self._needs_lower_price():
+            if self.stage != "discount":
+                self._enter("discount")
+            self.discounts = min(self.discounts + 1, _STEPS)
+            self.cars, self.silent_s, self.missed_cars = 0, 0.0, 0.0
+
+    def _needs_lower_price(self) -> bool:
+        if self.stage in ("back", "hold") or self.cars >= _CUSTOMERS:
+            return False
+        patience_s = DAY_S / 2 if self.stage == "discount" else DAY_S
+        return self.silent_s >= patience_s and self.missed_cars >= _SILENT_CARS
 
     def end_day(self, most_rise: float) -> None:
         day, self.today = self.today, Counts()
         self.far_price.end_day()
         if self.far_price.has_failed:
             self._give_up_far_price()
-        elif day.came or day.expected * self.level.ratio < _SILENT_CARS / 2:  # Else the road was closed.
+        elif not self._was_road_closed(day):
             weeks_before = _whole_weeks(self.period)
             self.period.add(day)
             if _whole_weeks(self.period) > weeks_before and self._has_enough_evidence(self.period):
                 self._end_period(most_rise)
 
+    def _was_road_closed(self, day: Counts) -> bool:
+        return not day.came and (self.is_deserted or day.expected * self.level.ratio >= _SILENT_CARS / 2)
+
     def _has_enough_evidence(self, period: Counts) -> bool:
         """A rise that has driven most cars away must not stay for the months that 150 cars would take."""
-        has_collapsed = period.has_risen and period.expected * self.level.ratio >= 3 * _PERIOD_CARS
-        return period.came >= _PERIOD_CARS or (has_collapsed and period.came > 0)
+        usual_cars = period.expected * self.level.ratio
+        has_collapsed = period.has_risen and usual_cars >= _PERIOD_CARS and 0 < period.came <= usual_cars / 3
+        return period.came >= _PERIOD_CARS or has_collapsed
 
     def _end_period(self, most_rise: float) -> None:
         period, self.period = self.period, Counts()

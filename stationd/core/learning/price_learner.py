@@ -59,7 +59,7 @@ class PriceLearner:
         )
 
     def _allowed_rise(self) -> float:
-        rise = self._learned.guard.allowed_rise + self.elasticity.rise_to_own_price
+        rise = self._learned.guard.rise + self.elasticity.rise_to_own_price
         return min(round(rise, 2), self._most_rise)
 
     def _is_at_cliff(self) -> bool:
@@ -89,12 +89,9 @@ class PriceLearner:
 
     def watch_for_silence(self, heard_s: float, cars: int, guessed: float) -> None:
         guard = self._learned.guard
-        if not self._explores:
-            guard.end_discount()
-            return
-        if cars and guard.discounts and not guard.cars:
+        if self._explores and cars and guard.discounts and not guard.cars:
             self._learned.arrival_rate = ArrivalRate()  # The price caused the silence, so the rate is wrong.
-        guard.watch_for_silence(heard_s, cars, guessed)
+        guard.watch_for_silence(heard_s, cars, guessed, explores=self._explores)
 
     def take(self, plan: Planned, heard_s: float, cars: int, guessed: float, pattern: float) -> None:
         """Takes a quarter-hour in which the station was open.

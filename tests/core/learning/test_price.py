@@ -132,6 +132,30 @@ def test_a_rise_that_loses_the_cars_slowly_is_taken_back():
     assert prices.max() > 0.6 and prices[prices.argmax() :].min() < 0.56
 
 
+def test_a_rise_that_drives_away_every_car_is_taken_back():
+    """Drivers notice within days that the price is over 0.60."""
+    shares, habit = {0.3: 1, 0.6: 1, 0.61: 0}, Habit(share=1, days=4)
+    record = runs.run_directly(scenario(site(1.43), site(0), 9, traffic_by_price=shares, habit=habit))
+    prices = weekly_prices(record, 9)
+    assert prices.max() > 0.61 and prices[-1] < 0.57
+
+
+def test_empty_nights_do_not_keep_a_discount_going():
+    """The settings expect cars at all hours. None come for two days, and then only from 8 to 17."""
+
+    def keep(car):
+        return car.at_s > 2 * DAY_S and 8 <= car.at_s % DAY_S / 3600 < 17
+
+    prices = weekly_prices(runs.run_directly(scenario(site(1.43, 3), site(1.43, 3), 4, keep)), 4)
+    assert prices[0] < 0.53 and prices[2:] == approx(0.55, rel=0.1)
+
+
+def test_a_trickle_of_cars_does_not_prevent_a_discount():
+    behaviour = Behaviour(traffic_by_price={0.3: 1, 0.42: 1, 0.46: 0.02, 0.7: 0.01})
+    record = runs.run_directly(Scenario(site(1.43), site(0), poisson(site(0), 21, 0), behaviour=behaviour))
+    assert weekly_prices(record, 3)[-1] < 0.46
+
+
 @pytest.mark.parametrize("bunch", [1, 3])
 def test_trials_find_the_answer_and_its_error_in_any_pattern_of_traffic(bunch):
     """The true loss is 3 a unit of price. The days and hours differ far more, and are expected wrongly."""
