@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from statistics import median
 
 from sim_harness.sessions.compare import nearly_all
-from sim_harness.sessions.durations import CHARGING, DURATION, could_be_duration
-from sim_harness.sessions.energy import ENERGY, find_energy
+from sim_harness.sessions.durations import CHARGING, DURATION, IDLE, could_be_duration, is_bare_number
+from sim_harness.sessions.energy import ENERGY, find_energy, warn_if_part
 from sim_harness.sessions.options import ROLES
 from sim_harness.sessions.paid import paid_columns
 from stationd.errors import InputError, SettingsError
@@ -30,6 +30,9 @@ from stationd.readers.zones import ZONE
 _WISHED = (
     r"request|\breq\b|\bask|wanted|desired|target|stated|planned|angefordert|wunsch|gewenst|souhait|onsk"
 )
+_FULL = r"\bfull|\bvoll ?geladen|charg\w* complete"
+# Numbers under these words are known to be no duration.
+_OTHER_QUANTITY = rf"\b(id|km|miles?|range|soc|kw|kg|co2)\b|reichweite|saving|batter|power|{ENERGY}|{_WISHED}"
 _READY = r"\bready\b|deadline|\bdue\b|\bneeded by"
 _PORT = (
     r"evse|\bcp(id)?\b|charg(e|ing) ?(point|box|post|pile|pole|stall)|charger|station|\bccs\b|ladep[ul]"
@@ -49,7 +52,10 @@ class Roles:
     energy: list[Column]  # One column, or a meter's first and last reading.
     stays: list[Column]  # Durations, if the log has no ends. The longest is the stay.
     durations: list[Column]  # Any of these may be the charging time.
+    idle: list[Column]  # Durations whose headings speak of idling or parking.
     charging_period: Period | None  # When energy may have begun and ceased to flow.
+    moments: list[When]  # Times with no known meaning. One may be the end of charging.
+    numbers: list[Column]  # Bare numbers with no known meaning. One column may be the charging time.
     port: list[Column]  # One column, or a charger and its connector.
     zone: Column | None
     paid: list[Column]  # Any of these may be what the driver paid.
@@ -152,7 +158,9 @@ def _charging_columns(
     """The durations, and the pair of moments, that may give the charging time."""
     if given is None:
         begun = [When(column) for column in times if column.says(START) and not column.says(END)]
-        ceased = [When(column) for column in times if column.says(END)]
+        clocks = [column for column in durations if column.says(r"\bat$")]  # such as "Full at 14:30"
+        ceased = [_when([column], start) for column in (*times, *clocks) if column.says(f"{END}|{_FULL}")]
+        durations = [column for column in durations if column not in clocks]
         return durations, Period(next(iter(begun), start), ceased[0]) if ceased else None
     if len(given) == 2:
         return [], Period(_when(given[:1], start), _when(given[1:], start))
@@ -180,13 +188,19 @@ def find_roles(table: Table, flags: tuple[str, ...], notes: list[str]) -> Roles:
     energy = given.get("energy") or find_energy(table, notes)
     if not energy:
         raise InputError(f"has no energy among {quote(*table.headings)}; name it with --column energy=COLUMN")
+    warn_if_part(table, energy[0], notes)
     taken = [*period.start.columns, *(period.end.columns if period.end else ()), *energy]
     rest = sorted((c for c in table.columns if c not in taken and c.sample), key=lambda column: column.words)
     durations = [column for column in rest if could_be_duration(column) and not column.says(_WISHED)]
+    idle = [column for column in durations if column.says(IDLE)]
+    paid = given.get("paid", [column for column in paid_columns(table) if column not in energy])
+    unknown = [c for c in rest if c not in durations + paid and not c.says(_OTHER_QUANTITY)]
+    durations = [column for column in durations if column not in idle]
     stays = [c for c in durations if c.says(DURATION) and not c.says(CHARGING) and c not in aside]
-    durations, charging_period = _charging_columns(
-        given.get("charging"), durations, _other_times(table, period.start, [*taken, *ready]), period.start
-    )
+    # The end, written again in another zone, would pass for the end of charging.
+    times = _other_times(table, period.start, taken + ready)
+    times = [column for column in times if When(column).zone in (None, period.start.zone)]
+    durations, charging_period = _charging_columns(given.get("charging"), durations, times, period.start)
     zones = prefer([column for column in rest if column.says(ZONE)], lambda column: column.says(START))
     asked = given.get("asked", [column for column in rest if column.says(_WISHED) and column.says(ENERGY)])
     return Roles(
@@ -194,10 +208,13 @@ def find_roles(table: Table, flags: tuple[str, ...], notes: list[str]) -> Roles:
         energy=energy,
         stays=[] if period.end else given.get("end", stays),
         durations=durations,
+        idle=idle,
         charging_period=charging_period,
+        moments=[When(column) for column in times if not column.says(START)],
+        numbers=[column for column in unknown if column.mostly(is_bare_number)],
         port=given.get("port", _port(table, rest)),
         zone=next(iter(zones), None),
-        paid=given.get("paid", [column for column in paid_columns(table) if column not in energy]),
+        paid=paid,
         ready_by=_when(ready, period.start) if ready else None,
         asked=next(iter(asked), None),
         given=given,

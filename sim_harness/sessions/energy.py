@@ -17,7 +17,7 @@ from sim_harness.sessions.compare import (
     rise_together,
     share_equal,
 )
-from sim_harness.sessions.durations import could_be_duration, read_lengths
+from sim_harness.sessions.durations import IDLE, could_be_duration, read_lengths
 from sim_harness.sessions.paid import paid_columns
 from stationd.prices.units import find_unit
 from stationd.readers.numbers import read_numbers, split_number
@@ -29,16 +29,17 @@ _DELIVERED = (
 )
 _ENERGY_WORDS = (
     r"ener[gj]|энерг|енерг|consum|consom|verbr[au]|f[oa]rbru|kulutus|menge|volum|usage|zuzycie|spotreba"
-    r"|watt ?(hour|stund)|^demand$|" + _DELIVERED
+    r"|watt ?(hour|stund)|^demand$|[电電]力?量|충전량|" + _DELIVERED
 )
-ENERGY = r"\b[km]?wh\b|квт ?(ч|год)|" + _ENERGY_WORDS
+ENERGY = r"\b([km]?wh|kw h)\b|квт ?(ч|год)|" + _ENERGY_WORDS
 _NOT_DELIVERED = (
     r"request|\breq\b|\bask|wanted|desired|wunsch|gewenst|souhait|\bonsk"
     r"|.demand|demand.|angefordert|needed|target|capa[cz]it|kapazit|batter|pri[cjsx]|preis|pre[cz]"
     r"|cost|kost|cout|tarif|\bfee|\brate\b|\bper\b|solar|green|\bpv\b|\bsoc\b|ghg|co2|saving|percent|limit"
     r"|\b(max|min|avg|id|(?<!energy )kw(?! h)|time|km|miles?|range)\b|estimat|discharg|cumul|lifetime"
-    r"|anteil|share|reichweite"
+    r"|anteil|share|reichweite|sonne"
 )
+_PART = r"grid|netz|solar|green|sonne|\b(pv|ht|nt)\b|peak"
 _METER = (
     r"meter(?!ed)|zae?hler|compteur|\bindex|contador|contatore|lectura|lettura|mae?ler|matar|mittari|reading"
     r"|(start|stop) ?value"
@@ -146,7 +147,7 @@ def _rises_with_others(table: Table, column: Column) -> bool:
     """More energy takes longer and costs more. A percentage or a serial number does neither."""
     values = _values(column)
     unknown = [None] * len(values)
-    durations = [_first_rows(other) for other in table.columns if could_be_duration(other)]
+    durations = [_first_rows(c) for c in table.columns if could_be_duration(c) and not c.says(IDLE)]
     references = [read_lengths(duration, unknown, unknown).values_s for duration in durations]
     references += map(_values, paid_columns(table))
     return any(rise_together(reference, values) for reference in references)
@@ -163,11 +164,23 @@ def _is_billed(table: Table, column: Column) -> bool:
     return any(is_steady(_values(paid)) for paid in paid_columns(table))
 
 
+def _includes_losses(wall: Values, battery: Values) -> bool:
+    """Charging loses up to about a quarter of the energy, so the wall always gives a little more."""
+    ratios = [a / b for a, b in positive_pairs(wall, battery)]
+    is_filled = len(ratios) >= 0.9 * sum(map(bool, battery))
+    return is_filled and nearly_all(ratio >= 1 for ratio in ratios) and 1.01 < median(ratios) < 1.35
+
+
+def _is_running_total(values: Values) -> bool:
+    filled = list(filter(None, values))
+    return len(filled) > 5 and sorted(filled) in (filled, filled[::-1])
+
+
 def _likeliest(table: Table, candidates: list[Column], notes: list[str]) -> Column:
     if len(candidates) == 1:
         return candidates[0]
     is_any_billed = any(_is_billed(table, column) for column in candidates)
-    candidates = prefer(
+    plausible = prefer(
         candidates,
         lambda column: not _may_be_a_rate(column),
         # A column with no unit may be a percentage, so it gives way to one that explains the amounts.
@@ -176,16 +189,33 @@ def _likeliest(table: Table, candidates: list[Column], notes: list[str]) -> Colu
         ),
         lambda column: _rises_with_others(table, column),
         lambda c: find_unit(c.name).energy_kwh or _has_unit_in_cells(c) or c.says("energ"),
+        lambda column: not column.says(r"\b(since|seit)\b"),  # openWB adds up the rows of one stay there.
+    )
+    values = {column: _values(column) for column in plausible[:_COMPARED_COLUMNS]}
+    candidates = prefer(
+        list(values),
+        lambda column: not _is_running_total(values[column]),
+        # Where a log also gives what reached the battery, the energy from the wall is the one that is billed.
+        lambda column: not any(_includes_losses(other, values[column]) for other in values.values()),
         lambda column: column.says(_DELIVERED),
         lambda column: column.says("total|gesamt"),
         lambda column: column.says("kwh"),
-        lambda column: not column.says(r"\b(since|seit)\b"),  # openWB adds up the rows of one stay there.
     )
     # What is left may be a whole and its parts, such as the energy from the grid and from a battery.
     best = max(candidates, key=lambda column: sum(filter(None, read_numbers(column))))
     if others := [column.name for column in candidates if column is not best]:
         notes.append(f"The energy could also be {quote(*others)}; if so, give --column energy=COLUMN.")
     return best
+
+
+def warn_if_part(table: Table, energy: Column, notes: list[str]) -> None:
+    """Some logs split the energy by source or by tariff, and give no total."""
+    parts = [c for c in table.columns if c.says(_PART) and c.says("wh$") and not find_unit(c.name).money]
+    if energy in parts and (others := [c.name for c in parts if c is not energy and any(_values(c))]):
+        notes.append(
+            f"Warning: {quote(energy.name)} may be only a part of the energy, beside {quote(*others)}. "
+            "If so, add a column with their sum, and name it with --column energy=COLUMN."
+        )
 
 
 def find_energy(table: Table, notes: list[str]) -> list[Column]:

@@ -15,7 +15,7 @@ _AMOUNT = (
     r"amount|cost|preis|betrag|kost|bedrag|montant|belopp|summa|hinta|kwota|price|prijs|precio|prezzo"
     r"|\b(fees?|pris|prix|preco|cout|import[eo])\b|" + _SURELY
 )
-_BARE = r"^(total|summe|gesamt|totaal|totale)( (eur|gbp|usd|chf|sek|nok|dkk))?$"
+_BARE = r"^(total|summe|gesamt|totaal|totale)( (eur|gbp|usd|chf|sek|nok|dkk|(in|ex)[ck]l? (vat|tax|mwst)))?$"
 _NOT_PAID = (
     r"sav(ing|ed)|park|idle|block|overstay|reserv|discount|refund|unit|\bper\b|\brate\b|tarif|wh\b|\bid\b|status"
     r"|method|type|time|date|balance|estimat|auth|deposit|\bref|cent(er|re)|stelle|number"
@@ -73,7 +73,7 @@ def read_paid(
         lambda column: column.says(_SURELY),
         lambda column: column.says(f"total|amount|gesamt|{_BARE}"),
         lambda column: not column.says("pri[cjsx]|preis|pre[cz]"),  # which may be that of a kWh
-        lambda column: not column.says(r"\b(net|netto|ht|excl?)\b"),  # posted prices include VAT
+        lambda column: not column.says(r"\b(net|netto|ht|excl?|excluding)\b"),  # posted prices include VAT
     )[0]
     others = [other for other in columns if other is not column]
     beside = [cell for c in table.columns if c.says("currency|devise|wahrung|valuta") for cell in c.sample]

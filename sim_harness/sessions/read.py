@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, tzinfo
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from statistics import median
 from zoneinfo import ZoneInfo
@@ -12,16 +13,8 @@ from zoneinfo import ZoneInfo
 from sim_harness.sessions.amounts import read_energies
 from sim_harness.sessions.columns import Roles, find_roles
 from sim_harness.sessions.compare import Values, as_floats, differences
-from sim_harness.sessions.durations import (
-    CHARGING,
-    MOST_POWER_KW,
-    Lengths,
-    checked_charging,
-    likeliest_charging,
-    longest,
-    read_lengths,
-    typical_power_kw,
-)
+from sim_harness.sessions.durations import MOST_POWER_KW, Lengths, typical_power_kw
+from sim_harness.sessions.lengths import ChargingFinder, find_stay
 from sim_harness.sessions.local import zone_by_label, zone_by_offsets, zone_name
 from sim_harness.sessions.options import LogOptions
 from sim_harness.sessions.paid import read_paid
@@ -146,15 +139,9 @@ class _Clocks:
         starts, ends = period.read(options.date_order, [], swap=options.swap_day_month)
         return self.instants_s(starts, period.start), self.instants_s(ends, period.end)
 
-
-def _charging(roles: Roles, between: Lengths | None, stays_s: Values, energies_kwh: Values) -> Lengths | None:
-    """The flag decides first, and then the headings, checked against the values."""
-    read = {column: read_lengths(column, stays_s, energies_kwh) for column in roles.durations}
-    candidates = [*read.values(), *([between] if between else [])]
-    if "charging" in roles.given:
-        return next(iter(candidates), None)
-    named = [lengths for column, lengths in read.items() if column.says(CHARGING)]
-    return checked_charging(named, likeliest_charging(candidates, stays_s, energies_kwh), energies_kwh)
+    def read_span(self, period: Period, options: LogOptions) -> Lengths:
+        names = [name for when in (period.start, period.end) if when for name in when.names]
+        return Lengths(names, differences(*self.read_s(period, options)))
 
 
 def _check_given(roles: Roles, visits: Sequence[Visit]) -> None:
@@ -208,13 +195,11 @@ def _read(table: Table, roles: Roles, options: LogOptions, notes: list[str]) -> 
     clocks = _Clocks(period.start.zone or (UTC if is_zaptec else None), roles.zone, ZoneInfo(timezone))
     arrivals_s, departures_s = clocks.instants_s(starts, period.start), clocks.instants_s(ends, period.end)
     stays_s = differences(arrivals_s, departures_s)
-    if stay := longest([read_lengths(column, stays_s, energies_kwh) for column in roles.stays]):
+    if stay := find_stay(roles, energies_kwh):
         stays_s = stay.values_s
         departures_s = [a + s if a and s else None for a, s in zip(arrivals_s, stays_s, strict=True)]
-    between = None
-    if (flow := roles.charging_period) and flow.end:
-        between = Lengths([*flow.start.names, *flow.end.names], differences(*clocks.read_s(flow, options)))
-    charging = _charging(roles, between, stays_s, energies_kwh)
+    read_span = partial(clocks.read_span, options=options)
+    charging = ChargingFinder(roles, read_span, stays_s, energies_kwh).find(notes)
     chargings_s = [s if s and s > 0 else None for s in charging.values_s] if charging else [None] * count
     ready = roles.ready_by
     readies_s = clocks.read_s(Period(period.start, ready), options)[1] if ready else [None] * count

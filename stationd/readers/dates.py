@@ -36,6 +36,7 @@ _CLOCK = re.compile(
 )
 _CLOCK_FIRST = re.compile(r"(\d\d?:[\d:]+(?: ?[AP]M)?),? (\d+[-/. ].*\d{2})")
 _YEAR_LAST = re.compile(r"^(\w{3} \w{3} \d\d?) (\d\d:.*) (\d{4})$")  # as Unix and Java print it
+_EAST_ASIAN = re.compile(r"^(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일] ?")
 _EPOCH = re.compile(r"([12]\d{9})(?:\.(\d+)|(\d{3})(?:\d{3}){0,2}(?:\.0+)?)?")
 _SERIAL = re.compile(r"(3[7-9]|[4-6]\d)\d{3}([.,]\d+)?")
 _SPREADSHEET_ZERO = datetime.fromisoformat("1899-12-30")
@@ -98,7 +99,7 @@ def read_time(cell: str, order: str) -> datetime | None:
     """
     if len(cell) > 80:
         return None
-    text = _YEAR_LAST.sub(r"\1 \3 \2", _tidy(cell))
+    text = _YEAR_LAST.sub(r"\1 \3 \2", _EAST_ASIAN.sub(r"\1-\2-\3 ", _tidy(cell)))
     if clock_first := _CLOCK_FIRST.fullmatch(text):
         text = f"{clock_first[2]} {clock_first[1]}"
     if match := _DATE.fullmatch(text):

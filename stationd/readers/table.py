@@ -35,7 +35,8 @@ def fold(text: str) -> str:
     text = text.replace("MwSt", "mwst")
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", text)
     letters = unicodedata.normalize("NFKD", text).casefold().translate(_PLAIN)
-    return " ".join(re.findall(r"[^\W_]+", "".join(c for c in letters if not unicodedata.combining(c))))
+    unaccented = "".join(c for c in letters if not unicodedata.combining(c))
+    return " ".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFC", unaccented)))  # NFKD split Hangul.
 
 
 def quote(*texts: str) -> str:

@@ -27,6 +27,7 @@ def visits():
         yield {
             "start": f"{start:%Y-%m-%d %H:%M}",
             "done": f"{start + timedelta(minutes=minutes):%Y-%m-%d %H:%M}",
+            "done_clock": f"{start + timedelta(minutes=minutes):%H:%M}",
             "end": f"{start + timedelta(hours=8):%Y-%m-%d %H:%M}",
             "kwh": kwh,
             "solar": round(0.05 * kwh, 3),
@@ -40,6 +41,8 @@ def visits():
             "minutes": minutes,
             "seconds": 60 * minutes,
             "idle": f"{(480 - minutes) // 60}:{(480 - minutes) % 60:02}:00",
+            "idle_hours": 8 - minutes / 60,
+            "battery": round(0.9 * kwh, 2),
             "share": 95 - 7 * day,
         }
 
@@ -70,6 +73,8 @@ def charging_s(log):
         ("P1DT2H", 93600), ("1 H 2 Min", 3720), ("1T 9H 59min 49S", 122389), ("1t 2m", 3720), ("1h02", 3720),
         ("1.02:00:00", 93600), ("1:02:00:00", 93600), ("2 days, 0:00:05", 172805), ("2m3.5s", 123.5),
         ("1,5 Std.", 5400), ("1 ч 2 мин", 3720), ("90", None), ("3 kWh", None), ("Hall 2 m", None),
+        ("1시간 2분 3초", 3723), ("1時間2分", 3720), ("1小时2分钟", 3720), ("1天2時", 93600),
+        ("1 óra 2 perc", 3720), ("1 time 2 min", 3720), ("1899-12-30 01:02:03", 3723),
     ],
 )  # fmt: skip
 def test_durations_that_show_their_units(cell, expected_s):
@@ -84,6 +89,9 @@ def test_durations_that_show_their_units(cell, expected_s):
         ("Durée", "{hours}"), ("chargeDuration", "{seconds}000000000"), ("Trukmė (min)", "{minutes}"),
         ("doneChargingTime", "{done}"), ("Dauer gesamt;Dauer aktiv", "08:00:00;{h:02}:{m:02}:00"),
         ("时长", "PT{minutes}M"), ("Ledig;Aktiv", "{idle};{h}:{m:02}:00"),
+        ("Czas", "{minutes}"), ("충전(분)", "{minutes}"), ("Charging time (s)", "{seconds:,}"),
+        ("Fully charged at", "{done}"), ("Fully charged at", "{done_clock}"), ("Täynnä", "{done}"),
+        ("Idle time", "{idle}"), ("total_parking_time", "{idle_hours}"),
     ],
 )  # fmt: skip
 def test_the_charging_time_is_found_however_it_is_written(read, heading, cell):
@@ -210,3 +218,72 @@ def test_a_heading_that_says_charging_is_checked(read, heading, cell):
 )
 def test_percentages_in_an_unknown_language_are_no_energy(read, heading, cells):
     assert read(f"Start;End;Energie;{heading}", "{start};{end};{kwh};" + cells).energy_kwh == 77
+
+
+def test_bare_numbers_that_could_be_a_range_are_only_offered(read):
+    log = read("Start;End;kWh;X", "{start};{end};{kwh};{minutes}")
+    assert charging_s(log) == [None] * 5
+    assert "If 'X' is the charging time, give --column 'charging=X'." in log.notes
+
+
+def test_bare_numbers_that_equal_some_stays_are_the_charging_time(tmp_path):
+    rows = [f"{v['start']};{v['done' if v['h'] == 1 else 'end']};{v['kwh']};{v['seconds']}" for v in visits()]
+    (tmp_path / "log").write_text("\n".join(["Start;End;kWh;X", *rows]))
+    assert charging_s(read_log(tmp_path / "log")) == CHARGING_S
+
+
+def test_the_end_in_another_zone_is_not_the_end_of_charging(read):
+    assert charging_s(read("Start;End;kWh;End UTC", "{start};{end};{kwh};{start:.10} 14:00")) == [None] * 5
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells"),
+    [
+        ("Parking duration", "8:00:00"),
+        ("Parkdauer (min);Ladedauer (min)", "480;{minutes}"),
+        ("Parking time;Duration", "8:00:00;{h}:{m:02}:00"),
+        ("Parking time;Total time", "{idle};8:00:00"),
+        ("Plugged in;Duration", "8:00:00;{h}:{m:02}:00"),
+        ("Charging finished;Cable removed", "{done};{end}"),
+    ],
+)
+def test_the_stay_is_the_length_that_holds_the_others(read, heading, cells):
+    log = read(f"Start;kWh;{heading}", "{start};{kwh};" + cells)
+    assert [visit.departure_s - visit.arrival_s for visit in log.visits] == [8 * 3600] * 5
+
+
+def test_a_parking_time_shorter_than_the_charging_is_no_stay(read):
+    log = read("Start;kWh;Parking time;Charging time", "{start};{kwh};0:00:00;{h}:{m:02}:00")
+    assert [visit.departure_s for visit in log.visits] == [None] * 5
+
+
+@pytest.mark.parametrize("heading", ["Energy added (kWh);Energy used (kWh)", "Geladen (kWh);Bezogen (kWh)"])
+def test_the_energy_from_the_wall_is_taken_before_the_batterys(read, heading):
+    assert read(f"Start;{heading}", "{start};{battery};{kwh}").energy_kwh == 77
+
+
+def test_a_running_total_is_not_the_energy(tmp_path):
+    rows = zip([5, 14, 17, 25, 29, 36], [5, 9, 3, 8, 4, 7], strict=True)
+    lines = [f"2025-05-{day} 08:00;{total};{kwh}" for day, (total, kwh) in enumerate(rows, 13)]
+    (tmp_path / "log").write_text("\n".join(["Start;Total energy (kWh);Session (kWh)", *lines]))
+    assert read_log(tmp_path / "log").energy_kwh == 36
+
+
+@pytest.mark.parametrize(("total", "is_warned"), [("", True), ("{kwh}", False)])
+def test_parts_of_the_energy_with_no_total_are_warned_of(read, total, is_warned):
+    log = read("Start;Grid (kWh);Solar (kWh);Total (kWh)", "{start};{grid};{solar};" + total)
+    assert any("only a part of the energy" in note for note in log.notes) == is_warned
+
+
+@pytest.mark.parametrize(
+    ("heading", "start"), [("開始;充電量", "2025年5月13日 7:00"), ("시작;충전량", "2025년 5월 13일 07:00")]
+)
+def test_east_asian_dates_and_headings(tmp_path, heading, start):
+    (tmp_path / "log").write_text(f"{heading}\n{start};11.5", encoding="utf-8")
+    (visit,) = read_log(tmp_path / "log").visits
+    assert (visit.arrival_s, visit.energy_kwh) == (datetime(2025, 5, 13, 7, tzinfo=UTC).timestamp(), 11.5)
+
+
+@pytest.mark.parametrize("heading", ["costExcludingVat;costIncludingVat", "Total Exc. VAT;Total Inc. VAT"])
+def test_what_was_paid_includes_vat(read, heading):
+    assert fit(read(f"Start;kWh;{heading}", "{start};{kwh};{solar};{cost}")).price_per_kwh == 0.4
