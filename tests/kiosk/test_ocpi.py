@@ -217,3 +217,17 @@ def test_the_present_state_is_pushed_also_after_an_outage(kiosk, tmp_path):
         until(lambda: (status(), status("XYZ"), len(point.held)) == ("REMOVED", "AVAILABLE", 3), 30)
         assert (kiosk.stop(), status("XYZ"), len(point.held)) == (0, "UNKNOWN", 2)
         point.shutdown()
+
+
+def test_a_location_that_was_never_accepted_is_not_withdrawn(kiosk, tmp_path):
+    (tmp_path / "token").write_text("secret\n")
+    with ThreadingHTTPServer(("127.0.0.1", free_port()), AccessPoint) as point:
+        point.held, point.works, point.refuses = {}, True, "/locations/FI/BAD"
+        threading.Thread(target=point.serve_forever, daemon=True).start()
+        push = {"url": f"http://127.0.0.1:{point.server_port}/versions", "token_file": "token"}
+        kiosk.open(listing=LISTING | {"push": push, "party_id": "BAD"})
+        until(lambda: "the access point fails" in kiosk.log.read_text(), 30)
+        reload(kiosk, listing=LISTING | {"push": push})
+        until(lambda: "works again" in kiosk.log.read_text(), 30)
+        assert [path.split("/")[3] for path in point.held] == ["CAF", "CAF"]
+        point.shutdown()

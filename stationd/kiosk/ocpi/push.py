@@ -27,6 +27,7 @@ from stationd.settings.listing import Push
 
 LOOK_EVERY_S, RETRY_S, ANSWER_WITHIN_S, SHUTDOWN_S = 1, 5, 10, 1.5
 ALL_AGAIN_S = 900  # The access point may have lost what it had, and would not say so.
+_NOT_DELETABLE = 400, 403, 404, 405, 410  # After these HTTP statuses, asking again would not help.
 _FAILURES = StationError, aiohttp.ClientError, TimeoutError, LookupError, TypeError, AttributeError, *BAD_JSON
 
 
@@ -57,11 +58,13 @@ class _Receiver:
         async with self._http.request(
             method, url, data=body, headers=headers, allow_redirects=False
         ) as response:
-            if method == "DELETE" and response.status in (204, 400, 403, 404, 405):
-                return None  # A tariff that cannot be deleted must not hold up the ports' states.
+            if method == "DELETE" and response.status in _NOT_DELETABLE:
+                return None
             if response.status >= 300:
                 raise StationError(f"it answered {method} with HTTP {response.status}")
-            answer = msgspec.json.decode(await response.read())
+            if not (reply := await response.read()) and method == "DELETE":
+                return None
+            answer = msgspec.json.decode(reply)
         # OCPI's codes from 2000 blame the request, which for a DELETE means an unknown tariff.
         if not SUCCESS <= answer["status_code"] < (3000 if method == "DELETE" else 2000):
             raise StationError(
@@ -101,6 +104,13 @@ class _Receiver:
             self._accepted[url] = body
         return url in self._accepted
 
+    async def _put_location(self, url: str, location: Published) -> None:
+        """A location that was only ever refused needs no withdrawing, but one that timed out may."""
+        is_new = url not in self._locations
+        self._locations[url] = location.document
+        if not await self._put_if_changed(url, location.body) and is_new:
+            del self._locations[url]
+
     async def _withdraw(self, status: str, *, keep: Container[str] = ()) -> None:
         """Gives every port of our locations the status, and deletes our tariffs, except the URLs to keep."""
         for url, location in reversed(list(self._locations.items())):
@@ -122,14 +132,15 @@ class _Receiver:
             tariffs = self._by_url("tariffs", snapshot.tariffs)
             locations = self._by_url("locations", snapshot.locations)
             self._tariff_urls |= tariffs.keys()
-            self._locations |= {url: each.document for url, each in locations.items()}
             try:
                 for url, tariff in tariffs.items():
                     await self._put_if_changed(url, tariff.body)
             finally:  # Locations go after their tariffs, but a tariff that times out must not hide a fault.
                 for url, location in locations.items():
-                    await self._put_if_changed(url, location.body)
-            await self._withdraw("REMOVED", keep=tariffs | locations)
+                    await self._put_location(url, location)
+            # If a location was refused, the access point's older copy still names the older tariffs.
+            is_taken = locations.keys() <= self._accepted.keys()
+            await self._withdraw("REMOVED", keep={*locations, *(tariffs if is_taken else self._tariff_urls)})
         except _FAILURES as error:
             is_explained = isinstance(error, StationError)
             self._refusal = str(error) if is_explained else f"it gave no OCPI answer ({type(error).__name__})"
