@@ -79,11 +79,11 @@ class Page:
             notices, self.session.notices = self.session.notices, []
         zone = ZoneInfo(settings.station.timezone)
 
-        def when(time: datetime | float) -> str:
-            local = (
-                time.astimezone(zone) if isinstance(time, datetime) else datetime.fromtimestamp(time, zone)
-            )
-            return f"{local:%Y-%m-%d %H:%M}"
+        def when(time: datetime | float | str) -> str:
+            """The books give a time as a datetime or as Unix time, and the daemon's status as text."""
+            time = datetime.fromisoformat(time) if isinstance(time, str) else time
+            wall_s = time.timestamp() if isinstance(time, datetime) else time
+            return f"{datetime.fromtimestamp(wall_s, zone):%Y-%m-%d %H:%M}"
 
         html = _TEMPLATES.get_template(f"{template}.html").render(
             page=self,

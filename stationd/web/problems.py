@@ -144,7 +144,11 @@ def _board_problems(engine: Engine) -> Iterator[Problem]:
         )
     if _is_recent(engine, engine.session.lost_s):
         text = "the broker lost the daemon's session, and any messages that it held"
-        yield Problem("session", text, "Check the receipts that are marked as estimated.", is_past=True)
+        cure = (
+            "This is usual after a move to a new board, and clears within an hour. "
+            "If cars were on site, check the receipts that are marked as estimated."
+        )
+        yield Problem("session", text, cure, is_past=True)
 
 
 def other_problems(engine: Engine) -> Iterator[Problem]:

@@ -149,7 +149,7 @@ def charge(page, charger):
 
 def refund(page):
     go(page, "Visits")
-    fill(page, {"Name, id": "ann"}, "Search")
+    fill(page, {"Name, id": "ann 5,00"}, "Search")
     look(page, "visits")
     page.get_by_role("link", name="Ann-Lee").click()
     expect(page.locator("#total")).to_have_text("5.00 EUR")  # That is 12.5 kWh at the group's 0.40.

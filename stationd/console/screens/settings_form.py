@@ -35,7 +35,7 @@ SECTIONS = {
         Field(
             "tariff.fallback_per_kwh",
             "What a kWh costs you",
-            "It counts when no market price does.",
+            "It counts when no market price does, and no day or night rate in the settings file.",
             "number",
         ),
         Field(

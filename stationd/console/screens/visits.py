@@ -59,10 +59,8 @@ async def show(page: Page) -> web.Response:
 
     def matches(receipt: Receipt) -> bool:
         text = f"{receipt.id} {receipt.account or ''} {receipt.outcome} {'estimated' * receipt.estimated}"
-        return all(
-            each in text.casefold() or each in (str(receipt.number), f"{receipt.amount:.2f}")
-            for each in words
-        )
+        figures = str(receipt.number), f"{receipt.amount:.2f}"
+        return all(each in text.casefold() or each.replace(",", ".") in figures for each in words)
 
     def search(ledger: Ledger) -> list[Bill]:
         found = islice(filter(matches, ledger.newest_receipts(*span_s)), ROWS + 1)
@@ -82,9 +80,8 @@ async def _bill(page: Page) -> tuple[Bill | None, bool]:
 
     def read(ledger: Ledger) -> tuple[Bill | None, bool]:
         receipt = ledger.receipt(visit_id, arrived_at)
-        return Bill(receipt, ledger.adjustments_to(receipt)) if receipt else None, receipt == ledger.receipt(
-            visit_id
-        )
+        bill = Bill(receipt, ledger.adjustments_to(receipt)) if receipt else None
+        return bill, receipt == ledger.receipt(visit_id)
 
     return await page.station.read_books(read)
 

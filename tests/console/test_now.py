@@ -1,0 +1,28 @@
+"""What the first screen says of the cars."""
+
+from datetime import UTC, datetime, timedelta
+
+from tests.support import until
+
+
+def test_a_car_that_waits_for_cheap_hours_says_from_when(console, probe):
+    cheap = datetime.now(UTC).replace(minute=0) + timedelta(hours=3)
+    dear, ready = cheap + timedelta(hours=1), cheap + timedelta(hours=4)
+    console.daemon.configure(
+        station={"ports": 1, "max_power_kw": 11, "port_power_kw": 11},
+        pricing={"fixed_price_per_kwh": 0.7},
+        admission={"policy": "qba"},
+        tariff={"schedule": {f"{cheap:%H:%M}": 0.05, f"{dear:%H:%M}": 0.4}},
+        deadlines={"enabled": True},
+    )
+    console.daemon.start()
+    console.start()
+    probe.send("port/1/status", {"state": "available"})
+    probe.expect("offer", reason="admitted")
+    probe.send("arrival", {"id": "van", "energy_kwh": 10, "ready_by": ready.isoformat()})
+    probe.expect("port/1/assignment", id="van")
+    owner = console.owner()
+    probe.send("port/1/status", {"state": "charging", "id": "van", "leg": 1, "energy_kwh": 0})
+    assert f"It is needed by {ready:%Y-%m-%d %H:%M}." in owner.get("/")
+    probe.send("port/1/status", {"state": "charging", "id": "van", "leg": 1, "energy_kwh": 1, "power_kw": 11})
+    until(lambda: f"It waits for cheap hours, from {cheap:%Y-%m-%d %H}:" in owner.get("/"))
