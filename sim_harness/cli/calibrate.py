@@ -16,14 +16,29 @@ from stationd.cli.base import finite, json_option, print_json
     "--price", type=click.FloatRange(1e-4, 1e5), metavar="X", callback=finite,
     help="What drivers paid a kWh while the log was kept. Default: from its amounts, if it has any.",
 )  # fmt: skip
+@click.option(
+    "--cost", type=click.FloatRange(0, 1e5), metavar="X", callback=finite,
+    help="What a kWh costs you on average, with grid fees and without VAT. Default: a guess.",
+)  # fmt: skip
+@click.option(
+    "--vat", type=click.FloatRange(0, 100), metavar="PERCENT", callback=finite,
+    help="The VAT that the drivers' price includes. Default: none.",
+)  # fmt: skip
 @log_options
 @json_option
-def calibrate(path: Path, price: float | None, log_options: LogOptions, as_json: bool) -> None:
+def calibrate(
+    path: Path,
+    price: float | None,
+    cost: float | None,
+    vat: float | None,
+    log_options: LogOptions,
+    as_json: bool,
+) -> None:
     """Print a settings file fitted to a charging log.
 
     LOG is CSV, .xlsx or JSON, and may be packed with gzip or zip.
     """
-    from sim_harness.sessions.calibrate import all_notes, fit, settings_text
+    from sim_harness.sessions.calibrate import Terms, all_notes, fit, settings_text
 
     named_roles = {
         role.strip() for role, _, name in (flag.partition("=") for flag in log_options.column) if name
@@ -32,7 +47,11 @@ def calibrate(path: Path, price: float | None, log_options: LogOptions, as_json:
         raise click.UsageError("--price and --column paid both say what drivers paid; give only one.")
     log = read_log(path, log_options)
     found = fit(log, price)
-    text, notes = settings_text(path.name, log, found), all_notes(log, found)
+    text, notes = settings_text(path.name, log, found, Terms(cost, vat)), all_notes(log, found)
+    if cost is None:
+        notes.append("What a kWh costs you is only guessed, and profits depend on it. Give it with --cost.")
+    if vat is None:
+        notes.append("The price is taken to include no VAT. If it does, give the percentage with --vat.")
     if unused := sorted(named_roles & {"ready_by", "asked"}):
         notes.append(
             f"--column {' and '.join(unused)}: read, but only `replay --stays stated` makes use of that."

@@ -16,6 +16,7 @@ from sim_harness.world.cars import plug_shares
 from sim_harness.world.site import Scenario
 from sim_harness.world.traffic import DAY_S
 
+FEW_VISITS = 100
 SMALL_SHARE = 0.05  # A gain under this share of the flat price's profit is called small.
 
 
@@ -39,6 +40,13 @@ def headline(study: Study) -> str:
 def caveats(study: Study, request: Request) -> Iterator[str]:
     """Yields the items of the short list that qualifies the headline."""
     scenario, result = study.scenario, study.lead.result
+    if 0 < (visits := scenario.traffic.logged or 0) < FEW_VISITS:
+        yield f"The log has only {visits} visits, which is too few to rely on any figure here."
+    if not (request.prices or scenario.slots or scenario.settings.tariff.schedule):
+        yield (
+            f"Each kWh is taken to cost you {scenario.settings.tariff.fallback_per_kwh:g} {study.currency}, "
+            f"and VAT to be {scenario.settings.pricing.vat_percent:g}%."
+        )
     if request.prices and (covered := covered_share(scenario.slots, scenario.traffic)) < 0.99:
         yield f"The prices cover only {covered:.0%} of the time. A stand-in cost fills the rest."
     if not result.energy_kwh:
@@ -251,7 +259,7 @@ def assumptions(study: Study, request: Request) -> Iterator[str]:
         )
     steady = f"charge at a steady {site.port_power_kw:g} kW and " if study.scenario.is_uniform else ""
     yield (
-        f"{len(study.scenario.ports)} ports {steady}"
+        f"The ports, {len(study.scenario.ports)} in all, {steady}"
         f"never fail, with {site.changeover_s:g} s between cars and {rules.station.places} parking places. "
         + (
             f"A driver accepts a wait of {patience_s / 60:.3g} minutes on average, and {leaves}."

@@ -12,11 +12,13 @@ from decimal import Decimal
 from itertools import pairwise
 from pathlib import Path
 from statistics import fmean, median, pstdev
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from sim_harness.sessions import Log, Visit
 from sim_harness.sessions.first_guess import field_drivers
 from stationd import config
+from stationd.core.money import exact
 
 MAX_PORTS = 200  # the most that the settings allow
 ASSUMED_POWER_KW = 22
@@ -56,6 +58,16 @@ class Fit:
     earlier_days: int  # Days that were left out because the traffic has changed since.
     has_long_stays: bool
     sources: dict[str, str]  # For each figure that logs give in different ways, how it was found.
+
+
+class Terms(NamedTuple):
+    """What the owner has said of things that no log shows."""
+
+    cost_per_kwh: float | None = None
+    vat_percent: float | None = None
+
+
+NO_TERMS = Terms()
 
 
 def _rounded(value: float) -> float:
@@ -123,9 +135,8 @@ def _most_at_once(visits: Sequence[Visit]) -> int:
 def _ports(visits: Sequence[Visit], busy_ports: float) -> tuple[int, str]:
     at_once = _most_at_once(visits)
     uses = Counter(visit.port for visit in visits if visit.port)
-    named = sum(
-        count >= 0.02 * len(visits) / len(uses) for count in uses.values()
-    )  # A rare name is a test or a spare.
+    # A rare name is a test or a spare.
+    named = sum(count >= 0.02 * len(visits) / len(uses) for count in uses.values())
     if not at_once and not named:
         source = "ASSUMED: twice the busiest hour's load; the log has no ends or ports"
         return math.ceil(2 * busy_ports), source
@@ -294,13 +305,13 @@ def all_notes(log: Log, found: Fit) -> list[str]:
     return notes
 
 
-def settings_text(name: str, log: Log, found: Fit) -> str:
+def settings_text(name: str, log: Log, found: Fit, terms: Terms = NO_TERMS) -> str:
     """Writes the settings twice, since the elasticities are worked out from all the other settings."""
-    drivers = field_drivers(config.parse(_text(name, log, found, 1e-9, 0), Path(name))).drivers
-    return _text(name, log, found, drivers.elasticity_per_kwh, drivers.traffic_elasticity)
+    drivers = field_drivers(config.parse(_text(name, log, found, terms, 1e-9, 0), Path(name))).drivers
+    return _text(name, log, found, terms, drivers.elasticity_per_kwh, drivers.traffic_elasticity)
 
 
-def _text(name: str, log: Log, found: Fit, elasticity: float, traffic_elasticity: float) -> str:
+def _text(name: str, log: Log, found: Fit, terms: Terms, elasticity: float, traffic_elasticity: float) -> str:
     station_id = re.sub(r"[^a-z0-9]+", "-", name.partition(".")[0].lower())[:40].strip("-") or "station"
     rates = [f'"{hour}": {rate:g}' for hour, rate in found.arrivals_per_hour.items()]
     table = ",\n    ".join(", ".join(rates[at : at + 6]) for at in range(0, 24, 6))
@@ -322,6 +333,14 @@ def _text(name: str, log: Log, found: Fit, elasticity: float, traffic_elasticity
     # The other amounts are guesses for a price in euros. Far from it, they keep their share of the price.
     scale = 1 if 0.3 <= price_per_kwh <= 1 else price_per_kwh / ASSUMED_PRICE_PER_KWH
     penalty, fallback, surcharge = (f"{Decimal(f'{amount * scale:.2g}'):f}" for amount in (0.4, 0.2, 0.08))
+    cost = f"{fallback}  # ASSUMED: the all-in cost of energy when no feed covers the moment"
+    if terms.cost_per_kwh is not None:
+        cost = (
+            f"{exact(terms.cost_per_kwh):f}  # as given with --cost; it counts when no feed covers the moment"
+        )
+    vat = "0  # ASSUMED: the VAT that your price includes"
+    if terms.vat_percent is not None:
+        vat = f"{exact(terms.vat_percent):f}  # as given with --vat"
     limit, deadlines, fixed = "", "", ""
     if found.has_long_stays:
         all_kw = math.ceil(found.ports * found.port_power_kw)
@@ -361,9 +380,10 @@ drivers:
   battery_kwh: {battery_kwh}  # ASSUMED: the most that one car takes
 
 pricing:
+  vat_percent: {vat}
   wait_penalty_per_minute: {penalty}  # ASSUMED: what a minute of one driver's waiting costs you{fixed}
 
 tariff:
-  fallback_per_kwh: {fallback}  # ASSUMED: the all-in cost of energy when no feed covers the moment
+  fallback_per_kwh: {cost}
   surcharge_per_kwh: {surcharge}  # ASSUMED: grid fees and taxes, added to prices from a feed
 {deadlines}"""

@@ -27,6 +27,7 @@ _UNITS_S = {
 }  # fmt: skip
 # These words mean hours after a number, but "time" or something else in a heading.
 _HOURS_IN_CELLS = re.compile(r"(?<=\d) ?(timm?e\b|val\b|час\w*|時間|시간)")
+_SPREADSHEET_DAY_ZERO = re.compile(r"^1899-12-3\d[ T]")
 _CLOCK = re.compile(
     r"(?:(\d+)(?: ?[^\W\d]+,? |[.:](?=\d+:\d\d:)))?(\d+):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?(?: ?h)?"
 )
@@ -57,9 +58,7 @@ def duration_s(cell: str) -> float | None:
     """Reads a duration that shows its own units, such as `1:28:23`, `1:28`, `1h28m23s` or `PT1H28M`."""
     if len(cell) > 60:
         return None
-    if clock := _CLOCK.fullmatch(
-        re.sub(r"^1899-12-3\d[ T]", "", cell)
-    ):  # That date is a spreadsheet's day zero.
+    if clock := _CLOCK.fullmatch(_SPREADSHEET_DAY_ZERO.sub("", cell)):
         days, hours, minutes, seconds = (int(part or 0) for part in clock.groups())
         return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
     text = re.sub(r"^p(\d+d)?t?", r"\1", re.sub(r"^p0y0m", "p", cell.lower()))

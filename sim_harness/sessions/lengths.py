@@ -6,6 +6,7 @@ values decide. A charging time fits inside the stay, is often shorter, and is lo
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from statistics import fmean, median
 
@@ -20,6 +21,7 @@ from sim_harness.sessions.durations import (
     read_lengths,
     typical_power_kw,
 )
+from stationd.errors import StationError
 from stationd.readers.periods import Period
 from stationd.readers.table import Column, prefer, quote
 
@@ -74,7 +76,10 @@ class ChargingFinder:
         roles = self.roles
         idle_s = {f"the stay less {column.name}": self._read(column).values_s for column in roles.idle}
         rests = [Lengths([name], differences(idle_s[name], self.stays_s)) for name in idle_s]
-        spans = [self.read_span(Period(roles.period.start, moment)) for moment in roles.moments]
+        spans = []
+        for moment in roles.moments:
+            with suppress(StationError):  # A column that nobody asked for must not have the log refused.
+                spans.append(self.read_span(Period(roles.period.start, moment)))
         bare = {c: each for c in roles.numbers if self._explains_energy(each := self._read(c))}
         sure = [each for column, each in bare.items() if column.says(_TIME) or self._equals_some_stays(each)]
         found = self._likeliest([*filter(self._explains_energy, rests + spans), *sure])

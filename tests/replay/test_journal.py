@@ -182,4 +182,4 @@ def test_it_says_whether_it_earned_more_than_the_own_price(replay, desk):
     charge(desk, "a", 10)
     found = journal(replay, desk, drivers=drivers)
     assert [each["policy"] for each in found["compared"]] == ["qba", "current"]
-    assert re.fullmatch(r"stationd earned you 2.5\d EUR more in all in cash than .* 0.25.", found["answer"])
+    assert re.fullmatch(r"stationd earned you 2.5\d EUR more in cash than .* 0.25.", found["answer"])

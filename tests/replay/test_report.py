@@ -99,6 +99,7 @@ def test_the_page_in_a_browser(replay, tmp_path):
         assert (requests, complaints) == ([url], [])
         assert f"{greedy - flat:.2f} EUR ({greedy / flat - 1:+.1%}) more a day" in page.inner_text("#verdict")
         assert "40 visits in the log" in page.inner_text(".context")
+        assert "only 40 visits, which is too few" in page.inner_text("#verdict")
         assert page.inner_text("#inputs").count(MARKUP) == 2
         assert page.locator("img, script").count() == 0
         assert "response to price is an assumption" in page.inner_text("#assumptions")

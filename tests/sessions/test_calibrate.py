@@ -143,6 +143,19 @@ def test_the_command_prints_settings_that_pass_check(tmp_path):
     assert (document["sessions"], document["energy_kwh"], document["settings"]) == (2, 30.5, done.stdout)
 
 
+def test_the_owners_cost_and_vat_go_into_the_settings_or_are_asked_for(tmp_path):
+    (log := tmp_path / "log.csv").write_text("Start,End,kWh\n2026-01-05 08:00,2026-01-05 08:30,20\n")
+    done = command("stationd-sim", "calibrate", log, "--price", 0.6, "--cost", 0.25, "--vat", 20)
+    settings = config.parse(done.stdout)
+    assert (settings.tariff.fallback_per_kwh, settings.pricing.vat_percent) == (0.25, 20)
+    unasked = command("stationd-sim", "calibrate", log, "--price", 0.6)
+    assert all(flag in unasked.stderr and flag not in done.stderr for flag in ("--cost", "--vat"))
+    # At the best price, the elasticities add up to the net price over the margin, and queues add a little.
+    # That is 0.5 / 0.25 with the flags, and 0.6 / 0.4 without.
+    guessed = config.parse(unasked.stdout)
+    assert 1.5 <= guessed.drivers.traffic_elasticity + 0.15 < 2 <= settings.drivers.traffic_elasticity + 0.15
+
+
 @pytest.mark.parametrize("price", [0.35, 0.8, 40])
 def test_the_given_price_comes_out_about_the_best(price, tmp_path):
     rows = [f"2024-03-{day:02}T{hour:02}:00Z,2024-03-{day:02}T{hour:02}:30Z,{20 + hour % 2 * 20}"

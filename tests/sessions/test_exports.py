@@ -287,3 +287,9 @@ def test_east_asian_dates_and_headings(tmp_path, heading, start):
 @pytest.mark.parametrize("heading", ["costExcludingVat;costIncludingVat", "Total Exc. VAT;Total Inc. VAT"])
 def test_what_was_paid_includes_vat(read, heading):
     assert fit(read(f"Start;kWh;{heading}", "{start};{kwh};{solar};{cost}")).price_per_kwh == 0.4
+
+
+def test_a_spare_date_in_the_other_order_does_not_refuse_the_log(tmp_path):
+    rows = [f"{day}/05/2025 08:00;{day}/05/2025 16:00;7;05/{day}/2025 09:00" for day in range(13, 19)]
+    (tmp_path / "log").write_text("\n".join(["Start;End;kWh;Synced", *rows]))
+    assert read_log(tmp_path / "log").energy_kwh == 42
