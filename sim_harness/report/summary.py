@@ -98,8 +98,8 @@ def _not_cash(study: Study) -> Iterator[str]:
     if extra > 0 and cash < extra / 2:
         name = "your own price" if study.current else "the flat price"
         yield (
-            f"{'Most' if cash > 0 else 'All'} of the gain over {name} is shorter waits, and not cash: the "
-            f"margin is {_money(study, abs(cash))} {'higher' if cash > 0 else 'lower'}."
+            f"With waits counted as a cost, it earns {_money(study, extra)} more than {name}. "
+            f"{'Most' if cash > 0 else 'All'} of that gain is shorter waits, and not cash."
         )
 
 
