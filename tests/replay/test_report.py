@@ -69,7 +69,7 @@ def test_a_quiet_station_is_told_that_the_gain_is_small(replay):
 def test_a_gain_that_is_only_shorter_waits_is_not_called_cash(replay):
     replay.write_settings(drivers=OBSERVED | {"arrivals_per_hour": 12}, pricing={"fixed_price_per_kwh": 0.5})
     _, text = answer(replay, "--days", 2, "--policy", "wait_limit")
-    assert "All of the gain over your own price is shorter waits, and not cash" in text
+    assert "more than your own price. All of that gain is shorter waits, and not cash" in text
 
 
 def test_a_loss_is_called_a_loss(replay):
