@@ -15,6 +15,7 @@ from sim_harness.chaos.run import judge
 from sim_harness.chaos.site import Site
 from sim_harness.payments.api import Faults, Imitation, Reply, Request
 from sim_harness.payments.judging import judge_payments
+from stationd.kiosk.payments.dues import PAY_WITHIN_S
 from stationd.kiosk.service import Driver, Refusal, Service
 from stationd.kiosk.visits import Ask
 from stationd.settings import Settings
@@ -63,8 +64,9 @@ class _Phones(Kiosk):
         visit = service.store.open.get(visit_id) if service else None
         if visit and visit.payment and visit.payment.url:
             if not site.quirk("abandons_the_payment", 0.2):
+                # A late payment comes on either side of the kiosk's deadline.
                 thinks_s = (
-                    site.random.uniform(500, 700)
+                    site.random.uniform(PAY_WITHIN_S - 100, PAY_WITHIN_S + 100)
                     if site.quirk("pays_late", 0.2)
                     else site.random.uniform(5, 60)
                 )

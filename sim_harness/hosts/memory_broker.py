@@ -61,13 +61,13 @@ class Connection:
             self._broker.subscribe(self._session, patterns, qos)
 
     def publish(
-        self, topic: str, payload: bytes, retain: bool = False, confirmed: Callable[[], Any] | None = None
+        self, topic: str, payload: bytes, retain: bool = False, on_confirmed: Callable[[], Any] | None = None
     ) -> None:
         if self.is_open:
             self._broker.publish(topic, payload, retain)
-            if confirmed:
+            if on_confirmed:
                 self.unconfirmed += 1
-                self._broker.in_transit.append(partial(self._confirm, confirmed))
+                self._broker.in_transit.append(partial(self._confirm, on_confirmed))
 
     def close(self, *, clean: bool = True) -> None:
         """Ends the connection from the client's side. Unless `clean`, the broker publishes the last will."""
@@ -97,10 +97,10 @@ class Connection:
             if session.queued:
                 self._broker.offer(session, session.queued.popleft())
 
-    def _confirm(self, confirmed: Callable[[], Any]) -> None:
+    def _confirm(self, on_confirmed: Callable[[], Any]) -> None:
         if self.is_open:
             self.unconfirmed -= 1
-            confirmed()
+            on_confirmed()
 
 
 class Broker:

@@ -121,19 +121,23 @@ class World:
         self._fleet = None if scenario.is_uniform else scenario.fleet()
         self._vehicles: dict[str, Vehicle] = {}  # A car is kept here from its arrival until it leaves.
         self._drivers = scenario.drivers()
-        self._layers = self._layers_to_come = self._on_site = 0
+        # A layer is one copy of the traffic. A price below the usual one draws drivers from further layers.
+        self._layers_started = 0
+        self._layers_with_drivers_left = 0
+        self._cars_on_site = 0
         self._unanswered: dict[str, float] = {}  # Each id has the longest wait that its driver accepts.
-        # The price, since when it is posted, and its past average until then. A closed station draws as
-        # many drivers as the usual price does.
-        self._price_per_kwh = self._drivers.usual_price_per_kwh
-        self._posted_s, self._remembered = 0.0, self._price_per_kwh or 0
-        self._share = self._drivers.usual_share
+        self._price_per_kwh = self._drivers.usual_price_per_kwh  # It is None if the settings name no price.
+        self._posted_s = 0.0  # The present price has been posted since then.
+        self._remembered_per_kwh = (
+            self._price_per_kwh or 0
+        )  # Drivers with a habit remember this past average.
+        self._traffic_share = self._drivers.usual_share
         self._next_slot = bisect_left(scenario.slots, timeline.start_wall_s, key=lambda slot: slot.end_s)
         self._average_kwh: float | None = None  # The average driver buys this at the posted price.
 
     @property
     def done(self) -> bool:
-        return not (self._layers_to_come or self._unanswered or self._on_site)
+        return not (self._layers_with_drivers_left or self._unanswered or self._cars_on_site)
 
     def start(self, client: StationClient) -> None:
         self._client, scenario, site = client, self.scenario, self.scenario.truth.station
@@ -188,21 +192,26 @@ class World:
         drivers, price_per_kwh, now_s = self._drivers, plan.price_per_kwh, self._timeline.now_s
         self.record.plans.append((now_s, plan))
         self._average_kwh = None if price_per_kwh is None else drivers.demand.energy_kwh(price_per_kwh)
+        # A closed station draws as many drivers as the usual price does.
         price_per_kwh = drivers.usual_price_per_kwh if price_per_kwh is None else price_per_kwh
         if drivers.answer_price and price_per_kwh not in (None, self._price_per_kwh):
             assert price_per_kwh is not None
             if self.scenario.behaviour.habit:
-                self._remembered = float(drivers.remembered(*self._price_history()))
+                self._remembered_per_kwh = float(drivers.remembered(*self._price_history()))
             self._price_per_kwh, self._posted_s = price_per_kwh, now_s
-            self._share = drivers.share(price_per_kwh)
+            self._traffic_share = drivers.share(price_per_kwh)
             self._add_layers(drivers.layers_for(price_per_kwh))
 
     def _price_history(self) -> tuple[float, float, Floats]:
-        return self._remembered, self._price_per_kwh or 0, np.array(self._timeline.now_s - self._posted_s)
+        return (
+            self._remembered_per_kwh,
+            self._price_per_kwh or 0,
+            np.array(self._timeline.now_s - self._posted_s),
+        )
 
     def hear_decision(self, decision: Decision) -> None:
         if self.record.decisions.setdefault(decision.id, decision) is decision:
-            self._on_site += decision.admitted
+            self._cars_on_site += decision.admitted
             if not decision.admitted:
                 self._vehicles.pop(decision.id, None)
             if (decision.wait_s or 0) > self._unanswered.pop(decision.id, math.inf):
@@ -210,14 +219,15 @@ class World:
                 self._client.depart(decision.id)
 
     def hear_receipt(self, receipt: Receipt) -> None:
-        self._on_site -= self.record.receipts.setdefault(receipt.id, receipt) is receipt
+        self._cars_on_site -= self.record.receipts.setdefault(receipt.id, receipt) is receipt
         self._vehicles.pop(receipt.id, None)
 
     def _add_layers(self, layers: int) -> None:
-        for number in range(self._layers, layers):
+        for number in range(self._layers_started, layers):
             layer = self._drivers.layer(number)
             first = int(layer.at_s.searchsorted(self._timeline.now_s)) if number else 0
-            self._layers, self._layers_to_come = number + 1, self._layers_to_come + 1
+            self._layers_started = number + 1
+            self._layers_with_drivers_left += 1
             self._schedule_next_driver(
                 number, zip(count(first), *(column[first:].tolist() for column in layer))
             )
@@ -226,15 +236,15 @@ class World:
         if driver := next(drivers, None):
             self._timeline.at(driver[1], partial(self._decide, layer, drivers, driver))
         else:
-            self._layers_to_come -= 1
+            self._layers_with_drivers_left -= 1
 
     def _decide(self, layer: int, drivers: Iterator[_Driver], driver: _Driver) -> None:
         """Decides whether a driver comes. One who does drives on if the price is too high to buy anything."""
         self._schedule_next_driver(layer, drivers)
         (index, at_s, appetite, draw, patience_s), energy_kwh = driver, self._average_kwh
         if self.scenario.behaviour.habit:
-            self._share = self._drivers.share(float(self._drivers.felt(*self._price_history())))
-        if draw >= self._share:
+            self._traffic_share = self._drivers.share(float(self._drivers.felt(*self._price_history())))
+        if draw >= self._traffic_share:
             if draw < self._drivers.usual_share:
                 self.record.stayed_away_s.append(at_s)
             return

@@ -62,10 +62,9 @@ class Leg(Struct):
         """Every reason for which the leg's energy or cost is an estimate, the meter's included."""
         if not (meter := self.meter):
             return self.doubts
-        counts_on = (
-            meter.shown_kwh > meter.energy_kwh and not meter.doubts and meter.count.scales[0].zero_kwh > 0
-        )
-        return self.doubts + meter.doubts + ((COUNTS_ON,) if counts_on else ())
+        count = meter.count
+        counts_on = count.last.shown_kwh > count.energy_kwh and count.scales and count.scales[0].zero_kwh > 0
+        return self.doubts + (meter.doubts or ((COUNTS_ON,) if counts_on else ()))
 
     def doubt(self, reason: str) -> None:
         """Marks its receipt as estimated. The reason is a sentence that a driver can understand."""

@@ -64,15 +64,20 @@ class PahoConnection:
         self._paho.subscribe([(pattern, qos) for pattern in patterns])
 
     def publish(
-        self, topic: str, payload: bytes, retain: bool = False, confirmed: Callable[[], Any] | None = None
+        self, topic: str, payload: bytes, retain: bool = False, on_confirmed: Callable[[], Any] | None = None
     ) -> None:
-        if self.unconfirmed >= MAX_UNCONFIRMED and not (retain or confirmed):
+        """Sends a message, and calls `on_confirmed` once the broker has confirmed that it has it."""
+        if self.unconfirmed >= MAX_UNCONFIRMED and not (retain or on_confirmed):
             # Confirmations are stuck behind a flood, and this answer can be asked for again.
-            self._unconfirmable.add(self._paho.publish(topic, payload, 0).mid)
+            self._unconfirmable.add(self._paho.publish(topic, payload, qos=0).mid)
             return
-        while (sent := self._paho.publish(topic, payload, 1, retain)).rc == paho.MQTT_ERR_QUEUE_SIZE:
-            pass  # A long flood has brought the packet numbers round to one still in use.
-        self._confirmations[sent.mid] = confirmed
+        # After a long flood, paho's next packet number may still be in use. It then sends nothing, and takes
+        # the number after that at the next try.
+        while (
+            sent := self._paho.publish(topic, payload, qos=1, retain=retain)
+        ).rc == paho.MQTT_ERR_QUEUE_SIZE:
+            continue
+        self._confirmations[sent.mid] = on_confirmed
 
     def _write(self) -> None:
         """Writes at once. aiomqtt would first wait for room, which takes two more turns of the loop."""
@@ -92,5 +97,5 @@ class PahoConnection:
     def _on_publish(self, _client: paho.Client, _data: object, mid: int, *_: object) -> None:
         if mid in self._unconfirmable:
             self._unconfirmable.remove(mid)
-        elif confirmed := self._confirmations.pop(mid, None):
-            confirmed()
+        elif on_confirmed := self._confirmations.pop(mid, None):
+            on_confirmed()

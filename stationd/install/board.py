@@ -55,7 +55,10 @@ def arrange() -> None:
 
 
 def arrange_as_before() -> None:
-    """For going back to a release whose processes share one user and one directory."""
+    """For going back to a release whose processes share one user and one directory.
+
+    The processes must be stopped. systemd/install itself puts the broker's old settings back.
+    """
     settings = config.load(INSTALLED_SETTINGS)
     layout.join(state_directory(settings))
     layout.unshare_settings(settings)

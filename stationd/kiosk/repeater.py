@@ -92,7 +92,7 @@ class Repeater:
 
     def _missed_bills(self, steady_s: float) -> Iterator[Outgoing]:
         """Asks for the bills in a gap of the numbers, and for final amounts that have not been heard."""
-        if self._follower.takes_payment and (resend := self._follower.series.due(steady_s)):
+        if self._follower.takes_payment and (resend := self._follower.series.take_due_request(steady_s)):
             yield "resend", resend
         if steady_s >= self._unsettled_asked_s + REPEAT_UNSETTLED_S:
             self._unsettled_asked_s = steady_s

@@ -19,8 +19,9 @@ class Series:
         self._store = store
         self._heard_to = store.series() or self._starting_point()
         self._after_gap: dict[int, float] = {}  # These are the Unix times of bills, by their numbers.
-        self._asked_s, self._asked_after, self._asks = -math.inf, 0, 0
-        self._checks_last = False
+        self._asked_s, self._asked_after_number = -math.inf, 0  # These describe the last request.
+        self._asks = 0  # This many requests have failed to close the present gap.
+        self._rechecks_last_bill = False
 
     def _starting_point(self) -> tuple[int, float] | None:
         """The number just before the first bill that a card has paid. Earlier bills need no refunds."""
@@ -33,7 +34,7 @@ class Series:
 
     def look_again(self) -> None:
         """Call when the daemon is back. The last bill is asked for too, to see if its books are the same."""
-        self._asked_s, self._asks, self._checks_last = -math.inf, 0, self._heard_to is not None
+        self._asked_s, self._asks, self._rechecks_last_bill = -math.inf, 0, self._heard_to is not None
 
     def hear(self, number: int, at_s: float) -> None:
         """Notes a bill's number. Call this after the receipt or adjustment has been acted on."""
@@ -53,16 +54,23 @@ class Series:
         self._heard_to, self._asks = (number, at_s), 0
         self._store.save_series(*self._heard_to)
 
-    def due(self, steady_s: float) -> Resend | None:
-        """Gives a request for the next bills when one is due: soon during a gap, and otherwise seldom."""
+    def take_due_request(self, steady_s: float) -> Resend | None:
+        """Gives a request for the next bills when one is due: soon during a gap, and otherwise seldom.
+
+        The request counts as sent. After MOST_ASKS the gap is given up for good.
+        """
         if self._heard_to is None:
             return None
         if self._after_gap and self._asks >= MOST_ASKS:
             self._advance_to(*min(self._after_gap.items()))
-        may_have_more = self._heard_to[0] >= self._asked_after + MOST_RESENT
+        last_answer_was_full = self._heard_to[0] >= self._asked_after_number + MOST_RESENT
         pause_s = ASK_AGAIN_S if self._after_gap else LOOK_EVERY_S
-        if not may_have_more and steady_s < self._asked_s + pause_s:
+        if not last_answer_was_full and steady_s < self._asked_s + pause_s:
             return None
-        self._asked_after = max(self._heard_to[0] - self._checks_last, 0)
-        self._asked_s, self._asks, self._checks_last = steady_s, self._asks + self.has_gap, False
-        return Resend(after_number=self._asked_after)
+        self._asked_after_number = (
+            max(self._heard_to[0] - 1, 0) if self._rechecks_last_bill else self._heard_to[0]
+        )
+        self._asked_s, self._rechecks_last_bill = steady_s, False
+        if self.has_gap:
+            self._asks += 1
+        return Resend(after_number=self._asked_after_number)

@@ -19,13 +19,16 @@ __all__ = ["PriceSeries", "read_prices"]
 
 
 def read_prices(source: str, **known: Any) -> PriceSeries:
-    """The keywords are the fields of `Hints`. With `currency`, any other currency is refused."""
+    """Reads prices from a file, a URL or `-`.
+
+    The keywords are the fields of `Hints`. With `currency`, any other currency is refused.
+    """
     hints = Hints(**known)
     zone_name = hints.timezone or hints.default_timezone
     zone = flag_zone(zone_name) if zone_name else None
     try:
         if hints.unit:
-            parse_unit(hints.unit)
+            parse_unit(hints.unit)  # A wrong unit is refused before anything is downloaded.
     except InputError as error:
         raise SettingsError(f"--unit {error}") from None
     is_url = fetch.is_url(source)

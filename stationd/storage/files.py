@@ -52,7 +52,12 @@ def pack(data: bytes) -> bytes:
 
 
 def unpack(data: bytes | str, kind: type[T]) -> T:
-    """Reads a record: JSON, which `pack` may have compressed."""
+    """Reads a record: JSON, which `pack` may have compressed.
+
+    Raises Corrupt for damaged bytes, and Unreadable for sound JSON of another shape.
+    """
+    if not isinstance(data, bytes | str):  # SQLite lets a damaged cell hold a number, or nothing.
+        raise Corrupt(f"a record is garbled (it is {data!r})")
     try:
         # zlib data begins with this byte, and JSON never does.
         if isinstance(data, bytes) and data[:1] == b"x":
@@ -62,7 +67,7 @@ def unpack(data: bytes | str, kind: type[T]) -> T:
         except msgspec.ValidationError as error:
             msgspec.json.decode(data, type=msgspec.Raw)  # This raises if the record is not even JSON.
             raise Unreadable(f"a record is not as this release expects it ({error})") from None
-    except (zlib.error, msgspec.DecodeError, UnicodeDecodeError, TypeError) as error:
+    except (zlib.error, msgspec.DecodeError, UnicodeDecodeError) as error:
         raise Corrupt(f"a record is garbled ({error})") from None
 
 

@@ -41,9 +41,13 @@ def test_books_that_were_restored_are_gone_through_anew_and_a_clock_that_went_ba
         for number, at_s in [(1, 5000), (2, 1000), (1, 5000), (2, 1000)]:
             series.hear(number, at_s)
         series.look_again()
-        assert (series.due(0).after_number, series.due(1), series.has_gap) == (1, None, False)
+        assert (series.take_due_request(0).after_number, series.take_due_request(1), series.has_gap) == (
+            1,
+            None,
+            False,
+        )
         store.first_paid_number = lambda: 1
         series.hear(2, 9000)
-        assert (series.due(2).after_number, series.has_gap) == (0, True)
+        assert (series.take_due_request(2).after_number, series.has_gap) == (0, True)
         series.hear(1, 5000)
         assert not series.has_gap

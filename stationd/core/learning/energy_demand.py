@@ -79,11 +79,11 @@ class EnergyDemand(Struct):
         self.week_s += heard_s
         self.unfitted_s += heard_s
         if self.week_s >= WEEK_S:
-            self.past_weeks, self.week_s = self.within(), 0.0
+            self.past_weeks, self.week_s = self.pooled_variation(), 0.0
             self.past_weeks.fade(kept(WEEK_S, _SLOPE_HALF_LIFE_S))
             self.this_week = _parts()
 
-    def within(self) -> Moments:
+    def pooled_variation(self) -> Moments:
         """How price and energy varied within each part of the day and week, which gives the slope."""
         pooled = copy(self.past_weeks)
         for part in self.this_week:
@@ -152,7 +152,7 @@ class EnergyDemand(Struct):
         so a larger `elasticity_per_kwh` means drivers who react less.
         """
         self.response = None
-        pooled = self.within()
+        pooled = self.pooled_variation()
         if pooled.weight < LEAST_VISITS or pooled.xx < 1e-6 * pooled.weight:
             return guessed_elasticity  # Prices have hardly varied.
         slope_kwh = pooled.xy / pooled.xx

@@ -149,7 +149,7 @@ def lessons(station: Station) -> Lessons | None:
         _estimate(
             guess.elasticity_per_kwh,
             problem.demand.elasticity_per_kwh,
-            buying.within().weight,
+            buying.pooled_variation().weight,
             *_energy_notes(buying.response),
         ),
         _estimate(drivers.energy_cv, problem.energy_cv, visits, too_few),
