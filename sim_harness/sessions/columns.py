@@ -173,6 +173,12 @@ def _is_stated_time(column: Column) -> bool:
     return (column.says(_READY) or (column.says(_WISHED) and column.says(END))) and is_dated(column)
 
 
+def _repeats_clock(column: Column, start: When) -> bool:
+    """A time of day looks just like a duration, and some logs give the start's again by itself."""
+    rows = zip(column.cells, (start.clock or start.day).cells, strict=True)
+    return nearly_all(":" in cell and cell in start_cell for cell, start_cell in rows if cell)
+
+
 def _port(table: Table, columns: list[Column]) -> list[Column]:
     """Of a site's name and its chargers' names, the chargers' have more different values."""
     named = [column for column in columns if column.says(_PORT) and not column.says(f"{_NOT_PORT}|{ENERGY}")]
@@ -192,6 +198,7 @@ def find_roles(table: Table, flags: tuple[str, ...], notes: list[str]) -> Roles:
     taken = [*period.start.columns, *(period.end.columns if period.end else ()), *energy]
     rest = sorted((c for c in table.columns if c not in taken and c.sample), key=lambda column: column.words)
     durations = [column for column in rest if could_be_duration(column) and not column.says(_WISHED)]
+    durations = [column for column in durations if not _repeats_clock(column, period.start)]
     idle = [column for column in durations if column.says(IDLE)]
     paid = given.get("paid", [column for column in paid_columns(table) if column not in energy])
     unknown = [c for c in rest if c not in durations + paid and not c.says(_OTHER_QUANTITY)]
@@ -199,7 +206,11 @@ def find_roles(table: Table, flags: tuple[str, ...], notes: list[str]) -> Roles:
     stays = [c for c in durations if c.says(DURATION) and not c.says(CHARGING) and c not in aside]
     # The end, written again in another zone, would pass for the end of charging.
     times = _other_times(table, period.start, taken + ready)
-    times = [column for column in times if When(column).zone in (None, period.start.zone)]
+    times = [
+        column
+        for column in times
+        if When(column).zone in (None, period.start.zone) or column.says(f"charg|{_FULL}")
+    ]
     durations, charging_period = _charging_columns(given.get("charging"), durations, times, period.start)
     zones = prefer([column for column in rest if column.says(ZONE)], lambda column: column.says(START))
     asked = given.get("asked", [column for column in rest if column.says(_WISHED) and column.says(ENERGY)])
@@ -210,7 +221,7 @@ def find_roles(table: Table, flags: tuple[str, ...], notes: list[str]) -> Roles:
         durations=durations,
         idle=idle,
         charging_period=charging_period,
-        moments=[When(column) for column in times if not column.says(START)],
+        moments=[When(column) for column in times if not column.says(START) and "%" not in column.name],
         numbers=[column for column in unknown if column.mostly(is_bare_number)],
         port=given.get("port", _port(table, rest)),
         zone=next(iter(zones), None),

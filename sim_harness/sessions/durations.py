@@ -132,7 +132,9 @@ def read_lengths(column: Column, stays_s: Values, energies_kwh: Values) -> Lengt
             lengths_s = as_minutes_s
     elif column.mostly(is_bare_number):
         unit_s = _heading_unit_s(column)
-        numbers = as_floats(read_numbers(column, None, "thousands" if unit_s and unit_s <= 1 else "fraction"))
+        # In seconds, 5,400 is a whole number, but 5.400 has milliseconds.
+        is_grouped = unit_s and unit_s <= 1 and any("," in cell for cell in column.sample)
+        numbers = as_floats(read_numbers(column, None, "thousands" if is_grouped else "fraction"))
         unit_s = unit_s or _unit_by_size_s(numbers, stays_s, energies_kwh)
         if unit_s:
             lengths_s = [

@@ -37,9 +37,10 @@ _NOT_DELIVERED = (
     r"|.demand|demand.|angefordert|needed|target|capa[cz]it|kapazit|batter|pri[cjsx]|preis|pre[cz]"
     r"|cost|kost|cout|tarif|\bfee|\brate\b|\bper\b|solar|green|\bpv\b|\bsoc\b|ghg|co2|saving|percent|limit"
     r"|\b(max|min|avg|id|(?<!energy )kw(?! h)|time|km|miles?|range)\b|estimat|discharg|cumul|lifetime"
-    r"|anteil|share|reichweite|sonne"
+    r"|anteil|share|reichweite|\bsonne(nstrom|nenergie)?\b"
 )
-_PART = r"grid|netz|solar|green|sonne|\b(pv|ht|nt)\b|peak"
+_FROM_THE_WALL = r"\bused\b|consum|drawn|wall|grid|bez[ou]g|verbrauch|netz"
+_PART = r"grid|netz|solar|green|\b(sonne\w*|pv|ht|nt)\b|peak"
 _METER = (
     r"meter(?!ed)|zae?hler|compteur|\bindex|contador|contatore|lectura|lettura|mae?ler|matar|mittari|reading"
     r"|(start|stop) ?value"
@@ -171,9 +172,13 @@ def _includes_losses(wall: Values, battery: Values) -> bool:
     return is_filled and nearly_all(ratio >= 1 for ratio in ratios) and 1.01 < median(ratios) < 1.35
 
 
-def _is_running_total(values: Values) -> bool:
-    filled = list(filter(None, values))
-    return len(filled) > 5 and sorted(filled) in (filled, filled[::-1])
+def _adds_up(totals: Values, parts: Values) -> bool:
+    """Whether `totals` is the running total of `parts`, with the oldest row first or last."""
+    rises, falls = differences(totals[:-1], totals[1:]), differences(totals[1:], totals[:-1])
+    return len(totals) > 5 and any(
+        len(positive_pairs(steps, rows)) > len(totals) / 2 and share_equal(steps, rows) > 0.5
+        for steps, rows in ((rises, parts[1:]), (falls, parts[:-1]))
+    )
 
 
 def _likeliest(table: Table, candidates: list[Column], notes: list[str]) -> Column:
@@ -192,11 +197,12 @@ def _likeliest(table: Table, candidates: list[Column], notes: list[str]) -> Colu
         lambda column: not column.says(r"\b(since|seit)\b"),  # openWB adds up the rows of one stay there.
     )
     values = {column: _values(column) for column in plausible[:_COMPARED_COLUMNS]}
+    from_wall = [each for column, each in values.items() if column.says(_FROM_THE_WALL)]
     candidates = prefer(
         list(values),
-        lambda column: not _is_running_total(values[column]),
+        lambda column: not any(_adds_up(values[column], other) for other in values.values()),
         # Where a log also gives what reached the battery, the energy from the wall is the one that is billed.
-        lambda column: not any(_includes_losses(other, values[column]) for other in values.values()),
+        lambda column: not any(_includes_losses(other, values[column]) for other in from_wall),
         lambda column: column.says(_DELIVERED),
         lambda column: column.says("total|gesamt"),
         lambda column: column.says("kwh"),

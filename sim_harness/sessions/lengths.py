@@ -14,6 +14,7 @@ from sim_harness.sessions.columns import Roles
 from sim_harness.sessions.compare import Values, differences, nearly_all, positive_pairs, rise_together
 from sim_harness.sessions.durations import (
     CHARGING,
+    DURATION,
     MOST_POWER_KW,
     ROUNDING_S,
     Lengths,
@@ -25,6 +26,8 @@ from stationd.errors import StationError
 from stationd.readers.periods import Period
 from stationd.readers.table import Column, prefer, quote
 
+_FAST_CAR_KW = 250  # Hardly any car keeps up more than this through a whole stay.
+_ALLOWANCE = r"\b(max\w*|free|limit|allowed|grace|included)\b"
 _TIME = r"time\b|zeit\b|tijd\b|tid\b|aika\b|\b(temps|tiempo|tempo|czas|cas|doba|ido)\b|время|時間|时间|시간"
 
 
@@ -35,14 +38,16 @@ def _longest(columns: Sequence[Column], energies_kwh: Values) -> Lengths | None:
 
 
 def find_stay(roles: Roles, energies_kwh: Values) -> Lengths | None:
-    """Some logs call the idle time "parking", so a parking time is the stay only if it holds the others."""
+    """Some logs call the idle time "parking", so a parking time is the stay only if the charge fits in it."""
     stay = _longest(roles.stays, energies_kwh)
-    parking = _longest([column for column in roles.idle if column.says("park")], energies_kwh)
+    parked = [c for c in roles.idle if c.says("park") and c.says(DURATION) and not c.says(_ALLOWANCE)]
+    parking = _longest(parked, energies_kwh)
     if parking is None or roles.period.end or "end" in roles.given:
         return stay
     other = _longest(roles.stays + roles.durations, energies_kwh)
     parked_s = [1 if s == 0 else s for s in parking.values_s]  # fits_inside skips rows with a length of 0.
-    return parking if other is None or fits_inside(other.values_s, parked_s) else stay
+    needed_s = other.values_s if other else [kwh and 3600 * kwh / _FAST_CAR_KW for kwh in energies_kwh]
+    return parking if fits_inside(needed_s, parked_s) else stay
 
 
 @dataclass(frozen=True)

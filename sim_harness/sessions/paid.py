@@ -21,6 +21,7 @@ _NOT_PAID = (
     r"|method|type|time|date|balance|estimat|auth|deposit|\bref|cent(er|re)|stelle|number"
     r"|^(total )?(vat|tax|mwst)\b"
 )
+_WITHOUT_VAT = r"\b(net|netto|ht|ex[ck]l?|excluding)\b"
 _LEAST_ROWS = 8
 
 
@@ -68,12 +69,14 @@ def read_paid(
             names = quote(*(column.name for column in candidates))
             notes.append(f"Not taken for what was paid, as it does not rise with the energy: {names}.")
         return [None] * len(table.lines), None
+    sums = {column: sum(filter(None, read[column])) for column in columns}
     column = prefer(
         columns,
+        # Posted prices include VAT, so an amount without it gives way to a larger one.
+        lambda column: not column.says(_WITHOUT_VAT) or sums[column] == max(sums.values()),
         lambda column: column.says(_SURELY),
         lambda column: column.says(f"total|amount|gesamt|{_BARE}"),
         lambda column: not column.says("pri[cjsx]|preis|pre[cz]"),  # which may be that of a kWh
-        lambda column: not column.says(r"\b(net|netto|ht|excl?|excluding)\b"),  # posted prices include VAT
     )[0]
     others = [other for other in columns if other is not column]
     beside = [cell for c in table.columns if c.says("currency|devise|wahrung|valuta") for cell in c.sample]
@@ -83,6 +86,8 @@ def read_paid(
         unit = unit.completed_by(find_unit(label))
     rivals = f", or perhaps {quote(*(other.name for other in others))}" if others else ""
     notes.append(f"Paid: {quote(column.name)}{rivals} (--column paid=COLUMN overrides).")
+    if column.says(_WITHOUT_VAT):
+        notes.append(f"Warning: {quote(column.name)} seems to lack VAT. Give the price with VAT as --price.")
     scale = unit.money or Decimal(1)
     amounts = [amount and amount * scale for amount in read[column]]
     return amounts, unit.currencies[0] if len(unit.currencies) == 1 else None

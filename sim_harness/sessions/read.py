@@ -141,7 +141,7 @@ class _Clocks:
 
     def read_span(self, period: Period, options: LogOptions) -> Lengths:
         names = [name for when in (period.start, period.end) if when for name in when.names]
-        return Lengths(names, differences(*self.read_s(period, options)))
+        return Lengths(list(dict.fromkeys(names)), differences(*self.read_s(period, options)))
 
 
 def _check_given(roles: Roles, visits: Sequence[Visit]) -> None:

@@ -19,7 +19,7 @@ END = (
     r"\bend(?!ur)|end(e|ed|et|time|date)?\b|stop|finish|depart|disconnect|plug(ged)? ?out|unplug|abfahrt|eind"
     r"|\bfin(e|al)?\b|\bslut|avslut|\bfim\b|salida|loppu|lopet|paatt|zakon|koniec|konec|(aus|ab)gesteckt"
     r"|\bdone|desconexi|deconn|debranch|getrennt|fran?ko[bp]|time out"
-    r"|\b(valid)?(to|till?|until|bis|tot|hasta)\b|removed|unlatch"
+    r"|\b(valid)?(to|till?|until|bis|tot|hasta)\b|(cable|plug) (removed|unlatch)"
 )
 TIME = (
     r"time|date|dat[uoa]|zeit|tijd|\btid|aika|fecha|heure|hour|\bh?ora\b|unix|epoch|utc"

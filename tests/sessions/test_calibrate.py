@@ -150,6 +150,8 @@ def test_the_owners_cost_and_vat_go_into_the_settings_or_are_asked_for(tmp_path)
     assert (settings.tariff.fallback_per_kwh, settings.pricing.vat_percent) == (0.25, 20)
     unasked = command("stationd-sim", "calibrate", log, "--price", 0.6)
     assert all(flag in unasked.stderr and flag not in done.stderr for flag in ("--cost", "--vat"))
+    mistyped = command("stationd-sim", "calibrate", log, "--price", 0.6, "--cost", 25, "--vat", 0.2).stderr
+    assert "Is --cost in cents?" in mistyped and "and not 20%" in mistyped and "Warning" not in done.stderr
     # At the best price, the elasticities add up to the net price over the margin, and queues add a little.
     # That is 0.5 / 0.25 with the flags, and 0.6 / 0.4 without.
     guessed = config.parse(unasked.stdout)

@@ -26,6 +26,7 @@ def visits():
         start, kwh = datetime(2025, 5, 13 + day, 7 + day, tzinfo=UTC), 11 * minutes / 60
         yield {
             "start": f"{start:%Y-%m-%d %H:%M}",
+            "start_clock": f"{start:%H:%M}",
             "done": f"{start + timedelta(minutes=minutes):%Y-%m-%d %H:%M}",
             "done_clock": f"{start + timedelta(minutes=minutes):%H:%M}",
             "end": f"{start + timedelta(hours=8):%Y-%m-%d %H:%M}",
@@ -293,3 +294,33 @@ def test_a_spare_date_in_the_other_order_does_not_refuse_the_log(tmp_path):
     rows = [f"{day}/05/2025 08:00;{day}/05/2025 16:00;7;05/{day}/2025 09:00" for day in range(13, 19)]
     (tmp_path / "log").write_text("\n".join(["Start;End;kWh;Synced", *rows]))
     assert read_log(tmp_path / "log").energy_kwh == 42
+
+
+@pytest.mark.parametrize("heading", ["Authorized energy (kWh)", "Apparent energy (kVAh)"])
+def test_a_slightly_larger_energy_is_not_taken_for_the_walls(read, heading):
+    log = read(f"Start;{heading};Energy delivered (kWh)", "{start};{kwh};{battery}")
+    assert float(log.energy_kwh) == pytest.approx(0.9 * 77, abs=0.03)
+
+
+def test_a_log_sorted_by_energy_has_no_running_total(tmp_path):
+    rows = zip([36, 29, 25, 17, 14, 5], [5, 19, 3, 8, 4, 2], strict=True)
+    lines = [f"2025-05-{day} 08:00;{total};{grid}" for day, (total, grid) in enumerate(rows, 13)]
+    (tmp_path / "log").write_text("\n".join(["Start;Total energy (kWh);Grid energy (kWh)", *lines]))
+    assert read_log(tmp_path / "log").energy_kwh == 126
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells"),
+    [
+        ("Max parking time (h)", "12"), ("Parking time (min)", "1"), ("Plugged in", "{start_clock}"),
+        ("Card removed", "{start}"),
+    ],
+)  # fmt: skip
+def test_what_only_looks_like_a_stay_leaves_the_duration_in_place(read, heading, cells):
+    log = read(f"Start;kWh;Duration (s);{heading}", "{start};{kwh};900.500;" + cells)
+    assert [visit.departure_s - visit.arrival_s for visit in log.visits] == [900.5] * 5
+
+
+@pytest.mark.parametrize("heading", ["Total excl VAT;Price incl VAT", "Total exkl. MwSt;Total inkl. MwSt"])
+def test_a_total_without_vat_gives_way(read, heading):
+    assert fit(read(f"Start;kWh;{heading}", "{start};{kwh};{solar};{cost}")).price_per_kwh == 0.4
