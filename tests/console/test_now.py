@@ -25,4 +25,4 @@ def test_a_car_that_waits_for_cheap_hours_says_from_when(console, probe):
     probe.send("port/1/status", {"state": "charging", "id": "van", "leg": 1, "energy_kwh": 0})
     assert f"It is needed by {ready:%Y-%m-%d %H:%M}." in owner.get("/")
     probe.send("port/1/status", {"state": "charging", "id": "van", "leg": 1, "energy_kwh": 1, "power_kw": 11})
-    until(lambda: f"It waits for cheap hours, from {cheap:%Y-%m-%d %H}:" in owner.get("/"))
+    until(lambda: f"It waits for cheap hours or for power, until {cheap:%Y-%m-%d %H}:" in owner.get("/"))

@@ -42,6 +42,7 @@ _STEPS = 6  # So many steps lead to the largest rise, or to the largest discount
 _FAR_LEAST_DAYS = 5  # A long weekend is shorter.
 _CUSTOMERS = 40  # Once this many cars have come at a price, a day without any means a closed road.
 _SILENT_CARS = 15  # Chance cannot explain that none came when this many were expected.
+_WEEKEND_DAYS = 3  # Cars that have come excuse at most this long a silence.
 _DISCOUNT_STEP = 0.05
 
 
@@ -138,9 +139,7 @@ class PriceGuard(Struct):
         """Drivers who find the price too high never arrive, so only a lower price can bring any evidence."""
         if cars:
             self.cars, self.silent_s = self.cars + cars, 0.0
-            # Until there are customers, each car makes up for 15 missed ones. So a trickle still brings a
-            # discount, and the empty nights and weekends between good days do not.
-            self.missed_cars = self.missed_cars - cars * _SILENT_CARS if self.cars < _CUSTOMERS else 0.0
+            self.missed_cars = self._still_missed(cars, expected * DAY_S / heard_s)
         else:
             self.silent_s, self.missed_cars = self.silent_s + heard_s, self.missed_cars + expected
         if not explores:
@@ -154,6 +153,16 @@ class PriceGuard(Struct):
                 self._enter("discount")
             self.discounts = min(self.discounts + 1, _STEPS)
             self.cars, self.silent_s, self.missed_cars = 0, 0.0, 0.0
+
+    def _still_missed(self, cars: int, expected_a_day: float) -> float:
+        """Until there are customers, each car makes up for 15 missed ones, also ahead of time.
+
+        So a trickle still brings a discount, and the empty nights and weekends between good days do not.
+        """
+        if self.cars >= _CUSTOMERS:
+            return 0.0
+        fewest = min(self.missed_cars, -_WEEKEND_DAYS * expected_a_day)
+        return max(self.missed_cars - cars * _SILENT_CARS, fewest)
 
     def _needs_lower_price(self) -> bool:
         if self.stage in ("back", "hold") or self.cars >= _CUSTOMERS:

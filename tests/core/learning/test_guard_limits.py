@@ -50,3 +50,15 @@ def test_a_long_closure_of_a_small_station_is_no_evidence():
         guard.today = Counts(DAY_S, came=0, expected=5, needed=5)
         guard.end_day(most_rise=0.25)
     assert guard.period.expected == 10
+
+
+def test_a_few_first_cars_excuse_only_a_weekend():
+    """Of 12 cars a day, three days' are excused, and 15 more must be missed: that takes 4.25 days."""
+    guard = PriceGuard()
+    for _ in range(30):
+        guard.watch_for_silence(DAY_S / 12, cars=1, expected=1)
+    for _ in range(4):
+        guard.watch_for_silence(DAY_S, cars=0, expected=12)
+    assert not guard.discount
+    guard.watch_for_silence(DAY_S / 4, cars=0, expected=3)
+    assert guard.discount
