@@ -25,7 +25,7 @@ def answer(
     if rounds_to_zero:
         return f"stationd {earned} you the same cash as {baseline_name(baseline)}."
     # A share of next to nothing would mislead.
-    share = f" ({gain(ours, theirs)})" if theirs > 0 and 0 <= ours <= 3 * theirs else ""
+    share = f" ({gain(ours, theirs).lstrip('-')})" if theirs > 0 and 0 <= ours <= 3 * theirs else ""
     amount = f"{number(abs(ours - theirs))} {currency}{share} {'more' if ours > theirs else 'less'}"
     in_cash = f"{per} in cash" if days >= 1 else "in cash"
     return f"stationd {earned} you {amount} {in_cash} than {baseline_name(baseline)}."

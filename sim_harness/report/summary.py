@@ -68,7 +68,7 @@ def _against_flat(study: Study) -> Iterator[str]:
     """Yields the sentences on the gain over the best flat price, and on how sure that gain is."""
     flat, interval = study.profit(study.flat), study.interval(study.lead, study.flat)
     extra = study.profit(study.lead) - flat
-    share = f" ({gain(flat + extra, flat)})" if flat > 0 and flat + extra >= 0 else ""
+    share = f" ({gain(flat + extra, flat).lstrip('-')})" if flat > 0 and flat + extra >= 0 else ""
     yield (
         f"With waits counted as a cost, it earns {number(abs(extra))} {study.currency}{share} "
         f"{'more' if extra >= 0 else 'less'} {period(study.days)[1]} than the best flat price."

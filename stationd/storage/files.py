@@ -163,7 +163,7 @@ class StateFile:
         except BlockingIOError:
             file.close()
             raise StationError(
-                f"another {self.command} is running on the state directory {directory}"
+                f"another {self.command} is running on the state directory {directory}; stop it first"
             ) from None
         return file
 
