@@ -22,9 +22,11 @@ def test_a_car_that_waits_for_cheap_hours_says_from_when(console, probe):
     probe.send("arrival", {"id": "van", "energy_kwh": 10, "ready_by": ready.isoformat()})
     probe.expect("port/1/assignment", id="van")
     owner = console.owner()
-    probe.send("port/1/status", {"state": "charging", "id": "van", "leg": 1, "energy_kwh": 0})
-    until(lambda: "a short test of the car" in owner.get("/"))
-    assert f"It is needed by {ready:%Y-%m-%d %H:%M}." in owner.get("/")
-    probe.send("port/1/status", {"state": "charging", "id": "van", "leg": 1, "energy_kwh": 1, "power_kw": 11})
+    charging = {"state": "charging", "id": "van", "leg": 1, "energy_kwh": 0}
+    probe.send("port/1/status", charging)
+    until(lambda: ">Waiting</b>" in owner.get("/"))
     until(lambda: f"It waits for cheap hours or for power, until {cheap:%Y-%m-%d %H}:" in owner.get("/"))
-    assert ">Waiting</b>" in owner.get("/")
+    assert f"It is needed by {ready:%Y-%m-%d %H:%M}." in owner.get("/")
+    # A charger that can finish by itself has its test charge at once.
+    probe.send("port/1/status", charging | {"unattended": 0})
+    until(lambda: "a short test of the car" in owner.get("/"))
