@@ -38,7 +38,7 @@ def calibrate(
 
     LOG is CSV, .xlsx or JSON, and may be packed with gzip or zip.
     """
-    from sim_harness.sessions.calibrate import ASSUMED_PRICE_PER_KWH, Terms, all_notes, fit, settings_text
+    from sim_harness.sessions.calibrate import Terms, all_notes, fit, settings_text
 
     named_roles = {
         role.strip() for role, _, name in (flag.partition("=") for flag in log_options.column) if name
@@ -50,7 +50,9 @@ def calibrate(
     text, notes = settings_text(path.name, log, found, Terms(cost, vat)), all_notes(log, found)
     if cost is None:
         notes.append("What a kWh costs you is only guessed, and profits depend on it. Give it with --cost.")
-    elif cost * (1 + (vat or 0) / 100) >= (found.price_per_kwh or ASSUMED_PRICE_PER_KWH):
+    elif not found.price_per_kwh:
+        notes.append("What drivers paid is only guessed, and may not suit that cost. Give it with --price.")
+    elif cost * (1 + (vat or 0) / 100) >= found.price_per_kwh:
         notes.append(f"Warning: at a cost of {cost:g} a kWh, every sale loses money. Is --cost in cents?")
     if vat and vat < 1:
         notes.append(f"Warning: --vat is a percentage, so this is {vat:g}%, and not {100 * vat:g}%.")

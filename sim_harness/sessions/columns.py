@@ -1,13 +1,21 @@
 """Decides what each column of a log means, from the flag --column, its heading and its values."""
 
+import re
 from dataclasses import dataclass
 from statistics import median
 
 from sim_harness.sessions.compare import nearly_all
-from sim_harness.sessions.durations import CHARGING, DURATION, IDLE, could_be_duration, is_bare_number
+from sim_harness.sessions.durations import (
+    CHARGING,
+    DURATION,
+    IDLE,
+    could_be_duration,
+    duration_s,
+    is_bare_number,
+)
 from sim_harness.sessions.energy import ENERGY, find_energy, warn_if_part
 from sim_harness.sessions.options import ROLES
-from sim_harness.sessions.paid import paid_columns
+from sim_harness.sessions.paid import AMOUNT, paid_columns
 from stationd.errors import InputError, SettingsError
 from stationd.readers.dates import read_any_time, read_time_of_day
 from stationd.readers.numbers import split_number
@@ -173,10 +181,16 @@ def _is_stated_time(column: Column) -> bool:
     return (column.says(_READY) or (column.says(_WISHED) and column.says(END))) and is_dated(column)
 
 
-def _repeats_clock(column: Column, start: When) -> bool:
-    """A time of day looks just like a duration, and some logs give the start's again by itself."""
-    rows = zip(column.cells, (start.clock or start.day).cells, strict=True)
-    return nearly_all(":" in cell and cell in start_cell for cell, start_cell in rows if cell)
+def _is_clock_near_start(column: Column, start: When) -> bool:
+    """A time of day looks just like a duration. A stay is hardly ever as long as its start's time of day."""
+
+    def is_near(cell: str, start_cell: str) -> bool:
+        clock = re.search(r"\d\d?:\d\d", start_cell)
+        start_s, own_s = clock and duration_s(clock[0]), duration_s(cell)
+        return ":" in cell and start_s is not None and own_s is not None and abs(own_s - start_s) < 900
+
+    rows = zip(column.cells[:300], (start.clock or start.day).cells, strict=False)
+    return nearly_all(is_near(cell, start_cell) for cell, start_cell in rows if cell)
 
 
 def _port(table: Table, columns: list[Column]) -> list[Column]:
@@ -198,10 +212,10 @@ def find_roles(table: Table, flags: tuple[str, ...], notes: list[str]) -> Roles:
     taken = [*period.start.columns, *(period.end.columns if period.end else ()), *energy]
     rest = sorted((c for c in table.columns if c not in taken and c.sample), key=lambda column: column.words)
     durations = [column for column in rest if could_be_duration(column) and not column.says(_WISHED)]
-    durations = [column for column in durations if not _repeats_clock(column, period.start)]
+    durations = [column for column in durations if not _is_clock_near_start(column, period.start)]
     idle = [column for column in durations if column.says(IDLE)]
     paid = given.get("paid", [column for column in paid_columns(table) if column not in energy])
-    unknown = [c for c in rest if c not in durations + paid and not c.says(_OTHER_QUANTITY)]
+    unknown = [c for c in rest if c not in durations + paid and not c.says(f"{_OTHER_QUANTITY}|{AMOUNT}")]
     durations = [column for column in durations if column not in idle]
     stays = [c for c in durations if c.says(DURATION) and not c.says(CHARGING) and c not in aside]
     # The end, written again in another zone, would pass for the end of charging.

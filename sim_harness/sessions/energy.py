@@ -39,6 +39,7 @@ _NOT_DELIVERED = (
     r"|\b(max|min|avg|id|(?<!energy )kw(?! h)|time|km|miles?|range)\b|estimat|discharg|cumul|lifetime"
     r"|anteil|share|reichweite|\bsonne(nstrom|nenergie)?\b"
 )
+_ADDED = r"added|geladen|hinzugefugt|ajout|toegevoegd"  # A car's own log says this of its battery.
 _FROM_THE_WALL = r"\bused\b|consum|drawn|wall|grid|bez[ou]g|verbrauch|netz"
 _PART = r"grid|netz|solar|green|\b(sonne\w*|pv|ht|nt)\b|peak"
 _METER = (
@@ -202,7 +203,9 @@ def _likeliest(table: Table, candidates: list[Column], notes: list[str]) -> Colu
         list(values),
         lambda column: not any(_adds_up(values[column], other) for other in values.values()),
         # Where a log also gives what reached the battery, the energy from the wall is the one that is billed.
-        lambda column: not any(_includes_losses(other, values[column]) for other in from_wall),
+        lambda column: (
+            not (column.says(_ADDED) and any(_includes_losses(each, values[column]) for each in from_wall))
+        ),
         lambda column: column.says(_DELIVERED),
         lambda column: column.says("total|gesamt"),
         lambda column: column.says("kwh"),

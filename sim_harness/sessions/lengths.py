@@ -37,10 +37,15 @@ def _longest(columns: Sequence[Column], energies_kwh: Values) -> Lengths | None:
     return max(filled, key=lambda lengths: median(filter(None, lengths.values_s)), default=None)
 
 
+def _is_allowance(column: Column) -> bool:
+    """How long a car may park is the same in most rows, and how long it did park is not."""
+    return column.says(_ALLOWANCE) or len(set(column.cells)) <= min(len(column.cells) // 6, 5)
+
+
 def find_stay(roles: Roles, energies_kwh: Values) -> Lengths | None:
     """Some logs call the idle time "parking", so a parking time is the stay only if the charge fits in it."""
     stay = _longest(roles.stays, energies_kwh)
-    parked = [c for c in roles.idle if c.says("park") and c.says(DURATION) and not c.says(_ALLOWANCE)]
+    parked = [c for c in roles.idle if c.says("park") and c.says(DURATION) and not _is_allowance(c)]
     parking = _longest(parked, energies_kwh)
     if parking is None or roles.period.end or "end" in roles.given:
         return stay

@@ -11,7 +11,7 @@ from stationd.readers.numbers import read_numbers, split_number
 from stationd.readers.table import Column, Table, prefer, quote
 
 _SURELY = r"paid|payment|billed|revenue|bezahlt|umsatz|betaald|\bpaye|pagad|pagat|betal"
-_AMOUNT = (
+AMOUNT = (
     r"amount|cost|preis|betrag|kost|bedrag|montant|belopp|summa|hinta|kwota|price|prijs|precio|prezzo"
     r"|\b(fees?|pris|prix|preco|cout|import[eo])\b|" + _SURELY
 )
@@ -22,12 +22,13 @@ _NOT_PAID = (
     r"|^(total )?(vat|tax|mwst)\b"
 )
 _WITHOUT_VAT = r"\b(net|netto|ht|ex[ck]l?|excluding)\b"
+_TAX_ITSELF = r"^(\w+ )?(vat|tax|mwst|ust|tva|btw|iva|moms|mva|alv)( amount)?$"
 _LEAST_ROWS = 8
 
 
 def paid_columns(table: Table) -> list[Column]:
-    named = [c for c in table.columns if c.says(f"{_AMOUNT}|{_BARE}") and not c.says(_NOT_PAID)]
-    return [column for column in named if column.mostly(split_number)]
+    named = [c for c in table.columns if c.says(f"{AMOUNT}|{_BARE}") and not c.says(_NOT_PAID)]
+    return [column for column in named if column.mostly(split_number) and not column.says(_TAX_ITSELF)]
 
 
 def _energy_times_rate(table: Table, energies_kwh: Values, decimal: str | None) -> list[Column]:
@@ -72,12 +73,12 @@ def read_paid(
     sums = {column: sum(filter(None, read[column])) for column in columns}
     column = prefer(
         columns,
-        # Posted prices include VAT, so an amount without it gives way to a larger one.
-        lambda column: not column.says(_WITHOUT_VAT) or sums[column] == max(sums.values()),
         lambda column: column.says(_SURELY),
         lambda column: column.says(f"total|amount|gesamt|{_BARE}"),
         lambda column: not column.says("pri[cjsx]|preis|pre[cz]"),  # which may be that of a kWh
     )[0]
+    if column.says(_WITHOUT_VAT):  # Posted prices include VAT, which is nowhere over a third.
+        column = next((each for each in columns if sums[column] < sums[each] < sums[column] * 4 / 3), column)
     others = [other for other in columns if other is not column]
     beside = [cell for c in table.columns if c.says("currency|devise|wahrung|valuta") for cell in c.sample]
     in_cells = [number.unit for cell in column.sample if (number := split_number(cell))]

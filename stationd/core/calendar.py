@@ -71,6 +71,10 @@ class Calendar:
         by_minute = np.minimum(rates, MOST_RATE)[np.searchsorted(minutes, np.arange(1440), "right") - 1]
         return np.asarray(by_minute.reshape(-1, QUARTER_S // 60).mean(axis=1))
 
+    @cached_property
+    def arrivals_a_day(self) -> float:
+        return 24 * float(self.quarter_rates.mean())
+
     def scheduled_cost_per_kwh(self, wall_s: float) -> float | None:
         local = self.local(wall_s)
         if self._costs:

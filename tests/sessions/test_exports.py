@@ -43,6 +43,7 @@ def visits():
             "seconds": 60 * minutes,
             "idle": f"{(480 - minutes) // 60}:{(480 - minutes) % 60:02}:00",
             "idle_hours": 8 - minutes / 60,
+            "net": round(0.4 * kwh / 1.2, 2),
             "battery": round(0.9 * kwh, 2),
             "share": 95 - 7 * day,
         }
@@ -287,7 +288,7 @@ def test_east_asian_dates_and_headings(tmp_path, heading, start):
 
 @pytest.mark.parametrize("heading", ["costExcludingVat;costIncludingVat", "Total Exc. VAT;Total Inc. VAT"])
 def test_what_was_paid_includes_vat(read, heading):
-    assert fit(read(f"Start;kWh;{heading}", "{start};{kwh};{solar};{cost}")).price_per_kwh == 0.4
+    assert fit(read(f"Start;kWh;{heading}", "{start};{kwh};{net};{cost}")).price_per_kwh == 0.4
 
 
 def test_a_spare_date_in_the_other_order_does_not_refuse_the_log(tmp_path):
@@ -323,4 +324,17 @@ def test_what_only_looks_like_a_stay_leaves_the_duration_in_place(read, heading,
 
 @pytest.mark.parametrize("heading", ["Total excl VAT;Price incl VAT", "Total exkl. MwSt;Total inkl. MwSt"])
 def test_a_total_without_vat_gives_way(read, heading):
-    assert fit(read(f"Start;kWh;{heading}", "{start};{kwh};{solar};{cost}")).price_per_kwh == 0.4
+    assert fit(read(f"Start;kWh;{heading}", "{start};{kwh};{net};{cost}")).price_per_kwh == 0.4
+
+
+def test_a_time_fee_is_no_charging_time(read):
+    log = read("Start;End;kWh;Time cost;Total cost", "{start};{end};{kwh};{minutes};{cost}")
+    assert charging_s(log) == [None] * 5
+
+
+@pytest.mark.parametrize(
+    "heading", ["Umsatz netto;Betrag MwSt;Betrag brutto", "Montant HT;Montant TVA;Montant TTC"]
+)
+def test_the_tax_itself_is_not_what_was_paid(read, heading):
+    log = read(f"Start;kWh;{heading}", "{start};{kwh};{net};{solar};{cost}")
+    assert fit(log).price_per_kwh == 0.4

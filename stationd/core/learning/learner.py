@@ -227,7 +227,7 @@ class Learner:
             return
         price_per_kwh = plan.solution.price_per_kwh if plan else None
         if plan and plan.solution.open and self._state.without_ports_since_s is None:
-            self.price.watch_for_silence(heard_s, quarter.cars, guessed)
+            self.price.watch_for_silence(heard_s, quarter.cars, guessed, self._calendar.arrivals_a_day)
             self.price.take(plan, heard_s, quarter.cars, guessed, learned.arrival_rate.pattern_at(local))
         share = 1 if price_per_kwh is None else self.price.elasticity.traffic_share(price_per_kwh)
         learned.arrival_rate.take(local, heard_s, quarter.cars, guessed * share, dated=dated)

@@ -135,11 +135,13 @@ class PriceGuard(Struct):
         if self.stage == "discount":
             self._enter("try")
 
-    def watch_for_silence(self, heard_s: float, cars: int, expected: float, *, explores: bool = True) -> None:
+    def watch_for_silence(
+        self, heard_s: float, cars: int, expected: float, expected_a_day: float, *, explores: bool = True
+    ) -> None:
         """Drivers who find the price too high never arrive, so only a lower price can bring any evidence."""
         if cars:
             self.cars, self.silent_s = self.cars + cars, 0.0
-            self.missed_cars = self._still_missed(cars, expected * DAY_S / heard_s)
+            self.missed_cars = self._still_missed(cars, expected_a_day)
         else:
             self.silent_s, self.missed_cars = self.silent_s + heard_s, self.missed_cars + expected
         if not explores:
@@ -161,8 +163,7 @@ class PriceGuard(Struct):
         """
         if self.cars >= _CUSTOMERS:
             return 0.0
-        fewest = min(self.missed_cars, -_WEEKEND_DAYS * expected_a_day)
-        return max(self.missed_cars - cars * _SILENT_CARS, fewest)
+        return max(self.missed_cars - cars * _SILENT_CARS, -_WEEKEND_DAYS * expected_a_day)
 
     def _needs_lower_price(self) -> bool:
         if self.stage in ("back", "hold") or self.cars >= _CUSTOMERS:

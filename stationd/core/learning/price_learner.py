@@ -87,11 +87,11 @@ class PriceLearner:
             )
             learned.trial = min(trial, 0.0) if self._is_at_cliff() else trial
 
-    def watch_for_silence(self, heard_s: float, cars: int, guessed: float) -> None:
+    def watch_for_silence(self, heard_s: float, cars: int, guessed: float, guessed_a_day: float) -> None:
         guard = self._learned.guard
         if self._explores and cars and guard.discounts and not guard.cars:
             self._learned.arrival_rate = ArrivalRate()  # The price caused the silence, so the rate is wrong.
-        guard.watch_for_silence(heard_s, cars, guessed, explores=self._explores)
+        guard.watch_for_silence(heard_s, cars, guessed, guessed_a_day, explores=self._explores)
 
     def take(self, plan: Planned, heard_s: float, cars: int, guessed: float, pattern: float) -> None:
         """Takes a quarter-hour in which the station was open.

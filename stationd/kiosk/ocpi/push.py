@@ -46,7 +46,7 @@ class _Receiver:
         self._accepted: dict[str, bytes] = {}
         self._tariff_urls: set[str] = set()  # The access point may have these, so outdated ones are deleted.
         self._locations: dict[str, Object] = {}  # The access point may have these locations, by URL.
-        self._listed_urls: set[str] = set()  # It has surely had these locations.
+        self._listed_urls: set[str] = set()  # It has not refused these locations every time.
         self._all_again_s = 0.0
         self._refusal: str | None = None  # This is the first failure of the present round.
 
@@ -105,13 +105,19 @@ class _Receiver:
             self._accepted[url] = body
         return url in self._accepted
 
+    async def _put_location(self, url: str, body: bytes) -> None:
+        is_new = url not in self._listed_urls
+        self._listed_urls.add(url)  # A request that times out may have been carried out.
+        if not await self._put_if_changed(url, body) and is_new:
+            self._listed_urls.remove(url)
+
     async def _withdraw(self, status: str, *, keep: Container[str] = ()) -> None:
         """Gives every port of our locations the status, and deletes our tariffs, except the URLs to keep."""
         for url, location in reversed(list(self._locations.items())):
             if url in keep:
                 continue
             is_withdrawn = await self._put_if_changed(url, encode(_withdrawn(location, status)))
-            # A location that was never accepted, such as one with a wrong party_id, gets only one try.
+            # A location that was only ever refused, such as one with a wrong party_id, gets only one try.
             if is_withdrawn or url not in self._listed_urls:
                 del self._locations[url]
         for url in sorted(self._tariff_urls):
@@ -136,10 +142,9 @@ class _Receiver:
                     await self._put_if_changed(url, tariff.body)
             finally:  # Locations go after their tariffs, but a tariff that times out must not hide a fault.
                 for url, location in locations.items():
-                    await self._put_if_changed(url, location.body)
+                    await self._put_location(url, location.body)
             # If a location was refused, the access point's older copy still names the older tariffs.
             is_taken = locations.keys() <= self._accepted.keys()
-            self._listed_urls |= locations.keys() & self._accepted.keys()
             await self._withdraw("REMOVED", keep={*locations, *(tariffs if is_taken else self._tariff_urls)})
         except _FAILURES as error:
             is_explained = isinstance(error, StationError)

@@ -35,10 +35,10 @@ def test_a_collapse_is_judged_as_soon_as_usual_traffic_would_be():
 
 def test_a_rise_pauses_on_a_closed_road_even_without_trials():
     guard = PriceGuard(allowed_rise=0.25)
-    guard.watch_for_silence(DAY_S, cars=50, expected=50, explores=False)
-    guard.watch_for_silence(DAY_S, cars=0, expected=50, explores=False)
+    guard.watch_for_silence(DAY_S, cars=50, expected=50, expected_a_day=50, explores=False)
+    guard.watch_for_silence(DAY_S, cars=0, expected=50, expected_a_day=50, explores=False)
     assert guard.rise == 0
-    guard.watch_for_silence(900, cars=1, expected=0.5, explores=False)
+    guard.watch_for_silence(900, cars=1, expected=0.5, expected_a_day=50, explores=False)
     assert guard.rise == 0.25
 
 
@@ -46,7 +46,7 @@ def test_a_long_closure_of_a_small_station_is_no_evidence():
     """Five cars come a day, so chance explains two silent days and no more."""
     guard = PriceGuard(cars=100)
     for _ in range(60):
-        guard.watch_for_silence(DAY_S, cars=0, expected=5)
+        guard.watch_for_silence(DAY_S, cars=0, expected=5, expected_a_day=5)
         guard.today = Counts(DAY_S, came=0, expected=5, needed=5)
         guard.end_day(most_rise=0.25)
     assert guard.period.expected == 10
@@ -56,9 +56,9 @@ def test_a_few_first_cars_excuse_only_a_weekend():
     """Of 12 cars a day, three days' are excused, and 15 more must be missed: that takes 4.25 days."""
     guard = PriceGuard()
     for _ in range(30):
-        guard.watch_for_silence(DAY_S / 12, cars=1, expected=1)
+        guard.watch_for_silence(DAY_S / 12, cars=1, expected=1, expected_a_day=12)
     for _ in range(4):
-        guard.watch_for_silence(DAY_S, cars=0, expected=12)
+        guard.watch_for_silence(DAY_S, cars=0, expected=12, expected_a_day=12)
     assert not guard.discount
-    guard.watch_for_silence(DAY_S / 4, cars=0, expected=3)
+    guard.watch_for_silence(DAY_S / 4, cars=0, expected=3, expected_a_day=12)
     assert guard.discount

@@ -29,7 +29,7 @@ def far_days(guard, count, came):
 
 def silence(guard, hours):
     for _ in range(hours):
-        guard.watch_for_silence(HOUR_S, cars=0, expected=4)
+        guard.watch_for_silence(HOUR_S, cars=0, expected=4, expected_a_day=96)
     return guard.discount
 
 
@@ -91,13 +91,13 @@ def test_silence_brings_a_discount_that_cars_take_back():
     assert [silence(guard, hours) for hours in (23, 1, 12, 240)] == approx([0, 0.05, 0.1, 0.3])
     for _ in range(6):
         assert guard.stage == "discount"
-        guard.watch_for_silence(HOUR_S, cars=40, expected=4)
+        guard.watch_for_silence(HOUR_S, cars=40, expected=4, expected_a_day=96)
     assert (guard.stage, guard.discount) == ("try", 0)
 
 
 def test_silence_at_a_station_with_customers_is_a_closed_road():
     guard = PriceGuard()
-    guard.watch_for_silence(HOUR_S, cars=40, expected=4)
+    guard.watch_for_silence(HOUR_S, cars=40, expected=4, expected_a_day=96)
     assert silence(guard, 240) == 0
 
 
