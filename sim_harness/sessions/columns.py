@@ -1,6 +1,5 @@
 """Decides what each column of a log means, from the flag --column, its heading and its values."""
 
-import re
 from dataclasses import dataclass
 from statistics import median
 
@@ -10,7 +9,6 @@ from sim_harness.sessions.durations import (
     DURATION,
     IDLE,
     could_be_duration,
-    duration_s,
     is_bare_number,
 )
 from sim_harness.sessions.energy import ENERGY, find_energy, warn_if_part
@@ -181,18 +179,6 @@ def _is_stated_time(column: Column) -> bool:
     return (column.says(_READY) or (column.says(_WISHED) and column.says(END))) and is_dated(column)
 
 
-def _is_clock_near_start(column: Column, start: When) -> bool:
-    """A time of day looks just like a duration. A stay is hardly ever as long as its start's time of day."""
-
-    def is_near(cell: str, start_cell: str) -> bool:
-        clock = re.search(r"\d\d?:\d\d", start_cell)
-        start_s, own_s = clock and duration_s(clock[0]), duration_s(cell)
-        return ":" in cell and start_s is not None and own_s is not None and abs(own_s - start_s) < 900
-
-    rows = zip(column.cells[:300], (start.clock or start.day).cells, strict=False)
-    return nearly_all(is_near(cell, start_cell) for cell, start_cell in rows if cell)
-
-
 def _port(table: Table, columns: list[Column]) -> list[Column]:
     """Of a site's name and its chargers' names, the chargers' have more different values."""
     named = [column for column in columns if column.says(_PORT) and not column.says(f"{_NOT_PORT}|{ENERGY}")]
@@ -212,11 +198,10 @@ def find_roles(table: Table, flags: tuple[str, ...], notes: list[str]) -> Roles:
     taken = [*period.start.columns, *(period.end.columns if period.end else ()), *energy]
     rest = sorted((c for c in table.columns if c not in taken and c.sample), key=lambda column: column.words)
     durations = [column for column in rest if could_be_duration(column) and not column.says(_WISHED)]
-    durations = [column for column in durations if not _is_clock_near_start(column, period.start)]
-    idle = [column for column in durations if column.says(IDLE)]
+    idle = [column for column in durations if column.says(IDLE) and not column.says(AMOUNT)]
     paid = given.get("paid", [column for column in paid_columns(table) if column not in energy])
     unknown = [c for c in rest if c not in durations + paid and not c.says(f"{_OTHER_QUANTITY}|{AMOUNT}")]
-    durations = [column for column in durations if column not in idle]
+    durations = [column for column in durations if not column.says(IDLE)]
     stays = [c for c in durations if c.says(DURATION) and not c.says(CHARGING) and c not in aside]
     # The end, written again in another zone, would pass for the end of charging.
     times = _other_times(table, period.start, taken + ready)

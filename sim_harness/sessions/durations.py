@@ -10,7 +10,7 @@ from stationd.readers.table import Column
 
 DURATION = (
     r"dura[tczç]|dauer|duree|duur|varighe|varaktig|kesto|trwani|\bstay|standzeit|gesamtzeit"
-    r"|(total|\bconnect\w*|park\w*|idle) ?time|plugged in|(session|visit) length|idotartam|时长"
+    r"|(total|connected|park\w*|idle) ?time|(session|visit) length|idotartam|时长"
 )
 CHARGING = (
     r"charg(e|ing) ?(time|durat)|lade ?(zeit|dauer|tid)|laad ?(tijd|duur)|laddtid|latausaika|time charg"

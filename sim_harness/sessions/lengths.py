@@ -28,7 +28,7 @@ from stationd.readers.table import Column, prefer, quote
 
 _FAST_CAR_KW = 250  # Hardly any car keeps up more than this through a whole stay.
 _ALLOWANCE = r"\b(max\w*|free|limit|allowed|grace|included)\b"
-_TIME = r"time\b|zeit\b|tijd\b|tid\b|aika\b|\b(temps|tiempo|tempo|czas|cas|doba|ido)\b|время|時間|时间|시간"
+_TIME = r"^(time|zeit|tijd|tid|aika|temps|tiempo|tempo|czas|cas|doba|ido|время|時間|时间|시간)$"
 
 
 def _longest(columns: Sequence[Column], energies_kwh: Values) -> Lengths | None:
@@ -81,7 +81,7 @@ class ChargingFinder:
         """The stay less an idle time, or else a moment or bare numbers under an unknown heading.
 
         A range or a cost also rises with the energy, and fits the stays in some unit. So bare numbers are
-        only offered, unless their heading speaks of time or they equal some of the stays.
+        only offered, unless their heading is the word for time or they equal some of the stays.
         """
         roles = self.roles
         idle_s = {f"the stay less {column.name}": self._read(column).values_s for column in roles.idle}

@@ -245,7 +245,6 @@ def test_the_end_in_another_zone_is_not_the_end_of_charging(read):
         ("Parkdauer (min);Ladedauer (min)", "480;{minutes}"),
         ("Parking time;Duration", "8:00:00;{h}:{m:02}:00"),
         ("Parking time;Total time", "{idle};8:00:00"),
-        ("Plugged in;Duration", "8:00:00;{h}:{m:02}:00"),
         ("Charging finished;Cable removed", "{done};{end}"),
     ],
 )
