@@ -57,12 +57,21 @@ def _day_span_s(page: Page) -> tuple[float, float]:
 async def show(page: Page) -> web.Response:
     words, span_s = page.text("search").casefold().split(), _day_span_s(page)
 
+    corrected: dict[tuple[str, datetime], str] = {}  # These visits have a correction whose number is sought.
+
     def matches(receipt: Receipt) -> bool:
         text = f"{receipt.id} {receipt.account or ''} {receipt.outcome} {'estimated' * receipt.estimated}"
-        figures = str(receipt.number), f"{receipt.amount:.2f}"
+        figures = (
+            str(receipt.number),
+            f"{receipt.amount:.2f}",
+            corrected.get((receipt.id, receipt.arrived_at)),
+        )
         return all(each in text.casefold() or each.replace(",", ".") in figures for each in words)
 
     def search(ledger: Ledger) -> list[Bill]:
+        for each in ledger.adjustments() if any(map(str.isdigit, words)) else ():
+            if str(each.number) in words:
+                corrected[each.id, each.arrived_at] = str(each.number)
         found = islice(filter(matches, ledger.newest_receipts(*span_s)), ROWS + 1)
         return [Bill(each, ledger.adjustments_to(each)) for each in found]
 
