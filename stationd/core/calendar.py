@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_right
 from datetime import datetime
-from functools import cached_property, lru_cache
+from functools import cached_property
 from statistics import fmean
 from zoneinfo import ZoneInfo
 
@@ -31,11 +31,6 @@ def _step_at(steps: list[tuple[int, float]], local: datetime) -> float:
     return steps[bisect_right(steps, (local.hour * 60 + local.minute, math.inf)) - 1][1]
 
 
-@lru_cache(maxsize=16)  # Each review of the cost asks several times about the same few moments.
-def _local(wall_s: float, zone: ZoneInfo) -> datetime:
-    return datetime.fromtimestamp(wall_s, zone)
-
-
 class Calendar:
     def __init__(self, rules: Rules) -> None:
         rate, schedule = rules.drivers.arrivals_per_hour, rules.tariff.schedule
@@ -56,7 +51,7 @@ class Calendar:
         self._edges_s = sorted(60 * minute for minute in edges)
 
     def local(self, wall_s: float) -> datetime:
-        return _local(wall_s // 1, self._zone)
+        return datetime.fromtimestamp(wall_s // 1, self._zone)
 
     def arrivals_per_hour(self, wall_s: float) -> float:
         return self.rate_at(self.local(wall_s))

@@ -231,7 +231,8 @@ class PortReports:
         if holder and holder.has_lapsed and status.state in ("occupied", "charging"):
             apply_signal(dispatcher, holder, "restarted")
         named = self._state.visits.get(status.id or "")
-        if named and (leg := named.leg_of(event)) and dispatcher.permits.refuses(named, leg, event):
+        leg = named.leg_of(event) if named and named.permit else None
+        if named and leg and dispatcher.permits.refuses(named, leg, event):
             dispatcher.permits.seal(leg)
 
     def _named_visit(self, event: Reported) -> Visit:

@@ -123,14 +123,14 @@ class Ports:
             port.timers.clear()
         is_idle = in_use and port.visit_id is None
         kind = self.kind_of(number)
-        has_car = self.places.car_at(number) is not None
-        if is_idle and port.state == "available" and not has_car:
+        has_waiting_car = is_idle and self.places.car_at(number) is not None
+        if is_idle and port.state == "available" and not has_waiting_car:
             self.free.add(number)
             kind.free.add(number)
         elif number in self.free:
             self.free.remove(number)
             kind.free.remove(number)
-        if is_idle and has_car and port.state in ("available", "occupied", "finished"):
+        if has_waiting_car and port.state in ("available", "occupied", "finished"):
             self.plugged.add(number)
         elif number in self.plugged:
             self.plugged.remove(number)

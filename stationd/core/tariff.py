@@ -7,6 +7,7 @@ come late.
 
 import math
 from bisect import bisect_right
+from collections import deque
 from decimal import Decimal
 from operator import attrgetter
 
@@ -73,6 +74,16 @@ class TariffState(Struct):
     changes: list[Span] = []  # The cost has changed so since the oldest reading of an open visit.
 
 
+class _Stretch(Struct, frozen=True):
+    """A stretch of wall time with one cost, by the slots and the settings."""
+
+    from_s: float
+    until_s: float
+    cost_per_kwh: Decimal
+    source: CostSource
+    message: int = 0  # This is the message that brought the slot, if the cost comes from one.
+
+
 def _uncovered(old: list[Known], new: list[Known]) -> list[Known]:
     """The parts of `old` that `new` does not cover."""
     kept = []
@@ -90,6 +101,8 @@ def _uncovered(old: list[Known], new: list[Known]) -> list[Known]:
 class Tariff:
     def __init__(self, state: TariffState, settings: rules.Tariff, calendar: Calendar) -> None:
         self.state, self._settings, self._calendar = state, settings, calendar
+        # A review and the plan's look ahead ask about the same few stretches of time again and again.
+        self._looked_up: deque[_Stretch] = deque(maxlen=4)
 
     def news_in(self, prices: Prices, now: Now) -> Prices:
         """Drops the slots that would change nothing, since feeds repeat themselves and events are kept."""
@@ -120,6 +133,7 @@ class Tariff:
         if len(slots) > MAX_KNOWN_SLOTS:
             raise InputError(f"with those already known, this is more than {MAX_KNOWN_SLOTS} slots")
         state.slots, state.messages = slots, number
+        self._looked_up.clear()
         if prices.price_per_kwh is not None:
             end_s = now.steady_s + self._settings.stale_after_s
             state.single = Known(now.steady_s, end_s, prices.price_per_kwh, number)
@@ -174,19 +188,33 @@ class Tariff:
 
     def cost_at(self, wall_s: float, now: Now) -> tuple[Decimal, CostSource, float]:
         """The all-in cost at a wall time, where it comes from, and until when it holds at least."""
-        slots, single = self.state.slots, self.state.single
-        until_s, found = self._calendar.next_edge_s(wall_s), None
+        stretch, single = self._stretch_at(wall_s), self.state.single
+        if not single or wall_s >= (single_end_s := now.wall_s + (single.end_s - now.steady_s)):
+            return stretch.cost_per_kwh, stretch.source, stretch.until_s
+        is_later = stretch.message > single.message
+        cost_per_kwh = stretch.cost_per_kwh if is_later else self._with_surcharge(single, wall_s)
+        return cost_per_kwh, "feed", min(stretch.until_s, single_end_s)
+
+    def _with_surcharge(self, known: Known, wall_s: float) -> Decimal:
+        return known.price_per_kwh + exact(self._calendar.surcharge_per_kwh(wall_s))
+
+    def _stretch_at(self, wall_s: float) -> _Stretch:
+        for stretch in self._looked_up:
+            if stretch.from_s <= wall_s < stretch.until_s:
+                return stretch
+        self._looked_up.appendleft(stretch := self._look_up(wall_s))
+        return stretch
+
+    def _look_up(self, wall_s: float) -> _Stretch:
+        slots, until_s = self.state.slots, self._calendar.next_edge_s(wall_s)
         if (index := bisect_right(slots, wall_s, key=_end_s)) < len(slots):
-            found = slots[index] if slots[index].start_s <= wall_s else None
-            until_s = min(until_s, found.end_s if found else slots[index].start_s)
-        if single and wall_s < (single_end_s := now.wall_s + (single.end_s - now.steady_s)):
-            until_s = min(until_s, single_end_s)
-            found = found if found and found.message > single.message else single
-        if found:
-            return found.price_per_kwh + exact(self._calendar.surcharge_per_kwh(wall_s)), "feed", until_s
+            if (slot := slots[index]).start_s <= wall_s:
+                cost_per_kwh = self._with_surcharge(slot, wall_s)
+                return _Stretch(wall_s, min(until_s, slot.end_s), cost_per_kwh, "feed", slot.message)
+            until_s = min(until_s, slot.start_s)
         if (scheduled := self._calendar.scheduled_cost_per_kwh(wall_s)) is not None:
-            return exact(scheduled), "schedule", until_s
-        return exact(self._settings.fallback_per_kwh), "fallback", until_s
+            return _Stretch(wall_s, until_s, exact(scheduled), "schedule")
+        return _Stretch(wall_s, until_s, exact(self._settings.fallback_per_kwh), "fallback")
 
     def slot_at(self, wall_s: float) -> Known | None:
         slots = self.state.slots

@@ -59,10 +59,8 @@ class Meter(Struct):
 
     @property
     def doubts(self) -> tuple[str, ...]:
-        count = self.count
-        return (
-            count.doubted(reasons.UNSOUND) if self.has_fallen or not count.is_up_to_date else count
-        ).doubts
+        is_sound = self.count.is_up_to_date and not self.has_fallen
+        return self.count.doubts if is_sound else self.count.doubted(reasons.UNSOUND).doubts
 
     def fits(self, shown_kwh: float) -> bool:
         """Whether that figure could be this meter's next reading."""

@@ -57,6 +57,7 @@ def _column(values: Floats) -> Times:
     return values.astype(np.float32)[:, None]
 
 
+@lru_cache(maxsize=256)
 def nearest_spread(cv: float) -> float:
     return min(_SPREADS, key=lambda node: abs(node - cv))
 
