@@ -7,7 +7,7 @@ demo: install
 	@.venv/bin/stationd-sim demo $(ARGS)
 
 test: install $(if $(shell command -v npm),tests/ocpp/node_modules)
-	.venv/bin/pytest -n 4 $(ARGS)
+	.venv/bin/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: install
 	.venv/bin/ruff check .

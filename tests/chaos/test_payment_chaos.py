@@ -31,7 +31,7 @@ BUGS = {
     "all is waived": (stripe_provider, "_LEAST", {"EUR": "3"}),
     "nothing is refunded": (dues, "refund_due", lambda *_: Decimal(0)),
     "a failure is not alerted": (dues, "trouble", lambda *_, **__: None),
-    "missed bills are not asked for": (series.Series, "due", lambda *_: None),
+    "missed bills are not asked for": (series.Series, "take_due_request", lambda *_: None),
 }
 
 

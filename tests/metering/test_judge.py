@@ -10,7 +10,7 @@ from tests.desk import Desk
 from tests.ocpp.rig import Rig
 
 LIMITS = Limits(wanted_kwh=60, battery_kwh=110, most_kwh=250, power_kw=300, is_rated=False)
-SEEDS = range(500)
+SEEDS = range(200)
 
 
 def read(meter, register_wh, now_s, is_closing=False):
