@@ -232,10 +232,16 @@ BUGS = {
 
 # Rare ones are looked for first where they last showed.
 FIRST_SEEDS = {
-    "no outbox": 31,
-    "acknowledged before stored": 134,
-    "a moved car keeps its old port": 46,
-    "time-outs run on": 28,
+    "last come, first served": 8,
+    "the tail is called": 8,
+    "acknowledged before stored": 10,
+    "no outbox": 25,
+    "a leg unbilled": 6,
+    "old status believed": 7,
+    "time-outs run on": 8,
+    "plugged cars passed over": 18,
+    "a taken port keeps its call": 18,
+    "a fault ends the visit": 6,
 }
 
 

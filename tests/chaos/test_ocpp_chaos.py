@@ -29,9 +29,9 @@ def test_a_slice_of_wallboxes_in_circuits_has_no_violation():
 
 # Each with the seed where it last showed.
 BUGS = {
-    "nothing is stored": (store.Store, "put", 1, "guess is marked|books equal|billed or"),
-    "a walk-up outlives its car": (walk_ups.WalkUps, "leave", 43, "another car's"),
-    "offline cards go unbilled": (payers.Payers, "_give_ids_to_unbilled", 1, "guess is marked|billed or"),
+    "nothing is stored": (store.Store, "put", 6, "guess is marked|books equal|billed or"),
+    "a walk-up outlives its car": (walk_ups.WalkUps, "leave", 47, "another car's"),
+    "offline cards go unbilled": (payers.Payers, "_give_ids_to_unbilled", 3, "guess is marked|billed or"),
 }
 
 
