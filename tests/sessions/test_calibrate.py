@@ -177,3 +177,10 @@ def test_the_given_price_comes_out_about_the_best(price, tmp_path):
 def test_a_price_that_nobody_paid_is_refused(price, tmp_path):
     done = command("stationd-sim", "calibrate", tmp_path / "log.csv", "--price", price)
     assert done.returncode == 2 and "--price" in done.stderr
+
+
+def test_one_chargers_name_typed_in_several_ways_is_one_port(tmp_path):
+    names = ["Entrée", "ENTRÉE", "Entrée.", "Entre\u0301e", "Cour"] * 2
+    rows = [f"2026-01-{day} 08:00,2026-01-{day} 09:00,9,{name}" for day, name in enumerate(names, 13)]
+    (log := tmp_path / "log.csv").write_text("\n".join(["Start,End,kWh,Charger", *rows]), encoding="utf-8")
+    assert fit(read_log(log)).ports == 2
