@@ -13,13 +13,13 @@ from itertools import pairwise
 from pathlib import Path
 from statistics import fmean, median, pstdev
 from typing import NamedTuple
+from unicodedata import normalize
 from zoneinfo import ZoneInfo
 
 from sim_harness.sessions import Log, Visit
 from sim_harness.sessions.first_guess import field_drivers
 from stationd import config
 from stationd.core.money import exact
-from stationd.readers.table import fold
 
 MAX_PORTS = 200  # the most that the settings allow
 ASSUMED_POWER_KW = 22
@@ -135,8 +135,8 @@ def _most_at_once(visits: Sequence[Visit]) -> int:
 
 def _ports(visits: Sequence[Visit], busy_ports: float) -> tuple[int, str]:
     at_once = _most_at_once(visits)
-    # One name may be typed with other capitals, accents or punctuation.
-    uses = Counter(fold(visit.port.lower()) or visit.port for visit in visits if visit.port)
+    # One name may be typed with other capitals or a full stop, or be encoded in another way.
+    uses = Counter(normalize("NFKC", visit.port).casefold().rstrip(".") for visit in visits if visit.port)
     # A rare name is a test or a spare.
     named = sum(count >= 0.02 * len(visits) / len(uses) for count in uses.values())
     if not at_once and not named:

@@ -26,9 +26,13 @@ _TAX_ITSELF = r"^(\w+ )?(vat|tax|mwst|ust|tva|btw|iva|moms|mva|alv)( amount)?$"
 _LEAST_ROWS = 8
 
 
+def _is_tax_itself(column: Column) -> bool:
+    return column.says(_TAX_ITSELF) and not (column.says(r"\bin[ck]") or "+" in column.name)
+
+
 def paid_columns(table: Table) -> list[Column]:
     named = [c for c in table.columns if c.says(f"{AMOUNT}|{_BARE}") and not c.says(_NOT_PAID)]
-    return [column for column in named if column.mostly(split_number) and not column.says(_TAX_ITSELF)]
+    return [column for column in named if column.mostly(split_number) and not _is_tax_itself(column)]
 
 
 def _energy_times_rate(table: Table, energies_kwh: Values, decimal: str | None) -> list[Column]:
@@ -78,7 +82,8 @@ def read_paid(
         lambda column: not column.says("pri[cjsx]|preis|pre[cz]"),  # which may be that of a kWh
     )[0]
     if column.says(_WITHOUT_VAT):  # Posted prices include VAT, which is nowhere over a third.
-        column = next((each for each in columns if sums[column] < sums[each] < sums[column] * 4 / 3), column)
+        with_vat = [each for each in columns if sums[column] < sums[each] < sums[column] * 4 / 3]
+        column = max(with_vat, key=sums.__getitem__, default=column)
     others = [other for other in columns if other is not column]
     beside = [cell for c in table.columns if c.says("currency|devise|wahrung|valuta") for cell in c.sample]
     in_cells = [number.unit for cell in column.sample if (number := split_number(cell))]

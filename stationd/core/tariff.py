@@ -200,7 +200,8 @@ class Tariff:
 
     def _stretch_at(self, wall_s: float) -> _Stretch:
         for stretch in self._looked_up:
-            if stretch.from_s <= wall_s < stretch.until_s:
+            # Summer time may begin on any quarter-hour, so a stretch is trusted only within its first one.
+            if stretch.from_s <= wall_s < stretch.until_s and wall_s < quarter_end_s(stretch.from_s):
                 return stretch
         self._looked_up.appendleft(stretch := self._look_up(wall_s))
         return stretch

@@ -180,7 +180,7 @@ def test_a_price_that_nobody_paid_is_refused(price, tmp_path):
 
 
 def test_one_chargers_name_typed_in_several_ways_is_one_port(tmp_path):
-    names = ["Entrée", "ENTRÉE", "Entrée.", "Entre\u0301e", "Cour"] * 2
+    names = ["Entrée", "ENTRÉE", "Entrée.", "Entre\u0301e", "A+", "A-"] * 2
     rows = [f"2026-01-{day} 08:00,2026-01-{day} 09:00,9,{name}" for day, name in enumerate(names, 13)]
     (log := tmp_path / "log.csv").write_text("\n".join(["Start,End,kWh,Charger", *rows]), encoding="utf-8")
-    assert fit(read_log(log)).ports == 2
+    assert fit(read_log(log)).ports == 3

@@ -43,6 +43,7 @@ def visits():
             "seconds": 60 * minutes,
             "idle": f"{(480 - minutes) // 60}:{(480 - minutes) % 60:02}:00",
             "idle_hours": 8 - minutes / 60,
+            "part": round(0.36 * kwh, 2),
             "net": round(0.4 * kwh / 1.2, 2),
             "battery": round(0.9 * kwh, 2),
             "share": 95 - 7 * day,
@@ -337,3 +338,11 @@ def test_a_time_fee_is_no_charging_time(read):
 def test_the_tax_itself_is_not_what_was_paid(read, heading):
     log = read(f"Start;kWh;{heading}", "{start};{kwh};{net};{solar};{cost}")
     assert fit(log).price_per_kwh == 0.4
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells"),
+    [("Net amount;Energy cost;Gross amount", "{net};{part};{cost}"), ("Cost+VAT", "{cost}")],
+)
+def test_the_whole_amount_with_vat_is_what_was_paid(read, heading, cells):
+    assert fit(read(f"Start;kWh;{heading}", "{start};{kwh};" + cells)).price_per_kwh == 0.4
