@@ -16,7 +16,7 @@ from sim_harness.world.cars import plug_shares
 from sim_harness.world.site import Scenario
 from sim_harness.world.traffic import DAY_S
 
-FEW_VISITS = 100
+FEW_VISITS = 100  # A log with fewer visits gets a warning.
 SMALL_SHARE = 0.05  # A gain under this share of the flat price's profit is called small.
 
 

@@ -61,9 +61,13 @@ def _is_percentage(column: Column) -> bool:
     return "%" in column.name or column.mostly(lambda cell: cell.endswith("%"))
 
 
+def _states_unit(column: Column) -> bool:
+    return bool(find_unit(column.name).energy_kwh or _has_unit_in_cells(column))
+
+
 def _shares_of_a_hundred(values: dict[Column, Values]) -> set[Column]:
     """Columns that add up to 100 in each row are percentages, unless they state a unit of energy."""
-    unitless = (c for c in values if not (find_unit(c.name).energy_kwh or _has_unit_in_cells(c)))
+    unitless = (c for c in values if not _states_unit(c))
     headed = [column for column in unitless if _is_headed_as_energy(column) and any(values[column])]
     for count in (2, 3, 4):
         for columns in combinations(headed[:10], count):
@@ -190,11 +194,9 @@ def _likeliest(table: Table, candidates: list[Column], notes: list[str]) -> Colu
         candidates,
         lambda column: not _may_be_a_rate(column),
         # A column with no unit may be a percentage, so it gives way to one that explains the amounts.
-        lambda c: (
-            not is_any_billed or find_unit(c.name).energy_kwh or _has_unit_in_cells(c) or _is_billed(table, c)
-        ),
+        lambda c: not is_any_billed or _states_unit(c) or _is_billed(table, c),
         lambda column: _rises_with_others(table, column),
-        lambda c: find_unit(c.name).energy_kwh or _has_unit_in_cells(c) or c.says("energ"),
+        lambda c: _states_unit(c) or c.says("energ"),
         lambda column: not column.says(r"\b(since|seit)\b"),  # openWB adds up the rows of one stay there.
     )
     values = {column: _values(column) for column in plausible[:_COMPARED_COLUMNS]}

@@ -128,9 +128,8 @@ class World:
         self._unanswered: dict[str, float] = {}  # Each id has the longest wait that its driver accepts.
         self._price_per_kwh = self._drivers.usual_price_per_kwh  # It is None if the settings name no price.
         self._posted_s = 0.0  # The present price has been posted since then.
-        self._remembered_per_kwh = (
-            self._price_per_kwh or 0
-        )  # Drivers with a habit remember this past average.
+        # Drivers with a habit remember this average of past prices.
+        self._remembered_per_kwh = self._price_per_kwh or 0
         self._traffic_share = self._drivers.usual_share
         self._next_slot = bisect_left(scenario.slots, timeline.start_wall_s, key=lambda slot: slot.end_s)
         self._average_kwh: float | None = None  # The average driver buys this at the posted price.

@@ -64,15 +64,9 @@ class Permits:
 
     def _holders(self, port: Port) -> list[Visit]:
         """The visits whose Start holds there."""
-        holders, standing_id = [], self._ports.places.car_at(port.number)
-        for visit_id in port.visit_id, standing_id if standing_id != port.visit_id else None:
-            if (
-                visit_id
-                and (visit := self._state.visits[visit_id]).permit
-                and visit.permit.port == port.number
-            ):
-                holders.append(visit)
-        return holders
+        ids = dict.fromkeys((port.visit_id, self._ports.places.car_at(port.number)))
+        visits = [self._state.visits[each] for each in ids if each]
+        return [each for each in visits if each.permit and each.permit.port == port.number]
 
     def has_plugged_in(self, visit: Visit, port: Port) -> bool:
         """Whether the visit's driver pressed Start while a car was already plugged in at that port."""

@@ -36,7 +36,8 @@ def fold(text: str) -> str:
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", text)
     letters = unicodedata.normalize("NFKD", text).casefold().translate(_PLAIN)
     unaccented = "".join(c for c in letters if not unicodedata.combining(c))
-    return " ".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFC", unaccented)))  # NFKD split Hangul.
+    # NFKD also takes Korean syllables apart, so NFC puts them together again.
+    return " ".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFC", unaccented)))
 
 
 def quote(*texts: str) -> str:

@@ -54,25 +54,25 @@ def _day_span_s(page: Page) -> tuple[float, float]:
         return -math.inf, math.inf
 
 
+def _sought_corrections(ledger: Ledger, words: list[str]) -> dict[tuple[str, datetime], str]:
+    """The numbers of corrections that are among the words, by the id and the arrival of their visit."""
+    adjustments = ledger.adjustments() if any(map(str.isdigit, words)) else ()
+    return {(each.id, each.arrived_at): str(each.number) for each in adjustments if str(each.number) in words}
+
+
+def _matches(receipt: Receipt, words: list[str], corrections: dict[tuple[str, datetime], str]) -> bool:
+    text = f"{receipt.id} {receipt.account or ''} {receipt.outcome} {'estimated' * receipt.estimated}"
+    figures = str(receipt.number), f"{receipt.amount:.2f}", corrections.get((receipt.id, receipt.arrived_at))
+    return all(each in text.casefold() or each.replace(",", ".") in figures for each in words)
+
+
 async def show(page: Page) -> web.Response:
     words, span_s = page.text("search").casefold().split(), _day_span_s(page)
 
-    corrected: dict[tuple[str, datetime], str] = {}  # These visits have a correction whose number is sought.
-
-    def matches(receipt: Receipt) -> bool:
-        text = f"{receipt.id} {receipt.account or ''} {receipt.outcome} {'estimated' * receipt.estimated}"
-        figures = (
-            str(receipt.number),
-            f"{receipt.amount:.2f}",
-            corrected.get((receipt.id, receipt.arrived_at)),
-        )
-        return all(each in text.casefold() or each.replace(",", ".") in figures for each in words)
-
     def search(ledger: Ledger) -> list[Bill]:
-        for each in ledger.adjustments() if any(map(str.isdigit, words)) else ():
-            if str(each.number) in words:
-                corrected[each.id, each.arrived_at] = str(each.number)
-        found = islice(filter(matches, ledger.newest_receipts(*span_s)), ROWS + 1)
+        corrections = _sought_corrections(ledger, words)
+        receipts = ledger.newest_receipts(*span_s)
+        found = islice((each for each in receipts if _matches(each, words, corrections)), ROWS + 1)
         return [Bill(each, ledger.adjustments_to(each)) for each in found]
 
     bills, open_visits = await page.station.read_books(search), _open_visits(await page.station.status())

@@ -46,7 +46,7 @@ class _Receiver:
         self._accepted: dict[str, bytes] = {}
         self._tariff_urls: set[str] = set()  # The access point may have these, so outdated ones are deleted.
         self._locations: dict[str, Object] = {}  # The access point may have these locations, by URL.
-        self._listed_urls: set[str] = set()  # It has not refused these locations every time.
+        self._listed_urls: set[str] = set()  # A PUT of each of these locations succeeded or timed out.
         self._all_again_s = 0.0
         self._refusal: str | None = None  # This is the first failure of the present round.
 
